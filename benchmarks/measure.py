@@ -1,0 +1,49 @@
+"""Timing shared by the benchmarks. Run them one at a time on an otherwise idle machine."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from typing import NamedTuple
+
+FLOWSPLIT = (sys.executable, "-m", "flowsplit")
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float  # peak resident memory
+    output: str
+
+
+def run(*command, repeats=1):
+    """The cost of the fastest of `repeats` runs of a whole process."""
+    return min(_run_once([str(word) for word in command]) for _ in range(repeats))
+
+
+def _run_once(command):
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
+        start = time.perf_counter()
+        process = subprocess.Popen(command, stdout=output, stderr=errors)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - start
+        process.returncode = os.waitstatus_to_exitcode(status)
+        output.seek(0)
+        errors.seek(0)
+        if process.returncode:
+            raise SystemExit(f"{' '.join(command)} failed:\n{errors.read()}")
+        return Cost(seconds, usage.ru_maxrss / 1024, output.read())
+
+
+def timed(function, repeats=1):
+    """The fewest seconds that `function` took, and its result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def show(name, value):
+    print(f"{name:<64} {value}", flush=True)

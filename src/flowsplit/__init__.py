@@ -1,0 +1,1 @@
+"""Measure how unevenly multipath links share traffic, and fix it."""

@@ -1,0 +1,6 @@
+"""`python -m flowsplit`."""
+
+from flowsplit.cli.main import main
+
+if __name__ == "__main__":
+    main()

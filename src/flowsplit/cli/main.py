@@ -1,0 +1,86 @@
+"""The `flowsplit` command.
+
+Command modules import their engines inside the function, so that `--help` stays quick.
+"""
+
+import logging
+import sys
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from flowsplit.cli.output import say
+from flowsplit.core.errors import InputError
+from flowsplit.core.specs import load
+
+# Each is the function of that name in the module of that name.
+COMMANDS = (
+    "compare",
+    "simulate",
+    "network",
+    "dimension",
+    "multihome",
+    "sweep",
+    "reproduce",
+    "run",
+    "status",
+    "lab",
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"flowsplit {version('flowsplit')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Find out how unevenly your links share traffic, pick the policy that fixes it, and run
+    that policy on a Linux router.
+
+    \b
+    Example:
+      flowsplit compare uplink.pcap --paths 4
+    """
+
+
+def build_app(commands: tuple[str, ...] = COMMANDS) -> typer.Typer:
+    app = typer.Typer(
+        callback=_root,
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for name in commands:
+        if find_spec(f"flowsplit.cli.{name}"):
+            app.command(name)(load(f"flowsplit.cli.{name}:{name}"))
+    return app
+
+
+class _ToStandardError(logging.Handler):
+    """Looks up `sys.stderr` for each record, since a progress bar replaces it while it shows."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        say(self.format(record))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    log = logging.getLogger("flowsplit")
+    log.handlers = [_ToStandardError()]
+    log.setLevel(logging.INFO)
+    wanted = tuple(name for name in COMMANDS if arguments[:1] == [name])
+    try:
+        build_app(wanted or COMMANDS)(arguments, prog_name="flowsplit")
+    except InputError as error:
+        say(f"error: {error}")
+        sys.exit(2)

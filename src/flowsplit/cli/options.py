@@ -1,0 +1,50 @@
+"""Options that mean the same in every command."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+PathsOption = Annotated[
+    str,
+    Option(
+        "--paths",
+        metavar="PATHS",
+        help="A count (4), weights (1,2,3,4) or capacities (fibre=1G,lte=50M).",
+    ),
+]
+PolicyOption = Annotated[
+    list[str] | None,
+    Option(
+        "--policy",
+        metavar="NAME[:key=value,...]",
+        help="A policy to run, or module:Class for your own. Repeatable.",
+    ),
+]
+DelaysOption = Annotated[
+    str | None,
+    Option("--delays", metavar="TIMES", help="Each path's one-way delay, such as 10ms,40ms."),
+]
+BinsOption = Annotated[int, Option("--bins", metavar="N", help="Bins in the hash table.")]
+IntervalOption = Annotated[
+    str, Option("--interval", metavar="TIME", help="Time between decisions, such as 80ms.")
+]
+SeedOption = Annotated[
+    int, Option("--seed", metavar="N", help="The same seed gives the same result.")
+]
+ColumnOption = Annotated[
+    list[str] | None,
+    Option(
+        "--column",
+        metavar="FIELD=HEADER",
+        help="Where a flow table keeps a field, such as bytes=Octets. Repeatable.",
+    ),
+]
+SamplingOption = Annotated[
+    float | None,
+    Option("--sampling", metavar="N", help="The file holds one packet in N: scale it up."),
+]
+JsonOption = Annotated[bool, Option("--json", help="Print JSON instead of tables.")]
+ReportOption = Annotated[
+    Path | None, Option("--report", metavar="FILE.html", help="Also write an offline HTML report.")
+]

@@ -1,0 +1,69 @@
+"""How every command shows progress, warnings and its result."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+from flowsplit.core.output import check_writable
+from flowsplit.core.results import Progress, Result, no_progress
+
+if TYPE_CHECKING:
+    from flowsplit.report.page import Page
+
+R = TypeVar("R", bound=Result)
+
+
+def present(
+    work: Callable[[Progress], R],
+    page: Callable[[R], "Page"],
+    *,
+    as_json: bool,
+    report: Path | None,
+    inputs: Sequence[object] = (),
+) -> None:
+    """Do the `work` under a progress bar, then print its result and its `warnings`, if any.
+
+    A report is never written over one of the `inputs`.
+    """
+    if report:
+        check_writable(report, *inputs)
+    with _progress_bar() as progress:
+        result = work(progress)
+    for warning in getattr(result, "warnings", ()):
+        say(f"warning: {warning}")
+    if as_json:
+        sys.stdout.write(json.dumps(result.to_dict(), indent=2, allow_nan=False) + "\n")
+    else:
+        from flowsplit.report.terminal import print_page
+
+        print_page(page(result))
+    if report:
+        from flowsplit.report.html import write_html
+
+        write_html(page(result), report)
+        say(f"Wrote {report}")
+
+
+def say(message: str) -> None:
+    """One line on standard error."""
+    from flowsplit.report.page import printable
+
+    sys.stderr.write(printable(message) + "\n")
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Progress]:
+    if not sys.stderr.isatty():
+        yield no_progress
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, TaskProgressColumn, TimeElapsedColumn
+    from rich.progress import Progress as Bar
+
+    columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    with Bar(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("", total=None)
+        yield lambda done: bar.update(task, completed=done, total=1 if done else None)

@@ -1,0 +1,1 @@
+"""Flow keys, hashes, paths, measures, units and errors: what every other package builds on."""

@@ -1,0 +1,86 @@
+"""Flow keys: what identifies one direction of a conversation."""
+
+import ipaddress
+
+import numpy as np
+
+from flowsplit.core.arrays import Record, Records
+from flowsplit.core.errors import InputError
+
+TCP, UDP = 6, 17
+PROTOCOLS = {
+    "icmp": 1,
+    "igmp": 2,
+    "ipip": 4,
+    "tcp": TCP,
+    "udp": UDP,
+    "ipv6": 41,
+    "gre": 47,
+    "esp": 50,
+    "ah": 51,
+    "icmp6": 58,
+    "ospf": 89,
+    "pim": 103,
+    "vrrp": 112,
+    "sctp": 132,
+}
+
+# Addresses are integers split into halves; an IPv4 address is in the low half. `ported` is 1 for
+# unfragmented TCP and UDP. Everything else has zero ports and is hashed by its addresses alone,
+# so that the fragments of one datagram stay together.
+KEY = np.dtype(
+    [
+        ("src_high", np.uint64),
+        ("src_low", np.uint64),
+        ("dst_high", np.uint64),
+        ("dst_low", np.uint64),
+        ("sport", np.uint16),
+        ("dport", np.uint16),
+        ("protocol", np.uint8),
+        ("version", np.uint8),
+        ("ported", np.uint8),
+    ],
+    align=True,
+)
+
+
+def make_key(src: str, dst: str, sport: int = 0, dport: int = 0, protocol: int = TCP) -> Records:
+    """An array of one key."""
+    try:
+        source, destination = ipaddress.ip_address(src), ipaddress.ip_address(dst)
+    except ValueError as error:
+        raise InputError(str(error), fix="Write it like 192.0.2.1 or 2001:db8::1.") from None
+    if source.version != destination.version:
+        raise InputError(f"{src} and {dst} mix IPv4 and IPv6", fix="Use one version for both.")
+    ported = protocol in (TCP, UDP)
+    halves = (*divmod(int(source), 1 << 64), *divmod(int(destination), 1 << 64))
+    ports = (sport, dport) if ported else (0, 0)
+    return np.array([(*halves, *ports, protocol, source.version, ported)], KEY)
+
+
+def random_keys(count: int, rng: np.random.Generator) -> Records:
+    """IPv4 TCP keys from clients in 10.0.0.0/8 to servers in the test range 198.18.0.0/15."""
+    keys = np.zeros(count, KEY)
+    bits = rng.integers(0, 1 << 63, count, dtype=np.uint64)
+    keys["src_low"] = 0x0A000000 | (bits & 0xFFFFFF)
+    keys["dst_low"] = 0xC6120000 | ((bits >> 24) & 0x1FFFF)
+    keys["sport"] = 0x8000 | ((bits >> 41) & 0x7FFF)
+    keys["dport"], keys["protocol"], keys["version"], keys["ported"] = 443, TCP, 4, 1
+    return keys
+
+
+def show_address(high: int, low: int, version: int) -> str:
+    number = int(high) << 64 | int(low)
+    return str(ipaddress.IPv4Address(number) if version == 4 else ipaddress.IPv6Address(number))
+
+
+def show_key(key: Record) -> str:
+    """`tcp 192.0.2.1:40000 > 198.51.100.7:443`."""
+    ends = []
+    for side, port in (("src", "sport"), ("dst", "dport")):
+        text = show_address(key[f"{side}_high"], key[f"{side}_low"], key["version"])
+        if key["ported"]:
+            text = f"{text}:{key[port]}" if key["version"] == 4 else f"[{text}]:{key[port]}"
+        ends.append(text)
+    names = {number: name for name, number in PROTOCOLS.items()}
+    return f"{names.get(key['protocol'], key['protocol'])} {ends[0]} > {ends[1]}"

@@ -1,0 +1,13 @@
+"""Limits and defaults that several engines share. Importing this costs nothing."""
+
+MAX_BINS = 1 << 20  # a bin can be a host, and large sites have 100,000 of them
+MAX_PATHS = 256
+MAX_SEED = (1 << 32) - 1  # the width of the nftables jhash seed
+MIN_INTERVAL = 1e-3
+MAX_INTERVAL = 86_400.0
+
+DEFAULT_BINS = 1024
+DEFAULT_INTERVAL = 1.0
+
+# A flow that is silent for this many seconds has ended: NetFlow's usual inactive timeout.
+FLOW_TIMEOUT = 15.0

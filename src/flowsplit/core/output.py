@@ -1,0 +1,58 @@
+"""Output files, written whole or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from flowsplit.core.errors import InputError
+
+
+def check_writable(path: str | Path, *inputs: object) -> None:
+    """Refuse, before any long work, a file that cannot be made or is one of the `inputs`."""
+    path = Path(path)
+    folder = path.absolute().parent
+    if path.is_dir():
+        raise InputError("this is a directory", file=path, fix="Name a file.")
+    if not folder.is_dir():
+        raise InputError(f"there is no directory {folder}", file=path, fix="Create it first.")
+    if not os.access(path if _is_stream(path) else folder, os.W_OK):
+        raise InputError("permission denied", file=path, fix="Choose another directory.")
+    for other in inputs:
+        if isinstance(other, str | Path) and Path(other).resolve() == path.resolve():
+            raise InputError("this would overwrite the input", file=path, fix="Use another name.")
+
+
+@contextmanager
+def whole_file(path: str | Path) -> Iterator[BinaryIO]:
+    """A file that appears at `path` only once the block has ended without an error."""
+    check_writable(path)
+    try:
+        if _is_stream(Path(path)):
+            with Path(path).open("wb") as stream:
+                yield stream
+            return
+        target = Path(path).resolve()
+        draft = target.with_name(f".flowsplit-{secrets.token_hex(8)}")
+        try:
+            with draft.open("xb") as stream:
+                if target.exists():
+                    shutil.copymode(target, draft)
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"cannot write: {error.strerror}", file=path, fix="Choose another place."
+        ) from None
+
+
+def _is_stream(path: Path) -> bool:
+    """Pipes and devices are written in place: renaming a file over one would destroy it."""
+    return path.exists() and not path.is_file()

@@ -1,0 +1,61 @@
+"""What every command's result can do: become JSON, and become a data frame."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+
+if TYPE_CHECKING:
+    import polars as pl
+
+SCHEMA = 1
+
+# `field(metadata=PLOT_ONLY)` keeps bulky series, which only reports draw, out of the JSON.
+PLOT_ONLY = {"json": False}
+
+# Long work calls this now and then with the fraction that is done.
+Progress: TypeAlias = Callable[[float], None]
+
+
+def no_progress(done: float) -> None:
+    """The `Progress` of a caller that does not care."""
+
+
+class Result:
+    """Base of the frozen dataclasses that commands return."""
+
+    # The field that holds one dataclass per row of `to_frame`, such as "policies".
+    ROWS: ClassVar[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that `--json` prints."""
+        return {"schema": SCHEMA, **plain(self)}
+
+    def to_rows(self) -> list[dict[str, Any]]:
+        """One flat dictionary per policy, scheme or figure; lists and mappings are left out."""
+        return [
+            {key: value for key, value in plain(row).items() if not isinstance(value, list | dict)}
+            for row in getattr(self, self.ROWS)
+        ]
+
+    def to_frame(self) -> "pl.DataFrame":
+        """`to_rows` as a Polars data frame."""
+        import polars as pl
+
+        return pl.DataFrame(self.to_rows(), infer_schema_length=None)
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's types. Infinities and NaN, which JSON lacks, become None."""
+    if dataclasses.is_dataclass(value):
+        fields = [f for f in dataclasses.fields(value) if f.metadata.get("json", True)]
+        return {field.name: plain(getattr(value, field.name)) for field in fields}
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

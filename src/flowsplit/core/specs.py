@@ -1,0 +1,87 @@
+"""`NAME[:key=value,...]`: how policies, schemes and models are chosen and configured."""
+
+import importlib
+import inspect
+import math
+import types
+import typing
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, TypeVar
+
+from flowsplit.core.errors import InputError, unknown
+from flowsplit.core.units import parse_rate, parse_time
+
+T = TypeVar("T")
+
+_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+def split_spec(spec: str) -> tuple[str, dict[str, str]]:
+    """The name, which may itself hold a colon, and the options."""
+    head, equals, _ = spec.partition("=")
+    if not equals:
+        return spec.strip(), {}
+    name = head.rpartition(":")[0]
+    options: dict[str, str] = {}
+    for item in spec[len(name) + 1 :].split(","):
+        key, equals, value = (part.strip() for part in item.partition("="))
+        key = key.lower().replace("-", "_")
+        if not (name and key and equals) or key in options:
+            raise InputError(
+                f"cannot read {spec!r}", fix="Write NAME:key=value,key=value, each key once."
+            )
+        options[key] = value
+    return name.strip(), options
+
+
+def load(reference: str) -> Any:
+    """The object at `package.module:name`, so that registries import only what is used."""
+    module, _, name = reference.partition(":")
+    return getattr(importlib.import_module(module), name)
+
+
+def configure(factory: Callable[..., T], options: Mapping[str, str], *arguments: object) -> T:
+    """Call `factory` with `arguments`, then `options` converted to its parameters' types."""
+    signature = inspect.signature(factory, eval_str=True)
+    parameters = dict(list(signature.parameters.items())[len(arguments) :])
+    values = {}
+    for key, text in options.items():
+        if key not in parameters:
+            raise unknown("option", key, parameters)
+        parameter = parameters[key]
+        annotated = parameter.annotation is not parameter.empty
+        values[key] = convert(key, text, parameter.annotation if annotated else parameter.default)
+    try:
+        signature.bind(*arguments, **values)
+    except TypeError as error:
+        raise InputError(str(error), fix="Add it as NAME:key=value.") from None
+    return factory(*arguments, **values)
+
+
+def convert(key: str, text: str, kind: Any) -> Any:
+    """`text` as the type `kind`, or as the type of `kind` if that is a default value."""
+    origin, members = typing.get_origin(kind), typing.get_args(kind)
+    if origin in (typing.Union, types.UnionType):
+        return convert(key, text, members[0])
+    if origin is Annotated:
+        return parse_time(text) if "time" in members else parse_rate(text)
+    if origin is Literal:
+        if text.lower() not in members:
+            raise unknown(f"value of {key}", text, members)
+        return text.lower()
+    if isinstance(kind, bool | int | float):
+        kind = type(kind)
+    if kind is bool:
+        if text.lower() not in _BOOLEANS:
+            raise unknown(f"value of {key}", text, ("true", "false"))
+        return _BOOLEANS[text.lower()]
+    if kind in (int, float):
+        try:
+            number = float(text)
+        except ValueError:
+            number = math.nan
+        if not math.isfinite(number) or kind(number) != number:
+            wanted = "a whole number" if kind is int else "a number"
+            raise InputError(f"{key} is {text!r}", fix=f"Give {wanted}.")
+        return kind(number)
+    return text

@@ -1,0 +1,1 @@
+"""Event-driven simulation of constant-rate flows through one router."""

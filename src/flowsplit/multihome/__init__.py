@@ -1,0 +1,1 @@
+"""Assignment of a site's hosts to its uplinks."""

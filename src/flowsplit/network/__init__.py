@@ -1,0 +1,1 @@
+"""Routing schemes for whole networks."""

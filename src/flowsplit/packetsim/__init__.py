@@ -1,0 +1,1 @@
+"""Packet-level simulation of TCP over several paths."""

@@ -1,0 +1,1 @@
+"""The splitting policies. Each is written once and knows no engine."""

@@ -1,0 +1,127 @@
+"""Policies by name, built in or the user's own."""
+
+import copy
+import sys
+from collections.abc import Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from flowsplit.core.errors import InputError, unknown, within
+from flowsplit.core.limits import MAX_BINS
+from flowsplit.core.specs import configure, convert, load, split_spec
+from flowsplit.policies.base import Policy
+from flowsplit.policies.selectors import Selector
+
+ENTRY_POINTS = "flowsplit.policies"
+
+REASSIGNMENTS = tuple(
+    f"{disconnect}/{reconnect}"
+    for disconnect in ("sbd+", "sbd-", "mbd+", "mbd-")
+    for reconnect in ("adbr", "rdbr")
+)
+
+BUILT_IN = {
+    "direct": "static:Direct",
+    "table": "static:Table",
+    "hrw": "static:HighestRandomWeight",
+    "packet": "selectors:PacketByPacket",
+    "fast-switching": "selectors:FastSwitching",
+    "flowlet": "selectors:Flowlet",
+    "thr": "thr:Thr",
+    **dict.fromkeys(REASSIGNMENTS, "reassignment:Reassignment"),
+    "ovs": "bonding:Ovs",
+    "libteam": "bonding:Libteam",
+    "greedy": "hosts:Greedy",
+    "distributed": "hosts:Distributed",
+    "hybrid": "hosts:Hybrid",
+    "nearest": "hosts:Nearest",
+    "steady": "steady:Steady",
+}
+
+PolicyLike: TypeAlias = str | Policy | type[Policy]
+
+
+def policy_list(policies: PolicyLike | Sequence[PolicyLike]) -> list[PolicyLike]:
+    """One policy or several as a list without repeats, each checked by building it."""
+    single = isinstance(policies, str) or not isinstance(policies, Sequence)
+    specs: Sequence[Any] = [policies] if single else policies  # type: ignore[assignment]
+    named: dict[object, PolicyLike] = {}
+    for spec in specs:
+        make_policy(spec)
+        named.setdefault(policy_name(spec) if isinstance(spec, str) else id(spec), spec)
+    return list(named.values())
+
+
+def policy_name(spec: PolicyLike) -> str:
+    """What to call the policy in results."""
+    if not isinstance(spec, str):
+        return spec.__name__ if isinstance(spec, type) else type(spec).__name__
+    name, options = split_spec(spec)
+    listed = ",".join(f"{key}={value}" for key, value in options.items())
+    return _canonical(name) + (f":{listed}" if listed else "")
+
+
+def make_policy(spec: PolicyLike) -> Policy | Selector:
+    """A fresh policy from `NAME[:key=value,...]`, `module:Class[:...]`, a class or an instance."""
+    if not isinstance(spec, str):
+        return _checked(spec() if isinstance(spec, type) else copy.deepcopy(spec))
+    name, options = split_spec(spec)
+    name = _canonical(name)
+    factory = _find(name)
+    try:
+        has_table = not (isinstance(factory, type) and issubclass(factory, Selector))
+        bins = options.pop("bins", None) if has_table else None
+        policy = _checked(configure(factory, options, *([name] if name in REASSIGNMENTS else [])))
+        if bins is not None and isinstance(policy, Policy):
+            policy.bins = convert("bins", bins, int)
+            within("bins", policy.bins or 0, 1, MAX_BINS)
+    except InputError as error:
+        raise error.at(place=f"policy {name}") from None
+    return policy
+
+
+def make_table_policy(spec: PolicyLike, because: str) -> Policy:
+    """`make_policy` for engines that see no single packets; `because` ends the refusal."""
+    policy = make_policy(spec)
+    if isinstance(policy, Selector):
+        raise InputError(
+            f"{policy_name(spec)} needs packets, {because}",
+            fix="Choose a policy that moves bins, such as steady.",
+        )
+    return policy
+
+
+def _canonical(name: str) -> str:
+    lowered = name.lower()
+    return next((known for known in (lowered, f"{lowered}/adbr") if known in BUILT_IN), name)
+
+
+def _find(name: str) -> Any:
+    if name in BUILT_IN:
+        return load(f"flowsplit.policies.{BUILT_IN[name]}")
+    module, colon, _ = name.partition(":")
+    if not colon:
+        installed = metadata.entry_points(group=ENTRY_POINTS)
+        if name not in installed.names:
+            raise unknown("policy", name, [*BUILT_IN, *sorted(installed.names)])
+        return installed[name].load()
+    if _canonical(module) in BUILT_IN:
+        raise InputError(f"cannot read {name!r}", fix=f"Write options as {module}:key=value.")
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))  # last, so that it shadows nothing installed
+    try:
+        return load(name)
+    except (ImportError, AttributeError, SyntaxError, TypeError, ValueError) as error:
+        raise InputError(
+            f"cannot load the policy {name}: {error}",
+            fix="Name module:Class, with the module in this directory or installed.",
+        ) from None
+
+
+def _checked(policy: object) -> Policy | Selector:
+    if not isinstance(policy, Policy | Selector):
+        raise InputError(
+            f"{type(policy).__name__} is not a policy", fix="Derive it from flowsplit.Policy."
+        )
+    return policy

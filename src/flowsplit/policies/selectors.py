@@ -1,0 +1,149 @@
+"""Policies that choose a path for each packet instead of keeping a table of bins.
+
+An engine makes a `SelectorState` with `Selector.start` and calls `select` from its own kernel.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flowsplit.core.arrays import Floats, Ints, Records
+from flowsplit.core.errors import within
+from flowsplit.core.jit import inline, kernel
+from flowsplit.core.limits import MAX_INTERVAL
+from flowsplit.core.units import Seconds
+
+MAX_ENTRIES = 1 << 22
+
+_PACKET, _FAST_SWITCHING, _FLOWLET = range(3)
+_NONE = -1
+_SETTINGS = np.dtype([("kind", np.int64), ("gap", np.float64), ("oldest", np.int64)])
+_ENTRY = np.dtype(
+    [("flow", np.int64), ("path", np.int64), ("next", np.int64), ("seen", np.float64)]
+)
+
+# A flowlet path's credit is capped at this many bytes either way, so that a long spell with one
+# unsplittable flow is not paid back by starving its path afterwards.
+_MAX_CREDIT = 1e7
+
+
+class SelectorState(NamedTuple):
+    settings: Records  # one record
+    targets: Floats  # the caller's array: set a path's target to zero when it fails
+    credit: Floats  # per path: how far it is behind its target
+    entries: Records  # remembered flows
+    heads: Ints  # per hash chain of fast switching: its first entry
+
+
+class Selector:
+    """Base of the per-packet policies."""
+
+    def __init__(self, kind: int, entries: int = 1, gap: float = 0.0) -> None:
+        within("the number of entries", entries, 1, MAX_ENTRIES)
+        within("gap", gap, 0, MAX_INTERVAL)
+        self._kind, self._entries, self._gap = kind, entries, gap
+
+    def start(self, targets: Floats) -> SelectorState:
+        entries = np.zeros(self._entries, _ENTRY)
+        entries["path"], entries["seen"] = _NONE, -np.inf
+        settings = np.array([(self._kind, self._gap, 0)], _SETTINGS)
+        heads = np.full(self._entries, _NONE)
+        return SelectorState(settings, targets, np.zeros(len(targets)), entries, heads)
+
+
+class PacketByPacket(Selector):
+    """Weighted round robin over packets, whatever their size or flow."""
+
+    def __init__(self) -> None:
+        super().__init__(_PACKET)
+
+
+class FastSwitching(Selector):
+    """Weighted round robin over flows, of which the newest `cache` are remembered."""
+
+    def __init__(self, cache: int = 3000) -> None:
+        super().__init__(_FAST_SWITCHING, cache)
+
+
+class Flowlet(Selector):
+    """After a pause of `gap`, a flow goes to the path that is most bytes behind its target.
+
+    As in switches, flows share a fixed number of `slots` by their hash.
+    """
+
+    def __init__(self, gap: Seconds = 0.05, slots: int = 65536) -> None:
+        super().__init__(_FLOWLET, slots, gap)
+
+
+@kernel
+def select(state: SelectorState, flow: int, time: float, size: float) -> int:
+    """The path for a packet of `size` bytes; `flow` is from `flow_ids`."""
+    kind = state.settings[0].kind
+    if kind == _PACKET:
+        return _next_in_turn(state.credit, state.targets)
+    if kind == _FAST_SWITCHING:
+        return _fast_switch(state, flow)
+    return _flowlet(state, flow, time, size)
+
+
+@inline
+def _most_behind(credit: Floats, targets: Floats) -> int:
+    best, most = 0, -np.inf
+    for path in range(len(targets)):
+        if targets[path] > 0 and credit[path] > most:
+            best, most = path, credit[path]
+    return best
+
+
+@kernel
+def _next_in_turn(credit: Floats, targets: Floats) -> int:
+    for path in range(len(targets)):
+        credit[path] += targets[path]
+    chosen = _most_behind(credit, targets)
+    credit[chosen] -= 1
+    return chosen
+
+
+@inline
+def _fast_switch(state: SelectorState, flow: int) -> int:
+    entries, heads = state.entries, state.heads
+    at = heads[flow % len(heads)]
+    while at != _NONE and entries[at].flow != flow:
+        at = entries[at].next
+    if at == _NONE:
+        at = state.settings[0].oldest
+        state.settings[0].oldest = (at + 1) % len(entries)
+        if entries[at].path != _NONE:
+            _forget(entries, heads, at)
+        entries[at].flow, entries[at].path = flow, _NONE
+        entries[at].next = heads[flow % len(heads)]
+        heads[flow % len(heads)] = at
+    if entries[at].path == _NONE or state.targets[entries[at].path] == 0:
+        entries[at].path = _next_in_turn(state.credit, state.targets)
+    return int(entries[at].path)
+
+
+@kernel
+def _forget(entries: Records, heads: Ints, oldest: int) -> None:
+    """Unlink the oldest entry, which is the last of its chain."""
+    chain = entries[oldest].flow % len(heads)
+    at = heads[chain]
+    if at == oldest:
+        heads[chain] = _NONE
+        return
+    while entries[at].next != oldest:
+        at = entries[at].next
+    entries[at].next = _NONE
+
+
+@inline
+def _flowlet(state: SelectorState, flow: int, time: float, size: float) -> int:
+    credit, targets = state.credit, state.targets
+    slot = state.entries[flow % len(state.entries)]
+    if time - slot.seen >= state.settings[0].gap or slot.path == _NONE or targets[slot.path] == 0:
+        slot.path = _most_behind(credit, targets)
+    slot.seen = time
+    for path in range(len(targets)):
+        owed = credit[path] + size * (targets[path] - (path == slot.path))
+        credit[path] = min(max(owed, -_MAX_CREDIT), _MAX_CREDIT)
+    return int(slot.path)

@@ -1,0 +1,1 @@
+"""Recorded traffic through one router."""

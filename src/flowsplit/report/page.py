@@ -1,0 +1,50 @@
+"""A result laid out once, for both the terminal and HTML. Every string is plain text."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from flowsplit.core.charts import Chart
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    caption: str = ""
+    text_columns: int = 1  # this many columns on the left hold words; the rest, figures
+    highlight: int | None = None  # the row to draw attention to
+    html_only: bool = False  # too wide or too long for a terminal of 80 columns
+
+
+@dataclass(frozen=True)
+class Text:
+    title: str
+    paragraphs: Sequence[str]
+    verbatim: bool = False  # lines to copy, which must not be wrapped
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """A picture that a `Chart` cannot describe. Pass users' names through `plots.label`."""
+
+    title: str
+    figure: Callable[[], Any]  # builds a Plotly figure; called only for HTML
+    caption: str = ""
+
+
+Section = Table | Text | Chart | Drawing
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    subject: str  # one line on what was examined, and how
+    conclusion: Sequence[str]  # the answer, a sentence or two per paragraph
+    sections: Sequence[Section]
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that a name cannot drive the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

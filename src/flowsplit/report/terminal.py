@@ -1,0 +1,60 @@
+"""Pages on a terminal."""
+
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text as RichText
+
+from flowsplit.report.page import Page, Table, Text, printable
+
+_WIDEST_PROSE = 100
+
+
+def print_page(page: Page, console: Console | None = None) -> None:
+    """The tables first and the conclusion last, where the eye is when a command ends."""
+    console = console or Console(highlight=False)
+    _paragraph(console, page.subject)
+    for section in page.sections:
+        if isinstance(section, Table) and not section.html_only:
+            _heading(console, section.title)
+            console.print(_table(section))
+            if section.caption:
+                _paragraph(console, section.caption, "dim")
+    for paragraph in page.conclusion:
+        console.print()
+        _paragraph(console, paragraph)
+    for section in page.sections:
+        if isinstance(section, Text):
+            _heading(console, section.title)
+            for paragraph in section.paragraphs:
+                if section.verbatim:
+                    console.print(RichText(printable(paragraph)), soft_wrap=True)
+                else:
+                    _paragraph(console, paragraph)
+
+
+def _heading(console: Console, title: str) -> None:
+    console.print()
+    if title:
+        _paragraph(console, title, "bold")
+
+
+def _paragraph(console: Console, text: str, style: str = "") -> None:
+    lines = RichText(printable(text), style).wrap(console, min(console.width, _WIDEST_PROSE))
+    for line in lines:
+        line.rstrip()
+        console.print(line)
+
+
+def _table(table: Table) -> RichTable:
+    drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for column, header in enumerate(table.headers):
+        drawn.add_column(
+            RichText(printable(header)),
+            justify="left" if column < table.text_columns else "right",
+            overflow="fold",
+        )
+    for number, row in enumerate(table.rows):
+        style = "bold" if number == table.highlight else None
+        drawn.add_row(*(RichText(printable(cell)) for cell in row), style=style)
+    return drawn

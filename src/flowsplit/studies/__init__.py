@@ -1,0 +1,1 @@
+"""Work that spans engines: comparisons, sweeps and the published studies."""

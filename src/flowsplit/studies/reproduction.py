@@ -1,0 +1,50 @@
+"""The published studies, run again."""
+
+from dataclasses import dataclass
+
+from flowsplit.core.errors import unknown, within
+from flowsplit.core.limits import MAX_SEED
+from flowsplit.core.results import Progress, Result, no_progress
+from flowsplit.core.specs import load
+from flowsplit.studies.figures import Figure, Findings
+
+STUDIES = {
+    "bins": "flowsplit.studies.bins:run",
+    "thr": "flowsplit.studies.thr:run",
+    "dmlb": "flowsplit.studies.dmlb:run",
+    "esb": "flowsplit.studies.esb:run",
+    "multihome": "flowsplit.studies.multihome:run",
+}
+
+
+@dataclass(frozen=True)
+class Reproduction(Result):
+    ROWS = "figures"
+
+    quick: bool
+    seed: int
+    studies: tuple[Findings, ...]
+    figures: tuple[Figure, ...]
+
+
+def reproduce(
+    study: str | None = None,
+    *,
+    quick: bool = False,
+    seed: int = 0,
+    progress: Progress = no_progress,
+) -> Reproduction:
+    """Run one study, or all five, and set each published figure beside ours.
+
+    `quick` runs less, and so gives wider intervals.
+    """
+    within("the seed", seed, 0, MAX_SEED)
+    if study is not None and study.lower() not in STUDIES:
+        raise unknown("study", study, STUDIES)
+    names = [study.lower()] if study else list(STUDIES)
+    findings = tuple(
+        load(STUDIES[name])(quick, seed, lambda done, n=n: progress((n + done) / len(names)))
+        for n, name in enumerate(names)
+    )
+    figures = tuple(figure for found in findings for figure in found.figures)
+    return Reproduction(quick, seed, findings, figures)

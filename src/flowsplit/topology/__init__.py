@@ -1,0 +1,1 @@
+"""Networks and their demands: the model, readers and generators."""

@@ -1,0 +1,51 @@
+"""Traffic as the engines take it: a stream of chunks, either of packets or of flow records."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from flowsplit.core.arrays import Floats, Ints, Records
+
+
+class Packets(NamedTuple):
+    """IP packets in file order, which need not be time order."""
+
+    keys: Records  # of core.keys.KEY
+    times: Floats  # seconds, finite, from any origin
+    sizes: Ints  # bytes on the wire
+
+
+class Flows(NamedTuple):
+    """One record per direction of a flow, in file order, already scaled by any sampling rate."""
+
+    keys: Records
+    starts: Floats  # seconds, finite
+    ends: Floats  # never before the start
+    sizes: Floats  # bytes
+    packets: Floats  # zero if the file does not say
+
+
+@dataclass
+class Tally:
+    """What a reader has met so far. It is complete once the chunks are exhausted."""
+
+    skipped: Counter[str] = field(default_factory=Counter)  # frames or records, by reason
+    warnings: list[str] = field(default_factory=list)
+    done: float = 0.0  # the fraction of the input read; stays zero for a pipe
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """An opened input, which can be read once.
+
+    The arrays of a chunk are contiguous, not empty, and the caller's to keep. An input without
+    any usable IP traffic raises `InputError` instead of ending.
+    """
+
+    name: str
+    format: str
+    has_packets: bool  # the chunks are `Packets`, not `Flows`
+    chunks: Iterator[Packets] | Iterator[Flows]
+    tally: Tally
+    synthetic: bool = False

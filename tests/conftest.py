@@ -1,0 +1,91 @@
+import json
+import os
+import shutil
+import subprocess
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from flowsplit.cli.main import main
+
+# No deadlines: the first example of a property may wait for the compiler.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=50,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch):
+    """Runs `flowsplit ARGUMENTS` in this process, on a terminal of 80 columns."""
+    monkeypatch.setenv("COLUMNS", "80")
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return Outcome(stop.value.code or 0, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def samples():
+    """Public sample files, which are kept beside the repository and not in it."""
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the public sample data is not beside this checkout")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tool():
+    """Finds a program. Without it the test is skipped, except in CI, which installs them all."""
+
+    def find(name):
+        found = shutil.which(name) or shutil.which(name, path="/usr/sbin:/sbin")
+        if not found:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+        return found
+
+    return find
+
+
+@pytest.fixture
+def browser(tool, tmp_path):
+    """Opens an HTML file in Chromium; returns the document once its scripts have run."""
+
+    def render(path):
+        command = [
+            tool("chromium"),
+            *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
+            *("--disable-background-networking", "--disable-component-update"),
+            *("--host-resolver-rules=MAP * ~NOTFOUND", "--enable-logging=stderr"),
+            *(["--no-sandbox"] if os.geteuid() == 0 else []),
+            f"--user-data-dir={tmp_path / 'profile'}",
+            "--dump-dom",
+            Path(path).as_uri(),
+        ]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True)
+        # Script errors, and any request that the page's security policy had to block, land here.
+        assert [line for line in done.stderr.splitlines() if ":CONSOLE" in line] == []
+        return done.stdout.partition("<body>")[2].partition("<script>")[0]
+
+    return render
