@@ -31,6 +31,7 @@ class Tally:
     """What a reader has met so far. It is complete once the chunks are exhausted."""
 
     skipped: Counter[str] = field(default_factory=Counter)  # frames or records, by reason
+    skipped_bytes: int = 0  # the wire length of the skipped frames of a capture
     warnings: list[str] = field(default_factory=list)
     done: float = 0.0  # the fraction of the input read; stays zero for a pipe
 
