@@ -1,8 +1,17 @@
 """A network: named nodes and directed links."""
 
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import cached_property
 
-from flowsplit.core.arrays import Floats, Ints
+import numpy as np
+
+from flowsplit.core.arrays import Bools, Floats, Ints
+from flowsplit.core.errors import unknown
+
+MAX_NODES = 10_000  # a demand matrix of this order takes 800 MB
+MAX_LINKS = 500_000
+MAX_FILE_BYTES = 64 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,3 +25,55 @@ class Topology:
     capacity: Floats  # bit/s
     weight: Floats  # the routing metric, above zero
     delay: Floats  # seconds, one way
+    positions: Floats | None = None  # x and y of each node; NaN where unknown
+    geographic: bool = False  # the positions are longitudes and latitudes
+    demand: Floats | None = None  # bit/s from row to column, if the file came with demands
+    assumptions: tuple[str, ...] = ()  # what the file did not say, as sentences
+    credit: str = ""
+
+    @cached_property
+    def circuits(self) -> Ints:
+        """A number for each link, shared with its reverse: the two are built and fail together.
+
+        Of parallel links, the n-th in one direction is paired with the n-th in the other.
+        """
+        seen: dict[tuple[int, int], int] = defaultdict(int)
+        numbers: dict[tuple[int, int, int], int] = {}
+        circuits = []
+        for a, b in zip(self.source.tolist(), self.target.tolist(), strict=True):
+            circuits.append(numbers.setdefault((min(a, b), max(a, b), seen[a, b]), len(numbers)))
+            seen[a, b] += 1
+        return np.array(circuits, np.int64)
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        spellings = defaultdict(list)
+        for number, name in enumerate(self.nodes):
+            spellings[name.casefold()].append(number)
+        folded = {name: found[0] for name, found in spellings.items() if len(found) == 1}
+        return folded | {name: number for number, name in enumerate(self.nodes)}
+
+    def find(self, name: str) -> int | None:
+        """The node called `name`, in any case if that leaves no doubt."""
+        return self._numbers.get(name, self._numbers.get(name.strip().casefold()))
+
+    def index(self, name: str) -> int:
+        """`find`, for a node that must exist."""
+        number = self.find(name)
+        if number is None:
+            raise unknown("node", name, self.nodes)
+        return number
+
+    def ends(self, link: int) -> tuple[str, str]:
+        return self.nodes[self.source[link]], self.nodes[self.target[link]]
+
+    def only(self, links: Bools) -> "Topology":
+        """The same nodes with just these links."""
+        return replace(
+            self,
+            source=self.source[links],
+            target=self.target[links],
+            capacity=self.capacity[links],
+            weight=self.weight[links],
+            delay=self.delay[links],
+        )

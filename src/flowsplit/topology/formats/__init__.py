@@ -1,0 +1,1 @@
+"""Topology files. Each module has `recognises(text)` and `read(text, path) -> Draft`."""
