@@ -90,7 +90,9 @@ def arrivals(policy, costs):
 
 
 def follows(counts, chances):
-    return stats.chisquare(counts, counts.sum() * np.array(chances)).pvalue > SIGNIFICANCE
+    expected = counts.sum() * np.array(chances)
+    assert not counts[expected == 0].any()
+    return stats.chisquare(counts[expected > 0], expected[expected > 0]).pvalue > SIGNIFICANCE
 
 
 @pytest.mark.parametrize(
@@ -118,8 +120,7 @@ def test_hybrid_spreads_clustered_hosts_and_cost_alone_does_not():
 
 
 def test_nearest_is_even_among_equal_costs():
-    counts = arrivals("nearest", [0, 2, 1, 1])
-    assert counts[0] == 0 and follows(counts[1:], [0.5, 0.5])
+    assert follows(arrivals("nearest", [0, 2, 1, 1]), [0, 0.5, 0.5])
 
 
 @pytest.mark.parametrize("policy", DISTRIBUTED)

@@ -1,0 +1,87 @@
+"""The one-hop distributed hash table that maps a host's address to the ways to reach it."""
+
+import hashlib
+from bisect import bisect_left
+from collections.abc import Iterable
+from typing import NamedTuple
+
+
+class Interface(NamedTuple):
+    """One direction of a link, by the addresses of its ends."""
+
+    tail: int
+    head: int
+    capacity: float
+
+
+class Neighbour(NamedTuple):
+    """A router next to a host's own."""
+
+    router: int
+    entries: tuple[Interface, ...]  # into it, except from the host's router
+    exits: tuple[Interface, ...]  # from it to the host's router
+
+
+class Entry(NamedTuple):
+    """The paper's <dest IP, LMIF>. Routers are known by their IDs."""
+
+    host: int
+    router: int
+    neighbours: tuple[Neighbour, ...]
+
+
+def position(address: int) -> bytes:
+    """Where a router ID or a host's address lies on the ring."""
+    return hashlib.sha1(address.to_bytes(4, "big"), usedforsecurity=False).digest()
+
+
+class Directory:
+    """An entry is kept by the first router at or after its host's position on the ring.
+
+    Link-state routing tells every router of every other, so a lookup takes one message.
+    """
+
+    def __init__(self, routers: Iterable[int]) -> None:
+        self.shelves: dict[int, dict[int, Entry]] = {router: {} for router in routers}
+        self._ring = sorted(self.shelves, key=position)
+        self._askers: dict[int, set[int]] = {}
+
+    def home(self, host: int) -> int:
+        """The router that keeps the entry of `host`."""
+        return self._ring[bisect_left(self._ring, position(host), key=position) % len(self._ring)]
+
+    def register(self, entry: Entry) -> set[int]:
+        """Store `entry`, and return the routers that must drop their copy of an older one."""
+        if self.shelves[self.home(entry.host)].get(entry.host) == entry:
+            return set()
+        outdated = self.withdraw(entry.host)
+        self.shelves[self.home(entry.host)][entry.host] = entry
+        return outdated
+
+    def withdraw(self, host: int) -> set[int]:
+        """Forget `host`, and return the routers that hold a copy of its entry."""
+        self.shelves[self.home(host)].pop(host, None)
+        return self._askers.pop(host, set())
+
+    def lookup(self, host: int, asker: int) -> Entry | None:
+        entry = self.shelves[self.home(host)].get(host)
+        if entry:
+            self._askers.setdefault(host, set()).add(asker)
+        return entry
+
+    def join(self, router: int) -> None:
+        """Add a router. It takes over part of its successor's entries, and no others move."""
+        successor = self.home(router)
+        self._ring.insert(bisect_left(self._ring, position(router), key=position), router)
+        self.shelves[router] = {}
+        entries, self.shelves[successor] = self.shelves[successor], {}
+        self._shelve(entries)
+
+    def leave(self, router: int) -> None:
+        """Remove a router other than the last. Its entries go to its successor."""
+        self._ring.remove(router)
+        self._shelve(self.shelves.pop(router))
+
+    def _shelve(self, entries: dict[int, Entry]) -> None:
+        for host, entry in entries.items():
+            self.shelves[self.home(host)][host] = entry

@@ -1,0 +1,98 @@
+"""`--scheme esb` and `--scheme rr`: a demand matrix as streams that the edge routers schedule."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from flowsplit.core.arrays import Floats
+from flowsplit.core.errors import InputError, within
+from flowsplit.core.output import check_writable
+from flowsplit.core.units import Seconds
+from flowsplit.network.esb.capture import write_journey
+from flowsplit.network.esb.fabric import DEFAULT_WINDOW, FIRST_HOST, Settings
+from flowsplit.network.esb.options import Options, list_options
+from flowsplit.network.esb.sources import constant_bursts
+from flowsplit.network.esb.streams import Streams, carry, choose_paths
+from flowsplit.network.scheme import Routing
+from flowsplit.topology.graph import Topology
+
+MAX_STREAMS = 1024  # for each pair
+
+# By default each pair has as many streams as keep the total within the budget.
+_USUAL_STREAMS = 64
+_STREAM_BUDGET = 500_000
+
+_TICK = 0.01
+_ARRIVAL_TICKS = 6000  # streams start at random over a minute, and all outlast it
+_BATCH = 20_000  # streams scheduled at once, to bound memory
+
+
+class EdgeStreamBalance:
+    """Each pair's demand is `streams` equal streams to one host at the target.
+
+    `window` is the time that routers take utilisation over. `pcap` names a file for the journey
+    of one stream from the node `source` to the node `target`: by default, the busiest pair.
+    """
+
+    round_robin: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        streams: int | None = None,
+        window: Seconds = DEFAULT_WINDOW,
+        pcap: str = "",
+        source: str = "",
+        target: str = "",
+    ) -> None:
+        if streams is not None:
+            within("streams", streams, 1, MAX_STREAMS)
+        if (source or target) and not (source and target and pcap):
+            raise InputError(
+                "source and target choose the stream to capture",
+                fix="Give both, with pcap=FILE.pcap.",
+            )
+        if pcap:
+            if not pcap.lower().endswith(".pcap"):
+                raise InputError(f"pcap is {pcap!r}", fix="Give a name that ends in .pcap.")
+            check_writable(pcap)
+        self._streams, self._settings = streams, Settings(self.round_robin, window)
+        self._pcap, self._ends = pcap, (source, target)
+
+    def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
+        settings, options = replace(self._settings, seed=seed), list_options(topology)
+        if self._pcap:
+            busiest = [topology.nodes[n] for n in np.unravel_index(demand.argmax(), demand.shape)]
+            source, target = self._ends if all(self._ends) else busiest
+            write_journey(self._pcap, topology, source, target, settings)
+            self._pcap = ""  # later calls are for variations of the network, such as failures
+        affordable = _STREAM_BUDGET // max(int(np.count_nonzero(demand)), 1)
+        count = self._streams or min(max(affordable, 1), _USUAL_STREAMS)
+        load, doubled = _spread(options, demand, count, settings)
+        details = {"streams": count, "doubled_back": float(doubled / (demand.sum() or 1))}
+        return Routing(load, details)
+
+
+class RoundRobin(EdgeStreamBalance):
+    """The same waypoints, taken in turn whatever their load."""
+
+    round_robin = True
+
+
+def _spread(
+    options: Options, demand: Floats, count: int, settings: Settings
+) -> tuple[Floats, float]:
+    """The load on each link and the traffic that doubles back, in the unit of `demand`."""
+    rng = np.random.default_rng(settings.seed)
+    load, doubled = np.zeros(len(options.tails)), 0.0
+    routers = max(1, _BATCH // (count * len(demand)))
+    for first in range(0, len(demand), routers):
+        rows, columns = np.nonzero(demand[first : first + routers])
+        source, target = np.repeat(first + rows, count), np.repeat(columns, count)
+        rates = demand[source, target] / count
+        streams = Streams(source, target, FIRST_HOST + target, rates * _TICK / 8)
+        bursts = constant_bursts(rng.integers(0, _ARRIVAL_TICKS, len(rates)), _ARRIVAL_TICKS)
+        spells = choose_paths(options, streams, bursts, settings, _TICK)
+        carried, twice = carry(options, spells, rates)
+        load, doubled = load + carried, doubled + twice
+    return load, doubled
