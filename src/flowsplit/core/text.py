@@ -1,6 +1,7 @@
 """Input files and pipes: unpacked and decoded by their content, never by their name."""
 
 import codecs
+import itertools
 import os
 import re
 import sys
@@ -171,6 +172,16 @@ def read_text(path: str | Path, limit: int = MAX_TEXT) -> str:
         return "".join(decode(source, limit))
 
 
+def blocks(source: Input, limit: float) -> Iterator[bytes]:
+    """The rest of the bytes, in pieces. More than `limit` of them are refused."""
+    size = 0
+    while data := source.read(BLOCK):
+        if (size := size + len(data)) > limit:
+            cause = f"it holds more than {show_size(limit)}, the most that is read into memory"
+            raise InputError(cause, file=source.name, fix="Check that this is the right file.")
+        yield data
+
+
 def decode(source: Input, limit: float = float("inf")) -> Iterator[str]:
     """The text in pieces, without a byte-order mark and with every line ending in `\\n`.
 
@@ -179,13 +190,9 @@ def decode(source: Input, limit: float = float("inf")) -> Iterator[str]:
     encoding = _encoding(source.peek(8))
     errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
     decoder = codecs.getincrementaldecoder(encoding)(errors)
-    size, held, ended = 0, "", False
-    while not ended:
-        data = source.read(BLOCK)
-        size, ended = size + len(data), not data
-        if size > limit:
-            cause = f"it holds more than {show_size(limit)} of text"
-            raise InputError(cause, file=source.name, fix="Check that this is the right file.")
+    held = ""
+    for data in itertools.chain(blocks(source, limit), [b""]):
+        ended = not data
         try:
             text = held + decoder.decode(data, ended)
             text = text if text.isascii() else _NOT_UTF8.sub(_as_western, text)

@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 from flowsplit.core.arrays import Floats, Ints, Records
 
+CHUNK = 1 << 16  # packets or records: few enough that a chunk stays in the cache
+MAX_SAMPLING = 1 << 24
+
 
 class Packets(NamedTuple):
     """IP packets in file order, which need not be time order."""

@@ -1,0 +1,203 @@
+"""From captured frames to flow keys, compiled.
+
+Written by hand because packet libraries build an object for each layer of each packet, which is
+a hundred times slower. Tunnels are keyed by their outer header, as a router hashes them. Nothing
+outside a frame's captured bytes is ever read.
+"""
+
+import numpy as np
+
+from flowsplit.core.arrays import Bytes, Floats, Ints, Record, Records
+from flowsplit.core.jit import kernel
+from flowsplit.core.keys import TCP, UDP
+
+# Where a captured frame lies in a buffer, and what its file says about it.
+FRAME = np.dtype(
+    [("start", "i8"), ("end", "i8"), ("wire", "u4"), ("link", "u4"), ("time", "f8")], align=True
+)
+COUNTS = np.dtype(
+    [
+        ("not_ip", "i8"),
+        ("foreign", "i8"),  # frames of a link type that we cannot read
+        ("foreign_link", "i8"),  # the last such type
+        ("broken", "i8"),  # frames whose IP header is cut short or invalid
+        ("skipped_bytes", "i8"),  # the wire length of those three kinds
+        ("portless", "i8"),  # TCP and UDP packets that were cut before their ports
+        ("exports", "i8"),  # NetFlow, IPFIX and sFlow datagrams
+    ]
+)
+
+# Link types, from https://www.tcpdump.org/linktypes.html
+_ETHERNET, _SLL, _SLL2, _CISCO_HDLC, _PPP_ETHER = 1, 113, 276, 104, 51
+_LOOPBACK = (0, 108)
+_PPP = (9, 50)
+_RAW = (12, 14, 101, 228, 229)
+
+# Ethertypes.
+_IPV4, _IPV6, _PPPOE = 0x0800, 0x86DD, 0x8864
+_VLAN = (0x8100, 0x88A8, 0x9100, 0x9200)
+_MPLS = (0x8847, 0x8848)
+_LONGEST_LENGTH = 1500  # smaller values are the length of an 802.3 frame
+# What else a frame can turn out to hold. No ethertype is negative.
+_NOT_IP, _FOREIGN, _BROKEN, _ANY_IP, _IN_PPP = -1, -2, -3, -4, -5
+
+_IPV6_FAMILIES = (10, 23, 24, 28, 30)  # Linux, Windows, NetBSD, FreeBSD, macOS
+_IPV6_OPTIONS = (0, 43, 60)  # hop-by-hop, routing, destination
+_IPV6_FRAGMENT = 44
+
+
+@kernel
+def byte(data: Bytes, at: int) -> int:
+    """An unsigned index spares the test for a negative one, and lets loads be merged."""
+    return np.int64(data[np.uint64(at)])  # type: ignore[return-value]
+
+
+@kernel
+def big16(data: Bytes, at: int) -> int:
+    return byte(data, at) << 8 | byte(data, at + 1)
+
+
+@kernel
+def big32(data: Bytes, at: int) -> int:
+    return big16(data, at) << 16 | big16(data, at + 2)
+
+
+@kernel
+def _big64(data: Bytes, at: int) -> int:
+    return big32(data, at) << 32 | big32(data, at + 4)
+
+
+@kernel
+def _link_layer(data: Bytes, at: int, end: int, link: int) -> tuple[int, int]:
+    """What follows the link's own header, and where."""
+    if link == _ETHERNET:
+        kind_at, size = 12, 14
+    elif link in _RAW:
+        return _ANY_IP, at
+    elif link == _SLL:
+        kind_at, size = 14, 16
+    elif link == _SLL2:
+        kind_at, size = 0, 20
+    elif link == _CISCO_HDLC:
+        kind_at, size = 2, 4
+    elif link in _PPP:
+        framed = at + 2 <= end and big16(data, at) == 0xFF03
+        return _IN_PPP, at + 2 * framed
+    elif link == _PPP_ETHER:
+        return _PPPOE, at
+    elif link in _LOOPBACK:
+        if at + 4 > end:
+            return _BROKEN, at
+        family = byte(data, at) | byte(data, at + 3)  # in either byte order
+        return (_ANY_IP if family == 2 or family in _IPV6_FAMILIES else _NOT_IP), at + 4
+    else:
+        return _FOREIGN, at
+    return (big16(data, at + kind_at) if at + size <= end else _BROKEN), at + size
+
+
+@kernel
+def _unwrap(data: Bytes, at: int, end: int, kind: int) -> tuple[int, int]:
+    """Steps over tags, labels and PPP to `_IPV4`, `_IPV6` or a reason to skip the frame."""
+    while kind not in (_IPV4, _IPV6, _NOT_IP, _FOREIGN, _BROKEN):
+        if kind in _VLAN and at + 4 <= end:
+            kind, at = big16(data, at + 2), at + 4
+        elif kind == _ANY_IP and at < end:
+            version = byte(data, at) >> 4
+            kind = _IPV4 if version == 4 else _IPV6 if version == 6 else _NOT_IP
+        elif kind in _MPLS and at + 4 <= end:
+            kind, at = (_ANY_IP if byte(data, at + 2) & 1 else kind), at + 4
+        elif kind == _PPPOE:
+            kind, at = _IN_PPP, at + 6
+        elif kind == _IN_PPP and at + 2 <= end:
+            short = byte(data, at) & 1  # RFC 1661, 6.5: the protocol may be one byte
+            inner, at = (byte(data, at) if short else big16(data, at)), at + 2 - short
+            kind = _ANY_IP if inner in (0x21, 0x57) else _MPLS[0] if inner == 0x281 else _NOT_IP
+        elif 0 <= kind <= _LONGEST_LENGTH and at + 8 <= end and big32(data, at) == 0xAAAA0300:
+            kind, at = (_NOT_IP if big16(data, at + 4) else big16(data, at + 6)), at + 8  # SNAP
+        else:
+            cut = kind < 0 or kind in _VLAN or kind in _MPLS
+            kind = _BROKEN if cut else _NOT_IP
+    return kind, at
+
+
+@kernel
+def _ipv4(data: Bytes, at: int, key: Record) -> int:
+    """Fills in `key` and returns where the transport header is, or -1 for a fragment."""
+    key.src_high, key.src_low = 0, big32(data, at + 12)
+    key.dst_high, key.dst_low = 0, big32(data, at + 16)
+    key.protocol, key.version = byte(data, at + 9), 4
+    return -1 if big16(data, at + 6) & 0x3FFF else at + 4 * (byte(data, at) & 15)
+
+
+@kernel
+def _ipv6(data: Bytes, at: int, end: int, key: Record) -> int:
+    """As `_ipv4`. The protocol is the one after the extension headers."""
+    key.src_high, key.src_low = _big64(data, at + 8), _big64(data, at + 16)
+    key.dst_high, key.dst_low = _big64(data, at + 24), _big64(data, at + 32)
+    protocol, at = byte(data, at + 6), at + 40
+    while protocol in _IPV6_OPTIONS and at + 2 <= end:
+        protocol, at = byte(data, at), at + 8 + 8 * byte(data, at + 1)
+    if protocol == _IPV6_FRAGMENT and at < end:
+        protocol, at = byte(data, at), -1
+    key.protocol, key.version = protocol, 6
+    return at
+
+
+@kernel
+def _is_export(data: Bytes, udp: int) -> bool:
+    """Whether a datagram, of which 32 bytes are at hand, holds flow records. Any port will do."""
+    size, version, count = big16(data, udp + 4) - 8, big16(data, udp + 8), big16(data, udp + 10)
+    if version == 9:
+        return count > 0 and 4 <= big16(data, udp + 30) <= size - 20
+    sflow = version == 0 and count == 5 and 1 <= big32(data, udp + 12) <= 2
+    return sflow or (version == 5 and size == 24 + 48 * count) or (version == 10 and size == count)
+
+
+@kernel
+def _ports(data: Bytes, at: int, end: int, key: Record, counts: Record) -> None:
+    key.sport, key.dport, key.ported = 0, 0, 0
+    if at < 0 or (key.protocol != TCP and key.protocol != UDP):
+        return
+    if at + 4 > end:
+        counts.portless += 1
+        return
+    key.sport, key.dport, key.ported = big16(data, at), big16(data, at + 2), 1
+    if key.protocol == UDP and at + 32 <= end:
+        counts.exports += _is_export(data, at)
+
+
+@kernel
+def decode_frames(
+    data: Bytes, frames: Records, keys: Records, times: Floats, sizes: Ints, counts: Record
+) -> int:
+    """Write the IP packets among `frames` to `keys`, `times` and `sizes`, and return how many."""
+    used = 0
+    for number in range(len(frames)):
+        frame, key = frames[number], keys[used]
+        start, end = frame.start, frame.end
+        kind, at = _link_layer(data, start, end, frame.link)
+        if kind != _IPV4 and kind != _IPV6:
+            kind, at = _unwrap(data, at, end, kind)
+        if kind == _IPV4 and at + 20 <= end and 0x45 <= byte(data, at) <= 0x4F:
+            at = _ipv4(data, at, key)
+        elif kind == _IPV6 and at + 40 <= end and byte(data, at) >> 4 == 6:
+            at = _ipv6(data, at, end, key)
+        else:
+            _count_skipped(frame, kind, counts)
+            continue
+        _ports(data, at, end, key, counts)
+        times[used], sizes[used] = frame.time, frame.wire
+        used += 1
+    return used
+
+
+@kernel
+def _count_skipped(frame: Record, kind: int, counts: Record) -> None:
+    counts.skipped_bytes += frame.wire
+    if kind == _NOT_IP:
+        counts.not_ip += 1
+    elif kind == _FOREIGN:
+        counts.foreign += 1
+        counts.foreign_link = frame.link
+    else:
+        counts.broken += 1
