@@ -1,0 +1,44 @@
+"""`flowsplit run`."""
+
+import logging
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from flowsplit.cli.output import say
+
+
+def run(
+    config: Annotated[Path, Argument(metavar="CONFIG.toml", help="The mode and the paths.")],
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Change nothing; print the commands. Needs no privilege.")
+    ] = False,
+    remove: Annotated[
+        bool, Option("--remove", help="Take away everything that an earlier run installed.")
+    ] = False,
+    verbose: Annotated[
+        bool, Option("--verbose", help="Also log moves that only steer new flows.")
+    ] = False,
+) -> None:
+    """Balance this Linux router's traffic over its paths.
+
+    SIGHUP reloads the config. When the daemon stops, traffic keeps its paths until --remove.
+
+    \b
+    Example:
+      flowsplit run examples/router-two-providers.toml --dry-run
+    """
+    from flowsplit.live.system import require_linux
+
+    require_linux("flowsplit run")
+    from flowsplit.live.daemon import run_router
+
+    if verbose:
+        logging.getLogger("flowsplit").setLevel(logging.DEBUG)
+    result = run_router(config, dry_run=dry_run, remove=remove)
+    sys.stdout.write(result.script)
+    sys.stdout.flush()
+    for warning in result.warnings:
+        say(f"warning: {warning}")

@@ -1,0 +1,123 @@
+"""Our nftables table in the kernel: installing it, moving bins and reading counters."""
+
+import re
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from flowsplit.core.arrays import Bools, Floats, Ints
+from flowsplit.live import ruleset
+from flowsplit.live.config import VERSIONS
+from flowsplit.live.events import table_bell
+from flowsplit.live.nftables import Nftables
+from flowsplit.live.plan import Plan
+from flowsplit.live.system import KernelError
+
+_VERDICT = re.compile(r"(\d+) : goto to_(\d+)")
+_BIN_COUNTER = re.compile(r"(\d+) counter packets (\d+) bytes (\d+)")
+_PATH_COUNTER = re.compile(r"counter (\w+) \{\s+packets \d+ bytes (\d+)")
+_PAIR = re.compile(r"([\da-f.:]+ \. [\da-f.:]+) (?:timeout|expires)")
+
+
+class Counts(NamedTuple):
+    """One direction's counters since the table was installed."""
+
+    path_bytes: Floats
+    bin_bytes: Floats
+    bin_packets: Floats
+
+
+class Dataplane:
+    """Keeps the kernel's table equal to what it is given, changing as little as it can."""
+
+    def __init__(self, table: str) -> None:
+        self.name = f"inet {table}"
+        self._nft = Nftables()
+        self.bell = table_bell(table)
+        self.damaged = False  # someone else changed the table, or a change of ours failed
+        self._table: Ints = np.empty(0, np.int64)
+        self._active: Bools = np.empty((0, 2), np.bool_)
+
+    def close(self) -> None:
+        self._nft.close()
+        self.bell.socket.close()
+
+    def tables(self) -> dict[str, str]:
+        """The text of every table, without elements, by family and name."""
+        text = self._nft.run("list ruleset", terse=True)
+        return dict(re.findall(r"^table (\S+ \S+) \{(.*?)^\}", text, re.MULTILINE | re.DOTALL))
+
+    def slots(self) -> Ints | None:
+        """The slot of each bin's path in the installed table, if there is a whole one."""
+        try:
+            found = dict(_VERDICT.findall(self._nft.run(f"list map {self.name} path")))
+            return np.array([int(found[str(bin_)]) for bin_ in range(len(found))], np.int64)
+        except (KernelError, KeyError):
+            return None
+
+    def install(self, plan: Plan, table: Ints, active: Bools) -> None:
+        """Replace the table in one transaction. Counters restart; sticky pairs are kept."""
+        self._commit(ruleset.whole_table(plan, table, active) + self._sticky_pairs(plan))
+        self._table, self._active, self.damaged = table.copy(), active.copy(), False
+
+    def update(self, plan: Plan, table: Ints, active: Bools) -> None:
+        commands = ruleset.moves(plan, table, np.flatnonzero(table != self._table).tolist())
+        if (active != self._active).any():
+            commands.insert(0, ruleset.new_health(plan, active))
+            for path, column in np.argwhere(self._active & ~active) if plan.config.sticky else ():
+                name = ruleset.sticky_set(plan.lanes[path], VERSIONS[column])
+                commands.append(f"flush set {self.name} {name}")
+        if commands:
+            self._commit(commands)
+            self._table, self._active = table.copy(), active.copy()
+
+    def remove(self) -> None:
+        self._commit([f"delete table {self.name}"])
+
+    def listen(self) -> None:
+        self.damaged |= self.bell.rang()
+
+    def read(self, plan: Plan) -> dict[str, Counts]:
+        """The counters of "sent" and "received" traffic."""
+        paths = dict(_PATH_COUNTER.findall(self._nft.run(f"list counters table {self.name}")))
+        if len(paths) != 2 * len(plan.lanes):
+            raise KernelError("the paths' counters are gone")
+        counts = {}
+        for direction in ("sent", "received"):
+            sizes, packets = np.zeros((2, plan.bins))
+            if direction in plan.counted:
+                found = _BIN_COUNTER.findall(self._nft.run(f"list set {self.name} {direction}"))
+                rows = np.array(found, np.float64).reshape(-1, 3)
+                bins = rows[:, 0].astype(np.int64)
+                if len(rows) != plan.bins or bins.max() >= plan.bins:
+                    raise KernelError("the bins' counters are gone")
+                packets[bins], sizes[bins] = rows[:, 1], rows[:, 2]
+            totals = [paths.get(f"{direction}_{lane.slot}", 0) for lane in plan.lanes]
+            counts[direction] = Counts(np.array(totals, np.float64), sizes, packets)
+        return counts
+
+    def _sticky_pairs(self, plan: Plan) -> list[str]:
+        commands = []
+        for lane in plan.lanes if plan.config.sticky else ():
+            for name in (ruleset.sticky_set(lane, version) for version in VERSIONS):
+                with suppress(KernelError):  # no such set yet
+                    pairs = _PAIR.findall(self._nft.run(f"list set {self.name} {name}"))
+                    commands += [
+                        ruleset.elements("add", plan, name, part)
+                        for part in ruleset.in_parts(pairs)
+                    ]
+        return commands
+
+    def _commit(self, commands: list[str]) -> None:
+        self.listen()
+        try:
+            self._nft.run("\n".join(commands))
+        except KernelError as error:
+            # In a user namespace, one transaction must fit an ordinary socket buffer.
+            if "too long" not in error.cause:
+                raise
+            for command in commands:
+                self._nft.run(command)
+        finally:
+            self.bell.rang()  # our own echo

@@ -1,0 +1,106 @@
+"""What the balancer installs, taken as a whole: printing it, and taking it away again."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowsplit.core.errors import InputError
+from flowsplit.core.results import Result
+from flowsplit.live import conntrack, preflight, routing, ruleset
+from flowsplit.live.config import VERSIONS, Config, KernelConfig
+from flowsplit.live.dataplane import Dataplane
+from flowsplit.live.links import Hop, all_default_hops, survey
+from flowsplit.live.plan import table_name
+from flowsplit.live.router import plan_after
+from flowsplit.live.state import State, read_state, state_file
+from flowsplit.live.steering import Steering
+
+log = logging.getLogger("flowsplit")
+
+
+@dataclass(frozen=True)
+class Installation(Result):
+    name: str
+    script: str  # of a dry run: shell commands that do what the real run would
+    warnings: tuple[str, ...]
+
+
+def preview(config: Config, remove: bool) -> Installation:
+    """What a first start would install if every path answered its probes, or `--remove` do."""
+    earlier, hops = read_state(state_file(config.name)), all_default_hops()
+    if remove:
+        entries = routing.installed(earlier.kernel if earlier else config.kernel, hops)
+        lines = [f"ip {entry.command(add=False)}\n" for entry in reversed(entries)]
+        script = f"nft delete table inet {table_name(config.name)}\n{''.join(lines)}"
+        return Installation(config.name, script, ())
+    plan, findings = plan_after(config, earlier), preflight.privileges()
+    links, tables = survey(plan, hops), {}
+    if not findings:
+        with closing(Dataplane(plan.table)) as dataplane:
+            tables = dataplane.tables()
+    resuming = earlier is not None or ruleset.SIGNATURE in tables.get(f"inet {plan.table}", "")
+    unchecked = ["nftables was not checked for clashes, which takes CAP_NET_ADMIN"] * len(findings)
+    findings = preflight.examine(plan, links, tables, resuming)
+    for lane in plan.lanes:  # show a path whose interface is not here as it would be if it were
+        for gateway in lane.config.gateway:
+            link = links[lane.name, gateway.version]
+            if not link.index:
+                links[lane.name, gateway.version] = link._replace(
+                    gateway=gateway, routable=True, fault=""
+                )
+    steering = Steering(plan)
+    up = [[not links[lane.name, version].fault for version in VERSIONS] for lane in plan.lanes]
+    steering.begin(0.0, np.array(up))
+    entries = [*routing.wanted_routes(plan, links), *routing.wanted_rules(plan)]
+    lines = [f"ip {entry.command(add=True)}" for entry in entries]
+    lines += [
+        "nft -f - <<'END'",
+        *ruleset.whole_table(plan, steering.table, steering.active),
+        "END",
+    ]
+    warnings = [f"{'a real run would stop: ' * finding.fatal}{finding}" for finding in findings]
+    return Installation(config.name, "\n".join(lines) + "\n", (*warnings, *unchecked))
+
+
+def uninstall(config: Config) -> Installation:
+    """Remove our table, rules, routes, state and marks, and nothing else."""
+    path, earlier = state_file(config.name), None
+    with suppress(InputError):  # a damaged state must not stand in the way
+        earlier = read_state(path)
+    kernel, hops = earlier.kernel if earlier else config.kernel, all_default_hops()
+    with closing(Dataplane(table_name(config.name))) as dataplane:
+        tables = dataplane.tables()
+        signed = [name for name, text in tables.items() if ruleset.SIGNATURE in text]
+        if dataplane.name in signed:
+            dataplane.remove()
+        elif not earlier and (signed or not routing.installed(kernel, hops)):
+            # Any rules with our numbers are those of an instance with another name.
+            return Installation(config.name, "", ("nothing was installed",))
+    for error in routing.restore(kernel, []).values():
+        raise error
+    if config.pins or (earlier and earlier.mode != "routed"):
+        for action, version, mark in _releases(kernel, earlier, hops):
+            action(version, mark, kernel.mark_mask)
+    path.unlink(missing_ok=True)
+    log.info("removed; traffic follows the main table")
+    return Installation(config.name, "", ())
+
+
+def _releases(
+    kernel: KernelConfig, earlier: State | None, hops: dict[int, list[Hop]]
+) -> Iterator[tuple[conntrack.Action, int, int]]:
+    """A connection that was masqueraded onto a path that the main table does not use is lost.
+
+    Its entry goes, so that its ends find out at once. All others only lose their pin.
+    """
+    for version in VERSIONS:
+        main = [hop for hop in hops[version] if hop.table == routing.MAIN]
+        used = {hop.interface for hop in main if hop.metric == main[0].metric}
+        for path in earlier.paths if earlier and earlier.translates else ():
+            if path.interface not in used:
+                yield conntrack.forget_translated, version, path.slot * kernel.mark_step
+        slots = [path.slot for path in earlier.paths] if earlier else range(1, kernel.slots + 1)
+        yield from ((conntrack.unpin, version, slot * kernel.mark_step) for slot in slots)

@@ -1,0 +1,223 @@
+"""The running balancer: it keeps the kernel in step with the config, the paths and the policy."""
+
+import logging
+import selectors
+import time
+from contextlib import suppress
+
+import numpy as np
+
+from flowsplit.core.arrays import Bools
+from flowsplit.core.errors import InputError
+from flowsplit.live import conntrack, preflight, routing
+from flowsplit.live.config import VERSIONS, Config
+from flowsplit.live.dataplane import Dataplane
+from flowsplit.live.events import routing_bell
+from flowsplit.live.journal import Journal
+from flowsplit.live.links import Links, all_default_hops, survey
+from flowsplit.live.meter import Meter
+from flowsplit.live.monitor import Monitor
+from flowsplit.live.plan import Plan, make_plan, table_name
+from flowsplit.live.ruleset import SIGNATURE
+from flowsplit.live.state import Move, State
+from flowsplit.live.steering import Inheritance, Steering, rehearse
+from flowsplit.live.system import KernelError
+
+log = logging.getLogger("flowsplit")
+
+_LONGEST_SLEEP = 0.5
+_SURVEY_EVERY = 60.0  # in case a change rang no bell
+_SURVEY_GAP = 0.1  # one interface coming up rings many times
+_RETRY = 1.0
+
+
+def plan_after(config: Config, earlier: State | None) -> Plan:
+    """The plan for `config` that keeps the marks and the seed of an `earlier` state."""
+    if earlier is None:
+        return make_plan(config, {}, None)
+    if earlier.kernel != config.kernel or earlier.name != config.name:
+        fix = "Stop the daemon and run `flowsplit run --remove` first."
+        raise InputError("name and [kernel] cannot change while installed", fix=fix)
+    return make_plan(config, {path.name: path.slot for path in earlier.paths}, earlier.seed)
+
+
+class Router:
+    steering: Steering  # from the first `configure`
+
+    def __init__(self, name: str, earlier: State | None) -> None:
+        self.selector = selectors.DefaultSelector()
+        self.journal = Journal()
+        self.changed = False  # there is news to publish
+        self._dataplane, self._bell = Dataplane(table_name(name)), routing_bell()
+        for bell in (self._dataplane.bell, self._bell):
+            self.selector.register(bell.socket, selectors.EVENT_READ)
+        paths = earlier.paths if earlier else ()
+        known = {(path.name, link.version): link.up for path in paths for link in path.links}
+        self._monitor = Monitor(self.selector, known)
+        self._meter, self._links = Meter(), Links()
+        self._next_sample = self._next_survey = self._last_survey = self._next_repair = 0.0
+
+    def close(self) -> None:
+        for part in (self._monitor, self._dataplane, self._bell.socket, self.selector):
+            part.close()
+
+    def state(self) -> State:
+        return self.journal.state(self.steering, self._links, self._monitor.health)
+
+    def configure(self, config: Config, earlier: State | None) -> None:
+        """Install `config` over whatever is there. If that fails, nothing has changed."""
+        plan, hops = plan_after(config, earlier), all_default_hops()
+        rehearse(plan)
+        links, tables = survey(plan, hops), self._dataplane.tables()
+        adopting = SIGNATURE in tables.get(self._dataplane.name, "")
+        findings = preflight.examine(plan, links, tables, adopting or earlier is not None)
+        preflight.refuse(findings)
+        for finding in findings:
+            log.warning(f"warning: {finding}")
+        before = routing.installed(config.kernel, hops)
+        wanted = [*routing.wanted_routes(plan, links), *routing.wanted_rules(plan)]
+        try:
+            for entry in routing.missing(wanted, before):
+                routing.change(entry, add=True)
+            self._take_over(plan, links, earlier, adopting)
+        except BaseException:
+            routing.restore(config.kernel, before)
+            if not adopting:
+                with suppress(KernelError):
+                    self._dataplane.remove()
+            if self._links:
+                self._monitor.follow(self.steering.plan, self._links)
+            raise
+        self._survey(time.monotonic())
+        if earlier and earlier.mode != "routed":
+            self._release_since(earlier)
+
+    def _take_over(self, plan: Plan, links: Links, earlier: State | None, adopting: bool) -> None:
+        steering, slots = Steering(plan), self._dataplane.slots() if adopting else None
+        if slots is None and earlier:
+            slots = np.array([earlier.paths[path].slot for path in earlier.table], np.int64)
+        if not adopting:  # no path is active yet, but the probes' answers need their marks
+            self._dataplane.install(plan, steering.table, steering.active)
+        self._monitor.follow(plan, links)
+        self._monitor.settle()
+        weights = {path.name: path.weight for path in earlier.paths} if earlier else None
+        inherited = None if slots is None else Inheritance(slots, weights)
+        moves = steering.begin(time.monotonic(), self._monitor.up(plan), inherited)
+        self._dataplane.install(plan, steering.table, steering.active)
+        self.steering, self._links, self.changed = steering, links, True
+        self._meter, self.journal.samples, self._next_sample = Meter(), {}, 0.0
+        self.journal.configured(steering, self._monitor.health, adopting)
+        self.journal.moved(moves)
+
+    def _release_since(self, earlier: State) -> None:
+        """Release the connections of paths that have failed or left the config since `earlier`."""
+        plan = self.steering.plan
+        paths, was = {path.name: path for path in earlier.paths}, np.zeros((2, len(plan.lanes), 2))
+        for number, lane in enumerate(plan.lanes):
+            if path := paths.pop(lane.name, None):
+                was[:, number] = np.transpose([(link.up, link.active) for link in path.links])
+        self._release_connections(was[0] > 0, was[1] > 0)
+        for path in paths.values():
+            for version in VERSIONS:
+                self._release(conntrack.forget, version, path.slot * plan.config.kernel.mark_step)
+
+    def tick(self, now: float) -> float:
+        """Do whatever is due, and return when to be called next at the latest."""
+        self._dataplane.listen()
+        if self._bell.rang():
+            self._next_survey = min(self._next_survey, self._last_survey + _SURVEY_GAP)
+        if now >= self._next_survey:
+            self._survey(now)
+        next_probe = self._monitor.tick(time.monotonic())
+        steering, up = self.steering, self._monitor.up(self.steering.plan)
+        was_up, was_active, moves = steering.up, steering.active, []
+        if (up != was_up).any():
+            news = self.journal.health_changed(steering, up, self._monitor.health)
+            moves, self.changed = steering.set_health(now, up, news), True
+        moves += steering.advance(now)
+        if moves or steering.active is not was_active or self._dataplane.damaged:
+            self._push(now, moves)
+            # Only now: a flow that was forgotten first could pin itself to the old path again.
+            self._release_connections(was_up, was_active)
+        if now >= self._next_sample:
+            self._sample(now)
+        return min(next_probe, self._next_sample, self._next_survey, now + _LONGEST_SLEEP)
+
+    def _survey(self, now: float) -> None:
+        """Follow the interfaces and gateways, and put back any route or rule that has gone."""
+        plan, problem = self.steering.plan, None
+        self._last_survey, self._next_survey = now, now + _SURVEY_EVERY
+        try:
+            hops = all_default_hops()
+            links, present = survey(plan, hops), routing.installed(plan.config.kernel, hops)
+            wanted = [*routing.wanted_routes(plan, links), *routing.wanted_rules(plan)]
+            absent = routing.missing(wanted, present)
+            refused = routing.try_changes(absent, routing.surplus(wanted, present))
+            for entry in routing.missing(absent, refused):
+                self.journal.repaired(f"set up: ip {entry.command(add=True)}")
+            self._links = routing.without_refused(plan, links, refused)
+            self._monitor.follow(plan, self._links)
+            problem = next(iter(refused.values()), None)
+        except KernelError as error:
+            problem = error
+        self.journal.complain("routing", problem)
+        if problem:
+            self._next_survey = now + _RETRY
+
+    def _sample(self, now: float) -> None:
+        plan = self.steering.plan
+        # Keep the beat, but after a delay never measure a sliver of an interval.
+        self._next_sample = max(self._next_sample, now - plan.config.interval / 2)
+        self._next_sample += plan.config.interval
+        try:
+            samples = self._meter.sample(time.monotonic(), self._dataplane.read(plan))
+        except KernelError:
+            self._dataplane.damaged = True
+            return
+        if samples:
+            self.journal.samples, self.changed = samples, True
+            try:
+                moves = self.steering.step(now, samples)
+            except Exception as error:  # a user's policy must not take failover down with it
+                self.journal.complain("the policy failed, so bins stay", repr(error))
+            else:
+                self._push(now, moves)
+
+    def _push(self, now: float, moves: list[Move]) -> None:
+        steering, dataplane = self.steering, self._dataplane
+        try:
+            if not dataplane.damaged:
+                dataplane.update(steering.plan, steering.table, steering.active)
+        except KernelError:
+            dataplane.damaged = True
+        if dataplane.damaged and now >= self._next_repair:
+            try:
+                dataplane.install(steering.plan, steering.table, steering.active)
+                self._meter = Meter()
+                self.journal.repaired(f"put back the nftables table {dataplane.name}")
+                self.journal.complain("cannot repair", None)
+            except KernelError as error:
+                self._next_repair = now + _RETRY
+                self.journal.complain("cannot repair", error)
+        self.journal.moved(moves)
+        self.changed = True
+
+    def _release_connections(self, was_up: Bools, was_active: Bools) -> None:
+        steering = self.steering
+        if not steering.plan.config.pins:
+            return
+        # While nothing was active, the main table may have led flows onto a dead path.
+        revived = steering.active.any(axis=0) & ~was_active.any(axis=0)
+        dead, left = ~steering.up & (was_up | revived), was_active & ~steering.active
+        for path, column in np.argwhere(dead | left):
+            lane = steering.plan.lanes[path]
+            if dead[path, column] or lane.config.evict == "all":
+                self._release(conntrack.forget, VERSIONS[column], lane.mark)
+            elif lane.config.evict == "datagrams":
+                self._release(conntrack.forget_datagrams, VERSIONS[column], lane.mark)
+
+    def _release(self, action: conntrack.Action, version: int, mark: int) -> None:
+        try:
+            action(version, mark, self.steering.plan.mask)
+        except KernelError as error:
+            self.journal.complain("connections stay on their old path", error)

@@ -1,0 +1,185 @@
+"""Which path each bin takes, given health and load. The caller supplies the clock."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from flowsplit.core.arrays import Bools, Floats, Ints
+from flowsplit.core.measures import shares
+from flowsplit.live.meter import Sample
+from flowsplit.live.plan import Plan, new_policy
+from flowsplit.live.state import Move
+from flowsplit.policies.balancer import Balancer
+
+_RAMP_STEPS = 10
+_BINS_NAMED = 8
+
+# The other direction must be this much fuller to become the tighter one, or two that are about
+# equal would take turns and undo each other's moves.
+_TIGHTER_BY = 1.25
+
+
+class Inheritance(NamedTuple):
+    """What an earlier run or config left in the kernel."""
+
+    slots: Ints  # per bin: its path's slot
+    weights: Mapping[str, float] | None  # by path name, if known
+
+
+def weights_by_name(plan: Plan) -> dict[str, float]:
+    direction = plan.config.directions[0]
+    return {
+        lane.name: 0.0 if lane.config.backup else lane.config.size(direction) for lane in plan.lanes
+    }
+
+
+class Steering:
+    def __init__(self, plan: Plan) -> None:
+        config = self._config = plan.config
+        self.plan, self.direction = plan, config.directions[0]
+        self._weights = np.array(list(weights_by_name(plan).values()))
+        self._backup = np.array([lane.config.backup for lane in plan.lanes])
+        self.balancer = Balancer(
+            new_policy(config), self._weights, bins=config.bins, interval=config.interval,
+            seed=plan.seed,
+        )  # fmt: skip
+        self.balancer.view.pinned = config.mode == "nat"
+        self.up: Bools = np.zeros((len(plan.lanes), 2), np.bool_)  # per path and IP version
+        self.active: Bools = self.up.copy()  # where new traffic may go
+        self._returning: dict[int, tuple[float, float]] = {}  # path: since when, and how far
+        self._start: float | None = None
+
+    @property
+    def table(self) -> Ints:
+        return self.balancer.table
+
+    @property
+    def targets(self) -> Floats:
+        return self.balancer.targets * self.active.any()
+
+    def returning(self, path: int) -> bool:
+        return path in self._returning
+
+    def begin(self, now: float, up: Bools, inherited: Inheritance | None = None) -> list[Move]:
+        """Start with the paths that are `up`, moving as few of the `inherited` bins as can be."""
+        self.up = up.copy()
+        self._retarget(0.0)  # the balancer now knows which bins to give a path that is down
+        if inherited is None or len(inherited.slots) != self.plan.bins:
+            return []
+        paths = {lane.slot: path for path, lane in enumerate(self.plan.lanes)}
+        before = np.array([paths.get(slot, -1) for slot in inherited.slots.tolist()])
+        self.table[:] = np.where(before >= 0, before, self.table)
+        if inherited.weights not in (None, weights_by_name(self.plan)):
+            self.balancer.reweigh(self._weights)
+        self._retarget(0.0)
+        return list(self._moves(now, before, "the paths changed"))
+
+    def set_health(self, now: float, up: Bools, reason: str) -> list[Move]:
+        """A path that fails loses its bins at once; one that recovers regains them in steps."""
+        was, is_up = self.up.any(axis=1), up.any(axis=1)
+        carrying = is_up & (self.targets > 0)
+        self.up, before = up.copy(), self.table.copy()
+        gradual = carrying.any() and self._config.health.ramp > 0
+        self._returning = {p: r for p, r in self._returning.items() if is_up[p] and gradual}
+        recovered = np.flatnonzero(is_up & ~was & (self._weights > 0)).tolist()
+        if gradual:
+            self._returning |= dict.fromkeys(recovered, (now, 1 / _RAMP_STEPS))
+        self._retarget((1 / _RAMP_STEPS if gradual else 1.0) if recovered else 0.0)
+        return list(self._moves(now, before, reason))
+
+    def advance(self, now: float) -> list[Move]:
+        """Take the next step of any gradual return that is due."""
+        moves: list[Move] = []
+        for path, (since, done) in list(self._returning.items()):
+            steps = 1 + math.floor((_RAMP_STEPS - 1) * (now - since) / self._config.health.ramp)
+            if (due := min(steps / _RAMP_STEPS, 1.0)) > done:
+                before, self._returning[path] = self.table.copy(), (since, due)
+                if due == 1:
+                    del self._returning[path]
+                # The balancer gives bins back to all paths alike, so the slowest sets the pace.
+                slowest = all(due <= other for _, other in self._returning.values())
+                self._retarget((due - done) / (1 - done) if slowest else 0.0)
+                name = self.plan.lanes[path].name
+                moves += self._moves(now, before, f"{name} is back at {due:.0%} of its weight")
+        return moves
+
+    def step(self, now: float, samples: Mapping[str, Sample]) -> list[Move]:
+        """Let the policy see one interval's traffic."""
+        if not (self.plan.counted and self.active.any()):
+            return []
+        if self._start is None:
+            self._start = now - self._config.interval
+        before = self.table.copy()
+        if (tighter := self._tighter(samples)) != self.direction:
+            self.direction = tighter
+            self._retarget(0.0)
+        sample = samples[self.direction]
+        # A host's old connections will end, so hosts are balanced by where they are assigned.
+        carried = None if self._config.mode == "hosts" else sample.path_rates
+        self.balancer.step(now - self._start, sample.rates, sample.packets, path_rates=carried)
+        return list(self._moves(now, before, None))
+
+    def _tighter(self, samples: Mapping[str, Sample]) -> str:
+        def fullness(direction: str) -> float:
+            used = self.targets > 0
+            share = samples[direction].path_rates[used].sum() / self._sizes(direction)[used].sum()
+            return float(share * (_TIGHTER_BY if direction == self.direction else 1))
+
+        return max((self.direction, *self.plan.counted), key=fullness)
+
+    def _sizes(self, direction: str) -> Floats:
+        return np.array([lane.config.size(direction) for lane in self.plan.lanes])
+
+    def _retarget(self, give_back: float) -> None:
+        sizes = self._sizes(self.direction)
+        usable = self.up & (sizes > 0)[:, None]
+        primary, backup = usable & ~self._backup[:, None], usable & self._backup[:, None]
+        progress = np.ones(len(sizes))
+        for path, (_, done) in self._returning.items():
+            progress[path] = done
+        targets = shares(sizes * primary.any(axis=1) * progress)
+        # A backup that is in use keeps what the returning paths have not yet taken.
+        in_use = not primary.any() or self.targets[self._backup].any()
+        rest = 1 - progress[primary.any(axis=1)].max(initial=0) if in_use else 0.0
+        targets = (1 - rest) * targets + rest * shares(sizes * backup.any(axis=1))
+        self.active = primary | backup & ((targets > 0)[:, None] | ~primary.any(axis=0))
+        if targets.any():
+            self.balancer.retarget(targets, give_back)
+
+    def _moves(self, now: float, before: Ints, reason: str | None) -> Iterator[Move]:
+        """The changes since `before`, one for each pair of paths. No `reason` means the policy."""
+        changed, rates = np.flatnonzero(before != self.table), self.balancer.gauges.rates
+        names = [lane.name for lane in self.plan.lanes] + ["a removed path"]
+        pairs = zip(before[changed].tolist(), self.table[changed].tolist(), strict=True)
+        for old, new in sorted(set(pairs)):
+            bins = changed[(before[changed] == old) & (self.table[changed] == new)]
+            rate = float(rates[bins].sum())
+            yield Move(
+                time=now,
+                source=names[old],
+                destination=names[new],
+                count=len(bins),
+                bins=tuple(bins[np.argsort(-rates[bins], kind="stable")[:_BINS_NAMED]].tolist()),
+                rate=rate,
+                reason=reason or self._imbalance(old, new),
+                routine=not reason and (self.balancer.view.pinned or not rate),
+            )
+
+    def _imbalance(self, *paths: int) -> str:
+        carried = shares(self.balancer.gauges.path_rates)
+        return ", ".join(
+            f"{self.plan.lanes[p].name} had {carried[p]:.1%} for a target of {self.targets[p]:.1%}"
+            for p in paths
+        )
+
+
+def rehearse(plan: Plan) -> None:
+    """Run a spare copy of the policy, so that compiling it cannot hold up a failover later."""
+    steering = Steering(plan)
+    steering.begin(0.0, ~steering.up)
+    for now in (1.0, 2.0):
+        rates = np.where(steering.table == steering.table[0], 1e6, 0.0)
+        sample = Sample(np.bincount(steering.table, rates, len(plan.lanes)) * 1.0, rates, rates)
+        steering.step(now, dict.fromkeys(plan.counted, sample))
