@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flowsplit.core import text
+from flowsplit.core import tables, text
 from flowsplit.core.errors import InputError
 from flowsplit.core.grids import read_grid
 from flowsplit.core.tables import Column, read_table
@@ -97,6 +97,7 @@ def test_a_mapping_overrides_the_aliases(saved):
         ("from,to,capacity,Capacity\n", "two columns"),
         ("from,to,capacity (MB/s)\n", "has a unit"),
         ("from,to,capacity\na,b,1\na,b,fast\n", "line 3: capacity is not a rate: 'fast'"),
+        ("capacity,from,to\n#DIV/0!,a,b\n", "line 2: capacity is not a rate"),
         ("from,to,capacity\na,b,nan\n", "not a rate"),
         ("from,to,capacity\na,b,1e999\n", "not a rate"),
         ("from,to,capacity\na,b,5ms\n", "not a rate"),
@@ -174,6 +175,7 @@ NAMES = st.text('ab ,;"\n\té=', min_size=1, max_size=6).filter(lambda name: nam
 )
 def test_what_the_csv_module_writes_comes_back(saved, monkeypatch, rows, separator, quoting, block):
     monkeypatch.setattr(text, "BLOCK", block)
+    monkeypatch.setattr(tables, "MAX_TITLE_LINES", 1)
     out = io.StringIO()
     csv.writer(out, delimiter=separator, quoting=quoting).writerows(
         [("from", "to", "capacity"), *rows]

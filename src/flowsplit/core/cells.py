@@ -1,5 +1,6 @@
 """Numbers and times as people and spreadsheets write them, a column at a time."""
 
+from collections.abc import Callable
 from functools import partial
 
 import polars as pl
@@ -35,11 +36,11 @@ class Notation:
     """How one file writes numbers and dates, learnt from the values that leave no doubt.
 
     `point_is_decimal` settles `1.234` where nothing else does: so it is in machine formats, and
-    in files whose commas separate cells.
+    in files whose commas separate cells. Only a spreadsheet writes a date as a count of days.
     """
 
-    def __init__(self, point_is_decimal: bool) -> None:
-        self._point_is_decimal = point_is_decimal
+    def __init__(self, point_is_decimal: bool, from_spreadsheet: bool = True) -> None:
+        self._point_is_decimal, self._from_spreadsheet = point_is_decimal, from_spreadsheet
         self._marks: dict[str, set[str]] = {}  # by column, the decimal marks seen
         self._date_orders: set[str] = set()
         self._timed: set[str] = set()  # columns whose numbers are known not to be days
@@ -66,8 +67,10 @@ class Notation:
         if cells.dtype == pl.String and kind != "time" and self._mark(cells.name) != ".":
             numbers = numbers.set(cells.str.contains(_EITHER_MARK).fill_null(False), None)
         values = self._instants(cells, numbers, scale) if kind == "time" else numbers * (scale or 1)
-        readers = {"time": (self._dates, _clocks), "seconds": (_clocks,)}.get(kind, ())
-        for reader in (*readers, partial(self._quantities, kind=kind, scale=scale)):
+        readers: list[Callable[[pl.Series], pl.Series]] = [self._dates] if kind == "time" else []
+        readers += [_clocks] if kind in ("time", "seconds") else []
+        readers.append(partial(self._quantities, kind=kind, scale=scale))
+        for reader in readers:
             unread = values.is_null() & cells.is_not_null()
             if cells.dtype != pl.String or not unread.any():
                 break
@@ -116,7 +119,7 @@ class Notation:
                 raise Ambiguous(cells, rounded, "is a time that a spreadsheet has rounded", fix)
         if scale is not None:
             return numbers / round(1 / scale) if scale < 1 else numbers * scale
-        if cells.name not in self._timed and numbers.count():
+        if self._from_spreadsheet and cells.name not in self._timed and numbers.count():
             given = numbers.drop_nulls().to_numpy()
             low, high = _SPREADSHEET_DAYS
             if low <= given.min() <= given.max() < min(high, given.min() + 31) and any(given % 1):
@@ -138,7 +141,7 @@ class Notation:
             .str.replace(r"(:\d\d),(\d)", "${1}.${2}")
             .str.replace(r" ?(UTC|GMT|[Zz])$", "")
             .str.replace(r"^(\d\d?)-(\d\d?)-(\d{4})", "${1}/${2}/${3}")
-            .str.replace(r"^(\pL+ \d+),", "${1}")
+            .str.replace(r"^(\pL+) +(\d+),", "${1} ${2}")
         )
         plain = plain.set(~plain.str.contains(r"\b\d{4}\b.* \d+:\d\d").fill_null(False), None)
         orders = list(self._date_orders)

@@ -18,6 +18,9 @@ SEPARATORS = ("\t", ";", "|", ",", " ")  # earlier ones win ties: a comma may be
 
 POINT_IS_DECIMAL = (",", " ")  # with these separators, unless the values show otherwise
 
+# How a comment or a Markdown fence starts, and a spreadsheet's error, such as #DIV/0!, does not.
+COMMENT, FAILED_FORMULA = r"^(#|```)", r"^#([A-Z/0]+[!?]|N/A)$"
+
 _END = "\N{END OF TEXT}"
 
 

@@ -69,5 +69,9 @@ def read_grid(path: str | Path) -> Grid:
     for row in rows:
         while row.cells and not row.cells[-1]:
             row.cells.pop()
-    rows = [row for row in rows[bool(hint) :] if row.cells and not re.match("#|```", row.cells[0])]
+    rows = [row for row in rows[bool(hint) :] if row.cells and not _is_comment(row.cells[0])]
     return Grid(source.name, rows, separator)
+
+
+def _is_comment(cell: str) -> bool:
+    return bool(re.match(delimited.COMMENT, cell)) and not re.match(delimited.FAILED_FORMULA, cell)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import polars as pl
 
@@ -9,6 +10,8 @@ from flowsplit.core.cells import Ambiguous, Notation
 from flowsplit.core.columns import Column, Match
 from flowsplit.core.errors import InputError
 from flowsplit.core.units import counted
+
+_Mask: TypeAlias = pl.Series | pl.Expr
 
 _ABSENT = ["-", "(empty)", "NA", "N/A", "n/a", "null", "NULL", "None"]
 _EXPECTED = {
@@ -37,17 +40,19 @@ class Screen:
             for reason, example in self._examples.items()
         ]
 
-    def skip(self, frame: pl.DataFrame, unwanted: pl.Series, reason: str) -> pl.DataFrame:
+    def skip(self, frame: pl.DataFrame, unwanted: _Mask, reason: str) -> pl.DataFrame:
         """`frame` without rows that are no fault, which are only counted."""
+        unwanted = frame.select(unwanted).to_series()
         if not unwanted.any():
             return frame
         self.skipped[reason] += int(unwanted.sum())
         return frame.filter(~unwanted.fill_null(False))
 
     def reject(
-        self, frame: pl.DataFrame, bad: pl.Series, reason: str, fix: str, shown: str = ""
+        self, frame: pl.DataFrame, bad: _Mask, reason: str, fix: str = "", shown: str = ""
     ) -> pl.DataFrame:
         """`frame` without its `bad` rows, or an error. `shown` is the column to quote."""
+        bad = frame.select(bad).to_series()
         if not bad.any():
             return frame
         first = frame.filter(bad).row(0, named=True)

@@ -37,7 +37,7 @@ __all__ = ["Column", "Table", "TableStream", "read_table"]
 MAX_COLUMNS = 2_000
 
 _TOTALS = r"(?i)^(grand )?(totals?|sum)\b"
-_SUMMARY_LINES = 3  # nfdump ends with "Summary", a header, and a row of totals
+_SUMMARY, _SUMMARY_LINES = r"^Summary\b", 3  # nfdump ends with that, a header, and its totals
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,11 @@ class TableStream:
         self._summary_at = -_SUMMARY_LINES
         with located(source.name):
             self._blocks = delimited.line_blocks(decode(source, limit))
-            self._opening = next(self._blocks, Block(1, "")).text
+            self._opening = ""
+            for block in self._blocks:
+                self._opening += block.text
+                if self._opening.count("\n") >= MAX_TITLE_LINES:
+                    break
             lines = self._opening.split("\n", MAX_TITLE_LINES)[:-1]
             if headers:
                 self._header_line, self._separator = 0, delimited.guess_separator(lines)
@@ -138,19 +142,21 @@ class TableStream:
             cell = pl.col(str(self.found[column.name].position))
             whole &= cell.str.contains("." if column.kind == "text" else r"\d").fill_null(False)
         first = pl.col("0").fill_null("")
-        marked = first.str.contains(r"^(#|```|Summary\b)|" + _TOTALS)
+        marked = first.str.contains(f"{delimited.COMMENT}|{_SUMMARY}|{_TOTALS}")
         if not raw.select(marked.any()).item() and self._summary_at + _SUMMARY_LINES <= block.line:
             return raw
-        starts = raw.filter(first.str.contains(r"^Summary\b") & ~whole)["line"].to_list()
+        starts = raw.filter(first.str.contains(_SUMMARY) & ~whole)["line"].to_list()
         lines = [start + n for start in (self._summary_at, *starts) for n in range(_SUMMARY_LINES)]
         self._summary_at = max([self._summary_at, *starts])
-        remark = first.str.contains("^(#|```)") & ~whole
-        raw = raw.filter(~pl.col("line").is_in(lines) & ~remark)
+        remark = first.str.contains(delimited.COMMENT) & ~first.str.contains(
+            delimited.FAILED_FORMULA
+        )
+        raw = raw.filter(~pl.col("line").is_in(lines) & ~(remark & ~whole))
         for unwanted, reason in (
-            (first.str.starts_with("#"), "commented out"),
+            (remark, "commented out"),
             (first.str.contains(_TOTALS) & ~whole, "a row of totals"),
         ):
-            raw = self._screen.skip(raw, raw.select(unwanted).to_series(), reason)
+            raw = self._screen.skip(raw, unwanted, reason)
         return raw
 
     def _repeated_headers(self, block: Block, raw: pl.DataFrame) -> list[int]:

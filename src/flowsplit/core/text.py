@@ -16,6 +16,7 @@ from flowsplit.core.units import show_size
 
 MAX_TEXT = 256_000_000  # bytes, once unpacked, of a file that is held in memory whole
 BLOCK = 4 << 20
+HEAD = 1 << 16  # enough bytes to tell any format by
 
 _OTHER_PACKINGS = {
     rb"BZh[1-9]1AY": ("compressed with bzip2", "Unpack it first: bzip2 -dk FILE"),
@@ -31,7 +32,8 @@ _ENCODINGS = {
     rb"(\x00[\t-~]){4}": "utf-16-be",
 }
 _NOT_UTF8 = re.compile("[\udc80-\udcff]+")
-# Western words have at most two accented letters in a row. Longer runs are another code page.
+# Western words have at most two accented letters in a row, perhaps with a sign beside them.
+# Longer runs are another code page.
 _LONGEST_ACCENT_RUN = 2
 
 
@@ -206,10 +208,13 @@ def decode(source: Input, limit: float = float("inf")) -> Iterator[str]:
             yield text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
-def preview(source: Input, size: int = 1 << 16) -> str:
-    """The start of the text, roughly decoded, to tell its format by. Nothing is consumed."""
-    head = source.peek(size)
+def preview(head: bytes) -> str:
+    """The start of a file, roughly decoded, to tell its format by."""
     return head.decode(_encoding(head), "replace")
+
+
+def is_text(head: bytes) -> bool:
+    return "\0" not in preview(head)
 
 
 @contextmanager
@@ -227,7 +232,10 @@ def _encoding(head: bytes) -> str:
 
 def _as_western(run: re.Match[str]) -> str:
     text = run[0].encode("utf-8", "surrogateescape").decode("cp1252")
-    if sum(letter.isalpha() for letter in text) > _LONGEST_ACCENT_RUN:
+    if (
+        sum(map(str.isalpha, text)) > _LONGEST_ACCENT_RUN
+        or len(set(text)) > _LONGEST_ACCENT_RUN + 1
+    ):
         raise UnicodeError
     return text
 

@@ -9,6 +9,7 @@ from flowsplit.core.keys import KEY
 from flowsplit.core.text import CutShort, Input
 from flowsplit.core.units import counted
 from flowsplit.traffic.containers import CURSOR, MAX_RECORD, Container
+from flowsplit.traffic.conversions import decode_exports
 from flowsplit.traffic.frames import COUNTS, FRAME, decode_frames
 from flowsplit.traffic.model import CHUNK, Packets, Tally
 
@@ -27,7 +28,7 @@ def read_capture(source: Input, container: Container, tally: Tally) -> Iterator[
         if filled + len(frames) > CHUNK:
             yield _finished(chunk, filled, cursor)
             chunk, filled = _empty_chunk(), 0
-        keys, times, sizes = (column[filled:] for column in chunk)
+        keys, times, sizes = chunk.keys[filled:], chunk.times[filled:], chunk.sizes[filled:]
         count = decode_frames(data, frames, keys, times, sizes, counts)
         filled, used = filled + count, used + count
     if filled:
@@ -103,8 +104,8 @@ def _tally_up(name: str, counts: Record, used: int, tally: Tally) -> None:
             "hashed by their addresses. Capture with a snapshot length of 128 or more."
         )
     if used and counts["exports"] >= _MOSTLY * used:
+        command = decode_exports(name, "-d udp.port==1-65535,cflow ")
         tally.warnings.append(
-            f"{name}: these packets are NetFlow, IPFIX or sFlow datagrams, so the result is for "
-            "the export stream, not the traffic that it describes. Collect the records with "
-            "nfcapd (sfcapd for sFlow) and give the output of nfdump -o json instead."
+            f"{name}: these packets are NetFlow or IPFIX datagrams, so the result is for the "
+            f"export stream, not the traffic that it describes. To get the flows: {command}"
         )

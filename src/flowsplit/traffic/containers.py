@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from flowsplit.core.arrays import Bytes, Record, Records
-from flowsplit.core.jit import kernel
+from flowsplit.traffic.scanner import scanner
 
 MAX_RECORD = 16 << 20  # bytes: Wireshark's bound on a pcapng block
 MAX_INTERFACES = 1 << 16  # in one section
@@ -88,7 +88,11 @@ class Pcapng:
         """Take in the block at the cursor, if it is whole and opens a section or an interface."""
         if len(rest) < 12:
             return False
-        order = _BYTE_ORDERS.get(bytes(rest[8:12]), "") if rest[:4] == b"\n\r\r\n" else self._order
+        order = (
+            _BYTE_ORDERS.get(bytes(rest[8:12]), "")
+            if bytes(rest[:4]) == b"\n\r\r\n"
+            else self._order
+        )
         kind, size = struct.unpack_from(f"{order}II", rest)
         if kind not in (_SECTION, _DESCRIPTION):
             return False
@@ -121,7 +125,7 @@ def _interface(body: memoryview, order: str) -> tuple[int, int, float, float]:
     return link, snapshot or MAX_RECORD, ticks, offset
 
 
-@kernel
+@scanner
 def _word(data: Bytes, at: int, swapped: int) -> int:
     """The 32-bit integer at `at`. Unsigned indices let the four loads become one."""
     a, b = int(data[np.uint64(at)]), int(data[np.uint64(at + 1)])
@@ -130,7 +134,7 @@ def _word(data: Bytes, at: int, swapped: int) -> int:
     return np.int64(word)  # type: ignore[return-value]
 
 
-@kernel
+@scanner
 def _walk_pcap(data: Bytes, cursor: Record, frames: Records, interface: Record, header: int) -> int:
     at, swapped, count = cursor.at, cursor.swapped, 0
     while count < len(frames) and at + header <= len(data):
@@ -148,7 +152,7 @@ def _walk_pcap(data: Bytes, cursor: Record, frames: Records, interface: Record, 
     return count
 
 
-@kernel
+@scanner
 def _walk_pcapng(data: Bytes, cursor: Record, frames: Records, interfaces: Records) -> int:
     """Also stops at a block that opens a section or describes an interface."""
     at, swapped, count = cursor.at, cursor.swapped, 0
@@ -170,7 +174,7 @@ def _walk_pcapng(data: Bytes, cursor: Record, frames: Records, interfaces: Recor
     return count
 
 
-@kernel
+@scanner
 def _packet_block(
     data: Bytes, kind: int, cursor: Record, frame: Record, interfaces: Records
 ) -> bool:

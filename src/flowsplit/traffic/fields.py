@@ -11,8 +11,8 @@ def _field(name: str, kind: Kind, aliases: str, *, required: bool = False) -> Co
     return Column(name, tuple(aliases.split()), kind, required, blank_ok=True)
 
 
-_SOURCE6 = "src6_addr sourceIPv6Address ipv6_src_addr"
-_DESTINATION6 = "dst6_addr destinationIPv6Address ipv6_dst_addr"
+_SOURCE6 = "src6_addr sourceIPv6Address ipv6_src_addr cflow.srcaddrv6"
+_DESTINATION6 = "dst6_addr destinationIPv6Address ipv6_dst_addr cflow.dstaddrv6"
 
 # The first alias that a file has wins, so a direction's own figures precede a conversation's.
 FIELDS = (
@@ -21,21 +21,23 @@ FIELDS = (
         "time",
         "start_time first_seen ts src2dst_first_seen_ms first t_first flow_start flow_start_time "
         "date_first_seen first_switched time_flow_start stime begin bidirectional_first_seen_ms "
-        "timestamp time datetime",
+        "cflow.abstimestart cflow.timestart timestamp time datetime",
         required=True,
     ),
     _field(
         "end",
         "time",
         "end_time last_seen te src2dst_last_seen_ms last t_last flow_end flow_end_time "
-        "date_last_seen last_switched time_flow_end etime ltime stop bidirectional_last_seen_ms",
+        "date_last_seen last_switched time_flow_end etime ltime stop bidirectional_last_seen_ms "
+        "cflow.abstimeend cflow.timeend",
     ),
     _field("duration", "seconds", "td dur flow_duration"),
     _field(
         "src",
         "text",
         "src_ip source_ip src_addr sa id.orig_h src4_addr sourceIPv4Address ipv4_src_addr ip_src "
-        f"source_address src_ip_addr source_ip_address sip saddr pkt-srcaddr source {_SOURCE6}",
+        "source_address src_ip_addr source_ip_address sip saddr pkt-srcaddr source "
+        f"cflow.srcaddr {_SOURCE6}",
         required=True,
     ),
     _field(
@@ -43,7 +45,7 @@ FIELDS = (
         "text",
         "dst_ip destination_ip dst_addr da id.resp_h dst4_addr destinationIPv4Address "
         "ipv4_dst_addr ip_dst dest_ip destination_address dst_ip_addr destination_ip_address dip "
-        f"daddr pkt-dstaddr destination dest {_DESTINATION6}",
+        f"daddr pkt-dstaddr destination dest cflow.dstaddr {_DESTINATION6}",
         required=True,
     ),
     _field("src6", "text", _SOURCE6),
@@ -51,27 +53,29 @@ FIELDS = (
     _field(
         "sport",
         "count",
-        "src_port source_port sp id.orig_p sourceTransportPort l4_src_port port_src src_pt",
+        "src_port source_port sp id.orig_p sourceTransportPort l4_src_port port_src src_pt "
+        "cflow.srcport",
     ),
     _field(
         "dport",
         "count",
         "dst_port destination_port dest_port dp id.resp_p destinationTransportPort l4_dst_port "
-        "port_dst dst_pt",
+        "port_dst dst_pt cflow.dstport",
     ),
-    _field("protocol", "text", "ip_proto proto pr protocolIdentifier prot"),
+    _field("protocol", "text", "ip_proto proto pr protocolIdentifier prot cflow.protocol"),
     _field(
         "bytes",
         "size",
         "octets ibyt in_bytes orig_ip_bytes src2dst_bytes src_bytes sbytes octetDeltaCount "
-        "octetTotalCount byt bytes_sent orig_bytes byte_count total_bytes size volume length",
+        "octetTotalCount byt bytes_sent orig_bytes byte_count total_bytes size volume length "
+        "cflow.octets",
         required=True,
     ),
     _field(
         "packets",
         "count",
         "pkts ipkt in_packets in_pkts orig_pkts src2dst_packets src_pkts spkts packetDeltaCount "
-        "packetTotalCount pkt packets_sent packet_count total_packets",
+        "packetTotalCount pkt packets_sent packet_count total_packets cflow.packets",
     ),
     _field(
         "reverse_bytes",
@@ -88,7 +92,10 @@ FIELDS = (
     _field("reverse_start", "time", "dst2src_first_seen_ms"),
     _field("reverse_end", "time", "dst2src_last_seen_ms"),
     _field(
-        "sampling", "count", "sampling_rate sample_rate sampling_interval samplingPacketInterval"
+        "sampling",
+        "count",
+        "sampling_rate sample_rate sampling_interval samplingPacketInterval "
+        "cflow.sampling_interval",
     ),
 )
 HINT = ", or point to it with --column {}=HEADER"
@@ -102,6 +109,7 @@ _SIGNATURES = {
     "ibyt": "nfdump",
     "firstSeen": "nfdump",
     "export_sysid": "nfdump",
+    "cflow.octets": "tshark",
 }
 _AWS_DEFAULT = (
     "version account-id interface-id srcaddr dstaddr srcport dstport protocol packets bytes start "

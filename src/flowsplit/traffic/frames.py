@@ -8,8 +8,8 @@ outside a frame's captured bytes is ever read.
 import numpy as np
 
 from flowsplit.core.arrays import Bytes, Floats, Ints, Record, Records
-from flowsplit.core.jit import kernel
 from flowsplit.core.keys import TCP, UDP
+from flowsplit.traffic.scanner import scanner
 
 # Where a captured frame lies in a buffer, and what its file says about it.
 FRAME = np.dtype(
@@ -23,7 +23,7 @@ COUNTS = np.dtype(
         ("broken", "i8"),  # frames whose IP header is cut short or invalid
         ("skipped_bytes", "i8"),  # the wire length of those three kinds
         ("portless", "i8"),  # TCP and UDP packets that were cut before their ports
-        ("exports", "i8"),  # NetFlow, IPFIX and sFlow datagrams
+        ("exports", "i8"),  # NetFlow and IPFIX datagrams
     ]
 )
 
@@ -41,33 +41,33 @@ _LONGEST_LENGTH = 1500  # smaller values are the length of an 802.3 frame
 # What else a frame can turn out to hold. No ethertype is negative.
 _NOT_IP, _FOREIGN, _BROKEN, _ANY_IP, _IN_PPP = -1, -2, -3, -4, -5
 
-_IPV6_FAMILIES = (10, 23, 24, 28, 30)  # Linux, Windows, NetBSD, FreeBSD, macOS
+_IP_FAMILIES = (2, 10, 23, 24, 28, 30)  # IPv4; IPv6 on Linux, Windows, NetBSD, FreeBSD, macOS
 _IPV6_OPTIONS = (0, 43, 60)  # hop-by-hop, routing, destination
 _IPV6_FRAGMENT = 44
 
 
-@kernel
-def byte(data: Bytes, at: int) -> int:
+@scanner
+def _byte(data: Bytes, at: int) -> int:
     """An unsigned index spares the test for a negative one, and lets loads be merged."""
     return np.int64(data[np.uint64(at)])  # type: ignore[return-value]
 
 
-@kernel
-def big16(data: Bytes, at: int) -> int:
-    return byte(data, at) << 8 | byte(data, at + 1)
+@scanner
+def _big16(data: Bytes, at: int) -> int:
+    return _byte(data, at) << 8 | _byte(data, at + 1)
 
 
-@kernel
-def big32(data: Bytes, at: int) -> int:
-    return big16(data, at) << 16 | big16(data, at + 2)
+@scanner
+def _big32(data: Bytes, at: int) -> int:
+    return _big16(data, at) << 16 | _big16(data, at + 2)
 
 
-@kernel
+@scanner
 def _big64(data: Bytes, at: int) -> int:
-    return big32(data, at) << 32 | big32(data, at + 4)
+    return _big32(data, at) << 32 | _big32(data, at + 4)
 
 
-@kernel
+@scanner
 def _link_layer(data: Bytes, at: int, end: int, link: int) -> tuple[int, int]:
     """What follows the link's own header, and where."""
     if link == _ETHERNET:
@@ -81,79 +81,80 @@ def _link_layer(data: Bytes, at: int, end: int, link: int) -> tuple[int, int]:
     elif link == _CISCO_HDLC:
         kind_at, size = 2, 4
     elif link in _PPP:
-        framed = at + 2 <= end and big16(data, at) == 0xFF03
+        framed = at + 2 <= end and _big16(data, at) == 0xFF03
         return _IN_PPP, at + 2 * framed
     elif link == _PPP_ETHER:
         return _PPPOE, at
     elif link in _LOOPBACK:
         if at + 4 > end:
             return _BROKEN, at
-        family = byte(data, at) | byte(data, at + 3)  # in either byte order
-        return (_ANY_IP if family == 2 or family in _IPV6_FAMILIES else _NOT_IP), at + 4
+        family = _byte(data, at) | _byte(data, at + 3)  # in either byte order
+        if family in _IP_FAMILIES:
+            return _ANY_IP, at + 4
+        kind_at, size = 2, 4  # some systems write an ethertype
     else:
         return _FOREIGN, at
-    return (big16(data, at + kind_at) if at + size <= end else _BROKEN), at + size
+    return (_big16(data, at + kind_at) if at + size <= end else _BROKEN), at + size
 
 
-@kernel
+@scanner
 def _unwrap(data: Bytes, at: int, end: int, kind: int) -> tuple[int, int]:
     """Steps over tags, labels and PPP to `_IPV4`, `_IPV6` or a reason to skip the frame."""
     while kind not in (_IPV4, _IPV6, _NOT_IP, _FOREIGN, _BROKEN):
         if kind in _VLAN and at + 4 <= end:
-            kind, at = big16(data, at + 2), at + 4
+            kind, at = _big16(data, at + 2), at + 4
         elif kind == _ANY_IP and at < end:
-            version = byte(data, at) >> 4
+            version = _byte(data, at) >> 4
             kind = _IPV4 if version == 4 else _IPV6 if version == 6 else _NOT_IP
         elif kind in _MPLS and at + 4 <= end:
-            kind, at = (_ANY_IP if byte(data, at + 2) & 1 else kind), at + 4
+            kind, at = (_ANY_IP if _byte(data, at + 2) & 1 else kind), at + 4
         elif kind == _PPPOE:
             kind, at = _IN_PPP, at + 6
         elif kind == _IN_PPP and at + 2 <= end:
-            short = byte(data, at) & 1  # RFC 1661, 6.5: the protocol may be one byte
-            inner, at = (byte(data, at) if short else big16(data, at)), at + 2 - short
+            short = _byte(data, at) & 1  # RFC 1661, 6.5: the protocol may be one byte
+            inner, at = (_byte(data, at) if short else _big16(data, at)), at + 2 - short
             kind = _ANY_IP if inner in (0x21, 0x57) else _MPLS[0] if inner == 0x281 else _NOT_IP
-        elif 0 <= kind <= _LONGEST_LENGTH and at + 8 <= end and big32(data, at) == 0xAAAA0300:
-            kind, at = (_NOT_IP if big16(data, at + 4) else big16(data, at + 6)), at + 8  # SNAP
+        elif 0 <= kind <= _LONGEST_LENGTH and at + 8 <= end and _big32(data, at) == 0xAAAA0300:
+            kind, at = (_NOT_IP if _big16(data, at + 4) else _big16(data, at + 6)), at + 8  # SNAP
         else:
             cut = kind < 0 or kind in _VLAN or kind in _MPLS
             kind = _BROKEN if cut else _NOT_IP
     return kind, at
 
 
-@kernel
+@scanner
 def _ipv4(data: Bytes, at: int, key: Record) -> int:
     """Fills in `key` and returns where the transport header is, or -1 for a fragment."""
-    key.src_high, key.src_low = 0, big32(data, at + 12)
-    key.dst_high, key.dst_low = 0, big32(data, at + 16)
-    key.protocol, key.version = byte(data, at + 9), 4
-    return -1 if big16(data, at + 6) & 0x3FFF else at + 4 * (byte(data, at) & 15)
+    key.src_high, key.src_low = 0, _big32(data, at + 12)
+    key.dst_high, key.dst_low = 0, _big32(data, at + 16)
+    key.protocol, key.version = _byte(data, at + 9), 4
+    return -1 if _big16(data, at + 6) & 0x3FFF else at + 4 * (_byte(data, at) & 15)
 
 
-@kernel
+@scanner
 def _ipv6(data: Bytes, at: int, end: int, key: Record) -> int:
     """As `_ipv4`. The protocol is the one after the extension headers."""
     key.src_high, key.src_low = _big64(data, at + 8), _big64(data, at + 16)
     key.dst_high, key.dst_low = _big64(data, at + 24), _big64(data, at + 32)
-    protocol, at = byte(data, at + 6), at + 40
+    protocol, at = _byte(data, at + 6), at + 40
     while protocol in _IPV6_OPTIONS and at + 2 <= end:
-        protocol, at = byte(data, at), at + 8 + 8 * byte(data, at + 1)
+        protocol, at = _byte(data, at), at + 8 + 8 * _byte(data, at + 1)
     if protocol == _IPV6_FRAGMENT and at < end:
-        protocol, at = byte(data, at), -1
+        protocol, at = _byte(data, at), -1
     key.protocol, key.version = protocol, 6
     return at
 
 
-@kernel
+@scanner
 def _is_export(data: Bytes, udp: int) -> bool:
     """Whether a datagram, of which 32 bytes are at hand, holds flow records. Any port will do."""
-    size, version, count = big16(data, udp + 4) - 8, big16(data, udp + 8), big16(data, udp + 10)
+    size, version, count = _big16(data, udp + 4) - 8, _big16(data, udp + 8), _big16(data, udp + 10)
     if version == 9:
-        return count > 0 and 4 <= big16(data, udp + 30) <= size - 20
-    sflow = version == 0 and count == 5 and 1 <= big32(data, udp + 12) <= 2
-    return sflow or (version == 5 and size == 24 + 48 * count) or (version == 10 and size == count)
+        return count > 0 and 4 <= _big16(data, udp + 30) <= size - 20
+    return (version == 5 and size == 24 + 48 * count) or (version == 10 and size == count)
 
 
-@kernel
+@scanner
 def _ports(data: Bytes, at: int, end: int, key: Record, counts: Record) -> None:
     key.sport, key.dport, key.ported = 0, 0, 0
     if at < 0 or (key.protocol != TCP and key.protocol != UDP):
@@ -161,12 +162,12 @@ def _ports(data: Bytes, at: int, end: int, key: Record, counts: Record) -> None:
     if at + 4 > end:
         counts.portless += 1
         return
-    key.sport, key.dport, key.ported = big16(data, at), big16(data, at + 2), 1
+    key.sport, key.dport, key.ported = _big16(data, at), _big16(data, at + 2), 1
     if key.protocol == UDP and at + 32 <= end:
         counts.exports += _is_export(data, at)
 
 
-@kernel
+@scanner
 def decode_frames(
     data: Bytes, frames: Records, keys: Records, times: Floats, sizes: Ints, counts: Record
 ) -> int:
@@ -178,9 +179,9 @@ def decode_frames(
         kind, at = _link_layer(data, start, end, frame.link)
         if kind != _IPV4 and kind != _IPV6:
             kind, at = _unwrap(data, at, end, kind)
-        if kind == _IPV4 and at + 20 <= end and 0x45 <= byte(data, at) <= 0x4F:
+        if kind == _IPV4 and at + 20 <= end and 0x45 <= _byte(data, at) <= 0x4F:
             at = _ipv4(data, at, key)
-        elif kind == _IPV6 and at + 40 <= end and byte(data, at) >> 4 == 6:
+        elif kind == _IPV6 and at + 40 <= end and _byte(data, at) >> 4 == 6:
             at = _ipv6(data, at, end, key)
         else:
             _count_skipped(frame, kind, counts)
@@ -191,7 +192,7 @@ def decode_frames(
     return used
 
 
-@kernel
+@scanner
 def _count_skipped(frame: Record, kind: int, counts: Record) -> None:
     counts.skipped_bytes += frame.wire
     if kind == _NOT_IP:

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
 from flowsplit.core.errors import InputError, within
-from flowsplit.core.text import Input, located, open_binary
+from flowsplit.core.text import HEAD, Input, open_binary
 from flowsplit.traffic import containers
 from flowsplit.traffic.capture import read_capture
 from flowsplit.traffic.conversions import refuse_convertible
@@ -16,8 +16,8 @@ from flowsplit.traffic.model import MAX_SAMPLING, Flows, Packets, Tally, Traffic
 from flowsplit.traffic.prefixes import Prefix, PrefixesLike, matches, parse_prefixes
 
 C = TypeVar("C", Packets, Flows)
+_Sides: TypeAlias = Mapping[Literal["src", "dst"], list[Prefix]]
 
-_HEAD = 1 << 16
 _FILTERED = "outside the prefixes"
 
 
@@ -37,10 +37,7 @@ def open_traffic(
     """
     if sampling is not None:
         within("the sampling rate", sampling, 1, MAX_SAMPLING)
-    sides: dict[Literal["src", "dst"], list[Prefix]] = {}
-    for side, prefixes in (("src", src), ("dst", dst)):
-        with located("", side):
-            sides[side] = parse_prefixes(prefixes or ())  # type: ignore[index]
+    sides: _Sides = {"src": parse_prefixes(src or ()), "dst": parse_prefixes(dst or ())}
     opened, tally = open_binary(source), Tally()
     try:
         kind, has_packets, chunks = _recognised(opened, columns, sampling, tally)
@@ -56,7 +53,7 @@ def _recognised(
     sampling: float | None,
     tally: Tally,
 ) -> tuple[str, bool, Iterator[Any]]:
-    head = source.peek(_HEAD)
+    head = source.peek(HEAD)
     if not head:
         raise InputError("it is empty", file=source.name, fix="Give a capture or a flow export.")
     if container := containers.recognise(head):
@@ -85,7 +82,7 @@ def _scaled(chunks: Iterator[Packets], sampling: float | None, tally: Tally) -> 
 def _kept(
     source: Input,
     chunks: Iterator[C],
-    sides: Mapping[Literal["src", "dst"], list[Prefix]],
+    sides: _Sides,
     tally: Tally,
 ) -> Iterator[C]:
     """The chunks, filtered. Closes the source, and refuses to end without having given any."""
@@ -93,18 +90,26 @@ def _kept(
     with source:
         for chunk in chunks:
             if any(sides.values()):
-                wanted = np.logical_and.reduce(
-                    [matches(chunk.keys, p, s) for s, p in sides.items() if p]
-                )
-                tally.skipped += {_FILTERED: int((~wanted).sum())}  # type: ignore[arg-type]
-                if isinstance(chunk, Packets):
-                    tally.skipped_bytes += int(chunk.sizes[~wanted].sum())
-                chunk = chunk._make(column[wanted] for column in chunk)
+                chunk = _filtered(chunk, sides, tally)
             if len(chunk.keys):
                 given = True
                 yield chunk
     if not given:
         raise _nothing_to_use(source.name, tally)
+
+
+def _filtered(chunk: C, sides: _Sides, tally: Tally) -> C:
+    wanted = np.ones(len(chunk.keys), np.bool_)
+    for side, prefixes in sides.items():
+        if prefixes:
+            wanted &= matches(chunk.keys, prefixes, side)
+    if wanted.all():
+        return chunk
+    tally.skipped[_FILTERED] += int((~wanted).sum())
+    if isinstance(chunk, Packets):
+        tally.skipped_bytes += int(chunk.sizes[~wanted].sum())
+    columns: tuple[Any, ...] = chunk
+    return type(chunk)(*(np.compress(wanted, column) for column in columns))
 
 
 def _nothing_to_use(name: str, tally: Tally) -> InputError:

@@ -32,6 +32,7 @@ _PROTOCOLS = PROTOCOLS | {
     "udplite": 136,
 }
 _UNNAMED_PROTOCOL = 255  # reserved by IANA; any protocol but TCP and UDP is hashed alike
+_LATEST = 1e11  # seconds: the year 5138
 _MAPPED_IPV4 = bytes(10) + b"\xff\xff"
 
 
@@ -77,10 +78,10 @@ def _with_volumes(frame: pl.DataFrame, screen: Screen, sampling: float | None) -
     blank = pl.all_horizontal(
         pl.col("src", "dst", "src6").fill_null("-") == "-", counters.is_null()
     )
-    frame = screen.skip(frame, frame.select(blank).to_series(), "no data")  # AWS's NODATA
-    frame = screen.reject(frame, frame["bytes"].is_null(), "the byte count is absent", "")
+    frame = screen.skip(frame, blank, "no data")  # AWS's NODATA
+    frame = screen.reject(frame, frame["bytes"].is_null(), "the byte count is absent")
     huge = pl.any_horizontal(counters > MAX_COUNT, pl.col("sampling") > MAX_SAMPLING)
-    frame = screen.reject(frame, frame.select(huge).to_series(), "a count is too large", "")
+    frame = screen.reject(frame, huge, "a count is too large")
     rate = pl.col("sampling").fill_null(1).clip(1) if sampling is None else sampling
     frame = frame.with_columns(counters.fill_null(0) * rate)
     return screen.skip(frame, frame["bytes"] + frame["reverse_bytes"] == 0, "no bytes")
@@ -89,7 +90,7 @@ def _with_volumes(frame: pl.DataFrame, screen: Screen, sampling: float | None) -
 def _with_times(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
     """A duration refines an end that agrees with it: nfdump's CSV has whole-second times."""
     start, end, lasted = pl.col("start"), pl.col("end"), pl.col("start") + pl.col("duration")
-    frame = screen.reject(frame, frame["start"].is_null(), "the start time is absent", "")
+    frame = screen.reject(frame, frame["start"].is_null(), "the start time is absent")
     frame = frame.with_columns(
         end=pl.when((end - lasted).abs() < 1)
         .then(lasted)
@@ -101,10 +102,11 @@ def _with_times(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
     )
     spans = (end - start, pl.col("reverse_end") - pl.col("reverse_start"))
     for wrong, reason in (
+        (pl.max_horizontal(start, "reverse_start") > _LATEST, "the time is out of range"),
         (pl.min_horizontal(spans) < 0, "the flow ends before it starts"),
         (pl.max_horizontal(spans) > MAX_DURATION, "the flow lasts over a year"),
     ):
-        frame = screen.reject(frame, frame.select(wrong).to_series(), reason, "")
+        frame = screen.reject(frame, wrong, reason)
     return frame
 
 
@@ -118,21 +120,29 @@ def _with_keys(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
         )
         frame = frame.hstack(_addresses(frame[side]))
         frame = screen.reject(
-            frame, frame[f"{side}_version"] == 0, f"{side} is not an IP address", "", side
+            frame, frame[f"{side}_version"] == 0, f"{side} is not an IP address", shown=side
         )
     mixed = frame["src_version"] != frame["dst_version"]
-    frame = screen.reject(frame, mixed, "the addresses mix IPv4 and IPv6", "")
+    frame = screen.reject(frame, mixed, "the addresses mix IPv4 and IPv6")
+    return _with_protocols(frame.with_columns(version="src_version"), screen)
+
+
+def _with_protocols(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
     names = frame["protocol"].fill_null("")
     numbers = {name: _protocol(name) for name in names.unique()}
-    frame = frame.with_columns(number=names.replace_strict(numbers).cast(pl.Int16))
-    frame = screen.reject(frame, frame["number"] < 0, "the protocol is unknown", "", "protocol")
-    ports = pl.col("sport", "dport")
-    protocol = pl.when(pl.col("protocol").is_null() & (pl.sum_horizontal(ports) > 0)).then(TCP)
-    frame = frame.with_columns(protocol=protocol.otherwise("number"), version="src_version")
+    frame = frame.with_columns(
+        number=names.replace_strict(numbers, return_dtype=pl.Int16).cast(pl.Int16)
+    )
     # Exporters give zero ports to fragments, and put ICMP's type and code in the ports.
-    ported = pl.col("protocol").is_in([TCP, UDP]) & (pl.sum_horizontal(ports) > 0)
+    ports, number = pl.col("sport", "dport"), pl.col("number")
+    has_ports = pl.sum_horizontal(ports) > 0
+    unknown = has_ports & number.is_null() & pl.col("protocol").is_not_null()
+    frame = screen.reject(frame, unknown, "the protocol is unknown", shown="protocol")
+    assumed = pl.when(has_ports).then(TCP).otherwise(_UNNAMED_PROTOCOL)
+    frame = frame.with_columns(protocol=number.fill_null(assumed))
+    ported = pl.col("protocol").is_in([TCP, UDP]) & has_ports
     invalid = ported & pl.any_horizontal((ports > 0xFFFF) | (ports % 1 != 0))
-    frame = screen.reject(frame, frame.select(invalid).to_series(), "a port is invalid", "")
+    frame = screen.reject(frame, invalid, "a port is invalid")
     return frame.with_columns(ports * ported, ported=ported)
 
 
@@ -159,26 +169,26 @@ def _packed(text: str) -> bytes:
     return bytes(12) + address[12:] + b"\4" if address.startswith(_MAPPED_IPV4) else address + b"\6"
 
 
-def _protocol(text: str) -> int:
-    """The number of a protocol, or -1."""
+def _protocol(text: str) -> int | None:
     name = unicodedata.normalize("NFKC", text).lower().strip(".").replace("-", "")
     if name in _PROTOCOLS:
         return _PROTOCOLS[name]
     try:
         number = float(text.replace(",", "."))
     except ValueError:
-        return _UNNAMED_PROTOCOL if name in ("", "unknown_transport") else -1
-    return int(number) if number in range(256) else -1
+        return None
+    return int(number) if number in range(256) else None
 
 
 def _directions(frame: pl.DataFrame) -> pl.DataFrame:
     """Each direction that carried bytes, in file order."""
-    names = [*(KEY.names or ()), "line", "start", "end", "bytes", "packets"]
+    names = [*(KEY.names or ()), "row", "start", "end", "bytes", "packets"]
+    frame = frame.with_row_index("row")
     swaps = {"src_high": "dst_high", "src_low": "dst_low", "sport": "dport"}
     swaps |= {b: a for a, b in swaps.items()} | {name: f"reverse_{name}" for name in names[-4:]}
     reverse = frame.select(pl.col(swaps.get(name, name)).alias(name) for name in names)
     both = pl.concat([frame.select(names), reverse]).filter(pl.col("bytes") > 0)
-    return both.sort("line", maintain_order=True)
+    return both.sort("row", maintain_order=True)
 
 
 def _as_flows(frame: pl.DataFrame) -> Flows:

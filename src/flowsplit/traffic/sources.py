@@ -17,13 +17,13 @@ from flowsplit.core.delimited import MAX_LINE
 from flowsplit.core.errors import InputError
 from flowsplit.core.rows import Screen
 from flowsplit.core.tables import MAX_COLUMNS, TableStream
-from flowsplit.core.text import MAX_TEXT, Input, blocks, decode, located, preview
+from flowsplit.core.text import HEAD, MAX_TEXT, Input, blocks, decode, is_text, located, preview
 from flowsplit.core.units import show_size
 from flowsplit.traffic.fields import FIELDS, HINT, implied_headers
 from flowsplit.traffic.model import CHUNK
 
 _JSON_BATCH = 8192  # records held as Python objects at a time
-_BETWEEN_RECORDS = re.compile(r"[\s,\[\]]*")
+_BETWEEN_RECORDS = re.compile(r"(?:[\s,\[\]]+|(?://|```).*\n)*+")
 
 
 class Batches(NamedTuple):
@@ -33,12 +33,13 @@ class Batches(NamedTuple):
 
 
 def open_batches(source: Input, mapping: Mapping[str, str], screen: Screen) -> Batches:
-    if source.peek(4) == b"PAR1":
+    head = source.peek(HEAD)
+    if head.startswith(b"PAR1"):
         return _parquet(source, mapping, screen)
-    opening = preview(source)
-    if re.match(r"\s*(\[\s*)?\{|\s*\[\s*\]", opening):
+    opening = preview(head)
+    if re.match(_BETWEEN_RECORDS.pattern + r"\{|\s*\[\s*\]", opening):
         return _json(source, mapping, screen)
-    if "\0" in opening:
+    if not is_text(head):
         raise InputError(
             "this is neither a capture nor a table of flows",
             file=source.name,
@@ -64,7 +65,7 @@ def _parquet(source: Input, mapping: Mapping[str, str], screen: Screen) -> Batch
     scan = scan.with_columns(wordy.cast(pl.String)).with_row_index("line", 1)
 
     def frames() -> Iterator[tuple[pl.DataFrame, float]]:
-        notation = Notation(point_is_decimal=True)
+        notation = Notation(point_is_decimal=True, from_spreadsheet=False)
         with _as_parquet(source.name):
             for start in range(0, rows, 8 * CHUNK):
                 raw = scan.slice(start, 8 * CHUNK).collect()
@@ -90,7 +91,7 @@ def _json(source: Input, mapping: Mapping[str, str], screen: Screen) -> Batches:
     keys = dict.fromkeys(key for _, record in first for key in record)
 
     def frames(batch: list[tuple[int, dict[str, Any]]]) -> Iterator[tuple[pl.DataFrame, float]]:
-        notation = Notation(point_is_decimal=True)
+        notation = Notation(point_is_decimal=True, from_spreadsheet=False)
         while batch:
             lines, objects = zip(*batch, strict=True)
             keys.update(dict.fromkeys(sorted(set().union(*objects))))

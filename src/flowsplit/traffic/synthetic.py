@@ -48,7 +48,8 @@ def synthetic_traffic(seed: int = 0) -> Traffic:
     flows = np.concatenate(
         [flow + first for (flow, _, _), first in zip(sent, firsts, strict=False)]
     )
-    times, sizes = (np.concatenate([part[column] for part in sent]) for column in (1, 2))
+    times = np.concatenate([times for _, times, _ in sent])
+    sizes = np.concatenate([sizes for _, _, sizes in sent])
     order, tally = np.argsort(times), Tally()
 
     def chunks() -> Iterator[Packets]:
