@@ -21,7 +21,7 @@ _TABLE_3 = {  # in the order of SCHEDULERS
     "powtight": (0.271, 0.234, 0.231),
 }
 _FALL, _RATIO = Tolerance(absolute=0.10), Tolerance(absolute=0.05)
-_REPLICATIONS, _QUICK_REPLICATIONS = 8, 2
+_REPLICATIONS, _QUICK_REPLICATIONS = 6, 2
 _ESB, _RR = SCHEDULERS.index("esb"), SCHEDULERS.index("rr")
 
 _WHY_TABLE_3 = (
@@ -115,7 +115,7 @@ def _unused_chart(unused: Floats) -> Chart:
         Axis("scenario"),
         Axis("links without traffic", percent=True),
         [Series(name, numbers, means[:, n]) for n, name in enumerate(SCHEDULERS)],
-        caption=f"36 scenarios each of {', '.join(TOPOLOGIES)}: 18 with 100 hosts, then 18 with 500.",
+        caption=f"36 scenarios each of {', '.join(TOPOLOGIES)}: half with 100 hosts, then 500.",
     )
 
 

@@ -26,7 +26,7 @@ def random_topology(nodes: int, links: int, *, capacity: float = 1e9, seed: int 
     linked = np.zeros((nodes, nodes), np.bool_)
     order = rng.permutation(nodes)
     for place in range(1, nodes):  # Aldous's construction, from a random walk's first visits
-        _link(linked, order[place], order[min(rng.integers(nodes), place - 1)])
+        _link(linked, order[place], order[min(int(rng.integers(nodes)), place - 1)])
     _fill(linked, links, np.ones(nodes), rng)
     return _topology("random", linked, capacity)
 

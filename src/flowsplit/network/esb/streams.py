@@ -50,7 +50,10 @@ class _Events(NamedTuple):
     tick: Ints
     spell: Ints
     opens: Bools
-    change: Floats
+    change: Floats  # in the bytes that the window gains each tick
+
+    def take(self, rows: Ints) -> "_Events":
+        return _Events(self.tick[rows], self.spell[rows], self.opens[rows], self.change[rows])
 
 
 def choose_paths(
@@ -68,7 +71,7 @@ def choose_paths(
     spells["bytes"] = np.bincount(spell_of, sizes * (bursts.stop - bursts.start), len(spells))
     events = _Events(bursts.start, spell_of, opens, sizes)
     if settings.round_robin:
-        events = _Events(*(column[opens] for column in events))
+        events = events.take(np.flatnonzero(opens))
     else:
         events = _with_later_events(events, bursts.stop, math.ceil(settings.window / tick))
     meters = np.zeros(meter_count + 1, _METER)
@@ -109,8 +112,7 @@ def _in_order(events: _Events) -> _Events:
     """Up to the last choice: what follows it cannot bear on any."""
     order = 2 * events.tick + events.opens
     wanted = np.flatnonzero(order <= order[events.opens].max(initial=-1))
-    wanted = wanted[np.argsort(order[wanted], kind="stable")]
-    return _Events(*(column[wanted] for column in events))
+    return events.take(wanted[np.argsort(order[wanted], kind="stable")])
 
 
 class _Moment(NamedTuple):

@@ -1,0 +1,99 @@
+"""`flowsplit multihome`."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+from flowsplit.cli.options import (
+    ColumnOption,
+    IntervalOption,
+    JsonOption,
+    PathsOption,
+    PolicyOption,
+    ReportOption,
+    SamplingOption,
+    SeedOption,
+)
+from flowsplit.cli.output import present
+
+
+def multihome(
+    file: Annotated[
+        str | None,
+        Argument(help="A capture or flow export; - is standard input. Default: a synthetic site."),
+    ] = None,
+    inside: Annotated[
+        list[str] | None,
+        Option(metavar="PREFIX", help="The site's addresses. Repeatable. Default: private ones."),
+    ] = None,
+    paths: PathsOption = "10M,10M,10M,10M",
+    topology: Annotated[
+        str | None, Option(metavar="FILE", help="The site's own network, for intradomain costs.")
+    ] = None,
+    egress: Annotated[
+        list[str] | None,
+        Option(metavar="PATH=NODE", help="Where an uplink enters the topology. Repeatable."),
+    ] = None,
+    access: Annotated[
+        list[str] | None,
+        Option(metavar="[PREFIX=]NODE", help="Where hosts, or all the rest, are. Repeatable."),
+    ] = None,
+    policy: PolicyOption = None,
+    interval: IntervalOption = "10s",
+    stale: Annotated[
+        str, Option(metavar="TIME", help="How late the uplinks' figures reach the policies.")
+    ] = "0s",
+    available: Annotated[
+        str | None, Option(metavar="FILE", help="A table of time, path and available bandwidth.")
+    ] = None,
+    bandwidth_variation: Annotated[
+        float, Option(metavar="FRACTION", help="Cross traffic takes up to this much of an uplink.")
+    ] = 0.0,
+    cost_variation: Annotated[
+        float, Option(metavar="FRACTION", help="Link weights wander up by as much as this.")
+    ] = 0.0,
+    hosts: Annotated[int | None, Option(metavar="N", help="Synthetic hosts. Default: 500.")] = None,
+    periods: Annotated[
+        int | None, Option(metavar="N", help="Synthetic periods. Default: 100.")
+    ] = None,
+    column: ColumnOption = None,
+    sampling: SamplingOption = None,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
+    report: ReportOption = None,
+) -> None:
+    """Find which host should use which uplink for its inbound traffic.
+
+    \b
+    Example:
+      flowsplit multihome office.pcap --inside 10.0.0.0/8 --paths a=1G,b=300M
+    """
+    from flowsplit.multihome.assignment import assign_hosts
+    from flowsplit.report.multihome import page
+
+    present(
+        lambda progress: assign_hosts(
+            file,
+            inside=inside or (),
+            paths=paths,
+            topology=topology,
+            egress=egress or (),
+            access=access or (),
+            policies=policy,
+            interval=interval,
+            stale=stale,
+            available=available,
+            bandwidth_variation=bandwidth_variation,
+            cost_variation=cost_variation,
+            hosts=hosts,
+            periods=periods,
+            columns=column,
+            sampling=sampling,
+            seed=seed,
+            progress=progress,
+        ),
+        page,
+        as_json=as_json,
+        report=report,
+        inputs=(file, topology, available),
+    )

@@ -1,0 +1,92 @@
+"""What changes around the hosts: the uplinks' available bandwidth and the intradomain costs."""
+
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from flowsplit.core.arrays import Floats
+from flowsplit.core.errors import InputError, within
+from flowsplit.core.paths import Paths
+from flowsplit.multihome.drift import uniform_drift
+from flowsplit.multihome.site import Site
+
+_PLAUSIBLE = (1e4, 1e18)  # bit/s: less was probably meant in other units
+
+
+def available_bandwidth(
+    path: str | Path | None, paths: Paths, times: Floats
+) -> tuple[Floats, list[str]]:
+    """Each uplink's (column) bandwidth at each of `times`, and warnings.
+
+    A row of the table at `path` holds until the uplink's next. Before, it has its capacity.
+    """
+    available = np.tile(paths.weights, (len(times), 1))
+    if path is None:
+        return available, []
+    changes, notes = _read_changes(path, paths)
+    for uplink, weight in enumerate(paths.weights):
+        moments = sorted(changes[uplink])
+        values = np.array([weight, *(changes[uplink][time] for time in moments)])
+        available[:, uplink] = values[np.searchsorted(moments, times, side="right")]
+    if len(dark := times[~available.any(axis=1)]):
+        raise InputError(
+            f"every uplink is down at {dark[0]:.12g} s, while there is traffic",
+            file=path,
+            fix="Leave one with some bandwidth.",
+        )
+    if not any(times[0] <= time <= times[-1] for uplink in changes for time in uplink):
+        span = f"{times[0]:.12g} to {times[-1]:.12g} s"
+        notes.append(f"{path}: none of its times is within the traffic's, {span}.")
+    return available, notes
+
+
+def _read_changes(path: str | Path, paths: Paths) -> tuple[list[dict[float, float]], list[str]]:
+    """For each uplink, its bandwidth by the time of the change; and warnings."""
+    from flowsplit.core.tables import Column, read_table
+
+    if not paths.have_capacity:
+        raise InputError(
+            "available bandwidth needs the uplinks' capacities", fix="Write --paths a=1G,b=300M."
+        )
+    columns = (
+        Column("time", ("timestamp", "start", "from", "date"), "time"),
+        Column("path", ("uplink", "link", "interface", "name")),
+        Column("available", ("available bandwidth", "bandwidth", "capacity", "rate"), "rate"),
+    )
+    table = read_table(path, columns)
+    changes: list[dict[float, float]] = [{} for _ in paths.names]
+    for row in table.rows():
+        rate = row["available"]
+        try:
+            if rate:
+                within("the bandwidth in bit/s", rate, *_PLAUSIBLE)
+            if changes[paths.index(row["path"])].setdefault(row["time"], rate) != rate:
+                raise InputError(f"{row['path']} has two values at this time", fix="Keep one.")
+        except InputError as error:
+            raise error.at(table.name, f"line {row['line']}") from None
+    if not any(changes):
+        raise InputError("it has no rows", file=table.name, fix="List time, path and available.")
+    return changes, [f"{table.name}: {n:,} skipped: {why}." for why, n in table.skipped.items()]
+
+
+def with_cross_traffic(available: Floats, variation: float, rng: np.random.Generator) -> Floats:
+    """Others' traffic takes a wandering part of each uplink, up to the fraction `variation`."""
+    if not variation:
+        return available
+    taken = itertools.islice(uniform_drift(available.shape[1], rng), len(available))
+    left: Floats = 1 - variation * np.array(list(taken))
+    return available * left
+
+
+def varying_costs(
+    site: Site | None, variation: float, rng: np.random.Generator
+) -> Iterator[Floats | None]:
+    """Each period's costs: every link's weight wanders up by as much as `variation` of itself."""
+    if site is None:
+        return itertools.repeat(None)
+    weight = site.topology.weight
+    if not variation:
+        return itertools.repeat(site.costs(weight))
+    return (site.costs(weight * (1 + variation * up)) for up in uniform_drift(len(weight), rng))

@@ -1,0 +1,163 @@
+"""The page of `flowsplit multihome`."""
+
+from collections import Counter
+
+import numpy as np
+
+from flowsplit.core.arrays import Floats
+from flowsplit.core.charts import Axis, Chart, Series
+from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_size, show_time
+from flowsplit.multihome.result import Assignment, Outcome
+from flowsplit.report.page import Page, Section, Table
+
+_BASELINE = "table"
+_TERMINAL_HOSTS, _HTML_HOSTS = 5, 100
+_MOST_POINTS = 1000
+_TIME = Axis("time (s)")
+
+
+def page(result: Assignment) -> Page:
+    best = min(result.policies, key=lambda policy: (round(policy.deviation, 4), policy.reassigned))
+    baseline = next((policy for policy in result.policies if policy.name == _BASELINE), best)
+    sections: list[Section] = [
+        _policies(result, best),
+        _uplinks(result, best),
+        _hosts(result, [best], _TERMINAL_HOSTS),
+        _over_time(result, "Deviation from the targets", "deviation"),
+        _over_time(result, "Hosts reassigned", "reassigned"),
+        *([] if baseline is best else [_loads(result, baseline)]),
+        _loads(result, best),
+        _hosts(result, list(result.policies), _HTML_HOSTS),
+    ]
+    conclusion = _conclusion(result, best, baseline)
+    return Page("Hosts and uplinks", _subject(result), conclusion, sections)
+
+
+def _subject(result: Assignment) -> str:
+    source = result.input
+    text = (
+        f"{source.name}: {show_size(source.bytes)} inbound to {counted(source.hosts, 'host')} "
+        f"over {counted(len(result.paths), 'uplink')}, in {counted(source.periods, 'period')} "
+        f"of {show_time(result.interval)}."
+    )
+    if result.stale:
+        text += f" Uplink figures arrive {show_time(result.stale)} late."
+    if source.skipped:
+        text += f" Skipped: {', '.join(f'{n:,} {why}' for why, n in source.skipped.items())}."
+    return text
+
+
+def _conclusion(result: Assignment, best: Outcome, baseline: Outcome) -> list[str]:
+    deviation = show_percent(best.deviation, 1)
+    if len(result.policies) == 1:
+        text = f"Under {best.name} the deviation is {deviation}."
+    elif best.name == _BASELINE:
+        text = f"No policy does better than leaving the hosts alone, at a deviation of {deviation}."
+    else:
+        text = f"{best.name} keeps the uplinks closest to their targets: a deviation of {deviation}"
+        against = f", against {show_percent(baseline.deviation, 1)} without control."
+        text += "." if baseline is best else against
+    if best.reassigned:
+        moves = show_number(best.reassigned * result.input.hosts)
+        text += f" It moves {moves} of the {counted(result.input.hosts, 'host')} in a mean period."
+    if best.cost and baseline.cost and baseline is not best:
+        change = best.cost / baseline.cost - 1
+        way = "rises" if change >= 0 else "falls"
+        text += f" The intradomain cost {way} by {show_percent(abs(change), 0)}."
+    return [text, *_cautions(result, best)]
+
+
+def _cautions(result: Assignment, best: Outcome) -> list[str]:
+    cautions, busiest = [], result.hosts[0]
+    share = busiest.bytes / result.input.bytes
+    if share > max(path.target for path in result.paths):
+        cautions.append(
+            f"{busiest.address} alone receives {show_percent(share, 0)} of the traffic, more than "
+            "any uplink should carry. Only splitting by flow can mend that: see flowsplit compare."
+        )
+    if best.max_utilisation and best.max_utilisation > 1:
+        cautions.append(
+            f"Under {best.name} an uplink is offered up to {show_percent(best.max_utilisation, 0)} "
+            "of its bandwidth. The figures take no account of what it would drop."
+        )
+    return cautions
+
+
+def _policies(result: Assignment, best: Outcome) -> Table:
+    rows = [
+        (
+            policy.name,
+            show_percent(policy.deviation),
+            show_percent(policy.reassigned),
+            show_percent(policy.traffic_moved),
+            "-" if policy.cost is None else show_number(policy.cost),
+            show_percent(policy.max_utilisation, 0),
+        )
+        for policy in result.policies
+    ]
+    return Table(
+        "Policies",
+        ("policy", "deviation", "hosts moved", "traffic moved", "IGP cost", "peak use"),
+        rows,
+        "Deviation sums |share - target| over the uplinks; it and the moves are per period. "
+        f"{_BASELINE} is the site without control.",
+        highlight=result.policies.index(best),
+    )
+
+
+def _uplinks(result: Assignment, best: Outcome) -> Table:
+    hosts = Counter(best.assignment.values())
+    rows = [
+        (
+            path.name,
+            path.node or "-",
+            "-" if path.capacity is None else show_rate(path.capacity),
+            show_percent(path.target, 1),
+            show_percent(share, 1),
+            f"{hosts[path.name]:,}",
+        )
+        for path, share in zip(result.paths, best.shares, strict=True)
+    ]
+    headers = ("uplink", "node", "capacity", "target", "share", "hosts at the end")
+    return Table(f"Uplinks under {best.name}", headers, rows, text_columns=2)
+
+
+def _hosts(result: Assignment, policies: list[Outcome], count: int) -> Table:
+    rows = [
+        (
+            host.address,
+            host.node or "-",
+            *(policy.assignment[host.address] for policy in policies),
+            show_size(host.bytes),
+        )
+        for host in result.hosts[:count]
+    ]
+    in_full = count > _TERMINAL_HOSTS
+    return Table(
+        "Final uplinks under every policy" if in_full else "Final uplinks of the busiest hosts",
+        ("host", "node", *(policy.name for policy in policies), "received"),
+        rows,
+        f"--json lists all {len(result.hosts):,}." if len(result.hosts) > count else "",
+        text_columns=2 + len(policies),
+        html_only=in_full,
+    )
+
+
+def _over_time(result: Assignment, title: str, measure: str) -> Chart:
+    series = [_series(p.name, result.times, getattr(p.history, measure)) for p in result.policies]
+    return Chart(title, _TIME, Axis(f"{measure} in each period", percent=True), series)
+
+
+def _loads(result: Assignment, policy: Outcome) -> Chart:
+    series = [
+        _series(path.name, result.times, loads / 1e6)
+        for path, loads in zip(result.paths, policy.history.loads.T, strict=True)
+    ]
+    return Chart(f"Load on the uplinks under {policy.name}", _TIME, Axis("Mbit/s"), series)
+
+
+def _series(name: str, times: Floats, values: Floats) -> Series:
+    """Long runs are averaged down to what a chart can show."""
+    starts = np.arange(0, len(times), -(-len(times) // _MOST_POINTS))
+    counts = np.diff(starts, append=len(times))
+    return Series(name, times[starts], np.add.reduceat(values, starts) / counts)
