@@ -56,6 +56,8 @@ class Distributed(Policy):
             return ()
         leaving = np.divide(excess, view.path_rates, out=np.zeros(len(excess)), where=excess > 0)
         hosts = np.flatnonzero(view.rng.random(len(view.table)) < self.gain * leaving[view.table])
+        if len(under) == 1:  # no draw, so that with two paths all three policies agree exactly
+            return np.column_stack((hosts, under.repeat(len(hosts))))
         return np.column_stack((hosts, under[self._choose(view, hosts, under, -excess[under])]))
 
     def _choose(self, view: View, hosts: Ints, under: Ints, ranks: Floats) -> Ints:

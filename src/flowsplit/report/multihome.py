@@ -58,8 +58,7 @@ def _conclusion(result: Assignment, best: Outcome, baseline: Outcome) -> list[st
         against = f", against {show_percent(baseline.deviation, 1)} without control."
         text += "." if baseline is best else against
     if best.reassigned:
-        moves = show_number(best.reassigned * result.input.hosts)
-        text += f" It moves {moves} of the {counted(result.input.hosts, 'host')} in a mean period."
+        text += f" It moves {show_percent(best.reassigned, 1)} of the hosts each period."
     if best.cost and baseline.cost and baseline is not best:
         change = best.cost / baseline.cost - 1
         way = "rises" if change >= 0 else "falls"
