@@ -1,5 +1,6 @@
 """A policy together with its table: the one way in which engines run a policy."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,15 +107,22 @@ class Balancer:
     def propose(self) -> Ints:
         """The policy's moves for `view` as it stands: not yet checked, and not applied."""
         moves = self.policy.decide(self.view)
-        if isinstance(moves, np.ndarray) and moves.dtype == np.int64 and moves.shape[1:] == (2,):
-            return moves
+        if not (isinstance(moves, np.ndarray) and moves.dtype == np.int64 and moves.ndim == 2):
+            moves = self._as_array(moves)
+        if len(moves) > self.bins or moves.shape[1] != 2:
+            moves = self._as_array(moves.tolist())
+            if len(moves) > self.bins:
+                raise self.refusal(moves)
+        return moves
+
+    def _as_array(self, moves: Any) -> Ints:
+        """Pairs, a mapping or None as an array. Of two moves of one bin, the later counts."""
+        pairs = list(moves) if isinstance(moves, Iterator) else moves  # its errors are the user's
         try:
-            pairs = list(
-                moves.items() if isinstance(moves, dict) else () if moves is None else moves
-            )
-            if not pairs:
+            paths = {} if pairs is None else dict(pairs)
+            if not paths:
                 return NO_MOVES
-            return np.array(pairs).astype(np.int64, casting="safe").reshape(len(pairs), 2)
+            return np.array(list(paths.items())).astype(np.int64, casting="safe")
         except (TypeError, ValueError) as error:
             raise InputError(
                 f"{type(self.policy).__name__}.decide did not return moves ({error})",

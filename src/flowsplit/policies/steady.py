@@ -1,17 +1,43 @@
-"""`steady`: balance the load that will last, and move a flow only when that is worth its price."""
+"""`steady`: balance the load that will last, and disturb a flow only when that is worth it."""
 
+import math
 from typing import Literal
 
 import numpy as np
 
-from flowsplit.core.bins import weighted_table
+from flowsplit.core.arrays import Floats, Ints
+from flowsplit.core.errors import within
 from flowsplit.core.limits import FLOW_TIMEOUT
+from flowsplit.core.measures import shares
 from flowsplit.core.units import Seconds
 from flowsplit.policies.base import Moves, Policy, View
+from flowsplit.policies.forecast import Forecast, learn, new_forecast
+from flowsplit.policies.placement import differences, rebalance, steer
+
+# At price 1 a move must lower the sum of the squared share errors by this much: what a flow of 4%
+# of the traffic gains by closing a gap of 7% between two paths.
+_UNIT_COST = 2.2e-3
+
+# That holds in this range of forecast error per active bin, which is about a hundred flows of
+# mixed sizes. Below it the traffic is calm, so that small gains last, or has so many flows that
+# one matters less: the cost falls in proportion. Above it the traffic is thin and bursty, most
+# apparent gains are noise, and the cost rises with the square root.
+_USUAL_ERROR = (1e-4, 4e-4)
+
+# Moving a quiet bin disturbs no flow, but it is not worth doing for a crumb.
+_FREE_COST = 0.02
+
+# Repaying a debt may shift a path's target by at most this part of itself.
+_MOST_REPAID = 0.5
 
 
 class Steady(Policy):
-    """Moves a busy bin only if the gain beats `price`; points idle bins at underloaded paths."""
+    """Forecast each bin, move busy bins if the gain beats `price`, and steer the quiet ones.
+
+    A bin that has been silent for `quiet` is free to move, and is pointed where new flows will do
+    the most good. With `moves=idle` no other bin ever moves. With `repay`, bytes that a path has
+    carried above its share are made up for over about that time, which evens out the totals.
+    """
 
     def __init__(
         self,
@@ -20,25 +46,80 @@ class Steady(Policy):
         quiet: Seconds = FLOW_TIMEOUT,
         repay: Seconds = 0.0,
     ) -> None:
+        within("price", price, 0, np.inf)
+        within("quiet", quiet, 1e-6, np.inf)
+        within("repay", repay, 0, np.inf)
         self.price, self.moves, self.quiet, self.repay = price, moves, quiet, repay
+        self._forecast: Forecast | None = None
+        self._debt: Floats = np.zeros(1)  # per path: bits carried above its share
+        self._mean_rate = 0.0
 
     def decide(self, view: View) -> Moves:
-        total = view.path_rates.sum()
-        if not total:
+        if not view.rates.any():
             return ()
-        load, table = view.rates / total, view.table.copy()
-        excess = np.where(view.targets > 0, view.path_rates / total - view.targets, np.inf)
-        while self.moves == "all" and not view.pinned:
-            path = excess.argmin()
-            gain = 2 * load * (excess[table] - excess[path] - load)
-            best = gain.argmax()
-            if gain[best] <= self.price * 2e-4 + 1e-12:
-                break
-            excess[table[best]] -= load[best]
-            excess[path] += load[best]
-            table[best] = path
-        free = np.flatnonzero((view.idle >= self.quiet) | view.pinned)
-        if len(free):
-            table[free] = weighted_table(len(free), np.maximum(0.02 * view.targets - excess, 0))
-        changed = np.flatnonzero(table != view.table)
-        return np.column_stack((changed, table[changed]))
+        if self._forecast is None:
+            self._forecast = new_forecast(len(view.table))
+        forecast = self._forecast
+        learn(forecast, view.rates, view.pinned)
+        np.greater_equal(view.idle, -np.inf if view.pinned else self.quiet, out=forecast.free)
+
+        table, excess = view.table.copy(), self._excess(view, forecast)
+        if not view.pinned:
+            cost = _cost(forecast)
+            busy_cost = self.price * cost if self.moves == "all" else np.inf
+            rebalance(table, forecast.shares, forecast.free, excess, busy_cost, _FREE_COST * cost)
+        self._steer_fresh_flows(view, forecast, table, excess)
+        return differences(view.table, table)
+
+    def _excess(self, view: View, forecast: Forecast) -> Floats:
+        """Each path's lasting load above its target; infinite for a path that is not to be used."""
+        if view.pinned:  # a bin's bytes may be on any path, so only the paths' own counters tell
+            excess = shares(view.path_rates) - view.targets
+        else:
+            excess = np.bincount(view.table, forecast.shares, len(view.targets)) - view.targets
+        if self.repay:
+            excess += self._owed(view)
+        excess[view.targets == 0] = np.inf
+        return excess
+
+    def _owed(self, view: View) -> Floats:
+        total = float(view.path_rates.sum())
+        weight = min(view.interval / self.repay, 1) if self._mean_rate else 1
+        self._mean_rate += weight * (total - self._mean_rate)
+        horizon = max(self.repay, view.interval) * (self._mean_rate or 1)
+        limit = _MOST_REPAID * view.targets * horizon
+        surplus = (view.path_rates - view.targets * total) * view.interval
+        self._debt = np.clip(self._debt + surplus, -limit, limit)
+        return self._debt / horizon
+
+    def _steer_fresh_flows(
+        self, view: View, forecast: Forecast, table: Ints, excess: Floats
+    ) -> None:
+        """Deal the free bins so that the flows to come leave the least expected squared error.
+
+        If fresh traffic of share u is split by f, that error is |(1-u)excess + u(f - targets)|^2
+        plus a term for flows being whole. It is least when excess - growth*targets + spread*f is
+        level: flows that arrive one at a time all go to one path, and bursts of them are spread.
+        """
+        summary, free = forecast.summary[0], int(np.count_nonzero(forecast.free))
+        if not free:
+            return
+        old = max(summary["fresh_with_old"] * summary["lasting"], 1e-6)
+        growth, spread = summary["fresh_squared"] / old, summary["fresh_pairs"] / old
+        split = np.bincount(table, forecast.free, len(excess)) / free
+        levels = excess - growth * view.targets + spread * split
+        scales = np.ones(len(excess))
+        if self.moves == "all" and not view.pinned:
+            # Large flows get moved anyway, so steering is for the small ones, which add up slowly.
+            # They are of most use on small paths, whose errors change most slowly.
+            np.divide(1 / len(excess), view.targets, out=scales, where=view.targets > 0)
+            levels *= scales
+        loads = np.zeros(len(table)) if view.pinned else forecast.shares
+        steer(table, loads, spread / free, forecast.free, levels, scales)
+
+
+def _cost(forecast: Forecast) -> float:
+    """The gain that a move must bring at price 1."""
+    summary, (calm, bursty) = forecast.summary[0], _USUAL_ERROR
+    error = float(summary["error"] / summary["active"])
+    return _UNIT_COST * (min(error / calm, 1.0) if error < bursty else math.sqrt(error / bursty))

@@ -1,0 +1,125 @@
+"""What each bin will carry in the next interval, learnt from its byte counter alone.
+
+Everything is in shares of an interval's traffic. Four clues are fitted by least squares to what
+the bins went on to carry: a bin's last share, its smoothed share, how often it has been active,
+and a constant. The first two are load that lasts, and their weights blend the forecast: the last
+share leads where flows come and go, and the smoothed one where constant flows are merely noisy.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flowsplit.core.arrays import Bools, Floats, Records
+from flowsplit.core.jit import kernel
+
+# Memories, in intervals. The fit's is long because bursts of fresh flows are rare and costly.
+_CLUE_MEMORY = 10
+_ERROR_MEMORY = 30
+_FIT_MEMORY = 300
+
+# Bursts tend to recur whole, so an average understates which bins collide. Counting the smoothed
+# share at a third of its fitted weight did best on captures of real traffic.
+_SMOOTHED_WEIGHT = 1 / 3
+
+_FIRST_ERROR = 0.1  # assumed until a forecast has been tested
+
+_CLUES = 4
+_FIT_SWEEPS = 30  # of coordinate descent, which resumes from the previous weights
+_LEAST_LASTING = 0.01  # it is a divisor
+_NEGLIGIBLE = 1e-12  # decayed clues are cleared before they become slow, subnormal numbers
+
+SUMMARY = np.dtype(
+    [
+        ("intervals", np.int64),
+        ("active", np.int64),  # bins with traffic in the last interval
+        ("lasting", np.float64),  # the part of the load that the forecast explains
+        ("error", np.float64),  # the typical length of the vector of forecast errors
+        # Means over intervals, where u is the share that fell in bins that were free to move:
+        ("fresh_with_old", np.float64),  # u(1 - u)
+        ("fresh_squared", np.float64),  # u squared
+        ("fresh_pairs", np.float64),  # the part of u squared that comes from two different bins
+    ]
+)
+
+
+class Forecast(NamedTuple):
+    shares: Floats  # per bin: its part of the load that is expected to last
+    free: Bools  # per bin: it could be moved without disturbing a flow; set by the policy
+    summary: Records  # one record
+    clues: Floats  # one row per clue
+    products: Floats  # mean products of the clues with each other and, last, with the outcome
+    weights: Floats
+
+
+def new_forecast(bins: int) -> Forecast:
+    clues = np.zeros((_CLUES + 1, bins))  # the extra row holds the newest shares
+    clues[_CLUES - 1] = 1 / bins
+    return Forecast(
+        shares=np.zeros(bins),
+        free=np.ones(bins, np.bool_),
+        summary=np.zeros(1, SUMMARY),
+        clues=clues,
+        products=np.zeros((_CLUES, _CLUES + 1)),
+        weights=np.array([0.3, 0.3, 0.0, 0.4]),  # until there is evidence, trust nothing much
+    )
+
+
+def learn(forecast: Forecast, rates: Floats, pinned: bool) -> None:
+    """Take in an interval that had traffic, and forecast the next."""
+    clues = forecast.clues
+    np.multiply(rates, 1 / rates.sum(), out=clues[_CLUES])
+    _learn(forecast, clues[:_CLUES] @ clues.T, pinned)
+
+
+@kernel
+def _learn(forecast: Forecast, products: Floats, pinned: bool) -> None:
+    summary, weights = forecast.summary[0], forecast.weights
+    last, smoothed, presence = forecast.clues[0], forecast.clues[1], forecast.clues[2]
+    seen = forecast.clues[_CLUES]
+    error = fresh = fresh_alone = 0.0
+    active = 0
+    for i in range(len(seen)):
+        error += (seen[i] - summary.lasting * forecast.shares[i]) ** 2
+        active += seen[i] > 0
+        # Where connections are pinned every bin is free, and a jump is the sign of a new one.
+        if forecast.free[i] and (not pinned or seen[i] > 2 * last[i]):
+            fresh += seen[i]
+            fresh_alone += seen[i] ** 2
+
+    known = summary.intervals
+    summary.intervals, summary.active = known + 1, active
+    rate = 1 / min(known + 1, _FIT_MEMORY)
+    summary.fresh_with_old += rate * (fresh * (1 - fresh) - summary.fresh_with_old)
+    summary.fresh_squared += rate * (fresh**2 - summary.fresh_squared)
+    summary.fresh_pairs += rate * (fresh**2 - fresh_alone - summary.fresh_pairs)
+    if not known:
+        summary.error = _FIRST_ERROR
+    else:
+        summary.error += (np.sqrt(error) - summary.error) / min(known, _ERROR_MEMORY)
+        _fit(weights, forecast.products, products, 1 / min(known, _FIT_MEMORY))
+
+    summary.lasting = min(max(weights[0] + weights[1], _LEAST_LASTING), 1.0)
+    blend = _SMOOTHED_WEIGHT * weights[1] / (weights[0] + _SMOOTHED_WEIGHT * weights[1] + 1e-9)
+    rate, each = 1 / min(known + 1, _CLUE_MEMORY), 1 / active
+    for i in range(len(seen)):
+        last[i] = seen[i]
+        mean = smoothed[i] + rate * (seen[i] - smoothed[i])
+        often = presence[i] + rate * (each * (seen[i] > 0) - presence[i])
+        smoothed[i] = mean if mean > _NEGLIGIBLE else 0.0
+        presence[i] = often if often > _NEGLIGIBLE else 0.0
+        forecast.shares[i] = seen[i] + blend * (mean - seen[i])
+
+
+@kernel
+def _fit(weights: Floats, means: Floats, products: Floats, rate: float) -> None:
+    """Add an interval's `products` to their `means`, and refit the weights, none negative."""
+    for i in range(_CLUES):
+        for j in range(_CLUES + 1):
+            means[i, j] += rate * (products[i, j] - means[i, j])
+    for _ in range(_FIT_SWEEPS):
+        for i in range(_CLUES):
+            unexplained = means[i, _CLUES]
+            for j in range(_CLUES):
+                unexplained -= means[i, j] * weights[j]
+            weights[i] = max(weights[i] + unexplained / means[i, i], 0.0)

@@ -1,0 +1,173 @@
+"""Where to put bins so that the paths' loads meet their targets, at a cost per move.
+
+`excess` is each path's load minus its target, and the aim is the least sum of its squares.
+Moving a load x from path p to path q lowers that sum by 2x(excess[p] - excess[q] - x), which is
+never positive for a load that is larger than the gap: an oversized flow stays where it is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flowsplit.core.arrays import Bools, Floats, Ints
+from flowsplit.core.jit import inline, kernel
+
+# These bound a decision's work. Beyond them, bins are small and any order of moves does as well.
+_BEST_FIRST_MOVES = 48
+_DETOUR_BINS = 256
+_DETOUR_PATHS = 3
+_DETOUR_ROUNDS = 2
+
+# Free bins stay put while the paths are this close, which spares the router needless updates.
+_MARGIN = 2e-3
+
+_ROUNDING = 1e-14
+
+
+class Candidates(NamedTuple):
+    """The bins that are large enough to be worth a move."""
+
+    loads: Floats
+    costs: Floats
+    homes: Ints  # their paths before this decision; going back there refunds the cost
+
+
+@inline
+def _lightest(excess: Floats) -> int:
+    best = 0
+    for path in range(1, len(excess)):
+        if excess[path] < excess[best]:
+            best = path
+    return best
+
+
+@kernel
+def steer(
+    table: Ints, loads: Floats, extra: float, free: Bools, levels: Floats, scales: Floats
+) -> None:
+    """Even out `levels` with the `free` bins.
+
+    A bin weighs its load plus `extra`, and raises a path's level by that times its scale.
+    """
+    lowest = _lightest(levels)
+    for bin_ in range(len(table)):
+        path, load = table[bin_], loads[bin_] + extra
+        if free[bin_] and levels[path] - levels[lowest] > load * scales[lowest] + _MARGIN:
+            levels[path] -= load * scales[path]
+            levels[lowest] += load * scales[lowest]
+            table[bin_] = lowest
+            lowest = _lightest(levels)
+
+
+@kernel
+def rebalance(
+    table: Ints, loads: Floats, free: Bools, excess: Floats, busy_cost: float, free_cost: float
+) -> None:
+    """Move bins while each gains more than it costs."""
+    gap = 2 * np.sqrt(_squares(excess))  # no gap between two paths that is worth closing is wider
+    bins, count = np.empty(len(table), np.int64), 0
+    for bin_ in range(len(table)):
+        bins[count] = bin_
+        count += 2 * loads[bin_] * gap > (free_cost if free[bin_] else busy_cost)
+    candidates = Candidates(np.empty(count), np.empty(count), np.empty(count, np.int64))
+    for i in range(count):
+        candidates.loads[i], candidates.homes[i] = loads[bins[i]], table[bins[i]]
+        candidates.costs[i] = free_cost if free[bins[i]] else busy_cost
+
+    paths = candidates.homes.copy()
+    total = _descend(candidates, paths, excess, -1)
+    for _ in range(_DETOUR_ROUNDS if count <= _DETOUR_BINS else 0):
+        total, improved = _detour(candidates, paths, excess, total)
+        if not improved:
+            break
+    for i in range(count):
+        table[bins[i]] = paths[i]
+
+
+@kernel
+def _descend(candidates: Candidates, paths: Ints, excess: Floats, held: int) -> float:
+    """Make the best move to the lightest path until none pays; return squares plus costs."""
+    loads, costs, homes = candidates
+    for done in range(_BEST_FIRST_MOVES + 1):
+        lightest, best, most = _lightest(excess), -1, _ROUNDING
+        for i in range(len(paths)):
+            gain = 2 * loads[i] * (excess[paths[i]] - excess[lightest] - loads[i])
+            gain -= costs[i] * (int(paths[i] == homes[i]) - int(lightest == homes[i]))
+            if gain > most and i != held:
+                if done < _BEST_FIRST_MOVES:
+                    best, most = i, gain
+                else:  # one last pass that takes every move that pays
+                    _move(paths, excess, i, lightest, loads[i])
+                    lightest = _lightest(excess)
+        if best < 0:
+            break
+        _move(paths, excess, best, lightest, loads[best])
+    total = _squares(excess)
+    for i in range(len(paths)):
+        total += costs[i] * (paths[i] != homes[i])
+    return total
+
+
+@kernel
+def _detour(
+    candidates: Candidates, paths: Ints, excess: Floats, total: float
+) -> tuple[float, bool]:
+    """Move a bin that is too large for the heaviest path's excess, and let others make up for it.
+
+    This finds swaps, and trades of one large bin for several small ones. The best try is kept
+    if it beats `total`.
+    """
+    loads, heaviest, large = candidates.loads, _lightest(excess), -1
+    for path in range(len(excess)):
+        if excess[heaviest] < excess[path] < np.inf:
+            heaviest = path
+    for i in range(len(paths)):
+        fits = paths[i] == heaviest and loads[i] > excess[heaviest]
+        if fits and (large < 0 or loads[i] < loads[large]):
+            large = i
+    if large < 0 or _squares(excess) < candidates.costs[large]:
+        return total, False
+
+    start_paths, start_excess, untried = paths.copy(), excess.copy(), excess.copy()
+    untried[heaviest], improved = np.inf, False
+    for _ in range(_DETOUR_PATHS):
+        path = _lightest(untried)
+        if untried[path] == np.inf:
+            break
+        untried[path] = np.inf
+        tried_paths, tried_excess = start_paths.copy(), start_excess.copy()
+        _move(tried_paths, tried_excess, large, path, loads[large])
+        tried = _descend(candidates, tried_paths, tried_excess, large)
+        if tried < total - _ROUNDING:
+            total, improved = tried, True
+            for i in range(len(paths)):
+                paths[i] = tried_paths[i]
+            for i in range(len(excess)):
+                excess[i] = tried_excess[i]
+    return total, improved
+
+
+@inline
+def _move(paths: Ints, excess: Floats, i: int, path: int, load: float) -> None:
+    excess[paths[i]] -= load
+    excess[path] += load
+    paths[i] = path
+
+
+@kernel
+def _squares(excess: Floats) -> float:
+    """Unusable paths have infinite excess, so that nothing goes there, and do not count."""
+    total = 0.0
+    for value in excess:
+        total += value * value if value < np.inf else 0.0
+    return total
+
+
+@kernel
+def differences(before: Ints, after: Ints) -> Ints:
+    """The (bin, path) pairs that turn one table into the other."""
+    moves, count = np.empty((len(before), 2), np.int64), 0
+    for bin_ in range(len(before)):
+        moves[count, 0], moves[count, 1] = bin_, after[bin_]
+        count += before[bin_] != after[bin_]
+    return moves[:count]
