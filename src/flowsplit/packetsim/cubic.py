@@ -1,0 +1,63 @@
+"""CUBIC's congestion window. Section numbers are those of RFC 9438."""
+
+import numpy as np
+
+from flowsplit.core.arrays import Record
+from flowsplit.packetsim.compiling import part
+from flowsplit.packetsim.state import NONE
+from flowsplit.packetsim.tcp import Tcp
+
+_C = 0.4
+_BETA = 0.7
+_ALPHA = 3 * (1 - _BETA) / (1 + _BETA)
+
+
+@part
+def grow(sender: Record, tcp: Tcp, outstanding: int, now: float) -> None:
+    """One more of the `outstanding` segments has arrived."""
+    if sender.cwnd >= 2 * outstanding:  # 5.8: while the window is not used, its clock stops
+        if sender.epoch != NONE:
+            sender.epoch += now - sender.grown_at
+    elif sender.cwnd < sender.ssthresh:
+        sender.cwnd += 1
+    else:
+        _avoid_congestion(sender, now)
+    sender.cwnd, sender.grown_at = min(sender.cwnd, tcp.window), now
+
+
+@part
+def reduce(sender: Record) -> None:
+    """4.6, with the fast convergence of 4.7."""
+    window = min(sender.cwnd, sender.high - sender.unacked)
+    sender.w_max = window * (1 + _BETA) / 2 if window < sender.w_max else window
+    sender.cwnd_prior, sender.epoch = window, NONE
+    sender.cwnd = sender.ssthresh = max(window * _BETA, 2.0)
+
+
+@part
+def collapse(sender: Record) -> None:
+    """4.8: after a timeout, the curve starts flat from wherever slow start ends."""
+    if sender.unacked >= sender.recover:  # else this loss has already lowered the threshold
+        reduce(sender)
+    sender.w_max, sender.epoch = 0.0, NONE
+
+
+@part
+def _avoid_congestion(sender: Record, now: float) -> None:
+    """4.2 to 4.5."""
+    if sender.epoch == NONE:
+        sender.epoch, sender.w_est = now, sender.cwnd
+        sender.w_max = max(sender.w_max, sender.cwnd)
+        sender.k = np.cbrt((sender.w_max - sender.cwnd) / _C)
+    sender.w_est += (_ALPHA if sender.w_est < sender.cwnd_prior else 1.0) / sender.cwnd
+    if _curve(sender, now) < sender.w_est:
+        sender.cwnd = max(sender.cwnd, sender.w_est)
+    else:
+        target = min(max(_curve(sender, now + sender.srtt), sender.cwnd), 1.5 * sender.cwnd)
+        sender.cwnd += (target - sender.cwnd) / sender.cwnd
+
+
+@part
+def _curve(sender: Record, time: float) -> float:
+    offset: float = time - sender.epoch - sender.k
+    return float(_C * offset * offset * offset + sender.w_max)

@@ -1,0 +1,251 @@
+"""The event loop.
+
+    sender -> policy -+-> buffer -> path 0 -+-> receiver
+       ^              +-> buffer -> path 1 -+      |
+       +------------- acknowledgements ------------+
+
+A packet costs two events: its arrival, and that of its acknowledgement. Only the way out is
+split. The way back has no queue, and the delay of the path that the flow's SYN took.
+"""
+
+import numpy as np
+
+from flowsplit.core.arrays import Record, Records
+from flowsplit.core.hashes import scramble
+from flowsplit.packetsim.compiling import loop, part
+from flowsplit.packetsim.events import ACK, ALARM, DATA, allocate, release, schedule, take_first
+from flowsplit.packetsim.histogram import bucket
+from flowsplit.packetsim.receiver import accept, judge_order
+from flowsplit.packetsim.sender import acknowledge, connect, next_segment, time_out
+from flowsplit.packetsim.state import BACKGROUND, NONE, SPLIT, Net
+from flowsplit.packetsim.tcp import HEADER, Tcp
+from flowsplit.policies.selectors import SelectorState, select
+
+# Why `advance` returned.
+REACHED, NEEDS_ARRIVALS, NEEDS_EVENTS, NEEDS_SLOTS, NEEDS_EMPTYING = range(5)
+
+
+@loop
+def advance(net: Net, selector: SelectorState, tcp: Tcp, until: float) -> int:
+    """Run everything that happens before `until`, unless something is needed first."""
+    control = net.control[0]
+    while True:
+        need = _need(net, tcp)
+        if need != REACHED:
+            return need
+        start = net.arrivals[control.admitted].start
+        due = net.heap[0].time if control.due else np.inf
+        control.now = min(start, due, until)
+        if control.now == until:
+            for link in net.links:
+                _drain(link, net.events, until)
+            return REACHED
+        if start < due and not control.free_slots:
+            return NEEDS_SLOTS
+        slot = _admit(net, tcp) if start < due else _handle_first(net, tcp)
+        if slot != NONE:
+            _send(net, selector, tcp, slot)
+            _await(net, slot)
+
+
+@part
+def _need(net: Net, tcp: Tcp) -> int:
+    control = net.control[0]
+    if control.admitted == len(net.arrivals):
+        return NEEDS_ARRIVALS
+    if control.free_events < tcp.window + 2:  # the most that one event can cause
+        return NEEDS_EVENTS
+    if control.finished == len(net.finished) or 0 < len(net.sightings) == control.sighted:
+        return NEEDS_EMPTYING
+    return REACHED
+
+
+@part
+def _admit(net: Net, tcp: Tcp) -> int:
+    control = net.control[0]
+    control.free_slots -= 1
+    slot: int = net.free_slots[control.free_slots]
+    net.flows[slot] = net.arrivals[control.admitted]
+    control.admitted += 1
+    connect(net.senders[slot], tcp, net.flows[slot].size)
+    receiver = net.receivers[slot]
+    receiver.wanted = receiver.highest = receiver.latest = 0
+    return slot
+
+
+@part
+def _handle_first(net: Net, tcp: Tcp) -> int:
+    """Handle the earliest event, and return the slot of the sender that it woke, or NONE."""
+    control = net.control[0]
+    index = take_first(control, net.heap, net.events)
+    event = net.events[index]
+    if event.kind == DATA:
+        _arrive(net, tcp, event)
+        _reply(net, index)
+        return NONE
+    flow, sender = net.flows[event.slot], net.senders[event.slot]
+    if event.kind == ACK:
+        if event.next == NONE:
+            flow.last_ack = NONE
+        if control.now >= control.warmup:
+            flow.rtt_sum += control.now - event.sent
+            flow.rtt_count += 1
+        acknowledge(sender, tcp, event.ack, event.segment, control.now)
+    elif event.time == flow.alarm:
+        flow.alarm = np.inf
+        if sender.deadline <= control.now:
+            time_out(sender, tcp, control.now)
+            control.timeouts += flow.path == NONE
+    flow.events -= 1
+    release(control, net.events, index)
+    return int(event.slot)
+
+
+@part
+def _send(net: Net, selector: SelectorState, tcp: Tcp, slot: int) -> None:
+    """Send all that the flow's window and rate allow."""
+    control, flow = net.control[0], net.flows[slot]
+    while flow.ready <= control.now:
+        segment, again = next_segment(net.senders[slot], tcp, control.now)
+        if segment == NONE:
+            return
+        size = HEADER + _payload(flow, tcp, segment)
+        path = _route(net, selector, flow, size) if flow.path == NONE else flow.path
+        if flow.sent == 0:
+            flow.way_back = net.links[path].delay + flow.extra_rtt
+        flow.sent += 1
+        flow.ready = control.now + 8 * size / flow.rate
+        taken = _enqueue(net, slot, path, segment, size)
+        meter = _meter(net, flow, path)
+        meter.offered_bytes += size
+        if segment:
+            control.data_packets += 1
+            meter.sent += 1
+            meter.retransmits += again
+            meter.dropped += not taken
+
+
+@part
+def _route(net: Net, selector: SelectorState, flow: Record, size: int) -> int:
+    control = net.control[0]
+    if control.per_packet:
+        path = select(selector, flow.identity, control.now, float(size))
+    else:
+        path, bin_ = net.table[flow.bin], net.bins[flow.bin]
+        bin_.bytes += size
+        bin_.packets += 1
+        bin_.seen = control.now
+    net.links[path].split_bytes += size
+    return path
+
+
+@part
+def _enqueue(net: Net, slot: int, path: int, segment: int, size: int) -> bool:
+    """Put a packet in the path's buffer, if there is room."""
+    control, link, flow = net.control[0], net.links[path], net.flows[slot]
+    _drain(link, net.events, control.now)
+    if link.queued == link.buffer:
+        return False
+    index = allocate(control, net.events, DATA, slot)
+    packet = net.events[index]
+    link.idle_at = max(link.idle_at, control.now) + 8 * size / link.rate
+    packet.path, packet.segment, packet.order = path, segment, flow.sent
+    packet.sent, packet.leaves, packet.time = control.now, link.idle_at, link.idle_at + link.delay
+    schedule(control, net.heap, net.events, index, link.last)
+    if not link.queued:
+        link.serving = index
+    link.last = index
+    link.queued += 1
+    flow.events += 1
+    return True
+
+
+@part
+def _drain(link: Record, events: Records, now: float) -> None:
+    """Bring the buffer's count up to date, which spares each packet an event for leaving it."""
+    while link.queued and events[link.serving].leaves <= now:
+        link.serving = events[link.serving].next
+        link.queued -= 1
+
+
+@part
+def _await(net: Net, slot: int) -> None:
+    """Set the flow's alarm, or give up its slot if all is over.
+
+    A deadline that moves later, as it does with each acknowledgement, leaves the alarm alone: it
+    rings early and is set again.
+    """
+    control, flow, sender = net.control[0], net.flows[slot], net.senders[slot]
+    if sender.unacked < sender.end:
+        wake = min(sender.deadline, flow.ready if flow.ready > control.now else np.inf)
+        if wake < flow.alarm:
+            index = allocate(control, net.events, ALARM, slot)
+            net.events[index].time = flow.alarm = wake
+            schedule(control, net.heap, net.events, index, np.int64(NONE))
+            flow.events += 1
+    elif not flow.events:
+        net.finished[control.finished] = flow
+        control.finished += 1
+        net.free_slots[control.free_slots] = slot
+        control.free_slots += 1
+
+
+@part
+def _arrive(net: Net, tcp: Tcp, packet: Record) -> None:
+    control, link = net.control[0], net.links[packet.path]
+    flow, receiver = net.flows[packet.slot], net.receivers[packet.slot]
+    _drain(link, net.events, control.now)
+    if packet.next == NONE:
+        link.last = NONE
+    meter, payload = _meter(net, flow, packet.path), _payload(flow, tcp, packet.segment)
+    meter.carried_bytes += HEADER + payload
+    fresh = accept(receiver, packet.segment)
+    packet.ack = receiver.wanted
+    if flow.path == NONE and len(net.sightings):
+        sighting = net.sightings[control.sighted]
+        sighting.time, sighting.number = control.now, flow.number
+        sighting.segment, sighting.payload = packet.segment, payload
+        control.sighted += 1
+    if not payload:
+        return
+    if fresh:
+        meter.useful_bytes += payload
+        flow.delivered += payload
+        flow.measured += payload * (control.now >= control.warmup)
+        if receiver.wanted == net.senders[packet.slot].end:
+            flow.completed = control.now
+    out_of_order, reordered = judge_order(receiver, packet.segment, packet.order)
+    meter.arrived += 1
+    meter.duplicates += not fresh
+    meter.out_of_order += out_of_order
+    meter.reordered += reordered
+    meter.delay_sum += control.now - packet.sent
+    net.delays[bucket(control.now - packet.sent)] += flow.path == NONE
+
+
+@part
+def _reply(net: Net, index: int) -> None:
+    """Turn a packet that has arrived into its acknowledgement.
+
+    The jitter keeps flows from locking in phase with a full buffer, where the same one would
+    always lose (Floyd and Jacobson, 1992).
+    """
+    control, event = net.control[0], net.events[index]
+    flow = net.flows[event.slot]
+    control.noise += 1
+    jitter = control.jitter * (scramble(control.noise) & 0xFFFF) / 0x10000
+    event.kind, event.time = ACK, control.now + flow.way_back + jitter
+    if flow.last_ack != NONE:
+        event.time = max(event.time, net.events[flow.last_ack].time)
+    schedule(control, net.heap, net.events, index, flow.last_ack)
+    flow.last_ack = index
+
+
+@part
+def _payload(flow: Record, tcp: Tcp, segment: int) -> int:
+    return int(min(tcp.segment, flow.size - (segment - 1) * tcp.segment)) if segment else 0
+
+
+@part
+def _meter(net: Net, flow: Record, path: int) -> Record:
+    return net.meters[SPLIT if flow.path == NONE else BACKGROUND, path]

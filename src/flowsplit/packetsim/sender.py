@@ -1,0 +1,117 @@
+"""A TCP sender: the handshake and the timer (RFC 6298), over either Reno or CUBIC with SACK."""
+
+import numpy as np
+
+from flowsplit.core.arrays import Record
+from flowsplit.packetsim import cubic, reno, sack
+from flowsplit.packetsim.compiling import part
+from flowsplit.packetsim.ring import RING
+from flowsplit.packetsim.state import NONE, record
+from flowsplit.packetsim.tcp import MAX_RTO, Tcp
+
+_FIRST_RTO = 1.0
+
+SENDER = record(
+    end=int,  # one past the flow's last segment
+    unacked=int,  # the first segment not acknowledged
+    high=int,  # the first segment never sent
+    next=int,  # Reno: the next to send. SACK: where to look for the next to send again
+    recover=int,  # `high` at the last reduction of the window
+    recovering=bool,  # in fast recovery
+    urgent=bool,  # a fast retransmit is due, whatever the window
+    cwnd=float,
+    ssthresh=float,
+    srtt=float,  # zero before the first sample
+    rttvar=float,
+    rto=float,
+    deadline=float,  # infinite while nothing is outstanding
+    timed=int,  # the segment being timed, or NONE
+    timed_at=float,
+    duplicates=int,  # Reno: duplicate acknowledgements in a row
+    sacked=int,  # SACK: segments on the scoreboard
+    missing=int,  # SACK: segments deemed lost and not yet sent again
+    edge=int,  # SACK: what is not acknowledged below this is deemed lost
+    first=int,  # SACK: the three highest segments acknowledged
+    second=int,
+    third=int,
+    epoch=float,  # CUBIC: the start of congestion avoidance; NONE outside it
+    grown_at=float,  # CUBIC: the last acknowledgement in congestion avoidance
+    w_max=float,  # CUBIC: these four are named as in RFC 9438
+    w_est=float,
+    cwnd_prior=float,
+    k=float,
+    scoreboard=RING,  # SACK: segments acknowledged beyond `unacked`; empty again when a flow ends
+)
+
+
+@part
+def connect(sender: Record, tcp: Tcp, size: int) -> None:
+    sender.end = 1 + (size + tcp.segment - 1) // tcp.segment
+    sender.unacked = sender.high = sender.next = sender.recover = sender.duplicates = 0
+    sender.sacked = sender.missing = sender.edge = sender.first = sender.second = sender.third = 0
+    sender.recovering = sender.urgent = False
+    sender.cwnd, sender.ssthresh = 1.0, tcp.window
+    sender.srtt, sender.rto, sender.deadline, sender.timed = 0.0, _FIRST_RTO, np.inf, NONE
+    sender.epoch, sender.w_max, sender.cwnd_prior = NONE, 0.0, 0.0
+
+
+@part
+def next_segment(sender: Record, tcp: Tcp, now: float) -> tuple[int, bool]:
+    """The segment to send now, or NONE, and whether it has been sent before."""
+    segment = sack.choose(sender, tcp) if tcp.cubic else reno.choose(sender, tcp)
+    if segment == NONE:
+        return segment, False
+    if sender.urgent or sender.deadline == np.inf:
+        sender.deadline = now + sender.rto
+    sender.urgent = False
+    if segment < sender.high:
+        sender.timed = NONE  # Karn's rule
+        return segment, True
+    sender.high += 1
+    if sender.timed == NONE:
+        sender.timed, sender.timed_at = segment, now
+    return segment, False
+
+
+@part
+def acknowledge(sender: Record, tcp: Tcp, ack: int, segment: int, now: float) -> None:
+    """Take the acknowledgement that `segment` caused, which asks for segment `ack`."""
+    before = sender.unacked
+    if NONE < sender.timed < ack:
+        _sample(sender, tcp, now - sender.timed_at)
+    if not tcp.cubic:
+        reno.acknowledge(sender, tcp, ack)
+    elif sack.acknowledge(sender, segment):
+        if sender.missing and sender.unacked >= sender.recover:
+            cubic.reduce(sender)
+            sender.recover, sender.recovering, sender.urgent = sender.high, True, True
+        elif not sender.recovering:
+            cubic.grow(sender, tcp, sender.high - before, now)
+    if ack > before:
+        sender.deadline = now + sender.rto if ack < sender.high else np.inf
+        if before == 0:  # RFC 5681, 3.1: one segment if the SYN had to be sent again
+            sender.cwnd = min(tcp.initial, tcp.window) if sender.srtt else 1
+
+
+@part
+def time_out(sender: Record, tcp: Tcp, now: float) -> None:
+    if sender.unacked and tcp.cubic:
+        cubic.collapse(sender)
+    elif sender.unacked:
+        reno.halve(sender)
+    sender.cwnd, sender.next, sender.recover = 1.0, sender.unacked, sender.high
+    sender.recovering, sender.urgent, sender.duplicates = False, False, 0
+    sender.edge, sender.missing = sender.high, sender.high - sender.unacked - sender.sacked
+    sender.rto = min(2 * sender.rto, MAX_RTO)
+    sender.deadline, sender.timed = now + sender.rto, NONE
+
+
+@part
+def _sample(sender: Record, tcp: Tcp, rtt: float) -> None:
+    if sender.srtt:
+        sender.rttvar += (abs(rtt - sender.srtt) - sender.rttvar) / 4
+        sender.srtt += (rtt - sender.srtt) / 8
+    else:
+        sender.srtt, sender.rttvar = rtt, rtt / 2
+    rto = sender.srtt + max(4 * sender.rttvar, tcp.margin)
+    sender.rto, sender.timed = min(max(rto, tcp.min_rto), MAX_RTO), NONE

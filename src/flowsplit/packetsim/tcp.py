@@ -1,0 +1,52 @@
+"""The kinds of TCP and their options. Windows are counted in segments."""
+
+from typing import NamedTuple
+
+from flowsplit.core.errors import InputError, unknown, within
+from flowsplit.core.specs import configure, split_spec
+from flowsplit.core.units import Seconds
+
+HEADER = 40  # bytes of IP and TCP in each packet
+MAX_WINDOW = 4096  # about Linux's largest receive buffer by default, 6 MiB
+MAX_RTO = 60.0  # RFC 6298, 2.5
+
+_LARGEST_SEGMENT = 9000
+_CLOCK_TICK = 0.01
+
+
+class Tcp(NamedTuple):
+    cubic: bool  # CUBIC with SACK, or else Reno
+    segment: int  # bytes of payload in a full packet
+    window: int  # the receiver's
+    initial: int  # the congestion window after the handshake
+    min_rto: float
+    margin: float  # the least by which the timeout exceeds the smoothed round trip
+
+
+def reno(segment: int = 1000, window: int = 20, initial: int = 2, min_rto: Seconds = 0.2) -> Tcp:
+    """The defaults are those of ns-2, which Chim and Yeung used."""
+    return Tcp(False, segment, window, initial, min_rto, _CLOCK_TICK)
+
+
+def cubic(
+    segment: int = 1460, window: int = MAX_WINDOW, initial: int = 10, min_rto: Seconds = 0.2
+) -> Tcp:
+    """The defaults are those of Linux, which adds its least timeout to the round trip."""
+    return Tcp(True, segment, window, initial, min_rto, min_rto)
+
+
+def parse_tcp(spec: str) -> Tcp:
+    """`reno` or `cubic`, with options as in `reno:window=64,segment=1460`."""
+    kinds = {"reno": reno, "cubic": cubic}
+    try:
+        name, options = split_spec(str(spec))
+        if name.lower() not in kinds:
+            raise unknown("TCP", name, kinds)
+        tcp = configure(kinds[name.lower()], options)
+        within("segment", tcp.segment, 1, _LARGEST_SEGMENT)
+        within("window", tcp.window, 1, MAX_WINDOW)
+        within("initial", tcp.initial, 1, MAX_WINDOW)
+        within("min_rto", tcp.min_rto, 1e-3, MAX_RTO)
+    except InputError as error:
+        raise error.at(place="tcp") from None
+    return tcp
