@@ -65,18 +65,22 @@ def new_forecast(bins: int) -> Forecast:
     )
 
 
+@kernel
 def learn(forecast: Forecast, rates: Floats, pinned: bool) -> None:
     """Take in an interval that had traffic, and forecast the next."""
-    clues = forecast.clues
-    np.multiply(rates, 1 / rates.sum(), out=clues[_CLUES])
-    _learn(forecast, clues[:_CLUES] @ clues.T, pinned)
+    seen, scale = forecast.clues[_CLUES], 1 / rates.sum()
+    for i in range(len(rates)):
+        seen[i] = rates[i] * scale
+    _score(forecast, pinned)
+    if forecast.summary[0].intervals > 1:
+        _fit(forecast, 1 / min(forecast.summary[0].intervals - 1, _FIT_MEMORY))
+    _predict(forecast)
 
 
 @kernel
-def _learn(forecast: Forecast, products: Floats, pinned: bool) -> None:
-    summary, weights = forecast.summary[0], forecast.weights
-    last, smoothed, presence = forecast.clues[0], forecast.clues[1], forecast.clues[2]
-    seen = forecast.clues[_CLUES]
+def _score(forecast: Forecast, pinned: bool) -> None:
+    """Note how wrong the forecast was, and how much of the traffic was fresh."""
+    summary, last, seen = forecast.summary[0], forecast.clues[0], forecast.clues[_CLUES]
     error = fresh = fresh_alone = 0.0
     active = 0
     for i in range(len(seen)):
@@ -93,33 +97,42 @@ def _learn(forecast: Forecast, products: Floats, pinned: bool) -> None:
     summary.fresh_with_old += rate * (fresh * (1 - fresh) - summary.fresh_with_old)
     summary.fresh_squared += rate * (fresh**2 - summary.fresh_squared)
     summary.fresh_pairs += rate * (fresh**2 - fresh_alone - summary.fresh_pairs)
-    if not known:
-        summary.error = _FIRST_ERROR
-    else:
-        summary.error += (np.sqrt(error) - summary.error) / min(known, _ERROR_MEMORY)
-        _fit(weights, forecast.products, products, 1 / min(known, _FIT_MEMORY))
-
-    summary.lasting = min(max(weights[0] + weights[1], _LEAST_LASTING), 1.0)
-    blend = _SMOOTHED_WEIGHT * weights[1] / (weights[0] + _SMOOTHED_WEIGHT * weights[1] + 1e-9)
-    rate, each = 1 / min(known + 1, _CLUE_MEMORY), 1 / active
-    for i in range(len(seen)):
-        last[i] = seen[i]
-        mean = smoothed[i] + rate * (seen[i] - smoothed[i])
-        often = presence[i] + rate * (each * (seen[i] > 0) - presence[i])
-        smoothed[i] = mean if mean > _NEGLIGIBLE else 0.0
-        presence[i] = often if often > _NEGLIGIBLE else 0.0
-        forecast.shares[i] = seen[i] + blend * (mean - seen[i])
+    # The memory grows slowly, so that the turmoil of a start is soon forgotten.
+    memory = min(max(known / 3, 1), _ERROR_MEMORY)
+    summary.error += ((np.sqrt(error) if known else _FIRST_ERROR) - summary.error) / memory
 
 
 @kernel
-def _fit(weights: Floats, means: Floats, products: Floats, rate: float) -> None:
-    """Add an interval's `products` to their `means`, and refit the weights, none negative."""
+def _fit(forecast: Forecast, rate: float) -> None:
+    """Add the newest interval to the mean products, and refit the weights, none negative."""
+    clues, means, weights = forecast.clues, forecast.products, forecast.weights
+    products = np.zeros((_CLUES, _CLUES + 1))
+    for bin_ in range(clues.shape[1]):
+        for i in range(_CLUES):
+            for j in range(i, _CLUES + 1):
+                products[i, j] += clues[i, bin_] * clues[j, bin_]
     for i in range(_CLUES):
         for j in range(_CLUES + 1):
-            means[i, j] += rate * (products[i, j] - means[i, j])
+            means[i, j] += rate * (products[min(i, j), max(i, j)] - means[i, j])
     for _ in range(_FIT_SWEEPS):
         for i in range(_CLUES):
             unexplained = means[i, _CLUES]
             for j in range(_CLUES):
                 unexplained -= means[i, j] * weights[j]
             weights[i] = max(weights[i] + unexplained / means[i, i], 0.0)
+
+
+@kernel
+def _predict(forecast: Forecast) -> None:
+    summary, weights, clues = forecast.summary[0], forecast.weights, forecast.clues
+    last, smoothed, presence, seen = clues[0], clues[1], clues[2], clues[_CLUES]
+    summary.lasting = min(max(weights[0] + weights[1], _LEAST_LASTING), 1.0)
+    blend = _SMOOTHED_WEIGHT * weights[1] / (weights[0] + _SMOOTHED_WEIGHT * weights[1] + 1e-9)
+    rate, each = 1 / min(summary.intervals, _CLUE_MEMORY), 1 / summary.active
+    for i in range(len(seen)):
+        mean = smoothed[i] + rate * (seen[i] - smoothed[i])
+        often = presence[i] + rate * (each * (seen[i] > 0) - presence[i])
+        last[i] = seen[i]
+        smoothed[i] = mean if mean > _NEGLIGIBLE else 0.0
+        presence[i] = often if often > _NEGLIGIBLE else 0.0
+        forecast.shares[i] = seen[i] + blend * (mean - seen[i])

@@ -15,14 +15,19 @@ from flowsplit.policies.forecast import Forecast, learn, new_forecast
 from flowsplit.policies.placement import differences, rebalance, steer
 
 # At price 1 a move must lower the sum of the squared share errors by this much: what a flow of 4%
-# of the traffic gains by closing a gap of 7% between two paths.
-_UNIT_COST = 2.2e-3
+# of the traffic gains by closing a gap of 6.5% between two paths.
+_UNIT_COST = 2e-3
 
-# That holds in this range of forecast error per active bin, which is about a hundred flows of
-# mixed sizes. Below it the traffic is calm, so that small gains last, or has so many flows that
-# one matters less: the cost falls in proportion. Above it the traffic is thin and bursty, most
-# apparent gains are noise, and the cost rises with the square root.
-_USUAL_ERROR = (1e-4, 4e-4)
+# That holds for about a hundred flows of mixed sizes that come and go. The cost follows the
+# forecast's error outside that range. It falls in calm traffic, where a small gain lasts; it falls
+# among many flows, where one matters less; it rises in thin, bursty traffic, where most apparent
+# gains are noise.
+_CALM_ERROR = 0.009
+_CROWDED_ERROR, _BURSTY_ERROR = 7e-5, 4e-4  # per active bin
+
+# Flows often return after a pause, together with their old company, which earlier moves have
+# spread out. So bins that have been silent for this many times `quiet` are steered first.
+_LONG_QUIET = 8
 
 # Moving a quiet bin disturbs no flow, but it is not worth doing for a crumb.
 _FREE_COST = 0.02
@@ -115,11 +120,13 @@ class Steady(Policy):
             np.divide(1 / len(excess), view.targets, out=scales, where=view.targets > 0)
             levels *= scales
         loads = np.zeros(len(table)) if view.pinned else forecast.shares
-        steer(table, loads, spread / free, forecast.free, levels, scales)
+        for bins in (view.idle >= _LONG_QUIET * self.quiet, forecast.free):
+            steer(table, loads, spread / free, bins, levels, scales)
 
 
 def _cost(forecast: Forecast) -> float:
     """The gain that a move must bring at price 1."""
-    summary, (calm, bursty) = forecast.summary[0], _USUAL_ERROR
-    error = float(summary["error"] / summary["active"])
-    return _UNIT_COST * (min(error / calm, 1.0) if error < bursty else math.sqrt(error / bursty))
+    error = float(forecast.summary[0]["error"])
+    each = error / int(forecast.summary[0]["active"])
+    calm, crowded = min(error / _CALM_ERROR, 1) ** 2, min(each / _CROWDED_ERROR, 1)
+    return _UNIT_COST * calm * crowded * math.sqrt(max(each / _BURSTY_ERROR, 1))

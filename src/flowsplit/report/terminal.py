@@ -8,6 +8,7 @@ from rich.text import Text as RichText
 from flowsplit.report.page import Page, Table, Text, printable
 
 _WIDEST_PROSE = 100
+_SHORT = 20
 
 
 def print_page(page: Page, console: Console | None = None) -> None:
@@ -17,7 +18,7 @@ def print_page(page: Page, console: Console | None = None) -> None:
     for section in page.sections:
         if isinstance(section, Table) and not section.html_only:
             _heading(console, section.title)
-            console.print(_table(section))
+            console.print(_table(section, console.width))
             if section.caption:
                 _paragraph(console, section.caption, "dim")
     for paragraph in page.conclusion:
@@ -46,13 +47,20 @@ def _paragraph(console: Console, text: str, style: str = "") -> None:
         console.print(line)
 
 
-def _table(table: Table) -> RichTable:
+def _table(table: Table, width: int) -> RichTable:
+    columns = zip(table.headers, *table.rows, strict=True)
+    tight = sum(max(map(len, column)) + 2 for column in columns) - 2 > width
     drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for column, header in enumerate(table.headers):
+        widest = max((len(row[column]) for row in table.rows), default=0)
         drawn.add_column(
             RichText(printable(header)),
             justify="left" if column < table.text_columns else "right",
             overflow="fold",
+            # Headers wrap before short cells do.
+            width=max(widest, *map(len, header.split() or [""]))
+            if tight and widest <= _SHORT
+            else None,
         )
     for number, row in enumerate(table.rows):
         style = "bold" if number == table.highlight else None

@@ -1,0 +1,112 @@
+"""`flowsplit compare`."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+from flowsplit.cli.options import (
+    BinsOption,
+    ColumnOption,
+    DelaysOption,
+    JsonOption,
+    PathsOption,
+    PolicyOption,
+    ReportOption,
+    SamplingOption,
+    SeedOption,
+)
+from flowsplit.cli.output import present
+from flowsplit.core.limits import DEFAULT_BINS
+
+
+def compare(
+    file: Annotated[
+        str | None,
+        Argument(help="A capture or flow export; - is standard input. Default: synthetic traffic."),
+    ] = None,
+    paths: PathsOption = "4",
+    policy: PolicyOption = None,
+    model: Annotated[
+        str | None,
+        Option(
+            "--model",
+            metavar="poisson[:key=value,...]",
+            help="Simulate flows instead, such as poisson:erlangs=100,seconds=300000.",
+        ),
+    ] = None,
+    bins: BinsOption = DEFAULT_BINS,
+    interval: Annotated[
+        str | None,
+        Option(
+            "--interval",
+            metavar="TIME",
+            help="Time between decisions, such as 80ms. Default: 1s, or more for long flow logs.",
+        ),
+    ] = None,
+    seed: SeedOption = 0,
+    trials: Annotated[
+        int, Option("--trials", metavar="N", help="Repeat with N hash seeds and show the spread.")
+    ] = 1,
+    hash_name: Annotated[
+        str, Option("--hash", metavar="NAME", help="jhash (as in nftables), crc16 or crc32.")
+    ] = "jhash",
+    fields: Annotated[
+        str,
+        Option("--fields", metavar="NAME", help="Hash the 5-tuple, 4-tuple, addresses or source."),
+    ] = "5-tuple",
+    delays: DelaysOption = None,
+    outage: Annotated[
+        list[str] | None,
+        Option(
+            "--outage",
+            metavar="PATH=FROM-TO",
+            help="Fail a path for a while, such as lte=10s-30s. Repeatable.",
+        ),
+    ] = None,
+    src: Annotated[
+        list[str] | None,
+        Option("--src", metavar="PREFIX", help="Keep only traffic from here. Repeatable."),
+    ] = None,
+    dst: Annotated[
+        list[str] | None,
+        Option("--dst", metavar="PREFIX", help="Keep only traffic to here. Repeatable."),
+    ] = None,
+    column: ColumnOption = None,
+    sampling: SamplingOption = None,
+    as_json: JsonOption = False,
+    report: ReportOption = None,
+) -> None:
+    """Show how each policy would split traffic at one router.
+
+    \b
+    Example:
+      flowsplit compare uplink.pcap --paths fibre=1G,lte=50M --src 10.0.0.0/8
+    """
+    from flowsplit.report.comparison import page
+    from flowsplit.studies import comparison
+
+    present(
+        lambda progress: comparison.compare(
+            file,
+            model=model,
+            paths=paths,
+            policies=policy,
+            bins=bins,
+            interval=interval,
+            seed=seed,
+            trials=trials,
+            hash=hash_name,
+            fields=fields,
+            delays=delays,
+            outages=outage or (),
+            src=src or (),
+            dst=dst or (),
+            columns=column,
+            sampling=sampling,
+            progress=progress,
+        ),
+        page,
+        as_json=as_json,
+        report=report,
+        inputs=[file],
+    )

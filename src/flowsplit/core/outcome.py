@@ -1,0 +1,52 @@
+"""What a policy achieved at one router, whichever engine ran it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flowsplit.core.arrays import Floats
+from flowsplit.core.results import PLOT_ONLY
+
+
+@dataclass(frozen=True, eq=False)
+class Histograms:
+    """The fraction of the time spent at each value. Entry `i` is for the value `i * step`."""
+
+    inaccuracy_step: float
+    inaccuracy: Floats
+    share_step: float
+    shares: Floats  # one row per path
+
+    def exceedance(self) -> tuple[Floats, Floats]:
+        """Inaccuracies, and the fraction of the time spent above each."""
+        steps = np.arange(len(self.inaccuracy), dtype=np.float64)
+        return steps * self.inaccuracy_step, np.maximum(1 - self.inaccuracy.cumsum(), 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The shares in a sample of intervals."""
+
+    times: Floats
+    shares: Floats  # one row per time
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """With several trials, each measure is their mean."""
+
+    name: str
+    inaccuracy: float  # time average of the mean over paths of |share - target|
+    inaccuracy_p95: float
+    inaccuracy_min: float  # of the luckiest trial
+    inaccuracy_max: float
+    deviation: float  # sum over paths of |share - target| for the whole run
+    peak: float  # the capacity needed to lose nothing, as a multiple of a perfect split's
+    peak_rate: float  # the most that any one path carried, in bit/s
+    overflow: float | None  # the fraction of bytes above a path's capacity, if those are given
+    reassignments: float  # times that a flow changed path
+    reassignment_rate: float  # per active flow per second
+    reordered: float | None  # the fraction of packets that overtake one of their flow
+    shares: tuple[float, ...]
+    histograms: Histograms = field(compare=False, repr=False)
+    timeline: Timeline = field(compare=False, repr=False, metadata=PLOT_ONLY)

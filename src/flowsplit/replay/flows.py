@@ -1,0 +1,69 @@
+"""Numbers for flows: 0, 1, 2... in the order of their first appearance.
+
+An open-addressing table written by hand, since a dictionary costs ten times as much per packet.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flowsplit.core.arrays import Ints, Records
+from flowsplit.core.hashes import flow_ids
+from flowsplit.core.jit import kernel
+from flowsplit.core.keys import KEY
+
+_SLOT = np.dtype([("id", np.int64), ("number", np.int64)])  # an id of zero marks a free slot
+
+
+def with_room(array: NDArray[Any], length: int) -> NDArray[Any]:
+    """`array` if it has `length` entries, or else a copy with room to spare, padded with zeros."""
+    if len(array) >= length:
+        return array
+    larger = np.zeros(length + length // 2, array.dtype)
+    larger[: len(array)] = array
+    return larger
+
+
+class FlowIndex:
+    """`keys` and `ids` are valid up to `count`."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.keys: Records = np.zeros(0, KEY)
+        self.ids: Ints = np.zeros(0, np.int64)
+        self._slots = np.zeros(1, _SLOT)
+
+    def numbers(self, keys: Records) -> Ints:
+        most = self.count + len(keys)
+        if 3 * most > 2 * len(self._slots):  # keep a third free, so that probes stay short
+            self._slots = np.zeros(1 << (3 * most // 2).bit_length(), _SLOT)
+            _number(self._slots, self.ids[: self.count], 0)
+        ids = flow_ids(keys)
+        numbers, firsts = _number(self._slots, ids, self.count)
+        start, self.count = self.count, self.count + len(firsts)
+        self.keys, self.ids = with_room(self.keys, self.count), with_room(self.ids, self.count)
+        self.keys[start : self.count], self.ids[start : self.count] = keys[firsts], ids[firsts]
+        return numbers
+
+
+@kernel
+def _number(slots: Records, ids: Ints, count: int) -> tuple[Ints, Ints]:
+    """Each id's number, and the positions of the ids that are new."""
+    numbers, firsts = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64)
+    mask, new = len(slots) - 1, 0
+    # First a pass without branches, in which the processor overlaps the cache misses.
+    for i in range(len(ids)):
+        slot = slots[ids[i] & mask]
+        numbers[i] = slot.number if slot.id == ids[i] else -1
+    for i in range(len(ids)):
+        if numbers[i] < 0:
+            at = ids[i] & mask
+            while slots[at].id != ids[i] and slots[at].id != 0:
+                at = (at + 1) & mask
+            if slots[at].id == 0:
+                slots[at].id, slots[at].number = ids[i], count + new
+                firsts[new] = i
+                new += 1
+            numbers[i] = slots[at].number
+    return numbers, firsts[:new]
