@@ -1,10 +1,12 @@
 """What a routing scheme is."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from flowsplit.core.arrays import Floats
+from flowsplit.core.errors import InputError
+from flowsplit.core.results import Progress
 from flowsplit.topology.graph import Topology
 
 
@@ -12,6 +14,7 @@ from flowsplit.topology.graph import Topology
 class Routing:
     load: Floats  # bit/s on each link
     details: Mapping[str, float] = field(default_factory=dict)  # figures only this scheme has
+    history: tuple[tuple[float, float], ...] = ()  # time and maximum utilisation, if it adapts
 
 
 class Scheme(Protocol):
@@ -20,3 +23,44 @@ class Scheme(Protocol):
     def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
         """Route `demand[source, target]` in bit/s. Unreachable pairs have been set to zero."""
         ...
+
+
+@runtime_checkable
+class Adaptive(Protocol):
+    """A scheme whose routes depend on the size of the demand, and on the demands before it."""
+
+    def follow(
+        self, topology: Topology, demands: Floats, times: Sequence[float], seed: int
+    ) -> Iterator[Routing]:
+        """Route each matrix of a series, starting from the routes that the last one left."""
+        ...
+
+    def growth(self, topology: Topology, demand: Floats, seed: int) -> float:
+        """The largest multiple of `demand` that overloads no link. May raise `TooLargeError`."""
+        ...
+
+
+class TooLargeError(InputError):
+    """The network is beyond a stated limit."""
+
+
+def routing_size(topology: Topology, demand: Floats) -> int:
+    """Destinations times links, which every scheme's work grows with."""
+    return int(demand.any(axis=0).sum()) * len(topology.source)
+
+
+def peak(topology: Topology, load: Floats) -> float:
+    """The utilisation of the busiest link."""
+    return float((load / topology.capacity).max(initial=0))
+
+
+def growth_of(scheme: Scheme, topology: Topology, demand: Floats, seed: int) -> float:
+    """The largest multiple of `demand` that overloads no link."""
+    if isinstance(scheme, Adaptive):
+        return scheme.growth(topology, demand, seed)
+    return 1 / peak(topology, scheme.route(topology, demand, seed).load)
+
+
+def part_of(progress: Progress, start: float, width: float) -> Progress:
+    """The progress of one stage of some larger work."""
+    return lambda done: progress(start + width * done)

@@ -16,8 +16,8 @@ NO_LINK = -1
 
 # Sums of fractional weights that differ by less than this part are equal: 0.1 + 0.2 ties with 0.3.
 _TIE = 1e-12
-# Destinations are routed in batches of about this many (destination, link) pairs, to bound memory.
-_BATCH = 250_000
+# Destinations are routed in batches of this many (destination, link) pairs, which fit a cache.
+_BATCH = 80_000
 
 
 class Trees(NamedTuple):
@@ -56,7 +56,7 @@ def distances(topology: Topology, destinations: Ints) -> Floats:
 
 def on_shortest_path(topology: Topology, distance: Floats) -> Bools:
     """Whether each link (column) starts a shortest path to each destination (row)."""
-    here, there = distance[:, topology.source], distance[:, topology.target]
+    here, there = distance.take(topology.source, axis=1), distance.take(topology.target, axis=1)
     tight: Bools = (there < here) & (there + topology.weight <= here * (1 + _TIE))
     return tight
 

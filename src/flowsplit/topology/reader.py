@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from flowsplit.core.errors import InputError, unknown, within
+from flowsplit.core.text import read_text
 from flowsplit.core.units import parse_rate
 from flowsplit.topology.draft import MAX_RATE, WEIGHTS, Draft, finish
 from flowsplit.topology.formats import nodelink
@@ -92,8 +93,6 @@ def _ends(topology: Topology, spec: str) -> tuple[int, int]:
 
 
 def _from_file(path: Path) -> Draft:
-    from flowsplit.core.text import read_text
-
     text = read_text(path, limit=MAX_FILE_BYTES)
     modules = (import_module(f"flowsplit.topology.formats.{name}") for name in FORMATS)
     draft: Draft = next(module for module in modules if module.recognises(text)).read(text, path)

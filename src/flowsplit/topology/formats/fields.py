@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any
 
 from flowsplit.core.errors import InputError
@@ -13,15 +12,6 @@ from flowsplit.topology.draft import LIGHT_IN_FIBRE, Link, Node
 Attributes = Mapping[str, Any]
 
 _ABSENT = (None, "")
-
-
-@contextmanager
-def located(place: str) -> Iterator[None]:
-    """Errors raised inside happened at `place`."""
-    try:
-        yield
-    except InputError as error:
-        raise error.at(place=place) from None
 
 
 def content_lines(text: str) -> Iterator[tuple[str, str]]:

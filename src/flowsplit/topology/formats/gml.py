@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from flowsplit.core.errors import InputError
+from flowsplit.core.text import located
 from flowsplit.topology.draft import Draft
-from flowsplit.topology.formats.fields import is_geographic, link_from, located, node_from
+from flowsplit.topology.formats.fields import is_geographic, link_from, node_from
 
 _TOKEN = re.compile(r'#.*|"[^"]*"|[\[\]]|[^\s\[\]]+')
 
@@ -27,13 +28,13 @@ def read(text: str, path: Path) -> Draft:
         raise InputError(f"the file holds {len(graphs)} graphs", fix="Give a file with one.")
     draft = Draft()
     for count, node in enumerate(map(_attributes, _blocks(graphs[0], "node")), 1):
-        with located(f"node {count}"):
+        with located("", f"node {count}"):
             key = node.get("id", "")
             draft.add_node(key, node_from(key, node))
             draft.geographic |= is_geographic(node)
     both_ways = _attributes(graphs[0]).get("directed", "0") == "0"
     for count, edge in enumerate(map(_attributes, _blocks(graphs[0], "edge")), 1):
-        with located(f"edge {count}"):
+        with located("", f"edge {count}"):
             ends = edge.get("source", ""), edge.get("target", "")
             draft.add_link(link_from(*ends, edge, both_ways))
     return draft

@@ -7,9 +7,10 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from flowsplit.core.errors import InputError
+from flowsplit.core.text import located
 from flowsplit.topology.draft import Draft
 from flowsplit.topology.formats import xmltree
-from flowsplit.topology.formats.fields import is_geographic, link_from, located, node_from
+from flowsplit.topology.formats.fields import is_geographic, link_from, node_from
 
 
 def recognises(text: str) -> bool:
@@ -28,13 +29,13 @@ def read(text: str, path: Path) -> Draft:
     node_defaults, edge_defaults = (_defaults(keys, names, kind) for kind in ("node", "edge"))
     draft = Draft()
     for count, node in enumerate(root.iter("node"), 1):
-        with located(f"node {count}"):
+        with located("", f"node {count}"):
             key, attributes = node.get("id", ""), node_defaults | _data(node, names)
             draft.add_node(key, node_from(key, attributes))
             draft.geographic |= is_geographic(attributes)
     directed = "true" if graphs[0].get("edgedefault") == "directed" else "false"
     for count, edge in enumerate(root.iter("edge"), 1):
-        with located(f"edge {count}"):
+        with located("", f"edge {count}"):
             ends = edge.get("source", ""), edge.get("target", "")
             both_ways = edge.get("directed", directed) not in ("true", "1")
             draft.add_link(link_from(*ends, edge_defaults | _data(edge, names), both_ways))

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from flowsplit.core.errors import InputError
+from flowsplit.core.text import located
 from flowsplit.topology.draft import Draft
-from flowsplit.topology.formats.fields import is_geographic, link_from, located, node_from, number
+from flowsplit.topology.formats.fields import is_geographic, link_from, node_from, number
 
 _FORM = 'Write {"nodes": [{"id": ...}], "links": [{"source": ..., "target": ...}]}.'
 
@@ -30,7 +31,7 @@ def read(text: str, path: Path) -> Draft:
 def from_document(document: dict[str, Any]) -> Draft:
     draft = Draft()
     for count, node in enumerate(_objects(document, "nodes"), 1):
-        with located(f"node {count}"):
+        with located("", f"node {count}"):
             key = str(node.get("id", count - 1))
             draft.add_node(key, node_from(key, node))
             draft.geographic |= is_geographic(node)
@@ -38,12 +39,12 @@ def from_document(document: dict[str, Any]) -> Draft:
     for count, link in enumerate(
         _objects(document, "edges" if "edges" in document else "links"), 1
     ):
-        with located(f"link {count}"):
+        with located("", f"link {count}"):
             ends = str(link.get("source")), str(link.get("target"))
             draft.add_link(link_from(*ends, link, both_ways))
     graph = document.get("graph")
     if isinstance(graph, dict) and graph.get("demands"):
-        with located("graph.demands"):
+        with located("", "graph.demands"):
             _add_demands(draft, graph["demands"], both_ways)
     return draft
 

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from flowsplit.core.errors import InputError
+from flowsplit.core.text import located
 from flowsplit.topology.draft import Draft, Link, Node
-from flowsplit.topology.formats.fields import content_lines, first_line, located, number
+from flowsplit.topology.formats.fields import content_lines, first_line, number
 
 _COLUMNS = {
     "NODES": "label x y",
@@ -23,7 +24,7 @@ def recognises(text: str) -> bool:
 def read(text: str, path: Path) -> Draft:
     draft = Draft(geographic=True)
     for place, section, words in _rows(text):
-        with located(place):
+        with located("", place):
             if section == "NODES":
                 node = Node(words[0], number(words[1]), number(words[2]))
                 draft.add_node(str(len(draft.nodes)), node)
@@ -41,7 +42,7 @@ def demands(text: str) -> Iterator[tuple[str, str, str, float]]:
     """The place, the numbers of the source and the target, and the rate of each demand."""
     for place, section, words in _rows(text):
         if section == "DEMANDS":
-            with located(place):
+            with located("", place):
                 rate = number(words[3]) * 1e3
             yield place, words[1], words[2], rate
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from flowsplit.core.errors import InputError
-from flowsplit.core.text import read_text
+from flowsplit.core.text import located, read_text
 from flowsplit.topology.draft import Draft, Link
-from flowsplit.topology.formats.fields import content_lines, first_line, located, number
+from flowsplit.topology.formats.fields import content_lines, first_line, number
 from flowsplit.topology.graph import MAX_FILE_BYTES
 
 _ROW = re.compile(r"[^\s;]*[^\s,;] +[^\s;]*[^\s,;] +\d+(\.\d+)?")
@@ -38,7 +38,7 @@ def read(text: str, path: Path) -> Draft:
         weight = math.nan if holds_latencies else value
         delay = value if holds_latencies else latencies.get((source, target), math.nan)
         link = Link(source, target, weight=weight, delay=delay / 1e3, both_ways=False)
-        with located(place):
+        with located("", place):
             draft.add_ends(link)
             draft.add_link(link)
     return draft
@@ -46,7 +46,7 @@ def read(text: str, path: Path) -> Draft:
 
 def _rows(text: str) -> Iterator[tuple[str, str, str, float]]:
     for place, line in content_lines(text):
-        with located(place):
+        with located("", place):
             words = line.split()
             if len(words) != 3:
                 raise InputError(f"the row has {len(words)} fields", fix="Write: from to number.")

@@ -10,10 +10,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from flowsplit.core.errors import InputError, unknown
+from flowsplit.core.text import located
 from flowsplit.core.units import counted
 from flowsplit.topology.draft import Draft, Link, Node
 from flowsplit.topology.formats import xmltree
-from flowsplit.topology.formats.fields import content_lines, first_line, located, number
+from flowsplit.topology.formats.fields import content_lines, first_line, number
+
+NO_UNIT = "The file gives no unit: its rates are read as Mbit/s."
 
 _UNITS = {"BITPERSEC": 1.0, "KBITPERSEC": 1e3, "MBITPERSEC": 1e6, "GBITPERSEC": 1e9}
 _SECTION = re.compile(r"([A-Z_]+)\s*\(\s*(\))?")
@@ -35,7 +38,7 @@ def read(text: str, path: Path) -> Draft:
     (_read_xml if text.lstrip().startswith("<") else _read_native)(text, builder)
     notes = builder.draft.assumptions
     if not builder.unit_given:
-        notes.append("The file gives no unit: its rates are read as Mbit/s.")
+        notes.append(NO_UNIT)
     if builder.unbuilt:
         links = counted(builder.unbuilt, "link")
         notes.append(f"Assumed the largest module for {links} with no capacity installed.")
@@ -73,24 +76,24 @@ def _read_xml(text: str, builder: _Builder) -> None:
         builder.set_unit(unit)
     builder.draft.geographic = root.find(".//nodes[@coordinatesType='pixel']") is None
     for node in root.iterfind("networkStructure/nodes/node"):
-        with located(f"node {node.get('id')}"):
+        with located("", f"node {node.get('id')}"):
             position = [node.findtext(f"coordinates/{axis}", "") for axis in "xy"]
             builder.add_node(node.get("id", ""), position if all(position) else [])
     for link in root.iterfind("networkStructure/links/link"):
-        with located(f"link {link.get('id')}"):
+        with located("", f"link {link.get('id')}"):
             source, target = (xmltree.child_text(link, end) for end in ("source", "target"))
             modules = [size.text or "" for size in link.iterfind("additionalModules/*/capacity")]
             installed = link.findtext("preInstalledModule/capacity", "0")
             builder.add_link(source, target, installed, modules)
     for demand in root.iterfind("demands/demand"):
-        with located(f"demand {demand.get('id')}"):
+        with located("", f"demand {demand.get('id')}"):
             parts = ("source", "target", "demandValue")
             builder.add_demand(*(xmltree.child_text(demand, part) for part in parts))
 
 
 def _read_native(text: str, builder: _Builder) -> None:
     for place, section, words in _native_rows(text):
-        with located(place):
+        with located("", place):
             if section == "META" and len(words) == 2 and words[0] == "unit":
                 builder.set_unit(words[1])
             elif section == "NODES" and len(words) in (1, 3):

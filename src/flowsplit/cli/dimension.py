@@ -1,0 +1,87 @@
+"""`flowsplit dimension`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from flowsplit.cli.networkoptions import (
+    CapacityOption,
+    TopologyArgument,
+    TotalOption,
+    WeightsOption,
+)
+from flowsplit.cli.options import JsonOption, ReportOption, SeedOption
+from flowsplit.cli.output import present
+
+
+def dimension(
+    topology: TopologyArgument = None,
+    demands: Annotated[
+        list[str] | None,
+        Option(
+            metavar="FILE|MODEL",
+            help="A scenario: a file, uniform, gravity or hotspot:NODE. Repeatable.",
+        ),
+    ] = None,
+    total: TotalOption = None,
+    modules: Annotated[
+        list[str] | None,
+        Option(
+            "--module",
+            metavar="RATE=COST",
+            help="A size that links are built from. Repeatable. Default: 1G=1,10G=4,100G=16.",
+        ),
+    ] = None,
+    failures: Annotated[
+        bool, Option("--failures", help="Also survive the failure of any one link.")
+    ] = False,
+    utilisation: Annotated[
+        float, Option(metavar="FRACTION", help="The most that a link may be used.")
+    ] = 1.0,
+    schemes: Annotated[
+        list[str] | None,
+        Option(
+            "--scheme",
+            metavar="NAME[:key=value,...]",
+            help="ecmp or dmlb, to set beside shortest. Repeatable. Default: dmlb.",
+        ),
+    ] = None,
+    effort: Annotated[
+        int | None,
+        Option(metavar="N", help="Simulations for DMLB's search. Default: by the network's size."),
+    ] = None,
+    capacity: CapacityOption = None,
+    weights: WeightsOption = None,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
+    report: ReportOption = None,
+) -> None:
+    """Size a network's links for a set of demands, under shortest paths and under DMLB.
+
+    \b
+    Example:
+      flowsplit dimension --demands hotspot:FR --demands hotspot:DE --total 60G
+    """
+    from flowsplit.network import dimensioning
+    from flowsplit.report.dimension import page
+
+    present(
+        lambda progress: dimensioning.dimension(
+            topology,
+            demands=demands,
+            total=total,
+            modules=modules,
+            failures=failures,
+            utilisation=utilisation,
+            schemes=schemes,
+            effort=effort,
+            capacity=capacity,
+            weights=weights,
+            seed=seed,
+            progress=progress,
+        ),
+        page,
+        as_json=as_json,
+        report=report,
+        inputs=(topology, *(demands or ())),
+    )

@@ -1,0 +1,88 @@
+"""`flowsplit network`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from flowsplit.cli.networkoptions import (
+    CapacityOption,
+    TopologyArgument,
+    TotalOption,
+    WeightsOption,
+)
+from flowsplit.cli.options import JsonOption, ReportOption, SeedOption
+from flowsplit.cli.output import present
+
+
+def network(
+    topology: TopologyArgument = None,
+    demands: Annotated[
+        str | None,
+        Option(
+            metavar="FILE|MODEL",
+            help="A file, a directory of snapshots, uniform, gravity or hotspot:NODE. "
+            "Default: the topology's own, else gravity.",
+        ),
+    ] = None,
+    total: TotalOption = None,
+    capacity: CapacityOption = None,
+    weights: WeightsOption = None,
+    schemes: Annotated[
+        list[str] | None,
+        Option(
+            "--scheme",
+            metavar="NAME[:key=value,...]",
+            help="shortest, ecmp, dmlb, rr, esb or optimal. Repeatable. "
+            "Default: shortest, ecmp, dmlb and optimal.",
+        ),
+    ] = None,
+    fail: Annotated[
+        list[str] | None, Option(metavar="A-B", help="This link is down. Repeatable.")
+    ] = None,
+    failures: Annotated[
+        str,
+        Option(metavar="WHICH", help="Single failures to try: auto, all, none or the busiest N."),
+    ] = "auto",
+    tcp: Annotated[
+        bool, Option("--tcp", help="Also simulate TCP users: loss, goodput, fairness, round trip.")
+    ] = False,
+    access: Annotated[str, Option(metavar="RATE", help="With --tcp: each user's line.")] = "2M",
+    file_size: Annotated[
+        str, Option(metavar="SIZE", help="With --tcp: the mean download.")
+    ] = "700kB",
+    duration: Annotated[str, Option(metavar="TIME", help="With --tcp: time simulated.")] = "400s",
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
+    report: ReportOption = None,
+) -> None:
+    """Find where a network congests, and how much it carries under each routing scheme.
+
+    \b
+    Example:
+      flowsplit network --demands hotspot:FR --total 40G --report geant.html
+    """
+    from flowsplit.network.analysis import route_network
+    from flowsplit.report.network import page
+
+    present(
+        lambda progress: route_network(
+            topology,
+            demands=demands,
+            total=total,
+            capacity=capacity,
+            weights=weights,
+            schemes=schemes,
+            fail=fail or (),
+            failures=failures,
+            tcp=tcp,
+            access=access,
+            file_size=file_size,
+            duration=duration,
+            seed=seed,
+            progress=progress,
+        ),
+        page,
+        as_json=as_json,
+        report=report,
+        inputs=(topology, demands),
+    )

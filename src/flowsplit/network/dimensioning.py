@@ -1,0 +1,212 @@
+"""The capacity that a network needs under shortest paths, and under DMLB."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from flowsplit.core.arrays import Floats, Ints
+from flowsplit.core.errors import InputError, within
+from flowsplit.core.limits import MAX_SEED
+from flowsplit.core.results import PLOT_ONLY, Progress, Result, no_progress
+from flowsplit.core.units import counted, show_rate
+from flowsplit.network.dmlb.settings import Settings
+from flowsplit.network.downsizing import FULL, Bench, Case, Downsizing, circuit_loads
+from flowsplit.network.modules import USUAL_MODULES, Bundle, ModulesLike, ladder, parse_modules
+from flowsplit.network.offer import Offer
+from flowsplit.network.registry import listed, make_scheme, scheme_kind, scheme_name
+from flowsplit.network.scheme import Scheme, part_of
+from flowsplit.network.shortest import Shortest, reachable
+from flowsplit.topology.demands import DemandsLike
+from flowsplit.topology.graph import Topology
+from flowsplit.topology.reader import TopologyLike, read_topology
+
+MAX_CASES = 20_000
+
+_SCHEMES = ("shortest", "ecmp", "dmlb")
+# Nodes times links times simulations that a search spends unasked: 400 runs on GEANT.
+_USUAL_WORK = 460_000
+
+
+@dataclass(frozen=True)
+class PlannedLink:
+    """Both directions, which are built alike."""
+
+    source: str
+    target: str
+    capacity: float
+    cost: float
+    load: float  # the most in either direction, in any case
+    modules: Mapping[str, int]
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    cost: float
+    capacity: float  # the sum over links
+    saving: float  # of the cost under shortest paths
+    max_utilisation: float  # when the finished plan is simulated in every case
+    verified: bool  # that is within the limit
+    simulations: int
+    links: tuple[PlannedLink, ...]
+
+
+@dataclass(frozen=True)
+class Dimensioning(Result):
+    ROWS = "schemes"
+
+    name: str
+    scenarios: int
+    cases: int  # scenarios times states of the network
+    utilisation: float
+    seed: int
+    assumptions: tuple[str, ...]
+    warnings: tuple[str, ...]
+    schemes: tuple[Plan, ...]
+    topology: Topology = field(metadata=PLOT_ONLY, repr=False, compare=False)
+
+
+def dimension(
+    topology: TopologyLike = None,
+    *,
+    demands: DemandsLike | Sequence[DemandsLike] = None,
+    total: str | float | None = None,
+    modules: ModulesLike | None = None,
+    failures: bool = False,
+    utilisation: float = 1.0,
+    schemes: str | Sequence[str] | None = None,
+    effort: int | None = None,
+    capacity: str | float | None = None,
+    weights: str | None = None,
+    seed: int = 0,
+    progress: Progress = no_progress,
+) -> Dimensioning:
+    """Size every link from `modules` (`10G=4`) so that each scenario stays within `utilisation`.
+
+    Each of `demands`, and each snapshot of a series, is a scenario; with `failures` it must also
+    survive the loss of any one link. `shortest` is always planned, as the yardstick. DMLB's search
+    stops after `effort` simulations. The other arguments are those of `route_network`.
+    """
+    within("the seed", seed, 0, MAX_SEED)
+    within("the utilisation", utilisation, 0.01, 1)
+    within("the effort", 1 if effort is None else effort, 1, 1e7)
+    prices = parse_modules(modules or USUAL_MODULES)
+    chosen = _schemes(schemes)
+    network = read_topology(topology, capacity=capacity, weights=weights)
+    sources = (
+        demands if isinstance(demands, Sequence) and not isinstance(demands, str) else [demands]
+    )
+    offers = [Offer(network, source, total, network) for source in sources or [None]]
+    scenarios = [matrix for offer in offers for matrix in offer.matrices]
+    planner = _Planner(network, _cases(network, scenarios, failures), prices, utilisation, seed)
+    effort = effort or max(_USUAL_WORK // (len(network.nodes) * len(network.source)), 1)
+    plans = [
+        planner.plan(name, scheme, effort, part_of(progress, n / len(chosen), 1 / len(chosen)))
+        for n, (name, scheme) in enumerate(chosen.items())
+    ]
+    notes = [*network.assumptions, *(note for offer in offers for note in offer.assumptions)]
+    if not modules:
+        notes.append(f"Assumed the modules {USUAL_MODULES} (set them with --module).")
+    warnings = [warning for offer in offers for warning in offer.warnings()]
+    return Dimensioning(
+        name=network.name,
+        scenarios=len(scenarios),
+        cases=len(planner.cases),
+        utilisation=utilisation,
+        seed=seed,
+        assumptions=tuple(dict.fromkeys(notes)),
+        warnings=(*warnings, *_cuts(network, failures), *planner.warnings),
+        schemes=tuple(replace(plan, saving=1 - plan.cost / plans[0].cost) for plan in plans),
+        topology=network,
+    )
+
+
+def _schemes(specs: str | Sequence[str] | None) -> dict[str, Scheme]:
+    chosen: dict[str, Scheme] = {"shortest": Shortest()}
+    for spec in listed(specs) or ["dmlb"]:
+        if scheme_kind(spec) not in _SCHEMES:
+            raise InputError(
+                f"cannot dimension for {scheme_kind(spec)}",
+                fix=f"Choose from: {', '.join(_SCHEMES)}.",
+            )
+        chosen[scheme_name(spec)] = make_scheme(spec)
+    return chosen
+
+
+def _cases(topology: Topology, scenarios: Sequence[Floats], failures: bool) -> list[Case]:
+    failing = range(topology.circuits.max() + 1 if failures else 0)
+    if (count := len(scenarios) * (len(failing) + 1)) > MAX_CASES:
+        raise InputError(
+            f"scenarios and failures make {count:,} cases", fix=f"Keep them to {MAX_CASES:,}."
+        )
+    states = [topology.circuits != circuit for circuit in (-1, *failing)]
+    return [Case(demand, up) for demand in scenarios for up in states]
+
+
+def _cuts(topology: Topology, failures: bool) -> list[str]:
+    """A warning if some single failure leaves pairs without a path, which no capacity mends."""
+    joined = reachable(topology).sum() if failures else 0
+    states = (topology.circuits != c for c in range(topology.circuits.max() + 1 if failures else 0))
+    cuts = [int(up.argmin()) for up in states if reachable(topology.only(up)).sum() < joined]
+    if not cuts:
+        return []
+    first = "-".join(topology.ends(cuts[0]))
+    return [
+        f"the network falls apart without {counted(len(cuts), 'link')}, such as {first}; "
+        "what is then cut off is not carried."
+    ]
+
+
+class _Planner:
+    def __init__(
+        self,
+        topology: Topology,
+        cases: list[Case],
+        prices: dict[float, float],
+        utilisation: float,
+        seed: int,
+    ) -> None:
+        self._topology, self.cases, self._prices = topology, cases, prices
+        self._utilisation, self._seed = utilisation, seed
+        self.warnings: list[str] = []
+
+    def plan(self, name: str, scheme: Scheme, effort: int, progress: Progress) -> Plan:
+        """Fixed routes give each link's need directly. DMLB starts from shortest paths' plan."""
+        fixed = Shortest() if isinstance(scheme, Settings) else scheme
+        loads = np.array([circuit_loads(fixed, self._topology, c, self._seed) for c in self.cases])
+        needs = loads.max(axis=0) / FULL
+        rungs = ladder(self._prices, loads.max() / self._utilisation)
+        bench = Bench(self._topology, rungs, self._utilisation, self._seed)
+        threshold = scheme.threshold if isinstance(scheme, Settings) else 1.0
+        first = np.searchsorted(bench.usable, needs)
+        search = Downsizing(bench, scheme, threshold, self.cases, first, loads)
+        if scheme is not fixed and not search.descend(effort, part_of(progress, 0, 0.8)):
+            self.warnings.append(
+                f"the search for {name} stopped after {counted(effort, 'simulation')}; "
+                "a higher --effort may save more."
+            )
+        search.verify(part_of(progress, 0.8, 0.2))
+        links = self._links(rungs, search.plan, search.loads.max(axis=0))
+        most = max(link.load / link.capacity for link in links)
+        return Plan(
+            name=name,
+            cost=sum(link.cost for link in links),
+            capacity=sum(link.capacity for link in links),
+            saving=0.0,
+            max_utilisation=most,
+            verified=most <= self._utilisation * FULL,
+            simulations=bench.runs,
+            links=links,
+        )
+
+    def _links(self, rungs: list[Bundle], plan: Ints, loads: Floats) -> tuple[PlannedLink, ...]:
+        _, firsts = np.unique(self._topology.circuits, return_index=True)
+        links = []
+        for link, rung, load in zip(firsts.tolist(), plan.tolist(), loads.tolist(), strict=True):
+            capacity, cost, counts = rungs[rung]
+            modules = {
+                show_rate(size): n for size, n in zip(self._prices, counts, strict=True) if n
+            }
+            links.append(PlannedLink(*self._topology.ends(link), capacity, cost, load, modules))
+        return tuple(links)

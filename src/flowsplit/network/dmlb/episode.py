@@ -1,0 +1,81 @@
+"""One link's time in multipath mode: the deviations that relieve it, and their return."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+
+from flowsplit.network.dmlb.messages import Deviation, Withdrawal
+from flowsplit.network.dmlb.settings import Settings
+from flowsplit.network.dmlb.view import View
+
+# A change in utilisation of this size is taken to be real.
+_NOTICEABLE = 0.05
+# After a relapse, the next try comes after this many intervals even if no load has fallen.
+_RETRY = 90
+
+
+class Episode:
+    """One step back can take a link from under `back` to over `threshold`. Such a relapse would
+    repeat for ever under the same load, so it suspends the return until the load falls."""
+
+    def __init__(self, link: int, view: View, settings: Settings) -> None:
+        self._link, self._view, self._settings = link, view, settings
+        # For each destination, the deviation of each bin that has one, oldest first.
+        self.standing: dict[int, dict[int, Deviation]] = defaultdict(dict)
+        self._calm_since = math.inf
+        self._returned = -math.inf  # when bins last came back,
+        self._before = np.zeros(0)  # and every link's load until then
+        self._suspended_until = -math.inf
+
+    def add(self, deviation: Deviation) -> list[Withdrawal]:
+        """Returns the withdrawals of this episode's earlier orders for the same bins."""
+        standing = self.standing[deviation.destination]
+        withdrawals = _take_back(standing, [b for b in deviation.bins if b in standing])
+        standing |= dict.fromkeys(deviation.bins, deviation)
+        return withdrawals
+
+    def forget_broken(self) -> None:
+        """Every router drops these by itself, so no withdrawal is sent."""
+        self._suspended_until = -math.inf
+        for standing in self.standing.values():
+            broken = [b for b, old in standing.items() if not self._view.is_whole(old)]
+            _take_back(standing, broken)
+
+    def wind_down(self, now: float) -> list[Withdrawal]:
+        """Once the link has been calm for the hold time, take some bins back, the latest first."""
+        settings = self._settings
+        if now - self._returned < 1.5 * settings.interval and self._has_relapsed():
+            self._suspended_until = now + _RETRY * settings.interval
+        calm = self._view.utilisation(self._link) < settings.back
+        self._calm_since = min(self._calm_since, now) if calm else math.inf
+        if now - self._calm_since < settings.hold or not any(self.standing.values()):
+            return []
+        if now < self._suspended_until and not self._has_eased():
+            return []
+        self._returned, self._before = now, self._view.load.copy()
+        self._suspended_until = -math.inf
+        return [
+            withdrawal
+            for standing in self.standing.values()
+            for withdrawal in _take_back(standing, list(standing)[-settings.moves :])
+        ]
+
+    def _has_relapsed(self) -> bool:
+        capacity, load = self._view.map.topology.capacity, self._view.load
+        critical = load > self._settings.threshold * capacity
+        return bool((critical & (load - self._before > _NOTICEABLE * capacity)).any())
+
+    def _has_eased(self) -> bool:
+        """Whether this link and its detours together carry less than before the last return."""
+        paths = (old.path for standing in self.standing.values() for old in standing.values())
+        fall = (self._before - self._view.load)[list({self._link}.union(*paths))]
+        return bool(fall.sum() > _NOTICEABLE * self._view.map.capacity[self._link])
+
+
+def _take_back(standing: dict[int, Deviation], bins: Iterable[int]) -> list[Withdrawal]:
+    taken = defaultdict(list)
+    for bin_ in bins:
+        taken[standing.pop(bin_)].append(bin_)
+    return [Withdrawal(deviation, tuple(its_bins)) for deviation, its_bins in taken.items()]

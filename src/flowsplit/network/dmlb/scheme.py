@@ -1,0 +1,133 @@
+"""DMLB under steady demands, each spread evenly over the bins."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowsplit.core.arrays import Bools, Floats
+from flowsplit.core.errors import within
+from flowsplit.network.dmlb.domain import Domain
+from flowsplit.network.dmlb.messages import Alarm, Deviation, Withdrawal
+from flowsplit.network.dmlb.settings import Settings
+from flowsplit.network.forwarding import Meter
+from flowsplit.network.optimal import Optimal
+from flowsplit.network.scheme import Routing, TooLargeError, growth_of, peak, routing_size
+from flowsplit.network.shortest import Shortest
+from flowsplit.topology.graph import Topology
+
+# A run that has not settled is judged by the worst of this many last steps.
+_LAST_STEPS = 10
+# Six halvings find the most that is carried to about 1%. Unasked, they run up to this size.
+_USUAL_PROBES, _PROBED_SIZE = 6, 5000
+_FULL = 1 + 1e-9
+
+
+@dataclass(frozen=True)
+class Dmlb(Settings):
+    """The scheme, whose options are the protocol's settings and `probes`."""
+
+    probes: int | None = None  # runs spent on finding the most that it carries
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        within("probes", self.probes or 0, 0, 30)
+
+    def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
+        """Start from shortest paths and run until nothing moves, or for `duration`."""
+        return Run(topology, self, seed).hold(demand, self.duration)
+
+    def follow(
+        self, topology: Topology, demands: Floats, times: Sequence[float], seed: int
+    ) -> Iterator[Routing]:
+        """The last matrix lasts as long as the one before it."""
+        run, gaps = Run(topology, self, seed), np.diff(times).tolist()
+        for demand, gap in zip(demands, [*gaps, gaps[-1] if gaps else self.duration], strict=True):
+            end = run.domain.now + gap
+            yield run.hold(demand, min(gap, self.duration))
+            run.domain.now = max(run.domain.now, end)
+
+    def growth(self, topology: Topology, demand: Floats, seed: int) -> float:
+        """Bisect between shortest paths and the optimum. Each probe is a sudden surge."""
+        small = routing_size(topology, demand) <= _PROBED_SIZE
+        probes = _USUAL_PROBES * small if self.probes is None else self.probes
+        if not probes:
+            raise TooLargeError(
+                "finding its headroom takes several more runs",
+                fix=f"Ask with dmlb:probes={_USUAL_PROBES}.",
+            )
+
+        def carries(factor: float) -> bool:
+            return peak(topology, self.route(topology, demand * factor, seed).load) <= _FULL
+
+        low = growth_of(Shortest(), topology, demand, seed)
+        try:
+            high = growth_of(Optimal(), topology, demand, seed)
+        except TooLargeError:
+            high = low * self.bins  # each bin on a path of its own
+        if not carries(low):
+            low *= self.threshold  # no link is critical here, so nothing moves
+        for _ in range(probes):
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if carries(middle) else (low, middle)
+        return low
+
+
+class Run:
+    """A domain with traffic in it. The routers keep their state from one demand to the next."""
+
+    def __init__(self, topology: Topology, settings: Settings, seed: int) -> None:
+        self.domain = Domain(topology, settings, seed)
+        self._topology = topology
+        self._meter = Meter(topology, self.domain.table)
+        self._entering = np.zeros((len(topology.nodes),) * 2)
+
+    @property
+    def load(self) -> Floats:
+        return self._meter.read().load
+
+    def offer(self, demand: Floats) -> None:
+        self._entering = demand.T / self.domain.settings.bins
+        self._carry(set(range(len(demand))))
+
+    def step(self) -> bool:
+        """One interval. True if any router was given or relieved of an order."""
+        changed = self.domain.step(self._meter.read())
+        self._carry(changed)
+        return bool(changed)
+
+    def set_links(self, up: Bools) -> None:
+        self._carry(self.domain.set_links(up, self.load))
+
+    def hold(self, demand: Floats, duration: float) -> Routing:
+        """Offer `demand` for `duration` seconds, or until it is clear that nothing will move."""
+        settings = self.domain.settings
+        self.offer(demand)
+        patience = math.ceil(settings.hold / settings.interval) + 2  # an alarm takes two steps
+        loads, quiet = [self.load], 0
+        while quiet < patience and len(loads) * settings.interval <= duration:
+            quiet = 0 if self.step() else quiet + 1
+            loads.append(self.load)
+        peaks = [peak(self._topology, load) for load in loads]
+        settled = quiet >= patience
+        last = 1 if settled else min(_LAST_STEPS, math.ceil(len(loads) / 2))
+        worst = max(range(len(loads))[-last:], key=peaks.__getitem__)
+        settling_time = (len(loads) - 1 - quiet) * settings.interval if settled else math.inf
+        history = tuple((step * settings.interval, most) for step, most in enumerate(peaks))
+        return Routing(loads[worst], self._details(settling_time), history)
+
+    def _details(self, settling_time: float) -> dict[str, float]:
+        domain = self.domain
+        return {
+            "settling_time": settling_time,
+            "deviated_entries": domain.deviated(),
+            "advertisements": domain.sent[Deviation],
+            "withdrawals": domain.sent[Withdrawal],
+            "upstream_alarms": domain.sent[Alarm],
+            "bounded_searches": sum(r.advertiser.bounded_searches for r in domain.routers),
+        }
+
+    def _carry(self, destinations: set[int]) -> None:
+        for destination in destinations:
+            self._meter.carry(destination, self._entering[destination])

@@ -1,0 +1,124 @@
+"""The search for cheaper links that an adaptive scheme still makes do with."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from flowsplit.core.arrays import Bools, Floats, Ints
+from flowsplit.core.results import Progress
+from flowsplit.network.modules import Bundle
+from flowsplit.network.scheme import Scheme
+from flowsplit.network.shortest import reachable
+from flowsplit.topology.graph import Topology
+
+FULL = 1 + 1e-9
+
+# Each pass tries to cut every link to this part of its size; the last, by the least step there is.
+_CUTS = (0.6, 0.8, 1.0)
+
+
+class Case(NamedTuple):
+    """One scenario with one set of working links."""
+
+    demand: Floats
+    up: Bools
+
+
+class Bench:
+    """Simulates plans. A plan is the rung of `rungs` that each circuit is built to."""
+
+    def __init__(
+        self, topology: Topology, rungs: Sequence[Bundle], utilisation: float, seed: int
+    ) -> None:
+        self._topology, self._seed = topology, seed
+        self.usable = utilisation * np.array([rung.capacity for rung in rungs])
+        self.costs = np.array([rung.cost for rung in rungs])
+        self.runs = 0
+
+    def run(self, scheme: Scheme, plan: Ints, case: Case) -> Floats:
+        self.runs += 1
+        built = replace(self._topology, capacity=self.usable[plan][self._topology.circuits])
+        return circuit_loads(scheme, built, case, self._seed)
+
+
+def circuit_loads(scheme: Scheme, topology: Topology, case: Case, seed: int) -> Floats:
+    """The load on each circuit, in its busier direction."""
+    left = topology.only(case.up)
+    demand = case.demand * reachable(left)
+    loads = np.zeros(topology.circuits.max() + 1)
+    if demand.any():
+        np.maximum.at(loads, topology.circuits[case.up], scheme.route(left, demand, seed).load)
+    return loads
+
+
+class Downsizing:
+    """A greedy descent from a plan that is known to work, each step checked by simulation.
+
+    `loads[case, circuit]` are those under `plan`. A cut is simulated only in the cases in which
+    the smaller link would be critical, above `threshold`; `verify` then runs them all.
+    """
+
+    def __init__(
+        self,
+        bench: Bench,
+        scheme: Scheme,
+        threshold: float,
+        cases: Sequence[Case],
+        plan: Ints,
+        loads: Floats,
+    ) -> None:
+        self._bench, self._scheme, self._threshold, self._cases = bench, scheme, threshold, cases
+        self.plan, self.loads = plan.copy(), loads.copy()
+        self._too_small = np.full(len(plan), -1)  # the highest rung that has failed
+        self._steps: list[tuple[int, int]] = []  # each cut's circuit, and the rung before it
+
+    def descend(self, effort: int, progress: Progress) -> bool:
+        """Cut the dearest links first. False if `effort` simulations were not enough to finish."""
+        bench, start = self._bench, self._bench.runs
+        for cut in _CUTS:
+            while trials := self._trials(cut):
+                for circuit, rung in trials:
+                    if bench.runs - start >= effort:
+                        return False
+                    self._try(circuit, rung)
+                    progress(min((bench.runs - start) / effort, 1))
+        return True
+
+    def verify(self, progress: Progress) -> None:
+        """Simulate every case afresh, undoing cuts until all pass or none is left to undo."""
+        at = 0
+        order = list(range(len(self._cases)))
+        while at < len(order):
+            self.loads[order[at]] = self._bench.run(self._scheme, self.plan, self._cases[order[at]])
+            over = self.loads[order[at]] > self._bench.usable[self.plan] * FULL
+            if over.any() and self._steps:
+                step = next((s for s in reversed(self._steps) if over[s[0]]), self._steps[-1])
+                self._steps.remove(step)
+                self.plan[step[0]] = step[1]
+                order.insert(0, order.pop(at))
+                at = 0
+            else:
+                at += 1
+                progress(at / len(order))
+
+    def _trials(self, cut: float) -> list[tuple[int, int]]:
+        usable, costs = self._bench.usable, self._bench.costs
+        rungs = np.minimum(np.searchsorted(usable, usable[self.plan] * cut), self.plan - 1)
+        circuits = np.argsort(costs[rungs] - costs[self.plan], kind="stable")
+        return [(c, rungs[c]) for c in circuits.tolist() if rungs[c] > self._too_small[c]]
+
+    def _try(self, circuit: int, rung: int) -> None:
+        plan, loads = self.plan.copy(), self.loads.copy()
+        plan[circuit] = rung
+        usable = self._bench.usable[plan]
+        for case in np.argsort(-self.loads[:, circuit], kind="stable"):
+            if self.loads[case, circuit] <= self._threshold * usable[circuit]:
+                break
+            loads[case] = self._bench.run(self._scheme, plan, self._cases[case])
+            if (loads[case] > usable * FULL).any():
+                self._too_small[circuit] = rung
+                return
+        self._steps.append((circuit, int(self.plan[circuit])))
+        self.plan, self.loads = plan, loads

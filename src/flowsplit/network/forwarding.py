@@ -1,0 +1,97 @@
+"""Forwarding tables: `table[destination, bin, node]` is the link that the node sends on."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flowsplit.core.arrays import Floats, Ints
+from flowsplit.core.jit import kernel
+from flowsplit.network.scheme import TooLargeError
+from flowsplit.network.shortest import NO_LINK, distances, on_shortest_path, shortest_trees
+from flowsplit.topology.graph import Topology
+
+Table: TypeAlias = NDArray[np.int32]
+
+MAX_ENTRIES = 60_000_000  # each takes 12 bytes, with its measurement
+
+
+class Measurement(NamedTuple):
+    """What the routers' counters show for an interval, in bit/s."""
+
+    load: Floats  # on each link
+    passing: Floats  # through each entry of the table
+
+
+def empty_table(topology: Topology, bins: int) -> Table:
+    size = len(topology.nodes)
+    if size * size * bins > MAX_ENTRIES:
+        raise TooLargeError(
+            f"{size:,} nodes with {bins:,} bins need over {MAX_ENTRIES:,} forwarding entries",
+            fix="Use fewer bins or a smaller network.",
+        )
+    return np.full((size, bins, size), NO_LINK, np.int32)
+
+
+def shortest_table(topology: Topology, bins: int) -> Table:
+    table = empty_table(topology, bins)
+    table[:] = shortest_trees(topology).next_link[:, None, :]
+    return table
+
+
+def ecmp_table(topology: Topology, bins: int, rng: np.random.Generator) -> Table:
+    """Each node deals the bins over its equal links in its own random order."""
+    table = empty_table(topology, bins)
+    tight = on_shortest_path(topology, distances(topology, np.arange(len(table))))
+    for node in range(len(table)):
+        links = np.flatnonzero(topology.source == node)
+        for destination, usable in enumerate(tight[:, links]):
+            if count := usable.sum():
+                table[destination, :, node] = links[usable][rng.permutation(bins) % count]
+    return table
+
+
+class Meter:
+    """Follows traffic through a table, destination by destination, and keeps the counters."""
+
+    def __init__(self, topology: Topology, table: Table) -> None:
+        self._target, self._table = topology.target, table
+        self._passing = np.zeros(table.shape)
+        self._loads = np.zeros((len(table), len(topology.source)))
+
+    def carry(self, destination: int, entering: Floats) -> None:
+        """`entering` is bit/s for each node, or for each bin and node."""
+        passing, load = self._passing[destination], self._loads[destination]
+        passing[:], load[:] = entering, 0
+        if not _carry(self._table[destination], self._target, passing, load):
+            raise RuntimeError(f"the routes to node {destination} hold a loop")
+
+    def read(self) -> Measurement:
+        return Measurement(self._loads.sum(axis=0), self._passing)
+
+
+@kernel
+def _carry(table: Table, target: Ints, passing: Floats, load: Floats) -> bool:
+    """Push each bin's traffic down its tree, leaves first. False if some bin has a loop."""
+    bins, size = table.shape
+    feeders = np.zeros(size, np.int64)
+    for bin_ in range(bins):
+        for node in range(size):
+            if table[bin_, node] != NO_LINK:
+                feeders[target[table[bin_, node]]] += 1
+        for leaf in range(size):
+            node = leaf
+            while feeders[node] == 0:
+                feeders[node] = -1
+                link = table[bin_, node]
+                if link == NO_LINK:
+                    break
+                load[link] += passing[bin_, node]
+                passing[bin_, target[link]] += passing[bin_, node]
+                node = target[link]
+                feeders[node] -= 1
+        for node in range(size):
+            if feeders[node] != -1:
+                return False
+            feeders[node] = 0
+    return True

@@ -1,0 +1,96 @@
+"""The demand that a network is asked to carry: scaled, and without what cannot be reached."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowsplit.core.arrays import Floats
+from flowsplit.core.errors import InputError, within
+from flowsplit.core.units import parse_rate, show_rate
+from flowsplit.network.scheme import peak
+from flowsplit.network.shortest import Shortest, reachable
+from flowsplit.topology.demands import DemandsLike, make_demands
+from flowsplit.topology.draft import MAX_RATE
+from flowsplit.topology.graph import Topology
+
+
+@dataclass(frozen=True)
+class Unreachable:
+    """Demand between nodes that no path joins. In a time series, at its peak."""
+
+    pairs: int
+    demand: float
+    example: tuple[str, str] | None  # the largest
+
+
+class Offer:
+    """`matrices[snapshot, source, target]` in bit/s; `total` rescales the largest snapshot.
+
+    Models are sized on the `whole` network, so that failed links do not change the demand.
+    """
+
+    def __init__(
+        self, topology: Topology, source: DemandsLike, total: str | float | None, whole: Topology
+    ) -> None:
+        demands = make_demands(source, whole)
+        self.name, self.times, self.matrices = demands.name, demands.times, demands.matrices
+        self.assumptions = list(demands.assumptions)
+        self._topology = topology
+        self._shortest: dict[int, Floats] = {}
+        offered = self._peak_total()
+        scale = self._scale(demands.relative, total, whole)
+        self.matrices *= scale
+        self.total = offered * scale
+        self.unreachable = self._remove_unreachable()
+        if not self.matrices.any():
+            raise InputError(
+                "no path joins any two nodes with demand" if offered else "there is no demand",
+                file=self.name,
+                fix="Check the demands against the topology.",
+            )
+
+    def shortest_load(self, snapshot: int) -> Floats:
+        if snapshot not in self._shortest:
+            routing = Shortest().route(self._topology, self.matrices[snapshot], 0)
+            self._shortest[snapshot] = routing.load
+        return self._shortest[snapshot]
+
+    def warnings(self) -> list[str]:
+        lost = self.unreachable
+        if not lost.example:
+            return []
+        return [
+            f"{show_rate(lost.demand)} of demand between {lost.pairs:,} of the pairs has no path "
+            f"and is left out; the largest is from {lost.example[0]} to {lost.example[1]}."
+        ]
+
+    def _scale(self, relative: bool, total: str | float | None, whole: Topology) -> float:
+        offered = self._peak_total()
+        if total is not None:
+            within("the total demand", parse_rate(total), 1, MAX_RATE)
+            return parse_rate(total) / (offered or 1)
+        if not relative:
+            return 1.0
+        load = Shortest().route(whole, self.matrices[0], 0).load
+        scale = 1 / (peak(whole, load) or 1)
+        if whole is self._topology:
+            self._shortest[0] = load * scale
+        self.assumptions.append(
+            f"Assumed a total demand of {show_rate(offered * scale)}, which just fills a link "
+            "under shortest paths (set it with --total)."
+        )
+        return scale
+
+    def _peak_total(self) -> float:
+        return float(self.matrices.sum(axis=(1, 2)).max())
+
+    def _remove_unreachable(self) -> Unreachable:
+        apart = ~reachable(self._topology)
+        lost = self.matrices[:, apart]
+        if not lost.any():
+            return Unreachable(0, 0.0, None)
+        self.matrices[:, apart] = 0
+        largest = np.flatnonzero(apart)[lost.max(axis=0).argmax()]
+        source, target = (self._topology.nodes[end] for end in divmod(largest, len(apart)))
+        pairs = int(lost.any(axis=0).sum())
+        return Unreachable(pairs, float(lost.sum(axis=1).max()), (source, target))

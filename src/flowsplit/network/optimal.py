@@ -1,0 +1,65 @@
+"""The least possible maximum utilisation: a multi-commodity flow, solved by HiGHS."""
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from flowsplit.core.arrays import Floats
+from flowsplit.core.errors import InputError, within
+from flowsplit.network.scheme import Routing, TooLargeError, peak, routing_size
+from flowsplit.network.shortest import Ecmp
+from flowsplit.topology.graph import Topology
+
+# What one hop more on the average path costs, as a part of ECMP's maximum utilisation. This picks
+# the optimal routing with the fewest hops, and moves the optimum by a few millionths at most.
+_PRICE_OF_A_HOP = 1e-6
+
+
+class Optimal:
+    """`limit` bounds the program's variables, of which there is one per destination and link."""
+
+    def __init__(self, limit: int = 150_000) -> None:
+        within("limit", limit, 1, 1e8)
+        self._limit = limit
+
+    def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
+        variables = routing_size(topology, demand)
+        if variables > self._limit:
+            raise TooLargeError(
+                f"the linear program would have {variables:,} variables",
+                fix=f"If you can wait, use --scheme optimal:limit={variables}.",
+            )
+        if not variables:
+            return Routing(np.zeros(len(topology.source)))
+        # Flows are in units of the mean destination's traffic and utilisation in units of ECMP's,
+        # which keeps the numbers near 1 whatever the rates.
+        destinations = np.flatnonzero(demand.any(axis=0))
+        unit = demand.sum() / len(destinations)
+        most = peak(topology, Ecmp().route(topology, demand, seed).load)
+        supply = demand[:, destinations].T / unit
+        supply[np.arange(len(destinations)), destinations] = -supply.sum(axis=1)
+        return Routing(_solve(topology, supply, topology.capacity * most / unit) * unit)
+
+
+def _solve(topology: Topology, supply: Floats, capacity: Floats) -> Floats:
+    """The variables are each destination's flow on each link, and last the utilisation."""
+    count, links = len(supply), len(capacity)
+    nodes = sparse.eye_array(len(topology.nodes), format="csc")
+    out_less_in = nodes[:, topology.source] - nodes[:, topology.target]
+    conserved = sparse.kron(sparse.eye_array(count), out_less_in, format="csr")
+    summed = sparse.kron(np.ones((1, count)), sparse.eye_array(links), format="csr")
+    solution = linprog(
+        np.append(np.ones(count * links), count / _PRICE_OF_A_HOP),
+        A_ub=sparse.hstack([summed, sparse.csr_array(-capacity[:, None])]),
+        b_ub=np.zeros(links),
+        A_eq=sparse.hstack([conserved, sparse.csr_array((supply.size, 1))]),
+        b_eq=supply.ravel(),
+        method="highs",
+    )
+    if not solution.success:
+        raise InputError(
+            f"HiGHS found no optimum: {solution.message}",
+            fix="Check for capacities or demands that differ by many orders of magnitude.",
+        )
+    load: Floats = np.maximum(solution.x[:-1], 0).reshape(count, links).sum(axis=0)
+    return load

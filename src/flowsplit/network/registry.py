@@ -1,0 +1,55 @@
+"""Routing schemes by name. A scheme's module is imported only when it is used."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from flowsplit.core.errors import InputError, unknown
+from flowsplit.core.specs import configure, load, split_spec
+from flowsplit.network.scheme import Scheme
+
+
+class _Entry(NamedTuple):
+    """Sizes are those of `scheme.routing_size`. Each keeps the work to some seconds."""
+
+    reference: str
+    failures_up_to: float  # the size times the number of failures that is tried unasked
+    unasked_up_to: float = 0  # the size up to which it runs when no scheme is named
+
+
+SCHEMES = {
+    "shortest": _Entry("flowsplit.network.shortest:Shortest", 3e7, math.inf),
+    "ecmp": _Entry("flowsplit.network.shortest:Ecmp", 3e7, math.inf),
+    "dmlb": _Entry("flowsplit.network.dmlb.scheme:Dmlb", 5e4, 30_000),
+    "rr": _Entry("flowsplit.network.esb.scheme:RoundRobin", 5e4),
+    "esb": _Entry("flowsplit.network.esb.scheme:EdgeStreamBalance", 5e4),
+    "optimal": _Entry("flowsplit.network.optimal:Optimal", 4e5, 100_000),
+}
+
+
+def listed(items: str | Sequence[str] | None) -> list[str]:
+    """A repeatable option, which callers may also give as one string."""
+    return [items] if isinstance(items, str) else [str(item) for item in items or ()]
+
+
+def scheme_kind(spec: str) -> str:
+    """The name in `NAME[:key=value,...]`."""
+    name = split_spec(spec)[0].lower()
+    if name not in SCHEMES:
+        raise unknown("scheme", name, SCHEMES)
+    return name
+
+
+def scheme_name(spec: str) -> str:
+    """What to call the scheme in results."""
+    listed = ",".join(f"{key}={value}" for key, value in split_spec(spec)[1].items())
+    return scheme_kind(spec) + (f":{listed}" if listed else "")
+
+
+def make_scheme(spec: str) -> Scheme:
+    kind = scheme_kind(spec)
+    try:
+        scheme: Scheme = configure(load(SCHEMES[kind].reference), split_spec(spec)[1])
+    except InputError as error:
+        raise error.at(place=f"scheme {kind}") from None
+    return scheme

@@ -1,0 +1,79 @@
+"""What `route_network` returns. Rates are bit/s, times seconds and ratios fractions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from flowsplit.core.results import PLOT_ONLY, Result
+from flowsplit.network.failures import Failure
+from flowsplit.network.offer import Unreachable
+from flowsplit.topology.graph import Topology
+
+
+@dataclass(frozen=True)
+class LinkLoad:
+    source: str
+    target: str
+    capacity: float
+    load: float
+    utilisation: float
+
+
+@dataclass(frozen=True)
+class Experience:
+    """What TCP users get, over the second half of a run."""
+
+    loss: float  # the part of the packets sent that links drop
+    goodput: float  # of all users together
+    session_goodput: float  # the mean rate of a download in progress
+    fairness: float  # Jain's index of those rates
+    round_trip: float
+    users: int
+    sessions: int  # finished in the whole run
+
+
+@dataclass(frozen=True)
+class SchemeResult:
+    """With a time series of demands, the figures are those of the scheme's worst snapshot."""
+
+    name: str
+    max_utilisation: float
+    carries: float | None  # the total demand, in these proportions, at which a link fills
+    headroom: float | None  # how much the demand can grow until then
+    stretch: float  # hops, weighted by traffic, relative to single shortest paths
+    unused_links: int
+    failure_utilisation: float | None  # the maximum after the worst single failure
+    loss: float | None  # these four repeat `tcp`, for sweeps
+    goodput: float | None
+    fairness: float | None
+    round_trip: float | None
+    time: float  # of the snapshot
+    details: Mapping[str, float]
+    tcp: Experience | None
+    failures: tuple[Failure, ...]  # those tried, the worst first
+    timeline: tuple[tuple[float, float], ...]  # time and maximum utilisation
+    links: tuple[LinkLoad, ...]
+
+
+@dataclass(frozen=True)
+class NetworkInput:
+    topology: str
+    nodes: int
+    links: int  # directed
+    demands: str
+    total_demand: float  # in a time series, at its peak
+    snapshots: int
+    unreachable: Unreachable
+    credit: str
+
+
+@dataclass(frozen=True)
+class NetworkResult(Result):
+    ROWS = "schemes"
+
+    input: NetworkInput
+    seed: int
+    assumptions: tuple[str, ...]
+    skipped: tuple[str, ...]  # work left out because of the network's size, and how to ask for it
+    warnings: tuple[str, ...]
+    schemes: tuple[SchemeResult, ...]
+    topology: Topology = field(metadata=PLOT_ONLY, repr=False, compare=False)

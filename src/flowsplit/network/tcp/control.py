@@ -1,0 +1,36 @@
+"""The routing that TCP runs over: a forwarding table, and a protocol that may rewrite it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flowsplit.network.dmlb.domain import Domain
+from flowsplit.network.dmlb.settings import Settings
+from flowsplit.network.forwarding import Table, ecmp_table, shortest_table
+from flowsplit.network.scheme import Scheme, TooLargeError
+from flowsplit.network.shortest import Ecmp, Shortest
+from flowsplit.topology.graph import Topology
+
+MAX_NODES = 150  # every pair's bins are traced at each change of routes
+
+_ECMP_BINS = 120  # splits evenly over up to six links
+
+
+class Control(NamedTuple):
+    table: Table
+    domain: Domain | None = None
+
+
+def control_for(scheme: Scheme, topology: Topology, seed: int) -> Control | None:
+    """None for a scheme that does not forward by destination and bin."""
+    if len(topology.nodes) > MAX_NODES:
+        raise TooLargeError(
+            f"the TCP model takes up to {MAX_NODES} nodes, not {len(topology.nodes):,}",
+            fix="Leave out --tcp.",
+        )
+    if isinstance(scheme, Settings):
+        domain = Domain(topology, scheme, seed)
+        return Control(domain.table, domain)
+    if isinstance(scheme, Ecmp):
+        return Control(ecmp_table(topology, _ECMP_BINS, np.random.default_rng(seed)))
+    return Control(shortest_table(topology, 1)) if isinstance(scheme, Shortest) else None

@@ -1,0 +1,145 @@
+"""Users who think, download a file over a new TCP session, and think again."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowsplit.core.arrays import Floats, Ints
+from flowsplit.core.errors import InputError, within
+from flowsplit.core.results import Progress, no_progress
+from flowsplit.core.units import parse_rate, parse_size, parse_time, show_rate
+from flowsplit.network.dmlb.domain import Domain
+from flowsplit.network.forwarding import Meter
+from flowsplit.network.results import Experience
+from flowsplit.network.tcp.control import Control
+from flowsplit.network.tcp.sharing import Hosts
+from flowsplit.network.tcp.transport import Step, Transport
+from flowsplit.topology.graph import Topology
+
+MAX_USERS = 10_000_000
+MAX_STEPS = 1_000_000
+
+# The paper's 700,000 users make 15 million sessions in 1,000 s: one each 47 s, download included.
+_THINKING = 44.0
+_SIZE_SIGMA = 1.0  # of the logarithm of a file's size
+_LONGEST_STEP = 0.25
+_STEPS_PER_DOWNLOAD = 10
+
+
+@dataclass(frozen=True)
+class Users:
+    """By default the paper's: 15 million files of 700 kB in 1,000 s are its 85 Gbit/s."""
+
+    access: float = 2e6
+    file_size: float = 700e3  # bytes, on average
+    duration: float = 400.0
+
+    @property
+    def download_time(self) -> float:
+        return 8 * self.file_size / self.access
+
+    @property
+    def demand(self) -> float:
+        """What one user takes from an idle network, in bit/s."""
+        return 8 * self.file_size / (_THINKING + self.download_time)
+
+    @property
+    def steps(self) -> int:
+        step = min(_LONGEST_STEP, self.download_time / _STEPS_PER_DOWNLOAD)
+        return math.ceil(self.duration / step)
+
+
+def parse_users(access: str | float, file_size: str | float, duration: str | float) -> Users:
+    users = Users(parse_rate(access), parse_size(file_size), parse_time(duration))
+    within("the access rate", users.access, 1e3, 1e12)
+    within("the file size", users.file_size, 1e3, 1e12)
+    within("the duration", users.duration, 1, 1e5)
+    if users.steps > MAX_STEPS:
+        raise InputError(
+            f"downloads this quick need {users.steps:,} steps, and the limit is {MAX_STEPS:,}",
+            fix="Give a shorter duration, larger files or slower access.",
+        )
+    return users
+
+
+def simulate_users(
+    topology: Topology,
+    demand: Floats,
+    control: Control,
+    users: Users,
+    seed: int,
+    progress: Progress = no_progress,
+) -> Experience:
+    """As many users as make `demand` arrive at once; the second half of the run is measured."""
+    population = _Population(demand, users, control.table.shape[1], seed)
+    transport = Transport(topology, control.table, Hosts(users.access))
+    seconds, steps = users.duration / users.steps, users.steps
+    meter = Meter(topology, control.table)
+    sums, sessions = np.zeros(len(Step._fields)), 0
+    for count in range(steps):
+        transport.open(*population.wake(transport.now, seconds))
+        step, ended = transport.advance(seconds)
+        population.rest(ended["entry"])
+        sessions += len(ended)
+        if count >= steps // 2:
+            sums += step
+        domain = control.domain
+        if domain and transport.now + seconds / 2 >= domain.now + domain.settings.interval:
+            _step_protocol(domain, transport, meter)
+        progress((count + 1) / steps)
+    total = Step(*sums.tolist())
+    return Experience(
+        loss=_ratio(total.dropped, total.delivered + total.dropped),
+        goodput=total.delivered / ((steps - steps // 2) * seconds),
+        session_goodput=_ratio(total.rates, total.sessions),
+        fairness=_ratio(total.rates**2, total.sessions * total.squared_rates),
+        round_trip=_ratio(total.round_trips, total.sessions),
+        users=population.size,
+        sessions=sessions,
+    )
+
+
+def _ratio(above: float, below: float) -> float:
+    return above / below if below else math.nan
+
+
+def _step_protocol(domain: Domain, transport: Transport, meter: Meter) -> None:
+    rates = transport.sent.reshape(domain.table.shape) / domain.settings.interval
+    transport.sent[:] = 0
+    for destination, entering in enumerate(rates):
+        meter.carry(destination, entering)
+    if domain.step(meter.read()):
+        transport.reroute()
+
+
+class _Population:
+    """Thinking times are exponential, so the idle users of a pair need only be counted."""
+
+    def __init__(self, demand: Floats, users: Users, bins: int, seed: int) -> None:
+        wanted = demand.sum() / users.demand
+        if not 1 <= wanted <= MAX_USERS:
+            raise InputError(
+                f"{show_rate(demand.sum())} is the demand of {wanted:,.0f} users",
+                fix=f"Choose --file-size or --total so as to have 1 to {MAX_USERS:,}.",
+            )
+        self._rng = np.random.default_rng(seed)
+        self._nodes, self._bins, self._bits = len(demand), bins, 8 * users.file_size
+        exact = demand.T.ravel() / users.demand  # by destination, then source
+        self._idle = np.floor(exact + self._rng.random(len(exact))).astype(np.int64)
+        self.size = int(self._idle.sum())
+
+    def wake(self, now: float, seconds: float) -> tuple[Ints, Floats, Floats]:
+        """The table entry, bits and start of each new session. A new port means a new bin."""
+        rng = self._rng
+        waking = rng.binomial(self._idle, -math.expm1(-seconds / _THINKING))
+        self._idle -= waking
+        destination, source = np.divmod(np.repeat(np.arange(len(waking)), waking), self._nodes)
+        count = len(source)
+        entries = (destination * self._bins + rng.integers(0, self._bins, count)) * self._nodes
+        bits = self._bits * rng.lognormal(-(_SIZE_SIGMA**2) / 2, _SIZE_SIGMA, count)
+        return entries + source, bits, now + seconds * rng.random(count)
+
+    def rest(self, entries: Ints) -> None:
+        pairs = entries // (self._bins * self._nodes) * self._nodes + entries % self._nodes
+        self._idle += np.bincount(pairs, minlength=len(self._idle))

@@ -1,0 +1,95 @@
+"""The page of `flowsplit dimension`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flowsplit.core.arrays import Floats
+from flowsplit.core.units import counted, show_number, show_percent, show_rate
+from flowsplit.network.dimensioning import Dimensioning, Plan, PlannedLink
+from flowsplit.report.networkmap import drawing
+from flowsplit.report.page import Page, Section, Table, Text
+from flowsplit.topology.graph import Topology
+
+_LINKS_ON_TERMINAL = 40
+_LINKS_IN_REPORT = 1000
+
+
+def page(result: Dimensioning) -> Page:
+    panels = {plan.name: _built(result.topology, plan) for plan in result.schemes}
+    caption = "Thicker lines have more capacity. The colour is the link's peak over all cases."
+    sections: list[Section] = [
+        _summary(result),
+        *drawing("The plans", panels, caption),
+        _links(result),
+    ]
+    if result.assumptions:
+        sections.append(Text("Assumed", [f"- {note}" for note in result.assumptions]))
+    failures = " and every single link failure" if result.cases > result.scenarios else ""
+    subject = (
+        f"{result.topology.credit or result.name}: links sized for "
+        f"{counted(result.scenarios, 'scenario')}{failures}, at up to "
+        f"{show_percent(result.utilisation, 0)} utilisation."
+    )
+    return Page("Link dimensioning", subject, _conclusion(result), sections)
+
+
+def _conclusion(result: Dimensioning) -> list[str]:
+    first, *others = result.schemes
+    sentences = [
+        f"Shortest paths need {show_rate(first.capacity)} of links, "
+        f"costing {show_number(first.cost)}."
+    ]
+    for plan in others:
+        change = f"{abs(plan.saving):.1%} {'less' if plan.saving > 0 else 'more'}"
+        sentences.append(
+            f"With {plan.name} the cost is {show_number(plan.cost)}, "
+            f"{change if plan.saving else 'the same'}."
+        )
+    failed = [plan.name for plan in result.schemes if not plan.verified]
+    verdict = (
+        f"The plan for {', '.join(failed)} went over the limit in simulation: do not build it."
+        if failed
+        else f"Each plan stayed within the limit when simulated in {counted(result.cases, 'case')}."
+    )
+    return [" ".join(sentences), verdict]
+
+
+def _summary(result: Dimensioning) -> Table:
+    rows = [
+        (
+            plan.name,
+            show_number(plan.cost),
+            show_percent(plan.saving, 1),
+            show_rate(plan.capacity),
+            show_percent(plan.max_utilisation, 1),
+            "yes" if plan.verified else "NO",
+        )
+        for plan in result.schemes
+    ]
+    return Table("Plans", ("scheme", "cost", "saving", "capacity", "max use", "verified"), rows)
+
+
+def _links(result: Dimensioning) -> Table:
+    by_link = list(zip(*(plan.links for plan in result.schemes), strict=True))
+    rows = [
+        (f"{links[0].source}-{links[0].target}", *map(_modules, links))
+        for links in sorted(by_link, key=lambda links: -links[0].cost)[:_LINKS_IN_REPORT]
+    ]
+    return Table(
+        "Modules on each link",
+        ("link", *(plan.name for plan in result.schemes)),
+        rows,
+        "--json lists every link." if len(rows) < len(by_link) else "",
+        html_only=len(rows) > _LINKS_ON_TERMINAL,
+    )
+
+
+def _modules(link: PlannedLink) -> str:
+    sizes = {size.replace(" ", "").removesuffix("bit/s"): n for size, n in link.modules.items()}
+    return " + ".join(size if n == 1 else f"{n}x{size}" for size, n in reversed(sizes.items()))
+
+
+def _built(topology: Topology, plan: Plan) -> tuple[Topology, Floats]:
+    capacity, load = np.array([(link.capacity, link.load) for link in plan.links]).T
+    return replace(topology, capacity=capacity[topology.circuits]), load[topology.circuits]

@@ -1,0 +1,141 @@
+"""A network drawn once for each scheme, side by side, with its links coloured by utilisation."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from flowsplit.core.arrays import Floats
+from flowsplit.core.units import show_rate
+from flowsplit.report.page import Drawing, Section, Text
+from flowsplit.report.plots import LAYOUT, label
+from flowsplit.topology.graph import Topology
+
+MAX_DRAWN_NODES = 1000
+MAX_DRAWN_LINKS = 10_000
+
+# The upper end of each band, from cool to hot, in colours that colour blindness keeps apart.
+_BANDS = (
+    (1e-9, "unused", "#cccccc"),
+    (0.5, "up to 50%", "#56B4E9"),
+    (0.7, "50% to 70%", "#0072B2"),
+    (0.85, "70% to 85%", "#E69F00"),
+    (1 + 1e-9, "85% to 100%", "#D55E00"),
+    (math.inf, "overloaded", "#7a0045"),
+)
+_NAMED_UP_TO = 40  # nodes; more names would hide the links
+_PARALLEL_GAP = 0.012  # of the drawing's size
+
+
+def drawing(
+    title: str, panels: Mapping[str, tuple[Topology, Floats]], caption: str
+) -> list[Section]:
+    """`panels` gives each scheme's network and loads; the networks differ in capacity at most."""
+    topology = next(iter(panels.values()))[0]
+    if len(topology.nodes) > MAX_DRAWN_NODES or len(topology.source) > MAX_DRAWN_LINKS:
+        limit = f"{MAX_DRAWN_NODES:,} nodes and {MAX_DRAWN_LINKS:,} links"
+        return [Text(title, [f"Reports draw networks of up to {limit}."])]
+    return [Drawing(title, lambda: _figure(topology, panels), caption)]
+
+
+def _figure(topology: Topology, panels: Mapping[str, tuple[Topology, Floats]]) -> Any:
+    from plotly.subplots import make_subplots
+
+    columns = min(len(panels), 2)
+    rows = math.ceil(len(panels) / columns)
+    titles = [label(name) for name in panels]
+    figure = make_subplots(
+        rows, columns, subplot_titles=titles, horizontal_spacing=0.02, vertical_spacing=0.1 / rows
+    )
+    positions = _positions(topology)
+    for number, (network, load) in enumerate(panels.values()):
+        row, column = divmod(number, columns)
+        for trace in (*_links(network, positions, load), _nodes(topology, positions)):
+            figure.add_trace(trace | {"showlegend": False}, row + 1, column + 1)
+        anchor = f"x{number + 1}" if number else "x"
+        figure.update_yaxes(scaleanchor=anchor, row=row + 1, col=column + 1)
+    for _, name, colour in _BANDS:
+        key = {"name": name, "legendgroup": name, "line": {"color": colour, "width": 4}}
+        figure.add_scatter(x=[None], y=[None], mode="lines", **key)
+    figure.update_xaxes(visible=False).update_yaxes(visible=False)
+    margin = {"l": 10, "r": 10, "t": 40, "b": 10}
+    legend = {"orientation": "h", "y": 0, "title": {"text": "utilisation"}}
+    return figure.update_layout(LAYOUT, height=430 * rows + 60, margin=margin, legend=legend)
+
+
+def _positions(topology: Topology) -> Floats:
+    """The file's, with nodes that have none among their neighbours; or else a spring layout."""
+    size = len(topology.nodes)
+    positions = (
+        np.full((size, 2), np.nan) if topology.positions is None else topology.positions.copy()
+    )
+    missing = np.isnan(positions).any(axis=1)
+    if len(np.unique(positions[~missing], axis=0)) < max(size / 3, 2):
+        import networkx as nx
+
+        graph = nx.empty_graph(size)
+        graph.add_edges_from(zip(topology.source.tolist(), topology.target.tolist(), strict=True))
+        layout = nx.spring_layout(graph, seed=0, iterations=100)
+        return np.array([layout[node] for node in range(size)])
+    positions[missing] = positions[~missing].mean(axis=0)
+    for node in np.tile(np.flatnonzero(missing), 10):
+        around = np.append(topology.target[topology.source == node], node)
+        positions[node] = positions[around].mean(axis=0)
+    if topology.geographic:
+        positions[:, 0] *= math.cos(math.radians(positions[:, 1].mean()))
+    return positions
+
+
+def _halves(topology: Topology, positions: Floats) -> tuple[Floats, Floats]:
+    """Each direction runs from its source to the middle. Parallel links meet beside it."""
+    low = np.minimum(topology.source, topology.target)
+    high = np.maximum(topology.source, topology.target)
+    parallel: dict[tuple[int, int], dict[int, int]] = {}
+    lanes = []
+    for a, b, circuit in zip(low.tolist(), high.tolist(), topology.circuits.tolist(), strict=True):
+        taken = parallel.setdefault((a, b), {})
+        lanes.append(taken.setdefault(circuit, len(taken)))
+    along = positions[high] - positions[low]
+    across = along[:, ::-1] * (-1, 1) / np.maximum(np.hypot(*along.T), 1e-12)[:, None]
+    shift = np.array(lanes)[:, None] * across * _PARALLEL_GAP * np.ptp(positions, axis=0).max()
+    return positions[topology.source], positions[low] + along / 2 + shift
+
+
+def _links(topology: Topology, positions: Floats, load: Floats) -> list[dict[str, Any]]:
+    starts, middles = _halves(topology, positions)
+    utilisation = load / topology.capacity
+    bands = np.searchsorted([top for top, _, _ in _BANDS], utilisation)
+    thickest = 5 if len(topology.nodes) <= _NAMED_UP_TO else 2
+    widths = np.ceil(thickest * np.sqrt(topology.capacity / topology.capacity.max()))
+    traces = []
+    for band, width in sorted(set(zip(bands.tolist(), widths.tolist(), strict=True))):
+        chosen = (bands == band) & (widths == width)
+        points = np.stack([starts[chosen], middles[chosen], starts[chosen] * np.nan], axis=1)
+        _, name, colour = _BANDS[band]
+        line = {"color": colour, "width": width + 0.5}
+        look = {"mode": "lines", "line": line, "legendgroup": name, "hoverinfo": "skip"}
+        traces.append(_scatter(points.reshape(-1, 2)) | look)
+    hints = [
+        label(f"{' > '.join(topology.ends(link))}: {part:.1%} of {show_rate(capacity)}")
+        for link, (part, capacity) in enumerate(zip(utilisation, topology.capacity, strict=True))
+    ]
+    hover = {"mode": "markers", "opacity": 0, "hovertext": hints, "hoverinfo": "text"}
+    return [*traces, _scatter((starts + middles) / 2) | hover]
+
+
+def _nodes(topology: Topology, positions: Floats) -> dict[str, Any]:
+    named = len(topology.nodes) <= _NAMED_UP_TO
+    return _scatter(positions) | {
+        "mode": "markers+text" if named else "markers",
+        "marker": {"color": "#222222", "size": 7 if named else 3},
+        "text": [label(name) for name in topology.nodes],
+        "textposition": "top center",
+        "textfont": {"size": 11, "shadow": "auto"},
+        "cliponaxis": False,
+        "hoverinfo": "text",
+    }
+
+
+def _scatter(points: Floats) -> dict[str, Any]:
+    return {"type": "scatter", "x": points[:, 0].tolist(), "y": points[:, 1].tolist()}
