@@ -18,6 +18,7 @@ from pydantic import (
     ConfigDict,
     Field,
     PlainValidator,
+    StrictInt,
     model_validator,
 )
 
@@ -148,10 +149,10 @@ class KernelConfig(_Section):
     wg-quick (mark and table 51820) and mwan3 (marks 0x3f00, priorities and tables under 4000).
     """
 
-    mark_mask: int = 0x3F000000
-    priority: int = 20000  # this one and the next
-    last_priority: int = 40000
-    first_table: int = 7100
+    mark_mask: StrictInt = 0x3F000000
+    priority: StrictInt = 20000  # this one and the next
+    last_priority: StrictInt = 40000
+    first_table: StrictInt = 7100
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -192,9 +193,9 @@ class Config(_Section):
     path: Annotated[tuple[PathConfig, ...], _OneOrMore]
     name: Annotated[str, AfterValidator(check_name)] = DEFAULT_NAME
     policy: str = "steady"
-    bins: int = DEFAULT_BINS
+    bins: StrictInt = DEFAULT_BINS
     interval: _Time = DEFAULT_INTERVAL
-    seed: int | None = None  # None: one that is particular to this machine
+    seed: StrictInt | None = None  # None: one that is particular to this machine
     fields: Literal["5-tuple", "4-tuple", "addresses", "source"] = "5-tuple"
     lan: Annotated[tuple[_Interface, ...], _OneOrMore] | None = None  # None: all but the paths'
     local: bool = True
@@ -202,7 +203,7 @@ class Config(_Section):
     balance: Literal["inbound", "outbound", "tighter"] = "inbound"
     masquerade: bool = True
     sticky: _Time = 0.0
-    metrics_port: int | None = None
+    metrics_port: StrictInt | None = None
     health: HealthConfig = HealthConfig()
     kernel: KernelConfig = KernelConfig()
 

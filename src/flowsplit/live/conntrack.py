@@ -1,30 +1,37 @@
-"""Connection tracking entries, always chosen by our bits of their mark."""
+"""Connection tracking entries, always chosen by our bits of their mark.
+
+The numbers are those of linux/netfilter/nfnetlink_conntrack.h.
+"""
 
 import errno
+import os
 import socket
+import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-from pyroute2.netlink import NLM_F_ACK, NLM_F_REQUEST
-from pyroute2.netlink.exceptions import NetlinkError
-from pyroute2.netlink.nfnetlink import nfctsocket
-
+from flowsplit.live import netlink
 from flowsplit.live.system import KernelError
 
-_FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
-_SOURCE_NAT = 1 << 4  # IPS_SRC_NAT
-
-# Each function here takes an IP version, a mark and its mask.
+# Each public function here takes an IP version, a mark and its mask.
 Action: TypeAlias = Callable[[int, int, int], None]
+_Entry: TypeAlias = dict[int, bytes]
+_Ask: TypeAlias = Callable[[int, bytes], list[_Entry]]
+
+_UPDATE, _LIST, _DELETE = 0x100, 0x101, 0x102  # IPCTNL_MSG_CT_NEW, _GET and _DELETE
+_TUPLE_ORIG, _STATUS, _MARK, _ZONE, _MARK_MASK = 1, 3, 8, 18, 21  # CTA_*
+_TUPLE_PROTO, _PROTO_NUM = 2, 1
+_SOURCE_NAT = 1 << 4  # IPS_SRC_NAT
+_REQUEST, _ACKNOWLEDGE, _DUMP = 0x1, 0x4, 0x300  # NLM_F_*
+_ENDINGS = (2, 3)  # NLMSG_ERROR, which also acknowledges, and NLMSG_DONE
+_PATIENCE = 30.0
 
 
 def forget(version: int, mark: int, mask: int) -> None:
     """Delete a path's entries, so that each flow's next packet is steered afresh."""
-    message = nfctsocket.nfct_msg.create_from(mark=mark, mark_mask=mask)
-    message["version"] = 1  # with 0, the kernel would flush both IP versions
-    with _connected(version) as netlink:
-        _request(netlink, version, nfctsocket.IPCTNL_MSG_CT_DELETE, message)
+    with _connected(version) as ask:
+        ask(_DELETE, _marked(mark, mask))
 
 
 def forget_datagrams(version: int, mark: int, mask: int) -> None:
@@ -34,49 +41,60 @@ def forget_datagrams(version: int, mark: int, mask: int) -> None:
 
 def forget_translated(version: int, mark: int, mask: int, spared: int | None = None) -> None:
     """Delete a path's masqueraded entries, but for those of the protocol `spared`."""
-    with _connected(version) as netlink:
-        for entry in list(netlink.dump(mark=mark, mark_mask=mask)):
-            protocol = entry.get(("CTA_TUPLE_ORIG", "CTA_TUPLE_PROTO", "CTA_PROTO_NUM"))
-            if protocol != spared and entry.get("CTA_STATUS") & _SOURCE_NAT:
-                _request(netlink, version, nfctsocket.IPCTNL_MSG_CT_DELETE, _naming(entry))
+    with _connected(version) as ask:
+        for entry in ask(_LIST, _marked(mark, mask)):
+            if _protocol(entry) != spared and int.from_bytes(entry[_STATUS]) & _SOURCE_NAT:
+                ask(_DELETE, _naming(entry))
 
 
 def unpin(version: int, mark: int, mask: int) -> None:
     """Clear our bits in a path's entries, and leave the entries be."""
-    with _connected(version) as netlink:
-        for entry in list(netlink.dump(mark=mark, mark_mask=mask)):
-            message = _naming(entry, mark=entry.get("CTA_MARK") & ~mask)
-            _request(netlink, version, nfctsocket.IPCTNL_MSG_CT_NEW, message)
+    with _connected(version) as ask:
+        for entry in ask(_LIST, _marked(mark, mask)):
+            ask(_UPDATE, _naming(entry) + _marked(0, mask))
 
 
-def _naming(entry: Any, **changes: int) -> Any:
-    original, zone = entry.get_attr("CTA_TUPLE_ORIG"), entry.get("CTA_ZONE")
-    return nfctsocket.nfct_msg.create_from(tuple_orig=_copied(original), zone=zone, **changes)
+def _marked(mark: int, mask: int) -> bytes:
+    pairs = ((_MARK, mark), (_MARK_MASK, mask))
+    return b"".join(netlink.attribute(kind, value.to_bytes(4)) for kind, value in pairs)
 
 
-def _copied(value: Any) -> Any:
-    """A received attribute in the form that pyroute2 can send."""
-    if isinstance(value, dict):
-        return {"attrs": [[name, _copied(inner)] for name, inner in value["attrs"]]}
-    return value
+def _naming(entry: _Entry) -> bytes:
+    zone = netlink.attribute(_ZONE, entry[_ZONE]) if _ZONE in entry else b""
+    return netlink.attribute(_TUPLE_ORIG | netlink.NESTED, entry[_TUPLE_ORIG]) + zone
 
 
-def _request(netlink: Any, version: int, kind: int, message: Any) -> None:
-    flags, last = NLM_F_REQUEST | NLM_F_ACK, nfctsocket.terminate_error_msg
-    message["nfgen_family"] = _FAMILIES[version]
-    kind |= nfctsocket.NFNL_SUBSYS_CTNETLINK << 8
-    try:
-        list(netlink.nlm_request(message, kind, msg_flags=flags, terminate=last))
-    except NetlinkError as error:
-        if error.code != errno.ENOENT:  # otherwise it has just expired
-            raise
+def _protocol(entry: _Entry) -> int:
+    return netlink.attributes(netlink.attributes(entry[_TUPLE_ORIG])[_TUPLE_PROTO])[_PROTO_NUM][0]
 
 
 @contextmanager
-def _connected(version: int) -> Iterator[Any]:
+def _connected(version: int) -> Iterator[_Ask]:
+    # With nfnetlink version 0 in place of 1, a flush would take both IP versions.
+    header = struct.pack("BBxx", socket.AF_INET if version == 4 else socket.AF_INET6, 1)
+
+    def ask(kind: int, body: bytes) -> list[_Entry]:
+        flags = _REQUEST | (_DUMP if kind == _LIST else _ACKNOWLEDGE)
+        channel.send(netlink.message(kind, flags, header + body))
+        return [netlink.attributes(reply[len(header) :]) for reply in _replies(channel)]
+
     try:
-        with nfctsocket.NFCTSocket(nfgen_family=_FAMILIES[version]) as netlink:
-            yield netlink
-    except (NetlinkError, OSError) as error:
+        with socket.socket(
+            socket.AF_NETLINK, socket.SOCK_RAW, netlink.NETLINK_NETFILTER
+        ) as channel:
+            channel.settimeout(_PATIENCE)
+            yield ask
+    except OSError as error:
         fix = "Load the kernel module nf_conntrack_netlink."
         raise KernelError(f"cannot change connection tracking: {error}", fix=fix) from None
+
+
+def _replies(channel: socket.socket) -> Iterator[bytes]:
+    while True:
+        for kind, body in netlink.messages(channel.recv(1 << 16)):
+            if kind not in _ENDINGS:
+                yield body
+            elif (code := -struct.unpack_from("i", body)[0]) in (0, errno.ENOENT):  # just expired
+                return
+            else:
+                raise OSError(code, os.strerror(code))

@@ -2,15 +2,14 @@
 
 import errno
 import socket
-import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
-_NETLINK_NETFILTER = 12
+from flowsplit.live.netlink import NETLINK_NETFILTER, attribute, messages
+
 _NFTABLES_GROUP = 1 << 6
 # RTNLGRP_LINK, then addresses, routes and rules for IPv4 and for IPv6.
 _ROUTING_GROUPS = sum(1 << (group - 1) for group in (1, 5, 7, 8, 9, 11, 19))
 _ROUTE_MESSAGES = (24, 25)  # RTM_NEWROUTE, RTM_DELROUTE
-_HEADER = struct.Struct("=IH10x")
 
 
 class Doorbell:
@@ -39,21 +38,13 @@ class Doorbell:
 def routing_bell() -> Doorbell:
     """Rings for links, addresses, rules and default routes, but not for BGP's churn."""
 
-    def matters(data: bytes) -> bool:
-        return any(kind not in _ROUTE_MESSAGES or body[1] == 0 for kind, body in _messages(data))
+    def matters(data: bytes) -> bool:  # a route's second byte is its prefix length
+        return any(kind not in _ROUTE_MESSAGES or body[1] == 0 for kind, body in messages(data))
 
     return Doorbell(socket.NETLINK_ROUTE, _ROUTING_GROUPS, matters)
 
 
 def table_bell(table: str) -> Doorbell:
     """Rings for any change to the nftables table of this name."""
-    attribute = struct.pack("=HH", 4 + len(table) + 1, 1) + table.encode() + b"\0"
-    return Doorbell(_NETLINK_NETFILTER, _NFTABLES_GROUP, lambda data: attribute in data)
-
-
-def _messages(data: bytes) -> Iterator[tuple[int, bytes]]:
-    at = 0
-    while at + _HEADER.size < len(data):
-        length, kind = _HEADER.unpack_from(data, at)
-        yield kind, data[at + _HEADER.size : at + length]
-        at += max((length + 3) & ~3, _HEADER.size)
+    named = attribute(1, table.encode() + b"\0")  # every kind of object has its table first
+    return Doorbell(NETLINK_NETFILTER, _NFTABLES_GROUP, lambda data: named in data)

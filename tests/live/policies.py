@@ -1,0 +1,39 @@
+"""Policies that make a daemon's behaviour easy to see."""
+
+import numpy as np
+
+from flowsplit.policies.base import Policy
+
+
+class Rotate(Policy):
+    """Moves every bin to the next usable path, every interval."""
+
+    def decide(self, view):
+        usable = np.flatnonzero(view.targets)
+        following = usable[np.searchsorted(usable, view.table, "right") % len(usable)]
+        return np.column_stack((np.arange(len(view.table)), following))
+
+
+class Watch(Policy):
+    """Has the bins counted, and moves none."""
+
+    def decide(self, view):
+        return ()
+
+
+class Breaks(Policy):
+    """Raises once it has run for a while."""
+
+    calls = 0
+
+    def decide(self, view):
+        self.calls += 1
+        if self.calls > 3:
+            raise RuntimeError("out of ideas")
+
+
+class Scramble(Policy):
+    """Deals all bins at random, every interval."""
+
+    def decide(self, view):
+        return enumerate(view.rng.choice(np.flatnonzero(view.targets), len(view.table)).tolist())

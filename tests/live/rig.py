@@ -1,0 +1,237 @@
+"""The lab's site (see its drawing), with what the tests need to run and watch a daemon in it.
+
+Nothing here is timed: a test waits for a condition, and fails only after a long while.
+"""
+
+import json
+import re
+import signal
+import socket
+import struct
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from flowsplit.live.lab.site import CLIENT, LAN, SERVER, Site, path_lines, uplink_address
+from flowsplit.live.state import state_file
+from flowsplit.live.status import router_status
+
+PATIENCE = 25
+FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
+FLOWSPLIT = (sys.executable, "-m", "flowsplit")
+QUICK = {"interval": 0.05, "down_after": 0.5, "up_after": 0.2, "ramp": 0}
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.03)
+    return result
+
+
+class Connection:
+    """Both ends of a TCP connection."""
+
+    def __init__(self, near, far):
+        self.near, self.far = near, far
+        self.port, self.seen_as = near.getsockname()[1], far.getpeername()[0]
+
+    @property
+    def flow(self):
+        return "tcp [{}]:{} [{}]:{}".format(
+            *self.near.getsockname()[:2], *self.near.getpeername()[:2]
+        )
+
+    def works(self, size=2000):
+        for sender, receiver in ((self.near, self.far), (self.far, self.near)):
+            sender.sendall(bytes(size))
+            received = 0
+            while received < size:
+                data = receiver.recv(size)
+                assert data, "the connection was closed"
+                received += len(data)
+        return True
+
+    @property
+    def path(self):
+        return path_of(self.seen_as)
+
+
+def path_of(address):
+    """The path whose NAT address this is."""
+    return next(p for p in range(1, 9) if address in (uplink_address(p, 4), uplink_address(p, 6)))
+
+
+class Rig(Site):
+    def __init__(self, sandbox, mode, paths, log, stack):
+        super().__init__(sandbox, paths, routed=mode == "routed")
+        self.mode, self._log, self._stack, self.daemon = mode, log, stack, None
+        self._port = 20000
+        if mode != "routed":
+            self._filter_sources()
+
+    def _filter_sources(self):
+        """Like a real provider, each line drops what comes from another line's addresses."""
+        rules = "".join(
+            f'iifname "line{p}" ip saddr != 100.64.{p}.0/24 drop;'
+            f'iifname "line{p}" ip6 saddr != 2001:db8:{p}::/48 drop;'
+            for p in self.paths
+        )
+        chain = f"chain c {{ type filter hook forward priority 0; {rules} }}"
+        self.provider.run("nft", f"table inet sources {{ {chain}; }}")
+
+    def configure(self, *, each=None, health=None, kernel=None, paths=None, **settings):
+        """Write the config; `each` maps path numbers to their own settings."""
+        top = {"version": 1, "mode": self.mode, "interval": 0.1, "bins": 64, "seed": 1} | settings
+        lines = []
+        for title, values in (
+            ("", top),
+            ("[health]", QUICK | (health or {})),
+            ("[kernel]", kernel),
+        ):
+            given = ((key, value) for key, value in (values or {}).items() if value is not None)
+            lines += [title, *(f"{key} = {json.dumps(value)}" for key, value in given)]
+        for path in paths or self.paths:
+            lines += path_lines(path, **(each or {}).get(path, {}))
+        self.config = self.write_config(lines)
+
+    def start(self, **settings):
+        """Start the daemon, with the last config unless there are `settings`."""
+        if settings:
+            self.configure(**settings)
+        self.daemon = self.start_daemon(self.config, self._log)
+        if settings:
+            wait_for(lambda: all(self._healthy(path) for path in self.state().paths))
+
+    @staticmethod
+    def _healthy(path):
+        return all(link.up for link in path.links if link.gateway)
+
+    def launch(self, *prefix):
+        """Start a daemon behind the command `prefix`, without waiting for it."""
+        self.router.start(*prefix, *FLOWSPLIT, "run", str(self.config), output=self._log)
+
+    def stop(self, how=signal.SIGTERM):
+        self.daemon.send_signal(how)
+        return self.daemon.wait(PATIENCE)
+
+    def reload(self, **settings):
+        """Returns what the daemon had to say."""
+        if settings:
+            self.configure(**settings)
+        known = len(self.log())
+        self.daemon.send_signal(signal.SIGHUP)
+        wait_for(lambda: "reloaded" in self.log()[known:])
+        since = time.time()
+        wait_for(lambda: self.state().updated > since or self.state().interval > 1)
+        return self.log()[known:]
+
+    def flowsplit(self, *arguments, prefix=()):
+        command = [
+            *self.router.entry,
+            "env",
+            f"--chdir={Path.cwd()}",
+            *prefix,
+            *FLOWSPLIT,
+            *map(str, arguments),
+        ]
+        return subprocess.run(command, capture_output=True, text=True, timeout=240)
+
+    def log(self):
+        return Path(self._log.name).read_text()
+
+    def status(self, flow=None):
+        return router_status(self.router.path(state_file("default")), flow=flow)
+
+    def wait_states(self, *states):
+        wait_for(lambda: tuple(path.state for path in self.state().paths) == states)
+
+    def socket(self, node, version, kind=socket.SOCK_STREAM, protocol=0):
+        made = self._stack.enter_context(node.socket(FAMILIES[version], kind, protocol))
+        made.settimeout(PATIENCE)
+        made.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        return made
+
+    def connect(self, version, *, near=None, far=None, source="", to=None):
+        """A new connection, from the client to the server unless told otherwise."""
+        self._port += 1
+        listener = self.socket(far or self.server, version)
+        listener.bind(("", self._port))
+        listener.listen()
+        caller = self.socket(near or self.client, version)
+        caller.bind((source, self._port + 10000))
+        caller.connect((to or SERVER[version], self._port))
+        answerer = self._stack.enter_context(listener.accept()[0])
+        answerer.settimeout(PATIENCE)
+        listener.close()
+        return Connection(caller, answerer)
+
+    def connections(self, count, **how):
+        """`count` of each IP version."""
+        return [self.connect(version, **how) for version in (4, 6) for _ in range(count)]
+
+    def tunnel(self, version):
+        """A UDP flow that never changes its ports. Calling it gives its path, or None."""
+        self._port += 1
+        near, far = (self.socket(n, version, socket.SOCK_DGRAM) for n in (self.client, self.server))
+        far.bind(("", port := self._port))
+        far.settimeout(0.05)
+
+        def path():
+            near.sendto(token := time.monotonic().hex().encode(), (SERVER[version], port))
+            with suppress(TimeoutError):
+                while (heard := far.recvfrom(64))[0] != token:
+                    pass
+                far.sendto(*heard)
+                return path_of(heard[1][0])
+
+        return path
+
+    def add_hosts(self, count):
+        """More addresses for the client, by IP version."""
+        hosts = {v: [f"{CLIENT[v][:-1]}{10 + n}" for n in range(count)] for v in (4, 6)}
+        own = [f"{a}/24" for a in hosts[4]] + [f"{a}/64 preferred_lft 0" for a in hosts[6]]
+        self.client.ip(*(f"address add {address} dev eth0" for address in own))
+        return hosts
+
+    def silence(self, path, version=None):
+        """Have the provider drop all that comes in on this path, with the carrier up."""
+        only = f"meta nfproto ipv{version}" if version else ""
+        chain = f'type filter hook prerouting priority 0; iifname "line{path}" {only} drop;'
+        self.provider.run("nft", f"table inet silence{path} {{ chain c {{ {chain} }}; }}")
+
+    def unsilence(self, path):
+        self.provider.run("nft", f"delete table inet silence{path}")
+
+    def route_back(self, path):
+        """What the far end's routing protocol would do."""
+        self.provider.ip(*(f"route replace {LAN[v]} via {uplink_address(path, v)}" for v in (4, 6)))
+
+    def kernel_table(self):
+        """Each bin's slot."""
+        text = self.router.run("nft", "list map inet flowsplit path")
+        found = dict(re.findall(r"(\d+) : goto to_(\d+)", text))
+        return [int(found[str(bin_)]) for bin_ in range(len(found))]
+
+    def bin_bytes(self, direction):
+        text = self.router.run("nft", f"list set inet flowsplit {direction}")
+        found = re.findall(r"(\d+) counter packets \d+ bytes (\d+)", text)
+        return {int(bin_): int(size) for bin_, size in found if int(size)}
+
+    def tracked(self):
+        """The mark of each tracked TCP connection, by its source port."""
+        text = "".join(self.router.run("conntrack", "-L", "-f", f"ipv{v}") for v in (4, 6))
+        found = re.findall(r"^tcp .*? sport=(\d+) .* mark=(\d+)", text, re.MULTILINE)
+        return {int(port): int(mark) for port, mark in found}
+
+    def snapshot(self):
+        """Everything about the router that the daemon could have changed."""
+        commands = (
+            "nft --stateless list ruleset; ip -4 rule; ip -6 rule; ls -A /run;"
+            "ip -4 route show table all; ip -6 route show table all;"
+            "grep -r . /proc/sys/net/ipv4/conf"
+        )
+        return self.router.run("sh", "-c", f"PATH=$PATH:/usr/sbin:/sbin; {commands}")
