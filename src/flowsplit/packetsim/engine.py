@@ -181,7 +181,7 @@ def _await(net: Net, slot: int) -> None:
         if wake < flow.alarm:
             index = allocate(control, net.events, ALARM, slot)
             net.events[index].time = flow.alarm = wake
-            schedule(control, net.heap, net.events, index, np.int64(NONE))
+            schedule(control, net.heap, net.events, index, NONE)
             flow.events += 1
     elif not flow.events:
         net.finished[control.finished] = flow

@@ -43,7 +43,7 @@ class Transfers(NamedTuple):
     bins: Ints  # NONE, or the bin to use instead of the key's
 
     def take(self, chosen: Ints) -> "Transfers":
-        return Transfers(*(column[chosen] for column in self))
+        return Transfers._make(column[chosen] for column in self)
 
 
 def make_transfers(

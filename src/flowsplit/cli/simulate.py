@@ -1,0 +1,134 @@
+"""`flowsplit simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from flowsplit.cli.options import (
+    BinsOption,
+    ColumnOption,
+    DelaysOption,
+    IntervalOption,
+    JsonOption,
+    PathsOption,
+    PolicyOption,
+    ReportOption,
+    SamplingOption,
+    SeedOption,
+)
+from flowsplit.cli.output import present
+from flowsplit.core.limits import DEFAULT_BINS
+
+
+def simulate(
+    file: Annotated[
+        str | None,
+        Argument(help="A capture or flow export whose flows to send. Default: random flows."),
+    ] = None,
+    paths: PathsOption = "8",
+    policy: PolicyOption = None,
+    delays: DelaysOption = None,
+    buffer: Annotated[
+        str, Option(metavar="SIZE", help="Each path's buffer, in packets or as a time (40ms).")
+    ] = "220",
+    weights: Annotated[
+        str | None,
+        Option(metavar="LIST", help="Shares to aim at, such as 2,1,0. Default: by capacity."),
+    ] = None,
+    tcp: Annotated[
+        str,
+        Option("--tcp", metavar="NAME[:key=value,...]", help="reno, or cubic (with SACK)."),
+    ] = "reno",
+    sizes: Annotated[
+        str,
+        Option(
+            metavar="NAME[:key=value,...]",
+            help="Flow sizes: mix, pareto, lognormal, exponential or fixed, "
+            "such as pareto:mean=50kB,shape=1.2.",
+        ),
+    ] = "mix",
+    load: Annotated[
+        float | None,
+        Option(metavar="FRACTION", help="Traffic to split, over the capacity. Default: 0.78."),
+    ] = None,
+    background: Annotated[
+        float | None,
+        Option(
+            metavar="FRACTION",
+            help="Other traffic on each path, over its rate. Default: 0.2, or 0 with a file.",
+        ),
+    ] = None,
+    duration: Annotated[
+        str | None, Option(metavar="TIME", help="Time to simulate. Default: 30s.")
+    ] = None,
+    warmup: Annotated[
+        str | None,
+        Option(metavar="TIME", help="Time not measured. Default: a third, or 0 with a file."),
+    ] = None,
+    bins: BinsOption = DEFAULT_BINS,
+    interval: IntervalOption = "80ms",
+    hash_name: Annotated[
+        str, Option("--hash", metavar="NAME", help="jhash, crc16 or crc32.")
+    ] = "jhash",
+    fields: Annotated[
+        str, Option(metavar="NAME", help="5-tuple, 4-tuple, addresses or source.")
+    ] = "5-tuple",
+    seed: SeedOption = 0,
+    src: Annotated[
+        list[str] | None, Option(metavar="PREFIX", help="Keep only flows from here.")
+    ] = None,
+    dst: Annotated[
+        list[str] | None, Option(metavar="PREFIX", help="Keep only flows to here.")
+    ] = None,
+    column: ColumnOption = None,
+    sampling: SamplingOption = None,
+    pcap: Annotated[
+        Path | None,
+        Option(metavar="FILE.pcap", help="Write the headers of the first policy's packets."),
+    ] = None,
+    as_json: JsonOption = False,
+    report: ReportOption = None,
+) -> None:
+    """Show what each policy does to TCP: reordering, delay and goodput.
+
+    The policy `single` is the baseline of using one path only.
+
+    \b
+    Example:
+      flowsplit simulate --paths fibre=100M,lte=30M --delays 5ms,30ms --tcp cubic
+    """
+    from flowsplit.packetsim import simulation
+    from flowsplit.report.simulation import page
+
+    present(
+        lambda progress: simulation.simulate(
+            file,
+            paths=paths,
+            policies=policy,
+            delays=delays,
+            buffer=buffer,
+            weights=weights,
+            tcp=tcp,
+            sizes=sizes,
+            load=load,
+            background=background,
+            duration=duration,
+            warmup=warmup,
+            bins=bins,
+            interval=interval,
+            hash=hash_name,
+            fields=fields,
+            seed=seed,
+            src=src or (),
+            dst=dst or (),
+            columns=column,
+            sampling=sampling,
+            pcap=pcap,
+            progress=progress,
+        ),
+        page,
+        as_json=as_json,
+        report=report,
+        inputs=[file, pcap],
+    )

@@ -1,0 +1,137 @@
+"""What one policy did to the traffic."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flowsplit.core.arrays import Floats, Records
+from flowsplit.core.measures import deviation
+from flowsplit.core.results import PLOT_ONLY, Progress
+from flowsplit.packetsim.capture import Capture
+from flowsplit.packetsim.histogram import BUCKETS, histogram, quantile
+from flowsplit.packetsim.model import Setup
+from flowsplit.packetsim.run import path_results
+from flowsplit.packetsim.scenario import Workload
+from flowsplit.packetsim.simulator import Simulator
+from flowsplit.packetsim.state import NONE, SPLIT
+from flowsplit.policies.base import Policy
+from flowsplit.policies.selectors import Selector
+
+QUANTILES = (*(n / 100 for n in range(1, 100)), 0.995, 0.999)
+
+_TIMELINE_POINTS = 120
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Measures of the split traffic after the warm-up, unless said otherwise.
+
+    A measure is NaN if there was nothing to measure.
+    """
+
+    name: str
+    data_packets: int  # sent in the whole run, background included
+    deviation: float
+    inaccuracy: float
+    out_of_order: float  # of the data packets that arrived, counting the effects of loss
+    reordered: float  # of the same: overtaken by a packet sent later
+    delay: float  # the mean, from the router to the receiver
+    delay_p99: float
+    goodput: float  # bit/s of payload, each byte counted once
+    network_goodput: float  # background included
+    loss: float  # of the data packets sent, as are the next two
+    retransmits: float
+    spurious_retransmits: float  # copies that arrived although another had
+    timeouts: int
+    moves: int  # of bins that carried traffic in that interval
+    finished_flows: int  # of those that started after the warm-up, as are the next four
+    unfinished_flows: int
+    completion_mean: float
+    completion_median: float
+    completion_p99: float
+    shares: tuple[float, ...]
+    utilisation: tuple[float, ...]  # background included
+    timeline: Floats = field(metadata=PLOT_ONLY, repr=False, compare=False)  # time, inaccuracy
+    delays: tuple[float, ...] = field(metadata=PLOT_ONLY, repr=False)  # at QUANTILES
+    completions: tuple[float, ...] = field(metadata=PLOT_ONLY, repr=False)
+
+
+class _Completions:
+    """The completion times of the split flows that start after the warm-up."""
+
+    def __init__(self, warmup: float) -> None:
+        self.warmup, self.total, self.unfinished = warmup, 0.0, 0
+        self.counts = np.zeros(BUCKETS, np.int64)
+
+    def add(self, flows: Records) -> None:
+        chosen = (flows["path"] == NONE) & (flows["start"] >= self.warmup)
+        times = (flows["completed"] - flows["start"])[chosen]
+        finished = times[~np.isnan(times)]
+        self.counts += histogram(finished)
+        self.total += float(finished.sum())
+        self.unfinished += len(times) - len(finished)
+
+
+def run_policy(
+    name: str,
+    policy: Policy | Selector,
+    setup: Setup,
+    workload: Workload,
+    capture: Capture | None,
+    progress: Progress,
+) -> Outcome:
+    completions = _Completions(setup.warmup)
+    chunks = capture.noting(workload.chunks()) if capture else workload.chunks()
+    write = capture.write if capture else None
+    simulator = Simulator(setup, policy, chunks, completions.add, write)
+    simulator.run(progress)
+    return _outcome(name, simulator, completions)
+
+
+def _outcome(name: str, simulator: Simulator, completions: _Completions) -> Outcome:
+    setup, net = simulator.setup, simulator.net
+    paths, meters = path_results(net.meters, setup), net.meters[SPLIT]
+    errors = np.array(simulator.inaccuracies).reshape(-1, 2)
+    finished = int(completions.counts.sum())
+
+    def per(above: str, below: str) -> float:
+        return _ratio(meters[above].sum(), meters[below].sum())
+
+    return Outcome(
+        name=name,
+        data_packets=int(net.control["data_packets"][0]),
+        deviation=deviation(paths.shares, setup.targets) if paths.shares.any() else math.nan,
+        inaccuracy=_ratio(errors[:, 1].sum(), len(errors)),
+        out_of_order=per("out_of_order", "arrived"),
+        reordered=per("reordered", "arrived"),
+        delay=per("delay_sum", "arrived"),
+        delay_p99=quantile(net.delays, 0.99),
+        goodput=8 * float(meters["useful_bytes"].sum()) / (setup.duration - setup.warmup),
+        network_goodput=float(paths.goodput.sum()),
+        loss=per("dropped", "sent"),
+        retransmits=per("retransmits", "sent"),
+        spurious_retransmits=per("duplicates", "sent"),
+        timeouts=int(net.control["timeouts"][0]),
+        moves=simulator.moves,
+        finished_flows=finished,
+        unfinished_flows=completions.unfinished,
+        completion_mean=_ratio(completions.total, finished),
+        completion_median=quantile(completions.counts, 0.5),
+        completion_p99=quantile(completions.counts, 0.99),
+        shares=tuple(paths.shares.tolist()),
+        utilisation=tuple(paths.utilisation.tolist()),
+        timeline=_thinned(errors),
+        delays=tuple(quantile(net.delays, fraction) for fraction in QUANTILES),
+        completions=tuple(quantile(completions.counts, fraction) for fraction in QUANTILES),
+    )
+
+
+def _ratio(above: float, below: float) -> float:
+    return float(above / below) if below else math.nan
+
+
+def _thinned(rows: Floats) -> Floats:
+    if len(rows) <= _TIMELINE_POINTS:
+        return rows
+    return np.array([part.mean(axis=0) for part in np.array_split(rows, _TIMELINE_POINTS)])

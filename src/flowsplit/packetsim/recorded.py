@@ -1,0 +1,95 @@
+"""The flows of a user's capture or flow export, to be sent again as TCP."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flowsplit.core.hashes import flow_ids
+from flowsplit.core.units import counted, show_percent, show_time
+from flowsplit.packetsim.model import Transfers, make_transfers
+from flowsplit.packetsim.tcp import HEADER, Tcp
+from flowsplit.traffic.model import Flows, Packets, Traffic
+
+# A flow that lasted this long had time to find its rate, so something else was holding it back.
+_PACED_FROM = 1.0
+
+
+class Recording(NamedTuple):
+    transfers: Transfers  # in order of start, from zero
+    span: float  # seconds from the first start to the last end
+    rate: float  # bit/s of payload over the span, or over a second if that is longer
+    warnings: tuple[str, ...]
+
+
+def read_recording(traffic: Traffic, tcp: Tcp, duration: float) -> Recording:
+    """The flows of those `duration` seconds of `traffic` in which most flows start.
+
+    Flows that reach over either end are cut in proportion. Each keeps its bytes on the wire.
+    """
+    flows = _all_flows(traffic)
+    begin = _busiest(flows, duration)
+    starts, ends = flows.starts - begin, flows.ends - begin
+    inside = (starts < duration) & ((ends > 0) | (starts >= 0))
+    lives, sizes = (ends - starts)[inside], flows.sizes[inside]
+    starts, ends = np.maximum(starts[inside], 0), np.minimum(ends[inside], duration)
+    kept = sizes * np.divide(ends - starts, lives, out=np.ones(len(lives)), where=lives > 0)
+    paced = np.maximum(8 * sizes / np.maximum(lives, _PACED_FROM), 1)
+    transfers = make_transfers(
+        starts,
+        np.maximum(kept * tcp.segment / (tcp.segment + HEADER), 1),
+        keys=flows.keys[inside],
+        rates=np.where(lives >= _PACED_FROM, paced, np.inf),
+    ).take(np.argsort(starts, kind="stable"))
+
+    warnings = list(traffic.tally.warnings)
+    unit = "frame" if traffic.has_packets else "record"
+    warnings += [f"{counted(n, unit)} skipped: {why}." for why, n in traffic.tally.skipped.items()]
+    if not inside.all() or (kept < sizes).any():
+        warnings.append(
+            f"Only the {show_time(duration)} of {traffic.name} in which most flows start are "
+            f"simulated: {show_percent(kept.sum() / (flows.sizes.sum() or 1), 1)} of its bytes. "
+            "A longer duration takes more."
+        )
+    span = float(ends.max())
+    rate = 8 * float(transfers.sizes.sum(dtype=np.float64)) / max(span, 1)
+    return Recording(transfers, span, rate, tuple(warnings))
+
+
+def _all_flows(traffic: Traffic) -> Flows:
+    """A flow for each record of an export, or for each key of a capture."""
+    parts: list[Flows] = []
+    for chunk in traffic.chunks:
+        if not isinstance(chunk, Packets):
+            parts.append(chunk)
+            continue
+        sizes = chunk.sizes.astype(np.float64)
+        parts.append(
+            _merged(Flows(chunk.keys, chunk.times, chunk.times, sizes, np.ones_like(sizes)))
+        )
+        if sum(len(part.keys) for part in parts) > 3 * len(parts[0].keys):
+            parts = [_merged(_joined(parts))]
+    return _merged(_joined(parts)) if traffic.has_packets else _joined(parts)
+
+
+def _joined(parts: list[Flows]) -> Flows:
+    return Flows._make(np.concatenate(column) for column in zip(*parts, strict=True))
+
+
+def _merged(flows: Flows) -> Flows:
+    ids = flow_ids(flows.keys)
+    order = np.argsort(ids)
+    firsts = np.flatnonzero(np.diff(ids[order], prepend=0))
+    return Flows(
+        flows.keys[order[firsts]],
+        np.minimum.reduceat(flows.starts[order], firsts),
+        np.maximum.reduceat(flows.ends[order], firsts),
+        np.add.reduceat(flows.sizes[order], firsts),
+        np.add.reduceat(flows.packets[order], firsts),
+    )
+
+
+def _busiest(flows: Flows, duration: float) -> float:
+    """The start of the window. A stray timestamp years off thus cannot leave it empty."""
+    starts = np.sort(flows.starts)
+    following = np.searchsorted(starts, starts + duration) - np.arange(len(starts))
+    return float(starts[following.argmax()])

@@ -1,0 +1,250 @@
+"""`simulate`: what each policy costs TCP in reordering, delay and goodput."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flowsplit.core.arrays import Floats, Ints
+from flowsplit.core.errors import InputError, within
+from flowsplit.core.hashes import Hasher
+from flowsplit.core.limits import DEFAULT_BINS, MIN_INTERVAL
+from flowsplit.core.output import check_writable, whole_file
+from flowsplit.core.paths import Paths, PathsLike, TimesLike, parse_paths
+from flowsplit.core.results import Progress, Result, no_progress
+from flowsplit.core.units import parse_time
+from flowsplit.packetsim import scenario
+from flowsplit.packetsim.capture import Capture
+from flowsplit.packetsim.model import MAX_DURATION, Setup
+from flowsplit.packetsim.outcome import Outcome, run_policy
+from flowsplit.packetsim.recorded import Recording, read_recording
+from flowsplit.packetsim.tcp import parse_tcp
+from flowsplit.packetsim.workload import parse_sizes
+from flowsplit.policies.base import Policy
+from flowsplit.policies.registry import PolicyLike, make_policy, policy_list, policy_name
+from flowsplit.traffic.reader import open_traffic
+
+SINGLE = "single"
+
+# `steady` for paths whose delays differ by tens of milliseconds and runs of tens of seconds.
+TUNED_STEADY = "steady:quiet=60ms,repay=2s"
+DEFAULT_POLICIES = ("table", SINGLE, "packet", "fast-switching", "flowlet", "thr", TUNED_STEADY)
+
+# Chim and Yeung's 10,000 flows in 30 s load their paths to 78%. They do not say how much
+# background there was, but their paths lost packets, so ours fills the rest.
+DEFAULT_LOAD, DEFAULT_BACKGROUND = 0.78, 0.2
+MAX_LOAD = 100.0
+
+_DEFAULT_DURATION = 30.0
+_TIME_TO_FINISH = 1.0  # left after the end of a short file
+_LEAST_FITTED_RATE = 1e6  # on a slower path, the time to send one packet would swamp the delays
+
+
+@dataclass(frozen=True)
+class SimulatedPath:
+    name: str
+    rate: float
+    delay: float
+    buffer: int
+    target: float
+
+
+@dataclass(frozen=True)
+class Simulation(Result):
+    ROWS = "policies"
+
+    workload: str  # the file's name, or the distribution of sizes
+    from_file: bool
+    offered: float  # bit/s of payload to split
+    background: float  # bit/s of payload on fixed paths
+    tcp: str
+    duration: float
+    warmup: float
+    bins: int
+    interval: float
+    seed: int
+    rates_assumed: bool  # the paths came without capacities
+    paths: tuple[SimulatedPath, ...]
+    policies: tuple[Outcome, ...]
+    warnings: tuple[str, ...]
+
+
+class SinglePath(Policy):
+    """The baseline of not splitting: everything takes the first of the weightiest paths."""
+
+    def layout(self, bins: int, targets: Floats) -> Ints:
+        return np.full(bins, targets.argmax())
+
+
+def simulate(
+    source: str | Path | None = None,
+    *,
+    paths: PathsLike = 8,
+    policies: PolicyLike | Sequence[PolicyLike] | None = None,
+    delays: TimesLike | None = None,
+    buffer: int | str = 220,
+    weights: PathsLike | None = None,
+    tcp: str = "reno",
+    sizes: str = "mix",
+    load: float | None = None,
+    background: float | None = None,
+    duration: float | str | None = None,
+    warmup: float | str | None = None,
+    bins: int = DEFAULT_BINS,
+    interval: float | str = "80ms",
+    hash: str = "jhash",
+    fields: str = "5-tuple",
+    seed: int = 0,
+    src: Sequence[str] = (),
+    dst: Sequence[str] = (),
+    columns: Mapping[str, str] | Sequence[str] | None = None,
+    sampling: float | None = None,
+    pcap: str | Path | None = None,
+    progress: Progress = no_progress,
+) -> Simulation:
+    """Send the same TCP flows over `paths` under each policy, packet by packet.
+
+    The flows are those of the capture or flow export `source`, or else arrive at random with
+    `sizes` and offer `load` times the capacity of the paths in use. Each path also carries
+    `background` times its rate. `weights` are the shares to aim at, if not those of the
+    capacities. `pcap` gets the first policy's packets. The defaults are Chim and Yeung's setting.
+    """
+    specs, named, kind = _policies(policies), parse_paths(paths), parse_tcp(tcp)
+    targets, distribution = _targets(named, weights), parse_sizes(sizes)
+    hasher, step = Hasher(hash, fields, seed), _time("interval", interval)
+    seconds = _DEFAULT_DURATION if duration is None else _time("duration", duration)
+    within("the duration in seconds", seconds, MIN_INTERVAL, MAX_DURATION)
+    _check_source(source, named, load, bool(src or dst or columns or sampling is not None))
+    load = DEFAULT_LOAD if load is None else load
+    background = DEFAULT_BACKGROUND * (source is None) if background is None else background
+    within("the load", load, 1e-6, MAX_LOAD)
+    within("the background load", background, 0, MAX_LOAD)
+    if pcap is not None:
+        check_writable(pcap, source)
+
+    name, recording, rates = sizes, None, scenario.path_rates(named)
+    if source is not None:
+        traffic = open_traffic(source, columns=columns, sampling=sampling, src=src, dst=dst)
+        name, recording = traffic.name, read_recording(traffic, kind, seconds)
+        rates = scenario.path_rates(named, _fitting_total(recording, named, targets, load))
+        if duration is None:
+            seconds = min(seconds, recording.span + _TIME_TO_FINISH)
+    unmeasured = (0.0 if recording else seconds / 3) if warmup is None else _time("warmup", warmup)
+    links = scenario.make_links(named, rates, delays, buffer, kind)
+    setup = Setup(links, targets, kind, seconds, unmeasured, bins, step, seed, hasher)
+    offered = 0.0 if recording else load * float(rates[targets > 0].sum())
+    workload = scenario.make_workload(name, setup, distribution, offered, background)
+    if recording:
+        workload = scenario.with_transfers(workload, recording.transfers, recording.rate)
+    scenario.check_effort(setup, workload)
+
+    outcomes = _run_each(specs, setup, workload, pcap, progress)
+    return Simulation(
+        workload=name,
+        from_file=recording is not None,
+        offered=workload.offered,
+        background=workload.background,
+        tcp=tcp,
+        duration=seconds,
+        warmup=unmeasured,
+        bins=bins,
+        interval=step,
+        seed=seed,
+        rates_assumed=not named.have_capacity,
+        paths=tuple(
+            SimulatedPath(label, *link, target)
+            for label, link, target in zip(named.names, links, targets.tolist(), strict=True)
+        ),
+        policies=outcomes,
+        warnings=(*(recording.warnings if recording else ()), *_warnings(outcomes, pcap)),
+    )
+
+
+def _policies(policies: PolicyLike | Sequence[PolicyLike] | None) -> dict[str, PolicyLike]:
+    """The policies by name, with `single` among those known."""
+    given: Any = policies or DEFAULT_POLICIES
+    listed = [given] if isinstance(given, str) or not isinstance(given, Sequence) else given
+    named: dict[str, PolicyLike] = {}
+    for spec in policy_list([SinglePath if _is_single(spec) else spec for spec in listed]):
+        name = SINGLE if spec is SinglePath else policy_name(spec)
+        named[f"{name} ({len(named) + 1})" if name in named else name] = spec
+    return named
+
+
+def _is_single(spec: PolicyLike) -> bool:
+    return isinstance(spec, str) and spec.strip().lower() == SINGLE
+
+
+def _targets(paths: Paths, weights: PathsLike | None) -> Floats:
+    if weights is None:
+        return paths.targets
+    try:
+        given = parse_paths(weights)
+    except InputError as error:
+        raise InputError(error.cause, place="weights", fix="Write them like 2,2,1,0.") from None
+    if len(given) != len(paths):
+        raise InputError(f"{len(given)} weights for {len(paths)} paths", fix="Give one per path.")
+    if given.names == parse_paths(len(paths)).names:
+        return given.targets
+    return given.targets[np.argsort([paths.index(name) for name in given.names])]
+
+
+def _time(name: str, value: float | str) -> float:
+    try:
+        return parse_time(value)
+    except InputError as error:
+        raise error.at(place=name) from None
+
+
+def _check_source(source: object, paths: Paths, load: float | None, filtered: bool) -> None:
+    if source is None and filtered:
+        raise InputError(
+            "prefixes, columns and sampling apply to a file", fix="Name one, or leave them out."
+        )
+    if source is not None and load is not None and paths.have_capacity:
+        raise InputError(
+            "the file and the paths' capacities already fix the load",
+            fix="Leave out the load, or give the paths as a count or as weights.",
+        )
+
+
+def _fitting_total(recording: Recording, paths: Paths, targets: Floats, load: float) -> float:
+    """The capacity of all paths together at which the file loads those in use to `load`."""
+    used = paths.targets[(targets > 0) & (paths.targets > 0)]
+    if not len(used):
+        return 0.0
+    return float(max(recording.rate / load / used.sum(), _LEAST_FITTED_RATE / used.min()))
+
+
+def _run_each(
+    specs: Mapping[str, PolicyLike],
+    setup: Setup,
+    workload: scenario.Workload,
+    pcap: str | Path | None,
+    progress: Progress,
+) -> tuple[Outcome, ...]:
+    outcomes: list[Outcome] = []
+
+    def report(done: float) -> None:
+        progress((len(outcomes) + done) / len(specs))
+
+    with ExitStack() as files:
+        capture = None
+        if pcap is not None:
+            capture = Capture(files.enter_context(whole_file(pcap)), setup.tcp.segment)
+        for name, spec in specs.items():
+            outcomes.append(run_policy(name, make_policy(spec), setup, workload, capture, report))
+            capture = None
+    return tuple(outcomes)
+
+
+def _warnings(outcomes: Sequence[Outcome], pcap: object) -> list[str]:
+    warnings = []
+    if pcap is not None and len(outcomes) > 1:
+        warnings.append(f"The capture holds only the first policy's run: {outcomes[0].name}.")
+    if not any(outcome.goodput for outcome in outcomes):
+        warnings.append("No split traffic arrived after the warm-up. Raise the load or duration.")
+    return warnings
