@@ -184,6 +184,11 @@ def test_what_the_csv_module_writes_comes_back(saved, monkeypatch, rows, separat
     assert frame.select("source", "target", "capacity").rows() == rows
 
 
+def test_a_small_archive_of_endless_lines_is_refused(saved):
+    with pytest.raises(InputError, match="number of lines"):
+        read_grid(saved(gzip.compress(b"1\n" * 2_000_000)))
+
+
 def test_a_grid_gives_cells_and_their_numbers(saved):
     grid = read_grid(saved("Demands, in Mbit/s\n\n;A;B;\nA;-;1,5;\n# note\nB;2.000;;\n"))
     assert [row.line for row in grid.rows] == [1, 3, 4, 6]

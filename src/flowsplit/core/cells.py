@@ -54,7 +54,7 @@ class Notation:
                     self._date_orders.add(order)
         marks = self._marks.setdefault(cells.name, set())
         marked = cells.filter(cells.str.contains("," if marks == {"."} else "[.,]"))
-        if len(marked):
+        if len(marked := marked.filter(~marked.str.contains(":", literal=True))):
             digits = _tidied(marked).str.extract(_QUANTITY)
             point, comma = (digits.str.contains(form) for form in _WRITTEN_WITH.values())
             marks.update("." * (point & ~comma).any(), "," * (comma & ~point).any())
@@ -132,7 +132,7 @@ class Notation:
         return numbers
 
     def _dates(self, cells: pl.Series) -> pl.Series:
-        plain = cells.str.replace("T", " ", literal=True)
+        plain = cells.str.replace("T", " ", literal=True).str.strip_suffix("Z")
         values = _parse_dates(plain, "%Y-%m-%d %H:%M:%S%.f")
         if values.count() == cells.count():
             return values

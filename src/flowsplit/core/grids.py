@@ -13,11 +13,11 @@ from flowsplit.core.arrays import Floats
 from flowsplit.core.cells import Notation
 from flowsplit.core.columns import Column, Kind, Match
 from flowsplit.core.delimited import MAX_TABLE, MAX_TITLE_LINES, POINT_IS_DECIMAL, Block, Row
-from flowsplit.core.errors import InputError
+from flowsplit.core.errors import InputError, within
 from flowsplit.core.rows import Screen
 from flowsplit.core.text import decode, located, open_binary
 
-MAX_GRID_CELLS = 25_000_000
+MAX_GRID_LINES, MAX_GRID_CELLS = 1_000_000, 25_000_000
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,8 @@ def read_grid(path: str | Path) -> Grid:
         hint = re.match(r'"?sep=(.)"?\n', text)
         lines = text.split("\n", MAX_TITLE_LINES)[:-1]
         separator = hint[1] if hint and hint[1] != '"' else delimited.guess_separator(lines)
+        within("the number of lines", text.count("\n"), 0, MAX_GRID_LINES)
+        within("the number of cells", text.count(separator), 0, MAX_GRID_CELLS)
         rows, rest = delimited.split_rows(Block(1, text), separator)
         if rest.text:
             raise delimited.unclosed_quote(rest.line)

@@ -75,7 +75,8 @@ class Screen:
         for column in present:
             cells = raw[column.name]
             if column.kind != "text" and cells.dtype == pl.String:
-                raw = raw.with_columns(cells.set(cells.is_in(_ABSENT).fill_null(False), None))
+                if (absent := cells.is_in(_ABSENT).fill_null(False)).any():
+                    raw = raw.with_columns(cells.set(absent, None))
                 notation.learn(raw[column.name], column.kind)
         for column in present:
             raw = self._convert_one(raw, column, found[column.name], notation)

@@ -21,6 +21,7 @@ MAX_TOML = 1_000_000  # bytes
 # What a line that does not parse looks like, and what its author most likely needs to hear.
 _SYNTAX_FIXES = {
     r"[\u2018\u2019\u201c\u201d]": 'Use straight quotes: "like this".',
+    r"\u00a0": "Replace the no-break space with an ordinary one.",
     r"^\s*```": "Remove this line, which is Markdown.",
     r"=\s*[-+]?\d+,\d+\s*(#.*)?$": 'Write a decimal point (0.5), a list ([1, 2]) or text ("1,2").',
     r'"[^"]*\\[^"]*"': "Put text that holds backslashes in single quotes.",

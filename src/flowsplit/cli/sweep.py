@@ -1,0 +1,58 @@
+"""`flowsplit sweep`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from flowsplit.cli.options import JsonOption, ReportOption
+from flowsplit.cli.output import present, say
+
+
+def sweep(
+    scenario: Annotated[
+        Path, Argument(metavar="SCENARIO.toml", help="The engine, its settings and the grid.")
+    ],
+    output: Annotated[
+        Path | None,
+        Option("--output", metavar="FILE", help="Write every measure to a .csv, .tsv or .parquet."),
+    ] = None,
+    store: Annotated[
+        Path | None,
+        Option(
+            "--store",
+            metavar="FILE",
+            help="Where finished runs are kept. Default: SCENARIO.results.jsonl.",
+        ),
+    ] = None,
+    jobs: Annotated[
+        int | None, Option("--jobs", metavar="N", help="Local processes. Default: one per core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    as_json: JsonOption = False,
+    report: ReportOption = None,
+) -> None:
+    """Run another command over a grid of settings, with confidence intervals.
+
+    Finished runs are kept, so a sweep that is stopped or extended goes on where it was.
+
+    \b
+    Example:
+      flowsplit sweep examples/sweep-compare.toml --output results.csv
+    """
+    from flowsplit.report.sweep import page
+    from flowsplit.studies.sweeps import runner
+
+    present(
+        lambda progress: runner.sweep(
+            scenario, output=output, store=store, jobs=jobs, scheduler=scheduler, progress=progress
+        ),
+        page,
+        as_json=as_json,
+        report=report,
+        inputs=(scenario, output, store or runner.default_store(scenario)),
+    )
+    if output:
+        say(f"Wrote {output}")
