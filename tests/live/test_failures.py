@@ -146,6 +146,11 @@ def test_gateways_are_followed_as_dhcp_changes_them(make_rig):
         for version, address in zip((4, 6), gateways, strict=True):
             assert address in rig.router.run("ip", f"-{version}", "route", "show", "table", "7101")
             assert {rig.connect(version).path for _ in range(12)} == {1, 2}
+
+    rig.reload(policy="table", each={1: follow, 2: follow}, health={"down_after": 600})
+    rig.router.ip("route delete default dev wan2", "rule delete priority 20000")
+    wait_for(lambda: "ran ip -4 rule add" in rig.log())  # so it has seen the route go, too
+    assert {rig.connect(4).path for _ in range(12)} == {1, 2}
     assert rig.state().paths[1].failures == 0
 
 

@@ -1,6 +1,5 @@
 """Hysteresis, on a virtual clock."""
 
-
 import numpy as np
 import pytest
 

@@ -82,7 +82,9 @@ def test_reloading_and_repairs(make_rig):
     rig.start(policy="table", paths=[1, 2], bins=60)
     flows, before = rig.connections(8), rig.kernel_table()
 
-    rig.reload(policy="table", bins=60, paths=[3, 2, 1], metrics_port=9464)
+    rig.reload(
+        policy="table", bins=60, paths=[3, 2, 1], metrics_port=9464, each={1: {"name": "renamed"}}
+    )
     after = rig.kernel_table()
     assert [after.count(slot) for slot in (1, 2, 3)] == [20, 20, 20]
     assert all(now in (then, 3) for then, now in zip(before, after, strict=True))

@@ -12,6 +12,10 @@ from flowsplit.replay.comparison import compare
 
 from flowsplit.core.hashes import FIELDS, Hasher
 from flowsplit.core.keys import TCP, UDP, make_key
+from flowsplit.live.config import read_config
+from flowsplit.live.counters import read_counters
+from flowsplit.live.netlink import NETLINK_NETFILTER
+from flowsplit.live.plan import make_plan
 from tests.live.rig import wait_for
 
 WATCH = "tests.live.policies:Watch"
@@ -71,8 +75,15 @@ def test_every_flow_lands_in_its_predicted_bin_and_replay_agrees(make_rig, tmp_p
         wait_for(lambda: sum(rig.bin_bytes("sent").values()) >= expected.total())  # noqa: B023
         assert rig.bin_bytes("sent") == expected
 
+        with rig.router.socket(socket.AF_NETLINK, socket.SOCK_RAW, NETLINK_NETFILTER) as channel:
+            plan = make_plan(read_config(rig.router.path(rig.config)), {}, None)
+            ours = read_counters(channel, plan)["sent"]
+        assert ours.bin_bytes.tolist() == [expected[bin_] for bin_ in range(bins)]
+        assert ours.bin_packets.tolist() == np.bincount(predicted, minlength=bins).tolist()
+
         counters = rig.router.run("nft", "list counters table inet flowsplit")
         carried = np.array(re.findall(r"sent_\d \{\s+packets \d+ bytes (\d+)", counters), float)
+        assert ours.path_bytes.tolist() == carried.tolist()
         replayed = compare(
             capture, paths="1,2,3", policies=["table"], bins=bins, seed=seed, fields=fields
         )

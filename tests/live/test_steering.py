@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flowsplit.live.config import Config
-from flowsplit.live.dataplane import Counts
+from flowsplit.live.counters import Counts
 from flowsplit.live.meter import Meter, Sample
 from flowsplit.live.plan import make_plan
 from flowsplit.live.steering import Inheritance, Steering, weights_by_name
@@ -90,7 +90,7 @@ def test_the_first_path_back_takes_everything_at_once():
     steering.set_health(1, health(0, 0), "")
     assert not steering.active.any()
     steering.set_health(2, health(0, 1), "")
-    assert (counts(steering), steering.returning(1)) == ([0, 600], False)
+    assert (counts(steering), steering.regained(1)) == ([0, 600], 1)
 
 
 @given(
@@ -110,12 +110,26 @@ def test_bins_are_only_ever_on_working_paths_and_end_where_they_began(policy, ev
     assert (steering.table == home).all()
 
 
-def test_new_weights_move_the_fewest_bins():
+def test_new_weights_move_the_fewest_and_quietest_bins():
     old = steer({}, {})
-    inherited = Inheritance(old.table + 1, weights_by_name(old.plan))
+    rates = np.arange(600.0)[::-1]
+    inherited = Inheritance(old.table + 1, weights_by_name(old.plan), rates=rates)
     new = steer({}, {"weight": 2}, inherited=inherited)
     assert counts(new) == [200, 400]
-    assert np.count_nonzero(new.table != old.table) == 100
+    assert np.flatnonzero(new.table != old.table).tolist() == list(range(400, 600, 2))
+
+
+def test_a_restart_carries_on_with_a_gradual_return():
+    old = steer({}, {}, BACKUP)
+    old.set_health(1, health(0, 0, 1), "")
+    old.set_health(2, health(1, 1, 1), "")
+    old.advance(17)
+    regained = {f"wan{path + 1}": old.regained(path) for path in range(3)}
+    new = steer({}, {}, BACKUP, inherited=Inheritance(old.table + 1, None, regained))
+    assert (new.table == old.table).all()
+    assert new.targets == pytest.approx([0.25, 0.25, 0.5])
+    new.advance(17)
+    assert counts(new) == [300, 300, 0]
 
 
 def test_one_heavy_bin_does_not_bounce_between_paths():

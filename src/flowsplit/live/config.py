@@ -37,7 +37,7 @@ Network: TypeAlias = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 EVERYWHERE: tuple[Network, ...] = (ipaddress.ip_network("0.0.0.0/0"), ipaddress.ip_network("::/0"))
 
-_MAIN_PRIORITY = 32766
+MAIN_PRIORITY = 32766  # of the rule for the main table
 _RESERVED_TABLES = range(253, 256)  # default, main and local
 
 
@@ -161,8 +161,8 @@ class KernelConfig(_Section):
         if ones < 3 or ones & (ones + 1):
             fix = "Give two or more adjacent bits, such as 0x3f000000."
             raise InputError(f"mark_mask is {self.mark_mask:#x}", fix=fix)
-        within("priority", self.priority, 1, _MAIN_PRIORITY - 2)
-        within("last_priority", self.last_priority, _MAIN_PRIORITY + 2, 0xFFFFFFFF)
+        within("priority", self.priority, 1, MAIN_PRIORITY - 2)
+        within("last_priority", self.last_priority, MAIN_PRIORITY + 2, 0xFFFFFFFF)
         within("first_table", self.first_table, 1, 0x7FFFFFFF)
         if any(table in self.tables for table in _RESERVED_TABLES):
             fix = "Start above 255."
@@ -251,6 +251,10 @@ class Config(_Section):
     def pins(self) -> bool:
         """Whether a connection keeps the path that it started on."""
         return self.mode != "routed"
+
+    @property
+    def translates(self) -> bool:
+        return self.pins and self.masquerade
 
     @property
     def key_fields(self) -> str:

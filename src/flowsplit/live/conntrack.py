@@ -3,10 +3,7 @@
 The numbers are those of linux/netfilter/nfnetlink_conntrack.h.
 """
 
-import errno
-import os
 import socket
-import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeAlias
@@ -23,9 +20,6 @@ _UPDATE, _LIST, _DELETE = 0x100, 0x101, 0x102  # IPCTNL_MSG_CT_NEW, _GET and _DE
 _TUPLE_ORIG, _STATUS, _MARK, _ZONE, _MARK_MASK = 1, 3, 8, 18, 21  # CTA_*
 _TUPLE_PROTO, _PROTO_NUM = 2, 1
 _SOURCE_NAT = 1 << 4  # IPS_SRC_NAT
-_REQUEST, _ACKNOWLEDGE, _DUMP = 0x1, 0x4, 0x300  # NLM_F_*
-_ENDINGS = (2, 3)  # NLMSG_ERROR, which also acknowledges, and NLMSG_DONE
-_PATIENCE = 30.0
 
 
 def forget(version: int, mark: int, mask: int) -> None:
@@ -65,36 +59,22 @@ def _naming(entry: _Entry) -> bytes:
 
 
 def _protocol(entry: _Entry) -> int:
-    return netlink.attributes(netlink.attributes(entry[_TUPLE_ORIG])[_TUPLE_PROTO])[_PROTO_NUM][0]
+    return entry[_TUPLE_ORIG][netlink.locate(entry[_TUPLE_ORIG], _TUPLE_PROTO, _PROTO_NUM)][0]
 
 
 @contextmanager
 def _connected(version: int) -> Iterator[_Ask]:
-    # With nfnetlink version 0 in place of 1, a flush would take both IP versions.
-    header = struct.pack("BBxx", socket.AF_INET if version == 4 else socket.AF_INET6, 1)
-
     def ask(kind: int, body: bytes) -> list[_Entry]:
-        flags = _REQUEST | (_DUMP if kind == _LIST else _ACKNOWLEDGE)
-        channel.send(netlink.message(kind, flags, header + body))
-        return [netlink.attributes(reply[len(header) :]) for reply in _replies(channel)]
+        family = socket.AF_INET if version == 4 else socket.AF_INET6
+        try:
+            replies = netlink.ask(channel, kind, family, body, dump=kind == _LIST)
+        except FileNotFoundError:  # the entry has just expired
+            return []
+        return [netlink.attributes(reply) for reply in replies]
 
     try:
-        with socket.socket(
-            socket.AF_NETLINK, socket.SOCK_RAW, netlink.NETLINK_NETFILTER
-        ) as channel:
-            channel.settimeout(_PATIENCE)
+        with netlink.netfilter_socket() as channel:
             yield ask
     except OSError as error:
         fix = "Load the kernel module nf_conntrack_netlink."
         raise KernelError(f"cannot change connection tracking: {error}", fix=fix) from None
-
-
-def _replies(channel: socket.socket) -> Iterator[bytes]:
-    while True:
-        for kind, body in netlink.messages(channel.recv(1 << 16)):
-            if kind not in _ENDINGS:
-                yield body
-            elif (code := -struct.unpack_from("i", body)[0]) in (0, errno.ENOENT):  # just expired
-                return
-            else:
-                raise OSError(code, os.strerror(code))

@@ -2,30 +2,21 @@
 
 import re
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
-from flowsplit.core.arrays import Bools, Floats, Ints
+from flowsplit.core.arrays import Bools, Ints
 from flowsplit.live import ruleset
 from flowsplit.live.config import VERSIONS
+from flowsplit.live.counters import Counts, read_counters
 from flowsplit.live.events import table_bell
+from flowsplit.live.netlink import netfilter_socket
 from flowsplit.live.nftables import Nftables
 from flowsplit.live.plan import Plan
 from flowsplit.live.system import KernelError
 
 _VERDICT = re.compile(r"(\d+) : goto to_(\d+)")
-_BIN_COUNTER = re.compile(r"(\d+) counter packets (\d+) bytes (\d+)")
-_PATH_COUNTER = re.compile(r"counter (\w+) \{\s+packets \d+ bytes (\d+)")
 _PAIR = re.compile(r"([\da-f.:]+ \. [\da-f.:]+) (?:timeout|expires)")
-
-
-class Counts(NamedTuple):
-    """One direction's counters since the table was installed."""
-
-    path_bytes: Floats
-    bin_bytes: Floats
-    bin_packets: Floats
 
 
 class Dataplane:
@@ -79,23 +70,8 @@ class Dataplane:
         self.damaged |= self.bell.rang()
 
     def read(self, plan: Plan) -> dict[str, Counts]:
-        """The counters of "sent" and "received" traffic."""
-        paths = dict(_PATH_COUNTER.findall(self._nft.run(f"list counters table {self.name}")))
-        if len(paths) != 2 * len(plan.lanes):
-            raise KernelError("the paths' counters are gone")
-        counts = {}
-        for direction in ("sent", "received"):
-            sizes, packets = np.zeros((2, plan.bins))
-            if direction in plan.counted:
-                found = _BIN_COUNTER.findall(self._nft.run(f"list set {self.name} {direction}"))
-                rows = np.array(found, np.float64).reshape(-1, 3)
-                bins = rows[:, 0].astype(np.int64)
-                if len(rows) != plan.bins or bins.max() >= plan.bins:
-                    raise KernelError("the bins' counters are gone")
-                packets[bins], sizes[bins] = rows[:, 1], rows[:, 2]
-            totals = [paths.get(f"{direction}_{lane.slot}", 0) for lane in plan.lanes]
-            counts[direction] = Counts(np.array(totals, np.float64), sizes, packets)
-        return counts
+        with netfilter_socket() as channel:
+            return read_counters(channel, plan)
 
     def _sticky_pairs(self, plan: Plan) -> list[str]:
         commands = []

@@ -46,5 +46,5 @@ def routing_bell() -> Doorbell:
 
 def table_bell(table: str) -> Doorbell:
     """Rings for any change to the nftables table of this name."""
-    named = attribute(1, table.encode() + b"\0")  # every kind of object has its table first
+    named = attribute(1, table)  # every kind of object has its table first
     return Doorbell(NETLINK_NETFILTER, _NFTABLES_GROUP, lambda data: named in data)

@@ -12,11 +12,11 @@ from flowsplit.core.results import Result
 from flowsplit.live import conntrack, preflight, routing, ruleset
 from flowsplit.live.config import VERSIONS, Config, KernelConfig
 from flowsplit.live.dataplane import Dataplane
-from flowsplit.live.links import Hop, all_default_hops, survey
+from flowsplit.live.links import MAIN, Hop, all_default_hops, survey
 from flowsplit.live.plan import table_name
-from flowsplit.live.router import plan_after
 from flowsplit.live.state import State, read_state, state_file
 from flowsplit.live.steering import Steering
+from flowsplit.live.succession import plan_after
 
 log = logging.getLogger("flowsplit")
 
@@ -47,15 +47,14 @@ def preview(config: Config, remove: bool) -> Installation:
     for lane in plan.lanes:  # show a path whose interface is not here as it would be if it were
         for gateway in lane.config.gateway:
             link = links[lane.name, gateway.version]
-            if not link.index:
+            if not link.ifindex:
                 links[lane.name, gateway.version] = link._replace(
                     gateway=gateway, routable=True, fault=""
                 )
     steering = Steering(plan)
     up = [[not links[lane.name, version].fault for version in VERSIONS] for lane in plan.lanes]
     steering.begin(0.0, np.array(up))
-    entries = [*routing.wanted_routes(plan, links), *routing.wanted_rules(plan)]
-    lines = [f"ip {entry.command(add=True)}" for entry in entries]
+    lines = [f"ip {entry.command(add=True)}" for entry in routing.wanted(plan, links)]
     lines += [
         "nft -f - <<'END'",
         *ruleset.whole_table(plan, steering.table, steering.active),
@@ -97,7 +96,7 @@ def _releases(
     Its entry goes, so that its ends find out at once. All others only lose their pin.
     """
     for version in VERSIONS:
-        main = [hop for hop in hops[version] if hop.table == routing.MAIN]
+        main = [hop for hop in hops[version] if hop.table == MAIN]
         used = {hop.interface for hop in main if hop.metric == main[0].metric}
         for path in earlier.paths if earlier and earlier.translates else ():
             if path.interface not in used:

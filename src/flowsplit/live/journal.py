@@ -15,9 +15,8 @@ from flowsplit.core.measures import inaccuracy, shares
 from flowsplit.core.units import counted, show_rate
 from flowsplit.live.config import VERSIONS
 from flowsplit.live.health import Health
-from flowsplit.live.links import Link, Links
+from flowsplit.live.links import Key, Link, Links
 from flowsplit.live.meter import Sample
-from flowsplit.live.monitor import Key
 from flowsplit.live.ruleset import spare_table
 from flowsplit.live.state import LinkState, Move, PathState, State, process_identity
 from flowsplit.live.steering import Steering, weights_by_name
@@ -101,7 +100,7 @@ class Journal:
             seed=plan.seed,
             fields=config.key_fields,
             direction=steering.direction,
-            translates=config.pins and config.masquerade,
+            translates=config.translates,
             sticky=config.sticky,
             destinations=tuple(map(str, config.destinations)),
             kernel=config.kernel,
@@ -132,6 +131,7 @@ class Journal:
             state=_condition(steering, path),
             slot=lane.slot,
             weight=weights_by_name(steering.plan)[lane.name],
+            regained=steering.regained(path),
             target=float(steering.targets[path]),
             share=float(shares(self._rates(steering, steering.direction))[path]),
             sent=float(self._rates(steering, "sent")[path]),
@@ -151,7 +151,7 @@ def _condition(steering: Steering, path: int) -> Literal["up", "returning", "sta
         return "down"
     if not steering.active[path].any():
         return "standby"
-    return "returning" if steering.returning(path) else "up"
+    return "returning" if steering.regained(path) < 1 else "up"
 
 
 def _link(version: int, link: Link, health: Health, active: bool) -> LinkState:

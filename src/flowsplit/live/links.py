@@ -9,6 +9,8 @@ from flowsplit.live.plan import Lane, Plan
 from flowsplit.live.system import ip_show, ip_versions
 
 PROTOCOL = "177"  # tags our routes and rules; a number that no routing daemon has claimed
+MAIN = 254  # the main routing table
+NO_GATEWAY = "no gateway"
 
 _FAMILIES = {4: "inet", 6: "inet6"}
 _GLOBAL_SCOPE = ("0", "global")
@@ -17,15 +19,15 @@ _GLOBAL_SCOPE = ("0", "global")
 class Link(NamedTuple):
     """One IP version of one path."""
 
-    index: int = 0  # of the interface; zero if there is none
+    ifindex: int = 0  # zero if there is no such interface
     gateway: Address | None = None  # None on a point-to-point link
     probes: tuple[Address, ...] = ()
     routable: bool = False  # its table can hold a route
     fault: str = ""  # why it cannot carry traffic, if it cannot
 
 
-# By path name and IP version.
-Links = dict[tuple[str, int], Link]
+Key = tuple[str, int]  # a path's name and an IP version
+Links = dict[Key, Link]
 
 
 class Hop(NamedTuple):
@@ -45,9 +47,9 @@ def default_hops(version: int) -> list[Hop]:
         for hop in route.get("nexthops", [route]):
             if "dev" in hop and "via" not in hop and route.get("type", "1") == "1":  # unicast
                 gateway = ipaddress.ip_address(hop["gateway"]) if "gateway" in hop else None
-                table, metric = int(route.get("table", 254)), route.get("metric", 0)
+                table, metric = int(route.get("table", MAIN)), route.get("metric", 0)
                 hops.append(Hop(hop["dev"], gateway, table, metric, route.get("protocol", "")))
-    return sorted(hops, key=lambda hop: (hop.table != 254, hop.metric))
+    return sorted(hops, key=lambda hop: (hop.table != MAIN, hop.metric))
 
 
 def all_default_hops() -> dict[int, list[Hop]]:
@@ -82,8 +84,8 @@ def _link(
         gateways = [None]
     carrier = "LOWER_UP" in flags
     if not gateways:
-        return Link(index, fault="no gateway" if carrier else "no carrier")
-    if plan.config.pins and plan.config.masquerade and not (public or lane.config.sources):
+        return Link(index, fault=NO_GATEWAY if carrier else "no carrier")
+    if plan.config.translates and not (public or lane.config.sources):
         return Link(index, fault="no address" if carrier else "no carrier")
     peers = [ipaddress.ip_address(a["address"]) for a in addresses if "address" in a]
     nearest = [gateways[0]] if gateways[0] else peers[:1]

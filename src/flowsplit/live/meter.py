@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.core.arrays import Floats
-from flowsplit.live.dataplane import Counts
+from flowsplit.live.counters import Counts
 
 
 class Sample(NamedTuple):

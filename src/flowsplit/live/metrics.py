@@ -25,7 +25,7 @@ _PER_LINK = {
 _OVERALL = {
     "inaccuracy": ("inaccuracy_ratio", "gauge", "Mean absolute share error in the last interval."),
     "moved": ("moved_bins_total", "counter", "Bins moved, for any reason."),
-    "repairs": ("repairs_total", "counter", "Times that rules or routes had to be put back."),
+    "repairs": ("repairs_total", "counter", "Times that rules or routes were put back or changed."),
     "updated": ("updated_timestamp_seconds", "gauge", "When these figures were taken."),
 }
 

@@ -5,18 +5,15 @@ import select
 import selectors
 import time
 from collections.abc import Mapping
-from typing import TypeAlias
 
 import numpy as np
 
 from flowsplit.core.arrays import Bools
 from flowsplit.live.config import VERSIONS
 from flowsplit.live.health import Health
-from flowsplit.live.links import Links
+from flowsplit.live.links import Key, Links
 from flowsplit.live.plan import Plan
 from flowsplit.live.probes import Prober
-
-Key: TypeAlias = tuple[str, int]  # a path's name and an IP version
 
 
 class Monitor:
@@ -39,7 +36,7 @@ class Monitor:
         }
         for key, link in links.items():
             lane, fault = lanes[key[0]], link.fault
-            purpose = (link.index, link.probes, lane.mark) if link.probes and not fault else None
+            purpose = (link.ifindex, link.probes, lane.mark) if link.probes and not fault else None
             if purpose != self._made_for.get(key):
                 self._stop(key)
                 try:

@@ -7,15 +7,14 @@ from typing import NamedTuple
 
 from flowsplit.core.errors import InputError
 from flowsplit.live import routing
-from flowsplit.live.config import VERSIONS
-from flowsplit.live.links import PROTOCOL, Links
+from flowsplit.live.config import MAIN_PRIORITY, VERSIONS
+from flowsplit.live.links import NO_GATEWAY, PROTOCOL, Links
 from flowsplit.live.plan import Plan
 from flowsplit.live.ruleset import SIGNATURE
 from flowsplit.live.system import KernelError, ip_show, ip_versions, sysctl
 
 _CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13}
 _FORWARDING = {4: "ipv4/ip_forward", 6: "ipv6/conf/all/forwarding"}
-_MAIN_PRIORITY = 32766
 _STRICT = 1
 
 # `mark` and whatever nft prints after it that is made of numbers and operators.
@@ -61,13 +60,13 @@ def examine(plan: Plan, links: Links, tables: Mapping[str, str], resuming: bool)
 
 
 def _interfaces(plan: Plan, links: Links) -> Iterator[Finding]:
-    none_exists = not any(link.index for link in links.values())
+    none_exists = not any(link.ifindex for link in links.values())
     for lane in plan.lanes:
         own = [links[lane.name, version] for version in VERSIONS]
-        if not own[0].index:
+        if not own[0].ifindex:
             fix = "Name one that `ip link` shows." if none_exists else "It is down until there is."
             yield Finding(f"path {lane.name} has no interface {lane.interface}", fix, none_exists)
-        elif all(link.fault == "no gateway" for link in own):
+        elif all(link.fault == NO_GATEWAY for link in own):
             cause = f"path {lane.name} has no gateway, nor {lane.interface} a default route"
             yield Finding(cause, "Add gateway = ..., or wait for DHCP.", False)
         elif lane.config.probe is None and any(link.routable and not link.probes for link in own):
@@ -112,7 +111,7 @@ def _rule_clashes(plan: Plan, resuming: bool) -> Iterator[Finding]:
             yield Finding(f"{name} uses table {rule.table}", _choose("first_table"))
         elif (rule.mark if rule.mask == 0xFFFFFFFF else rule.mask) & plan.mask:
             yield Finding(f"{name} uses mark bits in {plan.mask:#x}", _choose("mark_mask"))
-        elif kernel.priority < rule.priority < _MAIN_PRIORITY and not tagged:
+        elif kernel.priority < rule.priority < MAIN_PRIORITY and not tagged:
             cause = f"{name} comes after ours, so balanced traffic will bypass it"
             yield Finding(cause, f"If it must apply, put it before {kernel.priority}.", False)
 

@@ -1,5 +1,6 @@
 """The running balancer: it keeps the kernel in step with the config, the paths and the policy."""
 
+import itertools
 import logging
 import selectors
 import time
@@ -8,37 +9,25 @@ from contextlib import suppress
 import numpy as np
 
 from flowsplit.core.arrays import Bools
-from flowsplit.core.errors import InputError
 from flowsplit.live import conntrack, preflight, routing
 from flowsplit.live.config import VERSIONS, Config
 from flowsplit.live.dataplane import Dataplane
-from flowsplit.live.events import routing_bell
 from flowsplit.live.journal import Journal
 from flowsplit.live.links import Links, all_default_hops, survey
 from flowsplit.live.meter import Meter
 from flowsplit.live.monitor import Monitor
-from flowsplit.live.plan import Plan, make_plan, table_name
+from flowsplit.live.plan import Plan, table_name
 from flowsplit.live.ruleset import SIGNATURE
 from flowsplit.live.state import Move, State
-from flowsplit.live.steering import Inheritance, Steering, rehearse
+from flowsplit.live.steering import Steering, rehearse
+from flowsplit.live.succession import earlier_health, inheritance, plan_after
 from flowsplit.live.system import KernelError
+from flowsplit.live.upkeep import Upkeep
 
 log = logging.getLogger("flowsplit")
 
 _LONGEST_SLEEP = 0.5
-_SURVEY_EVERY = 60.0  # in case a change rang no bell
-_SURVEY_GAP = 0.1  # one interface coming up rings many times
 _RETRY = 1.0
-
-
-def plan_after(config: Config, earlier: State | None) -> Plan:
-    """The plan for `config` that keeps the marks and the seed of an `earlier` state."""
-    if earlier is None:
-        return make_plan(config, {}, None)
-    if earlier.kernel != config.kernel or earlier.name != config.name:
-        fix = "Stop the daemon and run `flowsplit run --remove` first."
-        raise InputError("name and [kernel] cannot change while installed", fix=fix)
-    return make_plan(config, {path.name: path.slot for path in earlier.paths}, earlier.seed)
 
 
 class Router:
@@ -48,21 +37,21 @@ class Router:
         self.selector = selectors.DefaultSelector()
         self.journal = Journal()
         self.changed = False  # there is news to publish
-        self._dataplane, self._bell = Dataplane(table_name(name)), routing_bell()
-        for bell in (self._dataplane.bell, self._bell):
+        self._dataplane, self._upkeep = Dataplane(table_name(name)), Upkeep(self.journal)
+        for bell in (self._dataplane.bell, self._upkeep.bell):
             self.selector.register(bell.socket, selectors.EVENT_READ)
         paths = earlier.paths if earlier else ()
         known = {(path.name, link.version): link.up for path in paths for link in path.links}
         self._monitor = Monitor(self.selector, known)
-        self._meter, self._links = Meter(), Links()
-        self._next_sample = self._next_survey = self._last_survey = self._next_repair = 0.0
+        self._meter = Meter()
+        self._next_sample = self._next_repair = 0.0
 
     def close(self) -> None:
-        for part in (self._monitor, self._dataplane, self._bell.socket, self.selector):
+        for part in (self._monitor, self._dataplane, self._upkeep.bell.socket, self.selector):
             part.close()
 
     def state(self) -> State:
-        return self.journal.state(self.steering, self._links, self._monitor.health)
+        return self.journal.state(self.steering, self._upkeep.links, self._monitor.health)
 
     def configure(self, config: Config, earlier: State | None) -> None:
         """Install `config` over whatever is there. If that fails, nothing has changed."""
@@ -75,9 +64,8 @@ class Router:
         for finding in findings:
             log.warning(f"warning: {finding}")
         before = routing.installed(config.kernel, hops)
-        wanted = [*routing.wanted_routes(plan, links), *routing.wanted_rules(plan)]
         try:
-            for entry in routing.missing(wanted, before):
+            for entry in routing.missing(routing.wanted(plan, links), before):
                 routing.change(entry, add=True)
             self._take_over(plan, links, earlier, adopting)
         except BaseException:
@@ -85,48 +73,40 @@ class Router:
             if not adopting:
                 with suppress(KernelError):
                     self._dataplane.remove()
-            if self._links:
-                self._monitor.follow(self.steering.plan, self._links)
+            if self._upkeep.links:
+                self._monitor.follow(self.steering.plan, self._upkeep.links)
             raise
         self._survey(time.monotonic())
         if earlier and earlier.mode != "routed":
             self._release_since(earlier)
 
     def _take_over(self, plan: Plan, links: Links, earlier: State | None, adopting: bool) -> None:
-        steering, slots = Steering(plan), self._dataplane.slots() if adopting else None
-        if slots is None and earlier:
-            slots = np.array([earlier.paths[path].slot for path in earlier.table], np.int64)
+        steering = Steering(plan)
+        inherited = inheritance(plan, earlier, self._dataplane.slots() if adopting else None)
+        if inherited and self.journal.samples:
+            inherited = inherited._replace(rates=self.steering.balancer.gauges.rates)
         if not adopting:  # no path is active yet, but the probes' answers need their marks
             self._dataplane.install(plan, steering.table, steering.active)
         self._monitor.follow(plan, links)
         self._monitor.settle()
-        weights = {path.name: path.weight for path in earlier.paths} if earlier else None
-        inherited = None if slots is None else Inheritance(slots, weights)
         moves = steering.begin(time.monotonic(), self._monitor.up(plan), inherited)
         self._dataplane.install(plan, steering.table, steering.active)
-        self.steering, self._links, self.changed = steering, links, True
+        self.steering, self._upkeep.links, self.changed = steering, links, True
         self._meter, self.journal.samples, self._next_sample = Meter(), {}, 0.0
         self.journal.configured(steering, self._monitor.health, adopting)
         self.journal.moved(moves)
 
     def _release_since(self, earlier: State) -> None:
         """Release the connections of paths that have failed or left the config since `earlier`."""
-        plan = self.steering.plan
-        paths, was = {path.name: path for path in earlier.paths}, np.zeros((2, len(plan.lanes), 2))
-        for number, lane in enumerate(plan.lanes):
-            if path := paths.pop(lane.name, None):
-                was[:, number] = np.transpose([(link.up, link.active) for link in path.links])
-        self._release_connections(was[0] > 0, was[1] > 0)
-        for path in paths.values():
-            for version in VERSIONS:
-                self._release(conntrack.forget, version, path.slot * plan.config.kernel.mark_step)
+        up, active, gone = earlier_health(self.steering.plan, earlier)
+        self._release_connections(up, active)
+        for version, mark in itertools.product(VERSIONS, gone):
+            self._release(conntrack.forget, version, mark)
 
     def tick(self, now: float) -> float:
         """Do whatever is due, and return when to be called next at the latest."""
         self._dataplane.listen()
-        if self._bell.rang():
-            self._next_survey = min(self._next_survey, self._last_survey + _SURVEY_GAP)
-        if now >= self._next_survey:
+        if self._upkeep.is_due(now):
             self._survey(now)
         next_probe = self._monitor.tick(time.monotonic())
         steering, up = self.steering, self._monitor.up(self.steering.plan)
@@ -141,28 +121,11 @@ class Router:
             self._release_connections(was_up, was_active)
         if now >= self._next_sample:
             self._sample(now)
-        return min(next_probe, self._next_sample, self._next_survey, now + _LONGEST_SLEEP)
+        return min(next_probe, self._next_sample, self._upkeep.due, now + _LONGEST_SLEEP)
 
     def _survey(self, now: float) -> None:
-        """Follow the interfaces and gateways, and put back any route or rule that has gone."""
-        plan, problem = self.steering.plan, None
-        self._last_survey, self._next_survey = now, now + _SURVEY_EVERY
-        try:
-            hops = all_default_hops()
-            links, present = survey(plan, hops), routing.installed(plan.config.kernel, hops)
-            wanted = [*routing.wanted_routes(plan, links), *routing.wanted_rules(plan)]
-            absent = routing.missing(wanted, present)
-            refused = routing.try_changes(absent, routing.surplus(wanted, present))
-            for entry in routing.missing(absent, refused):
-                self.journal.repaired(f"set up: ip {entry.command(add=True)}")
-            self._links = routing.without_refused(plan, links, refused)
-            self._monitor.follow(plan, self._links)
-            problem = next(iter(refused.values()), None)
-        except KernelError as error:
-            problem = error
-        self.journal.complain("routing", problem)
-        if problem:
-            self._next_survey = now + _RETRY
+        self._upkeep.run(self.steering.plan, now)
+        self._monitor.follow(self.steering.plan, self._upkeep.links)
 
     def _sample(self, now: float) -> None:
         plan = self.steering.plan
@@ -171,7 +134,8 @@ class Router:
         self._next_sample += plan.config.interval
         try:
             samples = self._meter.sample(time.monotonic(), self._dataplane.read(plan))
-        except KernelError:
+        except KernelError as error:
+            self.journal.complain("nftables", error)
             self._dataplane.damaged = True
             return
         if samples:

@@ -8,11 +8,9 @@ from collections.abc import Container, Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 from flowsplit.live.config import VERSIONS, Address, KernelConfig, Network
-from flowsplit.live.links import PROTOCOL, Hop, Links, all_default_hops
+from flowsplit.live.links import MAIN, PROTOCOL, Hop, Links, all_default_hops
 from flowsplit.live.plan import Plan
 from flowsplit.live.system import KernelError, execute, ip_show, ip_versions, program
-
-MAIN = 254
 
 
 class Route(NamedTuple):
@@ -56,17 +54,14 @@ class Rule(NamedTuple):
 Entry: TypeAlias = Route | Rule
 
 
-def wanted_routes(plan: Plan, links: Links) -> list[Route]:
-    return [
+def wanted(plan: Plan, links: Links) -> list[Entry]:
+    routes = [
         Route(version, lane.table, lane.interface, links[lane.name, version].gateway)
         for version in ip_versions()
         for lane in plan.lanes
         if links[lane.name, version].routable
     ]
-
-
-def wanted_rules(plan: Plan) -> list[Rule]:
-    return [rule for version in ip_versions() for rule in _rules(plan, version)]
+    return [*routes, *(rule for version in ip_versions() for rule in _rules(plan, version))]
 
 
 def _rules(plan: Plan, version: int) -> Iterator[Rule]:

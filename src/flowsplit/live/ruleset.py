@@ -106,7 +106,7 @@ def _declarations(plan: Plan) -> Iterator[str]:
 def _fixed_chains(plan: Plan) -> Chains:
     chains = {"prerouting": list(_prerouting(plan)), "output": list(_output(plan))}
     chains["postrouting"] = [_hook("filter", "postrouting"), *_by_path(plan, "oifname", "left")]
-    if plan.config.pins and plan.config.masquerade:
+    if plan.config.translates:
         chains["translate"] = list(_translate(plan))
     chains["steer"] = [
         f"{_IP[version]} daddr {_any_of(networks)} goto choose"
@@ -148,8 +148,9 @@ def _exceptions(plan: Plan, active: Bools) -> Iterator[str]:
     for lane, carried in zip(plan.lanes, active, strict=True):
         for version, has in zip(VERSIONS, carried, strict=True):
             ip, verdict = _IP[version], f"goto mark_{lane.slot}"
-            translated = plan.config.pins and plan.config.masquerade
-            if (own := collapsed(lane.config.sources, version)) and (has or not translated):
+            if (own := collapsed(lane.config.sources, version)) and (
+                has or not plan.config.translates
+            ):
                 owners.append(f"{ip} saddr {_any_of(own)} {verdict}")
             if plan.config.sticky and has:
                 pairs.append(f"{ip} saddr . {ip} daddr @{sticky_set(lane, version)} {verdict}")

@@ -54,6 +54,7 @@ class PathState:
     state: Literal["up", "returning", "standby", "down"]
     slot: int
     weight: float  # zero for a backup
+    regained: float  # of its weight: below 1 during a gradual return
     target: float
     share: float
     sent: float

@@ -82,7 +82,7 @@ def _route(state: State, flow: str) -> FlowRoute:
     version = int(key["version"][0])
 
     def found(path: PathState | None, reason: str) -> FlowRoute:
-        return FlowRoute(show_key(key[0]), bin_, path and path.name, reason)
+        return FlowRoute(show_key(key[0]), bin_, path.name if path else None, reason)
 
     def carries(path: PathState) -> bool:
         return any(link.active for link in path.links if link.version == version)

@@ -25,7 +25,9 @@ class Inheritance(NamedTuple):
     """What an earlier run or config left in the kernel."""
 
     slots: Ints  # per bin: its path's slot
-    weights: Mapping[str, float] | None  # by path name, if known
+    weights: Mapping[str, float] | None = None  # by path name, if known
+    regained: Mapping[str, float] = {}  # likewise
+    rates: Floats | None = None  # per bin, so that new weights move the quietest
 
 
 def weights_by_name(plan: Plan) -> dict[str, float]:
@@ -59,18 +61,32 @@ class Steering:
     def targets(self) -> Floats:
         return self.balancer.targets * self.active.any()
 
-    def returning(self, path: int) -> bool:
-        return path in self._returning
+    def regained(self, path: int) -> float:
+        """How much of its weight a path has: below 1 during its gradual return."""
+        return self._returning[path][1] if path in self._returning else 1.0
 
     def begin(self, now: float, up: Bools, inherited: Inheritance | None = None) -> list[Move]:
         """Start with the paths that are `up`, moving as few of the `inherited` bins as can be."""
-        self.up = up.copy()
-        self._retarget(0.0)  # the balancer now knows which bins to give a path that is down
         if inherited is None or len(inherited.slots) != self.plan.bins:
+            self.up = up.copy()
+            self._retarget(0.0)
             return []
+        # Failing the paths that are down or returning tells the balancer which bins they are owed.
+        regained = np.array([inherited.regained.get(lane.name, 1.0) for lane in self.plan.lanes])
+        returning = (regained < 1) & up.any(axis=1) & (self._config.health.ramp > 0)
+        self.up = up & ~returning[:, None]
+        self._retarget(0.0)
+        self.up = up.copy()
+        for path in np.flatnonzero(returning).tolist():
+            steps = float(regained[path]) * _RAMP_STEPS - 1
+            since = now - self._config.health.ramp * steps / (_RAMP_STEPS - 1)
+            self._returning[path] = (since, float(regained[path]))
+
         paths = {lane.slot: path for path, lane in enumerate(self.plan.lanes)}
         before = np.array([paths.get(slot, -1) for slot in inherited.slots.tolist()])
         self.table[:] = np.where(before >= 0, before, self.table)
+        if inherited.rates is not None:
+            self.balancer.gauges.rates[:] = inherited.rates
         if inherited.weights not in (None, weights_by_name(self.plan)):
             self.balancer.reweigh(self._weights)
         self._retarget(0.0)
@@ -78,7 +94,7 @@ class Steering:
 
     def set_health(self, now: float, up: Bools, reason: str) -> list[Move]:
         """A path that fails loses its bins at once; one that recovers regains them in steps."""
-        was, is_up = self.up.any(axis=1), up.any(axis=1)
+        was, is_up = self.up.sum(axis=1) > 0, up.sum(axis=1) > 0
         carrying = is_up & (self.targets > 0)
         self.up, before = up.copy(), self.table.copy()
         gradual = carrying.any() and self._config.health.ramp > 0
@@ -136,9 +152,7 @@ class Steering:
         sizes = self._sizes(self.direction)
         usable = self.up & (sizes > 0)[:, None]
         primary, backup = usable & ~self._backup[:, None], usable & self._backup[:, None]
-        progress = np.ones(len(sizes))
-        for path, (_, done) in self._returning.items():
-            progress[path] = done
+        progress = np.array([self.regained(path) for path in range(len(sizes))])
         targets = shares(sizes * primary.any(axis=1) * progress)
         # A backup that is in use keeps what the returning paths have not yet taken.
         in_use = not primary.any() or self.targets[self._backup].any()
@@ -181,5 +195,7 @@ def rehearse(plan: Plan) -> None:
     steering.begin(0.0, ~steering.up)
     for now in (1.0, 2.0):
         rates = np.where(steering.table == steering.table[0], 1e6, 0.0)
-        sample = Sample(np.bincount(steering.table, rates, len(plan.lanes)) * 1.0, rates, rates)
+        sample = Sample(
+            np.bincount(steering.table, rates, len(plan.lanes)).astype(np.float64), rates, rates
+        )
         steering.step(now, dict.fromkeys(plan.counted, sample))

@@ -20,7 +20,10 @@ class Node:
         self._channel, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         with theirs:
             self._holder = subprocess.Popen(
-                [*launcher, *_HOLDER], stdin=theirs, stderr=subprocess.PIPE, start_new_session=True
+                [*launcher, *_HOLDER],
+                stdin=theirs.fileno(),
+                stderr=subprocess.PIPE,
+                start_new_session=True,
             )
         self._children: list[subprocess.Popen[bytes]] = []
         self.pid = self._holder.pid

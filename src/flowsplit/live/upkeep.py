@@ -1,0 +1,58 @@
+"""Following the interfaces and gateways, and putting back any route or rule that has gone."""
+
+from flowsplit.live import routing
+from flowsplit.live.events import routing_bell
+from flowsplit.live.journal import Journal
+from flowsplit.live.links import NO_GATEWAY, Key, Links, all_default_hops, survey
+from flowsplit.live.plan import Plan
+from flowsplit.live.system import KernelError
+
+_EVERY = 60.0  # in case a change rang no bell
+_GAP = 0.1  # one interface coming up rings many times
+_RETRY = 1.0
+
+
+class Upkeep:
+    def __init__(self, journal: Journal) -> None:
+        self.bell, self.links = routing_bell(), Links()
+        self.due = self._last = 0.0
+        self._journal = journal
+        self._grace: dict[Key, float] = {}  # until when a vanished gateway is still used
+
+    def is_due(self, now: float) -> bool:
+        if self.bell.rang():
+            self.due = min(self.due, self._last + _GAP)
+        return now >= self.due
+
+    def run(self, plan: Plan, now: float) -> None:
+        self._last, self.due, problem = now, now + _EVERY, None
+        try:
+            hops = all_default_hops()
+            links = self._bridged(survey(plan, hops), now, plan.config.health.down_after)
+            wanted, present = (
+                routing.wanted(plan, links),
+                routing.installed(plan.config.kernel, hops),
+            )
+            absent = routing.missing(wanted, present)
+            refused = routing.try_changes(absent, routing.surplus(wanted, present))
+            for entry in routing.missing(absent, refused):
+                self._journal.repaired(f"ran ip {entry.command(add=True)}")
+            self.links = routing.without_refused(plan, links, refused)
+            problem = next(iter(refused.values()), None)
+        except KernelError as error:
+            problem = error
+        self._journal.complain("routing", problem)
+        self.due = min(now + _RETRY if problem else self.due, *self._grace.values(), self.due)
+
+    def _bridged(self, links: Links, now: float, patience: float) -> Links:
+        """A DHCP client that deletes its route before adding the next has not lost the path."""
+        vanished = [
+            key
+            for key, link in links.items()
+            if link.fault == NO_GATEWAY
+            and (old := self.links.get(key))
+            and (old.ifindex, old.fault) == (link.ifindex, "")
+        ]
+        ends = {key: self._grace.get(key, now + patience) for key in vanished}
+        self._grace = {key: end for key, end in ends.items() if end > now}
+        return links | {key: self.links[key] for key in self._grace}
