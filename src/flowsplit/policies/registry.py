@@ -65,14 +65,14 @@ def policy_name(spec: PolicyLike) -> str:
 def make_policy(spec: PolicyLike) -> Policy | Selector:
     """A fresh policy from `NAME[:key=value,...]`, `module:Class[:...]`, a class or an instance."""
     if not isinstance(spec, str):
-        return _checked(spec() if isinstance(spec, type) else copy.deepcopy(spec))
+        _checked(spec if isinstance(spec, type) else type(spec))
+        return spec() if isinstance(spec, type) else copy.deepcopy(spec)
     name, options = split_spec(spec)
     name = _canonical(name)
-    factory = _find(name)
+    factory = _checked(_find(name))
     try:
-        has_table = not (isinstance(factory, type) and issubclass(factory, Selector))
-        bins = options.pop("bins", None) if has_table else None
-        policy = _checked(configure(factory, options, *([name] if name in REASSIGNMENTS else [])))
+        bins = options.pop("bins", None) if issubclass(factory, Policy) else None
+        policy = configure(factory, options, *([name] if name in REASSIGNMENTS else []))
         if bins is not None and isinstance(policy, Policy):
             policy.bins = convert("bins", bins, int)
             within("bins", policy.bins or 0, 1, MAX_BINS)
@@ -119,9 +119,8 @@ def _find(name: str) -> Any:
         ) from None
 
 
-def _checked(policy: object) -> Policy | Selector:
-    if not isinstance(policy, Policy | Selector):
-        raise InputError(
-            f"{type(policy).__name__} is not a policy", fix="Derive it from flowsplit.Policy."
-        )
-    return policy
+def _checked(factory: object) -> type[Policy] | type[Selector]:
+    if not (isinstance(factory, type) and issubclass(factory, Policy | Selector)):
+        name = getattr(factory, "__name__", factory)
+        raise InputError(f"{name} is not a policy", fix="Derive a class from flowsplit.Policy.")
+    return factory

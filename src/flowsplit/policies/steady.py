@@ -72,7 +72,8 @@ class Steady(Policy):
         if not view.pinned:
             cost = _cost(forecast)
             busy_cost = self.price * cost if self.moves == "all" else np.inf
-            rebalance(table, forecast.shares, forecast.free, excess, busy_cost, _FREE_COST * cost)
+            loads = _without_oversized(view, forecast.shares) if self.repay else forecast.shares
+            rebalance(table, loads, forecast.free, excess, busy_cost, _FREE_COST * cost)
         self._steer_fresh_flows(view, forecast, table, excess)
         return differences(view.table, table)
 
@@ -122,6 +123,18 @@ class Steady(Policy):
         loads = np.zeros(len(table)) if view.pinned else forecast.shares
         for bins in (view.idle >= _LONG_QUIET * self.quiet, forecast.free):
             steer(table, loads, spread / free, bins, levels, scales)
+
+
+def _without_oversized(view: View, loads: Floats) -> Floats:
+    """`loads` less the bin that alone overloads one of the largest paths, so that it stays there.
+
+    Its debt would follow it to any other path, and chase it round them for ever.
+    """
+    most, movable = view.targets.max(), loads.copy()
+    oversized = np.flatnonzero((loads > most) & (view.targets[view.table] == most))
+    _, firsts = np.unique(view.table[oversized], return_index=True)
+    movable[oversized[firsts]] = 0
+    return movable
 
 
 def _cost(forecast: Forecast) -> float:

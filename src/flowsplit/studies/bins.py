@@ -23,7 +23,17 @@ _INACCURACY = Tolerance(absolute=0.002, relative=0.05)
 _RATE = Tolerance(relative=0.05)
 _ROUGHLY = 1.25  # the paper's "similar" and "about the same": within this factor
 
-_SBD_PLUS = "EXPLAIN"
+_EXPLANATIONS = {
+    four_paths("sbd+/adbr", 0.1): (
+        'If "heaviest loaded" is taken relative to the target we get 2.4%, but then 2.9% at 1 s, '
+        "so no one reading gives both published values."
+    ),
+    four_paths("sbd+/adbr", 10): "The gap is small, and of the same sign as at 0.1 s and 100 s.",
+    four_paths("sbd+/adbr", 100): (
+        "The published value is worse than a static table (8.4%). At one bin per 100 s a table "
+        "takes hours to settle, so it may include the start from an unweighted one."
+    ),
+}
 _QUICK = "A quick run is too short to tell; its interval includes agreement."
 
 _Results = dict[Experiment, Measured]
@@ -52,7 +62,7 @@ def _inaccuracies(results: _Results) -> Iterator[Figure]:
     for name, experiment, published in values:
         ours = results[experiment].inaccuracy
         nearest = min(max(published, ours.mean - ours.half_width), ours.mean + ours.half_width)
-        why = _SBD_PLUS if experiment.policy.startswith("sbd+") else ""
+        why = _EXPLANATIONS.get(experiment, "")
         if ours.half_width > PRECISION * ours.mean and _INACCURACY.allows(published, nearest):
             why = _QUICK
         yield figure(_STUDY, name, published, ours, _INACCURACY, explanation=why)
