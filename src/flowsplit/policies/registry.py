@@ -2,10 +2,10 @@
 
 import copy
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.limits import MAX_BINS
@@ -72,7 +72,8 @@ def make_policy(spec: PolicyLike) -> Policy | Selector:
     factory = _checked(_find(name))
     try:
         bins = options.pop("bins", None) if issubclass(factory, Policy) else None
-        policy = configure(factory, options, *([name] if name in REASSIGNMENTS else []))
+        variant = [name] if name in REASSIGNMENTS else []
+        policy = configure(cast(Callable[..., Policy | Selector], factory), options, *variant)
         if bins is not None and isinstance(policy, Policy):
             policy.bins = convert("bins", bins, int)
             within("bins", policy.bins or 0, 1, MAX_BINS)

@@ -176,12 +176,17 @@ def _table(
     )
 
 
-def _summary(result: Comparison) -> Table:
+def _brief_columns(result: Comparison) -> dict[str, _Column]:
     """Seven columns fit in 80 characters; those that the user asked for displace the others."""
     columns = _columns(result)
     for key in ("peak rate", "p95", "rate", "deviation"):
         if len(columns) > 7:
             del columns[key]
+    return columns
+
+
+def _summary(result: Comparison) -> Table:
+    columns = _brief_columns(result)
     caption = (
         "Inaccuracy: the mean gap between a path's share and its target, over time. "
         + ("Deviation: the gaps summed, for the run as a whole. " if "deviation" in columns else "")
@@ -191,11 +196,13 @@ def _summary(result: Comparison) -> Table:
 
 
 def _details(result: Comparison) -> Table:
-    columns = list(_columns(result).values())
-    for path, name in enumerate(result.settings.paths.names[:8]):
-        columns.append((name, lambda o, path=path: show_percent(o.shares[path], 1)))  # type: ignore[misc]
-    caption = "The last columns are the paths' shares of all bytes, for up to eight paths."
-    return _table(result, columns, "All measures", caption, wide=True)
+    def share(path: int) -> Callable[[Outcome], str]:
+        return lambda outcome: show_percent(outcome.shares[path], 1)
+
+    shown = _brief_columns(result).keys() - {"name"}
+    columns = [column for key, column in _columns(result).items() if key not in shown]
+    columns += [(name, share(path)) for path, name in enumerate(result.settings.paths.names)]
+    return _table(result, columns, "Peaks, and each path's share of all bytes", "", wide=True)
 
 
 def _top_flows(result: Comparison) -> Table:

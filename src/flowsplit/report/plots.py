@@ -14,12 +14,13 @@ _REFERENCE = "#777777"
 _DASHES = ("solid", "dot", "dashdot", "longdash")
 _SYMBOLS = ("circle", "square", "diamond", "triangle-up", "cross", "x")
 _PATTERNS = ("", "/", ".", "x")
+_HEIGHT = 380
 
 LAYOUT = {
     "template": "plotly_white",
     "font": {"family": "system-ui, sans-serif", "size": 13},
     "margin": {"l": 60, "r": 20, "t": 20, "b": 50},
-    "height": 380,
+    "height": _HEIGHT,
 }
 
 
@@ -39,6 +40,7 @@ def plot(chart: Chart) -> Any:
         yaxis=_axis(chart.y) | {"rangemode": "tozero"},
         barmode="stack" if chart.kind == "stacked bars" else "group",
         showlegend=len(chart.series) > 1,
+        height=min(max(_HEIGHT, 110 + 21 * len(chart.series)), 2 * _HEIGHT),  # room for the legend
     )
     return figure
 
@@ -67,6 +69,8 @@ def _trace(chart: Chart, series: Series, number: int) -> dict[str, Any]:
         return trace | {"type": "bar", "marker": {"color": colour, "pattern": pattern}}
     dash = "dash" if series.reference else _DASHES[lap % len(_DASHES)]
     mode = {"lines": "lines", "marked lines": "lines+markers", "points": "markers"}[chart.kind]
+    if series.reference and chart.kind == "marked lines":
+        mode = "lines"
     return trace | {
         "type": "scatter",
         "mode": "markers" if len(series.y) == 1 else mode,
