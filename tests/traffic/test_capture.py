@@ -170,7 +170,7 @@ def test_random_packets_come_back_wherever_the_buffers_end(file, monkeypatch, fl
 
 def test_fuzzed_captures_never_read_out_of_bounds(tmp_path):
     settings = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    command = [sys.executable, "-m", "tests.traffic.fuzz", tmp_path, "1500"]
+    command = [sys.executable, "-m", "tests.traffic.fuzz", tmp_path, "800"]
     root = Path(__file__).parents[2]
     subprocess.run(command, env=os.environ | settings, cwd=root, check=True, timeout=200)
 

@@ -133,6 +133,9 @@ def test_parquet_with_native_types_plain_or_compressed(file):
         assert (traffic.format, listed(flows)) == ("flow Parquet", [OUT, BACK, PING])
     with pytest.raises(InputError, match="as Parquet"):
         read(file, stored[:-20])
+    frame.with_columns(start=pl.struct("start")).write_parquet(file)
+    with pytest.raises(InputError, match="no start column"):
+        read(file)
 
 
 def test_columns_can_be_named_by_the_user(file):

@@ -58,6 +58,8 @@ def _parquet(source: Input, mapping: Mapping[str, str], screen: Screen) -> Batch
     else:
         scan = pl.scan_parquet(io.BytesIO(b"".join(blocks(source, MAX_TEXT))))
     with _as_parquet(source.name):
+        kinds = scan.collect_schema().dtypes()
+        scan = scan.select(pl.nth(n) for n, kind in enumerate(kinds) if not kind.is_nested())
         headers, rows = scan.collect_schema().names(), scan.select(pl.len()).collect().item()
         found = check_columns(headers, FIELDS, mapping, HINT)
     scan = scan.select(**{name: pl.nth(match.position) for name, match in found.items()})
