@@ -37,7 +37,7 @@ def dimension(
     ] = False,
     utilisation: Annotated[
         float, Option(metavar="FRACTION", help="The most that a link may be used.")
-    ] = 1.0,
+    ] = 0.9,
     schemes: Annotated[
         list[str] | None,
         Option(

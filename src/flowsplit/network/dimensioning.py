@@ -9,13 +9,14 @@ from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.limits import MAX_SEED
 from flowsplit.core.results import PLOT_ONLY, Progress, Result, no_progress
+from flowsplit.core.specs import split_spec
 from flowsplit.core.units import counted, show_rate
-from flowsplit.network.dmlb.settings import Settings
-from flowsplit.network.downsizing import FULL, Bench, Case, Downsizing, circuit_loads
+from flowsplit.network.dmlb.scheme import Dmlb
+from flowsplit.network.downsizing import Bench, Case, Downsizing, circuit_loads
 from flowsplit.network.modules import USUAL_MODULES, Bundle, ModulesLike, ladder, parse_modules
 from flowsplit.network.offer import Offer
 from flowsplit.network.registry import listed, make_scheme, scheme_kind, scheme_name
-from flowsplit.network.scheme import Scheme, part_of
+from flowsplit.network.scheme import FULL, Scheme, part_of
 from flowsplit.network.shortest import Shortest, reachable
 from flowsplit.topology.demands import DemandsLike
 from flowsplit.topology.graph import Topology
@@ -24,8 +25,11 @@ from flowsplit.topology.reader import TopologyLike, read_topology
 MAX_CASES = 20_000
 
 _SCHEMES = ("shortest", "ecmp", "dmlb")
-# Nodes times links times simulations that a search spends unasked: 400 runs on GEANT.
-_USUAL_WORK = 460_000
+# DMLB sees only the usable part of each link. At the default utilisation, 90%, these parts of it
+# are the protocol's usual 85% and 70% of the whole.
+_THRESHOLDS = "threshold=0.944,back=0.778"
+# Nodes times links times simulations that a search spends unasked: 100 runs on GEANT.
+_USUAL_WORK = 114_000
 
 
 @dataclass(frozen=True)
@@ -74,7 +78,7 @@ def dimension(
     total: str | float | None = None,
     modules: ModulesLike | None = None,
     failures: bool = False,
-    utilisation: float = 1.0,
+    utilisation: float = 0.9,
     schemes: str | Sequence[str] | None = None,
     effort: int | None = None,
     capacity: str | float | None = None,
@@ -130,7 +134,9 @@ def _schemes(specs: str | Sequence[str] | None) -> dict[str, Scheme]:
                 f"cannot dimension for {scheme_kind(spec)}",
                 fix=f"Choose from: {', '.join(_SCHEMES)}.",
             )
-        chosen[scheme_name(spec)] = make_scheme(spec)
+        tuned = scheme_kind(spec) != "dmlb" or split_spec(spec)[1].keys() & {"threshold", "back"}
+        joint = "," if "=" in spec else ":"
+        chosen[scheme_name(spec)] = make_scheme(spec if tuned else spec + joint + _THRESHOLDS)
     return chosen
 
 
@@ -173,20 +179,23 @@ class _Planner:
 
     def plan(self, name: str, scheme: Scheme, effort: int, progress: Progress) -> Plan:
         """Fixed routes give each link's need directly. DMLB starts from shortest paths' plan."""
-        fixed = Shortest() if isinstance(scheme, Settings) else scheme
-        loads = np.array([circuit_loads(fixed, self._topology, c, self._seed) for c in self.cases])
+        fixed = Shortest() if isinstance(scheme, Dmlb) else scheme
+        loads = np.array(
+            [circuit_loads(fixed.route, self._topology, c, self._seed) for c in self.cases]
+        )
         needs = loads.max(axis=0) / FULL
         rungs = ladder(self._prices, loads.max() / self._utilisation)
         bench = Bench(self._topology, rungs, self._utilisation, self._seed)
-        threshold = scheme.threshold if isinstance(scheme, Settings) else 1.0
         first = np.searchsorted(bench.usable, needs)
-        search = Downsizing(bench, scheme, threshold, self.cases, first, loads)
-        if scheme is not fixed and not search.descend(effort, part_of(progress, 0, 0.8)):
+        search = Downsizing(bench, self.cases, first, loads)
+        if isinstance(scheme, Dmlb) and not search.descend(
+            scheme, effort, part_of(progress, 0, 0.8)
+        ):
             self.warnings.append(
                 f"the search for {name} stopped after {counted(effort, 'simulation')}; "
                 "a higher --effort may save more."
             )
-        search.verify(part_of(progress, 0.8, 0.2))
+        search.verify(scheme, part_of(progress, 0.8, 0.2))
         links = self._links(rungs, search.plan, search.loads.max(axis=0))
         most = max(link.load / link.capacity for link in links)
         return Plan(

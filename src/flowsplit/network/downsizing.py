@@ -1,19 +1,20 @@
 """The search for cheaper links that an adaptive scheme still makes do with."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from flowsplit.core.arrays import Bools, Floats, Ints
 from flowsplit.core.results import Progress
+from flowsplit.network.dmlb.scheme import Dmlb
 from flowsplit.network.modules import Bundle
-from flowsplit.network.scheme import Scheme
+from flowsplit.network.scheme import FULL, Routing, Scheme
 from flowsplit.network.shortest import reachable
 from flowsplit.topology.graph import Topology
 
-FULL = 1 + 1e-9
+Route: TypeAlias = Callable[[Topology, Floats, int], Routing]
 
 # Each pass tries to cut every link to this part of its size; the last, by the least step there is.
 _CUTS = (0.6, 0.8, 1.0)
@@ -37,19 +38,19 @@ class Bench:
         self.costs = np.array([rung.cost for rung in rungs])
         self.runs = 0
 
-    def run(self, scheme: Scheme, plan: Ints, case: Case) -> Floats:
+    def run(self, route: Route, plan: Ints, case: Case) -> Floats:
         self.runs += 1
         built = replace(self._topology, capacity=self.usable[plan][self._topology.circuits])
-        return circuit_loads(scheme, built, case, self._seed)
+        return circuit_loads(route, built, case, self._seed)
 
 
-def circuit_loads(scheme: Scheme, topology: Topology, case: Case, seed: int) -> Floats:
+def circuit_loads(route: Route, topology: Topology, case: Case, seed: int) -> Floats:
     """The load on each circuit, in its busier direction."""
     left = topology.only(case.up)
     demand = case.demand * reachable(left)
     loads = np.zeros(topology.circuits.max() + 1)
     if demand.any():
-        np.maximum.at(loads, topology.circuits[case.up], scheme.route(left, demand, seed).load)
+        np.maximum.at(loads, topology.circuits[case.up], route(left, demand, seed).load)
     return loads
 
 
@@ -57,24 +58,16 @@ class Downsizing:
     """A greedy descent from a plan that is known to work, each step checked by simulation.
 
     `loads[case, circuit]` are those under `plan`. A cut is simulated only in the cases in which
-    the smaller link would be critical, above `threshold`; `verify` then runs them all.
+    the smaller link would be critical; `verify` then runs them all.
     """
 
-    def __init__(
-        self,
-        bench: Bench,
-        scheme: Scheme,
-        threshold: float,
-        cases: Sequence[Case],
-        plan: Ints,
-        loads: Floats,
-    ) -> None:
-        self._bench, self._scheme, self._threshold, self._cases = bench, scheme, threshold, cases
+    def __init__(self, bench: Bench, cases: Sequence[Case], plan: Ints, loads: Floats) -> None:
+        self._bench, self._cases = bench, cases
         self.plan, self.loads = plan.copy(), loads.copy()
         self._too_small = np.full(len(plan), -1)  # the highest rung that has failed
         self._steps: list[tuple[int, int]] = []  # each cut's circuit, and the rung before it
 
-    def descend(self, effort: int, progress: Progress) -> bool:
+    def descend(self, scheme: Dmlb, effort: int, progress: Progress) -> bool:
         """Cut the dearest links first. False if `effort` simulations were not enough to finish."""
         bench, start = self._bench, self._bench.runs
         for cut in _CUTS:
@@ -82,16 +75,16 @@ class Downsizing:
                 for circuit, rung in trials:
                     if bench.runs - start >= effort:
                         return False
-                    self._try(circuit, rung)
+                    self._try(scheme, circuit, rung)
                     progress(min((bench.runs - start) / effort, 1))
         return True
 
-    def verify(self, progress: Progress) -> None:
+    def verify(self, scheme: Scheme, progress: Progress) -> None:
         """Simulate every case afresh, undoing cuts until all pass or none is left to undo."""
         at = 0
         order = list(range(len(self._cases)))
         while at < len(order):
-            self.loads[order[at]] = self._bench.run(self._scheme, self.plan, self._cases[order[at]])
+            self.loads[order[at]] = self._bench.run(scheme.route, self.plan, self._cases[order[at]])
             over = self.loads[order[at]] > self._bench.usable[self.plan] * FULL
             if over.any() and self._steps:
                 step = next((s for s in reversed(self._steps) if over[s[0]]), self._steps[-1])
@@ -109,14 +102,14 @@ class Downsizing:
         circuits = np.argsort(costs[rungs] - costs[self.plan], kind="stable")
         return [(c, rungs[c]) for c in circuits.tolist() if rungs[c] > self._too_small[c]]
 
-    def _try(self, circuit: int, rung: int) -> None:
+    def _try(self, scheme: Dmlb, circuit: int, rung: int) -> None:
         plan, loads = self.plan.copy(), self.loads.copy()
         plan[circuit] = rung
         usable = self._bench.usable[plan]
         for case in np.argsort(-self.loads[:, circuit], kind="stable"):
-            if self.loads[case, circuit] <= self._threshold * usable[circuit]:
+            if self.loads[case, circuit] <= scheme.threshold * usable[circuit]:
                 break
-            loads[case] = self._bench.run(self._scheme, plan, self._cases[case])
+            loads[case] = self._bench.run(scheme.attempt, plan, self._cases[case])
             if (loads[case] > usable * FULL).any():
                 self._too_small[circuit] = rung
                 return

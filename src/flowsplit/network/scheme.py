@@ -9,6 +9,9 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.results import Progress
 from flowsplit.topology.graph import Topology
 
+# A link is overloaded above this utilisation. The excess allows for rounding.
+FULL = 1 + 1e-9
+
 
 @dataclass(frozen=True)
 class Routing:

@@ -7,6 +7,7 @@ import numpy as np
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_percent, show_rate, show_time
 from flowsplit.network.results import LinkLoad, NetworkResult, SchemeResult
+from flowsplit.network.scheme import FULL
 from flowsplit.report.networkmap import drawing
 from flowsplit.report.page import Page, Section, Table, Text
 
@@ -50,7 +51,7 @@ def _subject(result: NetworkResult) -> str:
 def _conclusion(result: NetworkResult) -> list[str]:
     first, *others = result.schemes
     link = max(first.links, key=lambda found: found.utilisation)
-    over = sum(found.utilisation > 1 + 1e-9 for found in first.links)
+    over = sum(found.utilisation > FULL for found in first.links)
     opening = (
         f"Under {first.name} the busiest link is {_arrow(link)}, at {_percent(link.utilisation)}"
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.units import show_rate
+from flowsplit.network.scheme import FULL
 from flowsplit.report.page import Drawing, Section, Text
 from flowsplit.report.plots import LAYOUT, label
 from flowsplit.topology.graph import Topology
@@ -21,7 +22,7 @@ _BANDS = (
     (0.5, "up to 50%", "#56B4E9"),
     (0.7, "50% to 70%", "#0072B2"),
     (0.85, "70% to 85%", "#E69F00"),
-    (1 + 1e-9, "85% to 100%", "#D55E00"),
+    (FULL, "85% to 100%", "#D55E00"),
     (math.inf, "overloaded", "#7a0045"),
 )
 _NAMED_UP_TO = 40  # nodes; more names would hide the links

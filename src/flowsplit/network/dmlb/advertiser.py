@@ -74,13 +74,15 @@ class Advertiser:
 
     def _advertisers_onto(self, link: int, on_link: Bools, rates: Floats) -> dict[int, float]:
         """The rate that each has put on `link`. One whose own link is worse off is left alone."""
-        view = self._view
+        utilisation = self._view.load / self._view.map.topology.capacity
+        cooler = set(np.flatnonzero(utilisation < utilisation[link]).tolist())
         sent: dict[int, float] = defaultdict(float)
         for destination in np.flatnonzero(on_link.any(axis=1)).tolist():
-            for bin_, (deviation, onward) in self._orders.in_force(destination).items():
-                upstream = onward[0] == link and deviation.advertiser != self._node
-                if upstream and view.utilisation(deviation.relieves) < view.utilisation(link):
-                    sent[deviation.advertiser] += rates.item(destination, bin_)
+            bins = np.flatnonzero(on_link[destination]).tolist()
+            for bin_, order in self._orders.in_force(destination, bins).items():
+                if order.deviation.relieves in cooler:
+                    sent[order.deviation.advertiser] += rates.item(destination, bin_)
+        sent.pop(self._node, None)
         return sent
 
     def _alarm_upstream(self, link: int, feeders: list[dict[int, float]]) -> None:
@@ -98,23 +100,23 @@ class Advertiser:
         """Give other paths to bins that this router sends over a link downstream."""
         for link, episode in list(self.episodes.items()):
             for destination, standing in episode.standing.items():
-                held = [bin_ for bin_, old in standing.items() if alarm.link in old.path]
-                if held and shift.moved < alarm.rate:
+                if shift.moved < alarm.rate and shift.search.reaches(destination):
+                    held = [bin_ for bin_, old in standing.items() if alarm.link in old.path]
                     self._move_crossing(link, shift, destination, held, rates)
         if self._settings.recruit and not shift.moved:
             next_link = self._view.defaults.next_link
             beyond = next_link[:, self._view.map.source[alarm.link]] == alarm.link
             for destination in self._shuffled(beyond):
-                if shift.moved < alarm.rate:
+                if shift.moved < alarm.rate and shift.search.reaches(destination):
                     bins = list(range(self._settings.bins))
                     self._move_crossing(alarm.link, shift, destination, bins, rates)
 
     def _move_crossing(
         self, relieves: int, shift: Shift, destination: int, bins: list[int], rates: Floats
     ) -> None:
-        if shift.search.reaches(destination):
-            paths, busy = self._paths(destination, bins), (rates[destination] > 0).tolist()
-            chosen = self._pick([b for b, path in paths.items() if busy[b] and shift.link in path])
+        paths = self._paths(destination, bins)
+        crossing = [b for b in bins if shift.link in paths[b] and rates.item(destination, b)]
+        if chosen := self._pick(crossing):
             self._move(relieves, shift, destination, {b: paths[b] for b in chosen}, rates)
 
     def _shuffled(self, destinations: Bools) -> list[int]:
@@ -128,7 +130,7 @@ class Advertiser:
     def _paths(self, destination: int, bins: list[int]) -> dict[int, Path]:
         """Where each bin goes from here, unless an order further on says otherwise."""
         default = self._view.defaults.path(self._node, destination)
-        orders = self._orders.in_force(destination)
+        orders = self._orders.in_force(destination, bins)
         return {bin_: orders[bin_].onward if bin_ in orders else default for bin_ in bins}
 
     def _move(

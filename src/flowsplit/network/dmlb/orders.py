@@ -2,7 +2,7 @@
 
 from bisect import insort
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -42,9 +42,10 @@ class Orders:
             for bin_ in list(stacks):
                 self._filter(destination, bin_, wanted)
 
-    def in_force(self, destination: int) -> dict[int, Order]:
-        """The priority order of each bin that has one."""
-        return {bin_: stack[-1] for bin_, stack in self._orders.get(destination, {}).items()}
+    def in_force(self, destination: int, bins: Iterable[int]) -> dict[int, Order]:
+        """The priority order of each of `bins` that has one."""
+        stacks = self._orders.get(destination)
+        return {bin_: stacks[bin_][-1] for bin_ in bins if bin_ in stacks} if stacks else {}
 
     def write(self, defaults: Ints, entries: Table, *, afresh: bool) -> set[int]:
         """Bring `entries` up to date. Returns the destinations for which any were written."""

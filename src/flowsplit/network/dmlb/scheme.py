@@ -13,7 +13,7 @@ from flowsplit.network.dmlb.messages import Alarm, Deviation, Withdrawal
 from flowsplit.network.dmlb.settings import Settings
 from flowsplit.network.forwarding import Meter
 from flowsplit.network.optimal import Optimal
-from flowsplit.network.scheme import Routing, TooLargeError, growth_of, peak, routing_size
+from flowsplit.network.scheme import FULL, Routing, TooLargeError, growth_of, peak, routing_size
 from flowsplit.network.shortest import Shortest
 from flowsplit.topology.graph import Topology
 
@@ -21,7 +21,6 @@ from flowsplit.topology.graph import Topology
 _LAST_STEPS = 10
 # Six halvings find the most that is carried to about 1%. Unasked, they run up to this size.
 _USUAL_PROBES, _PROBED_SIZE = 6, 5000
-_FULL = 1 + 1e-9
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,11 @@ class Dmlb(Settings):
     def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
         """Start from shortest paths and run until nothing moves, or for `duration`."""
         return Run(topology, self, seed).hold(demand, self.duration)
+
+    def attempt(self, topology: Topology, demand: Floats, seed: int) -> Routing:
+        """`route`, given up once an overload stops shrinking. For searches, which only ask
+        whether the demand fits."""
+        return Run(topology, self, seed).hold(demand, self.duration, impatient=True)
 
     def follow(
         self, topology: Topology, demands: Floats, times: Sequence[float], seed: int
@@ -59,7 +63,7 @@ class Dmlb(Settings):
             )
 
         def carries(factor: float) -> bool:
-            return peak(topology, self.route(topology, demand * factor, seed).load) <= _FULL
+            return peak(topology, self.attempt(topology, demand * factor, seed).load) <= FULL
 
         low = growth_of(Shortest(), topology, demand, seed)
         try:
@@ -100,16 +104,18 @@ class Run:
     def set_links(self, up: Bools) -> None:
         self._carry(self.domain.set_links(up, self.load))
 
-    def hold(self, demand: Floats, duration: float) -> Routing:
+    def hold(self, demand: Floats, duration: float, *, impatient: bool = False) -> Routing:
         """Offer `demand` for `duration` seconds, or until it is clear that nothing will move."""
         settings = self.domain.settings
         self.offer(demand)
         patience = math.ceil(settings.hold / settings.interval) + 2  # an alarm takes two steps
-        loads, quiet = [self.load], 0
+        loads, peaks, quiet = [self.load], [peak(self._topology, self.load)], 0
         while quiet < patience and len(loads) * settings.interval <= duration:
             quiet = 0 if self.step() else quiet + 1
             loads.append(self.load)
-        peaks = [peak(self._topology, load) for load in loads]
+            peaks.append(peak(self._topology, loads[-1]))
+            if impatient and _is_stuck(peaks):
+                break
         settled = quiet >= patience
         last = 1 if settled else min(_LAST_STEPS, math.ceil(len(loads) / 2))
         worst = max(range(len(loads))[-last:], key=peaks.__getitem__)
@@ -131,3 +137,9 @@ class Run:
     def _carry(self, destinations: set[int]) -> None:
         for destination in destinations:
             self._meter.carry(destination, self._entering[destination])
+
+
+def _is_stuck(peaks: list[float]) -> bool:
+    """Whether the last steps were all overloaded, and hardly less than some step before them."""
+    earlier, latest = peaks[:-_LAST_STEPS], peaks[-_LAST_STEPS:]
+    return bool(earlier) and min(latest) > max(FULL, min(earlier) * 0.995)

@@ -17,13 +17,13 @@ from flowsplit.network.forwarding import Table
 from flowsplit.network.shortest import NO_LINK
 from flowsplit.topology.graph import Topology
 
-SEGMENT = 1460 * 8  # bits
+SEGMENT = 1500 * 8  # bits, with the headers: all rates here are those on the wire
 _LEAST_TIMEOUT = 0.2  # Linux's
 # A drop-tail queue under Reno swings between nearly empty and full, and lingers at the top.
 _MEAN_FILL = 2 / 3
-# Loss is sought between these, by halving its logarithm's range. Up to a few times the least the
-# queue is still building, so a link that sessions only just fill adds no delay.
-_LEAST_LOSS, _MOST_LOSS, _HALVINGS = 1e-9, 0.9, 18
+# Loss is sought between these, by halving its logarithm's range. Around `_HALF_FULL_AT` the
+# queue is still building, so a link that sessions only just fill adds little delay.
+_LEAST_LOSS, _MOST_LOSS, _HALVINGS = 1e-12, 0.9, 18
 _HALF_FULL_AT = 1e-8
 
 ROUTE = np.dtype(

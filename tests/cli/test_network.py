@@ -1,0 +1,74 @@
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+BACKBONE = (EXAMPLES / "backbone.csv", "--demands", EXAMPLES / "backbone-demands.csv")
+
+
+def test_json_has_the_promised_fields(cli):
+    document = cli("network", *BACKBONE, "--scheme", "shortest", "--scheme", "rr", "--json").json
+    assert document["schema"] == 1
+    assert [scheme["name"] for scheme in document["schemes"]] == ["shortest", "rr"]
+    first = document["schemes"][0]
+    busiest = max(first["links"], key=lambda link: link["utilisation"])
+    assert busiest == {
+        "source": "Hamburg",
+        "target": "Copenhagen",
+        "capacity": 10e9,
+        "load": pytest.approx(12.7e9),
+        "utilisation": pytest.approx(1.27),
+    }
+    assert first["max_utilisation"] == busiest["utilisation"]
+
+
+def test_the_default_is_geant_with_its_credit(cli):
+    out = cli("network", "--scheme", "ecmp").out
+    assert "Topology Zoo" in out and "19 nodes" in out and "Assumed a total demand" in out
+    assert max(map(len, out.splitlines())) <= 80
+
+
+def test_the_report_draws_each_scheme_and_keeps_names_as_text(cli, browser, tmp_path):
+    links = tmp_path / "links.csv"
+    links.write_text("from,to\n<img src=x>,[b]\n[b],C\n[b],C\nC,<img src=x>\n")
+    outcome = cli("network", links, "--failures", "none", "--report", tmp_path / "r.html")
+    assert "[b]" in outcome.out and "10 Gbit/s for every link" in outcome.out
+    document = browser(tmp_path / "r.html")
+    assert "<img" not in document
+    assert document.count('class="annotation"') == 4 and "overloaded" in document
+
+
+def test_dimension(cli, tmp_path):
+    arguments = ("dimension", *BACKBONE, "--module", "1G=1", "--effort", "8")
+    shortest, dmlb = cli(*arguments, "--json").json["schemes"]
+    assert dmlb["cost"] <= shortest["cost"] and dmlb["verified"]
+    assert max(link["capacity"] for link in shortest["links"]) == 15e9  # 12.7G at 90%
+    assert "15x1G" in cli(*arguments, "--report", tmp_path / "r.html").out
+    assert "The plans" in (tmp_path / "r.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("network missing.gml", "no such file"),
+        ("network --scheme ecpm", "Did you mean ecmp?"),
+        ("network --scheme dmlb:threshold=0.5", "below the threshold"),
+        ("network --scheme dmlb:bins=0", "scheme dmlb: bins is 0"),
+        ("network --scheme optimal:limit=5", "variables"),
+        ("network --demands hotspot:XX", "unknown node 'XX'"),
+        ("network --total 0", "total demand"),
+        ("network --capacity 0", "capacity"),
+        ("network --weights length", "unknown choice of weights"),
+        ("network --fail FR-PL", "no working link"),
+        ("network --failures some", "auto, all, none"),
+        ("network --tcp --access 1T", "steps"),
+        ("network --tcp --total 100T --scheme ecmp", "users"),
+        ("dimension --scheme optimal", "cannot dimension"),
+        ("dimension --utilisation 90", "0.01 to 1"),
+        ("dimension --effort 0", "effort"),
+    ],
+)
+def test_bad_input_gives_one_message(cli, arguments, message):
+    outcome = cli(*arguments.split())
+    assert (outcome.status, outcome.out) == (2, "")
+    assert message in outcome.err
