@@ -31,9 +31,6 @@ def test_the_study_on_shortened_runs(monkeypatch):
     figures = {figure.name: figure for figure in findings.figures}
     assert figures["Theorem 3.1: traffic moved / rank"].agrees
     assert figures["1: deviation, table"].agrees is None
+    assert figures["hybrid spreads clustered hosts better"].agrees
     assert figures["2*: both schemes lower the deviation"].agrees
-    assert (
-        figures["clustered: deviation, hybrid"].measured
-        < figures["clustered: deviation, nearest"].measured
-    )
     assert all(figure.explanation for figure in findings.figures if figure.agrees is False)

@@ -31,7 +31,7 @@ _WHY_TABLE_3 = (
 )
 _WHY_NO_LEAD = (
     "Every source has the same mean rate, so counting streams, as round robin does, tells a "
-    "router as much as measuring them. ESB gains where streams or links differ in size."
+    "router as much as measuring them. ESB gains where links differ in capacity."
 )
 _METHOD = (
     "All 432 scenarios, {replications} times over with new topologies and traffic; 95% intervals. "

@@ -38,6 +38,7 @@ class Design(NamedTuple):
     periods: int
     interval: float
     drifting: bool = False
+    heaviest: float = 1.0  # link weights are uniform between 1 and this
     uneven: float | None = None  # the deviation without control, where the paper's is a premise
 
 
@@ -52,7 +53,8 @@ FIRST = Design(
     uneven=0.3067,
 )
 SECOND = Design(50, 300, 8, 17, hosts=1500, periods=120, interval=60.0, drifting=True)
-CLUSTERED = SECOND._replace(access_nodes=1)
+# The clustered-node problem needs one uplink to be the cheapest; by hop count, several tie.
+CLUSTERED = SECOND._replace(access_nodes=1, heaviest=10.0)
 
 
 class Trace(NamedTuple):
@@ -168,7 +170,10 @@ def _draw_costs(design: Design, rng: np.random.Generator) -> Floats:
     topology = random_topology(design.nodes, design.links, seed=int(rng.integers(1 << 32)))
     nodes = rng.permutation(design.nodes)
     access = rng.choice(nodes[design.uplinks :][: design.access_nodes], design.hosts)
-    return Site(topology, nodes[: design.uplinks], access).costs(topology.weight)
+    weight = topology.weight
+    if design.heaviest > 1:
+        weight = rng.uniform(1, design.heaviest, design.links)[topology.circuits]
+    return Site(topology, nodes[: design.uplinks], access).costs(weight)
 
 
 def _floor(inbound: Inbound, uplinks: int) -> float:

@@ -61,6 +61,12 @@ def test_no_demand_and_no_links():
     assert not len(EdgeStreamBalance().route(bare, np.zeros((2, 2)), 0).load)
 
 
+def test_a_demand_without_a_path_is_refused():
+    topology = network("SA BD")
+    with pytest.raises(InputError, match="from S to D"):
+        EdgeStreamBalance().route(topology, one_pair(topology), 0)
+
+
 def test_tshark_accepts_every_checksum_of_a_journey(tool, tmp_path):
     topology, path = network("SA AB BC CD"), tmp_path / "journey.pcap"
     EdgeStreamBalance(pcap=str(path)).route(topology, one_pair(topology), 0)

@@ -15,6 +15,7 @@ from flowsplit.network.esb.options import Options, list_options
 from flowsplit.network.esb.sources import constant_bursts
 from flowsplit.network.esb.streams import Streams, carry, choose_paths
 from flowsplit.network.scheme import Routing
+from flowsplit.network.shortest import NO_LINK
 from flowsplit.topology.graph import Topology
 
 MAX_STREAMS = 1024  # for each pair
@@ -61,6 +62,7 @@ class EdgeStreamBalance:
 
     def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
         settings, options = replace(self._settings, seed=seed), list_options(topology)
+        _check_reachable(topology, options, demand)
         if self._pcap:
             busiest = [topology.nodes[n] for n in np.unravel_index(demand.argmax(), demand.shape)]
             source, target = self._ends if all(self._ends) else busiest
@@ -77,6 +79,15 @@ class RoundRobin(EdgeStreamBalance):
     """The same waypoints, taken in turn whatever their load."""
 
     round_robin = True
+
+
+def _check_reachable(topology: Topology, options: Options, demand: Floats) -> None:
+    """The compiled code would follow a missing route for ever."""
+    cut_off = (demand != 0) & (options.next_link.T == NO_LINK)
+    np.fill_diagonal(cut_off, False)
+    if cut_off.any():
+        source, target = (topology.nodes[node] for node in np.argwhere(cut_off)[0])
+        raise InputError(f"no path leads from {source} to {target}", fix="Remove that demand.")
 
 
 def _spread(
