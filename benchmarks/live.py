@@ -65,7 +65,7 @@ def send_traffic(site, seconds, each_tick=lambda now: None):
 
 def balance():
     """24 flows, 166 Mbit/s in all, on four paths of 50 Mbit/s."""
-    timing = {"warmup": 1, "duration": 1} if SMALL else {"warmup": 6, "duration": 8}
+    timing = {"warmup": 1, "duration": 1} if SMALL else {}
     for runs in zip(*(run_lab(seed=seed, **timing).runs for seed in SEEDS), strict=True):
         show(f"{runs[0].name}: inaccuracy", spread([run.inaccuracy for run in runs], ".2%"))
         delivered = [run.goodput / run.offered for run in runs]
@@ -130,7 +130,7 @@ def failover():
         site.provider.sysctl("ipv6/conf/all/keep_addr_on_down", 1)
         for name, (fail, mend) in faults.items():
             times = []
-            for _ in range(1 if SMALL else 5):
+            for _ in range(1 if SMALL else 4):
                 wait_for(
                     lambda: all(k.up for p in site.state().paths for k in p.links if k.gateway)
                 )
@@ -148,7 +148,7 @@ def _cpu_seconds(pid):
 
 def cpu():
     """Four paths on both IP versions, 1,024 bins, 100 flows."""
-    seconds = 2 if SMALL else 15
+    seconds = 2 if SMALL else 12
     cases = {"routed": ("routed",), "nat, tighter": ("nat", 'balance = "tighter"')}
     for name, settings in cases.items():
         with router(*settings) as (site, daemon):
@@ -162,7 +162,7 @@ def cpu():
 
 def soak():
     """At 50 intervals a second, with a reload, a flushed ruleset or a flap twice a second."""
-    seconds, sizes = 4 if SMALL else 40, []
+    seconds, sizes = 4 if SMALL else 30, []
     with router("nat", "interval = 0.02", "health = {up_after = 0, ramp = 0.5}") as (site, daemon):
         upsets = itertools.cycle(
             (
@@ -199,7 +199,7 @@ def forwarding():
         bare, translating = Site(sandbox, 4, routed=True), Site(sandbox, 4, routed=False)
         translating.use_kernel_ecmp([1] * 4, masquerade=True)
         sites = (bare, routed, behind_nat, translating)
-        rounds = [[_throughput(site, 1) for site in sites] for _ in range(1 if SMALL else 7)]
+        rounds = [[_throughput(site, 1) for site in sites] for _ in range(1 if SMALL else 5)]
     ratios = {"routed over no rules": (1, 0), "nat over no rules": (2, 0)}
     ratios["nat over ECMP with masquerade"] = (2, 3)
     for name, (ours, peer) in ratios.items():

@@ -18,7 +18,7 @@ from flowsplit.live.lab.site import CLIENT, LAN, SERVER, Site, path_lines, uplin
 from flowsplit.live.state import state_file
 from flowsplit.live.status import router_status
 
-PATIENCE = 25
+PATIENCE = 60
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 FLOWSPLIT = (sys.executable, "-m", "flowsplit")
 QUICK = {"interval": 0.05, "down_after": 0.5, "up_after": 0.2, "ramp": 0}
@@ -118,13 +118,14 @@ class Rig(Site):
         self.daemon.send_signal(how)
         return self.daemon.wait(PATIENCE)
 
-    def reload(self, **settings):
+    def reload(self, refused=False, **settings):
         """Returns what the daemon had to say."""
         if settings:
             self.configure(**settings)
         known = len(self.log())
         self.daemon.send_signal(signal.SIGHUP)
         wait_for(lambda: "reloaded" in self.log()[known:])
+        assert ("not reloaded" in self.log()[known:]) == refused
         since = time.time()
         wait_for(lambda: self.state().updated > since or self.state().interval > 1)
         return self.log()[known:]

@@ -1,13 +1,17 @@
 """Paths fail and come back, and only their own traffic notices."""
 
 import os
+import socket
 import subprocess
 import sys
 
 import pytest
 
 from flowsplit.live.lab.site import SERVER, gateway
-from tests.live.rig import wait_for
+from flowsplit.live.netlink import NETLINK_NETFILTER, messages
+from tests.live.rig import PATIENCE, wait_for
+
+ENTRY_DELETED, RULES_COMMITTED = 0x102, 0xA0F  # IPCTNL_MSG_CT_DELETE, NFT_MSG_NEWGEN
 
 
 def tunnels_on(rig, path):
@@ -62,12 +66,21 @@ def test_a_failure_takes_only_its_own_bins_and_connections(make_rig):
         assert all(path.sent >= 0 and path.received >= 0 for path in rig.state().paths)
 
 
-def test_one_ip_version_fails_alone_and_probes_go_through_their_own_path(make_rig):
+def test_one_ip_version_fails_alone_and_rules_change_before_entries_go(make_rig):
     rig = make_rig("nat")
     beyond = {"probe": list(SERVER.values())}
     rig.start(policy="table", each={1: beyond, 2: beyond})
+    events = rig.router.socket(socket.AF_NETLINK, socket.SOCK_RAW, NETLINK_NETFILTER)
+    events.bind((0, 1 << 2 | 1 << 6))  # conntrack's deletions and nftables' changes, in one queue
+    events.settimeout(PATIENCE)
     flows = [rig.connect(4) for _ in range(12)]
+    assert 2 in {rig.connect(6).path for _ in range(12)}
     rig.silence(2, version=6)
+    with events:
+        kinds = []
+        while ENTRY_DELETED not in kinds:
+            kinds += [kind for kind, _ in messages(events.recv(1 << 16))]
+    assert RULES_COMMITTED in kinds[: kinds.index(ENTRY_DELETED)]
     wait_for(lambda: [link.up for link in rig.state().paths[1].links] == [True, False])
     new = [rig.connect(6) for _ in range(12)]
     assert {flow.path for flow in new} == {1}

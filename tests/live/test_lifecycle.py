@@ -102,7 +102,7 @@ def test_reloading_and_repairs(make_rig):
         ({"kernel": {"priority": 9}}, "cannot change while installed"),
         ({"paths": [1, 2], "each": {2: {"gateway": ["100.64.2.7", "2001:db8:2::2"]}}}, "failed"),
     ):
-        said = rig.reload(**mistake)
+        said = rig.reload(refused=True, **mistake)
         assert "the old config still runs" in said
         assert complaint in said
         assert rig.snapshot() == installed

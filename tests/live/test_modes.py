@@ -1,7 +1,5 @@
 """Each mode, on both IP versions, with the kernel forwarding real connections."""
 
-import pytest
-
 from flowsplit.live.lab.site import CLIENT, SERVER, gateway, uplink_address
 from tests.live.rig import wait_for
 
@@ -54,6 +52,9 @@ def test_only_the_named_lans_and_destinations_are_balanced(make_rig):
     for elsewhere in ({"destinations": "203.0.113.0/24"}, {"lan": "guests"}):
         rig.reload(policy="table", each={1: {"weight": 0}}, **elsewhere)
         assert {path_taken(rig, flow) for flow in rig.connections(2)} == {1}
+    rig.router.ip(*(f"route delete {network}" for network in far))
+    rig.reload(policy="table", each={1: {"weight": 0}}, lan="lan")
+    assert {path_taken(rig, flow) for flow in rig.connections(2)} == {2}
 
 
 def test_nat_mode_steers_new_connections_and_never_moves_one(make_rig):
@@ -154,22 +155,21 @@ def test_two_gateways_on_one_interface(make_rig):
     wait_for(lambda: all(f.works() for f in flows) and all(p.received for p in rig.state().paths))
 
 
-@pytest.mark.parametrize("version", [4, 6])
-def test_hosts_mode_moves_whole_hosts_under_each_host_policy(make_rig, version):
+def test_hosts_mode_moves_whole_hosts_under_each_host_policy(make_rig):
     rig = make_rig("hosts")
-    hosts = rig.add_hosts(24)[version]
+    hosts = {host: version for version, some in rig.add_hosts(12).items() for host in some}
     rig.start(policy="table", bins=256)
     for number, policy in enumerate(("greedy", "distributed", "hybrid", "steady")):
         rig.reload(policy="table", bins=257 + number)
-        flows = {host: [rig.connect(version, source=host) for _ in range(2)] for host in hosts}
+        flows = {host: [rig.connect(hosts[host], source=host) for _ in range(2)] for host in hosts}
         assert all(one.path == other.path for one, other in flows.values())
         crowd = [host for host in hosts if flows[host][0].path == 1]
-        assert len(crowd) > 5
+        assert {hosts[host] for host in crowd} == {4, 6}
         rig.reload(policy=policy, bins=257 + number)
 
         def spread():
             assert all(flows[host][0].works(20_000) for host in crowd)  # noqa: B023
-            paths = [rig.connect(version, source=host).path for host in crowd]  # noqa: B023
+            paths = [rig.connect(hosts[host], source=host).path for host in crowd]  # noqa: B023
             return 1 / 3 <= paths.count(2) / len(paths) <= 2 / 3
 
         wait_for(spread)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowsplit.core.errors import InputError
-from flowsplit.core.results import Result
 from flowsplit.live import conntrack, preflight, routing, ruleset
 from flowsplit.live.config import VERSIONS, Config, KernelConfig
 from flowsplit.live.dataplane import Dataplane
@@ -22,7 +21,7 @@ log = logging.getLogger("flowsplit")
 
 
 @dataclass(frozen=True)
-class Installation(Result):
+class Installation:
     name: str
     script: str  # of a dry run: shell commands that do what the real run would
     warnings: tuple[str, ...]

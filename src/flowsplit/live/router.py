@@ -65,8 +65,7 @@ class Router:
             log.warning(f"warning: {finding}")
         before = routing.installed(config.kernel, hops)
         try:
-            for entry in routing.missing(routing.wanted(plan, links), before):
-                routing.change(entry, add=True)
+            routing.add_missing(routing.wanted(plan, links), before)
             self._take_over(plan, links, earlier, adopting)
         except BaseException:
             routing.restore(config.kernel, before)

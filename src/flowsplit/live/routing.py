@@ -139,6 +139,16 @@ def change(entry: Entry, *, add: bool) -> None:
     execute(program("ip"), *entry.command(add).split())
 
 
+def add_missing(wanted: list[Entry], present: list[Entry]) -> None:
+    """Add what is wanted, and delete as yet only what stands in its way."""
+    for entry in missing(wanted, present):
+        for old in present:
+            # The kernel takes a new rule without `to` for a duplicate of one that has it.
+            if isinstance(old, Rule) and old._replace(to=None) == entry:
+                change(old, add=False)
+        change(entry, add=True)
+
+
 def try_changes(add: list[Entry], delete: list[Entry]) -> dict[Entry, KernelError]:
     """Make all the changes that the kernel accepts, and return those that it refused."""
     refused = {}
