@@ -53,10 +53,10 @@ def simulate(
         Option(metavar="FRACTION", help="Traffic to split, over the capacity. Default: 0.78."),
     ] = None,
     background: Annotated[
-        float | None,
+        str | None,
         Option(
-            metavar="FRACTION",
-            help="Other traffic on each path, over its rate. Default: 0.2, or 0 with a file.",
+            metavar="FRACTIONS",
+            help="Other traffic over a path's rate, for all or each. Default: 0.2; 0 with a file.",
         ),
     ] = None,
     duration: Annotated[

@@ -1,7 +1,7 @@
 """From a user's options to a network and the flows that cross it."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,7 @@ from flowsplit.packetsim.workload import Sizes, poisson_transfers
 DS3 = 44.736e6
 _SHORTEST, _LONGEST = 0.020, 0.040
 
+MAX_LOAD = 100.0
 MAX_PACKETS = 1e9  # in one policy's run
 
 
@@ -40,12 +41,15 @@ def path_rates(paths: Paths, assumed_total: float | None = None) -> Floats:
     return paths.targets * (assumed_total or DS3 * len(paths))
 
 
+def default_delays(count: int) -> Floats:
+    return np.linspace(_SHORTEST, _LONGEST, count, dtype=np.float64)
+
+
 def make_links(
     paths: Paths, rates: Floats, delays: TimesLike | None, buffer: int | str, tcp: Tcp
 ) -> list[Link]:
     try:
-        spread = np.linspace(_SHORTEST, _LONGEST, len(paths))
-        times = spread if delays is None else parse_delays(delays, paths)
+        times = default_delays(len(paths)) if delays is None else parse_delays(delays, paths)
     except InputError as error:
         raise error.at(place="delays") from None
     return [
@@ -68,8 +72,21 @@ def _buffer(text: str, rate: float, tcp: Tcp) -> int:
     return max(round(packets), 1)
 
 
+def parse_background(spec: float | str | Sequence[float], paths: Paths) -> Floats:
+    """Each path's background load, from one fraction for all or from one for each."""
+    try:
+        loads = np.array(spec.split(",") if isinstance(spec, str) else spec, np.float64)
+        loads = np.broadcast_to(loads, len(paths))
+    except ValueError:
+        fix = f"Give one fraction, such as 0.2, or one for each of the {len(paths)} paths."
+        raise InputError(f"the background load is {spec!r}", fix=fix) from None
+    for load in loads:
+        within("the background load", load, 0, MAX_LOAD)
+    return loads
+
+
 def make_workload(
-    name: str, setup: Setup, sizes: Sizes, offered: float, background: float
+    name: str, setup: Setup, sizes: Sizes, offered: float, background: Floats
 ) -> Workload:
     """Poisson flows: `offered` bit/s to split, and on each path `background` of its rate."""
     fixed = background * np.array([link.rate for link in setup.links])

@@ -29,14 +29,11 @@ from flowsplit.traffic.reader import open_traffic
 
 SINGLE = "single"
 
-# `steady` for paths whose delays differ by tens of milliseconds and runs of tens of seconds.
-TUNED_STEADY = "steady:quiet=60ms,repay=2s"
-DEFAULT_POLICIES = ("table", SINGLE, "packet", "fast-switching", "flowlet", "thr", TUNED_STEADY)
+_DEFAULT_POLICIES = ("table", SINGLE, "packet", "fast-switching", "flowlet", "thr")
+_QUEUEING_ALLOWANCE = 0.01
 
-# Chim and Yeung's 10,000 flows in 30 s load their paths to 78%. They do not say how much
-# background there was, but their paths lost packets, so ours fills the rest.
+# Chim and Yeung's 10,000 flows in 30 s load their paths to 78%. The background fills the rest.
 DEFAULT_LOAD, DEFAULT_BACKGROUND = 0.78, 0.2
-MAX_LOAD = 100.0
 
 _DEFAULT_DURATION = 30.0
 _TIME_TO_FINISH = 1.0  # left after the end of a short file
@@ -90,7 +87,7 @@ def simulate(
     tcp: str = "reno",
     sizes: str = "mix",
     load: float | None = None,
-    background: float | None = None,
+    background: float | str | Sequence[float] | None = None,
     duration: float | str | None = None,
     warmup: float | str | None = None,
     bins: int = DEFAULT_BINS,
@@ -110,9 +107,9 @@ def simulate(
     The flows are those of the capture or flow export `source`, or else arrive at random with
     `sizes` and offer `load` times the capacity of the paths in use. Each path also carries
     `background` times its rate. `weights` are the shares to aim at, if not those of the
-    capacities. `pcap` gets the first policy's packets. The defaults are Chim and Yeung's setting.
+    capacities. `pcap` gets the first policy's packets. The defaults follow Chim and Yeung.
     """
-    specs, named, kind = _policies(policies), parse_paths(paths), parse_tcp(tcp)
+    specs, named, kind = _policies(policies or ()), parse_paths(paths), parse_tcp(tcp)
     targets, distribution = _targets(named, weights), parse_sizes(sizes)
     hasher, step = Hasher(hash, fields, seed), _time("interval", interval)
     seconds = _DEFAULT_DURATION if duration is None else _time("duration", duration)
@@ -120,8 +117,8 @@ def simulate(
     _check_source(source, named, load, bool(src or dst or columns or sampling is not None))
     load = DEFAULT_LOAD if load is None else load
     background = DEFAULT_BACKGROUND * (source is None) if background is None else background
-    within("the load", load, 1e-6, MAX_LOAD)
-    within("the background load", background, 0, MAX_LOAD)
+    within("the load", load, 1e-6, scenario.MAX_LOAD)
+    others = scenario.parse_background(background, named)
     if pcap is not None:
         check_writable(pcap, source)
 
@@ -136,11 +133,12 @@ def simulate(
     links = scenario.make_links(named, rates, delays, buffer, kind)
     setup = Setup(links, targets, kind, seconds, unmeasured, bins, step, seed, hasher)
     offered = 0.0 if recording else load * float(rates[targets > 0].sum())
-    workload = scenario.make_workload(name, setup, distribution, offered, background)
+    workload = scenario.make_workload(name, setup, distribution, offered, others)
     if recording:
         workload = scenario.with_transfers(workload, recording.transfers, recording.rate)
     scenario.check_effort(setup, workload)
 
+    specs = specs or _policies([*_DEFAULT_POLICIES, steady_for([link.delay for link in links])])
     outcomes = _run_each(specs, setup, workload, pcap, progress)
     return Simulation(
         workload=name,
@@ -163,9 +161,18 @@ def simulate(
     )
 
 
-def _policies(policies: PolicyLike | Sequence[PolicyLike] | None) -> dict[str, PolicyLike]:
-    """The policies by name, with `single` among those known."""
-    given: Any = policies or DEFAULT_POLICIES
+def steady_for(delays: Sequence[float]) -> str:
+    """The setting of `steady` that suits paths with these delays.
+
+    A bin moves for free once its last packet is far enough ahead not to be overtaken, and
+    surplus bytes are paid back within a few round trips.
+    """
+    quiet = max(delays) - min(delays) + _QUEUEING_ALLOWANCE
+    return f"steady:quiet={quiet * 1e3:.0f}ms,repay=250ms"
+
+
+def _policies(given: Any) -> dict[str, PolicyLike]:
+    """One policy or several by name, with `single` among those known."""
     listed = [given] if isinstance(given, str) or not isinstance(given, Sequence) else given
     named: dict[str, PolicyLike] = {}
     for spec in policy_list([SinglePath if _is_single(spec) else spec for spec in listed]):

@@ -75,7 +75,7 @@ class Simulator:
         self._on_flows(self.net.flows[self.net.flows["events"] > 0])
 
     def _advance(self, until: float) -> None:
-        while need := engine.advance(self.net, self._selector, self.setup.tcp, until):
+        while need := engine.advance(self.net, self._selector, self.setup.tcp, float(until)):
             net = self.net
             if need == engine.NEEDS_ARRIVALS:
                 self.net = net._replace(arrivals=next(self._arrivals))

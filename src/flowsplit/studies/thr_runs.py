@@ -1,0 +1,43 @@
+"""The runs behind Chim and Yeung's tables. Whatever is not set here is `simulate`'s default."""
+
+from typing import Any, NamedTuple
+
+from flowsplit.packetsim.outcome import Outcome
+from flowsplit.packetsim.scenario import DS3, default_delays
+from flowsplit.packetsim.simulation import DEFAULT_LOAD, simulate, steady_for
+
+STEADY = steady_for(default_delays(8).tolist())
+
+# The paper's two subnets are alike, so the background is as heavy as the split traffic. It is
+# spread evenly over the paths, whatever their rates.
+_FACTORS = (2, 2, 1, 1, 1, 1, 0.5, 0.5)
+_EQUAL = {"background": DEFAULT_LOAD}
+_UNEQUAL = {
+    "paths": [DS3 * factor for factor in _FACTORS],
+    "weights": (2, 2, 1, 1, 1, 1, 0, 0),
+    "background": [DEFAULT_LOAD / factor for factor in _FACTORS],
+}
+
+
+class Experiment(NamedTuple):
+    policies: tuple[str, ...]
+    options: dict[str, Any]
+
+
+_SHARED = ("packet", "table", "fast-switching", "thr", "flowlet", STEADY)
+EXPERIMENTS = {
+    "equal": Experiment(("direct", *_SHARED, "single"), _EQUAL),
+    "unequal": Experiment(_SHARED, _UNEQUAL),
+    "light": Experiment(("table", "thr", STEADY), {}),
+    "beta": Experiment(("thr:beta=300", "thr:beta=500"), _EQUAL),
+    "T 0.5 s": Experiment(("thr",), _EQUAL | {"interval": 0.5}),
+    "T 1 s": Experiment(("thr",), _EQUAL | {"interval": 1.0}),
+}
+
+
+def run_experiment(job: tuple[str, int]) -> tuple[Outcome, ...]:
+    name, seed = job
+    policies, options = EXPERIMENTS[name]
+    return simulate(
+        policies=policies, seed=seed, hash="crc32", fields="4-tuple", **options
+    ).policies
