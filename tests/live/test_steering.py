@@ -132,6 +132,27 @@ def test_a_restart_carries_on_with_a_gradual_return():
     assert counts(new) == [300, 300, 0]
 
 
+def test_after_a_restart_a_pausing_flow_is_not_taken_for_an_idle_bin():
+    slots, rates = steer({}, {}).table + 1, np.zeros(600)
+    steering = steer({}, {}, policy="steady:moves=idle", inherited=Inheritance(slots))
+    rates[:10:2] = 1e6
+    moved = [steering.step(now, {"sent": sample(steering, rates)}) for now in range(1, 20)]
+    assert not any(moved[:14])
+    assert any(moved[14:])
+
+
+def test_a_clean_stop_leaves_new_flows_split_by_weight():
+    steering, rates = steer({}, {}, policy="steady:moves=idle"), np.zeros(600)
+    for now in range(1, 40):
+        rates[np.flatnonzero((steering.table == 0) & (rates == 0))[:1]] = 1e6
+        steering.step(now, {"sent": sample(steering, rates)})
+    busy = steering.table[rates > 0].tolist()
+    assert counts(steering)[1] > 550
+    steering.stop(40)
+    assert steering.table[rates > 0].tolist() == busy
+    assert counts(steering) == pytest.approx([300, 300], abs=20)
+
+
 def test_one_heavy_bin_does_not_bounce_between_paths():
     steering, rates = steer({}, {}, policy="steady"), np.zeros(600)
     rates[:9] = [100e6, *[1e6] * 8]

@@ -41,7 +41,7 @@ def test_bins_can_return_gradually():
     made = balancer("table", [1, 1], bins=200)
     made.retarget(np.array([1.0, 0]))
     assert len(made.retarget(np.ones(2), give_back=0.25)) == 25
-    assert made.displaced == 75
+    assert len(made.retarget(np.ones(2))) == 75
 
 
 def test_new_weights_move_the_fewest_bins():

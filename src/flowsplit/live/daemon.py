@@ -69,6 +69,7 @@ class _Daemon:
                     break
                 if signal.SIGHUP in caught:
                     self._reload()
+        router.stop(time.monotonic())
         self._publish(router.state().model_copy(update={"process": None}))
         log.info("stopped; traffic keeps its paths until `flowsplit run --remove`")
 

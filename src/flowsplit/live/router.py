@@ -122,6 +122,9 @@ class Router:
             self._sample(now)
         return min(next_probe, self._next_sample, self._upkeep.due, now + _LONGEST_SLEEP)
 
+    def stop(self, now: float) -> None:
+        self._push(now, self.steering.stop(now))
+
     def _survey(self, now: float) -> None:
         self._upkeep.run(self.steering.plan, now)
         self._monitor.follow(self.steering.plan, self._upkeep.links)

@@ -85,6 +85,7 @@ class Steering:
         paths = {lane.slot: path for path, lane in enumerate(self.plan.lanes)}
         before = np.array([paths.get(slot, -1) for slot in inherited.slots.tolist()])
         self.table[:] = np.where(before >= 0, before, self.table)
+        self.balancer.gauges.idle[:] = 0  # any bin may hold a flow that is only pausing
         if inherited.rates is not None:
             self.balancer.gauges.rates[:] = inherited.rates
         if inherited.weights not in (None, weights_by_name(self.plan)):
@@ -136,6 +137,13 @@ class Steering:
         carried = None if self._config.mode == "hosts" else sample.path_rates
         self.balancer.step(now - self._start, sample.rates, sample.packets, path_rates=carried)
         return list(self._moves(now, before, None))
+
+    def stop(self, now: float) -> list[Move]:
+        """Leave a table that splits new flows by weight, since nothing will steer them now."""
+        before = self.table.copy()
+        if self._start is not None:  # or else no bin is known to be idle
+            self.balancer.relax()
+        return list(self._moves(now, before, "the daemon is stopping"))
 
     def _tighter(self, samples: Mapping[str, Sample]) -> str:
         def fullness(direction: str) -> float:

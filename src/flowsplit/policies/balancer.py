@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.bins import quotas, weighted_table
 from flowsplit.core.errors import InputError, within
-from flowsplit.core.limits import MAX_BINS, MAX_INTERVAL, MAX_SEED, MIN_INTERVAL
+from flowsplit.core.limits import FLOW_TIMEOUT, MAX_BINS, MAX_INTERVAL, MAX_SEED, MIN_INTERVAL
 from flowsplit.policies.base import Policy, View
 
 NO_MOVES: Ints = np.empty((0, 2), np.int64)
@@ -45,9 +45,7 @@ class Balancer:
         within("the seed", seed, 0, MAX_SEED)
         self.targets: Floats = targets / targets.sum()
         self.table: Ints = np.array(policy.layout(self.bins, self.targets), np.int64)
-        self._home = np.full(
-            self.bins, _AT_HOME
-        )  # where a displaced bin was before its path failed
+        self._home = np.full(self.bins, _AT_HOME)  # where a bin was before its path failed
         self.gauges = Gauges(
             rates=np.zeros(self.bins),
             packets=np.zeros(self.bins),
@@ -174,10 +172,16 @@ class Balancer:
         table[np.concatenate(freed)] = np.repeat(np.arange(len(targets)), np.maximum(-surplus, 0))
         return self._become(table)
 
-    @property
-    def displaced(self) -> int:
-        """How many bins could return to their own path now."""
-        return int(np.count_nonzero((self._home != _AT_HOME) & (self.targets[self._home] > 0)))
+    def relax(self) -> Ints:
+        """Deal the bins that can move without disturbing a flow by the targets again.
+
+        A policy may have pointed them all at one path, which is right only until its next decision.
+        """
+        table = self.table.copy()
+        free = np.flatnonzero((self.gauges.idle >= FLOW_TIMEOUT) | self.view.pinned)
+        if len(free) and not self.policy.static:
+            table[free] = weighted_table(len(free), self.targets)
+        return self._become(table)
 
     def _become(self, table: Ints) -> Ints:
         changed = np.flatnonzero(table != self.table)

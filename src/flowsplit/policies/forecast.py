@@ -17,6 +17,7 @@ from flowsplit.core.jit import kernel
 _CLUE_MEMORY = 10
 _ERROR_MEMORY = 30
 _FIT_MEMORY = 300
+_STARTING_PACE = 3  # intervals that it takes a memory to grow by one
 
 # Bursts tend to recur whole, so an average understates which bins collide. Counting the smoothed
 # share at a third of its fitted weight did best on captures of real traffic.
@@ -93,13 +94,14 @@ def _score(forecast: Forecast, pinned: bool) -> None:
 
     known = summary.intervals
     summary.intervals, summary.active = known + 1, active
-    rate = 1 / min(known + 1, _FIT_MEMORY)
+    # The memories grow slowly, so that the turmoil of a start, when all is fresh, is soon forgotten.
+    memory = max((known + 1) / _STARTING_PACE, 1)
+    rate = 1 / min(memory, _FIT_MEMORY)
     summary.fresh_with_old += rate * (fresh * (1 - fresh) - summary.fresh_with_old)
     summary.fresh_squared += rate * (fresh**2 - summary.fresh_squared)
     summary.fresh_pairs += rate * (fresh**2 - fresh_alone - summary.fresh_pairs)
-    # The memory grows slowly, so that the turmoil of a start is soon forgotten.
-    memory = min(max(known / 3, 1), _ERROR_MEMORY)
-    summary.error += ((np.sqrt(error) if known else _FIRST_ERROR) - summary.error) / memory
+    error = np.sqrt(error) if known else _FIRST_ERROR
+    summary.error += (error - summary.error) / min(memory, _ERROR_MEMORY)
 
 
 @kernel
