@@ -73,6 +73,14 @@ def test_a_series_is_judged_by_its_worst_snapshot_and_dmlb_keeps_its_routes(tmp_
     assert [most for _, most in adaptive.timeline] == pytest.approx([0, 0.84, 0.735, 0.4])
 
 
+def test_dmlb_keeps_its_own_clock_over_frequent_snapshots(tmp_path):
+    file = tmp_path / "series.csv"
+    file.write_text("time,from,to,rate\n" + "".join(f"{t},A,D,1G\n" for t in range(0, 20, 2)))
+    topology = network("AD", "AB", "BD")
+    (scheme,) = route_network(topology, demands=file, schemes="dmlb:probes=0", failures=0).schemes
+    assert [most for _, most in scheme.timeline] == pytest.approx([1] * 4 + [0.95] * 5 + [0.9])
+
+
 def test_large_networks_skip_slow_work_and_say_so():
     pytest.importorskip("topohub")
     result = route_network("topohub:gabriel/300/0")

@@ -25,6 +25,7 @@ def read(tmp_path):
         "source,target,demand\nA,C,2M\nB,A,1.5M\nA,C,3e6\n",
         "Busy hour\nTo;From;Traffic (Mbit/s)\nc;a;5\nA;B;1,5\n",
         ",A,B,C\nA,,,5M\nB,1.5M,0,0\nC,0,0,0\n",
+        "A,B,C\nA,0,0,5M\nB,1.5M,0,0\n",
         "source/target,C,A\nA,5M,\nB,,1.5M\n",
         "Traffic\n\nMbit/s;A;B;C;Total\nB;1,5;;;1,5\nA;-;;5;5\nTotal;1,5;0;5;6,5\n",
         "DEMANDS 2\nlabel src dest bw\nd0 0 2 5000\nd1 1 0 1500\n",

@@ -189,6 +189,12 @@ def test_weights_by_rule(read):
     assert {rule: read(text, weights=rule).weight[::2].tolist() for rule in rules} == rules
 
 
+def test_doubtful_names_and_missing_weights_are_stated(read):
+    topology = read("from,to,weight\nOslo,Bergen,20\noslo,Bergen,\n")
+    assert topology.weight.tolist() == [20] * 4
+    assert "'Oslo' and 'oslo'" in topology.assumptions[0]
+
+
 def test_repeated_labels_are_told_apart(read):
     assert read(GML.replace('"C"', '"A"')).nodes == ("A#0", "B", "A#2")
 

@@ -23,7 +23,7 @@ SCHEMES = {
     "dmlb": _Entry("flowsplit.network.dmlb.scheme:Dmlb", 5e4, 30_000),
     "rr": _Entry("flowsplit.network.esb.scheme:RoundRobin", 5e4),
     "esb": _Entry("flowsplit.network.esb.scheme:EdgeStreamBalance", 5e4),
-    "optimal": _Entry("flowsplit.network.optimal:Optimal", 4e5, 100_000),
+    "optimal": _Entry("flowsplit.network.optimal:Optimal", 4e5, 40_000),
 }
 
 

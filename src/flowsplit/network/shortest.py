@@ -95,10 +95,11 @@ def _batches(topology: Topology, count: int) -> Iterator[slice]:
 
 def _first_choices(topology: Topology, tight: Bools) -> tuple[Ints, Ints]:
     """The row and the link of each node's first `tight` link."""
-    by_node = np.argsort(topology.source, kind="stable")
-    rows, columns = np.nonzero(tight[:, by_node])
-    links = by_node[columns]
-    first = np.diff(rows * len(topology.nodes) + topology.source[links], prepend=-1) != 0
+    rows, links = np.nonzero(tight)
+    chooser = rows * len(topology.nodes) + topology.source[links]
+    least = np.full(len(tight) * len(topology.nodes), len(topology.source))
+    np.minimum.at(least, chooser, links)
+    first = least[chooser] == links
     return rows[first], links[first]
 
 

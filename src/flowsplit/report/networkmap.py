@@ -26,7 +26,7 @@ _BANDS = (
     (math.inf, "overloaded", "#7a0045"),
 )
 _NAMED_UP_TO = 40  # nodes; more names would hide the links
-_PARALLEL_GAP = 0.012  # of the drawing's size
+_PARALLEL_GAP = 0.03  # of the drawing's size
 
 
 def drawing(

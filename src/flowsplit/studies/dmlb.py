@@ -27,8 +27,8 @@ _PUBLISHED = "dmlb:recruit=false"
 _LABELS = {"shortest": "shortest paths", _PUBLISHED: "DMLB", "dmlb": "DMLB, recruiting"}
 _WITH_OPTIMUM = _LABELS | {"optimal": "the optimum"}
 _HOT_SPOTS = ("FR", "DE", "UK", "CH", "IT", "SE")
-_DEMANDS = (10, 20, 26, 28, 30, 32, 36, 40, 43, 46, 49, 52, 55, 58, 62, 70, 85)  # Gbit/s
-_QUICK_DEMANDS = (28, 32, 43, 48, 53, 60)
+_DEMANDS = (10, 26, 28, 29, 30, 35, 43, 46, 48, 50, 53, 56, 65, 85)  # Gbit/s
+_QUICK_DEMANDS = (28, 30, 43, 48, 53)
 _SURGE = 43  # Gbit/s: the most that the paper's DMLB absorbs
 _CALM = 15  # Gbit/s of gravity, which leaves every link under `back`
 # The paper takes its terminals' transmission errors as the acceptable loss, and gives no value.

@@ -1,5 +1,6 @@
 """Demands from CSV (a list, a matrix or a time series), SNDlib and REPETITA."""
 
+import os
 import re
 from collections.abc import Iterable
 from dataclasses import replace
@@ -32,6 +33,9 @@ _SUSPECT_SHARE = 1e-4  # of the slowest link: the file probably meant other unit
 
 def read_demands(path: Path, topology: Topology) -> Demands:
     """A directory is a time series, with a snapshot in each file, in the order of their names."""
+    if not os.path.lexists(path):
+        fix = "Name a file, or a model: uniform, gravity or hotspot:NODE."
+        raise InputError("there is no such file", file=path, fix=fix)
     demands = _read_directory(path, topology) if path.is_dir() else _read_file(path, topology)
     most = demands.matrices.max()
     if not 0 < most < _SUSPECT_SHARE * topology.capacity.min():
@@ -133,6 +137,9 @@ def _read_matrix(path: Path, topology: Topology) -> Demands:
             fix="Use the headers source, target and demand, or the nodes' names along the top.",
         )
     header = grid.rows[top]
+    longest = max(len(row.cells) for row in grid.rows[top:])
+    if longest == len(header.cells) + 1 and topology.find(header.cells[0]) is not None:
+        header.cells.insert(0, "")  # R writes no corner
     side = next(n for n, cell in enumerate(header.cells[1:]) if cell)
     rows = [row for row in grid.rows[top + 1 :] if row.cells != header.cells]
     rows = [row for row in rows if not _is_total(_cell(row, side), topology)]
@@ -167,7 +174,9 @@ def _distinct(cells: list[tuple[Row, int]], topology: Topology) -> list[int]:
     nodes: dict[int, None] = {}
     for row, column in cells:
         with located("", f"line {row.line}"):
-            node = topology.index(_cell(row, column))
+            if not (name := _cell(row, column)):
+                raise InputError("a row or a column has no node's name", fix="Name or remove it.")
+            node = topology.index(name)
             if node in nodes:
                 raise InputError(f"{topology.nodes[node]!r} is named twice", fix="Merge the two.")
             nodes[node] = None

@@ -147,6 +147,11 @@ def _some(missing: int, links: int) -> str:
     return "every link" if missing == links else f"{missing:,} of {counted(links, 'link')}"
 
 
+def _middle(values: Floats) -> float:
+    """A median that is one of the `values`."""
+    return float(np.sort(values)[len(values) // 2])
+
+
 def _capacities(given: Floats, fallback: float | None, notes: list[str]) -> Floats:
     missing = np.isnan(given)
     known = given[~missing]
@@ -161,7 +166,7 @@ def _capacities(given: Floats, fallback: float | None, notes: list[str]) -> Floa
         return given
     why = "as --capacity says"
     if fallback is None:
-        fallback = float(np.sort(known)[len(known) // 2]) if len(known) else _USUAL_CAPACITY
+        fallback = _middle(known) if len(known) else _USUAL_CAPACITY
         why = ("the median of the rest; " if len(known) else "") + "set it with --capacity"
     which = _some(missing.sum(), len(given))
     notes.append(f"Assumed a capacity of {show_rate(fallback)} for {which} ({why}).")
@@ -175,7 +180,7 @@ def _delays(given: Floats, metres: Floats, notes: list[str]) -> Floats:
         which = _some(derived, len(given))
         notes.append(f"Assumed the delay of fibre along the great circle for {which}.")
     if missing.any():
-        usual = _USUAL_DELAY if missing.all() else float(np.median(delays[~missing]))
+        usual = _USUAL_DELAY if missing.all() else _middle(delays[~missing])
         which = _some(missing.sum(), len(given))
         notes.append(f"Assumed a delay of {show_time(usual)} for {which}.")
         delays[missing] = usual
@@ -196,9 +201,11 @@ def _weights(
         notes.append("Routes go by hop count" + ("." if rule else ": no weights are given."))
         weights = np.ones(len(given))
     else:
+        usual = _middle(given[~missing])
         if missing.any():
-            notes.append(f"Assumed a weight of 1 for {_some(missing.sum(), len(given))}.")
-        weights = np.where(missing, 1.0, given)
+            which = _some(missing.sum(), len(given))
+            notes.append(f"Assumed a weight of {usual:g}, the median of the rest, for {which}.")
+        weights = np.where(missing, usual, given)
     if weights.max() > weights.min() * _WIDEST_WEIGHTS:
         raise InputError(
             f"weights run from {weights.min():g} to {weights.max():g}",

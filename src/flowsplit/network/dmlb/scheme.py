@@ -46,11 +46,11 @@ class Dmlb(Settings):
         self, topology: Topology, demands: Floats, times: Sequence[float], seed: int
     ) -> Iterator[Routing]:
         """The last matrix lasts as long as the one before it."""
-        run, gaps = Run(topology, self, seed), np.diff(times).tolist()
-        for demand, gap in zip(demands, [*gaps, gaps[-1] if gaps else self.duration], strict=True):
-            end = run.domain.now + gap
-            yield run.hold(demand, min(gap, self.duration))
-            run.domain.now = max(run.domain.now, end)
+        run = Run(topology, self, seed)
+        last = times[-1] - times[-2] if len(times) > 1 else self.duration
+        for demand, end in zip(demands, [*times[1:], times[-1] + last], strict=True):
+            yield run.hold(demand, min(end - run.domain.now, self.duration))
+            run.domain.now = max(run.domain.now, end - end % self.interval)
 
     def growth(self, topology: Topology, demand: Floats, seed: int) -> float:
         """Bisect between shortest paths and the optimum. Each probe is a sudden surge."""

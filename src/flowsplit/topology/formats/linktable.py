@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+from flowsplit.core.columns import simplified
 from flowsplit.core.errors import InputError, unknown
 from flowsplit.core.tables import Column, read_table
 from flowsplit.core.text import located
@@ -53,6 +54,11 @@ def read(text: str, path: Path) -> Draft:
         )
     if any(link.delay >= _SUSPECT_DELAY for link in draft.links):
         draft.assumptions.append("Bare delays are seconds; write units, as in 5ms, if not.")
+    spellings: dict[str, str] = {}
+    for name in draft.nodes:
+        if (first := spellings.setdefault(simplified(name), name)) != name:
+            draft.assumptions.append(f"Took {first!r} and {name!r} to be different nodes.")
+            break
     for reason, count in table.skipped.items():
         draft.assumptions.append(f"Skipped {counted(count, 'row')} of links: {reason}.")
     return draft

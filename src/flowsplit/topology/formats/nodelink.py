@@ -1,6 +1,7 @@
 """Node-link JSON, as NetworkX and topohub write it."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ _FORM = 'Write {"nodes": [{"id": ...}], "links": [{"source": ..., "target": ...}
 
 
 def recognises(text: str) -> bool:
-    return text.lstrip().startswith("{")
+    return bool(re.match(r"\s*((//|#|```).*\n\s*)?\{", text))
 
 
 def read(text: str, path: Path) -> Draft:
