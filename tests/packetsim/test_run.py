@@ -111,6 +111,8 @@ def test_cubic_follows_the_curve_of_rfc_9438():
     for cut, end in pairwise(cuts):
         peak = windows[cut - 1]
         w_max = 0.85 * peak if peak < w_max else peak  # fast convergence
+        if windows[cut] < 0.5 * peak:  # a timeout, which forgets the curve
+            w_max = 0.0
         if times[cut] < 10:  # slow start's overshoot is still being repaired
             continue
         assert windows[cut] == pytest.approx(0.7 * peak, rel=0.01)

@@ -4,11 +4,10 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from flowsplit.core.arrays import Floats, Ints
+from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.limits import DEFAULT_BINS, MIN_INTERVAL
@@ -18,19 +17,14 @@ from flowsplit.core.results import Progress, Result, no_progress
 from flowsplit.core.units import parse_time
 from flowsplit.packetsim import scenario
 from flowsplit.packetsim.capture import Capture
+from flowsplit.packetsim.lineup import default_lineup, lineup
 from flowsplit.packetsim.model import MAX_DURATION, Setup
 from flowsplit.packetsim.outcome import Outcome, run_policy
 from flowsplit.packetsim.recorded import Recording, read_recording
 from flowsplit.packetsim.tcp import parse_tcp
 from flowsplit.packetsim.workload import parse_sizes
-from flowsplit.policies.base import Policy
-from flowsplit.policies.registry import PolicyLike, make_policy, policy_list, policy_name
+from flowsplit.policies.registry import PolicyLike, make_policy
 from flowsplit.traffic.reader import open_traffic
-
-SINGLE = "single"
-
-_DEFAULT_POLICIES = ("table", SINGLE, "packet", "fast-switching", "flowlet", "thr")
-_QUEUEING_ALLOWANCE = 0.01
 
 # Chim and Yeung's 10,000 flows in 30 s load their paths to 78%. The background fills the rest.
 DEFAULT_LOAD, DEFAULT_BACKGROUND = 0.78, 0.2
@@ -69,13 +63,6 @@ class Simulation(Result):
     warnings: tuple[str, ...]
 
 
-class SinglePath(Policy):
-    """The baseline of not splitting: everything takes the first of the weightiest paths."""
-
-    def layout(self, bins: int, targets: Floats) -> Ints:
-        return np.full(bins, targets.argmax())
-
-
 def simulate(
     source: str | Path | None = None,
     *,
@@ -109,7 +96,7 @@ def simulate(
     `background` times its rate. `weights` are the shares to aim at, if not those of the
     capacities. `pcap` gets the first policy's packets. The defaults follow Chim and Yeung.
     """
-    specs, named, kind = _policies(policies or ()), parse_paths(paths), parse_tcp(tcp)
+    specs, named, kind = lineup(policies or ()), parse_paths(paths), parse_tcp(tcp)
     targets, distribution = _targets(named, weights), parse_sizes(sizes)
     hasher, step = Hasher(hash, fields, seed), _time("interval", interval)
     seconds = _DEFAULT_DURATION if duration is None else _time("duration", duration)
@@ -138,7 +125,7 @@ def simulate(
         workload = scenario.with_transfers(workload, recording.transfers, recording.rate)
     scenario.check_effort(setup, workload)
 
-    specs = specs or _policies([*_DEFAULT_POLICIES, steady_for([link.delay for link in links])])
+    specs = specs or default_lineup([link.delay for link in links])
     outcomes = _run_each(specs, setup, workload, pcap, progress)
     return Simulation(
         workload=name,
@@ -159,30 +146,6 @@ def simulate(
         policies=outcomes,
         warnings=(*(recording.warnings if recording else ()), *_warnings(outcomes, pcap)),
     )
-
-
-def steady_for(delays: Sequence[float]) -> str:
-    """The setting of `steady` that suits paths with these delays.
-
-    A bin moves for free once its last packet is far enough ahead not to be overtaken, and
-    surplus bytes are paid back within a few round trips.
-    """
-    quiet = max(delays) - min(delays) + _QUEUEING_ALLOWANCE
-    return f"steady:quiet={quiet * 1e3:.0f}ms,repay=250ms"
-
-
-def _policies(given: Any) -> dict[str, PolicyLike]:
-    """One policy or several by name, with `single` among those known."""
-    listed = [given] if isinstance(given, str) or not isinstance(given, Sequence) else given
-    named: dict[str, PolicyLike] = {}
-    for spec in policy_list([SinglePath if _is_single(spec) else spec for spec in listed]):
-        name = SINGLE if spec is SinglePath else policy_name(spec)
-        named[f"{name} ({len(named) + 1})" if name in named else name] = spec
-    return named
-
-
-def _is_single(spec: PolicyLike) -> bool:
-    return isinstance(spec, str) and spec.strip().lower() == SINGLE
 
 
 def _targets(paths: Paths, weights: PathsLike | None) -> Floats:

@@ -33,7 +33,8 @@ class Sizes(NamedTuple):
 
 def mix() -> Sizes:
     def draw(rng: np.random.Generator, count: int) -> Floats:
-        return rng.choice(_MIX_MEANS, count, p=_MIX_PARTS) * _unit_pareto(rng, count, _MIX_SHAPE)
+        means: Floats = rng.choice(_MIX_MEANS, count, p=_MIX_PARTS)
+        return means * _unit_pareto(rng, count, _MIX_SHAPE)
 
     return Sizes(float(np.dot(_MIX_PARTS, _MIX_MEANS)), draw)
 

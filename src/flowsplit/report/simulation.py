@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_time
+from flowsplit.packetsim.lineup import SINGLE
 from flowsplit.packetsim.outcome import QUANTILES, Outcome
-from flowsplit.packetsim.simulation import SINGLE, Simulation
+from flowsplit.packetsim.simulation import Simulation
 from flowsplit.report.page import Page, Section, Table
 
 # Above this part of the packets reordered, the conclusion names a policy for it.

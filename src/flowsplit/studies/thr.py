@@ -44,14 +44,14 @@ _MAGNITUDE = Tolerance(absolute=0.002, relative=0.5)
 _DELAY = Tolerance(relative=0.25)
 
 _WHY_QUEUES = (
-    "The paper's mean delays exceed the 40 ms of its longest path, and its fixed tables lose "
-    "packets, so its queues were fuller than ours. It gives neither the links' delays nor the "
-    "background load. The rows marked overload, with as much background as split traffic, show "
-    "how far these measures depend on that load."
+    "The paper gives neither the links' delays nor the background load, which decide these "
+    "measures: compare the rows marked light. With unequal splitting, half of our split traffic "
+    "takes the two shortest paths, and the other four in use are overloaded."
 )
 _WHY_DEVIATION = (
-    "Deviation follows from where about 150 large flows happen to fall, so the paper's single "
-    "run can lie far from a mean over seeds."
+    "Hashing's deviation follows from where a few large flows fall, and the paper has one run. "
+    "thr's depends on the unknown background: buffers fuller than gamma bar its moves. Compare "
+    "the rows marked light and gamma=1."
 )
 _WHY_NOISE = "The differences are small beside the spread between seeds, and the paper has one run."
 _MEASURES: dict[str, tuple[Tolerance, Unit, str]] = {
@@ -63,7 +63,10 @@ _MEASURES: dict[str, tuple[Tolerance, Unit, str]] = {
 }
 _METHOD = (
     "Eight paths with delays of 20 to 40 ms, Reno, 30 s of which the last 20 are measured, "
-    "{seeds} seeds; 95% intervals. A fraction agrees within half of the published value or 0.2 "
+    "{seeds} seeds; 95% intervals. Split traffic and background each offer 78% of the capacity; "
+    "in the rows marked light the background offers 20%. direct and table coincide, as our table "
+    "deals its bins in turn. "
+    "A fraction agrees within half of the published value or 0.2 "
     f"points, a delay within a quarter, and a claim if the means bear it out. steady is {STEADY}."
 )
 
@@ -84,7 +87,7 @@ class _Runs:
         self, experiment: str, policy: str, measure: str, published: float | None = None
     ) -> Figure:
         tolerance, unit, why = _MEASURES[measure]
-        setting = "equal" if experiment == "beta" else experiment
+        setting = "equal" if experiment == "options" else experiment
         name = f"{setting}, {_short(policy)}: {measure.replace('_', ' ')}"
         found = self.estimate(experiment, policy, measure)
         return figure(STUDY, name, published, found, tolerance, unit=unit, explanation=why)
@@ -116,7 +119,7 @@ def _published(runs: _Runs) -> list[Figure]:
     ]
     values += [(experiment, "thr", "deviation", value) for experiment, value in _TABLE_2.items()]
     values += [
-        ("beta", policy, measure, value)
+        ("options", policy, measure, value)
         for policy, row in _TABLE_3.items()
         for measure, value in zip(_MEASURES, row, strict=False)
     ]
@@ -141,7 +144,7 @@ def _orderings(runs: _Runs) -> list[Figure]:
 
 def _trends(runs: _Runs) -> list[Figure]:
     def by_beta(measure: str) -> list[float]:
-        return runs.means("equal", ["thr"], measure) + runs.means("beta", [*_TABLE_3], measure)
+        return runs.means("equal", ["thr"], measure) + runs.means("options", [*_TABLE_3], measure)
 
     by_interval = [runs.estimate(name, "thr", "deviation").mean for name in ("equal", *_TABLE_2)]
     hashing = min(runs.means("equal", _HASHING, "deviation"))
@@ -156,7 +159,7 @@ def _trends(runs: _Runs) -> list[Figure]:
 
 def _ours(runs: _Runs) -> list[Figure]:
     """What the paper has no figures for."""
-    figures = []
+    figures = [runs.figure("options", "thr:gamma=1", "deviation")]
     for experiment in _TABLES:
         figures += [runs.figure(experiment, policy, "reordered") for policy in ("packet", "thr")]
         figures.append(runs.figure(experiment, "thr", "goodput"))

@@ -2,9 +2,10 @@
 
 from typing import Any, NamedTuple
 
+from flowsplit.packetsim.lineup import steady_for
 from flowsplit.packetsim.outcome import Outcome
 from flowsplit.packetsim.scenario import DS3, default_delays
-from flowsplit.packetsim.simulation import DEFAULT_LOAD, simulate, steady_for
+from flowsplit.packetsim.simulation import DEFAULT_LOAD, simulate
 
 STEADY = steady_for(default_delays(8).tolist())
 
@@ -29,7 +30,7 @@ EXPERIMENTS = {
     "equal": Experiment(("direct", *_SHARED, "single"), _EQUAL),
     "unequal": Experiment(_SHARED, _UNEQUAL),
     "light": Experiment(("table", "thr", STEADY), {}),
-    "beta": Experiment(("thr:beta=300", "thr:beta=500"), _EQUAL),
+    "options": Experiment(("thr:beta=300", "thr:beta=500", "thr:gamma=1"), _EQUAL),
     "T 0.5 s": Experiment(("thr",), _EQUAL | {"interval": 0.5}),
     "T 1 s": Experiment(("thr",), _EQUAL | {"interval": 1.0}),
 }
