@@ -50,9 +50,10 @@ def _figure(topology: Topology, panels: Mapping[str, tuple[Topology, Floats]]) -
         rows, columns, subplot_titles=titles, horizontal_spacing=0.02, vertical_spacing=0.1 / rows
     )
     positions = _positions(topology)
+    fastest = max(network.capacity.max() for network, _ in panels.values())
     for number, (network, load) in enumerate(panels.values()):
         row, column = divmod(number, columns)
-        for trace in (*_links(network, positions, load), _nodes(topology, positions)):
+        for trace in (*_links(network, positions, load, fastest), _nodes(topology, positions)):
             figure.add_trace(trace | {"showlegend": False}, row + 1, column + 1)
         anchor = f"x{number + 1}" if number else "x"
         figure.update_yaxes(scaleanchor=anchor, row=row + 1, col=column + 1)
@@ -103,12 +104,14 @@ def _halves(topology: Topology, positions: Floats) -> tuple[Floats, Floats]:
     return positions[topology.source], positions[low] + along / 2 + shift
 
 
-def _links(topology: Topology, positions: Floats, load: Floats) -> list[dict[str, Any]]:
+def _links(
+    topology: Topology, positions: Floats, load: Floats, fastest: float
+) -> list[dict[str, Any]]:
     starts, middles = _halves(topology, positions)
     utilisation = load / topology.capacity
     bands = np.searchsorted([top for top, _, _ in _BANDS], utilisation)
     thickest = 5 if len(topology.nodes) <= _NAMED_UP_TO else 2
-    widths = np.ceil(thickest * np.sqrt(topology.capacity / topology.capacity.max()))
+    widths = np.ceil(thickest * np.sqrt(topology.capacity / fastest))
     traces = []
     for band, width in sorted(set(zip(bands.tolist(), widths.tolist(), strict=True))):
         chosen = (bands == band) & (widths == width)
