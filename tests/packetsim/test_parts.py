@@ -27,7 +27,7 @@ def established(spec):
     sender, tcp = records(SENDER)[0], parse_tcp(spec)
     connect(sender, tcp, 10**9)
     assert burst(sender, tcp, 0.0) == [0]
-    acknowledge(sender, tcp, 1, 0, 0.1)
+    acknowledge(sender, tcp, 1, 0, 0.0, 0.1)
     return sender, tcp
 
 
@@ -67,7 +67,7 @@ def test_reno_retransmits_on_the_third_duplicate_and_halves():
     assert burst(sender, tcp, 0.1) == list(range(1, 11))
     sent = []
     for segment in range(2, 11):
-        acknowledge(sender, tcp, 1, segment, 0.2)
+        acknowledge(sender, tcp, 1, segment, 0.1, 0.2)
         sent.append(burst(sender, tcp, 0.2))
     assert sent == [[11], [12], [1], [], [], [], [], [13], [14]]
     assert sender.cwnd == sender.ssthresh == 5
@@ -93,7 +93,7 @@ def test_the_scoreboard_counts_what_rfc_6675_defines(steps):
         segment = flying.pop(position % len(flying))
         if not lost:
             arrived.add(segment)
-            acknowledge(sender, tcp, min(set(range(1000)) - arrived), segment, 0.2)
+            acknowledge(sender, tcp, min(set(range(1000)) - arrived), segment, 0.1, 0.2)
         high = sender.high
         fresh = burst(sender, tcp, 0.2)
         holes = set(range(sender.high)) - arrived
@@ -106,6 +106,24 @@ def test_the_scoreboard_counts_what_rfc_6675_defines(steps):
         flying += fresh
         if not flying:
             break
+
+
+@pytest.mark.parametrize(
+    ("rtts", "growths"),
+    [
+        ([0.1] * 6, [2] * 6),
+        ([0.1, 0.1, 0.12, 0.12, 0.1, 0.1], [2, 2, None, 1.25, None, 2]),
+        ([0.1, 0.1] + [0.12] * 7, [2, 2, None, 1.25, 1.25, 1.25, 1.25, 1, 1]),
+    ],
+)
+def test_hystart_slows_down_when_round_trips_grow(rtts, growths):
+    sender, tcp = established("cubic")
+    for rtt, growth in zip(rtts, growths, strict=True):
+        before, flying = sender.cwnd, range(sender.unacked, sender.high) or burst(sender, tcp, 0.1)
+        for segment in flying:
+            acknowledge(sender, tcp, segment + 1, segment, 0.2 - rtt, 0.2)
+            burst(sender, tcp, 0.2)
+        assert growth is None or sender.cwnd / before == pytest.approx(growth, abs=0.05)
 
 
 def test_quantiles_are_good_to_one_percent():

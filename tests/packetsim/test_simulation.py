@@ -102,6 +102,12 @@ def test_a_long_file_is_cut_to_its_busiest_part_with_a_warning(flows):
     assert result.paths[0].rate == pytest.approx(max(result.offered / 0.5 / 2, 1e6))
 
 
+def test_a_window_that_holds_a_files_flows_back_is_pointed_out(flows):
+    [warning] = simulate(flows, paths="10M,10M", delays="100ms", policies="table").warnings
+    assert "20 segments is too small for 1 flow" in warning
+    assert not simulate(flows, delays="100ms", policies="table", tcp="cubic").warnings
+
+
 def test_background_joins_a_files_flows(flows):
     options = {"paths": "10M,10M", "sizes": "fixed:size=10kB", "background": 0.3}
     [outcome] = simulate(flows, policies="table", **options).policies

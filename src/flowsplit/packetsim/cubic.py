@@ -3,6 +3,7 @@
 import numpy as np
 
 from flowsplit.core.arrays import Record
+from flowsplit.packetsim import hystart
 from flowsplit.packetsim.compiling import part
 from flowsplit.packetsim.state import NONE
 from flowsplit.packetsim.tcp import Tcp
@@ -13,11 +14,13 @@ _ALPHA = 3 * (1 - _BETA) / (1 + _BETA)
 
 
 @part
-def grow(sender: Record, tcp: Tcp, outstanding: int, now: float) -> None:
+def grow(sender: Record, tcp: Tcp, outstanding: int, rtt: float, now: float) -> None:
     """One more of the `outstanding` segments has arrived."""
     if sender.cwnd >= 2 * outstanding:  # 5.8: while the window is not used, its clock stops
         if sender.epoch != NONE:
             sender.epoch += now - sender.grown_at
+    elif not sender.cwnd_prior:  # the first slow start
+        hystart.grow(sender, rtt)
     elif sender.cwnd < sender.ssthresh:
         sender.cwnd += 1
     else:

@@ -90,7 +90,7 @@ def _handle_first(net: Net, tcp: Tcp) -> int:
         if control.now >= control.warmup:
             flow.rtt_sum += control.now - event.sent
             flow.rtt_count += 1
-        acknowledge(sender, tcp, event.ack, event.segment, control.now)
+        acknowledge(sender, tcp, event.ack, event.segment, event.sent, control.now)
     elif event.time == flow.alarm:
         flow.alarm = np.inf
         if sender.deadline <= control.now:

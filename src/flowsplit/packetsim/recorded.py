@@ -6,8 +6,8 @@ import numpy as np
 
 from flowsplit.core.hashes import flow_ids
 from flowsplit.core.units import counted, show_percent, show_time
-from flowsplit.packetsim.model import Transfers, make_transfers
-from flowsplit.packetsim.tcp import HEADER, Tcp
+from flowsplit.packetsim.model import Setup, Transfers, make_transfers
+from flowsplit.packetsim.tcp import HEADER, MAX_WINDOW, Tcp
 from flowsplit.traffic.model import Flows, Packets, Traffic
 
 # A flow that lasted this long had time to find its rate, so something else was holding it back.
@@ -53,6 +53,19 @@ def read_recording(traffic: Traffic, tcp: Tcp, duration: float) -> Recording:
     span = float(ends.max())
     rate = 8 * float(transfers.sizes.sum(dtype=np.float64)) / max(span, 1)
     return Recording(transfers, span, rate, tuple(warnings))
+
+
+def window_warnings(transfers: Transfers, setup: Setup) -> list[str]:
+    """Says so if the receiver's window keeps recorded flows below their own rate."""
+    tcp, round_trip = setup.tcp, 2 * max(link.delay for link in setup.links)
+    paced = transfers.rates[np.isfinite(transfers.rates)]
+    held = int(np.count_nonzero(paced * round_trip > 8 * tcp.window * (tcp.segment + HEADER)))
+    if not held or tcp.window == MAX_WINDOW:
+        return []
+    return [
+        f"A window of {tcp.window} segments is too small for {counted(held, 'flow')} of the file "
+        f"on the longest path. For TCP, choose cubic or reno:window={MAX_WINDOW}."
+    ]
 
 
 def _all_flows(traffic: Traffic) -> Flows:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flowsplit.core.arrays import Record
-from flowsplit.packetsim import cubic, reno, sack
+from flowsplit.packetsim import cubic, hystart, reno, sack
 from flowsplit.packetsim.compiling import part
 from flowsplit.packetsim.ring import RING
 from flowsplit.packetsim.state import NONE, record
@@ -40,6 +40,12 @@ SENDER = record(
     w_est=float,
     cwnd_prior=float,
     k=float,
+    round_end=int,  # HyStart++: `high` when this round trip began
+    samples=int,
+    round_rtt=float,  # the least in this round
+    last_round_rtt=float,
+    careful_rounds=int,  # of conservative slow start, this one included; zero outside it
+    baseline=float,  # `round_rtt` when that began
     scoreboard=RING,  # SACK: segments acknowledged beyond `unacked`; empty again when a flow ends
 )
 
@@ -53,6 +59,7 @@ def connect(sender: Record, tcp: Tcp, size: int) -> None:
     sender.cwnd, sender.ssthresh = 1.0, tcp.window
     sender.srtt, sender.rto, sender.deadline, sender.timed = 0.0, _FIRST_RTO, np.inf, NONE
     sender.epoch, sender.w_max, sender.cwnd_prior = NONE, 0.0, 0.0
+    hystart.begin(sender)
 
 
 @part
@@ -74,8 +81,8 @@ def next_segment(sender: Record, tcp: Tcp, now: float) -> tuple[int, bool]:
 
 
 @part
-def acknowledge(sender: Record, tcp: Tcp, ack: int, segment: int, now: float) -> None:
-    """Take the acknowledgement that `segment` caused, which asks for segment `ack`."""
+def acknowledge(sender: Record, tcp: Tcp, ack: int, segment: int, sent: float, now: float) -> None:
+    """Take the acknowledgement of `segment`, `sent` at that time, which asks for segment `ack`."""
     before = sender.unacked
     if NONE < sender.timed < ack:
         _sample(sender, tcp, now - sender.timed_at)
@@ -86,7 +93,7 @@ def acknowledge(sender: Record, tcp: Tcp, ack: int, segment: int, now: float) ->
             cubic.reduce(sender)
             sender.recover, sender.recovering, sender.urgent = sender.high, True, True
         elif not sender.recovering:
-            cubic.grow(sender, tcp, sender.high - before, now)
+            cubic.grow(sender, tcp, sender.high - before, now - sent, now)
     if ack > before:
         sender.deadline = now + sender.rto if ack < sender.high else np.inf
         if before == 0:  # RFC 5681, 3.1: one segment if the SYN had to be sent again

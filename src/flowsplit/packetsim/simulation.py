@@ -20,7 +20,7 @@ from flowsplit.packetsim.capture import Capture
 from flowsplit.packetsim.lineup import default_lineup, lineup
 from flowsplit.packetsim.model import MAX_DURATION, Setup
 from flowsplit.packetsim.outcome import Outcome, run_policy
-from flowsplit.packetsim.recorded import Recording, read_recording
+from flowsplit.packetsim.recorded import Recording, read_recording, window_warnings
 from flowsplit.packetsim.tcp import parse_tcp
 from flowsplit.packetsim.workload import parse_sizes
 from flowsplit.policies.registry import PolicyLike, make_policy
@@ -121,8 +121,10 @@ def simulate(
     setup = Setup(links, targets, kind, seconds, unmeasured, bins, step, seed, hasher)
     offered = 0.0 if recording else load * float(rates[targets > 0].sum())
     workload = scenario.make_workload(name, setup, distribution, offered, others)
+    warnings: list[str] = []
     if recording:
         workload = scenario.with_transfers(workload, recording.transfers, recording.rate)
+        warnings = [*recording.warnings, *window_warnings(recording.transfers, setup)]
     scenario.check_effort(setup, workload)
 
     specs = specs or default_lineup([link.delay for link in links])
@@ -144,7 +146,7 @@ def simulate(
             for label, link, target in zip(named.names, links, targets.tolist(), strict=True)
         ),
         policies=outcomes,
-        warnings=(*(recording.warnings if recording else ()), *_warnings(outcomes, pcap)),
+        warnings=(*warnings, *_warnings(outcomes, pcap)),
     )
 
 

@@ -139,7 +139,7 @@ def _charts(result: Simulation) -> list[Section]:
     outcomes = [outcome for outcome in result.policies if outcome.goodput]
     if not outcomes:
         return []
-    names = [outcome.name for outcome in outcomes]
+    names = _labels([outcome.name for outcome in outcomes])
     rest = [(o.network_goodput - o.goodput) / 1e6 for o in outcomes]
     return [
         Chart(
@@ -171,6 +171,12 @@ def _charts(result: Simulation) -> list[Section]:
         _distribution("Packet delay", "packets", {o.name: o.delays for o in outcomes}, False),
         _distribution("Flow completion", "flows", {o.name: o.completions for o in outcomes}, True),
     ]
+
+
+def _labels(names: Sequence[str]) -> list[str]:
+    """Names short enough to stand under bars: without their options, if they stay distinct."""
+    bare = [name.partition(":")[0] for name in names]
+    return bare if len(set(bare)) == len(bare) else list(names)
 
 
 def _distribution(title: str, of: str, times: dict[str, tuple[float, ...]], log: bool) -> Chart:
