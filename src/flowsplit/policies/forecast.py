@@ -94,7 +94,7 @@ def _score(forecast: Forecast, pinned: bool) -> None:
 
     known = summary.intervals
     summary.intervals, summary.active = known + 1, active
-    # The memories grow slowly, so that the turmoil of a start, when all is fresh, is soon forgotten.
+    # The memories grow slowly, so that the start, when all is fresh, is soon forgotten.
     memory = max((known + 1) / _STARTING_PACE, 1)
     rate = 1 / min(memory, _FIT_MEMORY)
     summary.fresh_with_old += rate * (fresh * (1 - fresh) - summary.fresh_with_old)

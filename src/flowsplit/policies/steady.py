@@ -26,8 +26,8 @@ _CALM_ERROR = 0.009
 _CROWDED_ERROR, _BURSTY_ERROR = 7e-5, 4e-4  # per active bin
 
 # Flows often return after a pause, together with their old company, which earlier moves have
-# spread out. So bins that have been silent for this many times `quiet` are steered first.
-_LONG_QUIET = 8
+# spread out. So bins that have been silent for this many seconds are steered first.
+_LONG_QUIET = 120.0
 
 # Moving a quiet bin disturbs no flow, but it is not worth doing for a crumb.
 _FREE_COST = 0.02
@@ -69,12 +69,12 @@ class Steady(Policy):
         np.greater_equal(view.idle, -np.inf if view.pinned else self.quiet, out=forecast.free)
 
         table, excess = view.table.copy(), self._excess(view, forecast)
+        cost = _cost(forecast)
+        busy_cost = np.inf if self.moves == "idle" or view.pinned else self.price * cost
         if not view.pinned:
-            cost = _cost(forecast)
-            busy_cost = self.price * cost if self.moves == "all" else np.inf
             loads = _without_oversized(view, forecast.shares) if self.repay else forecast.shares
             rebalance(table, loads, forecast.free, excess, busy_cost, _FREE_COST * cost)
-        self._steer_fresh_flows(view, forecast, table, excess)
+        _steer_fresh_flows(view, forecast, table, excess, busy_cost)
         return differences(view.table, table)
 
     def _excess(self, view: View, forecast: Forecast) -> Floats:
@@ -98,31 +98,32 @@ class Steady(Policy):
         self._debt = np.clip(self._debt + surplus, -limit, limit)
         return self._debt / horizon
 
-    def _steer_fresh_flows(
-        self, view: View, forecast: Forecast, table: Ints, excess: Floats
-    ) -> None:
-        """Deal the free bins so that the flows to come leave the least expected squared error.
 
-        If fresh traffic of share u is split by f, that error is |(1-u)excess + u(f - targets)|^2
-        plus a term for flows being whole. It is least when excess - growth*targets + spread*f is
-        level: flows that arrive one at a time all go to one path, and bursts of them are spread.
-        """
-        summary, free = forecast.summary[0], int(np.count_nonzero(forecast.free))
-        if not free:
-            return
-        old = max(summary["fresh_with_old"] * summary["lasting"], 1e-6)
-        growth, spread = summary["fresh_squared"] / old, summary["fresh_pairs"] / old
-        split = np.bincount(table, forecast.free, len(excess)) / free
-        levels = excess - growth * view.targets + spread * split
-        scales = np.ones(len(excess))
-        if self.moves == "all" and not view.pinned:
-            # Large flows get moved anyway, so steering is for the small ones, which add up slowly.
-            # They are of most use on small paths, whose errors change most slowly.
-            np.divide(1 / len(excess), view.targets, out=scales, where=view.targets > 0)
-            levels *= scales
-        loads = np.zeros(len(table)) if view.pinned else forecast.shares
-        for bins in (view.idle >= _LONG_QUIET * self.quiet, forecast.free):
-            steer(table, loads, spread / free, bins, levels, scales)
+def _steer_fresh_flows(
+    view: View, forecast: Forecast, table: Ints, excess: Floats, busy_cost: float
+) -> None:
+    """Deal the free bins so that the flows to come leave the least expected squared error.
+
+    If fresh traffic of share u is split by f, that error is |(1-u)excess + u(f - targets)|^2
+    plus a term for flows being whole. It is least when excess - growth*targets + spread*f is
+    level: flows that arrive one at a time all go to one path, and bursts of them are spread.
+    """
+    summary, free = forecast.summary[0], int(np.count_nonzero(forecast.free))
+    if not free:
+        return
+    old = max(summary["fresh_with_old"] * summary["lasting"], 1e-6)
+    growth, spread = summary["fresh_squared"] / old, summary["fresh_pairs"] / old
+    split = np.bincount(table, forecast.free, len(excess)) / free
+    levels = excess - growth * view.targets + spread * split
+    scales = np.ones(len(excess))
+    if 2 * growth**2 > busy_cost:
+        # A large flow that lands badly is worth moving, so steering is for the small ones. They
+        # add up slowly, and are of most use on small paths, whose errors change most slowly.
+        np.divide(1 / len(excess), view.targets, out=scales, where=view.targets > 0)
+        levels *= scales
+    loads = np.zeros(len(table)) if view.pinned else forecast.shares
+    for bins in (view.idle >= _LONG_QUIET, forecast.free):
+        steer(table, loads, spread / free, bins & forecast.free, levels, scales)
 
 
 def _without_oversized(view: View, loads: Floats) -> Floats:
