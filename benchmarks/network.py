@@ -78,7 +78,7 @@ def large_network():
 
 def papers_run():
     """Files of 450 kB make 700,000 users and 15 million sessions of a demand that DMLB carries."""
-    command = (*FLOWSPLIT, "network", "--demands=hotspot:FR", "--scheme=dmlb:probes=0", "--tcp")
+    command = (*FLOWSPLIT, "network", "--demands=hotspot:FR", "--scheme=dmlb:probes=0", "--users")
     run(*command, "--total=30G", "--duration=20", *QUICKLY)  # compiles
     size = ("--total=5G", "--duration=30") if SMALL else ("--total=55.5G", "--duration=1000")
     cost = run(*command, *size, "--file-size=450kB", *QUICKLY)

@@ -4,6 +4,7 @@ python benchmarks/steady.py [--small] [CAPTURE...]
 """
 
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,6 @@ from flowsplit.core.statistics import estimate
 from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.registry import REASSIGNMENTS, make_policy
 from flowsplit.studies.comparison import compare
-from flowsplit.studies.parallel import run_all
 
 SMALL = "--small" in sys.argv
 SECONDS, SEEDS = (500, range(100, 102)) if SMALL else (40_000, range(100, 110))
@@ -33,7 +33,8 @@ def simulate(job):
 
 def model():
     for bins in PRICES:
-        runs = run_all(simulate, [(bins, seed) for seed in SEEDS], lambda done: None)
+        with ProcessPoolExecutor() as pool:
+            runs = list(pool.map(simulate, [(bins, seed) for seed in SEEDS]))
         for outcomes in zip(*runs, strict=True):
             error = estimate(outcome.inaccuracy for outcome in outcomes)
             rate = estimate(outcome.reassignment_rate for outcome in outcomes).mean

@@ -11,14 +11,30 @@ from flowsplit.core.specs import load
 if TYPE_CHECKING:
     from flowsplit.core.errors import InputError as InputError
     from flowsplit.core.results import Result as Result
+    from flowsplit.live.daemon import run_router as run_router
+    from flowsplit.live.lab.experiment import run_lab as run_lab
+    from flowsplit.live.status import router_status as router_status
+    from flowsplit.multihome.assignment import assign_hosts as assign_hosts
+    from flowsplit.network.analysis import route_network as route_network
+    from flowsplit.network.dimensioning import dimension as dimension
+    from flowsplit.packetsim.simulation import simulate as simulate
     from flowsplit.policies.base import Policy as Policy
     from flowsplit.policies.base import View as View
     from flowsplit.studies.comparison import compare as compare
     from flowsplit.studies.reproduction import reproduce as reproduce
+    from flowsplit.studies.sweeps.runner import sweep as sweep
 
 _HOMES = {
     "compare": "studies.comparison",
+    "simulate": "packetsim.simulation",
+    "route_network": "network.analysis",
+    "dimension": "network.dimensioning",
+    "assign_hosts": "multihome.assignment",
+    "sweep": "studies.sweeps.runner",
     "reproduce": "studies.reproduction",
+    "run_router": "live.daemon",
+    "router_status": "live.status",
+    "run_lab": "live.lab.experiment",
     "Policy": "policies.base",
     "View": "policies.base",
     "Result": "core.results",

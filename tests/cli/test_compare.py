@@ -57,7 +57,7 @@ def test_hashing_by_source_keeps_a_hosts_flows_together(cli, tmp_path):
         (["--trials", "0"], "trials"),
         (["--hash", "md5"], "jhash, crc16, crc32"),
         (["--policy", "packet"], "needs packets"),
-        (["--model", "poisson"], "FILE does not apply"),
+        (["--model", "poisson"], "both a file and a model"),
         (["--outage", "path9=1-2"], "unknown path"),
         (["--paths", "1", "--outage", "path1=1-2"], "no path is up"),
         (["--report", "/no/such/place.html"], "no directory"),

@@ -105,8 +105,11 @@ def test_a_lower_gain_calms_the_oscillation_from_stale_figures():
 
 
 def test_options_without_effect_and_short_inputs_are_pointed_out(office):
-    warnings = " ".join(office(hosts=9, cost_variation=1, inside=()).warnings)
-    for words in ("--hosts was not", "--cost-variation was not", "only 4 periods", "10.0.0.0/8"):
+    for option, words in (("hosts", "--hosts needs"), ("cost_variation", "--cost-variation needs")):
+        with pytest.raises(InputError, match=words):
+            office(**{option: 1})
+    warnings = " ".join(office(inside=()).warnings)
+    for words in ("only 4 periods", "10.0.0.0/8"):
         assert words in warnings
 
 

@@ -33,7 +33,7 @@ def test_shortest_paths_need_each_links_peak_over_scenarios_and_failures():
     (plan,) = dimension(RING, **options).schemes
     assert [link.capacity for link in plan.links] == [3e9, 2e9, 1e9]
     assert (plan.cost, plan.max_utilisation, plan.verified) == (6, pytest.approx(0.85), True)
-    (plan,) = dimension(RING, failures=True, **options).schemes
+    (plan,) = dimension(RING, survive_failures=True, **options).schemes
     assert [link.capacity for link in plan.links] == [3e9, 3e9, 3e9]
 
 
@@ -58,7 +58,7 @@ def test_verification_undoes_a_cut_that_does_not_hold():
 
 def test_a_cut_network_and_a_spent_effort_are_reported():
     topology = network("AB", "BC", "CA", "CD")
-    result = dimension(topology, demands="uniform", total="60G", failures=True, effort=1)
+    result = dimension(topology, demands="uniform", total="60G", survive_failures=True, effort=1)
     assert "C-D" in result.warnings[0] and "--effort" in result.warnings[1]
     assert result.cases == 5 and all(plan.verified for plan in result.schemes)
 

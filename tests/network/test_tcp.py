@@ -121,7 +121,7 @@ def test_dmlb_under_tcp_removes_the_loss_of_shortest_paths():
     topology = network("AD", "AB", "BD")
     matrix = demand(topology, AD=1.3e9, BA=0.3e9)
     schemes = ["shortest", "ecmp", "dmlb:probes=0", "optimal"]
-    result = route_network(topology, demands=matrix, schemes=schemes, failures=0, tcp=True)
+    result = route_network(topology, demands=matrix, schemes=schemes, failures=0, users=True)
     single, _, adaptive, optimal = result.schemes
     assert single.loss > 0.01 > 1e-4 > adaptive.loss
     assert adaptive.goodput == pytest.approx(1.6e9, rel=0.03)

@@ -50,14 +50,14 @@ def test_the_seed_decides_and_every_policy_gets_the_same_flows():
 @pytest.mark.parametrize("paths", ["4", "1,3", "20M,60M,0"])
 def test_the_load_follows_the_capacity(paths):
     result = simulate(paths=paths, policies="thr", sizes="fixed:size=20kB", load=0.4, duration=6)
-    capacity, [outcome] = sum(path.rate for path in result.paths), result.policies
+    capacity, [outcome] = sum(path.capacity for path in result.paths), result.policies
     assert result.rates_assumed == (paths != "20M,60M,0")
     assert outcome.goodput == pytest.approx(0.4 * capacity, rel=0.1)
     assert outcome.network_goodput == pytest.approx(0.6 * capacity, rel=0.1)
 
 
 def test_weights_background_and_buffer_are_per_path():
-    options = SMALL | {"paths": "a=10M,b=20M", "weights": "b=0,a=1", "background": "0,0.5"}
+    options = SMALL | {"paths": "a=10M,b=20M", "targets": "b=0,a=1", "background": "0,0.5"}
     result = simulate(policies="packet", buffer="104ms", load=0.1, **options)
     assert result.policies[0].shares == (1, 0)
     assert result.policies[0].utilisation == pytest.approx((0.1, 0.52), abs=0.15)
@@ -99,7 +99,7 @@ def test_a_long_file_is_cut_to_its_busiest_part_with_a_warning(flows):
     result = simulate(flows, paths=2, policies="table", duration=2.5, load=0.5)
     assert "in which most flows start" in result.warnings[0]
     assert result.offered == pytest.approx(8 * (50e3 + 250e3 + 10e3) / 2.5)
-    assert result.paths[0].rate == pytest.approx(max(result.offered / 0.5 / 2, 1e6))
+    assert result.paths[0].capacity == pytest.approx(max(result.offered / 0.5 / 2, 1e6))
 
 
 def test_a_window_that_holds_a_files_flows_back_is_pointed_out(flows):
@@ -175,14 +175,14 @@ def test_a_run_without_traffic_says_so(cli, tmp_path):
         ("--buffer 1.5", "Give packets (220)"),
         ("--delays 1ms,2ms", "2 delays for 8 paths"),
         ("--delays 20", "delay in seconds is 20"),
-        ("--weights 1,2", "2 weights for 8 paths"),
-        ("--paths 1M,0 --weights 0,1", "rate in bit/s is 0"),
-        ("--paths 1M,0 --background 0.1 --weights 1,1", "rate in bit/s is 0"),
+        ("--targets 1,2", "2 targets for 8 paths"),
+        ("--paths 1M,0 --targets 0,1", "rate in bit/s is 0"),
+        ("--paths 1M,0 --background 0.1 --targets 1,1", "rate in bit/s is 0"),
         ("--duration 0", "duration in seconds is 0"),
         ("--warmup 30", "leaves nothing"),
         ("--interval 1ms --duration 1h", "more than 1,000,000 intervals"),
         ("--paths 400G,400G", "Shorten the duration"),
-        ("--src 10.0.0.0/8", "apply to a file"),
+        ("--src 10.0.0.0/8", "needs a traffic file"),
         ("--pcap /no/such/place.pcap", "no directory"),
         ("missing.csv", "missing.csv"),
         ("missing.csv --paths 1G --load 0.5", "already fix the load"),

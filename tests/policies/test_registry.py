@@ -1,7 +1,7 @@
 import pytest
 
 from flowsplit.core.errors import InputError
-from flowsplit.policies.registry import make_policy, policy_list, policy_name
+from flowsplit.policies.registry import make_policy, named_policies
 
 MINE = """
 from flowsplit.policies.base import Policy
@@ -18,7 +18,8 @@ def test_options_take_units_and_any_table_policy_takes_bins():
 
 
 def test_names_are_made_canonical_and_repeats_dropped():
-    assert [policy_name(spec) for spec in policy_list(["MBD-", "mbd-/adbr"])] == ["mbd-/adbr"]
+    assert list(named_policies(["MBD-", "mbd-/adbr"])) == ["mbd-/adbr"]
+    assert list(named_policies([make_policy("thr"), make_policy("thr")])) == ["Thr", "Thr (2)"]
 
 
 @pytest.mark.parametrize(

@@ -8,12 +8,16 @@ from flowsplit.cli.options import (
     BinsOption,
     ColumnOption,
     DelaysOption,
+    DstOption,
+    FieldsOption,
+    HashOption,
     JsonOption,
     PathsOption,
     PolicyOption,
     ReportOption,
     SamplingOption,
     SeedOption,
+    SrcOption,
 )
 from flowsplit.cli.output import present
 from flowsplit.core.limits import DEFAULT_BINS
@@ -47,13 +51,8 @@ def compare(
     trials: Annotated[
         int, Option("--trials", metavar="N", help="Repeat with N hash seeds and show the spread.")
     ] = 1,
-    hash_name: Annotated[
-        str, Option("--hash", metavar="NAME", help="jhash (as in nftables), crc16 or crc32.")
-    ] = "jhash",
-    fields: Annotated[
-        str,
-        Option("--fields", metavar="NAME", help="Hash the 5-tuple, 4-tuple, addresses or source."),
-    ] = "5-tuple",
+    hash_name: HashOption = "jhash",
+    fields: FieldsOption = "5-tuple",
     delays: DelaysOption = None,
     outage: Annotated[
         list[str] | None,
@@ -63,14 +62,8 @@ def compare(
             help="Fail a path for a while, such as lte=10s-30s. Repeatable.",
         ),
     ] = None,
-    src: Annotated[
-        list[str] | None,
-        Option("--src", metavar="PREFIX", help="Keep only traffic from here. Repeatable."),
-    ] = None,
-    dst: Annotated[
-        list[str] | None,
-        Option("--dst", metavar="PREFIX", help="Keep only traffic to here. Repeatable."),
-    ] = None,
+    src: SrcOption = None,
+    dst: DstOption = None,
     column: ColumnOption = None,
     sampling: SamplingOption = None,
     as_json: JsonOption = False,

@@ -32,8 +32,8 @@ def dimension(
             help="A size that links are built from. Repeatable. Default: 1G=1,10G=4,100G=16.",
         ),
     ] = None,
-    failures: Annotated[
-        bool, Option("--failures", help="Also survive the failure of any one link.")
+    survive_failures: Annotated[
+        bool, Option("--survive-failures", help="Also with any one link down.")
     ] = False,
     utilisation: Annotated[
         float, Option(metavar="FRACTION", help="The most that a link may be used.")
@@ -71,7 +71,7 @@ def dimension(
             demands=demands,
             total=total,
             modules=modules,
-            failures=failures,
+            survive_failures=survive_failures,
             utilisation=utilisation,
             schemes=schemes,
             effort=effort,

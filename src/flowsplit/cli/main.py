@@ -5,7 +5,6 @@ Command modules import their engines inside the function, so that `--help` stays
 
 import logging
 import sys
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -61,8 +60,7 @@ def build_app(commands: tuple[str, ...] = COMMANDS) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     for name in commands:
-        if find_spec(f"flowsplit.cli.{name}"):
-            app.command(name)(load(f"flowsplit.cli.{name}:{name}"))
+        app.command(name)(load(f"flowsplit.cli.{name}:{name}"))
     return app
 
 

@@ -43,14 +43,16 @@ def network(
         str,
         Option(metavar="WHICH", help="Single failures to try: auto, all, none or the busiest N."),
     ] = "auto",
-    tcp: Annotated[
-        bool, Option("--tcp", help="Also simulate TCP users: loss, goodput, fairness, round trip.")
+    users: Annotated[
+        bool, Option("--users", help="Also simulate TCP users: loss, goodput, fairness, delay.")
     ] = False,
-    access: Annotated[str, Option(metavar="RATE", help="With --tcp: each user's line.")] = "2M",
+    line_rate: Annotated[
+        str, Option(metavar="RATE", help="With --users: each user's line.")
+    ] = "2M",
     file_size: Annotated[
-        str, Option(metavar="SIZE", help="With --tcp: the mean download.")
+        str, Option(metavar="SIZE", help="With --users: the mean download.")
     ] = "700kB",
-    duration: Annotated[str, Option(metavar="TIME", help="With --tcp: time simulated.")] = "400s",
+    duration: Annotated[str, Option(metavar="TIME", help="With --users: time simulated.")] = "400s",
     seed: SeedOption = 0,
     as_json: JsonOption = False,
     report: ReportOption = None,
@@ -74,8 +76,8 @@ def network(
             schemes=schemes,
             fail=fail or (),
             failures=failures,
-            tcp=tcp,
-            access=access,
+            users=users,
+            line_rate=line_rate,
             file_size=file_size,
             duration=duration,
             seed=seed,

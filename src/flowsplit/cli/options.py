@@ -32,6 +32,20 @@ IntervalOption = Annotated[
 SeedOption = Annotated[
     int, Option("--seed", metavar="N", help="The same seed gives the same result.")
 ]
+HashOption = Annotated[
+    str, Option("--hash", metavar="NAME", help="jhash (as in nftables), crc16 or crc32.")
+]
+FieldsOption = Annotated[
+    str, Option("--fields", metavar="NAME", help="Hash the 5-tuple, 4-tuple, addresses or source.")
+]
+SrcOption = Annotated[
+    list[str] | None,
+    Option("--src", metavar="PREFIX", help="Keep only traffic from here. Repeatable."),
+]
+DstOption = Annotated[
+    list[str] | None,
+    Option("--dst", metavar="PREFIX", help="Keep only traffic to here. Repeatable."),
+]
 ColumnOption = Annotated[
     list[str] | None,
     Option(

@@ -9,6 +9,9 @@ from flowsplit.cli.options import (
     BinsOption,
     ColumnOption,
     DelaysOption,
+    DstOption,
+    FieldsOption,
+    HashOption,
     IntervalOption,
     JsonOption,
     PathsOption,
@@ -16,6 +19,7 @@ from flowsplit.cli.options import (
     ReportOption,
     SamplingOption,
     SeedOption,
+    SrcOption,
 )
 from flowsplit.cli.output import present
 from flowsplit.core.limits import DEFAULT_BINS
@@ -32,7 +36,7 @@ def simulate(
     buffer: Annotated[
         str, Option(metavar="SIZE", help="Each path's buffer, in packets or as a time (40ms).")
     ] = "220",
-    weights: Annotated[
+    targets: Annotated[
         str | None,
         Option(metavar="LIST", help="Shares to aim at, such as 2,1,0. Default: by capacity."),
     ] = None,
@@ -68,19 +72,11 @@ def simulate(
     ] = None,
     bins: BinsOption = DEFAULT_BINS,
     interval: IntervalOption = "80ms",
-    hash_name: Annotated[
-        str, Option("--hash", metavar="NAME", help="jhash, crc16 or crc32.")
-    ] = "jhash",
-    fields: Annotated[
-        str, Option(metavar="NAME", help="5-tuple, 4-tuple, addresses or source.")
-    ] = "5-tuple",
+    hash_name: HashOption = "jhash",
+    fields: FieldsOption = "5-tuple",
     seed: SeedOption = 0,
-    src: Annotated[
-        list[str] | None, Option(metavar="PREFIX", help="Keep only flows from here.")
-    ] = None,
-    dst: Annotated[
-        list[str] | None, Option(metavar="PREFIX", help="Keep only flows to here.")
-    ] = None,
+    src: SrcOption = None,
+    dst: DstOption = None,
     column: ColumnOption = None,
     sampling: SamplingOption = None,
     pcap: Annotated[
@@ -91,8 +87,6 @@ def simulate(
     report: ReportOption = None,
 ) -> None:
     """Show what each policy does to TCP: reordering, delay and goodput.
-
-    The policy `single` is the baseline of using one path only.
 
     \b
     Example:
@@ -108,7 +102,7 @@ def simulate(
             policies=policy,
             delays=delays,
             buffer=buffer,
-            weights=weights,
+            targets=targets,
             tcp=tcp,
             sizes=sizes,
             load=load,

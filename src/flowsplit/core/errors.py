@@ -38,3 +38,10 @@ def within(name: str, value: float, low: float, high: float) -> None:
     if not low <= value <= high:
         span = f"at least {low:,.12g}" if high == float("inf") else f"{low:,.12g} to {high:,.12g}"
         raise InputError(f"{name} is {value}", fix=f"Give {span}.")
+
+
+def refuse_unused(needed: str, **options: object) -> None:
+    """Refuse any of these `options` that was given: without what is `needed`, it does nothing."""
+    for name, value in options.items():
+        if value:
+            raise InputError(f"--{name.replace('_', '-')} needs {needed}", fix="Leave it out.")

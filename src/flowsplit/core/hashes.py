@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowsplit.core.arrays import Ints, Record, Records, Words
-from flowsplit.core.errors import unknown, within
+from flowsplit.core.errors import unknown
 from flowsplit.core.jit import inline, kernel
-from flowsplit.core.limits import MAX_SEED
+from flowsplit.core.limits import check_seed
 
 HASHES = ("jhash", "crc16", "crc32")
 FIELDS = ("5-tuple", "4-tuple", "addresses", "source")
@@ -53,7 +53,7 @@ class Hasher:
             raise unknown("hash", self.name, HASHES)
         if self.fields not in FIELDS:
             raise unknown("choice of fields", self.fields, FIELDS)
-        within("the seed", self.seed, 0, MAX_SEED)
+        check_seed(self.seed)
 
     def hashes(self, keys: Records) -> Words:
         return _hash_keys(keys, HASHES.index(self.name), FIELDS.index(self.fields), self.seed)

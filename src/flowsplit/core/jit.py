@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -23,6 +24,23 @@ def kernel(function: F) -> F:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the install nor the user's cache directory is writable
         return cast(F, numba.njit(**options)(function))
+
+
+def bare_kernel(function: F) -> F:
+    """A kernel that makes no arrays, and so need not count references to those that it passes on.
+
+    The counting can take longer than all the rest of a loop that calls small functions.
+    """
+    compiled: Any = kernel(function)
+    if compiled is not function:  # as it is when NUMBA_DISABLE_JIT is set
+        compiled.targetoptions["_nrt"] = False
+    return cast(F, compiled)
+
+
+def part(function: F) -> F:
+    """A piece of a `bare_kernel`, merged into it. Called from Python, it runs as plain Python."""
+    options = {"_nrt": False, "forceinline": True, "no_cfunc_wrapper": True}
+    return cast(F, register_jitable(error_model="numpy", **options)(function))
 
 
 def inline(function: F) -> F:

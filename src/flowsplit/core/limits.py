@@ -1,5 +1,7 @@
 """Limits and defaults that several engines share. Importing this costs nothing."""
 
+from flowsplit.core.errors import within
+
 MAX_BINS = 1 << 20  # a bin can be a host, and large sites have 100,000 of them
 MAX_PATHS = 256
 MAX_SEED = (1 << 32) - 1  # the width of the nftables jhash seed
@@ -11,3 +13,11 @@ DEFAULT_INTERVAL = 1.0
 
 # A flow that is silent for this many seconds has ended: NetFlow's usual inactive timeout.
 FLOW_TIMEOUT = 15.0
+
+
+def check_seed(seed: int) -> None:
+    within("the seed", seed, 0, MAX_SEED)
+
+
+def check_interval(seconds: float) -> None:
+    within("the interval in seconds", seconds, MIN_INTERVAL, MAX_INTERVAL)

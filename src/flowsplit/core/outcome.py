@@ -17,6 +17,11 @@ class Histograms:
     share_step: float
     shares: Floats  # one row per path
 
+    @property
+    def share_values(self) -> Floats:
+        """The share that each column of `shares` stands for."""
+        return np.arange(self.shares.shape[1], dtype=np.float64) * self.share_step
+
     def exceedance(self) -> tuple[Floats, Floats]:
         """Inaccuracies, and the fraction of the time spent above each."""
         steps = np.arange(len(self.inaccuracy), dtype=np.float64)

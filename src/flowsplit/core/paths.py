@@ -35,6 +35,13 @@ class Paths:
     def capacities(self) -> Floats | None:
         return np.array(self.weights) if self.have_capacity else None
 
+    def tolist(self) -> list[dict[str, object]]:
+        """The paths as they appear in JSON."""
+        return [
+            {"name": name, "target": target, "capacity": weight if self.have_capacity else None}
+            for name, target, weight in zip(self.names, self.targets, self.weights, strict=True)
+        ]
+
     def index(self, name: str) -> int:
         if name not in self.names:
             raise unknown("path", name, self.names)

@@ -13,12 +13,25 @@ SCHEMA = 1
 # `field(metadata=PLOT_ONLY)` keeps bulky series, which only reports draw, out of the JSON.
 PLOT_ONLY = {"json": False}
 
+# `field(metadata=INLINE)` puts a dataclass's fields beside its owner's in the JSON.
+INLINE = {"inline": True}
+
 # Long work calls this now and then with the fraction that is done.
 Progress: TypeAlias = Callable[[float], None]
 
 
 def no_progress(done: float) -> None:
     """The `Progress` of a caller that does not care."""
+
+
+def part_of(progress: Progress, start: float, width: float) -> Progress:
+    """The progress of one stage of some larger work."""
+    return lambda done: progress(start + width * done)
+
+
+def one_of(progress: Progress, number: int, count: int) -> Progress:
+    """The progress of stage `number`, from zero, of `count` equal ones."""
+    return part_of(progress, number / count, 1 / count)
 
 
 class Result:
@@ -47,15 +60,19 @@ class Result:
 
 def plain(value: Any) -> Any:
     """`value` in JSON's types. Infinities and NaN, which JSON lacks, become None."""
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
     if dataclasses.is_dataclass(value):
-        fields = [f for f in dataclasses.fields(value) if f.metadata.get("json", True)]
-        return {field.name: plain(getattr(value, field.name)) for field in fields}
+        document: dict[str, Any] = {}
+        for field in dataclasses.fields(value):
+            if field.metadata != PLOT_ONLY:
+                item = plain(getattr(value, field.name))
+                document |= item if field.metadata == INLINE else {field.name: item}
+        return document
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    if hasattr(value, "tolist"):
-        return plain(value.tolist())
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value

@@ -10,6 +10,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL
 from flowsplit.core.paths import Paths
+from flowsplit.core.specs import listed
 from flowsplit.core.units import parse_time
 
 
@@ -51,7 +52,7 @@ class Router:
 def parse_outages(specs: str | Sequence[str], paths: Paths) -> tuple[Outage, ...]:
     """Outages from `lte=10s-30s`, or `lte=10s-` for one that lasts to the end."""
     outages = []
-    for spec in [specs] if isinstance(specs, str) else specs:
+    for spec in listed(specs):
         name, equals, span = spec.rpartition("=")
         start, dash, end = span.partition("-")
         if not (equals and dash):

@@ -5,7 +5,7 @@ import inspect
 import math
 import types
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, TypeVar
 
 from flowsplit.core.errors import InputError, unknown
@@ -32,6 +32,18 @@ def split_spec(spec: str) -> tuple[str, dict[str, str]]:
             )
         options[key] = value
     return name.strip(), options
+
+
+def join_spec(name: str, options: Mapping[str, object]) -> str:
+    pairs = ",".join(f"{key}={value}" for key, value in options.items())
+    return f"{name}:{pairs}" if pairs else name
+
+
+def listed(items: Any) -> list[Any]:
+    """The values of a repeatable option, which callers may also give as one value or as None."""
+    if items is None:
+        return []
+    return list(items) if isinstance(items, Sequence) and not isinstance(items, str) else [items]
 
 
 def load(reference: str) -> Any:

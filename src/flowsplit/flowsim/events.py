@@ -34,7 +34,7 @@ def blocks(model: Poisson, hasher: Hasher, end: float) -> Iterator[tuple[Events,
 
     new = arrivals(np.zeros(rng.poisson(model.erlangs)))
     lifetimes = model.draw_remainders(len(new.times), rng)
-    pending = Events(*(column[:0] for column in new))
+    pending = arrivals(np.zeros(0))
     size = max(_BLOCK_FLOWS, round(model.erlangs))
     start = horizon = 0.0
     while True:

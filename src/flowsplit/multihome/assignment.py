@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from flowsplit.core.errors import within
-from flowsplit.core.limits import MAX_INTERVAL, MAX_SEED, MIN_INTERVAL
+from flowsplit.core.errors import refuse_unused, within
+from flowsplit.core.limits import check_interval, check_seed
 from flowsplit.core.paths import Paths, PathsLike, parse_paths
 from flowsplit.core.results import Progress, no_progress
 from flowsplit.core.units import counted, parse_time
@@ -22,7 +22,7 @@ from flowsplit.multihome.result import (
     outcome,
 )
 from flowsplit.multihome.site import Placements, lay_out
-from flowsplit.policies.registry import PolicyLike, policy_list
+from flowsplit.policies.registry import PolicyLike, named_policies
 from flowsplit.topology.generators import random_topology
 from flowsplit.topology.graph import Topology
 from flowsplit.topology.reader import TopologyLike, read_topology
@@ -68,16 +68,16 @@ def assign_hosts(
     fraction `bandwidth_variation` of it, and link weights rise by up to `cost_variation`.
     """
     uplinks, period, delay = parse_paths(paths), parse_time(interval), parse_time(stale)
-    specs = policy_list(policies or DEFAULT_POLICIES)
-    _check(specs, period, seed, bandwidth_variation, cost_variation)
+    specs = named_policies(policies or DEFAULT_POLICIES)
+    _check(list(specs.values()), period, seed, bandwidth_variation, cost_variation)
     for_traffic, for_site, for_bandwidth, for_costs = np.random.default_rng(seed).spawn(4)
     network, notes = _network(topology, source is None, seed)
 
     if source is None:
-        notes += _ignored("a traffic file", inside=inside, column=columns, sampling=sampling)
+        refuse_unused("a traffic file", inside=inside, column=columns, sampling=sampling)
         inbound, tally = _synthetic(hosts, periods, uplinks, period, for_traffic), Tally()
     else:
-        notes += _ignored("synthetic traffic", hosts=hosts, periods=periods)
+        refuse_unused("synthetic traffic", hosts=hosts, periods=periods)
         prefixes = parse_prefixes(inside or PRIVATE)
         traffic = open_traffic(source, columns=columns, sampling=sampling)
         inbound, tally = _measured(traffic, prefixes, period, progress), traffic.tally
@@ -85,7 +85,7 @@ def assign_hosts(
 
     site = None
     if network is None:
-        notes += _ignored("a topology", egress=egress, access=access, cost_variation=cost_variation)
+        refuse_unused("a topology", egress=egress, access=access, cost_variation=cost_variation)
     else:
         site, assumed = lay_out(network, uplinks, inbound.keys, egress, access, for_site)
         notes += [] if topology is None else assumed
@@ -96,7 +96,8 @@ def assign_hosts(
     controls: list[Control] = []
     for done, now in enumerate(timeline, 1):
         controls = controls or [
-            Control(spec, now, interval=period, stale=delay, seed=seed) for spec in specs
+            Control(spec, now, name=name, interval=period, stale=delay, seed=seed)
+            for name, spec in specs.items()
         ]
         for control in controls:
             control.run(now)
@@ -120,17 +121,12 @@ def _check(
     specs: Sequence[PolicyLike], interval: float, seed: int, bandwidth: float, cost: float
 ) -> None:
     """Refuse what can be refused before a long file is read."""
-    within("the interval in seconds", interval, MIN_INTERVAL, MAX_INTERVAL)
-    within("the seed", seed, 0, MAX_SEED)
+    check_interval(interval)
+    check_seed(seed)
     within("the bandwidth variation", bandwidth, 0, 0.99)
     within("the cost variation", cost, 0, 1000)
     for spec in specs:
         host_policy(spec)
-
-
-def _ignored(needed: str, **options: object) -> list[str]:
-    given = (name.replace("_", "-") for name, value in options.items() if value)
-    return [f"--{name} was not used: it needs {needed}." for name in given]
 
 
 def _network(

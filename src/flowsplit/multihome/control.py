@@ -47,9 +47,16 @@ class Control:
     """
 
     def __init__(
-        self, spec: PolicyLike, first: Period, *, interval: float, stale: float = 0.0, seed: int = 0
+        self,
+        spec: PolicyLike,
+        first: Period,
+        *,
+        name: str = "",
+        interval: float,
+        stale: float = 0.0,
+        seed: int = 0,
     ) -> None:
-        self.name, hosts = policy_name(spec), len(first.rates)
+        self.name, hosts = name or policy_name(spec), len(first.rates)
         policy = host_policy(spec)
         policy.bins = hosts
         self._balancer = Balancer(policy, first.available, bins=hosts, interval=interval, seed=seed)

@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.errors import InputError
 from flowsplit.core.paths import Paths
+from flowsplit.core.specs import listed
 from flowsplit.core.units import counted
 from flowsplit.topology.graph import Topology
 from flowsplit.traffic.prefixes import matches, parse_prefixes
@@ -69,8 +70,7 @@ def lay_out(
 def _pairs(placements: Placements) -> list[tuple[str, str]]:
     if isinstance(placements, Mapping):
         return list(placements.items())
-    listed = [placements] if isinstance(placements, str) else placements
-    parts = (item.rpartition("=") for text in listed for item in text.split(","))
+    parts = (item.rpartition("=") for text in listed(placements) for item in text.split(","))
     return [(key.strip(), node.strip()) for key, _, node in parts]
 
 

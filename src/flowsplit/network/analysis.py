@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from flowsplit.core.arrays import Floats
-from flowsplit.core.errors import within
-from flowsplit.core.limits import MAX_SEED
-from flowsplit.core.results import Progress, no_progress
+from flowsplit.core.limits import check_seed
+from flowsplit.core.results import Progress, no_progress, one_of, part_of
+from flowsplit.core.specs import listed
 from flowsplit.network.failures import (
     Failure,
     busiest_circuits,
@@ -16,7 +16,7 @@ from flowsplit.network.failures import (
     try_failures,
 )
 from flowsplit.network.offer import Offer
-from flowsplit.network.registry import SCHEMES, listed, make_scheme, scheme_kind, scheme_name
+from flowsplit.network.registry import SCHEMES, make_scheme, scheme_kind, scheme_name
 from flowsplit.network.results import (
     Experience,
     LinkLoad,
@@ -29,7 +29,6 @@ from flowsplit.network.scheme import (
     Routing,
     Scheme,
     TooLargeError,
-    part_of,
     peak,
     routing_size,
 )
@@ -53,8 +52,8 @@ def route_network(
     schemes: str | Sequence[str] | None = None,
     fail: str | Sequence[str] = (),
     failures: str | int = "auto",
-    tcp: bool = False,
-    access: str | float = "2M",
+    users: bool = False,
+    line_rate: str | float = "2M",
     file_size: str | float = "700kB",
     duration: str | float = "400s",
     seed: int = 0,
@@ -65,20 +64,20 @@ def route_network(
     `demands` is `uniform`, `gravity`, `hotspot:NODE`, a file or a matrix, and `total` rescales it.
     `capacity` serves links that have none; `weights` is `hops`, `capacity` or `delay`. Links named
     `A-B` in `fail` are down. `failures` (`auto`, `all`, `none` or a count) chooses the single
-    failures to try. With `tcp`, users behind `access` links download files of mean `file_size`
-    for `duration`, which adds loss, goodput, fairness and round-trip time.
+    failures to try. With `users`, TCP users on lines of `line_rate` download files of mean
+    `file_size` for `duration`, which adds loss, goodput, fairness and round-trip time.
     """
-    within("the seed", seed, 0, MAX_SEED)
+    check_seed(seed)
     count = parse_failures(failures)
-    users = _users(access, file_size, duration) if tcp else None
+    population = _users(line_rate, file_size, duration) if users else None
     named = {scheme_name(spec): make_scheme(spec) for spec in listed(schemes)}
     whole = read_topology(topology, capacity=capacity, weights=weights)
     network = without_links(whole, listed(fail))
     offer = Offer(network, demands, total, whole)
-    study = _Analysis(network, offer, count, users, seed)
+    study = _Analysis(network, offer, count, population, seed)
     chosen = named or study.default_schemes()
     results = tuple(
-        study.examine(name, scheme, part_of(progress, n / len(chosen), 1 / len(chosen)))
+        study.examine(name, scheme, one_of(progress, n, len(chosen)))
         for n, (name, scheme) in enumerate(chosen.items())
     )
     described = NetworkInput(

@@ -7,16 +7,16 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.errors import InputError, within
-from flowsplit.core.limits import MAX_SEED
-from flowsplit.core.results import PLOT_ONLY, Progress, Result, no_progress
-from flowsplit.core.specs import split_spec
+from flowsplit.core.limits import check_seed
+from flowsplit.core.results import PLOT_ONLY, Progress, Result, no_progress, one_of, part_of
+from flowsplit.core.specs import listed, split_spec
 from flowsplit.core.units import counted, show_rate
 from flowsplit.network.dmlb.scheme import Dmlb
 from flowsplit.network.downsizing import Bench, Case, Downsizing, circuit_loads
 from flowsplit.network.modules import USUAL_MODULES, Bundle, ModulesLike, ladder, parse_modules
 from flowsplit.network.offer import Offer
-from flowsplit.network.registry import listed, make_scheme, scheme_kind, scheme_name
-from flowsplit.network.scheme import FULL, Scheme, part_of
+from flowsplit.network.registry import make_scheme, scheme_kind, scheme_name
+from flowsplit.network.scheme import FULL, Scheme
 from flowsplit.network.shortest import Shortest, reachable
 from flowsplit.topology.demands import DemandsLike
 from flowsplit.topology.graph import Topology
@@ -77,7 +77,7 @@ def dimension(
     demands: DemandsLike | Sequence[DemandsLike] = None,
     total: str | float | None = None,
     modules: ModulesLike | None = None,
-    failures: bool = False,
+    survive_failures: bool = False,
     utilisation: float = 0.9,
     schemes: str | Sequence[str] | None = None,
     effort: int | None = None,
@@ -88,25 +88,24 @@ def dimension(
 ) -> Dimensioning:
     """Size every link from `modules` (`10G=4`) so that each scenario stays within `utilisation`.
 
-    Each of `demands`, and each snapshot of a series, is a scenario; with `failures` it must also
-    survive the loss of any one link. `shortest` is always planned, as the yardstick. DMLB's search
-    stops after `effort` simulations. The other arguments are those of `route_network`.
+    Each of `demands`, and each snapshot of a series, is a scenario; with `survive_failures` it
+    must also fit with any one link down. `shortest` is always planned, as the yardstick. DMLB's
+    search stops after `effort` simulations. The other arguments are those of `route_network`.
     """
-    within("the seed", seed, 0, MAX_SEED)
+    check_seed(seed)
     within("the utilisation", utilisation, 0.01, 1)
     within("the effort", 1 if effort is None else effort, 1, 1e7)
     prices = parse_modules(modules or USUAL_MODULES)
     chosen = _schemes(schemes)
     network = read_topology(topology, capacity=capacity, weights=weights)
-    sources = (
-        demands if isinstance(demands, Sequence) and not isinstance(demands, str) else [demands]
-    )
-    offers = [Offer(network, source, total, network) for source in sources or [None]]
+    offers = [Offer(network, source, total, network) for source in listed(demands) or [None]]
     scenarios = [matrix for offer in offers for matrix in offer.matrices]
-    planner = _Planner(network, _cases(network, scenarios, failures), prices, utilisation, seed)
+    planner = _Planner(
+        network, _cases(network, scenarios, survive_failures), prices, utilisation, seed
+    )
     effort = effort or max(_USUAL_WORK // (len(network.nodes) * len(network.source)), 1)
     plans = [
-        planner.plan(name, scheme, effort, part_of(progress, n / len(chosen), 1 / len(chosen)))
+        planner.plan(name, scheme, effort, one_of(progress, n, len(chosen)))
         for n, (name, scheme) in enumerate(chosen.items())
     ]
     notes = [*network.assumptions, *(note for offer in offers for note in offer.assumptions)]
@@ -120,7 +119,7 @@ def dimension(
         utilisation=utilisation,
         seed=seed,
         assumptions=tuple(dict.fromkeys(notes)),
-        warnings=(*warnings, *_cuts(network, failures), *planner.warnings),
+        warnings=(*warnings, *_cuts(network, survive_failures), *planner.warnings),
         schemes=tuple(replace(plan, saving=1 - plan.cost / plans[0].cost) for plan in plans),
         topology=network,
     )

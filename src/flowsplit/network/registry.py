@@ -1,11 +1,10 @@
 """Routing schemes by name. A scheme's module is imported only when it is used."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from flowsplit.core.errors import InputError, unknown
-from flowsplit.core.specs import configure, load, split_spec
+from flowsplit.core.specs import configure, join_spec, load, split_spec
 from flowsplit.network.scheme import Scheme
 
 
@@ -27,11 +26,6 @@ SCHEMES = {
 }
 
 
-def listed(items: str | Sequence[str] | None) -> list[str]:
-    """A repeatable option, which callers may also give as one string."""
-    return [items] if isinstance(items, str) else [str(item) for item in items or ()]
-
-
 def scheme_kind(spec: str) -> str:
     """The name in `NAME[:key=value,...]`."""
     name = split_spec(spec)[0].lower()
@@ -42,8 +36,7 @@ def scheme_kind(spec: str) -> str:
 
 def scheme_name(spec: str) -> str:
     """What to call the scheme in results."""
-    listed = ",".join(f"{key}={value}" for key, value in split_spec(spec)[1].items())
-    return scheme_kind(spec) + (f":{listed}" if listed else "")
+    return join_spec(scheme_kind(spec), split_spec(spec)[1])
 
 
 def make_scheme(spec: str) -> Scheme:

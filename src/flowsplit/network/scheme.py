@@ -6,7 +6,6 @@ from typing import Protocol, runtime_checkable
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError
-from flowsplit.core.results import Progress
 from flowsplit.topology.graph import Topology
 
 # A link is overloaded above this utilisation. The excess allows for rounding.
@@ -62,8 +61,3 @@ def growth_of(scheme: Scheme, topology: Topology, demand: Floats, seed: int) -> 
     if isinstance(scheme, Adaptive):
         return scheme.growth(topology, demand, seed)
     return 1 / peak(topology, scheme.route(topology, demand, seed).load)
-
-
-def part_of(progress: Progress, start: float, width: float) -> Progress:
-    """The progress of one stage of some larger work."""
-    return lambda done: progress(start + width * done)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from flowsplit.core.arrays import Record
+from flowsplit.core.jit import part
 from flowsplit.packetsim import hystart
-from flowsplit.packetsim.compiling import part
 from flowsplit.packetsim.state import NONE
 from flowsplit.packetsim.tcp import Tcp
 

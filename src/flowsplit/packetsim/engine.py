@@ -12,7 +12,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Record, Records
 from flowsplit.core.hashes import scramble
-from flowsplit.packetsim.compiling import loop, part
+from flowsplit.core.jit import bare_kernel, part
 from flowsplit.packetsim.events import ACK, ALARM, DATA, allocate, release, schedule, take_first
 from flowsplit.packetsim.histogram import bucket
 from flowsplit.packetsim.receiver import accept, judge_order
@@ -25,7 +25,7 @@ from flowsplit.policies.selectors import SelectorState, select
 REACHED, NEEDS_ARRIVALS, NEEDS_EVENTS, NEEDS_SLOTS, NEEDS_EMPTYING = range(5)
 
 
-@loop
+@bare_kernel
 def advance(net: Net, selector: SelectorState, tcp: Tcp, until: float) -> int:
     """Run everything that happens before `until`, unless something is needed first."""
     control = net.control[0]

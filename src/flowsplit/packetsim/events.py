@@ -5,7 +5,7 @@ line, and only the first of each line is in the heap.
 """
 
 from flowsplit.core.arrays import Record, Records
-from flowsplit.packetsim.compiling import part
+from flowsplit.core.jit import part
 from flowsplit.packetsim.state import NONE
 
 DATA, ACK, ALARM = range(3)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints
-from flowsplit.packetsim.compiling import part
+from flowsplit.core.jit import part
 
 BUCKETS = 2630
 

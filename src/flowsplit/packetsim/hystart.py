@@ -3,7 +3,7 @@
 import numpy as np
 
 from flowsplit.core.arrays import Record
-from flowsplit.packetsim.compiling import part
+from flowsplit.core.jit import part
 
 # The constants of section 4.3.
 _MIN_RTT_THRESH, _MAX_RTT_THRESH, _MIN_RTT_DIVISOR = 0.004, 0.016, 8

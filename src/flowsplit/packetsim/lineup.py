@@ -1,24 +1,10 @@
-"""Which policies a simulation runs: the registry's, and the baseline `single`."""
+"""The policies that a simulation runs unless it is given others."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
-
-from flowsplit.core.arrays import Floats, Ints
-from flowsplit.policies.base import Policy
-from flowsplit.policies.registry import PolicyLike, policy_list, policy_name
-
-SINGLE = "single"
+from flowsplit.policies.registry import PolicyLike, named_policies
 
 _QUEUEING_ALLOWANCE = 0.01
-
-
-class SinglePath(Policy):
-    """No splitting: everything takes the first of the weightiest paths."""
-
-    def layout(self, bins: int, targets: Floats) -> Ints:
-        return np.full(bins, targets.argmax())
 
 
 def steady_for(delays: Sequence[float]) -> str:
@@ -32,20 +18,6 @@ def steady_for(delays: Sequence[float]) -> str:
 
 
 def default_lineup(delays: Sequence[float]) -> dict[str, PolicyLike]:
-    return lineup(
-        ["table", SINGLE, "packet", "fast-switching", "flowlet", "thr", steady_for(delays)]
+    return named_policies(
+        ["table", "single", "packet", "fast-switching", "flowlet", "thr", steady_for(delays)]
     )
-
-
-def lineup(given: Any) -> dict[str, PolicyLike]:
-    """One policy or several, checked, each under a name of its own."""
-    listed = [given] if isinstance(given, str) or not isinstance(given, Sequence) else given
-    named: dict[str, PolicyLike] = {}
-    for spec in policy_list([SinglePath if _is_single(spec) else spec for spec in listed]):
-        name = SINGLE if spec is SinglePath else policy_name(spec)
-        named[f"{name} ({len(named) + 1})" if name in named else name] = spec
-    return named
-
-
-def _is_single(spec: PolicyLike) -> bool:
-    return isinstance(spec, str) and spec.strip().lower() == SINGLE

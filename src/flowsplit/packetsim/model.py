@@ -11,7 +11,13 @@ from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.keys import random_keys
-from flowsplit.core.limits import MAX_BINS, MAX_INTERVAL, MAX_PATHS, MAX_SEED, MIN_INTERVAL
+from flowsplit.core.limits import (
+    MAX_BINS,
+    MAX_PATHS,
+    MIN_INTERVAL,
+    check_interval,
+    check_seed,
+)
 from flowsplit.packetsim.state import NONE
 from flowsplit.packetsim.tcp import Tcp
 
@@ -105,8 +111,8 @@ class Setup:
             cause = f"a warm-up of {self.warmup:g} s leaves nothing of {self.duration:g} s"
             raise InputError(cause, fix="Make it shorter than the duration.")
         within("the number of bins", self.bins, 1, MAX_BINS)
-        within("the interval in seconds", self.interval, MIN_INTERVAL, MAX_INTERVAL)
+        check_interval(self.interval)
         if self.duration > MAX_INTERVALS * self.interval:
             cause = f"the run has more than {MAX_INTERVALS:,} intervals"
             raise InputError(cause, fix="Shorten the duration or lengthen the interval.")
-        within("the seed", self.seed, 0, MAX_SEED)
+        check_seed(self.seed)

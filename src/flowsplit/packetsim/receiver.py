@@ -1,7 +1,7 @@
 """A TCP receiver, which acknowledges every packet at once."""
 
 from flowsplit.core.arrays import Record
-from flowsplit.packetsim.compiling import part
+from flowsplit.core.jit import part
 from flowsplit.packetsim.ring import RING, flip, holds
 from flowsplit.packetsim.state import record
 

@@ -5,7 +5,7 @@ retransmit within one window, so that a second loss there waits for the timer.
 """
 
 from flowsplit.core.arrays import Record
-from flowsplit.packetsim.compiling import part
+from flowsplit.core.jit import part
 from flowsplit.packetsim.state import NONE
 from flowsplit.packetsim.tcp import Tcp
 

@@ -1,7 +1,7 @@
 """A set of segment numbers that lie within one window of each other, one bit each."""
 
 from flowsplit.core.arrays import Bytes
-from flowsplit.packetsim.compiling import part
+from flowsplit.core.jit import part
 from flowsplit.packetsim.tcp import MAX_WINDOW
 
 _BYTES = MAX_WINDOW // 8

@@ -4,7 +4,7 @@ Acknowledgements are never lost here, so each need only name the segment that ca
 """
 
 from flowsplit.core.arrays import Record
-from flowsplit.packetsim.compiling import part
+from flowsplit.core.jit import part
 from flowsplit.packetsim.ring import flip, holds
 from flowsplit.packetsim.state import NONE
 from flowsplit.packetsim.tcp import Tcp

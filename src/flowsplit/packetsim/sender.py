@@ -3,8 +3,8 @@
 import numpy as np
 
 from flowsplit.core.arrays import Record
+from flowsplit.core.jit import part
 from flowsplit.packetsim import cubic, hystart, reno, sack
-from flowsplit.packetsim.compiling import part
 from flowsplit.packetsim.ring import RING
 from flowsplit.packetsim.state import NONE, record
 from flowsplit.packetsim.tcp import MAX_RTO, Tcp

@@ -8,22 +8,22 @@ from pathlib import Path
 import numpy as np
 
 from flowsplit.core.arrays import Floats
-from flowsplit.core.errors import InputError, within
+from flowsplit.core.errors import InputError, refuse_unused, within
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.limits import DEFAULT_BINS, MIN_INTERVAL
 from flowsplit.core.output import check_writable, whole_file
 from flowsplit.core.paths import Paths, PathsLike, TimesLike, parse_paths
-from flowsplit.core.results import Progress, Result, no_progress
+from flowsplit.core.results import Progress, Result, no_progress, one_of
 from flowsplit.core.units import parse_time
 from flowsplit.packetsim import scenario
 from flowsplit.packetsim.capture import Capture
-from flowsplit.packetsim.lineup import default_lineup, lineup
+from flowsplit.packetsim.lineup import default_lineup
 from flowsplit.packetsim.model import MAX_DURATION, Setup
 from flowsplit.packetsim.outcome import Outcome, run_policy
 from flowsplit.packetsim.recorded import Recording, read_recording, window_warnings
 from flowsplit.packetsim.tcp import parse_tcp
 from flowsplit.packetsim.workload import parse_sizes
-from flowsplit.policies.registry import PolicyLike, make_policy
+from flowsplit.policies.registry import PolicyLike, make_policy, named_policies
 from flowsplit.traffic.reader import open_traffic
 
 # Chim and Yeung's 10,000 flows in 30 s load their paths to 78%. The background fills the rest.
@@ -35,9 +35,15 @@ _LEAST_FITTED_RATE = 1e6  # on a slower path, the time to send one packet would 
 
 
 @dataclass(frozen=True)
+class Input:
+    name: str  # the file's, or the distribution of sizes
+    synthetic: bool
+
+
+@dataclass(frozen=True)
 class SimulatedPath:
     name: str
-    rate: float
+    capacity: float
     delay: float
     buffer: int
     target: float
@@ -47,8 +53,7 @@ class SimulatedPath:
 class Simulation(Result):
     ROWS = "policies"
 
-    workload: str  # the file's name, or the distribution of sizes
-    from_file: bool
+    input: Input
     offered: float  # bit/s of payload to split
     background: float  # bit/s of payload on fixed paths
     tcp: str
@@ -70,7 +75,7 @@ def simulate(
     policies: PolicyLike | Sequence[PolicyLike] | None = None,
     delays: TimesLike | None = None,
     buffer: int | str = 220,
-    weights: PathsLike | None = None,
+    targets: PathsLike | None = None,
     tcp: str = "reno",
     sizes: str = "mix",
     load: float | None = None,
@@ -82,8 +87,8 @@ def simulate(
     hash: str = "jhash",
     fields: str = "5-tuple",
     seed: int = 0,
-    src: Sequence[str] = (),
-    dst: Sequence[str] = (),
+    src: str | Sequence[str] = (),
+    dst: str | Sequence[str] = (),
     columns: Mapping[str, str] | Sequence[str] | None = None,
     sampling: float | None = None,
     pcap: str | Path | None = None,
@@ -93,15 +98,17 @@ def simulate(
 
     The flows are those of the capture or flow export `source`, or else arrive at random with
     `sizes` and offer `load` times the capacity of the paths in use. Each path also carries
-    `background` times its rate. `weights` are the shares to aim at, if not those of the
+    `background` times its rate. `targets` are the shares to aim at, if not those of the
     capacities. `pcap` gets the first policy's packets. The defaults follow Chim and Yeung.
     """
-    specs, named, kind = lineup(policies or ()), parse_paths(paths), parse_tcp(tcp)
-    targets, distribution = _targets(named, weights), parse_sizes(sizes)
+    specs, named, kind = named_policies(policies or ()), parse_paths(paths), parse_tcp(tcp)
+    shares, distribution = _targets(named, targets), parse_sizes(sizes)
     hasher, step = Hasher(hash, fields, seed), _time("interval", interval)
     seconds = _DEFAULT_DURATION if duration is None else _time("duration", duration)
     within("the duration in seconds", seconds, MIN_INTERVAL, MAX_DURATION)
-    _check_source(source, named, load, bool(src or dst or columns or sampling is not None))
+    if source is None:
+        refuse_unused("a traffic file", src=src, dst=dst, column=columns, sampling=sampling)
+    _check_load(source, named, load)
     load = DEFAULT_LOAD if load is None else load
     background = DEFAULT_BACKGROUND * (source is None) if background is None else background
     within("the load", load, 1e-6, scenario.MAX_LOAD)
@@ -113,13 +120,13 @@ def simulate(
     if source is not None:
         traffic = open_traffic(source, columns=columns, sampling=sampling, src=src, dst=dst)
         name, recording = traffic.name, read_recording(traffic, kind, seconds)
-        rates = scenario.path_rates(named, _fitting_total(recording, named, targets, load))
+        rates = scenario.path_rates(named, _fitting_total(recording, named, shares, load))
         if duration is None:
             seconds = min(seconds, recording.span + _TIME_TO_FINISH)
     unmeasured = (0.0 if recording else seconds / 3) if warmup is None else _time("warmup", warmup)
     links = scenario.make_links(named, rates, delays, buffer, kind)
-    setup = Setup(links, targets, kind, seconds, unmeasured, bins, step, seed, hasher)
-    offered = 0.0 if recording else load * float(rates[targets > 0].sum())
+    setup = Setup(links, shares, kind, seconds, unmeasured, bins, step, seed, hasher)
+    offered = 0.0 if recording else load * float(rates[shares > 0].sum())
     workload = scenario.make_workload(name, setup, distribution, offered, others)
     warnings: list[str] = []
     if recording:
@@ -130,8 +137,7 @@ def simulate(
     specs = specs or default_lineup([link.delay for link in links])
     outcomes = _run_each(specs, setup, workload, pcap, progress)
     return Simulation(
-        workload=name,
-        from_file=recording is not None,
+        input=Input(name, synthetic=recording is None),
         offered=workload.offered,
         background=workload.background,
         tcp=tcp,
@@ -143,22 +149,22 @@ def simulate(
         rates_assumed=not named.have_capacity,
         paths=tuple(
             SimulatedPath(label, *link, target)
-            for label, link, target in zip(named.names, links, targets.tolist(), strict=True)
+            for label, link, target in zip(named.names, links, shares.tolist(), strict=True)
         ),
         policies=outcomes,
         warnings=(*warnings, *_warnings(outcomes, pcap)),
     )
 
 
-def _targets(paths: Paths, weights: PathsLike | None) -> Floats:
-    if weights is None:
+def _targets(paths: Paths, targets: PathsLike | None) -> Floats:
+    if targets is None:
         return paths.targets
     try:
-        given = parse_paths(weights)
+        given = parse_paths(targets)
     except InputError as error:
-        raise InputError(error.cause, place="weights", fix="Write them like 2,2,1,0.") from None
+        raise InputError(error.cause, place="targets", fix="Write them like 2,2,1,0.") from None
     if len(given) != len(paths):
-        raise InputError(f"{len(given)} weights for {len(paths)} paths", fix="Give one per path.")
+        raise InputError(f"{len(given)} targets for {len(paths)} paths", fix="Give one per path.")
     if given.names == parse_paths(len(paths)).names:
         return given.targets
     return given.targets[np.argsort([paths.index(name) for name in given.names])]
@@ -171,11 +177,7 @@ def _time(name: str, value: float | str) -> float:
         raise error.at(place=name) from None
 
 
-def _check_source(source: object, paths: Paths, load: float | None, filtered: bool) -> None:
-    if source is None and filtered:
-        raise InputError(
-            "prefixes, columns and sampling apply to a file", fix="Name one, or leave them out."
-        )
+def _check_load(source: object, paths: Paths, load: float | None) -> None:
     if source is not None and load is not None and paths.have_capacity:
         raise InputError(
             "the file and the paths' capacities already fix the load",
@@ -200,14 +202,12 @@ def _run_each(
 ) -> tuple[Outcome, ...]:
     outcomes: list[Outcome] = []
 
-    def report(done: float) -> None:
-        progress((len(outcomes) + done) / len(specs))
-
     with ExitStack() as files:
         capture = None
         if pcap is not None:
             capture = Capture(files.enter_context(whole_file(pcap)), setup.tcp.segment)
-        for name, spec in specs.items():
+        for number, (name, spec) in enumerate(specs.items()):
+            report = one_of(progress, number, len(specs))
             outcomes.append(run_policy(name, make_policy(spec), setup, workload, capture, report))
             capture = None
     return tuple(outcomes)

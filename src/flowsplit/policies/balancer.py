@@ -9,7 +9,12 @@ from numpy.typing import NDArray
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.bins import quotas, weighted_table
 from flowsplit.core.errors import InputError, within
-from flowsplit.core.limits import FLOW_TIMEOUT, MAX_BINS, MAX_INTERVAL, MAX_SEED, MIN_INTERVAL
+from flowsplit.core.limits import (
+    FLOW_TIMEOUT,
+    MAX_BINS,
+    check_interval,
+    check_seed,
+)
 from flowsplit.policies.base import Policy, View
 
 NO_MOVES: Ints = np.empty((0, 2), np.int64)
@@ -41,8 +46,8 @@ class Balancer:
         self.bins = policy.bin_count(bins, usable)
         within("the number of bins", bins, 1, MAX_BINS)
         within("the number of bins", self.bins, 1, MAX_BINS)
-        within("the interval in seconds", interval, MIN_INTERVAL, MAX_INTERVAL)
-        within("the seed", seed, 0, MAX_SEED)
+        check_interval(interval)
+        check_seed(seed)
         self.targets: Floats = targets / targets.sum()
         self.table: Ints = np.array(policy.layout(self.bins, self.targets), np.int64)
         self._home = np.full(self.bins, _AT_HOME)  # where a bin was before its path failed

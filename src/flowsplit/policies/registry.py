@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, cast
 
 from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.limits import MAX_BINS
-from flowsplit.core.specs import configure, convert, load, split_spec
+from flowsplit.core.specs import configure, convert, join_spec, listed, load, split_spec
 from flowsplit.policies.base import Policy
 from flowsplit.policies.selectors import Selector
 
@@ -22,6 +22,7 @@ REASSIGNMENTS = tuple(
 )
 
 BUILT_IN = {
+    "single": "static:Single",
     "direct": "static:Direct",
     "table": "static:Table",
     "hrw": "static:HighestRandomWeight",
@@ -42,15 +43,15 @@ BUILT_IN = {
 PolicyLike: TypeAlias = str | Policy | type[Policy]
 
 
-def policy_list(policies: PolicyLike | Sequence[PolicyLike]) -> list[PolicyLike]:
-    """One policy or several as a list without repeats, each checked by building it."""
-    single = isinstance(policies, str) or not isinstance(policies, Sequence)
-    specs: Sequence[Any] = [policies] if single else policies  # type: ignore[assignment]
-    named: dict[object, PolicyLike] = {}
-    for spec in specs:
+def named_policies(policies: PolicyLike | Sequence[PolicyLike]) -> dict[str, PolicyLike]:
+    """One policy or several, each checked by building it, and each under a name of its own."""
+    named: dict[str, PolicyLike] = {}
+    for spec in listed(policies):
         make_policy(spec)
-        named.setdefault(policy_name(spec) if isinstance(spec, str) else id(spec), spec)
-    return list(named.values())
+        name = policy_name(spec)
+        taken = name in named and not isinstance(spec, str)  # objects may differ; specs repeat
+        named[f"{name} ({len(named) + 1})" if taken else name] = spec
+    return named
 
 
 def policy_name(spec: PolicyLike) -> str:
@@ -58,8 +59,7 @@ def policy_name(spec: PolicyLike) -> str:
     if not isinstance(spec, str):
         return spec.__name__ if isinstance(spec, type) else type(spec).__name__
     name, options = split_spec(spec)
-    listed = ",".join(f"{key}={value}" for key, value in options.items())
-    return _canonical(name) + (f":{listed}" if listed else "")
+    return join_spec(_canonical(name), options)
 
 
 def make_policy(spec: PolicyLike) -> Policy | Selector:

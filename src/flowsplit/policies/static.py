@@ -10,6 +10,15 @@ class Table(Policy):
     """Each path keeps a number of bins in proportion to its weight, as in weighted ECMP."""
 
 
+class Single(Policy):
+    """No splitting, as a baseline: everything takes the first of the weightiest paths."""
+
+    stateless = True
+
+    def layout(self, bins: int, targets: Floats) -> Ints:
+        return np.full(bins, targets.argmax())
+
+
 class Direct(Policy):
     """The hash modulo the number of usable paths. It cannot honour unequal weights."""
 

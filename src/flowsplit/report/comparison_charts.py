@@ -1,7 +1,5 @@
 """The charts in the report of `flowsplit compare`."""
 
-import numpy as np
-
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.outcome import Outcome
 from flowsplit.studies.comparison import Comparison
@@ -67,7 +65,7 @@ def _shares_over_time(result: Comparison, outcome: Outcome) -> Chart:
 
 def _share_histogram(result: Comparison, outcome: Outcome) -> Chart:
     histograms = outcome.histograms
-    shares = np.arange(histograms.shares.shape[1]) * histograms.share_step
+    shares = histograms.share_values
     names = result.settings.paths.names[:_MOST_PATHS]
     return Chart(
         f"Distribution of each path's share: {outcome.name}",

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_time
-from flowsplit.packetsim.lineup import SINGLE
 from flowsplit.packetsim.outcome import QUANTILES, Outcome
 from flowsplit.packetsim.simulation import Simulation
 from flowsplit.report.page import Page, Section, Table
@@ -24,9 +23,9 @@ def page(result: Simulation) -> Page:
 
 
 def _subject(result: Simulation) -> str:
-    flows = f"from {result.workload}" if result.from_file else f"of sizes {result.workload}"
+    flows = f"{'of sizes' if result.input.synthetic else 'from'} {result.input.name}"
     beside = f" beside {show_rate(result.background)} of background" if result.background else ""
-    rates = [path.rate for path in result.paths if path.rate]
+    rates = [path.capacity for path in result.paths if path.capacity]
     assumed = " (assumed)" if result.rates_assumed else ""
     measured = f", the first {show_time(result.warmup)} not measured" if result.warmup else ""
     return (
@@ -52,7 +51,7 @@ def _conclusion(outcomes: Sequence[Outcome]) -> list[str]:
         f"deviation of {show_percent(best.deviation)}, {show_percent(best.reordered)} of packets "
         f"reordered and a mean delay of {show_time(best.delay)}."
     ]
-    for name, words in (("table", "A fixed table"), (SINGLE, "One path alone")):
+    for name, words in (("table", "A fixed table"), ("single", "One path alone")):
         sentences += [
             f"{words} delivers {show_percent(1 - other.goodput / best.goodput, 1)} less."
             for other in outcomes
@@ -128,10 +127,10 @@ def _tables(outcomes: Sequence[Outcome]) -> list[Table]:
 
 def _paths(result: Simulation) -> Table:
     rows = [
-        (p.name, show_rate(p.rate), show_time(p.delay), f"{p.buffer:,}", show_percent(p.target))
+        (p.name, show_rate(p.capacity), show_time(p.delay), f"{p.buffer:,}", show_percent(p.target))
         for p in result.paths
     ]
-    headers = ("path", "rate", "delay", "buffer (packets)", "target")
+    headers = ("path", "capacity", "delay", "buffer (packets)", "target")
     return Table("Paths", headers, rows, html_only=True)
 
 

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
-import numpy as np
-
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.policies.registry import REASSIGNMENTS
 from flowsplit.studies.bins_experiments import (
@@ -45,8 +43,9 @@ def _first_share(title: str, results: _Results, experiments: Iterable[Experiment
     series = []
     for experiment in experiments:
         histograms = results[experiment].histograms
-        shares = np.arange(histograms.shares.shape[1]) * histograms.share_step
-        series.append(Series(experiment.name, shares, histograms.shares[0].cumsum()))
+        series.append(
+            Series(experiment.name, histograms.share_values, histograms.shares[0].cumsum())
+        )
     x, y = Axis(f"first path's {_SHARE}", percent=True), Axis(f"{_TIME} at or below", percent=True)
     return Chart(title, x, y, series)
 
@@ -59,7 +58,7 @@ def _exceedance(title: str, results: _Results, experiments: Iterable[Experiment]
 
 def _all_shares(title: str, measured: Measured) -> Chart:
     rows = measured.histograms.shares[:, :61]
-    shares = np.arange(rows.shape[1]) * measured.histograms.share_step
+    shares = measured.histograms.share_values[:61]
     series = [Series(f"target {path}0%", shares, row) for path, row in enumerate(rows, 1)]
     return Chart(title, Axis(_SHARE, percent=True), Axis(_TIME, percent=True), series)
 
@@ -68,7 +67,8 @@ def _reassignment_rates(results: _Results) -> Chart:
     series = []
     for policy in _TIMED:
         rates = [results[four_paths(policy, interval)].reassignment_rate for interval in _INTERVALS]
-        series.append(Series(policy, _INTERVALS, *zip(*rates, strict=True)))
+        means, half_widths = zip(*rates, strict=True)
+        series.append(Series(policy, _INTERVALS, means, half_widths))
     x, y = Axis("interval (s)", log=True), Axis("reassignments per flow per second", log=True)
     return Chart("Fig. 8: the interval and reassignments", x, y, series, "marked lines")
 

@@ -6,18 +6,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
 
-from flowsplit.core.errors import InputError, within
+from flowsplit.core.errors import InputError, refuse_unused, within
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.limits import (
     DEFAULT_BINS,
     DEFAULT_INTERVAL,
-    MAX_INTERVAL,
     MAX_SEED,
-    MIN_INTERVAL,
+    check_interval,
 )
 from flowsplit.core.outcome import Outcome
 from flowsplit.core.paths import Paths, PathsLike, TimesLike, parse_delays, parse_paths
-from flowsplit.core.results import Progress, Result, no_progress
+from flowsplit.core.results import INLINE, Progress, Result, no_progress, one_of
 from flowsplit.core.router import Router, parse_outages
 from flowsplit.core.units import parse_time
 from flowsplit.policies.base import Policy
@@ -25,8 +24,7 @@ from flowsplit.policies.registry import (
     REASSIGNMENTS,
     PolicyLike,
     make_policy,
-    policy_list,
-    policy_name,
+    named_policies,
 )
 from flowsplit.replay.engine import TopFlow, replay
 from flowsplit.studies.advice import Recommendation, recommend
@@ -37,6 +35,8 @@ MAX_TRIALS = 1000
 _STATIC = ("direct", "table", "hrw")
 _PER_PACKET = ("packet", "fast-switching", "flowlet")
 _DYNAMIC = ("thr", *REASSIGNMENTS, "ovs", "libteam", "steady", "steady:moves=idle")
+# The recommendation is measured against this, whether or not it is shown.
+_BASELINE: dict[str, PolicyLike] = {"table": "table"}
 _AVERAGED = (
     *("inaccuracy", "inaccuracy_p95", "deviation", "peak", "peak_rate", "overflow"),
     *("reassignments", "reassignment_rate", "reordered"),
@@ -72,7 +72,7 @@ class Comparison(Result):
     ROWS = "policies"
 
     input: Input
-    settings: Settings
+    settings: Settings = field(metadata=INLINE)
     policies: tuple[Outcome, ...]
     recommendation: Recommendation
     floor: float | None  # the least inaccuracy possible without splitting a flow; None for a model
@@ -112,39 +112,49 @@ def compare(
     """
     split = parse_paths(paths)
     period = DEFAULT_INTERVAL if interval is None else parse_time(interval)
-    within("the interval in seconds", period, MIN_INTERVAL, MAX_INTERVAL)
+    check_interval(period)
     within("the number of trials", trials, 1, MAX_TRIALS)
     router = Router(split, Hasher(hash, fields, seed), bins, period, parse_outages(outages, split))
     seeds = [(seed + trial) % (MAX_SEED + 1) for trial in range(trials)]
     latencies = None if delays is None else parse_delays(delays, split)
-    chosen = policy_list(policies or ())
-    if source is None or model:
-        unusable = {"FILE": source, "--src": src, "--dst": dst, "--column": columns}
-        unusable |= {"--sampling": sampling, "--delays": model and delays}  # type: ignore[dict-item]
-        if given := [name for name, value in unusable.items() if value]:
-            what = "--model" if model else "the synthetic workload"
-            raise InputError(f"{given[0]} does not apply to {what}", fix="Leave it out.")
+    chosen = named_policies(policies or ())
+    if source is None:
+        refuse_unused("a traffic file", src=src, dst=dst, column=columns, sampling=sampling)
+    elif model:
+        raise InputError("both a file and a model were given", fix="Leave one out.")
+    if model:
+        refuse_unused("packets, which a model lacks", delays=delays)
 
     if model:
-        specs = chosen or [*_STATIC, *_DYNAMIC]
-        found = _simulate(model, router, _with_baseline(specs), seeds, progress)
+        specs = chosen or named_policies([*_STATIC, *_DYNAMIC])
+        found = _simulate(model, router, list((specs | _BASELINE).values()), seeds, progress)
     else:
         traffic = _open(source, seed, src=src, dst=dst, columns=columns, sampling=sampling)
-        specs = chosen or [*_STATIC, *(_PER_PACKET if traffic.has_packets else ()), *_DYNAMIC]
+        per_packet = _PER_PACKET if traffic.has_packets else ()
+        specs = chosen or named_policies([*_STATIC, *per_packet, *_DYNAMIC])
         replayed = replay(
             traffic,
             router,
-            _with_baseline(specs),
+            list((specs | _BASELINE).values()),
             seeds=seeds,
             delays=latencies,
             may_lengthen_interval=interval is None,
             progress=progress,
         )
         period, skipped = replayed.interval, traffic.tally.skipped
-        totals = replayed.packets, replayed.bytes, replayed.flows, replayed.seconds
-        origin = traffic.name, traffic.format, traffic.synthetic
+        described = Input(
+            name=traffic.name,
+            format=traffic.format,
+            synthetic=traffic.synthetic,
+            packets=replayed.packets,
+            bytes=replayed.bytes,
+            flows=replayed.flows,
+            seconds=replayed.seconds,
+            skipped=skipped.total(),
+            skipped_by_reason=dict(skipped),
+        )
         found = _Found(
-            Input(*origin, *totals, skipped.total(), dict(skipped)),
+            described,
             replayed.trials,
             replayed.floor,
             replayed.oversize_flows,
@@ -152,14 +162,14 @@ def compare(
             tuple(traffic.tally.warnings),
         )
 
-    outcomes = [_averaged(runs) for runs in found.trials]
-    static = next(outcome for outcome in outcomes if outcome.name == "table")
-    movers = [outcome for spec, outcome in zip(specs, outcomes, strict=False) if _moves_bins(spec)]
+    named = zip(specs | _BASELINE, found.trials, strict=True)
+    outcomes = {name: _averaged(name, runs) for name, runs in named}
+    movers = [outcomes[name] for name, spec in specs.items() if _moves_bins(spec)]
     return Comparison(
         input=found.input,
         settings=Settings(split, bins, period, hash, fields, seed, trials),
-        policies=tuple(outcomes[: len(specs)]),
-        recommendation=recommend(static, movers),
+        policies=tuple(outcomes[name] for name in specs),
+        recommendation=recommend(outcomes["table"], movers),
         floor=found.floor,
         oversize_flows=found.oversize_flows,
         top_flows=found.top_flows,
@@ -198,11 +208,7 @@ def _simulate(
     model, runs = parse_model(spec), []
     for trial, seed in enumerate(seeds):
         seeded = dataclasses.replace(router, hasher=dataclasses.replace(router.hasher, seed=seed))
-
-        def report(done: float, trial: int = trial) -> None:
-            progress((trial + done) / len(seeds))
-
-        runs.append(simulate_flows(model, seeded, policies, report))
+        runs.append(simulate_flows(model, seeded, policies, one_of(progress, trial, len(seeds))))
     size, flows = round(fmean(run.bits for run in runs) / 8), round(fmean(r.flows for r in runs))
     if not size:
         raise InputError("no flow was active", place="model", fix="Raise erlangs or seconds.")
@@ -210,24 +216,20 @@ def _simulate(
     return _Found(Input(spec, "model", True, 0, size, flows, model.seconds), trials)
 
 
-def _with_baseline(specs: Sequence[PolicyLike]) -> list[PolicyLike]:
-    """The recommendation is measured against `table`, whether or not that is shown."""
-    return [*specs] if "table" in map(policy_name, specs) else [*specs, "table"]
-
-
 def _moves_bins(spec: PolicyLike) -> bool:
     policy = make_policy(spec)
     return isinstance(policy, Policy) and not policy.static
 
 
-def _averaged(trials: list[Outcome]) -> Outcome:
+def _averaged(name: str, trials: list[Outcome]) -> Outcome:
     """The mean of each measure. Histograms and the timeline are the first trial's."""
     first = trials[0]
-    measured = [name for name in _AVERAGED if getattr(first, name) is not None]
+    measured = [key for key in _AVERAGED if getattr(first, key) is not None]
     return dataclasses.replace(
         first,
+        name=name,
         inaccuracy_min=min(trial.inaccuracy for trial in trials),
         inaccuracy_max=max(trial.inaccuracy for trial in trials),
         shares=tuple(map(fmean, zip(*(trial.shares for trial in trials), strict=True))),
-        **{name: fmean(getattr(trial, name) for trial in trials) for name in measured},  # type: ignore[arg-type]
+        **{key: fmean(getattr(trial, key) for trial in trials) for key in measured},  # type: ignore[arg-type]
     )

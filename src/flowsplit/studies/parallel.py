@@ -4,9 +4,14 @@ import logging
 import multiprocessing
 import os
 import signal
-from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from typing import TypeVar
+import sys
+import threading
+import types
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ProcessPoolExecutor, as_completed
+from contextlib import contextmanager
+from multiprocessing.connection import Connection
+from typing import Any, TypeVar
 
 from flowsplit.core.results import Progress
 
@@ -22,20 +27,46 @@ def cores() -> int:
 
 
 def run_all(function: Callable[[T], R], jobs: Sequence[T], progress: Progress) -> list[R]:
-    """`function` of each job, in order. Both must pickle. Put the longest jobs first."""
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(min(cores(), len(jobs)), context, _leave_talking_to_parent) as pool:
-        futures = [pool.submit(function, job) for job in jobs]
-        try:
-            for finished, future in enumerate(as_completed(futures), 1):
-                future.result()
-                progress(finished / len(jobs))
-        except BaseException:
-            pool.shutdown(cancel_futures=True)
-            raise
+    """`function` of each job, in order. Put the longest jobs first."""
+    with local_workers(min(cores(), len(jobs))) as submit:
+        futures = [submit(function, job) for job in jobs]
+        for finished, future in enumerate(as_completed(futures), 1):
+            future.result()
+            progress(finished / len(jobs))
     return [future.result() for future in futures]
 
 
-def _leave_talking_to_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
+@contextmanager
+def local_workers(count: int) -> Iterator[Callable[..., Future[Any]]]:
+    """A way to submit importable functions. Leaving the context abandons those still under way."""
+    context = multiprocessing.get_context("spawn")
+    lifeline, held = context.Pipe(duplex=False)
+
+    def submit(function: Callable[..., Any], *arguments: object) -> Future[Any]:
+        with _main_hidden():  # submitting is what starts workers
+            return pool.submit(function, *arguments)
+
+    with lifeline, ProcessPoolExecutor(count, context, _become_worker, (lifeline,)) as pool, held:
+        yield submit
+
+
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """A new worker would run the caller's script again, unless that has a `__main__` guard."""
+    main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+
+
+def _become_worker(lifeline: Connection) -> None:
+    """A worker ends when its parent lets go of the `lifeline`, as it does even if it is killed."""
+
+    def watch() -> None:
+        lifeline.poll(None)
+        os._exit(0)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     logging.getLogger("flowsplit").setLevel(logging.ERROR)
+    threading.Thread(target=watch, daemon=True).start()

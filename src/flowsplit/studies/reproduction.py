@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from flowsplit.core.errors import unknown, within
-from flowsplit.core.limits import MAX_SEED
-from flowsplit.core.results import Progress, Result, no_progress
+from flowsplit.core.errors import unknown
+from flowsplit.core.limits import check_seed
+from flowsplit.core.results import Progress, Result, no_progress, one_of
 from flowsplit.core.specs import load
 from flowsplit.studies.figures import Figure, Findings
 
@@ -38,12 +38,12 @@ def reproduce(
 
     `quick` runs less, and so gives wider intervals.
     """
-    within("the seed", seed, 0, MAX_SEED)
+    check_seed(seed)
     if study is not None and study.lower() not in STUDIES:
         raise unknown("study", study, STUDIES)
     names = [study.lower()] if study else list(STUDIES)
     findings = tuple(
-        load(STUDIES[name])(quick, seed, lambda done, n=n: progress((n + done) / len(names)))
+        load(STUDIES[name])(quick, seed, one_of(progress, n, len(names)))
         for n, name in enumerate(names)
     )
     figures = tuple(figure for found in findings for figure in found.figures)

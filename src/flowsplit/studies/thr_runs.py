@@ -15,7 +15,7 @@ _FACTORS = (2, 2, 1, 1, 1, 1, 0.5, 0.5)
 _EQUAL = {"background": DEFAULT_LOAD}
 _UNEQUAL = {
     "paths": [DS3 * factor for factor in _FACTORS],
-    "weights": (2, 2, 1, 1, 1, 1, 0, 0),
+    "targets": (2, 2, 1, 1, 1, 1, 0, 0),
     "background": [DEFAULT_LOAD / factor for factor in _FACTORS],
 }
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Bools, Floats
 from flowsplit.core.errors import within
-from flowsplit.core.limits import MAX_SEED
+from flowsplit.core.limits import check_seed
 from flowsplit.topology.graph import Topology
 
 MAX_GENERATED_NODES = 2000  # every pair of routers is a candidate link, held in memory
@@ -57,7 +57,7 @@ def power_law_topology(
 def _check(nodes: int, capacity: float, seed: int, least: int = 2) -> None:
     within("the number of nodes", nodes, least, MAX_GENERATED_NODES)
     within("the capacity in bit/s", capacity, 1, 1e18)
-    within("the seed", seed, 0, MAX_SEED)
+    check_seed(seed)
 
 
 def _link(linked: Bools, one: int, other: int) -> None:

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from flowsplit.core.arrays import Bytes, Record, Records
-from flowsplit.traffic.scanner import scanner
+from flowsplit.core.jit import bare_kernel
 
 MAX_RECORD = 16 << 20  # bytes: Wireshark's bound on a pcapng block
 MAX_INTERFACES = 1 << 16  # in one section
@@ -125,7 +125,7 @@ def _interface(body: memoryview, order: str) -> tuple[int, int, float, float]:
     return link, snapshot or MAX_RECORD, ticks, offset
 
 
-@scanner
+@bare_kernel
 def _word(data: Bytes, at: int, swapped: int) -> int:
     """The 32-bit integer at `at`. Unsigned indices let the four loads become one."""
     a, b = int(data[np.uint64(at)]), int(data[np.uint64(at + 1)])
@@ -134,7 +134,7 @@ def _word(data: Bytes, at: int, swapped: int) -> int:
     return np.int64(word)  # type: ignore[return-value]
 
 
-@scanner
+@bare_kernel
 def _walk_pcap(data: Bytes, cursor: Record, frames: Records, interface: Record, header: int) -> int:
     at, swapped, count = cursor.at, cursor.swapped, 0
     while count < len(frames) and at + header <= len(data):
@@ -152,7 +152,7 @@ def _walk_pcap(data: Bytes, cursor: Record, frames: Records, interface: Record, 
     return count
 
 
-@scanner
+@bare_kernel
 def _walk_pcapng(data: Bytes, cursor: Record, frames: Records, interfaces: Records) -> int:
     """Also stops at a block that opens a section or describes an interface."""
     at, swapped, count = cursor.at, cursor.swapped, 0
@@ -174,7 +174,7 @@ def _walk_pcapng(data: Bytes, cursor: Record, frames: Records, interfaces: Recor
     return count
 
 
-@scanner
+@bare_kernel
 def _packet_block(
     data: Bytes, kind: int, cursor: Record, frame: Record, interfaces: Records
 ) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from flowsplit.core.columns import Column, Kind, simplified
 from flowsplit.core.errors import InputError, unknown
+from flowsplit.core.specs import listed
 
 
 def _field(name: str, kind: Kind, aliases: str, *, required: bool = False) -> Column:
@@ -136,7 +137,7 @@ def parse_mapping(columns: Mapping[str, str] | Sequence[str]) -> dict[str, str]:
     if isinstance(columns, Mapping):
         columns = [f"{field}={header}" for field, header in columns.items()]
     mapping: dict[str, str] = {}
-    for item in [columns] if isinstance(columns, str) else columns:
+    for item in listed(columns):
         name, _, header = (part.strip() for part in item.partition("="))
         field = name.lower().replace("-", "_")
         if not header or field in mapping:

@@ -8,8 +8,8 @@ outside a frame's captured bytes is ever read.
 import numpy as np
 
 from flowsplit.core.arrays import Bytes, Floats, Ints, Record, Records
+from flowsplit.core.jit import bare_kernel
 from flowsplit.core.keys import TCP, UDP
-from flowsplit.traffic.scanner import scanner
 
 # Where a captured frame lies in a buffer, and what its file says about it.
 FRAME = np.dtype(
@@ -46,28 +46,28 @@ _IPV6_OPTIONS = (0, 43, 60)  # hop-by-hop, routing, destination
 _IPV6_FRAGMENT = 44
 
 
-@scanner
+@bare_kernel
 def _byte(data: Bytes, at: int) -> int:
     """An unsigned index spares the test for a negative one, and lets loads be merged."""
     return np.int64(data[np.uint64(at)])  # type: ignore[return-value]
 
 
-@scanner
+@bare_kernel
 def _big16(data: Bytes, at: int) -> int:
     return _byte(data, at) << 8 | _byte(data, at + 1)
 
 
-@scanner
+@bare_kernel
 def _big32(data: Bytes, at: int) -> int:
     return _big16(data, at) << 16 | _big16(data, at + 2)
 
 
-@scanner
+@bare_kernel
 def _big64(data: Bytes, at: int) -> int:
     return _big32(data, at) << 32 | _big32(data, at + 4)
 
 
-@scanner
+@bare_kernel
 def _link_layer(data: Bytes, at: int, end: int, link: int) -> tuple[int, int]:
     """What follows the link's own header, and where."""
     if link == _ETHERNET:
@@ -97,7 +97,7 @@ def _link_layer(data: Bytes, at: int, end: int, link: int) -> tuple[int, int]:
     return (_big16(data, at + kind_at) if at + size <= end else _BROKEN), at + size
 
 
-@scanner
+@bare_kernel
 def _unwrap(data: Bytes, at: int, end: int, kind: int) -> tuple[int, int]:
     """Steps over tags, labels and PPP to `_IPV4`, `_IPV6` or a reason to skip the frame."""
     while kind not in (_IPV4, _IPV6, _NOT_IP, _FOREIGN, _BROKEN):
@@ -122,7 +122,7 @@ def _unwrap(data: Bytes, at: int, end: int, kind: int) -> tuple[int, int]:
     return kind, at
 
 
-@scanner
+@bare_kernel
 def _ipv4(data: Bytes, at: int, key: Record) -> int:
     """Fills in `key` and returns where the transport header is, or -1 for a fragment."""
     key.src_high, key.src_low = 0, _big32(data, at + 12)
@@ -131,7 +131,7 @@ def _ipv4(data: Bytes, at: int, key: Record) -> int:
     return -1 if _big16(data, at + 6) & 0x3FFF else at + 4 * (_byte(data, at) & 15)
 
 
-@scanner
+@bare_kernel
 def _ipv6(data: Bytes, at: int, end: int, key: Record) -> int:
     """As `_ipv4`. The protocol is the one after the extension headers."""
     key.src_high, key.src_low = _big64(data, at + 8), _big64(data, at + 16)
@@ -145,7 +145,7 @@ def _ipv6(data: Bytes, at: int, end: int, key: Record) -> int:
     return at
 
 
-@scanner
+@bare_kernel
 def _is_export(data: Bytes, udp: int) -> bool:
     """Whether a datagram, of which 32 bytes are at hand, holds flow records. Any port will do."""
     size, version, count = _big16(data, udp + 4) - 8, _big16(data, udp + 8), _big16(data, udp + 10)
@@ -154,7 +154,7 @@ def _is_export(data: Bytes, udp: int) -> bool:
     return (version == 5 and size == 24 + 48 * count) or (version == 10 and size == count)
 
 
-@scanner
+@bare_kernel
 def _ports(data: Bytes, at: int, end: int, key: Record, counts: Record) -> None:
     key.sport, key.dport, key.ported = 0, 0, 0
     if at < 0 or (key.protocol != TCP and key.protocol != UDP):
@@ -167,7 +167,7 @@ def _ports(data: Bytes, at: int, end: int, key: Record, counts: Record) -> None:
         counts.exports += _is_export(data, at)
 
 
-@scanner
+@bare_kernel
 def decode_frames(
     data: Bytes, frames: Records, keys: Records, times: Floats, sizes: Ints, counts: Record
 ) -> int:
@@ -192,7 +192,7 @@ def decode_frames(
     return used
 
 
-@scanner
+@bare_kernel
 def _count_skipped(frame: Record, kind: int, counts: Record) -> None:
     counts.skipped_bytes += frame.wire
     if kind == _NOT_IP:

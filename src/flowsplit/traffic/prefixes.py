@@ -8,6 +8,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Bools, Records
 from flowsplit.core.errors import InputError
+from flowsplit.core.specs import listed
 
 Prefix: TypeAlias = ipaddress.IPv4Network | ipaddress.IPv6Network
 PrefixesLike: TypeAlias = str | Sequence[str | Prefix]
@@ -15,8 +16,7 @@ PrefixesLike: TypeAlias = str | Sequence[str | Prefix]
 
 def parse_prefixes(prefixes: PrefixesLike) -> list[Prefix]:
     """Prefixes or single addresses, listed or separated by commas. Host bits are ignored."""
-    listed = [prefixes] if isinstance(prefixes, str) else prefixes
-    return [_prefix(text.strip()) for item in listed for text in str(item).split(",")]
+    return [_prefix(text.strip()) for item in listed(prefixes) for text in str(item).split(",")]
 
 
 def matches(keys: Records, prefixes: PrefixesLike, side: Literal["src", "dst"]) -> Bools:

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints, Records
-from flowsplit.core.errors import within
 from flowsplit.core.keys import TCP, UDP, random_keys
-from flowsplit.core.limits import MAX_SEED
+from flowsplit.core.limits import check_seed
 from flowsplit.traffic.model import CHUNK, Packets, Tally, Traffic
 
 SECONDS = 120.0
@@ -39,7 +38,7 @@ class _Population(NamedTuple):
 
 def synthetic_traffic(seed: int = 0) -> Traffic:
     """About 1.5 million packets in time order. The same seed gives the same packets."""
-    within("the seed", seed, 0, MAX_SEED)
+    check_seed(seed)
     rng = np.random.default_rng(seed)
     populations = [kind(rng) for kind in (_lookups, _transfers, _calls, _videos, _backups)]
     keys = np.concatenate([_keys(population, rng) for population in populations])

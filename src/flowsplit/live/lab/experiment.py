@@ -11,10 +11,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flowsplit.core.errors import InputError, unknown, within
-from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL, MAX_SEED
+from flowsplit.core.limits import (
+    DEFAULT_BINS,
+    DEFAULT_INTERVAL,
+    check_seed,
+)
 from flowsplit.core.measures import inaccuracy, mean_inaccuracy, shares
 from flowsplit.core.paths import Paths, PathsLike, parse_paths
-from flowsplit.core.results import PLOT_ONLY, Progress, Result, no_progress
+from flowsplit.core.results import INLINE, PLOT_ONLY, Progress, Result, no_progress, one_of
 from flowsplit.core.units import parse_time, show_time
 from flowsplit.live.config import MAX_LIVE_BINS
 from flowsplit.live.lab import traffic
@@ -22,7 +26,7 @@ from flowsplit.live.lab.namespaces import Sandbox
 from flowsplit.live.lab.site import Site, last_words, path_lines
 from flowsplit.live.nftables import Nftables
 from flowsplit.live.system import KernelError, require_linux, require_programs
-from flowsplit.policies.registry import make_table_policy, policy_list, policy_name
+from flowsplit.policies.registry import make_table_policy, named_policies
 
 KERNEL_ECMP = "kernel-ecmp"
 
@@ -66,7 +70,7 @@ class Experiment:
 class Lab(Result):
     ROWS = "runs"
 
-    experiment: Experiment
+    experiment: Experiment = field(metadata=INLINE)
     runs: tuple[Run, ...]
     warnings: tuple[str, ...]
 
@@ -106,11 +110,11 @@ def run_lab(
         interval=parse_time(interval),
         seed=seed,
     )
-    names = [KERNEL_ECMP] * baseline + [policy_name(spec) for spec in policy_list(policies)]
+    names = [KERNEL_ECMP] * baseline + list(named_policies(policies))
     _check(experiment, names[baseline:])
     runs, warnings = [], []
     for number, name in enumerate(names):
-        run, stall = _run(experiment, name, _part_of(progress, number, len(names)))
+        run, stall = _run(experiment, name, one_of(progress, number, len(names)))
         runs.append(run)
         if stall > _WORST_STALL:
             warnings.append(f"a busy machine held up {name}'s traffic for {show_time(stall)}")
@@ -133,17 +137,13 @@ def _check(experiment: Experiment, policies: list[str]) -> None:
     within("the duration in seconds", experiment.duration, 1, _MAX_SECONDS)
     within("the interval in seconds", experiment.interval, 0.01, _MAX_SECONDS)
     within("the number of bins", experiment.bins, 1, MAX_LIVE_BINS)
-    within("the seed", experiment.seed, 0, MAX_SEED)
+    check_seed(experiment.seed)
     if not policies:
         raise InputError("there is no policy to try", fix="Name one, such as steady.")
     for policy in policies:
         make_table_policy(policy, "and a router only reports counters")
     require_programs("unshare", "nsenter", "setpriv", "mount", "env", "ip", "tc", "nft")
     Nftables().close()
-
-
-def _part_of(progress: Progress, number: int, count: int) -> Progress:
-    return lambda done: progress((number + done) / count)
 
 
 def _run(experiment: Experiment, name: str, progress: Progress) -> tuple[Run, float]:

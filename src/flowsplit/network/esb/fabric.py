@@ -7,7 +7,7 @@ from flowsplit.core.arrays import Ints
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.hashes import scramble
 from flowsplit.core.jit import kernel
-from flowsplit.core.limits import FLOW_TIMEOUT, MAX_SEED
+from flowsplit.core.limits import FLOW_TIMEOUT, check_seed
 from flowsplit.network.shortest import shortest_trees
 from flowsplit.topology.graph import Topology
 
@@ -35,7 +35,7 @@ class Settings:
     def __post_init__(self) -> None:
         within("the window in seconds", self.window, 1e-3, 3600)
         within("the timeout in seconds", self.timeout, 0, 86_400)
-        within("the seed", self.seed, 0, MAX_SEED)
+        check_seed(self.seed)
 
 
 def tail_address(link: Number) -> Number:

@@ -26,7 +26,7 @@ def control_for(scheme: Scheme, topology: Topology, seed: int) -> Control | None
     if len(topology.nodes) > MAX_NODES:
         raise TooLargeError(
             f"the TCP model takes up to {MAX_NODES} nodes, not {len(topology.nodes):,}",
-            fix="Leave out --tcp.",
+            fix="Leave out --users.",
         )
     if isinstance(scheme, Settings):
         domain = Domain(topology, scheme, seed)

@@ -1,19 +1,15 @@
 """Where runs happen: in this process, in local processes, or on a Dask cluster."""
 
 import logging
-import multiprocessing
-import os
-import signal
-import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Future, ProcessPoolExecutor
+from concurrent.futures import CancelledError, Future
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
-from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
 from flowsplit.core.errors import InputError
+from flowsplit.studies.parallel import local_workers
 
 log = logging.getLogger("flowsplit")
 
@@ -42,30 +38,12 @@ def _run_here(function: Callable[..., Any], *arguments: object) -> Future[Any]:
 
 @contextmanager
 def _processes(jobs: int) -> Iterator[Pool]:
-    context = multiprocessing.get_context("spawn")
-    lifeline, held = context.Pipe(duplex=False)
     try:
-        with (
-            lifeline,
-            ProcessPoolExecutor(jobs, context, _become_worker, (lifeline,)) as pool,
-            held,
-        ):
-            yield Pool(pool.submit, lambda: jobs)
+        with local_workers(jobs) as submit:
+            yield Pool(submit, lambda: jobs)
     except BrokenProcessPool:
         cause = "a worker process died, perhaps for lack of memory"
         raise InputError(cause, fix=f"{_RESUME}, with fewer --jobs.") from None
-
-
-def _become_worker(lifeline: Connection) -> None:
-    """A worker ends when the sweep lets go of the `lifeline`, as it does even if it is killed."""
-
-    def watch() -> None:
-        lifeline.poll(None)
-        os._exit(0)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    log.setLevel(logging.ERROR)
-    threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager
