@@ -89,13 +89,13 @@ def main():
     ours("mbd-/adbr", 100, 100)
     for erlangs in (100, 10_000, 1_000_000):
         span = SCALE * 1e7 * 90 / erlangs
-        seconds, result = timed(lambda e=erlangs, s=span: ours("table", e, s), repeats=3)
+        seconds, result = timed(lambda e=erlangs, s=span: ours("table", e, s), repeats=5)
         events = 2 * result.input.flows - erlangs
         show(f"static table, {erlangs:,} Erlang", f"{events / seconds / 1e6:.1f} million events/s")
 
     span = SCALE * 100_000
-    seconds, result = timed(lambda: ours("mbd-/adbr", 100, span), repeats=3)
-    peer, inaccuracy = timed(lambda: SimpyRouter().run(span), repeats=2)
+    seconds, result = timed(lambda: ours("mbd-/adbr", 100, span), repeats=15)
+    peer, inaccuracy = timed(lambda: SimpyRouter().run(span), repeats=3)
     show(f"mbd-/adbr, {span:,.0f} s", f"{seconds:.2f} s ({result.policies[0].inaccuracy:.2%})")
     show("SimPy", f"{peer:.2f} s ({inaccuracy:.2%}), {peer / seconds:.1f} times ours")
 

@@ -3,7 +3,10 @@
 Command modules import their engines inside the function, so that `--help` stays quick.
 """
 
+import atexit
+import gc
 import logging
+import os
 import sys
 from typing import Annotated
 
@@ -71,8 +74,17 @@ class _ToStandardError(logging.Handler):
         say(self.format(record))
 
 
+def _start_quickly() -> None:
+    """Importing NumPy and Numba would start idle threads and set off many futile collections."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> None:
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        _start_quickly()
     log = logging.getLogger("flowsplit")
     log.handlers = [_ToStandardError()]
     log.setLevel(logging.INFO)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.core.arrays import Floats, Records
-from flowsplit.core.jit import inline
+from flowsplit.core.jit import part
 from flowsplit.core.measures import shares
 from flowsplit.core.outcome import Histograms, Outcome, Timeline
 from flowsplit.core.paths import Paths
@@ -22,6 +22,7 @@ _PATH = np.dtype(
         ("surplus", np.float64),  # bits above its target share
         ("overflow", np.float64),  # bits above its capacity
         ("peak", np.float64),
+        ("step", np.uint64),  # where in the histogram its share is now
         ("histogram", np.float64, _SHARE_STEPS + 1),
     ]
 )
@@ -41,7 +42,7 @@ def new_meter(paths: Paths) -> Meter:
     return meter
 
 
-@inline
+@part
 def record(meter: Meter, rates: Floats, targets: Floats, seconds: float) -> None:
     """Note that the paths carried `rates` for `seconds`. Time without traffic does not count."""
     total = 0.0
@@ -55,16 +56,20 @@ def record(meter: Meter, rates: Floats, targets: Floats, seconds: float) -> None
             error += abs(surplus)
             path.carried += rate * seconds
             path.surplus += surplus * seconds
-            path.overflow += max(rate - path.capacity, 0.0) * seconds
-            path.peak = max(path.peak, rate)
-            path.histogram[int(rate * scale * _SHARE_STEPS + 0.5)] += seconds
+            if rate > path.capacity:
+                path.overflow += (rate - path.capacity) * seconds
+            if rate > path.peak:
+                path.peak = rate
+            path.step = np.uint32(rate * scale * _SHARE_STEPS + 0.5)
             if rate > totals.needed * targets[i] and targets[i] > 0:
                 totals.needed = rate / targets[i]
-        error *= scale / len(rates)
+        error *= scale * (1 / len(rates))
         totals.seconds += seconds
         totals.inaccuracy += error * seconds
         totals.peak = max(totals.peak, total)
-        meter.histogram[int(error * _INACCURACY_STEPS + 0.5)] += seconds
+        meter.histogram[np.uint32(error * _INACCURACY_STEPS + 0.5)] += seconds
+        for i in range(len(rates)):  # apart, since a store to a computed place stalls later loads
+            meter.paths[i].histogram[meter.paths[i].step] += seconds
 
 
 def read_meter(

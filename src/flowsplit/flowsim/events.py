@@ -27,15 +27,17 @@ class Events(NamedTuple):
 def blocks(model: Poisson, hasher: Hasher, end: float) -> Iterator[tuple[Events, float]]:
     """Each block of events with the time up to which it is complete; the seed is the hasher's."""
     rng = np.random.default_rng(hasher.seed)
+    size, initial = max(_BLOCK_FLOWS, round(model.erlangs)), rng.poisson(model.erlangs)
+    keys = random_keys(max(size, initial), rng)  # a new source address makes each a new flow
 
     def arrivals(times: Floats) -> Events:
-        hashes = hasher.hashes(random_keys(len(times), rng))
-        return Events(times, hashes, model.draw_rates(len(times), rng))
+        fresh = keys[: len(times)]
+        fresh["src_low"] = rng.integers(0, 1 << 32, len(times), np.uint32)
+        return Events(times, hasher.hashes(fresh), model.draw_rates(len(times), rng))
 
-    new = arrivals(np.zeros(rng.poisson(model.erlangs)))
+    new = arrivals(np.zeros(initial))
     lifetimes = model.draw_remainders(len(new.times), rng)
     pending = arrivals(np.zeros(0))
-    size = max(_BLOCK_FLOWS, round(model.erlangs))
     start = horizon = 0.0
     while True:
         due, pending = _departures(pending, new, lifetimes, horizon)

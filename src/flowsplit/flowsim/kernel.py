@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints, Record, Records
-from flowsplit.core.jit import inline, kernel
+from flowsplit.core.jit import bare_kernel, part
 from flowsplit.core.meter import Meter, record
 from flowsplit.flowsim.events import Events
 from flowsplit.policies.balancer import Gauges
@@ -51,12 +51,13 @@ class Simulation(NamedTuple):
     orders: Ints  # (bin, path) pairs to carry out on resuming, up to an END
 
 
-@kernel
+@bare_kernel
 def advance(state: Simulation, events: Events, bins: Ints, horizon: float) -> Iterator[float]:
     """Run to `horizon`, pausing at each tick with the gauges filled in.
 
     This is a generator because resuming one costs a tenth of passing all the arrays again, which
-    at 100 Erlang is more than the interval's own work.
+    at 100 Erlang is more than the interval's own work. It holds no references to its arguments:
+    the caller must.
     """
     at = 0
     while True:
@@ -72,32 +73,36 @@ def advance(state: Simulation, events: Events, bins: Ints, horizon: float) -> It
             return
 
 
-@inline
+@part
 def _run_events(state: Simulation, events: Events, bins: Ints, at: int, until: float) -> int:
     """Apply the events from index `at` up to the time `until`; return the next index."""
     clock, load, table, targets, _, meter, _ = state
     now, times, changes = clock[0], events.times, events.changes
+    since, active, flow_seconds = now.now, now.active, 0.0
     while True:
         due = at < len(times) and times[at] <= until
         time = times[at] if due else until
-        record(meter, load.path_rates, targets, time - now.now)
-        now.flow_seconds += now.active * (time - now.now)
-        now.now = time
+        record(meter, load.path_rates, targets, time - since)
+        flow_seconds += active * (time - since)
+        since = time
         if not due:
-            return at
-        bin_, change = bins[at], changes[at]
-        step = 1 if change > 0 else -1
+            break
+        bin_, change = np.uint64(bins[at]), changes[at]  # unsigned indices are never wrapped
+        step = 2 * np.int64(change > 0) - 1
         load.rates[bin_] += change
         load.flows[bin_] += step
         load.changed[bin_] = time
-        load.path_rates[table[bin_]] += change
-        now.active += step
+        load.path_rates[np.uint64(table[bin_])] += change
+        active += step
         if now.averaged:
             load.means[bin_] += change * (now.tick - time / now.interval)
         at += 1
+    now.now, now.active = since, active
+    now.flow_seconds += flow_seconds
+    return at
 
 
-@inline
+@part
 def _fill_gauges(clock: Record, load: Load, table: Ints, gauges: Gauges) -> None:
     seen = load.means if clock.averaged else load.rates
     now, packets_per_rate = clock.now, clock.interval / PACKET_BITS
@@ -115,7 +120,7 @@ def _fill_gauges(clock: Record, load: Load, table: Ints, gauges: Gauges) -> None
             load.means[bin_] = load.rates[bin_]
 
 
-@inline
+@part
 def _carry_out(clock: Record, load: Load, table: Ints, targets: Floats, orders: Ints) -> bool:
     """Move the bins and clear the orders. False if one is impossible."""
     for i in range(len(orders)):

@@ -1,6 +1,7 @@
 """The Poisson model of flows: `poisson:erlangs=100,seconds=300000`."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -42,7 +43,7 @@ class Poisson:
         within("shape", self.shape, 1.05, 1000)
         flows = round(self.arrival_rate * (self.seconds + self.settling))
         within("the number of flows (erlangs x seconds / lifetime)", flows, 0, MAX_FLOWS)
-        self.mix()
+        _mix(self.rates)
 
     @property
     def arrival_rate(self) -> float:
@@ -52,23 +53,8 @@ class Poisson:
     def settling(self) -> float:
         return _WARMUP_LIFETIMES * self.lifetime if self.warmup is None else self.warmup
 
-    def mix(self) -> tuple[Floats, Floats]:
-        """The rates, in whole bit/s so that their sums are exact, and their probabilities."""
-        parts = [part.partition("@") for part in _MIXES.get(self.rates, self.rates).split("+")]
-        try:
-            rates = np.rint([parse_rate(rate) for rate, _, _ in parts])
-            weights = np.array([float(weight or 1) for _, _, weight in parts])
-            if not (rates.min() >= 1 and rates.max() <= 1e12 and weights.min() > 0):
-                raise ValueError
-            return rates, weights / np.asarray_chkfinite(weights).sum()
-        except ValueError:
-            raise InputError(
-                f"cannot read the rates {self.rates!r}",
-                fix="Give heterogeneous, homogeneous or a mix such as 64k@9+2M@1 (rate@weight).",
-            ) from None
-
     def draw_rates(self, count: int, rng: np.random.Generator) -> Floats:
-        rates, probabilities = self.mix()
+        rates, probabilities = _mix(self.rates)
         draws, classes = rng.random(count), np.zeros(count, np.uint16)
         for bound in probabilities.cumsum()[:-1]:
             classes += draws >= bound
@@ -90,6 +76,23 @@ class Poisson:
     @property
     def _least_lifetime(self) -> float:
         return self.lifetime * (self.shape - 1) / self.shape
+
+
+@cache
+def _mix(spec: str) -> tuple[Floats, Floats]:
+    """The rates, in whole bit/s so that their sums are exact, and their probabilities."""
+    parts = [part.partition("@") for part in _MIXES.get(spec, spec).split("+")]
+    try:
+        rates = np.rint([parse_rate(rate) for rate, _, _ in parts])
+        weights = np.array([float(weight or 1) for _, _, weight in parts])
+        if not (rates.min() >= 1 and rates.max() <= 1e12 and weights.min() > 0):
+            raise ValueError
+        return rates, weights / np.asarray_chkfinite(weights).sum()
+    except ValueError:
+        raise InputError(
+            f"cannot read the rates {spec!r}",
+            fix="Give heterogeneous, homogeneous or a mix such as 64k@9+2M@1 (rate@weight).",
+        ) from None
 
 
 def parse_model(spec: str) -> Poisson:

@@ -42,8 +42,8 @@ def simulate_flows(
     flows = 0
     for events, horizon in blocks(model, router.hasher, end):
         arrivals = events.changes > 0
-        flows += int(np.count_nonzero(arrivals & (events.times <= end)))
-        flows -= int(np.count_nonzero(~arrivals & (events.times <= start)))
+        early, timely = np.searchsorted(events.times, (start, end), "right")
+        flows += int(np.count_nonzero(arrivals[:timely]) - np.count_nonzero(~arrivals[:early]))
         counts = {run.balancer.bins for run in runs}
         bins = {count: router.hasher.to_bins(events.hashes, count) for count in counts}
         for run in runs:

@@ -18,6 +18,7 @@ from flowsplit.core.limits import (
 from flowsplit.policies.base import Policy, View
 
 NO_MOVES: Ints = np.empty((0, 2), np.int64)
+_INT64 = NO_MOVES.dtype
 _AT_HOME = -1
 
 
@@ -110,12 +111,13 @@ class Balancer:
     def propose(self) -> Ints:
         """The policy's moves for `view` as it stands: not yet checked, and not applied."""
         moves = self.policy.decide(self.view)
-        if not (isinstance(moves, np.ndarray) and moves.dtype == np.int64 and moves.ndim == 2):
-            moves = self._as_array(moves)
-        if len(moves) > self.bins or moves.shape[1] != 2:
-            moves = self._as_array(moves.tolist())
-            if len(moves) > self.bins:
-                raise self.refusal(moves)
+        if type(moves) is np.ndarray and moves.dtype is _INT64 and moves.ndim == 2:
+            count, width = moves.shape
+            if count <= self.bins and width == 2:
+                return moves
+        moves = self._as_array(moves)
+        if len(moves) > self.bins:
+            raise self.refusal(moves)
         return moves
 
     def _as_array(self, moves: Any) -> Ints:

@@ -7,7 +7,7 @@ paper's current load difference cLD, here in bit/s. Only bins with traffic are c
 import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints
-from flowsplit.core.jit import inline, kernel
+from flowsplit.core.jit import bare_kernel, part
 from flowsplit.policies.base import Moves, Policy, View
 
 # Loads within this fraction of the total are equal, so that rounding never decides a move.
@@ -25,26 +25,42 @@ class Reassignment(Policy):
             + _PROGRESSIVE * ("-" in variant)
             + _RELATIVE * variant.endswith("rdbr")
         )
+        self._room: tuple[Floats, Ints] | None = None
 
     def decide(self, view: View) -> Moves:
-        return _reassign(view.table, view.rates, view.targets, view.path_rates, self._rules)
+        # The kernel allocates nothing, since that would take as long as its work on 100 bins.
+        if self._room is None:
+            self._room = np.empty(len(view.targets)), np.empty((len(view.table), 2), np.int64)
+        excess, pool = self._room
+        rates, loads = view.rates, view.path_rates
+        return pool[: _reassign(view.table, rates, view.targets, loads, self._rules, excess, pool)]
 
 
-@kernel
-def _reassign(table: Ints, rates: Floats, targets: Floats, loads: Floats, rules: int) -> Ints:
-    total = loads.sum()
+@bare_kernel
+def _reassign(
+    table: Ints,
+    rates: Floats,
+    targets: Floats,
+    loads: Floats,
+    rules: int,
+    excess: Floats,
+    pool: Ints,
+) -> int:
+    """Free bins into `pool`'s first column, then overwrite it with the moves; return how many."""
+    total = 0.0
+    for load in loads:
+        total += load
     slack = _ROUNDING * total
-    excess = np.empty(len(loads))
     for path in range(len(loads)):
         excess[path] = loads[path] - targets[path] * total
     if rules & _MULTIPLE:
-        pool = _disconnect_many(table, rates, excess, slack, rules & _PROGRESSIVE)
+        freed = _disconnect_many(table, rates, excess, slack, rules & _PROGRESSIVE, pool)
     else:
-        pool = _disconnect_one(table, rates, excess, slack, rules & _PROGRESSIVE)
+        freed = _disconnect_one(table, rates, excess, slack, rules & _PROGRESSIVE, pool)
 
-    moves = np.empty((len(pool), 2), np.int64)
     count = 0
-    for bin_ in pool:
+    for i in range(freed):
+        bin_ = pool[i, 0]
         # A single bin must go elsewhere; one of many may well fit best where it was.
         barred = -1 if rules & _MULTIPLE else table[bin_]
         path = _reconnect_absolute(excess, targets, barred)
@@ -52,81 +68,76 @@ def _reassign(table: Ints, rates: Floats, targets: Floats, loads: Floats, rules:
             path = _reconnect_relative(excess, targets, barred, rates[bin_])
         if path >= 0:
             excess[path] += rates[bin_]
-            if path != table[bin_]:
-                moves[count, 0], moves[count, 1] = bin_, path
-                count += 1
-    return moves[:count]
+            pool[count, 0], pool[count, 1] = bin_, path
+            count += path != table[bin_]
+    return count
 
 
-@kernel
+@part
 def _disconnect_one(
-    table: Ints, rates: Floats, excess: Floats, slack: float, progressive: int
-) -> Ints:
+    table: Ints, rates: Floats, excess: Floats, slack: float, progressive: int, pool: Ints
+) -> int:
     """The most overloaded path's largest bin; if conservative, the largest within the excess."""
     path = excess.argmax()
-    limit = np.inf if progressive else excess[path] + slack
-    pool = np.empty(1, np.int64)
-    largest = 0.0
+    limit, largest = np.inf if progressive else excess[path] + slack, 0.0
     for bin_ in range(len(table)):
         if table[bin_] == path and largest < rates[bin_] <= limit:
-            pool[0], largest = bin_, rates[bin_]
+            pool[0, 0], largest = bin_, rates[bin_]
     if largest == 0 or excess[path] <= slack:
-        return pool[:0]
+        return 0
     excess[path] -= largest
-    return pool
+    return 1
 
 
-@kernel
+@part
 def _disconnect_many(
-    table: Ints, rates: Floats, excess: Floats, slack: float, progressive: int
-) -> Ints:
+    table: Ints, rates: Floats, excess: Floats, slack: float, progressive: int, pool: Ints
+) -> int:
     """From every overloaded path, the bins that fit in its excess, tried largest first.
 
     If progressive, a path that is still overloaded then also loses its smallest bin.
     """
-    bins = np.empty(len(table), np.int64)
-    count = 0
+    bins, freed, count = pool[:, 0], pool[:, 1], 0
     for bin_ in range(len(table)):
         bins[count] = bin_
         count += (rates[bin_] > 0) & (excess[table[bin_]] > slack)
-    bins = _largest_first(bins[:count], rates)
+    _sort_largest_first(bins[:count], rates)
 
-    freed = np.zeros(count, np.bool_)
     for i in range(count):
-        bin_ = bins[i]
-        if rates[bin_] <= excess[table[bin_]] + slack:
-            excess[table[bin_]] -= rates[bin_]
+        path, rate = table[bins[i]], rates[bins[i]]
+        freed[i] = rate <= excess[path] + slack
+        excess[path] -= rate * freed[i]
+    for i in range(count - 1 if progressive else -1, -1, -1):
+        if excess[table[bins[i]]] > slack and not freed[i]:
+            excess[table[bins[i]]] -= rates[bins[i]]
             freed[i] = True
-    if progressive:
-        for i in range(count - 1, -1, -1):
-            if not freed[i] and excess[table[bins[i]]] > slack:
-                excess[table[bins[i]]] -= rates[bins[i]]
-                freed[i] = True
     pooled = 0
     for i in range(count):
         bins[pooled] = bins[i]
         pooled += freed[i]
-    return bins[:pooled]
+    return pooled
 
 
-@inline
-def _largest_first(bins: Ints, rates: Floats) -> Ints:
+@part
+def _sort_largest_first(bins: Ints, rates: Floats) -> None:
     """Shell sort in place: Numba's own sorts take seconds to compile and allocate per call."""
     gap = 1
-    while gap < len(bins) // 16:
+    while gap < len(bins) // 64:
         gap = 3 * gap + 1
     while gap:
         for i in range(gap, len(bins)):
-            bin_, at = bins[i], i
-            while at >= gap and (rates[bins[at - gap]], bin_) < (rates[bin_], bins[at - gap]):
-                bins[at] = bins[at - gap]
+            bin_, rate, at = bins[i], rates[bins[i]], i
+            while at >= gap:
+                other = bins[at - gap]
+                if (rates[other] > rate) | ((rates[other] == rate) & (other < bin_)):
+                    break
+                bins[at] = other
                 at -= gap
             bins[at] = bin_
         gap //= 3
-    return bins
 
 
-@inline
+@part
 def _reconnect_absolute(excess: Floats, targets: Floats, barred: int) -> int:
     """ADBR: the most underloaded path, or -1 if there is no other."""
     best, least = -1, np.inf
@@ -136,7 +147,7 @@ def _reconnect_absolute(excess: Floats, targets: Floats, barred: int) -> int:
     return best
 
 
-@inline
+@part
 def _reconnect_relative(excess: Floats, targets: Floats, barred: int, rate: float) -> int:
     """RDBR, for a bin that fits nowhere: the path that it overloads least for its target."""
     best, least = -1, np.inf

@@ -9,7 +9,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.errors import within
-from flowsplit.core.jit import inline, kernel
+from flowsplit.core.jit import bare_kernel, part
 from flowsplit.core.limits import MAX_INTERVAL
 from flowsplit.core.units import Seconds
 
@@ -75,7 +75,7 @@ class Flowlet(Selector):
         super().__init__(_FLOWLET, slots, gap)
 
 
-@kernel
+@bare_kernel
 def select(state: SelectorState, flow: int, time: float, size: float) -> int:
     """The path for a packet of `size` bytes; `flow` is from `flow_ids`."""
     kind = state.settings[0].kind
@@ -86,7 +86,7 @@ def select(state: SelectorState, flow: int, time: float, size: float) -> int:
     return _flowlet(state, flow, time, size)
 
 
-@inline
+@part
 def _most_behind(credit: Floats, targets: Floats) -> int:
     best, most = 0, -np.inf
     for path in range(len(targets)):
@@ -95,7 +95,7 @@ def _most_behind(credit: Floats, targets: Floats) -> int:
     return best
 
 
-@kernel
+@part
 def _next_in_turn(credit: Floats, targets: Floats) -> int:
     for path in range(len(targets)):
         credit[path] += targets[path]
@@ -104,7 +104,7 @@ def _next_in_turn(credit: Floats, targets: Floats) -> int:
     return chosen
 
 
-@inline
+@part
 def _fast_switch(state: SelectorState, flow: int) -> int:
     entries, heads = state.entries, state.heads
     at = heads[flow % len(heads)]
@@ -123,7 +123,7 @@ def _fast_switch(state: SelectorState, flow: int) -> int:
     return int(entries[at].path)
 
 
-@kernel
+@part
 def _forget(entries: Records, heads: Ints, oldest: int) -> None:
     """Unlink the oldest entry, which is the last of its chain."""
     chain = entries[oldest].flow % len(heads)
@@ -136,7 +136,7 @@ def _forget(entries: Records, heads: Ints, oldest: int) -> None:
     entries[at].next = _NONE
 
 
-@inline
+@part
 def _flowlet(state: SelectorState, flow: int, time: float, size: float) -> int:
     credit, targets = state.credit, state.targets
     slot = state.entries[flow % len(state.entries)]

@@ -10,13 +10,18 @@ from flowsplit.core.limits import FLOW_TIMEOUT
 from flowsplit.replay.flows import with_room
 from flowsplit.replay.pieces import Piece
 
+# All that a packet touches is in one record, so that it costs one cache miss.
 _ACCOUNT = np.dtype(
     [
-        ("size", np.float64),
+        ("size", np.float64),  # bytes in the intervals that have closed
         ("expires", np.float64),  # a later packet starts the flow afresh
-        ("entry", np.int64),  # one more than its latest entry's serial number; zero if none
-        ("oversize", np.int64),  # intervals in which it was more than any path's target
-    ]
+        ("open_size", np.float64),  # in this interval
+        ("open_packets", np.float64),
+        ("oversize", np.int32),  # intervals in which it was more than any path's target
+        ("open", np.bool_),  # it has sent in this interval,
+        ("continued", np.bool_),  # and had not timed out before that
+    ],
+    align=True,
 )
 
 
@@ -34,25 +39,21 @@ class Ledger:
     def __init__(self) -> None:
         self.accounts: Records = np.zeros(0, _ACCOUNT)
         self.closed_entries = 0  # flows that sent, summed over the intervals so far
-        self._open_entries = 0
-        self._entries = Entries(*(np.zeros(0, kind) for kind in (np.int64, *"ddd?")))
+        self._senders: Ints = np.zeros(0, np.int64)  # in this interval
+        self._count = 0
 
     def add(self, piece: Piece, flow_count: int) -> Bools:
         """Book `piece`; return whether each of its items continues a flow."""
         self.accounts = with_room(self.accounts, flow_count)
-        most = min(self._open_entries + len(piece.flows), flow_count)
-        if most > len(self._entries.flows):
-            self._entries = Entries(*(with_room(column, most) for column in self._entries))
-        self._open_entries, continued = _book(
-            piece, self.accounts, self._entries, self.closed_entries, self._open_entries
-        )
+        self._senders = with_room(self._senders, flow_count + 1)
+        self._count, continued = _book(piece, self.accounts, self._senders, self._count)
         return continued
 
     def close(self) -> Entries:
         """End the interval. The entries are valid until the next `add`."""
-        count, self._open_entries = self._open_entries, 0
+        count, self._count = self._count, 0
         self.closed_entries += count
-        return Entries(*(column[:count] for column in self._entries))  # type: ignore[arg-type]
+        return _settle(self._senders[:count], self.accounts)
 
     def floor(self, entries: Entries, targets: Floats) -> float:
         """A lower bound on the interval's inaccuracy if every flow keeps to one path.
@@ -71,23 +72,33 @@ class Ledger:
 
 
 @kernel
-def _book(
-    piece: Piece, accounts: Records, entries: Entries, closed: int, count: int
-) -> tuple[int, Bools]:
+def _book(piece: Piece, accounts: Records, senders: Ints, count: int) -> tuple[int, Bools]:
+    """Without branches, so that the processor can overlap the cache misses."""
     continued = np.empty(len(piece.flows), np.bool_)
     for i in range(len(piece.flows)):
         account = accounts[piece.flows[i]]
         continued[i] = piece.firsts[i] < account.expires
+        first = not account.open
+        senders[count] = piece.flows[i]
+        count += first
+        account.open = True
+        account.continued |= first & continued[i]
         account.expires = max(account.expires, piece.lasts[i] + FLOW_TIMEOUT)
-        account.size += piece.sizes[i]
-        if account.entry <= closed:
-            count += 1
-            account.entry = closed + count
-            at = count - 1
-            entries.flows[at], entries.continued[at] = piece.flows[i], continued[i]
-            entries.sizes[at] = entries.packets[at] = entries.lasts[at] = 0.0
-        at = account.entry - closed - 1
-        entries.sizes[at] += piece.sizes[i]
-        entries.packets[at] += piece.packets[i]
-        entries.lasts[at] = max(entries.lasts[at], piece.lasts[i])
+        account.open_size += piece.sizes[i]
+        account.open_packets += piece.packets[i]
     return count, continued
+
+
+@kernel
+def _settle(flows: Ints, accounts: Records) -> Entries:
+    count = len(flows)
+    sizes, packets, lasts = np.empty(count), np.empty(count), np.empty(count)
+    continued = np.empty(count, np.bool_)
+    for i in range(count):
+        account = accounts[flows[i]]
+        sizes[i], packets[i] = account.open_size, account.open_packets
+        lasts[i], continued[i] = account.expires - FLOW_TIMEOUT, account.continued
+        account.size += account.open_size
+        account.open_size = account.open_packets = 0.0
+        account.open = account.continued = False
+    return Entries(flows, sizes, packets, lasts, continued)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flowsplit.core.arrays import Bools, Bytes, Floats, Ints, Words
-from flowsplit.core.jit import kernel
+from flowsplit.core.jit import bare_kernel, kernel
 from flowsplit.core.measures import shares
 from flowsplit.core.meter import Meter, new_meter, read_meter, record
 from flowsplit.core.outcome import Outcome, Timeline
@@ -103,7 +103,8 @@ class SelectorRun(Run):
 
     def add(self, piece: Piece, continued: Bools, index: FlowIndex) -> None:
         self._make_room(index)
-        paths = _select(self._state, piece, index.ids)
+        paths = np.empty(len(piece.flows), np.uint8)
+        _select(self._state, piece, index.ids, paths)
         self._carry(piece.flows, paths, piece.sizes, continued)
         self._race(piece, paths)
 
@@ -124,12 +125,10 @@ def _look_up(flows: Ints, bins: Words, table: Ints) -> Bytes:
     return paths
 
 
-@kernel
-def _select(state: SelectorState, piece: Piece, ids: Ints) -> Bytes:
-    paths = np.empty(len(piece.flows), np.uint8)
+@bare_kernel
+def _select(state: SelectorState, piece: Piece, ids: Ints, paths: Bytes) -> None:
     for i in range(len(paths)):
         paths[i] = select(state, ids[piece.flows[i]], piece.firsts[i], piece.sizes[i])
-    return paths
 
 
 @kernel
