@@ -26,7 +26,10 @@ from flowsplit.core.limits import DEFAULT_BINS
 def compare(
     file: Annotated[
         str | None,
-        Argument(help="A capture or flow export; - is standard input. Default: synthetic traffic."),
+        Argument(
+            metavar="[FILE]",
+            help="A capture or flow export; - is standard input. Default: synthetic traffic.",
+        ),
     ] = None,
     paths: PathsOption = "4",
     policy: PolicyOption = None,

@@ -71,7 +71,7 @@ def replay(
         for spec in policies:
             make_table_policy(spec, f"and {traffic.name} holds only flow records")
         if delays is not None:
-            warnings.append("reordering cannot be counted without packets; --delays was not used.")
+            warnings.append("Reordering cannot be counted without packets; --delays was not used.")
         records, delays = FlowRecords(cast(Iterator[Flows], traffic.chunks), index), None
         if may_lengthen_interval:
             router = _lengthened(router, records, warnings)
@@ -95,7 +95,7 @@ def _lengthened(router: Router, records: FlowRecords, warnings: list[str]) -> Ro
     interval = records.comfortable_interval(router.interval)
     if interval != router.interval:
         warnings.append(
-            f"the records span a long time, so the interval is {show_time(interval)}. "
+            f"The records span a long time, so the interval is {show_time(interval)}. "
             "Set another with --interval."
         )
     return dataclasses.replace(router, interval=interval)

@@ -57,7 +57,7 @@ def packet_pieces(
             yield Piece(number, flows[part], sizes[part], ones[part], times[part], times[part])
     if clock is not None and clock["resets"][0]:
         warnings.append(
-            f"time steps back by over {_JITTER:g} s at {counted(clock['resets'][0], 'place')}; "
+            f"Time steps back by over {_JITTER:g} s at {counted(clock['resets'][0], 'place')}; "
             "packets were replayed in file order. To sort them, run reordercap."
         )
 

@@ -17,6 +17,7 @@ from flowsplit.report.page import Page, Section, Table, Text
 from flowsplit.studies.comparison import Comparison
 
 _FEW_INTERVALS = 10
+_NO_FLOOR = 0.02  # of the static inaccuracy
 
 _Column = tuple[str, Callable[[Outcome], str]]
 
@@ -47,7 +48,7 @@ def _subject(result: Comparison) -> str:
     reasons = ", ".join(f"{count:,} {why}" for why, count in source.skipped_by_reason.items())
     paths = settings.paths
     if len(set(paths.weights)) == 1 and not paths.have_capacity:
-        split = counted(len(paths), "equal path")
+        split = counted(len(paths), "equal path" if len(paths) > 1 else "path")
     else:
         show = show_rate if paths.have_capacity else show_number
         split = "paths of " + " : ".join(map(show, paths.weights))
@@ -64,20 +65,19 @@ def _subject(result: Comparison) -> str:
 def _diagnosis(result: Comparison) -> str:
     static = result.recommendation.static_inaccuracy
     text = f"With static hashing a path's share is on average {_points(static)} off its target."
-    if result.floor is None:
+    if result.floor is None or result.recommendation.verdict == "already even":
         return text
+    if result.floor < _NO_FLOOR * static:
+        return f"{text} The cause is not flows too large to place, but how they happen to hash."
     if result.oversize_flows:
         largest = max(result.top_flows, key=lambda flow: flow.oversize_seconds)
+        example = f", for example {largest.flow} for {show_time(largest.oversize_seconds)}"
         text += (
-            f" At times one flow alone is more than any path's share "
+            " At times one flow alone is more than any path's share "
             f"({counted(result.oversize_flows, 'such flow')}"
+            f"{example if largest.oversize_seconds else ''})."
         )
-        if largest.oversize_seconds:
-            text += f", for example {largest.flow} for {show_time(largest.oversize_seconds)}"
-        text += ")."
-    if result.floor >= 5e-4:
-        return f"{text} No policy that keeps flows whole can get below {_points(result.floor)}."
-    return f"{text} The cause is not flows too large to place, but how they happen to hash."
+    return f"{text} No policy that keeps flows whole can get below {_points(result.floor)}."
 
 
 def _advice(result: Comparison) -> str:

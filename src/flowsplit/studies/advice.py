@@ -10,11 +10,15 @@ from flowsplit.core.outcome import Outcome
 # inaccuracy to be worth that; a smaller gain is also no more than a lucky hash seed can give.
 WORTHWHILE_CUT = 1 / 4
 
-# Below this inaccuracy there is nothing left to fix.
-GOOD_ENOUGH = 0.005
+# There is nothing left to fix if the inaccuracy is below this part of the average path's share.
+GOOD_ENOUGH = 0.02
 
 # The last quarter of the possible gain typically costs ten times the path changes of the rest.
 MOST_OF_THE_GAIN = 3 / 4
+
+# Path changes within this factor are a tie, which `steady` wins: it alone will not bounce a large
+# flow about when the traffic changes, and can steer connections behind NAT.
+TIE = 1.1
 
 Verdict = Literal["move", "little gain", "already even", "none tried"]
 
@@ -36,7 +40,7 @@ def recommend(static: Outcome, candidates: Sequence[Outcome]) -> Recommendation:
     gain = static.inaccuracy - best.inaccuracy
     chosen = static
     verdict: Verdict
-    if static.inaccuracy < GOOD_ENOUGH:
+    if static.inaccuracy * len(static.shares) < GOOD_ENOUGH:
         verdict = "already even"
     elif not candidates:
         verdict = "none tried"
@@ -47,7 +51,7 @@ def recommend(static: Outcome, candidates: Sequence[Outcome]) -> Recommendation:
             MOST_OF_THE_GAIN * gain, WORTHWHILE_CUT * static.inaccuracy
         )
         good = (c for c in candidates if c.inaccuracy <= max(enough, best.inaccuracy))
-        verdict, chosen = "move", min(good, key=lambda c: (c.reassignments, c.inaccuracy))
+        verdict, chosen = "move", min(good, key=_unrest)
     return Recommendation(
         policy=chosen.name,
         verdict=verdict,
@@ -57,3 +61,8 @@ def recommend(static: Outcome, candidates: Sequence[Outcome]) -> Recommendation:
         static_inaccuracy=static.inaccuracy,
         most_accurate=best.name,
     )
+
+
+def _unrest(outcome: Outcome) -> tuple[float, float]:
+    ours = outcome.name.partition(":")[0] == "steady"
+    return outcome.reassignments / (TIE if ours else 1), outcome.inaccuracy
