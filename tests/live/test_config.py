@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from flowsplit.core.errors import InputError
 from flowsplit.core.paths import parse_paths
 from flowsplit.live import plan as plans
-from flowsplit.live.config import Config, KernelConfig, read_config
+from flowsplit.live.config import Config, read_config
+from flowsplit.live.numbering import KernelConfig
 from flowsplit.live.plan import make_plan
 from flowsplit.live.preflight import marks_used
 from flowsplit.live.ruleset import whole_table

@@ -1,102 +1,45 @@
-"""The router's config file.
-
-Only interface names, the instance's name, addresses and numbers ever reach nftables or `ip`. The
-names are held to a narrow alphabet here; the rest are parsed and then printed afresh.
-"""
+"""The router's config file."""
 
 import ipaddress
 import math
-import re
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeAlias
+from typing import Annotated, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    PlainValidator,
-    StrictInt,
-    model_validator,
-)
+from pydantic import AfterValidator, Field, StrictInt, model_validator
 
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL, MAX_INTERVAL, MAX_SEED
 from flowsplit.core.tomlfile import read_toml
-from flowsplit.core.units import parse_rate, parse_time
+from flowsplit.live.numbering import KernelConfig
+from flowsplit.live.values import (
+    Addresses,
+    Interface,
+    Network,
+    Networks,
+    OneOrMore,
+    Rate,
+    Section,
+    Time,
+    check_name,
+)
 
 VERSIONS = (4, 6)
 MAX_LIVE_BINS = 1 << 16
-MAX_LIVE_PATHS = 62
 DEFAULT_NAME = "default"
-
-Address: TypeAlias = ipaddress.IPv4Address | ipaddress.IPv6Address
-Network: TypeAlias = ipaddress.IPv4Network | ipaddress.IPv6Network
-
 EVERYWHERE: tuple[Network, ...] = (ipaddress.ip_network("0.0.0.0/0"), ipaddress.ip_network("::/0"))
 
-MAIN_PRIORITY = 32766  # of the rule for the main table
-_RESERVED_TABLES = range(253, 256)  # default, main and local
 
-
-def check_name(name: str) -> str:
-    if not re.fullmatch(r"[a-z0-9_]{1,24}", name):
-        fix = "Use up to 24 lower-case letters, digits and underscores."
-        raise InputError(f"{name!r} cannot name an instance", fix=fix)
-    return name
-
-
-def _check_interface(name: str) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.+-]{0,14}", name):
-        fix = "Use the name that `ip link` shows: up to 15 letters, digits and . _ + -"
-        raise InputError(f"{name!r} is not an interface name", fix=fix)
-    return name
-
-
-def _parsed(parse: Callable[[str], object], example: str) -> PlainValidator:
-    def validate(value: object) -> object:
-        text = str(value).strip()
-        try:
-            if "%" in text:  # Python would keep whatever follows, as an IPv6 zone
-                raise ValueError(f"{text!r} has a zone, which the interface already gives")
-            return parse(text)
-        except ValueError as error:
-            raise InputError(str(error), fix=f"Write it like {example}.") from None
-
-    return PlainValidator(validate)
-
-
-def _listed(value: Any) -> Any:
-    return tuple(value) if isinstance(value, list | tuple) else (value,)
-
-
-_OneOrMore = BeforeValidator(_listed)
-_Interface = Annotated[str, AfterValidator(_check_interface)]
-_Address = Annotated[Address, _parsed(ipaddress.ip_address, "192.0.2.1 or 2001:db8::1")]
-_Network = Annotated[Network, _parsed(ipaddress.ip_network, "10.20.0.0/16 or 2001:db8::/48")]
-_Addresses = Annotated[tuple[_Address, ...], _OneOrMore, Field(max_length=8)]
-_Networks = Annotated[tuple[_Network, ...], _OneOrMore, Field(max_length=64)]
-_Time = Annotated[float, BeforeValidator(parse_time)]
-_Rate = Annotated[float, BeforeValidator(parse_rate)]
-
-
-class _Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-
-class PathConfig(_Section):
-    interface: _Interface
+class PathConfig(Section):
+    interface: Interface
     name: Annotated[str, Field(max_length=256)] = ""
-    gateway: _Addresses = ()  # at most one per IP version; the rest are followed
+    gateway: Addresses = ()  # at most one per IP version; the rest are followed
     weight: Annotated[float, Field(ge=0, le=1e15, allow_inf_nan=False)] | None = None
-    capacity: _Rate | None = None
-    upload: _Rate | None = None
+    capacity: Rate | None = None
+    upload: Rate | None = None
     backup: bool = False
     evict: Literal["datagrams", "all", "none"] = "datagrams"
-    probe: _Addresses | None = None  # None means the gateway
-    sources: _Networks = ()
+    probe: Addresses | None = None  # None means the gateway
+    sources: Networks = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -127,11 +70,11 @@ class PathConfig(_Section):
         )
 
 
-class HealthConfig(_Section):
-    interval: _Time = 0.5
-    down_after: _Time = 2.0  # long enough for a full modem buffer, short enough to save a call
-    up_after: _Time = 5.0
-    ramp: _Time = 30.0
+class HealthConfig(Section):
+    interval: Time = 0.5
+    down_after: Time = 2.0  # long enough for a full modem buffer, short enough to save a call
+    up_after: Time = 5.0
+    ramp: Time = 30.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -142,67 +85,22 @@ class HealthConfig(_Section):
         return self
 
 
-class KernelConfig(_Section):
-    """Numbers that no other program may use.
-
-    The defaults are clear of Tailscale (marks 0xff0000, priorities 5210 to 5270, table 52),
-    wg-quick (mark and table 51820) and mwan3 (marks 0x3f00, priorities and tables under 4000).
-    """
-
-    mark_mask: StrictInt = 0x3F000000
-    priority: StrictInt = 20000  # this one and the next
-    last_priority: StrictInt = 40000
-    first_table: StrictInt = 7100
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        within("mark_mask", self.mark_mask, 3, 0xFFFFFFFF)
-        ones = self.mark_mask // self.mark_step
-        if ones < 3 or ones & (ones + 1):
-            fix = "Give two or more adjacent bits, such as 0x3f000000."
-            raise InputError(f"mark_mask is {self.mark_mask:#x}", fix=fix)
-        within("priority", self.priority, 1, MAIN_PRIORITY - 2)
-        within("last_priority", self.last_priority, MAIN_PRIORITY + 2, 0xFFFFFFFF)
-        within("first_table", self.first_table, 1, 0x7FFFFFFF)
-        if any(table in self.tables for table in _RESERVED_TABLES):
-            fix = "Start above 255."
-            raise InputError(f"tables from {self.first_table} would include main", fix=fix)
-        return self
-
-    @property
-    def mark_step(self) -> int:
-        return self.mark_mask & -self.mark_mask
-
-    @property
-    def slots(self) -> int:
-        """How many paths fit: zero means unmarked, and all ones means the main table."""
-        return min(self.mark_mask // self.mark_step - 1, MAX_LIVE_PATHS)
-
-    @property
-    def tables(self) -> range:
-        return range(self.first_table, self.first_table + self.slots)
-
-    @property
-    def priorities(self) -> tuple[int, int, int]:
-        return self.priority, self.priority + 1, self.last_priority
-
-
-class Config(_Section):
+class Config(Section):
     version: Literal[1]
     mode: Literal["routed", "nat", "hosts"]
-    path: Annotated[tuple[PathConfig, ...], _OneOrMore]
+    path: Annotated[tuple[PathConfig, ...], OneOrMore]
     name: Annotated[str, AfterValidator(check_name)] = DEFAULT_NAME
     policy: str = "steady"
     bins: StrictInt = DEFAULT_BINS
-    interval: _Time = DEFAULT_INTERVAL
+    interval: Time = DEFAULT_INTERVAL
     seed: StrictInt | None = None  # None: one that is particular to this machine
     fields: Literal["5-tuple", "4-tuple", "addresses", "source"] = "5-tuple"
-    lan: Annotated[tuple[_Interface, ...], _OneOrMore] | None = None  # None: all but the paths'
+    lan: Annotated[tuple[Interface, ...], OneOrMore] | None = None  # None: all but the paths'
     local: bool = True
-    destinations: _Networks = EVERYWHERE
+    destinations: Networks = EVERYWHERE
     balance: Literal["inbound", "outbound", "tighter"] = "inbound"
     masquerade: bool = True
-    sticky: _Time = 0.0
+    sticky: Time = 0.0
     metrics_port: StrictInt | None = None
     health: HealthConfig = HealthConfig()
     kernel: KernelConfig = KernelConfig()

@@ -7,6 +7,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Bools, Ints
 from flowsplit.live import ruleset
+from flowsplit.live.chains import sticky_set
 from flowsplit.live.config import VERSIONS
 from flowsplit.live.counters import Counts, read_counters
 from flowsplit.live.events import table_bell
@@ -57,7 +58,7 @@ class Dataplane:
         if (active != self._active).any():
             commands.insert(0, ruleset.new_health(plan, active))
             for path, column in np.argwhere(self._active & ~active) if plan.config.sticky else ():
-                name = ruleset.sticky_set(plan.lanes[path], VERSIONS[column])
+                name = sticky_set(plan.lanes[path], VERSIONS[column])
                 commands.append(f"flush set {self.name} {name}")
         if commands:
             self._commit(commands)
@@ -76,7 +77,7 @@ class Dataplane:
     def _sticky_pairs(self, plan: Plan) -> list[str]:
         commands = []
         for lane in plan.lanes if plan.config.sticky else ():
-            for name in (ruleset.sticky_set(lane, version) for version in VERSIONS):
+            for name in (sticky_set(lane, version) for version in VERSIONS):
                 with suppress(KernelError):  # no such set yet
                     pairs = _PAIR.findall(self._nft.run(f"list set {self.name} {name}"))
                     commands += [

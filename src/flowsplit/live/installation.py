@@ -9,9 +9,10 @@ import numpy as np
 
 from flowsplit.core.errors import InputError
 from flowsplit.live import conntrack, preflight, routing, ruleset
-from flowsplit.live.config import VERSIONS, Config, KernelConfig
+from flowsplit.live.config import VERSIONS, Config
 from flowsplit.live.dataplane import Dataplane
 from flowsplit.live.links import MAIN, Hop, all_default_hops, survey
+from flowsplit.live.numbering import KernelConfig
 from flowsplit.live.plan import table_name
 from flowsplit.live.state import State, read_state, state_file
 from flowsplit.live.steering import Steering

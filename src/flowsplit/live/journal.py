@@ -13,11 +13,11 @@ import numpy as np
 from flowsplit.core.arrays import Bools, Floats
 from flowsplit.core.measures import inaccuracy, shares
 from flowsplit.core.units import counted, show_rate
+from flowsplit.live.chains import spare_table
 from flowsplit.live.config import VERSIONS
 from flowsplit.live.health import Health
 from flowsplit.live.links import Key, Link, Links
 from flowsplit.live.meter import Sample
-from flowsplit.live.ruleset import spare_table
 from flowsplit.live.state import LinkState, Move, PathState, State, process_identity
 from flowsplit.live.steering import Steering, weights_by_name
 

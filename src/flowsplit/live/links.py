@@ -4,9 +4,10 @@ import ipaddress
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from flowsplit.live.config import VERSIONS, Address
+from flowsplit.live.config import VERSIONS
 from flowsplit.live.plan import Lane, Plan
 from flowsplit.live.system import ip_show, ip_versions
+from flowsplit.live.values import Address
 
 PROTOCOL = "177"  # tags our routes and rules; a number that no routing daemon has claimed
 MAIN = 254  # the main routing table

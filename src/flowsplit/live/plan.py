@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from flowsplit.core.errors import within
-from flowsplit.live.config import DEFAULT_NAME, MAX_LIVE_BINS, Config, Network, PathConfig
+from flowsplit.live.config import DEFAULT_NAME, MAX_LIVE_BINS, Config, PathConfig
+from flowsplit.live.values import Network
 from flowsplit.policies.base import Policy
 from flowsplit.policies.registry import make_table_policy
 

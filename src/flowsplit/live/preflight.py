@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from flowsplit.core.errors import InputError
 from flowsplit.live import routing
-from flowsplit.live.config import MAIN_PRIORITY, VERSIONS
+from flowsplit.live.config import VERSIONS
 from flowsplit.live.links import NO_GATEWAY, PROTOCOL, Links
+from flowsplit.live.numbering import MAIN_PRIORITY
 from flowsplit.live.plan import Plan
 from flowsplit.live.ruleset import SIGNATURE
 from flowsplit.live.system import KernelError, ip_show, ip_versions, sysctl

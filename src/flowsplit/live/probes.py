@@ -5,8 +5,8 @@ import socket
 import struct
 from contextlib import suppress
 
-from flowsplit.live.config import Address
 from flowsplit.live.plan import Lane
+from flowsplit.live.values import Address
 
 _ECHO = struct.Struct("!BBHHHd")  # type, code, checksum, identifier, sequence, time sent
 _REQUEST = {4: 8, 6: 128}

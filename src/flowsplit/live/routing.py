@@ -7,10 +7,12 @@ import ipaddress
 from collections.abc import Container, Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
-from flowsplit.live.config import VERSIONS, Address, KernelConfig, Network
+from flowsplit.live.config import VERSIONS
 from flowsplit.live.links import MAIN, PROTOCOL, Hop, Links, all_default_hops
+from flowsplit.live.numbering import KernelConfig
 from flowsplit.live.plan import Plan
 from flowsplit.live.system import KernelError, execute, ip_show, ip_versions, program
+from flowsplit.live.values import Address, Network
 
 
 class Route(NamedTuple):

@@ -15,7 +15,8 @@ from pydantic import BaseModel, ValidationError
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.output import whole_file
-from flowsplit.live.config import KernelConfig, check_name
+from flowsplit.live.numbering import KernelConfig
+from flowsplit.live.values import check_name
 
 RUNTIME = Path("/run/flowsplit")
 STATE_VERSION = 1

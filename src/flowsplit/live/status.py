@@ -73,7 +73,7 @@ def router_status(name: str | Path = DEFAULT_NAME, *, flow: str | None = None) -
 
 
 def _route(state: State, flow: str) -> FlowRoute:
-    """Follows the chains `steer` and `choose` of the ruleset."""
+    """Follows the chains `steer` and `choose` in chains.py."""
     from flowsplit.core.hashes import Hasher
 
     protocol, (source, sport), (destination, dport) = _parse_flow(flow)

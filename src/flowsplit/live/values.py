@@ -1,0 +1,63 @@
+"""The kinds of value in a router's config.
+
+Only interface names, the instance's name, addresses and numbers ever reach nftables or `ip`. The
+names are held to a narrow alphabet here; the rest are parsed and then printed afresh.
+"""
+
+import ipaddress
+import re
+from collections.abc import Callable
+from typing import Annotated, Any, TypeAlias
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
+
+from flowsplit.core.errors import InputError
+from flowsplit.core.units import parse_rate, parse_time
+
+Address: TypeAlias = ipaddress.IPv4Address | ipaddress.IPv6Address
+Network: TypeAlias = ipaddress.IPv4Network | ipaddress.IPv6Network
+
+
+def check_name(name: str) -> str:
+    if not re.fullmatch(r"[a-z0-9_]{1,24}", name):
+        fix = "Use up to 24 lower-case letters, digits and underscores."
+        raise InputError(f"{name!r} cannot name an instance", fix=fix)
+    return name
+
+
+def _check_interface(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.+-]{0,14}", name):
+        fix = "Use the name that `ip link` shows: up to 15 letters, digits and . _ + -"
+        raise InputError(f"{name!r} is not an interface name", fix=fix)
+    return name
+
+
+def _parsed(parse: Callable[[str], object], example: str) -> PlainValidator:
+    def validate(value: object) -> object:
+        text = str(value).strip()
+        try:
+            if "%" in text:  # Python would keep whatever follows, as an IPv6 zone
+                raise ValueError(f"{text!r} has a zone, which the interface already gives")
+            return parse(text)
+        except ValueError as error:
+            raise InputError(str(error), fix=f"Write it like {example}.") from None
+
+    return PlainValidator(validate)
+
+
+def _listed(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
+OneOrMore = BeforeValidator(_listed)
+Interface = Annotated[str, AfterValidator(_check_interface)]
+_Address = Annotated[Address, _parsed(ipaddress.ip_address, "192.0.2.1 or 2001:db8::1")]
+_Network = Annotated[Network, _parsed(ipaddress.ip_network, "10.20.0.0/16 or 2001:db8::/48")]
+Addresses = Annotated[tuple[_Address, ...], OneOrMore, Field(max_length=8)]
+Networks = Annotated[tuple[_Network, ...], OneOrMore, Field(max_length=64)]
+Time = Annotated[float, BeforeValidator(parse_time)]
+Rate = Annotated[float, BeforeValidator(parse_rate)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
