@@ -1,14 +1,14 @@
 """The rules of our nftables table, chain by chain.
 
-    prerouting, output -> steer -> choose -> map `path` -> to_N -> mark_N      picks a path
-    postrouting        -> left_N -> count_sent                                 counts
+    prerouting, output -> steer -> choose -> map `path` -> to_N      picks a path
+    postrouting        -> left_N -> count_sent                       counts
     prerouting         -> arrived_N -> count_received
 
 Packets are counted, and connections pinned, by the interface that they really use. Traffic that
 the main table keeps for itself, such as that between two LANs, is therefore never touched.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def spare_table(plan: Plan, usable: Bools) -> Ints:
 
 def fixed_chains(plan: Plan) -> Chains:
     chains = {"prerouting": list(_prerouting(plan)), "output": list(_output(plan))}
-    chains["postrouting"] = [_hook("filter", "postrouting"), *_by_path(plan, "oifname", "left")]
+    chains["postrouting"] = [_hook("filter", "postrouting"), *_leaving(plan)]
     if plan.config.translates:
         chains["translate"] = list(_translate(plan))
     chains["steer"] = [
@@ -62,7 +62,7 @@ def changing_chains(plan: Plan, active: Bools) -> Chains:
     for lane, carried in zip(plan.lanes, active, strict=True):
         lacking = [version for version, has in zip(VERSIONS, carried, strict=True) if not has]
         detours = [f"meta nfproto ipv{version} goto spare{version}" for version in lacking]
-        chains[f"to_{lane.slot}"] = [*detours, f"goto mark_{lane.slot}"]
+        chains[f"to_{lane.slot}"] = [*detours, f"{_set_mark(plan, lane.mark)} accept"]
     for version, usable in zip(VERSIONS, active.T, strict=True):
         rule = "goto mark_main"
         if usable.any() and not usable.all():
@@ -92,8 +92,11 @@ def _exceptions(plan: Plan, active: Bools) -> Iterator[str]:
 def _prerouting(plan: Plan) -> Iterator[str]:
     config = plan.config
     yield _hook("filter", "prerouting")
-    yield from _by_path(plan, "iifname", "arrived")
-    yield f"iifname {_names(['lo', *(lane.interface for lane in plan.lanes)])} return"
+    for lane in plan.lanes:  # on arrival, only a pin tells paths on one interface apart
+        if lane.shared and config.pins:
+            ours = f"ct mark & {plan.mask:#x} == {lane.mark:#x}"
+            yield f'iifname "{lane.interface}" {ours} goto arrived_{lane.slot}'
+    yield _by_interface("iifname", {"lo": "accept"} | _interface_verdicts(plan, "arrived"))
     if config.pins:
         yield _restore(plan)
     if config.lan != ():
@@ -126,15 +129,24 @@ def _translate(plan: Plan) -> Iterator[str]:
     yield f"oifname {interfaces} meta mark & {plan.mask:#x} != 0 masquerade"
 
 
-def _by_path(plan: Plan, side: str, chain: str) -> Iterator[str]:
-    """Paths that share an interface are told apart by mark, which on arrival only pins give."""
+def _leaving(plan: Plan) -> Iterator[str]:
     for lane in plan.lanes:
-        start, verdict = f'{side} "{lane.interface}"', f"goto {chain}_{lane.slot}"
-        if not lane.shared:
-            yield f"{start} {verdict}"
-        elif side == "oifname" or plan.config.pins:
-            holder = "meta" if side == "oifname" else "ct"
-            yield f"{start} {holder} mark & {plan.mask:#x} == {lane.mark:#x} {verdict}"
+        if lane.shared:
+            ours = f"meta mark & {plan.mask:#x} == {lane.mark:#x}"
+            yield f'oifname "{lane.interface}" {ours} goto left_{lane.slot}'
+    yield _by_interface("oifname", _interface_verdicts(plan, "left"))
+
+
+def _interface_verdicts(plan: Plan, chain: str) -> dict[str, str]:
+    return {
+        lane.interface: "accept" if lane.shared else f"goto {chain}_{lane.slot}"
+        for lane in plan.lanes
+    }
+
+
+def _by_interface(side: str, verdicts: Mapping[str, str]) -> str:
+    """Every packet passes here, so it takes one lookup however many paths there are."""
+    return f"{side} vmap " + _any_of(f'"{name}": {verdict}' for name, verdict in verdicts.items())
 
 
 def _left(plan: Plan, lane: Lane) -> Iterator[str]:
@@ -172,7 +184,8 @@ def _by_bin(plan: Plan, action: str) -> Iterator[str]:
         start, addresses = f"meta nfproto ipv{version}", _addresses(plan, version)
         if fields.endswith("tuple"):
             key = f"{addresses} . {'meta l4proto . ' if fields == '5-tuple' else ''}{ports}"
-            yield f"{start} meta l4proto {{ tcp, udp }} {_WHOLE[version]} jhash {key} {tail}"
+            whole = "" if plan.config.pins else f"{_WHOLE[version]} "  # conntrack reassembles
+            yield f"{start} meta l4proto {{ tcp, udp }} {whole}jhash {key} {tail}"
         yield f"{start} jhash {addresses} {tail}"
 
 

@@ -67,7 +67,8 @@ def _verdicts(plan: Plan, table: Ints, bins: Sequence[int]) -> Iterator[str]:
 
 
 def _declarations(plan: Plan) -> Iterator[str]:
-    yield f"map path {{ {_BIN} : verdict; }}"
+    # With a size, the kernel picks its fixed hash table, which is quicker than the growing one.
+    yield f"map path {{ {_BIN} : verdict; size {plan.bins}; }}"
     yield from (f"set {name} {{ {_BIN}; size {plan.bins}; counter; }}" for name in plan.counted)
     for lane in plan.lanes:
         yield from (f"counter {name}_{lane.slot} {{ }}" for name in ("sent", "received"))
