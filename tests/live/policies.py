@@ -32,6 +32,17 @@ class Breaks(Policy):
             raise RuntimeError("out of ideas")
 
 
+class CannotFailOver(Watch):
+    """Raises as soon as a path is down."""
+
+    stateless = True
+
+    def layout(self, bins, targets):
+        if not targets.all():
+            raise RuntimeError("out of ideas")
+        return super().layout(bins, targets)
+
+
 class Scramble(Policy):
     """Deals all bins at random, every interval."""
 

@@ -32,6 +32,14 @@ def wait_for(condition):
     return result
 
 
+def transfer(sender, receiver, size):
+    sender.sendall(bytes(size))
+    while size:
+        data = receiver.recv(size)
+        assert data, "the connection was closed"
+        size -= len(data)
+
+
 class Connection:
     """Both ends of a TCP connection."""
 
@@ -46,13 +54,8 @@ class Connection:
         )
 
     def works(self, size=2000):
-        for sender, receiver in ((self.near, self.far), (self.far, self.near)):
-            sender.sendall(bytes(size))
-            received = 0
-            while received < size:
-                data = receiver.recv(size)
-                assert data, "the connection was closed"
-                received += len(data)
+        transfer(self.near, self.far, size)
+        transfer(self.far, self.near, size)
         return True
 
     @property
@@ -72,6 +75,12 @@ class Rig(Site):
         self._port = 20000
         if mode != "routed":
             self._filter_sources()
+        wait_for(self._settled)
+
+    def _settled(self):
+        """The kernel takes up to a second to notice a carrier, and only then adds these."""
+        found = self.router.run("ip", "-6", "route", "show", "table", "local", "type", "local")
+        return found.count("local fe80::") == len(self.paths) + 1
 
     def _filter_sources(self):
         """Like a real provider, each line drops what comes from another line's addresses."""
@@ -149,6 +158,10 @@ class Rig(Site):
 
     def wait_states(self, *states):
         wait_for(lambda: tuple(path.state for path in self.state().paths) == states)
+
+    def wait_reasons(self, path, *reasons):
+        """Why each IP version of the path is down, or "" if it is up."""
+        wait_for(lambda: tuple(k.reason for k in self.state().paths[path - 1].links) == reasons)
 
     def socket(self, node, version, kind=socket.SOCK_STREAM, protocol=0):
         made = self._stack.enter_context(node.socket(FAMILIES[version], kind, protocol))

@@ -70,6 +70,11 @@ def test_the_lines_that_compare_prints_are_a_config(tmp_path, spec):
         (f"name = {INJECTION}", "", "cannot name an instance"),
         (f"lan = {INJECTION}", "", "not an interface name"),
         ('lan = "eth0\\n"', "", "not an interface name"),
+        ('lan = "lo"', "", "lo is the loopback"),
+        ("", 'name = "a\\nb is down"', "line break"),
+        ("", f"probe = {[f'10.0.0.{n}' for n in range(1, 10)]}", "at most 8"),
+        (f"destinations = {[f'10.{n}.0.0/16' for n in range(65)]}", "", "at most 64"),
+        ("", "".join(f'[[path]]\ninterface = "e{n}"\n' for n in range(62)), "1 to 62"),
         ('lan = "-6"', "", "not an interface name"),
         (f"destinations = {INJECTION}", "", "10.20.0.0/16"),
         ("", f"[[path]]\ninterface = {INJECTION}", r"path\[2\].interface"),
@@ -99,6 +104,7 @@ def test_the_lines_that_compare_prints_are_a_config(tmp_path, spec):
         ("[kernel]\nfirst_table = 200", "", "would include main"),
         ("[kernel]\npriority = 32766", "", "priority"),
     ],
+    ids=lambda text: text[:30],
 )
 def test_bad_settings_are_refused_by_name(read, top, path, complaint):
     with pytest.raises(InputError, match=complaint) as refusal:
@@ -119,7 +125,7 @@ def test_policies_that_a_router_cannot_run(read, policy, complaint):
         make_plan(read(f'policy = "{policy}"'), {}, None)
 
 
-@given(st.text(min_size=1, max_size=30))
+@given(st.text(st.characters(codec="utf-8", exclude_characters="\n"), min_size=1, max_size=30))
 def test_a_paths_name_never_reaches_nftables(name):
     def text(name):
         config = Config(version=1, mode="nat", bins=1, path=[{"interface": "a", "name": name}])

@@ -33,7 +33,7 @@ def test_a_failure_takes_only_its_own_bins_and_connections(make_rig):
             lambda: rig.provider.ip("link set line2 down"),
             lambda: rig.provider.ip("link set line2 up"),
         ),
-        "no answer to probes": (lambda: rig.silence(2), lambda: rig.unsilence(2)),
+        "no answer to probes for 500 ms": (lambda: rig.silence(2), lambda: rig.unsilence(2)),
         "interface down": (
             lambda: rig.router.ip("link set wan2 down"),
             lambda: rig.router.ip("link set wan2 up"),
@@ -48,7 +48,8 @@ def test_a_failure_takes_only_its_own_bins_and_connections(make_rig):
         for tunnel in tunnels:  # sending all along, as the rules change and the entries go
             assert wait_for(lambda: tunnel() in (1, 3))  # noqa: B023
         rig.wait_states("up", "down", "up")
-        assert f"wan2 is down for IPv4: {reason}" in rig.log()
+        rig.wait_reasons(2, reason, reason)  # probes may notice before the kernel does
+        assert rig.log().count("wan2 is down for IPv4: ") == number
         assert all(
             now == before if before != 2 else now != 2
             for before, now in zip(home, rig.kernel_table(), strict=True)
@@ -60,7 +61,7 @@ def test_a_failure_takes_only_its_own_bins_and_connections(make_rig):
         mend()
         wait_for(lambda: rig.kernel_table() == home)
         wait_for(lambda: all(link.up for link in rig.state().paths[1].links))
-        assert rig.log().count("to wan2: wan2 is back at") >= number
+        wait_for(lambda: rig.log().count("to wan2: wan2 is back at 100%") >= number)  # noqa: B023
         assert all(flow.works() for flow in healthy)
         assert rig.state().paths[1].failures == number
         assert all(path.sent >= 0 and path.received >= 0 for path in rig.state().paths)
@@ -108,6 +109,22 @@ def test_a_backup_is_used_only_while_needed_and_tunnels_leave_it(make_rig):
     rig.wait_states("up", "standby")
     assert {flow.path for flow in rig.connections(6)} == {1}
     assert all(flow.works() for flow in on_backup)
+
+
+def test_evict_chooses_what_a_backup_loses(make_rig):
+    rig = make_rig("hosts", paths=3)
+    hosts = rig.add_hosts(8)
+    backups = {2: {"backup": True, "evict": "all"}, 3: {"backup": True, "evict": "none"}}
+    rig.start(policy="table", each=backups)
+    rig.silence(1)
+    rig.wait_states("down", "up", "up")
+    flows = {v: [rig.connect(v, source=host) for host in hosts[v]] for v in (4, 6)}
+    rig.unsilence(1)
+    rig.wait_reasons(1, "", "")
+    rig.wait_states("up", "standby", "standby")
+    tracked = rig.tracked()
+    for some in flows.values():
+        assert {(flow.path, flow.port in tracked) for flow in some} == {(2, False), (3, True)}
 
 
 def test_with_every_path_down_the_main_table_decides(make_rig):
@@ -171,7 +188,11 @@ def test_a_point_to_point_link_is_followed_as_it_comes_and_goes(make_rig):
     if not os.access("/dev/net/tun", os.W_OK):
         pytest.skip("this needs /dev/net/tun")
     rig = make_rig("routed")
+    for path in rig.paths:  # or they would follow the default
+        rig.router.sysctl(f"ipv4/conf/wan{path}/rp_filter", 0)
+    rig.router.sysctl("ipv4/conf/default/rp_filter", 1)
     rig.start(policy="table", each={2: {"interface": "ppp0", "gateway": [], "probe": []}})
+    assert "arrive on ppp0. Run sysctl net/ipv4/conf/default/rp_filter=2." in rig.log()
     dial = (
         "import fcntl, struct, time; tun = open('/dev/net/tun', 'r+b', 0);"
         "fcntl.ioctl(tun, 0x400454CA, struct.pack('16sH22x', b'ppp0', 1)); time.sleep(600)"
@@ -181,6 +202,8 @@ def test_a_point_to_point_link_is_followed_as_it_comes_and_goes(make_rig):
         modem = rig.router.start(sys.executable, "-S", "-c", dial, output=subprocess.DEVNULL)
         wait_for(lambda: "ppp0" in rig.router.interface_bytes())
         rig.router.ip(f"address add {address} peer 10.9.0.1 dev ppp0", "link set ppp0 up")
+        rig.wait_reasons(2, "strict rp_filter", "no gateway")
+        rig.router.sysctl("ipv4/conf/ppp0/rp_filter", 2)
         rig.wait_states("up", "up")
         assert "default dev ppp0" in rig.router.run("ip", "route", "show", "table", "7101")
         modem.kill()

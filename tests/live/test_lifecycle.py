@@ -81,6 +81,7 @@ def test_reloading_and_repairs(make_rig):
     rig = make_rig("nat", paths=3)
     rig.start(policy="table", paths=[1, 2], bins=60)
     flows, before = rig.connections(8), rig.kernel_table()
+    assert re.search(r"wan2: IPv4 via 100.64.2.1 \w+.*, IPv6 via 2001:db8:2::1 \w+", rig.log())
 
     rig.reload(
         policy="table", bins=60, paths=[3, 2, 1], metrics_port=9464, each={1: {"name": "renamed"}}
@@ -138,6 +139,20 @@ def test_a_failed_start_leaves_nothing_behind(make_rig):
     assert "route replace default via 2001:db8:2::2" in failed.stderr
     assert rig.snapshot() == pristine
 
+    rig.configure(policy="tests.live.policies:CannotFailOver")
+    rig.silence(2)  # which the daemon can learn only once its table is in place
+    assert "out of ideas" in rig.flowsplit("run", rig.config).stderr
+    assert rig.snapshot() == pristine
+
+
+def test_a_start_before_any_path_is_up_says_so(make_rig):
+    rig = make_rig("nat", paths=1)
+    rig.router.ip("link set wan1 down")
+    rig.router.sysctl("ipv4/ip_forward", 0)
+    rig.start(policy="table")
+    assert "warning: IPv4 forwarding is off" in rig.log()
+    assert "every path is down" in rig.log()
+
 
 def test_preflight_names_every_obstacle(make_rig):
     rig = make_rig("nat")
@@ -161,7 +176,7 @@ def test_preflight_names_every_obstacle(make_rig):
     for obstacle in (
         "net.ipv4.ip_forward=1",
         "net.ipv6.conf.all.forwarding=1",
-        "wan2/src_valid_mark=1",
+        "arrive on wan2. Run sysctl net.ipv4.conf.all.src_valid_mark=1",
         "ip rule 20001 is taken",
         "ip rule 7 uses mark bits",
         "routing table 7101 is in use",
@@ -175,8 +190,10 @@ def test_preflight_names_every_obstacle(make_rig):
     rig.router.sysctl("ipv4/conf/wan2/rp_filter", 2)
     numbers = {"mark_mask": 0x30, "priority": 100, "last_priority": 50000, "first_table": 900}
     rig.configure(policy="table", name="other", kernel=numbers)
+    rig.router.run("nft", "add rule ip qos c meta mark set ct mark")
     rig.launch()
     wait_for(lambda: "installed 64 bins" in rig.log())
+    assert "table ip qos overwrites every packet's mark" in rig.log()
     assert {rig.connect(4).path for _ in range(12)} == {1, 2}
 
 

@@ -1,9 +1,25 @@
 """Each mode, on both IP versions, with the kernel forwarding real connections."""
 
-from flowsplit.live.lab.site import CLIENT, SERVER, gateway, uplink_address
-from tests.live.rig import wait_for
+from functools import partial
+
+from flowsplit.live.lab.site import SERVER, gateway, uplink_address
+from tests.live.rig import transfer, wait_for
 
 ROTATE = "tests.live.policies:Rotate"
+
+FIREWALL = """table inet firewall {
+  chain pass { type filter hook forward priority 0; policy drop;
+    ct state established accept; iifname "lan" accept; ct status dnat accept
+  }
+  chain in { type nat hook prerouting priority dstnat;
+    iifname "wan*" meta l4proto tcp dnat ip to 192.168.1.2
+    iifname "wan*" meta l4proto tcp dnat ip6 to fd00:1::2
+  }
+  chain out { type nat hook postrouting priority srcnat;
+    oifname "wan2" meta l4proto tcp snat ip to 100.64.2.7
+    oifname "wan2" meta l4proto tcp snat ip6 to 2001:db8:2::7
+  }
+}"""
 
 
 def path_taken(rig, connection):
@@ -85,23 +101,50 @@ def test_nat_mode_steers_new_connections_and_never_moves_one(make_rig):
     # Load counts where it really goes, though its bin keeps moving.
     pinned = next(flow for flow in flows if flow.path == 2)
     seen = {}
-    while len(seen) < 6:
+
+    def only_on_its_path():
         pinned.works(40_000)
-        seen[rig.state().updated] = {path.name: path.share for path in rig.state().paths}
-    assert [shares["wan1"] < 0.01 for shares in list(seen.values())[2:]] == [True] * 4
+        state = rig.state()
+        seen[state.updated] = {path.name: path.share for path in state.paths}["wan2"] > 0.99
+        return list(seen.values())[-6:] == [True] * 6
+
+    wait_for(only_on_its_path)
 
     inside = rig.connect(4, far=rig.router, to="192.168.1.1")
     assert inside.works()
     assert rig.tracked()[inside.port] == 0  # no path's failure can touch it
 
 
-def test_a_forwarded_port_answers_by_the_path_that_it_was_called_on(make_rig):
+def test_nat_mode_steers_away_from_the_path_that_is_full_in_the_chosen_direction(make_rig):
     rig = make_rig("nat")
-    rules = f"tcp dport 1-65535 dnat ip to {CLIENT[4]}; tcp dport 1-65535 dnat ip6 to {CLIENT[6]};"
-    chain = f"chain c {{ type nat hook prerouting priority dstnat; {rules} }}"
-    rig.router.run("nft", f"table inet ports {{ {chain}; }}")
+    rig.start(policy="table")
+    flows = {version: [rig.connect(version) for _ in range(12)] for version in (4, 6)}
+
+    def takes_new_flows(path, download, upload):
+        for sender, receiver in ((download.far, download.near), (upload.near, upload.far)):
+            for _ in range(10):
+                transfer(sender, receiver, 20_000)
+        return rig.state().paths[path - 1].bins > 56
+
+    for version, balance, emptier in ((4, "inbound", 2), (6, "outbound", 1), (6, "inbound", 2)):
+        download, upload = (next(f for f in flows[version] if f.path == path) for path in (1, 2))
+        rig.reload(policy="steady", balance=balance)
+        wait_for(partial(takes_new_flows, emptier, download, upload))
+
+
+def test_the_owners_firewall_filters_translates_and_forwards_ports_as_before(make_rig):
+    rig = make_rig("nat")
+    rig.router.sysctl("ipv4/conf/all/rp_filter", 1)
+    rig.router.sysctl("ipv4/conf/all/src_valid_mark", 1)
+    own = {4: "100.64.2.7", 6: "2001:db8:2::7"}
+    rig.router.ip(
+        f"address add {own[4]}/24 dev wan2", f"address add {own[6]}/64 dev wan2 preferred_lft 0"
+    )
+    rig.router.run("nft", "-f", "-", text=FIREWALL)
     rig.start(policy="table")
     for version in (4, 6):
+        seen = {rig.connect(version).seen_as for _ in range(12)}
+        assert seen == {uplink_address(1, version), own[version]}
         for path in (1, 2) * 3:
             to = uplink_address(path, version)
             assert rig.connect(version, near=rig.server, far=rig.client, to=to).works()

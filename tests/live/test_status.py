@@ -79,6 +79,23 @@ def test_bad_states(cli, tmp_path, text, complaint):
     assert complaint in outcome.err
 
 
+def test_a_state_whose_bins_have_no_path_is_refused(cli, tmp_path):
+    (file := tmp_path / "state.json").write_text(
+        SAMPLE.read_text().replace('"table":[0', '"table":[4')
+    )
+    assert "not flowsplit's state" in cli("status", file).err
+
+
+@pytest.mark.parametrize("name", ["<script>", "[red]", "=1+1", '"; flush ruleset', "\x1b[2J"])
+def test_a_paths_name_stays_text(cli, tmp_path, name):
+    (file := tmp_path / "state.json").write_text(
+        SAMPLE.read_text().replace("cable", json.dumps(name)[1:-1])
+    )
+    shown = name.replace("\x1b", "\\x1b")
+    assert f"{shown} is down: no carrier." in cli("status", file).out
+    assert cli("status", file, "--json").json["paths"][1]["name"] == name
+
+
 def test_metrics_keep_to_the_text_format_whatever_a_path_is_called(tmp_path):
     (file := tmp_path / "state.json").write_text(SAMPLE.read_text().replace("lte", r"a\"\\\nb"))
     text = exposition(read_state(file))

@@ -43,6 +43,8 @@ class PathConfig(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if "\n" in self.name:  # it would pass for a line of the log
+            raise InputError("the name has a line break", fix="Write it on one line.")
         if len({address.version for address in self.gateway}) < len(self.gateway):
             raise InputError("two gateways have one IP version", fix="Give each its own [[path]].")
         for address in (*self.gateway, *(self.probe or ())):

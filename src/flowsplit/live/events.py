@@ -7,8 +7,8 @@ from collections.abc import Callable
 from flowsplit.live.netlink import NETLINK_NETFILTER, attribute, messages
 
 _NFTABLES_GROUP = 1 << 6
-# RTNLGRP_LINK, then addresses, routes and rules for IPv4 and for IPv6.
-_ROUTING_GROUPS = sum(1 << (group - 1) for group in (1, 5, 7, 8, 9, 11, 19))
+# RTNLGRP_LINK; addresses, routes and rules for IPv4 and for IPv6; IPv4's settings, for rp_filter.
+_ROUTING_GROUPS = sum(1 << (group - 1) for group in (1, 5, 7, 8, 9, 11, 19, 24))
 _ROUTE_MESSAGES = (24, 25)  # RTM_NEWROUTE, RTM_DELROUTE
 
 
@@ -36,7 +36,7 @@ class Doorbell:
 
 
 def routing_bell() -> Doorbell:
-    """Rings for links, addresses, rules and default routes, but not for BGP's churn."""
+    """Rings for links, their settings, rules and default routes, but not for BGP's churn."""
 
     def matters(data: bytes) -> bool:  # a route's second byte is its prefix length
         return any(kind not in _ROUTE_MESSAGES or body[1] == 0 for kind, body in messages(data))

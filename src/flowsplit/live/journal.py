@@ -24,6 +24,7 @@ from flowsplit.live.steering import Steering, weights_by_name
 log = logging.getLogger("flowsplit")
 
 _MOVES_KEPT = 20
+_ALL_DOWN = "every path is down: traffic follows the main table"
 
 
 class Journal:
@@ -35,7 +36,9 @@ class Journal:
         self._moved = self._repairs = 0
         self._complaints: dict[str, str] = {}
 
-    def configured(self, steering: Steering, health: Mapping[Key, Health], adopted: bool) -> None:
+    def configured(
+        self, steering: Steering, links: Links, health: Mapping[Key, Health], adopted: bool
+    ) -> None:
         plan, config = steering.plan, steering.plan.config
         log.info(
             f"{'adopted' if adopted else 'installed'} {counted(plan.bins, 'bin')} over"
@@ -43,9 +46,11 @@ class Journal:
             f" seed {plan.seed}"
         )
         for lane in plan.lanes:
-            links = ((version, health[lane.name, version]) for version in VERSIONS)
-            words = (f"IPv{v} {'up' if h.up else f'down ({h.reason})'}" for v, h in links)
+            keys = ((lane.name, version) for version in VERSIONS)
+            words = (_described(key[1], links[key], health[key]) for key in keys)
             log.info(f"{lane.name}: {', '.join(words)}")
+        if not steering.up.any():
+            log.warning(_ALL_DOWN)
 
     def moved(self, moves: Iterable[Move]) -> None:
         for move in moves:
@@ -70,7 +75,7 @@ class Journal:
                 log.info(f"{lane.name} is {word} for IPv{version}{reason and ': '}{reason}")
                 news.append(f"{lane.name} is {word}{reason and f' ({reason})'}")
         if not up.any():
-            log.warning("every path is down: traffic follows the main table")
+            log.warning(_ALL_DOWN)
         return "; ".join(dict.fromkeys(news))
 
     def repaired(self, what: str) -> None:
@@ -144,6 +149,11 @@ class Journal:
                 for version, active in zip(VERSIONS, steering.active[path].tolist(), strict=True)
             ),
         )
+
+
+def _described(version: int, link: Link, health: Health) -> str:
+    via = f" via {link.gateway}" if link.gateway else ""
+    return f"IPv{version}{via} {'up' if health.up else f'down ({health.reason})'}"
 
 
 def _condition(steering: Steering, path: int) -> Literal["up", "returning", "standby", "down"]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from flowsplit.live.config import VERSIONS
 from flowsplit.live.plan import Lane, Plan
-from flowsplit.live.system import ip_show, ip_versions
+from flowsplit.live.system import ip_show, ip_versions, sysctl
 from flowsplit.live.values import Address
 
 PROTOCOL = "177"  # tags our routes and rules; a number that no routing daemon has claimed
@@ -15,6 +15,7 @@ NO_GATEWAY = "no gateway"
 
 _FAMILIES = {4: "inet", 6: "inet6"}
 _GLOBAL_SCOPE = ("0", "global")
+_STRICT = 1  # of rp_filter
 
 
 class Link(NamedTuple):
@@ -92,7 +93,17 @@ def _link(
     nearest = [gateways[0]] if gateways[0] else peers[:1]
     named = [address for address in lane.config.probe or () if address.version == version]
     probes = () if lane.config.probe == () else tuple(named or nearest)
-    return Link(index, gateways[0], probes, True, "" if carrier else "no carrier")
+    # The gateway's answers pass the filter, so probes would not show this.
+    filtered = version == 4 and drops_replies(plan, lane.interface)
+    fault = "no carrier" if not carrier else "strict rp_filter" if filtered else ""
+    return Link(index, gateways[0], probes, True, fault)
+
+
+def drops_replies(plan: Plan, interface: str) -> bool:
+    """Whether the reverse path filter would; "default" stands for an interface yet to come."""
+    folders = [f"ipv4/conf/{name}" for name in ("all", interface)]
+    strict = max(sysctl(f"{folder}/rp_filter") for folder in folders) == _STRICT
+    return strict and not (plan.config.pins and any(sysctl(f"{f}/src_valid_mark") for f in folders))
 
 
 def _gateways(lane: Lane, version: int, hops: list[Hop]) -> Iterator[Address | None]:

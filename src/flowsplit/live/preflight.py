@@ -8,7 +8,7 @@ from typing import NamedTuple
 from flowsplit.core.errors import InputError
 from flowsplit.live import routing
 from flowsplit.live.config import VERSIONS
-from flowsplit.live.links import NO_GATEWAY, PROTOCOL, Links
+from flowsplit.live.links import NO_GATEWAY, PROTOCOL, Links, drops_replies
 from flowsplit.live.numbering import MAIN_PRIORITY
 from flowsplit.live.plan import Plan
 from flowsplit.live.ruleset import SIGNATURE
@@ -16,10 +16,13 @@ from flowsplit.live.system import KernelError, ip_show, ip_versions, sysctl
 
 _CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13}
 _FORWARDING = {4: "ipv4/ip_forward", 6: "ipv6/conf/all/forwarding"}
-_STRICT = 1
 
 # `mark` and whatever nft prints after it that is made of numbers and operators.
 _MARK_EXPRESSION = re.compile(r"\bmark(?:[ &|^=!{},]|set\b|v?map\b|0x[0-9a-f]+)+")
+# The usual way to restore a connection's mark. On a first packet it writes zero over ours.
+_WHOLE_MARK = re.compile(
+    r"^\s*(?:counter packets \d+ bytes \d+ )?meta mark set ct mark", re.MULTILINE
+)
 
 
 class Finding(NamedTuple):
@@ -80,7 +83,8 @@ def _interfaces(plan: Plan, links: Links) -> Iterator[Finding]:
 
 def _forwarding(plan: Plan, links: Links) -> Iterator[Finding]:
     used = {version for (_, version), link in links.items() if link.routable}
-    off = sorted(version for version in used if not sysctl(_FORWARDING[version]))
+    expected = used or {4}  # before DHCP or PPP has brought any path up
+    off = sorted(version for version in expected if not sysctl(_FORWARDING[version]))
     for version in off if plan.config.lan != () else ():
         setting = _FORWARDING[version].replace("/", ".")
         fix = f"Run sysctl net.{setting}=1, or set lan = [] to balance only local traffic."
@@ -89,15 +93,15 @@ def _forwarding(plan: Plan, links: Links) -> Iterator[Finding]:
 
 def _reverse_path(plan: Plan, links: Links) -> Iterator[Finding]:
     for lane in plan.lanes:
-        folders = [f"ipv4/conf/{name}" for name in ("all", lane.interface)]
-        strict = max(sysctl(f"{folder}/rp_filter") for folder in folders) == _STRICT
-        by_mark = plan.config.pins and any(sysctl(f"{f}/src_valid_mark") for f in folders)
-        if strict and not by_mark and links[lane.name, 4].routable:
-            setting = "src_valid_mark=1" if plan.config.pins else "rp_filter=2"
-            yield Finding(
-                f"strict rp_filter would drop replies that arrive on {lane.interface}",
-                f"Run sysctl net/ipv4/conf/{lane.interface}/{setting}.",
-            )
+        link = links[lane.name, 4]
+        folder = lane.interface if link.ifindex else "default"
+        only_ipv6 = links[lane.name, 6].routable and not link.routable
+        if drops_replies(plan, folder) and not only_ipv6:
+            # An interface's own setting is lost whenever PPP dials again.
+            lasting = "net.ipv4.conf.all.src_valid_mark=1"
+            setting = lasting if plan.config.pins else f"net/ipv4/conf/{folder}/rp_filter=2"
+            cause = f"strict rp_filter would drop replies that arrive on {lane.interface}"
+            yield Finding(cause, f"Run sysctl {setting}.", link.routable)
 
 
 def _rule_clashes(plan: Plan, resuming: bool) -> Iterator[Finding]:
@@ -134,6 +138,11 @@ def _ruleset_clashes(plan: Plan, tables: Mapping[str, str]) -> Iterator[Finding]
             if marks_used(text) & plan.mask:
                 cause = f"the nftables table {name} uses mark bits in {plan.mask:#x}"
                 yield Finding(cause, _choose("mark_mask"))
+            if _WHOLE_MARK.search(text):
+                cause = f"the nftables table {name} overwrites every packet's mark, and so ours"
+                yield Finding(
+                    cause, "Put `ct mark != 0` before its `meta mark set ct mark`.", False
+                )
         elif SIGNATURE not in text:
             cause = f"the nftables table {name} is someone else's"
             yield Finding(cause, "Give this instance another name = ...")

@@ -92,7 +92,7 @@ class Router:
         self._dataplane.install(plan, steering.table, steering.active)
         self.steering, self._upkeep.links, self.changed = steering, links, True
         self._meter, self.journal.samples, self._next_sample = Meter(), {}, 0.0
-        self.journal.configured(steering, self._monitor.health, adopting)
+        self.journal.configured(steering, links, self._monitor.health, adopting)
         self.journal.moved(moves)
 
     def _release_since(self, earlier: State) -> None:
@@ -140,6 +140,7 @@ class Router:
             self.journal.complain("nftables", error)
             self._dataplane.damaged = True
             return
+        self.journal.complain("nftables", None)
         if samples:
             self.journal.samples, self.changed = samples, True
             try:

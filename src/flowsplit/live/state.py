@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ValidationError, model_validator
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.output import whole_file
@@ -88,6 +88,13 @@ class State(BaseModel):
     moved: int
     repairs: int
     moves: tuple[Move, ...]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        tables = (self.table, *self.spares.values())
+        if not all(table and 0 <= min(table) <= max(table) < len(self.paths) for table in tables):
+            raise ValueError("a bin has no path")
+        return self
 
 
 def state_file(name: str) -> Path:

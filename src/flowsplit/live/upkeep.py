@@ -25,14 +25,12 @@ class Upkeep:
         return now >= self.due
 
     def run(self, plan: Plan, now: float) -> None:
-        self._last, self.due, problem = now, now + _EVERY, None
+        self._last, problem = now, None
         try:
             hops = all_default_hops()
             links = self._bridged(survey(plan, hops), now, plan.config.health.down_after)
-            wanted, present = (
-                routing.wanted(plan, links),
-                routing.installed(plan.config.kernel, hops),
-            )
+            wanted = routing.wanted(plan, links)
+            present = routing.installed(plan.config.kernel, hops)
             absent = routing.missing(wanted, present)
             refused = routing.try_changes(absent, routing.surplus(wanted, present))
             for entry in routing.missing(absent, refused):
@@ -42,7 +40,7 @@ class Upkeep:
         except KernelError as error:
             problem = error
         self._journal.complain("routing", problem)
-        self.due = min(now + _RETRY if problem else self.due, *self._grace.values(), self.due)
+        self.due = min([now + (_RETRY if problem else _EVERY), *self._grace.values()])
 
     def _bridged(self, links: Links, now: float, patience: float) -> Links:
         """A DHCP client that deletes its route before adding the next has not lost the path."""

@@ -26,6 +26,8 @@ def check_name(name: str) -> str:
 
 
 def _check_interface(name: str) -> str:
+    if name == "lo":
+        raise InputError("lo is the loopback", fix="Name a real interface; see also `local`.")
     if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.+-]{0,14}", name):
         fix = "Use the name that `ip link` shows: up to 15 letters, digits and . _ + -"
         raise InputError(f"{name!r} is not an interface name", fix=fix)

@@ -191,13 +191,13 @@ def _measure(
     start, now, stall = time.monotonic(), 0.0, 0.0
     with closing(traffic.Generator(site, demands, download=nat)) as generator:
         while len(readings) <= seconds:
-            last, now = now, time.monotonic() - start
-            stall = max(stall, now - last) if last >= experiment.warmup else 0.0
             generator.advance(now)
             if now >= len(readings):
                 readings.append(generator.reading(now))
                 progress(min(now / seconds, 1.0))
             time.sleep(_TICK - (time.monotonic() - start) % _TICK)
+            last, now = now, time.monotonic() - start
+            stall = max(stall, now - last) if now > experiment.warmup else 0.0
     return readings, stall
 
 
