@@ -1,3 +1,5 @@
+import csv
+import itertools
 from pathlib import Path
 
 import pytest
@@ -58,6 +60,8 @@ def test_dimension(cli, tmp_path):
         ("network --demands hotspot:XX", "unknown node 'XX'"),
         ("network --total 0", "total demand"),
         ("network --capacity 0", "capacity"),
+        ("network --total lots", "total: 'lots' is not a rate"),
+        ("network --capacity fast", "capacity: 'fast' is not a rate"),
         ("network --weights length", "unknown choice of weights"),
         ("network --fail FR-PL", "no working link"),
         ("network --failures some", "auto, all, none"),
@@ -72,3 +76,20 @@ def test_bad_input_gives_one_message(cli, arguments, message):
     outcome = cli(*arguments.split())
     assert (outcome.status, outcome.out) == (2, "")
     assert message in outcome.err
+
+
+NAMES = ("<script>x</script>", "[red]", "=1+1", '"; flush ruleset')
+
+
+@pytest.mark.parametrize("command", ["network", "dimension", "multihome"])
+def test_odd_node_names_stay_text(cli, tmp_path, command):
+    links, report = tmp_path / "links.csv", tmp_path / "r.html"
+    with links.open("w", newline="") as stream:
+        csv.writer(stream).writerows([("from", "to"), *itertools.pairwise(NAMES)])
+    options = ("--topology", links) if command == "multihome" else (links, "--scheme", "ecmp")
+    outcome = cli(command, *options, "--report", report)
+    assert all(name in outcome.out for name in NAMES)
+    # Plotly reads tags in labels and hover text, whether or not JSON has escaped them.
+    page = report.read_text()
+    assert "<script>x" not in page and r"\u003cscript\u003ex" not in page
+    assert "&lt;script&gt;x" in page

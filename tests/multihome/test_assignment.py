@@ -164,3 +164,38 @@ def test_the_command_prints_json_tables_and_a_report(cli, browser, tmp_path):
     assert "--egress" in shown.err
     page = browser(tmp_path / "site.html")
     assert "Final uplinks under every policy" in page and "&lt;b&gt;" in page
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"topology": CAMPUS["topology"], "egress": "a=nort"}, "egress: unknown node"),
+        ({**CAMPUS, "access": "hals"}, "access: unknown node"),
+        ({**CAMPUS, "access": "10.0.0/33=halls"}, "access: "),
+        ({"available": "missing.csv"}, "missing.csv"),
+        ({"egress": "north"}, "needs a topology"),
+    ],
+)
+def test_options_are_checked_before_the_traffic_is_read(office, options, cause):
+    reports = []
+    with pytest.raises(InputError, match=cause):
+        office(progress=reports.append, **options)
+    assert not reports
+
+
+def test_progress_runs_once_from_zero_to_one(office):
+    reports = []
+    office(progress=reports.append)
+    assert (reports[0], reports[-1]) == (0, 1) and reports == sorted(reports)
+
+
+def test_too_many_costs_are_refused_before_traffic_is_drawn(monkeypatch):
+    monkeypatch.delattr("flowsplit.multihome.synthetic.web_responses")
+    with pytest.raises(InputError, match="hosts times uplinks"):
+        assign_hosts(hosts=1_000_000, periods=20, paths=64)
+
+
+def test_only_assumptions_that_bear_on_costs_are_passed_on(office, tmp_path):
+    (tmp_path / "site.csv").write_text("from,to,delay\na,hall,5\nb,hall,\n")
+    warnings = office(topology=tmp_path / "site.csv", access="hall", interval=2).warnings
+    assert warnings == ("Routes go by hop count: no weights are given.",)

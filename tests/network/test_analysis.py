@@ -1,6 +1,8 @@
 import pytest
 
+from flowsplit.core.errors import InputError
 from flowsplit.network.analysis import route_network
+from flowsplit.network.dimensioning import dimension
 from tests.network.builders import demand, network
 
 SQUARE = network("AB", "BD", "AC", "CD")
@@ -88,3 +90,58 @@ def test_large_networks_skip_slow_work_and_say_so():
     assert result.skipped[0].startswith("dmlb, optimal: ")
     assert "--failures all" in result.skipped[1]
     assert result.schemes[0].failure_utilisation is None
+
+
+def ring(folder, nodes):
+    rows = (f"n{node},n{(node + 1) % nodes}\n" for node in range(nodes))
+    (folder / "ring.csv").write_text("source,target\n" + "".join(rows))
+    return folder / "ring.csv"
+
+
+@pytest.mark.parametrize(
+    ("engine", "nodes", "options", "cause"),
+    [
+        (route_network, 775, {"schemes": ["ecmp", "dmlb"]}, "forwarding entries"),
+        (route_network, 300, {"schemes": ["ecmp", "optimal"]}, "180,000 variables"),
+        (route_network, 2001, {"schemes": ["ecmp", "esb"]}, "2,000 routers"),
+        (route_network, 3, {"schemes": "rr:pcap=j.pcap,source=n0,target=x"}, "unknown node"),
+        (route_network, 151, {"users": True}, "150 nodes"),
+        (route_network, 3, {"users": True, "total": "2T"}, "users"),
+        (dimension, 775, {}, "forwarding entries"),
+        (dimension, 200, {"demands": ["uniform"] * 100, "survive_failures": True}, "20,100 cases"),
+        (dimension, 3, {"modules": [f"{n}G={n}" for n in range(1, 18)]}, "number of modules"),
+    ],
+)
+def test_limits_are_refused_before_any_work(tmp_path, monkeypatch, engine, nodes, options, cause):
+    monkeypatch.chdir(tmp_path)
+    reports = []
+    with pytest.raises(InputError, match=cause):
+        engine(ring(tmp_path, nodes), progress=reports.append, **options)
+    assert not reports
+
+
+@pytest.mark.parametrize("engine", [route_network, dimension])
+def test_progress_starts_at_zero(engine):
+    reports = []
+    engine(SQUARE, schemes="ecmp", progress=reports.append)
+    assert reports[0] == 0 and reports == sorted(reports)
+
+
+def test_a_default_scheme_beyond_its_limit_is_skipped(tmp_path):
+    (tmp_path / "one.csv").write_text("source,target,demand\nn0,n5,1G\n")
+    result = route_network(ring(tmp_path, 775), demands=tmp_path / "one.csv", failures=0)
+    assert [scheme.name for scheme in result.schemes] == ["shortest", "ecmp", "optimal"]
+    assert result.skipped[0].startswith("dmlb: 775 nodes")
+
+
+def test_notes_on_a_files_own_demands_appear_only_if_they_are_used():
+    pytest.importorskip("topohub")
+    own, other = (
+        " ".join(
+            route_network(
+                "topohub:sndlib/polska", demands=demands, schemes="ecmp", failures=0
+            ).assumptions
+        )
+        for demands in (None, "uniform")
+    )
+    assert "own demands" in own and "own demands" not in other

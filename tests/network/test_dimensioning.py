@@ -72,3 +72,10 @@ def test_bad_modules_are_refused(spec):
 def test_modules_far_too_small_are_refused():
     with pytest.raises(InputError, match="larger module"):
         dimension(modules="1k=1")
+
+
+def test_a_cut_that_no_routing_survives_is_not_simulated(monkeypatch):
+    monkeypatch.setattr(Dmlb, "attempt", lambda *_: pytest.fail("DMLB was run"))
+    line = network("AB")
+    single, adaptive = dimension(line, demands=demand(line, AB=2e9), modules="1G=1").schemes
+    assert single.cost == adaptive.cost == 3

@@ -192,3 +192,9 @@ def test_bad_input_is_explained(cli, arguments, words):
     outcome = cli("simulate", *arguments.split())
     assert (outcome.status, outcome.out) == (2, "")
     assert words in outcome.err
+
+
+def test_progress_starts_at_zero():
+    reports = []
+    simulate(paths="1M,1M", policies="table", duration=0.2, progress=reports.append)
+    assert (reports[0], reports[-1]) == (0, 1)

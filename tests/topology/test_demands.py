@@ -100,3 +100,19 @@ def test_bad_demands_are_refused_with_the_cause(read, text, message):
 def test_bad_models_and_matrices_are_refused(source):
     with pytest.raises(InputError):
         make_demands(source, LINE)
+
+
+def test_unknown_cells_are_zero_and_counted_except_on_the_diagonal(read):
+    demands = read(",A,B,C\nA,n/a,n/a,5M\nB,1.5M,n/a,-\n")
+    assert demands.matrices.tolist() == EXPECTED
+    assert demands.assumptions == ("Took 1 cell without a value, such as n/a, to be 0.",)
+
+
+def test_a_list_without_rows_has_no_demand(read):
+    demands = read("time,source,target,demand\n")
+    assert demands.times == (0.0,) and not demands.matrices.any()
+
+
+def test_too_many_snapshots_are_refused(read):
+    with pytest.raises(InputError, match="10,001 snapshots"):
+        read("time,from,to,rate\n" + "".join(f"{time},A,B,1M\n" for time in range(10_001)))

@@ -264,3 +264,26 @@ def test_the_built_in_geant_is_the_zoos_without_its_slow_leaves(samples):
 def test_rocketfuel_samples(samples):
     topology = read_topology(samples / "topologies/rocketfuel/1239.weights.intra")
     assert (len(topology.nodes), len(topology.source), topology.weight[0]) == (315, 1944, 2.5)
+
+
+@pytest.mark.parametrize(
+    ("start", "item", "count", "limit"),
+    [
+        ("source,target\n", "a,b\n", 500_001, "500,000 rows"),
+        ("graph [", "node [ ", 10_001, "10,000 nodes"),
+        ("graph [", "edge [ ", 500_001, "500,000 links"),
+        ("<graphml>", "<node ", 10_001, "10,000 nodes"),
+        ("<graphml>", "<edge ", 500_001, "500,000 links"),
+        ("<networkStructure>", "<node ", 10_001, "10,000 nodes"),
+    ],
+)
+def test_too_large_a_network_is_refused_before_it_is_parsed(read, start, item, count, limit):
+    with pytest.raises(InputError, match=f"more than {limit}"):
+        read(start + item * count)
+
+
+def test_an_accent_names_the_same_node_however_it_is_stored(read):
+    joined, apart = "Malm\u00f6", "Malmo\u0308"
+    topology = read(f"source,target\n{joined},Oslo\n{apart},Lund\n".encode())
+    assert topology.nodes == (joined, "Oslo", "Lund")
+    assert topology.index(apart) == 0

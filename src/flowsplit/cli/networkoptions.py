@@ -7,7 +7,7 @@ from typer import Argument, Option
 TopologyArgument = Annotated[
     str | None,
     Argument(
-        metavar="[TOPOLOGY]",
+        metavar="TOPOLOGY",
         help="GraphML, GML, SNDlib, REPETITA, Rocketfuel, node-link JSON, a CSV of links, "
         "or topohub:KEY. Default: GEANT in 2001.",
     ),

@@ -40,7 +40,7 @@ def sweep(
 
     \b
     Example:
-      flowsplit sweep examples/sweep-compare.toml --output results.csv
+      flowsplit sweep examples/sweep-flows.toml --output results.csv
     """
     from flowsplit.report.sweep import page
     from flowsplit.studies.sweeps import runner

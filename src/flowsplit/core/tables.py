@@ -35,6 +35,7 @@ from flowsplit.core.text import Input, decode, located, open_binary
 __all__ = ["Column", "Table", "TableStream", "read_table"]
 
 MAX_COLUMNS = 2_000
+MAX_ROWS = 5_000_000  # of a table that is held in memory whole
 
 _TOTALS = r"(?i)^(grand )?(totals?|sum)\b"
 _SUMMARY, _SUMMARY_LINES = r"^Summary\b", 3  # nfdump ends with that, a header, and its totals
@@ -52,13 +53,23 @@ class Table:
 
 
 def read_table(
-    path: str | Path, columns: Sequence[Column], *, mapping: Mapping[str, str] | None = None
+    path: str | Path,
+    columns: Sequence[Column],
+    *,
+    mapping: Mapping[str, str] | None = None,
+    most_rows: int = MAX_ROWS,
 ) -> Table:
     """A whole table, which may have no rows. `mapping` gives headers by column name."""
     with open_binary(path) as source:
         screen = Screen(source.name)
         stream = TableStream(source, columns, screen, mapping=mapping or {}, limit=MAX_TABLE)
-        return Table(source.name, pl.concat(list(stream)), stream.found, screen.skipped)
+        frames, rows = [], 0
+        for frame in stream:
+            if (rows := rows + frame.height) > most_rows:
+                cause = f"it has more than {most_rows:,} rows"
+                raise InputError(cause, file=source.name, fix="Merge or leave out some.")
+            frames.append(frame)
+        return Table(source.name, pl.concat(frames), stream.found, screen.skipped)
 
 
 class TableStream:

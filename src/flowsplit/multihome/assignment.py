@@ -8,10 +8,16 @@ import numpy as np
 from flowsplit.core.errors import refuse_unused, within
 from flowsplit.core.limits import check_interval, check_seed
 from flowsplit.core.paths import Paths, PathsLike, parse_paths
-from flowsplit.core.results import Progress, no_progress
+from flowsplit.core.results import Progress, no_progress, part_of
+from flowsplit.core.text import located
 from flowsplit.core.units import counted, parse_time
 from flowsplit.multihome import synthetic
-from flowsplit.multihome.conditions import available_bandwidth, varying_costs, with_cross_traffic
+from flowsplit.multihome.conditions import (
+    available_bandwidth,
+    read_schedule,
+    varying_costs,
+    with_cross_traffic,
+)
 from flowsplit.multihome.control import Control, host_policy, site_periods
 from flowsplit.multihome.inbound import Inbound
 from flowsplit.multihome.result import (
@@ -21,7 +27,7 @@ from flowsplit.multihome.result import (
     describe_uplinks,
     outcome,
 )
-from flowsplit.multihome.site import Placements, lay_out
+from flowsplit.multihome.site import Placements, check_costs, check_placements, lay_out
 from flowsplit.policies.registry import PolicyLike, named_policies
 from flowsplit.topology.generators import random_topology
 from flowsplit.topology.graph import Topology
@@ -34,6 +40,7 @@ DEFAULT_POLICIES = ("table", "greedy", "distributed", "hybrid", "nearest", "stea
 PRIVATE = "10.0.0.0/8, 172.16.0.0/12, 192.168.0.0/16, fc00::/7"
 
 _FEW_PERIODS = 10
+_READING = 0.5  # of the work, roughly, when the traffic comes from a file
 
 
 def assign_hosts(
@@ -67,11 +74,20 @@ def assign_hosts(
     `available` is a table of the uplinks' bandwidth over time. Cross traffic takes up to the
     fraction `bandwidth_variation` of it, and link weights rise by up to `cost_variation`.
     """
-    uplinks, period, delay = parse_paths(paths), parse_time(interval), parse_time(stale)
+    uplinks = parse_paths(paths)
+    with located("", "interval"):
+        period = parse_time(interval)
+    with located("", "stale"):
+        delay = parse_time(stale)
     specs = named_policies(policies or DEFAULT_POLICIES)
     _check(list(specs.values()), period, seed, bandwidth_variation, cost_variation)
     for_traffic, for_site, for_bandwidth, for_costs = np.random.default_rng(seed).spawn(4)
     network, notes = _network(topology, source is None, seed)
+    if network is None:
+        refuse_unused("a topology", egress=egress, access=access, cost_variation=cost_variation)
+    else:
+        check_placements(network, uplinks, egress, access)
+    schedule = None if available is None else read_schedule(available, uplinks)
 
     if source is None:
         refuse_unused("a traffic file", inside=inside, column=columns, sampling=sampling)
@@ -80,20 +96,21 @@ def assign_hosts(
         refuse_unused("synthetic traffic", hosts=hosts, periods=periods)
         prefixes = parse_prefixes(inside or PRIVATE)
         traffic = open_traffic(source, columns=columns, sampling=sampling)
-        inbound, tally = _measured(traffic, prefixes, period, progress), traffic.tally
+        progress(0.0)
+        inbound = _measured(traffic, prefixes, period, part_of(progress, 0, _READING))
+        tally, progress = traffic.tally, part_of(progress, _READING, 1 - _READING)
         notes += [] if inside else [f"Took the site to be {PRIVATE} (--inside)."]
 
     site = None
-    if network is None:
-        refuse_unused("a topology", egress=egress, access=access, cost_variation=cost_variation)
-    else:
+    if network is not None:
         site, assumed = lay_out(network, uplinks, inbound.keys, egress, access, for_site)
         notes += [] if topology is None else assumed
 
-    bandwidth, doubts = available_bandwidth(available, uplinks, inbound.times)
+    bandwidth, doubts = available_bandwidth(schedule, uplinks, inbound.times)
     bandwidth = with_cross_traffic(bandwidth, bandwidth_variation, for_bandwidth)
     timeline = site_periods(inbound, bandwidth, varying_costs(site, cost_variation, for_costs))
     controls: list[Control] = []
+    progress(0.0)
     for done, now in enumerate(timeline, 1):
         controls = controls or [
             Control(spec, now, name=name, interval=period, stale=delay, seed=seed)
@@ -135,8 +152,7 @@ def _network(
     """The site's network, and what its reader assumed that bears on costs."""
     if topology is not None:
         network = read_topology(topology)
-        unused = ("Assumed a capacity", "Assumed a delay", "Assumed the delay", "Bare numbers")
-        return network, [note for note in network.assumptions if not note.startswith(unused)]
+        return network, list(network.notes_on("links", "weight"))
     if is_synthetic:
         return random_topology(synthetic.NODES, synthetic.LINKS, seed=seed), []
     return None, []
@@ -147,6 +163,7 @@ def _synthetic(
 ) -> Inbound:
     hosts = synthetic.HOSTS if hosts is None else hosts
     periods = synthetic.PERIODS if periods is None else periods
+    check_costs(hosts, paths)
     volume = synthetic.volume_for(sum(paths.weights) if paths.have_capacity else None, interval)
     responses = synthetic.web_responses(hosts, periods, volume, rng)
     return synthetic.synthetic_inbound(responses, hosts, interval)

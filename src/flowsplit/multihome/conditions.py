@@ -3,29 +3,40 @@
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.paths import Paths
+from flowsplit.core.text import located
+from flowsplit.core.units import counted
 from flowsplit.multihome.drift import uniform_drift
 from flowsplit.multihome.site import Site
 
 _PLAUSIBLE = (1e4, 1e18)  # bit/s: less was probably meant in other units
 
 
+class Schedule(NamedTuple):
+    """A table of available bandwidth."""
+
+    file: str
+    changes: list[dict[float, float]]  # for each uplink, its bandwidth by the time of the change
+    warnings: list[str]
+
+
 def available_bandwidth(
-    path: str | Path | None, paths: Paths, times: Floats
+    schedule: Schedule | None, paths: Paths, times: Floats
 ) -> tuple[Floats, list[str]]:
     """Each uplink's (column) bandwidth at each of `times`, and warnings.
 
-    A row of the table at `path` holds until the uplink's next. Before, it has its capacity.
+    A row of the `schedule` holds until the uplink's next. Before, it has its capacity.
     """
     available = np.tile(paths.weights, (len(times), 1))
-    if path is None:
+    if schedule is None:
         return available, []
-    changes, notes = _read_changes(path, paths)
+    path, changes, notes = schedule.file, schedule.changes, list(schedule.warnings)
     for uplink, weight in enumerate(paths.weights):
         moments = sorted(changes[uplink])
         values = np.array([weight, *(changes[uplink][time] for time in moments)])
@@ -42,8 +53,7 @@ def available_bandwidth(
     return available, notes
 
 
-def _read_changes(path: str | Path, paths: Paths) -> tuple[list[dict[float, float]], list[str]]:
-    """For each uplink, its bandwidth by the time of the change; and warnings."""
+def read_schedule(path: str | Path, paths: Paths) -> Schedule:
     from flowsplit.core.tables import Column, read_table
 
     if not paths.have_capacity:
@@ -59,16 +69,15 @@ def _read_changes(path: str | Path, paths: Paths) -> tuple[list[dict[float, floa
     changes: list[dict[float, float]] = [{} for _ in paths.names]
     for row in table.rows():
         rate = row["available"]
-        try:
+        with located(table.name, f"line {row['line']}"):
             if rate:
                 within("the bandwidth in bit/s", rate, *_PLAUSIBLE)
             if changes[paths.index(row["path"])].setdefault(row["time"], rate) != rate:
                 raise InputError(f"{row['path']} has two values at this time", fix="Keep one.")
-        except InputError as error:
-            raise error.at(table.name, f"line {row['line']}") from None
     if not any(changes):
         raise InputError("it has no rows", file=table.name, fix="List time, path and available.")
-    return changes, [f"{table.name}: {n:,} skipped: {why}." for why, n in table.skipped.items()]
+    notes = [f"{path}: skipped {counted(n, 'row')}: {why}." for why, n in table.skipped.items()]
+    return Schedule(str(path), changes, notes)
 
 
 def with_cross_traffic(available: Floats, variation: float, rng: np.random.Generator) -> Floats:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph
 
 from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.errors import InputError
 from flowsplit.core.paths import Paths
 from flowsplit.core.specs import listed
+from flowsplit.core.text import located
 from flowsplit.core.units import counted
 from flowsplit.topology.graph import Topology
 from flowsplit.traffic.prefixes import matches, parse_prefixes
@@ -30,14 +30,30 @@ class Site:
 
     def costs(self, weight: Floats) -> Floats:
         """The IGP cost from each uplink (column) to each host (row), for these link weights."""
-        size, source, target = len(self.topology.nodes), self.topology.source, self.topology.target
-        pairs, pair_of = np.unique(source * size + target, return_inverse=True)
-        lightest = np.full(len(pairs), np.inf)
-        np.minimum.at(lightest, pair_of, weight)
-        graph = sparse.csr_array((lightest, np.divmod(pairs.astype(np.int32), size)), (size, size))
+        graph = self.topology.adjacency(weight)
         distances = np.ascontiguousarray(csgraph.dijkstra(graph, indices=self.egress).T)
         costs: Floats = distances.take(self.access, axis=0)
         return costs
+
+
+def check_costs(hosts: int, paths: Paths) -> None:
+    if hosts * len(paths) > MAX_COSTS:
+        raise InputError(
+            f"hosts times uplinks is more than {MAX_COSTS:,}",
+            fix="Take fewer of either or, with a traffic file, leave out the topology.",
+        )
+
+
+def check_placements(
+    topology: Topology, paths: Paths, egress: Placements, access: Placements
+) -> None:
+    """Refuse what `lay_out` would, as far as that can be told before the hosts are known."""
+    with located("", "egress"):
+        _place_uplinks(topology, paths, _pairs(egress), [])
+    with located("", "access"):
+        for prefix, node in _pairs(access):
+            parse_prefixes(prefix or ())
+            topology.index(node)
 
 
 def lay_out(
@@ -49,11 +65,7 @@ def lay_out(
     rng: np.random.Generator,
 ) -> tuple[Site, list[str]]:
     """The site, and what had to be assumed. Every uplink must reach every host."""
-    if len(hosts) * len(paths) > MAX_COSTS:
-        raise InputError(
-            f"hosts times uplinks is more than {MAX_COSTS:,}",
-            fix="Take fewer hosts, or leave out the topology.",
-        )
+    check_costs(len(hosts), paths)
     notes: list[str] = []
     exits = _place_uplinks(topology, paths, _pairs(egress), notes)
     site = Site(topology, exits, _place_hosts(topology, hosts, _pairs(access), exits, rng, notes))

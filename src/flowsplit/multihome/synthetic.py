@@ -9,6 +9,7 @@ import numpy as np
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.errors import within
 from flowsplit.core.keys import KEY
+from flowsplit.core.units import counted
 from flowsplit.multihome.drift import normal_drift
 from flowsplit.multihome.inbound import MAX_CELLS, MAX_HOSTS, MAX_PERIODS, Inbound
 
@@ -43,7 +44,8 @@ def web_responses(
     If `drifting`, which ones are changes over time.
     """
     within("the number of hosts", hosts, 1, MAX_HOSTS)
-    within("the number of periods", periods, 1, min(MAX_PERIODS, MAX_CELLS // hosts))
+    most = min(MAX_PERIODS, MAX_CELLS // hosts)
+    within(f"the number of periods for {counted(hosts, 'host')}", periods, 1, most)
     levels = normal_drift(hosts, rng)
     typical = np.log(volume / (hosts * _RESPONSES)) - _SIZE_SIGMA**2 / 2
     for level in itertools.islice(levels if drifting else itertools.repeat(next(levels)), periods):

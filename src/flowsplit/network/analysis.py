@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from flowsplit.core.arrays import Floats
+from flowsplit.core.errors import InputError
 from flowsplit.core.limits import check_seed
 from flowsplit.core.results import Progress, no_progress, one_of, part_of
 from flowsplit.core.specs import listed
@@ -16,7 +17,7 @@ from flowsplit.network.failures import (
     try_failures,
 )
 from flowsplit.network.offer import Offer
-from flowsplit.network.registry import SCHEMES, make_scheme, scheme_kind, scheme_name
+from flowsplit.network.registry import SCHEMES, check_limits, make_scheme, scheme_kind, scheme_name
 from flowsplit.network.results import (
     Experience,
     LinkLoad,
@@ -32,7 +33,7 @@ from flowsplit.network.scheme import (
     peak,
     routing_size,
 )
-from flowsplit.topology.demands import DemandsLike
+from flowsplit.topology.demands import DemandsLike, make_demands
 from flowsplit.topology.graph import Topology
 from flowsplit.topology.reader import TopologyLike, read_topology, without_links
 
@@ -69,13 +70,18 @@ def route_network(
     """
     check_seed(seed)
     count = parse_failures(failures)
-    population = _users(line_rate, file_size, duration) if users else None
     named = {scheme_name(spec): make_scheme(spec) for spec in listed(schemes)}
     whole = read_topology(topology, capacity=capacity, weights=weights)
     network = without_links(whole, listed(fail))
-    offer = Offer(network, demands, total, whole)
+    wanted = make_demands(demands, whole)
+    check_limits(named, network, wanted.matrices)
+    population = _users(network, line_rate, file_size, duration) if users else None
+    offer = Offer(network, wanted, total, whole)
+    if population:
+        population.check_number(max(offer.matrices, key=lambda matrix: matrix.sum()))
     study = _Analysis(network, offer, count, population, seed)
     chosen = named or study.default_schemes()
+    progress(0.0)
     results = tuple(
         study.examine(name, scheme, one_of(progress, n, len(chosen)))
         for n, (name, scheme) in enumerate(chosen.items())
@@ -96,9 +102,13 @@ def route_network(
     )
 
 
-def _users(access: str | float, file_size: str | float, duration: str | float) -> "Users":
+def _users(
+    topology: Topology, access: str | float, file_size: str | float, duration: str | float
+) -> "Users":
+    from flowsplit.network.tcp.control import check_nodes
     from flowsplit.network.tcp.population import parse_users
 
+    check_nodes(topology)
     return parse_users(access, file_size, duration)
 
 
@@ -119,7 +129,12 @@ class _Analysis:
         chosen = {}
         for name, entry in SCHEMES.items():
             if size <= entry.unasked_up_to:
-                chosen[name] = make_scheme(name)
+                try:
+                    scheme = make_scheme(name)
+                    check_limits({name: scheme}, self.topology, self.offer.matrices)
+                    chosen[name] = scheme
+                except InputError as error:
+                    self._skip(name, f"{error.cause}. {error.fix}")
             elif entry.unasked_up_to:
                 self._skip(name, "slow on this much input, so run only if named with --scheme.")
         return chosen

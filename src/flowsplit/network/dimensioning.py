@@ -10,15 +10,16 @@ from flowsplit.core.errors import InputError, within
 from flowsplit.core.limits import check_seed
 from flowsplit.core.results import PLOT_ONLY, Progress, Result, no_progress, one_of, part_of
 from flowsplit.core.specs import listed, split_spec
+from flowsplit.core.text import located
 from flowsplit.core.units import counted, show_rate
 from flowsplit.network.dmlb.scheme import Dmlb
 from flowsplit.network.downsizing import Bench, Case, Downsizing, circuit_loads
 from flowsplit.network.modules import USUAL_MODULES, Bundle, ModulesLike, ladder, parse_modules
 from flowsplit.network.offer import Offer
-from flowsplit.network.registry import make_scheme, scheme_kind, scheme_name
+from flowsplit.network.registry import check_limits, make_scheme, scheme_kind, scheme_name
 from flowsplit.network.scheme import FULL, Scheme
 from flowsplit.network.shortest import Shortest, reachable
-from flowsplit.topology.demands import DemandsLike
+from flowsplit.topology.demands import DemandsLike, make_demands
 from flowsplit.topology.graph import Topology
 from flowsplit.topology.reader import TopologyLike, read_topology
 
@@ -95,15 +96,19 @@ def dimension(
     check_seed(seed)
     within("the utilisation", utilisation, 0.01, 1)
     within("the effort", 1 if effort is None else effort, 1, 1e7)
-    prices = parse_modules(modules or USUAL_MODULES)
+    with located("", "modules"):
+        prices = parse_modules(modules or USUAL_MODULES)
     chosen = _schemes(schemes)
     network = read_topology(topology, capacity=capacity, weights=weights)
-    offers = [Offer(network, source, total, network) for source in listed(demands) or [None]]
+    wanted = [make_demands(source, network) for source in listed(demands) or [None]]
+    check_limits(chosen, network, (matrix for one in wanted for matrix in one.matrices))
+    offers = [Offer(network, one, total, network) for one in wanted]
     scenarios = [matrix for offer in offers for matrix in offer.matrices]
     planner = _Planner(
         network, _cases(network, scenarios, survive_failures), prices, utilisation, seed
     )
     effort = effort or max(_USUAL_WORK // (len(network.nodes) * len(network.source)), 1)
+    progress(0.0)
     plans = [
         planner.plan(name, scheme, effort, one_of(progress, n, len(chosen)))
         for n, (name, scheme) in enumerate(chosen.items())
@@ -158,7 +163,7 @@ def _cuts(topology: Topology, failures: bool) -> list[str]:
         return []
     first = "-".join(topology.ends(cuts[0]))
     return [
-        f"the network falls apart without {counted(len(cuts), 'link')}, such as {first}; "
+        f"The network falls apart without {counted(len(cuts), 'link')}, such as {first}; "
         "what is then cut off is not carried."
     ]
 
@@ -191,7 +196,7 @@ class _Planner:
             scheme, effort, part_of(progress, 0, 0.8)
         ):
             self.warnings.append(
-                f"the search for {name} stopped after {counted(effort, 'simulation')}; "
+                f"The search for {name} stopped after {counted(effort, 'simulation')}; "
                 "a higher --effort may save more."
             )
         search.verify(scheme, part_of(progress, 0.8, 0.2))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,7 +11,8 @@ from flowsplit.core.arrays import Bools, Floats, Ints
 from flowsplit.core.results import Progress
 from flowsplit.network.dmlb.scheme import Dmlb
 from flowsplit.network.modules import Bundle
-from flowsplit.network.scheme import FULL, Routing, Scheme
+from flowsplit.network.optimal import Optimal
+from flowsplit.network.scheme import FULL, Routing, Scheme, peak, routing_size
 from flowsplit.network.shortest import reachable
 from flowsplit.topology.graph import Topology
 
@@ -18,6 +20,9 @@ Route: TypeAlias = Callable[[Topology, Floats, int], Routing]
 
 # Each pass tries to cut every link to this part of its size; the last, by the least step there is.
 _CUTS = (0.6, 0.8, 1.0)
+# Up to this `routing_size` the optimum takes far less time than a run of DMLB.
+_QUICK_OPTIMUM = 10_000
+_SOLVER_ERROR = 1e-4
 
 
 class Case(NamedTuple):
@@ -52,6 +57,15 @@ def circuit_loads(route: Route, topology: Topology, case: Case, seed: int) -> Fl
     if demand.any():
         np.maximum.at(loads, topology.circuits[case.up], route(left, demand, seed).load)
     return loads
+
+
+def _attempt(scheme: Dmlb, topology: Topology, demand: Floats, seed: int) -> Routing:
+    """DMLB's routing, unless even the optimum overloads a link, which settles the question."""
+    if routing_size(topology, demand) <= _QUICK_OPTIMUM:
+        best = Optimal().route(topology, demand, seed)
+        if peak(topology, best.load) > 1 + _SOLVER_ERROR:
+            return best
+    return scheme.attempt(topology, demand, seed)
 
 
 class Downsizing:
@@ -109,7 +123,7 @@ class Downsizing:
         for case in np.argsort(-self.loads[:, circuit], kind="stable"):
             if self.loads[case, circuit] <= scheme.threshold * usable[circuit]:
                 break
-            loads[case] = self._bench.run(scheme.attempt, plan, self._cases[case])
+            loads[case] = self._bench.run(partial(_attempt, scheme), plan, self._cases[case])
             if (loads[case] > usable * FULL).any():
                 self._too_small[circuit] = rung
                 return

@@ -23,13 +23,18 @@ class Measurement(NamedTuple):
     passing: Floats  # through each entry of the table
 
 
-def empty_table(topology: Topology, bins: int) -> Table:
+def check_table(topology: Topology, bins: int) -> None:
     size = len(topology.nodes)
     if size * size * bins > MAX_ENTRIES:
         raise TooLargeError(
             f"{size:,} nodes with {bins:,} bins need over {MAX_ENTRIES:,} forwarding entries",
             fix="Use fewer bins or a smaller network.",
         )
+
+
+def empty_table(topology: Topology, bins: int) -> Table:
+    check_table(topology, bins)
+    size = len(topology.nodes)
     return np.full((size, bins, size), NO_LINK, np.int32)
 
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, within
+from flowsplit.core.text import located
 from flowsplit.core.units import parse_rate, show_rate
 from flowsplit.network.scheme import peak
 from flowsplit.network.shortest import Shortest, reachable
-from flowsplit.topology.demands import DemandsLike, make_demands
+from flowsplit.topology.demands import Demands
 from flowsplit.topology.draft import MAX_RATE
 from flowsplit.topology.graph import Topology
 
@@ -30,9 +31,8 @@ class Offer:
     """
 
     def __init__(
-        self, topology: Topology, source: DemandsLike, total: str | float | None, whole: Topology
+        self, topology: Topology, demands: Demands, total: str | float | None, whole: Topology
     ) -> None:
-        demands = make_demands(source, whole)
         self.name, self.times, self.matrices = demands.name, demands.times, demands.matrices
         self.assumptions = list(demands.assumptions)
         self._topology = topology
@@ -67,8 +67,10 @@ class Offer:
     def _scale(self, relative: bool, total: str | float | None, whole: Topology) -> float:
         offered = self._peak_total()
         if total is not None:
-            within("the total demand", parse_rate(total), 1, MAX_RATE)
-            return parse_rate(total) / (offered or 1)
+            with located("", "total"):
+                rate = parse_rate(total)
+            within("the total demand in bit/s", rate, 1, MAX_RATE)
+            return rate / (offered or 1)
         if not relative:
             return 1.0
         load = Shortest().route(whole, self.matrices[0], 0).load

@@ -22,14 +22,17 @@ class Optimal:
         within("limit", limit, 1, 1e8)
         self._limit = limit
 
-    def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
+    def check(self, topology: Topology, demand: Floats) -> None:
         variables = routing_size(topology, demand)
         if variables > self._limit:
             raise TooLargeError(
                 f"the linear program would have {variables:,} variables",
                 fix=f"If you can wait, use --scheme optimal:limit={variables}.",
             )
-        if not variables:
+
+    def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
+        self.check(topology, demand)
+        if not routing_size(topology, demand):
             return Routing(np.zeros(len(topology.source)))
         # Flows are in units of the mean destination's traffic and utilisation in units of ECMP's,
         # which keeps the numbers near 1 whatever the rates.

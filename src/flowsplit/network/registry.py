@@ -1,11 +1,15 @@
 """Routing schemes by name. A scheme's module is imported only when it is used."""
 
 import math
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from flowsplit.core.errors import InputError, unknown
+from flowsplit.core.arrays import Floats
+from flowsplit.core.errors import unknown
 from flowsplit.core.specs import configure, join_spec, load, split_spec
-from flowsplit.network.scheme import Scheme
+from flowsplit.core.text import located
+from flowsplit.network.scheme import Limited, Scheme, routing_size
+from flowsplit.topology.graph import Topology
 
 
 class _Entry(NamedTuple):
@@ -41,8 +45,17 @@ def scheme_name(spec: str) -> str:
 
 def make_scheme(spec: str) -> Scheme:
     kind = scheme_kind(spec)
-    try:
+    with located("", f"scheme {kind}"):
         scheme: Scheme = configure(load(SCHEMES[kind].reference), split_spec(spec)[1])
-    except InputError as error:
-        raise error.at(place=f"scheme {kind}") from None
     return scheme
+
+
+def check_limits(
+    schemes: Mapping[str, Scheme], topology: Topology, demands: Iterable[Floats]
+) -> None:
+    """Refuse a network that is too large for one of the `schemes`, before any has run."""
+    widest = max(demands, key=lambda demand: routing_size(topology, demand))
+    for name, scheme in schemes.items():
+        if isinstance(scheme, Limited):
+            with located("", f"scheme {scheme_kind(name)}"):
+                scheme.check(topology, widest)

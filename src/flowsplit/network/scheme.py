@@ -42,6 +42,15 @@ class Adaptive(Protocol):
         ...
 
 
+@runtime_checkable
+class Limited(Protocol):
+    """A scheme that cannot take every network."""
+
+    def check(self, topology: Topology, demand: Floats) -> None:
+        """Refuse at once what `route` would refuse, so that no other work is done in vain."""
+        ...
+
+
 class TooLargeError(InputError):
     """The network is beyond a stated limit."""
 

@@ -44,12 +44,7 @@ def shortest_trees(topology: Topology, destinations: Ints | None = None) -> Tree
 
 def distances(topology: Topology, destinations: Ints) -> Floats:
     """The least sum of weights, indexed `[destination, node]`."""
-    size = len(topology.nodes)
-    lightest = np.argsort(topology.weight, kind="stable")
-    _, first = np.unique((topology.target * size + topology.source)[lightest], return_index=True)
-    links = lightest[first]  # a sparse matrix would add up the weights of parallel links
-    ends = (topology.target[links].astype(np.int32), topology.source[links].astype(np.int32))
-    backwards = sparse.csr_array((topology.weight[links], ends), (size, size))
+    backwards = topology.adjacency(topology.weight).T.tocsr()
     found: Floats = csgraph.dijkstra(backwards, indices=destinations)
     return found
 
@@ -63,9 +58,7 @@ def on_shortest_path(topology: Topology, distance: Floats) -> Bools:
 
 def reachable(topology: Topology) -> Bools:
     """Whether there is a path, indexed `[source, target]`."""
-    size = len(topology.nodes)
-    ends = (topology.source.astype(np.int32), topology.target.astype(np.int32))
-    graph = sparse.csr_array((topology.weight, ends), (size, size))
+    size, graph = len(topology.nodes), topology.adjacency(topology.weight)
     parts, part = csgraph.connected_components(graph, connection="strong")
     if parts == 1:
         return np.ones((size, size), np.bool_)

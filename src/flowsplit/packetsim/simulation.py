@@ -14,6 +14,7 @@ from flowsplit.core.limits import DEFAULT_BINS, MIN_INTERVAL
 from flowsplit.core.output import check_writable, whole_file
 from flowsplit.core.paths import Paths, PathsLike, TimesLike, parse_paths
 from flowsplit.core.results import Progress, Result, no_progress, one_of
+from flowsplit.core.text import located
 from flowsplit.core.units import parse_time
 from flowsplit.packetsim import scenario
 from flowsplit.packetsim.capture import Capture
@@ -135,6 +136,7 @@ def simulate(
     scenario.check_effort(setup, workload)
 
     specs = specs or default_lineup([link.delay for link in links])
+    progress(0.0)
     outcomes = _run_each(specs, setup, workload, pcap, progress)
     return Simulation(
         input=Input(name, synthetic=recording is None),
@@ -171,10 +173,8 @@ def _targets(paths: Paths, targets: PathsLike | None) -> Floats:
 
 
 def _time(name: str, value: float | str) -> float:
-    try:
+    with located("", name):
         return parse_time(value)
-    except InputError as error:
-        raise error.at(place=name) from None
 
 
 def _check_load(source: object, paths: Paths, load: float | None) -> None:

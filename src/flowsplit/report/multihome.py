@@ -35,8 +35,9 @@ def page(result: Assignment) -> Page:
 
 def _subject(result: Assignment) -> str:
     source = result.input
+    name = source.name.capitalize() if source.synthetic else source.name
     text = (
-        f"{source.name}: {show_size(source.bytes)} inbound to {counted(source.hosts, 'host')} "
+        f"{name}: {show_size(source.bytes)} inbound to {counted(source.hosts, 'host')} "
         f"over {counted(len(result.paths), 'uplink')}, in {counted(source.periods, 'period')} "
         f"of {show_time(result.interval)}."
     )
@@ -96,7 +97,7 @@ def _policies(result: Assignment, best: Outcome) -> Table:
     ]
     return Table(
         "Policies",
-        ("policy", "deviation", "hosts moved", "traffic moved", "IGP cost", "peak use"),
+        ("policy", "deviation", "hosts moved", "traffic moved", "IGP cost", "max use"),
         rows,
         "Deviation sums |share - target| over the uplinks; it and the moves are per period. "
         f"{_BASELINE} is the site without control.",
@@ -152,7 +153,7 @@ def _loads(result: Assignment, policy: Outcome) -> Chart:
         _series(path.name, result.times, loads / 1e6)
         for path, loads in zip(result.paths, policy.history.loads.T, strict=True)
     ]
-    return Chart(f"Load on the uplinks under {policy.name}", _TIME, Axis("Mbit/s"), series)
+    return Chart(f"Load on the uplinks under {policy.name}", _TIME, Axis("load (Mbit/s)"), series)
 
 
 def _series(name: str, times: Floats, values: Floats) -> Series:

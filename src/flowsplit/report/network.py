@@ -6,6 +6,7 @@ import numpy as np
 
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_percent, show_rate, show_time
+from flowsplit.network.registry import scheme_kind
 from flowsplit.network.results import LinkLoad, NetworkResult, SchemeResult
 from flowsplit.network.scheme import FULL
 from flowsplit.report.networkmap import drawing
@@ -74,7 +75,12 @@ def _compared(scheme: SchemeResult, first: SchemeResult, best: float | None) -> 
     if scheme.name.startswith("optimal"):
         return f"No routing can carry more than {show_rate(scheme.carries)}."
     share = f", which is {scheme.carries / best:.0%} of the optimum" if best else ""
-    return f"With {scheme.name} it carries {change}{share}."
+    least = "at least " * (_is_bisected(scheme) and gain >= 0.005)
+    return f"With {scheme.name} it carries {least}{change}{share}."
+
+
+def _is_bisected(scheme: SchemeResult) -> bool:
+    return scheme_kind(scheme.name) == "dmlb" and scheme.carries is not None
 
 
 def _settling(scheme: SchemeResult) -> str:
@@ -115,6 +121,8 @@ def _summary(result: NetworkResult) -> Table:
         "a link fills, and carries is the total then. Stretch is the traffic's hops relative to "
         "shortest paths."
     )
+    if any(map(_is_bisected, result.schemes)):
+        caption += " For dmlb, headroom is a lower bound, which dmlb:probes=8 narrows."
     return Table("Schemes", headers, rows, caption)
 
 

@@ -23,13 +23,16 @@ def page(result: Simulation) -> Page:
 
 
 def _subject(result: Simulation) -> str:
-    flows = f"{'of sizes' if result.input.synthetic else 'from'} {result.input.name}"
+    name, tcp = result.input.name, result.tcp
+    flows = f"Random flows (sizes {name}, TCP {tcp})"
+    if not result.input.synthetic:
+        flows = f"The flows of {name} (TCP {tcp})"
     beside = f" beside {show_rate(result.background)} of background" if result.background else ""
     rates = [path.capacity for path in result.paths if path.capacity]
     assumed = " (assumed)" if result.rates_assumed else ""
     measured = f", the first {show_time(result.warmup)} not measured" if result.warmup else ""
     return (
-        f"TCP ({result.tcp}) flows {flows} offer {show_rate(result.offered)}{beside} to "
+        f"{flows} offer {show_rate(result.offered)}{beside} to "
         f"{counted(len(result.paths), 'path')} of {_span(rates, show_rate)}{assumed} with delays "
         f"of {_span([path.delay for path in result.paths], show_time)}. "
         f"Simulated for {show_time(result.duration)}{measured}, with seed {result.seed}."
@@ -89,7 +92,8 @@ def _tables(outcomes: Sequence[Outcome]) -> list[Table]:
         ),
         table(
             "Goodput and delay",
-            "Goodput is in Mbit/s; all includes the background. Delays are one-way, in ms. "
+            "Goodput is in Mbit/s, and lags what is offered while long flows pile up; all "
+            "includes the background. Delay and its 99th percentile are one-way, in ms. "
             "Spurious retransmits are a part of all packets sent.",
             {
                 "goodput": lambda o: show_number(o.goodput / 1e6),

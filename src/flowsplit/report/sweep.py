@@ -15,6 +15,7 @@ from flowsplit.studies.sweeps.result import Measurement, Sweep
 _TERMINAL_ROWS, _HTML_ROWS = 60, 5000
 _MOST_CHARTS, _MOST_LINES = 8, 8  # for one measure; in one chart, if panels can share it
 _MOST_DECIMALS = 7
+_LONGEST_RUN = 10
 _LOG_SPAN = 100  # an axis whose ends are this many times apart is logarithmic
 
 
@@ -25,15 +26,26 @@ class _Unit(NamedTuple):
 
 _FRACTIONS = (
     "inaccuracy inaccuracy_p95 inaccuracy_min inaccuracy_max deviation overflow reordered "
-    "out_of_order loss max_utilisation failure_utilisation headroom reassigned traffic_moved"
+    "out_of_order loss max_utilisation failure_utilisation headroom reassigned traffic_moved "
+    "retransmits spurious_retransmits saving"
 )
+_RATES = "goodput network_goodput carries peak_rate capacity"
+_TIMES = "delay delay_p99 round_trip time completion_mean completion_median completion_p99"
 _UNITS = {
     **dict.fromkeys(_FRACTIONS.split(), _Unit(show_percent)),
-    **dict.fromkeys(("goodput", "carries", "peak_rate", "capacity"), _Unit(show_rate, "bit/s")),
-    **dict.fromkeys(("delay", "round_trip", "time"), _Unit(show_time, "s")),
+    **dict.fromkeys(_RATES.split(), _Unit(show_rate, "bit/s")),
+    **dict.fromkeys(_TIMES.split(), _Unit(show_time, "s")),
     "reassignment_rate": _Unit(show_number, "per flow per second"),
 }
-_MORE_IS_BETTER = ("goodput", "carries", "headroom", "fairness")
+_MORE_IS_BETTER = (
+    "goodput",
+    "network_goodput",
+    "carries",
+    "headroom",
+    "fairness",
+    "saving",
+    "finished_flows",
+)
 
 
 def page(result: Sweep) -> Page:
@@ -172,6 +184,7 @@ def _charts(result: Sweep, rows: Sequence[Measurement]) -> list[Chart]:
     along = max(axes, key=lambda key: (_is_numeric(result.grid[key]), len(result.grid[key])))
     values = result.grid[along]
     numeric = _is_numeric(values)
+    scaled = numeric and not _is_run(values)  # a scale would have ticks such as 2.5 paths
     lines: dict[tuple[str, str], list[Measurement]] = defaultdict(list)
     for row in rows:
         lines[_point(result, row.cell, (key for key in axes if key != along)), row.name].append(row)
@@ -182,8 +195,8 @@ def _charts(result: Sweep, rows: Sequence[Measurement]) -> list[Chart]:
         x = [result.cells[row.cell].parameters[along] for row in line]
         if others and len(lines) <= _MOST_LINES:
             others, name = "", f"{name}, {others}"
-        panels[others].append(_series(name, line, x if numeric else list(map(written, x))))
-    x_axis = Axis(_short(result, along), log=numeric and 0 < _LOG_SPAN * min(values) <= max(values))
+        panels[others].append(_series(name, line, x if scaled else list(map(written, x))))
+    x_axis = Axis(_short(result, along), log=scaled and 0 < _LOG_SPAN * min(values) <= max(values))
     return [
         Chart(
             f"{title} by {x_axis.title}" + (f", at {others}" if others else ""),
@@ -195,6 +208,12 @@ def _charts(result: Sweep, rows: Sequence[Measurement]) -> list[Chart]:
 
 def _series(name: str, rows: Sequence[Measurement], x: Sequence[Any]) -> Series:
     return Series(name, x, [row.mean for row in rows], [row.half_width or 0.0 for row in rows])
+
+
+def _is_run(values: Sequence[Any]) -> bool:
+    """Whether these are a few whole numbers in a row."""
+    whole = all(type(value) is int for value in values)
+    return whole and max(values) - min(values) < min(len(values), _LONGEST_RUN)
 
 
 def _is_numeric(values: Sequence[object]) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ _WITH_OPTIMUM = _LABELS | {"optimal": "the optimum"}
 _HOT_SPOTS = ("FR", "DE", "UK", "CH", "IT", "SE")
 _DEMANDS = (10, 26, 28, 29, 30, 35, 43, 46, 48, 50, 53, 56, 65, 85)  # Gbit/s
 _QUICK_DEMANDS = (28, 30, 43, 48, 53)
+_PROBES = 6  # halvings, which find what DMLB carries to about 1%
 _SURGE = 43  # Gbit/s: the most that the paper's DMLB absorbs
 _CALM = 15  # Gbit/s of gravity, which leaves every link under `back`
 # The paper takes its terminals' transmission errors as the acceptable loss, and gives no value.
@@ -99,6 +101,7 @@ def _work(job: _TcpJob | _CarryJob | _SurgeJob) -> Any:
         return _surge(job.seed)
     scheme = make_scheme(job.scheme)
     if isinstance(job, _CarryJob):
+        scheme = replace(scheme, probes=_PROBES) if isinstance(scheme, Dmlb) else scheme
         return growth_of(scheme, geant, _demand(f"hotspot:{job.hot_spot}", 1), job.seed) * 1e9
     control = control_for(scheme, geant, job.seed)
     assert control is not None

@@ -7,8 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 
-from flowsplit.core.arrays import Floats
+from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.columns import find_columns, unit_scale
 from flowsplit.core.delimited import MAX_TITLE_LINES, SEPARATORS, Row, split_line
 from flowsplit.core.errors import InputError
@@ -74,7 +75,7 @@ def _read_file(path: Path, topology: Topology) -> Demands:
             matrices = empty_series(1, topology)
             for source, target, rate in draft.demands:
                 matrices[0, topology.index(source), topology.index(target)] += rate
-            notes = tuple(note for note in draft.assumptions if note == sndlib.NO_UNIT)
+            notes = tuple(note.text for note in draft.notes if note.topic == "demand")
             return Demands(path.name, matrices, assumptions=notes)
         require_file(path)
         return (_read_list if _is_list(text) else _read_matrix)(path, topology)
@@ -109,22 +110,32 @@ def _is_list(text: str) -> bool:
 def _read_list(path: Path, topology: Topology) -> Demands:
     """Rows for the same pair and time add up."""
     table = read_table(path, _COLUMNS)
-    rows = table.rows()
-    times = sorted({row["time"] for row in rows} - {None}) or [None]
-    snapshots = {time: count for count, time in enumerate(times)}
-    matrices = empty_series(len(times), topology)
-    for row in rows:
-        with located("", f"line {row['line']}"):
-            if row["time"] not in snapshots:
-                raise InputError("the row has no time", fix="Give every row one, or none.")
-            ends = topology.index(row["source"]), topology.index(row["target"])
-            matrices[snapshots[row["time"]]][ends] += checked_demand(row["demand"])
+    rows = table.frame
+    if rows["time"].count() and len(untimed := rows.filter(pl.col("time").is_null())):
+        place = f"line {untimed['line'][0]}"
+        raise InputError("the row has no time", place=place, fix="Give every row one, or none.")
+    for line, rate in rows.top_k(1, by="demand").select("line", "demand").iter_rows():
+        with located("", f"line {line}"):
+            checked_demand(rate)
+    times, snapshots = np.unique(rows["time"].fill_null(0).to_numpy(), return_inverse=True)
+    matrices = empty_series(max(len(times), 1), topology)
+    ends = (_node_numbers(rows, end, topology) for end in ("source", "target"))
+    np.add.at(matrices, (snapshots, *ends), rows["demand"].to_numpy())
     notes = tuple(
         f"Skipped {counted(count, 'row')} of demands: {reason}."
         for reason, count in table.skipped.items()
     )
-    offsets = tuple(0.0 if time is None else time - times[0] for time in times)
+    offsets = tuple((times - times[:1]).tolist()) or (0.0,)
     return Demands(path.name, matrices, offsets, assumptions=notes)
+
+
+def _node_numbers(rows: pl.DataFrame, column: str, topology: Topology) -> Ints:
+    numbers = {}
+    firsts = rows.select(column, "line").unique(column, keep="first", maintain_order=True)
+    for name, line in firsts.iter_rows():
+        with located("", f"line {line}"):
+            numbers[name] = topology.index(name)
+    return rows[column].replace_strict(numbers, return_dtype=pl.Int64).to_numpy().astype(np.int64)
 
 
 def _read_matrix(path: Path, topology: Topology) -> Demands:
@@ -150,11 +161,15 @@ def _read_matrix(path: Path, topology: Topology) -> Demands:
         fix = "Put quotes around values that hold the separator."
         raise InputError("there are more cells than headers", place=f"line {wide[0].line}", fix=fix)
     units = (unit_scale(word, "rate") for word in re.findall(r"[\w/]{3,}", header.cells[side]))
-    values = np.nan_to_num(grid.numbers(rows, columns, "rate", next(filter(None, units), None)))
+    given = grid.numbers(rows, columns, "rate", next(filter(None, units), None))
+    gaps = np.argwhere(np.isnan(given) & np.not_equal.outer(sources, targets)).tolist()
+    unknown = sum(_cell(rows[row], columns[column]) not in ("", "-") for row, column in gaps)
+    notes = (f"Took {counted(unknown, 'cell')} without a value, such as n/a, to be 0.",)
+    values = np.nan_to_num(given)
     checked_demand(values.max(initial=0))
     matrices = empty_series(1, topology)
     matrices[0][np.ix_(sources, targets)] = values
-    return Demands(path.name, matrices)
+    return Demands(path.name, matrices, assumptions=notes if unknown else ())
 
 
 def _names_nodes(row: Row, topology: Topology) -> bool:

@@ -64,7 +64,8 @@ def make_demands(source: DemandsLike, topology: Topology) -> Demands:
     if isinstance(source, np.ndarray):
         demands = Demands("a matrix", _checked(source, topology)[None])
     elif source is None and topology.demand is not None:
-        demands = Demands("its own", topology.demand[None].copy())
+        notes = topology.notes_on("demand")
+        demands = Demands("its own", topology.demand[None].copy(), assumptions=notes)
     elif source is None or (_model_name(source) in _MODELS and not Path(source).is_file()):
         return _from_model(str(source or "gravity"), topology)
     else:

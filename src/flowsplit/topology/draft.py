@@ -10,7 +10,7 @@ import numpy as np
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, unknown
 from flowsplit.core.units import counted, show_rate, show_time
-from flowsplit.topology.graph import MAX_LINKS, MAX_NODES, Topology
+from flowsplit.topology.graph import MAX_LINKS, MAX_NODES, Note, Topic, Topology
 
 WEIGHTS = ("hops", "capacity", "delay")
 MAX_RATE = 1e18
@@ -51,16 +51,18 @@ class Draft:
     name: str = ""
     geographic: bool = False
     credit: str = ""
-    assumptions: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     nodes: dict[str, Node] = field(default_factory=dict)
     links: list[Link] = field(default_factory=list)
     demands: list[tuple[str, str, float]] = field(default_factory=list)
 
+    def note(self, topic: Topic, text: str) -> None:
+        self.notes.append(Note(topic, text))
+
     def add_node(self, key: str, node: Node) -> None:
         if key in self.nodes:
             raise InputError(f"node {key!r} is defined twice", fix="Give each its own identifier.")
-        if len(self.nodes) >= MAX_NODES:
-            raise InputError(f"more than {MAX_NODES:,} nodes", fix="Merge or leave out some.")
+        check_size(len(self.nodes) + 1, 0)
         self.nodes[key] = node
 
     def add_ends(self, link: Link) -> None:
@@ -71,8 +73,7 @@ class Draft:
 
     def add_link(self, link: Link) -> None:
         self._require(link.source, link.target)
-        if len(self.links) >= MAX_LINKS:
-            raise InputError(f"more than {MAX_LINKS:,} links", fix="Merge or leave out some.")
+        check_size(0, len(self.links) + 1)
         if link.capacity != 0:
             _check("capacity", link.capacity, 1e-3, MAX_RATE)
         _check("weight", link.weight, _LEAST_WEIGHT, _MOST_WEIGHT)
@@ -89,6 +90,12 @@ class Draft:
                 raise unknown("node", key, self.nodes)
 
 
+def check_size(nodes: int, links: int) -> None:
+    if nodes > MAX_NODES or links > MAX_LINKS:
+        limit = f"{MAX_NODES:,} nodes" if nodes > MAX_NODES else f"{MAX_LINKS:,} links"
+        raise InputError(f"more than {limit}", fix="Merge or leave out some.")
+
+
 def checked_demand(rate: float) -> float:
     if not 0 <= rate <= MAX_RATE:
         raise InputError(f"the demand is {rate:g} bit/s", fix=f"Give 0 to {MAX_RATE:g}.")
@@ -102,17 +109,19 @@ def _check(name: str, value: float, low: float, high: float) -> None:
 
 def finish(draft: Draft, capacity: float | None = None, weights: str | None = None) -> Topology:
     """Fill the gaps, saying how. `capacity` serves links without one; see `WEIGHTS`."""
-    notes = list(draft.assumptions)
-    links = _usable(draft.links, notes)
+    said: dict[Topic, list[str]] = {"links": [], "capacity": [], "delay": [], "weight": []}
+    links = _usable(draft.links, said["links"])
     number = {key: index for index, key in enumerate(draft.nodes)}
     source = np.array([number[link.source] for link in links])
     target = np.array([number[link.target] for link in links])
     positions = np.array([node[1:] for node in draft.nodes.values()])
     geographic = draft.geographic and not (np.abs(positions) > (180, 90)).any()
     length = _metres(positions[source], positions[target]) if geographic else source * math.nan
-    capacities = _capacities(np.array([link.capacity for link in links]), capacity, notes)
-    delays = _delays(np.array([link.delay for link in links]), length, notes)
-    metric = _weights(np.array([link.weight for link in links]), weights, capacities, delays, notes)
+    capacities = _capacities(np.array([k.capacity for k in links]), capacity, said["capacity"])
+    delays = _delays(np.array([k.delay for k in links]), length, said["delay"])
+    metric = _weights(
+        np.array([k.weight for k in links]), weights, capacities, delays, said["weight"]
+    )
     each = np.repeat(np.arange(len(links)), [1 + link.both_ways for link in links])
     reverse = np.diff(each, prepend=-1) == 0
     return Topology(
@@ -126,7 +135,7 @@ def finish(draft: Draft, capacity: float | None = None, weights: str | None = No
         positions=positions if np.isfinite(positions).any() else None,
         geographic=geographic,
         demand=_matrix(draft, number),
-        assumptions=tuple(notes),
+        notes=(*draft.notes, *(Note(topic, text) for topic in said for text in said[topic])),
         credit=draft.credit,
     )
 

@@ -10,12 +10,12 @@ from typing import TypeAlias
 import numpy as np
 
 from flowsplit.core.errors import InputError, unknown, within
-from flowsplit.core.text import read_text
+from flowsplit.core.text import located, read_text
 from flowsplit.core.units import parse_rate
 from flowsplit.topology.draft import MAX_RATE, WEIGHTS, Draft, finish
 from flowsplit.topology.formats import nodelink
 from flowsplit.topology.geant import geant
-from flowsplit.topology.graph import MAX_FILE_BYTES, Topology
+from flowsplit.topology.graph import MAX_FILE_BYTES, Note, Topology
 
 # Modules of `formats`, asked in this order. A table of links is whatever the others are not.
 FORMATS = (
@@ -51,24 +51,24 @@ def read_topology(
         return source
     if weights is not None and weights not in WEIGHTS:
         raise unknown("choice of weights", weights, WEIGHTS)
-    rate = None if capacity is None else parse_rate(capacity)
+    with located("", "capacity"):
+        rate = None if capacity is None else parse_rate(capacity)
     if rate is not None:
         within("the capacity", rate, 1, MAX_RATE)
     name = "geant" if source is None else str(source)
     if name.lower() == "geant" and (source is None or not Path(name).is_file()):
         return finish(geant(), rate, weights or "capacity")
-    try:
+    with located(name):
         draft = _from_topohub(name) if name.startswith("topohub:") else _from_file(Path(name))
         return finish(draft, rate, weights)
-    except InputError as error:
-        raise error.at(file=name) from None
 
 
 def without_links(topology: Topology, failed: Sequence[str]) -> Topology:
     """Take out both directions of a link for each `A-B` in `failed`; of parallel links, one."""
     up = np.ones(len(topology.source), np.bool_)
     for spec in failed:
-        a, b = _ends(topology, spec)
+        with located("", "fail"):
+            a, b = _ends(topology, spec)
         forward = (topology.source == a) & (topology.target == b)
         between = np.flatnonzero(up & (forward | (topology.source == b) & (topology.target == a)))
         if not len(between):
@@ -78,8 +78,8 @@ def without_links(topology: Topology, failed: Sequence[str]) -> Topology:
         return topology
     if not up.any():
         raise InputError("every link has failed", fix="Leave at least one.")
-    notes = (*topology.assumptions, f"Failed: {', '.join(failed)}.")
-    return replace(topology.only(up), assumptions=notes)
+    notes = (*topology.notes, Note("links", f"Failed: {', '.join(failed)}."))
+    return replace(topology.only(up), notes=notes)
 
 
 def _ends(topology: Topology, spec: str) -> tuple[int, int]:

@@ -226,3 +226,13 @@ def test_files_in_a_list_are_found_and_words_are_left(tmp_path):
 
     assert job("1").arguments["demands"] == ["gravity", str(tmp_path / "busy.csv")]
     assert job("1").key == job("1").key != job("22").key
+
+
+def test_measures_are_shown_in_their_units_and_more_goodput_is_better(cli, tmp_path):
+    (tmp_path / "s.toml").write_text(
+        "version = 1\nengine = 'simulate'\nmeasures = ['network_goodput', 'delay_p99']\n"
+        "[settings]\npaths = '5M,5M'\nsizes = 'fixed:size=10kB'\nduration = 3\n"
+        "policies = ['single', 'table']\n[grid]\nload = [0.7, 0.8]\n[replications]\nmax = 3"
+    )
+    out = " ".join(cli("sweep", tmp_path / "s.toml", "--jobs", 1).out.split())
+    assert "Mbit/s (single" in out and " ms (" in out and "clearly highest for table" in out

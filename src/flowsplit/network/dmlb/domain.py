@@ -3,7 +3,6 @@
 from collections import Counter
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph
 
 from flowsplit.core.arrays import Bools, Floats, Ints
@@ -55,9 +54,8 @@ class Domain:
 
     def _find_islands(self) -> list[tuple[list[int], Ints]]:
         """The groups of routers that a flood reaches, each with the links that it knows about."""
-        topology, size = self._map.topology, len(self._map.topology.nodes)
-        ends = tuple(end[self._up].astype(np.int32) for end in (topology.source, topology.target))
-        wires = sparse.csr_array((np.ones(self._up.sum()), ends), (size, size))
+        topology = self._map.topology
+        wires = topology.only(self._up).adjacency(topology.weight[self._up])
         count, island = csgraph.connected_components(wires, directed=False)
         return [
             (

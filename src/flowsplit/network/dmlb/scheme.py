@@ -11,7 +11,7 @@ from flowsplit.core.errors import within
 from flowsplit.network.dmlb.domain import Domain
 from flowsplit.network.dmlb.messages import Alarm, Deviation, Withdrawal
 from flowsplit.network.dmlb.settings import Settings
-from flowsplit.network.forwarding import Meter
+from flowsplit.network.forwarding import Meter, check_table
 from flowsplit.network.optimal import Optimal
 from flowsplit.network.scheme import FULL, Routing, TooLargeError, growth_of, peak, routing_size
 from flowsplit.network.shortest import Shortest
@@ -19,8 +19,9 @@ from flowsplit.topology.graph import Topology
 
 # A run that has not settled is judged by the worst of this many last steps.
 _LAST_STEPS = 10
-# Six halvings find the most that is carried to about 1%. Unasked, they run up to this size.
-_USUAL_PROBES, _PROBED_SIZE = 6, 5000
+# Four halvings find the most that is carried to about 5%; the next ones, being nearer the limit,
+# are the slowest. Unasked, they run up to this size.
+_USUAL_PROBES, _PROBED_SIZE = 4, 5000
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,9 @@ class Dmlb(Settings):
     def __post_init__(self) -> None:
         super().__post_init__()
         within("probes", self.probes or 0, 0, 30)
+
+    def check(self, topology: Topology, demand: Floats) -> None:
+        check_table(topology, self.bins)
 
     def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
         """Start from shortest paths and run until nothing moves, or for `duration`."""

@@ -60,6 +60,11 @@ class EdgeStreamBalance:
         self._streams, self._settings = streams, Settings(self.round_robin, window)
         self._pcap, self._ends = pcap, (source, target)
 
+    def check(self, topology: Topology, demand: Floats) -> None:
+        list_options(topology)
+        for end in filter(None, self._ends):
+            topology.index(end)
+
     def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
         settings, options = replace(self._settings, seed=seed), list_options(topology)
         _check_reachable(topology, options, demand)

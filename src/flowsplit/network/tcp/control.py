@@ -21,13 +21,16 @@ class Control(NamedTuple):
     domain: Domain | None = None
 
 
-def control_for(scheme: Scheme, topology: Topology, seed: int) -> Control | None:
-    """None for a scheme that does not forward by destination and bin."""
+def check_nodes(topology: Topology) -> None:
     if len(topology.nodes) > MAX_NODES:
         raise TooLargeError(
             f"the TCP model takes up to {MAX_NODES} nodes, not {len(topology.nodes):,}",
             fix="Leave out --users.",
         )
+
+
+def control_for(scheme: Scheme, topology: Topology, seed: int) -> Control | None:
+    """None for a scheme that does not forward by destination and bin."""
     if isinstance(scheme, Settings):
         domain = Domain(topology, scheme, seed)
         return Control(domain.table, domain)

@@ -49,16 +49,24 @@ class Users:
         step = min(_LONGEST_STEP, self.download_time / _STEPS_PER_DOWNLOAD)
         return math.ceil(self.duration / step)
 
+    def check_number(self, demand: Floats) -> None:
+        wanted = demand.sum() / self.demand
+        if not 1 <= wanted <= MAX_USERS:
+            raise InputError(
+                f"{show_rate(demand.sum())} is the demand of {wanted:,.0f} users",
+                fix=f"Choose --file-size or --total so as to have 1 to {MAX_USERS:,}.",
+            )
+
 
 def parse_users(access: str | float, file_size: str | float, duration: str | float) -> Users:
     users = Users(parse_rate(access), parse_size(file_size), parse_time(duration))
-    within("the access rate", users.access, 1e3, 1e12)
-    within("the file size", users.file_size, 1e3, 1e12)
-    within("the duration", users.duration, 1, 1e5)
+    within("the line rate in bit/s", users.access, 1e3, 1e12)
+    within("the file size in bytes", users.file_size, 1e3, 1e12)
+    within("the duration in seconds", users.duration, 1, 1e5)
     if users.steps > MAX_STEPS:
         raise InputError(
             f"downloads this quick need {users.steps:,} steps, and the limit is {MAX_STEPS:,}",
-            fix="Give a shorter duration, larger files or slower access.",
+            fix="Give a shorter duration, larger files or a lower line rate.",
         )
     return users
 
@@ -117,12 +125,7 @@ class _Population:
     """Thinking times are exponential, so the idle users of a pair need only be counted."""
 
     def __init__(self, demand: Floats, users: Users, bins: int, seed: int) -> None:
-        wanted = demand.sum() / users.demand
-        if not 1 <= wanted <= MAX_USERS:
-            raise InputError(
-                f"{show_rate(demand.sum())} is the demand of {wanted:,.0f} users",
-                fix=f"Choose --file-size or --total so as to have 1 to {MAX_USERS:,}.",
-            )
+        users.check_number(demand)
         self._rng = np.random.default_rng(seed)
         self._nodes, self._bins, self._bits = len(demand), bins, 8 * users.file_size
         exact = demand.T.ravel() / users.demand  # by destination, then source

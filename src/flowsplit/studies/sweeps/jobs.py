@@ -131,8 +131,9 @@ def _check_same_inputs(job: Job) -> None:
 
 def _with_companion(path: Path) -> list[Path]:
     """Rocketfuel's weights take their delays from the file of latencies beside them."""
-    companion = path.parent / path.name.replace("weights", "latencies")
-    return [path, companion] if companion != path and companion.is_file() else [path]
+    from flowsplit.topology.formats.rocketfuel import latencies_beside
+
+    return [path, companion] if (companion := latencies_beside(path)) else [path]
 
 
 def _policy_modules(policies: object, folder: Path) -> list[Path]:

@@ -1,5 +1,6 @@
 """Values and attributes, read the same way in every format."""
 
+import itertools
 import math
 import re
 from collections.abc import Iterator, Mapping
@@ -7,7 +8,8 @@ from typing import Any
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.units import parse_rate, parse_time
-from flowsplit.topology.draft import LIGHT_IN_FIBRE, Link, Node
+from flowsplit.topology.draft import LIGHT_IN_FIBRE, Link, Node, check_size
+from flowsplit.topology.graph import MAX_LINKS
 
 Attributes = Mapping[str, Any]
 
@@ -24,6 +26,12 @@ def content_lines(text: str) -> Iterator[tuple[str, str]]:
 
 def first_line(text: str) -> str:
     return next((line for _, line in content_lines(text)), "")
+
+
+def check_counts(text: str, node: str, link: str) -> None:
+    """Refuse too large a network before parsing it, by the patterns that open a node and a link."""
+    found = (itertools.islice(re.finditer(start, text), MAX_LINKS + 1) for start in (node, link))
+    check_size(*(sum(1 for _ in matches) for matches in found))
 
 
 def number(value: object) -> float:

@@ -11,7 +11,7 @@ from typing import Any
 from flowsplit.core.errors import InputError
 from flowsplit.core.text import located
 from flowsplit.topology.draft import Draft
-from flowsplit.topology.formats.fields import is_geographic, link_from, node_from
+from flowsplit.topology.formats.fields import check_counts, is_geographic, link_from, node_from
 
 _TOKEN = re.compile(r'#.*|"[^"]*"|[\[\]]|[^\s\[\]]+')
 
@@ -23,6 +23,7 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str, path: Path) -> Draft:
+    check_counts(text, r"node\s*\[", r"edge\s*\[")
     graphs = _blocks(_parse(text), "graph")
     if len(graphs) != 1:
         raise InputError(f"the file holds {len(graphs)} graphs", fix="Give a file with one.")

@@ -10,7 +10,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.text import located
 from flowsplit.topology.draft import Draft
 from flowsplit.topology.formats import xmltree
-from flowsplit.topology.formats.fields import is_geographic, link_from, node_from
+from flowsplit.topology.formats.fields import check_counts, is_geographic, link_from, node_from
 
 
 def recognises(text: str) -> bool:
@@ -18,6 +18,7 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str, path: Path) -> Draft:
+    check_counts(text, r"<node\s", r"<edge\s")
     root = xmltree.parse(text)
     graphs = root.findall("graph")
     if len(graphs) != 1:

@@ -4,12 +4,15 @@ import math
 from pathlib import Path
 from typing import Any
 
+import polars as pl
+
 from flowsplit.core.columns import simplified
 from flowsplit.core.errors import InputError, unknown
 from flowsplit.core.tables import Column, read_table
 from flowsplit.core.text import located
 from flowsplit.core.units import counted
 from flowsplit.topology.draft import Draft, Link
+from flowsplit.topology.graph import MAX_LINKS
 
 SOURCE = Column("source", ("src", "from", "origin", "node a", "a", "node 1", "a end", "ingress"))
 TARGET = Column(
@@ -37,8 +40,9 @@ def recognises(text: str) -> bool:
 def read(text: str, path: Path) -> Draft:
     """A row stands for both directions, unless it is `directed` or its reverse is listed too."""
     require_file(path)
-    table = read_table(path, _COLUMNS)
-    rows = table.rows()
+    table = read_table(path, _COLUMNS, most_rows=MAX_LINKS)
+    # An accent may be stored with its letter or after it, and looks the same.
+    rows = table.frame.with_columns(pl.col("source", "target").str.normalize("NFC")).to_dicts()
     listed = {(row["source"], row["target"]) for row in rows}
     draft, paired = Draft(), 0
     for row in rows:
@@ -49,18 +53,18 @@ def read(text: str, path: Path) -> Draft:
             draft.add_ends(link)
             draft.add_link(link)
     if paired:
-        draft.assumptions.append(
-            f"Read {counted(paired, 'row')} as one-way, since the reverse is listed too."
+        draft.note(
+            "links", f"Read {counted(paired, 'row')} as one-way, since the reverse is listed too."
         )
     if any(link.delay >= _SUSPECT_DELAY for link in draft.links):
-        draft.assumptions.append("Bare delays are seconds; write units, as in 5ms, if not.")
+        draft.note("delay", "Bare delays are seconds; write units, as in 5ms, if not.")
     spellings: dict[str, str] = {}
     for name in draft.nodes:
         if (first := spellings.setdefault(simplified(name), name)) != name:
-            draft.assumptions.append(f"Took {first!r} and {name!r} to be different nodes.")
+            draft.note("links", f"Took {first!r} and {name!r} to be different nodes.")
             break
     for reason, count in table.skipped.items():
-        draft.assumptions.append(f"Skipped {counted(count, 'row')} of links: {reason}.")
+        draft.note("links", f"Skipped {counted(count, 'row')} of links: {reason}.")
     return draft
 
 

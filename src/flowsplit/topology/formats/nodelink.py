@@ -7,7 +7,7 @@ from typing import Any
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.text import located
-from flowsplit.topology.draft import Draft
+from flowsplit.topology.draft import Draft, check_size
 from flowsplit.topology.formats.fields import is_geographic, link_from, node_from, number
 
 _FORM = 'Write {"nodes": [{"id": ...}], "links": [{"source": ..., "target": ...}]}.'
@@ -31,15 +31,16 @@ def read(text: str, path: Path) -> Draft:
 
 def from_document(document: dict[str, Any]) -> Draft:
     draft = Draft()
-    for count, node in enumerate(_objects(document, "nodes"), 1):
+    nodes = _objects(document, "nodes")
+    links = _objects(document, "edges" if "edges" in document else "links")
+    check_size(len(nodes), len(links))
+    for count, node in enumerate(nodes, 1):
         with located("", f"node {count}"):
             key = str(node.get("id", count - 1))
             draft.add_node(key, node_from(key, node))
             draft.geographic |= is_geographic(node)
     both_ways = not document.get("directed")
-    for count, link in enumerate(
-        _objects(document, "edges" if "edges" in document else "links"), 1
-    ):
+    for count, link in enumerate(links, 1):
         with located("", f"link {count}"):
             ends = str(link.get("source")), str(link.get("target"))
             draft.add_link(link_from(*ends, link, both_ways))
@@ -67,4 +68,4 @@ def _add_demands(draft: Draft, demands: Any, both_ways: bool) -> None:
             if both_ways:
                 draft.add_demand(str(target), str(source), number(value) * 1e6)
     ways = ", each sent both ways" if both_ways else ""
-    draft.assumptions.append(f"The graph's own demands are read as Mbit/s{ways}.")
+    draft.note("demand", f"The graph's own demands are read as Mbit/s{ways}.")

@@ -25,15 +25,12 @@ def read(text: str, path: Path) -> Draft:
     """
     draft = Draft()
     holds_latencies = "latencies" in path.name
-    beside = path.with_name(path.name.replace("weights", "latencies"))
     latencies = {}
-    if beside != path and beside.is_file():
-        try:
+    if beside := latencies_beside(path):
+        with located(str(beside)):
             rows = _rows(read_text(beside, limit=MAX_FILE_BYTES))
             latencies = {(source, target): value for _, source, target, value in rows}
-        except InputError as error:
-            raise error.at(file=beside) from None
-        draft.assumptions.append(f"Delays come from {beside.name}.")
+        draft.note("delay", f"Delays come from {beside.name}.")
     for place, source, target, value in _rows(text):
         weight = math.nan if holds_latencies else value
         delay = value if holds_latencies else latencies.get((source, target), math.nan)
@@ -42,6 +39,11 @@ def read(text: str, path: Path) -> Draft:
             draft.add_ends(link)
             draft.add_link(link)
     return draft
+
+
+def latencies_beside(path: Path) -> Path | None:
+    beside = path.parent / path.name.replace("weights", "latencies")
+    return beside if beside != path and beside.is_file() else None
 
 
 def _rows(text: str) -> Iterator[tuple[str, str, str, float]]:

@@ -14,9 +14,7 @@ from flowsplit.core.text import located
 from flowsplit.core.units import counted
 from flowsplit.topology.draft import Draft, Link, Node
 from flowsplit.topology.formats import xmltree
-from flowsplit.topology.formats.fields import content_lines, first_line, number
-
-NO_UNIT = "The file gives no unit: its rates are read as Mbit/s."
+from flowsplit.topology.formats.fields import check_counts, content_lines, first_line, number
 
 _UNITS = {"BITPERSEC": 1.0, "KBITPERSEC": 1e3, "MBITPERSEC": 1e6, "GBITPERSEC": 1e9}
 _SECTION = re.compile(r"([A-Z_]+)\s*\(\s*(\))?")
@@ -36,13 +34,16 @@ def recognises(text: str) -> bool:
 def read(text: str, path: Path) -> Draft:
     builder = _Builder()
     (_read_xml if text.lstrip().startswith("<") else _read_native)(text, builder)
-    notes = builder.draft.assumptions
+    draft = builder.draft
     if not builder.unit_given:
-        notes.append(NO_UNIT)
+        draft.note("capacity", "The file gives no unit: its capacities are read as Mbit/s.")
+        draft.note("demand", "The file gives no unit: its demands are read as Mbit/s.")
     if builder.unbuilt:
         links = counted(builder.unbuilt, "link")
-        notes.append(f"Assumed the largest module for {links} with no capacity installed.")
-    return builder.draft
+        draft.note(
+            "capacity", f"Assumed the largest module for {links} with no capacity installed."
+        )
+    return draft
 
 
 class _Builder:
@@ -71,6 +72,7 @@ class _Builder:
 
 
 def _read_xml(text: str, builder: _Builder) -> None:
+    check_counts(text, r"<node\s", r"<link\s")
     root = xmltree.parse(text)
     if unit := root.findtext("meta/unit", "").strip():
         builder.set_unit(unit)
