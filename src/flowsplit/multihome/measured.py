@@ -9,6 +9,7 @@ from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.errors import InputError
 from flowsplit.core.keys import KEY, show_key
 from flowsplit.core.results import Progress
+from flowsplit.core.text import located
 from flowsplit.multihome.inbound import Inbound, check_size
 from flowsplit.traffic.model import Flows, Packets, Traffic
 from flowsplit.traffic.prefixes import PrefixesLike, matches
@@ -25,7 +26,7 @@ def read_inbound(
     Periods begin at multiples of `interval`, so that the order of the records does not matter.
     """
     parts: list[pl.DataFrame] = []
-    try:
+    with located(traffic.name):
         for chunk in traffic.chunks:
             example = chunk.keys[chunk.sizes.argmax()]
             for cells in _cells(_inbound_flows(chunk, inside, traffic), interval):
@@ -39,8 +40,6 @@ def read_inbound(
                 fix="Name the site's own prefixes with --inside, such as 192.0.2.0/24.",
             )
         return _inbound(traffic.name, _merged(parts), interval)
-    except InputError as error:
-        raise error.at(file=traffic.name) from None
 
 
 def _inbound_flows(chunk: Packets | Flows, inside: PrefixesLike, traffic: Traffic) -> Flows:

@@ -9,6 +9,7 @@ import numpy as np
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.paths import Paths, TimesLike, parse_delays
+from flowsplit.core.text import located
 from flowsplit.core.units import parse_time
 from flowsplit.packetsim.model import MAX_BUFFER, Link, Setup, Transfers
 from flowsplit.packetsim.tcp import HEADER, Tcp
@@ -48,10 +49,8 @@ def default_delays(count: int) -> Floats:
 def make_links(
     paths: Paths, rates: Floats, delays: TimesLike | None, buffer: int | str, tcp: Tcp
 ) -> list[Link]:
-    try:
+    with located("", "delays"):
         times = default_delays(len(paths)) if delays is None else parse_delays(delays, paths)
-    except InputError as error:
-        raise error.at(place="delays") from None
     return [
         Link(rate, delay, _buffer(str(buffer).strip(), rate, tcp))
         for rate, delay in zip(rates.tolist(), times.tolist(), strict=True)

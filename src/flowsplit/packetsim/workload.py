@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.core.arrays import Floats
-from flowsplit.core.errors import InputError, unknown, within
+from flowsplit.core.errors import unknown, within
 from flowsplit.core.keys import random_keys
 from flowsplit.core.specs import configure, split_spec
+from flowsplit.core.text import located
 from flowsplit.core.units import parse_size
 from flowsplit.packetsim.model import Transfers, make_transfers
 from flowsplit.packetsim.state import NONE
@@ -68,13 +69,11 @@ _DISTRIBUTIONS: dict[str, Callable[..., Sizes]] = {
 
 def parse_sizes(spec: str) -> Sizes:
     """A distribution from `mix` or, for example, `pareto:mean=50kB,shape=1.2`."""
-    try:
+    with located("", "sizes"):
         name, options = split_spec(str(spec))
         if name.lower() not in _DISTRIBUTIONS:
             raise unknown("distribution", name, _DISTRIBUTIONS)
         return configure(_DISTRIBUTIONS[name.lower()], options)
-    except InputError as error:
-        raise error.at(place="sizes") from None
 
 
 def poisson_transfers(

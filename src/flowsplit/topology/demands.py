@@ -10,6 +10,7 @@ import numpy as np
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.specs import configure, split_spec
+from flowsplit.core.text import located
 from flowsplit.topology.draft import MAX_RATE
 from flowsplit.topology.graph import Topology
 
@@ -94,11 +95,9 @@ def _model_name(source: str | Path) -> str:
 
 def _from_model(spec: str, topology: Topology) -> Demands:
     name, _, rest = spec.partition(":")
-    try:
+    with located("", f"demands {name}"):
         options = {"node": rest} if rest and "=" not in rest else split_spec(spec)[1]
         matrices = configure(_MODELS[name.lower()], options, topology)[None]
-    except InputError as error:
-        raise error.at(place=f"demands {name}") from None
     _clear_diagonals(matrices)
     return Demands(spec, matrices, relative=True)
 
