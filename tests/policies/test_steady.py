@@ -61,6 +61,13 @@ def test_idle_mode_steers_quiet_bins_and_never_a_busy_one():
     assert result.policies[0].inaccuracy < result.recommendation.static_inaccuracy / 2
 
 
+def test_traffic_that_cannot_be_forecast_leaves_the_idle_bins_split_by_weight():
+    rng, made = np.random.default_rng(5), balancer("steady", [1, 1, 2])
+    for _ in range(100):
+        step(made, np.bincount(rng.integers(0, 1024, 1), minlength=1024))
+    assert np.bincount(made.table) / 1024 == pytest.approx([0.25, 0.25, 0.5], abs=0.02)
+
+
 def test_constant_flows_settle_below_one_percent_and_stay_put():
     rng, made = np.random.default_rng(4), balancer("steady", [1, 1, 1, 1], [0] * 12 + [1] * 12)
     rates = np.geomspace(1.5, 30, 24)

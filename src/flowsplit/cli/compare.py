@@ -27,7 +27,7 @@ def compare(
     file: Annotated[
         str | None,
         Argument(
-            metavar="[FILE]",
+            metavar="FILE",
             help="A capture or flow export; - is standard input. Default: synthetic traffic.",
         ),
     ] = None,

@@ -11,7 +11,7 @@ from flowsplit.cli.output import present
 def reproduce(
     study: Annotated[
         str | None,
-        Argument(metavar="[STUDY]", help="bins, thr, dmlb, esb or multihome. Default: all five."),
+        Argument(metavar="STUDY", help="bins, thr, dmlb, esb or multihome. Default: all five."),
     ] = None,
     quick: Annotated[bool, Option("--quick", help="Run less; intervals are wider.")] = False,
     seed: SeedOption = 0,

@@ -32,6 +32,9 @@ _LONG_QUIET = 120.0
 # Moving a quiet bin disturbs no flow, but it is not worth doing for a crumb.
 _FREE_COST = 0.02
 
+# A forecast this far off, as for one host's bursts, is no ground for touching quiet bins.
+_HOPELESS_ERROR = 0.3
+
 # Repaying a debt may shift a path's target by at most this part of itself.
 _MOST_REPAID = 0.5
 
@@ -73,7 +76,8 @@ class Steady(Policy):
         busy_cost = np.inf if self.moves == "idle" or view.pinned else self.price * cost
         if not view.pinned:
             loads = _without_oversized(view, forecast.shares) if self.repay else forecast.shares
-            rebalance(table, loads, forecast.free, excess, busy_cost, _FREE_COST * cost)
+            free_cost = cost if _is_hopeless(view, forecast) else _FREE_COST * cost
+            rebalance(table, loads, forecast.free, excess, busy_cost, free_cost)
         _steer_fresh_flows(view, forecast, table, excess, busy_cost)
         return differences(view.table, table)
 
@@ -99,6 +103,11 @@ class Steady(Policy):
         return self._debt / horizon
 
 
+def _is_hopeless(view: View, forecast: Forecast) -> bool:
+    """Behind NAT steering is the only means, so it is never given up."""
+    return bool(forecast.summary[0]["error"] > _HOPELESS_ERROR) and not view.pinned
+
+
 def _steer_fresh_flows(
     view: View, forecast: Forecast, table: Ints, excess: Floats, busy_cost: float
 ) -> None:
@@ -113,6 +122,8 @@ def _steer_fresh_flows(
         return
     old = max(summary["fresh_with_old"] * summary["lasting"], 1e-6)
     growth, spread = summary["fresh_squared"] / old, summary["fresh_pairs"] / old
+    if _is_hopeless(view, forecast):  # split them by the targets alone
+        excess, growth, spread = np.where(view.targets > 0, 0.0, np.inf), 1.0, 1.0
     split = np.bincount(table, forecast.free, len(excess)) / free
     levels = excess - growth * view.targets + spread * split
     scales = np.ones(len(excess))
