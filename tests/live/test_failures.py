@@ -203,6 +203,7 @@ def test_a_point_to_point_link_is_followed_as_it_comes_and_goes(make_rig):
         wait_for(lambda: "ppp0" in rig.router.interface_bytes())
         rig.router.ip(f"address add {address} peer 10.9.0.1 dev ppp0", "link set ppp0 up")
         rig.wait_reasons(2, "strict rp_filter", "no gateway")
+        assert "down for IPv4 by a strict rp_filter: ppp0" in rig.log()
         rig.router.sysctl("ipv4/conf/ppp0/rp_filter", 2)
         rig.wait_states("up", "up")
         assert "default dev ppp0" in rig.router.run("ip", "route", "show", "table", "7101")

@@ -1,10 +1,16 @@
 """Hysteresis, on a virtual clock."""
 
+import sys
+
 import numpy as np
 import pytest
 
-from flowsplit.live.config import HealthConfig
+from flowsplit.live import upkeep
+from flowsplit.live.config import Config, HealthConfig
 from flowsplit.live.health import Health
+from flowsplit.live.journal import Journal
+from flowsplit.live.links import FILTERED, Link
+from flowsplit.live.plan import make_plan
 
 
 def probed(up=True):
@@ -64,3 +70,16 @@ def test_carrier_falls_at_once_and_must_last_to_count():
         health.judge(now)
         seen.append(health.up)
     assert seen == [True] + [False] * 9 + [True] * 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="this needs netlink")
+@pytest.mark.parametrize(("fault", "pause"), [("", 60), (FILTERED, 1)])
+def test_a_filtered_path_is_looked_at_again_soon(monkeypatch, fault, pause):
+    monkeypatch.setattr(upkeep, "all_default_hops", dict)
+    monkeypatch.setattr(upkeep, "survey", lambda *_: {("a", v): Link(fault=fault) for v in (4, 6)})
+    monkeypatch.setattr(upkeep.routing, "installed", lambda *_: [])
+    monkeypatch.setattr(upkeep.routing, "try_changes", lambda *_: {})
+    keeper = upkeep.Upkeep(Journal())
+    with keeper.bell.socket:
+        keeper.run(make_plan(Config(version=1, mode="nat", path={"interface": "a"}), {}, 0), 100)
+    assert keeper.due == 100 + pause

@@ -12,6 +12,7 @@ from flowsplit.live.values import Address
 PROTOCOL = "177"  # tags our routes and rules; a number that no routing daemon has claimed
 MAIN = 254  # the main routing table
 NO_GATEWAY = "no gateway"
+FILTERED = "strict rp_filter"
 
 _FAMILIES = {4: "inet", 6: "inet6"}
 _GLOBAL_SCOPE = ("0", "global")
@@ -95,7 +96,7 @@ def _link(
     probes = () if lane.config.probe == () else tuple(named or nearest)
     # The gateway's answers pass the filter, so probes would not show this.
     filtered = version == 4 and drops_replies(plan, lane.interface)
-    fault = "no carrier" if not carrier else "strict rp_filter" if filtered else ""
+    fault = "no carrier" if not carrier else FILTERED if filtered else ""
     return Link(index, gateways[0], probes, True, fault)
 
 

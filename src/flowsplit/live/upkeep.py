@@ -3,7 +3,7 @@
 from flowsplit.live import routing
 from flowsplit.live.events import routing_bell
 from flowsplit.live.journal import Journal
-from flowsplit.live.links import NO_GATEWAY, Key, Links, all_default_hops, survey
+from flowsplit.live.links import FILTERED, NO_GATEWAY, Key, Links, all_default_hops, survey
 from flowsplit.live.plan import Plan
 from flowsplit.live.system import KernelError
 
@@ -40,7 +40,10 @@ class Upkeep:
         except KernelError as error:
             problem = error
         self._journal.complain("routing", problem)
-        self.due = min([now + (_RETRY if problem else _EVERY), *self._grace.values()])
+        filtered = [name for (name, _), link in self.links.items() if link.fault == FILTERED]
+        self._journal.complain(f"down for IPv4 by a {FILTERED}", ", ".join(filtered) or None)
+        pause = _RETRY if problem or filtered else _EVERY  # src_valid_mark rings no bell
+        self.due = min([now + pause, *self._grace.values()])
 
     def _bridged(self, links: Links, now: float, patience: float) -> Links:
         """A DHCP client that deletes its route before adding the next has not lost the path."""
