@@ -1,5 +1,8 @@
 import csv
+import os
 import re
+import subprocess
+import sys
 
 import pytest
 
@@ -67,6 +70,13 @@ def test_bad_options_give_one_message_and_status_2(cli, flows, options, message)
     status, out, err = cli("compare", flows, *options)
     assert (status, out) == (2, "")
     assert message in err.splitlines()[-1]
+
+
+def test_names_that_the_terminal_cannot_show_are_escaped(flows):
+    command = [sys.executable, "-m", "flowsplit", "compare", flows, "--policy", "steady"]
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    out = subprocess.check_output([*command, "--paths", "caf\xe9=1,b=1"], env=ascii_only)
+    assert rb"caf\xe9" in out
 
 
 def test_the_report_draws_its_charts_offline_and_keeps_names_as_text(cli, flows, browser, tmp_path):

@@ -5,6 +5,7 @@ Command modules import their engines inside the function, so that `--help` stays
 
 import atexit
 import gc
+import io
 import logging
 import os
 import sys
@@ -85,6 +86,8 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:
         arguments = sys.argv[1:]
         _start_quickly()
+        if isinstance(sys.stdout, io.TextIOWrapper):  # names need not fit the terminal's encoding
+            sys.stdout.reconfigure(errors="backslashreplace")
     log = logging.getLogger("flowsplit")
     log.handlers = [_ToStandardError()]
     log.setLevel(logging.INFO)

@@ -20,7 +20,10 @@ from flowsplit.cli.output import present
 def multihome(
     file: Annotated[
         str | None,
-        Argument(help="A capture or flow export; - is standard input. Default: a synthetic site."),
+        Argument(
+            metavar="FILE",
+            help="A capture or flow export; - is standard input. Default: a synthetic site.",
+        ),
     ] = None,
     inside: Annotated[
         list[str] | None,

@@ -28,7 +28,10 @@ from flowsplit.core.limits import DEFAULT_BINS
 def simulate(
     file: Annotated[
         str | None,
-        Argument(help="A capture or flow export whose flows to send. Default: random flows."),
+        Argument(
+            metavar="FILE",
+            help="A capture or flow export whose flows to send. Default: random flows.",
+        ),
     ] = None,
     paths: PathsOption = "8",
     policy: PolicyOption = None,

@@ -16,7 +16,10 @@ _REFRESH = 1.0
 
 def status(
     name: Annotated[
-        str, Argument(help="The name in the daemon's config, or a copy of its state file.")
+        str,
+        Argument(
+            metavar="NAME", help="The name in the daemon's config, or a copy of its state file."
+        ),
     ] = "default",
     flow: Annotated[
         str | None,

@@ -22,15 +22,14 @@ def config_lines(
     ]
     if fields != "5-tuple":
         lines.append(f"fields = {_quoted(fields)}")
+    lines.append("path = [")
     for number, (name, weight) in enumerate(zip(paths.names, paths.weights, strict=True), 1):
-        lines += [
-            "[[path]]",
-            f"name = {_quoted(name)}",
-            f'interface = "eth{number}"',
-            f'gateway = "192.0.2.{number}"',
-            f'capacity = "{weight / 1e6:.12g}M"' if paths.have_capacity else f"weight = {weight:g}",
-        ]
-    return lines
+        size = (
+            f'capacity = "{weight / 1e6:.12g}M"' if paths.have_capacity else f"weight = {weight:g}"
+        )
+        place = f'interface = "eth{number}", gateway = "192.0.2.{number}"'
+        lines.append(f"  {{name = {_quoted(name)}, {place}, {size}}},")
+    return [*lines, "]"]
 
 
 def _quoted(text: str) -> str:

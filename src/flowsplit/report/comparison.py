@@ -26,7 +26,7 @@ def page(result: Comparison) -> Page:
     sections: list[Section] = [_summary(result), *charts(result), _details(result)]
     if result.top_flows:
         sections.append(_top_flows(result))
-    if result.recommendation.verdict == "move":
+    if result.recommendation.verdict != "none tried":
         settings = result.settings
         lines = config_lines(
             result.recommendation.policy,
@@ -36,7 +36,9 @@ def page(result: Comparison) -> Page:
             settings.seed,
             settings.fields,
         )
-        sections.append(Text("To run it, fill this in and give it to `flowsplit run`", lines, True))
+        sections.append(
+            Text("Config for `flowsplit run`: fill in your interfaces and gateways", lines, True)
+        )
     conclusion = [_diagnosis(result), _advice(result), *_flowlets(result)]
     return Page("How each policy splits this traffic", _subject(result), conclusion, sections)
 
