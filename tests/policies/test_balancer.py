@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from flowsplit.core.errors import InputError
 from flowsplit.policies.base import Policy
+from flowsplit.policies.placement import differences
 from flowsplit.policies.registry import BUILT_IN, make_policy
 from tests.policies.driving import balancer, step
 
@@ -78,3 +79,9 @@ def test_impossible_moves_are_refused_and_change_nothing(moves):
     with pytest.raises(InputError, match="Returns"):
         step(made, [1, 1])
     assert made.table.tolist() == [0, 1, 0, 1]
+
+
+def test_a_kernels_array_of_moves_is_passed_on_without_conversion():
+    made = balancer(Returns(None), [1, 1], bins=2)
+    made.policy.moves = differences(np.array([0, 1]), np.array([1, 1]))
+    assert made.propose() is made.policy.moves

@@ -111,7 +111,7 @@ class Balancer:
     def propose(self) -> Ints:
         """The policy's moves for `view` as it stands: not yet checked, and not applied."""
         moves = self.policy.decide(self.view)
-        if type(moves) is np.ndarray and moves.dtype is _INT64 and moves.ndim == 2:
+        if type(moves) is np.ndarray and moves.dtype == _INT64 and moves.ndim == 2:
             count, width = moves.shape
             if count <= self.bins and width == 2:
                 return moves
