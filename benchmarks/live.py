@@ -2,19 +2,17 @@
 
     python benchmarks/live.py [--small] [balance] [nat] [failover] [cpu] [soak] [forwarding]
 
-Needs iperf3 besides what `flowsplit lab` needs.
+It needs what `flowsplit lab` needs.
 """
 
 import itertools
-import json
 import os
 import signal
 import socket
-import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from statistics import fmean, median
@@ -185,25 +183,61 @@ def soak():
     show(f"soak of {moved:,} moves: resident MB in each quarter", quarters)
 
 
-def _throughput(site, seconds):
-    server = site.server.start("iperf3", "--server", "--one-off", output=subprocess.DEVNULL)
-    wait_for(lambda: ":1451 " in Path(f"/proc/{site.server.pid}/net/tcp6").read_text())  # 5201
-    output = site.client.run("iperf3", "-c", SERVER[4], "-t", str(seconds), "-P", "4", "--json")
-    server.wait()
-    return json.loads(output)["end"]["sum_received"]["bits_per_second"]
+@contextmanager
+def _connection(site):
+    with (
+        site.server.socket(socket.AF_INET, socket.SOCK_STREAM) as listener,
+        site.client.socket(socket.AF_INET, socket.SOCK_STREAM) as near,
+    ):
+        listener.bind(("", 0))
+        listener.listen()
+        near.connect((SERVER[4], listener.getsockname()[1]))
+        with listener.accept()[0] as far:
+            yield near, far
+
+
+def _burst(near, far, receiver):
+    """Bit/s of one transfer of 32 MB."""
+    block, blocks = bytes(1 << 17), 256
+
+    def receive():
+        room = bytearray(len(block))
+        for _ in range(blocks):
+            far.recv_into(room, len(room), socket.MSG_WAITALL)
+
+    start, received = time.perf_counter(), receiver.submit(receive)
+    for _ in range(blocks):
+        near.sendall(block)
+    received.result()
+    return 8 * blocks * len(block) / (time.perf_counter() - start)
 
 
 def forwarding():
-    """Unshaped TCP with GSO, in turn through a router without rules and one in each mode."""
-    with Sandbox() as sandbox, router("routed") as (routed, _), router("nat") as (behind_nat, _):
+    """Unshaped TCP with GSO, in turn through a router without rules and one in each mode.
+
+    A virtual machine's speed can halve from one second to the next, so the turns last
+    milliseconds, and the two ends keep to a core each.
+    """
+    cores = sorted(os.sched_getaffinity(0))
+    with ExitStack() as stack:
+        sandbox = stack.enter_context(Sandbox())
+        routed, behind_nat = (stack.enter_context(router(mode))[0] for mode in ("routed", "nat"))
         bare, translating = Site(sandbox, 4, routed=True), Site(sandbox, 4, routed=False)
         translating.use_kernel_ecmp([1] * 4, masquerade=True)
         sites = (bare, routed, behind_nat, translating)
-        rounds = [[_throughput(site, 1) for site in sites] for _ in range(1 if SMALL else 5)]
+        ends = [stack.enter_context(_connection(site)) for site in sites]
+        receiver = stack.enter_context(ThreadPoolExecutor(1))
+        receiver.submit(os.sched_setaffinity, 0, cores[-1:]).result()
+        stack.callback(os.sched_setaffinity, 0, cores)
+        os.sched_setaffinity(0, cores[:1])
+        turns = range(10 if SMALL else 500)
+        rates = np.array([[_burst(*pair, receiver) for pair in ends] for _ in turns]).T
+    show("forwarding without rules", f"{np.median(rates[0]) / 1e9:.0f} Gbit/s")
     ratios = {"routed over no rules": (1, 0), "nat over no rules": (2, 0)}
     ratios["nat over ECMP with masquerade"] = (2, 3)
     for name, (ours, peer) in ratios.items():
-        show(f"forwarding, {name}", spread([row[ours] / row[peer] for row in rounds], ".2f"))
+        low, middle, high = np.quantile(rates[ours] / rates[peer], [0.25, 0.5, 0.75])
+        show(f"forwarding, {name}", f"{middle:.2f} (quartiles {low:.2f} and {high:.2f})")
 
 
 PARTS = {part.__name__: part for part in (balance, nat, failover, cpu, soak, forwarding)}
