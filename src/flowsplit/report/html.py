@@ -1,5 +1,6 @@
 """Pages as single HTML files that need no network."""
 
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import jinja2
@@ -21,14 +22,20 @@ def write_html(page: Page, path: str | Path) -> None:
     )
     text = environment.get_template("page.html").render(
         page=page,
-        sections=[(type(section).__name__, section, _figure(section)) for section in page.sections],
+        sections=list(_with_figures(page.sections)),
         plotly=get_plotlyjs(),
     )
     with whole_file(path) as stream:
         stream.write(text.encode(errors="backslashreplace"))
 
 
-def _figure(section: Section) -> str | None:
-    if isinstance(section, Chart):
-        return str(plot(section).to_json())
-    return str(section.figure().to_json()) if isinstance(section, Drawing) else None
+def _with_figures(sections: Sequence[Section]) -> Iterator[tuple[str, Section, str | None]]:
+    """Each section after the name of its kind, and before its figure's JSON if it has one."""
+    plotted = iter(plot([section for section in sections if isinstance(section, Chart)]))
+    for section in sections:
+        figure = None
+        if isinstance(section, Chart):
+            figure = next(plotted).to_json()
+        elif isinstance(section, Drawing):
+            figure = section.figure().to_json()
+        yield type(section).__name__, section, figure

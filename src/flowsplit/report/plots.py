@@ -1,6 +1,8 @@
 """Charts as Plotly figures, in one look."""
 
 import html
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,15 +31,42 @@ def label(text: str) -> str:
     return html.escape(printable(text), quote=False)
 
 
-def plot(chart: Chart) -> Any:
+def plot(charts: Sequence[Chart]) -> list[Any]:
+    """The figures of one page: a name looks the same in all, and equal axes share a scale."""
+    styles = _styles(charts)
+    return [_figure(chart, styles, _top(chart, charts)) for chart in charts]
+
+
+def _styles(charts: Sequence[Chart]) -> dict[str, int]:
+    """A number for each name, unlike those beside it. Small charts get the plainest styles."""
+    groups = [[series.name for series in chart.series if not series.reference] for chart in charts]
+    styles: dict[str, int] = {}
+    groups.sort(key=len)
+    for name in dict.fromkeys(itertools.chain.from_iterable(groups)):
+        taken = {styles.get(other) for group in groups if name in group for other in group}
+        styles[name] = next(number for number in itertools.count() if number not in taken)
+    return styles
+
+
+def _top(chart: Chart, charts: Sequence[Chart]) -> float | None:
+    """The highest value in the charts that invite comparison with this one, if there are any."""
+    alike = [c for c in charts if (c.x, c.y, c.kind) == (chart.x, chart.y, chart.kind)]
+    if len(alike) == 1 or chart.y.log:
+        return None
+    values = np.concatenate([[0.0], *(series.y for c in alike for series in c.series)])
+    return float(values[np.isfinite(values)].max())
+
+
+def _figure(chart: Chart, styles: dict[str, int], top: float | None) -> Any:
     import plotly.graph_objects as go
 
-    figure = go.Figure([_trace(chart, series, n) for n, series in enumerate(chart.series)])
+    figure = go.Figure([_trace(chart, s, styles.get(s.name, 0)) for s in chart.series])
+    scale = {} if top is None else {"autorangeoptions": {"include": 1.06 * top}}
     named = any(isinstance(x, str) for series in chart.series for x in series.x[:1])
     figure.update_layout(
         LAYOUT,
         xaxis=_axis(chart.x) | ({"type": "category"} if named else {}),
-        yaxis=_axis(chart.y) | {"rangemode": "tozero"},
+        yaxis=_axis(chart.y) | {"rangemode": "tozero"} | scale,
         barmode="stack" if chart.kind == "stacked bars" else "group",
         showlegend=len(chart.series) > 1,
         height=min(max(_HEIGHT, 110 + 21 * len(chart.series)), 2 * _HEIGHT),  # room for the legend
