@@ -94,6 +94,8 @@ def _advice(result: Comparison) -> str:
     if advice.verdict == "move":
         chosen = next(o for o in result.policies if o.name == advice.policy)
         gain = f"It cuts that to {_points(chosen.inaccuracy)} {_cost(chosen)}."
+        if best and rival and best.reassignments < chosen.reassignments:
+            rival += " In so close a case steady is preferred, as it alone allows for NAT."
         return f"Recommendation: {advice.policy}. {gain}{rival}"
     if advice.verdict == "already even":
         return "Recommendation: table. Static hashing already splits this traffic evenly."
