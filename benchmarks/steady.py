@@ -18,7 +18,7 @@ from flowsplit.studies.comparison import compare
 SMALL = "--small" in sys.argv
 SECONDS, SEEDS = (500, range(100, 102)) if SMALL else (40_000, range(100, 110))
 PRICES = {
-    100: ("price=1", "price=0.15", "price=0.05", "price=0.03", "price=0.025"),
+    100: ("price=1", "price=0.15", "price=0.045", "price=0.025"),
     1024: ("price=1", "price=0.06", "price=0.035", "moves=idle"),
 }
 
