@@ -19,7 +19,7 @@ def test_a_name_looks_the_same_in_every_chart_and_unlike_those_beside_it():
     assert {dash for _, dash in looks[1].values()} == {"solid"}
 
 
-def test_charts_with_the_same_axes_share_a_scale():
+def test_neighbours_with_the_same_axes_share_a_scale():
     figures = plot([chart("share", a=0.8), chart("share", a=0.5), chart("loss", a=0.01)])
     static, balanced, other = (f.layout.yaxis.autorangeoptions.include for f in figures)
     assert 0.8 < static == balanced < 0.9

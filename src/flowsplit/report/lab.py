@@ -20,6 +20,8 @@ def page(result: Lab) -> Page:
     best = min((run for run in runs if run.name != KERNEL_ECMP), key=lambda run: run.inaccuracy)
     headers = ("balancer", "inaccuracy", "goodput", "of offered", "retransmits", "bins moved")
     caption = "Inaccuracy is the paths' mean absolute share error, averaged over the seconds."
+    if any(run.moved for run in runs):
+        caption += " The bins moved include idle ones, which hold no flow."
     if any(run.goodput > run.offered for run in runs):
         caption += " Goodput above 100% is a backlog from the warmup."
     table = Table("", headers, [_row(run) for run in runs], caption, highlight=runs.index(best))

@@ -32,9 +32,12 @@ def label(text: str) -> str:
 
 
 def plot(charts: Sequence[Chart]) -> list[Any]:
-    """The figures of one page: a name looks the same in all, and equal axes share a scale."""
-    styles = _styles(charts)
-    return [_figure(chart, styles, _top(chart, charts)) for chart in charts]
+    """One page's figures. A name looks the same in all; neighbours share the scale of an axis."""
+    styles, figures = _styles(charts), []
+    for _, group in itertools.groupby(charts, lambda chart: (chart.x, chart.y, chart.kind)):
+        alike = list(group)
+        figures += [_figure(chart, styles, _top(alike)) for chart in alike]
+    return figures
 
 
 def _styles(charts: Sequence[Chart]) -> dict[str, int]:
@@ -48,10 +51,9 @@ def _styles(charts: Sequence[Chart]) -> dict[str, int]:
     return styles
 
 
-def _top(chart: Chart, charts: Sequence[Chart]) -> float | None:
-    """The highest value in the charts that invite comparison with this one, if there are any."""
-    alike = [c for c in charts if (c.x, c.y, c.kind) == (chart.x, chart.y, chart.kind)]
-    if len(alike) == 1 or chart.y.log:
+def _top(alike: Sequence[Chart]) -> float | None:
+    """The highest value in charts that invite comparison, or None to let each scale itself."""
+    if len(alike) == 1 or alike[0].y.log:
         return None
     values = np.concatenate([[0.0], *(series.y for c in alike for series in c.series)])
     return float(values[np.isfinite(values)].max())
