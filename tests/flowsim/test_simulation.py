@@ -1,5 +1,7 @@
 """The flow simulator against closed forms and a slow twin."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -13,7 +15,8 @@ from flowsplit.flowsim.model import parse_model
 from flowsplit.flowsim.simulation import simulate_flows
 from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.base import Policy
-from flowsplit.policies.registry import make_policy
+from flowsplit.policies.reassignment import Reassignment
+from flowsplit.policies.registry import REASSIGNMENTS, make_policy
 
 HASHER = Hasher("crc16", seed=5)
 
@@ -83,6 +86,25 @@ def test_it_equals_an_event_by_event_twin(measure):
     assert outcome.inaccuracy == pytest.approx(error / 300)
     assert outcome.reassignments == changes
     assert outcome.reassignment_rate == pytest.approx(changes / flow_seconds)
+
+
+class Counted(Reassignment):
+    """A subclass may change anything, so it is called from Python like any other policy."""
+
+    calls = 0
+
+    def decide(self, view):
+        Counted.calls += 1
+        return super().decide(view)
+
+
+@pytest.mark.parametrize("variant", REASSIGNMENTS)
+def test_a_published_policy_decides_the_same_inside_the_kernel_as_from_python(variant):
+    Counted.calls, outages = 0, (Outage(3, 900, 1200), Outage(0, 100, 1500))
+    policies = [variant, Counted(variant)]
+    inside, outside = simulate("seconds=2000,warmup=50", policies, outages=outages).outcomes
+    assert Counted.calls == 2050
+    assert inside == replace(outside, name=variant)
 
 
 def test_every_policy_gets_the_same_flows_whatever_its_company():

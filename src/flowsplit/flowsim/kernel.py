@@ -10,6 +10,7 @@ from flowsplit.core.jit import bare_kernel, part
 from flowsplit.core.meter import Meter, record
 from flowsplit.flowsim.events import Events
 from flowsplit.policies.balancer import Gauges
+from flowsplit.policies.reassignment import reassign
 
 # The model has no packets. Policies that count them see packets of this size, ns-2's default.
 PACKET_BITS = 8000
@@ -21,6 +22,8 @@ CLOCK = np.dtype(
         ("now", np.float64),
         ("interval", np.float64),
         ("tick", np.int64),  # the next decision is at tick * interval
+        ("pausing", np.float64),  # from this time on, Python decides
+        ("rules", np.int64),  # until then `reassign` does, by these
         ("averaged", np.bool_),  # the policy sees the interval's mean rates, not the current ones
         ("refused", np.bool_),  # an order was impossible
         ("active", np.int64),
@@ -49,6 +52,7 @@ class Simulation(NamedTuple):
     gauges: Gauges
     meter: Meter
     orders: Ints  # (bin, path) pairs to carry out on resuming, up to an END
+    excess: Floats  # per path: room for `reassign` to work in
 
 
 @bare_kernel
@@ -57,7 +61,8 @@ def advance(state: Simulation, events: Events, bins: Ints, horizon: float) -> It
 
     This is a generator because resuming one costs a tenth of passing all the arrays again, which
     at 100 Erlang is more than the interval's own work. It holds no references to its arguments:
-    the caller must.
+    the caller must. Even so a pause costs as much as the work, so the eight published policies,
+    which are one kernel without a memory, are called from here.
     """
     at = 0
     while True:
@@ -67,7 +72,10 @@ def advance(state: Simulation, events: Events, bins: Ints, horizon: float) -> It
             return
         _fill_gauges(state.clock[0], state.load, state.table, state.gauges)
         state.clock[0].tick += 1
-        yield tick
+        if tick >= state.clock[0].pausing:
+            yield tick
+        else:
+            _decide(state)
         if not _carry_out(state.clock[0], state.load, state.table, state.targets, state.orders):
             state.clock[0].refused = True
             return
@@ -76,7 +84,7 @@ def advance(state: Simulation, events: Events, bins: Ints, horizon: float) -> It
 @part
 def _run_events(state: Simulation, events: Events, bins: Ints, at: int, until: float) -> int:
     """Apply the events from index `at` up to the time `until`; return the next index."""
-    clock, load, table, targets, _, meter, _ = state
+    clock, load, table, targets, _, meter, _, _ = state
     now, times, changes = clock[0], events.times, events.changes
     since, active, flow_seconds = now.now, now.active, 0.0
     while True:
@@ -118,6 +126,15 @@ def _fill_gauges(clock: Record, load: Load, table: Ints, gauges: Gauges) -> None
         for bin_ in range(len(table)):
             gauges.path_rates[table[bin_]] += gauges.rates[bin_]
             load.means[bin_] = load.rates[bin_]
+
+
+@part
+def _decide(state: Simulation) -> None:
+    clock, _, table, targets, gauges, _, orders, excess = state
+    rules = clock[0].rules
+    count = reassign(table, gauges.rates, targets, gauges.path_rates, rules, excess, orders)
+    for i in range(count, len(orders)):  # it used these as scratch
+        orders[i, 0] = END
 
 
 @part

@@ -17,6 +17,7 @@ from flowsplit.flowsim.events import Events, blocks
 from flowsplit.flowsim.kernel import CLOCK, END, Load, Simulation, advance
 from flowsplit.flowsim.model import Poisson
 from flowsplit.policies.balancer import Balancer
+from flowsplit.policies.reassignment import Reassignment
 from flowsplit.policies.registry import PolicyLike, make_table_policy, policy_name
 
 MAX_DECISIONS = 1e9
@@ -74,6 +75,8 @@ class _Run:
         bins, clock = balancer.bins, np.zeros(1, CLOCK)
         clock["interval"], clock["averaged"] = router.interval, model.measure == "bytes"
         clock["tick"] = self._first_tick if policy.static else min(self._first_tick, 1)
+        if type(policy) is Reassignment:
+            clock["rules"], clock["pausing"] = policy.rules, self.start
         load = Load(
             rates=np.zeros(bins),
             means=np.zeros(bins),
@@ -82,9 +85,9 @@ class _Run:
             path_rates=np.zeros(len(router.paths)),
         )
         orders = np.full((bins, 2), END)
-        meter = new_meter(router.paths)
+        meter, excess = new_meter(router.paths), np.empty(len(router.paths))
         self.state = Simulation(
-            clock, load, balancer.table, balancer.targets, balancer.gauges, meter, orders
+            clock, load, balancer.table, balancer.targets, balancer.gauges, meter, orders, excess
         )
 
     def advance(self, events: Events, bins: Ints, horizon: float) -> None:
@@ -116,7 +119,9 @@ class _Run:
             self._samples.append((elapsed, state.load.path_rates.tolist()))
             return
         self._attention = self.start + router.next_change(elapsed) - 1e-9
-        if self.balancer.policy.static:
+        if type(self.balancer.policy) is Reassignment:
+            state.clock["pausing"] = self._attention
+        elif self.balancer.policy.static:
             state.clock["tick"] = math.ceil(min(self._attention / router.interval, _NEVER))
 
     def outcome(self) -> Outcome:

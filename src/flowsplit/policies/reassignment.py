@@ -20,7 +20,7 @@ class Reassignment(Policy):
     """`variant` is one of `sbd+/adbr` to `mbd-/rdbr`."""
 
     def __init__(self, variant: str) -> None:
-        self._rules = (
+        self.rules = (
             _MULTIPLE * variant.startswith("mbd")
             + _PROGRESSIVE * ("-" in variant)
             + _RELATIVE * variant.endswith("rdbr")
@@ -33,11 +33,11 @@ class Reassignment(Policy):
             self._room = np.empty(len(view.targets)), np.empty((len(view.table), 2), np.int64)
         excess, pool = self._room
         rates, loads = view.rates, view.path_rates
-        return pool[: _reassign(view.table, rates, view.targets, loads, self._rules, excess, pool)]
+        return pool[: reassign(view.table, rates, view.targets, loads, self.rules, excess, pool)]
 
 
 @bare_kernel
-def _reassign(
+def reassign(
     table: Ints,
     rates: Floats,
     targets: Floats,
