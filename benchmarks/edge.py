@@ -7,6 +7,7 @@ import numpy as np
 from measure import FLOWSPLIT, run, show, timed
 
 from flowsplit.core.keys import UDP
+from flowsplit.inputs.topology.generators import random_topology
 from flowsplit.multihome import synthetic
 from flowsplit.multihome.control import Control, site_periods
 from flowsplit.multihome.site import Site
@@ -14,7 +15,6 @@ from flowsplit.network.esb.domain import Domain
 from flowsplit.network.esb.packet import Packet
 from flowsplit.network.esb.scheme import EdgeStreamBalance
 from flowsplit.studies.esb_scenarios import TOPOLOGIES, run_topology
-from flowsplit.topology.generators import random_topology
 
 SMALL = "--small" in sys.argv
 HOSTS, UPLINKS, PERIODS = (2000 if SMALL else 100_000), 16, 21

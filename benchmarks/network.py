@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 from measure import FLOWSPLIT, run, show, timed
 
+from flowsplit.inputs.topology.reader import read_topology
 from flowsplit.network.analysis import route_network
 from flowsplit.network.shortest import Ecmp
-from flowsplit.topology.reader import read_topology
 
 SMALL = "--small" in sys.argv
 GABRIEL = f"topohub:gabriel/{25 if SMALL else 500}/0"

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from flowsplit.core.errors import InputError
 from flowsplit.core.keys import make_key
 from flowsplit.core.results import no_progress
+from flowsplit.inputs.traffic.model import Flows, Packets, Tally, Traffic
 from flowsplit.multihome import measured
 from flowsplit.multihome.assignment import assign_hosts
-from flowsplit.traffic.model import Flows, Packets, Tally, Traffic
 
 INSIDE = ["10.0.0.0/8", "2001:db8::/32"]
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from flowsplit.topology.demands import make_demands
-from flowsplit.topology.draft import Draft, Link, finish
-from flowsplit.topology.reader import read_topology
+from flowsplit.inputs.topology.demands import make_demands
+from flowsplit.inputs.topology.draft import Draft, Link, finish
+from flowsplit.inputs.topology.reader import read_topology
 
 
 def network(*links):

@@ -2,11 +2,11 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from flowsplit.inputs.topology.reader import read_topology
 from flowsplit.network.analysis import route_network
 from flowsplit.network.optimal import Optimal
 from flowsplit.network.scheme import TooLargeError, growth_of, peak
 from flowsplit.network.shortest import Ecmp, Shortest
-from flowsplit.topology.reader import read_topology
 from tests.network.builders import assert_conserved, demand, geant_demand, network, random_network
 
 

@@ -4,11 +4,11 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from flowsplit.inputs.topology.demands import make_demands
+from flowsplit.inputs.topology.reader import read_topology
 from flowsplit.network import shortest
 from flowsplit.network.forwarding import Meter, ecmp_table, shortest_table
 from flowsplit.network.shortest import NO_LINK, Ecmp, Shortest, reachable, shortest_trees
-from flowsplit.topology.demands import make_demands
-from flowsplit.topology.reader import read_topology
 from tests.network.builders import demand, link, network, random_network
 
 

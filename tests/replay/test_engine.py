@@ -13,11 +13,11 @@ from flowsplit.core.hashes import Hasher
 from flowsplit.core.keys import random_keys
 from flowsplit.core.paths import parse_paths
 from flowsplit.core.router import Router, parse_outages
+from flowsplit.inputs.traffic.model import Flows, Packets, Tally, Traffic
 from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.base import Policy
 from flowsplit.policies.registry import make_policy
 from flowsplit.replay.engine import replay
-from flowsplit.traffic.model import Flows, Packets, Tally, Traffic
 
 KEYS = random_keys(3000, np.random.default_rng(0))
 

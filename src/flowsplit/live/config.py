@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, StrictInt, model_validator
 
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL, MAX_INTERVAL, MAX_SEED
-from flowsplit.core.tomlfile import read_toml
+from flowsplit.inputs.tomlfile import read_toml
 from flowsplit.live.numbering import KernelConfig
 from flowsplit.live.values import (
     Addresses,

@@ -9,8 +9,14 @@ from flowsplit.core.errors import refuse_unused, within
 from flowsplit.core.limits import check_interval, check_seed
 from flowsplit.core.paths import Paths, PathsLike, parse_paths
 from flowsplit.core.results import Progress, no_progress, part_of
-from flowsplit.core.text import located
 from flowsplit.core.units import counted, parse_time
+from flowsplit.inputs.text import located
+from flowsplit.inputs.topology.generators import random_topology
+from flowsplit.inputs.topology.graph import Topology
+from flowsplit.inputs.topology.reader import TopologyLike, read_topology
+from flowsplit.inputs.traffic.model import Tally, Traffic
+from flowsplit.inputs.traffic.prefixes import PrefixesLike, parse_prefixes
+from flowsplit.inputs.traffic.reader import open_traffic
 from flowsplit.multihome import synthetic
 from flowsplit.multihome.conditions import (
     available_bandwidth,
@@ -29,12 +35,6 @@ from flowsplit.multihome.result import (
 )
 from flowsplit.multihome.site import Placements, check_costs, check_placements, lay_out
 from flowsplit.policies.registry import PolicyLike, named_policies
-from flowsplit.topology.generators import random_topology
-from flowsplit.topology.graph import Topology
-from flowsplit.topology.reader import TopologyLike, read_topology
-from flowsplit.traffic.model import Tally, Traffic
-from flowsplit.traffic.prefixes import PrefixesLike, parse_prefixes
-from flowsplit.traffic.reader import open_traffic
 
 DEFAULT_POLICIES = ("table", "greedy", "distributed", "hybrid", "nearest", "steady")
 PRIVATE = "10.0.0.0/8, 172.16.0.0/12, 192.168.0.0/16, fc00::/7"

@@ -10,8 +10,8 @@ import numpy as np
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.paths import Paths
-from flowsplit.core.text import located
 from flowsplit.core.units import counted
+from flowsplit.inputs.text import located
 from flowsplit.multihome.drift import uniform_drift
 from flowsplit.multihome.site import Site
 
@@ -54,7 +54,7 @@ def available_bandwidth(
 
 
 def read_schedule(path: str | Path, paths: Paths) -> Schedule:
-    from flowsplit.core.tables import Column, read_table
+    from flowsplit.inputs.tables.reader import Column, read_table
 
     if not paths.have_capacity:
         raise InputError(

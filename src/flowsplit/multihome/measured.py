@@ -9,10 +9,10 @@ from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.errors import InputError
 from flowsplit.core.keys import KEY, show_key
 from flowsplit.core.results import Progress
-from flowsplit.core.text import located
+from flowsplit.inputs.text import located
+from flowsplit.inputs.traffic.model import Flows, Packets, Traffic
+from flowsplit.inputs.traffic.prefixes import PrefixesLike, matches
 from flowsplit.multihome.inbound import Inbound, check_size
-from flowsplit.traffic.model import Flows, Packets, Traffic
-from flowsplit.traffic.prefixes import PrefixesLike, matches
 
 _ADDRESS = ("version", "dst_high", "dst_low")
 _SLICE = 1_000_000  # cells made at once from long flows

@@ -11,10 +11,10 @@ from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.errors import InputError
 from flowsplit.core.paths import Paths
 from flowsplit.core.specs import listed
-from flowsplit.core.text import located
 from flowsplit.core.units import counted
-from flowsplit.topology.graph import Topology
-from flowsplit.traffic.prefixes import matches, parse_prefixes
+from flowsplit.inputs.text import located
+from flowsplit.inputs.topology.graph import Topology
+from flowsplit.inputs.traffic.prefixes import matches, parse_prefixes
 
 MAX_COSTS = 50_000_000  # hosts times uplinks
 

@@ -9,6 +9,9 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.limits import check_seed
 from flowsplit.core.results import Progress, no_progress, one_of, part_of
 from flowsplit.core.specs import listed
+from flowsplit.inputs.topology.demands import DemandsLike, make_demands
+from flowsplit.inputs.topology.graph import Topology
+from flowsplit.inputs.topology.reader import TopologyLike, read_topology, without_links
 from flowsplit.network.failures import (
     Failure,
     busiest_circuits,
@@ -33,9 +36,6 @@ from flowsplit.network.scheme import (
     peak,
     routing_size,
 )
-from flowsplit.topology.demands import DemandsLike, make_demands
-from flowsplit.topology.graph import Topology
-from flowsplit.topology.reader import TopologyLike, read_topology, without_links
 
 if TYPE_CHECKING:
     from flowsplit.network.tcp.population import Users

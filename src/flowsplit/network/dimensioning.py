@@ -10,8 +10,11 @@ from flowsplit.core.errors import InputError, within
 from flowsplit.core.limits import check_seed
 from flowsplit.core.results import PLOT_ONLY, Progress, Result, no_progress, one_of, part_of
 from flowsplit.core.specs import listed, split_spec
-from flowsplit.core.text import located
 from flowsplit.core.units import counted, show_rate
+from flowsplit.inputs.text import located
+from flowsplit.inputs.topology.demands import DemandsLike, make_demands
+from flowsplit.inputs.topology.graph import Topology
+from flowsplit.inputs.topology.reader import TopologyLike, read_topology
 from flowsplit.network.dmlb.scheme import Dmlb
 from flowsplit.network.downsizing import Bench, Case, Downsizing, circuit_loads
 from flowsplit.network.modules import USUAL_MODULES, Bundle, ModulesLike, ladder, parse_modules
@@ -19,9 +22,6 @@ from flowsplit.network.offer import Offer
 from flowsplit.network.registry import check_limits, make_scheme, scheme_kind, scheme_name
 from flowsplit.network.scheme import FULL, Scheme
 from flowsplit.network.shortest import Shortest, reachable
-from flowsplit.topology.demands import DemandsLike, make_demands
-from flowsplit.topology.graph import Topology
-from flowsplit.topology.reader import TopologyLike, read_topology
 
 MAX_CASES = 20_000
 

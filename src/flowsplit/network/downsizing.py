@@ -9,12 +9,12 @@ import numpy as np
 
 from flowsplit.core.arrays import Bools, Floats, Ints
 from flowsplit.core.results import Progress
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.dmlb.scheme import Dmlb
 from flowsplit.network.modules import Bundle
 from flowsplit.network.optimal import Optimal
 from flowsplit.network.scheme import FULL, Routing, Scheme, peak, routing_size
 from flowsplit.network.shortest import reachable
-from flowsplit.topology.graph import Topology
 
 Route: TypeAlias = Callable[[Topology, Floats, int], Routing]
 

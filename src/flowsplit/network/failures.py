@@ -7,9 +7,9 @@ import numpy as np
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError
 from flowsplit.core.results import Progress, no_progress
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.scheme import Scheme, peak
 from flowsplit.network.shortest import Shortest, reachable
-from flowsplit.topology.graph import Topology
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.jit import kernel
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.scheme import TooLargeError
 from flowsplit.network.shortest import NO_LINK, distances, on_shortest_path, shortest_trees
-from flowsplit.topology.graph import Topology
 
 Table: TypeAlias = NDArray[np.int32]
 

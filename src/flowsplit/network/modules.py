@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.specs import convert
 from flowsplit.core.units import parse_rate, show_rate
-from flowsplit.topology.draft import MAX_RATE
+from flowsplit.inputs.topology.draft import MAX_RATE
 
 ModulesLike: TypeAlias = str | Sequence[str] | Mapping[str, float]
 

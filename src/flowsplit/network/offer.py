@@ -6,13 +6,13 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, within
-from flowsplit.core.text import located
 from flowsplit.core.units import parse_rate, show_rate
+from flowsplit.inputs.text import located
+from flowsplit.inputs.topology.demands import Demands
+from flowsplit.inputs.topology.draft import MAX_RATE
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.scheme import peak
 from flowsplit.network.shortest import Shortest, reachable
-from flowsplit.topology.demands import Demands
-from flowsplit.topology.draft import MAX_RATE
-from flowsplit.topology.graph import Topology
 
 
 @dataclass(frozen=True)

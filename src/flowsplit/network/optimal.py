@@ -6,9 +6,9 @@ from scipy.optimize import linprog
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, within
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.scheme import Routing, TooLargeError, peak, routing_size
 from flowsplit.network.shortest import Ecmp
-from flowsplit.topology.graph import Topology
 
 # What one hop more on the average path costs, as a part of ECMP's maximum utilisation. This picks
 # the optimal routing with the fewest hops, and moves the optimum by a few millionths at most.

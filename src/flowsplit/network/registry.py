@@ -7,9 +7,9 @@ from typing import NamedTuple
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import unknown
 from flowsplit.core.specs import configure, join_spec, load, split_spec
-from flowsplit.core.text import located
+from flowsplit.inputs.text import located
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.scheme import Limited, Scheme, routing_size
-from flowsplit.topology.graph import Topology
 
 
 class _Entry(NamedTuple):

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from flowsplit.core.results import PLOT_ONLY, Result
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.failures import Failure
 from flowsplit.network.offer import Unreachable
-from flowsplit.topology.graph import Topology
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError
-from flowsplit.topology.graph import Topology
+from flowsplit.inputs.topology.graph import Topology
 
 # A link is overloaded above this utilisation. The excess allows for rounding.
 FULL = 1 + 1e-9

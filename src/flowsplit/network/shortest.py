@@ -9,8 +9,8 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import spsolve_triangular
 
 from flowsplit.core.arrays import Bools, Floats, Ints
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.scheme import Routing
-from flowsplit.topology.graph import Topology
 
 NO_LINK = -1
 

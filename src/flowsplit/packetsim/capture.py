@@ -7,8 +7,8 @@ import numpy as np
 
 from flowsplit.core.arrays import Bytes, Records
 from flowsplit.core.keys import KEY, TCP
+from flowsplit.inputs.traffic.pcap_writer import RAW_IP, write_header, write_pcap
 from flowsplit.packetsim.model import Transfers
-from flowsplit.traffic.pcap_writer import RAW_IP, write_header, write_pcap
 
 _SYN, _ACK = 0x02, 0x10
 _DONT_FRAGMENT = 0x4000

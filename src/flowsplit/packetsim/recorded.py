@@ -6,9 +6,9 @@ import numpy as np
 
 from flowsplit.core.hashes import flow_ids
 from flowsplit.core.units import counted, show_percent, show_time
+from flowsplit.inputs.traffic.model import Flows, Packets, Traffic
 from flowsplit.packetsim.model import Setup, Transfers, make_transfers
 from flowsplit.packetsim.tcp import HEADER, MAX_WINDOW, Tcp
-from flowsplit.traffic.model import Flows, Packets, Traffic
 
 # A flow that lasted this long had time to find its rate, so something else was holding it back.
 _PACED_FROM = 1.0

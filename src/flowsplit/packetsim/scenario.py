@@ -9,8 +9,8 @@ import numpy as np
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.paths import Paths, TimesLike, parse_delays
-from flowsplit.core.text import located
 from flowsplit.core.units import parse_time
+from flowsplit.inputs.text import located
 from flowsplit.packetsim.model import MAX_BUFFER, Link, Setup, Transfers
 from flowsplit.packetsim.tcp import HEADER, Tcp
 from flowsplit.packetsim.workload import Sizes, poisson_transfers

@@ -14,8 +14,9 @@ from flowsplit.core.limits import DEFAULT_BINS, MIN_INTERVAL
 from flowsplit.core.output import check_writable, whole_file
 from flowsplit.core.paths import Paths, PathsLike, TimesLike, parse_paths
 from flowsplit.core.results import Progress, Result, no_progress, one_of
-from flowsplit.core.text import located
 from flowsplit.core.units import parse_time
+from flowsplit.inputs.text import located
+from flowsplit.inputs.traffic.reader import open_traffic
 from flowsplit.packetsim import scenario
 from flowsplit.packetsim.capture import Capture
 from flowsplit.packetsim.lineup import default_lineup
@@ -25,7 +26,6 @@ from flowsplit.packetsim.recorded import Recording, read_recording, window_warni
 from flowsplit.packetsim.tcp import parse_tcp
 from flowsplit.packetsim.workload import parse_sizes
 from flowsplit.policies.registry import PolicyLike, make_policy, named_policies
-from flowsplit.traffic.reader import open_traffic
 
 # Chim and Yeung's 10,000 flows in 30 s load their paths to 78%. The background fills the rest.
 DEFAULT_LOAD, DEFAULT_BACKGROUND = 0.78, 0.2

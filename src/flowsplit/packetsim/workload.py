@@ -10,8 +10,8 @@ from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import unknown, within
 from flowsplit.core.keys import random_keys
 from flowsplit.core.specs import configure, split_spec
-from flowsplit.core.text import located
 from flowsplit.core.units import parse_size
+from flowsplit.inputs.text import located
 from flowsplit.packetsim.model import Transfers, make_transfers
 from flowsplit.packetsim.state import NONE
 

@@ -16,6 +16,7 @@ from flowsplit.core.outcome import Outcome
 from flowsplit.core.results import Progress, no_progress
 from flowsplit.core.router import Router
 from flowsplit.core.units import show_time
+from flowsplit.inputs.traffic.model import Flows, Packets, Traffic
 from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.registry import PolicyLike, make_policy, make_table_policy, policy_name
 from flowsplit.policies.selectors import Selector
@@ -24,7 +25,6 @@ from flowsplit.replay.flows import FlowIndex
 from flowsplit.replay.ledger import Ledger
 from flowsplit.replay.pieces import FlowRecords, Piece, packet_pieces
 from flowsplit.replay.runs import Run, SelectorRun, TableRun
-from flowsplit.traffic.model import Flows, Packets, Traffic
 
 _TOP_FLOWS = 10
 

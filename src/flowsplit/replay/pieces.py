@@ -10,8 +10,8 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.jit import kernel
 from flowsplit.core.results import Progress
 from flowsplit.core.units import counted, show_time
+from flowsplit.inputs.traffic.model import Flows, Packets
 from flowsplit.replay.flows import FlowIndex
-from flowsplit.traffic.model import Flows, Packets
 
 # Capture hardware and busy kernels misorder packets by far less than this many seconds. A longer
 # step back is a clock that was set, or two captures joined, and time carries on from there.

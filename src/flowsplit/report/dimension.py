@@ -6,10 +6,10 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.units import counted, show_number, show_percent, show_rate
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.dimensioning import Dimensioning, Plan, PlannedLink
 from flowsplit.report.networkmap import drawing
 from flowsplit.report.page import Page, Section, Table, Text
-from flowsplit.topology.graph import Topology
 
 _LINKS_ON_TERMINAL = 40
 _LINKS_IN_REPORT = 1000

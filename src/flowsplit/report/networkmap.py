@@ -8,10 +8,10 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.units import show_rate
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.scheme import FULL
 from flowsplit.report.page import Drawing, Section, Text
 from flowsplit.report.plots import LAYOUT, label
-from flowsplit.topology.graph import Topology
 
 MAX_DRAWN_NODES = 1000
 MAX_DRAWN_LINKS = 10_000

@@ -19,6 +19,7 @@ from flowsplit.core.paths import Paths, PathsLike, TimesLike, parse_delays, pars
 from flowsplit.core.results import INLINE, Progress, Result, no_progress, one_of
 from flowsplit.core.router import Router, parse_outages
 from flowsplit.core.units import parse_time
+from flowsplit.inputs.traffic.model import Traffic
 from flowsplit.policies.base import Policy
 from flowsplit.policies.registry import (
     REASSIGNMENTS,
@@ -28,7 +29,6 @@ from flowsplit.policies.registry import (
 )
 from flowsplit.replay.engine import TopFlow, replay
 from flowsplit.studies.advice import Recommendation, recommend
-from flowsplit.traffic.model import Traffic
 
 MAX_TRIALS = 1000
 
@@ -191,10 +191,10 @@ class _Found:
 
 def _open(source: str | Path | None, seed: int, **options: object) -> Traffic:
     if source is None:
-        from flowsplit.traffic.synthetic import synthetic_traffic
+        from flowsplit.inputs.traffic.synthetic import synthetic_traffic
 
         return synthetic_traffic(seed)
-    from flowsplit.traffic.reader import open_traffic
+    from flowsplit.inputs.traffic.reader import open_traffic
 
     return open_traffic(source, **options)  # type: ignore[arg-type]
 

@@ -10,6 +10,8 @@ import numpy as np
 from flowsplit.core.arrays import Floats
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.results import Progress
+from flowsplit.inputs.topology.demands import make_demands
+from flowsplit.inputs.topology.reader import read_topology
 from flowsplit.network.dmlb.scheme import Dmlb, Run
 from flowsplit.network.registry import make_scheme
 from flowsplit.network.results import Experience
@@ -18,8 +20,6 @@ from flowsplit.network.tcp.control import control_for
 from flowsplit.network.tcp.population import Users, simulate_users
 from flowsplit.studies.figures import Figure, Findings, Tolerance, claim, figure
 from flowsplit.studies.parallel import run_all
-from flowsplit.topology.demands import make_demands
-from flowsplit.topology.reader import read_topology
 
 STUDY = "dmlb"
 PAPER = "Randriamasy, Fournié and Hong, Distributed adaptive multi-criteria load balancing"

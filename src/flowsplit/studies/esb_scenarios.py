@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints
+from flowsplit.inputs.topology.generators import power_law_topology, random_topology
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.esb.fabric import FIRST_HOST, Settings
 from flowsplit.network.esb.options import Options, list_options
 from flowsplit.network.esb.sources import constant_bursts, pareto_bursts
 from flowsplit.network.esb.streams import Bursts, Streams, carry, choose_paths
 from flowsplit.network.shortest import Shortest
-from flowsplit.topology.generators import power_law_topology, random_topology
-from flowsplit.topology.graph import Topology
 
 # From the paper.
 ROUTERS = 100

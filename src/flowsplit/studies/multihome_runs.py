@@ -8,6 +8,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.measures import deviation, mean_inaccuracy
+from flowsplit.inputs.topology.generators import random_topology
 from flowsplit.multihome import synthetic
 from flowsplit.multihome.control import Control, host_policy, nearest_uplinks, site_periods
 from flowsplit.multihome.inbound import Inbound
@@ -18,7 +19,6 @@ from flowsplit.packetsim.run import run_flows
 from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.base import Moves, Policy, View
 from flowsplit.policies.hosts import Distributed
-from flowsplit.topology.generators import random_topology
 
 POLICIES = ("table", "greedy", "distributed", "hybrid", "nearest", "steady")
 TIMED_POLICIES = POLICIES[:3]

@@ -3,12 +3,12 @@ import math
 import numpy as np
 import pytest
 
+from flowsplit.inputs.topology.reader import read_topology
 from flowsplit.network.dmlb.messages import Deviation, LinkState, Priority, Withdrawal
 from flowsplit.network.dmlb.scheme import Dmlb, Run
 from flowsplit.network.optimal import Optimal
 from flowsplit.network.scheme import growth_of, peak
 from flowsplit.network.shortest import Shortest
-from flowsplit.topology.reader import read_topology
 from tests.network.builders import assert_conserved, demand, geant_demand, link, network, path
 
 TRIANGLE = network("AD", "AB", "BD")

@@ -5,9 +5,9 @@ import struct
 
 import numpy as np
 
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.esb.domain import Domain
 from flowsplit.network.esb.packet import Packet
-from flowsplit.topology.graph import Topology
 
 SENDER, RECEIVER = "10.0.0.1", "10.0.0.2"
 

@@ -5,13 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from flowsplit.inputs.topology.generators import power_law_topology
 from flowsplit.network.esb.domain import Domain
 from flowsplit.network.esb.fabric import FIRST_HOST, Settings
 from flowsplit.network.esb.options import list_options
 from flowsplit.network.esb.sources import constant_bursts, pareto_bursts
 from flowsplit.network.esb.streams import Streams, carry, choose_paths
 from flowsplit.network.shortest import reachable
-from flowsplit.topology.generators import power_law_topology
 from tests.network.esb.networks import datagram, tangle
 
 TICK, END = 0.25, 24

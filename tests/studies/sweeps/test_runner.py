@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from flowsplit.core.errors import InputError
-from flowsplit.core.tomlfile import read_toml
+from flowsplit.inputs.tomlfile import read_toml
 from flowsplit.studies.comparison import compare
 from flowsplit.studies.sweeps.engines import ENGINES, find_engine
 from flowsplit.studies.sweeps.grid import expand

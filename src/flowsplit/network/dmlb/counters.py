@@ -3,8 +3,8 @@
 import numpy as np
 
 from flowsplit.core.arrays import Bools, Floats
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.forwarding import Table
-from flowsplit.topology.graph import Topology
 
 
 class Counters:

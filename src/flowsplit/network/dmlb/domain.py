@@ -6,13 +6,13 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from flowsplit.core.arrays import Bools, Floats, Ints
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.dmlb.counters import Counters
 from flowsplit.network.dmlb.messages import Alarm, Deviation, LinkState, Message, Withdrawal
 from flowsplit.network.dmlb.router import Router
 from flowsplit.network.dmlb.settings import Settings
 from flowsplit.network.dmlb.view import Map
 from flowsplit.network.forwarding import Measurement, empty_table
-from flowsplit.topology.graph import Topology
 
 
 class Domain:

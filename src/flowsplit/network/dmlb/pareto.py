@@ -11,8 +11,8 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints, Record, Records
 from flowsplit.core.jit import inline, kernel
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.dmlb.messages import Path
-from flowsplit.topology.graph import Topology
 
 _LABEL = np.dtype(
     [

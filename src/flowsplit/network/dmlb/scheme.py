@@ -8,6 +8,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Bools, Floats
 from flowsplit.core.errors import within
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.dmlb.domain import Domain
 from flowsplit.network.dmlb.messages import Alarm, Deviation, Withdrawal
 from flowsplit.network.dmlb.settings import Settings
@@ -15,7 +16,6 @@ from flowsplit.network.forwarding import Meter, check_table
 from flowsplit.network.optimal import Optimal
 from flowsplit.network.scheme import FULL, Routing, TooLargeError, growth_of, peak, routing_size
 from flowsplit.network.shortest import Shortest
-from flowsplit.topology.graph import Topology
 
 # A run that has not settled is judged by the worst of this many last steps.
 _LAST_STEPS = 10

@@ -3,10 +3,10 @@
 import numpy as np
 
 from flowsplit.core.arrays import Bools
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.dmlb.messages import Deviation, LinkState, Path
 from flowsplit.network.dmlb.pareto import search_graph
 from flowsplit.network.shortest import NO_LINK, shortest_trees
-from flowsplit.topology.graph import Topology
 
 
 class Defaults:

@@ -8,11 +8,11 @@ from pathlib import Path
 from flowsplit.core.errors import InputError
 from flowsplit.core.keys import UDP
 from flowsplit.core.output import whole_file
+from flowsplit.inputs.topology.graph import Topology
+from flowsplit.inputs.traffic.pcap_writer import RAW_IP, write_header, write_pcap
 from flowsplit.network.esb.domain import Domain, Journey
 from flowsplit.network.esb.fabric import Settings
 from flowsplit.network.esb.packet import Packet, checksum
-from flowsplit.topology.graph import Topology
-from flowsplit.traffic.pcap_writer import RAW_IP, write_header, write_pcap
 
 _SENDER, _RECEIVER = "192.0.2.1", "198.51.100.1"  # documentation addresses (RFC 5737)
 _PORTS = (49152, 9)  # to the discard service

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from flowsplit.core.errors import InputError, within
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.esb.directory import Directory, Entry
 from flowsplit.network.esb.fabric import (
     ROUTER_SPACE,
@@ -27,7 +28,6 @@ from flowsplit.network.esb.packet import (
     parse,
 )
 from flowsplit.network.esb.scheduler import Scheduler
-from flowsplit.topology.graph import Topology
 
 _LEAST_MTU = 68 + OVERHEAD  # RFC 791: any link must carry a host's 68 bytes whole
 

@@ -8,8 +8,8 @@ from flowsplit.core.errors import InputError, within
 from flowsplit.core.hashes import scramble
 from flowsplit.core.jit import kernel
 from flowsplit.core.limits import FLOW_TIMEOUT, check_seed
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.shortest import shortest_trees
-from flowsplit.topology.graph import Topology
 
 MAX_ROUTERS = 2000  # every router holds a route to every other
 DEFAULT_WINDOW = 1.0  # the paper's T_LUinterval

@@ -5,6 +5,7 @@ from collections.abc import Set
 
 import numpy as np
 
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.esb.directory import Entry, Interface, Neighbour
 from flowsplit.network.esb.fabric import (
     head_address,
@@ -15,7 +16,6 @@ from flowsplit.network.esb.fabric import (
     tail_address,
 )
 from flowsplit.network.shortest import NO_LINK
-from flowsplit.topology.graph import Topology
 
 Bundles = dict[int, tuple[Interface, ...]]  # parallel links, by the router at their other end
 

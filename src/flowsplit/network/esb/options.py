@@ -6,8 +6,8 @@ import numpy as np
 
 from flowsplit.core.arrays import Bools, Ints, Records
 from flowsplit.core.errors import InputError
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.esb.fabric import head_address, router_id, routes
-from flowsplit.topology.graph import Topology
 
 MAX_APPROACHES = 2_000_000  # pairs of links in a row, which is about the sum of squared degrees
 

@@ -9,6 +9,7 @@ from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.output import check_writable
 from flowsplit.core.units import Seconds
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.esb.capture import write_journey
 from flowsplit.network.esb.fabric import DEFAULT_WINDOW, FIRST_HOST, Settings
 from flowsplit.network.esb.options import Options, list_options
@@ -16,7 +17,6 @@ from flowsplit.network.esb.sources import constant_bursts
 from flowsplit.network.esb.streams import Streams, carry, choose_paths
 from flowsplit.network.scheme import Routing
 from flowsplit.network.shortest import NO_LINK
-from flowsplit.topology.graph import Topology
 
 MAX_STREAMS = 1024  # for each pair
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.dmlb.domain import Domain
 from flowsplit.network.dmlb.settings import Settings
 from flowsplit.network.forwarding import Table, ecmp_table, shortest_table
 from flowsplit.network.scheme import Scheme, TooLargeError
 from flowsplit.network.shortest import Ecmp, Shortest
-from flowsplit.topology.graph import Topology
 
 MAX_NODES = 150  # every pair's bins are traced at each change of routes
 

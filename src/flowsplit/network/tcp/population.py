@@ -9,13 +9,13 @@ from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.results import Progress, no_progress
 from flowsplit.core.units import parse_rate, parse_size, parse_time, show_rate
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.dmlb.domain import Domain
 from flowsplit.network.forwarding import Meter
 from flowsplit.network.results import Experience
 from flowsplit.network.tcp.control import Control
 from flowsplit.network.tcp.sharing import Hosts
 from flowsplit.network.tcp.transport import Step, Transport
-from flowsplit.topology.graph import Topology
 
 MAX_USERS = 10_000_000
 MAX_STEPS = 1_000_000

@@ -13,9 +13,9 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints, Record, Records
 from flowsplit.core.jit import kernel
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.forwarding import Table
 from flowsplit.network.shortest import NO_LINK
-from flowsplit.topology.graph import Topology
 
 SEGMENT = 1500 * 8  # bits, with the headers: all rates here are those on the wire
 _LEAST_TIMEOUT = 0.2  # Linux's

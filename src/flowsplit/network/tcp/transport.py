@@ -6,9 +6,9 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.jit import kernel
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.forwarding import Table
 from flowsplit.network.tcp.sharing import SEGMENT, Hosts, share, trace
-from flowsplit.topology.graph import Topology
 
 SESSION = np.dtype(
     [

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.specs import split_spec
-from flowsplit.core.text import located
+from flowsplit.inputs.text import located
 from flowsplit.studies.sweeps.engines import Engine
 from flowsplit.studies.sweeps.scenario import Scenario
 

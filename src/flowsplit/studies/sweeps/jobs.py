@@ -131,7 +131,7 @@ def _check_same_inputs(job: Job) -> None:
 
 def _with_companion(path: Path) -> list[Path]:
     """Rocketfuel's weights take their delays from the file of latencies beside them."""
-    from flowsplit.topology.formats.rocketfuel import latencies_beside
+    from flowsplit.inputs.topology.formats.rocketfuel import latencies_beside
 
     return [path, companion] if (companion := latencies_beside(path)) else [path]
 

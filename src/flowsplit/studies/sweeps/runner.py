@@ -7,9 +7,9 @@ from pathlib import Path
 
 from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.results import Progress, no_progress
-from flowsplit.core.text import located
-from flowsplit.core.tomlfile import read_toml
 from flowsplit.core.units import counted
+from flowsplit.inputs.text import located
+from flowsplit.inputs.tomlfile import read_toml
 from flowsplit.studies.parallel import cores
 from flowsplit.studies.sweeps.dispatch import Dispatcher
 from flowsplit.studies.sweeps.engines import ENGINES, Engine, find_engine

@@ -1,0 +1,1 @@
+"""Readers of what users bring: text, TOML, tables, traffic and topologies."""

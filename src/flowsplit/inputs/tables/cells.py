@@ -1,0 +1,187 @@
+"""Numbers and times as people and spreadsheets write them, a column at a time."""
+
+from collections.abc import Callable
+from functools import partial
+
+import polars as pl
+
+from flowsplit.core.errors import InputError
+from flowsplit.inputs.tables.columns import Kind, unit_scale
+
+_QUANTITY = r"^([-+]?[\d.,]*\d[.,]?(?:[eE][-+]?\d+)?)\s*(\pL\S*)?$"
+_EITHER_MARK = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
+_WRITTEN_WITH = {
+    ".": r"^[-+]?(\d*|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?([eE][-+]?\d+)?$",
+    ",": r"^[-+]?(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?([eE][-+]?\d+)?$",
+}
+_CLOCK = r"^(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)$"
+_SLASHED = r"^(\d{1,2})[/-](\d{1,2})[/-]\d{4}"
+_DATES = ("%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d %b %Y", "%b %d %Y", "%d-%b-%Y")
+_TIMES_OF_DAY = (" %H:%M:%S%.f", " %H:%M:%S%.f%#z", " %H:%M", " %I:%M:%S%.f %p", " %I:%M %p")
+
+# No date after 1973 has fewer epoch milliseconds than this, nor any before 5138 more seconds.
+_EPOCH_MILLISECONDS = 1e11
+_SPREADSHEET_DAYS = (36_526, 54_789)  # the years 2000 to 2049
+
+
+class Ambiguous(InputError):
+    """A value with two readings. `row` is its position in the series."""
+
+    def __init__(self, values: pl.Series, where: pl.Series, readings: str, fix: str) -> None:
+        self.row = int(where.arg_true()[0])
+        super().__init__(f"{values[self.row]!r} {readings}", fix=fix)
+
+
+class Notation:
+    """How one file writes numbers and dates, learnt from the values that leave no doubt.
+
+    `point_is_decimal` settles `1.234` where nothing else does: so it is in machine formats, and
+    in files whose commas separate cells. Only a spreadsheet writes a date as a count of days.
+    """
+
+    def __init__(self, point_is_decimal: bool, from_spreadsheet: bool = True) -> None:
+        self._point_is_decimal, self._from_spreadsheet = point_is_decimal, from_spreadsheet
+        self._marks: dict[str, set[str]] = {}  # by column, the decimal marks seen
+        self._date_orders: set[str] = set()
+        self._timed: set[str] = set()  # columns whose numbers are known not to be days
+
+    def learn(self, cells: pl.Series, kind: Kind) -> None:
+        """Call this for every column of a batch before any of them is parsed."""
+        if kind == "time" and not self._date_orders:
+            slashed = cells.filter(cells.str.contains(_SLASHED))
+            for group, order in ((1, "%d/%m/%Y"), (2, "%m/%d/%Y")):
+                if (slashed.str.extract(_SLASHED, group).cast(pl.Int8, strict=False) > 12).any():
+                    self._date_orders.add(order)
+        marks = self._marks.setdefault(cells.name, set())
+        marked = cells.filter(cells.str.contains("," if marks == {"."} else "[.,]"))
+        if len(marked := marked.filter(~marked.str.contains(":", literal=True))):
+            digits = _tidied(marked).str.extract(_QUANTITY)
+            point, comma = (digits.str.contains(form) for form in _WRITTEN_WITH.values())
+            marks.update("." * (point & ~comma).any(), "," * (comma & ~point).any())
+
+    def parse(self, cells: pl.Series, kind: Kind, scale: float | None) -> pl.Series:
+        """Floats in the base unit of `kind`, null where unreadable. Bare numbers have `scale`."""
+        if cells.dtype.is_temporal():
+            return _as_seconds(cells)
+        numbers = cells.cast(pl.Float64, strict=False)
+        if cells.dtype == pl.String and kind != "time" and self._mark(cells.name) != ".":
+            numbers = numbers.set(cells.str.contains(_EITHER_MARK).fill_null(False), None)
+        values = self._instants(cells, numbers, scale) if kind == "time" else numbers * (scale or 1)
+        readers: list[Callable[[pl.Series], pl.Series]] = [self._dates] if kind == "time" else []
+        readers += [_clocks] if kind in ("time", "seconds") else []
+        readers.append(partial(self._quantities, kind=kind, scale=scale))
+        for reader in readers:
+            unread = values.is_null() & cells.is_not_null()
+            if cells.dtype != pl.String or not unread.any():
+                break
+            values = values.fill_null(reader(cells.set(~unread, None)))
+        return values.alias(cells.name)
+
+    def _mark(self, column: str) -> str:
+        """The decimal mark of this column, or else of the file; empty if it is not known."""
+        marks = self._marks.get(column) or set().union(*self._marks.values())
+        if not marks and self._point_is_decimal:
+            return "."
+        return next(iter(marks)) if len(marks) == 1 else ""
+
+    def _quantities(self, cells: pl.Series, kind: Kind, scale: float | None) -> pl.Series:
+        digits, units = _tidied(cells).str.extract_groups(_QUANTITY).struct.unnest()
+        point, comma = (
+            digits.set(~digits.str.contains(_WRITTEN_WITH[mark]).fill_null(False), None)
+            .str.replace_all(grouping, "", literal=True)
+            .str.replace(",", ".", literal=True)
+            .cast(pl.Float64, strict=False)
+            for mark, grouping in (".,", ",.")
+        )
+        mark = self._mark(cells.name)
+        numbers = comma.fill_null(point) if mark == "," else point.fill_null(comma)
+        doubtful = (point != comma).fill_null(False)
+        if not mark or not any(self._marks.values()):
+            if kind in ("count", "size") and scale in (None, 1):
+                whole = doubtful & units.is_null()  # so the mark groups thousands
+                numbers = (
+                    pl.select(pl.max_horizontal(point, comma)).to_series().zip_with(whole, numbers)
+                )
+                doubtful &= ~whole
+            if (doubtful := doubtful & (digits.str.contains(",") | (not mark))).any():
+                fix = "Write it without a thousands separator, or with a fourth decimal."
+                raise Ambiguous(cells, doubtful, "may have decimals or thousands", fix)
+        scales = {unit: unit_scale(unit, kind) for unit in units.drop_nulls().unique()}
+        known = units.fill_null("").replace_strict(scales | {"": 1.0}, return_dtype=pl.Float64)
+        bare = self._instants(cells, numbers, scale) if kind == "time" else numbers * (scale or 1)
+        return bare.zip_with(units.is_null(), numbers * known)
+
+    def _instants(self, cells: pl.Series, numbers: pl.Series, scale: float | None) -> pl.Series:
+        if cells.dtype == pl.String:
+            rounded = cells.str.contains(r"^\d[.,]\d{1,5}E\+(09|1\d)$")
+            if rounded.any():
+                fix = "Export it again with the column formatted as a whole number."
+                raise Ambiguous(cells, rounded, "is a time that a spreadsheet has rounded", fix)
+        if scale is not None:
+            return numbers / round(1 / scale) if scale < 1 else numbers * scale
+        if self._from_spreadsheet and cells.name not in self._timed and numbers.count():
+            given = numbers.drop_nulls().to_numpy()
+            low, high = _SPREADSHEET_DAYS
+            if low <= given.min() <= given.max() < min(high, given.min() + 31) and any(given % 1):
+                fix = "End the column's header with its unit: (days) or (s)."
+                readings = "may be a spreadsheet's date or seconds"
+                raise Ambiguous(cells, numbers.is_not_null(), readings, fix)
+            self._timed.add(cells.name)
+        for _ in ("ms", "us", "ns"):
+            numbers = (numbers / 1000).zip_with(numbers >= _EPOCH_MILLISECONDS, numbers)
+        return numbers
+
+    def _dates(self, cells: pl.Series) -> pl.Series:
+        plain = cells.str.replace("T", " ", literal=True).str.strip_suffix("Z")
+        values = _parse_dates(plain, "%Y-%m-%d %H:%M:%S%.f")
+        if values.count() == cells.count():
+            return values
+        plain = (
+            cells.str.replace(r"(\d)[Tt](\d)|(\d),? +(\d+:)", "${1}${3} ${2}${4}")
+            .str.replace(r"(:\d\d),(\d)", "${1}.${2}")
+            .str.replace(r" ?(UTC|GMT|[Zz])$", "")
+            .str.replace(r"^(\d\d?)-(\d\d?)-(\d{4})", "${1}/${2}/${3}")
+            .str.replace(r"^(\pL+) +(\d+),", "${1} ${2}")
+        )
+        plain = plain.set(~plain.str.contains(r"\b\d{4}\b.* \d+:\d\d").fill_null(False), None)
+        orders = list(self._date_orders)
+        if len(orders) != 1:
+            first, second = plain.str.extract_groups(_SLASHED).struct.unnest()
+            doubtful = first.str.zfill(2) != second.str.zfill(2)
+            if doubtful.any():
+                fix = "Write dates like 2024-02-01 13:45:00."
+                raise Ambiguous(cells, doubtful, "may have the day or the month first", fix)
+            orders = ["%d/%m/%Y"]
+        for form in (date + time for date in (*orders, *_DATES) for time in _TIMES_OF_DAY):
+            if (
+                values.count() >= plain.count()
+                and not (values.is_null() & plain.is_not_null()).any()
+            ):
+                break
+            values = values.fill_null(_parse_dates(plain, form))
+        return values
+
+
+def _tidied(cells: pl.Series) -> pl.Series:
+    """With plain digits and signs, and without spaces or apostrophes between thousands."""
+    plain = cells.str.normalize("NFKC").str.replace("\N{MINUS SIGN}", "-", literal=True)
+    grouped = plain.str.contains(r"^[-+]?\d{1,3}([ '\u2019]\d{3})+(\D|$)").fill_null(False)
+    return plain.str.replace_all(r"[ '\u2019](\d)", "${1}").zip_with(grouped, plain)
+
+
+def _clocks(cells: pl.Series) -> pl.Series:
+    parts = cells.str.replace(",", ".", literal=True).str.extract_groups(_CLOCK).struct.unnest()
+    hours, minutes, seconds = (part.cast(pl.Float64, strict=False) for part in parts)
+    return hours * 3600 + minutes * 60 + seconds
+
+
+def _parse_dates(cells: pl.Series, form: str) -> pl.Series:
+    return _as_seconds(cells.str.to_datetime(form, strict=False, time_unit="us"))
+
+
+def _as_seconds(cells: pl.Series) -> pl.Series:
+    if cells.dtype == pl.Time:
+        return cells.cast(pl.Int64) / 1e9
+    if cells.dtype == pl.Duration:
+        return cells.dt.total_microseconds() / 1e6
+    return cells.dt.epoch("us") / 1e6

@@ -1,0 +1,122 @@
+"""Topologies by name or from a file, whose format is told by its content."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+
+from flowsplit.core.errors import InputError, unknown, within
+from flowsplit.core.units import parse_rate
+from flowsplit.inputs.text import located, read_text
+from flowsplit.inputs.topology.draft import MAX_RATE, WEIGHTS, Draft, finish
+from flowsplit.inputs.topology.formats import nodelink
+from flowsplit.inputs.topology.geant import geant
+from flowsplit.inputs.topology.graph import MAX_FILE_BYTES, Note, Topology
+
+# Modules of `formats`, asked in this order. A table of links is whatever the others are not.
+FORMATS = (
+    "graphml",
+    "sndlib",
+    "nodelink",
+    "repetita",
+    "gml",
+    "rocketfuel",
+    "linktable",
+)
+
+TopologyLike: TypeAlias = Topology | str | Path | None
+
+
+def read_topology(
+    source: TopologyLike = None,
+    *,
+    capacity: str | float | None = None,
+    weights: str | None = None,
+) -> Topology:
+    """Read a file, `topohub:KEY` or `geant`, which is the default.
+
+    `capacity` serves the links that have none. `weights` replaces the routing metric with `hops`,
+    inverse `capacity` or `delay`. Whatever had to be assumed is in the result's `assumptions`.
+    """
+    if isinstance(source, Topology):
+        if capacity is not None or weights is not None:
+            raise InputError(
+                "a Topology has its capacities and weights already",
+                fix="Pass them to read_topology instead.",
+            )
+        return source
+    if weights is not None and weights not in WEIGHTS:
+        raise unknown("choice of weights", weights, WEIGHTS)
+    with located("", "capacity"):
+        rate = None if capacity is None else parse_rate(capacity)
+    if rate is not None:
+        within("the capacity", rate, 1, MAX_RATE)
+    name = "geant" if source is None else str(source)
+    if name.lower() == "geant" and (source is None or not Path(name).is_file()):
+        return finish(geant(), rate, weights or "capacity")
+    with located(name):
+        draft = _from_topohub(name) if name.startswith("topohub:") else _from_file(Path(name))
+        return finish(draft, rate, weights)
+
+
+def without_links(topology: Topology, failed: Sequence[str]) -> Topology:
+    """Take out both directions of a link for each `A-B` in `failed`; of parallel links, one."""
+    up = np.ones(len(topology.source), np.bool_)
+    for spec in failed:
+        with located("", "fail"):
+            a, b = _ends(topology, spec)
+        forward = (topology.source == a) & (topology.target == b)
+        between = np.flatnonzero(up & (forward | (topology.source == b) & (topology.target == a)))
+        if not len(between):
+            raise InputError(f"there is no working link {spec}", fix="Name two neighbours.")
+        up &= topology.circuits != topology.circuits[between[0]]
+    if up.all():
+        return topology
+    if not up.any():
+        raise InputError("every link has failed", fix="Leave at least one.")
+    notes = (*topology.notes, Note("links", f"Failed: {', '.join(failed)}."))
+    return replace(topology.only(up), notes=notes)
+
+
+def _ends(topology: Topology, spec: str) -> tuple[int, int]:
+    """Names may hold hyphens themselves, so every place to cut is tried."""
+    cuts = [(spec[: cut.start()], spec[cut.end() :]) for cut in re.finditer("[-,]", spec)]
+    known = [cut for cut in cuts if None not in map(topology.find, cut)]
+    if len(known or cuts) != 1:
+        raise InputError(f"cannot tell which link {spec!r} is", fix="Write its ends as A-B or A,B.")
+    a, b = (known or cuts)[0]
+    return topology.index(a), topology.index(b)
+
+
+def _from_file(path: Path) -> Draft:
+    text = read_text(path, limit=MAX_FILE_BYTES)
+    modules = (import_module(f"flowsplit.inputs.topology.formats.{name}") for name in FORMATS)
+    draft: Draft = next(module for module in modules if module.recognises(text)).read(text, path)
+    draft.name = path.name
+    return draft
+
+
+def _from_topohub(name: str) -> Draft:
+    try:
+        import topohub
+    except ImportError:
+        raise InputError(
+            "topohub is not installed", fix="Run: pip install 'flowsplit[topohub]'."
+        ) from None
+    key = name.removeprefix("topohub:")
+    try:
+        if not re.fullmatch(r"[\w-]+(/\w[\w.-]*)+", key):
+            raise KeyError(key)
+        draft = nodelink.from_document(topohub.get(key))
+    except KeyError:
+        raise InputError(
+            "topohub has no such topology",
+            fix="Keys look like sndlib/polska, topozoo/Abilene or gabriel/25/0.",
+        ) from None
+    draft.name, draft.credit = key, f"{key} from TopoHub (Jurkiewicz, 2023)"
+    draft.geographic = not key.startswith("gabriel/")
+    return draft

@@ -1,0 +1,54 @@
+"""Formats that we recognise but leave to the tool that knows them."""
+
+import re
+import shlex
+import statistics
+
+from flowsplit.core.errors import InputError
+from flowsplit.inputs.text import is_text
+
+_CFLOW_RECORDS = """'..|objects|select(."cflow.octets")|.+."cflow.timedelta_tree"'"""
+_ERF_ETHERNET = (2, 11, 16, 20)  # record types
+_ERF_TYPES = range(1, 30)
+_ERF_HEADER = 16
+
+
+def refuse_convertible(head: bytes, name: str) -> None:
+    """If a file that starts with `head` is in such a format, raise the command that converts it."""
+    file = _in_shell(name)
+    if re.match(rb"\x0c\xa5[\x01-\x03]\x00|\xa5\x0c\x00[\x01-\x03]", head):
+        what, command = "an nfcapd file", f"nfdump -r {file} -o json > flows.json"
+    elif head.startswith(b"\x00\x0a") and head[16:18] in (b"\x00\x02", b"\x00\x03"):
+        what = "a raw IPFIX file"  # RFC 5655: a message header, then a template
+        command = decode_exports(name)
+    elif (record_type := _erf_type(head)) is not None:
+        link = "ether" if record_type in _ERF_ETHERNET else "chdlc" if record_type == 1 else "rawip"
+        what, command = "an Endace ERF capture", f"editcap -F nsecpcap -T {link} {file} out.pcap"
+    elif re.match(rb"snoop\0|GMBU|XCP\0|TRSNIFF|\x7fver", head):
+        what = "a capture in neither pcap nor pcapng format"
+        command = f"editcap -F pcapng {file} out.pcapng"
+    else:
+        return
+    raise InputError(f"this is {what}", file=name, fix=f"Convert it: {command}")
+
+
+def decode_exports(name: str, options: str = "") -> str:
+    """The command that turns NetFlow or IPFIX messages into records that we read."""
+    return f"TZ=UTC tshark -r {_in_shell(name)} {options}-T json | jq {_CFLOW_RECORDS} > flows.json"
+
+
+def _in_shell(name: str) -> str:
+    return "FILE" if name == "standard input" else shlex.quote(name)
+
+
+def _erf_type(head: bytes) -> int | None:
+    """ERF has no magic number, so see whether the records chain. None if they do not."""
+    at, types = 0, []
+    while at + _ERF_HEADER <= len(head):
+        kind, size = head[at + 8] & 0x7F, int.from_bytes(head[at + 10 : at + 12], "big")
+        if kind not in _ERF_TYPES or size < _ERF_HEADER:
+            return None
+        at += size
+        types.append(kind)
+    chained = not is_text(head) and (len(types) > 2 or at == len(head))
+    return statistics.mode(types) if chained else None
