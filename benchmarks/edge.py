@@ -14,7 +14,7 @@ from flowsplit.multihome.site import Site
 from flowsplit.network.esb.domain import Domain
 from flowsplit.network.esb.packet import Packet
 from flowsplit.network.esb.scheme import EdgeStreamBalance
-from flowsplit.studies.esb_scenarios import TOPOLOGIES, run_topology
+from flowsplit.papers.esb.scenarios import TOPOLOGIES, run_topology
 
 SMALL = "--small" in sys.argv
 HOSTS, UPLINKS, PERIODS = (2000 if SMALL else 100_000), 16, 21

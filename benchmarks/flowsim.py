@@ -7,7 +7,7 @@ import sys
 import simpy
 from measure import show, timed
 
-from flowsplit.studies.comparison import compare
+from flowsplit.compare.comparison import compare
 
 SCALE = 0.02 if "--small" in sys.argv else 1
 TARGETS = (0.1, 0.2, 0.3, 0.4)

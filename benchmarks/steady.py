@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 from measure import show, timed
 
+from flowsplit.compare.comparison import compare
 from flowsplit.core.statistics import estimate
 from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.registry import REASSIGNMENTS, make_policy
-from flowsplit.studies.comparison import compare
 
 SMALL = "--small" in sys.argv
 SECONDS, SEEDS = (500, range(100, 102)) if SMALL else (40_000, range(100, 110))

@@ -82,8 +82,8 @@ def json_fields():
 
     from flowsplit.core.paths import parse_paths
     from flowsplit.live.lab.experiment import Experiment, Lab, Run
-    from flowsplit.studies.figures import Findings, claim
-    from flowsplit.studies.reproduction import Reproduction
+    from flowsplit.papers.figures import Findings, claim
+    from flowsplit.papers.reproduction import Reproduction
 
     backbone, figures = EXAMPLES / "backbone.csv", (claim("bins", "a claim", True),)
     with TemporaryDirectory() as folder:

@@ -4,11 +4,14 @@ The names in `__all__` are the public API; the modules behind them are private. 
 on first use, so that the command line starts quickly.
 """
 
+import sys
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from flowsplit.core.specs import load
 
 if TYPE_CHECKING:
+    from flowsplit.compare.comparison import compare as compare
     from flowsplit.core.errors import InputError as InputError
     from flowsplit.core.results import Result as Result
     from flowsplit.live.daemon import run_router as run_router
@@ -18,20 +21,19 @@ if TYPE_CHECKING:
     from flowsplit.network.analysis import route_network as route_network
     from flowsplit.network.dimensioning import dimension as dimension
     from flowsplit.packetsim.simulation import simulate as simulate
+    from flowsplit.papers.reproduction import reproduce as reproduce
     from flowsplit.policies.base import Policy as Policy
     from flowsplit.policies.base import View as View
-    from flowsplit.studies.comparison import compare as compare
-    from flowsplit.studies.reproduction import reproduce as reproduce
-    from flowsplit.studies.sweeps.runner import sweep as sweep
+    from flowsplit.sweeps.runner import sweep as sweep
 
 _HOMES = {
-    "compare": "studies.comparison",
+    "compare": "compare.comparison",
     "simulate": "packetsim.simulation",
     "route_network": "network.analysis",
     "dimension": "network.dimensioning",
     "assign_hosts": "multihome.assignment",
-    "sweep": "studies.sweeps.runner",
-    "reproduce": "studies.reproduction",
+    "sweep": "sweeps.runner",
+    "reproduce": "papers.reproduction",
     "run_router": "live.daemon",
     "router_status": "live.status",
     "run_lab": "live.lab.experiment",
@@ -54,3 +56,12 @@ if not TYPE_CHECKING:
         if name not in _HOMES:
             raise AttributeError(f"module 'flowsplit' has no attribute {name!r}")
         return load(f"flowsplit.{_HOMES[name]}:{name}")
+
+    class _Package(ModuleType):
+        """`compare` is also a subpackage, and importing that must not replace the function."""
+
+        def __setattr__(self, name: str, value: object) -> None:
+            if not (name in _HOMES and isinstance(value, ModuleType)):
+                super().__setattr__(name, value)
+
+    sys.modules[__name__].__class__ = _Package

@@ -9,13 +9,13 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from flowsplit.compare.comparison import compare
 from flowsplit.core.hashes import FIELDS, Hasher
 from flowsplit.core.keys import TCP, UDP, make_key
 from flowsplit.live.config import read_config
 from flowsplit.live.counters import read_counters
 from flowsplit.live.netlink import NETLINK_NETFILTER
 from flowsplit.live.plan import make_plan
-from flowsplit.studies.comparison import compare
 from tests.live.rig import wait_for
 
 WATCH = "tests.live.policies:Watch"

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from flowsplit.compare.comparison import compare
 from flowsplit.policies.forecast import learn, new_forecast
 from flowsplit.policies.placement import rebalance
-from flowsplit.studies.comparison import compare
 from tests.policies.driving import balancer, shares, step
 
 

@@ -3,8 +3,8 @@ from dataclasses import replace
 import pytest
 
 from flowsplit import compare
+from flowsplit.compare.advice import recommend
 from flowsplit.report.comparison import page
-from flowsplit.studies.advice import recommend
 
 
 @pytest.mark.parametrize(

@@ -78,8 +78,8 @@ def compare(
     Example:
       flowsplit compare uplink.pcap --paths fibre=1G,lte=50M --src 10.0.0.0/8
     """
+    from flowsplit.compare import comparison
     from flowsplit.report.comparison import page
-    from flowsplit.studies import comparison
 
     present(
         lambda progress: comparison.compare(

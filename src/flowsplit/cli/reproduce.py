@@ -24,8 +24,8 @@ def reproduce(
     Example:
       flowsplit reproduce bins --quick --report bins.html
     """
+    from flowsplit.papers import reproduction
     from flowsplit.report.reproduction import page
-    from flowsplit.studies import reproduction
 
     present(
         lambda progress: reproduction.reproduce(study, quick=quick, seed=seed, progress=progress),

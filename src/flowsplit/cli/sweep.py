@@ -43,7 +43,7 @@ def sweep(
       flowsplit sweep examples/sweep-flows.toml --output results.csv
     """
     from flowsplit.report.sweep import page
-    from flowsplit.studies.sweeps import runner
+    from flowsplit.sweeps import runner
 
     present(
         lambda progress: runner.sweep(

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from flowsplit.core.outcome import Outcome
+from flowsplit.compare.comparison import Comparison
+from flowsplit.compare.outcome import Outcome
 from flowsplit.core.units import (
     counted,
     show_number,
@@ -14,7 +15,6 @@ from flowsplit.core.units import (
 from flowsplit.live.snippet import config_lines
 from flowsplit.report.comparison_charts import charts
 from flowsplit.report.page import Page, Section, Table, Text
-from flowsplit.studies.comparison import Comparison
 
 _FEW_INTERVALS = 10
 _NO_FLOOR = 0.02  # of the static inaccuracy

@@ -1,8 +1,8 @@
 """The charts in the report of `flowsplit compare`."""
 
+from flowsplit.compare.comparison import Comparison
+from flowsplit.compare.outcome import Outcome
 from flowsplit.core.charts import Axis, Chart, Series
-from flowsplit.core.outcome import Outcome
-from flowsplit.studies.comparison import Comparison
 
 _MOST_PATHS = 14  # more lines than this cannot be told apart
 _MOST_CURVES = 7

@@ -4,9 +4,9 @@ import math
 from collections import defaultdict
 
 from flowsplit.core.units import show_number, show_percent, show_rate, show_time
+from flowsplit.papers.figures import Figure, Findings, Unit
+from flowsplit.papers.reproduction import Reproduction
 from flowsplit.report.page import Page, Section, Table, Text
-from flowsplit.studies.figures import Figure, Findings, Unit
-from flowsplit.studies.reproduction import Reproduction
 
 
 def page(result: Reproduction) -> Page:

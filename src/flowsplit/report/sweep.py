@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_time
 from flowsplit.report.page import Page, Section, Table
-from flowsplit.studies.sweeps.grid import describe, written
-from flowsplit.studies.sweeps.result import Measurement, Sweep
+from flowsplit.sweeps.grid import describe, written
+from flowsplit.sweeps.result import Measurement, Sweep
 
 _TERMINAL_ROWS, _HTML_ROWS = 60, 5000
 _MOST_CHARTS, _MOST_LINES = 8, 8  # for one measure; in one chart, if panels can share it

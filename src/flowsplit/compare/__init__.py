@@ -1,0 +1,1 @@
+"""The main job: traffic through one router under each policy, and which to choose."""

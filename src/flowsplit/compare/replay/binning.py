@@ -1,0 +1,41 @@
+"""Flows' entries summed per bin, once for all the policies that hash alike."""
+
+import numpy as np
+
+from flowsplit.compare.replay.flows import FlowIndex, with_room
+from flowsplit.compare.replay.ledger import Entries
+from flowsplit.core.arrays import Floats, Words
+from flowsplit.core.hashes import Hasher
+from flowsplit.core.jit import kernel
+
+
+class Binning:
+    def __init__(self, hasher: Hasher, bins: int) -> None:
+        self.hasher, self.bins = hasher, bins
+        self.of_flow: Words = np.zeros(0, np.uint32)
+        self.rates, self.packets, self.idle = np.zeros(bins), np.zeros(bins), np.zeros(bins)
+        self._seen = np.full(bins, -np.inf)
+        self._known = 0
+
+    def learn(self, index: FlowIndex) -> None:
+        """Hash the flows that are new."""
+        if index.count > self._known:
+            new, self._known = slice(self._known, index.count), index.count
+            self.of_flow = with_room(self.of_flow, index.count)
+            self.of_flow[new] = self.hasher.bins(index.keys[new], self.bins)
+
+    def measure(self, entries: Entries, end: float, interval: float) -> None:
+        """Set `rates`, `packets` and `idle` for the interval that ends at `end`."""
+        self.rates[:] = self.packets[:] = 0
+        _sum(entries, self.of_flow, self.rates, self.packets, self._seen)
+        self.rates *= 8 / interval
+        np.maximum(end - self._seen, 0, out=self.idle)
+
+
+@kernel
+def _sum(entries: Entries, bins: Words, sizes: Floats, packets: Floats, seen: Floats) -> None:
+    for i in range(len(entries.flows)):
+        bin_ = bins[entries.flows[i]]
+        sizes[bin_] += entries.sizes[i]
+        packets[bin_] += entries.packets[i]
+        seen[bin_] = max(seen[bin_], entries.lasts[i])

@@ -1,0 +1,104 @@
+"""Each flow's traffic, per interval and in all. Every policy works from this one reduction."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flowsplit.compare.replay.flows import with_room
+from flowsplit.compare.replay.pieces import Piece
+from flowsplit.core.arrays import Bools, Floats, Ints, Records
+from flowsplit.core.jit import kernel
+from flowsplit.core.limits import FLOW_TIMEOUT
+
+# All that a packet touches is in one record, so that it costs one cache miss.
+_ACCOUNT = np.dtype(
+    [
+        ("size", np.float64),  # bytes in the intervals that have closed
+        ("expires", np.float64),  # a later packet starts the flow afresh
+        ("open_size", np.float64),  # in this interval
+        ("open_packets", np.float64),
+        ("oversize", np.int32),  # intervals in which it was more than any path's target
+        ("open", np.bool_),  # it has sent in this interval,
+        ("continued", np.bool_),  # and had not timed out before that
+    ],
+    align=True,
+)
+
+
+class Entries(NamedTuple):
+    """The flows that sent in one interval."""
+
+    flows: Ints
+    sizes: Floats
+    packets: Floats
+    lasts: Floats  # the time of its last packet
+    continued: Bools  # it had sent before, and not timed out
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self.accounts: Records = np.zeros(0, _ACCOUNT)
+        self.closed_entries = 0  # flows that sent, summed over the intervals so far
+        self._senders: Ints = np.zeros(0, np.int64)  # in this interval
+        self._count = 0
+
+    def add(self, piece: Piece, flow_count: int) -> Bools:
+        """Book `piece`; return whether each of its items continues a flow."""
+        self.accounts = with_room(self.accounts, flow_count)
+        self._senders = with_room(self._senders, flow_count + 1)
+        self._count, continued = _book(piece, self.accounts, self._senders, self._count)
+        return continued
+
+    def close(self) -> Entries:
+        """End the interval. The entries are valid until the next `add`."""
+        count, self._count = self._count, 0
+        self.closed_entries += count
+        return _settle(self._senders[:count], self.accounts)
+
+    def floor(self, entries: Entries, targets: Floats) -> float:
+        """A lower bound on the interval's inaccuracy if every flow keeps to one path.
+
+        The j largest flows use at most j paths, so those are overloaded by at least what the flows
+        exceed the j largest targets by, and the other paths are underloaded by as much again.
+        """
+        total, cut = entries.sizes.sum(), max(len(entries.sizes) - len(targets), 0)
+        targets = np.sort(targets)[::-1]
+        if entries.sizes.max() <= total * targets[targets > 0].min():
+            return 0.0
+        self.accounts["oversize"][entries.flows[entries.sizes > targets[0] * total]] += 1
+        largest = np.sort(np.partition(entries.sizes, cut)[cut:])[::-1] / total
+        excess = np.cumsum(largest - targets[: len(largest)]).max()
+        return 2 * max(float(excess), 0.0) / len(targets)
+
+
+@kernel
+def _book(piece: Piece, accounts: Records, senders: Ints, count: int) -> tuple[int, Bools]:
+    """Without branches, so that the processor can overlap the cache misses."""
+    continued = np.empty(len(piece.flows), np.bool_)
+    for i in range(len(piece.flows)):
+        account = accounts[piece.flows[i]]
+        continued[i] = piece.firsts[i] < account.expires
+        first = not account.open
+        senders[count] = piece.flows[i]
+        count += first
+        account.open = True
+        account.continued |= first & continued[i]
+        account.expires = max(account.expires, piece.lasts[i] + FLOW_TIMEOUT)
+        account.open_size += piece.sizes[i]
+        account.open_packets += piece.packets[i]
+    return count, continued
+
+
+@kernel
+def _settle(flows: Ints, accounts: Records) -> Entries:
+    count = len(flows)
+    sizes, packets, lasts = np.empty(count), np.empty(count), np.empty(count)
+    continued = np.empty(count, np.bool_)
+    for i in range(count):
+        account = accounts[flows[i]]
+        sizes[i], packets[i] = account.open_size, account.open_packets
+        lasts[i], continued[i] = account.expires - FLOW_TIMEOUT, account.continued
+        account.size += account.open_size
+        account.open_size = account.open_packets = 0.0
+        account.open = account.continued = False
+    return Entries(flows, sizes, packets, lasts, continued)

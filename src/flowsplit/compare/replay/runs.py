@@ -1,0 +1,155 @@
+"""One policy's passage through the traffic."""
+
+import numpy as np
+
+from flowsplit.compare.meter import Meter, new_meter, read_meter, record
+from flowsplit.compare.outcome import Outcome, Timeline
+from flowsplit.compare.replay.binning import Binning
+from flowsplit.compare.replay.flows import FlowIndex, with_room
+from flowsplit.compare.replay.ledger import Entries
+from flowsplit.compare.replay.pieces import Piece
+from flowsplit.compare.setup import Router
+from flowsplit.core.arrays import Bools, Bytes, Floats, Ints, Words
+from flowsplit.core.jit import bare_kernel, kernel
+from flowsplit.core.measures import shares
+from flowsplit.policies.balancer import Balancer
+from flowsplit.policies.selectors import Selector, SelectorState, select
+
+_TIMELINE_POINTS = 1000  # beyond this many, every other interval is dropped from the timeline
+
+
+class Run:
+    """Accounts for the paths that a policy chooses. Subclasses do the choosing."""
+
+    def __init__(self, name: str, router: Router, targets: Floats, delays: Floats | None) -> None:
+        self.name, self.router, self.targets, self.delays = name, router, targets, delays
+        self._meter = new_meter(router.paths)
+        self._sizes = np.zeros(len(targets))  # bytes per path in this interval
+        self._paths: Bytes = np.zeros(0, np.uint8)  # per flow: its last packet's path
+        self._arrivals: Floats = np.zeros(0)  # per flow: when its slowest packet so far arrives
+        self._reassignments = self._reordered = self._intervals = 0
+        self._samples: list[tuple[float, Floats]] = []
+        self._stride = 1
+
+    def retarget(self, targets: Floats) -> None:
+        raise NotImplementedError
+
+    def add(self, piece: Piece, continued: Bools, index: FlowIndex) -> None:
+        """See the packets of `piece`, if this run needs single packets."""
+        raise NotImplementedError
+
+    def close(self, entries: Entries, end: float) -> None:
+        """End the interval at time `end`."""
+        _record(self._meter, self._sizes, self.targets, self.router.interval)
+        if self._intervals % self._stride == 0:
+            self._samples.append((end - self.router.interval, self._sizes.copy()))
+            if len(self._samples) > _TIMELINE_POINTS:
+                self._samples, self._stride = self._samples[::2], 2 * self._stride
+        self._intervals += 1
+        self._sizes[:] = 0
+
+    def outcome(self, flow_seconds: float, packets: int) -> Outcome:
+        times, sizes = map(np.array, zip(*self._samples, strict=True))
+        busy = sizes.any(axis=1)
+        timeline = Timeline(times[busy], shares(sizes[busy]))
+        reordered = None if self.delays is None else self._reordered / packets
+        changes = float(self._reassignments)
+        return read_meter(self._meter, self.name, timeline, changes, flow_seconds, reordered)
+
+    def _carry(self, flows: Ints, paths: Bytes, sizes: Floats, continued: Bools) -> None:
+        self._reassignments += _carry(flows, paths, sizes, continued, self._paths, self._sizes)
+
+    def _make_room(self, index: FlowIndex) -> None:
+        self._paths = with_room(self._paths, index.count)
+        if self.delays is not None:
+            self._arrivals = with_room(self._arrivals, index.count)
+
+    def _race(self, piece: Piece, paths: Bytes) -> None:
+        if self.delays is not None:
+            self._reordered += _overtakers(piece, paths, self.delays, self._arrivals)
+
+
+class TableRun(Run):
+    def __init__(
+        self, name: str, router: Router, balancer: Balancer, binning: Binning, delays: Floats | None
+    ) -> None:
+        super().__init__(name, router, balancer.targets, delays)
+        self.balancer, self.binning = balancer, binning
+
+    def retarget(self, targets: Floats) -> None:
+        self.balancer.retarget(targets)
+
+    def add(self, piece: Piece, continued: Bools, index: FlowIndex) -> None:
+        self._make_room(index)
+        if self.delays is not None:
+            self._race(piece, _look_up(piece.flows, self.binning.of_flow, self.balancer.table))
+
+    def close(self, entries: Entries, end: float) -> None:
+        binning, balancer = self.binning, self.balancer
+        paths = _look_up(entries.flows, binning.of_flow, balancer.table)
+        self._carry(entries.flows, paths, entries.sizes, entries.continued)
+        super().close(entries, end)
+        if not balancer.policy.static:
+            balancer.step(end, binning.rates, binning.packets, idle=binning.idle)
+
+
+class SelectorRun(Run):
+    def __init__(self, name: str, router: Router, policy: Selector, delays: Floats | None) -> None:
+        super().__init__(name, router, router.paths.targets, delays)
+        self._state = policy.start(self.targets)
+
+    def retarget(self, targets: Floats) -> None:
+        self.targets[:] = targets / targets.sum()
+
+    def add(self, piece: Piece, continued: Bools, index: FlowIndex) -> None:
+        self._make_room(index)
+        paths = np.empty(len(piece.flows), np.uint8)
+        _select(self._state, piece, index.ids, paths)
+        self._carry(piece.flows, paths, piece.sizes, continued)
+        self._race(piece, paths)
+
+
+@kernel
+def _record(meter: Meter, sizes: Floats, targets: Floats, interval: float) -> None:
+    rates = np.empty(len(sizes))
+    for path in range(len(sizes)):
+        rates[path] = 8 * sizes[path] / interval
+    record(meter, rates, targets, interval)
+
+
+@kernel
+def _look_up(flows: Ints, bins: Words, table: Ints) -> Bytes:
+    paths = np.empty(len(flows), np.uint8)
+    for i in range(len(flows)):
+        paths[i] = table[bins[flows[i]]]
+    return paths
+
+
+@bare_kernel
+def _select(state: SelectorState, piece: Piece, ids: Ints, paths: Bytes) -> None:
+    for i in range(len(paths)):
+        paths[i] = select(state, ids[piece.flows[i]], piece.firsts[i], piece.sizes[i])
+
+
+@kernel
+def _carry(
+    flows: Ints, paths: Bytes, sizes: Floats, continued: Bools, previous: Bytes, totals: Floats
+) -> int:
+    """Add `sizes` to the paths' `totals`; return how often a flow changed path."""
+    changes = 0
+    for i in range(len(flows)):
+        totals[paths[i]] += sizes[i]
+        changes += continued[i] & (previous[flows[i]] != paths[i])
+        previous[flows[i]] = paths[i]
+    return changes
+
+
+@kernel
+def _overtakers(piece: Piece, paths: Bytes, delays: Floats, arrivals: Floats) -> int:
+    """How many packets arrive before one that their flow sent earlier."""
+    count = 0
+    for i in range(len(paths)):
+        flow, arrival = piece.flows[i], piece.firsts[i] + delays[paths[i]]
+        count += arrival < arrivals[flow]
+        arrivals[flow] = max(arrivals[flow], arrival)
+    return count

@@ -1,0 +1,1 @@
+"""Martin, Menth and Hemmkepler: accuracy and dynamics of hash-based balancing."""

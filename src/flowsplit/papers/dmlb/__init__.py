@@ -1,0 +1,1 @@
+"""Randriamasy, Fournié and Hong: distributed multi-criteria load balancing."""

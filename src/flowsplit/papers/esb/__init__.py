@@ -1,0 +1,1 @@
+"""Zhou, Chen, Zhou and Zhang: edge stream balance."""

@@ -1,0 +1,1 @@
+"""Sairam and Barua: route control for multihomed networks."""

@@ -1,0 +1,200 @@
+"""Sairam and Barua: central and distributed control of a multihomed site's inbound traffic."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from flowsplit.core.arrays import Floats
+from flowsplit.core.charts import Axis, Chart, Series
+from flowsplit.core.parallel import run_all
+from flowsplit.core.results import Progress
+from flowsplit.core.statistics import estimate
+from flowsplit.papers.figures import Figure, Findings, Tolerance, Unit, claim, figure
+from flowsplit.papers.multihome.runs import (
+    CLUSTERED,
+    FIRST,
+    POLICIES,
+    SECOND,
+    TIMED_POLICIES,
+    Balance,
+    Design,
+    Trace,
+    balance,
+    moved_over_rank,
+    round_trips,
+)
+
+STUDY = "multihome"
+
+_FIRST_DEVIATION = {"greedy": 0.0603, "distributed": 0.0380}
+_FIRST_REASSIGNED = {"greedy": 0.0448, "distributed": 0.0472}
+_TABLE_I = {"table": 990.88, "greedy": 918.20, "distributed": 911.02}
+_SECOND_DEVIATION = {"table": 0.1451, "greedy": 0.0864, "distributed": 0.0953}
+_MEASURE, _GAIN = Tolerance(relative=0.25), Tolerance(absolute=0.03)
+_THEOREM = Tolerance(relative=0.02)
+_TABLE, _GREEDY, _DISTRIBUTED, _HYBRID, _NEAREST = range(5)
+
+_WHY_FLOOR = (
+    "The paper does not give its hosts or traffic. Ours varies from period to period by more than "
+    "its figures: see the deviation of a fixed assignment chosen with hindsight. The policies "
+    "also chase that noise, and pay for the uneven start."
+)
+_WHY_FEWER = (
+    "Greedy takes the busiest hosts first, so how many it needs depends on how unequal hosts are, "
+    "which the paper does not give. Under Theorem 3.1's rule, about half the deviation is the "
+    "fraction of hosts that move."
+)
+_WHY_START = (
+    "Without control, hosts stay on their nearest uplink, and how uneven that is varies widely "
+    "with the topology. The paper gives neither its topology nor its trace."
+)
+_WHY_TIMES = (
+    "The gain depends on how full the busiest uplink is without control, and so on the load, "
+    "delays and buffers, which the paper does not give."
+)
+_WHY_SUBSTITUTE = "The paper's trace is not public: this is substitute traffic."
+_METHOD = (
+    "{count} draws of each site and its traffic, {timed} of them over {periods} periods in the "
+    "packet simulator; 95% intervals. table is no control. Experiment 1 takes sites where that "
+    "is near the paper's 30.67%: a premise, not a result. Experiment 2 (2*) runs on synthetic "
+    "substitute traffic. Deviations and reassignments agree within a quarter, gains within 3 "
+    "points, and the theorem within 2%."
+)
+
+_Job = tuple[Any, Design, tuple[int, int]]
+
+
+def run(quick: bool, seed: int, progress: Progress) -> Findings:
+    count, timed, periods = (6, 3, 20) if quick else (24, 8, FIRST.periods)
+    jobs: list[_Job] = [
+        (round_trips, FIRST._replace(periods=periods), (seed, n)) for n in range(timed)
+    ]
+    jobs += [(balance, d, (seed, n)) for d in (FIRST, SECOND, CLUSTERED) for n in range(count)]
+    jobs += [(moved_over_rank, FIRST, (seed, n)) for n in range(count)]
+    results = run_all(_do, jobs, progress)
+    times, rest = np.array(results[:timed]), results[timed:]
+    first, second, clustered = (_stacked(rest[n * count :][:count]) for n in range(3))
+    floors = [result.floor for result in rest[:count]]
+    ratio = estimate(rest[-count:])
+    theorem = figure(STUDY, "Theorem 3.1: traffic moved / rank", 1.0, ratio, _THEOREM)
+    experiments = (*_first(first, floors), *_timing(times), *_second(second))
+    return Findings(
+        STUDY,
+        "Sairam and Barua, Distributed Route Control Schemes to Load Balance Incoming Traffic",
+        _METHOD.format(count=count, timed=timed, periods=periods),
+        (theorem, *experiments, *_clustered(clustered)),
+        _charts(first, second, clustered),
+    )
+
+
+def _do(job: _Job) -> Any:
+    experiment, design, seed = job
+    return experiment(design, seed)
+
+
+def _stacked(results: Sequence[Balance]) -> Trace:
+    """Indexed [replication, policy, period]."""
+    return Trace(*map(np.array, zip(*(result.trace for result in results), strict=True)))
+
+
+def _ours(name: str, samples: Sequence[float] | Floats, unit: Unit = "fraction") -> Figure:
+    return figure(STUDY, name, None, estimate(samples), Tolerance(), unit=unit)
+
+
+def _per_policy(
+    title: str, values: Floats, published: dict[str, float], why: str, shown: Sequence[str]
+) -> list[Figure]:
+    return [
+        figure(
+            STUDY,
+            f"{title}, {name}",
+            published.get(name),
+            estimate(values[:, POLICIES.index(name)].mean(axis=1)),
+            _MEASURE,
+            explanation=_WHY_START if name == "table" else why,
+        )
+        for name in shown
+    ]
+
+
+def _below(trace: Floats, lower: int, higher: int) -> bool:
+    """Whether one policy's mean is below another's, beyond the interval of the difference."""
+    gap = estimate((trace[:, higher] - trace[:, lower]).mean(axis=1))
+    return gap.mean > gap.half_width
+
+
+def _first(trace: Trace, floors: Sequence[float]) -> list[Figure]:
+    shown = (*TIMED_POLICIES, "hybrid", "steady")
+    return [
+        *_per_policy("1: deviation", trace.deviation, _FIRST_DEVIATION, _WHY_FLOOR, shown),
+        _ours("1: deviation, fixed with hindsight", floors),
+        *_per_policy("1: reassigned", trace.reassigned, _FIRST_REASSIGNED, _WHY_FEWER, shown[1:]),
+    ]
+
+
+def _timing(times: Floats) -> list[Figure]:
+    """`times` is indexed [replication, policy, exchange or packet]."""
+    gains, figures = 1 - times / times[:, :1], []
+    for n, name in enumerate(TIMED_POLICIES[1:], 1):
+        published, gain = 1 - _TABLE_I[name] / _TABLE_I["table"], estimate(gains[:, n, 0])
+        title = f"1: gain in response time, {name}"
+        figures.append(figure(STUDY, title, published, gain, _GAIN, explanation=_WHY_TIMES))
+        figures.append(_ours(f"1: gain in packet RTT, {name}", gains[:, n, 1]))
+    return figures
+
+
+def _second(trace: Trace) -> list[Figure]:
+    helps = all(_below(trace.deviation, policy, _TABLE) for policy in (_GREEDY, _DISTRIBUTED))
+    calmer = _below(trace.reassigned, _DISTRIBUTED, _GREEDY)
+    shown = (*TIMED_POLICIES, "steady")
+    return [
+        *_per_policy("2*: deviation", trace.deviation, _SECOND_DEVIATION, _WHY_SUBSTITUTE, shown),
+        *_per_policy("2*: reassigned", trace.reassigned, {"greedy": 0.02}, _WHY_FEWER, shown[1:]),
+        claim(STUDY, "2*: both schemes lower the deviation", helps),
+        claim(STUDY, "2*: distributed moves fewer hosts", calmer, _WHY_FEWER),
+    ]
+
+
+def _clustered(trace: Trace) -> list[Figure]:
+    shown = ("nearest", "hybrid", "distributed")
+    costs = trace.cost.mean(axis=2)
+    spreads = _below(trace.deviation, _HYBRID, _NEAREST)
+    return [
+        *_per_policy("clustered: deviation", trace.deviation, {}, "", shown),
+        *(_ours(f"clustered: cost, {n}", costs[:, POLICIES.index(n)], "number") for n in shown),
+        claim(STUDY, "hybrid spreads clustered hosts better", spreads),
+    ]
+
+
+def _charts(first: Trace, second: Trace, clustered: Trace) -> tuple[Chart, ...]:
+    """Of the draw whose start is as uneven as the median, since a mean would hide the noise."""
+    draw = np.argsort(first.deviation[:, _TABLE].mean(axis=1))[len(first.deviation) // 2]
+    loads = [
+        _chart(
+            f"Experiment 1: the uplinks under {name} (Fig. 2{letter})",
+            "utilisation",
+            {f"uplink {n}": load for n, load in enumerate(first.utilisation[draw, p].T, 1)},
+        )
+        for p, (name, letter) in enumerate(zip(TIMED_POLICIES, "abc", strict=True))
+    ]
+
+    def of(values: Floats, *policies: int) -> dict[str, Floats]:
+        return {POLICIES[policy]: values[draw, policy] for policy in policies}
+
+    both, substitute = (_GREEDY, _DISTRIBUTED), "Experiment 2 on substitute traffic"
+    early = of(first.reassigned[..., :25], *both)
+    crowd = of(clustered.deviation[..., :25], _NEAREST, _HYBRID, _DISTRIBUTED)
+    return (
+        *loads,
+        replace(_chart("Experiment 1: moves (Fig. 3)", "hosts reassigned", early), kind="bars"),
+        _chart(f"{substitute} (Fig. 4a)", "deviation", of(second.deviation, _TABLE, *both)),
+        _chart(f"{substitute} (Fig. 4b)", "hosts reassigned", of(second.reassigned, *both)),
+        _chart("Every host at one node", "deviation", crowd),
+    )
+
+
+def _chart(title: str, measure: str, lines: dict[str, Floats]) -> Chart:
+    series = [Series(name, np.arange(1.0, len(y) + 1), y) for name, y in lines.items()]
+    return Chart(title, Axis("period"), Axis(measure, percent=True), series)

@@ -1,0 +1,1 @@
+"""Chim and Yeung: table-based hashing with reassignments."""

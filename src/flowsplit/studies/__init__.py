@@ -1,1 +1,0 @@
-"""Work that spans engines: comparisons, sweeps and the published studies."""

@@ -1,0 +1,91 @@
+"""Keeps a pool busy until every cell has its replications."""
+
+import itertools
+from collections import deque
+from collections.abc import Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any
+
+from flowsplit.core.errors import InputError
+from flowsplit.core.results import Progress
+from flowsplit.sweeps.jobs import Run, execute
+from flowsplit.sweeps.pools import Pool
+from flowsplit.sweeps.series import Series
+from flowsplit.sweeps.store import Store
+
+_POLL_SECONDS = 1.0
+
+
+class Dispatcher:
+    """`labels` holds the unfinished series, each with what to call its cell in an error."""
+
+    def __init__(self, labels: Mapping[Series, str], store: Store, pool: Pool) -> None:
+        self._labels, self._store, self._pool = labels, store, pool
+        self._running: dict[Future[Any], tuple[Series, int]] = {}
+        self._started: set[tuple[str, int]] = set()
+
+    def check(self) -> None:
+        """Let the engine see each cell's arguments, so that the last is not refused hours later."""
+        unchecked = deque(series for series in self._labels if not series.runs)
+        while unchecked or self._running:
+            while unchecked and len(self._running) < self._pool.slots():
+                series = unchecked.popleft()
+                self._start(series, series.job.seed(0), check_only=True)
+            self._collect()
+
+    def run(self, progress: Progress) -> None:
+        for series in self._labels:
+            series.catch_up(self._store)
+        unfinished = {series: series.done for series in self._labels if not series.finished}
+        left = sum(1 - done for done in unfinished.values())
+        while unfinished:
+            wanted = self._wanted(unfinished)
+            while len(self._running) < self._pool.slots() and (choice := next(wanted, None)):
+                self._start(*choice, check_only=False)
+            keys = self._collect()
+            for series in [series for series in unfinished if series.job.key in keys]:
+                series.catch_up(self._store)
+                left -= series.done - unfinished[series]
+                unfinished[series] = series.done
+                if series.finished:
+                    del unfinished[series]
+            progress(min(1 - left / len(self._labels), 1.0))
+
+    def _wanted(self, unfinished: Mapping[Series, float]) -> Iterator[tuple[Series, int]]:
+        """Runs that are needed, cell by cell; then, for idle workers, those that may be."""
+        certain = ((series, number) for series in unfinished for number in series.needed())
+        most = next(iter(unfinished)).most  # alike for all
+        possible = (
+            (series, number)
+            for ahead in range(1, most)
+            for series in unfinished
+            if (number := len(series.runs) + ahead) < most
+        )
+        for series, number in itertools.chain(certain, possible):
+            run = series.job.key, series.job.seed(number)
+            if run not in self._started and run not in self._store.runs:
+                self._started.add(run)
+                yield series, run[1]
+
+    def _start(self, series: Series, seed: int, check_only: bool) -> None:
+        self._running[self._pool.submit(execute, series.job, seed, check_only)] = series, seed
+
+    def _collect(self) -> set[str]:
+        """Store the runs that end next, and return their keys."""
+        ended, _ = wait(self._running, _POLL_SECONDS, FIRST_COMPLETED)
+        self._pool.slots()  # which notices a cluster that has gone
+        keys = set()
+        for future in sorted(ended, key=lambda f: f.cancelled() or f.exception() is not None):
+            series, seed = self._running.pop(future)
+            outcome = future.result()
+            if isinstance(outcome, Run):
+                self._store.add(series.job.key, seed, outcome)
+                keys.add(series.job.key)
+            elif outcome is not None and not series.finished:
+                raise _in_cell(outcome, self._labels[series])
+        return keys
+
+
+def _in_cell(error: InputError, label: str) -> InputError:
+    where = (f"cell {label}" if label else "", error.file, error.place)
+    return InputError(error.cause, place=", ".join(filter(None, where)), fix=error.fix)

@@ -1,0 +1,151 @@
+"""`sweep`: a scenario's grid, run to a stated precision."""
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from flowsplit.core.errors import InputError, unknown, within
+from flowsplit.core.parallel import cores
+from flowsplit.core.results import Progress, no_progress
+from flowsplit.core.units import counted
+from flowsplit.inputs.text import located
+from flowsplit.inputs.tomlfile import read_toml
+from flowsplit.sweeps.dispatch import Dispatcher
+from flowsplit.sweeps.engines import ENGINES, Engine, find_engine
+from flowsplit.sweeps.grid import Cell, expand, series_name
+from flowsplit.sweeps.jobs import make_job
+from flowsplit.sweeps.pools import open_pool
+from flowsplit.sweeps.result import (
+    CellResult,
+    Measurement,
+    Precision,
+    Sweep,
+    check_table_name,
+)
+from flowsplit.sweeps.scenario import Scenario
+from flowsplit.sweeps.series import Series
+from flowsplit.sweeps.store import Store
+
+log = logging.getLogger("flowsplit")
+
+MAX_JOBS = 1024
+_MOST_WARNINGS = 10
+
+
+def sweep(
+    scenario: str | Path,
+    *,
+    output: str | Path | None = None,
+    store: str | Path | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = no_progress,
+) -> Sweep:
+    """Run the grid of the TOML file `scenario`, and write the tidy table to any `output`.
+
+    Runs go to `jobs` local processes (by default one for each core; with 1, this process), or to
+    the Dask cluster at `scheduler`. The numbers are the same either way. Each finished run is
+    kept in `store`, by default `NAME.results.jsonl` beside the scenario, and is never repeated.
+    """
+    if jobs is not None:
+        within("the number of jobs", jobs, 1, MAX_JOBS)
+        if scheduler:
+            raise InputError("--jobs is for local runs", fix="Give it or --scheduler, not both.")
+    plan = read_toml(scenario, Scenario)
+    with located(str(scenario)):
+        engine = find_engine(ENGINES[plan.engine])
+        measures, cells = _measures(plan, engine), expand(plan, engine)
+        folder = Path(scenario).absolute().parent
+        series = [
+            Series(make_job(plan.engine, cell.arguments, folder), plan.replications, measures)
+            for cell in cells
+        ]
+    kept = Store(Path(store or default_store(scenario)))
+    if output:
+        check_table_name(output, scenario, kept.path, *{f for s in series for f in s.job.files})
+    for one in series:
+        one.catch_up(kept)
+    before = set(kept.runs)
+    if unfinished := {s: c.label for s, c in zip(series, cells, strict=True) if not s.finished}:
+        with located(str(scenario)):
+            _run(unfinished, kept, jobs or cores(), scheduler, progress)
+    result = _summarise(plan, measures, cells, series, before, kept)
+    if output:
+        result.write(output)
+    return result
+
+
+def default_store(scenario: str | Path) -> Path:
+    return Path("sweep" if str(scenario) == "-" else scenario).with_suffix(".results.jsonl")
+
+
+def _measures(plan: Scenario, engine: Engine) -> tuple[str, ...]:
+    for measure in plan.measures:
+        if measure not in engine.measures:
+            raise unknown("measure", measure, engine.measures).at(place="key measures")
+    return tuple(dict.fromkeys(plan.measures)) or engine.measures[:1]
+
+
+def _run(
+    labels: dict[Series, str], store: Store, jobs: int, scheduler: str | None, progress: Progress
+) -> None:
+    try:
+        with open_pool(jobs, scheduler) as pool:
+            dispatcher = Dispatcher(labels, store, pool)
+            dispatcher.check()
+            dispatcher.run(progress)
+    except KeyboardInterrupt:
+        if store.runs:
+            log.info(
+                "Stopped. %s has %s to go on from.", store.path, counted(len(store.runs), "run")
+            )
+        raise
+
+
+def _summarise(
+    plan: Scenario,
+    measures: tuple[str, ...],
+    cells: Sequence[Cell],
+    series: Sequence[Series],
+    stored_before: set[tuple[str, int]],
+    store: Store,
+) -> Sweep:
+    rule = plan.replications
+    seeds = [tuple(map(one.job.seed, range(len(one.runs)))) for one in series]
+    used = [(one.job.key, seed) for one, own in zip(series, seeds, strict=True) for seed in own]
+    return Sweep(
+        title=plan.title,
+        engine=plan.engine,
+        settings=plan.settings,
+        grid=plan.grid,
+        measures=measures,
+        precision=Precision(rule.confidence, rule.relative, rule.absolute),
+        reused=sum(run in stored_before for run in used),
+        cells=tuple(
+            CellResult(cell.parameters, own, one.precise)
+            for cell, own, one in zip(cells, seeds, series, strict=True)
+        ),
+        measurements=tuple(_measurements(series, list(plan.grid))),
+        warnings=tuple(_warnings(series, measures, store)),
+    )
+
+
+def _measurements(series: Sequence[Series], axes: Sequence[str]) -> Iterator[Measurement]:
+    for cell, one in enumerate(series):
+        for (name, measure), samples in one.samples.items():
+            mean, half_width = one.estimate(name, measure)
+            width = half_width if math.isfinite(half_width) else None
+            yield Measurement(cell, series_name(name, axes), measure, mean, width, len(samples))
+
+
+def _warnings(series: Sequence[Series], measures: Sequence[str], store: Store) -> Iterator[str]:
+    given = list(dict.fromkeys(text for one in series for run in one.runs for text in run.warnings))
+    yield from given[:_MOST_WARNINGS]
+    if len(given) > _MOST_WARNINGS:
+        yield f"{store.path} holds {counted(len(given) - _MOST_WARNINGS, 'more warning')}."
+    found = {measure for one in series for _, measure in one.samples}
+    for measure in (measure for measure in measures if measure not in found):
+        yield f"No run gave {measure}: it needs other settings."
+    if store.damaged:
+        yield f"{store.path}: passed over {counted(store.damaged, 'incomplete line')}."
