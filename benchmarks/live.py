@@ -20,10 +20,10 @@ from statistics import fmean, median
 import numpy as np
 from measure import show
 
-from flowsplit.live.lab.experiment import run_lab
-from flowsplit.live.lab.namespaces import Sandbox
-from flowsplit.live.lab.site import SERVER, Site, path_lines, uplink_address
-from flowsplit.live.lab.traffic import Generator, lasting_flows
+from flowsplit.lab.experiment import run_lab
+from flowsplit.lab.namespaces import Sandbox
+from flowsplit.lab.site import SERVER, Site, path_lines, uplink_address
+from flowsplit.lab.traffic import Generator, lasting_flows
 
 SMALL = "--small" in sys.argv
 SEEDS = range(1 if SMALL else 3)

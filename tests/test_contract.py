@@ -81,7 +81,7 @@ def json_fields():
     from tempfile import TemporaryDirectory
 
     from flowsplit.core.paths import parse_paths
-    from flowsplit.live.lab.experiment import Experiment, Lab, Run
+    from flowsplit.lab.experiment import Experiment, Lab, Run
     from flowsplit.papers.figures import Findings, claim
     from flowsplit.papers.reproduction import Reproduction
 

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from flowsplit.compare.comparison import compare as compare
     from flowsplit.core.errors import InputError as InputError
     from flowsplit.core.results import Result as Result
+    from flowsplit.lab.experiment import run_lab as run_lab
     from flowsplit.live.daemon import run_router as run_router
-    from flowsplit.live.lab.experiment import run_lab as run_lab
-    from flowsplit.live.status import router_status as router_status
+    from flowsplit.live.status.query import router_status as router_status
     from flowsplit.multihome.assignment import assign_hosts as assign_hosts
     from flowsplit.network.analysis import route_network as route_network
     from flowsplit.network.dimensioning import dimension as dimension
@@ -35,8 +35,8 @@ _HOMES = {
     "sweep": "sweeps.runner",
     "reproduce": "papers.reproduction",
     "run_router": "live.daemon",
-    "router_status": "live.status",
-    "run_lab": "live.lab.experiment",
+    "router_status": "live.status.query",
+    "run_lab": "lab.experiment",
     "Policy": "policies.base",
     "View": "policies.base",
     "Result": "core.results",

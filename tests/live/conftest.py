@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from flowsplit.core.errors import InputError
-from flowsplit.live.lab.namespaces import Sandbox
-from flowsplit.live.system import ip_versions
+from flowsplit.lab.namespaces import Sandbox
+from flowsplit.live.kernel.system import ip_versions
 from tests.live.rig import Rig
 
 

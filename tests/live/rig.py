@@ -14,9 +14,9 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from flowsplit.live.lab.site import CLIENT, LAN, SERVER, Site, path_lines, uplink_address
-from flowsplit.live.state import state_file
-from flowsplit.live.status import router_status
+from flowsplit.lab.site import CLIENT, LAN, SERVER, Site, path_lines, uplink_address
+from flowsplit.live.status.query import router_status
+from flowsplit.live.status.state import state_file
 
 PATIENCE = 60
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}

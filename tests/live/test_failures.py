@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
-from flowsplit.live.lab.site import SERVER, gateway
-from flowsplit.live.netlink import NETLINK_NETFILTER, messages
+from flowsplit.lab.site import SERVER, gateway
+from flowsplit.live.kernel.netlink import NETLINK_NETFILTER, messages
 from tests.live.rig import PATIENCE, wait_for
 
 ENTRY_DELETED, RULES_COMMITTED = 0x102, 0xA0F  # IPCTNL_MSG_CT_DELETE, NFT_MSG_NEWGEN

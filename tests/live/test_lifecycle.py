@@ -5,7 +5,7 @@ import signal
 import socket
 from pathlib import Path
 
-from flowsplit.live.lab.site import gateway, uplink_address
+from flowsplit.lab.site import gateway, uplink_address
 from tests.live.rig import wait_for
 
 ROTATE = "tests.live.policies:Rotate"

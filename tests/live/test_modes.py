@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from flowsplit.live.lab.site import SERVER, gateway, uplink_address
+from flowsplit.lab.site import SERVER, gateway, uplink_address
 from tests.live.rig import transfer, wait_for
 
 ROTATE = "tests.live.policies:Rotate"

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flowsplit.live.config import Config
-from flowsplit.live.counters import Counts
-from flowsplit.live.meter import Meter, Sample
-from flowsplit.live.plan import make_plan
+from flowsplit.live.config.model import Config
+from flowsplit.live.config.plan import make_plan
+from flowsplit.live.kernel.counters import Counts
+from flowsplit.live.kernel.meter import Meter, Sample
 from flowsplit.live.steering import Inheritance, Steering, weights_by_name
 
 BACKUP = {"backup": True}

@@ -54,7 +54,7 @@ def lab(
     Example:
       flowsplit lab --paths fibre=100M,cable=50M --policy steady --policy ovs
     """
-    from flowsplit.live.lab.experiment import run_lab
+    from flowsplit.lab.experiment import run_lab
     from flowsplit.report.lab import page
 
     present(

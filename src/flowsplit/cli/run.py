@@ -30,7 +30,7 @@ def run(
     Example:
       flowsplit run examples/router-two-providers.toml --dry-run
     """
-    from flowsplit.live.system import require_linux
+    from flowsplit.live.kernel.system import require_linux
 
     require_linux("flowsplit run")
     from flowsplit.live.daemon import run_router

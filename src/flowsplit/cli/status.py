@@ -38,7 +38,7 @@ def status(
     Example:
       flowsplit status --flow 'tcp 192.168.1.20:40000 198.51.100.7:443'
     """
-    from flowsplit.live.status import router_status
+    from flowsplit.live.status.query import router_status
     from flowsplit.report.status import page
 
     if not watch:

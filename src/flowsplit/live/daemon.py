@@ -11,12 +11,12 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from flowsplit.core.errors import InputError
-from flowsplit.live import preflight
-from flowsplit.live.config import Config, read_config
+from flowsplit.live.config.model import Config, read_config
 from flowsplit.live.installation import Installation, preview, uninstall
-from flowsplit.live.metrics import MetricsServer
+from flowsplit.live.kernel import preflight
 from flowsplit.live.router import Router
-from flowsplit.live.state import State, read_state, sole_instance, state_file, write_state
+from flowsplit.live.status.metrics import MetricsServer
+from flowsplit.live.status.state import State, read_state, sole_instance, state_file, write_state
 
 log = logging.getLogger("flowsplit")
 

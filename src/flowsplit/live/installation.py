@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowsplit.core.errors import InputError
-from flowsplit.live import conntrack, preflight, routing, ruleset
-from flowsplit.live.config import VERSIONS, Config
-from flowsplit.live.dataplane import Dataplane
-from flowsplit.live.links import MAIN, Hop, all_default_hops, survey
-from flowsplit.live.numbering import KernelConfig
-from flowsplit.live.plan import table_name
-from flowsplit.live.state import State, read_state, state_file
+from flowsplit.live.config.model import VERSIONS, Config
+from flowsplit.live.config.numbering import KernelConfig
+from flowsplit.live.config.plan import table_name
+from flowsplit.live.kernel import conntrack, preflight, routing, ruleset
+from flowsplit.live.kernel.dataplane import Dataplane
+from flowsplit.live.kernel.links import MAIN, Hop, all_default_hops, survey
+from flowsplit.live.status.state import State, read_state, state_file
 from flowsplit.live.steering import Steering
-from flowsplit.live.succession import plan_after
+from flowsplit.live.takeover import plan_after
 
 log = logging.getLogger("flowsplit")
 

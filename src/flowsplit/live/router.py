@@ -9,19 +9,19 @@ from contextlib import suppress
 import numpy as np
 
 from flowsplit.core.arrays import Bools
-from flowsplit.live import conntrack, preflight, routing
-from flowsplit.live.config import VERSIONS, Config
-from flowsplit.live.dataplane import Dataplane
-from flowsplit.live.journal import Journal
-from flowsplit.live.links import Links, all_default_hops, survey
-from flowsplit.live.meter import Meter
-from flowsplit.live.monitor import Monitor
-from flowsplit.live.plan import Plan, table_name
-from flowsplit.live.ruleset import SIGNATURE
-from flowsplit.live.state import Move, State
+from flowsplit.live.config.model import VERSIONS, Config
+from flowsplit.live.config.plan import Plan, table_name
+from flowsplit.live.health.monitor import Monitor
+from flowsplit.live.kernel import conntrack, preflight, routing
+from flowsplit.live.kernel.dataplane import Dataplane
+from flowsplit.live.kernel.links import Links, all_default_hops, survey
+from flowsplit.live.kernel.meter import Meter
+from flowsplit.live.kernel.ruleset import SIGNATURE
+from flowsplit.live.kernel.system import KernelError
+from flowsplit.live.status.journal import Journal
+from flowsplit.live.status.state import Move, State
 from flowsplit.live.steering import Steering, rehearse
-from flowsplit.live.succession import earlier_health, inheritance, plan_after
-from flowsplit.live.system import KernelError
+from flowsplit.live.takeover import earlier_health, inheritance, plan_after
 from flowsplit.live.upkeep import Upkeep
 
 log = logging.getLogger("flowsplit")

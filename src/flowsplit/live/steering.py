@@ -8,9 +8,9 @@ import numpy as np
 
 from flowsplit.core.arrays import Bools, Floats, Ints
 from flowsplit.core.measures import shares
-from flowsplit.live.meter import Sample
-from flowsplit.live.plan import Plan, new_policy
-from flowsplit.live.state import Move
+from flowsplit.live.config.plan import Plan, new_policy
+from flowsplit.live.kernel.meter import Sample
+from flowsplit.live.status.state import Move
 from flowsplit.policies.balancer import Balancer
 
 _RAMP_STEPS = 10

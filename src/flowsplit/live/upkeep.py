@@ -1,11 +1,11 @@
 """Following the interfaces and gateways, and putting back any route or rule that has gone."""
 
-from flowsplit.live import routing
-from flowsplit.live.events import routing_bell
-from flowsplit.live.journal import Journal
-from flowsplit.live.links import FILTERED, NO_GATEWAY, Key, Links, all_default_hops, survey
-from flowsplit.live.plan import Plan
-from flowsplit.live.system import KernelError
+from flowsplit.live.config.plan import Plan
+from flowsplit.live.kernel import routing
+from flowsplit.live.kernel.events import routing_bell
+from flowsplit.live.kernel.links import FILTERED, NO_GATEWAY, Key, Links, all_default_hops, survey
+from flowsplit.live.kernel.system import KernelError
+from flowsplit.live.status.journal import Journal
 
 _EVERY = 60.0  # in case a change rang no bell
 _GAP = 0.1  # one interface coming up rings many times

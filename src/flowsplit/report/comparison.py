@@ -12,7 +12,7 @@ from flowsplit.core.units import (
     show_size,
     show_time,
 )
-from flowsplit.live.snippet import config_lines
+from flowsplit.live.config.snippet import config_lines
 from flowsplit.report.comparison_charts import charts
 from flowsplit.report.page import Page, Section, Table, Text
 

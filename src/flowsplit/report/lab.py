@@ -2,7 +2,7 @@
 
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_percent, show_rate, show_time
-from flowsplit.live.lab.experiment import KERNEL_ECMP, Lab, Run
+from flowsplit.lab.experiment import KERNEL_ECMP, Lab, Run
 from flowsplit.report.page import Page, Table
 
 

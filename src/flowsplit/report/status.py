@@ -4,8 +4,8 @@ import time
 from collections.abc import Iterator
 
 from flowsplit.core.units import counted, show_percent, show_rate, show_time
-from flowsplit.live.state import PathState
-from flowsplit.live.status import FlowRoute, RouterStatus
+from flowsplit.live.status.query import FlowRoute, RouterStatus
+from flowsplit.live.status.state import PathState
 from flowsplit.report.page import Page, Section, Table, Text
 
 _MOVES_SHOWN = 5

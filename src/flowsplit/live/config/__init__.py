@@ -1,0 +1,1 @@
+"""The router's config file, and the plan that is made from it."""

@@ -1,0 +1,175 @@
+"""The router's config file."""
+
+import ipaddress
+import math
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, StrictInt, model_validator
+
+from flowsplit.core.errors import InputError, within
+from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL, MAX_INTERVAL, MAX_SEED
+from flowsplit.inputs.tomlfile import read_toml
+from flowsplit.live.config.numbering import KernelConfig
+from flowsplit.live.config.values import (
+    Addresses,
+    Interface,
+    Network,
+    Networks,
+    OneOrMore,
+    Rate,
+    Section,
+    Time,
+    check_name,
+)
+
+VERSIONS = (4, 6)
+MAX_LIVE_BINS = 1 << 16
+DEFAULT_NAME = "default"
+EVERYWHERE: tuple[Network, ...] = (ipaddress.ip_network("0.0.0.0/0"), ipaddress.ip_network("::/0"))
+
+
+class PathConfig(Section):
+    interface: Interface
+    name: Annotated[str, Field(max_length=256)] = ""
+    gateway: Addresses = ()  # at most one per IP version; the rest are followed
+    weight: Annotated[float, Field(ge=0, le=1e15, allow_inf_nan=False)] | None = None
+    capacity: Rate | None = None
+    upload: Rate | None = None
+    backup: bool = False
+    evict: Literal["datagrams", "all", "none"] = "datagrams"
+    probe: Addresses | None = None  # None means the gateway
+    sources: Networks = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if "\n" in self.name:  # it would pass for a line of the log
+            raise InputError("the name has a line break", fix="Write it on one line.")
+        if len({address.version for address in self.gateway}) < len(self.gateway):
+            raise InputError("two gateways have one IP version", fix="Give each its own [[path]].")
+        for address in (*self.gateway, *(self.probe or ())):
+            if address.is_multicast or address.is_unspecified or address.is_loopback:
+                raise InputError(f"{address} is not a neighbour", fix="Give a unicast address.")
+        if self.weight is not None and self.capacity is not None:
+            raise InputError("it has both a weight and a capacity", fix="Keep one.")
+        if self.upload is not None:
+            within("upload", self.upload, 1, 1e15)
+            if self.capacity is None:
+                raise InputError("it has an upload but no capacity", fix="Add the download rate.")
+        within("capacity", self.capacity or 0, 0, 1e15)
+        return self
+
+    @property
+    def label(self) -> str:
+        return self.name or self.interface
+
+    def size(self, direction: str) -> float:
+        """The path's weight or capacity for "sent" or "received" traffic."""
+        if self.capacity is None:
+            return 1.0 if self.weight is None else self.weight
+        return (
+            self.upload if direction == "sent" and self.upload and self.capacity else self.capacity
+        )
+
+
+class HealthConfig(Section):
+    interval: Time = 0.5
+    down_after: Time = 2.0  # long enough for a full modem buffer, short enough to save a call
+    up_after: Time = 5.0
+    ramp: Time = 30.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        within("interval", self.interval, 0.02, 3600)
+        within("down_after", self.down_after, self.interval, MAX_INTERVAL)
+        within("up_after", self.up_after, 0, MAX_INTERVAL)
+        within("ramp", self.ramp, 0, MAX_INTERVAL)
+        return self
+
+
+class Config(Section):
+    version: Literal[1]
+    mode: Literal["routed", "nat", "hosts"]
+    path: Annotated[tuple[PathConfig, ...], OneOrMore]
+    name: Annotated[str, AfterValidator(check_name)] = DEFAULT_NAME
+    policy: str = "steady"
+    bins: StrictInt = DEFAULT_BINS
+    interval: Time = DEFAULT_INTERVAL
+    seed: StrictInt | None = None  # None: one that is particular to this machine
+    fields: Literal["5-tuple", "4-tuple", "addresses", "source"] = "5-tuple"
+    lan: Annotated[tuple[Interface, ...], OneOrMore] | None = None  # None: all but the paths'
+    local: bool = True
+    destinations: Networks = EVERYWHERE
+    balance: Literal["inbound", "outbound", "tighter"] = "inbound"
+    masquerade: bool = True
+    sticky: Time = 0.0
+    metrics_port: StrictInt | None = None
+    health: HealthConfig = HealthConfig()
+    kernel: KernelConfig = KernelConfig()
+
+    @model_validator(mode="after")
+    def _check_settings(self) -> Self:
+        within("bins", self.bins, 1, MAX_LIVE_BINS)
+        within("interval", self.interval, 0.01, MAX_INTERVAL)
+        within("seed", self.seed or 0, 0, MAX_SEED)
+        within("sticky", self.sticky, 0, MAX_INTERVAL)
+        if self.metrics_port is not None:
+            within("metrics_port", self.metrics_port, 1, 65535)
+        pointless = {"routed": ("balance", "masquerade", "sticky"), "hosts": ("fields", "sticky")}
+        for key in pointless.get(self.mode, ()):
+            if key in self.model_fields_set:
+                raise InputError(f"{key} does not apply in {self.mode} mode", fix="Remove it.")
+        if not self.destinations or (self.lan == () and not self.local):
+            fix = "Check lan, local and destinations."
+            raise InputError("no traffic is left to balance", fix=fix)
+        return self
+
+    @model_validator(mode="after")
+    def _check_paths(self) -> Self:
+        within("the number of paths", len(self.path), 1, self.kernel.slots)
+        for path in self.path:
+            if sum(other.label == path.label for other in self.path) > 1:
+                raise InputError(f"two paths are named {path.label!r}", fix="Give each a name.")
+            if path.interface in (self.lan or ()):
+                fix = "Give the LAN an interface or VLAN of its own."
+                raise InputError(f"{path.interface} is both a path and the LAN", fix=fix)
+            if self.shares_interface(path) and not path.gateway:
+                fix = "Give each of them its gateway."
+                raise InputError(f"several paths use {path.interface}", fix=fix)
+        if len({path.capacity is None for path in self.path}) > 1:
+            fix = "Give every path a capacity, or none."
+            raise InputError("weights and capacities are mixed", fix=fix)
+        if not any(path.size("sent") and not path.backup for path in self.path):
+            fix = "Leave one path that is no backup, with a weight above zero."
+            raise InputError("no path would carry traffic", fix=fix)
+        return self
+
+    def shares_interface(self, path: PathConfig) -> bool:
+        return sum(other.interface == path.interface for other in self.path) > 1
+
+    @property
+    def pins(self) -> bool:
+        """Whether a connection keeps the path that it started on."""
+        return self.mode != "routed"
+
+    @property
+    def translates(self) -> bool:
+        return self.pins and self.masquerade
+
+    @property
+    def key_fields(self) -> str:
+        return "source" if self.mode == "hosts" else self.fields
+
+    @property
+    def directions(self) -> tuple[str, ...]:
+        """The traffic that is balanced: "received", "sent" or the tighter of both."""
+        choices = {"inbound": ("received",), "outbound": ("sent",), "tighter": ("received", "sent")}
+        return choices[self.balance if self.pins else "outbound"]
+
+    @property
+    def sticky_seconds(self) -> int:
+        return math.ceil(self.sticky)
+
+
+def read_config(path: str | Path) -> Config:
+    return read_toml(path, Config)

@@ -1,0 +1,57 @@
+"""The marks, rule priorities and routing tables that the balancer takes for itself."""
+
+from typing import Self
+
+from pydantic import StrictInt, model_validator
+
+from flowsplit.core.errors import InputError, within
+from flowsplit.live.config.values import Section
+
+MAX_LIVE_PATHS = 62
+MAIN_PRIORITY = 32766  # of the rule for the main table
+_RESERVED_TABLES = range(253, 256)  # default, main and local
+
+
+class KernelConfig(Section):
+    """Numbers that no other program may use.
+
+    The defaults are clear of Tailscale (marks 0xff0000, priorities 5210 to 5270, table 52),
+    wg-quick (mark and table 51820) and mwan3 (marks 0x3f00, priorities and tables under 4000).
+    """
+
+    mark_mask: StrictInt = 0x3F000000
+    priority: StrictInt = 20000  # this one and the next
+    last_priority: StrictInt = 40000
+    first_table: StrictInt = 7100
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        within("mark_mask", self.mark_mask, 3, 0xFFFFFFFF)
+        ones = self.mark_mask // self.mark_step
+        if ones < 3 or ones & (ones + 1):
+            fix = "Give two or more adjacent bits, such as 0x3f000000."
+            raise InputError(f"mark_mask is {self.mark_mask:#x}", fix=fix)
+        within("priority", self.priority, 1, MAIN_PRIORITY - 2)
+        within("last_priority", self.last_priority, MAIN_PRIORITY + 2, 0xFFFFFFFF)
+        within("first_table", self.first_table, 1, 0x7FFFFFFF)
+        if any(table in self.tables for table in _RESERVED_TABLES):
+            fix = "Start above 255."
+            raise InputError(f"tables from {self.first_table} would include main", fix=fix)
+        return self
+
+    @property
+    def mark_step(self) -> int:
+        return self.mark_mask & -self.mark_mask
+
+    @property
+    def slots(self) -> int:
+        """How many paths fit: zero means unmarked, and all ones means the main table."""
+        return min(self.mark_mask // self.mark_step - 1, MAX_LIVE_PATHS)
+
+    @property
+    def tables(self) -> range:
+        return range(self.first_table, self.first_table + self.slots)
+
+    @property
+    def priorities(self) -> tuple[int, int, int]:
+        return self.priority, self.priority + 1, self.last_priority

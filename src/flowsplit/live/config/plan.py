@@ -1,0 +1,101 @@
+"""A config with everything decided: the seed, the number of bins, and each path's numbers."""
+
+import hashlib
+import ipaddress
+import socket
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from flowsplit.core.errors import within
+from flowsplit.live.config.model import DEFAULT_NAME, MAX_LIVE_BINS, Config, PathConfig
+from flowsplit.live.config.values import Network
+from flowsplit.policies.base import Policy
+from flowsplit.policies.registry import make_table_policy
+
+
+@dataclass(frozen=True)
+class Lane:
+    """A path as the kernel knows it. Connections hold its mark, so its slot outlives reloads."""
+
+    config: PathConfig
+    slot: int  # from 1; names its chains and counters
+    mark: int
+    table: int
+    shared: bool  # another path has the same interface
+
+    @property
+    def name(self) -> str:
+        return self.config.label
+
+    @property
+    def interface(self) -> str:
+        return self.config.interface
+
+
+@dataclass(frozen=True)
+class Plan:
+    config: Config
+    lanes: tuple[Lane, ...]
+    seed: int
+    bins: int
+    counted: tuple[str, ...]  # the directions that have bin counters: none for a static policy
+
+    @property
+    def table(self) -> str:
+        return table_name(self.config.name)
+
+    @property
+    def mask(self) -> int:
+        return self.config.kernel.mark_mask
+
+    def destinations(self, version: int) -> list[Network]:
+        return collapsed(self.config.destinations, version)
+
+
+def table_name(instance: str) -> str:
+    return "flowsplit" if instance == DEFAULT_NAME else f"flowsplit_{instance}"
+
+
+def collapsed(networks: Iterable[Network], version: int) -> list[Network]:
+    """Those of `networks` that have this IP version and lie within no other."""
+    chosen: list[Any] = sorted(
+        {network for network in networks if network.version == version},
+        key=ipaddress.get_mixed_type_key,
+    )
+    return [a for a in chosen if not any(a != b and a.subnet_of(b) for b in chosen)]
+
+
+def new_policy(config: Config) -> Policy:
+    return make_table_policy(config.policy, "and a router only reports counters")
+
+
+def make_plan(config: Config, slots: Mapping[str, int], seed: int | None) -> Plan:
+    """`slots`, by path name, and `seed` are those already in use, if any."""
+    policy, kernel = new_policy(config), config.kernel
+    primaries = sum(not path.backup and path.size("sent") > 0 for path in config.path)
+    bins = policy.bin_count(config.bins, primaries)
+    within("the policy's number of bins", bins, 1, MAX_LIVE_BINS)
+    kept = {path.label: slots[path.label] for path in config.path if path.label in slots}
+    # A removed path's slot is reused last, since connections may still hold its mark.
+    unused = (slot for slot in range(1, kernel.slots + 1) if slot not in kept.values())
+    free = iter(sorted(unused, key=lambda slot: slot in slots.values()))
+    lanes = []
+    for path in config.path:
+        slot = kept.get(path.label) or next(free)
+        mark, table = slot * kernel.mark_step, kernel.tables[slot - 1]
+        lanes.append(Lane(path, slot, mark, table, config.shares_interface(path)))
+    seeds = (config.seed, seed, _machine_seed())
+    chosen = next(candidate for candidate in seeds if candidate is not None)
+    return Plan(config, tuple(lanes), chosen, bins, () if policy.static else config.directions)
+
+
+def _machine_seed() -> int:
+    """Steady across restarts, yet different on the next router: equal seeds polarise traffic."""
+    digest = hashlib.sha256(b"flowsplit" + socket.gethostname().encode())
+    with suppress(OSError):
+        digest.update(str(Path("/proc/self/ns/net").readlink()).encode())
+        digest.update(Path("/etc/machine-id").read_bytes())
+    return int.from_bytes(digest.digest()[:4])

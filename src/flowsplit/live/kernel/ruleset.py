@@ -1,0 +1,79 @@
+"""The nftables commands that make and change our table. Nothing here touches the kernel."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
+
+from flowsplit.core.arrays import Bools, Ints
+from flowsplit.live.config.model import VERSIONS
+from flowsplit.live.config.plan import Plan
+from flowsplit.live.kernel.chains import changing_chains, fixed_chains, sticky_set
+
+SIGNATURE = 'comment "managed by flowsplit"'
+
+# A type for bin numbers. `typeof jhash ...` would load, and then crash every `nft list ruleset`.
+_BIN = "typeof numgen inc mod 2"
+_STICKY_PAIRS = 65535
+_ELEMENTS_AT_ONCE = 1024
+
+T = TypeVar("T")
+
+
+def whole_table(plan: Plan, table: Ints, active: Bools) -> list[str]:
+    """Commands that replace our table. `active[path, version]` says where new traffic may go."""
+    name = f"inet {plan.table}"
+    lines = [f"add table {name}", f"delete table {name}", f"table {name} {{", f"  {SIGNATURE}"]
+    lines += [f"  {declaration}" for declaration in _declarations(plan)]
+    for chain, rules in (fixed_chains(plan) | changing_chains(plan, active)).items():
+        lines += [f"  chain {chain} {{", *(f"    {rule}" for rule in rules), "  }"]
+    commands = ["\n".join([*lines, "}"])]
+    for part in in_parts(range(plan.bins)):
+        commands.append(elements("add", plan, "path", _verdicts(plan, table, part)))
+        commands += [elements("add", plan, counted, map(str, part)) for counted in plan.counted]
+    return commands
+
+
+def moves(plan: Plan, table: Ints, bins: Sequence[int]) -> list[str]:
+    """Commands that point `bins` at their paths in `table`."""
+    return [
+        elements("delete", plan, "path", map(str, part))
+        + "\n"
+        + elements("add", plan, "path", _verdicts(plan, table, part))
+        for part in in_parts(bins)
+    ]
+
+
+def new_health(plan: Plan, active: Bools) -> str:
+    """The command that rewrites the chains that depend on which paths are active."""
+    lines = []
+    for chain, rules in changing_chains(plan, active).items():
+        lines.append(f"flush chain inet {plan.table} {chain}")
+        lines += [f"add rule inet {plan.table} {chain} {rule}" for rule in rules]
+    return "\n".join(lines)
+
+
+def elements(verb: str, plan: Plan, name: str, items: Iterable[str]) -> str:
+    listed = list(items)
+    rows = ",\n  ".join(", ".join(listed[at : at + 4]) for at in range(0, len(listed), 4))
+    return f"{verb} element inet {plan.table} {name} {{\n  {rows}\n}}"
+
+
+def in_parts(items: Sequence[T]) -> Iterator[Sequence[T]]:
+    """Runs that are short enough for one command."""
+    return (items[at : at + _ELEMENTS_AT_ONCE] for at in range(0, len(items), _ELEMENTS_AT_ONCE))
+
+
+def _verdicts(plan: Plan, table: Ints, bins: Sequence[int]) -> Iterator[str]:
+    return (f"{bin_}: goto to_{plan.lanes[table[bin_]].slot}" for bin_ in bins)
+
+
+def _declarations(plan: Plan) -> Iterator[str]:
+    # With a size, the kernel picks its fixed hash table, which is quicker than the growing one.
+    yield f"map path {{ {_BIN} : verdict; size {plan.bins}; }}"
+    yield from (f"set {name} {{ {_BIN}; size {plan.bins}; counter; }}" for name in plan.counted)
+    for lane in plan.lanes:
+        yield from (f"counter {name}_{lane.slot} {{ }}" for name in ("sent", "received"))
+        for version in VERSIONS if plan.config.sticky else ():
+            yield (
+                f"set {sticky_set(lane, version)} {{ type ipv{version}_addr . ipv{version}_addr;"
+                f" size {_STICKY_PAIRS}; flags dynamic; timeout {plan.config.sticky_seconds}s; }}"
+            )

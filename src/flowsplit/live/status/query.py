@@ -1,0 +1,134 @@
+"""`flowsplit status`: what the balancer is doing, and where it would send a flow."""
+
+import ipaddress
+import re
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from flowsplit.core.errors import InputError, unknown, within
+from flowsplit.core.keys import PROTOCOLS, make_key, show_key
+from flowsplit.core.results import Result
+from flowsplit.core.units import show_time
+from flowsplit.live.config.model import DEFAULT_NAME
+from flowsplit.live.status.state import (
+    Move,
+    PathState,
+    State,
+    process_identity,
+    read_state,
+    state_file,
+)
+
+_FLOW_FIX = "Write it like 'tcp 192.168.1.20:40000 198.51.100.7:443', with IPv6 in [brackets]."
+
+
+@dataclass(frozen=True)
+class FlowRoute:
+    flow: str
+    bin: int
+    path: str | None  # None: the main table decides
+    reason: str
+
+
+@dataclass(frozen=True)
+class RouterStatus(Result):
+    ROWS = "paths"
+
+    name: str
+    running: bool
+    updated: float  # seconds since the epoch
+    mode: str
+    policy: str
+    bins: int
+    interval: float
+    seed: int
+    fields: str
+    direction: str  # the traffic that is balanced: "sent" or "received"
+    sticky: float
+    inaccuracy: float | None
+    moved: int
+    repairs: int
+    paths: tuple[PathState, ...]
+    moves: tuple[Move, ...]
+    flow: FlowRoute | None
+    warnings: tuple[str, ...]
+
+
+def router_status(name: str | Path = DEFAULT_NAME, *, flow: str | None = None) -> RouterStatus:
+    """The state of the instance `name`, or that in a state file, whose name ends in .json.
+
+    With `flow`, such as "tcp 192.168.1.20:40000 198.51.100.7:443", also its bin and path.
+    """
+    path = Path(name) if str(name).endswith(".json") else state_file(str(name))
+    if (state := read_state(path)) is None:
+        others = ", ".join(sorted(other.stem for other in path.parent.glob("*.json")))
+        fix = f"There is: {others}." if others else "Start it with `flowsplit run CONFIG.toml`."
+        raise InputError("no balancer has left its state here", file=path, fix=fix)
+    pid = (state.process or "").partition(":")[0]
+    running = pid.isdecimal() and process_identity(int(pid)) == state.process
+    age = show_time(max(time.time() - state.updated, 0))
+    stopped = f"the daemon is not running: bins stay put, and these figures are {age} old"
+    shown = RouterStatus.__annotations__.keys() & State.model_fields.keys()
+    return RouterStatus(
+        **{field: getattr(state, field) for field in shown},
+        running=running,
+        bins=len(state.table),
+        flow=None if flow is None else _route(state, flow),
+        warnings=() if running else (stopped,),
+    )
+
+
+def _route(state: State, flow: str) -> FlowRoute:
+    """Follows the chains `steer` and `choose` in chains.py."""
+    from flowsplit.core.hashes import Hasher
+
+    protocol, (source, sport), (destination, dport) = _parse_flow(flow)
+    key = make_key(source, destination, sport, dport, protocol)
+    bin_ = int(Hasher(fields=state.fields, seed=state.seed).bins(key, len(state.table))[0])
+    version = int(key["version"][0])
+
+    def found(path: PathState | None, reason: str) -> FlowRoute:
+        return FlowRoute(show_key(key[0]), bin_, path.name if path else None, reason)
+
+    def carries(path: PathState) -> bool:
+        return any(link.active for link in path.links if link.version == version)
+
+    if not _among(destination, state.destinations):
+        return found(None, "its destination is not balanced")
+    for path in state.paths:
+        if _among(source, path.sources) and (carries(path) or not state.translates):
+            return found(path, "its source belongs to that path")
+    if carries(path := state.paths[state.table[bin_]]):
+        return found(path, "its bin points there")
+    if not (spare := state.spares.get(version)):
+        return found(None, f"no path is up for IPv{version}")
+    hasher = Hasher(fields="source" if state.fields == "source" else "addresses", seed=state.seed)
+    other = state.paths[spare[hasher.bins(key, len(spare))[0]]]
+    return found(other, f"its bin points at {path.name}, which has no IPv{version} now")
+
+
+def _among(address: str, networks: tuple[str, ...]) -> bool:
+    return any(ipaddress.ip_address(address) in ipaddress.ip_network(net) for net in networks)
+
+
+def _parse_flow(flow: str) -> tuple[int, tuple[str, int], tuple[str, int]]:
+    words = flow.replace("->", " ").replace(">", " ").lower().split()
+    if len(words) != 3:
+        raise InputError(f"cannot read the flow {flow!r}", fix=_FLOW_FIX)
+    if words[0] not in PROTOCOLS and not re.fullmatch(r"[0-9]{1,3}", words[0]):
+        raise unknown("protocol", words[0], PROTOCOLS)
+    protocol = PROTOCOLS.get(words[0]) or int(words[0])
+    within("the protocol", protocol, 0, 255)
+    ported = protocol in (PROTOCOLS["tcp"], PROTOCOLS["udp"])
+    return protocol, _parse_end(words[1], ported), _parse_end(words[2], ported)
+
+
+def _parse_end(text: str, ported: bool) -> tuple[str, int]:
+    match = re.fullmatch(r"(?:\[(.+)\]|([^:]+)):([0-9]{1,9})", text)
+    if not match:
+        if ported:
+            raise InputError(f"{text!r} has no port", fix=_FLOW_FIX)
+        return text.strip("[]"), 0
+    within("the port", int(match[3]), 0, 65535)
+    return match[1] or match[2], int(match[3])
