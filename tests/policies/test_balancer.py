@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from flowsplit.core.errors import InputError
 from flowsplit.policies.base import Policy
-from flowsplit.policies.placement import differences
 from flowsplit.policies.registry import BUILT_IN, make_policy
+from flowsplit.policies.steady.placement import differences
 from tests.policies.driving import balancer, step
 
 TABLE_POLICIES = [name for name in BUILT_IN if isinstance(make_policy(name), Policy)]

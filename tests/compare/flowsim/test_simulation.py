@@ -15,7 +15,7 @@ from flowsplit.core.hashes import Hasher
 from flowsplit.core.paths import parse_paths
 from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.base import Policy
-from flowsplit.policies.reassignment import Reassignment
+from flowsplit.policies.published.reassignment import Reassignment
 from flowsplit.policies.registry import REASSIGNMENTS, make_policy
 
 HASHER = Hasher("crc16", seed=5)

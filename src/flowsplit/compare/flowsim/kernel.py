@@ -10,7 +10,7 @@ from flowsplit.compare.meter import Meter, record
 from flowsplit.core.arrays import Floats, Ints, Record, Records
 from flowsplit.core.jit import bare_kernel, part
 from flowsplit.policies.balancer import Gauges
-from flowsplit.policies.reassignment import reassign
+from flowsplit.policies.published.reassignment import reassign
 
 # The model has no packets. Policies that count them see packets of this size, ns-2's default.
 PACKET_BITS = 8000

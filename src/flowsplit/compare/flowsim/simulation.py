@@ -17,7 +17,7 @@ from flowsplit.core.errors import within
 from flowsplit.core.measures import shares
 from flowsplit.core.results import Progress, no_progress
 from flowsplit.policies.balancer import Balancer
-from flowsplit.policies.reassignment import Reassignment
+from flowsplit.policies.published.reassignment import Reassignment
 from flowsplit.policies.registry import PolicyLike, make_table_policy, policy_name
 
 MAX_DECISIONS = 1e9

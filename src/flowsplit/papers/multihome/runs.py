@@ -18,7 +18,7 @@ from flowsplit.packetsim.model import Link, make_transfers
 from flowsplit.packetsim.run import run_flows
 from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.base import Moves, Policy, View
-from flowsplit.policies.hosts import Distributed
+from flowsplit.policies.published.hosts import Distributed
 
 POLICIES = ("table", "greedy", "distributed", "hybrid", "nearest", "steady")
 TIMED_POLICIES = POLICIES[:3]

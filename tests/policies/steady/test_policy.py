@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flowsplit.compare.comparison import compare
-from flowsplit.policies.forecast import learn, new_forecast
-from flowsplit.policies.placement import rebalance
+from flowsplit.policies.steady.forecast import learn, new_forecast
+from flowsplit.policies.steady.placement import rebalance
 from tests.policies.driving import balancer, shares, step
 
 

@@ -11,8 +11,8 @@ from flowsplit.core.limits import FLOW_TIMEOUT
 from flowsplit.core.measures import shares
 from flowsplit.core.units import Seconds
 from flowsplit.policies.base import Moves, Policy, View
-from flowsplit.policies.forecast import Forecast, learn, new_forecast
-from flowsplit.policies.placement import differences, rebalance, steer
+from flowsplit.policies.steady.forecast import Forecast, learn, new_forecast
+from flowsplit.policies.steady.placement import differences, rebalance, steer
 
 # At price 1 a move must lower the sum of the squared share errors by this much: what a flow of 4%
 # of the traffic gains by closing a gap of 6.5% between two paths.

@@ -1,0 +1,1 @@
+"""Policies from the papers, and models of Open vSwitch and libteam."""

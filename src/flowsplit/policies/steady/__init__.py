@@ -1,0 +1,1 @@
+"""`steady`, which evens out the shares with few moves."""
