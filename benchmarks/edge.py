@@ -9,9 +9,9 @@ from measure import FLOWSPLIT, run, show, timed
 from flowsplit.core.keys import UDP
 from flowsplit.inputs.topology.generators import random_topology
 from flowsplit.multihome import synthetic
-from flowsplit.multihome.control import Control, site_periods
+from flowsplit.multihome.control import SiteController, site_periods
 from flowsplit.multihome.site import Site
-from flowsplit.network.esb.domain import Domain
+from flowsplit.network.esb.domain import EsbDomain
 from flowsplit.network.esb.packet import Packet
 from flowsplit.network.esb.scheme import EdgeStreamBalance
 from flowsplit.papers.esb.scenarios import TOPOLOGIES, run_topology
@@ -30,14 +30,14 @@ def host_control(policy):
     available = rng.uniform(0.7e9, 1e9, (PERIODS, UPLINKS))
     costs = iter([site.costs(topology.weight)] * PERIODS)
     periods = list(site_periods(inbound, available, costs))
-    Control(policy, periods[0], interval=10.0).run(periods[0])  # loads the compiled code
-    control = Control(policy, periods[0], interval=10.0)
+    SiteController(policy, periods[0], interval=10.0).run(periods[0])  # loads the compiled code
+    control = SiteController(policy, periods[0], interval=10.0)
     return [timed(lambda period=period: control.run(period))[0] for period in periods]
 
 
 def byte_level_streams(topology, count):
     """Seconds for the byte-level routers to place and carry the first packet of each stream."""
-    domain = Domain(topology)
+    domain = EsbDomain(topology)
     for node, name in enumerate(topology.nodes, 1):
         domain.attach(f"10.0.0.{node}", name)
     ends = 0x0A000001 + np.random.default_rng(0).integers(0, len(topology.nodes), (count, 2))

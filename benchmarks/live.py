@@ -22,7 +22,7 @@ from measure import show
 
 from flowsplit.lab.experiment import run_lab
 from flowsplit.lab.namespaces import Sandbox
-from flowsplit.lab.site import SERVER, Site, path_lines, uplink_address
+from flowsplit.lab.site import SERVER, LabSite, path_lines, uplink_address
 from flowsplit.lab.traffic import Generator, lasting_flows
 
 SMALL = "--small" in sys.argv
@@ -45,7 +45,7 @@ def wait_for(condition):
 def router(mode, *settings, paths=4):
     """A site and its daemon, with 1,024 bins and every other default unless `settings` differ."""
     with Sandbox() as sandbox, tempfile.TemporaryFile() as log:
-        site = Site(sandbox, paths, routed=mode == "routed")
+        site = LabSite(sandbox, paths, routed=mode == "routed")
         sections = [line for path in site.paths for line in path_lines(path)]
         config = site.write_config(["version = 1", f'mode = "{mode}"', *settings, *sections])
         yield site, site.start_daemon(config, log)
@@ -222,7 +222,7 @@ def forwarding():
     with ExitStack() as stack:
         sandbox = stack.enter_context(Sandbox())
         routed, behind_nat = (stack.enter_context(router(mode))[0] for mode in ("routed", "nat"))
-        bare, translating = Site(sandbox, 4, routed=True), Site(sandbox, 4, routed=False)
+        bare, translating = LabSite(sandbox, 4, routed=True), LabSite(sandbox, 4, routed=False)
         translating.use_kernel_ecmp([1] * 4, masquerade=True)
         sites = (bare, routed, behind_nat, translating)
         ends = [stack.enter_context(_connection(site)) for site in sites]

@@ -11,7 +11,7 @@ from measure import FLOWSPLIT, run, show, timed
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from flowsplit.packetsim.model import Link, make_transfers
+from flowsplit.packetsim.model import PathModel, make_transfers
 from flowsplit.packetsim.scenario import DS3, default_delays
 from tests.packetsim.ns2 import SCRIPT, Scenario, rows_of, run_ours, write_scenario
 
@@ -24,7 +24,7 @@ FLOWS = 160
 
 
 def beside_ns2(name, paths):
-    links = [Link(DS3, delay) for delay in default_delays(8).tolist()]
+    links = [PathModel(DS3, delay) for delay in default_delays(8).tolist()]
     flows = make_transfers(np.linspace(0, 0.5, FLOWS), np.inf, paths=paths)
     scenario = Scenario(links, flows, duration=SECONDS, warmup=0)
     run_ours(scenario._replace(duration=0.1))  # compiles, or loads from the cache

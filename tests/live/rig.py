@@ -14,7 +14,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from flowsplit.lab.site import CLIENT, LAN, SERVER, Site, path_lines, uplink_address
+from flowsplit.lab.site import CLIENT, LAN, SERVER, LabSite, path_lines, uplink_address
 from flowsplit.live.status.query import router_status
 from flowsplit.live.status.state import state_file
 
@@ -68,7 +68,7 @@ def path_of(address):
     return next(p for p in range(1, 9) if address in (uplink_address(p, 4), uplink_address(p, 6)))
 
 
-class Rig(Site):
+class Rig(LabSite):
     def __init__(self, sandbox, mode, paths, log, stack):
         super().__init__(sandbox, paths, routed=mode == "routed")
         self.mode, self._log, self._stack, self.daemon = mode, log, stack, None

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from flowsplit.live.config.model import Config
 from flowsplit.live.config.plan import make_plan
 from flowsplit.live.kernel.counters import Counts
-from flowsplit.live.kernel.meter import Meter, Sample
+from flowsplit.live.kernel.meter import RateMeter, Sample
 from flowsplit.live.steering import Inheritance, Steering, weights_by_name
 
 BACKUP = {"backup": True}
@@ -180,7 +180,7 @@ def test_the_tighter_direction_sets_the_targets_and_does_not_dither():
 
 
 def test_counters_that_restart_give_no_sample_and_never_a_negative_one():
-    meter = Meter()
+    meter = RateMeter()
     readings = [(0, 1000), (2, 3000), (3, 50), (4, 175)]
     samples = [meter.sample(t, {"sent": Counts(*np.full((3, 1), n, float))}) for t, n in readings]
     assert [s["sent"].rates[0] if s else None for s in samples] == [None, 8000, None, 1000]

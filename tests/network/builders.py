@@ -3,7 +3,7 @@
 import numpy as np
 
 from flowsplit.inputs.topology.demands import make_demands
-from flowsplit.inputs.topology.draft import Draft, Link, finish
+from flowsplit.inputs.topology.draft import Draft, DraftLink, finish
 from flowsplit.inputs.topology.reader import read_topology
 
 
@@ -13,7 +13,7 @@ def network(*links):
     for link in links:
         ends, *given = [link] if isinstance(link, str) else link
         values = [*given, *(1e9, 1, 1e-3)[len(given) :]]
-        made = Link(ends[0], ends[-1], *values, both_ways=">" not in ends)
+        made = DraftLink(ends[0], ends[-1], *values, both_ways=">" not in ends)
         draft.add_ends(made)
         draft.add_link(made)
     return finish(draft)

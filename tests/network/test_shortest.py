@@ -7,7 +7,7 @@ import pytest
 from flowsplit.inputs.topology.demands import make_demands
 from flowsplit.inputs.topology.reader import read_topology
 from flowsplit.network import shortest
-from flowsplit.network.forwarding import Meter, ecmp_table, shortest_table
+from flowsplit.network.forwarding import LinkMeter, ecmp_table, shortest_table
 from flowsplit.network.shortest import NO_LINK, Ecmp, Shortest, reachable, shortest_trees
 from tests.network.builders import demand, link, network, random_network
 
@@ -51,7 +51,7 @@ def test_the_meter_equals_the_plain_recursion(seed):
     topology, matrix = random_network(rng, 8, 8), rng.random((8, 8)) * (1 - np.eye(8))
     tables = {False: shortest_table(topology, 3), True: ecmp_table(topology, 3000, rng)}
     for split, table in tables.items():
-        meter = Meter(topology, table)
+        meter = LinkMeter(topology, table)
         for destination in range(8):
             meter.carry(destination, matrix[:, destination] / table.shape[1])
         expected = plain_loads(topology, matrix, split)
@@ -63,7 +63,7 @@ def test_the_meter_refuses_a_loop():
     table = shortest_table(topology, 1)
     table[2, 0, 1] = link(topology, "BA")
     with pytest.raises(RuntimeError, match="loop"):
-        Meter(topology, table).carry(2, np.ones(3))
+        LinkMeter(topology, table).carry(2, np.ones(3))
 
 
 @pytest.mark.parametrize("group", ["sndlib", "topozoo"])

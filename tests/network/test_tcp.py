@@ -10,7 +10,7 @@ from flowsplit.network.tcp.control import control_for
 from flowsplit.network.tcp.population import Users, simulate_users
 from flowsplit.network.tcp.sharing import SEGMENT, Hosts, share, trace
 from flowsplit.network.tcp.transport import Transport
-from flowsplit.packetsim.model import Link, make_transfers
+from flowsplit.packetsim.model import PathModel, make_transfers
 from flowsplit.packetsim.run import run_flows
 from tests.network.builders import demand, network, random_network
 
@@ -24,7 +24,7 @@ def both_models(starts, sizes, extra_rtts, access, duration, warmup):
     starts, sizes, extra_rtts = np.broadcast_arrays(np.array(starts, float), sizes, extra_rtts)
     packets = run_flows(
         make_transfers(starts, sizes, extra_rtts=extra_rtts, rates=access),
-        [Link(RATE, DELAY, round(RATE * BUFFER / 12000))],
+        [PathModel(RATE, DELAY, round(RATE * BUFFER / 12000))],
         duration=duration,
         warmup=warmup,
         tcp="reno:window=4096,segment=1460",

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowsplit.packetsim.model import ENDLESS, Link, Transfers
+from flowsplit.packetsim.model import ENDLESS, PathModel, Transfers
 from flowsplit.packetsim.run import run_flows
 from flowsplit.packetsim.tcp import HEADER, parse_tcp
 
@@ -16,7 +16,7 @@ SCRIPT = Path(__file__).with_name("ns2.tcl")
 class Scenario(NamedTuple):
     """Flows without a fixed path are split packet by packet."""
 
-    links: list[Link]
+    links: list[PathModel]
     flows: Transfers
     tcp: str = "reno"
     duration: float = 60.0

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from flowsplit.packetsim.model import Link, make_transfers
+from flowsplit.packetsim.model import PathModel, make_transfers
 from tests.packetsim.ns2 import Scenario, by_ns2, by_us
 
 WIDE = "reno:window=1000"
@@ -26,25 +26,27 @@ def short_transfers():
 
 
 SCENARIOS = {
-    "one flow": Scenario([Link(10e6, 0.02, 25)], endless(1, paths=0), WIDE),
-    "one flow held by its window": Scenario([Link(10e6, 0.02, 50)], endless(1, paths=0)),
-    "many flows": Scenario([Link(20e6, 0.02, 100)], endless(40, paths=0), WIDE),
-    "small buffer": Scenario([Link(10e6, 0.02, 8)], endless(8, paths=0), WIDE),
-    "short transfers": Scenario([Link(5e6, 0.02, 30)], short_transfers(), duration=45, warmup=0),
+    "one flow": Scenario([PathModel(10e6, 0.02, 25)], endless(1, paths=0), WIDE),
+    "one flow held by its window": Scenario([PathModel(10e6, 0.02, 50)], endless(1, paths=0)),
+    "many flows": Scenario([PathModel(20e6, 0.02, 100)], endless(40, paths=0), WIDE),
+    "small buffer": Scenario([PathModel(10e6, 0.02, 8)], endless(8, paths=0), WIDE),
+    "short transfers": Scenario(
+        [PathModel(5e6, 0.02, 30)], short_transfers(), duration=45, warmup=0
+    ),
     "unequal round trips": Scenario(
-        [Link(10e6, 0.01, 60)], endless(12, paths=0, extra_rtts=[0, 0.04, 0.12] * 4), WIDE
+        [PathModel(10e6, 0.01, 60)], endless(12, paths=0, extra_rtts=[0, 0.04, 0.12] * 4), WIDE
     ),
     "split, delays 10 and 12 ms": Scenario(
-        [Link(5e6, 0.010, 30), Link(5e6, 0.012, 30)], together(6), WIDE
+        [PathModel(5e6, 0.010, 30), PathModel(5e6, 0.012, 30)], together(6), WIDE
     ),
     "split, delays 10 and 40 ms": Scenario(
-        [Link(10e6, 0.01, 50), Link(10e6, 0.04, 50)], together(4), WIDE
+        [PathModel(10e6, 0.01, 50), PathModel(10e6, 0.04, 50)], together(4), WIDE
     ),
     "split over four, with background": Scenario(
-        [Link(5e6, delay, 40) for delay in (0.02, 0.025, 0.03, 0.04)],
+        [PathModel(5e6, delay, 40) for delay in (0.02, 0.025, 0.03, 0.04)],
         together(12, paths=[-1] * 10 + [0, 2]),
     ),
-    "cubic": Scenario([Link(10e6, 0.03, 50)], endless(3, paths=0), "cubic:window=300"),
+    "cubic": Scenario([PathModel(10e6, 0.03, 50)], endless(3, paths=0), "cubic:window=300"),
 }
 
 

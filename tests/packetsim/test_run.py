@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from flowsplit.core.errors import InputError
 from flowsplit.packetsim import simulator as simulator_module
 from flowsplit.packetsim.events import DATA
-from flowsplit.packetsim.model import Link, Setup, make_transfers
+from flowsplit.packetsim.model import PathModel, Setup, make_transfers
 from flowsplit.packetsim.run import run_flows
 from flowsplit.packetsim.simulator import Simulator
 from flowsplit.packetsim.state import NONE
@@ -17,7 +17,7 @@ from flowsplit.packetsim.workload import fixed, poisson_transfers
 from flowsplit.policies.base import Policy
 from flowsplit.policies.registry import make_policy
 
-LINK = Link(10e6, 0.02, 100)
+LINK = PathModel(10e6, 0.02, 100)
 
 
 class Shuffle(Policy):
@@ -32,7 +32,7 @@ def simulator(links, chunks, policy="table", tcp="reno", duration=10.0, interval
 
 
 links = st.lists(
-    st.builds(Link, st.floats(1e6, 1e8), st.floats(0, 0.1), st.integers(2, 30)),
+    st.builds(PathModel, st.floats(1e6, 1e8), st.floats(0, 0.1), st.integers(2, 30)),
     min_size=1,
     max_size=4,
 )
@@ -80,7 +80,7 @@ def test_packets_are_conserved_at_every_moment(links, flows, policy, tcp):
 
 
 def test_a_short_flow_takes_a_handshake_and_slow_start():
-    run = run_flows(make_transfers(1, 14_000, extra_rtts=0.01), [Link(1e12, 0.02)], duration=2)
+    run = run_flows(make_transfers(1, 14_000, extra_rtts=0.01), [PathModel(1e12, 0.02)], duration=2)
     # The SYN and windows of 2 and 4 make round trips; the last 8 segments go one way.
     assert run.flows.completion[0] == pytest.approx(3 * 0.05 + 0.02, abs=1e-6)
     assert run.flows.rtt[0] == pytest.approx(0.05, abs=1e-6)
@@ -88,7 +88,7 @@ def test_a_short_flow_takes_a_handshake_and_slow_start():
 
 def test_window_rate_and_link_each_limit_a_flow():
     transfers = make_transfers([0, 0, 0], np.inf, rates=[np.inf, 1.04e6, np.inf], bins=[0, 1, 2])
-    links = [Link(1e9, 0.02), Link(1e9, 0.02), Link(2.08e6, 0.02)]
+    links = [PathModel(1e9, 0.02), PathModel(1e9, 0.02), PathModel(2.08e6, 0.02)]
     run = run_flows(transfers, links, duration=20, warmup=2, bins=3, weights=[1, 1, 1])
     assert run.flows.goodput == pytest.approx([20 * 8000 / 0.04, 1e6, 2e6], rel=0.005)
     assert run.flows.rtt == pytest.approx([0.04, 0.04, 20 * 8000 / 2e6], rel=0.005)
@@ -96,13 +96,15 @@ def test_window_rate_and_link_each_limit_a_flow():
 
 
 def test_a_lost_syn_is_sent_again_after_one_second():
-    run = run_flows(make_transfers([0, 0], 100), [Link(1e9, 0.01, 1)], duration=5)
+    run = run_flows(make_transfers([0, 0], 100), [PathModel(1e9, 0.01, 1)], duration=5)
     assert run.flows.completion == pytest.approx([0.03, 1.03], abs=1e-4)
 
 
 def test_cubic_follows_the_curve_of_rfc_9438():
     flow = make_transfers(0, np.inf)
-    running = simulator([Link(50e6, 0.05, 200)], [flow], tcp="cubic", duration=90, interval=0.01)
+    running = simulator(
+        [PathModel(50e6, 0.05, 200)], [flow], tcp="cubic", duration=90, interval=0.01
+    )
     seen = []
     running.run(lambda done: seen.append((done * 90, running.net.senders["cwnd"].max())))
     times, windows = np.array(seen).T
@@ -132,7 +134,7 @@ def test_the_policy_sees_bins_and_buffers_but_no_background():
             views.append([a.copy() for a in (view.rates, view.packets, view.idle, view.occupancy)])
 
     transfers = make_transfers([0, 0.25], [np.inf, 500], paths=[1, NONE], bins=2)
-    run_flows(transfers, [Link(1e9, 0.01), Link(1e6, 0, 40)], Spy, duration=2, bins=4)
+    run_flows(transfers, [PathModel(1e9, 0.01), PathModel(1e6, 0, 40)], Spy, duration=2, bins=4)
     [(rates, packets, idle, occupancy)] = views
     assert rates.tolist() == [0, 0, 8 * (40 + 540), 0]
     assert packets.tolist() == [0, 0, 2, 0]

@@ -6,7 +6,7 @@ import pytest
 from flowsplit.packetsim.simulation import simulate
 from flowsplit.packetsim.workload import parse_sizes
 from flowsplit.policies.registry import BUILT_IN
-from flowsplit.policies.static import Table
+from flowsplit.policies.static import WeightedTable
 
 SMALL = {"paths": "10M,10M", "duration": 4, "sizes": "exponential:mean=100kB"}
 QUICK = ("simulate", "--paths", "10M,10M", "--duration", 4, "--sizes", "pareto")
@@ -40,7 +40,7 @@ def test_every_policy_runs_and_only_moves_reorder():
 
 def test_the_seed_decides_and_every_policy_gets_the_same_flows():
     first, again, other = (
-        simulate(policies=["thr", "table", Table], seed=s, **SMALL) for s in (1, 1, 2)
+        simulate(policies=["thr", "table", WeightedTable], seed=s, **SMALL) for s in (1, 1, 2)
     )
     assert first.to_dict() == again.to_dict() != other.to_dict()
     _, named, given = first.to_rows()

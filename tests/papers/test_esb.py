@@ -3,7 +3,7 @@ import pytest
 
 from flowsplit.papers.esb import scenarios as esb_scenarios
 from flowsplit.papers.esb import study as esb
-from flowsplit.papers.esb.scenarios import Scenario, draw_traffic, traffic_ratio
+from flowsplit.papers.esb.scenarios import EsbScenario, draw_traffic, traffic_ratio
 
 
 def test_there_are_432_scenarios():
@@ -18,7 +18,7 @@ def test_the_traffic_ratio_of_a_worked_example():
 
 def test_skewed_spreads_crowd_the_sources():
     def crowding(spread):
-        scenario = Scenario(500, "cbr", spread, spread)
+        scenario = EsbScenario(500, "cbr", spread, spread)
         streams, _ = draw_traffic(scenario, np.random.default_rng(0))
         assert len(streams.source) == 7 * 500
         return np.bincount(streams.source).std()

@@ -25,7 +25,15 @@ DelaysOption = Annotated[
     str | None,
     Option("--delays", metavar="TIMES", help="Each path's one-way delay, such as 10ms,40ms."),
 ]
-BinsOption = Annotated[int, Option("--bins", metavar="N", help="Bins in the hash table.")]
+BinsOption = Annotated[
+    int,
+    Option(
+        "--bins",
+        metavar="N",
+        help="Flows are hashed into this many groups, and a policy moves whole groups."
+        " More are finer and slower.",
+    ),
+]
 IntervalOption = Annotated[
     str, Option("--interval", metavar="TIME", help="Time between decisions, such as 80ms.")
 ]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from flowsplit.compare.outcome import Outcome
+from flowsplit.compare.outcome import SplitOutcome
 
 # Moving bins needs a daemon and reorders packets. It has to remove this part of a static table's
 # inaccuracy to be worth that; a smaller gain is also no more than a lucky hash seed can give.
@@ -34,7 +34,7 @@ class Recommendation:
     most_accurate: str  # among the policies that a Linux router can run
 
 
-def recommend(static: Outcome, candidates: Sequence[Outcome]) -> Recommendation:
+def recommend(static: SplitOutcome, candidates: Sequence[SplitOutcome]) -> Recommendation:
     """The calmest of the `candidates` that gets most of the gain, if the gain is worth having."""
     best = min([static, *candidates], key=lambda outcome: outcome.inaccuracy)
     gain = static.inaccuracy - best.inaccuracy
@@ -63,6 +63,6 @@ def recommend(static: Outcome, candidates: Sequence[Outcome]) -> Recommendation:
     )
 
 
-def _unrest(outcome: Outcome) -> tuple[float, float]:
+def _unrest(outcome: SplitOutcome) -> tuple[float, float]:
     ours = outcome.name.partition(":")[0] == "steady"
     return outcome.reassignments / (TIE if ours else 1), outcome.inaccuracy

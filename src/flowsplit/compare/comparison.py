@@ -7,9 +7,9 @@ from pathlib import Path
 from statistics import fmean
 
 from flowsplit.compare.advice import Recommendation, recommend
-from flowsplit.compare.outcome import Outcome
+from flowsplit.compare.outcome import SplitOutcome
 from flowsplit.compare.replay.engine import TopFlow, replay
-from flowsplit.compare.setup import Router, parse_outages
+from flowsplit.compare.setup import RouterSetup, parse_outages
 from flowsplit.core.errors import InputError, refuse_unused, within
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.limits import (
@@ -44,7 +44,7 @@ _AVERAGED = (
 
 
 @dataclass(frozen=True)
-class Input:
+class ComparedTraffic:
     name: str
     format: str
     synthetic: bool
@@ -57,7 +57,7 @@ class Input:
 
 
 @dataclass(frozen=True)
-class Settings:
+class CompareSettings:
     paths: Paths
     bins: int
     interval: float
@@ -71,9 +71,9 @@ class Settings:
 class Comparison(Result):
     ROWS = "policies"
 
-    input: Input
-    settings: Settings = field(metadata=INLINE)
-    policies: tuple[Outcome, ...]
+    input: ComparedTraffic
+    settings: CompareSettings = field(metadata=INLINE)
+    policies: tuple[SplitOutcome, ...]
     recommendation: Recommendation
     floor: float | None  # the least inaccuracy possible without splitting a flow; None for a model
     oversize_flows: int  # flows that, in some interval, were more than any path's target
@@ -114,7 +114,9 @@ def compare(
     period = DEFAULT_INTERVAL if interval is None else parse_time(interval)
     check_interval(period)
     within("the number of trials", trials, 1, MAX_TRIALS)
-    router = Router(split, Hasher(hash, fields, seed), bins, period, parse_outages(outages, split))
+    router = RouterSetup(
+        split, Hasher(hash, fields, seed), bins, period, parse_outages(outages, split)
+    )
     seeds = [(seed + trial) % (MAX_SEED + 1) for trial in range(trials)]
     latencies = None if delays is None else parse_delays(delays, split)
     chosen = named_policies(policies or ())
@@ -142,7 +144,7 @@ def compare(
             progress=progress,
         )
         period, skipped = replayed.interval, traffic.tally.skipped
-        described = Input(
+        described = ComparedTraffic(
             name=traffic.name,
             format=traffic.format,
             synthetic=traffic.synthetic,
@@ -167,7 +169,7 @@ def compare(
     movers = [outcomes[name] for name, spec in specs.items() if _moves_bins(spec)]
     return Comparison(
         input=found.input,
-        settings=Settings(split, bins, period, hash, fields, seed, trials),
+        settings=CompareSettings(split, bins, period, hash, fields, seed, trials),
         policies=tuple(outcomes[name] for name in specs),
         recommendation=recommend(outcomes["table"], movers),
         floor=found.floor,
@@ -181,8 +183,8 @@ def compare(
 class _Found:
     """What either engine reports."""
 
-    input: Input
-    trials: list[list[Outcome]]
+    input: ComparedTraffic
+    trials: list[list[SplitOutcome]]
     floor: float | None = None
     oversize_flows: int = 0
     top_flows: tuple[TopFlow, ...] = ()
@@ -200,7 +202,7 @@ def _open(source: str | Path | None, seed: int, **options: object) -> Traffic:
 
 
 def _simulate(
-    spec: str, router: Router, policies: list[PolicyLike], seeds: list[int], progress: Progress
+    spec: str, router: RouterSetup, policies: list[PolicyLike], seeds: list[int], progress: Progress
 ) -> _Found:
     from flowsplit.compare.flowsim.model import parse_model
     from flowsplit.compare.flowsim.simulation import simulate_flows
@@ -213,7 +215,7 @@ def _simulate(
     if not size:
         raise InputError("no flow was active", place="model", fix="Raise erlangs or seconds.")
     trials = [list(outcomes) for outcomes in zip(*(run.outcomes for run in runs), strict=True)]
-    return _Found(Input(spec, "model", True, 0, size, flows, model.seconds), trials)
+    return _Found(ComparedTraffic(spec, "model", True, 0, size, flows, model.seconds), trials)
 
 
 def _moves_bins(spec: PolicyLike) -> bool:
@@ -221,7 +223,7 @@ def _moves_bins(spec: PolicyLike) -> bool:
     return isinstance(policy, Policy) and not policy.static
 
 
-def _averaged(name: str, trials: list[Outcome]) -> Outcome:
+def _averaged(name: str, trials: list[SplitOutcome]) -> SplitOutcome:
     """The mean of each measure. Histograms and the timeline are the first trial's."""
     first = trials[0]
     measured = [key for key in _AVERAGED if getattr(first, key) is not None]

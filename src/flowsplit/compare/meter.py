@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowsplit.compare.outcome import Histograms, Outcome, Timeline
+from flowsplit.compare.outcome import Histograms, SplitOutcome, Timeline
 from flowsplit.core.arrays import Floats, Records
 from flowsplit.core.jit import part
 from flowsplit.core.measures import shares
@@ -28,14 +28,14 @@ _PATH = np.dtype(
 )
 
 
-class Meter(NamedTuple):
+class ShareMeter(NamedTuple):
     totals: Records  # one record
     paths: Records
     histogram: Floats
 
 
-def new_meter(paths: Paths) -> Meter:
-    meter = Meter(
+def new_meter(paths: Paths) -> ShareMeter:
+    meter = ShareMeter(
         np.zeros(1, _TOTALS), np.zeros(len(paths), _PATH), np.zeros(_INACCURACY_STEPS + 1)
     )
     meter.paths["capacity"] = paths.weights if paths.have_capacity else np.inf
@@ -43,7 +43,7 @@ def new_meter(paths: Paths) -> Meter:
 
 
 @part
-def record(meter: Meter, rates: Floats, targets: Floats, seconds: float) -> None:
+def record(meter: ShareMeter, rates: Floats, targets: Floats, seconds: float) -> None:
     """Note that the paths carried `rates` for `seconds`. Time without traffic does not count."""
     total = 0.0
     for rate in rates:
@@ -73,20 +73,20 @@ def record(meter: Meter, rates: Floats, targets: Floats, seconds: float) -> None
 
 
 def read_meter(
-    meter: Meter,
+    meter: ShareMeter,
     name: str,
     timeline: Timeline,
     reassignments: float,
     flow_seconds: float,
     reordered: float | None = None,
-) -> Outcome:
+) -> SplitOutcome:
     totals, paths = meter.totals[0], meter.paths
     seconds, bits = float(totals["seconds"]) or 1.0, float(paths["carried"].sum()) or 1.0
     inaccuracy = float(totals["inaccuracy"]) / seconds
     step = np.searchsorted(meter.histogram.cumsum(), 0.95 * totals["seconds"] * (1 - 1e-12))
     coarse = np.rint(np.arange(len(meter.histogram)) * _REPORTED_STEPS / _INACCURACY_STEPS)
     histogram = np.trim_zeros(np.bincount(coarse.astype(int), meter.histogram / seconds), "b")
-    return Outcome(
+    return SplitOutcome(
         name=name,
         inaccuracy=inaccuracy,
         inaccuracy_p95=int(step) / _INACCURACY_STEPS,

@@ -37,7 +37,7 @@ class Timeline:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SplitOutcome:
     """With several trials, each measure is their mean."""
 
     name: str

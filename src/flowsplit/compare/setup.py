@@ -21,7 +21,7 @@ class Outage(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Router:
+class RouterSetup:
     paths: Paths
     hasher: Hasher
     bins: int = DEFAULT_BINS

@@ -22,7 +22,7 @@ from flowsplit.core.results import INLINE, PLOT_ONLY, Progress, Result, no_progr
 from flowsplit.core.units import parse_time, show_time
 from flowsplit.lab import traffic
 from flowsplit.lab.namespaces import Sandbox
-from flowsplit.lab.site import Site, last_words, path_lines
+from flowsplit.lab.site import LabSite, last_words, path_lines
 from flowsplit.live.config.model import MAX_LIVE_BINS
 from flowsplit.live.kernel.nftables import Nftables
 from flowsplit.live.kernel.system import KernelError, require_linux, require_programs
@@ -42,7 +42,7 @@ _MAX_PATHS, _MAX_FLOWS, _MAX_TOTAL, _MAX_SECONDS = 16, 200, 10e9, 1000.0
 
 
 @dataclass(frozen=True)
-class Run:
+class LabRun:
     name: str
     inaccuracy: float
     goodput: float
@@ -54,7 +54,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Experiment:
+class LabSettings:
     mode: str
     paths: Paths
     flows: int
@@ -70,8 +70,8 @@ class Experiment:
 class Lab(Result):
     ROWS = "runs"
 
-    experiment: Experiment = field(metadata=INLINE)
-    runs: tuple[Run, ...]
+    experiment: LabSettings = field(metadata=INLINE)
+    runs: tuple[LabRun, ...]
     warnings: tuple[str, ...]
 
 
@@ -99,7 +99,7 @@ def run_lab(
     require_linux("the lab")
     if mode not in _WORKLOADS:
         raise unknown("mode", mode, _WORKLOADS)
-    experiment = Experiment(
+    experiment = LabSettings(
         mode=mode,
         paths=_with_capacities(parse_paths(paths)),
         flows=_WORKLOADS[mode][0] if flows is None else flows,
@@ -127,7 +127,7 @@ def _with_capacities(paths: Paths) -> Paths:
     return Paths(paths.names, tuple((paths.targets * len(paths) * _CAPACITY).tolist()), True)
 
 
-def _check(experiment: Experiment, policies: list[str]) -> None:
+def _check(experiment: LabSettings, policies: list[str]) -> None:
     within("the number of paths", len(experiment.paths), 2, _MAX_PATHS)
     within("the least capacity", min(experiment.paths.weights), 1e5, _MAX_TOTAL)
     within("the total capacity", sum(experiment.paths.weights), 0, _MAX_TOTAL)
@@ -146,11 +146,11 @@ def _check(experiment: Experiment, policies: list[str]) -> None:
     Nftables().close()
 
 
-def _run(experiment: Experiment, name: str, progress: Progress) -> tuple[Run, float]:
+def _run(experiment: LabSettings, name: str, progress: Progress) -> tuple[LabRun, float]:
     """The run, and the longest time for which its traffic was not fed."""
     capacities, nat = experiment.paths.weights, experiment.mode == "nat"
     with Sandbox() as sandbox, tempfile.TemporaryFile() as log:
-        site, daemon = Site(sandbox, len(capacities), routed=not nat), None
+        site, daemon = LabSite(sandbox, len(capacities), routed=not nat), None
         site.shape(capacities)
         if name == KERNEL_ECMP:
             site.use_kernel_ecmp(capacities, masquerade=nat)
@@ -163,7 +163,7 @@ def _run(experiment: Experiment, name: str, progress: Progress) -> tuple[Run, fl
     return _summary(experiment, name, readings, state.moved if state else 0), stall
 
 
-def _config(experiment: Experiment, policy: str) -> list[str]:
+def _config(experiment: LabSettings, policy: str) -> list[str]:
     lines = [
         "version = 1",
         f'mode = "{experiment.mode}"',
@@ -178,7 +178,7 @@ def _config(experiment: Experiment, policy: str) -> list[str]:
 
 
 def _measure(
-    site: Site, experiment: Experiment, progress: Progress
+    site: LabSite, experiment: LabSettings, progress: Progress
 ) -> tuple[list[traffic.Reading], float]:
     rng, nat = np.random.default_rng(experiment.seed), experiment.mode == "nat"
     seconds, flows = experiment.warmup + experiment.duration, experiment.flows
@@ -201,12 +201,14 @@ def _measure(
     return readings, stall
 
 
-def _summary(experiment: Experiment, name: str, readings: list[traffic.Reading], moved: int) -> Run:
+def _summary(
+    experiment: LabSettings, name: str, readings: list[traffic.Reading], moved: int
+) -> LabRun:
     targets, skipped = experiment.paths.targets, int(experiment.warmup)
     loads = np.diff(np.array([reading.path_bytes for reading in readings], np.float64), axis=0)
     first, last = readings[skipped], readings[-1]
     to_rate = 8 / (last.time - first.time)
-    return Run(
+    return LabRun(
         name=name,
         inaccuracy=mean_inaccuracy(loads[skipped:], targets),
         goodput=(last.received - first.received) * to_rate,

@@ -39,7 +39,7 @@ def uplink_address(path: int, version: int) -> str:
     return gateway(path, version)[:-1] + "2"
 
 
-class Site:
+class LabSite:
     """If `routed`, the provider knows the way back to the LAN, by path 1; if not, it takes NAT."""
 
     def __init__(self, sandbox: Sandbox, paths: int, routed: bool) -> None:

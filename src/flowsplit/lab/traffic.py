@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.core.arrays import Floats
-from flowsplit.lab.site import SERVER, Site
+from flowsplit.lab.site import SERVER, LabSite
 
 # Rates span a factor of 20, crowded at the low end: 24 flows of 1.5 to 30 Mbit/s add up to 166.
 _SPREAD, _CROWDING = 20.0, 1.91
@@ -58,7 +58,7 @@ def _ports(rng: np.random.Generator) -> Iterator[int]:
 class Flow:
     """The client opens the connection. It sends, unless this is a `download`."""
 
-    def __init__(self, site: Site, demand: Demand, download: bool) -> None:
+    def __init__(self, site: LabSite, demand: Demand, download: bool) -> None:
         self.demand, self._download, self._paced_until = demand, download, demand.start
         self._listener = _socket(site.server.socket(socket.AF_INET, socket.SOCK_STREAM), demand)
         self._listener.bind(("", demand.port))
@@ -125,7 +125,7 @@ class Reading(NamedTuple):
 class Generator:
     """Opens, feeds and closes the flows of `demands`, which are in order of their start."""
 
-    def __init__(self, site: Site, demands: list[Demand], download: bool) -> None:
+    def __init__(self, site: LabSite, demands: list[Demand], download: bool) -> None:
         self._site, self._download = site, download
         self._waiting = demands[::-1]
         self._flows: list[Flow] = []

@@ -13,7 +13,7 @@ from flowsplit.live.config.numbering import KernelConfig
 from flowsplit.live.config.plan import table_name
 from flowsplit.live.kernel import conntrack, preflight, routing, ruleset
 from flowsplit.live.kernel.dataplane import Dataplane
-from flowsplit.live.kernel.links import MAIN, Hop, all_default_hops, survey
+from flowsplit.live.kernel.links import MAIN, NextHop, all_default_hops, survey
 from flowsplit.live.status.state import State, read_state, state_file
 from flowsplit.live.steering import Steering
 from flowsplit.live.takeover import plan_after
@@ -44,15 +44,15 @@ def preview(config: Config, remove: bool) -> Installation:
     resuming = earlier is not None or ruleset.SIGNATURE in tables.get(f"inet {plan.table}", "")
     unchecked = ["nftables was not checked for clashes, which takes CAP_NET_ADMIN"] * len(findings)
     findings = preflight.examine(plan, links, tables, resuming)
-    for lane in plan.lanes:  # show a path whose interface is not here as it would be if it were
-        for gateway in lane.config.gateway:
-            link = links[lane.name, gateway.version]
+    for path in plan.paths:  # show a path whose interface is not here as it would be if it were
+        for gateway in path.config.gateway:
+            link = links[path.name, gateway.version]
             if not link.ifindex:
-                links[lane.name, gateway.version] = link._replace(
+                links[path.name, gateway.version] = link._replace(
                     gateway=gateway, routable=True, fault=""
                 )
     steering = Steering(plan)
-    up = [[not links[lane.name, version].fault for version in VERSIONS] for lane in plan.lanes]
+    up = [[not links[path.name, version].fault for version in VERSIONS] for path in plan.paths]
     steering.begin(0.0, np.array(up))
     lines = [f"ip {entry.command(add=True)}" for entry in routing.wanted(plan, links)]
     lines += [
@@ -89,7 +89,7 @@ def uninstall(config: Config) -> Installation:
 
 
 def _releases(
-    kernel: KernelConfig, earlier: State | None, hops: dict[int, list[Hop]]
+    kernel: KernelConfig, earlier: State | None, hops: dict[int, list[NextHop]]
 ) -> Iterator[tuple[conntrack.Action, int, int]]:
     """A connection that was masqueraded onto a path that the main table does not use is lost.
 

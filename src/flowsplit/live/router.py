@@ -15,12 +15,12 @@ from flowsplit.live.health.monitor import Monitor
 from flowsplit.live.kernel import conntrack, preflight, routing
 from flowsplit.live.kernel.dataplane import Dataplane
 from flowsplit.live.kernel.links import Links, all_default_hops, survey
-from flowsplit.live.kernel.meter import Meter
+from flowsplit.live.kernel.meter import RateMeter
 from flowsplit.live.kernel.ruleset import SIGNATURE
 from flowsplit.live.kernel.system import KernelError
 from flowsplit.live.status.journal import Journal
 from flowsplit.live.status.state import Move, State
-from flowsplit.live.steering import Steering, rehearse
+from flowsplit.live.steering import Steering, precompile
 from flowsplit.live.takeover import earlier_health, inheritance, plan_after
 from flowsplit.live.upkeep import Upkeep
 
@@ -38,16 +38,16 @@ class Router:
         self.journal = Journal()
         self.changed = False  # there is news to publish
         self._dataplane, self._upkeep = Dataplane(table_name(name)), Upkeep(self.journal)
-        for bell in (self._dataplane.bell, self._upkeep.bell):
-            self.selector.register(bell.socket, selectors.EVENT_READ)
+        for watch in (self._dataplane.watch, self._upkeep.watch):
+            self.selector.register(watch.socket, selectors.EVENT_READ)
         paths = earlier.paths if earlier else ()
         known = {(path.name, link.version): link.up for path in paths for link in path.links}
         self._monitor = Monitor(self.selector, known)
-        self._meter = Meter()
+        self._meter = RateMeter()
         self._next_sample = self._next_repair = 0.0
 
     def close(self) -> None:
-        for part in (self._monitor, self._dataplane, self._upkeep.bell.socket, self.selector):
+        for part in (self._monitor, self._dataplane, self._upkeep.watch.socket, self.selector):
             part.close()
 
     def state(self) -> State:
@@ -56,7 +56,7 @@ class Router:
     def configure(self, config: Config, earlier: State | None) -> None:
         """Install `config` over whatever is there. If that fails, nothing has changed."""
         plan, hops = plan_after(config, earlier), all_default_hops()
-        rehearse(plan)
+        precompile(plan)
         links, tables = survey(plan, hops), self._dataplane.tables()
         adopting = SIGNATURE in tables.get(self._dataplane.name, "")
         findings = preflight.examine(plan, links, tables, adopting or earlier is not None)
@@ -91,7 +91,7 @@ class Router:
         moves = steering.begin(time.monotonic(), self._monitor.up(plan), inherited)
         self._dataplane.install(plan, steering.table, steering.active)
         self.steering, self._upkeep.links, self.changed = steering, links, True
-        self._meter, self.journal.samples, self._next_sample = Meter(), {}, 0.0
+        self._meter, self.journal.samples, self._next_sample = RateMeter(), {}, 0.0
         self.journal.configured(steering, links, self._monitor.health, adopting)
         self.journal.moved(moves)
 
@@ -160,7 +160,7 @@ class Router:
         if dataplane.damaged and now >= self._next_repair:
             try:
                 dataplane.install(steering.plan, steering.table, steering.active)
-                self._meter = Meter()
+                self._meter = RateMeter()
                 self.journal.repaired(f"put back the nftables table {dataplane.name}")
                 self.journal.complain("cannot repair", None)
             except KernelError as error:
@@ -176,12 +176,12 @@ class Router:
         # While nothing was active, the main table may have led flows onto a dead path.
         revived = steering.active.any(axis=0) & ~was_active.any(axis=0)
         dead, left = ~steering.up & (was_up | revived), was_active & ~steering.active
-        for path, column in np.argwhere(dead | left):
-            lane = steering.plan.lanes[path]
-            if dead[path, column] or lane.config.evict == "all":
-                self._release(conntrack.forget, VERSIONS[column], lane.mark)
-            elif lane.config.evict == "datagrams":
-                self._release(conntrack.forget_datagrams, VERSIONS[column], lane.mark)
+        for index, column in np.argwhere(dead | left):
+            path = steering.plan.paths[index]
+            if dead[index, column] or path.config.evict == "all":
+                self._release(conntrack.forget, VERSIONS[column], path.mark)
+            elif path.config.evict == "datagrams":
+                self._release(conntrack.forget_datagrams, VERSIONS[column], path.mark)
 
     def _release(self, action: conntrack.Action, version: int, mark: int) -> None:
         try:

@@ -33,7 +33,7 @@ class Inheritance(NamedTuple):
 def weights_by_name(plan: Plan) -> dict[str, float]:
     direction = plan.config.directions[0]
     return {
-        lane.name: 0.0 if lane.config.backup else lane.config.size(direction) for lane in plan.lanes
+        path.name: 0.0 if path.config.backup else path.config.size(direction) for path in plan.paths
     }
 
 
@@ -42,13 +42,13 @@ class Steering:
         config = self._config = plan.config
         self.plan, self.direction = plan, config.directions[0]
         self._weights = np.array(list(weights_by_name(plan).values()))
-        self._backup = np.array([lane.config.backup for lane in plan.lanes])
+        self._backup = np.array([path.config.backup for path in plan.paths])
         self.balancer = Balancer(
             new_policy(config), self._weights, bins=config.bins, interval=config.interval,
             seed=plan.seed,
         )  # fmt: skip
         self.balancer.view.pinned = config.mode == "nat"
-        self.up: Bools = np.zeros((len(plan.lanes), 2), np.bool_)  # per path and IP version
+        self.up: Bools = np.zeros((len(plan.paths), 2), np.bool_)  # per path and IP version
         self.active: Bools = self.up.copy()  # where new traffic may go
         self._returning: dict[int, tuple[float, float]] = {}  # path: since when, and how far
         self._start: float | None = None
@@ -72,18 +72,18 @@ class Steering:
             self._retarget(0.0)
             return []
         # Failing the paths that are down or returning tells the balancer which bins they are owed.
-        regained = np.array([inherited.regained.get(lane.name, 1.0) for lane in self.plan.lanes])
+        regained = np.array([inherited.regained.get(path.name, 1.0) for path in self.plan.paths])
         returning = (regained < 1) & up.any(axis=1) & (self._config.health.ramp > 0)
         self.up = up & ~returning[:, None]
         self._retarget(0.0)
         self.up = up.copy()
-        for path in np.flatnonzero(returning).tolist():
-            steps = float(regained[path]) * _RAMP_STEPS - 1
+        for index in np.flatnonzero(returning).tolist():
+            steps = float(regained[index]) * _RAMP_STEPS - 1
             since = now - self._config.health.ramp * steps / (_RAMP_STEPS - 1)
-            self._returning[path] = (since, float(regained[path]))
+            self._returning[index] = (since, float(regained[index]))
 
-        paths = {lane.slot: path for path, lane in enumerate(self.plan.lanes)}
-        before = np.array([paths.get(slot, -1) for slot in inherited.slots.tolist()])
+        by_slot = {path.slot: index for index, path in enumerate(self.plan.paths)}
+        before = np.array([by_slot.get(slot, -1) for slot in inherited.slots.tolist()])
         self.table[:] = np.where(before >= 0, before, self.table)
         self.balancer.gauges.idle[:] = 0  # any bin may hold a flow that is only pausing
         if inherited.rates is not None:
@@ -118,7 +118,7 @@ class Steering:
                 # The balancer gives bins back to all paths alike, so the slowest sets the pace.
                 slowest = all(due <= other for _, other in self._returning.values())
                 self._retarget((due - done) / (1 - done) if slowest else 0.0)
-                name = self.plan.lanes[path].name
+                name = self.plan.paths[path].name
                 moves += self._moves(now, before, f"{name} is back at {due:.0%} of its weight")
         return moves
 
@@ -154,7 +154,7 @@ class Steering:
         return max((self.direction, *self.plan.counted), key=fullness)
 
     def _sizes(self, direction: str) -> Floats:
-        return np.array([lane.config.size(direction) for lane in self.plan.lanes])
+        return np.array([path.config.size(direction) for path in self.plan.paths])
 
     def _retarget(self, give_back: float) -> None:
         sizes = self._sizes(self.direction)
@@ -173,7 +173,7 @@ class Steering:
     def _moves(self, now: float, before: Ints, reason: str | None) -> Iterator[Move]:
         """The changes since `before`, one for each pair of paths. No `reason` means the policy."""
         changed, rates = np.flatnonzero(before != self.table), self.balancer.gauges.rates
-        names = [lane.name for lane in self.plan.lanes] + ["a removed path"]
+        names = [path.name for path in self.plan.paths] + ["a removed path"]
         pairs = zip(before[changed].tolist(), self.table[changed].tolist(), strict=True)
         for old, new in sorted(set(pairs)):
             bins = changed[(before[changed] == old) & (self.table[changed] == new)]
@@ -192,18 +192,18 @@ class Steering:
     def _imbalance(self, *paths: int) -> str:
         carried = shares(self.balancer.gauges.path_rates)
         return ", ".join(
-            f"{self.plan.lanes[p].name} had {carried[p]:.1%} for a target of {self.targets[p]:.1%}"
+            f"{self.plan.paths[p].name} had {carried[p]:.1%} for a target of {self.targets[p]:.1%}"
             for p in paths
         )
 
 
-def rehearse(plan: Plan) -> None:
+def precompile(plan: Plan) -> None:
     """Run a spare copy of the policy, so that compiling it cannot hold up a failover later."""
     steering = Steering(plan)
     steering.begin(0.0, ~steering.up)
     for now in (1.0, 2.0):
         rates = np.where(steering.table == steering.table[0], 1e6, 0.0)
         sample = Sample(
-            np.bincount(steering.table, rates, len(plan.lanes)).astype(np.float64), rates, rates
+            np.bincount(steering.table, rates, len(plan.paths)).astype(np.float64), rates, rates
         )
         steering.step(now, dict.fromkeys(plan.counted, sample))

@@ -2,25 +2,25 @@
 
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.kernel import routing
-from flowsplit.live.kernel.events import routing_bell
+from flowsplit.live.kernel.events import watch_routing
 from flowsplit.live.kernel.links import FILTERED, NO_GATEWAY, Key, Links, all_default_hops, survey
 from flowsplit.live.kernel.system import KernelError
 from flowsplit.live.status.journal import Journal
 
-_EVERY = 60.0  # in case a change rang no bell
-_GAP = 0.1  # one interface coming up rings many times
+_EVERY = 60.0  # in case a change sent no netlink event
+_GAP = 0.1  # one interface coming up sends many events
 _RETRY = 1.0
 
 
 class Upkeep:
     def __init__(self, journal: Journal) -> None:
-        self.bell, self.links = routing_bell(), Links()
+        self.watch, self.links = watch_routing(), Links()
         self.due = self._last = 0.0
         self._journal = journal
         self._grace: dict[Key, float] = {}  # until when a vanished gateway is still used
 
     def is_due(self, now: float) -> bool:
-        if self.bell.rang():
+        if self.watch.changed():
             self.due = min(self.due, self._last + _GAP)
         return now >= self.due
 
@@ -42,7 +42,8 @@ class Upkeep:
         self._journal.complain("routing", problem)
         filtered = [name for (name, _), link in self.links.items() if link.fault == FILTERED]
         self._journal.complain(f"down for IPv4 by a {FILTERED}", ", ".join(filtered) or None)
-        pause = _RETRY if problem or filtered else _EVERY  # src_valid_mark rings no bell
+        # The sysctl src_valid_mark sends no netlink event, so poll it.
+        pause = _RETRY if problem or filtered else _EVERY
         self.due = min([now + pause, *self._grace.values()])
 
     def _bridged(self, links: Links, now: float, patience: float) -> Links:

@@ -24,7 +24,7 @@ from flowsplit.multihome.conditions import (
     varying_costs,
     with_cross_traffic,
 )
-from flowsplit.multihome.control import Control, host_policy, site_periods
+from flowsplit.multihome.control import SiteController, host_policy, site_periods
 from flowsplit.multihome.inbound import Inbound
 from flowsplit.multihome.result import (
     Assignment,
@@ -109,11 +109,11 @@ def assign_hosts(
     bandwidth, doubts = available_bandwidth(schedule, uplinks, inbound.times)
     bandwidth = with_cross_traffic(bandwidth, bandwidth_variation, for_bandwidth)
     timeline = site_periods(inbound, bandwidth, varying_costs(site, cost_variation, for_costs))
-    controls: list[Control] = []
+    controls: list[SiteController] = []
     progress(0.0)
     for done, now in enumerate(timeline, 1):
         controls = controls or [
-            Control(spec, now, name=name, interval=period, stale=delay, seed=seed)
+            SiteController(spec, now, name=name, interval=period, stale=delay, seed=seed)
             for name, spec in specs.items()
         ]
         for control in controls:

@@ -39,7 +39,7 @@ class _Advertisement(NamedTuple):
     available: Floats
 
 
-class Control:
+class SiteController:
     """Runs a policy whose bins are hosts. The uplinks' figures reach it `stale` seconds late.
 
     That an uplink is down or back is known at once, as routing would tell. Unless the policy

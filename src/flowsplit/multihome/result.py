@@ -9,7 +9,7 @@ from flowsplit.core.arrays import Floats
 from flowsplit.core.measures import shares
 from flowsplit.core.paths import Paths
 from flowsplit.core.results import PLOT_ONLY, Result
-from flowsplit.multihome.control import Control
+from flowsplit.multihome.control import SiteController
 from flowsplit.multihome.inbound import Inbound
 from flowsplit.multihome.site import Site
 
@@ -49,7 +49,7 @@ class History:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class AssignmentOutcome:
     name: str
     deviation: float  # the sum over uplinks of |share - target|, averaged over the periods
     reassigned: float  # the fraction of the hosts that move in a period
@@ -70,17 +70,19 @@ class Assignment(Result):
     stale: float
     seed: int
     paths: tuple[Uplink, ...]
-    policies: tuple[Outcome, ...]
+    policies: tuple[AssignmentOutcome, ...]
     hosts: tuple[Host, ...] = field(repr=False)  # busiest first
     warnings: tuple[str, ...]
     times: Floats = field(metadata=PLOT_ONLY, repr=False, compare=False)  # of the periods' ends
 
 
-def outcome(control: Control, available: Floats, paths: Paths, hosts: Sequence[str]) -> Outcome:
+def outcome(
+    control: SiteController, available: Floats, paths: Paths, hosts: Sequence[str]
+) -> AssignmentOutcome:
     loads, deviation, costs, moves, moved_rates = map(np.array, zip(*control.scores, strict=True))
     cost = float(np.average(costs, weights=loads.sum(axis=1)))
     peak = float((loads[available > 0] / available[available > 0]).max())
-    return Outcome(
+    return AssignmentOutcome(
         name=control.name,
         deviation=float(deviation.mean()),
         reassigned=float(moves.mean() / len(hosts)),

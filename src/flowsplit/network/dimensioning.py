@@ -46,7 +46,7 @@ class PlannedLink:
 
 
 @dataclass(frozen=True)
-class Plan:
+class CapacityPlan:
     name: str
     cost: float
     capacity: float  # the sum over links
@@ -68,7 +68,7 @@ class Dimensioning(Result):
     seed: int
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
-    schemes: tuple[Plan, ...]
+    schemes: tuple[CapacityPlan, ...]
     topology: Topology = field(metadata=PLOT_ONLY, repr=False, compare=False)
 
 
@@ -181,7 +181,7 @@ class _Planner:
         self._utilisation, self._seed = utilisation, seed
         self.warnings: list[str] = []
 
-    def plan(self, name: str, scheme: Scheme, effort: int, progress: Progress) -> Plan:
+    def plan(self, name: str, scheme: Scheme, effort: int, progress: Progress) -> CapacityPlan:
         """Fixed routes give each link's need directly. DMLB starts from shortest paths' plan."""
         fixed = Shortest() if isinstance(scheme, Dmlb) else scheme
         loads = np.array(
@@ -202,7 +202,7 @@ class _Planner:
         search.verify(scheme, part_of(progress, 0.8, 0.2))
         links = self._links(rungs, search.plan, search.loads.max(axis=0))
         most = max(link.load / link.capacity for link in links)
-        return Plan(
+        return CapacityPlan(
             name=name,
             cost=sum(link.cost for link in links),
             capacity=sum(link.capacity for link in links),

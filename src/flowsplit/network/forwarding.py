@@ -11,12 +11,12 @@ from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.scheme import TooLargeError
 from flowsplit.network.shortest import NO_LINK, distances, on_shortest_path, shortest_trees
 
-Table: TypeAlias = NDArray[np.int32]
+ForwardingTable: TypeAlias = NDArray[np.int32]
 
 MAX_ENTRIES = 60_000_000  # each takes 12 bytes, with its measurement
 
 
-class Measurement(NamedTuple):
+class LinkCounters(NamedTuple):
     """What the routers' counters show for an interval, in bit/s."""
 
     load: Floats  # on each link
@@ -32,19 +32,19 @@ def check_table(topology: Topology, bins: int) -> None:
         )
 
 
-def empty_table(topology: Topology, bins: int) -> Table:
+def empty_table(topology: Topology, bins: int) -> ForwardingTable:
     check_table(topology, bins)
     size = len(topology.nodes)
     return np.full((size, bins, size), NO_LINK, np.int32)
 
 
-def shortest_table(topology: Topology, bins: int) -> Table:
+def shortest_table(topology: Topology, bins: int) -> ForwardingTable:
     table = empty_table(topology, bins)
     table[:] = shortest_trees(topology).next_link[:, None, :]
     return table
 
 
-def ecmp_table(topology: Topology, bins: int, rng: np.random.Generator) -> Table:
+def ecmp_table(topology: Topology, bins: int, rng: np.random.Generator) -> ForwardingTable:
     """Each node deals the bins over its equal links in its own random order."""
     table = empty_table(topology, bins)
     tight = on_shortest_path(topology, distances(topology, np.arange(len(table))))
@@ -56,10 +56,10 @@ def ecmp_table(topology: Topology, bins: int, rng: np.random.Generator) -> Table
     return table
 
 
-class Meter:
+class LinkMeter:
     """Follows traffic through a table, destination by destination, and keeps the counters."""
 
-    def __init__(self, topology: Topology, table: Table) -> None:
+    def __init__(self, topology: Topology, table: ForwardingTable) -> None:
         self._target, self._table = topology.target, table
         self._passing = np.zeros(table.shape)
         self._loads = np.zeros((len(table), len(topology.source)))
@@ -71,12 +71,12 @@ class Meter:
         if not _carry(self._table[destination], self._target, passing, load):
             raise RuntimeError(f"the routes to node {destination} hold a loop")
 
-    def read(self) -> Measurement:
-        return Measurement(self._loads.sum(axis=0), self._passing)
+    def read(self) -> LinkCounters:
+        return LinkCounters(self._loads.sum(axis=0), self._passing)
 
 
 @kernel
-def _carry(table: Table, target: Ints, passing: Floats, load: Floats) -> bool:
+def _carry(table: ForwardingTable, target: Ints, passing: Floats, load: Floats) -> bool:
     """Push each bin's traffic down its tree, leaves first. False if some bin has a loop."""
     bins, size = table.shape
     feeders = np.zeros(size, np.int64)

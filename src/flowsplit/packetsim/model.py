@@ -29,7 +29,7 @@ MAX_DELAY = 10.0
 MIN_RATE, MAX_RATE = 1e3, 1e13
 
 
-class Link(NamedTuple):
+class PathModel(NamedTuple):
     """One path. Its round trip is twice its delay."""
 
     rate: float  # bit/s
@@ -86,7 +86,7 @@ def make_transfers(
 class Setup:
     """All that the runs of different policies have in common, apart from the flows."""
 
-    links: Sequence[Link]
+    links: Sequence[PathModel]
     targets: Floats  # shares, which add up to one
     tcp: Tcp
     duration: float

@@ -24,7 +24,7 @@ _TIMELINE_POINTS = 120
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TcpOutcome:
     """Measures of the split traffic after the warm-up, unless said otherwise.
 
     A measure is NaN if there was nothing to measure.
@@ -80,7 +80,7 @@ def run_policy(
     workload: Workload,
     capture: Capture | None,
     progress: Progress,
-) -> Outcome:
+) -> TcpOutcome:
     completions = _Completions(setup.warmup)
     chunks = capture.noting(workload.chunks()) if capture else workload.chunks()
     write = capture.write if capture else None
@@ -89,7 +89,7 @@ def run_policy(
     return _outcome(name, simulator, completions)
 
 
-def _outcome(name: str, simulator: Simulator, completions: _Completions) -> Outcome:
+def _outcome(name: str, simulator: Simulator, completions: _Completions) -> TcpOutcome:
     setup, net = simulator.setup, simulator.net
     paths, meters = path_results(net.meters, setup), net.meters[SPLIT]
     errors = np.array(simulator.inaccuracies).reshape(-1, 2)
@@ -98,7 +98,7 @@ def _outcome(name: str, simulator: Simulator, completions: _Completions) -> Outc
     def per(above: str, below: str) -> float:
         return _ratio(meters[above].sum(), meters[below].sum())
 
-    return Outcome(
+    return TcpOutcome(
         name=name,
         data_packets=int(net.control["data_packets"][0]),
         deviation=deviation(paths.shares, setup.targets) if paths.shares.any() else math.nan,

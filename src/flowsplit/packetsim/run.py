@@ -23,7 +23,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL
 from flowsplit.core.measures import shares
-from flowsplit.packetsim.model import MIN_RATE, Link, Setup, Transfers
+from flowsplit.packetsim.model import MIN_RATE, PathModel, Setup, Transfers
 from flowsplit.packetsim.simulator import Simulator
 from flowsplit.packetsim.state import FLOW, NONE, SPLIT
 from flowsplit.packetsim.tcp import parse_tcp
@@ -54,7 +54,7 @@ class PathResults:
 
 
 @dataclass(frozen=True)
-class Run:
+class FlowsOutcome:
     flows: FlowResults
     paths: PathResults
     data_packets: int  # sent in the whole run
@@ -62,7 +62,7 @@ class Run:
 
 def run_flows(
     transfers: Transfers,
-    links: Sequence[Link],
+    links: Sequence[PathModel],
     policy: PolicyLike = "table",
     *,
     duration: float,
@@ -73,7 +73,7 @@ def run_flows(
     interval: float = DEFAULT_INTERVAL,
     costs: Floats | None = None,
     seed: int = 0,
-) -> Run:
+) -> FlowsOutcome:
     """Simulate `transfers`, in any order, over `links` for `duration` seconds.
 
     The policy aims at `weights`, by default the links' rates, and sees `costs` in its `View`.
@@ -97,7 +97,9 @@ def run_flows(
     simulator.balancer.view.costs = costs
     simulator.run()
     packets = int(simulator.net.control["data_packets"][0])
-    return Run(_flow_results(flows, setup), path_results(simulator.net.meters, setup), packets)
+    return FlowsOutcome(
+        _flow_results(flows, setup), path_results(simulator.net.meters, setup), packets
+    )
 
 
 def _flow_results(flows: Records, setup: Setup) -> FlowResults:

@@ -11,7 +11,7 @@ from flowsplit.core.errors import InputError, within
 from flowsplit.core.paths import Paths, TimesLike, parse_delays
 from flowsplit.core.units import parse_time
 from flowsplit.inputs.text import located
-from flowsplit.packetsim.model import MAX_BUFFER, Link, Setup, Transfers
+from flowsplit.packetsim.model import MAX_BUFFER, PathModel, Setup, Transfers
 from flowsplit.packetsim.tcp import HEADER, Tcp
 from flowsplit.packetsim.workload import Sizes, poisson_transfers
 
@@ -48,11 +48,11 @@ def default_delays(count: int) -> Floats:
 
 def make_links(
     paths: Paths, rates: Floats, delays: TimesLike | None, buffer: int | str, tcp: Tcp
-) -> list[Link]:
+) -> list[PathModel]:
     with located("", "delays"):
         times = default_delays(len(paths)) if delays is None else parse_delays(delays, paths)
     return [
-        Link(rate, delay, _buffer(str(buffer).strip(), rate, tcp))
+        PathModel(rate, delay, _buffer(str(buffer).strip(), rate, tcp))
         for rate, delay in zip(rates.tolist(), times.tolist(), strict=True)
     ]
 

@@ -21,7 +21,7 @@ from flowsplit.packetsim import scenario
 from flowsplit.packetsim.capture import Capture
 from flowsplit.packetsim.lineup import default_lineup
 from flowsplit.packetsim.model import MAX_DURATION, Setup
-from flowsplit.packetsim.outcome import Outcome, run_policy
+from flowsplit.packetsim.outcome import TcpOutcome, run_policy
 from flowsplit.packetsim.recorded import Recording, read_recording, window_warnings
 from flowsplit.packetsim.tcp import parse_tcp
 from flowsplit.packetsim.workload import parse_sizes
@@ -36,7 +36,7 @@ _LEAST_FITTED_RATE = 1e6  # on a slower path, the time to send one packet would 
 
 
 @dataclass(frozen=True)
-class Input:
+class SimulatedTraffic:
     name: str  # the file's, or the distribution of sizes
     synthetic: bool
 
@@ -54,7 +54,7 @@ class SimulatedPath:
 class Simulation(Result):
     ROWS = "policies"
 
-    input: Input
+    input: SimulatedTraffic
     offered: float  # bit/s of payload to split
     background: float  # bit/s of payload on fixed paths
     tcp: str
@@ -65,7 +65,7 @@ class Simulation(Result):
     seed: int
     rates_assumed: bool  # the paths came without capacities
     paths: tuple[SimulatedPath, ...]
-    policies: tuple[Outcome, ...]
+    policies: tuple[TcpOutcome, ...]
     warnings: tuple[str, ...]
 
 
@@ -139,7 +139,7 @@ def simulate(
     progress(0.0)
     outcomes = _run_each(specs, setup, workload, pcap, progress)
     return Simulation(
-        input=Input(name, synthetic=recording is None),
+        input=SimulatedTraffic(name, synthetic=recording is None),
         offered=workload.offered,
         background=workload.background,
         tcp=tcp,
@@ -199,8 +199,8 @@ def _run_each(
     workload: scenario.Workload,
     pcap: str | Path | None,
     progress: Progress,
-) -> tuple[Outcome, ...]:
-    outcomes: list[Outcome] = []
+) -> tuple[TcpOutcome, ...]:
+    outcomes: list[TcpOutcome] = []
 
     with ExitStack() as files:
         capture = None
@@ -213,7 +213,7 @@ def _run_each(
     return tuple(outcomes)
 
 
-def _warnings(outcomes: Sequence[Outcome], pcap: object) -> list[str]:
+def _warnings(outcomes: Sequence[TcpOutcome], pcap: object) -> list[str]:
     warnings = []
     if pcap is not None and len(outcomes) > 1:
         warnings.append(f"The capture holds only the first policy's run: {outcomes[0].name}.")

@@ -24,7 +24,7 @@ REASSIGNMENTS = tuple(
 BUILT_IN = {
     "single": "static:Single",
     "direct": "static:Direct",
-    "table": "static:Table",
+    "table": "static:WeightedTable",
     "hrw": "static:HighestRandomWeight",
     "packet": "selectors:PacketByPacket",
     "fast-switching": "selectors:FastSwitching",

@@ -6,7 +6,7 @@ from flowsplit.core.arrays import Floats, Ints
 from flowsplit.policies.base import Policy
 
 
-class Table(Policy):
+class WeightedTable(Policy):
     """Each path keeps a number of bins in proportion to its weight, as in weighted ECMP."""
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from flowsplit.compare.comparison import Comparison
-from flowsplit.compare.outcome import Outcome
+from flowsplit.compare.outcome import SplitOutcome
 from flowsplit.core.units import (
     counted,
     show_number,
@@ -19,7 +19,7 @@ from flowsplit.report.page import Page, Section, Table, Text
 _FEW_INTERVALS = 10
 _NO_FLOOR = 0.02  # of the static inaccuracy
 
-_Column = tuple[str, Callable[[Outcome], str]]
+_Column = tuple[str, Callable[[SplitOutcome], str]]
 
 
 def page(result: Comparison) -> Page:
@@ -130,7 +130,7 @@ def _points(fraction: float) -> str:
     return show_percent(fraction, 1 if fraction >= 0.01 else 2)
 
 
-def _cost(outcome: Outcome) -> str:
+def _cost(outcome: SplitOutcome) -> str:
     if not outcome.reassignments:
         return "without moving an active flow"
     text = (
@@ -200,7 +200,7 @@ def _summary(result: Comparison) -> Table:
 
 
 def _details(result: Comparison) -> Table:
-    def share(path: int) -> Callable[[Outcome], str]:
+    def share(path: int) -> Callable[[SplitOutcome], str]:
         return lambda outcome: show_percent(outcome.shares[path], 1)
 
     shown = _brief_columns(result).keys() - {"name"}

@@ -1,7 +1,7 @@
 """The charts in the report of `flowsplit compare`."""
 
 from flowsplit.compare.comparison import Comparison
-from flowsplit.compare.outcome import Outcome
+from flowsplit.compare.outcome import SplitOutcome
 from flowsplit.core.charts import Axis, Chart, Series
 
 _MOST_PATHS = 14  # more lines than this cannot be told apart
@@ -39,7 +39,7 @@ def _trade_off(result: Comparison) -> Chart:
     )
 
 
-def _distribution(outcomes: list[Outcome]) -> Chart:
+def _distribution(outcomes: list[SplitOutcome]) -> Chart:
     return Chart(
         "How often the split is worse than a given inaccuracy",
         Axis("inaccuracy", percent=True),
@@ -48,7 +48,7 @@ def _distribution(outcomes: list[Outcome]) -> Chart:
     )
 
 
-def _shares_over_time(result: Comparison, outcome: Outcome) -> Chart:
+def _shares_over_time(result: Comparison, outcome: SplitOutcome) -> Chart:
     paths, times = result.settings.paths, outcome.timeline.times
     shown = paths.names[:_MOST_PATHS]
     series = [Series(name, times, outcome.timeline.shares[:, p]) for p, name in enumerate(shown)]
@@ -63,7 +63,7 @@ def _shares_over_time(result: Comparison, outcome: Outcome) -> Chart:
     )
 
 
-def _share_histogram(result: Comparison, outcome: Outcome) -> Chart:
+def _share_histogram(result: Comparison, outcome: SplitOutcome) -> Chart:
     histograms = outcome.histograms
     shares = histograms.share_values
     names = result.settings.paths.names[:_MOST_PATHS]

@@ -7,7 +7,7 @@ import numpy as np
 from flowsplit.core.arrays import Floats
 from flowsplit.core.units import counted, show_number, show_percent, show_rate
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.dimensioning import Dimensioning, Plan, PlannedLink
+from flowsplit.network.dimensioning import CapacityPlan, Dimensioning, PlannedLink
 from flowsplit.report.networkmap import drawing
 from flowsplit.report.page import Page, Section, Table, Text
 
@@ -90,6 +90,6 @@ def _modules(link: PlannedLink) -> str:
     return " + ".join(size if n == 1 else f"{n}x{size}" for size, n in reversed(sizes.items()))
 
 
-def _built(topology: Topology, plan: Plan) -> tuple[Topology, Floats]:
+def _built(topology: Topology, plan: CapacityPlan) -> tuple[Topology, Floats]:
     capacity, load = np.array([(link.capacity, link.load) for link in plan.links]).T
     return replace(topology, capacity=capacity[topology.circuits]), load[topology.circuits]

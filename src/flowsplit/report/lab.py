@@ -2,7 +2,7 @@
 
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_percent, show_rate, show_time
-from flowsplit.lab.experiment import KERNEL_ECMP, Lab, Run
+from flowsplit.lab.experiment import KERNEL_ECMP, Lab, LabRun
 from flowsplit.report.page import Page, Table
 
 
@@ -39,16 +39,16 @@ def page(result: Lab) -> Page:
     return Page("Lab", subject, [conclusion], [table, history, shares])
 
 
-def _delivered(run: Run) -> str:
+def _delivered(run: LabRun) -> str:
     return show_percent(run.goodput / run.offered if run.offered else None, 1)
 
 
-def _row(run: Run) -> tuple[str, ...]:
+def _row(run: LabRun) -> tuple[str, ...]:
     figures = (show_percent(run.inaccuracy), show_rate(run.goodput), _delivered(run))
     return (run.name, *figures, f"{run.retransmits:,}", f"{run.moved:,}")
 
 
-def _verdict(run: Run) -> str:
+def _verdict(run: LabRun) -> str:
     name = "the kernel's ECMP" if run.name == KERNEL_ECMP else run.name
     return (
         f"With {name}, paths were {show_percent(run.inaccuracy)} off their targets and"

@@ -7,7 +7,7 @@ import numpy as np
 from flowsplit.core.arrays import Floats
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_size, show_time
-from flowsplit.multihome.result import Assignment, Outcome
+from flowsplit.multihome.result import Assignment, AssignmentOutcome
 from flowsplit.report.page import Page, Section, Table
 
 _BASELINE = "table"
@@ -48,7 +48,9 @@ def _subject(result: Assignment) -> str:
     return text
 
 
-def _conclusion(result: Assignment, best: Outcome, baseline: Outcome) -> list[str]:
+def _conclusion(
+    result: Assignment, best: AssignmentOutcome, baseline: AssignmentOutcome
+) -> list[str]:
     deviation = show_percent(best.deviation, 1)
     if len(result.policies) == 1:
         text = f"Under {best.name} the deviation is {deviation}."
@@ -67,7 +69,7 @@ def _conclusion(result: Assignment, best: Outcome, baseline: Outcome) -> list[st
     return [text, *_cautions(result, best)]
 
 
-def _cautions(result: Assignment, best: Outcome) -> list[str]:
+def _cautions(result: Assignment, best: AssignmentOutcome) -> list[str]:
     cautions, busiest = [], result.hosts[0]
     share = busiest.bytes / result.input.bytes
     if share > max(path.target for path in result.paths):
@@ -83,7 +85,7 @@ def _cautions(result: Assignment, best: Outcome) -> list[str]:
     return cautions
 
 
-def _policies(result: Assignment, best: Outcome) -> Table:
+def _policies(result: Assignment, best: AssignmentOutcome) -> Table:
     rows = [
         (
             policy.name,
@@ -105,7 +107,7 @@ def _policies(result: Assignment, best: Outcome) -> Table:
     )
 
 
-def _uplinks(result: Assignment, best: Outcome) -> Table:
+def _uplinks(result: Assignment, best: AssignmentOutcome) -> Table:
     hosts = Counter(best.assignment.values())
     rows = [
         (
@@ -122,7 +124,7 @@ def _uplinks(result: Assignment, best: Outcome) -> Table:
     return Table(f"Uplinks under {best.name}", headers, rows, text_columns=2)
 
 
-def _hosts(result: Assignment, policies: list[Outcome], count: int) -> Table:
+def _hosts(result: Assignment, policies: list[AssignmentOutcome], count: int) -> Table:
     rows = [
         (
             host.address,
@@ -148,7 +150,7 @@ def _over_time(result: Assignment, title: str, measure: str) -> Chart:
     return Chart(title, _TIME, Axis(f"{measure} in each period", percent=True), series)
 
 
-def _loads(result: Assignment, policy: Outcome) -> Chart:
+def _loads(result: Assignment, policy: AssignmentOutcome) -> Chart:
     series = [
         _series(path.name, result.times, loads / 1e6)
         for path, loads in zip(result.paths, policy.history.loads.T, strict=True)

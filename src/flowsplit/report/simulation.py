@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_time
-from flowsplit.packetsim.outcome import QUANTILES, Outcome
+from flowsplit.packetsim.outcome import QUANTILES, TcpOutcome
 from flowsplit.packetsim.simulation import Simulation
 from flowsplit.report.page import Page, Section, Table
 
@@ -44,7 +44,7 @@ def _span(values: Sequence[float], show: Callable[[float], str]) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def _conclusion(outcomes: Sequence[Outcome]) -> list[str]:
+def _conclusion(outcomes: Sequence[TcpOutcome]) -> list[str]:
     if not outcomes:
         return ["No split traffic arrived while it was being measured."]
     best = max(outcomes, key=lambda outcome: outcome.goodput)
@@ -71,9 +71,12 @@ def _conclusion(outcomes: Sequence[Outcome]) -> list[str]:
     ]
 
 
-def _tables(outcomes: Sequence[Outcome]) -> list[Table]:
+def _tables(outcomes: Sequence[TcpOutcome]) -> list[Table]:
     def table(
-        title: str, caption: str, columns: dict[str, Callable[[Outcome], str]], html: bool = False
+        title: str,
+        caption: str,
+        columns: dict[str, Callable[[TcpOutcome], str]],
+        html: bool = False,
     ) -> Table:
         rows = [(o.name, *(cell(o) for cell in columns.values())) for o in outcomes]
         return Table(title, ("policy", *columns), rows, caption, html_only=html)

@@ -8,9 +8,9 @@ from typing import Any
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.results import Progress
-from flowsplit.sweeps.jobs import Run, execute
+from flowsplit.sweeps.jobs import Replication, execute
 from flowsplit.sweeps.pools import Pool
-from flowsplit.sweeps.series import Series
+from flowsplit.sweeps.series import CellRuns
 from flowsplit.sweeps.store import Store
 
 _POLL_SECONDS = 1.0
@@ -19,9 +19,9 @@ _POLL_SECONDS = 1.0
 class Dispatcher:
     """`labels` holds the unfinished series, each with what to call its cell in an error."""
 
-    def __init__(self, labels: Mapping[Series, str], store: Store, pool: Pool) -> None:
+    def __init__(self, labels: Mapping[CellRuns, str], store: Store, pool: Pool) -> None:
         self._labels, self._store, self._pool = labels, store, pool
-        self._running: dict[Future[Any], tuple[Series, int]] = {}
+        self._running: dict[Future[Any], tuple[CellRuns, int]] = {}
         self._started: set[tuple[str, int]] = set()
 
     def check(self) -> None:
@@ -51,7 +51,7 @@ class Dispatcher:
                     del unfinished[series]
             progress(min(1 - left / len(self._labels), 1.0))
 
-    def _wanted(self, unfinished: Mapping[Series, float]) -> Iterator[tuple[Series, int]]:
+    def _wanted(self, unfinished: Mapping[CellRuns, float]) -> Iterator[tuple[CellRuns, int]]:
         """Runs that are needed, cell by cell; then, for idle workers, those that may be."""
         certain = ((series, number) for series in unfinished for number in series.needed())
         most = next(iter(unfinished)).most  # alike for all
@@ -67,7 +67,7 @@ class Dispatcher:
                 self._started.add(run)
                 yield series, run[1]
 
-    def _start(self, series: Series, seed: int, check_only: bool) -> None:
+    def _start(self, series: CellRuns, seed: int, check_only: bool) -> None:
         self._running[self._pool.submit(execute, series.job, seed, check_only)] = series, seed
 
     def _collect(self) -> set[str]:
@@ -78,7 +78,7 @@ class Dispatcher:
         for future in sorted(ended, key=lambda f: f.cancelled() or f.exception() is not None):
             series, seed = self._running.pop(future)
             outcome = future.result()
-            if isinstance(outcome, Run):
+            if isinstance(outcome, Replication):
                 self._store.add(series.job.key, seed, outcome)
                 keys.add(series.job.key)
             elif outcome is not None and not series.finished:

@@ -20,7 +20,7 @@ from flowsplit.core.specs import split_spec
 from flowsplit.sweeps.engines import ENGINES, find_engine
 
 
-class Run(NamedTuple):
+class Replication(NamedTuple):
     """What one replication gave."""
 
     rows: list[dict[str, Any]]
@@ -101,7 +101,7 @@ def _stop_at_first_progress(done: float) -> None:
     raise _Accepted
 
 
-def execute(job: Job, seed: int, check_only: bool) -> Run | InputError | None:
+def execute(job: Job, seed: int, check_only: bool) -> Replication | InputError | None:
     """Runs on a worker. None if the job was only checked, and is fine.
 
     A refusal is returned, not raised, to keep it out of a cluster's logs of failures.
@@ -116,7 +116,7 @@ def execute(job: Job, seed: int, check_only: bool) -> Run | InputError | None:
         return error.at()
     except _Accepted:
         return None
-    return Run(result.to_rows(), list(getattr(result, "warnings", ())))
+    return Replication(result.to_rows(), list(getattr(result, "warnings", ())))
 
 
 def _check_same_inputs(job: Job) -> None:

@@ -24,7 +24,7 @@ from flowsplit.sweeps.result import (
     check_table_name,
 )
 from flowsplit.sweeps.scenario import Scenario
-from flowsplit.sweeps.series import Series
+from flowsplit.sweeps.series import CellRuns
 from flowsplit.sweeps.store import Store
 
 log = logging.getLogger("flowsplit")
@@ -58,7 +58,7 @@ def sweep(
         measures, cells = _measures(plan, engine), expand(plan, engine)
         folder = Path(scenario).absolute().parent
         series = [
-            Series(make_job(plan.engine, cell.arguments, folder), plan.replications, measures)
+            CellRuns(make_job(plan.engine, cell.arguments, folder), plan.replications, measures)
             for cell in cells
         ]
     kept = Store(Path(store or default_store(scenario)))
@@ -88,7 +88,7 @@ def _measures(plan: Scenario, engine: Engine) -> tuple[str, ...]:
 
 
 def _run(
-    labels: dict[Series, str], store: Store, jobs: int, scheduler: str | None, progress: Progress
+    labels: dict[CellRuns, str], store: Store, jobs: int, scheduler: str | None, progress: Progress
 ) -> None:
     try:
         with open_pool(jobs, scheduler) as pool:
@@ -107,7 +107,7 @@ def _summarise(
     plan: Scenario,
     measures: tuple[str, ...],
     cells: Sequence[Cell],
-    series: Sequence[Series],
+    series: Sequence[CellRuns],
     stored_before: set[tuple[str, int]],
     store: Store,
 ) -> Sweep:
@@ -131,7 +131,7 @@ def _summarise(
     )
 
 
-def _measurements(series: Sequence[Series], axes: Sequence[str]) -> Iterator[Measurement]:
+def _measurements(series: Sequence[CellRuns], axes: Sequence[str]) -> Iterator[Measurement]:
     for cell, one in enumerate(series):
         for (name, measure), samples in one.samples.items():
             mean, half_width = one.estimate(name, measure)
@@ -139,7 +139,7 @@ def _measurements(series: Sequence[Series], axes: Sequence[str]) -> Iterator[Mea
             yield Measurement(cell, series_name(name, axes), measure, mean, width, len(samples))
 
 
-def _warnings(series: Sequence[Series], measures: Sequence[str], store: Store) -> Iterator[str]:
+def _warnings(series: Sequence[CellRuns], measures: Sequence[str], store: Store) -> Iterator[str]:
     given = list(dict.fromkeys(text for one in series for run in one.runs for text in run.warnings))
     yield from given[:_MOST_WARNINGS]
     if len(given) > _MOST_WARNINGS:

@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from flowsplit.core.statistics import Estimate, estimate
-from flowsplit.sweeps.jobs import Job, Run
+from flowsplit.sweeps.jobs import Job, Replication
 from flowsplit.sweeps.scenario import Replications
 from flowsplit.sweeps.store import Store
 
 
-class Series:
+class CellRuns:
     """Takes runs in the order of their seeds, and stops at the first that makes it precise.
 
     So neither the order in which runs finish nor any extra ones in the store change the result.
@@ -18,7 +18,7 @@ class Series:
     def __init__(self, job: Job, rule: Replications, measures: Sequence[str]) -> None:
         self.job, self._rule, self._measures = job, rule, measures
         self.least, self.most = (rule.min, rule.max) if job.is_random else (1, 1)
-        self.runs: list[Run] = []
+        self.runs: list[Replication] = []
         self.samples: dict[tuple[str, str], list[float]] = defaultdict(list)  # by row and measure
         self.precise = False
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.output import check_writable, whole_file
-from flowsplit.sweeps.jobs import Run
+from flowsplit.sweeps.jobs import Replication
 
 FORMAT, VERSION = "flowsplit sweep results", 1
 
@@ -20,7 +20,7 @@ class Store:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.runs: dict[tuple[str, int], Run] = {}
+        self.runs: dict[tuple[str, int], Replication] = {}
         self.damaged = 0  # lines that could not be read
         self._ends_mid_line = False
         if path.exists():
@@ -28,7 +28,7 @@ class Store:
         else:
             check_writable(path)
 
-    def add(self, key: str, seed: int, run: Run) -> None:
+    def add(self, key: str, seed: int, run: Replication) -> None:
         if not self.path.exists():
             with whole_file(self.path) as header:
                 header.write(json.dumps({"format": FORMAT, "version": VERSION}).encode() + b"\n")
@@ -70,7 +70,7 @@ class Store:
         try:
             record = json.loads(line)
             rows = [{**row, "name": str(row["name"])} for row in record["rows"]]
-            self.runs[record["key"], record["seed"]] = Run(rows, list(record["warnings"]))
+            self.runs[record["key"], record["seed"]] = Replication(rows, list(record["warnings"]))
         except (ValueError, KeyError, TypeError):
             self.damaged += bool(line.strip())
 

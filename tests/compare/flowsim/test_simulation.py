@@ -9,7 +9,7 @@ from scipy import stats
 from flowsplit.compare.flowsim.events import blocks
 from flowsplit.compare.flowsim.model import parse_model
 from flowsplit.compare.flowsim.simulation import simulate_flows
-from flowsplit.compare.setup import Outage, Router
+from flowsplit.compare.setup import Outage, RouterSetup
 from flowsplit.core.errors import InputError
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.paths import parse_paths
@@ -22,7 +22,7 @@ HASHER = Hasher("crc16", seed=5)
 
 
 def simulate(model, policies, paths="1,2,3,4", **settings):
-    router = Router(parse_paths(paths), HASHER, bins=100, **settings)
+    router = RouterSetup(parse_paths(paths), HASHER, bins=100, **settings)
     return simulate_flows(parse_model(f"poisson:{model}"), router, policies)
 
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flowsplit.compare.replay.engine import replay
-from flowsplit.compare.setup import Router, parse_outages
+from flowsplit.compare.setup import RouterSetup, parse_outages
 from flowsplit.core.errors import InputError
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.keys import random_keys
@@ -35,7 +35,7 @@ def records(*rows):
 
 
 def router(paths="1,1", **settings):
-    return Router(parse_paths(paths), Hasher(), **settings)
+    return RouterSetup(parse_paths(paths), Hasher(), **settings)
 
 
 def twin(flows, times, sizes, spec, weights, delays):

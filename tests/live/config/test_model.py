@@ -137,7 +137,7 @@ def test_a_paths_name_never_reaches_nftables(name):
 def test_paths_keep_their_marks_and_a_freed_mark_is_reused_last():
     config = Config(version=1, mode="nat", path=[{"interface": name} for name in "cxb"])
     plan = make_plan(config, {"a": 1, "b": 2, "c": 3}, None)
-    assert [lane.slot for lane in plan.lanes] == [3, 4, 2]
+    assert [path.slot for path in plan.paths] == [3, 4, 2]
 
 
 def test_each_router_has_its_own_lasting_seed(read, monkeypatch):

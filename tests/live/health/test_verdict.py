@@ -80,6 +80,6 @@ def test_a_filtered_path_is_looked_at_again_soon(monkeypatch, fault, pause):
     monkeypatch.setattr(upkeep.routing, "installed", lambda *_: [])
     monkeypatch.setattr(upkeep.routing, "try_changes", lambda *_: {})
     keeper = upkeep.Upkeep(Journal())
-    with keeper.bell.socket:
+    with keeper.watch.socket:
         keeper.run(make_plan(Config(version=1, mode="nat", path={"interface": "a"}), {}, 0), 100)
     assert keeper.due == 100 + pause

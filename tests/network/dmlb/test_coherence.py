@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from flowsplit.network.dmlb.messages import Alarm, Deviation, Priority, Withdrawal
-from flowsplit.network.dmlb.router import Router
-from flowsplit.network.dmlb.scheme import Dmlb, Run
+from flowsplit.network.dmlb.router import DmlbRouter
+from flowsplit.network.dmlb.scheme import Dmlb, LoadedDomain
 from flowsplit.network.scheme import growth_of
 from flowsplit.network.shortest import NO_LINK, Shortest, reachable
 from tests.network.builders import demand, link, network, path, random_network
@@ -32,7 +32,7 @@ def stress(seed):
     rng = np.random.default_rng(seed)
     size = int(rng.integers(4, 10))
     topology = random_network(rng, size, int(rng.integers(2, 9)), one_way=0.1)
-    run = Run(topology, Dmlb(bins=8, moves=2, hold=10, recruit=bool(seed % 2)), seed)
+    run = LoadedDomain(topology, Dmlb(bins=8, moves=2, hold=10, recruit=bool(seed % 2)), seed)
     up = np.ones(len(topology.source), bool)
     for step in range(24):
         if step % 6 == 0:
@@ -62,7 +62,7 @@ def drop_only_at_the_failure(router):
 def detour_then_failure():
     """A relieves A>D over A>B>C>D. Without B>C, the shortest way from B is back through A."""
     topology = network("AD", "AB", "BC", "CD")
-    run = Run(topology, Dmlb(), 0)
+    run = LoadedDomain(topology, Dmlb(), 0)
     assert run.hold(demand(topology, AD=1.2e9), 200).load[link(topology, "BC")] > 0
     up = topology.circuits != topology.circuits[link(topology, "BC")]
     run.domain.set_links(up, run.load)
@@ -71,13 +71,13 @@ def detour_then_failure():
 
 def test_the_published_rules_alone_loop_after_a_failure(monkeypatch):
     detour_then_failure()
-    monkeypatch.setattr(Router, "_drop_broken_orders", drop_only_at_the_failure)
+    monkeypatch.setattr(DmlbRouter, "_drop_broken_orders", drop_only_at_the_failure)
     with pytest.raises(AssertionError, match="a loop"):
         detour_then_failure()
 
 
 def test_the_random_test_finds_that_loop_too(monkeypatch):
-    monkeypatch.setattr(Router, "_drop_broken_orders", drop_only_at_the_failure)
+    monkeypatch.setattr(DmlbRouter, "_drop_broken_orders", drop_only_at_the_failure)
     with pytest.raises((AssertionError, RuntimeError), match=r"loop|failed link"):
         for seed in range(40):
             stress(seed)
@@ -85,7 +85,7 @@ def test_the_random_test_finds_that_loop_too(monkeypatch):
 
 def test_an_advertisement_applied_before_all_have_it_would_loop():
     topology = network("AD", "AB", ("BC", 1e9, 2), "CD")
-    domain, everything = Run(topology, Dmlb(), 0).domain, np.ones(8, bool)
+    domain, everything = LoadedDomain(topology, Dmlb(), 0).domain, np.ones(8, bool)
     a, b, c, d = (topology.index(name) for name in "ABCD")
     order = Deviation(a, d, path(topology, "ABCD"), (0,), Priority(0, 0, 0, 0), 0)
     for node, arrival in ((a, 0.0), (b, 0.5), (c, 0.9)):

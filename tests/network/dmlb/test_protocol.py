@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from flowsplit.inputs.topology.reader import read_topology
-from flowsplit.network.dmlb.messages import Deviation, LinkState, Priority, Withdrawal
-from flowsplit.network.dmlb.scheme import Dmlb, Run
+from flowsplit.network.dmlb.messages import Deviation, Flood, Priority, Withdrawal
+from flowsplit.network.dmlb.scheme import Dmlb, LoadedDomain
 from flowsplit.network.optimal import Optimal
 from flowsplit.network.scheme import growth_of, peak
 from flowsplit.network.shortest import Shortest
@@ -20,13 +20,13 @@ def loads_on(run, number, steps):
 
 
 def test_five_bins_move_each_step_until_the_link_is_under_the_threshold():
-    run = Run(TRIANGLE, Dmlb(), 0)
+    run = LoadedDomain(TRIANGLE, Dmlb(), 0)
     run.offer(demand(TRIANGLE, AD=1.1e9))
     assert loads_on(run, 0, 7) == [1045, 990, 935, 880, 825, 825, 825]
 
 
 def test_bins_return_step_by_step_after_the_hold_time():
-    run = Run(TRIANGLE, Dmlb(), 0)
+    run = LoadedDomain(TRIANGLE, Dmlb(), 0)
     run.hold(demand(TRIANGLE, AD=1.1e9), 1000)
     run.offer(demand(TRIANGLE, AD=1e9))
     assert loads_on(run, 0, 6) == [750] * 6  # between the two thresholds
@@ -37,7 +37,7 @@ def test_bins_return_step_by_step_after_the_hold_time():
 
 def test_a_relapse_suspends_the_return_until_the_load_falls():
     topology = network("AD", ("AB", 1e10), ("BD", 1e10))
-    run = Run(topology, Dmlb(moves=10), 0)
+    run = LoadedDomain(topology, Dmlb(moves=10), 0)
     run.offer(demand(topology, AD=3e9))  # a step is 300M: from 600M to 900M
     loads = loads_on(run, 0, 40)
     assert loads[8:].count(900) == 1 and loads[-20:] == [600] * 20
@@ -50,7 +50,7 @@ def test_shares_are_inverse_to_cost_and_bins_are_random():
     topology = network("AD", ("AB", 2e9, 3, 5e-3), ("BD", 2e9, 3, 5e-3), "AC", "CD")
     chosen = []
     for seed in (0, 0, 1):
-        run = Run(topology, Dmlb(moves=30), seed)
+        run = LoadedDomain(topology, Dmlb(moves=30), seed)
         run.offer(demand(topology, AD=1e9))
         run.step()
         assert run.load[[link(topology, "AB"), link(topology, "AC")]] == pytest.approx([1e8, 2e8])
@@ -60,7 +60,7 @@ def test_shares_are_inverse_to_cost_and_bins_are_random():
 
 def test_routers_downstream_deviate_their_own_traffic_too():
     topology = network("AD", "AB", ("BD", 1e6), ("BC", 1e10), ("CD", 1e10))
-    run = Run(topology, Dmlb(paths=1), 0)
+    run = LoadedDomain(topology, Dmlb(paths=1), 0)
     run.offer(demand(topology, AD=0.88e9, BD=1e5))
     run.step()
     assert run.load[link(topology, "BD")] == pytest.approx(0.95e5)
@@ -78,7 +78,10 @@ def test_routers_downstream_deviate_their_own_traffic_too():
 @pytest.mark.parametrize("order", [1, -1])
 def test_the_priority_order_rules_and_the_other_is_promoted(winner, loser, order):
     topology = network("AD", "AB", "BD", "AC", "CD")
-    router, d = Run(topology, Dmlb(bins=4, moves=1), 0).domain.routers[0], topology.index("D")
+    router, d = (
+        LoadedDomain(topology, Dmlb(bins=4, moves=1), 0).domain.routers[0],
+        topology.index("D"),
+    )
     direct, by_b, by_c = (link(topology, ends) for ends in ("AD", "AB", "AC"))
     high = Deviation(0, d, path(topology, "ABD"), (0, 1), winner, direct)
     low = Deviation(0, d, path(topology, "ACD"), (1, 2), loser, direct)
@@ -98,7 +101,7 @@ def test_simultaneous_advertisers_rank_by_alarm_distance_and_identifier():
     a, b, c, d, e = (topology.index(name) for name in "ABCDE")
 
     def winner(*matrices):
-        run = Run(topology, Dmlb(bins=100, moves=1), 0)
+        run = LoadedDomain(topology, Dmlb(bins=100, moves=1), 0)
         for matrix in matrices:
             run.offer(matrix)
             run.step()
@@ -111,9 +114,9 @@ def test_simultaneous_advertisers_rank_by_alarm_distance_and_identifier():
 
 
 def test_a_router_acts_only_on_what_it_has_been_told():
-    run = Run(TRIANGLE, Dmlb(), 0)
+    run = LoadedDomain(TRIANGLE, Dmlb(), 0)
     a, b = run.domain.routers[0], run.domain.routers[2]
-    a.receive(5.0, LinkState(np.array([0]), np.array([False]), np.array([0.0])))
+    a.receive(5.0, Flood(np.array([0]), np.array([False]), np.array([0.0])))
     assert not a.update(4.0) and a.entries[1, 0] == 0
     assert a.update(5.0) and a.entries[1, 0] == link(TRIANGLE, "AB")
     assert b.view.up.all()
@@ -128,7 +131,7 @@ def test_only_enough_advertisers_are_asked_to_leave_a_shared_link():
         *((f"{n}>Y", 1e9, 90) for n in "ABC"),
         ("Y>D", 1e9, 90),
     )
-    run, shared = Run(topology, Dmlb(recruit=False), 0), link(topology, "XD")
+    run, shared = LoadedDomain(topology, Dmlb(recruit=False), 0), link(topology, "XD")
     run.hold(demand(topology, AD=1.5e9, BD=1.3e9, CD=1.1e9), 1000)
     spare = 8.5e9 - run.load[shared]
     after = run.hold(demand(topology, AD=1.5e9, BD=1.3e9, CD=1.1e9, XD=spare + 1e8), 1000)
@@ -160,7 +163,7 @@ def test_geant_carries_53_percent_more_by_the_published_rules_and_settles():
 
 def test_geant_carries_85_percent_of_the_optimum_and_returns_to_single_paths():
     geant, unit = read_topology(), geant_demand("hotspot:FR", 1)
-    run, calm = Run(geant, Dmlb(), 0), geant_demand("gravity", 15e9)
+    run, calm = LoadedDomain(geant, Dmlb(), 0), geant_demand("gravity", 15e9)
     routing = run.hold(unit * 0.85 * growth_of(Optimal(), geant, unit, 0), 2000)
     assert peak(geant, routing.load) < 1
     assert math.isfinite(routing.details["settling_time"])

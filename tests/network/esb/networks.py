@@ -6,7 +6,7 @@ import struct
 import numpy as np
 
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.esb.domain import Domain
+from flowsplit.network.esb.domain import EsbDomain
 from flowsplit.network.esb.packet import Packet
 
 SENDER, RECEIVER = "10.0.0.1", "10.0.0.2"
@@ -43,7 +43,7 @@ def datagram(port=1, size=100, source=SENDER, destination=RECEIVER, **fields):
 
 def between(topology, source, target, settings=None, **options):
     """A domain with a host at each of two routers, and the lookup done."""
-    domain = Domain(topology, settings, **options)
+    domain = EsbDomain(topology, settings, **options)
     domain.attach(SENDER, source)
     domain.attach(RECEIVER, target)
     domain.send(datagram(size=24))

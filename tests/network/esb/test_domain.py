@@ -7,8 +7,8 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from flowsplit.core.errors import InputError
-from flowsplit.network.esb.domain import Domain
-from flowsplit.network.esb.fabric import Settings, head_address, link_at, router_id, tail_address
+from flowsplit.network.esb.domain import EsbDomain
+from flowsplit.network.esb.fabric import EsbSettings, head_address, link_at, router_id, tail_address
 from flowsplit.network.esb.packet import Packet, parse
 from flowsplit.network.shortest import reachable
 from tests.network.esb.networks import (
@@ -52,7 +52,7 @@ def test_any_packet_arrives_as_sent_along_its_waypoints(packet, seed):
     topology = tangle(np.random.default_rng(seed))
     assume(reachable(topology)[0, -1])
     sent = bytes(packet)
-    journey = between(topology, "r0", topology.nodes[-1], Settings(seed=seed)).send(sent)
+    journey = between(topology, "r0", topology.nodes[-1], EsbSettings(seed=seed)).send(sent)
     got, links = journey.delivered, [hop.link for hop in journey.hops]
     assert (got[:8], got[9], got[12:]) == (sent[:8], sent[9], sent[12:])
     assert parse(got).ttl == packet.ttl - len(links) - 1
@@ -75,7 +75,7 @@ def test_stages_addresses_and_overhead_hop_by_hop():
 
 
 def test_a_miss_drops_the_packet_and_fills_the_cache():
-    domain = Domain(RING)
+    domain = EsbDomain(RING)
     domain.attach(SENDER, "S")
     assert domain.send(datagram()).fate == "unknown host"
     domain.attach(RECEIVER, "D")
@@ -124,7 +124,7 @@ def test_traffic_goes_round_a_router_that_left_and_returns_with_it():
 )
 def test_each_of_the_four_choices_weighs_capacity(links, hop, round_robin, fast):
     topology = network(links, [3e6, *[1e6] * 5])
-    domain = between(topology, "S", "D", Settings(round_robin))
+    domain = between(topology, "S", "D", EsbSettings(round_robin))
     taken = Counter(domain.send(datagram(port)).hops[hop].link for port in range(40))
     assert taken == {0: fast, 2: 40 - fast}
 

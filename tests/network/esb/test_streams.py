@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flowsplit.inputs.topology.generators import power_law_topology
-from flowsplit.network.esb.domain import Domain
-from flowsplit.network.esb.fabric import FIRST_HOST, Settings
+from flowsplit.network.esb.domain import EsbDomain
+from flowsplit.network.esb.fabric import FIRST_HOST, EsbSettings
 from flowsplit.network.esb.options import list_options
 from flowsplit.network.esb.sources import constant_bursts, pareto_bursts
 from flowsplit.network.esb.streams import Streams, carry, choose_paths
@@ -19,7 +19,7 @@ TICK, END = 0.25, 24
 
 def packet_by_packet(topology, settings, router_of, sender, streams, bursts):
     """For each stream, the runs of [links crossed, bytes] between its timeouts."""
-    domain = Domain(topology, settings)
+    domain = EsbDomain(topology, settings)
     for host, router in enumerate(router_of):
         domain.attach(FIRST_HOST + host, topology.nodes[router])
     spells, last = [[] for _ in sender], {}
@@ -71,12 +71,12 @@ def test_the_fast_simulation_takes_the_paths_of_the_byte_level_routers(
     seed, round_robin, window, timeout
 ):
     rng = np.random.default_rng(seed)
-    compare(tangle(rng), rng, Settings(round_robin, window, timeout, seed))
+    compare(tangle(rng), rng, EsbSettings(round_robin, window, timeout, seed))
 
 
 @pytest.mark.parametrize("round_robin", [False, True])
 def test_they_agree_on_a_network_of_the_papers_size(round_robin):
-    compare(power_law_topology(100, 497), np.random.default_rng(0), Settings(round_robin))
+    compare(power_law_topology(100, 497), np.random.default_rng(0), EsbSettings(round_robin))
 
 
 def test_constant_sources_send_to_the_end():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.compare.flowsim.events import Events
-from flowsplit.compare.meter import Meter, record
+from flowsplit.compare.meter import ShareMeter, record
 from flowsplit.core.arrays import Floats, Ints, Record, Records
 from flowsplit.core.jit import bare_kernel, part
 from flowsplit.policies.balancer import Gauges
@@ -44,19 +44,19 @@ class Load(NamedTuple):
     path_rates: Floats
 
 
-class Simulation(NamedTuple):
+class FlowState(NamedTuple):
     clock: Records  # one record
     load: Load
     table: Ints
     targets: Floats
     gauges: Gauges
-    meter: Meter
+    meter: ShareMeter
     orders: Ints  # (bin, path) pairs to carry out on resuming, up to an END
     excess: Floats  # per path: room for `reassign` to work in
 
 
 @bare_kernel
-def advance(state: Simulation, events: Events, bins: Ints, horizon: float) -> Iterator[float]:
+def advance(state: FlowState, events: Events, bins: Ints, horizon: float) -> Iterator[float]:
     """Run to `horizon`, pausing at each tick with the gauges filled in.
 
     This is a generator because resuming one costs a tenth of passing all the arrays again, which
@@ -82,7 +82,7 @@ def advance(state: Simulation, events: Events, bins: Ints, horizon: float) -> It
 
 
 @part
-def _run_events(state: Simulation, events: Events, bins: Ints, at: int, until: float) -> int:
+def _run_events(state: FlowState, events: Events, bins: Ints, at: int, until: float) -> int:
     """Apply the events from index `at` up to the time `until`; return the next index."""
     clock, load, table, targets, _, meter, _, _ = state
     now, times, changes = clock[0], events.times, events.changes
@@ -129,7 +129,7 @@ def _fill_gauges(clock: Record, load: Load, table: Ints, gauges: Gauges) -> None
 
 
 @part
-def _decide(state: Simulation) -> None:
+def _decide(state: FlowState) -> None:
     clock, _, table, targets, gauges, _, orders, excess = state
     rules = clock[0].rules
     count = reassign(table, gauges.rates, targets, gauges.path_rates, rules, excess, orders)

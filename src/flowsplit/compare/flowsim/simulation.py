@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.compare.flowsim.events import Events, blocks
-from flowsplit.compare.flowsim.kernel import CLOCK, END, Load, Simulation, advance
+from flowsplit.compare.flowsim.kernel import CLOCK, END, FlowState, Load, advance
 from flowsplit.compare.flowsim.model import Poisson
 from flowsplit.compare.meter import new_meter, read_meter
-from flowsplit.compare.outcome import Outcome, Timeline
-from flowsplit.compare.setup import Router
+from flowsplit.compare.outcome import SplitOutcome, Timeline
+from flowsplit.compare.setup import RouterSetup
 from flowsplit.core.arrays import Ints
 from flowsplit.core.errors import within
 from flowsplit.core.measures import shares
@@ -27,13 +27,16 @@ _NEVER = 1 << 62
 
 
 class Simulated(NamedTuple):
-    outcomes: list[Outcome]
+    outcomes: list[SplitOutcome]
     flows: int  # those active at some point of the measured time
     bits: float
 
 
 def simulate_flows(
-    model: Poisson, router: Router, policies: Sequence[PolicyLike], progress: Progress = no_progress
+    model: Poisson,
+    router: RouterSetup,
+    policies: Sequence[PolicyLike],
+    progress: Progress = no_progress,
 ) -> Simulated:
     """Run every policy on the flows that the router's hash seed draws from `model`."""
     runs = [_Run(spec, model, router) for spec in policies]
@@ -57,7 +60,7 @@ def simulate_flows(
 class _Run:
     """One policy's router."""
 
-    def __init__(self, spec: PolicyLike, model: Poisson, router: Router) -> None:
+    def __init__(self, spec: PolicyLike, model: Poisson, router: RouterSetup) -> None:
         self.name, self.router = policy_name(spec), router
         policy = make_table_policy(spec, "and the model has only flows")
         self.balancer = balancer = Balancer(
@@ -86,7 +89,7 @@ class _Run:
         )
         orders = np.full((bins, 2), END)
         meter, excess = new_meter(router.paths), np.empty(len(router.paths))
-        self.state = Simulation(
+        self.state = FlowState(
             clock, load, balancer.table, balancer.targets, balancer.gauges, meter, orders, excess
         )
 
@@ -124,7 +127,7 @@ class _Run:
         elif self.balancer.policy.static:
             state.clock["tick"] = math.ceil(min(self._attention / router.interval, _NEVER))
 
-    def outcome(self) -> Outcome:
+    def outcome(self) -> SplitOutcome:
         times, rates = zip(*self._samples, strict=True)
         timeline = Timeline(np.array(times), shares(np.array(rates)))
         clock = self.state.clock[0]

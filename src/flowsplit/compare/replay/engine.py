@@ -8,13 +8,13 @@ from typing import cast
 
 import numpy as np
 
-from flowsplit.compare.outcome import Outcome
+from flowsplit.compare.outcome import SplitOutcome
 from flowsplit.compare.replay.binning import Binning
 from flowsplit.compare.replay.flows import FlowIndex
 from flowsplit.compare.replay.ledger import Ledger
 from flowsplit.compare.replay.pieces import FlowRecords, Piece, packet_pieces
-from flowsplit.compare.replay.runs import Run, SelectorRun, TableRun
-from flowsplit.compare.setup import Router
+from flowsplit.compare.replay.runs import PolicyReplay, SelectorRun, TableRun
+from flowsplit.compare.setup import RouterSetup
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError
 from flowsplit.core.hashes import Hasher
@@ -39,7 +39,7 @@ class TopFlow:
 
 @dataclass(frozen=True)
 class Replayed:
-    trials: list[list[Outcome]]  # per policy: one outcome per hasher, or one if it needs none
+    trials: list[list[SplitOutcome]]  # per policy: one outcome per hasher, or one if it needs none
     interval: float
     packets: int
     bytes: int
@@ -52,7 +52,7 @@ class Replayed:
 
 def replay(
     traffic: Traffic,
-    router: Router,
+    router: RouterSetup,
     policies: Sequence[PolicyLike],
     *,
     seeds: Sequence[int] = (),
@@ -91,7 +91,7 @@ def replay(
         raise error.at(traffic.name) from None
 
 
-def _lengthened(router: Router, records: FlowRecords, warnings: list[str]) -> Router:
+def _lengthened(router: RouterSetup, records: FlowRecords, warnings: list[str]) -> RouterSetup:
     interval = records.comfortable_interval(router.interval)
     if interval != router.interval:
         warnings.append(
@@ -104,7 +104,7 @@ def _lengthened(router: Router, records: FlowRecords, warnings: list[str]) -> Ro
 class _Pass:
     def __init__(
         self,
-        router: Router,
+        router: RouterSetup,
         index: FlowIndex,
         policies: Sequence[PolicyLike],
         seeds: Sequence[int],
@@ -120,9 +120,11 @@ class _Pass:
         self.items = self._busy_intervals = 0
         self._floors = 0.0
 
-    def _start(self, spec: PolicyLike, seeds: Sequence[int], delays: Floats | None) -> list[Run]:
+    def _start(
+        self, spec: PolicyLike, seeds: Sequence[int], delays: Floats | None
+    ) -> list[PolicyReplay]:
         router, name = self.router, policy_name(spec)
-        runs: list[Run] = []
+        runs: list[PolicyReplay] = []
         for seed in seeds:
             policy = make_policy(spec)
             if isinstance(policy, Selector):

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from flowsplit.compare.meter import Meter, new_meter, read_meter, record
-from flowsplit.compare.outcome import Outcome, Timeline
+from flowsplit.compare.meter import ShareMeter, new_meter, read_meter, record
+from flowsplit.compare.outcome import SplitOutcome, Timeline
 from flowsplit.compare.replay.binning import Binning
 from flowsplit.compare.replay.flows import FlowIndex, with_room
 from flowsplit.compare.replay.ledger import Entries
 from flowsplit.compare.replay.pieces import Piece
-from flowsplit.compare.setup import Router
+from flowsplit.compare.setup import RouterSetup
 from flowsplit.core.arrays import Bools, Bytes, Floats, Ints, Words
 from flowsplit.core.jit import bare_kernel, kernel
 from flowsplit.core.measures import shares
@@ -18,10 +18,12 @@ from flowsplit.policies.selectors import Selector, SelectorState, select
 _TIMELINE_POINTS = 1000  # beyond this many, every other interval is dropped from the timeline
 
 
-class Run:
+class PolicyReplay:
     """Accounts for the paths that a policy chooses. Subclasses do the choosing."""
 
-    def __init__(self, name: str, router: Router, targets: Floats, delays: Floats | None) -> None:
+    def __init__(
+        self, name: str, router: RouterSetup, targets: Floats, delays: Floats | None
+    ) -> None:
         self.name, self.router, self.targets, self.delays = name, router, targets, delays
         self._meter = new_meter(router.paths)
         self._sizes = np.zeros(len(targets))  # bytes per path in this interval
@@ -48,7 +50,7 @@ class Run:
         self._intervals += 1
         self._sizes[:] = 0
 
-    def outcome(self, flow_seconds: float, packets: int) -> Outcome:
+    def outcome(self, flow_seconds: float, packets: int) -> SplitOutcome:
         times, sizes = map(np.array, zip(*self._samples, strict=True))
         busy = sizes.any(axis=1)
         timeline = Timeline(times[busy], shares(sizes[busy]))
@@ -69,9 +71,14 @@ class Run:
             self._reordered += _overtakers(piece, paths, self.delays, self._arrivals)
 
 
-class TableRun(Run):
+class TableRun(PolicyReplay):
     def __init__(
-        self, name: str, router: Router, balancer: Balancer, binning: Binning, delays: Floats | None
+        self,
+        name: str,
+        router: RouterSetup,
+        balancer: Balancer,
+        binning: Binning,
+        delays: Floats | None,
     ) -> None:
         super().__init__(name, router, balancer.targets, delays)
         self.balancer, self.binning = balancer, binning
@@ -93,8 +100,10 @@ class TableRun(Run):
             balancer.step(end, binning.rates, binning.packets, idle=binning.idle)
 
 
-class SelectorRun(Run):
-    def __init__(self, name: str, router: Router, policy: Selector, delays: Floats | None) -> None:
+class SelectorRun(PolicyReplay):
+    def __init__(
+        self, name: str, router: RouterSetup, policy: Selector, delays: Floats | None
+    ) -> None:
         super().__init__(name, router, router.paths.targets, delays)
         self._state = policy.start(self.targets)
 
@@ -110,7 +119,7 @@ class SelectorRun(Run):
 
 
 @kernel
-def _record(meter: Meter, sizes: Floats, targets: Floats, interval: float) -> None:
+def _record(meter: ShareMeter, sizes: Floats, targets: Floats, interval: float) -> None:
     rates = np.empty(len(sizes))
     for path in range(len(sizes)):
         rates[path] = 8 * sizes[path] / interval

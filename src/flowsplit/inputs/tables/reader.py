@@ -32,7 +32,7 @@ from flowsplit.inputs.tables.delimited import MAX_TABLE, MAX_TITLE_LINES, POINT_
 from flowsplit.inputs.tables.rows import Screen
 from flowsplit.inputs.text import Input, decode, located, open_binary
 
-__all__ = ["Column", "Table", "TableStream", "read_table"]
+__all__ = ["Column", "TableFile", "TableStream", "read_table"]
 
 MAX_COLUMNS = 2_000
 MAX_ROWS = 5_000_000  # of a table that is held in memory whole
@@ -42,7 +42,7 @@ _SUMMARY, _SUMMARY_LINES = r"^Summary\b", 3  # nfdump ends with that, a header, 
 
 
 @dataclass(frozen=True)
-class Table:
+class TableFile:
     name: str  # of the file
     frame: pl.DataFrame  # `line`, then every column that was asked for
     found: Mapping[str, Match]  # the columns that the file has: header, and its unit's scale
@@ -58,7 +58,7 @@ def read_table(
     *,
     mapping: Mapping[str, str] | None = None,
     most_rows: int = MAX_ROWS,
-) -> Table:
+) -> TableFile:
     """A whole table, which may have no rows. `mapping` gives headers by column name."""
     with open_binary(path) as source:
         screen = Screen(source.name)
@@ -69,7 +69,7 @@ def read_table(
                 cause = f"it has more than {most_rows:,} rows"
                 raise InputError(cause, file=source.name, fix="Merge or leave out some.")
             frames.append(frame)
-        return Table(source.name, pl.concat(frames), stream.found, screen.skipped)
+        return TableFile(source.name, pl.concat(frames), stream.found, screen.skipped)
 
 
 class TableStream:

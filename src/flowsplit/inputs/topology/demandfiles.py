@@ -17,11 +17,11 @@ from flowsplit.inputs.tables.delimited import MAX_TITLE_LINES, SEPARATORS, Row, 
 from flowsplit.inputs.tables.grids import read_grid
 from flowsplit.inputs.tables.reader import Column, read_table
 from flowsplit.inputs.text import located, read_text
-from flowsplit.inputs.topology.demands import SNAPSHOT_SECONDS, Demands, empty_series
 from flowsplit.inputs.topology.draft import checked_demand
 from flowsplit.inputs.topology.formats import repetita, sndlib
 from flowsplit.inputs.topology.formats.linktable import SOURCE, TARGET, require_file
 from flowsplit.inputs.topology.graph import MAX_FILE_BYTES, Topology
+from flowsplit.inputs.topology.series import SNAPSHOT_SECONDS, Demands, empty_series
 
 _COLUMNS = (
     SOURCE,

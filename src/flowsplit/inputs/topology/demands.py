@@ -1,7 +1,7 @@
 """Demands between a network's nodes: from a model, from files, or from the topology's own file."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -13,21 +13,9 @@ from flowsplit.core.specs import configure, split_spec
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.draft import MAX_RATE
 from flowsplit.inputs.topology.graph import Topology
-
-MAX_SNAPSHOTS = 10_000
-MAX_SERIES_ENTRIES = 100_000_000
-SNAPSHOT_SECONDS = 300.0  # where nothing gives the time: the usual polling interval
+from flowsplit.inputs.topology.series import Demands
 
 DemandsLike: TypeAlias = str | Path | Floats | None
-
-
-@dataclass(frozen=True, eq=False)
-class Demands:
-    name: str
-    matrices: Floats  # bit/s, indexed [snapshot, source, target]
-    times: tuple[float, ...] = (0.0,)  # of the snapshots, in seconds after the first
-    relative: bool = False  # a model, which gives proportions and no total
-    assumptions: tuple[str, ...] = ()
 
 
 def uniform(topology: Topology) -> Floats:
@@ -77,16 +65,6 @@ def make_demands(source: DemandsLike, topology: Topology) -> Demands:
         return demands
     note = "Left out the demand from nodes to themselves."
     return replace(demands, assumptions=(*demands.assumptions, note))
-
-
-def empty_series(snapshots: int, topology: Topology) -> Floats:
-    size = len(topology.nodes)
-    most = min(MAX_SNAPSHOTS, MAX_SERIES_ENTRIES // size**2)
-    if snapshots > most:
-        raise InputError(
-            f"there are {snapshots:,} snapshots", fix=f"Give at most {most:,} for this network."
-        )
-    return np.zeros((snapshots, size, size))
 
 
 def _model_name(source: str | Path) -> str:

@@ -26,7 +26,7 @@ _EARTH_RADIUS = 6371e3
 LIGHT_IN_FIBRE = 2e8  # m/s
 
 
-class Link(NamedTuple):
+class DraftLink(NamedTuple):
     """NaN stands for a value that the file does not give."""
 
     source: str  # the key of a node
@@ -38,7 +38,7 @@ class Link(NamedTuple):
     up: bool = True
 
 
-class Node(NamedTuple):
+class DraftNode(NamedTuple):
     name: str
     x: float = math.nan
     y: float = math.nan
@@ -52,26 +52,26 @@ class Draft:
     geographic: bool = False
     credit: str = ""
     notes: list[Note] = field(default_factory=list)
-    nodes: dict[str, Node] = field(default_factory=dict)
-    links: list[Link] = field(default_factory=list)
+    nodes: dict[str, DraftNode] = field(default_factory=dict)
+    links: list[DraftLink] = field(default_factory=list)
     demands: list[tuple[str, str, float]] = field(default_factory=list)
 
     def note(self, topic: Topic, text: str) -> None:
         self.notes.append(Note(topic, text))
 
-    def add_node(self, key: str, node: Node) -> None:
+    def add_node(self, key: str, node: DraftNode) -> None:
         if key in self.nodes:
             raise InputError(f"node {key!r} is defined twice", fix="Give each its own identifier.")
         check_size(len(self.nodes) + 1, 0)
         self.nodes[key] = node
 
-    def add_ends(self, link: Link) -> None:
+    def add_ends(self, link: DraftLink) -> None:
         """For formats that name nodes only in their links."""
         for key in link[:2]:
             if key not in self.nodes:
-                self.add_node(key, Node(key))
+                self.add_node(key, DraftNode(key))
 
-    def add_link(self, link: Link) -> None:
+    def add_link(self, link: DraftLink) -> None:
         self._require(link.source, link.target)
         check_size(0, len(self.links) + 1)
         if link.capacity != 0:
@@ -140,7 +140,7 @@ def finish(draft: Draft, capacity: float | None = None, weights: str | None = No
     )
 
 
-def _usable(links: list[Link], notes: list[str]) -> list[Link]:
+def _usable(links: list[DraftLink], notes: list[str]) -> list[DraftLink]:
     joining = [link for link in links if link.source != link.target]
     working = [link for link in joining if link.up and link.capacity != 0]
     if loops := len(links) - len(joining):
@@ -231,7 +231,7 @@ def _metres(start: Floats, end: Floats) -> Floats:
     return length
 
 
-def _distinct_names(nodes: dict[str, Node]) -> tuple[str, ...]:
+def _distinct_names(nodes: dict[str, DraftNode]) -> tuple[str, ...]:
     """Labels, with the identifier added to those that repeat; or else the identifiers."""
     uses = Counter(node.name for node in nodes.values())
     names = tuple(

@@ -5,7 +5,7 @@ Roughan, 2011; CC BY 4.0). Leaving out its eight slow leaves (BG, CY, EE, HR, IL
 gives the paper's 19 nodes and 60 directed links. Slovenia is SL there, and so here.
 """
 
-from flowsplit.inputs.topology.draft import Draft, Link, Node
+from flowsplit.inputs.topology.draft import Draft, DraftLink, DraftNode
 
 CREDIT = "GEANT in December 2001, after the Internet Topology Zoo (CC BY 4.0)"
 
@@ -42,9 +42,9 @@ _LINKS = {
 def geant() -> Draft:
     draft = Draft("GEANT", geographic=True, credit=CREDIT)
     for name, place in _PLACES.items():
-        draft.add_node(name, Node(name, *place))
+        draft.add_node(name, DraftNode(name, *place))
     for capacity, pairs in _LINKS.items():
         for pair in pairs.split():
             source, target = pair.split("-")
-            draft.add_link(Link(source, target, capacity))
+            draft.add_link(DraftLink(source, target, capacity))
     return draft

@@ -23,7 +23,7 @@ _HOSTS, _SERVERS = 250, 3000
 _IPV6_SERVERS = 0.35
 
 
-class _Population(NamedTuple):
+class _FlowClass(NamedTuple):
     """Flows that send a burst of packets every period."""
 
     starts: Floats
@@ -60,14 +60,14 @@ def synthetic_traffic(seed: int = 0) -> Traffic:
     return Traffic("a built-in office uplink", "packets", True, chunks(), tally, synthetic=True)
 
 
-def _lookups(rng: np.random.Generator) -> _Population:
+def _lookups(rng: np.random.Generator) -> _FlowClass:
     """DNS answers: many flows of one small packet."""
     starts = _arrivals(rng, per_second=60, lead=0)
     ones, zeros = np.ones(len(starts), np.int64), np.zeros(len(starts))
-    return _Population(starts, ones, ones, zeros, zeros, rng.integers(80, 400, len(starts)), 1, 53)
+    return _FlowClass(starts, ones, ones, zeros, zeros, rng.integers(80, 400, len(starts)), 1, 53)
 
 
-def _transfers(rng: np.random.Generator) -> _Population:
+def _transfers(rng: np.random.Generator) -> _FlowClass:
     """Web objects and downloads: Pareto sizes, sent a window at a time, once per round trip."""
     starts = _arrivals(rng, per_second=130, lead=20)
     count = len(starts)
@@ -77,20 +77,20 @@ def _transfers(rng: np.random.Generator) -> _Population:
     round_trip = rng.lognormal(np.log(0.03), 0.6, count)
     gap = np.full(count, 8 * _FULL_FRAME / _LINE_RATE) * rng.uniform(1, 5, count)
     size = np.clip(volume / packets + _SMALLEST_FRAME, 0, _FULL_FRAME).astype(np.int64)
-    return _Population(starts, packets, window, round_trip, gap, size, 0.25, 443)
+    return _FlowClass(starts, packets, window, round_trip, gap, size, 0.25, 443)
 
 
-def _calls(rng: np.random.Generator) -> _Population:
+def _calls(rng: np.random.Generator) -> _FlowClass:
     """Video calls: a frame of a few packets thirty times a second."""
     starts, lives = _sessions(rng, concurrent=20, mean_life=90)
     count = len(starts)
     frame, period = rng.integers(2, 9, count), np.full(count, 1 / 30)
     packets = (lives / period).astype(np.int64) * frame
     size = rng.integers(700, 1250, count)
-    return _Population(starts, packets, frame, period, period / 20, size, 1, 3478)
+    return _FlowClass(starts, packets, frame, period, period / 20, size, 1, 3478)
 
 
-def _videos(rng: np.random.Generator) -> _Population:
+def _videos(rng: np.random.Generator) -> _FlowClass:
     """Streamed video: a segment every few seconds, paced at about three times its own rate."""
     starts, lives = _sessions(rng, concurrent=12, mean_life=60)
     count = len(starts)
@@ -98,17 +98,17 @@ def _videos(rng: np.random.Generator) -> _Population:
     period = rng.uniform(2, 6, count)
     packets, segment = (lives * rate).astype(np.int64), (period * rate).astype(np.int64)
     gap = 1 / (rate * rng.uniform(2, 4, count))
-    return _Population(starts, packets, segment, period, gap, np.full(count, _FULL_FRAME), 0.5, 443)
+    return _FlowClass(starts, packets, segment, period, gap, np.full(count, _FULL_FRAME), 0.5, 443)
 
 
-def _backups(rng: np.random.Generator) -> _Population:
+def _backups(rng: np.random.Generator) -> _FlowClass:
     """Backups, updates and file sync: steady, at whatever rate the far end allows."""
     starts, lives = _sessions(rng, concurrent=5, mean_life=40)
     count = len(starts)
     rate = np.minimum(rng.lognormal(np.log(7e6), 0.6, count), 30e6) / (8 * _FULL_FRAME)
     burst, packets = np.full(count, 8), (lives * rate).astype(np.int64)
     gap = np.full(count, 8 * _FULL_FRAME / _LINE_RATE)
-    return _Population(
+    return _FlowClass(
         starts, packets, burst, burst / rate, gap, np.full(count, _FULL_FRAME), 0, 443
     )
 
@@ -125,7 +125,7 @@ def _sessions(rng: np.random.Generator, concurrent: int, mean_life: float) -> tu
     return starts, np.minimum(ends, SECONDS + 6) - starts
 
 
-def _keys(population: _Population, rng: np.random.Generator) -> Records:
+def _keys(population: _FlowClass, rng: np.random.Generator) -> Records:
     """From a few popular servers and many others to the office's hosts, in test address ranges."""
     count = len(population.starts)
     keys = random_keys(count, rng)
@@ -144,7 +144,7 @@ def _keys(population: _Population, rng: np.random.Generator) -> Records:
     return keys
 
 
-def _packets(population: _Population, rng: np.random.Generator) -> tuple[Ints, Floats, Ints]:
+def _packets(population: _FlowClass, rng: np.random.Generator) -> tuple[Ints, Floats, Ints]:
     """The flow, time and size of each packet within the two minutes."""
     bursts = -(-population.packets // population.burst)
     flow, number = _numbered(bursts)

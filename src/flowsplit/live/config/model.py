@@ -13,12 +13,12 @@ from flowsplit.inputs.tomlfile import read_toml
 from flowsplit.live.config.numbering import KernelConfig
 from flowsplit.live.config.values import (
     Addresses,
+    ConfigSection,
     Interface,
     Network,
     Networks,
     OneOrMore,
     Rate,
-    Section,
     Time,
     check_name,
 )
@@ -29,7 +29,7 @@ DEFAULT_NAME = "default"
 EVERYWHERE: tuple[Network, ...] = (ipaddress.ip_network("0.0.0.0/0"), ipaddress.ip_network("::/0"))
 
 
-class PathConfig(Section):
+class PathConfig(ConfigSection):
     interface: Interface
     name: Annotated[str, Field(max_length=256)] = ""
     gateway: Addresses = ()  # at most one per IP version; the rest are followed
@@ -72,7 +72,7 @@ class PathConfig(Section):
         )
 
 
-class HealthConfig(Section):
+class HealthConfig(ConfigSection):
     interval: Time = 0.5
     down_after: Time = 2.0  # long enough for a full modem buffer, short enough to save a call
     up_after: Time = 5.0
@@ -87,7 +87,7 @@ class HealthConfig(Section):
         return self
 
 
-class Config(Section):
+class Config(ConfigSection):
     version: Literal[1]
     mode: Literal["routed", "nat", "hosts"]
     path: Annotated[tuple[PathConfig, ...], OneOrMore]

@@ -5,14 +5,14 @@ from typing import Self
 from pydantic import StrictInt, model_validator
 
 from flowsplit.core.errors import InputError, within
-from flowsplit.live.config.values import Section
+from flowsplit.live.config.values import ConfigSection
 
 MAX_LIVE_PATHS = 62
 MAIN_PRIORITY = 32766  # of the rule for the main table
 _RESERVED_TABLES = range(253, 256)  # default, main and local
 
 
-class KernelConfig(Section):
+class KernelConfig(ConfigSection):
     """Numbers that no other program may use.
 
     The defaults are clear of Tailscale (marks 0xff0000, priorities 5210 to 5270, table 52),

@@ -17,7 +17,7 @@ from flowsplit.policies.registry import make_table_policy
 
 
 @dataclass(frozen=True)
-class Lane:
+class PlannedPath:
     """A path as the kernel knows it. Connections hold its mark, so its slot outlives reloads."""
 
     config: PathConfig
@@ -38,7 +38,7 @@ class Lane:
 @dataclass(frozen=True)
 class Plan:
     config: Config
-    lanes: tuple[Lane, ...]
+    paths: tuple[PlannedPath, ...]
     seed: int
     bins: int
     counted: tuple[str, ...]  # the directions that have bin counters: none for a static policy
@@ -82,14 +82,14 @@ def make_plan(config: Config, slots: Mapping[str, int], seed: int | None) -> Pla
     # A removed path's slot is reused last, since connections may still hold its mark.
     unused = (slot for slot in range(1, kernel.slots + 1) if slot not in kept.values())
     free = iter(sorted(unused, key=lambda slot: slot in slots.values()))
-    lanes = []
-    for path in config.path:
-        slot = kept.get(path.label) or next(free)
+    paths = []
+    for given in config.path:
+        slot = kept.get(given.label) or next(free)
         mark, table = slot * kernel.mark_step, kernel.tables[slot - 1]
-        lanes.append(Lane(path, slot, mark, table, config.shares_interface(path)))
+        paths.append(PlannedPath(given, slot, mark, table, config.shares_interface(given)))
     seeds = (config.seed, seed, _machine_seed())
     chosen = next(candidate for candidate in seeds if candidate is not None)
-    return Plan(config, tuple(lanes), chosen, bins, () if policy.static else config.directions)
+    return Plan(config, tuple(paths), chosen, bins, () if policy.static else config.directions)
 
 
 def _machine_seed() -> int:

@@ -61,5 +61,5 @@ Time = Annotated[float, BeforeValidator(parse_time)]
 Rate = Annotated[float, BeforeValidator(parse_rate)]
 
 
-class Section(BaseModel):
+class ConfigSection(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)

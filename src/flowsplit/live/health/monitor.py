@@ -29,19 +29,19 @@ class Monitor:
         """Take a new plan, or a new survey of the links."""
         for key in self.health.keys() - links.keys():
             self._stop(key)
-        settings, lanes = plan.config.health, {lane.name: lane for lane in plan.lanes}
+        settings, paths = plan.config.health, {path.name: path for path in plan.paths}
         self.health = {
             key: self.health.get(key) or Health(settings, self._known.pop(key, None))
             for key in links
         }
         for key, link in links.items():
-            lane, fault = lanes[key[0]], link.fault
-            purpose = (link.ifindex, link.probes, lane.mark) if link.probes and not fault else None
+            path, fault = paths[key[0]], link.fault
+            purpose = (link.ifindex, link.probes, path.mark) if link.probes and not fault else None
             if purpose != self._made_for.get(key):
                 self._stop(key)
                 try:
                     if purpose:
-                        self._start(key, Prober(lane, key[1], link.probes), purpose)
+                        self._start(key, Prober(path, key[1], link.probes), purpose)
                 except OSError as error:
                     fault = f"cannot probe: {error.strerror}"
             self.health[key].settings = settings
@@ -70,7 +70,7 @@ class Monitor:
 
     def up(self, plan: Plan) -> Bools:
         """Per path and IP version."""
-        rows = [[bool(self.health[lane.name, v].up) for v in VERSIONS] for lane in plan.lanes]
+        rows = [[bool(self.health[path.name, v].up) for v in VERSIONS] for path in plan.paths]
         return np.array(rows, np.bool_)
 
     def close(self) -> None:

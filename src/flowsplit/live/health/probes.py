@@ -5,7 +5,7 @@ import socket
 import struct
 from contextlib import suppress
 
-from flowsplit.live.config.plan import Lane
+from flowsplit.live.config.plan import PlannedPath
 from flowsplit.live.config.values import Address
 
 _ECHO = struct.Struct("!BBHHHd")  # type, code, checksum, identifier, sequence, time sent
@@ -16,15 +16,15 @@ _CONTROL_PRIORITY = 7  # TC_PRIO_CONTROL: ahead of bulk traffic, in queues that 
 
 
 class Prober:
-    def __init__(self, lane: Lane, version: int, targets: tuple[Address, ...]) -> None:
+    def __init__(self, path: PlannedPath, version: int, targets: tuple[Address, ...]) -> None:
         self._version, self._targets = version, [str(target) for target in targets]
         self._identifier, self._sequence = secrets.randbits(16), 0
         self.socket = _open(version)
         try:
             self.socket.setblocking(False)
-            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, struct.pack("I", lane.mark))
+            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, struct.pack("I", path.mark))
             self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, _CONTROL_PRIORITY)
-            device = lane.interface.encode()
+            device = path.interface.encode()
             self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device)
         except OSError:
             self.socket.close()

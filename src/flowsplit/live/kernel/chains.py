@@ -15,7 +15,7 @@ import numpy as np
 from flowsplit.core.arrays import Bools, Ints
 from flowsplit.core.bins import weighted_table
 from flowsplit.live.config.model import VERSIONS
-from flowsplit.live.config.plan import Lane, Plan, collapsed
+from flowsplit.live.config.plan import Plan, PlannedPath, collapsed
 
 _SPARE_BINS = 64
 _IP = {4: "ip", 6: "ip6"}
@@ -25,13 +25,13 @@ _PRIORITY = -160  # after conntrack and before mangle, so that the owner's own m
 Chains = dict[str, list[str]]
 
 
-def sticky_set(lane: Lane, version: int) -> str:
-    return f"sticky{version}_{lane.slot}"
+def sticky_set(path: PlannedPath, version: int) -> str:
+    return f"sticky{version}_{path.slot}"
 
 
 def spare_table(plan: Plan, usable: Bools) -> Ints:
     """Where flows go whose bin's path lacks their IP version; `usable` are those that have it."""
-    sizes = np.array([lane.config.size(plan.config.directions[0]) for lane in plan.lanes])
+    sizes = np.array([path.config.size(plan.config.directions[0]) for path in plan.paths])
     return weighted_table(_SPARE_BINS, sizes * usable)
 
 
@@ -48,10 +48,10 @@ def fixed_chains(plan: Plan) -> Chains:
         if (networks := plan.destinations(version))
     ]
     chains["mark_main"] = [f"{_set_mark(plan, plan.mask)} accept"]
-    for lane in plan.lanes:
-        chains[f"mark_{lane.slot}"] = [f"{_set_mark(plan, lane.mark)} accept"]
-        chains[f"left_{lane.slot}"] = list(_left(plan, lane))
-        chains[f"arrived_{lane.slot}"] = list(_arrived(plan, lane))
+    for path in plan.paths:
+        chains[f"mark_{path.slot}"] = [f"{_set_mark(plan, path.mark)} accept"]
+        chains[f"left_{path.slot}"] = list(_left(plan, path))
+        chains[f"arrived_{path.slot}"] = list(_arrived(plan, path))
     for name in plan.counted:
         chains[f"count_{name}"] = list(_by_bin(plan, f"@{name} return"))
     return chains
@@ -59,15 +59,15 @@ def fixed_chains(plan: Plan) -> Chains:
 
 def changing_chains(plan: Plan, active: Bools) -> Chains:
     chains = {"choose": [*_exceptions(plan, active), *_by_bin(plan, "vmap @path")]}
-    for lane, carried in zip(plan.lanes, active, strict=True):
+    for path, carried in zip(plan.paths, active, strict=True):
         lacking = [version for version, has in zip(VERSIONS, carried, strict=True) if not has]
         detours = [f"meta nfproto ipv{version} goto spare{version}" for version in lacking]
-        chains[f"to_{lane.slot}"] = [*detours, f"{_set_mark(plan, lane.mark)} accept"]
+        chains[f"to_{path.slot}"] = [*detours, f"{_set_mark(plan, path.mark)} accept"]
     for version, usable in zip(VERSIONS, active.T, strict=True):
         rule = "goto mark_main"
         if usable.any() and not usable.all():
-            paths = enumerate(spare_table(plan, usable))
-            verdicts = _any_of(f"{n}: goto mark_{plan.lanes[path].slot}" for n, path in paths)
+            spares = enumerate(spare_table(plan, usable))
+            verdicts = _any_of(f"{n}: goto mark_{plan.paths[at].slot}" for n, at in spares)
             rule = f"jhash {_addresses(plan, version)} mod {_SPARE_BINS} seed {plan.seed}"
             rule += f" vmap {verdicts}"
         chains[f"spare{version}"] = [rule]
@@ -77,25 +77,25 @@ def changing_chains(plan: Plan, active: Bools) -> Chains:
 def _exceptions(plan: Plan, active: Bools) -> Iterator[str]:
     """Rules that overrule the bin: a provider's own prefix first, then a sticky pair."""
     owners, pairs = [], []
-    for lane, carried in zip(plan.lanes, active, strict=True):
+    for path, carried in zip(plan.paths, active, strict=True):
         for version, has in zip(VERSIONS, carried, strict=True):
-            ip, verdict = _IP[version], f"goto mark_{lane.slot}"
-            if (own := collapsed(lane.config.sources, version)) and (
+            ip, verdict = _IP[version], f"goto mark_{path.slot}"
+            if (own := collapsed(path.config.sources, version)) and (
                 has or not plan.config.translates
             ):
                 owners.append(f"{ip} saddr {_any_of(own)} {verdict}")
             if plan.config.sticky and has:
-                pairs.append(f"{ip} saddr . {ip} daddr @{sticky_set(lane, version)} {verdict}")
+                pairs.append(f"{ip} saddr . {ip} daddr @{sticky_set(path, version)} {verdict}")
     yield from owners + pairs
 
 
 def _prerouting(plan: Plan) -> Iterator[str]:
     config = plan.config
     yield _hook("filter", "prerouting")
-    for lane in plan.lanes:  # on arrival, only a pin tells paths on one interface apart
-        if lane.shared and config.pins:
-            ours = f"ct mark & {plan.mask:#x} == {lane.mark:#x}"
-            yield f'iifname "{lane.interface}" {ours} goto arrived_{lane.slot}'
+    for path in plan.paths:  # on arrival, only a pin tells paths on one interface apart
+        if path.shared and config.pins:
+            ours = f"ct mark & {plan.mask:#x} == {path.mark:#x}"
+            yield f'iifname "{path.interface}" {ours} goto arrived_{path.slot}'
     yield _by_interface("iifname", {"lo": "accept"} | _interface_verdicts(plan, "arrived"))
     if config.pins:
         yield _restore(plan)
@@ -121,26 +121,26 @@ def _output(plan: Plan) -> Iterator[str]:
 
 def _translate(plan: Plan) -> Iterator[str]:
     yield _hook("nat", "postrouting", 110)  # after the owner's own source NAT, which so wins
-    for lane in plan.lanes:
+    for path in plan.paths:
         for version in VERSIONS:
-            if own := collapsed(lane.config.sources, version):
-                yield f'oifname "{lane.interface}" {_IP[version]} saddr {_any_of(own)} return'
-    interfaces = _names(lane.interface for lane in plan.lanes)
+            if own := collapsed(path.config.sources, version):
+                yield f'oifname "{path.interface}" {_IP[version]} saddr {_any_of(own)} return'
+    interfaces = _names(path.interface for path in plan.paths)
     yield f"oifname {interfaces} meta mark & {plan.mask:#x} != 0 masquerade"
 
 
 def _leaving(plan: Plan) -> Iterator[str]:
-    for lane in plan.lanes:
-        if lane.shared:
-            ours = f"meta mark & {plan.mask:#x} == {lane.mark:#x}"
-            yield f'oifname "{lane.interface}" {ours} goto left_{lane.slot}'
+    for path in plan.paths:
+        if path.shared:
+            ours = f"meta mark & {plan.mask:#x} == {path.mark:#x}"
+            yield f'oifname "{path.interface}" {ours} goto left_{path.slot}'
     yield _by_interface("oifname", _interface_verdicts(plan, "left"))
 
 
 def _interface_verdicts(plan: Plan, chain: str) -> dict[str, str]:
     return {
-        lane.interface: "accept" if lane.shared else f"goto {chain}_{lane.slot}"
-        for lane in plan.lanes
+        path.interface: "accept" if path.shared else f"goto {chain}_{path.slot}"
+        for path in plan.paths
     }
 
 
@@ -149,27 +149,27 @@ def _by_interface(side: str, verdicts: Mapping[str, str]) -> str:
     return f"{side} vmap " + _any_of(f'"{name}": {verdict}' for name, verdict in verdicts.items())
 
 
-def _left(plan: Plan, lane: Lane) -> Iterator[str]:
+def _left(plan: Plan, path: PlannedPath) -> Iterator[str]:
     if plan.config.pins:
-        yield _pin(plan, lane)
+        yield _pin(plan, path)
     yield "meta l4proto { icmp, ipv6-icmp } fib saddr type local return"  # probes are no load
-    yield f"counter name sent_{lane.slot}"
-    ours = f"meta mark & {plan.mask:#x} == {lane.mark:#x}"
+    yield f"counter name sent_{path.slot}"
+    ours = f"meta mark & {plan.mask:#x} == {path.mark:#x}"
     if plan.config.pins:
         ours += " ct direction original"
     for version in VERSIONS if plan.config.sticky else ():
         pair = _addresses(plan, version, both=True)
-        yield f"meta nfproto ipv{version} {ours} update @{sticky_set(lane, version)} {{ {pair} }}"
+        yield f"meta nfproto ipv{version} {ours} update @{sticky_set(path, version)} {{ {pair} }}"
     if "sent" in plan.counted:
         yield f"{ours} goto count_sent"
 
 
-def _arrived(plan: Plan, lane: Lane) -> Iterator[str]:
+def _arrived(plan: Plan, path: PlannedPath) -> Iterator[str]:
     if plan.config.pins:
-        yield _pin(plan, lane)
-        yield _set_mark(plan, lane.mark)  # so that a strict rp_filter consults this path's table
+        yield _pin(plan, path)
+        yield _set_mark(plan, path.mark)  # so that a strict rp_filter consults this path's table
     yield "meta l4proto { icmp, ipv6-icmp } fib daddr type local return"
-    yield f"counter name received_{lane.slot}"
+    yield f"counter name received_{path.slot}"
     if "received" in plan.counted:
         yield "ct direction reply goto count_received"
 
@@ -197,12 +197,12 @@ def _addresses(plan: Plan, version: int, both: bool = False) -> str:
 
 
 def _restore(plan: Plan) -> str:
-    verdicts = _any_of(f"{lane.mark:#x}: goto mark_{lane.slot}" for lane in plan.lanes)
+    verdicts = _any_of(f"{path.mark:#x}: goto mark_{path.slot}" for path in plan.paths)
     return f"ct mark & {plan.mask:#x} vmap {verdicts}"
 
 
-def _pin(plan: Plan, lane: Lane) -> str:
-    return f"ct mark & {plan.mask:#x} == 0 ct mark set ct mark | {lane.mark:#x}"
+def _pin(plan: Plan, path: PlannedPath) -> str:
+    return f"ct mark & {plan.mask:#x} == 0 ct mark set ct mark | {path.mark:#x}"
 
 
 def _set_mark(plan: Plan, mark: int) -> str:

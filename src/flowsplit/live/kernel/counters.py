@@ -35,7 +35,7 @@ def read_counters(channel: socket.socket, plan: Plan) -> dict[str, Counts]:
     try:
         named, counts = _named_counters(channel, plan), {}
         for direction in ("sent", "received"):
-            paths = np.array([named[f"{direction}_{lane.slot}"] for lane in plan.lanes], np.float64)
+            paths = np.array([named[f"{direction}_{path.slot}"] for path in plan.paths], np.float64)
             counted = direction in plan.counted
             bins = _bin_counters(channel, plan, direction) if counted else np.zeros((2, plan.bins))
             counts[direction] = Counts(paths, *bins)

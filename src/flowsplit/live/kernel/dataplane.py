@@ -11,7 +11,7 @@ from flowsplit.live.config.plan import Plan
 from flowsplit.live.kernel import ruleset
 from flowsplit.live.kernel.chains import sticky_set
 from flowsplit.live.kernel.counters import Counts, read_counters
-from flowsplit.live.kernel.events import table_bell
+from flowsplit.live.kernel.events import watch_table
 from flowsplit.live.kernel.netlink import netfilter_socket
 from flowsplit.live.kernel.nftables import Nftables
 from flowsplit.live.kernel.system import KernelError
@@ -26,14 +26,14 @@ class Dataplane:
     def __init__(self, table: str) -> None:
         self.name = f"inet {table}"
         self._nft = Nftables()
-        self.bell = table_bell(table)
+        self.watch = watch_table(table)
         self.damaged = False  # someone else changed the table, or a change of ours failed
         self._table: Ints = np.empty(0, np.int64)
         self._active: Bools = np.empty((0, 2), np.bool_)
 
     def close(self) -> None:
         self._nft.close()
-        self.bell.socket.close()
+        self.watch.socket.close()
 
     def tables(self) -> dict[str, str]:
         """The text of every table, without elements, by family and name."""
@@ -58,7 +58,7 @@ class Dataplane:
         if (active != self._active).any():
             commands.insert(0, ruleset.new_health(plan, active))
             for path, column in np.argwhere(self._active & ~active) if plan.config.sticky else ():
-                name = sticky_set(plan.lanes[path], VERSIONS[column])
+                name = sticky_set(plan.paths[path], VERSIONS[column])
                 commands.append(f"flush set {self.name} {name}")
         if commands:
             self._commit(commands)
@@ -68,7 +68,7 @@ class Dataplane:
         self._commit([f"delete table {self.name}"])
 
     def listen(self) -> None:
-        self.damaged |= self.bell.rang()
+        self.damaged |= self.watch.changed()
 
     def read(self, plan: Plan) -> dict[str, Counts]:
         with netfilter_socket() as channel:
@@ -76,8 +76,8 @@ class Dataplane:
 
     def _sticky_pairs(self, plan: Plan) -> list[str]:
         commands = []
-        for lane in plan.lanes if plan.config.sticky else ():
-            for name in (sticky_set(lane, version) for version in VERSIONS):
+        for path in plan.paths if plan.config.sticky else ():
+            for name in (sticky_set(path, version) for version in VERSIONS):
                 with suppress(KernelError):  # no such set yet
                     pairs = _PAIR.findall(self._nft.run(f"list set {self.name} {name}"))
                     commands += [
@@ -97,4 +97,4 @@ class Dataplane:
             for command in commands:
                 self._nft.run(command)
         finally:
-            self.bell.rang()  # our own echo
+            self.watch.changed()  # our own echo

@@ -1,4 +1,4 @@
-"""Netlink notifications, used only as doorbells: whoever hears one looks for itself."""
+"""Netlink notifications, which only say that it is time to look at the kernel again."""
 
 import errno
 import socket
@@ -12,39 +12,39 @@ _ROUTING_GROUPS = sum(1 << (group - 1) for group in (1, 5, 7, 8, 9, 11, 19, 24))
 _ROUTE_MESSAGES = (24, 25)  # RTM_NEWROUTE, RTM_DELROUTE
 
 
-class Doorbell:
+class ChangeWatch:
     def __init__(self, protocol: int, groups: int, matters: Callable[[bytes], bool]) -> None:
         self._matters = matters
         self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
         self.socket.setblocking(False)
         self.socket.bind((0, groups))
 
-    def rang(self) -> bool:
+    def changed(self) -> bool:
         """Whether anything that matters has happened since the last call."""
-        rang = False
+        changed = False
         while True:
             try:
                 data = self.socket.recv(1 << 16)
             except BlockingIOError:
-                return rang
+                return changed
             except OSError as error:
                 if error.errno != errno.ENOBUFS:
                     raise
-                rang = True  # messages were lost
+                changed = True  # messages were lost
             else:
-                rang = rang or self._matters(data)
+                changed = changed or self._matters(data)
 
 
-def routing_bell() -> Doorbell:
-    """Rings for links, their settings, rules and default routes, but not for BGP's churn."""
+def watch_routing() -> ChangeWatch:
+    """Reports links, their settings, rules and default routes, but not BGP's churn."""
 
     def matters(data: bytes) -> bool:  # a route's second byte is its prefix length
         return any(kind not in _ROUTE_MESSAGES or body[1] == 0 for kind, body in messages(data))
 
-    return Doorbell(socket.NETLINK_ROUTE, _ROUTING_GROUPS, matters)
+    return ChangeWatch(socket.NETLINK_ROUTE, _ROUTING_GROUPS, matters)
 
 
-def table_bell(table: str) -> Doorbell:
-    """Rings for any change to the nftables table of this name."""
+def watch_table(table: str) -> ChangeWatch:
+    """Reports any change to the nftables table of this name."""
     named = attribute(1, table)  # every kind of object has its table first
-    return Doorbell(NETLINK_NETFILTER, _NFTABLES_GROUP, lambda data: named in data)
+    return ChangeWatch(NETLINK_NETFILTER, _NFTABLES_GROUP, lambda data: named in data)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from flowsplit.live.config.model import VERSIONS
-from flowsplit.live.config.plan import Lane, Plan
+from flowsplit.live.config.plan import Plan, PlannedPath
 from flowsplit.live.config.values import Address
 from flowsplit.live.kernel.system import ip_show, ip_versions, sysctl
 
@@ -33,7 +33,7 @@ Key = tuple[str, int]  # a path's name and an IP version
 Links = dict[Key, Link]
 
 
-class Hop(NamedTuple):
+class NextHop(NamedTuple):
     """A next hop of a default route."""
 
     interface: str
@@ -43,7 +43,7 @@ class Hop(NamedTuple):
     protocol: str
 
 
-def default_hops(version: int) -> list[Hop]:
+def default_hops(version: int) -> list[NextHop]:
     """The next hops of the default routes in all tables, best first."""
     hops = []
     for route in ip_show(f"-{version}", "route", "show", "table", "all", "default"):
@@ -51,29 +51,29 @@ def default_hops(version: int) -> list[Hop]:
             if "dev" in hop and "via" not in hop and route.get("type", "1") == "1":  # unicast
                 gateway = ipaddress.ip_address(hop["gateway"]) if "gateway" in hop else None
                 table, metric = int(route.get("table", MAIN)), route.get("metric", 0)
-                hops.append(Hop(hop["dev"], gateway, table, metric, route.get("protocol", "")))
+                hops.append(NextHop(hop["dev"], gateway, table, metric, route.get("protocol", "")))
     return sorted(hops, key=lambda hop: (hop.table != MAIN, hop.metric))
 
 
-def all_default_hops() -> dict[int, list[Hop]]:
+def all_default_hops() -> dict[int, list[NextHop]]:
     return {v: default_hops(v) if v in ip_versions() else [] for v in VERSIONS}
 
 
-def survey(plan: Plan, hops: dict[int, list[Hop]]) -> Links:
+def survey(plan: Plan, hops: dict[int, list[NextHop]]) -> Links:
     interfaces = {entry.get("ifname"): entry for entry in ip_show("address", "show")}
     return {
-        (lane.name, version): _link(plan, lane, version, interfaces.get(lane.interface), hops)
-        for lane in plan.lanes
+        (path.name, version): _link(plan, path, version, interfaces.get(path.interface), hops)
+        for path in plan.paths
         for version in VERSIONS
     }
 
 
 def _link(
     plan: Plan,
-    lane: Lane,
+    path: PlannedPath,
     version: int,
     interface: dict[str, Any] | None,
-    hops: dict[int, list[Hop]],
+    hops: dict[int, list[NextHop]],
 ) -> Link:
     if interface is None:
         return Link(fault="no such interface")
@@ -82,20 +82,20 @@ def _link(
         return Link(index, fault="interface down")
     addresses = [a for a in interface["addr_info"] if a.get("family") == _FAMILIES[version]]
     public = [a for a in addresses if a["scope"] in _GLOBAL_SCOPE and "tentative" not in a]
-    gateways = list(_gateways(lane, version, hops[version]))
+    gateways = list(_gateways(path, version, hops[version]))
     if not gateways and "NOARP" in flags and public:
         gateways = [None]
     carrier = "LOWER_UP" in flags
     if not gateways:
         return Link(index, fault=NO_GATEWAY if carrier else "no carrier")
-    if plan.config.translates and not (public or lane.config.sources):
+    if plan.config.translates and not (public or path.config.sources):
         return Link(index, fault="no address" if carrier else "no carrier")
     peers = [ipaddress.ip_address(a["address"]) for a in addresses if "address" in a]
     nearest = [gateways[0]] if gateways[0] else peers[:1]
-    named = [address for address in lane.config.probe or () if address.version == version]
-    probes = () if lane.config.probe == () else tuple(named or nearest)
+    named = [address for address in path.config.probe or () if address.version == version]
+    probes = () if path.config.probe == () else tuple(named or nearest)
     # The gateway's answers pass the filter, so probes would not show this.
-    filtered = version == 4 and drops_replies(plan, lane.interface)
+    filtered = version == 4 and drops_replies(plan, path.interface)
     fault = "no carrier" if not carrier else FILTERED if filtered else ""
     return Link(index, gateways[0], probes, True, fault)
 
@@ -107,10 +107,10 @@ def drops_replies(plan: Plan, interface: str) -> bool:
     return strict and not (plan.config.pins and any(sysctl(f"{f}/src_valid_mark") for f in folders))
 
 
-def _gateways(lane: Lane, version: int, hops: list[Hop]) -> Iterator[Address | None]:
+def _gateways(path: PlannedPath, version: int, hops: list[NextHop]) -> Iterator[Address | None]:
     """The configured gateway, then those that DHCP, PPP or router advertisements installed."""
-    yield from (address for address in lane.config.gateway if address.version == version)
-    if not lane.shared:
+    yield from (address for address in path.config.gateway if address.version == version)
+    if not path.shared:
         for hop in hops:
-            if hop.interface == lane.interface and hop.protocol != PROTOCOL:
+            if hop.interface == path.interface and hop.protocol != PROTOCOL:
                 yield hop.gateway

@@ -16,7 +16,7 @@ class Sample(NamedTuple):
     packets: Floats
 
 
-class Meter:
+class RateMeter:
     def __init__(self) -> None:
         self._last: dict[str, Counts] = {}
         self._time = 0.0

@@ -65,16 +65,16 @@ def examine(plan: Plan, links: Links, tables: Mapping[str, str], resuming: bool)
 
 def _interfaces(plan: Plan, links: Links) -> Iterator[Finding]:
     none_exists = not any(link.ifindex for link in links.values())
-    for lane in plan.lanes:
-        own = [links[lane.name, version] for version in VERSIONS]
+    for path in plan.paths:
+        own = [links[path.name, version] for version in VERSIONS]
         if not own[0].ifindex:
             fix = "Name one that `ip link` shows." if none_exists else "It is down until there is."
-            yield Finding(f"path {lane.name} has no interface {lane.interface}", fix, none_exists)
+            yield Finding(f"path {path.name} has no interface {path.interface}", fix, none_exists)
         elif all(link.fault == NO_GATEWAY for link in own):
-            cause = f"path {lane.name} has no gateway, nor {lane.interface} a default route"
+            cause = f"path {path.name} has no gateway, nor {path.interface} a default route"
             yield Finding(cause, "Add gateway = ..., or wait for DHCP.", False)
-        elif lane.config.probe is None and any(link.routable and not link.probes for link in own):
-            cause = f"path {lane.name} has no gateway to probe, so only its carrier is watched"
+        elif path.config.probe is None and any(link.routable and not link.probes for link in own):
+            cause = f"path {path.name} has no gateway to probe, so only its carrier is watched"
             yield Finding(cause, "Add probe = ..., with an address at its far end.", False)
     for name in plan.config.lan or ():
         if not Path("/proc/sys/net/ipv4/conf", name).exists():
@@ -92,15 +92,15 @@ def _forwarding(plan: Plan, links: Links) -> Iterator[Finding]:
 
 
 def _reverse_path(plan: Plan, links: Links) -> Iterator[Finding]:
-    for lane in plan.lanes:
-        link = links[lane.name, 4]
-        folder = lane.interface if link.ifindex else "default"
-        only_ipv6 = links[lane.name, 6].routable and not link.routable
+    for path in plan.paths:
+        link = links[path.name, 4]
+        folder = path.interface if link.ifindex else "default"
+        only_ipv6 = links[path.name, 6].routable and not link.routable
         if drops_replies(plan, folder) and not only_ipv6:
             # An interface's own setting is lost whenever PPP dials again.
             lasting = "net.ipv4.conf.all.src_valid_mark=1"
             setting = lasting if plan.config.pins else f"net/ipv4/conf/{folder}/rp_filter=2"
-            cause = f"strict rp_filter would drop replies that arrive on {lane.interface}"
+            cause = f"strict rp_filter would drop replies that arrive on {path.interface}"
             yield Finding(cause, f"Run sysctl {setting}.", link.routable)
 
 
@@ -123,13 +123,13 @@ def _rule_clashes(plan: Plan, resuming: bool) -> Iterator[Finding]:
 
 def _table_clashes(plan: Plan, resuming: bool) -> Iterator[Finding]:
     for version in ip_versions():
-        for lane in plan.lanes:
+        for path in plan.paths:
             try:
-                routes = ip_show(f"-{version}", "route", "show", "table", str(lane.table))
+                routes = ip_show(f"-{version}", "route", "show", "table", str(path.table))
             except KernelError:  # no such table
                 continue
             if any(route.get("protocol") != PROTOCOL or not resuming for route in routes):
-                yield Finding(f"routing table {lane.table} is in use", _choose("first_table"))
+                yield Finding(f"routing table {path.table} is in use", _choose("first_table"))
 
 
 def _ruleset_clashes(plan: Plan, tables: Mapping[str, str]) -> Iterator[Finding]:

@@ -11,7 +11,7 @@ from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.numbering import KernelConfig
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.config.values import Address, Network
-from flowsplit.live.kernel.links import MAIN, PROTOCOL, Hop, Links, all_default_hops
+from flowsplit.live.kernel.links import MAIN, PROTOCOL, Links, NextHop, all_default_hops
 from flowsplit.live.kernel.system import KernelError, execute, ip_show, ip_versions, program
 
 
@@ -28,7 +28,7 @@ class Route(NamedTuple):
         return f"{start}{via} dev {self.interface}{onlink} table {self.table} protocol {PROTOCOL}"
 
 
-class Rule(NamedTuple):
+class RoutingRule(NamedTuple):
     version: int
     priority: int
     table: int
@@ -53,36 +53,38 @@ class Rule(NamedTuple):
         return " ".join(filter(None, words))
 
 
-Entry: TypeAlias = Route | Rule
+Entry: TypeAlias = Route | RoutingRule
 
 
 def wanted(plan: Plan, links: Links) -> list[Entry]:
     routes = [
-        Route(version, lane.table, lane.interface, links[lane.name, version].gateway)
+        Route(version, path.table, path.interface, links[path.name, version].gateway)
         for version in ip_versions()
-        for lane in plan.lanes
-        if links[lane.name, version].routable
+        for path in plan.paths
+        if links[path.name, version].routable
     ]
     return [*routes, *(rule for version in ip_versions() for rule in _rules(plan, version))]
 
 
-def _rules(plan: Plan, version: int) -> Iterator[Rule]:
+def _rules(plan: Plan, version: int) -> Iterator[RoutingRule]:
     first, second, last = plan.config.kernel.priorities
     for network in plan.destinations(version):
         to = network if network.prefixlen else None
         # The LAN, and whatever else has a more specific route, stays with the main table.
-        yield Rule(version, first, MAIN, to, suppress=network.prefixlen)
-        for lane in plan.lanes:
-            yield Rule(version, second, lane.table, to, lane.mark, plan.mask)
+        yield RoutingRule(version, first, MAIN, to, suppress=network.prefixlen)
+        for path in plan.paths:
+            yield RoutingRule(version, second, path.table, to, path.mark, plan.mask)
         # The router's own packets need some route before they can be marked for the right one.
         if plan.config.local:
-            yield from (Rule(version, last, lane.table, to, iif="lo") for lane in plan.lanes)
+            yield from (RoutingRule(version, last, path.table, to, iif="lo") for path in plan.paths)
     if all(network.prefixlen for network in plan.destinations(version)):
-        for lane in plan.lanes:  # for probes, whose targets may lie elsewhere
-            yield Rule(version, second, lane.table, None, lane.mark, plan.mask, oif=lane.interface)
+        for path in plan.paths:  # for probes, whose targets may lie elsewhere
+            yield RoutingRule(
+                version, second, path.table, None, path.mark, plan.mask, oif=path.interface
+            )
 
 
-def all_rules() -> list[tuple[Rule, bool]]:
+def all_rules() -> list[tuple[RoutingRule, bool]]:
     """Every rule in the kernel, and whether it bears our protocol number."""
     return [
         (_parse_rule(version, entry), entry.get("protocol") == PROTOCOL)
@@ -91,13 +93,13 @@ def all_rules() -> list[tuple[Rule, bool]]:
     ]
 
 
-def _parse_rule(version: int, entry: dict[str, Any]) -> Rule:
+def _parse_rule(version: int, entry: dict[str, Any]) -> RoutingRule:
     to = None
     if "dst" in entry and entry["dst"] != "0":
         length = f"/{entry['dstlen']}" if "dstlen" in entry else ""
         to = ipaddress.ip_network(entry["dst"] + length, strict=False)
     mask = entry.get("fwmask", "0xffffffff" if "fwmark" in entry else "0")
-    return Rule(
+    return RoutingRule(
         version,
         entry["priority"],
         int(entry.get("table", 0)),
@@ -110,7 +112,7 @@ def _parse_rule(version: int, entry: dict[str, Any]) -> Rule:
     )
 
 
-def installed(kernel: KernelConfig, hops: dict[int, list[Hop]]) -> list[Entry]:
+def installed(kernel: KernelConfig, hops: dict[int, list[NextHop]]) -> list[Entry]:
     """Our routes and rules as the kernel has them."""
     routes = [
         Route(version, hop.table, hop.interface, hop.gateway)
@@ -133,7 +135,7 @@ def surplus(wanted: list[Entry], present: list[Entry]) -> list[Entry]:
     return [
         entry
         for entry in missing(reversed(present), wanted)
-        if isinstance(entry, Rule) or (entry.version, entry.table) not in replaced
+        if isinstance(entry, RoutingRule) or (entry.version, entry.table) not in replaced
     ]
 
 
@@ -146,7 +148,7 @@ def add_missing(wanted: list[Entry], present: list[Entry]) -> None:
     for entry in missing(wanted, present):
         for old in present:
             # The kernel takes a new rule without `to` for a duplicate of one that has it.
-            if isinstance(old, Rule) and old._replace(to=None) == entry:
+            if isinstance(old, RoutingRule) and old._replace(to=None) == entry:
                 change(old, add=False)
         change(entry, add=True)
 
@@ -171,12 +173,12 @@ def restore(kernel: KernelConfig, entries: list[Entry]) -> dict[Entry, KernelErr
 def without_refused(plan: Plan, links: Links, refused: Container[Entry]) -> Links:
     """`links`, in which a path whose route was refused is at fault."""
     result = dict(links)
-    for lane in plan.lanes:
+    for path in plan.paths:
         for version in VERSIONS:
-            link = links[lane.name, version]
+            link = links[path.name, version]
             if (
-                Route(version, lane.table, lane.interface, link.gateway) in refused
+                Route(version, path.table, path.interface, link.gateway) in refused
                 and link.routable
             ):
-                result[lane.name, version] = link._replace(fault="its route was refused")
+                result[path.name, version] = link._replace(fault="its route was refused")
     return result

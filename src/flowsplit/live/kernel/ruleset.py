@@ -63,17 +63,17 @@ def in_parts(items: Sequence[T]) -> Iterator[Sequence[T]]:
 
 
 def _verdicts(plan: Plan, table: Ints, bins: Sequence[int]) -> Iterator[str]:
-    return (f"{bin_}: goto to_{plan.lanes[table[bin_]].slot}" for bin_ in bins)
+    return (f"{bin_}: goto to_{plan.paths[table[bin_]].slot}" for bin_ in bins)
 
 
 def _declarations(plan: Plan) -> Iterator[str]:
     # With a size, the kernel picks its fixed hash table, which is quicker than the growing one.
     yield f"map path {{ {_BIN} : verdict; size {plan.bins}; }}"
     yield from (f"set {name} {{ {_BIN}; size {plan.bins}; counter; }}" for name in plan.counted)
-    for lane in plan.lanes:
-        yield from (f"counter {name}_{lane.slot} {{ }}" for name in ("sent", "received"))
+    for path in plan.paths:
+        yield from (f"counter {name}_{path.slot} {{ }}" for name in ("sent", "received"))
         for version in VERSIONS if plan.config.sticky else ():
             yield (
-                f"set {sticky_set(lane, version)} {{ type ipv{version}_addr . ipv{version}_addr;"
+                f"set {sticky_set(path, version)} {{ type ipv{version}_addr . ipv{version}_addr;"
                 f" size {_STICKY_PAIRS}; flags dynamic; timeout {plan.config.sticky_seconds}s; }}"
             )

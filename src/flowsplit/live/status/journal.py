@@ -42,13 +42,13 @@ class Journal:
         plan, config = steering.plan, steering.plan.config
         log.info(
             f"{'adopted' if adopted else 'installed'} {counted(plan.bins, 'bin')} over"
-            f" {counted(len(plan.lanes), 'path')}: {config.mode} mode, policy {config.policy},"
+            f" {counted(len(plan.paths), 'path')}: {config.mode} mode, policy {config.policy},"
             f" seed {plan.seed}"
         )
-        for lane in plan.lanes:
-            keys = ((lane.name, version) for version in VERSIONS)
+        for path in plan.paths:
+            keys = ((path.name, version) for version in VERSIONS)
             words = (_described(key[1], links[key], health[key]) for key in keys)
-            log.info(f"{lane.name}: {', '.join(words)}")
+            log.info(f"{path.name}: {', '.join(words)}")
         if not steering.up.any():
             log.warning(_ALL_DOWN)
 
@@ -67,13 +67,13 @@ class Journal:
     def health_changed(self, steering: Steering, up: Bools, health: Mapping[Key, Health]) -> str:
         """Log how `up` differs from what `steering` knows, and return that in a few words."""
         news = []
-        for lane, before, after in zip(steering.plan.lanes, steering.up, up, strict=True):
-            self._failures[lane.name] += bool(before.any() and not after.any())
+        for path, before, after in zip(steering.plan.paths, steering.up, up, strict=True):
+            self._failures[path.name] += bool(before.any() and not after.any())
             for column in np.flatnonzero(before != after):
                 version, word = VERSIONS[column], "up" if after[column] else "down"
-                reason = health[lane.name, version].reason
-                log.info(f"{lane.name} is {word} for IPv{version}{reason and ': '}{reason}")
-                news.append(f"{lane.name} is {word}{reason and f' ({reason})'}")
+                reason = health[path.name, version].reason
+                log.info(f"{path.name} is {word} for IPv{version}{reason and ': '}{reason}")
+                news.append(f"{path.name} is {word}{reason and f' ({reason})'}")
         if not up.any():
             log.warning(_ALL_DOWN)
         return "; ".join(dict.fromkeys(news))
@@ -109,7 +109,7 @@ class Journal:
             sticky=config.sticky,
             destinations=tuple(map(str, config.destinations)),
             kernel=config.kernel,
-            paths=tuple(self._path(steering, p, links, health) for p in range(len(plan.lanes))),
+            paths=tuple(self._path(steering, p, links, health) for p in range(len(plan.paths))),
             table=steering.table.tolist(),
             spares={
                 version: spare_table(plan, usable).tolist()
@@ -124,29 +124,29 @@ class Journal:
 
     def _rates(self, steering: Steering, direction: str) -> Floats:
         sample = self.samples.get(direction)
-        return sample.path_rates if sample else np.zeros(len(steering.plan.lanes))
+        return sample.path_rates if sample else np.zeros(len(steering.plan.paths))
 
     def _path(
-        self, steering: Steering, path: int, links: Links, health: Mapping[Key, Health]
+        self, steering: Steering, index: int, links: Links, health: Mapping[Key, Health]
     ) -> PathState:
-        lane = steering.plan.lanes[path]
+        path = steering.plan.paths[index]
         return PathState(
-            name=lane.name,
-            interface=lane.interface,
-            state=_condition(steering, path),
-            slot=lane.slot,
-            weight=weights_by_name(steering.plan)[lane.name],
-            regained=steering.regained(path),
-            target=float(steering.targets[path]),
-            share=float(shares(self._rates(steering, steering.direction))[path]),
-            sent=float(self._rates(steering, "sent")[path]),
-            received=float(self._rates(steering, "received")[path]),
-            bins=int(np.count_nonzero(steering.table == path)),
-            failures=self._failures[lane.name],
-            sources=tuple(map(str, lane.config.sources)),
+            name=path.name,
+            interface=path.interface,
+            state=_condition(steering, index),
+            slot=path.slot,
+            weight=weights_by_name(steering.plan)[path.name],
+            regained=steering.regained(index),
+            target=float(steering.targets[index]),
+            share=float(shares(self._rates(steering, steering.direction))[index]),
+            sent=float(self._rates(steering, "sent")[index]),
+            received=float(self._rates(steering, "received")[index]),
+            bins=int(np.count_nonzero(steering.table == index)),
+            failures=self._failures[path.name],
+            sources=tuple(map(str, path.config.sources)),
             links=tuple(
-                _link(version, links[lane.name, version], health[lane.name, version], active)
-                for version, active in zip(VERSIONS, steering.active[path].tolist(), strict=True)
+                _link(version, links[path.name, version], health[path.name, version], active)
+                for version, active in zip(VERSIONS, steering.active[index].tolist(), strict=True)
             ),
         )
 

@@ -11,17 +11,23 @@ from flowsplit.network.dmlb.counters import Counters
 from flowsplit.network.dmlb.episode import Episode
 from flowsplit.network.dmlb.messages import Alarm, Deviation, Message, Path, Priority
 from flowsplit.network.dmlb.orders import Orders
-from flowsplit.network.dmlb.settings import Settings
+from flowsplit.network.dmlb.settings import DmlbSettings
 from flowsplit.network.dmlb.shift import Movable, Shift
-from flowsplit.network.dmlb.view import View
-from flowsplit.network.forwarding import Table
+from flowsplit.network.dmlb.view import LinkDatabase
+from flowsplit.network.forwarding import ForwardingTable
 
 
 class Advertiser:
     """Sees only its router's `view`, `orders`, forwarding `entries` and counters."""
 
     def __init__(
-        self, node: int, view: View, orders: Orders, entries: Table, settings: Settings, seed: int
+        self,
+        node: int,
+        view: LinkDatabase,
+        orders: Orders,
+        entries: ForwardingTable,
+        settings: DmlbSettings,
+        seed: int,
     ) -> None:
         self._node, self._view, self._orders, self._entries = node, view, orders, entries
         self._settings = settings

@@ -4,13 +4,15 @@ import numpy as np
 
 from flowsplit.core.arrays import Bools, Floats
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.forwarding import Table
+from flowsplit.network.forwarding import ForwardingTable
 
 
 class Counters:
     """One router's window on the simulated traffic. Arrays are indexed `[destination, bin]`."""
 
-    def __init__(self, node: int, topology: Topology, table: Table, passing: Floats) -> None:
+    def __init__(
+        self, node: int, topology: Topology, table: ForwardingTable, passing: Floats
+    ) -> None:
         self._node, self._topology, self._table, self._passing = node, topology, table, passing
 
     def forwarded(self) -> Floats:

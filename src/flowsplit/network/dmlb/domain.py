@@ -8,21 +8,21 @@ from scipy.sparse import csgraph
 from flowsplit.core.arrays import Bools, Floats, Ints
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.dmlb.counters import Counters
-from flowsplit.network.dmlb.messages import Alarm, Deviation, LinkState, Message, Withdrawal
-from flowsplit.network.dmlb.router import Router
-from flowsplit.network.dmlb.settings import Settings
+from flowsplit.network.dmlb.messages import Alarm, Deviation, Flood, Message, Withdrawal
+from flowsplit.network.dmlb.router import DmlbRouter
+from flowsplit.network.dmlb.settings import DmlbSettings
 from flowsplit.network.dmlb.view import Map
-from flowsplit.network.forwarding import Measurement, empty_table
+from flowsplit.network.forwarding import LinkCounters, empty_table
 
 
-class Domain:
+class DmlbDomain:
     """Each interval the timers fire three times: flood; `wait`; decide; `wait`; forward."""
 
-    def __init__(self, topology: Topology, settings: Settings, seed: int) -> None:
+    def __init__(self, topology: Topology, settings: DmlbSettings, seed: int) -> None:
         self.settings, self._map = settings, Map(topology)
         self.table = empty_table(topology, settings.bins)
         self.routers = [
-            Router(node, self._map, self.table[:, :, node], settings, seed)
+            DmlbRouter(node, self._map, self.table[:, :, node], settings, seed)
             for node in range(len(topology.nodes))
         ]
         self.now = 0.0
@@ -30,7 +30,7 @@ class Domain:
         self._up = np.ones(len(topology.source), np.bool_)
         self._islands = self._find_islands()
 
-    def step(self, measured: Measurement) -> set[int]:
+    def step(self, measured: LinkCounters) -> set[int]:
         """One interval's work. Returns the destinations whose entries may have changed."""
         self.now += self.settings.interval
         decision = self.now + self.settings.wait
@@ -70,7 +70,7 @@ class Domain:
     def _flood(self, load: Floats) -> set[int]:
         applied = self.now + self.settings.wait
         for nodes, links in self._islands:
-            flood = LinkState(links, self._up[links], load[links])
+            flood = Flood(links, self._up[links], load[links])
             for node in nodes:
                 self.routers[node].receive(applied, flood)
         return self._update(applied)

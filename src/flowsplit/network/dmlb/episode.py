@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from flowsplit.network.dmlb.messages import Deviation, Withdrawal
-from flowsplit.network.dmlb.settings import Settings
-from flowsplit.network.dmlb.view import View
+from flowsplit.network.dmlb.settings import DmlbSettings
+from flowsplit.network.dmlb.view import LinkDatabase
 
 # A change in utilisation of this size is taken to be real.
 _NOTICEABLE = 0.05
@@ -20,7 +20,7 @@ class Episode:
     """One step back can take a link from under `back` to over `threshold`. Such a relapse would
     repeat for ever under the same load, so it suspends the return until the load falls."""
 
-    def __init__(self, link: int, view: View, settings: Settings) -> None:
+    def __init__(self, link: int, view: LinkDatabase, settings: DmlbSettings) -> None:
         self._link, self._view, self._settings = link, view, settings
         # For each destination, the deviation of each bin that has one, oldest first.
         self.standing: dict[int, dict[int, Deviation]] = defaultdict(dict)

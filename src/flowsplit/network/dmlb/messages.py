@@ -8,7 +8,7 @@ from flowsplit.core.arrays import Bools, Floats, Ints
 Path: TypeAlias = tuple[int, ...]  # links
 
 
-class LinkState(NamedTuple):
+class Flood(NamedTuple):
     """The link-state advertisements of one flood, bundled as OSPF bundles them."""
 
     links: Ints
@@ -53,4 +53,4 @@ class Alarm(NamedTuple):
     rate: float
 
 
-Message: TypeAlias = LinkState | Deviation | Withdrawal | Alarm
+Message: TypeAlias = Flood | Deviation | Withdrawal | Alarm

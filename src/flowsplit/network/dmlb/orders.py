@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from flowsplit.core.arrays import Ints
 from flowsplit.network.dmlb.messages import Deviation, Path, Withdrawal
-from flowsplit.network.forwarding import Table
+from flowsplit.network.forwarding import ForwardingTable
 
 _PRIORITY = attrgetter("deviation.priority")
 
@@ -47,7 +47,7 @@ class Orders:
         stacks = self._orders.get(destination)
         return {bin_: stacks[bin_][-1] for bin_ in bins if bin_ in stacks} if stacks else {}
 
-    def write(self, defaults: Ints, entries: Table, *, afresh: bool) -> set[int]:
+    def write(self, defaults: Ints, entries: ForwardingTable, *, afresh: bool) -> set[int]:
         """Bring `entries` up to date. Returns the destinations for which any were written."""
         changed, self._changed = self._changed, defaultdict(set)
         if afresh:

@@ -2,19 +2,21 @@
 
 from flowsplit.network.dmlb.advertiser import Advertiser
 from flowsplit.network.dmlb.counters import Counters
-from flowsplit.network.dmlb.messages import Alarm, Deviation, LinkState, Message, Withdrawal
+from flowsplit.network.dmlb.messages import Alarm, Deviation, Flood, Message, Withdrawal
 from flowsplit.network.dmlb.orders import Orders
-from flowsplit.network.dmlb.settings import Settings
-from flowsplit.network.dmlb.view import Map, View
-from flowsplit.network.forwarding import Table
+from flowsplit.network.dmlb.settings import DmlbSettings
+from flowsplit.network.dmlb.view import LinkDatabase, Map
+from flowsplit.network.forwarding import ForwardingTable
 
 
-class Router:
+class DmlbRouter:
     """`entries[destination, bin]` is the link that it forwards on; nothing else decides that."""
 
-    def __init__(self, node: int, map_: Map, entries: Table, settings: Settings, seed: int) -> None:
+    def __init__(
+        self, node: int, map_: Map, entries: ForwardingTable, settings: DmlbSettings, seed: int
+    ) -> None:
         self.node, self.entries = node, entries
-        self.view, self.orders = View(map_), Orders()
+        self.view, self.orders = LinkDatabase(map_), Orders()
         self.advertiser = Advertiser(node, self.view, self.orders, entries, settings, seed)
         self._inbox: list[tuple[float, Message]] = []
         self._alarms: list[Alarm] = []
@@ -51,7 +53,7 @@ class Router:
                 self.orders.withdraw(message)
             case Alarm():
                 self._alarms.append(message)
-            case LinkState() if self.view.learn(message):
+            case Flood() if self.view.learn(message):
                 self._drop_broken_orders()
 
     def _drop_broken_orders(self) -> None:

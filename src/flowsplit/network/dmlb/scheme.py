@@ -9,10 +9,10 @@ import numpy as np
 from flowsplit.core.arrays import Bools, Floats
 from flowsplit.core.errors import within
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.dmlb.domain import Domain
+from flowsplit.network.dmlb.domain import DmlbDomain
 from flowsplit.network.dmlb.messages import Alarm, Deviation, Withdrawal
-from flowsplit.network.dmlb.settings import Settings
-from flowsplit.network.forwarding import Meter, check_table
+from flowsplit.network.dmlb.settings import DmlbSettings
+from flowsplit.network.forwarding import LinkMeter, check_table
 from flowsplit.network.optimal import Optimal
 from flowsplit.network.scheme import FULL, Routing, TooLargeError, growth_of, peak, routing_size
 from flowsplit.network.shortest import Shortest
@@ -25,7 +25,7 @@ _USUAL_PROBES, _PROBED_SIZE = 4, 5000
 
 
 @dataclass(frozen=True)
-class Dmlb(Settings):
+class Dmlb(DmlbSettings):
     """The scheme, whose options are the protocol's settings and `probes`."""
 
     probes: int | None = None  # runs spent on finding the most that it carries
@@ -39,18 +39,18 @@ class Dmlb(Settings):
 
     def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
         """Start from shortest paths and run until nothing moves, or for `duration`."""
-        return Run(topology, self, seed).hold(demand, self.duration)
+        return LoadedDomain(topology, self, seed).hold(demand, self.duration)
 
     def attempt(self, topology: Topology, demand: Floats, seed: int) -> Routing:
         """`route`, given up once an overload stops shrinking. For searches, which only ask
         whether the demand fits."""
-        return Run(topology, self, seed).hold(demand, self.duration, impatient=True)
+        return LoadedDomain(topology, self, seed).hold(demand, self.duration, impatient=True)
 
     def follow(
         self, topology: Topology, demands: Floats, times: Sequence[float], seed: int
     ) -> Iterator[Routing]:
         """The last matrix lasts as long as the one before it."""
-        run = Run(topology, self, seed)
+        run = LoadedDomain(topology, self, seed)
         last = times[-1] - times[-2] if len(times) > 1 else self.duration
         for demand, end in zip(demands, [*times[1:], times[-1] + last], strict=True):
             yield run.hold(demand, min(end - run.domain.now, self.duration))
@@ -82,13 +82,13 @@ class Dmlb(Settings):
         return low
 
 
-class Run:
+class LoadedDomain:
     """A domain with traffic in it. The routers keep their state from one demand to the next."""
 
-    def __init__(self, topology: Topology, settings: Settings, seed: int) -> None:
-        self.domain = Domain(topology, settings, seed)
+    def __init__(self, topology: Topology, settings: DmlbSettings, seed: int) -> None:
+        self.domain = DmlbDomain(topology, settings, seed)
         self._topology = topology
-        self._meter = Meter(topology, self.domain.table)
+        self._meter = LinkMeter(topology, self.domain.table)
         self._entering = np.zeros((len(topology.nodes),) * 2)
 
     @property

@@ -7,7 +7,7 @@ from flowsplit.core.units import Seconds
 
 
 @dataclass(frozen=True)
-class Settings:
+class DmlbSettings:
     threshold: float = 0.85  # the middle of the paper's 80% to 90%
     back: float = 0.70  # the middle of its 65% to 75%
     bins: int = 100  # the paper's

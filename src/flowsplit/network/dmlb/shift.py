@@ -8,8 +8,8 @@ import numpy as np
 
 from flowsplit.network.dmlb.messages import Path
 from flowsplit.network.dmlb.pareto import ParetoPaths
-from flowsplit.network.dmlb.settings import Settings
-from flowsplit.network.dmlb.view import View
+from flowsplit.network.dmlb.settings import DmlbSettings
+from flowsplit.network.dmlb.view import LinkDatabase
 
 # Above the threshold, a link takes bins only while it stays this much less utilised than the one
 # that they leave. Without the gap two critical links would trade bins for ever.
@@ -29,8 +29,8 @@ class Shift:
 
     def __init__(
         self,
-        view: View,
-        settings: Settings,
+        view: LinkDatabase,
+        settings: DmlbSettings,
         origin: int,
         link: int,
         expected: list[float],

@@ -4,7 +4,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Bools
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.dmlb.messages import Deviation, LinkState, Path
+from flowsplit.network.dmlb.messages import Deviation, Flood, Path
 from flowsplit.network.dmlb.pareto import search_graph
 from flowsplit.network.shortest import NO_LINK, shortest_trees
 
@@ -51,7 +51,7 @@ class Map:
         return self._defaults[key]
 
 
-class View:
+class LinkDatabase:
     """A router's link-state database. It changes only when a flood arrives."""
 
     def __init__(self, map_: Map) -> None:
@@ -60,7 +60,7 @@ class View:
         self.load = np.zeros(len(map_.source))
         self.defaults = map_.defaults(self.up)
 
-    def learn(self, flood: LinkState) -> bool:
+    def learn(self, flood: Flood) -> bool:
         """True if a link has failed or come back."""
         self.load[flood.links] = flood.load
         if (self.up[flood.links] == flood.up).all():

@@ -10,8 +10,8 @@ from flowsplit.core.keys import UDP
 from flowsplit.core.output import whole_file
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.inputs.traffic.pcap_writer import RAW_IP, write_header, write_pcap
-from flowsplit.network.esb.domain import Domain, Journey
-from flowsplit.network.esb.fabric import Settings
+from flowsplit.network.esb.domain import EsbDomain, Journey
+from flowsplit.network.esb.fabric import EsbSettings
 from flowsplit.network.esb.packet import Packet, checksum
 
 _SENDER, _RECEIVER = "192.0.2.1", "198.51.100.1"  # documentation addresses (RFC 5737)
@@ -22,13 +22,17 @@ _TTL = 255
 
 
 def write_journey(
-    path: str | Path, topology: Topology, source: str, target: str, settings: Settings | None = None
+    path: str | Path,
+    topology: Topology,
+    source: str,
+    target: str,
+    settings: EsbSettings | None = None,
 ) -> tuple[Journey, ...]:
     """Send three UDP packets between hosts at two routers of an otherwise idle network.
 
     Each is captured as sent, on every link and as delivered. The first is lost to the lookup.
     """
-    domain = Domain(topology, settings)
+    domain = EsbDomain(topology, settings)
     domain.attach(_SENDER, source)
     domain.attach(_RECEIVER, target)
     journeys, frames, now = [], [], 0.0

@@ -10,13 +10,13 @@ from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.esb.directory import Directory, Entry
 from flowsplit.network.esb.fabric import (
     ROUTER_SPACE,
-    Settings,
+    EsbSettings,
     head_address,
     node_at,
     router_id,
     tail_address,
 )
-from flowsplit.network.esb.linkstate import LinkState
+from flowsplit.network.esb.linkstate import RouteMap
 from flowsplit.network.esb.packet import (
     MAX_LENGTH,
     OVERHEAD,
@@ -34,7 +34,7 @@ _LEAST_MTU = 68 + OVERHEAD  # RFC 791: any link must carry a host's 68 bytes who
 Fate = Literal["delivered", "cache miss", "unknown host", "no route", "ttl expired"]
 
 
-class Hop(NamedTuple):
+class PacketHop(NamedTuple):
     link: int
     data: bytes  # the packet as it crossed the link
 
@@ -42,21 +42,21 @@ class Hop(NamedTuple):
 @dataclass(frozen=True)
 class Journey:
     fate: Fate
-    hops: tuple[Hop, ...] = ()
+    hops: tuple[PacketHop, ...] = ()
     delivered: bytes | None = None
 
 
-class Domain:
+class EsbDomain:
     """Routers are named as in `topology`, and hosts by their IPv4 addresses.
 
     Control messages and packets take no time: nothing changes while a packet is on its way.
     """
 
     def __init__(
-        self, topology: Topology, settings: Settings | None = None, *, mtu: int = 1500
+        self, topology: Topology, settings: EsbSettings | None = None, *, mtu: int = 1500
     ) -> None:
         within("the MTU", mtu, _LEAST_MTU, MAX_LENGTH)
-        self._topology, self._settings, self._mtu = topology, settings or Settings(), mtu
+        self._topology, self._settings, self._mtu = topology, settings or EsbSettings(), mtu
         self._routers = {router_id(node) for node in range(len(topology.nodes))}
         self._hosts: dict[int, int] = {}
         self._now = -math.inf
@@ -129,7 +129,7 @@ class Domain:
 
     def _carry(self, packet: Packet, router: int) -> Journey:
         """Procedure 1 at each router in turn. Only bytes cross the links."""
-        hops: list[Hop] = []
+        hops: list[PacketHop] = []
         while packet.ttl > 1:
             packet = replace(packet, ttl=packet.ttl - 1)
             renamed = False
@@ -141,7 +141,7 @@ class Domain:
             link = self._state.next_link(router, packet.destination)
             if renamed:
                 packet = replace(packet, source=tail_address(link))
-            hops.append(Hop(link, bytes(packet)))
+            hops.append(PacketHop(link, bytes(packet)))
             packet, router = parse(hops[-1].data), self._state.owner(head_address(link))
         return Journey("ttl expired", tuple(hops))
 
@@ -169,7 +169,7 @@ class Domain:
 
     def _converge(self) -> None:
         """A change of routers is flooded: all register their hosts anew and empty their caches."""
-        self._state = LinkState(self._topology, self._routers)
+        self._state = RouteMap(self._topology, self._routers)
         self._caches: dict[int, dict[int, Entry]] = {router: {} for router in self._routers}
         self._schedulers: dict[int, Scheduler] = {}
         for host, router in self._hosts.items():

@@ -24,7 +24,7 @@ Number = TypeVar("Number", int, Ints)
 
 
 @dataclass(frozen=True)
-class Settings:
+class EsbSettings:
     """Algorithm 1's settings. Round robin takes each interface in turn, whatever its load."""
 
     round_robin: bool = False

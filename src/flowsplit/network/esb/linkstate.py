@@ -20,7 +20,7 @@ from flowsplit.network.shortest import NO_LINK
 Bundles = dict[int, tuple[Interface, ...]]  # parallel links, by the router at their other end
 
 
-class LinkState:
+class RouteMap:
     """The routes among the `routers` that are up, which are known by their IDs."""
 
     def __init__(self, topology: Topology, routers: Set[int]) -> None:

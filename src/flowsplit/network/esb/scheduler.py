@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from flowsplit.network.esb.directory import Entry, Interface, Neighbour
-from flowsplit.network.esb.fabric import Settings, precedence
+from flowsplit.network.esb.fabric import EsbSettings, precedence
 from flowsplit.network.esb.packet import Packet, Waypoints
 
 _OWN = 0  # in place of a host: the meters of the router's own interfaces
 
 
-class Meter:
+class InterfaceMeter:
     """What this router's hosts have lately sent through one interface."""
 
     def __init__(self) -> None:
@@ -31,7 +31,7 @@ class Meter:
 
 class Path(NamedTuple):
     via: Waypoints
-    meters: tuple[Meter, ...]
+    meters: tuple[InterfaceMeter, ...]
 
 
 class Scheduler:
@@ -48,11 +48,13 @@ class Scheduler:
         exits: dict[int, tuple[Interface, ...]],
         reaches: Callable[[int, int], bool],
         leads_on: Callable[[int], bool],
-        settings: Settings,
+        settings: EsbSettings,
     ) -> None:
         self._router, self._exits, self._settings = router, exits, settings
         self._reaches, self._leads_on = reaches, leads_on
-        self._meters: dict[tuple[int, int], Meter] = defaultdict(Meter)  # by host and address
+        self._meters: dict[tuple[int, int], InterfaceMeter] = defaultdict(
+            InterfaceMeter
+        )  # by host and address
         self.streams: OrderedDict[tuple[int, int, int, bytes], tuple[float, Path]] = OrderedDict()
 
     def schedule(self, packet: Packet, entry: Entry, now: float) -> Waypoints | None:

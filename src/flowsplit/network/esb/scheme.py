@@ -11,7 +11,7 @@ from flowsplit.core.output import check_writable
 from flowsplit.core.units import Seconds
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.esb.capture import write_journey
-from flowsplit.network.esb.fabric import DEFAULT_WINDOW, FIRST_HOST, Settings
+from flowsplit.network.esb.fabric import DEFAULT_WINDOW, FIRST_HOST, EsbSettings
 from flowsplit.network.esb.options import Options, list_options
 from flowsplit.network.esb.sources import constant_bursts
 from flowsplit.network.esb.streams import Streams, carry, choose_paths
@@ -57,7 +57,7 @@ class EdgeStreamBalance:
             if not pcap.lower().endswith(".pcap"):
                 raise InputError(f"pcap is {pcap!r}", fix="Give a name that ends in .pcap.")
             check_writable(pcap)
-        self._streams, self._settings = streams, Settings(self.round_robin, window)
+        self._streams, self._settings = streams, EsbSettings(self.round_robin, window)
         self._pcap, self._ends = pcap, (source, target)
 
     def check(self, topology: Topology, demand: Floats) -> None:
@@ -96,7 +96,7 @@ def _check_reachable(topology: Topology, options: Options, demand: Floats) -> No
 
 
 def _spread(
-    options: Options, demand: Floats, count: int, settings: Settings
+    options: Options, demand: Floats, count: int, settings: EsbSettings
 ) -> tuple[Floats, float]:
     """The load on each link and the traffic that doubles back, in the unit of `demand`."""
     rng = np.random.default_rng(settings.seed)

@@ -12,7 +12,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Bools, Floats, Ints, Record, Records
 from flowsplit.core.jit import kernel
-from flowsplit.network.esb.fabric import Settings, precedence, router_id
+from flowsplit.network.esb.fabric import EsbSettings, precedence, router_id
 from flowsplit.network.esb.options import Options
 from flowsplit.network.shortest import NO_LINK
 
@@ -34,7 +34,7 @@ class Bursts(NamedTuple):
 
 # A stream from its first packet until it times out. Its waypoints are three links, of which the
 # last two are NO_LINK if the first reaches the target, and all three if it is the source.
-SPELL = np.dtype(
+STREAM_SESSION = np.dtype(
     [
         *((name, np.int64) for name in ("stream", "source", "target", "router", "host", "block")),
         *((name, np.int64) for name in ("first", "entry", "last")),
@@ -48,35 +48,35 @@ _UNUSED = -1  # the last meter, which is never read
 
 class _Events(NamedTuple):
     tick: Ints
-    spell: Ints
+    session: Ints
     opens: Bools
     change: Floats  # in the bytes that the window gains each tick
 
     def take(self, rows: Ints) -> "_Events":
-        return _Events(self.tick[rows], self.spell[rows], self.opens[rows], self.change[rows])
+        return _Events(self.tick[rows], self.session[rows], self.opens[rows], self.change[rows])
 
 
 def choose_paths(
-    options: Options, streams: Streams, bursts: Bursts, settings: Settings, tick: float
+    options: Options, streams: Streams, bursts: Bursts, settings: EsbSettings, tick: float
 ) -> Records:
-    """The spells of all streams, in order of stream and then time; `tick` is in seconds.
+    """The sessions of all streams, in order of stream and then time; `tick` is in seconds.
 
     Within a tick, streams that already have waypoints send first.
     """
     silence = (bursts.start - np.roll(bursts.stop, 1) + 1) * tick
     opens = (np.diff(bursts.stream, prepend=-1) != 0) | (silence > settings.timeout)
     spell_of = np.cumsum(opens) - 1
-    spells, meter_count = _spells(options, streams, bursts.stream[opens])
+    sessions, meter_count = _spells(options, streams, bursts.stream[opens])
     sizes = streams.size[bursts.stream]
-    spells["bytes"] = np.bincount(spell_of, sizes * (bursts.stop - bursts.start), len(spells))
+    sessions["bytes"] = np.bincount(spell_of, sizes * (bursts.stop - bursts.start), len(sessions))
     events = _Events(bursts.start, spell_of, opens, sizes)
     if settings.round_robin:
         events = events.take(np.flatnonzero(opens))
     else:
         events = _with_later_events(events, bursts.stop, math.ceil(settings.window / tick))
     meters = np.zeros(meter_count + 1, _METER)
-    _play(options, _in_order(events), spells, meters, settings.seed, settings.round_robin)
-    return spells
+    _play(options, _in_order(events), sessions, meters, settings.seed, settings.round_robin)
+    return sessions
 
 
 def _spells(options: Options, streams: Streams, stream: Ints) -> tuple[Records, int]:
@@ -84,25 +84,25 @@ def _spells(options: Options, streams: Streams, stream: Ints) -> tuple[Records, 
 
     Each router keeps a `block` of meters for each destination host.
     """
-    spells = np.zeros(len(stream), SPELL)
-    spells["stream"], spells["host"] = stream, streams.host[stream]
-    spells["source"], spells["target"] = streams.source[stream], streams.target[stream]
-    spells["router"] = router_id(spells["source"])
-    spells["first"] = spells["entry"] = spells["last"] = NO_LINK
-    spells["meters"] = _UNUSED
-    pairs = spells["source"] << 32 | spells["host"]
+    sessions = np.zeros(len(stream), STREAM_SESSION)
+    sessions["stream"], sessions["host"] = stream, streams.host[stream]
+    sessions["source"], sessions["target"] = streams.source[stream], streams.target[stream]
+    sessions["router"] = router_id(sessions["source"])
+    sessions["first"] = sessions["entry"] = sessions["last"] = NO_LINK
+    sessions["meters"] = _UNUSED
+    pairs = sessions["source"] << 32 | sessions["host"]
     _, examples, pair_of = np.unique(pairs, return_index=True, return_inverse=True)
-    sizes = np.diff(options.link_starts + options.approach_starts)[spells["target"][examples]]
+    sizes = np.diff(options.link_starts + options.approach_starts)[sessions["target"][examples]]
     own = len(options.links) + len(options.bundles)
-    spells["block"] = (own + np.cumsum(sizes) - sizes)[pair_of]
-    return spells, own + int(sizes.sum())
+    sessions["block"] = (own + np.cumsum(sizes) - sizes)[pair_of]
+    return sessions, own + int(sizes.sum())
 
 
 def _with_later_events(starts: _Events, stop: Ints, window: int) -> _Events:
     """Each burst stops, its first packet leaves the window, and so does its last."""
     return _Events(
         np.concatenate((starts.tick, stop, starts.tick + window, stop + window)),
-        np.tile(starts.spell, 4),
+        np.tile(starts.session, 4),
         np.concatenate((starts.opens, np.zeros(3 * len(stop), np.bool_))),
         np.concatenate((starts.change, -starts.change, -starts.change, starts.change)),
     )
@@ -123,14 +123,14 @@ class _Moment(NamedTuple):
 
 @kernel
 def _play(
-    options: Options, events: _Events, spells: Records, meters: Records, seed: int, turns: bool
+    options: Options, events: _Events, sessions: Records, meters: Records, seed: int, turns: bool
 ) -> None:
     for at in range(len(events.tick)):
-        spell, tick = spells[events.spell[at]], events.tick[at]
-        if events.opens[at] and spell.source != spell.target:
-            _choose(options, spell, meters, _Moment(tick, seed, turns))
+        session, tick = sessions[events.session[at]], events.tick[at]
+        if events.opens[at] and session.source != session.target:
+            _choose(options, session, meters, _Moment(tick, seed, turns))
         for number in range(4):
-            meter = meters[spell.meters[number]]
+            meter = meters[session.meters[number]]
             if turns:
                 meter.bytes += 1
             else:
@@ -140,29 +140,34 @@ def _play(
 
 
 @kernel
-def _choose(options: Options, spell: Record, meters: Records, now: _Moment) -> None:
+def _choose(options: Options, session: Record, meters: Records, now: _Moment) -> None:
     """The paper's la, lb, da and db, in that order."""
-    bundle = _least_used_bundle(options, spell, meters, now)
+    bundle = _least_used_bundle(options, session, meters, now)
     base = options.link_starts[bundle.head]
-    link = _least_used_link(options.links, bundle, meters, base, now, (spell.router, 0))
-    spell.first, spell.meters[0], spell.meters[1] = link.link, bundle.meter, base + link.meter
-    if bundle.head != spell.target:
-        way_in, base = _least_used_approach(options, spell, bundle.head, meters, now), spell.block
-        owner = spell.router, spell.host
+    link = _least_used_link(options.links, bundle, meters, base, now, (session.router, 0))
+    session.first, session.meters[0], session.meters[1] = link.link, bundle.meter, base + link.meter
+    if bundle.head != session.target:
+        way_in, base = (
+            _least_used_approach(options, session, bundle.head, meters, now),
+            session.block,
+        )
+        owner = session.router, session.host
         link = _least_used_link(options.links, way_in, meters, base, now, owner)
-        spell.entry, spell.last = way_in.link, link.link
-        spell.meters[2], spell.meters[3] = base + way_in.meter, base + link.meter
+        session.entry, session.last = way_in.link, link.link
+        session.meters[2], session.meters[3] = base + way_in.meter, base + link.meter
 
 
 @kernel
-def _least_used_bundle(options: Options, spell: Record, meters: Records, now: _Moment) -> Record:
+def _least_used_bundle(options: Options, session: Record, meters: Records, now: _Moment) -> Record:
     best, least = -1, (np.inf, 0)
-    for row in range(options.bundle_starts[spell.source], options.bundle_starts[spell.source + 1]):
+    for row in range(
+        options.bundle_starts[session.source], options.bundle_starts[session.source + 1]
+    ):
         bundle = options.bundles[row]
-        use = _use(bundle, meters[bundle.meter], now, spell.router, 0)
+        use = _use(bundle, meters[bundle.meter], now, session.router, 0)
         if use < least and (
-            bundle.head == spell.target
-            or (options.leads_on[row] and _can_approach(options, spell, bundle.head))
+            bundle.head == session.target
+            or (options.leads_on[row] and _can_approach(options, session, bundle.head))
         ):
             best, least = row, use
     return options.bundles[best]
@@ -170,30 +175,32 @@ def _least_used_bundle(options: Options, spell: Record, meters: Records, now: _M
 
 @kernel
 def _least_used_approach(
-    options: Options, spell: Record, start: int, meters: Records, now: _Moment
+    options: Options, session: Record, start: int, meters: Records, now: _Moment
 ) -> Record:
     best, least, starts = -1, (np.inf, 0), options.approach_starts
-    for row in range(starts[spell.target], starts[spell.target + 1]):
+    for row in range(starts[session.target], starts[session.target + 1]):
         approach = options.approaches[row]
-        use = _use(approach, meters[spell.block + approach.meter], now, spell.router, spell.host)
-        if use < least and _is_open(approach, spell, start, options.next_link):
+        use = _use(
+            approach, meters[session.block + approach.meter], now, session.router, session.host
+        )
+        if use < least and _is_open(approach, session, start, options.next_link):
             best, least = row, use
     return options.approaches[best]
 
 
 @kernel
-def _can_approach(options: Options, spell: Record, start: int) -> bool:
+def _can_approach(options: Options, session: Record, start: int) -> bool:
     starts = options.approach_starts
-    for row in range(starts[spell.target], starts[spell.target + 1]):
-        if _is_open(options.approaches[row], spell, start, options.next_link):
+    for row in range(starts[session.target], starts[session.target + 1]):
+        if _is_open(options.approaches[row], session, start, options.next_link):
             return True
     return False
 
 
 @kernel
-def _is_open(approach: Record, spell: Record, start: int, next_link: Ints) -> bool:
+def _is_open(approach: Record, session: Record, start: int, next_link: Ints) -> bool:
     """Whether a packet at `start` can take `approach`, and it is not the source router's own."""
-    if approach.head == spell.source:
+    if approach.head == session.source:
         return False
     return start in (approach.head, approach.tail) or next_link[approach.tail, start] != NO_LINK
 
@@ -218,16 +225,16 @@ def _least_used_link(
 
 
 @kernel
-def carry(options: Options, spells: Records, amounts: Floats) -> tuple[Floats, float]:
-    """How much of the spells' `amounts` each link carries, and how much passes a router twice."""
+def carry(options: Options, sessions: Records, amounts: Floats) -> tuple[Floats, float]:
+    """How much of the sessions' `amounts` each link carries, and how much passes a router twice."""
     tails, heads, next_link = options.tails, options.heads, options.next_link
     loads, doubled = np.zeros(len(heads)), 0.0
     visitor = np.full(len(next_link), -1)
-    for number in range(len(spells)):
-        spell, again = spells[number], False
-        node = spell.source
+    for number in range(len(sessions)):
+        session, again = sessions[number], False
+        node = session.source
         visitor[node] = number
-        for goal in (spell.first, spell.entry, spell.last):
+        for goal in (session.first, session.entry, session.last):
             while goal != NO_LINK and node != heads[goal]:
                 link = goal if node == tails[goal] else next_link[tails[goal], node]
                 loads[link] += amounts[number]

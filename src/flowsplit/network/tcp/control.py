@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.dmlb.domain import Domain
-from flowsplit.network.dmlb.settings import Settings
-from flowsplit.network.forwarding import Table, ecmp_table, shortest_table
+from flowsplit.network.dmlb.domain import DmlbDomain
+from flowsplit.network.dmlb.settings import DmlbSettings
+from flowsplit.network.forwarding import ForwardingTable, ecmp_table, shortest_table
 from flowsplit.network.scheme import Scheme, TooLargeError
 from flowsplit.network.shortest import Ecmp, Shortest
 
@@ -16,9 +16,9 @@ MAX_NODES = 150  # every pair's bins are traced at each change of routes
 _ECMP_BINS = 120  # splits evenly over up to six links
 
 
-class Control(NamedTuple):
-    table: Table
-    domain: Domain | None = None
+class Forwarding(NamedTuple):
+    table: ForwardingTable
+    domain: DmlbDomain | None = None
 
 
 def check_nodes(topology: Topology) -> None:
@@ -29,11 +29,11 @@ def check_nodes(topology: Topology) -> None:
         )
 
 
-def control_for(scheme: Scheme, topology: Topology, seed: int) -> Control | None:
+def control_for(scheme: Scheme, topology: Topology, seed: int) -> Forwarding | None:
     """None for a scheme that does not forward by destination and bin."""
-    if isinstance(scheme, Settings):
-        domain = Domain(topology, scheme, seed)
-        return Control(domain.table, domain)
+    if isinstance(scheme, DmlbSettings):
+        domain = DmlbDomain(topology, scheme, seed)
+        return Forwarding(domain.table, domain)
     if isinstance(scheme, Ecmp):
-        return Control(ecmp_table(topology, _ECMP_BINS, np.random.default_rng(seed)))
-    return Control(shortest_table(topology, 1)) if isinstance(scheme, Shortest) else None
+        return Forwarding(ecmp_table(topology, _ECMP_BINS, np.random.default_rng(seed)))
+    return Forwarding(shortest_table(topology, 1)) if isinstance(scheme, Shortest) else None

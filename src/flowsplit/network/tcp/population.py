@@ -10,10 +10,10 @@ from flowsplit.core.errors import InputError, within
 from flowsplit.core.results import Progress, no_progress
 from flowsplit.core.units import parse_rate, parse_size, parse_time, show_rate
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.dmlb.domain import Domain
-from flowsplit.network.forwarding import Meter
+from flowsplit.network.dmlb.domain import DmlbDomain
+from flowsplit.network.forwarding import LinkMeter
 from flowsplit.network.results import Experience
-from flowsplit.network.tcp.control import Control
+from flowsplit.network.tcp.control import Forwarding
 from flowsplit.network.tcp.sharing import Hosts
 from flowsplit.network.tcp.transport import Step, Transport
 
@@ -74,7 +74,7 @@ def parse_users(access: str | float, file_size: str | float, duration: str | flo
 def simulate_users(
     topology: Topology,
     demand: Floats,
-    control: Control,
+    control: Forwarding,
     users: Users,
     seed: int,
     progress: Progress = no_progress,
@@ -83,7 +83,7 @@ def simulate_users(
     population = _Population(demand, users, control.table.shape[1], seed)
     transport = Transport(topology, control.table, Hosts(users.access))
     seconds, steps = users.duration / users.steps, users.steps
-    meter = Meter(topology, control.table)
+    meter = LinkMeter(topology, control.table)
     sums, sessions = np.zeros(len(Step._fields)), 0
     for count in range(steps):
         transport.open(*population.wake(transport.now, seconds))
@@ -112,7 +112,7 @@ def _ratio(above: float, below: float) -> float:
     return above / below if below else math.nan
 
 
-def _step_protocol(domain: Domain, transport: Transport, meter: Meter) -> None:
+def _step_protocol(domain: DmlbDomain, transport: Transport, meter: LinkMeter) -> None:
     rates = transport.sent.reshape(domain.table.shape) / domain.settings.interval
     transport.sent[:] = 0
     for destination, entering in enumerate(rates):

@@ -14,7 +14,7 @@ import numpy as np
 from flowsplit.core.arrays import Floats, Ints, Record, Records
 from flowsplit.core.jit import kernel
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.forwarding import Table
+from flowsplit.network.forwarding import ForwardingTable
 from flowsplit.network.shortest import NO_LINK
 
 SEGMENT = 1500 * 8  # bits, with the headers: all rates here are those on the wire
@@ -58,7 +58,7 @@ class Routes(NamedTuple):
     users: Ints
 
 
-def trace(topology: Topology, table: Table, hosts: Hosts) -> Routes:
+def trace(topology: Topology, table: ForwardingTable, hosts: Hosts) -> Routes:
     """Follow every entry of `table` to its destination. Replies take as long as the way out."""
     size, links = len(topology.nodes), len(topology.source)
     flat, at = table.ravel(), np.arange(table.size)

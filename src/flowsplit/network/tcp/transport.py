@@ -7,7 +7,7 @@ import numpy as np
 from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.jit import kernel
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.forwarding import Table
+from flowsplit.network.forwarding import ForwardingTable
 from flowsplit.network.tcp.sharing import SEGMENT, Hosts, share, trace
 
 SESSION = np.dtype(
@@ -31,7 +31,7 @@ class Step(NamedTuple):
 
 
 class Transport:
-    def __init__(self, topology: Topology, table: Table, hosts: Hosts) -> None:
+    def __init__(self, topology: Topology, table: ForwardingTable, hosts: Hosts) -> None:
         self._topology, self._table, self._hosts = topology, table, hosts
         self._loss = np.zeros(len(topology.source))
         self._sessions, self._count = np.zeros(1024, SESSION), 0

@@ -6,14 +6,14 @@ from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.papers.bins.experiments import (
     HOMOGENEOUS,
     OURS,
-    Experiment,
+    BinsExperiment,
     Measured,
     four_paths,
     two_paths,
 )
 from flowsplit.policies.registry import REASSIGNMENTS
 
-_Results = Mapping[Experiment, Measured]
+_Results = Mapping[BinsExperiment, Measured]
 
 _INTERVALS = (0.1, 1, 10, 100)
 _TIMED = ("sbd+/adbr", "mbd-/adbr")
@@ -39,7 +39,7 @@ def charts(results: _Results) -> Iterator[Chart]:
     yield _trade_off(results)
 
 
-def _first_share(title: str, results: _Results, experiments: Iterable[Experiment]) -> Chart:
+def _first_share(title: str, results: _Results, experiments: Iterable[BinsExperiment]) -> Chart:
     series = []
     for experiment in experiments:
         histograms = results[experiment].histograms
@@ -50,7 +50,7 @@ def _first_share(title: str, results: _Results, experiments: Iterable[Experiment
     return Chart(title, x, y, series)
 
 
-def _exceedance(title: str, results: _Results, experiments: Iterable[Experiment]) -> Chart:
+def _exceedance(title: str, results: _Results, experiments: Iterable[BinsExperiment]) -> Chart:
     series = [Series(e.name, *results[e].histograms.exceedance()) for e in experiments]
     x, y = Axis("inaccuracy", percent=True), Axis(f"{_TIME} above", percent=True)
     return Chart(title, x, y, series)

@@ -7,8 +7,8 @@ import numpy as np
 
 from flowsplit.compare.flowsim.model import Poisson
 from flowsplit.compare.flowsim.simulation import simulate_flows
-from flowsplit.compare.outcome import Histograms, Outcome
-from flowsplit.compare.setup import Router
+from flowsplit.compare.outcome import Histograms, SplitOutcome
+from flowsplit.compare.setup import RouterSetup
 from flowsplit.core.arrays import Floats
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.paths import parse_paths
@@ -21,7 +21,7 @@ _LEAST_RUNS, _QUICK_RUNS = 10, 4
 
 
 @dataclass(frozen=True)
-class Experiment:
+class BinsExperiment:
     paths: str
     policy: str
     bins: int = 100
@@ -33,10 +33,10 @@ class Experiment:
     def name(self) -> str:
         notes = {
             "2 paths": self.paths == "2",
-            self.rates: self.rates != Experiment.rates,
-            f"{self.erlangs:,} Erlang": self.erlangs != Experiment.erlangs,
-            f"{self.bins:,} bins": self.bins != Experiment.bins,
-            f"every {self.interval:g} s": self.interval != Experiment.interval,
+            self.rates: self.rates != BinsExperiment.rates,
+            f"{self.erlangs:,} Erlang": self.erlangs != BinsExperiment.erlangs,
+            f"{self.bins:,} bins": self.bins != BinsExperiment.bins,
+            f"every {self.interval:g} s": self.interval != BinsExperiment.interval,
         }
         return ", ".join([self.policy, *(note for note, applies in notes.items() if applies)])
 
@@ -54,12 +54,12 @@ class Measured:
     histograms: Histograms
 
 
-def two_paths(policy: str = "table", bins: int = 100, erlangs: int = 100) -> Experiment:
-    return Experiment("2", policy, bins, erlangs=erlangs)
+def two_paths(policy: str = "table", bins: int = 100, erlangs: int = 100) -> BinsExperiment:
+    return BinsExperiment("2", policy, bins, erlangs=erlangs)
 
 
-def four_paths(policy: str, interval: float = 1.0, bins: int = 100) -> Experiment:
-    return Experiment("1,2,3,4", policy, bins, interval)
+def four_paths(policy: str, interval: float = 1.0, bins: int = 100) -> BinsExperiment:
+    return BinsExperiment("1,2,3,4", policy, bins, interval)
 
 
 HOMOGENEOUS = dataclasses.replace(two_paths(), rates="homogeneous")
@@ -94,7 +94,7 @@ EXPERIMENTS = {
 OURS = (four_paths("steady:price=0.03"), four_paths("steady", bins=1024))
 
 
-def measure(job: tuple[Experiment, bool, int]) -> Measured:
+def measure(job: tuple[BinsExperiment, bool, int]) -> Measured:
     """Independent runs of an experiment: a few if quick, or else enough for `PRECISION`."""
     experiment, quick, seed = job
     seconds = min((2e5 if quick else 1.5e6) / experiment.effort, 50_000 if quick else 200_000)
@@ -104,10 +104,12 @@ def measure(job: tuple[Experiment, bool, int]) -> Measured:
         warmup=max(500, 100 * experiment.interval),
         rates=experiment.rates,
     )
-    seeds, runs = np.random.default_rng(seed), list[Outcome]()
+    seeds, runs = np.random.default_rng(seed), list[SplitOutcome]()
     while True:
         hasher = Hasher("crc16", seed=int(seeds.integers(1 << 32)))
-        router = Router(parse_paths(experiment.paths), hasher, experiment.bins, experiment.interval)
+        router = RouterSetup(
+            parse_paths(experiment.paths), hasher, experiment.bins, experiment.interval
+        )
         runs += simulate_flows(model, router, [experiment.policy]).outcomes
         inaccuracy = estimate((run.inaccuracy for run in runs), CONFIDENCE)
         precise = len(runs) >= _LEAST_RUNS and inaccuracy.half_width <= PRECISION * inaccuracy.mean

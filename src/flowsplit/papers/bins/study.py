@@ -10,7 +10,7 @@ from flowsplit.papers.bins.experiments import (
     EXPERIMENTS,
     OURS,
     PRECISION,
-    Experiment,
+    BinsExperiment,
     Measured,
     four_paths,
     measure,
@@ -36,7 +36,7 @@ _EXPLANATIONS = {
 }
 _QUICK = "A quick run is too short to tell; its interval includes agreement."
 
-_Results = dict[Experiment, Measured]
+_Results = dict[BinsExperiment, Measured]
 
 
 def run(quick: bool, seed: int, progress: Progress) -> Findings:
@@ -79,7 +79,7 @@ def _reassignments(results: _Results) -> Iterator[Figure]:
 
 
 def _claims(results: _Results) -> Iterator[Figure]:
-    def error(experiment: Experiment) -> float:
+    def error(experiment: BinsExperiment) -> float:
         return results[experiment].inaccuracy.mean
 
     def rate(policy: str, interval: float) -> float:

@@ -13,7 +13,7 @@ from flowsplit.core.parallel import run_all
 from flowsplit.core.results import Progress
 from flowsplit.inputs.topology.demands import make_demands
 from flowsplit.inputs.topology.reader import read_topology
-from flowsplit.network.dmlb.scheme import Dmlb, Run
+from flowsplit.network.dmlb.scheme import Dmlb, LoadedDomain
 from flowsplit.network.registry import make_scheme
 from flowsplit.network.results import Experience
 from flowsplit.network.scheme import growth_of, peak
@@ -117,7 +117,7 @@ def _demand(model: str, gigabits: float) -> Floats:
 def _surge(seed: int) -> _Surge:
     """The surge for 1,000 s, then calm for as long."""
     geant, settings = read_topology(), Dmlb()
-    network, peaks, moving = Run(geant, settings, seed), [], []
+    network, peaks, moving = LoadedDomain(geant, settings, seed), [], []
     steps = round(settings.duration / settings.interval)
     for demand in (_demand("hotspot:FR", _SURGE), _demand("gravity", _CALM)):
         network.offer(demand)

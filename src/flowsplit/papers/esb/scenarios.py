@@ -9,7 +9,7 @@ import numpy as np
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.inputs.topology.generators import power_law_topology, random_topology
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.esb.fabric import FIRST_HOST, Settings
+from flowsplit.network.esb.fabric import FIRST_HOST, EsbSettings
 from flowsplit.network.esb.options import Options, list_options
 from flowsplit.network.esb.sources import constant_bursts, pareto_bursts
 from flowsplit.network.esb.streams import Bursts, Streams, carry, choose_paths
@@ -36,7 +36,7 @@ _TICKS = round(30 / _TICK)  # sources start at random in the first half
 _PARETO_SHAPE = 1.5
 
 
-class Scenario(NamedTuple):
+class EsbScenario(NamedTuple):
     hosts: int
     sources: str
     host_spread: str  # over the routers
@@ -44,7 +44,8 @@ class Scenario(NamedTuple):
 
 
 SCENARIOS = tuple(
-    Scenario(*case) for case in itertools.product((100, 500), ("cbr", "pareto"), _SPREADS, _SPREADS)
+    EsbScenario(*case)
+    for case in itertools.product((100, 500), ("cbr", "pareto"), _SPREADS, _SPREADS)
 )
 
 
@@ -76,7 +77,7 @@ def traffic_ratio(loads: Floats) -> Floats:
     return ratios
 
 
-def draw_traffic(scenario: Scenario, rng: np.random.Generator) -> tuple[Streams, Bursts]:
+def draw_traffic(scenario: EsbScenario, rng: np.random.Generator) -> tuple[Streams, Bursts]:
     """Each source sends to one of the other hosts, chosen uniformly."""
     router_of = _scatter(scenario.hosts, ROUTERS, scenario.host_spread, rng)
     count = scenario.hosts * _SOURCES_PER_HOST
@@ -101,7 +102,7 @@ def _scatter(count: int, places: int, spread: str, rng: np.random.Generator) -> 
 
 
 def _loads(
-    topology: Topology, options: Options, scenario: Scenario, rng: np.random.Generator
+    topology: Topology, options: Options, scenario: EsbScenario, rng: np.random.Generator
 ) -> list[Floats]:
     """The bytes offered to each duplex link under each scheduler, for the same traffic."""
     streams, bursts = draw_traffic(scenario, rng)
@@ -110,6 +111,6 @@ def _loads(
     np.add.at(demand, (streams.source, streams.target), sent)
     loads, seed = [Shortest().route(topology, demand, 0).load], int(rng.integers(1 << 32))
     for round_robin in (True, False):
-        spells = choose_paths(options, streams, bursts, Settings(round_robin, seed=seed), _TICK)
+        spells = choose_paths(options, streams, bursts, EsbSettings(round_robin, seed=seed), _TICK)
         loads.append(carry(options, spells, spells["bytes"].copy())[0])
     return [np.bincount(topology.circuits, load).astype(np.float64) for load in loads]

@@ -10,11 +10,11 @@ from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.measures import deviation, mean_inaccuracy
 from flowsplit.inputs.topology.generators import random_topology
 from flowsplit.multihome import synthetic
-from flowsplit.multihome.control import Control, host_policy, nearest_uplinks, site_periods
+from flowsplit.multihome.control import SiteController, host_policy, nearest_uplinks, site_periods
 from flowsplit.multihome.inbound import Inbound
 from flowsplit.multihome.site import Site
 from flowsplit.multihome.synthetic import Responses
-from flowsplit.packetsim.model import Link, make_transfers
+from flowsplit.packetsim.model import PathModel, make_transfers
 from flowsplit.packetsim.run import run_flows
 from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.base import Moves, Policy, View
@@ -23,7 +23,7 @@ from flowsplit.policies.published.hosts import Distributed
 POLICIES = ("table", "greedy", "distributed", "hybrid", "nearest", "steady")
 TIMED_POLICIES = POLICIES[:3]
 
-_UPLINK = Link(rate=10e6, delay=0.02, buffer=50)  # the buffer is ns-2's default
+_UPLINK = PathModel(rate=10e6, delay=0.02, buffer=50)  # the buffer is ns-2's default
 _NEAR_ENOUGH = 0.02
 _TRIALS = 2000
 _DRAIN = 30.0  # seconds for the last responses to finish
@@ -80,7 +80,7 @@ def balance(design: Design, seed: Sequence[int]) -> Balance:
     periods = list(site_periods(inbound, available, itertools.repeat(costs)))
     rows, draws = [], int(rng.integers(1 << 32))
     for policy in POLICIES:
-        control = Control(policy, periods[0], interval=design.interval, seed=draws)
+        control = SiteController(policy, periods[0], interval=design.interval, seed=draws)
         for period in periods:
             control.run(period)
         loads, off, cost, moves, _ = map(np.array, zip(*control.scores, strict=True))

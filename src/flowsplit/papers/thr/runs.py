@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from flowsplit.packetsim.lineup import steady_for
-from flowsplit.packetsim.outcome import Outcome
+from flowsplit.packetsim.outcome import TcpOutcome
 from flowsplit.packetsim.scenario import DS3, default_delays
 from flowsplit.packetsim.simulation import DEFAULT_LOAD, simulate
 
@@ -20,23 +20,23 @@ _UNEQUAL = {
 }
 
 
-class Experiment(NamedTuple):
+class ThrExperiment(NamedTuple):
     policies: tuple[str, ...]
     options: dict[str, Any]
 
 
 _SHARED = ("packet", "table", "fast-switching", "thr", "flowlet", STEADY)
 EXPERIMENTS = {
-    "equal": Experiment(("direct", *_SHARED, "single"), _EQUAL),
-    "unequal": Experiment(_SHARED, _UNEQUAL),
-    "light": Experiment(("table", "thr", STEADY), {}),
-    "options": Experiment(("thr:beta=300", "thr:beta=500", "thr:gamma=1"), _EQUAL),
-    "T 0.5 s": Experiment(("thr",), _EQUAL | {"interval": 0.5}),
-    "T 1 s": Experiment(("thr",), _EQUAL | {"interval": 1.0}),
+    "equal": ThrExperiment(("direct", *_SHARED, "single"), _EQUAL),
+    "unequal": ThrExperiment(_SHARED, _UNEQUAL),
+    "light": ThrExperiment(("table", "thr", STEADY), {}),
+    "options": ThrExperiment(("thr:beta=300", "thr:beta=500", "thr:gamma=1"), _EQUAL),
+    "T 0.5 s": ThrExperiment(("thr",), _EQUAL | {"interval": 0.5}),
+    "T 1 s": ThrExperiment(("thr",), _EQUAL | {"interval": 1.0}),
 }
 
 
-def run_experiment(job: tuple[str, int]) -> tuple[Outcome, ...]:
+def run_experiment(job: tuple[str, int]) -> tuple[TcpOutcome, ...]:
     name, seed = job
     policies, options = EXPERIMENTS[name]
     return simulate(

@@ -11,7 +11,7 @@ from flowsplit.core.limits import MAX_SEED
 from flowsplit.core.parallel import run_all
 from flowsplit.core.results import Progress
 from flowsplit.core.statistics import Estimate, estimate
-from flowsplit.packetsim.outcome import Outcome
+from flowsplit.packetsim.outcome import TcpOutcome
 from flowsplit.papers.figures import Figure, Findings, Tolerance, Unit, claim, figure
 from flowsplit.papers.thr.runs import EXPERIMENTS, STEADY, run_experiment
 
@@ -75,7 +75,7 @@ class _Runs:
     """The outcomes of each experiment and policy, one per seed."""
 
     def __init__(self) -> None:
-        self.outcomes: dict[tuple[str, str], list[Outcome]] = defaultdict(list)
+        self.outcomes: dict[tuple[str, str], list[TcpOutcome]] = defaultdict(list)
 
     def estimate(self, experiment: str, policy: str, measure: str) -> Estimate:
         return estimate(getattr(o, measure) for o in self.outcomes[experiment, policy])

@@ -86,7 +86,7 @@ class Hybrid(Distributed):
     """
 
     def _choose(self, view: View, hosts: Ints, under: Ints, ranks: Floats) -> Ints:
-        # Exponential clocks with the ranks as rates ring in the order of such a draw.
+        # Sorting by Exp(1) / rank samples without replacement, weighted by rank.
         clocks = view.rng.standard_exponential((len(hosts), len(under))) / ranks
         return _best_scores(clocks, _costs(view, hosts, under))
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.units import parse_rate, parse_time
-from flowsplit.inputs.topology.draft import LIGHT_IN_FIBRE, Link, Node, check_size
+from flowsplit.inputs.topology.draft import LIGHT_IN_FIBRE, DraftLink, DraftNode, check_size
 from flowsplit.inputs.topology.graph import MAX_LINKS
 
 Attributes = Mapping[str, Any]
@@ -44,7 +44,7 @@ def number(value: object) -> float:
     return parsed
 
 
-def node_from(key: str, attributes: Attributes) -> Node:
+def node_from(key: str, attributes: Attributes) -> DraftNode:
     """A node of a graph file. Its position serves only drawings and delays, so may be absent."""
     fields = _folded(attributes)
     position = fields.get("pos")
@@ -52,14 +52,14 @@ def node_from(key: str, attributes: Attributes) -> Node:
         position = [_first(fields, "longitude", "lon", "x"), _first(fields, "latitude", "lat", "y")]
     x, y = (math.nan if value is None else number(value) for value in position)
     name = _first(fields, "label", "name")
-    return Node(key if name is None else str(name), x, y)
+    return DraftNode(key if name is None else str(name), x, y)
 
 
 def is_geographic(attributes: Attributes) -> bool:
     return _first(_folded(attributes), "latitude", "lat") is not None
 
 
-def link_from(source: str, target: str, attributes: Attributes, both_ways: bool) -> Link:
+def link_from(source: str, target: str, attributes: Attributes, both_ways: bool) -> DraftLink:
     """A link of a graph file. The Topology Zoo's speed is `LinkSpeedRaw`; topohub's km, `dist`."""
     fields = _folded(attributes)
     capacity = _first(fields, "linkspeedraw", "capacity", "bandwidth", "bw")
@@ -67,7 +67,7 @@ def link_from(source: str, target: str, attributes: Attributes, both_ways: bool)
     delay, kilometres = _first(fields, "delay", "latency"), _first(fields, "dist")
     if delay is None and kilometres is not None:
         delay = number(kilometres) * 1e3 / LIGHT_IN_FIBRE
-    return Link(
+    return DraftLink(
         source,
         target,
         capacity=math.nan if capacity is None else parse_rate(capacity),

@@ -11,7 +11,7 @@ from flowsplit.core.units import counted
 from flowsplit.inputs.tables.columns import simplified
 from flowsplit.inputs.tables.reader import Column, read_table
 from flowsplit.inputs.text import located
-from flowsplit.inputs.topology.draft import Draft, Link
+from flowsplit.inputs.topology.draft import Draft, DraftLink
 from flowsplit.inputs.topology.graph import MAX_LINKS
 
 SOURCE = Column("source", ("src", "from", "origin", "node a", "a", "node 1", "a end", "ingress"))
@@ -74,13 +74,13 @@ def require_file(path: Path) -> None:
         raise InputError("a table cannot come from a pipe", fix="Save it to a file first.")
 
 
-def _link(row: dict[str, Any], has_reverse: bool) -> Link:
+def _link(row: dict[str, Any], has_reverse: bool) -> DraftLink:
     capacity, weight, delay = (
         math.nan if row[name] is None else row[name] for name in ("capacity", "weight", "delay")
     )
     directed = _choice(row, "directed", _YES_NO, has_reverse)
     up = _choice(row, "status", _STATES, True)
-    return Link(row["source"], row["target"], capacity, weight, delay, not directed, up)
+    return DraftLink(row["source"], row["target"], capacity, weight, delay, not directed, up)
 
 
 def _choice(row: dict[str, Any], name: str, words: dict[str, bool], default: bool) -> bool:

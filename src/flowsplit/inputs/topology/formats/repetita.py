@@ -6,7 +6,7 @@ from pathlib import Path
 
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.text import located
-from flowsplit.inputs.topology.draft import Draft, Link, Node
+from flowsplit.inputs.topology.draft import Draft, DraftLink, DraftNode
 from flowsplit.inputs.topology.formats.fields import content_lines, first_line, number
 
 _COLUMNS = {
@@ -26,11 +26,13 @@ def read(text: str, path: Path) -> Draft:
     for place, section, words in _rows(text):
         with located("", place):
             if section == "NODES":
-                node = Node(words[0], number(words[1]), number(words[2]))
+                node = DraftNode(words[0], number(words[1]), number(words[2]))
                 draft.add_node(str(len(draft.nodes)), node)
             elif section == "EDGES":
                 weight, rate, delay = map(number, words[3:])
-                draft.add_link(Link(words[1], words[2], rate * 1e3, weight, delay / 1e6, False))
+                draft.add_link(
+                    DraftLink(words[1], words[2], rate * 1e3, weight, delay / 1e6, False)
+                )
             elif draft.nodes:
                 draft.add_demand(words[1], words[2], number(words[3]) * 1e3)
             else:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.text import located, read_text
-from flowsplit.inputs.topology.draft import Draft, Link
+from flowsplit.inputs.topology.draft import Draft, DraftLink
 from flowsplit.inputs.topology.formats.fields import content_lines, first_line, number
 from flowsplit.inputs.topology.graph import MAX_FILE_BYTES
 
@@ -34,7 +34,7 @@ def read(text: str, path: Path) -> Draft:
     for place, source, target, value in _rows(text):
         weight = math.nan if holds_latencies else value
         delay = value if holds_latencies else latencies.get((source, target), math.nan)
-        link = Link(source, target, weight=weight, delay=delay / 1e3, both_ways=False)
+        link = DraftLink(source, target, weight=weight, delay=delay / 1e3, both_ways=False)
         with located("", place):
             draft.add_ends(link)
             draft.add_link(link)

@@ -12,7 +12,7 @@ from pathlib import Path
 from flowsplit.core.errors import InputError, unknown
 from flowsplit.core.units import counted
 from flowsplit.inputs.text import located
-from flowsplit.inputs.topology.draft import Draft, Link, Node
+from flowsplit.inputs.topology.draft import Draft, DraftLink, DraftNode
 from flowsplit.inputs.topology.formats import xmltree
 from flowsplit.inputs.topology.formats.fields import check_counts, content_lines, first_line, number
 
@@ -60,12 +60,12 @@ class _Builder:
         self.unit, self.unit_given = _UNITS[name.upper()], True
 
     def add_node(self, name: str, position: list[str]) -> None:
-        self.draft.add_node(name, Node(name, *map(number, position)))
+        self.draft.add_node(name, DraftNode(name, *map(number, position)))
 
     def add_link(self, source: str, target: str, installed: str, modules: list[str]) -> None:
         capacity = number(installed) or max(map(number, modules), default=math.nan)
         self.unbuilt += bool(modules) and not number(installed)
-        self.draft.add_link(Link(source, target, capacity * self.unit))
+        self.draft.add_link(DraftLink(source, target, capacity * self.unit))
 
     def add_demand(self, source: str, target: str, value: str) -> None:
         self.draft.add_demand(source, target, number(value) * self.unit)
