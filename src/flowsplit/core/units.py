@@ -13,7 +13,19 @@ from flowsplit.core.errors import InputError
 Seconds: TypeAlias = Annotated[float, "time"]
 Rate: TypeAlias = Annotated[float, "rate"]
 
-_QUANTITY = re.compile(r"\s*\+?((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\S*)\s*")
+EXPONENT = r"(?:[eE][-+]?\d+)?"
+
+
+def number_pattern(mark: str = ".", grouping: str = "") -> str:
+    """A regular expression, for `re` or Polars, that matches a number without its sign.
+
+    `mark` is the decimal mark. `grouping`, if given, may stand between thousands.
+    """
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{grouping}]\d{{3}})+" if grouping else r"\d+"
+    return rf"(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+){EXPONENT}"
+
+
+_QUANTITY = re.compile(rf"\s*\+?({number_pattern()})\s*(\S*)\s*")
 _TIMES = {"": 1, "ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86400}
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _RATES = {

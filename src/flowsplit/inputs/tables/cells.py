@@ -6,14 +6,14 @@ from functools import partial
 import polars as pl
 
 from flowsplit.core.errors import InputError
+from flowsplit.core.units import EXPONENT, number_pattern
 from flowsplit.inputs.tables.columns import Kind, unit_scale
 
-_QUANTITY = r"^([-+]?[\d.,]*\d[.,]?(?:[eE][-+]?\d+)?)\s*(\pL\S*)?$"
+# Either mark anywhere among the digits: `_WRITTEN_WITH` then tells which readings are valid.
+_QUANTITY = rf"^([-+]?[\d.,]*\d[.,]?{EXPONENT})\s*(\pL\S*)?$"
 _EITHER_MARK = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
-_WRITTEN_WITH = {
-    ".": r"^[-+]?(\d*|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?([eE][-+]?\d+)?$",
-    ",": r"^[-+]?(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?([eE][-+]?\d+)?$",
-}
+_GROUPING = {".": ",", ",": "."}  # by decimal mark
+_WRITTEN_WITH = {mark: f"^[-+]?{number_pattern(mark, by)}$" for mark, by in _GROUPING.items()}
 _CLOCK = r"^(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)$"
 _SLASHED = r"^(\d{1,2})[/-](\d{1,2})[/-]\d{4}"
 _DATES = ("%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d %b %Y", "%b %d %Y", "%d-%b-%Y")
@@ -91,7 +91,7 @@ class Notation:
             .str.replace_all(grouping, "", literal=True)
             .str.replace(",", ".", literal=True)
             .cast(pl.Float64, strict=False)
-            for mark, grouping in (".,", ",.")
+            for mark, grouping in _GROUPING.items()
         )
         mark = self._mark(cells.name)
         numbers = comma.fill_null(point) if mark == "," else point.fill_null(comma)
