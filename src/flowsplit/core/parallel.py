@@ -1,14 +1,16 @@
-"""Independent runs spread over this machine's cores."""
+"""Independent runs spread over this machine's cores.
+
+The workers are loky's. Unlike the standard library's, they do not run the caller's script again,
+so that it needs no `__main__` guard.
+"""
 
 import logging
 import multiprocessing
 import os
 import signal
-import sys
 import threading
-import types
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ProcessPoolExecutor, as_completed
+from concurrent.futures import Future, as_completed
 from contextlib import contextmanager
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
@@ -17,6 +19,10 @@ from flowsplit.core.results import Progress
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+# loky takes a worker that grows by 300 MB to be leaking, and replaces it with a warning. A large
+# simulation grows by more.
+_WORKER_ENVIRONMENT = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 
 
 def cores() -> int:
@@ -39,29 +45,21 @@ def run_all(function: Callable[[T], R], jobs: Sequence[T], progress: Progress) -
 @contextmanager
 def local_workers(count: int) -> Iterator[Callable[..., Future[Any]]]:
     """A way to submit importable functions. Leaving the context abandons those still under way."""
-    context = multiprocessing.get_context("spawn")
-    lifeline, held = context.Pipe(duplex=False)
+    from loky import ProcessPoolExecutor
 
-    def submit(function: Callable[..., Any], *arguments: object) -> Future[Any]:
-        with _main_hidden():  # submitting is what starts workers
-            return pool.submit(function, *arguments)
-
-    with lifeline, ProcessPoolExecutor(count, context, _become_worker, (lifeline,)) as pool, held:
-        yield submit
-
-
-@contextmanager
-def _main_hidden() -> Iterator[None]:
-    """A new worker would run the caller's script again, unless that has a `__main__` guard."""
-    main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
-    try:
-        yield
-    finally:
-        sys.modules["__main__"] = main
+    lifeline, held = multiprocessing.Pipe(duplex=False)
+    with lifeline, held:
+        pool = ProcessPoolExecutor(
+            count, initializer=_become_worker, initargs=(lifeline,), env=_WORKER_ENVIRONMENT
+        )
+        try:
+            yield pool.submit
+        finally:
+            pool.shutdown(kill_workers=True)
 
 
 def _become_worker(lifeline: Connection) -> None:
-    """A worker ends when its parent lets go of the `lifeline`, as it does even if it is killed."""
+    """Exit when the parent's end of the `lifeline` pipe closes, as it does if that is killed."""
 
     def watch() -> None:
         lifeline.poll(None)

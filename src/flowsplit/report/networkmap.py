@@ -10,6 +10,7 @@ from flowsplit.core.arrays import Floats
 from flowsplit.core.units import show_rate
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.scheme import FULL
+from flowsplit.report.layout import spring_layout
 from flowsplit.report.page import Drawing, Section, Text
 from flowsplit.report.plots import LAYOUT, label
 
@@ -74,12 +75,7 @@ def _positions(topology: Topology) -> Floats:
     )
     missing = np.isnan(positions).any(axis=1)
     if len(np.unique(positions[~missing], axis=0)) < max(size / 3, 2):
-        import networkx as nx
-
-        graph = nx.empty_graph(size)
-        graph.add_edges_from(zip(topology.source.tolist(), topology.target.tolist(), strict=True))
-        layout = nx.spring_layout(graph, seed=0, iterations=100)
-        return np.array([layout[node] for node in range(size)])
+        return spring_layout(size, topology.source, topology.target)
     positions[missing] = positions[~missing].mean(axis=0)
     for node in np.tile(np.flatnonzero(missing), 10):
         around = np.append(topology.target[topology.source == node], node)
@@ -94,13 +90,13 @@ def _halves(topology: Topology, positions: Floats) -> tuple[Floats, Floats]:
     low = np.minimum(topology.source, topology.target)
     high = np.maximum(topology.source, topology.target)
     parallel: dict[tuple[int, int], dict[int, int]] = {}
-    lanes = []
+    offsets = []
     for a, b, circuit in zip(low.tolist(), high.tolist(), topology.circuits.tolist(), strict=True):
         taken = parallel.setdefault((a, b), {})
-        lanes.append(taken.setdefault(circuit, len(taken)))
+        offsets.append(taken.setdefault(circuit, len(taken)))
     along = positions[high] - positions[low]
     across = along[:, ::-1] * (-1, 1) / np.maximum(np.hypot(*along.T), 1e-12)[:, None]
-    shift = np.array(lanes)[:, None] * across * _PARALLEL_GAP * np.ptp(positions, axis=0).max()
+    shift = np.array(offsets)[:, None] * across * _PARALLEL_GAP * np.ptp(positions, axis=0).max()
     return positions[topology.source], positions[low] + along / 2 + shift
 
 

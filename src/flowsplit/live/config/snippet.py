@@ -1,8 +1,13 @@
 """The router config that `compare` prints for its recommendation."""
 
-import json
+import tomli_w
 
 from flowsplit.core.paths import Paths
+
+_COMMENTS = {
+    "mode": 'or "nat", if each path has its own provider',
+    "seed": "give each router its own",
+}
 
 
 def config_lines(
@@ -12,26 +17,23 @@ def config_lines(
 
     With these bins, seed and fields, the kernel hashes every flow as the replay did.
     """
-    lines = [
-        "version = 1",
-        'mode = "routed"  # or "nat", if each path has its own provider',
-        f"policy = {_quoted(policy)}",
-        f"bins = {bins}",
-        f"interval = {float(interval)!r}",
-        f"seed = {seed}  # give each router its own",
-    ]
+    config: dict[str, object] = {"version": 1, "mode": "routed", "policy": policy, "bins": bins}
+    config |= {"interval": float(interval), "seed": seed}
     if fields != "5-tuple":
-        lines.append(f"fields = {_quoted(fields)}")
-    lines.append("path = [")
-    for number, (name, weight) in enumerate(zip(paths.names, paths.weights, strict=True), 1):
-        size = (
-            f'capacity = "{weight / 1e6:.12g}M"' if paths.have_capacity else f"weight = {weight:g}"
-        )
-        place = f'interface = "eth{number}", gateway = "192.0.2.{number}"'
-        lines.append(f"  {{name = {_quoted(name)}, {place}, {size}}},")
-    return [*lines, "]"]
+        config["fields"] = fields
+    config["path"] = [_path(paths, index) for index in range(len(paths.names))]
+    return [_commented(line) for line in tomli_w.dumps(config, indent=2).rstrip().split("\n")]
 
 
-def _quoted(text: str) -> str:
-    """A TOML string: JSON's escapes are valid there, but JSON leaves DEL as it is."""
-    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+def _path(paths: Paths, index: int) -> dict[str, object]:
+    weight = float(paths.weights[index])
+    place = {"interface": f"eth{index + 1}", "gateway": f"192.0.2.{index + 1}"}
+    path: dict[str, object] = {"name": paths.names[index], **place}
+    if paths.have_capacity:
+        return path | {"capacity": f"{weight / 1e6:.12g}M"}
+    return path | {"weight": int(weight) if weight.is_integer() else weight}
+
+
+def _commented(line: str) -> str:
+    comment = _COMMENTS.get(line.partition(" = ")[0])
+    return f"{line}  # {comment}" if comment else line
