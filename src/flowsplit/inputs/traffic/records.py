@@ -194,6 +194,6 @@ def _directions(frame: pl.DataFrame) -> pl.DataFrame:
 def _as_flows(frame: pl.DataFrame) -> Flows:
     keys: Records = np.zeros(len(frame), KEY)
     for name in KEY.names or ():
-        keys[name] = frame[name].fill_null(0).to_numpy()
+        keys[name] = frame[name].fill_null(strategy="zero").to_numpy()
     columns = (frame[name].to_numpy().copy() for name in ("start", "end", "bytes", "packets"))
     return Flows(keys, *columns)
