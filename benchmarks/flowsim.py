@@ -97,7 +97,7 @@ def main():
     seconds, result = timed(lambda: ours("mbd-/adbr", 100, span), repeats=15)
     peer, inaccuracy = timed(lambda: SimpyRouter().run(span), repeats=3)
     show(f"mbd-/adbr, {span:,.0f} s", f"{seconds:.2f} s ({result.policies[0].inaccuracy:.2%})")
-    show("SimPy", f"{peer:.2f} s ({inaccuracy:.2%}), {peer / seconds:.1f} times ours")
+    show("SimPy", f"{peer:.2f} s ({inaccuracy:.2%}), speed-up {peer / seconds:.1f}")
 
 
 if __name__ == "__main__":

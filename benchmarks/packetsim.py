@@ -40,7 +40,7 @@ def beside_ns2(name, paths):
         cost = run("ns", SCRIPT, write_scenario(scenario, script, False), repeats=REPEATS)
     theirs = rows_of(cost.output, "flow")[-FLOWS:, 1].sum() / (cost.seconds - idle.seconds)
     show(f"{name}: ns-2's, without its set-up", f"{theirs:,.0f}")
-    show(f"{name}: ours / ns-2 (target: 10 or more)", f"{ours / theirs:.1f}")
+    show(f"{name}: speed-up over ns-2 (target: 10 or more)", f"{ours / theirs:.1f}")
 
 
 def command(name, *options, seconds=SECONDS):

@@ -59,12 +59,12 @@ def main(folder):
 
     (folder / "nfcapd").mkdir()
     peer = run("nfpcapd", "-r", capture, "-w", folder / "nfcapd", repeats=2)
-    show("nfpcapd -r", f"{peer.seconds:.2f} s, {peer.seconds / ours.seconds:.1f} times ours")
+    show("nfpcapd -r", f"{peer.seconds:.2f} s, speed-up {peer.seconds / ours.seconds:.1f}")
     peer = run("tshark", "-q", "-n", "-z", "conv,udp", "-r", tenth)
     ratio = 10 * peer.seconds / ours.seconds
     show(
         "tshark -q -z conv,udp, on a tenth",
-        f"{peer.seconds:.1f} s, {ratio:.0f} times ours per packet",
+        f"{peer.seconds:.1f} s, speed-up {ratio:.0f} per packet",
     )
     everything = run(*FLOWSPLIT, "compare", capture, "--json", repeats=2)
     show("flowsplit with every policy", f"{everything.seconds:.1f} s")

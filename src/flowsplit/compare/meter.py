@@ -68,7 +68,7 @@ def record(meter: ShareMeter, rates: Floats, targets: Floats, seconds: float) ->
         totals.inaccuracy += error * seconds
         totals.peak = max(totals.peak, total)
         meter.histogram[np.uint32(error * _INACCURACY_STEPS + 0.5)] += seconds
-        for i in range(len(rates)):  # apart, since a store to a computed place stalls later loads
+        for i in range(len(rates)):  # a separate loop: indexed stores would stall the loads above
             meter.paths[i].histogram[meter.paths[i].step] += seconds
 
 

@@ -1,4 +1,8 @@
-"""Input files and pipes: unpacked and decoded by their content, never by their name."""
+"""Input files and pipes: unpacked and decoded by their content, never by their name.
+
+zstandard's stream reader takes a truncated file for a complete one, so its decompressor is fed
+by hand. The same loop serves zlib's, which leaves nothing for `gzip.GzipFile` to save.
+"""
 
 import codecs
 import itertools

@@ -18,7 +18,7 @@ M = TypeVar("M", bound=BaseModel)
 
 MAX_TOML = 1_000_000  # bytes
 
-# What a line that does not parse looks like, and what its author most likely needs to hear.
+# Patterns of common syntax errors, each with the fix to suggest.
 _SYNTAX_FIXES = {
     r"[\u2018\u2019\u201c\u201d]": 'Use straight quotes: "like this".',
     r"\u00a0": "Replace the no-break space with an ordinary one.",

@@ -29,7 +29,7 @@ _SCHEMES = ("shortest", "ecmp", "dmlb")
 # DMLB sees only the usable part of each link. At the default utilisation, 90%, these parts of it
 # are the protocol's usual 85% and 70% of the whole.
 _THRESHOLDS = "threshold=0.944,back=0.778"
-# Nodes times links times simulations that a search spends unasked: 100 runs on GEANT.
+# A search's default budget, in nodes times links times simulations: 100 runs on GEANT.
 _USUAL_WORK = 114_000
 
 

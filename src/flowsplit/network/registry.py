@@ -16,7 +16,7 @@ class _Entry(NamedTuple):
     """Sizes are those of `scheme.routing_size`. Each keeps the work to some seconds."""
 
     reference: str
-    failures_up_to: float  # the size times the number of failures that is tried unasked
+    failures_up_to: float  # the default limit on size times number of failures
     unasked_up_to: float = 0  # the size up to which it runs when no scheme is named
 
 

@@ -16,7 +16,7 @@ _ALPHA = 3 * (1 - _BETA) / (1 + _BETA)
 @part
 def grow(sender: Record, tcp: Tcp, outstanding: int, rtt: float, now: float) -> None:
     """One more of the `outstanding` segments has arrived."""
-    if sender.cwnd >= 2 * outstanding:  # 5.8: while the window is not used, its clock stops
+    if sender.cwnd >= 2 * outstanding:  # 5.8: application-limited time does not count
         if sender.epoch != NONE:
             sender.epoch += now - sender.grown_at
     elif not sender.cwnd_prior:  # the first slow start

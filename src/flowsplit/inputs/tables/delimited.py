@@ -18,7 +18,7 @@ SEPARATORS = ("\t", ";", "|", ",", " ")  # earlier ones win ties: a comma may be
 
 POINT_IS_DECIMAL = (",", " ")  # with these separators, unless the values show otherwise
 
-# How a comment or a Markdown fence starts, and a spreadsheet's error, such as #DIV/0!, does not.
+# Matches the start of a comment or a Markdown fence, but not a spreadsheet error like #DIV/0!.
 COMMENT, FAILED_FORMULA = r"^(#|```)", r"^#([A-Z/0]+[!?]|N/A)$"
 
 _END = "\N{END OF TEXT}"

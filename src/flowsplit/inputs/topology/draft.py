@@ -19,7 +19,7 @@ _USUAL_CAPACITY = 10e9
 _USUAL_DELAY = 1e-3
 _LEAST_DELAY = 1e-6  # as a weight, which must be above zero
 _SUSPECT_CAPACITY = 10_000  # slower than a modem: the file probably meant other units
-# Within these, the lightest link still changes the sum along the heaviest path.
+# Within these bounds, rounding cannot lose the smallest weight in the largest path cost.
 _LEAST_WEIGHT, _MOST_WEIGHT = 1e-9, 1e12
 _WIDEST_WEIGHTS = 1e10
 _EARTH_RADIUS = 6371e3

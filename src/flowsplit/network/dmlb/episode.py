@@ -12,7 +12,7 @@ from flowsplit.network.dmlb.view import LinkDatabase
 
 # A change in utilisation of this size is taken to be real.
 _NOTICEABLE = 0.05
-# After a relapse, the next try comes after this many intervals even if no load has fallen.
+# After a relapse (see `Episode`), retry in this many intervals even if no load has fallen.
 _RETRY = 90
 
 

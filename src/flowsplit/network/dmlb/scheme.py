@@ -20,7 +20,7 @@ from flowsplit.network.shortest import Shortest
 # A run that has not settled is judged by the worst of this many last steps.
 _LAST_STEPS = 10
 # Four halvings find the most that is carried to about 5%; the next ones, being nearer the limit,
-# are the slowest. Unasked, they run up to this size.
+# are the slowest. By default they run only on networks up to this size.
 _USUAL_PROBES, _PROBED_SIZE = 4, 5000
 
 

@@ -1,4 +1,7 @@
-"""Algorithm 1, packet by packet, as one edge router runs it."""
+"""Algorithm 1, packet by packet, as one edge router runs it.
+
+`streams` is its compiled counterpart, and says why there are two.
+"""
 
 from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Sequence
@@ -52,9 +55,8 @@ class Scheduler:
     ) -> None:
         self._router, self._exits, self._settings = router, exits, settings
         self._reaches, self._leads_on = reaches, leads_on
-        self._meters: dict[tuple[int, int], InterfaceMeter] = defaultdict(
-            InterfaceMeter
-        )  # by host and address
+        # By host and address.
+        self._meters: dict[tuple[int, int], InterfaceMeter] = defaultdict(InterfaceMeter)
         self.streams: OrderedDict[tuple[int, int, int, bytes], tuple[float, Path]] = OrderedDict()
 
     def schedule(self, packet: Packet, entry: Entry, now: float) -> Waypoints | None:

@@ -108,7 +108,7 @@ def _spread(
         rates = demand[source, target] / count
         streams = Streams(source, target, FIRST_HOST + target, rates * _TICK / 8)
         bursts = constant_bursts(rng.integers(0, _ARRIVAL_TICKS, len(rates)), _ARRIVAL_TICKS)
-        spells = choose_paths(options, streams, bursts, settings, _TICK)
-        carried, twice = carry(options, spells, rates)
+        sessions = choose_paths(options, streams, bursts, settings, _TICK)
+        carried, twice = carry(options, sessions, rates)
         load, doubled = load + carried, doubled + twice
     return load, doubled

@@ -3,6 +3,10 @@
 Time is in ticks, and a burst sends one packet each tick. The bytes in a sliding window then
 change at a steady slope between four events a burst: its start and its stop, and a window later
 each. A router sees only its own hosts' packets, so nothing else in the network bears on a choice.
+
+The algorithm is written twice for speed. `scheduler` works on Python objects, from what one
+router has learnt, and cannot be compiled; studies need a compiled loop over all routers' streams.
+The tests hold the two to the same choices.
 """
 
 import math
@@ -65,11 +69,11 @@ def choose_paths(
     """
     silence = (bursts.start - np.roll(bursts.stop, 1) + 1) * tick
     opens = (np.diff(bursts.stream, prepend=-1) != 0) | (silence > settings.timeout)
-    spell_of = np.cumsum(opens) - 1
-    sessions, meter_count = _spells(options, streams, bursts.stream[opens])
+    session_of = np.cumsum(opens) - 1
+    sessions, meter_count = _new_sessions(options, streams, bursts.stream[opens])
     sizes = streams.size[bursts.stream]
-    sessions["bytes"] = np.bincount(spell_of, sizes * (bursts.stop - bursts.start), len(sessions))
-    events = _Events(bursts.start, spell_of, opens, sizes)
+    sessions["bytes"] = np.bincount(session_of, sizes * (bursts.stop - bursts.start), len(sessions))
+    events = _Events(bursts.start, session_of, opens, sizes)
     if settings.round_robin:
         events = events.take(np.flatnonzero(opens))
     else:
@@ -79,8 +83,8 @@ def choose_paths(
     return sessions
 
 
-def _spells(options: Options, streams: Streams, stream: Ints) -> tuple[Records, int]:
-    """Spells without waypoints, and how many meters they need.
+def _new_sessions(options: Options, streams: Streams, stream: Ints) -> tuple[Records, int]:
+    """Sessions without waypoints, and how many meters they need.
 
     Each router keeps a `block` of meters for each destination host.
     """

@@ -21,7 +21,7 @@ SEGMENT = 1500 * 8  # bits, with the headers: all rates here are those on the wi
 _LEAST_TIMEOUT = 0.2  # Linux's
 # A drop-tail queue under Reno swings between nearly empty and full, and lingers at the top.
 _MEAN_FILL = 2 / 3
-# Loss is sought between these, by halving its logarithm's range. Around `_HALF_FULL_AT` the
+# The loss rate is found by bisection between these, on a log scale. Around `_HALF_FULL_AT` the
 # queue is still building, so a link that sessions only just fill adds little delay.
 _LEAST_LOSS, _MOST_LOSS, _HALVINGS = 1e-12, 0.9, 18
 _HALF_FULL_AT = 1e-8

@@ -111,6 +111,8 @@ def _loads(
     np.add.at(demand, (streams.source, streams.target), sent)
     loads, seed = [Shortest().route(topology, demand, 0).load], int(rng.integers(1 << 32))
     for round_robin in (True, False):
-        spells = choose_paths(options, streams, bursts, EsbSettings(round_robin, seed=seed), _TICK)
-        loads.append(carry(options, spells, spells["bytes"].copy())[0])
+        sessions = choose_paths(
+            options, streams, bursts, EsbSettings(round_robin, seed=seed), _TICK
+        )
+        loads.append(carry(options, sessions, sessions["bytes"].copy())[0])
     return [np.bincount(topology.circuits, load).astype(np.float64) for load in loads]

@@ -41,7 +41,7 @@ def read(text: str, path: Path) -> Draft:
     """A row stands for both directions, unless it is `directed` or its reverse is listed too."""
     require_file(path)
     table = read_table(path, _COLUMNS, most_rows=MAX_LINKS)
-    # An accent may be stored with its letter or after it, and looks the same.
+    # Unicode has composed and decomposed forms of an accented letter, which look the same.
     rows = table.frame.with_columns(pl.col("source", "target").str.normalize("NFC")).to_dicts()
     listed = {(row["source"], row["target"]) for row in rows}
     draft, paired = Draft(), 0
