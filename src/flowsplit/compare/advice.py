@@ -35,7 +35,7 @@ class Recommendation:
 
 
 def recommend(static: SplitOutcome, candidates: Sequence[SplitOutcome]) -> Recommendation:
-    """The calmest of the `candidates` that gets most of the gain, if the gain is worth having."""
+    """Of the `candidates` that get most of a worthwhile gain, the one that moves least."""
     best = min([static, *candidates], key=lambda outcome: outcome.inaccuracy)
     gain = static.inaccuracy - best.inaccuracy
     chosen = static

@@ -33,7 +33,7 @@ class Case(NamedTuple):
 
 
 class Bench:
-    """Simulates plans. A plan is the rung of `rungs` that each circuit is built to."""
+    """Simulates plans. A plan gives each circuit's size as a rung: an index into `rungs`."""
 
     def __init__(
         self, topology: Topology, rungs: Sequence[Bundle], utilisation: float, seed: int

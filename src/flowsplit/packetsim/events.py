@@ -30,7 +30,7 @@ def release(control: Record, events: Records, index: int) -> None:
 
 @part
 def schedule(control: Record, heap: Records, events: Records, index: int, behind: int) -> None:
-    """Put an event in line `behind` another, or in the heap if that is NONE."""
+    """Queue an event `behind` another, or in the heap if that is NONE."""
     events[index].next = NONE
     if behind != NONE:
         events[behind].next = index

@@ -73,7 +73,7 @@ def read_table(
 
 
 class TableStream:
-    """Reads the header at once, and gives frames like `Table.frame` when iterated.
+    """Reads the header at once, and gives frames like `TableFile.frame` when iterated.
 
     `headers` are those of a file that has none. `hint` is as for `check_columns`.
     """
@@ -171,7 +171,7 @@ class TableStream:
         return raw
 
     def _repeated_headers(self, block: Block, raw: pl.DataFrame) -> list[int]:
-        """Their lines, in files that were joined. One that orders its columns anew is refused."""
+        """The lines of repeated headers, as in joined files. A new column order is refused."""
         kinds = {column.name: column.kind for column in self._columns}
         numeric = [str(m.position) for name, m in self.found.items() if kinds[name] != "text"]
         wordy = (pl.col(name).str.contains(r"^\pL|^#").fill_null(True) for name in numeric)

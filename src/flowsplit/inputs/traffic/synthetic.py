@@ -118,7 +118,7 @@ def _arrivals(rng: np.random.Generator, per_second: float, lead: float) -> Float
 
 
 def _sessions(rng: np.random.Generator, concurrent: int, mean_life: float) -> tuple[Floats, Floats]:
-    """Starts and lives, cut to the two minutes. Exponential lives do not remember their age."""
+    """Starts and lives, cut to the two minutes. Exponential lifetimes are memoryless."""
     under_way = rng.uniform(-6, 0, concurrent)  # so that they are out of step with one another
     starts = np.concatenate([under_way, _arrivals(rng, concurrent / mean_life, lead=0)])
     ends = np.maximum(starts, 0) + rng.exponential(mean_life, len(starts))

@@ -8,7 +8,7 @@ from flowsplit.network.forwarding import ForwardingTable
 
 
 class Counters:
-    """One router's window on the simulated traffic. Arrays are indexed `[destination, bin]`."""
+    """The traffic counters of one router. Arrays are indexed `[destination, bin]`."""
 
     def __init__(
         self, node: int, topology: Topology, table: ForwardingTable, passing: Floats

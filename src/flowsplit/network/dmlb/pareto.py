@@ -173,7 +173,7 @@ def _keep(pool: Records, label: int, kept: Ints, counts: Ints) -> bool:
 
 @kernel
 def _costs(pool: Records, labels: Ints) -> Floats:
-    """Each finished path's cost; infinite for one that was kept only in case it went on."""
+    """Each finished path's cost; infinite for one kept only to be extended."""
     bandwidth, hops, delay, cost = 0.0, np.inf, np.inf, np.inf
     for label in labels:
         path = pool[label]
