@@ -1,6 +1,6 @@
 """The router daemon, in throwaway namespaces.
 
-    python benchmarks/live.py [--small] [balance] [nat] [failover] [cpu] [soak] [forwarding]
+    python benchmarks/live.py [--small] [balance] [nat] [failover] [cpu] [light] [soak] [forwarding]
 
 It needs what `flowsplit lab` needs.
 """
@@ -24,6 +24,8 @@ from flowsplit.lab.experiment import run_lab
 from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.site import SERVER, LabSite, path_lines, uplink_address
 from flowsplit.lab.traffic import Generator, lasting_flows
+from flowsplit.policies.registry import BUILT_IN, make_policy
+from flowsplit.policies.selectors import Selector
 
 SMALL = "--small" in sys.argv
 SEEDS = range(1 if SMALL else 3)
@@ -158,6 +160,32 @@ def cpu():
             )
 
 
+def light():
+    """Every built-in policy that the router runs, from the start of its process."""
+    starts, sizes = {}, {}
+    for name in ["steady"] if SMALL else BUILT_IN:
+        if isinstance(make_policy(name), Selector):
+            continue
+        with Sandbox() as sandbox, tempfile.TemporaryFile() as log:
+            site = LabSite(sandbox, 4, routed=False)
+            sections = [line for path in site.paths for line in path_lines(path)]
+            config = site.write_config(
+                ["version = 1", 'mode = "nat"', f'policy = "{name}"', *sections]
+            )
+            time.sleep(1.5)  # until the kernel has noticed the carriers
+            start = time.monotonic()
+            daemon = site.start_daemon(config, log)
+            starts[name] = time.monotonic() - start
+            send_traffic(site, 2.5)
+            status = Path(f"/proc/{daemon.pid}/status").read_text()
+            sizes[name] = int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+    for what, values in (("seconds until forwarding", starts), ("peak resident MB", sizes)):
+        show(
+            f"daemon: {what}",
+            f"{spread(values.values(), '.2f')}, most {max(values, key=values.get)}",
+        )
+
+
 def soak():
     """At 50 intervals a second, with a reload, a flushed ruleset or a flap twice a second."""
     seconds, sizes = 4 if SMALL else 30, []
@@ -240,7 +268,7 @@ def forwarding():
         show(f"forwarding, {name}", f"{middle:.2f} (quartiles {low:.2f} and {high:.2f})")
 
 
-PARTS = {part.__name__: part for part in (balance, nat, failover, cpu, soak, forwarding)}
+PARTS = {part.__name__: part for part in (balance, nat, failover, cpu, light, soak, forwarding)}
 
 if __name__ == "__main__":
     names = [word for word in sys.argv[1:] if word != "--small"]

@@ -25,7 +25,7 @@ def namespaces(tool, monkeypatch, tmp_path_factory):
     except InputError as error:
         unable(str(error))
     monkeypatch.chdir(Path(__file__).parents[2])  # the daemon finds tests.live.policies there
-    if sys.dont_write_bytecode:  # each of some thirty daemons would parse Numba's source anew
+    if sys.dont_write_bytecode:  # each of some thirty daemons would parse NumPy's source anew
         monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
         monkeypatch.setenv("PYTHONPYCACHEPREFIX", str(tmp_path_factory.getbasetemp() / "bytecode"))
 

@@ -242,3 +242,14 @@ def test_a_large_table_loads_in_a_user_namespace(make_rig):
     rig.silence(1)
     rig.wait_states("down", "up")
     assert set(rig.kernel_table()) == {2}
+
+
+def test_the_daemon_loads_no_compiler(make_rig):
+    rig = make_rig("routed")
+    rig.start(policy="steady")
+    for connection in rig.connections(2):
+        connection.works(100_000)
+    wait_for(lambda: rig.state().moved)
+    mapped = Path(f"/proc/{rig.daemon.pid}/maps").read_text()
+    assert "numpy" in mapped
+    assert not [name for name in ("llvmlite", "numba", "scipy", "polars") if f"/{name}/" in mapped]

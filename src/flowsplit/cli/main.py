@@ -31,6 +31,8 @@ COMMANDS = (
     "lab",
 )
 
+_NOT_ON_ROUTERS = {"jinja2", "loky", "numba", "plotly", "polars", "scipy", "tomli_w", "zstandard"}
+
 
 def _print_version(wanted: bool) -> None:
     if wanted:
@@ -96,4 +98,12 @@ def main(arguments: list[str] | None = None) -> None:
         build_app(wanted or COMMANDS)(arguments, prog_name="flowsplit")
     except InputError as error:
         say(f"error: {error}")
+        sys.exit(2)
+    except ModuleNotFoundError as error:
+        if (package := str(error.name).partition(".")[0]) not in _NOT_ON_ROUTERS:
+            raise
+        say(
+            f"error: this needs the package {package}, which the install for routers leaves out."
+            " Run `pip install .` in flowsplit's checkout, here or on another machine."
+        )
         sys.exit(2)

@@ -29,6 +29,8 @@ def present(
     A report is never written over one of the `inputs`.
     """
     if report:
+        from flowsplit.report.html import write_html  # before the work, in case it cannot be had
+
         check_writable(report, *inputs)
     with _progress_bar() as progress:
         result = work(progress)
@@ -41,8 +43,6 @@ def present(
 
         print_page(page(result))
     if report:
-        from flowsplit.report.html import write_html
-
         write_html(page(result), report)
         say(f"Wrote {report}")
 

@@ -144,15 +144,15 @@ def _put_address(words: Ints, at: int, high: int, low: int, version: int) -> int
 @inline
 def _lay_out(key: Record, fields: int, words: Ints) -> int:
     """Fill `words` from `key` and return how many were used."""
-    at = _put_address(words, 0, key.src_high, key.src_low, key.version)
+    at = _put_address(words, 0, key["src_high"], key["src_low"], key["version"])
     if fields != _SOURCE:
-        at = _put_address(words, at, key.dst_high, key.dst_low, key.version)
-    if fields < _ADDRESSES and key.ported:
+        at = _put_address(words, at, key["dst_high"], key["dst_low"], key["version"])
+    if fields < _ADDRESSES and key["ported"]:
         if fields == _FIVE_TUPLE:
-            words[at] = key.protocol
+            words[at] = key["protocol"]
             at += 1
-        words[at] = _swap(int(key.sport) << 16)
-        words[at + 1] = _swap(int(key.dport) << 16)
+        words[at] = _swap(int(key["sport"]) << 16)
+        words[at + 1] = _swap(int(key["dport"]) << 16)
         at += 2
     return at
 

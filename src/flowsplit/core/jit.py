@@ -1,29 +1,46 @@
 """Compilation of hot loops, cached so that only the first run pays for it.
 
-Numba invalidates a cached kernel when its own file changes, but not when a kernel that it calls
-in another file does. After editing one of those, delete the callers' `__pycache__`.
+Numba is imported when a kernel first runs, and never inside `interpreted`, where kernels run as
+the plain Python that they are. So a router runs the same policies without a compiler.
 """
 
+import hashlib
 import logging
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, cached_property, update_wrapper
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numba
-from numba.core import event
-from numba.extending import register_jitable
+import numpy as np
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 log = logging.getLogger("flowsplit")
 
+_SOURCES = Path(__file__).parents[2]
+_IMPORT = re.compile(r"^from (flowsplit[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+_interpreting = ContextVar("interpreting", default=False)
+_waiting_parts: list[Callable[..., Any]] = []
+
+
+@contextmanager
+def interpreted() -> Iterator[None]:
+    """Run kernels as plain Python, with compiled code's silence about infinities and overflow."""
+    token = _interpreting.set(True)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _interpreting.reset(token)
+
 
 def kernel(function: F) -> F:
     """Compile `function` on first use. Division by zero follows NumPy, not Python."""
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # neither the install nor the user's cache directory is writable
-        return cast(F, numba.njit(**options)(function))
+    return cast(F, _Kernel(function, nogil=True))
 
 
 def bare_kernel(function: F) -> F:
@@ -31,16 +48,7 @@ def bare_kernel(function: F) -> F:
 
     The counting can take longer than all the rest of a loop that calls small functions.
     """
-    compiled: Any = kernel(function)
-    if compiled is not function:  # as it is when NUMBA_DISABLE_JIT is set
-        compiled.targetoptions["_nrt"] = False
-    return cast(F, compiled)
-
-
-def part(function: F) -> F:
-    """A piece of a `bare_kernel`, merged into it. Called from Python, it runs as plain Python."""
-    options = {"_nrt": False, "forceinline": True, "no_cfunc_wrapper": True}
-    return cast(F, register_jitable(error_model="numpy", **options)(function))
+    return cast(F, _Kernel(function, nogil=True, _nrt=False))
 
 
 def inline(function: F) -> F:
@@ -49,21 +57,95 @@ def inline(function: F) -> F:
     A real call counts references to every array that it passes, which can cost more than a
     small helper's work. Each use is compiled anew, so keep this for short, hot functions.
     """
-    return cast(F, numba.njit(inline="always", error_model="numpy")(function))
+    return cast(F, _Kernel(function, inline="always"))
 
 
-class _Announcer(event.Listener):  # type: ignore[misc]
-    """Explains the wait, once, when something has to be compiled."""
-
-    announced = False
-
-    def on_start(self, _: object) -> None:
-        if not self.announced:
-            self.announced = True
-            log.info("Compiling for this machine. Later runs skip this.")
-
-    def on_end(self, _: object) -> None:
-        pass
+def part(function: F) -> F:
+    """A piece of a `bare_kernel`, merged into it. Called from Python, it runs as plain Python."""
+    if _numba.cache_info().currsize:
+        _register_part(function)
+    else:
+        _waiting_parts.append(function)
+    return function
 
 
-event.register("numba:compile", _Announcer())
+class _Kernel:
+    def __init__(self, function: Callable[..., Any], **options: object) -> None:
+        self.py_func, self.targetoptions = function, options  # the names that Numba's inliner reads
+        update_wrapper(self, function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self.py_func if _interpreting.get() else self._compiled)(*arguments)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """Lets one kernel call another."""
+        return self._compiled._numba_type_
+
+    @cached_property
+    def _compiled(self) -> Any:
+        compiled = _numba().njit(error_model="numpy")(self.py_func)
+        if compiled is self.py_func:  # NUMBA_DISABLE_JIT is set
+            return compiled
+        compiled.targetoptions |= self.targetoptions
+        if "inline" not in self.targetoptions:
+            try:
+                compiled.enable_caching()
+            except RuntimeError:  # neither the install nor the user's cache directory is writable
+                return compiled
+            # Numba watches only the kernel's own file, not its callees, constants and types. It
+            # compares this version before it unpickles anything that could be out of date.
+            compiled._cache._cache_file._version += _fingerprint(self.py_func.__module__)
+        return compiled
+
+
+@cache
+def _numba() -> Any:
+    import numba
+    from numba.core import event
+
+    class Announcer(event.Listener):  # type: ignore[misc]
+        announced = False
+
+        def on_start(self, _: object) -> None:
+            if not self.announced:
+                self.announced = True
+                log.info("Compiling for this machine. Later runs skip this.")
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    event.register("numba:compile", Announcer())
+    while _waiting_parts:
+        _register_part(_waiting_parts.pop())
+    return numba
+
+
+def _register_part(function: Callable[..., Any]) -> None:
+    from numba.extending import register_jitable
+
+    options = {"_nrt": False, "forceinline": True, "no_cfunc_wrapper": True}
+    register_jitable(error_model="numpy", **options)(function)
+
+
+@cache
+def _fingerprint(module: str) -> str:
+    """A digest of the module's source, and of all of ours that it imports, however indirectly."""
+    found, waiting = {module}, [module]
+    while waiting:
+        new = _source(waiting.pop())[1] - found
+        found |= new
+        waiting += new
+    return hashlib.sha256(b"".join(_source(name)[0] for name in sorted(found))).hexdigest()
+
+
+@cache
+def _source(module: str) -> tuple[bytes, set[str]]:
+    """The module's text, and every name in its imports that could be a module of ours."""
+    try:
+        text = (_SOURCES / f"{module.replace('.', '/')}.py").read_bytes()
+    except OSError:  # a package, or a function's name
+        return b"", set()
+    imports = _IMPORT.findall(text.decode())
+    members = {f"{home}.{name}" for home, names in imports for name in re.findall(r"\w+", names)}
+    return text, members | {home for home, _ in imports}

@@ -27,7 +27,7 @@ LAN = {4: "192.168.1.0/24", 6: "fd00:1::/64"}
 
 _LENGTHS = {4: 24, 6: 64}
 _QUEUE = "50ms"
-_START_PATIENCE = 300.0  # a first run compiles the policy
+_START_PATIENCE = 60.0
 
 
 def gateway(path: int, version: int) -> str:

@@ -11,6 +11,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from flowsplit.core.errors import InputError
+from flowsplit.core.jit import interpreted
 from flowsplit.live.config.model import Config, read_config
 from flowsplit.live.installation import Installation, preview, uninstall
 from flowsplit.live.kernel import preflight
@@ -38,7 +39,11 @@ def run_router(config: str | Path, *, dry_run: bool = False, remove: bool = Fals
         with sole_instance(settings.name):
             if remove:
                 return uninstall(settings)
-            with _signals() as signals, closing(_Daemon(Path(config), settings)) as daemon:
+            with (
+                interpreted(),
+                _signals() as signals,
+                closing(_Daemon(Path(config), settings)) as daemon,
+            ):
                 daemon.serve(signals)
     except InputError as error:
         raise error.at(config) from None

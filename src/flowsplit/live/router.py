@@ -20,7 +20,7 @@ from flowsplit.live.kernel.ruleset import SIGNATURE
 from flowsplit.live.kernel.system import KernelError
 from flowsplit.live.status.journal import Journal
 from flowsplit.live.status.state import Move, State
-from flowsplit.live.steering import Steering, precompile
+from flowsplit.live.steering import Steering, try_policy
 from flowsplit.live.takeover import earlier_health, inheritance, plan_after
 from flowsplit.live.upkeep import Upkeep
 
@@ -56,7 +56,7 @@ class Router:
     def configure(self, config: Config, earlier: State | None) -> None:
         """Install `config` over whatever is there. If that fails, nothing has changed."""
         plan, hops = plan_after(config, earlier), all_default_hops()
-        precompile(plan)
+        try_policy(plan)
         links, tables = survey(plan, hops), self._dataplane.tables()
         adopting = SIGNATURE in tables.get(self._dataplane.name, "")
         findings = preflight.examine(plan, links, tables, adopting or earlier is not None)

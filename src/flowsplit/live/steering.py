@@ -197,8 +197,8 @@ class Steering:
         )
 
 
-def precompile(plan: Plan) -> None:
-    """Run a spare copy of the policy, so that compiling it cannot hold up a failover later."""
+def try_policy(plan: Plan) -> None:
+    """Run a spare copy of the policy, so that one which cannot work is refused at the start."""
     steering = Steering(plan)
     steering.begin(0.0, ~steering.up)
     for now in (1.0, 2.0):

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from flowsplit.core.errors import InputError, unknown, within
+from flowsplit.core.hashes import Hasher
+from flowsplit.core.jit import interpreted
 from flowsplit.core.keys import PROTOCOLS, make_key, show_key
 from flowsplit.core.results import Result
 from flowsplit.core.units import show_time
@@ -79,10 +81,9 @@ def router_status(name: str | Path = DEFAULT_NAME, *, flow: str | None = None) -
     )
 
 
+@interpreted()
 def _route(state: State, flow: str) -> FlowRoute:
     """Follows the chains `steer` and `choose` in chains.py."""
-    from flowsplit.core.hashes import Hasher
-
     protocol, (source, sport), (destination, dport) = _parse_flow(flow)
     key = make_key(source, destination, sport, dport, protocol)
     bin_ = int(Hasher(fields=state.fields, seed=state.seed).bins(key, len(state.table))[0])

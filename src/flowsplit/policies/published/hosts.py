@@ -12,9 +12,7 @@ from flowsplit.core.errors import within
 from flowsplit.core.jit import kernel
 from flowsplit.core.limits import MAX_BINS
 from flowsplit.policies.base import Moves, Policy, View
-
-# Loads within this fraction of the total are equal, so that rounding never decides a move.
-_ROUNDING = 1e-9
+from flowsplit.policies.published.excess import find_excess
 
 _HOST_BITS = (1 << (MAX_BINS - 1).bit_length()) - 1
 
@@ -30,10 +28,9 @@ class Greedy(Policy):
         self.by = by
 
     def decide(self, view: View) -> Moves:
-        excess = _excess(view)
+        excess, slack = _excess(view)
         hosts = _busiest_first(view.rates)
         costs = view.costs if self.by == "cost" else None
-        slack = _ROUNDING * view.path_rates.sum()
         return _shed(hosts, view.table, view.rates, excess, slack, costs)
 
 
@@ -50,7 +47,7 @@ class Distributed(Policy):
         self.gain = gain
 
     def decide(self, view: View) -> Moves:
-        excess = _excess(view)
+        excess, _ = _excess(view)
         under = np.flatnonzero(excess < 0)
         if not len(under):
             return ()
@@ -91,10 +88,11 @@ class Hybrid(Distributed):
         return _best_scores(clocks, _costs(view, hosts, under))
 
 
-def _excess(view: View) -> Floats:
-    total = view.path_rates.sum()
-    excess = view.path_rates - view.targets * total
-    return np.where(np.abs(excess) > _ROUNDING * total, excess, 0.0)
+def _excess(view: View) -> tuple[Floats, float]:
+    """Each path's excess, zero where it is only rounding, and how much counts as that."""
+    excess = np.empty(len(view.targets))
+    slack = find_excess(view.path_rates, view.targets, excess)
+    return np.where(np.abs(excess) > slack, excess, 0.0), slack
 
 
 def _costs(view: View, hosts: Ints, paths: Ints) -> Floats:

@@ -9,9 +9,7 @@ import numpy as np
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.jit import bare_kernel, part
 from flowsplit.policies.base import Moves, Policy, View
-
-# Loads within this fraction of the total are equal, so that rounding never decides a move.
-_ROUNDING = 1e-9
+from flowsplit.policies.published.excess import find_excess
 
 _MULTIPLE, _PROGRESSIVE, _RELATIVE = 1, 2, 4
 
@@ -47,12 +45,7 @@ def reassign(
     pool: Ints,
 ) -> int:
     """Free bins into `pool`'s first column, then overwrite it with the moves; return how many."""
-    total = 0.0
-    for load in loads:
-        total += load
-    slack = _ROUNDING * total
-    for path in range(len(loads)):
-        excess[path] = loads[path] - targets[path] * total
+    slack = find_excess(loads, targets, excess)
     if rules & _MULTIPLE:
         freed = _disconnect_many(table, rates, excess, slack, rules & _PROGRESSIVE, pool)
     else:

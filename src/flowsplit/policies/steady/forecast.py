@@ -4,6 +4,8 @@ Everything is in shares of an interval's traffic. Four clues are fitted by least
 the bins went on to carry: a bin's last share, its smoothed share, how often it has been active,
 and a constant. The first two are load that lasts, and their weights blend the forecast: the last
 share leads where flows come and go, and the smoothed one where constant flows are merely noisy.
+
+Whatever is done for each bin is an array operation, since a router runs this without compiling.
 """
 
 from typing import NamedTuple
@@ -59,7 +61,7 @@ def new_forecast(bins: int) -> Forecast:
     return Forecast(
         shares=np.zeros(bins),
         free=np.ones(bins, np.bool_),
-        summary=np.zeros(1, SUMMARY),
+        summary=np.zeros(1, np.dtype((np.record, SUMMARY))),
         clues=clues,
         products=np.zeros((_CLUES, _CLUES + 1)),
         weights=np.array([0.3, 0.3, 0.0, 0.4]),  # until there is evidence, trust nothing much
@@ -69,9 +71,7 @@ def new_forecast(bins: int) -> Forecast:
 @kernel
 def learn(forecast: Forecast, rates: Floats, pinned: bool) -> None:
     """Take in an interval that had traffic, and forecast the next."""
-    seen, scale = forecast.clues[_CLUES], 1 / rates.sum()
-    for i in range(len(rates)):
-        seen[i] = rates[i] * scale
+    np.multiply(rates, 1 / rates.sum(), forecast.clues[_CLUES])
     _score(forecast, pinned)
     if forecast.summary[0].intervals > 1:
         _fit(forecast, 1 / min(forecast.summary[0].intervals - 1, _FIT_MEMORY))
@@ -82,15 +82,11 @@ def learn(forecast: Forecast, rates: Floats, pinned: bool) -> None:
 def _score(forecast: Forecast, pinned: bool) -> None:
     """Note how wrong the forecast was, and how much of the traffic was fresh."""
     summary, last, seen = forecast.summary[0], forecast.clues[0], forecast.clues[_CLUES]
-    error = fresh = fresh_alone = 0.0
-    active = 0
-    for i in range(len(seen)):
-        error += (seen[i] - summary.lasting * forecast.shares[i]) ** 2
-        active += seen[i] > 0
-        # Where connections are pinned every bin is free, and a jump is the sign of a new one.
-        if forecast.free[i] and (not pinned or seen[i] > 2 * last[i]):
-            fresh += seen[i]
-            fresh_alone += seen[i] ** 2
+    error = ((seen - summary.lasting * forecast.shares) ** 2).sum()
+    active = (seen > 0).sum()
+    # Where connections are pinned every bin is free, and a jump is the sign of a new one.
+    arrived = seen * (forecast.free & ((seen > 2 * last) | (not pinned)))
+    fresh, fresh_alone = arrived.sum(), (arrived**2).sum()
 
     known = summary.intervals
     summary.intervals, summary.active = known + 1, active
@@ -108,11 +104,10 @@ def _score(forecast: Forecast, pinned: bool) -> None:
 def _fit(forecast: Forecast, rate: float) -> None:
     """Add the newest interval to the mean products, and refit the weights, none negative."""
     clues, means, weights = forecast.clues, forecast.products, forecast.weights
-    products = np.zeros((_CLUES, _CLUES + 1))
-    for bin_ in range(clues.shape[1]):
-        for i in range(_CLUES):
-            for j in range(i, _CLUES + 1):
-                products[i, j] += clues[i, bin_] * clues[j, bin_]
+    products = np.empty((_CLUES, _CLUES + 1))
+    for i in range(_CLUES):
+        for j in range(i, _CLUES + 1):
+            products[i, j] = (clues[i] * clues[j]).sum()
     for i in range(_CLUES):
         for j in range(_CLUES + 1):
             means[i, j] += rate * (products[min(i, j), max(i, j)] - means[i, j])
@@ -131,10 +126,9 @@ def _predict(forecast: Forecast) -> None:
     summary.lasting = min(max(weights[0] + weights[1], _LEAST_LASTING), 1.0)
     blend = _SMOOTHED_WEIGHT * weights[1] / (weights[0] + _SMOOTHED_WEIGHT * weights[1] + 1e-9)
     rate, each = 1 / min(summary.intervals, _CLUE_MEMORY), 1 / summary.active
-    for i in range(len(seen)):
-        mean = smoothed[i] + rate * (seen[i] - smoothed[i])
-        often = presence[i] + rate * (each * (seen[i] > 0) - presence[i])
-        last[i] = seen[i]
-        smoothed[i] = mean if mean > _NEGLIGIBLE else 0.0
-        presence[i] = often if often > _NEGLIGIBLE else 0.0
-        forecast.shares[i] = seen[i] + blend * (mean - seen[i])
+    mean = smoothed + rate * (seen - smoothed)
+    often = presence + rate * (each * (seen > 0) - presence)
+    np.positive(seen, last)
+    np.multiply(mean, mean > _NEGLIGIBLE, smoothed)
+    np.multiply(often, often > _NEGLIGIBLE, presence)
+    np.add(seen, blend * (mean - seen), forecast.shares)
