@@ -163,7 +163,7 @@ def cpu():
 def light():
     """Every built-in policy that the router runs, from the start of its process."""
     starts, sizes = {}, {}
-    for name in ["steady"] if SMALL else BUILT_IN:
+    for name in ["steady", "hrw"] if SMALL else BUILT_IN:
         if isinstance(make_policy(name), Selector):
             continue
         with Sandbox() as sandbox, tempfile.TemporaryFile() as log:
@@ -178,8 +178,8 @@ def light():
             starts[name] = time.monotonic() - start
             send_traffic(site, 2.5)
             status = Path(f"/proc/{daemon.pid}/status").read_text()
-            sizes[name] = int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
-    for what, values in (("seconds until forwarding", starts), ("peak resident MB", sizes)):
+            sizes[name] = int(status.partition("VmRSS:")[2].split()[0]) * 1024 / 1e6
+    for what, values in (("seconds until forwarding", starts), ("resident MB", sizes)):
         show(
             f"daemon: {what}",
             f"{spread(values.values(), '.2f')}, most {max(values, key=values.get)}",

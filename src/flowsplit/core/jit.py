@@ -7,7 +7,7 @@ the plain Python that they are. So a router runs the same policies without a com
 import hashlib
 import logging
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, cached_property, update_wrapper
@@ -69,6 +69,19 @@ def part(function: F) -> F:
     return function
 
 
+def every(count: int) -> Iterable[Any]:
+    """Indices for a loop whose turns do not depend on each other, and have no branches.
+
+    Compiled, they are `range(count)`. Interpreted, they are one slice, so NumPy runs the loop.
+    """
+    return (slice(count),)
+
+
+def total(value: Any) -> Any:
+    """What a turn of a loop over `every` adds to a sum."""
+    return value.sum()
+
+
 class _Kernel:
     def __init__(self, function: Callable[..., Any], **options: object) -> None:
         self.py_func, self.targetoptions = function, options  # the names that Numba's inliner reads
@@ -116,6 +129,8 @@ def _numba() -> Any:
             pass
 
     event.register("numba:compile", Announcer())
+    numba.extending.overload(every, strict=False)(lambda count: lambda count: range(count))
+    numba.extending.overload(total, strict=False)(lambda value: lambda value: value)
     while _waiting_parts:
         _register_part(_waiting_parts.pop())
     return numba

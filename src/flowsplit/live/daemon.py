@@ -9,15 +9,19 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.jit import interpreted
 from flowsplit.live.config.model import Config, read_config
 from flowsplit.live.installation import Installation, preview, uninstall
 from flowsplit.live.kernel import preflight
+from flowsplit.live.kernel.system import release_memory
 from flowsplit.live.router import Router
-from flowsplit.live.status.metrics import MetricsServer
 from flowsplit.live.status.state import State, read_state, sole_instance, state_file, write_state
+
+if TYPE_CHECKING:
+    from flowsplit.live.status.metrics import MetricsServer
 
 log = logging.getLogger("flowsplit")
 
@@ -95,12 +99,13 @@ class _Daemon:
         server, port = self._metrics, config.metrics_port
         with ExitStack() as undo:
             if port != (server and server.port):
-                server = undo.enter_context(closing(MetricsServer(port))) if port else None
+                server = undo.enter_context(closing(_metrics_server(port))) if port else None
             self._router.configure(config, earlier)
             undo.pop_all()
         if self._metrics and self._metrics is not server:
             self._metrics.close()
         self._metrics = server
+        release_memory()
 
     def _publish(self, state: State) -> None:
         self._router.changed, problem = False, None
@@ -111,6 +116,12 @@ class _Daemon:
         except InputError as error:
             problem = error
         self._router.journal.complain("status will be out of date", problem)
+
+
+def _metrics_server(port: int) -> "MetricsServer":
+    from flowsplit.live.status.metrics import MetricsServer  # megabytes, with the HTTP modules
+
+    return MetricsServer(port)
 
 
 @contextmanager

@@ -85,7 +85,7 @@ class Router:
         if inherited and self.journal.samples:
             inherited = inherited._replace(rates=self.steering.balancer.gauges.rates)
         if not adopting:  # no path is active yet, but the probes' answers need their marks
-            self._dataplane.install(plan, steering.table, steering.active)
+            self._dataplane.install(plan, steering.table[:0], steering.active)
         self._monitor.follow(plan, links)
         self._monitor.settle()
         moves = steering.begin(time.monotonic(), self._monitor.up(plan), inherited)

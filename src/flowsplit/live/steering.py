@@ -199,6 +199,8 @@ class Steering:
 
 def try_policy(plan: Plan) -> None:
     """Run a spare copy of the policy, so that one which cannot work is refused at the start."""
+    if not plan.counted:
+        return
     steering = Steering(plan)
     steering.begin(0.0, ~steering.up)
     for now in (1.0, 2.0):

@@ -158,7 +158,7 @@ class Balancer:
         table, home, usable = self.table.copy(), self._home, self.targets > 0
         waiting = np.flatnonzero((home != _AT_HOME) & usable[home])
         stranded = waiting[~usable[table[waiting]]]
-        returning = np.union1d(waiting[: int(np.ceil(give_back * len(waiting)))], stranded)
+        returning = np.r_[waiting[: int(np.ceil(give_back * len(waiting)))], stranded]
         table[returning], home[returning] = home[returning], _AT_HOME
         orphans = np.flatnonzero(~usable[table])
         if len(orphans):

@@ -37,7 +37,7 @@ def read_counters(channel: socket.socket, plan: Plan) -> dict[str, Counts]:
         for direction in ("sent", "received"):
             paths = np.array([named[f"{direction}_{path.slot}"] for path in plan.paths], np.float64)
             counted = direction in plan.counted
-            bins = _bin_counters(channel, plan, direction) if counted else np.zeros((2, plan.bins))
+            bins = _bin_counters(channel, plan, direction) if counted else np.zeros((2, 0))
             counts[direction] = Counts(paths, *bins)
     except (OSError, LookupError, ValueError) as error:
         raise KernelError(f"cannot read the counters ({error!r})") from None

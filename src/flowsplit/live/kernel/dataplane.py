@@ -13,7 +13,7 @@ from flowsplit.live.kernel.chains import sticky_set
 from flowsplit.live.kernel.counters import Counts, read_counters
 from flowsplit.live.kernel.events import watch_table
 from flowsplit.live.kernel.netlink import netfilter_socket
-from flowsplit.live.kernel.nftables import Nftables
+from flowsplit.live.kernel.nftables import Nftables, listing
 from flowsplit.live.kernel.system import KernelError
 
 _VERDICT = re.compile(r"(\d+) : goto to_(\d+)")
@@ -37,16 +37,18 @@ class Dataplane:
 
     def tables(self) -> dict[str, str]:
         """The text of every table, without elements, by family and name."""
-        text = self._nft.run("list ruleset", terse=True)
+        text = listing("--terse", "list ruleset")
         return dict(re.findall(r"^table (\S+ \S+) \{(.*?)^\}", text, re.MULTILINE | re.DOTALL))
 
     def slots(self) -> Ints | None:
         """The slot of each bin's path in the installed table, if there is a whole one."""
         try:
-            found = dict(_VERDICT.findall(self._nft.run(f"list map {self.name} path")))
-            return np.array([int(found[str(bin_)]) for bin_ in range(len(found))], np.int64)
-        except (KernelError, KeyError):
+            found = _VERDICT.finditer(listing(f"list map {self.name} path"))
+        except KernelError:
             return None
+        bins, slots = np.fromiter((m.groups() for m in found), np.dtype((np.int64, 2))).T
+        order = np.argsort(bins)
+        return slots[order] if np.array_equal(bins[order], np.arange(len(bins))) else None
 
     def install(self, plan: Plan, table: Ints, active: Bools) -> None:
         """Replace the table in one transaction. Counters restart; sticky pairs are kept."""
@@ -79,7 +81,7 @@ class Dataplane:
         for path in plan.paths if plan.config.sticky else ():
             for name in (sticky_set(path, version) for version in VERSIONS):
                 with suppress(KernelError):  # no such set yet
-                    pairs = _PAIR.findall(self._nft.run(f"list set {self.name} {name}"))
+                    pairs = _PAIR.findall(listing(f"list set {self.name} {name}"))
                     commands += [
                         ruleset.elements("add", plan, name, part)
                         for part in ruleset.in_parts(pairs)

@@ -26,7 +26,7 @@ def whole_table(plan: Plan, table: Ints, active: Bools) -> list[str]:
     for chain, rules in (fixed_chains(plan) | changing_chains(plan, active)).items():
         lines += [f"  chain {chain} {{", *(f"    {rule}" for rule in rules), "  }"]
     commands = ["\n".join([*lines, "}"])]
-    for part in in_parts(range(plan.bins)):
+    for part in in_parts(range(len(table))):
         commands.append(elements("add", plan, "path", _verdicts(plan, table, part)))
         commands += [elements("add", plan, counted, map(str, part)) for counted in plan.counted]
     return commands

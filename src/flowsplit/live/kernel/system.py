@@ -1,5 +1,7 @@
 """Running system programs, and reading kernel settings."""
 
+import ctypes
+import gc
 import json
 import shutil
 import subprocess
@@ -77,6 +79,13 @@ def sysctl(path: str) -> int:
         return int(Path("/proc/sys/net", path).read_text())
     except OSError:
         return 0
+
+
+def release_memory() -> None:
+    """Give back to the system what loading a large table has left free. Only glibc needs this."""
+    gc.collect()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def ip_versions() -> tuple[int, ...]:

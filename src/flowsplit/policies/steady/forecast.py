@@ -4,8 +4,6 @@ Everything is in shares of an interval's traffic. Four clues are fitted by least
 the bins went on to carry: a bin's last share, its smoothed share, how often it has been active,
 and a constant. The first two are load that lasts, and their weights blend the forecast: the last
 share leads where flows come and go, and the smoothed one where constant flows are merely noisy.
-
-Whatever is done for each bin is an array operation, since a router runs this without compiling.
 """
 
 from typing import NamedTuple
@@ -13,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.core.arrays import Bools, Floats, Records
-from flowsplit.core.jit import kernel
+from flowsplit.core.jit import every, kernel, total
 
 # Memories, in intervals. The fit's is long because bursts of fresh flows are rare and costly.
 _CLUE_MEMORY = 10
@@ -61,7 +59,7 @@ def new_forecast(bins: int) -> Forecast:
     return Forecast(
         shares=np.zeros(bins),
         free=np.ones(bins, np.bool_),
-        summary=np.zeros(1, np.dtype((np.record, SUMMARY))),
+        summary=np.zeros(1, SUMMARY),
         clues=clues,
         products=np.zeros((_CLUES, _CLUES + 1)),
         weights=np.array([0.3, 0.3, 0.0, 0.4]),  # until there is evidence, trust nothing much
@@ -71,10 +69,12 @@ def new_forecast(bins: int) -> Forecast:
 @kernel
 def learn(forecast: Forecast, rates: Floats, pinned: bool) -> None:
     """Take in an interval that had traffic, and forecast the next."""
-    np.multiply(rates, 1 / rates.sum(), forecast.clues[_CLUES])
+    seen, scale = forecast.clues[_CLUES], 1 / rates.sum()
+    for i in every(len(rates)):
+        seen[i] = rates[i] * scale
     _score(forecast, pinned)
-    if forecast.summary[0].intervals > 1:
-        _fit(forecast, 1 / min(forecast.summary[0].intervals - 1, _FIT_MEMORY))
+    if forecast.summary[0]["intervals"] > 1:
+        _fit(forecast, 1 / min(forecast.summary[0]["intervals"] - 1, _FIT_MEMORY))
     _predict(forecast)
 
 
@@ -82,32 +82,37 @@ def learn(forecast: Forecast, rates: Floats, pinned: bool) -> None:
 def _score(forecast: Forecast, pinned: bool) -> None:
     """Note how wrong the forecast was, and how much of the traffic was fresh."""
     summary, last, seen = forecast.summary[0], forecast.clues[0], forecast.clues[_CLUES]
-    error = ((seen - summary.lasting * forecast.shares) ** 2).sum()
-    active = (seen > 0).sum()
-    # Where connections are pinned every bin is free, and a jump is the sign of a new one.
-    arrived = seen * (forecast.free & ((seen > 2 * last) | (not pinned)))
-    fresh, fresh_alone = arrived.sum(), (arrived**2).sum()
+    error = fresh = fresh_alone = 0.0
+    active = 0
+    for i in every(len(seen)):
+        error += total((seen[i] - summary["lasting"] * forecast.shares[i]) ** 2)
+        active += total(seen[i] > 0)
+        # Where connections are pinned every bin is free, and a jump is the sign of a new one.
+        arrived = seen[i] * (forecast.free[i] & ((not pinned) | (seen[i] > 2 * last[i])))
+        fresh += total(arrived)
+        fresh_alone += total(arrived**2)
 
-    known = summary.intervals
-    summary.intervals, summary.active = known + 1, active
+    known = summary["intervals"]
+    summary["intervals"], summary["active"] = known + 1, active
     # The memories grow slowly, so that the start, when all is fresh, is soon forgotten.
     memory = max((known + 1) / _STARTING_PACE, 1)
     rate = 1 / min(memory, _FIT_MEMORY)
-    summary.fresh_with_old += rate * (fresh * (1 - fresh) - summary.fresh_with_old)
-    summary.fresh_squared += rate * (fresh**2 - summary.fresh_squared)
-    summary.fresh_pairs += rate * (fresh**2 - fresh_alone - summary.fresh_pairs)
+    summary["fresh_with_old"] += rate * (fresh * (1 - fresh) - summary["fresh_with_old"])
+    summary["fresh_squared"] += rate * (fresh**2 - summary["fresh_squared"])
+    summary["fresh_pairs"] += rate * (fresh**2 - fresh_alone - summary["fresh_pairs"])
     error = np.sqrt(error) if known else _FIRST_ERROR
-    summary.error += (error - summary.error) / min(memory, _ERROR_MEMORY)
+    summary["error"] += (error - summary["error"]) / min(memory, _ERROR_MEMORY)
 
 
 @kernel
 def _fit(forecast: Forecast, rate: float) -> None:
     """Add the newest interval to the mean products, and refit the weights, none negative."""
     clues, means, weights = forecast.clues, forecast.products, forecast.weights
-    products = np.empty((_CLUES, _CLUES + 1))
-    for i in range(_CLUES):
-        for j in range(i, _CLUES + 1):
-            products[i, j] = (clues[i] * clues[j]).sum()
+    products = np.zeros((_CLUES, _CLUES + 1))
+    for bin_ in every(clues.shape[1]):
+        for i in range(_CLUES):
+            for j in range(i, _CLUES + 1):
+                products[i, j] += total(clues[i, bin_] * clues[j, bin_])
     for i in range(_CLUES):
         for j in range(_CLUES + 1):
             means[i, j] += rate * (products[min(i, j), max(i, j)] - means[i, j])
@@ -123,12 +128,13 @@ def _fit(forecast: Forecast, rate: float) -> None:
 def _predict(forecast: Forecast) -> None:
     summary, weights, clues = forecast.summary[0], forecast.weights, forecast.clues
     last, smoothed, presence, seen = clues[0], clues[1], clues[2], clues[_CLUES]
-    summary.lasting = min(max(weights[0] + weights[1], _LEAST_LASTING), 1.0)
+    summary["lasting"] = min(max(weights[0] + weights[1], _LEAST_LASTING), 1.0)
     blend = _SMOOTHED_WEIGHT * weights[1] / (weights[0] + _SMOOTHED_WEIGHT * weights[1] + 1e-9)
-    rate, each = 1 / min(summary.intervals, _CLUE_MEMORY), 1 / summary.active
-    mean = smoothed + rate * (seen - smoothed)
-    often = presence + rate * (each * (seen > 0) - presence)
-    np.positive(seen, last)
-    np.multiply(mean, mean > _NEGLIGIBLE, smoothed)
-    np.multiply(often, often > _NEGLIGIBLE, presence)
-    np.add(seen, blend * (mean - seen), forecast.shares)
+    rate, each = 1 / min(summary["intervals"], _CLUE_MEMORY), 1 / summary["active"]
+    for i in every(len(seen)):
+        mean = smoothed[i] + rate * (seen[i] - smoothed[i])
+        often = presence[i] + rate * (each * (seen[i] > 0) - presence[i])
+        last[i] = seen[i]
+        smoothed[i] = mean * (mean > _NEGLIGIBLE)
+        presence[i] = often * (often > _NEGLIGIBLE)
+        forecast.shares[i] = seen[i] + blend * (mean - seen[i])

@@ -50,9 +50,9 @@ def steer(
     A bin weighs its load plus `extra`, and raises a path's level by that times its scale.
     """
     lowest = _lightest(levels)
-    for bin_ in np.nonzero(free)[0]:
+    for bin_ in range(len(table)):
         path, load = table[bin_], loads[bin_] + extra
-        if levels[path] - levels[lowest] > load * scales[lowest] + _MARGIN:
+        if free[bin_] and levels[path] - levels[lowest] > load * scales[lowest] + _MARGIN:
             levels[path] -= load * scales[path]
             levels[lowest] += load * scales[lowest]
             table[bin_] = lowest
