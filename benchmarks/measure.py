@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 FLOWSPLIT = (sys.executable, "-m", "flowsplit")
@@ -43,6 +44,12 @@ def timed(function, repeats=1):
         result = function()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def sample(name):
+    """A file or folder of the public sample data in $FLOWSPLIT_SAMPLES; None if it is not there."""
+    folder = os.environ.get("FLOWSPLIT_SAMPLES")
+    return Path(folder, name) if folder and Path(folder, name).exists() else None
 
 
 def show(name, value):

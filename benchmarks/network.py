@@ -1,6 +1,6 @@
 """Whole networks: ECMP against ngraph, 5,000 nodes, the paper's TCP run, and DMLB on rf1239.
 
-rf1239 is REPETITA's, from ../shared/data if it is there; otherwise that figure is left out.
+rf1239 is REPETITA's, from $FLOWSPLIT_SAMPLES if it is there; otherwise that figure is left out.
 """
 
 import json
@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from measure import FLOWSPLIT, run, show, timed
+from measure import FLOWSPLIT, run, sample, show, timed
 
 from flowsplit.inputs.topology.reader import read_topology
 from flowsplit.network.analysis import route_network
@@ -17,7 +17,7 @@ from flowsplit.network.shortest import Ecmp
 
 SMALL = "--small" in sys.argv
 GABRIEL = f"topohub:gabriel/{25 if SMALL else 500}/0"
-REPETITA = Path(__file__).resolve().parents[2] / "shared/data/topologies/repetita"
+REPETITA = sample("topologies/repetita")
 QUICKLY = ("--failures", "none", "--json")
 
 
@@ -88,9 +88,9 @@ def papers_run():
 
 
 def rocketfuel():
+    if not REPETITA:
+        return show("DMLB on rf1239", "left out: $FLOWSPLIT_SAMPLES has no topologies/repetita")
     stem = REPETITA / ("Abilene" if SMALL else "rf1239_real_hard")
-    if not REPETITA.is_dir():
-        return show("DMLB on rf1239", f"left out: {REPETITA} is missing")
     files = (f"{stem}.graph", f"--demands={stem}.0000.demands")
     cost = run(*FLOWSPLIT, "network", *files, "--scheme=dmlb:probes=0", *QUICKLY)
     scheme = json.loads(cost.output)["schemes"][0]

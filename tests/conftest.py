@@ -48,11 +48,13 @@ def cli(capsys, monkeypatch):
 
 @pytest.fixture(scope="session")
 def samples():
-    """Public sample files, which are kept beside the repository and not in it."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the public sample data is not beside this checkout")
-    return folder
+    """Public sample files, which are kept outside the repository: see docs/architecture.md."""
+    folder = os.environ.get("FLOWSPLIT_SAMPLES")
+    if not folder:
+        pytest.skip("FLOWSPLIT_SAMPLES does not name a folder of public sample data")
+    if not Path(folder).is_dir():
+        pytest.fail(f"FLOWSPLIT_SAMPLES names {folder}, which is not a folder")
+    return Path(folder).resolve()
 
 
 @pytest.fixture(scope="session")
