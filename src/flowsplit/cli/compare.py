@@ -14,6 +14,7 @@ from flowsplit.cli.options import (
     JsonOption,
     PathsOption,
     PolicyOption,
+    ReadAsOption,
     ReportOption,
     SamplingOption,
     SeedOption,
@@ -25,10 +26,11 @@ from flowsplit.core.limits import DEFAULT_BINS
 
 def compare(
     file: Annotated[
-        str | None,
+        list[str] | None,
         Argument(
             metavar="FILE",
-            help="A capture or flow export; - is standard input. Default: synthetic traffic.",
+            help="Captures or flow exports, or a folder of them; - is standard input."
+            " Default: synthetic traffic.",
         ),
     ] = None,
     paths: PathsOption = "4",
@@ -69,6 +71,7 @@ def compare(
     dst: DstOption = None,
     column: ColumnOption = None,
     sampling: SamplingOption = None,
+    read_as: ReadAsOption = None,
     as_json: JsonOption = False,
     report: ReportOption = None,
 ) -> None:
@@ -83,7 +86,7 @@ def compare(
 
     present(
         lambda progress: comparison.compare(
-            file,
+            file or None,
             model=model,
             paths=paths,
             policies=policy,
@@ -99,10 +102,11 @@ def compare(
             dst=dst or (),
             columns=column,
             sampling=sampling,
+            read_as=read_as,
             progress=progress,
         ),
         page,
         as_json=as_json,
         report=report,
-        inputs=[file],
+        inputs=file or (),
     )

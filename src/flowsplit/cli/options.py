@@ -66,6 +66,15 @@ SamplingOption = Annotated[
     float | None,
     Option("--sampling", metavar="N", help="The file holds one packet in N: scale it up."),
 ]
+ReadAsOption = Annotated[
+    str | None,
+    Option(
+        "--read-as",
+        metavar="packets|export",
+        help="Use a capture's own packets, or the NetFlow, IPFIX or sFlow in them."
+        " Default: export if it holds little else.",
+    ),
+]
 JsonOption = Annotated[bool, Option("--json", help="Print JSON instead of tables.")]
 ReportOption = Annotated[
     Path | None, Option("--report", metavar="FILE.html", help="Also write an offline HTML report.")

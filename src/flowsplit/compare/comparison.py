@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from statistics import fmean
 
 from flowsplit.compare.advice import Recommendation, recommend
@@ -21,7 +20,7 @@ from flowsplit.core.limits import (
 from flowsplit.core.paths import Paths, PathsLike, TimesLike, parse_delays, parse_paths
 from flowsplit.core.results import INLINE, Progress, Result, no_progress, one_of
 from flowsplit.core.units import parse_time
-from flowsplit.inputs.traffic.model import Traffic
+from flowsplit.inputs.traffic.model import Sources, Traffic
 from flowsplit.policies.base import Policy
 from flowsplit.policies.registry import (
     REASSIGNMENTS,
@@ -54,6 +53,7 @@ class ComparedTraffic:
     seconds: float  # in intervals that had traffic
     skipped: int = 0  # frames or records that were not used
     skipped_by_reason: Mapping[str, int] = field(default_factory=dict)
+    columns: Mapping[str, str] = field(default_factory=dict)  # a flow table's headers, by field
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Comparison(Result):
 
 
 def compare(
-    source: str | Path | None = None,
+    source: Sources | None = None,
     *,
     model: str | None = None,
     paths: PathsLike = 4,
@@ -99,11 +99,13 @@ def compare(
     dst: str | Sequence[str] = (),
     columns: Mapping[str, str] | Sequence[str] | None = None,
     sampling: float | None = None,
+    read_as: str | None = None,
     progress: Progress = no_progress,
 ) -> Comparison:
     """Split traffic over `paths` under each policy, and recommend one.
 
-    The traffic is a capture or flow export at `source` (`-` is standard input), flows drawn from
+    The traffic is a capture or flow export at `source` (`-` is standard input; several files or a
+    folder are read as one, and `read_as` is as for `open_traffic`), flows drawn from
     a `model` such as `poisson:erlangs=100`, or else a synthetic office uplink. Without
     `policies`, all that suit it run. `trials` repeats the run with the next hash seeds.
     `interval` is 1 s unless flow records span so long a time that a longer one is needed.
@@ -122,6 +124,7 @@ def compare(
     chosen = named_policies(policies or ())
     if source is None:
         refuse_unused("a traffic file", src=src, dst=dst, column=columns, sampling=sampling)
+        refuse_unused("a capture", read_as=read_as)
     elif model:
         raise InputError("both a file and a model were given", fix="Leave one out.")
     if model:
@@ -131,7 +134,9 @@ def compare(
         specs = chosen or named_policies([*_STATIC, *_DYNAMIC])
         found = _simulate(model, router, list((specs | _BASELINE).values()), seeds, progress)
     else:
-        traffic = _open(source, seed, src=src, dst=dst, columns=columns, sampling=sampling)
+        traffic = _open(
+            source, seed, src=src, dst=dst, columns=columns, sampling=sampling, read_as=read_as
+        )
         per_packet = _PER_PACKET if traffic.has_packets else ()
         specs = chosen or named_policies([*_STATIC, *per_packet, *_DYNAMIC])
         replayed = replay(
@@ -154,6 +159,7 @@ def compare(
             seconds=replayed.seconds,
             skipped=skipped.total(),
             skipped_by_reason=dict(skipped),
+            columns=traffic.tally.columns,
         )
         found = _Found(
             described,
@@ -191,7 +197,7 @@ class _Found:
     warnings: tuple[str, ...] = ()
 
 
-def _open(source: str | Path | None, seed: int, **options: object) -> Traffic:
+def _open(source: Sources | None, seed: int, **options: object) -> Traffic:
     if source is None:
         from flowsplit.inputs.traffic.synthetic import synthetic_traffic
 

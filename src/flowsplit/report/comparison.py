@@ -12,6 +12,7 @@ from flowsplit.core.units import (
     show_size,
     show_time,
 )
+from flowsplit.inputs.traffic.model import columns_used
 from flowsplit.live.config.snippet import config_lines
 from flowsplit.report.comparison_charts import charts
 from flowsplit.report.page import Page, Section, Table, Text
@@ -57,6 +58,7 @@ def _subject(result: Comparison) -> str:
     return (
         f"{source.name} ({kind}): {packets}{counted(source.flows, 'flow')}, "
         f"{show_size(source.bytes)} in {show_time(source.seconds)} of traffic. "
+        + columns_used(source.columns)
         + (f"Skipped: {reasons}. " if source.skipped else "")
         + f"Split over {split} by {settings.hash} into {counted(settings.bins, 'bin')}, "
         f"measured every {show_time(settings.interval)}"

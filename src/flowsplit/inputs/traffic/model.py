@@ -1,14 +1,17 @@
 """Traffic as the engines take it: a stream of chunks, either of packets or of flow records."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
 from flowsplit.core.arrays import Floats, Ints, Records
 
 CHUNK = 1 << 16  # packets or records: few enough that a chunk stays in the cache
 MAX_SAMPLING = 1 << 24
+
+Sources: TypeAlias = str | Path | Sequence[str | Path]
 
 
 class Packets(NamedTuple):
@@ -36,6 +39,7 @@ class Tally:
     skipped: Counter[str] = field(default_factory=Counter)  # frames or records, by reason
     skipped_bytes: int = 0  # the wire length of the skipped frames of a capture
     warnings: list[str] = field(default_factory=list)
+    columns: dict[str, str] = field(default_factory=dict)  # a table's headers in use, by field
     done: float = 0.0  # the fraction of the input read; stays zero for a pipe
 
 
@@ -53,3 +57,9 @@ class Traffic:
     chunks: Iterator[Packets] | Iterator[Flows]
     tally: Tally
     synthetic: bool = False
+
+
+def columns_used(columns: Mapping[str, str]) -> str:
+    """A sentence that gives `Tally.columns` as `--column` takes them, or nothing."""
+    pairs = (name if name == header else f"{name}={header}" for name, header in columns.items())
+    return f"Columns: {', '.join(pairs)}. " if columns else ""

@@ -12,7 +12,7 @@ from flowsplit.inputs.text import HEAD, Input, open_binary
 from flowsplit.inputs.traffic import containers
 from flowsplit.inputs.traffic.capture import read_capture
 from flowsplit.inputs.traffic.conversions import refuse_convertible
-from flowsplit.inputs.traffic.model import MAX_SAMPLING, Flows, Packets, Tally, Traffic
+from flowsplit.inputs.traffic.model import MAX_SAMPLING, Flows, Packets, Sources, Tally, Traffic
 from flowsplit.inputs.traffic.prefixes import Prefix, PrefixesLike, matches, parse_prefixes
 
 C = TypeVar("C", Packets, Flows)
@@ -22,12 +22,13 @@ _FILTERED = "outside the prefixes"
 
 
 def open_traffic(
-    source: str | Path,
+    source: Sources,
     *,
     columns: Mapping[str, str] | Sequence[str] | None = None,
     sampling: float | None = None,
     src: PrefixesLike = (),
     dst: PrefixesLike = (),
+    read_as: str | None = None,
 ) -> Traffic:
     """A capture or flow export from a path, or from standard input for `-`.
 
@@ -38,7 +39,10 @@ def open_traffic(
     if sampling is not None:
         within("the sampling rate", sampling, 1, MAX_SAMPLING)
     sides: _Sides = {"src": parse_prefixes(src or ()), "dst": parse_prefixes(dst or ())}
-    opened, tally = open_binary(source), Tally()
+    first, *others = [source] if isinstance(source, str | Path) else source
+    if others or read_as not in (None, "packets"):
+        raise InputError("only the packets or rows of one file can be read", fix="Name one.")
+    opened, tally = open_binary(first), Tally()
     try:
         kind, has_packets, chunks = _recognised(opened, columns, sampling, tally)
     except BaseException:
