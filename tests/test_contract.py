@@ -44,7 +44,7 @@ def arguments(function):
 def python_api():
     api = {name: getattr(flowsplit, name) for name in flowsplit.__all__}
     promised = {name: [*arguments(item)] for name, item in api.items() if inspect.isfunction(item)}
-    for name in ("Policy", "View", "Result"):
+    for name in ("Policy", "View", "ConnectionPolicy", "ConnectionView", "Result"):
         promised[name] = [member for member in vars(api[name]) if not member.startswith("_")]
     return promised | {"InputError": [*vars(flowsplit.InputError("cause"))]}
 

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from flowsplit.papers.reproduction import reproduce as reproduce
     from flowsplit.policies.base import Policy as Policy
     from flowsplit.policies.base import View as View
+    from flowsplit.policies.connections.base import ConnectionPolicy as ConnectionPolicy
+    from flowsplit.policies.connections.base import ConnectionView as ConnectionView
     from flowsplit.sweeps.runner import sweep as sweep
 
 _HOMES = {
@@ -39,6 +41,8 @@ _HOMES = {
     "run_lab": "lab.experiment",
     "Policy": "policies.base",
     "View": "policies.base",
+    "ConnectionPolicy": "policies.connections.base",
+    "ConnectionView": "policies.connections.base",
     "Result": "core.results",
     "InputError": "core.errors",
 }

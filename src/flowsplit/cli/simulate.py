@@ -35,6 +35,9 @@ def simulate(
     ] = None,
     paths: PathsOption = "8",
     policy: PolicyOption = None,
+    mode: Annotated[
+        str, Option("--mode", metavar="MODE", help="routed, or nat: a flow keeps its first path.")
+    ] = "routed",
     delays: DelaysOption = None,
     buffer: Annotated[
         str, Option(metavar="SIZE", help="Each path's buffer, in packets or as a time (40ms).")
@@ -51,7 +54,7 @@ def simulate(
         str,
         Option(
             metavar="NAME[:key=value,...]",
-            help="Flow sizes: mix, pareto, lognormal, exponential or fixed, "
+            help="Flow sizes: mix, web, pareto, lognormal, exponential, fixed or mixture, "
             "such as pareto:mean=50kB,shape=1.2.",
         ),
     ] = "mix",
@@ -103,6 +106,7 @@ def simulate(
             file,
             paths=paths,
             policies=policy,
+            mode=mode,
             delays=delays,
             buffer=buffer,
             targets=targets,

@@ -19,6 +19,7 @@ from flowsplit.packetsim.receiver import accept, judge_order
 from flowsplit.packetsim.sender import acknowledge, connect, next_segment, time_out
 from flowsplit.packetsim.state import BACKGROUND, NONE, SPLIT, Net
 from flowsplit.packetsim.tcp import HEADER, Tcp
+from flowsplit.policies.connections.observer import BUCKET_TIMEOUT, BUCKETS, LEAST_COUNTED
 from flowsplit.policies.selectors import SelectorState, select
 
 # Why `advance` returned.
@@ -130,13 +131,42 @@ def _route(net: Net, selector: SelectorState, flow: Record, size: int) -> int:
     control = net.control[0]
     if control.per_packet:
         path = select(selector, flow.identity, control.now, float(size))
+    elif len(net.buckets):
+        lapsed = not flow.sent or control.now - flow.last_sent >= control.gap
+        path = _place(net) if lapsed else flow.taken
+        if not control.pinned:  # the router is the sender's, and counts ahead of the queue
+            _count(net, flow, path, size)
     else:
-        path, bin_ = net.table[flow.bin], net.bins[flow.bin]
+        path = flow.taken if control.pinned and flow.sent else net.table[flow.bin]
+        bin_ = net.bins[flow.bin]
         bin_.bytes += size
         bin_.packets += 1
         bin_.seen = control.now
+    flow.taken, flow.last_sent = path, control.now
     net.links[path].split_bytes += size
     return path
+
+
+@part
+def _place(net: Net) -> int:
+    control = net.control[0]
+    if control.turn < len(net.turns):
+        path: int = net.turns[control.turn]
+        control.turn += 1
+    else:
+        path = net.table[control.rota % len(net.table)]
+        control.rota += 1
+    net.links[path].opened += 1
+    return path
+
+
+@part
+def _count(net: Net, flow: Record, path: int, size: int) -> None:
+    net.links[path].counted += size
+    if size >= LEAST_COUNTED:
+        now, slot = net.control[0].now, net.buckets[path, flow.identity % BUCKETS]
+        slot.bytes = size + slot.bytes * (now - slot.seen < BUCKET_TIMEOUT)
+        slot.seen = now
 
 
 @part
@@ -199,6 +229,8 @@ def _arrive(net: Net, tcp: Tcp, packet: Record) -> None:
         link.last = NONE
     meter, payload = _meter(net, flow, packet.path), _payload(flow, tcp, packet.segment)
     meter.carried_bytes += HEADER + payload
+    if control.pinned and len(net.buckets) and flow.path == NONE:  # a download, behind the queue
+        _count(net, flow, packet.path, HEADER + payload)
     fresh = accept(receiver, packet.segment)
     packet.ack = receiver.wanted
     if flow.path == NONE and len(net.sightings):

@@ -17,7 +17,9 @@ def steady_for(delays: Sequence[float]) -> str:
     return f"steady:quiet={quiet * 1e3:.0f}ms,repay=250ms"
 
 
-def default_lineup(delays: Sequence[float]) -> dict[str, PolicyLike]:
+def default_lineup(delays: Sequence[float], pinned: bool = False) -> dict[str, PolicyLike]:
+    if pinned:
+        return named_policies(["table", "random", "round-robin", "steady", "quickest"])
     return named_policies(
         ["table", "single", "packet", "fast-switching", "flowlet", "thr", steady_for(delays)]
     )

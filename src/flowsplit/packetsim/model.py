@@ -95,6 +95,7 @@ class Setup:
     interval: float
     seed: int
     hasher: Hasher = field(default_factory=Hasher)
+    pinned: bool = False  # a flow keeps its first path, as behind NAT
 
     def __post_init__(self) -> None:
         within("the number of paths", len(self.links), 1, MAX_PATHS)

@@ -45,10 +45,11 @@ class TcpOutcome:
     spurious_retransmits: float  # copies that arrived although another had
     timeouts: int
     moves: int  # of bins that carried traffic in that interval
-    finished_flows: int  # of those that started after the warm-up, as are the next four
+    finished_flows: int  # of those that started after the warm-up, as are the next five
     unfinished_flows: int
     completion_mean: float
     completion_median: float
+    completion_p95: float
     completion_p99: float
     shares: tuple[float, ...]
     utilisation: tuple[float, ...]  # background included
@@ -118,6 +119,7 @@ def _outcome(name: str, simulator: Simulator, completions: _Completions) -> TcpO
         unfinished_flows=completions.unfinished,
         completion_mean=_ratio(completions.total, finished),
         completion_median=quantile(completions.counts, 0.5),
+        completion_p95=quantile(completions.counts, 0.95),
         completion_p99=quantile(completions.counts, 0.99),
         shares=tuple(paths.shares.tolist()),
         utilisation=tuple(paths.utilisation.tolist()),

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from flowsplit.core.arrays import Floats
-from flowsplit.core.errors import InputError, refuse_unused, within
+from flowsplit.core.errors import InputError, refuse_unused, unknown, within
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.limits import DEFAULT_BINS, MIN_INTERVAL
 from flowsplit.core.output import check_writable, whole_file
@@ -26,6 +26,7 @@ from flowsplit.packetsim.recorded import Recording, read_recording, window_warni
 from flowsplit.packetsim.tcp import parse_tcp
 from flowsplit.packetsim.workload import parse_sizes
 from flowsplit.policies.registry import PolicyLike, make_policy, named_policies
+from flowsplit.policies.selectors import Selector
 
 # Chim and Yeung's 10,000 flows in 30 s load their paths to 78%. The background fills the rest.
 DEFAULT_LOAD, DEFAULT_BACKGROUND = 0.78, 0.2
@@ -57,6 +58,7 @@ class Simulation(Result):
     input: SimulatedTraffic
     offered: float  # bit/s of payload to split
     background: float  # bit/s of payload on fixed paths
+    mode: str
     tcp: str
     duration: float
     warmup: float
@@ -74,6 +76,7 @@ def simulate(
     *,
     paths: PathsLike = 8,
     policies: PolicyLike | Sequence[PolicyLike] | None = None,
+    mode: str = "routed",
     delays: TimesLike | None = None,
     buffer: int | str = 220,
     targets: PathsLike | None = None,
@@ -100,9 +103,11 @@ def simulate(
     The flows are those of the capture or flow export `source`, or else arrive at random with
     `sizes` and offer `load` times the capacity of the paths in use. Each path also carries
     `background` times its rate. `targets` are the shares to aim at, if not those of the
-    capacities. `pcap` gets the first policy's packets. The defaults follow Chim and Yeung.
+    capacities. `pcap` gets the first policy's packets. In `mode` "nat" a flow keeps its first
+    path. The defaults follow Chim and Yeung.
     """
     specs, named, kind = named_policies(policies or ()), parse_paths(paths), parse_tcp(tcp)
+    pinned = _is_nat(mode, specs)
     shares, distribution = _targets(named, targets), parse_sizes(sizes)
     hasher, step = Hasher(hash, fields, seed), _time("interval", interval)
     seconds = _DEFAULT_DURATION if duration is None else _time("duration", duration)
@@ -126,7 +131,7 @@ def simulate(
             seconds = min(seconds, recording.span + _TIME_TO_FINISH)
     unmeasured = (0.0 if recording else seconds / 3) if warmup is None else _time("warmup", warmup)
     links = scenario.make_links(named, rates, delays, buffer, kind)
-    setup = Setup(links, shares, kind, seconds, unmeasured, bins, step, seed, hasher)
+    setup = Setup(links, shares, kind, seconds, unmeasured, bins, step, seed, hasher, pinned)
     offered = 0.0 if recording else load * float(rates[shares > 0].sum())
     workload = scenario.make_workload(name, setup, distribution, offered, others)
     warnings: list[str] = []
@@ -135,13 +140,14 @@ def simulate(
         warnings = [*recording.warnings, *window_warnings(recording.transfers, setup)]
     scenario.check_effort(setup, workload)
 
-    specs = specs or default_lineup([link.delay for link in links])
+    specs = specs or default_lineup([link.delay for link in links], pinned)
     progress(0.0)
     outcomes = _run_each(specs, setup, workload, pcap, progress)
     return Simulation(
         input=SimulatedTraffic(name, synthetic=recording is None),
         offered=workload.offered,
         background=workload.background,
+        mode=mode.lower(),
         tcp=tcp,
         duration=seconds,
         warmup=unmeasured,
@@ -156,6 +162,16 @@ def simulate(
         policies=outcomes,
         warnings=(*warnings, *_warnings(outcomes, pcap)),
     )
+
+
+def _is_nat(mode: str, specs: Mapping[str, PolicyLike]) -> bool:
+    if mode.lower() not in ("routed", "nat"):
+        raise unknown("mode", mode, ("routed", "nat"))
+    for name, spec in specs.items() if mode.lower() == "nat" else ():
+        if isinstance(make_policy(spec), Selector):
+            fix = "Use --mode routed, or a policy such as quickest."
+            raise InputError(f"{name} moves running flows, which NAT would break", fix=fix)
+    return mode.lower() == "nat"
 
 
 def _targets(paths: Paths, targets: PathsLike | None) -> Floats:

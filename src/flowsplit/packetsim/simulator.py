@@ -13,12 +13,15 @@ from flowsplit.core.results import Progress, no_progress
 from flowsplit.packetsim import engine, state
 from flowsplit.packetsim.histogram import BUCKETS
 from flowsplit.packetsim.model import Setup, Transfers
+from flowsplit.packetsim.placing import SimulatedPlacer
 from flowsplit.packetsim.receiver import RECEIVER
 from flowsplit.packetsim.sender import SENDER
 from flowsplit.packetsim.state import NONE, Net
 from flowsplit.packetsim.tcp import HEADER
 from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.base import Policy
+from flowsplit.policies.connections import observer as connections
+from flowsplit.policies.connections.base import ConnectionPolicy
 from flowsplit.policies.selectors import PacketByPacket, Selector
 
 MAX_ACTIVE_FLOWS = 1 << 19  # 1.4 kB each
@@ -54,7 +57,13 @@ class Simulator:
         selector = policy if isinstance(policy, Selector) else PacketByPacket()
         self._selector = selector.start(self.balancer.targets)
         self._arrivals = self._as_records(transfers)
+        self.placer = (
+            SimulatedPlacer(policy, setup) if isinstance(policy, ConnectionPolicy) else None
+        )
         self.net = self._empty_net()
+        self.net.control["pinned"] = self.balancer.view.pinned = setup.pinned
+        if isinstance(policy, ConnectionPolicy):
+            self.net.control["gap"] = np.inf if setup.pinned else policy.gap
         self.net.control["per_packet"] = per_packet
         self.inaccuracies: list[tuple[float, float]] = []  # each busy interval's end, and its own
         self.moves = 0  # of bins that carried traffic in their last interval
@@ -75,6 +84,12 @@ class Simulator:
         self._on_flows(self.net.flows[self.net.flows["events"] > 0])
 
     def _advance(self, until: float) -> None:
+        while self.placer and self.placer.due <= until:
+            self._run_events(self.placer.due)
+            self.net = self.net._replace(turns=self.placer.ask(self.net))
+        self._run_events(until)
+
+    def _run_events(self, until: float) -> None:
         while need := engine.advance(self.net, self._selector, self.setup.tcp, float(until)):
             net = self.net
             if need == engine.NEEDS_ARRIVALS:
@@ -141,6 +156,8 @@ class Simulator:
         links["last"] = NONE
         bins = np.zeros(self.balancer.bins, state.BIN)
         bins["seen"] = -np.inf
+        buckets = np.zeros((len(links) if self.placer else 0, connections.BUCKETS), state.BIN)
+        buckets["seen"] = -np.inf
         control = np.zeros(1, state.CONTROL)
         control["warmup"], control["noise"] = setup.warmup, setup.seed << 30
         control["jitter"] = 8 * (setup.tcp.segment + HEADER) / links["rate"].max()
@@ -151,6 +168,8 @@ class Simulator:
             delays=np.zeros(BUCKETS, np.int64),
             table=self.balancer.table,
             bins=bins,
+            turns=np.zeros(0, np.int64),
+            buckets=buckets,
             heap=np.zeros(0, state.DUE),
             events=np.zeros(0, state.EVENT),
             flows=np.zeros(0, state.FLOW),

@@ -22,6 +22,8 @@ FLOW = record(
     identity=int,  # from `flow_ids`
     bin=int,
     path=int,  # NONE, unless the flow is background traffic that bypasses the policy
+    taken=int,  # the path of its last packet
+    last_sent=float,
     size=int,  # bytes
     start=float,
     extra_rtt=float,
@@ -63,6 +65,8 @@ LINK = record(
     last=int,  # the tail of the queue of packets in the buffer or on the wire
     idle_at=float,
     split_bytes=int,  # that the policy sent here in this interval
+    opened=int,  # connections that a connection policy has placed here since it was last asked
+    counted=float,  # their bytes since then
 )
 
 # Counts since the warm-up, per path and class of traffic. Packets are data packets, not SYNs.
@@ -100,6 +104,10 @@ CONTROL = record(
     data_packets=int,  # sent in the whole run, by all flows
     timeouts=int,  # of split flows, since the warm-up
     per_packet=bool,  # a selector chooses the paths, not the table
+    pinned=bool,  # a flow keeps its first path, as behind NAT
+    gap=float,  # a flow that has paused this long is placed anew
+    turn=int,  # entries of `turns` used
+    rota=int,  # connections placed by round robin
 )
 
 
@@ -110,6 +118,8 @@ class Net(NamedTuple):
     delays: Ints  # a histogram of the split packets' delays
     table: Ints
     bins: Records  # what the policy is told
+    turns: Ints  # the paths of the next connections
+    buckets: Records  # [path, bucket]: what a connection policy is told; empty under any other
     heap: Records
     events: Records
     flows: Records

@@ -1,17 +1,19 @@
 """Synthetic flows: Poisson arrivals, with sizes from a distribution."""
 
+import json
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from flowsplit.core.arrays import Floats
-from flowsplit.core.errors import unknown, within
+from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.keys import random_keys
 from flowsplit.core.specs import configure, split_spec
 from flowsplit.core.units import parse_size
-from flowsplit.inputs.text import located
+from flowsplit.inputs.text import located, read_text
 from flowsplit.packetsim.model import Transfers, make_transfers
 from flowsplit.packetsim.state import NONE
 
@@ -58,12 +60,54 @@ def fixed(size: str = "100kB") -> Sizes:
     return _scaled(size, lambda rng, count: np.ones(count))
 
 
+def web() -> Sizes:
+    """Downloads: log-normal with a median of 40 kB and a sigma of 2, cut at 16 MB."""
+    return _lognormals([(1.0, 2.0, 40e3)], 16e6)
+
+
+def mixture(file: str, most: str = "16MB") -> Sizes:
+    """Log-normals from a file in the format of the flow-models project, cut at `most`."""
+    try:
+        parts = json.loads(read_text(file))["mix"]
+        rows = [(float(w), float(sigma), float(median)) for w, _, (sigma, _, median) in parts]
+        plain = all(kind == "lognorm" and not shift for _, kind, (_, shift, _) in parts)
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, RecursionError):
+        rows, plain = [], False
+    if not (rows and plain and all(0 < value < math.inf for row in rows for value in row)):
+        fix = 'Write {"mix": [[WEIGHT, "lognorm", [SIGMA, 0, MEDIAN]], ...]}, all above zero.'
+        raise InputError("this is not a mixture of log-normal sizes", file=file, fix=fix)
+    within("sigma", max(sigma for _, sigma, _ in rows), 0, 5)
+    within("the largest size in bytes", parse_size(most), 1, _LARGEST_MEAN)
+    return _lognormals(rows, parse_size(most))
+
+
+def _lognormals(parts: Sequence[tuple[float, float, float]], most: float) -> Sizes:
+    """Each part is a weight, a sigma and a median."""
+    weights, sigmas, medians = np.array(parts).T
+    weights, below = weights / weights.sum(), NormalDist().cdf
+
+    def mean(sigma: float, median: float) -> float:
+        cut = math.log(most / median) / sigma
+        return median * math.exp(sigma**2 / 2) * below(cut - sigma) + most * below(-cut)
+
+    def draw(rng: np.random.Generator, count: int) -> Floats:
+        chosen = rng.choice(len(weights), count, p=weights)
+        sizes: Floats = rng.lognormal(np.log(medians[chosen]), sigmas[chosen])
+        return np.minimum(sizes, most)
+
+    return Sizes(float(weights @ list(map(mean, sigmas, medians))), draw)
+
+
 _DISTRIBUTIONS: dict[str, Callable[..., Sizes]] = {
     "mix": mix,
     "pareto": pareto,
     "lognormal": lognormal,
     "exponential": exponential,
     "fixed": fixed,
+    "web": web,
+    "mixture": mixture,
 }
 
 

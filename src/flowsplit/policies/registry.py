@@ -11,6 +11,7 @@ from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.limits import MAX_BINS
 from flowsplit.core.specs import configure, convert, join_spec, listed, load, split_spec
 from flowsplit.policies.base import Policy
+from flowsplit.policies.connections.base import ConnectionPolicy
 from flowsplit.policies.selectors import Selector
 
 ENTRY_POINTS = "flowsplit.policies"
@@ -38,6 +39,9 @@ BUILT_IN = {
     "hybrid": "published.hosts:Hybrid",
     "nearest": "published.hosts:Nearest",
     "steady": "steady.policy:Steady",
+    "random": "connections.blind:Random",
+    "round-robin": "connections.blind:RoundRobin",
+    "quickest": "connections.quickest:Quickest",
 }
 
 PolicyLike: TypeAlias = str | Policy | type[Policy]
@@ -70,8 +74,9 @@ def make_policy(spec: PolicyLike) -> Policy | Selector:
     name, options = split_spec(spec)
     name = _canonical(name)
     factory = _checked(_find(name))
+    has_bins = issubclass(factory, Policy) and not issubclass(factory, ConnectionPolicy)
     try:
-        bins = options.pop("bins", None) if issubclass(factory, Policy) else None
+        bins = options.pop("bins", None) if has_bins else None
         variant = [name] if name in REASSIGNMENTS else []
         policy = configure(cast(Callable[..., Policy | Selector], factory), options, *variant)
         if bins is not None and isinstance(policy, Policy):
@@ -88,6 +93,11 @@ def make_table_policy(spec: PolicyLike, because: str) -> Policy:
     if isinstance(policy, Selector):
         raise InputError(
             f"{policy_name(spec)} needs packets, {because}",
+            fix="Choose a policy that moves bins, such as steady.",
+        )
+    if isinstance(policy, ConnectionPolicy):
+        raise InputError(
+            f"{policy_name(spec)} places connections, {because}",
             fix="Choose a policy that moves bins, such as steady.",
         )
     return policy

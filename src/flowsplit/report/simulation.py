@@ -27,6 +27,7 @@ def _subject(result: Simulation) -> str:
     flows = f"Random flows (sizes {name}, TCP {tcp})"
     if not result.input.synthetic:
         flows = f"The flows of {name} (TCP {tcp})"
+    flows += " behind NAT" * (result.mode == "nat")
     beside = f" beside {show_rate(result.background)} of background" if result.background else ""
     rates = [path.capacity for path in result.paths if path.capacity]
     assumed = " (assumed)" if result.rates_assumed else ""
@@ -113,6 +114,7 @@ def _tables(outcomes: Sequence[TcpOutcome]) -> list[Table]:
             {
                 "median": lambda o: show_number(o.completion_median * 1e3),
                 "mean": lambda o: show_number(o.completion_mean * 1e3),
+                "95%": lambda o: show_number(o.completion_p95 * 1e3),
                 "99%": lambda o: show_number(o.completion_p99 * 1e3),
                 "finished": lambda o: f"{o.finished_flows:,}",
                 "unfinished": lambda o: f"{o.unfinished_flows:,}",

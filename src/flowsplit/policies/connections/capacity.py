@@ -1,0 +1,122 @@
+"""What one direction of a path can carry, learnt from the traffic that it does carry.
+
+Any rate that lasts proves that much capacity. To prove a limit, the path must be seen full, for a
+slow server looks the same otherwise. There are two signs of that:
+
+- Its connections take from each other. Where each has a bottleneck of its own, their changes of
+  rate add up in the total. Where they share one, the changes cancel.
+- Its probes queue. That alone would not do: a probe may end at the modem, or have its own queue.
+"""
+
+import itertools
+import math
+from collections import deque
+from typing import NamedTuple
+
+SLICE = 0.1  # seconds of traffic in one observation
+
+_SUSTAINED = 2  # slices that a rate must last, so that a shaper's burst does not count
+_SHARED_SLICES = 5  # over which connections are seen to take from each other
+_CANCELLED = 0.1  # the most of their changes' variance that may then be left in the total
+_LEAST_CHANGE = 0.1  # of the total: changes below this are packets falling either side of a slice
+
+_MEAN_MEMORY = 100  # slices in which it was full
+_LATEST_LASTS = 3.0  # seconds for which a radio link's latest rate says more than its mean
+# Without fresh signs of being full, the estimate doubles in this many seconds and then grows ever
+# faster, so that a path which was slow is tried again.
+_SECOND_CHANCE = 20.0
+
+FIRST_QUEUE = 0.05  # seconds, assumed until a probe has met this direction's queue
+
+
+class Slice(NamedTuple):
+    rate: float
+    change: float  # the sum over connections of their rate's change since the last slice, squared
+    unbroken: bool  # packets came without a pause
+
+
+class Capacity:
+    def __init__(self) -> None:
+        self.peak = 0.0  # the most that it has sustained
+        self.queue = FIRST_QUEUE
+        self._run: deque[Slice] = deque(maxlen=_SHARED_SLICES + 1)  # unbroken, newest last
+        self._rates: deque[float] = deque([0.0], maxlen=_SUSTAINED)
+        self._mean = self._latest = 0.0  # of its rate when full
+        self._times_full, self._full_at = 0, -math.inf
+
+    @property
+    def measured(self) -> bool:
+        return self._times_full > 0
+
+    @property
+    def flowing(self) -> bool:
+        """Whether traffic has been coming without a pause, as it does through a full queue."""
+        return len(self._run) >= _SUSTAINED
+
+    def observe(self, now: float, seen: Slice) -> None:
+        self._rates.append(seen.rate)
+        if seen.unbroken:
+            self._run.append(seen)
+        else:
+            self._run.clear()
+        sustained = min(self._rates)
+        self.peak = max(self.peak, sustained)
+        if self._is_shared():
+            self._was_full(now, sum(self._rates) / _SUSTAINED)
+        elif self.measured and sustained > self._known(now):
+            self._latest, self._mean = sustained, max(self._mean, (self._mean + sustained) / 2)
+
+    def queued(self, now: float, seconds: float) -> None:
+        """A probe has waited this long, and in this direction."""
+        self.queue += (seconds - self.queue) / 4
+        self._was_full(now, sum(self._rates) / _SUSTAINED, slices=4)
+
+    def estimate(self, now: float, guess: float) -> float:
+        """Bit/s. `guess` is what to believe of a path that has never been full."""
+        most = max(guess, self.peak)
+        if not self.measured:
+            return most
+        hope = 2 ** min(((now - self._full_at) / _SECOND_CHANCE) ** 2, 64)
+        return min(self._known(now) * hope, max(most, self._latest))
+
+    def _known(self, now: float) -> float:
+        fresh = math.exp((self._full_at - now) / _LATEST_LASTS)
+        return self._mean + (self._latest - self._mean) * fresh
+
+    def _was_full(self, now: float, rate: float, slices: int = 1) -> None:
+        if now - self._full_at > _SECOND_CHANCE:  # what was known has run out
+            self._times_full = 0
+        self._times_full = min(self._times_full + slices, _MEAN_MEMORY)
+        self._mean += (rate - self._mean) * slices / self._times_full
+        self._latest, self._full_at = rate, now
+
+    def _is_shared(self) -> bool:
+        if len(self._run) <= _SHARED_SLICES:
+            return False
+        run = list(self._run)
+        apart = sum(seen.change for seen in run[1:])
+        together = sum((b.rate - a.rate) ** 2 for a, b in itertools.pairwise(run))
+        enough = _SHARED_SLICES * (_LEAST_CHANGE * run[-1].rate) ** 2
+        return apart > enough and together < _CANCELLED * apart
+
+
+class UsualDelay:
+    """A path's round trip while its queues are empty."""
+
+    _LEAST_QUEUE = 0.015  # seconds: less than this may be the radio's or the router's doing
+
+    def __init__(self) -> None:
+        self.usual = self._spread = 0.0
+
+    def waited(self, round_trip: float, quiet: bool) -> float:
+        """The seconds that this probe spent in a queue, or zero if that is within the noise."""
+        if not self.usual:
+            self.usual = round_trip
+        extra = round_trip - self.usual
+        if extra > self._LEAST_QUEUE + 4 * self._spread and not quiet:
+            return extra
+        # A queue that has only just drained must not pass for the path's own delay.
+        extra = min(extra, self._LEAST_QUEUE + 4 * self._spread)
+        self.usual += extra / (2 if extra < 0 else 16)
+        self._spread += (abs(extra) - self._spread) / 16 * quiet
+        return 0.0

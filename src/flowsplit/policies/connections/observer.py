@@ -1,0 +1,185 @@
+"""From what a router can count to what a connection policy sees.
+
+A router counts the bytes of each connection in a bucket that is chosen by its hash, so no number
+of connections can fill the table. A direction of a path is a row of buckets: path p has the rows
+2p for what it receives and 2p + 1 for what it sends.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from flowsplit.core.arrays import Bools, Floats, Ints
+from flowsplit.policies.connections.base import ConnectionView, Load, Typical
+from flowsplit.policies.connections.capacity import SLICE, Capacity, Slice, UsualDelay
+
+BUCKETS = 1024  # in a row
+BUCKET_TIMEOUT = 1.0  # seconds of silence after which a bucket is forgotten
+LEAST_COUNTED = 512  # bytes: acknowledgements, calls and lookups come in smaller packets
+
+_FIRST_WINDOW = 15_000  # bytes: TCP's ten segments (RFC 6928)
+_FIRST_GUESS = 10e6  # bit/s for the weightiest path, until any path has carried more
+_RATE_MEMORY = 0.2  # seconds: a few round trips
+_CONNECTION_MEMORY = 300  # connections that `Typical` is a mean of
+_PRIOR_CONNECTIONS = 4  # that its defaults count for
+_LEAST_TRANSFERS = 0.05
+_PAUSE = 0.012  # seconds: a full link is never silent for longer, by a clock that ticks at 100 Hz
+_PACKET = 12_000  # bits
+
+
+class Reading(NamedTuple):
+    """The router's counters at one moment."""
+
+    time: float
+    buckets: Ints  # those in use, numbered row after row
+    sizes: Floats  # per bucket in use: bytes since it came into use
+    idle: Floats  # per bucket in use: seconds since its last packet
+    carried: Floats  # per row: bytes since the last reading, of small packets too
+    opened: Floats  # per path: connections since the last reading
+
+
+class Observer:
+    """`stated` is each row's capacity in bit/s if `have_capacity`, and otherwise its weight."""
+
+    def __init__(self, stated: Floats, have_capacity: bool, uploads: bool, seed: int) -> None:
+        rows = len(stated)
+        self._stated, self._have_capacity = stated, have_capacity
+        self.capacities = [Capacity() for _ in range(rows)]
+        self.delays = [UsualDelay() for _ in range(rows // 2)]
+        self._rng, self._time, self._slice_start = np.random.default_rng(seed), 0.0, 0.0
+        self._known: Ints = np.empty(0, np.int64)
+        # Per bucket: its size and smoothed rate, and its bytes in this slice and rate in the last.
+        self._sizes, self._rates, self._slice, self._last_slice = np.zeros((4, rows * BUCKETS))
+        self._carried, self._paused = np.zeros(rows), np.zeros(rows, np.bool_)
+        self._starting = np.zeros(rows // 2)  # connections that have yet to carry anything
+        self._workload = _Workload(uploads)
+        self._estimate(0.0)
+
+    def probed(self, now: float, path: int, round_trip: float) -> None:
+        """Take in a probe's answer. Its wait is laid to a direction only if that is plain."""
+        flowing = [way for way in self.capacities[2 * path : 2 * path + 2] if way.flowing]
+        waited = self.delays[path].waited(round_trip, quiet=not flowing)
+        if waited and len(flowing) == 1:
+            flowing[0].queued(now, waited)
+
+    def view(self, reading: Reading, targets: Floats, doubtful: Bools) -> ConnectionView:
+        now, buckets, sizes, idle, carried, opened = reading
+        interval, self._time = max(now - self._time, 1e-6), now
+        rows, count = buckets // BUCKETS, len(carried)
+        before = self._sizes[buckets]
+        before[before > sizes] = 0  # forgotten and used again since the last reading
+        fresh, grown = before == 0, sizes - before
+        rates = self._rates[buckets]
+        rates += (8 / interval * grown - rates) * np.where(
+            fresh, 1, -math.expm1(-interval / _RATE_MEMORY)
+        )
+        self._sizes[self._known] = 0
+        self._sizes[buckets], self._rates[buckets], self._known = sizes, rates, buckets
+        self._slice[buckets] += grown
+        self._workload.add(opened.sum(), rows, before, sizes)
+
+        loads = carried * (8 / interval)
+        recent = idle <= _PAUSE + 2 * _PACKET / (loads[rows] + _PACKET * 10)
+        flowing = np.bincount(rows[recent], minlength=count) > 0
+        self._carried += carried
+        self._paused |= ~flowing
+        if now - self._slice_start >= SLICE * 0.99:
+            self._end_slice(now)
+
+        fullness = flowing * np.minimum(loads / self._estimates, 1)
+        waits = self._usual + (fullness * self._queues).reshape(-1, 2).sum(axis=1)
+        busy = self._busy(rows, sizes, rates, idle, waits, fullness)
+        typical = self._workload.typical
+        appeared = np.bincount(rows[fresh] >> 1, minlength=count // 2)
+        self._starting *= np.exp(-interval / (2 * waits + _PAUSE))
+        self._starting = np.maximum(self._starting + opened - appeared, 0)
+        busy[0::2] += self._starting * (typical.transfers * (1 - typical.uploads))
+        busy[1::2] += self._starting * (typical.transfers * typical.uploads)
+
+        weights = targets / np.maximum(self._stated[int(self._workload.sends) :: 2], 1e-300)
+        received, sent = (
+            Load(self._estimates[way::2], loads[way::2], busy[way::2], self._queues[way::2])
+            for way in (0, 1)
+        )
+        return ConnectionView(
+            now, interval, targets, weights / (weights.max() or 1), received, sent, self._usual,
+            opened, doubtful, typical, self._rng,
+        )  # fmt: skip
+
+    def _busy(
+        self, rows: Ints, sizes: Floats, rates: Floats, idle: Floats, waits: Floats, full: Floats
+    ) -> Floats:
+        """Each connection counts by its rate against a download's, and by the chance that it lives.
+
+        A download gets most of a path that has room, and on a full one what the others get. One
+        that has been silent for longer than a round trip has probably ended.
+        """
+        count = len(full)
+        total, squares = np.bincount(rows, rates, count), np.bincount(rows, rates**2, count)
+        crowded = np.clip(4 * total / self._estimates - 2, 0, 1)
+        download = (crowded * squares / (total + 1) + (1 - crowded) * self._estimates) / 2
+        alive = np.exp(-((idle / (waits + _PAUSE)[rows >> 1]) ** 2))
+        busy = np.bincount(rows, alive * np.minimum(rates / download[rows], 1), count)
+        # Connections that share a bucket count once, which this undoes (linear counting).
+        return -BUCKETS * np.log1p(-np.minimum(busy, BUCKETS - 1) / BUCKETS)
+
+    def _end_slice(self, now: float) -> None:
+        scale, self._slice_start = 8 / (now - self._slice_start), now
+        rates = self._slice * scale
+        change = (rates - self._last_slice).reshape(-1, BUCKETS)
+        slices = zip(
+            (self._carried * scale).tolist(),
+            np.einsum("ij,ij->i", change, change).tolist(),
+            (~self._paused).tolist(),
+            strict=True,
+        )
+        for capacity, seen in zip(self.capacities, slices, strict=True):
+            capacity.observe(now, Slice(*seen))
+        self._last_slice, self._slice[:], self._carried[:], self._paused[:] = rates, 0, 0, False
+        self._estimate(now)
+
+    def _estimate(self, now: float) -> None:
+        """A path that is still unknown is taken to be as good as the best, weight for weight."""
+        stated, guesses = self._stated.tolist(), self._stated
+        if not self._have_capacity:
+            known = [c.peak / s if s else 0 for c, s in zip(self.capacities, stated, strict=True)]
+            best = [
+                max(known[way::2]) or max(known) or _FIRST_GUESS / max(stated) for way in (0, 1)
+            ]
+            guesses = self._stated * np.tile(best, len(stated) // 2)
+        pairs = zip(self.capacities, guesses.tolist(), strict=True)
+        self._estimates = np.array([max(c.estimate(now, guess), 1.0) for c, guess in pairs])
+        self._queues = np.array([capacity.queue for capacity in self.capacities])
+        self._usual = np.array([delay.usual for delay in self.delays])
+
+
+class _Workload:
+    """Sums over recent connections, from which `typical` follows."""
+
+    def __init__(self, sends: bool) -> None:
+        self.sends, self.typical = sends, Typical(uploads=float(sends))
+        size, round_trips, transfers, uploads = self.typical
+        self._sums = _PRIOR_CONNECTIONS * np.array([1, size, round_trips - 2, transfers, uploads])
+
+    def add(self, opened: float, rows: Ints, before: Floats, sizes: Floats) -> None:
+        outgrown = rows[(before <= _FIRST_WINDOW) & (sizes > _FIRST_WINDOW)]
+        # Slow start doubles the window in each round trip, until it fills the path.
+        windows = np.minimum((before, sizes), 16 * _FIRST_WINDOW) + _FIRST_WINDOW
+        doublings = np.log2(windows[1] / windows[0]).sum()
+        self._sums *= math.exp(-max(opened, len(outgrown)) / _CONNECTION_MEMORY)
+        self._sums += (
+            opened,
+            sizes.sum() - before.sum(),
+            doublings,
+            len(outgrown),
+            (outgrown & 1).sum(),
+        )
+        count, size, doublings, transfers, uploads = self._sums.tolist()
+        count = max(count, transfers)
+        self.typical = Typical(
+            max(size / count, 1.0),
+            2 + doublings / count,
+            max(transfers / count, _LEAST_TRANSFERS),
+            uploads / transfers if transfers > 1e-9 else float(self.sends),
+        )
