@@ -1,4 +1,6 @@
+import binascii
 import math
+import struct
 
 import numpy as np
 import pytest
@@ -7,12 +9,12 @@ from flowsplit.network.analysis import route_network
 from flowsplit.network.forwarding import shortest_table
 from flowsplit.network.shortest import Shortest
 from flowsplit.network.tcp.control import control_for
-from flowsplit.network.tcp.population import Users, simulate_users
+from flowsplit.network.tcp.population import Users, _Population, session_keys, simulate_users
 from flowsplit.network.tcp.sharing import SEGMENT, Hosts, share, trace
 from flowsplit.network.tcp.transport import Transport
 from flowsplit.packetsim.model import PathModel, make_transfers
 from flowsplit.packetsim.run import run_flows
-from tests.network.builders import demand, network, random_network
+from tests.network.builders import demand, link, network, random_network
 
 RATE, DELAY, BUFFER = 20e6, 0.02, 0.05
 FAST = 1e9
@@ -126,4 +128,35 @@ def test_dmlb_under_tcp_removes_the_loss_of_shortest_paths():
     assert single.loss > 0.01 > 1e-4 > adaptive.loss
     assert adaptive.goodput == pytest.approx(1.6e9, rel=0.03)
     assert adaptive.fairness > single.fairness and adaptive.round_trip < single.round_trip
+    assert adaptive.tcp.run_loss > 1e-4 > adaptive.tcp.overtaken > single.tcp.overtaken == 0
     assert optimal.tcp is None and "optimal" in result.skipped[-1]
+
+
+def test_a_sessions_bin_is_the_crc_16_of_its_five_fields(monkeypatch):
+    def mirrored(value, bits):
+        return int(f"{value:0{bits}b}"[::-1], 2)
+
+    def hdlc_crc(data):  # from the standard library's, which takes the bits in the other order
+        return mirrored(binascii.crc_hqx(bytes(mirrored(b, 8) for b in data), 0xFFFF), 16) ^ 0xFFFF
+
+    made = []
+    monkeypatch.setattr(
+        "flowsplit.network.tcp.population.session_keys",
+        lambda *arguments: made.append(session_keys(*arguments)) or made[0],
+    )
+    entries, _, _ = _Population(demand(network("AB"), AB=1e9), Users(), 100, 0).wake(0, 1)
+    fields = made[0][["src_low", "dst_low", "protocol", "sport", "dport"]].tolist()
+    bins = [hdlc_crc(struct.pack("!IIBxxxHxxHxx", *key)) % 100 for key in fields]
+    assert (entries // 2 % 100).tolist() == bins and len(set(bins)) > 50
+
+
+@pytest.mark.parametrize(("delay", "overtaken"), [(0.004, 7 * 2e6 * 0.022), (0.02, 0)])
+def test_a_move_to_a_quicker_path_overtakes_what_is_on_the_old_one(delay, overtaken):
+    topology = network(("A>D", 1e9, 1, 0.03), ("A>B", 1e9, 1, delay), ("B>D", 1e9, 1, delay))
+    a, d, table = topology.index("A"), topology.index("D"), shortest_table(topology, 2)
+    transport = Transport(topology, table, Hosts(2e6))
+    entries = np.ravel_multi_index((d, [0] * 7 + [1] * 5, a), table.shape)
+    transport.open(entries, np.full(12, 1e9), np.zeros(12))
+    transport.advance(1)
+    table[d, 0, a] = link(topology, "AB")
+    assert transport.reroute() == pytest.approx(overtaken)

@@ -29,6 +29,8 @@ class Experience:
     round_trip: float
     users: int
     sessions: int  # finished in the whole run
+    run_loss: float = 0.0  # `loss` over the whole run, the routers' time to react included
+    overtaken: float = 0.0  # the part of the whole run's packets that a change of route reorders
 
 
 @dataclass(frozen=True)

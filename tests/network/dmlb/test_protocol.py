@@ -35,14 +35,46 @@ def test_bins_return_step_by_step_after_the_hold_time():
     assert run.domain.deviated() == 0
 
 
-def test_a_relapse_suspends_the_return_until_the_load_falls():
+def test_only_the_bins_that_fit_return():
     topology = network("AD", ("AB", 1e10), ("BD", 1e10))
-    run = LoadedDomain(topology, Dmlb(moves=10), 0)
-    run.offer(demand(topology, AD=3e9))  # a step is 300M: from 600M to 900M
+    run = LoadedDomain(topology, Dmlb(moves=20), 0)
+    run.offer(demand(topology, AD=3e9))  # a whole step back is 600M: from 600M to 1.2G
     loads = loads_on(run, 0, 40)
-    assert loads[8:].count(900) == 1 and loads[-20:] == [600] * 20
+    assert loads[3] == 600 and max(loads[3:]) == loads[-1] == 840
     run.offer(demand(topology, AD=0.5e9))
     assert loads_on(run, 0, 12)[-1] == 500
+
+
+def test_a_bin_does_not_return_to_a_full_link_further_on():
+    topology = network("A>B", "B>D", ("A>D", 1e10, 5))
+    run = LoadedDomain(topology, Dmlb(recruit=False), 0)
+    run.hold(demand(topology, AD=1.6e9), 1000)
+    run.offer(demand(topology, AD=0.8e9, BD=0.42e9))
+    assert max(loads_on(run, link(topology, "BD"), 20)) <= 850
+
+
+def test_a_relapse_suspends_the_return_until_the_load_falls():
+    """A and B each see room on X>D for their own bins, but not the other's."""
+    ways = ("A>X", "B>X", ("X>D", 2e9), ("A>D", 1e10, 5), ("B>D", 1e10, 5))
+    topology = network(*ways)
+    run, shared = LoadedDomain(topology, Dmlb(recruit=False, moves=10), 0), link(topology, "XD")
+    run.hold(demand(topology, AD=1.7e9, BD=1.7e9), 1000)
+    run.offer(demand(topology, AD=1e9, BD=1e9, XD=0.58e9))
+    loads = loads_on(run, shared, 60)
+    assert max(loads) > 1700 and len(set(loads[10:])) == 1
+    run.offer(demand(topology, AD=0.5e9, BD=0.5e9))
+    assert loads_on(run, shared, 20)[-1] == 1000
+
+
+@pytest.mark.parametrize("spot", ["DE", "FR", "UK"])
+@pytest.mark.parametrize("rest", [1, 0.7])
+def test_taking_bins_back_overloads_no_link_of_geant(spot, rest):
+    geant, unit = read_topology(), geant_demand(f"hotspot:{spot}", 1)
+    surge, run = unit * 0.85 * growth_of(Optimal(), geant, unit, 0), LoadedDomain(geant, Dmlb(), 0)
+    run.hold(surge, 600)
+    run.offer(rest * surge)
+    assert max((run.step(), peak(geant, run.load))[1] for _ in range(100)) < 1
+    assert run.domain.sent[Withdrawal]
 
 
 def test_shares_are_inverse_to_cost_and_bins_are_random():

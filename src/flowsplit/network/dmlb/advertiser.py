@@ -7,6 +7,7 @@ from collections import defaultdict
 import numpy as np
 
 from flowsplit.core.arrays import Bools, Floats
+from flowsplit.network.dmlb.comeback import Comeback
 from flowsplit.network.dmlb.counters import Counters
 from flowsplit.network.dmlb.episode import Episode
 from flowsplit.network.dmlb.messages import Alarm, Deviation, Message, Path, Priority
@@ -49,15 +50,19 @@ class Advertiser:
         if alarms or not set(critical) <= set(self._critical):
             self._alarmed = now
         self._critical = sorted(critical, key=view.utilisation, reverse=True)
+        if not (critical or alarms or self.episodes):
+            return []
+        expected = view.load.tolist()
         if critical or alarms:
-            expected, avoided = view.load.tolist(), [alarm.link for alarm in alarms]
+            avoided = [alarm.link for alarm in alarms]
             rates = counters.forwarded()  # zeroed as bins move, so that each moves once in a step
             for link in self._critical:
                 self._relieve(self._shift(link, expected, avoided), rates, counters)
             for alarm in alarms:
                 self._adjust(alarm, self._shift(alarm.link, expected, avoided), rates)
+        comeback = Comeback(view, self._orders, counters, self._settings, expected)
         for episode in self.episodes.values():
-            self._outbox += episode.wind_down(now)
+            self._outbox += episode.wind_down(now, comeback)
         return self._outbox
 
     def _shift(self, link: int, expected: list[float], avoided: list[int]) -> Shift:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from flowsplit.network.dmlb.comeback import Comeback
 from flowsplit.network.dmlb.messages import Deviation, Withdrawal
 from flowsplit.network.dmlb.settings import DmlbSettings
 from flowsplit.network.dmlb.view import LinkDatabase
@@ -17,8 +18,9 @@ _RETRY = 90
 
 
 class Episode:
-    """One step back can take a link from under `back` to over `threshold`. Such a relapse would
-    repeat for ever under the same load, so it suspends the return until the load falls."""
+    """Bins return only where the router expects room. It can be wrong, as when others return
+    theirs to the same link at once. Such a relapse would repeat for ever under the same load, so
+    it suspends the return until the load falls."""
 
     def __init__(self, link: int, view: LinkDatabase, settings: DmlbSettings) -> None:
         self._link, self._view, self._settings = link, view, settings
@@ -43,7 +45,7 @@ class Episode:
             broken = [b for b, old in standing.items() if not self._view.is_whole(old)]
             _take_back(standing, broken)
 
-    def wind_down(self, now: float) -> list[Withdrawal]:
+    def wind_down(self, now: float, comeback: Comeback) -> list[Withdrawal]:
         """Once the link has been calm for the hold time, take some bins back, the latest first."""
         settings = self._settings
         if now - self._returned < 1.5 * settings.interval and self._has_relapsed():
@@ -54,13 +56,15 @@ class Episode:
             return []
         if now < self._suspended_until and not self._has_eased():
             return []
-        self._returned, self._before = now, self._view.load.copy()
-        self._suspended_until = -math.inf
-        return [
-            withdrawal
-            for standing in self.standing.values()
-            for withdrawal in _take_back(standing, list(standing)[-settings.moves :])
-        ]
+        withdrawals = []
+        for standing in self.standing.values():
+            latest = list(standing)[-settings.moves :]
+            fitting = [b for b in reversed(latest) if comeback.admits(standing[b], b)]
+            withdrawals += _take_back(standing, fitting)
+        if withdrawals:
+            self._returned, self._before = now, self._view.load.copy()
+            self._suspended_until = -math.inf
+        return withdrawals
 
     def _has_relapsed(self) -> bool:
         capacity, load = self._view.map.topology.capacity, self._view.load

@@ -47,6 +47,11 @@ class Orders:
         stacks = self._orders.get(destination)
         return {bin_: stacks[bin_][-1] for bin_ in bins if bin_ in stacks} if stacks else {}
 
+    def heir(self, deviation: Deviation, bin_: int) -> Order | None:
+        """The order that would be in force for the bin without `deviation`."""
+        stack = self._orders[deviation.destination].get(bin_, [])
+        return next((order for order in reversed(stack) if order.deviation is not deviation), None)
+
     def write(self, defaults: Ints, entries: ForwardingTable, *, afresh: bool) -> set[int]:
         """Bring `entries` up to date. Returns the destinations for which any were written."""
         changed, self._changed = self._changed, defaultdict(set)

@@ -72,19 +72,12 @@ class Shift:
         return max(self._settings.threshold, relieved - _GAP)
 
     def _dragged(self, destination: int, path: Path) -> dict[int, float]:
-        """The rate that each link gains, per bin, from routers downstream that obey the order.
-
-        The advertiser cannot measure that. It guesses that a link's load is spread evenly over
-        the bins of the destinations that it serves.
-        """
-        view, gain = self._view, dict.fromkeys(path, 0.0)
-        for hop in range(1, len(path)):
-            usual = view.defaults.path(view.map.source[path[hop]], destination)
-            if usual[0] != path[hop]:
-                bins = view.defaults.served[usual[0]] * self._settings.bins
-                for link in path[hop:]:
-                    if link not in usual:
-                        gain[link] += view.load.item(usual[0]) / bins
+        """The rate that each link gains, per bin, from routers downstream that obey the order."""
+        gain = dict.fromkeys(path, 0.0)
+        for hop, usual, rate in self._view.followers(destination, path, self._settings.bins):
+            for link in path[hop:]:
+                if link not in usual:
+                    gain[link] += rate
         return gain
 
     def _take(self, movable: Movable, dragged: dict[int, float]) -> bool:

@@ -1,5 +1,7 @@
 """What one router knows about the network."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from flowsplit.core.arrays import Bools
@@ -71,6 +73,20 @@ class LinkDatabase:
 
     def utilisation(self, link: int) -> float:
         return self.load.item(link) / self.map.capacity[link]
+
+    def followers(
+        self, destination: int, path: Path, bins: int
+    ) -> Iterator[tuple[int, Path, float]]:
+        """The routers downstream that an order for `path` takes off their shortest path: the
+        place of each on `path`, its shortest path, and a guess at the rate of one of its bins.
+
+        The advertiser cannot measure that rate. It takes a link's load to be spread evenly over
+        the bins of the destinations that the link serves.
+        """
+        for hop in range(1, len(path)):
+            usual = self.defaults.path(self.map.source[path[hop]], destination)
+            if usual[0] != path[hop]:
+                yield hop, usual, self.load.item(usual[0]) / (self.defaults.served[usual[0]] * bins)
 
     def is_whole(self, deviation: Deviation) -> bool:
         return all(self.up[link] for link in deviation.path)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowsplit.core.arrays import Floats, Ints
+from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.errors import InputError, within
+from flowsplit.core.hashes import Hasher
+from flowsplit.core.keys import KEY, TCP
 from flowsplit.core.results import Progress, no_progress
 from flowsplit.core.units import parse_rate, parse_size, parse_time, show_rate
 from flowsplit.inputs.topology.graph import Topology
@@ -25,6 +27,10 @@ _THINKING = 44.0
 _SIZE_SIGMA = 1.0  # of the logarithm of a file's size
 _LONGEST_STEP = 0.25
 _STEPS_PER_DOWNLOAD = 10
+
+_HASHER = Hasher("crc16")  # of the five fields, modulo the bins, as in the DMLB paper
+_FIRST_NETWORK = 0x0A000000  # each node's hosts have a /16 of 10.0.0.0/8
+_SERVER_PORT, _CLIENT_PORTS = 80, (32768, 61000)  # the clients' are Linux's
 
 
 @dataclass(frozen=True)
@@ -84,19 +90,18 @@ def simulate_users(
     transport = Transport(topology, control.table, Hosts(users.access))
     seconds, steps = users.duration / users.steps, users.steps
     meter = LinkMeter(topology, control.table)
-    sums, sessions = np.zeros(len(Step._fields)), 0
+    halves, sessions, overtaken = np.zeros((2, len(Step._fields))), 0, 0.0
     for count in range(steps):
         transport.open(*population.wake(transport.now, seconds))
         step, ended = transport.advance(seconds)
         population.rest(ended["entry"])
         sessions += len(ended)
-        if count >= steps // 2:
-            sums += step
+        halves[int(count >= steps // 2)] += step
         domain = control.domain
         if domain and transport.now + seconds / 2 >= domain.now + domain.settings.interval:
-            _step_protocol(domain, transport, meter)
+            overtaken += _step_protocol(domain, transport, meter)
         progress((count + 1) / steps)
-    total = Step(*sums.tolist())
+    total, whole = Step(*halves[1].tolist()), Step(*halves.sum(axis=0).tolist())
     return Experience(
         loss=_ratio(total.dropped, total.delivered + total.dropped),
         goodput=total.delivered / ((steps - steps // 2) * seconds),
@@ -105,6 +110,8 @@ def simulate_users(
         round_trip=_ratio(total.round_trips, total.sessions),
         users=population.size,
         sessions=sessions,
+        run_loss=_ratio(whole.dropped, whole.delivered + whole.dropped),
+        overtaken=_ratio(overtaken, whole.delivered + whole.dropped),
     )
 
 
@@ -112,13 +119,23 @@ def _ratio(above: float, below: float) -> float:
     return above / below if below else math.nan
 
 
-def _step_protocol(domain: DmlbDomain, transport: Transport, meter: LinkMeter) -> None:
+def _step_protocol(domain: DmlbDomain, transport: Transport, meter: LinkMeter) -> float:
+    """Returns the bits that changes of route reorder."""
     rates = transport.sent.reshape(domain.table.shape) / domain.settings.interval
     transport.sent[:] = 0
     for destination, entering in enumerate(rates):
         meter.carry(destination, entering)
-    if domain.step(meter.read()):
-        transport.reroute()
+    return transport.reroute() if domain.step(meter.read()) else 0.0
+
+
+def session_keys(source: Ints, destination: Ints, rng: np.random.Generator) -> Records:
+    """Downloads from a random server at each `source` node to a random host and port."""
+    keys = np.zeros(len(source), KEY)
+    for address, node in (("src_low", source), ("dst_low", destination)):
+        keys[address] = _FIRST_NETWORK + (node << 16) + rng.integers(1 << 16, size=len(keys))
+    keys["sport"], keys["dport"] = _SERVER_PORT, rng.integers(*_CLIENT_PORTS, len(keys))
+    keys["protocol"], keys["version"], keys["ported"] = TCP, 4, 1
+    return keys
 
 
 class _Population:
@@ -133,13 +150,14 @@ class _Population:
         self.size = int(self._idle.sum())
 
     def wake(self, now: float, seconds: float) -> tuple[Ints, Floats, Floats]:
-        """The table entry, bits and start of each new session. A new port means a new bin."""
+        """The table entry, bits and start of each new session."""
         rng = self._rng
         waking = rng.binomial(self._idle, -math.expm1(-seconds / _THINKING))
         self._idle -= waking
         destination, source = np.divmod(np.repeat(np.arange(len(waking)), waking), self._nodes)
         count = len(source)
-        entries = (destination * self._bins + rng.integers(0, self._bins, count)) * self._nodes
+        bins = _HASHER.bins(session_keys(source, destination, rng), self._bins)
+        entries = (destination * self._bins + bins) * self._nodes
         bits = self._bits * rng.lognormal(-(_SIZE_SIGMA**2) / 2, _SIZE_SIGMA, count)
         return entries + source, bits, now + seconds * rng.random(count)
 

@@ -28,6 +28,7 @@ _HALF_FULL_AT = 1e-8
 
 ROUTE = np.dtype(
     [
+        ("identity", np.int64),  # the same for the same links, in any table
         ("base_round_trip", np.float64),
         ("limit", np.float64),  # the access rate, or the slowest link's
         ("sessions", np.float64),
@@ -80,6 +81,8 @@ def trace(topology: Topology, table: ForwardingTable, hosts: Hosts) -> Routes:
     records = np.zeros(len(examples), ROUTE)
     one_way = np.bincount(users, topology.delay[crossed], len(records))
     records["base_round_trip"] = 2 * one_way + hosts.access_round_trip
+    marks = np.random.default_rng(0).integers(1 << 63, size=links)
+    np.bitwise_xor.at(records["identity"], users, marks[crossed])
     records["limit"] = hosts.access
     np.minimum.at(records["limit"], users, topology.capacity[crossed])
     order = np.argsort(crossed, kind="stable")

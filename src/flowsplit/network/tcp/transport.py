@@ -38,16 +38,28 @@ class Transport:
         self._finished = self._sessions.copy()
         self.now = 0.0
         self.sent = np.zeros(table.size)  # bits from each entry, retransmissions included
-        self.reroute()
+        self._trace()
 
-    def reroute(self) -> None:
-        """Take up changes to the table. Sessions go on at once along their new paths."""
+    def reroute(self) -> float:
+        """Take up changes to the table. Sessions go on at once along their new paths.
+
+        Returns the bits still on a slower old path that those on the new one overtake.
+        """
+        old, entries = self._routes, self._trace()
+        before, after = old.records[old.of_entry], self._routes.records[self._routes.of_entry]
+        gain = np.maximum(_one_way(before) - _one_way(after), 0)
+        moved = before["identity"] != after["identity"]
+        return float((gain * before["rate"] * moved)[entries].sum())
+
+    def _trace(self) -> Ints:
+        """Find the table's routes and share the links out. Returns each running session's entry."""
         self._routes = trace(self._topology, self._table, self._hosts)
         records = self._routes.records
         in_progress = self._sessions[: self._count]
-        entries = in_progress["entry"][in_progress["time"] <= self.now]
+        entries: Ints = in_progress["entry"][in_progress["time"] <= self.now]
         records["sessions"] = np.bincount(self._routes.of_entry[entries], minlength=len(records))
         self._share()
+        return entries
 
     def open(self, entries: Ints, bits: Floats, starts: Floats) -> None:
         """Add sessions that start during the next step."""
@@ -87,6 +99,11 @@ class Transport:
         slow = doublings * round_trip - window * (2**doublings - 1) / rate
         lost: Floats = np.maximum(slow, 0) + round_trip * (0.5 + self._hosts.handshake)
         return lost
+
+
+def _one_way(routes: Records) -> Floats:
+    delay: Floats = routes["base_round_trip"] / 2 + routes["queueing"]
+    return delay
 
 
 @kernel
