@@ -24,7 +24,7 @@ def homes(directory):
 def test_entries_follow_the_ring_as_routers_join_and_leave(changes):
     routers, directory = {0, 1, 2}, Directory([0, 1, 2])
     for host in HOSTS:
-        directory.register(Entry(host, 0, ()))
+        directory.register(Entry(host, 0, (0, 0)))
     for router in changes:
         before = homes(directory)
         (directory.leave if router in routers else directory.join)(router)
@@ -33,14 +33,14 @@ def test_entries_follow_the_ring_as_routers_join_and_leave(changes):
         assert after == {host: clockwise_from(host, routers) for host in HOSTS}
         assert all(router in (before[h], after[h]) for h in HOSTS if before[h] != after[h])
     assert sum(map(len, directory.shelves.values())) == len(HOSTS)
-    assert all(directory.lookup(host, 0) == Entry(host, 0, ()) for host in HOSTS)
+    assert all(directory.lookup(host, 0) == Entry(host, 0, (0, 0)) for host in HOSTS)
 
 
 @pytest.mark.parametrize(("router", "told"), [(1, set()), (2, {3, 4})])
 def test_those_who_asked_are_told_only_of_a_change(router, told):
     directory = Directory([1, 2, 3, 4])
     assert directory.lookup(99, 2) is None
-    directory.register(Entry(99, 1, ()))
+    directory.register(Entry(99, 1, (0, 0)))
     directory.lookup(99, 3), directory.lookup(99, 4)
-    assert directory.register(Entry(99, router, ())) == told
+    assert directory.register(Entry(99, router, (0, 0))) == told
     assert directory.lookup(99, 3).router == router

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from flowsplit.core.errors import InputError
 from flowsplit.network.esb.domain import EsbDomain
-from flowsplit.network.esb.fabric import EsbSettings, head_address, link_at, router_id, tail_address
+from flowsplit.network.esb.fabric import EsbSettings, head_address, link_at, tail_address
+from flowsplit.network.esb.options import list_options
 from flowsplit.network.esb.packet import Packet, parse
 from flowsplit.network.shortest import reachable
 from tests.network.esb.networks import (
@@ -81,8 +82,8 @@ def test_a_miss_drops_the_packet_and_fills_the_cache():
     domain.attach(RECEIVER, "D")
     assert [domain.send(datagram()).fate for _ in range(2)] == ["cache miss", "delivered"]
     entry = domain.directory.lookup(number(RECEIVER), 0)
-    assert {n.router for n in entry.neighbours} == {router_id(RING.index(n)) for n in "XY"}
-    assert [RING.ends(link_at(i.head)) for n in entry.neighbours for i in n.entries] == [
+    ways_in = list_options(RING).approaches[slice(*entry.ways_in)]
+    assert [RING.ends(link) for link in ways_in["link"]] == [
         ("A", "X"),
         ("B", "Y"),
     ]

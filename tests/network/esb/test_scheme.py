@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from flowsplit.core.errors import InputError
 from flowsplit.network.esb import options
 from flowsplit.network.esb.capture import write_journey
+from flowsplit.network.esb.fabric import EsbSettings
 from flowsplit.network.esb.scheme import EdgeStreamBalance, RoundRobin
 from flowsplit.network.shortest import Shortest, reachable
-from tests.network.esb.networks import network, tangle
+from tests.network.esb.networks import between, datagram, network, route, tangle
 
 
 def one_pair(topology, rate=6e5):
@@ -108,3 +109,29 @@ def test_limits(monkeypatch):
     monkeypatch.setattr(options, "MAX_APPROACHES", 5)
     with pytest.raises(InputError, match="6 two-link paths"):
         options.list_options(topology)
+
+
+@pytest.mark.parametrize("round_robin", [False, True])
+def test_a_shared_medium_is_one_interface_and_its_neighbours_take_turns(round_robin):
+    topology = network("SA SB AB SC AD BD CD")
+
+    def first_hops(*media):
+        domain = between(topology, "S", "D", EsbSettings(round_robin, media=media))
+        hops = [route(topology, domain.send(datagram(port)))[1] for port in range(2, 14)]
+        return [hops.count(neighbour) for neighbour in "ABC"]
+
+    assert first_hops() == [4, 4, 4]
+    assert first_hops(("S", "A", "B")) == [3, 3, 6]
+
+
+def test_a_router_on_a_medium_that_leads_nowhere_gets_no_streams():
+    topology = network("SA SB AD")
+    load = EdgeStreamBalance(shared="S+A+B").route(topology, one_pair(topology, 1.0), 0).load
+    assert load == pytest.approx([1, 0, 0, 0, 1, 0])
+
+
+@pytest.mark.parametrize("shared", ["S", "S+A/", "S+S", "S+Q"])
+def test_a_medium_needs_two_known_routers(shared):
+    topology = network("SA AD")
+    with pytest.raises(InputError):
+        EdgeStreamBalance(shared=shared).check(topology, one_pair(topology))

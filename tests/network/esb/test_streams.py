@@ -50,7 +50,7 @@ def compare(topology, rng, settings):
     sizes = rng.choice([40.0, 500, 1400], len(sender))
     streams = Streams(router_of[sender], router_of[receiver], FIRST_HOST + receiver, sizes)
     bursts = pareto_bursts(rng.integers(0, END, len(sender)), END, TICK, rng)
-    options = list_options(topology)
+    options = list_options(topology, settings.media)
     fast = choose_paths(options, streams, bursts, settings, TICK)
     slow = packet_by_packet(topology, settings, router_of, sender, streams, bursts)
     assert fast["bytes"].tolist() == [size for _, size in slow]
@@ -71,7 +71,9 @@ def test_the_fast_simulation_takes_the_paths_of_the_byte_level_routers(
     seed, round_robin, window, timeout
 ):
     rng = np.random.default_rng(seed)
-    compare(tangle(rng), rng, EsbSettings(round_robin, window, timeout, seed))
+    topology = tangle(rng)
+    media = (topology.nodes[: seed % 5],)
+    compare(topology, rng, EsbSettings(round_robin, window, timeout, seed, media))
 
 
 @pytest.mark.parametrize("round_robin", [False, True])

@@ -6,28 +6,12 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 
-class Interface(NamedTuple):
-    """One direction of a link, by the addresses of its ends."""
-
-    tail: int
-    head: int
-    capacity: float
-
-
-class Neighbour(NamedTuple):
-    """A router next to a host's own."""
-
-    router: int
-    entries: tuple[Interface, ...]  # into it, except from the host's router
-    exits: tuple[Interface, ...]  # from it to the host's router
-
-
 class Entry(NamedTuple):
     """The paper's <dest IP, LMIF>. Routers are known by their IDs."""
 
     host: int
     router: int
-    neighbours: tuple[Neighbour, ...]
+    ways_in: tuple[int, int]  # the router's neighbours' interfaces: a range of `approaches`
 
 
 def position(address: int) -> bytes:

@@ -152,14 +152,7 @@ class EsbDomain:
 
     def _scheduler(self, router: int) -> Scheduler:
         if router not in self._schedulers:
-            outward = self._state.outward
-            self._schedulers[router] = Scheduler(
-                router,
-                outward[router],
-                self._state.reaches,
-                lambda neighbour: bool(outward[neighbour].keys() - {router}),
-                self._settings,
-            )
+            self._schedulers[router] = Scheduler(router, self._state, self._settings)
         return self._schedulers[router]
 
     def _invalidate(self, host: int, routers: set[int]) -> None:
@@ -169,7 +162,7 @@ class EsbDomain:
 
     def _converge(self) -> None:
         """A change of routers is flooded: all register their hosts anew and empty their caches."""
-        self._state = RouteMap(self._topology, self._routers)
+        self._state = RouteMap(self._topology, self._routers, self._settings.media)
         self._caches: dict[int, dict[int, Entry]] = {router: {} for router in self._routers}
         self._schedulers: dict[int, Scheduler] = {}
         for host, router in self._hosts.items():

@@ -1,7 +1,7 @@
 """What the byte-level routers and the fast simulation share: addresses, routes and settings."""
 
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 from flowsplit.core.arrays import Ints
 from flowsplit.core.errors import InputError, within
@@ -21,6 +21,7 @@ _FIRST_ID = 0x64600000
 FIRST_HOST = 0x0A000001
 
 Number = TypeVar("Number", int, Ints)
+Media: TypeAlias = tuple[tuple[str, ...], ...]  # the routers on each shared medium
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class EsbSettings:
     window: float = DEFAULT_WINDOW  # seconds of traffic that utilisation is taken over
     timeout: float = FLOW_TIMEOUT  # a stream silent for longer gets new waypoints
     seed: int = 0
+    media: Media = ()
 
     def __post_init__(self) -> None:
         within("the window in seconds", self.window, 1e-3, 3600)

@@ -1,42 +1,36 @@
 """What link-state routing tells every router, in terms of addresses."""
 
-from collections import defaultdict
 from collections.abc import Set
 
 import numpy as np
 
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.esb.directory import Entry, Interface, Neighbour
+from flowsplit.network.esb.directory import Entry
 from flowsplit.network.esb.fabric import (
+    Media,
     head_address,
     link_at,
     node_at,
     router_id,
-    routes,
     tail_address,
 )
+from flowsplit.network.esb.options import list_options
 from flowsplit.network.shortest import NO_LINK
-
-Bundles = dict[int, tuple[Interface, ...]]  # parallel links, by the router at their other end
 
 
 class RouteMap:
     """The routes among the `routers` that are up, which are known by their IDs."""
 
-    def __init__(self, topology: Topology, routers: Set[int]) -> None:
+    def __init__(self, topology: Topology, routers: Set[int], media: Media) -> None:
         self._tails = router_id(topology.source).tolist()
         self._heads = router_id(topology.target).tolist()
         up = np.isin(self._tails, list(routers)) & np.isin(self._heads, list(routers))
-        up &= topology.source != topology.target
-        self._links = np.flatnonzero(up).tolist()
-        self._next = routes(topology.only(up))
-        self.outward: dict[int, Bundles] = defaultdict(dict)
-        self.inward: dict[int, Bundles] = defaultdict(dict)
-        for link in self._links:
-            tail, head = self._tails[link], self._heads[link]
-            ends = Interface(tail_address(link), head_address(link), float(topology.capacity[link]))
-            bundle = (*self.outward[tail].get(head, ()), ends)
-            self.outward[tail][head] = self.inward[head][tail] = bundle
+        self._links: list[int] = np.flatnonzero(up).tolist()
+        self.options = list_options(topology.only(up), media)
+
+    def addresses(self, link: int) -> tuple[int, int]:
+        """Those of the tail and the head of a link, as `options` numbers it."""
+        return tail_address(self._links[link]), head_address(self._links[link])
 
     def owner(self, address: int) -> int:
         """The router that has the head address `address`."""
@@ -52,16 +46,10 @@ class RouteMap:
         link = link_at(address)
         if self._tails[link] == router:
             return link
-        step = self._next[node_at(self._tails[link]), node_at(router)]
-        return NO_LINK if step == NO_LINK else int(self._links[step])
-
-    def reaches(self, router: int, address: int) -> bool:
-        return self.owner(address) == router or self.next_link(router, address) != NO_LINK
+        step = self.options.next_link.item(node_at(self._tails[link]), node_at(router))
+        return NO_LINK if step == NO_LINK else self._links[step]
 
     def entry(self, host: int, router: int) -> Entry:
         """What `router` registers for its `host`."""
-        neighbours = []
-        for neighbour, exits in self.inward[router].items():
-            others = (links for far, links in self.inward[neighbour].items() if far != router)
-            neighbours.append(Neighbour(neighbour, sum(others, ()), exits))
-        return Entry(host, router, tuple(neighbours))
+        starts, node = self.options.approach_starts, node_at(router)
+        return Entry(host, router, (starts.item(node), starts.item(node + 1)))

@@ -1,4 +1,4 @@
-"""Every choice that an edge router can make, laid out for the fast simulation."""
+"""Every choice that an edge router can make, laid out for compiled code."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,13 @@ import numpy as np
 from flowsplit.core.arrays import Bools, Ints, Records
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.esb.fabric import head_address, router_id, routes
+from flowsplit.network.esb.fabric import Media, head_address, router_id, routes, tail_address
 
 MAX_APPROACHES = 2_000_000  # pairs of links in a row, which is about the sum of squared degrees
 
-# A link, or a bundle of parallel ones. Choosing it leads to a second choice among the `links`
-# from `first` up to `last`. `meter` counts from the start of the meters that are kept for this
-# kind of choice: the router's own, or one destination host's.
+# A link, or a bundle of them. Choosing it leads to a second choice among the rows from `first` up
+# to `last`. `meter` counts from the start of the meters that are kept for this kind of choice:
+# the router's own, or one destination host's.
 OPTION = np.dtype(
     [
         *((name, np.int64) for name in ("link", "tail", "head", "address", "meter")),
@@ -26,39 +26,40 @@ OPTION = np.dtype(
 class Options(NamedTuple):
     """The options of node n are the rows from `starts[n]` up to `starts[n + 1]`."""
 
-    bundles: Records  # la: from the node to each neighbour
+    bundles: Records  # la: the node's links to one neighbour, or onto one shared medium
     bundle_starts: Ints
+    exits: Records  # lb: the links of each bundle
+    leads_on: Bools  # per exit: whether its head has a link to any router but its tail
     approaches: Records  # da: into each of the node's neighbours, except from the node
     approach_starts: Ints
-    links: Records  # lb and db, by head and then tail; `meter` counts from the head's first link
-    link_starts: Ints
+    links: Records  # db: by head and then tail; `meter` counts from the head's first link
+    own_meters: int  # how many there are for la and lb,
+    host_meters: Ints  # and for da and db for a host at each node
     next_link: Ints  # [destination, node]
     tails: Ints  # by the topology's link numbers
     heads: Ints
-    leads_on: Bools  # per bundle: whether its head has a link to any router but its tail
 
 
-def list_options(topology: Topology) -> Options:
+def list_options(topology: Topology, media: Media = ()) -> Options:
     next_link, nodes = routes(topology), np.arange(len(topology.nodes) + 1)
     links = _links(topology)
     link_starts = np.searchsorted(links["head"], nodes)
     links["meter"] = np.arange(len(links)) - link_starts[links["head"]]
-    inward = _bundles(links)
+    inward = _bundles(links, links["head"])
     approaches, ends = _approaches(inward, links, link_starts)
     approach_starts = np.searchsorted(ends, nodes)
     # A destination host's meters: its router's incoming links, then the approaches.
     approaches["meter"] = np.diff(link_starts)[ends] + np.arange(len(ends)) - approach_starts[ends]
-    outward = inward[np.argsort(inward["tail"], kind="stable")]
-    outward["meter"] = len(links) + np.arange(len(outward))  # after one meter for each link
-    bundle_starts = np.searchsorted(outward["tail"], nodes)
+    bundles, exits = _outward(links, _medium_of(links, topology, media), len(topology.nodes))
     returns = np.isin(
-        outward["head"] * len(nodes) + outward["tail"],
-        outward["tail"] * len(nodes) + outward["head"],
+        exits["head"] * len(nodes) + exits["tail"], exits["tail"] * len(nodes) + exits["head"]
     )
-    leads_on = np.diff(bundle_starts)[outward["head"]] > returns
+    leads_on = np.bincount(inward["tail"], minlength=len(nodes))[exits["head"]] > returns
     return Options(
-        *(outward, bundle_starts, approaches, approach_starts, links, link_starts),
-        *(next_link, np.array(topology.source), np.array(topology.target), leads_on),
+        *(bundles, np.searchsorted(bundles["tail"], nodes), exits, leads_on),
+        *(approaches, approach_starts, links),
+        *(1 + len(exits) + len(bundles), np.diff(link_starts + approach_starts)),
+        *(next_link, np.array(topology.source), np.array(topology.target)),
     )
 
 
@@ -72,8 +73,33 @@ def _links(topology: Topology) -> Records:
     return links
 
 
-def _bundles(links: Records) -> Records:
-    firsts = np.flatnonzero(np.diff(links["head"], prepend=-1) | np.diff(links["tail"], prepend=-1))
+def _medium_of(links: Records, topology: Topology, media: Media) -> Ints:
+    """For each link, the last of the `media` that holds both its ends, counting from 1; or 0."""
+    medium = np.zeros(len(links), np.int64)
+    for number, names in enumerate(media, 1):
+        members = [topology.index(name) for name in names]
+        medium[np.isin(links["tail"], members) & np.isin(links["head"], members)] = number
+    return medium
+
+
+def _outward(links: Records, medium: Ints, nodes: int) -> tuple[Records, Records]:
+    """The bundles and their exits. Meter 0 is left unused."""
+    groups = np.where(medium > 0, nodes + medium, links["head"])
+    order = np.lexsort((groups, links["tail"]))
+    exits = links[order]
+    exits["meter"] = 1 + np.arange(len(exits))
+    bundles = _bundles(exits, groups[order])
+    bundles["meter"] = 1 + len(exits) + np.arange(len(bundles))
+    # One interface serves a whole medium, so its links' capacities do not add up.
+    shared = medium[order][bundles["first"]] > 0
+    bundles["capacity"][shared] = np.maximum.reduceat(exits["capacity"], bundles["first"])[shared]
+    bundles["address"][shared] = tail_address(bundles["link"][shared])
+    return bundles, exits
+
+
+def _bundles(links: Records, groups: Ints) -> Records:
+    """One for each run of `links` with the same tail and group."""
+    firsts = np.flatnonzero(np.diff(groups, prepend=-1) | np.diff(links["tail"], prepend=-1))
     bundles: Records = links[firsts]
     bundles["address"] = router_id(bundles["head"])
     bundles["first"], bundles["last"] = firsts, np.append(firsts, len(links))[1:]

@@ -34,6 +34,7 @@ class EdgeStreamBalance:
 
     `window` is the time that routers take utilisation over. `pcap` names a file for the journey
     of one stream from the node `source` to the node `target`: by default, the busiest pair.
+    `shared` names the routers on each shared medium, as in `A+B+C/C+D+E`.
     """
 
     round_robin: ClassVar[bool] = False
@@ -45,6 +46,7 @@ class EdgeStreamBalance:
         pcap: str = "",
         source: str = "",
         target: str = "",
+        shared: str = "",
     ) -> None:
         if streams is not None:
             within("streams", streams, 1, MAX_STREAMS)
@@ -57,16 +59,22 @@ class EdgeStreamBalance:
             if not pcap.lower().endswith(".pcap"):
                 raise InputError(f"pcap is {pcap!r}", fix="Give a name that ends in .pcap.")
             check_writable(pcap)
-        self._streams, self._settings = streams, EsbSettings(self.round_robin, window)
+        media = tuple(tuple(map(str.strip, m.split("+"))) for m in shared.split("/") if shared)
+        if any(len(set(medium)) < 2 for medium in media):
+            raise InputError(
+                f"shared is {shared!r}", fix="Name each medium's routers: A+B+C/D+E+F."
+            )
+        self._streams, self._settings = streams, EsbSettings(self.round_robin, window, media=media)
         self._pcap, self._ends = pcap, (source, target)
 
     def check(self, topology: Topology, demand: Floats) -> None:
-        list_options(topology)
+        list_options(topology, self._settings.media)
         for end in filter(None, self._ends):
             topology.index(end)
 
     def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
-        settings, options = replace(self._settings, seed=seed), list_options(topology)
+        settings = replace(self._settings, seed=seed)
+        options = list_options(topology, settings.media)
         _check_reachable(topology, options, demand)
         if self._pcap:
             busiest = [topology.nodes[n] for n in np.unravel_index(demand.argmax(), demand.shape)]

@@ -1,0 +1,104 @@
+"""What links deliver of streams that, like UDP, do not slow down when they lose packets.
+
+A link whose buffer is full drops the same part of every stream, and what it drops loads no link
+further on. Time passes in spans, within which rates are taken as steady and queueing takes no time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flowsplit.core.arrays import Floats, Ints, Records
+from flowsplit.core.jit import kernel
+from flowsplit.network.esb.options import Options
+from flowsplit.network.esb.streams import Bursts, Streams
+from flowsplit.network.shortest import NO_LINK
+
+# Links' losses depend on each other in circles, so each span takes rounds until they settle.
+_MOST_ROUNDS, _SETTLED = 50, 1e-3
+
+
+class Walks(NamedTuple):
+    """Stream s crosses the `links` from `starts[s]` up to `starts[s + 1]`, in that order."""
+
+    starts: Ints
+    links: Ints
+
+
+class Delivery(NamedTuple):
+    carried: Floats  # bytes that each link passed on
+    lost: float  # the part of all bytes sent that some link dropped
+
+
+def shortest_walks(options: Options, streams: Streams) -> Walks:
+    return _walk(options, streams.source, streams.target, np.empty((len(streams.source), 0), int))
+
+
+def chosen_walks(options: Options, sessions: Records) -> Walks:
+    goals = np.stack([sessions[name] for name in ("first", "entry", "last")], axis=1)
+    return _walk(options, sessions["source"].copy(), sessions["target"].copy(), goals)
+
+
+def bytes_by_span(bursts: Bursts, sizes: Floats, span: int) -> Floats:
+    """Indexed `[span, row]`, where `bursts.stream` gives the row and `sizes` its bytes a tick."""
+    spans, size = int(bursts.stop.max(initial=0)) // span + 2, sizes[bursts.stream]
+    steps = np.zeros(spans * len(sizes))
+    for ticks, change in ((bursts.start, size), (bursts.stop, -size)):
+        whole, rest = np.divmod(ticks, span)
+        at = whole * len(sizes) + bursts.stream
+        steps += np.bincount(at, change * (span - rest), len(steps))
+        steps += np.bincount(at + len(sizes), change * rest, len(steps))
+    sent: Floats = steps.reshape(spans, -1).cumsum(axis=0)[:-1]
+    return sent
+
+
+def deliver(walks: Walks, sent: Floats, room: Floats, buffer: float) -> Delivery:
+    """`sent` comes from `bytes_by_span`. Each link can send `room` bytes in a span, and queue
+    `buffer` more."""
+    carried, arrived = _deliver(walks, sent, room, float(buffer))
+    return Delivery(carried, 1 - arrived / sent.sum())
+
+
+@kernel
+def _walk(options: Options, source: Ints, target: Ints, goals: Ints) -> Walks:
+    """By shortest paths over each stream's links in `goals`, and on to its target."""
+    tails, heads, next_link = options.tails, options.heads, options.next_link
+    starts, links = np.zeros(len(source) + 1, np.int64), []
+    for stream in range(len(source)):
+        node = source[stream]
+        for goal in goals[stream]:
+            while goal != NO_LINK and node != heads[goal]:
+                links.append(goal if node == tails[goal] else next_link[tails[goal], node])
+                node = heads[links[-1]]
+        while node != target[stream]:
+            links.append(next_link[target[stream], node])
+            node = heads[links[-1]]
+        starts[stream + 1] = len(links)
+    return Walks(starts, np.array(links, np.int64))
+
+
+@kernel
+def _deliver(walks: Walks, sent: Floats, room: Floats, buffer: float) -> tuple[Floats, float]:
+    starts, links = walks
+    carried, passed, arrived, total = np.zeros(len(room)), np.ones(len(room)), 0.0, 0.0
+    offered, queued = np.zeros(len(room)), np.zeros(len(room))
+    for span in sent:
+        space = room + buffer - queued
+        for round_ in range(_MOST_ROUNDS):
+            offered[:], arrived = 0.0, 0.0
+            for stream in range(len(span)):
+                amount = span[stream]
+                if amount > 0:
+                    for hop in range(starts[stream], starts[stream + 1]):
+                        offered[links[hop]] += amount
+                        amount *= passed[links[hop]]
+                    arrived += amount
+            error = np.minimum(space / offered, 1.0) - passed
+            if np.abs(error).max() < _SETTLED:
+                break
+            passed += error * (0.7 if round_ else 1.0)  # whole steps can swing for ever
+        taken = np.minimum(offered, space)
+        queued = np.maximum(queued + taken - room, 0.0)
+        carried += taken
+        total += arrived
+    return carried, total
