@@ -2,13 +2,12 @@ import math
 
 import pytest
 
-from flowsplit.network.results import Experience
 from flowsplit.papers.dmlb import study as dmlb
 
 
 def test_the_absorbed_demand_is_where_loss_passes_the_acceptable_level():
     def absorbed(*losses):
-        return dmlb._absorbed((10, 20, 30), [Experience(loss, 0, 0, 0, 0, 0, 0) for loss in losses])
+        return dmlb._absorbed((10, 20, 30), losses)
 
     assert absorbed(0, 0, 0.004) == pytest.approx(22.5e9)
     assert math.isnan(absorbed(0, 0, 0)) and math.isnan(absorbed(0.1, 0.1, 0.1))
@@ -16,11 +15,15 @@ def test_the_absorbed_demand_is_where_loss_passes_the_acceptable_level():
 
 def test_the_study_at_a_few_of_its_points(monkeypatch):
     monkeypatch.setattr(dmlb, "_QUICK_DEMANDS", (28, 43, 55))
+    monkeypatch.setattr(dmlb, "_EVEN_DEMANDS", (2, 8))
     monkeypatch.setattr(dmlb, "_HOT_SPOTS", ("IT",))
     monkeypatch.setattr(dmlb, "run_all", lambda function, jobs, _: list(map(function, jobs)))
     findings = dmlb.run(True, 0, print)
     figures = {figure.name: figure for figure in findings.figures}
     assert all(figure.agrees for figure in findings.figures if figure.unit == "claim")
-    assert figures["absorbed by shortest paths"].agrees
+    assert figures["absorbed by shortest paths"].role == "calibration"
+    scored = [f.name for f in findings.figures if f.role == "scored" and f.unit != "claim"]
+    assert scored == ["gain", "even users: absorbed by shortest paths"]
+    assert figures["absorbed by DMLB"].measured < figures["absorbed by DMLB once settled"].measured
     assert figures["IT: carried by the optimum"].measured == pytest.approx(40.9e9, rel=2e-3)
     assert findings.charts[0].title.startswith("Fig. 2")

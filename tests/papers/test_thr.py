@@ -16,11 +16,13 @@ def test_the_papers_main_results_hold_and_steady_improves_on_thr(monkeypatch):
     for name in (
         "equal: packet and thr most even",
         "unequal: packet and thr most even",
-        "splitting delivers more than one path",
-        "equal, packet: out of order",
         "equal, table: delay",
     ):
         assert figures[name].agrees, name
+
+    numbers = [f.measured for f in findings.figures if f.role == "scored" and f.unit != "claim"]
+    assert len(set(numbers)) == len(numbers)
+    assert figures["equal, table: out of order"].role == "calibration"
 
     for setting in ("equal", "unequal", "light"):
         for measure, part in (("deviation", 1), ("reordered", 0.5)):

@@ -1,9 +1,9 @@
-"""The frame of a published study: its figures beside ours, judged by tolerances fixed in advance.
+"""The frame of a published study: its figures beside ours, judged by one rule.
 
 A study is a module with `run(quick, seed, progress) -> Findings` and a line in `reproduction`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from flowsplit.core.charts import Chart
@@ -11,6 +11,14 @@ from flowsplit.core.results import PLOT_ONLY
 from flowsplit.core.statistics import Estimate
 
 Unit = Literal["fraction", "seconds", "bit/s", "number", "claim"]
+
+# Only `scored` figures have a verdict. A `calibration` guided a choice of ours, or is true by
+# construction. A `repeat` follows from a measurement that is scored already. An `alternative`
+# reads the paper in another way than the scored figure. The paper has no value for `ours`.
+Role = Literal["scored", "calibration", "repeat", "alternative", "ours"]
+
+RULE = "A number agrees if it is within 10% of the published one, or 0.2 percentage points."
+_RELATIVE, _POINTS = 0.1, 0.002
 
 
 @dataclass(frozen=True)
@@ -21,28 +29,23 @@ class Figure:
     name: str
     published: float | None  # None for a result of ours that the paper has no value for
     measured: float
-    agrees: bool | None
+    agrees: bool | None  # None unless it is scored
     unit: Unit
     half_width: float | None = None  # of the confidence interval around `measured`
-    explanation: str = ""  # the best reason known, if it disagrees
+    explanation: str = ""  # if it disagrees, the likeliest cause, which docs/results.md explains
+    role: Role = "scored"
+    upper_bound: bool = False  # the paper says only that the value is under `published`
+    imprecise: bool = False  # the interval is wider than the rule, so chance may decide `agrees`
 
-
-@dataclass(frozen=True)
-class Tolerance:
-    """A value agrees if it is within either distance of the published one."""
-
-    absolute: float = 0.0
-    relative: float = 0.0
-
-    def allows(self, published: float, measured: float) -> bool:
-        return abs(measured - published) <= max(self.absolute, self.relative * abs(published))
+    def unscored(self, role: Role) -> "Figure":
+        return replace(self, role=role, agrees=None, explanation="", imprecise=False)
 
 
 @dataclass(frozen=True)
 class Findings:
     study: str
     paper: str  # authors and title
-    method: str  # what was run, the confidence level, and what counts as agreement
+    method: str  # what was run, and the confidence level
     figures: tuple[Figure, ...] = field(metadata=PLOT_ONLY)  # the JSON lists them once, for all
     charts: tuple[Chart, ...] = field(metadata=PLOT_ONLY)
 
@@ -52,16 +55,23 @@ def figure(
     name: str,
     published: float | None,
     measured: Estimate | float,
-    tolerance: Tolerance,
     *,
     unit: Unit = "fraction",
     explanation: str = "",
+    upper_bound: bool = False,
 ) -> Figure:
-    """Judge a measurement. The `explanation` is kept only if it disagrees."""
+    """Judge a measurement by `RULE`. The `explanation` is kept only if it disagrees."""
     mean, half_width = measured if isinstance(measured, Estimate) else (float(measured), None)
-    agrees = None if published is None else bool(tolerance.allows(published, mean))
-    why = explanation if agrees is False else ""
-    return Figure(study, name, published, mean, agrees, unit, half_width, why)
+    if published is None:
+        return Figure(study, name, None, mean, None, unit, half_width, role="ours")
+    allowed = max(_RELATIVE * abs(published), _POINTS * (unit == "fraction"))
+    agrees = bool((mean - published if upper_bound else abs(mean - published)) <= allowed)
+    return Figure(
+        *(study, name, published, mean, agrees, unit, half_width),
+        explanation="" if agrees else explanation,
+        upper_bound=upper_bound,
+        imprecise=bool(half_width and half_width > allowed),
+    )
 
 
 def claim(study: str, name: str, holds: bool, explanation: str = "") -> Figure:

@@ -4,13 +4,22 @@ import math
 from collections import defaultdict
 
 from flowsplit.core.units import show_number, show_percent, show_rate, show_time
-from flowsplit.papers.figures import Figure, Findings, Unit
+from flowsplit.papers.figures import RULE, Figure, Findings, Unit
 from flowsplit.papers.reproduction import Reproduction
 from flowsplit.report.page import Page, Section, Table, Text
 
+_LEGEND = [
+    RULE,
+    "?: our interval is wider than that, so chance may have decided the verdict.",
+    "calibration: we chose a setting to match it, or it is true by construction. Not scored.",
+    "repeat: it follows from a measurement that is scored in another row. Not scored.",
+    "alternative: the paper read in another way than in the scored row. Not scored.",
+    "docs/results.md explains each cause of disagreement, and the settings that we chose.",
+]
+
 
 def page(result: Reproduction) -> Page:
-    sections: list[Section] = []
+    sections: list[Section] = [Text("How to read the verdicts", _LEGEND)]
     for findings in result.studies:
         rows = [_row(figure) for figure in findings.figures]
         headers = ("figure", "published", "ours", "+/-", "agrees")
@@ -26,22 +35,29 @@ def page(result: Reproduction) -> Page:
 
 
 def _score(findings: Findings) -> str:
-    verdicts = [figure.agrees for figure in findings.figures if figure.agrees is not None]
-    return f"{findings.study}: {sum(verdicts)} of {len(verdicts)} published figures agree."
+    scored = [figure for figure in findings.figures if figure.role == "scored"]
+    numbers = [bool(figure.agrees) for figure in scored if figure.unit != "claim"]
+    claims = [bool(figure.agrees) for figure in scored if figure.unit == "claim"]
+    return (
+        f"{findings.study}: {sum(numbers)} of {len(numbers)} numbers agree, "
+        f"and {sum(claims)} of {len(claims)} claims hold."
+    )
 
 
 def _reasons(findings: Findings) -> list[str]:
     names = defaultdict(list)
     for figure in findings.figures:
         if figure.agrees is False:
-            names[figure.explanation or "No explanation is known."].append(figure.name)
-    return [f"- {'; '.join(figures)}: {reason}" for reason, figures in names.items()]
+            names[figure.explanation or "No cause is known"].append(figure.name)
+    return [f"- {reason}: {'; '.join(figures)}." for reason, figures in names.items()]
 
 
 def _row(figure: Figure) -> tuple[str, ...]:
     values = (figure.published, figure.measured, figure.half_width)
-    verdict = {True: "yes", False: "NO", None: "-"}[figure.agrees]
-    return (figure.name, *(_show(value, figure.unit) for value in values), verdict)
+    published, ours, interval = (_show(value, figure.unit) for value in values)
+    unscored = "-" if figure.role == "ours" else figure.role
+    verdict = {True: "yes", False: "NO", None: unscored}[figure.agrees] + "?" * figure.imprecise
+    return figure.name, "under " * figure.upper_bound + published, ours, interval, verdict
 
 
 def _show(value: float | None, unit: Unit) -> str:

@@ -16,25 +16,18 @@ from flowsplit.papers.bins.experiments import (
     measure,
     two_paths,
 )
-from flowsplit.papers.figures import Figure, Findings, Tolerance, claim, figure
+from flowsplit.papers.figures import Figure, Findings, claim, figure
 
 _STUDY = "bins"
-_INACCURACY = Tolerance(absolute=0.002, relative=0.05)
-_RATE = Tolerance(relative=0.05)
 _ROUGHLY = 1.25  # the paper's "similar" and "about the same": within this factor
 
-_EXPLANATIONS = {
-    four_paths("sbd+/adbr", 0.1): (
-        'If "heaviest loaded" is taken relative to the target we get 2.4%, but then 2.9% at 1 s, '
-        "so no one reading gives both published values."
-    ),
-    four_paths("sbd+/adbr", 10): "The gap is small, and of the same sign as at 0.1 s and 100 s.",
-    four_paths("sbd+/adbr", 100): (
-        "The published value is worse than a static table (8.4%). At one bin per 100 s a table "
-        "takes hours to settle, so it may include the start from an unweighted one."
-    ),
+_CAUSES = {
+    four_paths("sbd+/adbr", 0.1): "The heaviest path can be read in two ways",
+    four_paths("sbd+/adbr", 100): "The published run may include its start",
 }
-_QUICK = "A quick run is too short to tell; its interval includes agreement."
+_QUICK = "A quick run is too short to tell"
+# This figure settled whether a bin freed under sbd may return to its path.
+_CALIBRATED = two_paths("sbd-/adbr")
 
 _Results = dict[BinsExperiment, Measured]
 
@@ -49,33 +42,31 @@ def run(quick: bool, seed: int, progress: Progress) -> Findings:
         "Martin, Menth and Hemmkepler, Accuracy and Dynamics of Hash-Based Load Balancing "
         "Algorithms for Multipath Internet Routing",
         "Inaccuracy unless stated. Poisson flows of 90 s, 100 Erlang, 100 bins, CRC-16, a 1 s "
-        f"interval, and paths at 1:2:3:4 unless stated. 99% intervals, {length}. Agreement is "
-        "within 0.2 points or 5%.",
+        f"interval, and paths at 1:2:3:4 unless stated. 99% intervals, {length}.",
         (*_inaccuracies(results), *_reassignments(results), *_claims(results), *_ours(results)),
         tuple(charts(results)),
     )
 
 
 def _inaccuracies(results: _Results) -> Iterator[Figure]:
-    values = [(e.name, e, value) for e, value in EXPERIMENTS.items()]
-    values.append(("mbd-/adbr, as given beside Fig. 7", four_paths("mbd-/adbr"), 0.0081))
-    for name, experiment, published in values:
+    for experiment, published in EXPERIMENTS.items():
         ours = results[experiment].inaccuracy
-        nearest = min(max(published, ours.mean - ours.half_width), ours.mean + ours.half_width)
-        why = _EXPLANATIONS.get(experiment, "")
-        if ours.half_width > PRECISION * ours.mean and _INACCURACY.allows(published, nearest):
-            why = _QUICK
-        yield figure(_STUDY, name, published, ours, _INACCURACY, explanation=why)
+        cause = _CAUSES.get(experiment, _QUICK * (ours.half_width > PRECISION * ours.mean))
+        found = figure(_STUDY, experiment.name, published, ours, explanation=cause)
+        yield found.unscored("calibration") if experiment == _CALIBRATED else found
+    again = results[four_paths("mbd-/adbr")].inaccuracy
+    yield figure(_STUDY, "mbd-/adbr, as given beside Fig. 7", 0.0081, again).unscored("repeat")
 
 
 def _reassignments(results: _Results) -> Iterator[Figure]:
+    """The published rate settled whether a bin freed under mbd may return to its path."""
     rate = results[four_paths("mbd-/adbr")].reassignment_rate
-    why = "The paper rounds this to one digit."
-    for name, published, ours in (
-        ("mbd-/adbr, reassignments per flow per second", 0.04, rate),
-        ("mbd-/adbr, reassignments in a flow's life", 3.6, Estimate(*(90 * v for v in rate))),
-    ):
-        yield figure(_STUDY, name, published, ours, _RATE, unit="number", explanation=why)
+    name, in_a_life = "mbd-/adbr, reassignments", Estimate(*(90 * value for value in rate))
+    each_second = figure(_STUDY, f"{name} per flow per second", 0.04, rate, unit="number")
+    yield each_second.unscored("calibration")
+    yield figure(_STUDY, f"{name} in a flow's life", 3.6, in_a_life, unit="number").unscored(
+        "repeat"
+    )
 
 
 def _claims(results: _Results) -> Iterator[Figure]:
@@ -99,7 +90,7 @@ def _claims(results: _Results) -> Iterator[Figure]:
             _STUDY,
             f"{policy} reassigns ten times as often at 10 s as at 100 s",
             similar(fast, 10 * slow),
-            "Less imbalance builds up in 10 s than in 100 s, so each decision moves fewer flows.",
+            "Less imbalance builds up in a shorter interval",
         )
     calm, slow_but_thorough = four_paths("sbd+/adbr"), four_paths("mbd-/adbr", 10)
     yield claim(
@@ -107,13 +98,12 @@ def _claims(results: _Results) -> Iterator[Figure]:
         "mbd-/adbr at 10 s is like sbd+/adbr at 1 s, on both counts",
         similar(error(calm), error(slow_but_thorough))
         and similar(rate("sbd+/adbr", 1), rate("mbd-/adbr", 10)),
-        "The inaccuracies are alike, but mbd-/adbr reassigns fewer flows.",
     )
 
 
 def _ours(results: _Results) -> Iterator[Figure]:
     for experiment in OURS:
         measured = results[experiment]
-        yield figure(_STUDY, experiment.name, None, measured.inaccuracy, _INACCURACY)
+        yield figure(_STUDY, experiment.name, None, measured.inaccuracy)
         name = f"{experiment.name}, reassignments"
-        yield figure(_STUDY, name, None, measured.reassignment_rate, _RATE, unit="number")
+        yield figure(_STUDY, name, None, measured.reassignment_rate, unit="number")

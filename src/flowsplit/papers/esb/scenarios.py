@@ -10,10 +10,10 @@ from flowsplit.core.arrays import Floats, Ints
 from flowsplit.inputs.topology.generators import power_law_topology, random_topology
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.esb.fabric import FIRST_HOST, EsbSettings
+from flowsplit.network.esb.loss import bytes_by_span, chosen_walks, deliver, shortest_walks
 from flowsplit.network.esb.options import Options, list_options
 from flowsplit.network.esb.sources import constant_bursts, pareto_bursts
-from flowsplit.network.esb.streams import Bursts, Streams, carry, choose_paths
-from flowsplit.network.shortest import Shortest
+from flowsplit.network.esb.streams import Bursts, Streams, choose_paths
 
 # From the paper.
 ROUTERS = 100
@@ -34,6 +34,25 @@ _PACKET = 1000.0
 _TICK = 8 * _PACKET / _SOURCE_RATE
 _TICKS = round(30 / _TICK)  # sources start at random in the first half
 _PARETO_SHAPE = 1.5
+_SPAN = 25  # ticks, 0.2 s: about the shortest burst
+_BUFFER = 50 * _PACKET  # ns-2's default
+_RATE_SIGMA = 1.0  # of the logarithm of a source's rate, where rates are unequal
+_TIMEOUT = _TICKS * _TICK  # no source is silent for longer, so each keeps one path
+
+
+class Variant(NamedTuple):
+    """Departures from the paper's traffic that could give `esb` a lead over `rr`."""
+
+    unequal_rates: bool = False  # lognormal, with the same mean
+    repeated_peers: bool = False  # all of a host's sources send to one other host
+
+
+VARIANTS = {
+    "as published": Variant(),
+    "unequal rates": Variant(unequal_rates=True),
+    "repeated peers": Variant(repeated_peers=True),
+    "both": Variant(True, True),
+}
 
 
 class EsbScenario(NamedTuple):
@@ -54,20 +73,24 @@ class Measures(NamedTuple):
 
     unused: Floats  # the paper's ULR
     traffic_ratio: Floats  # its TR, with a last index for the band
-    carried: Floats  # bytes, summed over the links
-    peak: Floats  # bytes on the busiest link
+    offered: Floats  # bytes, summed over the links
+    peak: Floats  # bytes offered to the busiest link, had none been lost on the way
+    lost: Floats  # the part of the bytes sent
+    offered_ratio: Floats  # `traffic_ratio`, had none been lost
 
 
-def run_topology(job: tuple[str, int, int]) -> Measures:
-    """Every scenario on a fresh draw of the named topology, for a seed and a replication."""
-    name, seed, replication = job
+def run_topology(job: tuple[str, str, int, int]) -> Measures:
+    """Every scenario of a variant on a draw of the named topology, for a seed and a replication."""
+    variant, name, seed, replication = job
     rng = np.random.default_rng((seed, replication, list(TOPOLOGIES).index(name)))
     generate, links = TOPOLOGIES[name]
     topology = generate(ROUTERS, links, capacity=_LINK_RATE, seed=int(rng.integers(1 << 32)))
     options = list_options(topology)
-    loads = np.array([_loads(topology, options, scenario, rng) for scenario in SCENARIOS])
-    ratios = np.apply_along_axis(traffic_ratio, 2, loads)
-    return Measures((loads == 0).mean(axis=2), ratios, loads.sum(axis=2), loads.max(axis=2))
+    runs = [_run(topology, options, scenario, VARIANTS[variant], rng) for scenario in SCENARIOS]
+    loads, offered, lost = (np.array(column) for column in zip(*runs, strict=True))
+    ratios, lossless = (np.apply_along_axis(traffic_ratio, 2, each) for each in (loads, offered))
+    unused = (loads == 0).mean(axis=2)
+    return Measures(unused, ratios, offered.sum(axis=2), offered.max(axis=2), lost, lossless)
 
 
 def traffic_ratio(loads: Floats) -> Floats:
@@ -77,13 +100,17 @@ def traffic_ratio(loads: Floats) -> Floats:
     return ratios
 
 
-def draw_traffic(scenario: EsbScenario, rng: np.random.Generator) -> tuple[Streams, Bursts]:
+def draw_traffic(
+    scenario: EsbScenario, variant: Variant, rng: np.random.Generator
+) -> tuple[Streams, Bursts]:
     """Each source sends to one of the other hosts, chosen uniformly."""
     router_of = _scatter(scenario.hosts, ROUTERS, scenario.host_spread, rng)
     count = scenario.hosts * _SOURCES_PER_HOST
     sender = _scatter(count, scenario.hosts, scenario.traffic_spread, rng)
-    receiver = (sender + rng.integers(1, scenario.hosts, count)) % scenario.hosts
-    sizes = np.full(count, _PACKET)
+    steps = rng.integers(1, scenario.hosts, count)
+    receiver = (sender + (steps[sender] if variant.repeated_peers else steps)) % scenario.hosts
+    sigma = _RATE_SIGMA * variant.unequal_rates
+    sizes = np.ceil(_PACKET * rng.lognormal(-(sigma**2) / 2, sigma, count))
     streams = Streams(router_of[sender], router_of[receiver], FIRST_HOST + receiver, sizes)
     starts = rng.integers(0, _TICKS // 2, count)
     if scenario.sources == "cbr":
@@ -101,18 +128,29 @@ def _scatter(count: int, places: int, spread: str, rng: np.random.Generator) -> 
     return rng.choice(places, count, p=chances / chances.sum())
 
 
-def _loads(
-    topology: Topology, options: Options, scenario: EsbScenario, rng: np.random.Generator
-) -> list[Floats]:
-    """The bytes offered to each duplex link under each scheduler, for the same traffic."""
-    streams, bursts = draw_traffic(scenario, rng)
-    demand = np.zeros((ROUTERS, ROUTERS))
-    sent = _PACKET * np.bincount(bursts.stream, bursts.stop - bursts.start)
-    np.add.at(demand, (streams.source, streams.target), sent)
-    loads, seed = [Shortest().route(topology, demand, 0).load], int(rng.integers(1 << 32))
+def _run(
+    topology: Topology,
+    options: Options,
+    scenario: EsbScenario,
+    variant: Variant,
+    rng: np.random.Generator,
+) -> tuple[list[Floats], list[Floats], list[float]]:
+    """For each scheduler, on the same traffic: the bytes that each duplex link carries, those
+    that it would without loss, and the part of the traffic that is lost."""
+    streams, bursts = draw_traffic(scenario, variant, rng)
+    walks, seed = [shortest_walks(options, streams)], int(rng.integers(1 << 32))
     for round_robin in (True, False):
-        sessions = choose_paths(
-            options, streams, bursts, EsbSettings(round_robin, seed=seed), _TICK
-        )
-        loads.append(carry(options, sessions, sessions["bytes"].copy())[0])
-    return [np.bincount(topology.circuits, load).astype(np.float64) for load in loads]
+        settings = EsbSettings(round_robin, timeout=_TIMEOUT, seed=seed)
+        walks.append(chosen_walks(options, choose_paths(options, streams, bursts, settings, _TICK)))
+    sent, circuits = bytes_by_span(bursts, streams.size, _SPAN), topology.circuits
+    room, totals = topology.capacity * _SPAN * _TICK / 8, sent.sum(axis=0)
+    deliveries = [deliver(walk, sent, room, _BUFFER) for walk in walks]
+
+    def by_circuit(links: Ints, amounts: Floats) -> Floats:
+        return np.bincount(links, amounts, circuits.max() + 1).astype(np.float64)
+
+    return (
+        [by_circuit(circuits, delivery.carried) for delivery in deliveries],
+        [by_circuit(circuits[w.links], np.repeat(totals, np.diff(w.starts))) for w in walks],
+        [delivery.lost for delivery in deliveries],
+    )

@@ -7,8 +7,15 @@ from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.parallel import run_all
 from flowsplit.core.results import Progress
 from flowsplit.core.statistics import estimate
-from flowsplit.papers.esb.scenarios import BANDS, SCHEDULERS, TOPOLOGIES, Measures, run_topology
-from flowsplit.papers.figures import Figure, Findings, Tolerance, claim, figure
+from flowsplit.papers.esb.scenarios import (
+    BANDS,
+    SCHEDULERS,
+    TOPOLOGIES,
+    VARIANTS,
+    Measures,
+    run_topology,
+)
+from flowsplit.papers.figures import Figure, Findings, claim, figure
 
 STUDY = "esb"
 
@@ -20,42 +27,40 @@ _TABLE_3 = {  # in the order of SCHEDULERS
     "powloose": (0.365, 0.279, 0.257),
     "powtight": (0.271, 0.234, 0.231),
 }
-_FALL, _RATIO = Tolerance(absolute=0.10), Tolerance(absolute=0.05)
-_REPLICATIONS, _QUICK_REPLICATIONS = 6, 2
+_REPLICATIONS, _QUICK_REPLICATIONS = 4, 2
 _ESB, _RR = SCHEDULERS.index("esb"), SCHEDULERS.index("rr")
 
-_WHY_TABLE_3 = (
-    "The sum is relative to the busiest link, so it depends on who sends to whom and when, "
-    "which the paper does not give. In power-law networks the links that detours bring into "
-    "use land in the lowest band and raise the sum; the paper notes this for powtight."
-)
-_WHY_NO_LEAD = (
-    "Every source has the same mean rate, so counting streams, as round robin does, tells a "
-    "router as much as measuring them. ESB gains where links differ in capacity."
-)
+_WHY_TABLE_3 = "Who sends to whom, and when, is a guess"
+_WHY_NO_LEAD = "Equal sources leave esb little to measure"
 _METHOD = (
     "All 432 scenarios, {replications} times over with new topologies and traffic; 95% intervals. "
-    "Loads are those offered to each duplex link in 30 s, without loss. Extremes are the share of "
-    "traffic on links below 10% or above 90% of the busiest (Table 3). A fall agrees within 10 "
-    "points, and a share within 5."
+    "Loads are what each duplex link delivers in 30 s; full links drop the rest. Extremes are the "
+    "share of traffic on links below 10% or above 90% of the busiest (Table 3). A lead is rr's "
+    "figure less esb's, so esb wins where it is positive."
 )
 
 
 def run(quick: bool, seed: int, progress: Progress) -> Findings:
     count = _QUICK_REPLICATIONS if quick else _REPLICATIONS
-    jobs = [(name, seed, replication) for replication in range(count) for name in TOPOLOGIES]
-    by_measure = (
-        np.array(runs) for runs in zip(*run_all(run_topology, jobs, progress), strict=True)
-    )
+    variants = list(VARIANTS)[: 1 if quick else None]
+    jobs = [(v, name, seed, n) for v in variants for n in range(count) for name in TOPOLOGIES]
+    columns = map(np.array, zip(*run_all(run_topology, jobs, progress), strict=True))
+    shaped = [c.reshape(len(variants), count, len(TOPOLOGIES), *c.shape[1:]) for c in columns]
     # Each measure is now indexed [replication, topology, scenario, scheduler].
-    found = Measures(*(m.reshape(count, len(TOPOLOGIES), *m.shape[1:]) for m in by_measure))
-    curves = found.traffic_ratio.mean(axis=2)
+    each = {name: Measures(*(c[n] for c in shaped)) for n, name in enumerate(variants)}
+    found = each[variants[0]]
+    figures = (
+        *_unused(found.unused),
+        *_extremes(_sums(found.traffic_ratio), _sums(found.offered_ratio)),
+        *(lead for name, measures in each.items() for lead in _leads(name, measures)),
+        *_prices(found),
+    )
     return Findings(
         STUDY,
         "Zhou, Chen, Zhou and Zhang, Achieving Load Balance by Separating IP Address Spaces",
         _METHOD.format(replications=count),
-        (*_unused(found.unused), *_extremes(curves[..., 0] + curves[..., -1]), *_prices(found)),
-        (_unused_chart(found.unused), *_ratio_charts(curves)),
+        figures,
+        (_unused_chart(found.unused), *_ratio_charts(found.traffic_ratio.mean(axis=2))),
     )
 
 
@@ -63,46 +68,73 @@ def _unused(unused: Floats) -> list[Figure]:
     overall, each = unused.mean(axis=(1, 2)), unused.mean(axis=(0, 2))
     falls = 1 - overall / overall[:, :1]
     figures = [
-        figure(STUDY, f"fall in unused links, {name}", published, estimate(fall), _FALL)
+        figure(STUDY, f"fall in unused links, {name}", published, estimate(fall))
         for (name, published), fall in zip(_FALL_IN_UNUSED.items(), falls.T[1:], strict=True)
     ]
     best = list(TOPOLOGIES)[(each[:, _ESB] / each[:, 0]).argmin()]
     return [*figures, claim(STUDY, "unused links fall most in randtight", best == "randtight")]
 
 
-def _extremes(sums: Floats) -> list[Figure]:
-    """`sums` is indexed [replication, topology, scheduler]."""
-    falls = (1 - sums / sums[..., :1]).mean(axis=1)
-    values = [
-        (f"fall in extremes, {name}", published, falls[:, SCHEDULERS.index(name)], _FALL)
-        for name, published in _FALL_IN_EXTREMES.items()
-    ]
-    values += [
-        (f"extremes, {topology}, {name}", _TABLE_3[topology][n], sums[:, place, n], _RATIO)
+def _sums(ratios: Floats) -> Floats:
+    """Table 3's extremes, indexed [replication, topology, scheduler]."""
+    sums: Floats = (ratios[..., 0] + ratios[..., -1]).mean(axis=2)
+    return sums
+
+
+def _extremes(sums: Floats, lossless: Floats) -> list[Figure]:
+    """The published falls are means of Table 3's, so only the table is scored."""
+    figures = [
+        figure(
+            STUDY,
+            f"extremes, {topology}, {name}",
+            _TABLE_3[topology][n],
+            estimate(sums[:, place, n]),
+            explanation=_WHY_TABLE_3,
+        )
         for place, topology in enumerate(TOPOLOGIES)
         for n, name in enumerate(SCHEDULERS)
     ]
-    figures = [
-        figure(STUDY, name, published, estimate(samples), tolerance, explanation=_WHY_TABLE_3)
-        for name, published, samples, tolerance in values
-    ]
+    figures += [fall.unscored("repeat") for fall in _falls("fall in extremes", sums)]
+    figures += [fall.unscored("alternative") for fall in _falls("that without loss", lossless)]
     leads = [estimate(lead) for lead in (sums[..., _RR] - sums[..., _ESB]).T]
     ahead = all(lead.mean > lead.half_width for lead in leads)
     return [*figures, claim(STUDY, "esb beats rr in every topology", ahead, _WHY_NO_LEAD)]
 
 
+def _falls(title: str, sums: Floats) -> list[Figure]:
+    falls = (1 - sums / sums[..., :1]).mean(axis=1)
+    return [
+        figure(STUDY, f"{title}, {name}", published, estimate(falls[:, SCHEDULERS.index(name)]))
+        for name, published in _FALL_IN_EXTREMES.items()
+    ]
+
+
+def _leads(variant: str, found: Measures) -> list[Figure]:
+    """How far `esb` is ahead of `rr` on the same traffic, over all topologies."""
+    measures = {"extremes": _sums(found.traffic_ratio), "loss": found.lost.mean(axis=2)}
+    leads = {name: (m[..., _RR] - m[..., _ESB]).mean(axis=1) for name, m in measures.items()}
+    return [
+        figure(STUDY, f"{variant}: lead in {name}", None, estimate(lead))
+        for name, lead in leads.items()
+    ]
+
+
 def _prices(found: Measures) -> list[Figure]:
     """What the detours cost, which the paper does not report."""
-    return [
+    losses = [
+        figure(STUDY, f"loss, {topology}, {name}", None, estimate(lost))
+        for place, topology in enumerate(TOPOLOGIES)
+        for name, lost in zip(SCHEDULERS, found.lost[:, place].mean(axis=1).T, strict=True)
+    ]
+    return losses + [
         figure(
             STUDY,
             f"{what}, {topology}, esb / shortest",
             None,
             estimate((loads[:, place, :, _ESB] / loads[:, place, :, 0]).mean(axis=1)),
-            Tolerance(),
             unit="number",
         )
-        for what, loads in (("total load", found.carried), ("busiest link", found.peak))
+        for what, loads in (("total load", found.offered), ("busiest link", found.peak))
         for place, topology in enumerate(TOPOLOGIES)
     ]
 

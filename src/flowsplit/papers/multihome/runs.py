@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints
-from flowsplit.core.measures import deviation, mean_inaccuracy
+from flowsplit.core.measures import deviation, mean_inaccuracy, shares
 from flowsplit.inputs.topology.generators import random_topology
 from flowsplit.multihome import synthetic
 from flowsplit.multihome.control import SiteController, host_policy, nearest_uplinks, site_periods
@@ -61,6 +61,7 @@ class Trace(NamedTuple):
     """Each is indexed `[policy, period]`."""
 
     deviation: Floats
+    corrected: Floats  # the deviation of the same traffic under the assignment made after it
     reassigned: Floats  # the fraction of the hosts
     cost: Floats
     utilisation: Floats  # with a last index for the uplink
@@ -81,10 +82,13 @@ def balance(design: Design, seed: Sequence[int]) -> Balance:
     rows, draws = [], int(rng.integers(1 << 32))
     for policy in POLICIES:
         control = SiteController(policy, periods[0], interval=design.interval, seed=draws)
+        corrected = []
         for period in periods:
             control.run(period)
+            after = np.bincount(control.table, period.rates, design.uplinks).astype(np.float64)
+            corrected.append(deviation(after, shares(period.available)))
         loads, off, cost, moves, _ = map(np.array, zip(*control.scores, strict=True))
-        rows.append((off, moves / design.hosts, cost, loads / _UPLINK.rate))
+        rows.append((off, corrected, moves / design.hosts, cost, loads / _UPLINK.rate))
     trace = Trace(*map(np.array, zip(*rows, strict=True)))
     return Balance(trace, _floor(inbound, design.uplinks))
 

@@ -11,7 +11,7 @@ from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.parallel import run_all
 from flowsplit.core.results import Progress
 from flowsplit.core.statistics import estimate
-from flowsplit.papers.figures import Figure, Findings, Tolerance, Unit, claim, figure
+from flowsplit.papers.figures import Figure, Findings, Unit, claim, figure
 from flowsplit.papers.multihome.runs import (
     CLUSTERED,
     FIRST,
@@ -28,39 +28,22 @@ from flowsplit.papers.multihome.runs import (
 
 STUDY = "multihome"
 
-_FIRST_DEVIATION = {"greedy": 0.0603, "distributed": 0.0380}
+_FIRST_DEVIATION = {"table": 0.3067, "greedy": 0.0603, "distributed": 0.0380}
 _FIRST_REASSIGNED = {"greedy": 0.0448, "distributed": 0.0472}
 _TABLE_I = {"table": 990.88, "greedy": 918.20, "distributed": 911.02}
 _SECOND_DEVIATION = {"table": 0.1451, "greedy": 0.0864, "distributed": 0.0953}
-_MEASURE, _GAIN = Tolerance(relative=0.25), Tolerance(absolute=0.03)
-_THEOREM = Tolerance(relative=0.02)
 _TABLE, _GREEDY, _DISTRIBUTED, _HYBRID, _NEAREST = range(5)
 
-_WHY_FLOOR = (
-    "The paper does not give its hosts or traffic. Ours varies from period to period by more than "
-    "its figures: see the deviation of a fixed assignment chosen with hindsight. The policies "
-    "also chase that noise, and pay for the uneven start."
-)
-_WHY_FEWER = (
-    "Greedy takes the busiest hosts first, so how many it needs depends on how unequal hosts are, "
-    "which the paper does not give. Under Theorem 3.1's rule, about half the deviation is the "
-    "fraction of hosts that move."
-)
-_WHY_START = (
-    "Without control, hosts stay on their nearest uplink, and how uneven that is varies widely "
-    "with the topology. The paper gives neither its topology nor its trace."
-)
-_WHY_TIMES = (
-    "The gain depends on how full the busiest uplink is without control, and so on the load, "
-    "delays and buffers, which the paper does not give."
-)
-_WHY_SUBSTITUTE = "The paper's trace is not public: this is substitute traffic."
+_WHY_FLOOR = "Our traffic varies more between periods"
+_WHY_HOSTS = "How many hosts move depends on how unequal they are"
+_WHY_TIMES = "The load on the busiest uplink is a guess"
+_WHY_SUBSTITUTE = "The trace and its topology are not public"
 _METHOD = (
     "{count} draws of each site and its traffic, {timed} of them over {periods} periods in the "
     "packet simulator; 95% intervals. table is no control. Experiment 1 takes sites where that "
-    "is near the paper's 30.67%: a premise, not a result. Experiment 2 (2*) runs on synthetic "
-    "substitute traffic. Deviations and reassignments agree within a quarter, gains within 3 "
-    "points, and the theorem within 2%."
+    "is near the paper's 30.67%. Experiment 2 (2*) runs on synthetic substitute traffic. A "
+    "deviation is that of a period's traffic under the assignment made before it; in the rows "
+    "marked after moves, under the one made after it."
 )
 
 _Job = tuple[Any, Design, tuple[int, int]]
@@ -78,7 +61,7 @@ def run(quick: bool, seed: int, progress: Progress) -> Findings:
     first, second, clustered = (_stacked(rest[n * count :][:count]) for n in range(3))
     floors = [result.floor for result in rest[:count]]
     ratio = estimate(rest[-count:])
-    theorem = figure(STUDY, "Theorem 3.1: traffic moved / rank", 1.0, ratio, _THEOREM)
+    theorem = figure(STUDY, "Theorem 3.1: traffic moved / rank", 1.0, ratio).unscored("calibration")
     experiments = (*_first(first, floors), *_timing(times), *_second(second))
     return Findings(
         STUDY,
@@ -100,7 +83,7 @@ def _stacked(results: Sequence[Balance]) -> Trace:
 
 
 def _ours(name: str, samples: Sequence[float] | Floats, unit: Unit = "fraction") -> Figure:
-    return figure(STUDY, name, None, estimate(samples), Tolerance(), unit=unit)
+    return figure(STUDY, name, None, estimate(samples), unit=unit)
 
 
 def _per_policy(
@@ -112,8 +95,7 @@ def _per_policy(
             f"{title}, {name}",
             published.get(name),
             estimate(values[:, POLICIES.index(name)].mean(axis=1)),
-            _MEASURE,
-            explanation=_WHY_START if name == "table" else why,
+            explanation=why,
         )
         for name in shown
     ]
@@ -127,11 +109,21 @@ def _below(trace: Floats, lower: int, higher: int) -> bool:
 
 def _first(trace: Trace, floors: Sequence[float]) -> list[Figure]:
     shown = (*TIMED_POLICIES, "hybrid", "steady")
+    start, *rest = _per_policy("1: deviation", trace.deviation, _FIRST_DEVIATION, _WHY_FLOOR, shown)
     return [
-        *_per_policy("1: deviation", trace.deviation, _FIRST_DEVIATION, _WHY_FLOOR, shown),
+        start.unscored("calibration"),
+        *rest,
+        *_after_moves("1", trace, _FIRST_DEVIATION),
         _ours("1: deviation, fixed with hindsight", floors),
-        *_per_policy("1: reassigned", trace.reassigned, _FIRST_REASSIGNED, _WHY_FEWER, shown[1:]),
+        *_per_policy("1: reassigned", trace.reassigned, _FIRST_REASSIGNED, _WHY_HOSTS, shown[1:]),
     ]
+
+
+def _after_moves(experiment: str, trace: Trace, published: dict[str, float]) -> list[Figure]:
+    """The paper does not say whether it measures before or after a period's moves."""
+    title = f"{experiment}: deviation after moves"
+    found = _per_policy(title, trace.corrected, published, "", TIMED_POLICIES[1:])
+    return [each.unscored("alternative") for each in found]
 
 
 def _timing(times: Floats) -> list[Figure]:
@@ -140,20 +132,23 @@ def _timing(times: Floats) -> list[Figure]:
     for n, name in enumerate(TIMED_POLICIES[1:], 1):
         published, gain = 1 - _TABLE_I[name] / _TABLE_I["table"], estimate(gains[:, n, 0])
         title = f"1: gain in response time, {name}"
-        figures.append(figure(STUDY, title, published, gain, _GAIN, explanation=_WHY_TIMES))
+        figures.append(figure(STUDY, title, published, gain, explanation=_WHY_TIMES))
         figures.append(_ours(f"1: gain in packet RTT, {name}", gains[:, n, 1]))
     return figures
 
 
 def _second(trace: Trace) -> list[Figure]:
     helps = all(_below(trace.deviation, policy, _TABLE) for policy in (_GREEDY, _DISTRIBUTED))
-    calmer = _below(trace.reassigned, _DISTRIBUTED, _GREEDY)
+    moved, name = estimate(trace.reassigned[:, _DISTRIBUTED].mean(axis=1)), "2*: reassigned"
     shown = (*TIMED_POLICIES, "steady")
     return [
         *_per_policy("2*: deviation", trace.deviation, _SECOND_DEVIATION, _WHY_SUBSTITUTE, shown),
-        *_per_policy("2*: reassigned", trace.reassigned, {"greedy": 0.02}, _WHY_FEWER, shown[1:]),
+        *_after_moves("2*", trace, _SECOND_DEVIATION),
+        *_per_policy(name, trace.reassigned, {"greedy": 0.02}, _WHY_HOSTS, ("greedy", "steady")),
+        figure(
+            STUDY, f"{name}, distributed", 0.01, moved, explanation=_WHY_HOSTS, upper_bound=True
+        ),
         claim(STUDY, "2*: both schemes lower the deviation", helps),
-        claim(STUDY, "2*: distributed moves fewer hosts", calmer, _WHY_FEWER),
     ]
 
 

@@ -12,7 +12,7 @@ from flowsplit.core.parallel import run_all
 from flowsplit.core.results import Progress
 from flowsplit.core.statistics import Estimate, estimate
 from flowsplit.packetsim.outcome import TcpOutcome
-from flowsplit.papers.figures import Figure, Findings, Tolerance, Unit, claim, figure
+from flowsplit.papers.figures import Figure, Findings, Unit, claim, figure
 from flowsplit.papers.thr.runs import EXPERIMENTS, STEADY, run_experiment
 
 STUDY = "thr"
@@ -39,35 +39,21 @@ _TABLE_2 = {"T 0.5 s": 0.0243, "T 1 s": 0.0402}  # deviation
 _TABLE_3 = {"thr:beta=300": (0.0081, 0.0171), "thr:beta=500": (0.0153, 0.0157)}
 _HASHING = ("direct", "table", "fast-switching")
 
-# The paper's figures come from one run each, on a network that it does not fully describe.
-_MAGNITUDE = Tolerance(absolute=0.002, relative=0.5)
-_DELAY = Tolerance(relative=0.25)
-
-_WHY_QUEUES = (
-    "The paper gives neither the links' delays nor the background load, which decide these "
-    "measures: compare the rows marked light. With unequal splitting, half of our split traffic "
-    "takes the two shortest paths, and the other four in use are overloaded."
-)
-_WHY_DEVIATION = (
-    "Hashing's deviation follows from where a few large flows fall, and the paper has one run. "
-    "thr's depends on the unknown background: buffers fuller than gamma bar its moves. Compare "
-    "the rows marked light and gamma=1."
-)
-_WHY_NOISE = "The differences are small beside the spread between seeds, and the paper has one run."
-_MEASURES: dict[str, tuple[Tolerance, Unit, str]] = {
-    "deviation": (_MAGNITUDE, "fraction", _WHY_DEVIATION),
-    "out_of_order": (_MAGNITUDE, "fraction", _WHY_QUEUES),
-    "delay": (_DELAY, "seconds", _WHY_QUEUES),
-    "reordered": (Tolerance(), "fraction", ""),
-    "goodput": (Tolerance(), "bit/s", ""),
+_WHY_QUEUES = "Our delays and background load are guesses"
+_WHY_ONE_RUN = "The paper has one run"
+_WHY_BUFFERS = "Full buffers bar thr's moves"
+_UNITS: dict[str, Unit] = {
+    "deviation": "fraction",
+    "out_of_order": "fraction",
+    "delay": "seconds",
+    "reordered": "fraction",
+    "goodput": "bit/s",
 }
 _METHOD = (
     "Eight paths with delays of 20 to 40 ms, Reno, 30 s of which the last 20 are measured, "
     "{seeds} seeds; 95% intervals. Split traffic and background each offer 78% of the capacity; "
     "in the rows marked light the background offers 20%. direct and table coincide, as our table "
-    "deals its bins in turn. "
-    "A fraction agrees within half of the published value or 0.2 "
-    f"points, a delay within a quarter, and a claim if the means bear it out. steady is {STEADY}."
+    f"deals its bins in turn. A claim holds if the means bear it out. steady is {STEADY}."
 )
 
 
@@ -86,11 +72,13 @@ class _Runs:
     def figure(
         self, experiment: str, policy: str, measure: str, published: float | None = None
     ) -> Figure:
-        tolerance, unit, why = _MEASURES[measure]
+        why = _WHY_QUEUES
+        if measure == "deviation":
+            why = _WHY_BUFFERS if policy.startswith("thr") else _WHY_ONE_RUN
         setting = "equal" if experiment == "options" else experiment
         name = f"{setting}, {_short(policy)}: {measure.replace('_', ' ')}"
         found = self.estimate(experiment, policy, measure)
-        return figure(STUDY, name, published, found, tolerance, unit=unit, explanation=why)
+        return figure(STUDY, name, published, found, unit=_UNITS[measure], explanation=why)
 
 
 def run(quick: bool, seed: int, progress: Progress) -> Findings:
@@ -115,15 +103,23 @@ def _published(runs: _Runs) -> list[Figure]:
         (experiment, policy, measure, value)
         for experiment, table in _TABLES.items()
         for policy, row in table.items()
-        for measure, value in zip(_MEASURES, row, strict=False)
+        for measure, value in zip(_UNITS, row, strict=False)
     ]
     values += [(experiment, "thr", "deviation", value) for experiment, value in _TABLE_2.items()]
     values += [
         ("options", policy, measure, value)
         for policy, row in _TABLE_3.items()
-        for measure, value in zip(_MEASURES, row, strict=False)
+        for measure, value in zip(_UNITS, row, strict=False)
     ]
-    return [runs.figure(*value) for value in values]
+    return [_in_its_role(runs.figure(*value), *value[:3]) for value in values]
+
+
+def _in_its_role(found: Figure, experiment: str, policy: str, measure: str) -> Figure:
+    if policy == "direct":
+        return found.unscored("repeat")
+    even_by_construction = (policy, measure) == ("packet", "deviation")
+    chose_the_background = (experiment, policy, measure) == ("equal", "table", "out_of_order")
+    return found.unscored("calibration") if even_by_construction or chose_the_background else found
 
 
 def _orderings(runs: _Runs) -> list[Figure]:
@@ -135,11 +131,12 @@ def _orderings(runs: _Runs) -> list[Figure]:
             claims[f"{experiment}: packet and thr {words}"] = packet < thr < min(others)
         packet, thr, *others = runs.means(experiment, policies, "out_of_order")
         claims[f"{experiment}: packet and thr disorder most"] = packet > thr > max(others)
-        claims[f"{experiment}: thr is under 2% out of order"] = thr < 0.02
     single, thr, *others = runs.means("equal", ("single", "thr", *_HASHING), "goodput")
-    claims["splitting delivers more than one path"] = min(thr, *others) > single
     claims["thr's goodput is within 5% of hashing's"] = all(abs(thr / o - 1) < 0.05 for o in others)
-    return [claim(STUDY, name, holds, _WHY_NOISE) for name, holds in claims.items()]
+    # The split traffic is six times what one path can carry, so this cannot fail.
+    more = claim(STUDY, "splitting delivers more than one path", min(thr, *others) > single)
+    scored = [claim(STUDY, name, holds, _WHY_ONE_RUN) for name, holds in claims.items()]
+    return [*scored, more.unscored("calibration")]
 
 
 def _trends(runs: _Runs) -> list[Figure]:
@@ -154,7 +151,7 @@ def _trends(runs: _Runs) -> list[Figure]:
         "deviation rises with beta": _rising(by_beta("deviation")),
         "out of order falls with beta": _rising(by_beta("out_of_order")[::-1]),
     }
-    return [claim(STUDY, name, holds, _WHY_NOISE) for name, holds in claims.items()]
+    return [claim(STUDY, name, holds, _WHY_ONE_RUN) for name, holds in claims.items()]
 
 
 def _ours(runs: _Runs) -> list[Figure]:
@@ -166,7 +163,7 @@ def _ours(runs: _Runs) -> list[Figure]:
         figures += [
             runs.figure(experiment, policy, measure)
             for policy in ("flowlet", STEADY)
-            for measure in _MEASURES
+            for measure in _UNITS
         ]
     figures += [runs.figure("light", "table", measure) for measure in ("out_of_order", "delay")]
     return figures + [

@@ -1,0 +1,44 @@
+import math
+
+import pytest
+
+from flowsplit.core.statistics import Estimate
+from flowsplit.papers.figures import Findings, claim, figure
+from flowsplit.papers.reproduction import Reproduction
+from flowsplit.report.reproduction import page
+
+
+@pytest.mark.parametrize(
+    ("published", "measured", "unit", "agrees"),
+    [
+        (0.262, 0.141, "fraction", False),
+        (0.262, 0.237, "fraction", True),
+        (0.262, 0.289, "fraction", False),
+        (0.005, 0.0069, "fraction", True),
+        (0.005, 0.0071, "fraction", False),
+        (0.005, 0.0069, "seconds", False),  # percentage points are for fractions alone
+        (28e9, math.nan, "bit/s", False),
+    ],
+)
+def test_a_number_agrees_within_a_tenth_or_a_fifth_of_a_point(published, measured, unit, agrees):
+    found = figure("s", "n", published, measured, unit=unit, explanation="why")
+    assert (found.agrees, found.explanation) == (agrees, "" if agrees else "why")
+
+
+def test_only_scored_figures_count_and_claims_count_apart():
+    figures = (
+        figure("s", "near", 0.5, 0.51),
+        figure("s", "vague", 0.5, Estimate(0.5, 0.2)),
+        figure("s", "below", 0.01, 0.001, upper_bound=True),
+        figure("s", "above", 0.01, 0.04, upper_bound=True),
+        figure("s", "chosen", 0.5, 0.5).unscored("calibration"),
+        figure("s", "again", 0.5, 0.9).unscored("repeat"),
+        figure("s", "ours", None, 0.5),
+        claim("s", "holds", True),
+        claim("s", "fails", False),
+    )
+    shown = page(Reproduction(False, 0, (Findings("s", "paper", "", figures, ()),), figures))
+    assert list(shown.conclusion) == ["s: 3 of 4 numbers agree, and 1 of 2 claims hold."]
+    rows = shown.sections[1].rows
+    verdicts = ["yes", "yes?", "yes", "NO", "calibration", "repeat", "-", "yes", "NO"]
+    assert [row[-1] for row in rows] == verdicts and rows[3][1].startswith("under 1")
