@@ -81,7 +81,8 @@ def json_fields():
     from tempfile import TemporaryDirectory
 
     from flowsplit.core.paths import parse_paths
-    from flowsplit.lab.experiment import Lab, LabRun, LabSettings
+    from flowsplit.lab.lines import Line
+    from flowsplit.lab.result import Lab, LabRun, LabSettings
     from flowsplit.papers.figures import Findings, claim
     from flowsplit.papers.reproduction import Reproduction
 
@@ -103,7 +104,7 @@ def json_fields():
                 str(HERE / "formats" / "router-state-1.json"), flow="tcp 10.0.0.1:1 10.0.0.2:2"
             ),
             "lab": Lab(
-                LabSettings("routed", parse_paths(2), 1, 1, 1, 1, 1, 1, 0),
+                LabSettings("routed", parse_paths(2), 1, 1, 1, 1, 1, 1, 0, lines=(Line(1, 1),)),
                 (LabRun("steady", 0, 0, 0, 0, 0, (), ()),),
                 (),
             ),

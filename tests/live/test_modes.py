@@ -32,7 +32,7 @@ def path_taken(rig, connection):
 
 def test_routed_mode_moves_active_flows_until_the_paths_are_even(make_rig):
     rig = make_rig("routed")
-    rig.start(policy="table")
+    rig.start(policy="table", local=True)
     for near in (rig.client, rig.router):
         for version in (4, 6):
             flows = [rig.connect(version, near=near) for _ in range(10)]
@@ -78,7 +78,7 @@ def test_nat_mode_steers_new_connections_and_never_moves_one(make_rig):
     rig.router.sysctl("ipv4/conf/all/rp_filter", 1)
     rig.router.sysctl("ipv4/conf/all/src_valid_mark", 1)
     older = rig.connections(4, near=rig.router)  # from before there was any tracking
-    rig.start(policy=ROTATE, balance="tighter")
+    rig.start(policy=ROTATE, balance="tighter", local=True)
 
     flows = []
     for near in (rig.client, rig.router):

@@ -39,12 +39,12 @@ class Node:
     def ip(self, *commands: str) -> None:
         self.run("ip", "-batch", "-", text="".join(f"{command}\n" for command in commands))
 
-    def start(self, *command: str, output: IO[bytes]) -> subprocess.Popen[bytes]:
+    def start(self, *command: str, output: IO[bytes] | int) -> subprocess.Popen[bytes]:
         """A process in this namespace, which the kernel kills if the calling thread ends."""
         tether = (program("setpriv"), "--pdeathsig=KILL", program("env"), f"--chdir={Path.cwd()}")
         child = subprocess.Popen(
             [*self.entry, *tether, *command],
-            stdin=subprocess.DEVNULL,
+            stdin=subprocess.PIPE,
             stdout=output,
             stderr=output,
             start_new_session=True,

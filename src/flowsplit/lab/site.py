@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import IO
 
 from flowsplit.lab.namespaces import Node, Sandbox
+from flowsplit.lab.wires import join
 from flowsplit.live.config.model import DEFAULT_NAME
 from flowsplit.live.kernel.system import KernelError, ip_versions
 from flowsplit.live.status.state import State, read_state, state_file
@@ -26,7 +27,6 @@ SERVER = {4: "198.51.100.2", 6: "2001:db8:ffff::2"}
 LAN = {4: "192.168.1.0/24", 6: "fd00:1::/64"}
 
 _LENGTHS = {4: 24, 6: 64}
-_QUEUE = "50ms"
 _START_PATIENCE = 60.0
 
 
@@ -42,17 +42,27 @@ def uplink_address(path: int, version: int) -> str:
 class LabSite:
     """If `routed`, the provider knows the way back to the LAN, by path 1; if not, it takes NAT."""
 
-    def __init__(self, sandbox: Sandbox, paths: int, routed: bool) -> None:
+    def __init__(
+        self, sandbox: Sandbox, paths: int, routed: bool, delays: Sequence[float] = ()
+    ) -> None:
         self.paths = range(1, paths + 1)
         nodes = [sandbox.node() for _ in range(4)]
         self.router, self.client, self.provider, self.server = nodes
         for node in nodes:
             _prepare(node, forwards=node in (self.router, self.provider))
-        _cable(self.client, "eth0", self.router, "lan", CLIENT)
-        _cable(self.server, "eth0", self.provider, "core", SERVER)
+        _cable(sandbox, self.client, "eth0", self.router, "lan", CLIENT)
+        _cable(sandbox, self.server, "eth0", self.provider, "core", SERVER)
         for path in self.paths:
             addresses = {version: uplink_address(path, version) for version in ip_versions()}
-            _cable(self.router, f"wan{path}", self.provider, f"line{path}", addresses)
+            _cable(
+                sandbox,
+                self.router,
+                f"wan{path}",
+                self.provider,
+                f"line{path}",
+                addresses,
+                delays[path - 1] if delays else 0,
+            )
         for version in ip_versions():
             self.client.ip(f"route add default via {CLIENT[version][:-1]}1")
             self.server.ip(f"route add default via {SERVER[version][:-1]}1")
@@ -60,15 +70,11 @@ class LabSite:
             if routed:
                 self.provider.ip(f"route add {LAN[version]} via {uplink_address(1, version)}")
 
-    def shape(self, capacities: Sequence[float]) -> None:
-        """Limit each path to its capacity, both ways."""
-        for node, prefix in ((self.router, "wan"), (self.provider, "line")):
-            commands = (
-                f"qdisc replace dev {prefix}{path} root tbf rate {rate:.0f}bit"
-                f" burst {max(rate / 8 / 100, 3028):.0f} latency {_QUEUE}\n"
-                for path, rate in zip(self.paths, capacities, strict=True)
-            )
-            node.run("tc", "-batch", "-", text="".join(commands))
+    def send_single_packets(self) -> None:
+        """Have both ends send packets as they would cross the internet, not in lumps of 64 kB."""
+        for node in (self.client, self.server):
+            node.ip("link set eth0 gso_max_segs 1")
+            node.sysctl("ipv4/tcp_no_metrics_save", 1)  # or one transfer's loss slows the next
 
     def use_kernel_ecmp(self, weights: Sequence[float], masquerade: bool) -> None:
         """Weighted multipath routing by a hash of addresses and ports, for IPv4."""
@@ -128,9 +134,17 @@ def _prepare(node: Node, forwards: bool) -> None:
     node.ip("link set lo up")
 
 
-def _cable(near: Node, name: str, far: Node, far_name: str, addresses: dict[int, str]) -> None:
+def _cable(
+    sandbox: Sandbox,
+    near: Node,
+    name: str,
+    far: Node,
+    far_name: str,
+    addresses: dict[int, str],
+    delay: float = 0.0,
+) -> None:
     """Join two nodes. `addresses`, which end in 2, are the near end's; the far end's end in 1."""
-    near.ip(f"link add name {name} type veth peer name {far_name} netns {far.pid}")
+    join(sandbox, near, name, far, far_name, delay)
     for node, device, last in ((near, name, "2"), (far, far_name, "1")):
         own = (f"{addresses[v][:-1]}{last}/{_LENGTHS[v]}" for v in ip_versions())
         node.ip(*(f"address add {a} dev {device}" for a in own), f"link set {device} up")

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.core.arrays import Floats
+from flowsplit.lab.namespaces import Node
 from flowsplit.lab.site import SERVER, LabSite
 
 # Rates span a factor of 20, crowded at the low end: 24 flows of 1.5 to 30 Mbit/s add up to 166.
@@ -18,8 +19,8 @@ _SPREAD, _CROWDING = 20.0, 1.91
 MEAN_DOWNLOAD = 20.0  # seconds
 
 _BUFFERED = 0.2  # seconds of a flow that may wait in its socket; what does not fit is lost
-_ZEROS = memoryview(bytes(1 << 22))
-_SINK = bytearray(1 << 22)
+ZEROS = memoryview(bytes(1 << 22))
+SINK = bytearray(1 << 22)
 _TOTAL_RETRANS = struct.Struct("100xI")  # its place in struct tcp_info
 _PORTS = range(10_000, 30_000)
 
@@ -60,10 +61,10 @@ class Flow:
 
     def __init__(self, site: LabSite, demand: Demand, download: bool) -> None:
         self.demand, self._download, self._paced_until = demand, download, demand.start
-        self._listener = _socket(site.server.socket(socket.AF_INET, socket.SOCK_STREAM), demand)
+        self._listener = _paced_socket(site.server, demand)
         self._listener.bind(("", demand.port))
         self._listener.listen()
-        self._client = _socket(site.client.socket(socket.AF_INET, socket.SOCK_STREAM), demand)
+        self._client = _paced_socket(site.client, demand)
         self._client.bind(("", demand.port))
         self._client.connect_ex((SERVER[4], demand.port))
         self._server: socket.socket | None = None
@@ -79,17 +80,14 @@ class Flow:
         sender, receiver = self._ends()
         if sender:
             with suppress(OSError):
-                sender.send(_ZEROS[:due])
+                sender.send(ZEROS[:due])
         if receiver:
             with suppress(OSError):
-                received = receiver.recv_into(_SINK, 0, socket.MSG_TRUNC)
+                received = receiver.recv_into(SINK, 0, socket.MSG_TRUNC)
         return due, received
 
     def retransmits(self) -> int:
-        if not (sender := self._ends()[0]):
-            return 0
-        info = sender.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TOTAL_RETRANS.size)
-        return int(_TOTAL_RETRANS.unpack(info)[0])
+        return retransmits(sender) if (sender := self._ends()[0]) else 0
 
     def close(self) -> None:
         for end in filter(None, (self._listener, self._client, self._server)):
@@ -99,12 +97,26 @@ class Flow:
         return (self._server, self._client) if self._download else (self._client, self._server)
 
 
-def _socket(made: socket.socket, demand: Demand) -> socket.socket:
+def retransmits(sender: socket.socket) -> int:
+    info = sender.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TOTAL_RETRANS.size)
+    return int(_TOTAL_RETRANS.unpack(info)[0])
+
+
+def path_bytes(site: LabSite, download: bool) -> tuple[int, ...]:
+    counters = site.router.interface_bytes()
+    return tuple(counters[f"wan{path}"][0 if download else 1] for path in site.paths)
+
+
+def _paced_socket(node: Node, demand: Demand) -> socket.socket:
+    made, room = tcp_socket(node), max(int(demand.rate / 8 * _BUFFERED), 1 << 15)
+    made.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, room)
+    return made
+
+
+def tcp_socket(node: Node, family: int = socket.AF_INET) -> socket.socket:
+    made = node.socket(family, socket.SOCK_STREAM)
     made.setblocking(False)
     made.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    made.setsockopt(
-        socket.SOL_SOCKET, socket.SO_SNDBUF, max(int(demand.rate / 8 * _BUFFERED), 1 << 15)
-    )
     # Close with a reset: a socket that lingered would keep its namespace alive.
     made.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
     with suppress(OSError):  # the same congestion control on every machine that allows it
@@ -144,10 +156,9 @@ class Generator:
                 flow.close()
 
     def reading(self, now: float) -> Reading:
-        counters, way = self._site.router.interface_bytes(), 0 if self._download else 1
-        carried = tuple(counters[f"wan{path}"][way] for path in self._site.paths)
-        retransmits = self._retransmits + sum(flow.retransmits() for flow in self._flows)
-        return Reading(now, self._offered, self._received, retransmits, carried)
+        resent = self._retransmits + sum(flow.retransmits() for flow in self._flows)
+        carried = path_bytes(self._site, self._download)
+        return Reading(now, self._offered, self._received, resent, carried)
 
     def close(self) -> None:
         while self._flows:

@@ -66,18 +66,21 @@ class _Daemon:
         self._configure(self._config, self._earlier)
         self._publish(router.state())
         _notify("READY=1")
-        router.selector.register(signals, selectors.EVENT_READ)
-        while True:
+        caught: set[int] = set()
+        router.selector.register(
+            signals, selectors.EVENT_READ, lambda _: caught.update(signals.recv(256))
+        )
+        while not caught & {signal.SIGINT, signal.SIGTERM}:
+            if signal.SIGHUP in caught:
+                caught.remove(signal.SIGHUP)
+                self._reload()
             wake = router.tick(time.monotonic())
             if router.changed:
                 self._publish(router.state())
-            ready = router.selector.select(max(wake - time.monotonic(), 0))
-            if any(key.fileobj is signals for key, _ in ready):
-                caught = set(signals.recv(256))
-                if caught & {signal.SIGINT, signal.SIGTERM}:
-                    break
-                if signal.SIGHUP in caught:
-                    self._reload()
+            ready = router.selector.select(max(wake - time.monotonic(), 0) * (not caught))
+            now = time.monotonic()
+            for key, _ in ready:
+                key.data(now)
         router.stop(time.monotonic())
         self._publish(router.state().model_copy(update={"process": None}))
         log.info("stopped; traffic keeps its paths until `flowsplit run --remove`")

@@ -12,8 +12,9 @@ from flowsplit.live.config.model import VERSIONS, Config
 from flowsplit.live.config.numbering import KernelConfig
 from flowsplit.live.config.plan import table_name
 from flowsplit.live.kernel import conntrack, preflight, routing, ruleset
+from flowsplit.live.kernel.chains import Situation
 from flowsplit.live.kernel.dataplane import Dataplane
-from flowsplit.live.kernel.links import MAIN, NextHop, all_default_hops, survey
+from flowsplit.live.kernel.links import NextHop, all_default_hops, main_hops, survey
 from flowsplit.live.status.state import State, read_state, state_file
 from flowsplit.live.steering import Steering
 from flowsplit.live.takeover import plan_after
@@ -57,7 +58,7 @@ def preview(config: Config, remove: bool) -> Installation:
     lines = [f"ip {entry.command(add=True)}" for entry in routing.wanted(plan, links)]
     lines += [
         "nft -f - <<'END'",
-        *ruleset.whole_table(plan, steering.table, steering.active),
+        *ruleset.whole_table(plan, steering.table, Situation(steering.active, links)),
         "END",
     ]
     warnings = [f"{'a real run would stop: ' * finding.fatal}{finding}" for finding in findings]
@@ -96,8 +97,7 @@ def _releases(
     Its entry goes, so that its ends find out at once. All others only lose their pin.
     """
     for version in VERSIONS:
-        main = [hop for hop in hops[version] if hop.table == MAIN]
-        used = {hop.interface for hop in main if hop.metric == main[0].metric}
+        used = {hop.interface for hop in main_hops(hops[version])}
         for path in earlier.paths if earlier and earlier.translates else ():
             if path.interface not in used:
                 yield conntrack.forget_translated, version, path.slot * kernel.mark_step

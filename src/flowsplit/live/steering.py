@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +45,8 @@ class Steering:
         self._weights = np.array(list(weights_by_name(plan).values()))
         self._backup = np.array([path.config.backup for path in plan.paths])
         self.balancer = Balancer(
-            new_policy(config), self._weights, bins=config.bins, interval=config.interval,
+            new_policy(config.policy, config.mode), self._weights,
+            bins=config.bins, interval=config.interval,
             seed=plan.seed,
         )  # fmt: skip
         self.balancer.view.pinned = config.mode == "nat"
@@ -67,7 +69,7 @@ class Steering:
 
     def begin(self, now: float, up: Bools, inherited: Inheritance | None = None) -> list[Move]:
         """Start with the paths that are `up`, moving as few of the `inherited` bins as can be."""
-        if inherited is None or len(inherited.slots) != self.plan.bins:
+        if inherited is None:
             self.up = up.copy()
             self._retarget(0.0)
             return []
@@ -82,11 +84,14 @@ class Steering:
             since = now - self._config.health.ramp * steps / (_RAMP_STEPS - 1)
             self._returning[index] = (since, float(regained[index]))
 
+        if len(inherited.slots) != self.plan.bins:
+            self._retarget(0.0)
+            return []
         by_slot = {path.slot: index for index, path in enumerate(self.plan.paths)}
         before = np.array([by_slot.get(slot, -1) for slot in inherited.slots.tolist()])
         self.table[:] = np.where(before >= 0, before, self.table)
         self.balancer.gauges.idle[:] = 0  # any bin may hold a flow that is only pausing
-        if inherited.rates is not None:
+        if inherited.rates is not None and len(inherited.rates) == self.plan.bins:
             self.balancer.gauges.rates[:] = inherited.rates
         if inherited.weights not in (None, weights_by_name(self.plan)):
             self.balancer.reweigh(self._weights)
@@ -122,13 +127,23 @@ class Steering:
                 moves += self._moves(now, before, f"{name} is back at {due:.0%} of its weight")
         return moves
 
-    def step(self, now: float, samples: Mapping[str, Sample]) -> list[Move]:
-        """Let the policy see one interval's traffic."""
+    def step(self, now: float, samples: Mapping[str, Sample], doubt: bool = False) -> list[Move]:
+        """Let the policy see one interval's traffic, unless there is `doubt` about a path.
+
+        A failing path carries little, which every policy would take for room. So until its health
+        is known, new connections are split by weight.
+        """
         if not (self.plan.counted and self.active.any()):
             return []
         if self._start is None:
             self._start = now - self._config.interval
         before = self.table.copy()
+        if doubt and self._config.pins:
+            self.balancer.relax()
+            return [
+                replace(move, routine=True)
+                for move in self._moves(now, before, "a path may be failing")
+            ]
         if (tighter := self._tighter(samples)) != self.direction:
             self.direction = tighter
             self._retarget(0.0)

@@ -35,14 +35,14 @@ def inheritance(plan: Plan, earlier: State | None, slots: Ints | None) -> Inheri
     )
 
 
-def earlier_health(plan: Plan, earlier: State) -> tuple[Bools, Bools, list[int]]:
-    """Which of the plan's paths were up and which active, and the marks of paths that are gone."""
+def earlier_health(plan: Plan, earlier: State) -> tuple[Bools, list[int]]:
+    """Which of the plan's paths were active, and the marks of paths that are gone."""
     paths = {(path.slot, path.interface): path for path in earlier.paths}
-    up, active = np.zeros((2, len(plan.paths), 2), np.bool_)
+    active = np.zeros((len(plan.paths), 2), np.bool_)
     for number, path in enumerate(plan.paths):
         if known := paths.pop((path.slot, path.interface), None):
-            up[number], active[number] = np.transpose([(k.up, k.active) for k in known.links])
-    return up, active, [slot * earlier.kernel.mark_step for slot, _ in paths]
+            active[number] = [link.active for link in known.links]
+    return active, [slot * earlier.kernel.mark_step for slot, _ in paths]
 
 
 def _renamed(config: Config, earlier: State) -> list[PathState]:

@@ -16,25 +16,28 @@ class Upkeep:
     def __init__(self, journal: Journal) -> None:
         self.watch, self.links = watch_routing(), Links()
         self.due = self._last = 0.0
+        self.intact = True  # the last look found nothing missing
+        self._wanted: list[routing.Entry] = []
         self._journal = journal
         self._grace: dict[Key, float] = {}  # until when a vanished gateway is still used
 
-    def is_due(self, now: float) -> bool:
-        if self.watch.changed():
-            self.due = min(self.due, self._last + _GAP)
-        return now >= self.due
+    def listen(self, now: float) -> None:
+        if self.watch.changed() or self.watch.overflowed:
+            self.due, self.watch.overflowed = min(self.due, self._last + _GAP), False
 
-    def run(self, plan: Plan, now: float) -> None:
+    def run(self, plan: Plan, now: float, standing: routing.Standing | None = None) -> None:
         self._last, problem = now, None
         try:
             hops = all_default_hops()
             links = self._bridged(survey(plan, hops), now, plan.config.health.down_after)
-            wanted = routing.wanted(plan, links)
+            wanted = routing.wanted(plan, links, standing)
             present = routing.installed(plan.config.kernel, hops)
             absent = routing.missing(wanted, present)
             refused = routing.try_changes(absent, routing.surplus(wanted, present))
             for entry in routing.missing(absent, refused):
-                self._journal.repaired(f"ran ip {entry.command(add=True)}")
+                if entry in self._wanted or not routing.is_for_own_traffic(entry):
+                    self._journal.repaired(f"ran ip {entry.command(add=True)}")
+            self.intact, self._wanted = not absent, wanted
             self.links = routing.without_refused(plan, links, refused)
             problem = next(iter(refused.values()), None)
         except KernelError as error:
@@ -54,6 +57,7 @@ class Upkeep:
             if link.fault == NO_GATEWAY
             and (old := self.links.get(key))
             and (old.ifindex, old.fault) == (link.ifindex, "")
+            and (link.addresses or not old.addresses)
         ]
         ends = {key: self._grace.get(key, now + patience) for key in vanished}
         self._grace = {key: end for key, end in ends.items() if end > now}

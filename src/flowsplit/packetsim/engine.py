@@ -162,7 +162,6 @@ def _place(net: Net) -> int:
 
 @part
 def _count(net: Net, flow: Record, path: int, size: int) -> None:
-    net.links[path].counted += size
     if size >= LEAST_COUNTED:
         now, slot = net.control[0].now, net.buckets[path, flow.identity % BUCKETS]
         slot.bytes = size + slot.bytes * (now - slot.seen < BUCKET_TIMEOUT)

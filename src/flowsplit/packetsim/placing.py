@@ -29,17 +29,14 @@ class SimulatedPlacer:
         """The policy's answer at the time `due`, which the simulation must have reached."""
         now, links, flat = self.due, net.links, net.buckets.ravel()
         used = np.flatnonzero(flat["seen"] > now - BUCKET_TIMEOUT)
-        carried = np.zeros(2 * len(links))
-        carried[self._way :: 2] = links["counted"]
         reading = Reading(
             now,
             used + (used // BUCKETS + self._way) * BUCKETS,
             flat["bytes"][used],
             now - flat["seen"][used],
-            carried,
             links["opened"].astype(np.float64),
         )
-        links["counted"] = links["opened"] = net.control["turn"] = 0
+        links["opened"] = net.control["turn"] = 0
         if now >= self._next_probe:
             self._next_probe += _PROBE_INTERVAL
             trips = 2 * links["delay"] + np.maximum(links["idle_at"] - now, 0)

@@ -63,7 +63,9 @@ class Simulator:
         self.net = self._empty_net()
         self.net.control["pinned"] = self.balancer.view.pinned = setup.pinned
         if isinstance(policy, ConnectionPolicy):
-            self.net.control["gap"] = np.inf if setup.pinned else policy.gap
+            self.net.control["gap"] = (
+                np.inf if setup.pinned else policy.gap + 2 * np.ptp(self.net.links["delay"])
+            )
         self.net.control["per_packet"] = per_packet
         self.inaccuracies: list[tuple[float, float]] = []  # each busy interval's end, and its own
         self.moves = 0  # of bins that carried traffic in their last interval

@@ -66,7 +66,6 @@ LINK = record(
     idle_at=float,
     split_bytes=int,  # that the policy sent here in this interval
     opened=int,  # connections that a connection policy has placed here since it was last asked
-    counted=float,  # their bytes since then
 )
 
 # Counts since the warm-up, per path and class of traffic. Packets are data packets, not SYNs.

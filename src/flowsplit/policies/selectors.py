@@ -41,12 +41,12 @@ class Selector:
     def __init__(self, kind: int, entries: int = 1, gap: float = 0.0) -> None:
         within("the number of entries", entries, 1, MAX_ENTRIES)
         within("gap", gap, 0, MAX_INTERVAL)
-        self._kind, self._entries, self._gap = kind, entries, gap
+        self._kind, self._entries, self.gap = kind, entries, gap
 
     def start(self, targets: Floats) -> SelectorState:
         entries = np.zeros(self._entries, _ENTRY)
         entries["path"], entries["seen"] = _NONE, -np.inf
-        settings = np.array([(self._kind, self._gap, 0)], _SETTINGS)
+        settings = np.array([(self._kind, self.gap, 0)], _SETTINGS)
         heads = np.full(self._entries, _NONE)
         return SelectorState(settings, targets, np.zeros(len(targets)), entries, heads)
 
@@ -87,7 +87,7 @@ def select(state: SelectorState, flow: int, time: float, size: float) -> int:
 
 
 @part
-def _most_behind(credit: Floats, targets: Floats) -> int:
+def most_behind(credit: Floats, targets: Floats) -> int:
     best, most = 0, -np.inf
     for path in range(len(targets)):
         if targets[path] > 0 and credit[path] > most:
@@ -99,7 +99,7 @@ def _most_behind(credit: Floats, targets: Floats) -> int:
 def _next_in_turn(credit: Floats, targets: Floats) -> int:
     for path in range(len(targets)):
         credit[path] += targets[path]
-    chosen = _most_behind(credit, targets)
+    chosen = most_behind(credit, targets)
     credit[chosen] -= 1
     return chosen
 
@@ -141,9 +141,15 @@ def _flowlet(state: SelectorState, flow: int, time: float, size: float) -> int:
     credit, targets = state.credit, state.targets
     slot = state.entries[flow % len(state.entries)]
     if time - slot.seen >= state.settings[0].gap or slot.path == _NONE or targets[slot.path] == 0:
-        slot.path = _most_behind(credit, targets)
+        slot.path = most_behind(credit, targets)
     slot.seen = time
-    for path in range(len(targets)):
-        owed = credit[path] + size * (targets[path] - (path == slot.path))
-        credit[path] = min(max(owed, -_MAX_CREDIT), _MAX_CREDIT)
+    charge(credit, targets, slot.path, size)
     return int(slot.path)
+
+
+@part
+def charge(credit: Floats, targets: Floats, taken: int, size: float) -> None:
+    """Note that the path `taken` has carried `size` bytes."""
+    for path in range(len(targets)):
+        owed = credit[path] + size * (targets[path] - (path == taken))
+        credit[path] = min(max(owed, -_MAX_CREDIT), _MAX_CREDIT)

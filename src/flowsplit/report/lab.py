@@ -1,21 +1,100 @@
 """The page of `flowsplit lab`."""
 
+from collections.abc import Sequence
+
 from flowsplit.core.charts import Axis, Chart, Series
-from flowsplit.core.units import counted, show_percent, show_rate, show_time
-from flowsplit.lab.experiment import KERNEL_ECMP, Lab, LabRun
+from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_time
+from flowsplit.lab.lines import Line
+from flowsplit.lab.result import KERNEL_ECMP, POOLED, QUANTILES, Lab, LabRun, LabSettings
 from flowsplit.report.page import Page, Table
+
+_PEERS = {"round-robin": "round robin", "random": "random choice", KERNEL_ECMP: "the kernel's ECMP"}
+_TIE = 0.1  # a repeat of a run moves its mean by about this much
 
 
 def page(result: Lab) -> Page:
-    experiment, runs = result.experiment, result.runs
-    paths, capacity = experiment.paths, sum(experiment.paths.weights)
-    traffic = counted(experiment.flows, "paced TCP flow")
-    if experiment.mode == "nat":
-        traffic = f"About {counted(experiment.flows, 'paced TCP download')} at a time, behind NAT,"
-    subject = (
-        f"{traffic} over {counted(len(paths), 'path')} of {show_rate(capacity)} in all, at"
-        f" {experiment.load:.0%} load. Measured for {show_time(experiment.duration)} after"
+    return _paced_page(result) if result.experiment.workload == "paced" else _transfers_page(result)
+
+
+def _subject(experiment: LabSettings, traffic: str) -> str:
+    named = zip(experiment.paths.names, experiment.lines, strict=True)
+    lines = "; ".join(f"{name} {_described(line)}" for name, line in named)
+    if len(set(experiment.lines)) == 1:
+        lines = f"{counted(len(experiment.lines), 'path')} of {_described(experiment.lines[0])}"
+    return (
+        f"{traffic}{' behind NAT' * (experiment.mode == 'nat')}, at {experiment.load:.0%} load,"
+        f" over {lines}. Measured for {show_time(experiment.duration)} after"
         f" {show_time(experiment.warmup)}; seed {experiment.seed}."
+    )
+
+
+def _described(line: Line) -> str:
+    words = (
+        show_rate(line.capacity) + " on average" * bool(line.trace),
+        f"{show_rate(line.upload)} up" * (line.upload != line.capacity),
+        f"{show_time(line.delay)} each way" * bool(line.delay),
+        f"losing {line.loss * 100:g}%" * bool(line.loss),
+    )
+    return ", ".join(filter(None, words))
+
+
+def _transfers_page(result: Lab) -> Page:
+    experiment, runs = result.experiment, result.runs
+    count = counted(runs[0].transfers, f"greedy TCP {experiment.direction}")
+    subject = _subject(experiment, f"{count} (sizes {experiment.sizes})")
+    if not runs[0].transfers:
+        return Page("Lab", subject, ["No transfer started while it was being measured."], [])
+    best = min((run for run in runs if run.name != POOLED), key=lambda run: run.completion_mean)
+    routed = experiment.mode == "routed"
+    rows = [
+        (
+            run.name,
+            *(show_number(t * 1e3) for t in (run.completion_mean, run.completion_p95)),
+            f"{run.broken:,}",
+            *(show_number(t * 1e3) for t in (run.call_delay, run.call_delay_p95)),
+            *[show_percent(run.reordered)] * routed,
+        )
+        for run in runs
+    ]
+    headers = ("balancer", "mean", "95%", "broken", "call", "call 95%", *["reordered"] * routed)
+    caption = (
+        "Times are in ms: a transfer's from its start to its last byte, and the round trip of a"
+        " light UDP call beside them."
+    )
+    if any(run.name == POOLED for run in runs):
+        caption += " Pooled is one link as large as all paths, which no balancer can have."
+    chart = Chart(
+        "Completion times",
+        Axis("time (ms)", log=True),
+        Axis("transfers that took no longer", percent=True),
+        [
+            Series(r.name, [t * 1e3 for t in r.completions], QUANTILES, reference=r.name == POOLED)
+            for r in runs
+        ],
+    )
+    table = Table("", headers, rows, caption, highlight=runs.index(best))
+    return Page("Lab", subject, [_quickest_run(best, runs)], [table, chart])
+
+
+def _quickest_run(best: LabRun, runs: Sequence[LabRun]) -> str:
+    text = f"Under {best.name} a transfer took {show_time(best.completion_mean)} on average."
+    if peers := [run for run in runs if run.name in _PEERS and run is not best]:
+        peer = min(peers, key=lambda run: run.completion_mean)
+        saved, name = 1 - best.completion_mean / peer.completion_mean, _PEERS[peer.name]
+        if saved < _TIE:
+            return f"{text} That is too close to {name} for one run to tell them apart."
+        text += f" That is {saved:.0%} less than under {name}, the best of the other peers."
+    return text
+
+
+def _paced_page(result: Lab) -> Page:
+    experiment, runs = result.experiment, result.runs
+    paths, traffic = (
+        experiment.paths,
+        counted(experiment.flows, f"paced TCP {experiment.direction}"),
+    )
+    subject = _subject(
+        experiment, f"About {traffic} at a time" if experiment.mode == "nat" else traffic
     )
     best = min((run for run in runs if run.name != KERNEL_ECMP), key=lambda run: run.inaccuracy)
     headers = ("balancer", "inaccuracy", "goodput", "of offered", "retransmits", "bins moved")

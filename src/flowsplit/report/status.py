@@ -1,7 +1,7 @@
 """The page of `flowsplit status`."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from flowsplit.core.units import counted, show_percent, show_rate, show_time
 from flowsplit.live.status.query import FlowRoute, RouterStatus
@@ -13,12 +13,15 @@ _MOVES_SHOWN = 5
 
 def page(result: RouterStatus) -> Page:
     subject = (
-        f"{'Running' if result.running else 'Stopped'}: {result.mode} mode, policy {result.policy},"
-        f" {counted(result.bins, 'bin')}, every {show_time(result.interval)}, seed {result.seed}."
+        f"{'Running' if result.running else 'Stopped'}: {result.mode} mode, policy {result.policy}"
     )
-    headers = ("path", "state", "IP", "target", "share", "out", "in", "bins", "probe")
-    rows = [_row(path) for path in result.paths]
-    sections: list[Section] = [Table("", headers, rows, text_columns=3)]
+    if not result.placing:
+        subject += f", {counted(result.bins, 'bin')}, every {show_time(result.interval)}"
+        subject += f", seed {result.seed}"
+    bins = ["bins"] * (not result.placing)
+    headers = ("path", "state", "IP", "target", "share", "out", "in", *bins, "probe")
+    rows = [_row(path, result.placing) for path in result.paths]
+    sections: list[Section] = [Table("", headers, rows, text_columns=3), _quality(result.paths)]
     moves = [
         f"{time.strftime('%H:%M:%S', time.localtime(move.time))} {counted(move.count, 'bin')}"
         f" from {move.source} to {move.destination}: {move.reason}"
@@ -26,10 +29,10 @@ def page(result: RouterStatus) -> Page:
     ]
     if moves and not result.flow:
         sections.append(Text("Latest moves", moves))
-    return Page("Router status", subject, list(_conclusion(result)), sections)
+    return Page("Router status", f"{subject}.", list(_conclusion(result)), sections)
 
 
-def _row(path: PathState) -> tuple[str, ...]:
+def _row(path: PathState, placing: bool) -> tuple[str, ...]:
     trips = [link.round_trip for link in path.links if link.round_trip is not None]
     return (
         path.name,
@@ -39,15 +42,47 @@ def _row(path: PathState) -> tuple[str, ...]:
         show_percent(path.share, 1),
         show_rate(path.sent),
         show_rate(path.received),
-        f"{path.bins:,}",
+        *[f"{path.bins:,}"] * (not placing),
         show_time(min(trips)) if trips else "-",
     )
+
+
+def _quality(paths: Sequence[PathState]) -> Table:
+    def cell(value: float | None, show: Callable[[float], str]) -> str:
+        return "-" if value is None else show(value)
+
+    def worst(figure: str, show: Callable[[float], str]) -> list[str]:
+        known = ([v for k in path.links if (v := getattr(k, figure)) is not None] for path in paths)
+        return [cell(max(values, default=None), show) for values in known]
+
+    columns = {
+        "path": [path.name for path in paths],
+        "loss": worst("loss", "{:.0%}".format),
+        "delay": worst("delay", show_time),
+        "jitter": worst("jitter", show_time),
+    }
+    caption = "Loss, delay and jitter are the probes', in the worse IP version."
+    if any(path.busy_sending is not None for path in paths):
+        columns |= {
+            "max in": [cell(path.capacity, show_rate) for path in paths],
+            "max out": [cell(path.upload, show_rate) for path in paths],
+            "busy in": [cell(path.busy_receiving, "{:,.1f}".format) for path in paths],
+            "out": [cell(path.busy_sending, "{:,.1f}".format) for path in paths],
+        }
+        caption += (
+            " Max is the capacity as learnt so far. Busy connections take all that they can get,"
+            " and a light one counts as a fraction."
+        )
+    return Table("", list(columns), list(zip(*columns.values(), strict=True)), caption)
 
 
 def _conclusion(result: RouterStatus) -> Iterator[str]:
     traffic = "Outbound" if result.direction == "sent" else "Inbound"
     if all(path.state == "down" for path in result.paths):
         yield "Every path is down: traffic follows the main table."
+    elif result.placing:
+        used = [path.name for path in result.paths if any(link.active for link in path.links)]
+        yield f"New connections go to {', '.join(used)}."
     elif result.inaccuracy is None:
         yield f"There was no {traffic.lower()} traffic in the last interval."
     else:
@@ -60,13 +95,17 @@ def _conclusion(result: RouterStatus) -> Iterator[str]:
             yield f"{path.name} is down: {faults[0].reason}."
         else:
             yield from (f"{path.name} is down for IPv{f.version}: {f.reason}." for f in faults)
+        if complaint := next((link.reason for link in path.links if link.degraded), ""):
+            yield f"{path.name} is degraded: {complaint}."
     if result.flow:
         yield _flow(result, result.flow)
 
 
 def _flow(result: RouterStatus, route: FlowRoute) -> str:
     way = f"takes {route.path}" if route.path else "follows the main table"
-    text = f"{route.flow} is in bin {route.bin} and {way}: {route.reason}."
+    way = f"takes one of {', '.join(route.among)}" if route.among else way
+    place = "" if result.placing else f"is in bin {route.bin} and "
+    text = f"{route.flow} {place}{way}: {route.reason}."
     if result.mode != "routed":
         text += " If it is open already, it keeps the path that it started on."
     if result.sticky:

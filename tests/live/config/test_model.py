@@ -14,6 +14,8 @@ from flowsplit.live.config.model import Config, read_config
 from flowsplit.live.config.numbering import KernelConfig
 from flowsplit.live.config.plan import make_plan
 from flowsplit.live.config.snippet import config_lines
+from flowsplit.live.kernel.chains import Situation
+from flowsplit.live.kernel.links import Link
 from flowsplit.live.kernel.preflight import marks_used
 from flowsplit.live.kernel.ruleset import whole_table
 
@@ -48,7 +50,9 @@ def test_the_examples_can_be_previewed(cli, tool, example):
     tool("ip")
     outcome = cli("run", example, "--dry-run")
     assert outcome.status == 0
-    assert len(re.findall(r"\d+: goto to_", outcome.out)) == 1024
+    assert len(re.findall(r"\d+: goto to_", outcome.out)) == (
+        240 if "two" in example.stem else 1024
+    )
 
 
 @pytest.mark.parametrize("spec", ["3", "1,2.5,0", 'fibre=1G,"a\\b\x7f\N{SNOWMAN}=64k'])
@@ -118,7 +122,8 @@ def test_settings_that_a_mode_would_ignore_are_refused(read):
 
 
 @pytest.mark.parametrize(
-    ("policy", "complaint"), [("flowlet", "needs packets"), ("table:bins=70000", "65,536")]
+    ("policy", "complaint"),
+    [("packet", "needs packets"), ("flowlet", "NAT would break"), ("table:bins=70000", "65,536")],
 )
 def test_policies_that_a_router_cannot_run(read, policy, complaint):
     with pytest.raises(InputError, match=complaint):
@@ -129,7 +134,8 @@ def test_policies_that_a_router_cannot_run(read, policy, complaint):
 def test_a_paths_name_never_reaches_nftables(name):
     def text(name):
         config = Config(version=1, mode="nat", bins=1, path=[{"interface": "a", "name": name}])
-        return whole_table(make_plan(config, {}, 0), np.zeros(1, int), np.ones((1, 2), bool))
+        situation = Situation(np.ones((1, 2), bool), {(name, v): Link() for v in (4, 6)})
+        return whole_table(make_plan(config, {}, 0), np.zeros(1, int), situation)
 
     assert text(name) == text("plain")
 
@@ -160,6 +166,8 @@ def test_the_default_marks_are_clear_of_tailscale_wireguard_and_mwan3():
         ("ct mark & 0x00003f00 != 0x00000000 accept", 0x3F00),
         ("meta mark { 0x00000001, 0x02000000 } drop", 0x02000001),
         ("meta mark set ct mark ip dscp 0x3f", 0),
+        ("meta mark set mark and 0xc0ffffff xor 0x1000000", 0x3F000000),  # as iptables-nft's print
+        ("ct mark set ct mark or 0x2000000", 0x2000000),
     ],
 )
 def test_the_bits_that_a_rule_uses(rule, bits):

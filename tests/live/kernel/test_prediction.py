@@ -14,7 +14,7 @@ from flowsplit.core.hashes import FIELDS, Hasher
 from flowsplit.core.keys import TCP, UDP, make_key
 from flowsplit.live.config.model import read_config
 from flowsplit.live.config.plan import make_plan
-from flowsplit.live.kernel.counters import read_counters
+from flowsplit.live.kernel.counters import read_counts
 from flowsplit.live.kernel.netlink import NETLINK_NETFILTER
 from tests.live.rig import wait_for
 
@@ -77,7 +77,7 @@ def test_every_flow_lands_in_its_predicted_bin_and_replay_agrees(make_rig, tmp_p
 
         with rig.router.socket(socket.AF_NETLINK, socket.SOCK_RAW, NETLINK_NETFILTER) as channel:
             plan = make_plan(read_config(rig.router.path(rig.config)), {}, None)
-            ours = read_counters(channel, plan)["sent"]
+            ours = read_counts(channel, plan)["sent"]
         assert ours.bin_bytes.tolist() == [expected[bin_] for bin_ in range(bins)]
         assert ours.bin_packets.tolist() == np.bincount(predicted, minlength=bins).tolist()
 

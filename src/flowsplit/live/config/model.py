@@ -3,7 +3,7 @@
 import ipaddress
 import math
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictInt, model_validator
 
@@ -14,11 +14,13 @@ from flowsplit.live.config.numbering import KernelConfig
 from flowsplit.live.config.values import (
     Addresses,
     ConfigSection,
+    Fraction,
     Interface,
     Network,
     Networks,
     OneOrMore,
     Rate,
+    Targets,
     Time,
     check_name,
 )
@@ -27,6 +29,9 @@ VERSIONS = (4, 6)
 MAX_LIVE_BINS = 1 << 16
 DEFAULT_NAME = "default"
 EVERYWHERE: tuple[Network, ...] = (ipaddress.ip_network("0.0.0.0/0"), ipaddress.ip_network("::/0"))
+_PRIVATE = tuple(
+    map(ipaddress.ip_network, ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7"))
+)
 
 
 class PathConfig(ConfigSection):
@@ -38,7 +43,7 @@ class PathConfig(ConfigSection):
     upload: Rate | None = None
     backup: bool = False
     evict: Literal["datagrams", "all", "none"] = "datagrams"
-    probe: Addresses | None = None  # None means the gateway
+    probe: Targets | None = None  # None means the gateway
     sources: Networks = ()
 
     @model_validator(mode="after")
@@ -47,7 +52,7 @@ class PathConfig(ConfigSection):
             raise InputError("the name has a line break", fix="Write it on one line.")
         if len({address.version for address in self.gateway}) < len(self.gateway):
             raise InputError("two gateways have one IP version", fix="Give each its own [[path]].")
-        for address in (*self.gateway, *(self.probe or ())):
+        for address in (*self.gateway, *(target.address for target in self.probe or ())):
             if address.is_multicast or address.is_unspecified or address.is_loopback:
                 raise InputError(f"{address} is not a neighbour", fix="Give a unicast address.")
         if self.weight is not None and self.capacity is not None:
@@ -63,6 +68,15 @@ class PathConfig(ConfigSection):
     def label(self) -> str:
         return self.name or self.interface
 
+    @property
+    def delegated(self) -> tuple[Network, ...]:
+        """Those `sources` that a provider can route back, and that so need no translation."""
+        return tuple(
+            n
+            for n in self.sources
+            if not any(n.overlaps(own) for own in _PRIVATE if own.version == n.version)
+        )
+
     def size(self, direction: str) -> float:
         """The path's weight or capacity for "sent" or "received" traffic."""
         if self.capacity is None:
@@ -77,12 +91,16 @@ class HealthConfig(ConfigSection):
     down_after: Time = 2.0  # long enough for a full modem buffer, short enough to save a call
     up_after: Time = 5.0
     ramp: Time = 30.0
+    max_loss: Fraction = 0.1  # at which TCP spends most of its time waiting; 1 turns it off
+    max_delay: Time = 0.1  # above the path's usual round trip
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         within("interval", self.interval, 0.02, 3600)
         within("down_after", self.down_after, self.interval, MAX_INTERVAL)
         within("up_after", self.up_after, 0, MAX_INTERVAL)
+        within("max_loss", self.max_loss, 0.01, 1)
+        within("max_delay", self.max_delay, 0.005, MAX_INTERVAL)
         within("ramp", self.ramp, 0, MAX_INTERVAL)
         return self
 
@@ -92,13 +110,13 @@ class Config(ConfigSection):
     mode: Literal["routed", "nat", "hosts"]
     path: Annotated[tuple[PathConfig, ...], OneOrMore]
     name: Annotated[str, AfterValidator(check_name)] = DEFAULT_NAME
-    policy: str = "steady"
+    policy: str = "steady"  # in nat mode, quickest
     bins: StrictInt = DEFAULT_BINS
     interval: Time = DEFAULT_INTERVAL
     seed: StrictInt | None = None  # None: one that is particular to this machine
     fields: Literal["5-tuple", "4-tuple", "addresses", "source"] = "5-tuple"
     lan: Annotated[tuple[Interface, ...], OneOrMore] | None = None  # None: all but the paths'
-    local: bool = True
+    local: bool | None = None  # None: the router's own traffic fails over, but is not balanced
     destinations: Networks = EVERYWHERE
     balance: Literal["inbound", "outbound", "tighter"] = "inbound"
     masquerade: bool = True
@@ -106,6 +124,15 @@ class Config(ConfigSection):
     metrics_port: StrictInt | None = None
     health: HealthConfig = HealthConfig()
     kernel: KernelConfig = KernelConfig()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_policy(cls, data: Any) -> Any:
+        """Whoever hashes by address alone wants hosts kept together, which only bins can do."""
+        if isinstance(data, dict) and str(data.get("mode")).lower() == "nat":
+            by_address = str(data.get("fields")).lower() in ("addresses", "source")
+            return data if by_address else {"policy": "quickest"} | data
+        return data
 
     @model_validator(mode="after")
     def _check_settings(self) -> Self:
@@ -119,7 +146,7 @@ class Config(ConfigSection):
         for key in pointless.get(self.mode, ()):
             if key in self.model_fields_set:
                 raise InputError(f"{key} does not apply in {self.mode} mode", fix="Remove it.")
-        if not self.destinations or (self.lan == () and not self.local):
+        if not self.destinations or (self.lan == () and self.local is False):
             fix = "Check lan, local and destinations."
             raise InputError("no traffic is left to balance", fix=fix)
         return self

@@ -9,6 +9,8 @@ from flowsplit.live.config.values import ConfigSection
 
 MAX_LIVE_PATHS = 62
 MAIN_PRIORITY = 32766  # of the rule for the main table
+# Of the rules for the router's own packets. They only amend the main table, so all others go first.
+OWN_PRIORITIES = (MAIN_PRIORITY - 2, MAIN_PRIORITY - 1)
 _RESERVED_TABLES = range(253, 256)  # default, main and local
 
 

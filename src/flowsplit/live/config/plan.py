@@ -5,15 +5,18 @@ import ipaddress
 import socket
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from flowsplit.core.errors import within
+from flowsplit.core.errors import InputError, within
 from flowsplit.live.config.model import DEFAULT_NAME, MAX_LIVE_BINS, Config, PathConfig
 from flowsplit.live.config.values import Network
 from flowsplit.policies.base import Policy
-from flowsplit.policies.registry import make_table_policy
+from flowsplit.policies.connections.base import ConnectionPolicy
+from flowsplit.policies.connections.flowlet import RoutedFlowlet
+from flowsplit.policies.registry import make_policy, make_table_policy
+from flowsplit.policies.selectors import Flowlet
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,14 @@ class Plan:
     seed: int
     bins: int
     counted: tuple[str, ...]  # the directions that have bin counters: none for a static policy
+    placing: bool = False  # the policy places connections, and the bins are only a rota
+    watching: bool = False  # it does so by their load
+    gap: float = 0.0  # the pause after which it may place a flow anew
+
+    @property
+    def flowlets(self) -> bool:
+        """Whether the kernel must remember each flow's path without conntrack."""
+        return self.placing and not self.config.pins
 
     @property
     def table(self) -> str:
@@ -68,13 +79,25 @@ def collapsed(networks: Iterable[Network], version: int) -> list[Network]:
     return [a for a in chosen if not any(a != b and a.subnet_of(b) for b in chosen)]
 
 
-def new_policy(config: Config) -> Policy:
-    return make_table_policy(config.policy, "and a router only reports counters")
+def new_policy(spec: str, mode: str) -> Policy:
+    """The policy, if a router in this mode can run it."""
+    policy = make_policy(spec)
+    if isinstance(policy, Flowlet) and mode == "routed":
+        return RoutedFlowlet(policy)
+    if isinstance(policy, Flowlet):
+        fix = "Choose quickest, or routed mode."
+        raise InputError("flowlet moves running flows, which NAT would break", fix=fix)
+    if isinstance(policy, ConnectionPolicy) and mode != "hosts":
+        return policy
+    because = (
+        "hosts mode moves whole hosts" if mode == "hosts" else "a router only reports counters"
+    )
+    return make_table_policy(spec, f"and {because}")
 
 
 def make_plan(config: Config, slots: Mapping[str, int], seed: int | None) -> Plan:
     """`slots`, by path name, and `seed` are those already in use, if any."""
-    policy, kernel = new_policy(config), config.kernel
+    policy, kernel = new_policy(config.policy, config.mode), config.kernel
     primaries = sum(not path.backup and path.size("sent") > 0 for path in config.path)
     bins = policy.bin_count(config.bins, primaries)
     within("the policy's number of bins", bins, 1, MAX_LIVE_BINS)
@@ -89,7 +112,10 @@ def make_plan(config: Config, slots: Mapping[str, int], seed: int | None) -> Pla
         paths.append(PlannedPath(given, slot, mark, table, config.shares_interface(given)))
     seeds = (config.seed, seed, _machine_seed())
     chosen = next(candidate for candidate in seeds if candidate is not None)
-    return Plan(config, tuple(paths), chosen, bins, () if policy.static else config.directions)
+    plan = Plan(config, tuple(paths), chosen, bins, () if policy.static else config.directions)
+    if isinstance(policy, ConnectionPolicy):
+        return replace(plan, placing=True, watching=policy.places, gap=policy.gap)
+    return plan
 
 
 def _machine_seed() -> int:

@@ -7,11 +7,12 @@ names are held to a narrow alphabet here; the rest are parsed and then printed a
 import ipaddress
 import re
 from collections.abc import Callable
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
 
 from flowsplit.core.errors import InputError
+from flowsplit.core.specs import convert
 from flowsplit.core.units import parse_rate, parse_time
 
 Address: TypeAlias = ipaddress.IPv4Address | ipaddress.IPv6Address
@@ -34,11 +35,43 @@ def _check_interface(name: str) -> str:
     return name
 
 
+class Target(NamedTuple):
+    """What a probe asks, and of whom."""
+
+    kind: str  # ping, tcp, dns or http
+    address: Address
+    port: int = 0
+    page: str = "/"
+
+
+def _parse_target(text: str) -> Target:
+    if "://" not in text:
+        return Target("ping", ipaddress.ip_address(text))
+    found = re.fullmatch(r"(\w+)://(?:\[([^\]]*)\]|([^/:]*))(?::(\d{1,5}))?(/[!-~]*)?", text)
+    ports = {"tcp": 0, "dns": 53, "http": 80}
+    if not found or (kind := found[1].lower()) not in ports:
+        raise ValueError(f"{text!r} is not a tcp://, dns:// or http:// address")
+    if not 0 < (port := int(found[4] or ports[kind])) < 1 << 16:
+        raise ValueError(f"{text!r} needs a port from 1 to 65535")
+    return Target(kind, ipaddress.ip_address(found[2] or found[3] or ""), port, found[5] or "/")
+
+
+def parse_fraction(value: object) -> float:
+    """From 0.1 or "10%"."""
+    text = str(value).strip()
+    fraction = convert("it", text.removesuffix("%"), float) / (100 if text.endswith("%") else 1)
+    if not 0 <= fraction <= 1:
+        raise InputError(f"{value!r} is not a fraction", fix='Write it like 0.1 or "10%".')
+    return float(fraction)
+
+
 def _parsed(parse: Callable[[str], object], example: str) -> PlainValidator:
     def validate(value: object) -> object:
         text = str(value).strip()
         try:
-            if "%" in text:  # Python would keep whatever follows, as an IPv6 zone
+            if (
+                "%" in text.partition("://")[2].partition("/")[0] or "%" in text.partition("://")[0]
+            ):  # Python would keep whatever follows, as an IPv6 zone
                 raise ValueError(f"{text!r} has a zone, which the interface already gives")
             return parse(text)
         except ValueError as error:
@@ -57,6 +90,11 @@ _Address = Annotated[Address, _parsed(ipaddress.ip_address, "192.0.2.1 or 2001:d
 _Network = Annotated[Network, _parsed(ipaddress.ip_network, "10.20.0.0/16 or 2001:db8::/48")]
 Addresses = Annotated[tuple[_Address, ...], OneOrMore, Field(max_length=8)]
 Networks = Annotated[tuple[_Network, ...], OneOrMore, Field(max_length=64)]
+_Target = Annotated[
+    Target, _parsed(_parse_target, "192.0.2.1, tcp://192.0.2.1:443 or dns://[2001:db8::1]")
+]
+Targets = Annotated[tuple[_Target, ...], OneOrMore, Field(max_length=8)]
+Fraction = Annotated[float, BeforeValidator(parse_fraction)]
 Time = Annotated[float, BeforeValidator(parse_time)]
 Rate = Annotated[float, BeforeValidator(parse_rate)]
 

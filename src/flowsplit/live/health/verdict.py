@@ -36,10 +36,19 @@ class Health:
             if self.up is False:
                 self.reason = "recovering"
 
-    def sent(self, now: float) -> None:
+    @property
+    def overdue(self) -> bool:
+        return self._lost >= _LEAST_LOST
+
+    def answering_since(self) -> float:
+        """When the present run of answers began; infinite if there is none."""
+        return math.inf if self._fault or self.overdue else self._good_since
+
+    def sent(self, now: float, haste: float = 1.0) -> None:
+        """The next probe is due `haste` times as soon as usual."""
         overdue = self._lost > 0 and self.up is not False
-        self.next_probe = now + self.settings.interval / (_HURRY if overdue else 1)
-        if self._lost >= _LEAST_LOST:
+        self.next_probe = now + self.settings.interval / max(_HURRY * overdue, haste)
+        if self.overdue:
             self._good_since = math.inf
         self._lost, self._lost_since = self._lost + 1, min(self._lost_since, now)
 
@@ -47,12 +56,15 @@ class Health:
         self._lost, self._lost_since, self.round_trip = 0, math.inf, round_trip
         self._thrive(now)
 
-    def judge(self, now: float) -> None:
+    def judge(self, now: float, vouched: bool = False) -> None:
+        """If other signs have `vouched` for a path that is up, silent probes do not fail it."""
         if self._fault:
             self.up, self.reason = False, self._fault
         elif not self._probed:
             self._thrive(now)
-        elif self._lost >= _LEAST_LOST and now - self._lost_since >= self.settings.down_after:
+        elif vouched and self.up:
+            pass
+        elif self.overdue and now - self._lost_since >= self.settings.down_after:
             self.up, self.round_trip, self._good_since = False, None, math.inf
             self.reason = f"no answer to probes for {show_time(self.settings.down_after)}"
 

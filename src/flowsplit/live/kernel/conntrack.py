@@ -14,12 +14,12 @@ from flowsplit.live.kernel.system import KernelError
 # Each public function here takes an IP version, a mark and its mask.
 Action: TypeAlias = Callable[[int, int, int], None]
 _Entry: TypeAlias = dict[int, bytes]
-_Ask: TypeAlias = Callable[[int, bytes], list[_Entry]]
+_Ask: TypeAlias = Callable[[int, bytes], Iterator[_Entry]]
 
 _UPDATE, _LIST, _DELETE = 0x100, 0x101, 0x102  # IPCTNL_MSG_CT_NEW, _GET and _DELETE
-_TUPLE_ORIG, _STATUS, _MARK, _ZONE, _MARK_MASK = 1, 3, 8, 18, 21  # CTA_*
+_TUPLE_ORIG, _STATUS, _MARK, _ZONE, _MARK_MASK, _STATUS_MASK = 1, 3, 8, 18, 21, 26  # CTA_*
 _TUPLE_PROTO, _PROTO_NUM = 2, 1
-_SOURCE_NAT = 1 << 4  # IPS_SRC_NAT
+_SEEN_REPLY, _SOURCE_NAT = 1 << 1, 1 << 4  # IPS_SEEN_REPLY, IPS_SRC_NAT
 
 
 def forget(version: int, mark: int, mask: int) -> None:
@@ -38,6 +38,21 @@ def forget_translated(version: int, mark: int, mask: int, spared: int | None = N
     with _connected(version) as ask:
         for entry in ask(_LIST, _marked(mark, mask)):
             if _protocol(entry) != spared and int.from_bytes(entry[_STATUS]) & _SOURCE_NAT:
+                ask(_DELETE, _naming(entry))
+
+
+def forget_unanswered(version: int, mark: int, mask: int) -> None:
+    """Delete the entries that have seen no reply, in case their translation is the reason.
+
+    With a zero `mask`, these are the ones that were never translated, whatever their path.
+    """
+    ruled_out = _SEEN_REPLY | (0 if mask else _SOURCE_NAT)
+    only = netlink.attribute(_STATUS, bytes(4)) + netlink.attribute(
+        _STATUS_MASK, ruled_out.to_bytes(4)
+    )
+    with _connected(version) as ask:
+        for entry in ask(_LIST, _marked(mark, mask) + only):  # an old kernel ignores `only`
+            if not int.from_bytes(entry[_STATUS]) & ruled_out:
                 ask(_DELETE, _naming(entry))
 
 
@@ -64,13 +79,13 @@ def _protocol(entry: _Entry) -> int:
 
 @contextmanager
 def _connected(version: int) -> Iterator[_Ask]:
-    def ask(kind: int, body: bytes) -> list[_Entry]:
+    def ask(kind: int, body: bytes) -> Iterator[_Entry]:
         family = socket.AF_INET if version == 4 else socket.AF_INET6
         try:
             replies = netlink.ask(channel, kind, family, body, dump=kind == _LIST)
         except FileNotFoundError:  # the entry has just expired
-            return []
-        return [netlink.attributes(reply) for reply in replies]
+            replies = []
+        return map(netlink.attributes, replies)
 
     try:
         with netlink.netfilter_socket() as channel:

@@ -5,16 +5,19 @@ from contextlib import suppress
 
 import numpy as np
 
-from flowsplit.core.arrays import Bools, Ints
+from flowsplit.core.arrays import Ints
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.kernel import ruleset
-from flowsplit.live.kernel.chains import sticky_set
-from flowsplit.live.kernel.counters import Counts, read_counters
+from flowsplit.live.kernel.chains import Situation, changing_chains
+from flowsplit.live.kernel.counters import rule_handles
+from flowsplit.live.kernel.edges import sticky_set
 from flowsplit.live.kernel.events import watch_table
 from flowsplit.live.kernel.netlink import netfilter_socket
 from flowsplit.live.kernel.nftables import Nftables, listing
+from flowsplit.live.kernel.syntax import Chains
 from flowsplit.live.kernel.system import KernelError
+from flowsplit.live.kernel.turns import flowlet_set
 
 _VERDICT = re.compile(r"(\d+) : goto to_(\d+)")
 _PAIR = re.compile(r"([\da-f.:]+ \. [\da-f.:]+) (?:timeout|expires)")
@@ -29,10 +32,15 @@ class Dataplane:
         self.watch = watch_table(table)
         self.damaged = False  # someone else changed the table, or a change of ours failed
         self._table: Ints = np.empty(0, np.int64)
-        self._active: Bools = np.empty((0, 2), np.bool_)
+        self._situation = Situation(np.empty((0, 2), np.bool_), {})
+        self._chains: Chains = {}
+        self._rules: list[bytes] = []
+        self.generation = 0  # how often the table has been installed, and its counters restarted
+        self.channel = netfilter_socket()  # for reading counters
 
     def close(self) -> None:
         self._nft.close()
+        self.channel.close()
         self.watch.socket.close()
 
     def tables(self) -> dict[str, str]:
@@ -50,31 +58,56 @@ class Dataplane:
         order = np.argsort(bins)
         return slots[order] if np.array_equal(bins[order], np.arange(len(bins))) else None
 
-    def install(self, plan: Plan, table: Ints, active: Bools) -> None:
+    def install(self, plan: Plan, table: Ints, situation: Situation) -> None:
         """Replace the table in one transaction. Counters restart; sticky pairs are kept."""
-        self._commit(ruleset.whole_table(plan, table, active) + self._sticky_pairs(plan))
-        self._table, self._active, self.damaged = table.copy(), active.copy(), False
+        self._commit(ruleset.whole_table(plan, table, situation) + self._sticky_pairs(plan))
+        self._table, self._situation, self.damaged = table.copy(), situation, False
+        self._chains, self.generation = changing_chains(plan, situation), self.generation + 1
+        self._rules = self._listed_rules()
 
-    def update(self, plan: Plan, table: Ints, active: Bools) -> None:
+    def update(self, plan: Plan, table: Ints, situation: Situation) -> None:
         commands = ruleset.moves(plan, table, np.flatnonzero(table != self._table).tolist())
-        if (active != self._active).any():
-            commands.insert(0, ruleset.new_health(plan, active))
-            for path, column in np.argwhere(self._active & ~active) if plan.config.sticky else ():
-                name = sticky_set(plan.paths[path], VERSIONS[column])
-                commands.append(f"flush set {self.name} {name}")
-        if commands:
+        before, chains = self._situation, self._chains
+        if not (np.array_equal(before.active, situation.active) and before[1:] == situation[1:]):
+            chains = changing_chains(plan, situation)
+            changed = {name: rules for name, rules in chains.items() if rules != self._chains[name]}
+            commands.insert(0, ruleset.rewrite(plan, changed))
+            for index, column in np.argwhere(before.active & ~situation.active):
+                if plan.config.sticky:
+                    commands.append(
+                        f"flush set {self.name} {sticky_set(plan.paths[index], VERSIONS[column])}"
+                    )
+                if plan.flowlets:
+                    commands.append(f"flush set {self.name} {flowlet_set(plan.paths[index])}")
+        if any(commands):
             self._commit(commands)
-            self._table, self._active = table.copy(), active.copy()
+        if chains != self._chains:
+            self._rules = self._listed_rules()
+        self._table, self._situation, self._chains = table.copy(), situation, chains
+
+    def let_strays_pass(self) -> None:
+        """For a moment, so that connections whose route has changed for good can start again."""
+        self._commit(
+            [f"add element {self.name} strays_pass {{ ipv4 timeout 1s, ipv6 timeout 1s }}"]
+        )
 
     def remove(self) -> None:
         self._commit([f"delete table {self.name}"])
 
-    def listen(self) -> None:
+    def listen(self, now: float = 0.0) -> None:
         self.damaged |= self.watch.changed()
+        if self.watch.overflowed and self._rules:  # by anyone's large change, so look for ourselves
+            self.watch.overflowed = False
+            slots = self.slots()
+            intact = slots is not None and len(slots) == len(self._table)
+            self.damaged |= not (intact and self._listed_rules() == self._rules)
 
-    def read(self, plan: Plan) -> dict[str, Counts]:
-        with netfilter_socket() as channel:
-            return read_counters(channel, plan)
+    def _listed_rules(self) -> list[bytes]:
+        """The handle of each rule. The kernel gives a new one to any rule that is changed."""
+        try:
+            return rule_handles(self.channel, self.name.split()[1])
+        except OSError:
+            return []
 
     def _sticky_pairs(self, plan: Plan) -> list[str]:
         commands = []
@@ -100,3 +133,4 @@ class Dataplane:
                 self._nft.run(command)
         finally:
             self.watch.changed()  # our own echo
+            self.watch.overflowed = False

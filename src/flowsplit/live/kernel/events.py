@@ -7,14 +7,16 @@ from collections.abc import Callable
 from flowsplit.live.kernel.netlink import NETLINK_NETFILTER, attribute, messages
 
 _NFTABLES_GROUP = 1 << 6
-# RTNLGRP_LINK; addresses, routes and rules for IPv4 and for IPv6; IPv4's settings, for rp_filter.
-_ROUTING_GROUPS = sum(1 << (group - 1) for group in (1, 5, 7, 8, 9, 11, 19, 24))
+# RTNLGRP_LINK; addresses, routes and rules for IPv4 and for IPv6; IPv4's settings, for rp_filter;
+# and next hops.
+_ROUTING_GROUPS = sum(1 << (group - 1) for group in (1, 5, 7, 8, 9, 11, 19, 24, 32))
 _ROUTE_MESSAGES = (24, 25)  # RTM_NEWROUTE, RTM_DELROUTE
 
 
 class ChangeWatch:
     def __init__(self, protocol: int, groups: int, matters: Callable[[bytes], bool]) -> None:
         self._matters = matters
+        self.overflowed = False  # messages have been lost; whoever deals with that clears it
         self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
         self.socket.setblocking(False)
         self.socket.bind((0, groups))
@@ -30,7 +32,7 @@ class ChangeWatch:
             except OSError as error:
                 if error.errno != errno.ENOBUFS:
                     raise
-                changed = True  # messages were lost
+                self.overflowed = True
             else:
                 changed = changed or self._matters(data)
 

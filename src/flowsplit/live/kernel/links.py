@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from flowsplit.live.config.model import VERSIONS
-from flowsplit.live.config.plan import Plan, PlannedPath
-from flowsplit.live.config.values import Address
+from flowsplit.live.config.plan import Plan, PlannedPath, collapsed
+from flowsplit.live.config.values import Address, Network, Target
 from flowsplit.live.kernel.system import ip_show, ip_versions, sysctl
 
 PROTOCOL = "177"  # tags our routes and rules; a number that no routing daemon has claimed
@@ -24,9 +24,19 @@ class Link(NamedTuple):
 
     ifindex: int = 0  # zero if there is no such interface
     gateway: Address | None = None  # None on a point-to-point link
-    probes: tuple[Address, ...] = ()
+    probes: tuple[Target, ...] = ()
     routable: bool = False  # its table can hold a route
     fault: str = ""  # why it cannot carry traffic, if it cannot
+    addresses: tuple[Address, ...] = ()  # the interface's global ones
+    attached: tuple[Network, ...] = ()  # the networks that it is on
+    borrowed: Address | None = None  # without any: the router's own address among `sources`
+    mtu: int = 0
+    main: bool = False  # the main table's default route leads here
+    unrouted: bool = False  # the main table has no default route at all for this version
+
+    @property
+    def networks(self) -> tuple[Network, ...]:
+        return tuple(ipaddress.ip_network(address) for address in self.addresses)
 
 
 Key = tuple[str, int]  # a path's name and an IP version
@@ -45,11 +55,17 @@ class NextHop(NamedTuple):
 
 def default_hops(version: int) -> list[NextHop]:
     """The next hops of the default routes in all tables, best first."""
-    hops = []
-    for route in ip_show(f"-{version}", "route", "show", "table", "all", "default"):
-        for hop in route.get("nexthops", [route]):
-            if "dev" in hop and "via" not in hop and route.get("type", "1") == "1":  # unicast
-                gateway = ipaddress.ip_address(hop["gateway"]) if "gateway" in hop else None
+    hops, routes = [], ip_show(f"-{version}", "route", "show", "table", "all", "default")
+    by_id = any("nhid" in route for route in routes)
+    objects = {entry["id"]: entry for entry in ip_show("nexthop", "show")} if by_id else {}
+    for route in routes:
+        # With nexthop_compat_mode off, a route gives only the number of a next hop or a group.
+        whole = objects.get(route.get("nhid"), route)
+        members = [objects.get(member["id"], {}) for member in whole.get("group", ())]
+        for hop in members or whole.get("nexthops", [whole]):
+            if "dev" in hop and route.get("type", "1") == "1":  # unicast
+                written = hop.get("gateway") or hop.get("via", {}).get("host")  # of either version
+                gateway = ipaddress.ip_address(written) if written else None
                 table, metric = int(route.get("table", MAIN)), route.get("metric", 0)
                 hops.append(NextHop(hop["dev"], gateway, table, metric, route.get("protocol", "")))
     return sorted(hops, key=lambda hop: (hop.table != MAIN, hop.metric))
@@ -59,10 +75,18 @@ def all_default_hops() -> dict[int, list[NextHop]]:
     return {v: default_hops(v) if v in ip_versions() else [] for v in VERSIONS}
 
 
+def main_hops(hops: list[NextHop]) -> list[NextHop]:
+    """Those that the main table uses."""
+    main = [hop for hop in hops if hop.table == MAIN]
+    return [hop for hop in main if hop.metric == main[0].metric]
+
+
 def survey(plan: Plan, hops: dict[int, list[NextHop]]) -> Links:
     interfaces = {entry.get("ifname"): entry for entry in ip_show("address", "show")}
     return {
-        (path.name, version): _link(plan, path, version, interfaces.get(path.interface), hops)
+        (path.name, version): _link(plan, path, version, interfaces, hops)._replace(
+            unrouted=not main_hops(hops[version])
+        )
         for path in plan.paths
         for version in VERSIONS
     }
@@ -72,32 +96,57 @@ def _link(
     plan: Plan,
     path: PlannedPath,
     version: int,
-    interface: dict[str, Any] | None,
+    interfaces: dict[Any, dict[str, Any]],
     hops: dict[int, list[NextHop]],
 ) -> Link:
-    if interface is None:
+    if (interface := interfaces.get(path.interface)) is None:
         return Link(fault="no such interface")
     index, flags = interface["ifindex"], interface["flags"]
     if "UP" not in flags:
         return Link(index, fault="interface down")
-    addresses = [a for a in interface["addr_info"] if a.get("family") == _FAMILIES[version]]
-    public = [a for a in addresses if a["scope"] in _GLOBAL_SCOPE and "tentative" not in a]
+    own, carrier = _global_addresses(interface, version), "LOWER_UP" in flags
     gateways = list(_gateways(path, version, hops[version]))
-    if not gateways and "NOARP" in flags and public:
+    if not gateways and "NOARP" in flags and own:
         gateways = [None]
-    carrier = "LOWER_UP" in flags
+    delegated = collapsed(path.config.delegated, version)
+    main = any(
+        hop.interface == path.interface and (not path.shared or hop.gateway in gateways)
+        for hop in main_hops(hops[version])
+    )
+    entries = [e for e in interface["addr_info"] if e.get("family") == _FAMILIES[version]]
+    attached = tuple(
+        ipaddress.ip_network((e.get("address", e["local"]), e["prefixlen"]), strict=False)
+        for e in entries
+    )
+    link = Link(index, addresses=own, attached=attached, mtu=interface.get("mtu", 0), main=main)
     if not gateways:
-        return Link(index, fault=NO_GATEWAY if carrier else "no carrier")
-    if plan.config.translates and not (public or path.config.sources):
-        return Link(index, fault="no address" if carrier else "no carrier")
-    peers = [ipaddress.ip_address(a["address"]) for a in addresses if "address" in a]
-    nearest = [gateways[0]] if gateways[0] else peers[:1]
-    named = [address for address in path.config.probe or () if address.version == version]
+        return link._replace(fault=NO_GATEWAY if carrier else "no carrier")
+    if plan.config.translates and not (own or delegated):
+        return link._replace(fault="no address" if carrier else "no carrier")
+    held = (a for other in interfaces.values() for a in _global_addresses(other, version))
+    borrowed = None if own else next((a for a in held if any(a in n for n in delegated)), None)
+    peers = [ipaddress.ip_address(entry["address"]) for entry in entries if "address" in entry]
+    nearest = [Target("ping", address) for address in ([gateways[0]] if gateways[0] else peers[:1])]
+    named = [target for target in path.config.probe or () if target.address.version == version]
+    if delegated and not (own or borrowed):  # no source would pass this provider
+        named = [target for target in named if target.address.is_link_local]
     probes = () if path.config.probe == () else tuple(named or nearest)
     # The gateway's answers pass the filter, so probes would not show this.
     filtered = version == 4 and drops_replies(plan, path.interface)
     fault = "no carrier" if not carrier else FILTERED if filtered else ""
-    return Link(index, gateways[0], probes, True, fault)
+    return link._replace(
+        gateway=gateways[0], probes=probes, routable=True, fault=fault, borrowed=borrowed
+    )
+
+
+def _global_addresses(interface: dict[str, Any], version: int) -> tuple[Address, ...]:
+    return tuple(
+        ipaddress.ip_address(entry["local"])
+        for entry in interface.get("addr_info", ())
+        if entry.get("family") == _FAMILIES[version]
+        and entry["scope"] in _GLOBAL_SCOPE
+        and "tentative" not in entry
+    )
 
 
 def drops_replies(plan: Plan, interface: str) -> bool:

@@ -1,5 +1,6 @@
 """What would keep the balancer from working here, found before anything is changed."""
 
+import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -17,8 +18,9 @@ from flowsplit.live.kernel.system import KernelError, ip_show, ip_versions, sysc
 _CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13}
 _FORWARDING = {4: "ipv4/ip_forward", 6: "ipv6/conf/all/forwarding"}
 
-# `mark` and whatever nft prints after it that is made of numbers and operators.
-_MARK_EXPRESSION = re.compile(r"\bmark(?:[ &|^=!{},]|set\b|v?map\b|0x[0-9a-f]+)+")
+# `mark` and whatever nft prints after it that is made of numbers and operators, which for
+# iptables-nft's rules are words.
+_MARK_EXPRESSION = re.compile(r"\bmark(?:[ &|^=!{},]|(?:set|v?map|and|x?or)\b|0x[0-9a-f]+)+")
 # The usual way to restore a connection's mark. On a first packet it writes zero over ours.
 _WHOLE_MARK = re.compile(
     r"^\s*(?:counter packets \d+ bytes \d+ )?meta mark set ct mark", re.MULTILINE
@@ -59,6 +61,7 @@ def examine(plan: Plan, links: Links, tables: Mapping[str, str], resuming: bool)
         *_rule_clashes(plan, resuming),
         *_table_clashes(plan, resuming),
         *_ruleset_clashes(plan, tables),
+        *_networkd(),
     ]
     return list(dict.fromkeys(found))
 
@@ -108,6 +111,8 @@ def _rule_clashes(plan: Plan, resuming: bool) -> Iterator[Finding]:
     kernel = plan.config.kernel
     for rule, tagged in routing.all_rules():
         name = f"ip rule {rule.priority}"
+        if tagged and resuming and rule.table in kernel.tables:
+            continue
         if rule.priority in kernel.priorities:
             if not (tagged and resuming):
                 key = "last_priority" if rule.priority == kernel.last_priority else "priority"
@@ -146,6 +151,25 @@ def _ruleset_clashes(plan: Plan, tables: Mapping[str, str]) -> Iterator[Finding]
         elif SIGNATURE not in text:
             cause = f"the nftables table {name} is someone else's"
             yield Finding(cause, "Give this instance another name = ...")
+
+
+def _networkd() -> Iterator[Finding]:
+    """By default it deletes other programs' rules and routes whenever it restarts."""
+    if not Path("/run/systemd/netif/state").exists():
+        return
+    folders = [Path(root, "systemd") for root in ("/usr/lib", "/usr/local/lib", "/run", "/etc")]
+    drop_ins = {f.name: f for folder in folders for f in folder.glob("networkd.conf.d/*.conf")}
+    files = [
+        *(f / "networkd.conf" for f in folders),
+        *(drop_ins[name] for name in sorted(drop_ins)),
+    ]
+    text = "\n".join(f.read_text(errors="replace") for f in files if os.access(f, os.R_OK))
+    settings = dict(re.findall(r"(?m)^\s*(ManageForeign\w+)\s*=\s*(\w+)", text))
+    keys = ("ManageForeignRoutingPolicyRules", "ManageForeignRoutes")
+    if on := [k for k in keys if settings.get(k, "").lower() not in ("no", "false", "off", "0")]:
+        cause = "systemd-networkd will delete our rules and routes when it restarts"
+        fix = f"Set {' and '.join(f'{key}=no' for key in on)} under [Network] in networkd.conf."
+        yield Finding(cause, fix, False)
 
 
 def marks_used(text: str) -> int:

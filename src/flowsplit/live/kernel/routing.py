@@ -8,10 +8,10 @@ from collections.abc import Container, Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 from flowsplit.live.config.model import VERSIONS
-from flowsplit.live.config.numbering import KernelConfig
-from flowsplit.live.config.plan import Plan
+from flowsplit.live.config.numbering import OWN_PRIORITIES, KernelConfig
+from flowsplit.live.config.plan import Plan, collapsed
 from flowsplit.live.config.values import Address, Network
-from flowsplit.live.kernel.links import MAIN, PROTOCOL, Links, NextHop, all_default_hops
+from flowsplit.live.kernel.links import MAIN, PROTOCOL, Key, Links, NextHop, all_default_hops
 from flowsplit.live.kernel.system import KernelError, execute, ip_show, ip_versions, program
 
 
@@ -23,7 +23,8 @@ class Route(NamedTuple):
 
     def command(self, add: bool) -> str:
         start = f"-{self.version} route {'replace' if add else 'delete'} default"
-        via = f" via {self.gateway}" if self.gateway else ""
+        foreign = self.gateway and self.gateway.version != self.version  # as in BGP unnumbered
+        via = f" via {'inet6 ' if foreign else ''}{self.gateway}" if self.gateway else ""
         onlink = " onlink" if add and self.gateway else ""
         return f"{start}{via} dev {self.interface}{onlink} table {self.table} protocol {PROTOCOL}"
 
@@ -38,10 +39,12 @@ class RoutingRule(NamedTuple):
     iif: str = ""
     oif: str = ""
     suppress: int | None = None
+    source: Network | None = None
 
     def command(self, add: bool) -> str:
         words = (
             f"-{self.version} rule {'add' if add else 'delete'} priority {self.priority}",
+            f"from {self.source}" if self.source else "",
             f"to {self.to}" if self.to else "",
             f"fwmark {self.mark:#x}/{self.mask:#x}" if self.mask else "",
             f"iif {self.iif}" if self.iif else "",
@@ -56,14 +59,27 @@ class RoutingRule(NamedTuple):
 Entry: TypeAlias = Route | RoutingRule
 
 
-def wanted(plan: Plan, links: Links) -> list[Entry]:
+class Standing(NamedTuple):
+    """What the router's own traffic may use."""
+
+    up: Container[Key]
+    good: Container[Key]  # up, and not set aside for a better one
+    active: Container[Key] = ()
+
+
+def wanted(plan: Plan, links: Links, standing: Standing | None = None) -> list[Entry]:
+    """Without `standing`, every path that has no fault is taken to work."""
+    if standing is None:
+        sound = {key for key, link in links.items() if not link.fault}
+        standing = Standing(sound, sound)
     routes = [
         Route(version, path.table, path.interface, links[path.name, version].gateway)
         for version in ip_versions()
         for path in plan.paths
         if links[path.name, version].routable
     ]
-    return [*routes, *(rule for version in ip_versions() for rule in _rules(plan, version))]
+    rules = [(*_rules(plan, v), *_own_rules(plan, v, links, standing)) for v in ip_versions()]
+    return [*routes, *(rule for some in rules for rule in some)]
 
 
 def _rules(plan: Plan, version: int) -> Iterator[RoutingRule]:
@@ -75,13 +91,43 @@ def _rules(plan: Plan, version: int) -> Iterator[RoutingRule]:
         for path in plan.paths:
             yield RoutingRule(version, second, path.table, to, path.mark, plan.mask)
         # The router's own packets need some route before they can be marked for the right one.
-        if plan.config.local:
+        if plan.config.local is not False:
             yield from (RoutingRule(version, last, path.table, to, iif="lo") for path in plan.paths)
     if all(network.prefixlen for network in plan.destinations(version)):
         for path in plan.paths:  # for probes, whose targets may lie elsewhere
             yield RoutingRule(
                 version, second, path.table, None, path.mark, plan.mask, oif=path.interface
             )
+
+
+def _own_rules(plan: Plan, version: int, links: Links, standing: Standing) -> Iterator[RoutingRule]:
+    """The router's own packets leave by the path whose address they bear. If the main table's path
+    has failed, the rest take another. No mark is involved, so this holds for marked sockets too."""
+    if plan.config.local is False:
+        return
+    bound, failover = OWN_PRIORITIES
+    keys = {path: (path.name, version) for path in plan.paths}
+    main = [key for key in keys.values() if links[key].main]
+    stranded = (
+        not any(key in standing.good for key in main)
+        if main
+        else links[keys[plan.paths[0]]].unrouted
+    )
+    others = [path for path, key in keys.items() if key in standing.active and stranded]
+    for network in plan.destinations(version):
+        to = network if network.prefixlen else None
+        for path, key in keys.items():
+            own = collapsed((*links[key].networks, *path.config.delegated), version)
+            for source in own if key in standing.up and not path.shared else ():
+                yield RoutingRule(version, bound, path.table, to, iif="lo", source=source)
+        if others:
+            largest = max(others, key=lambda path: path.config.size("received"))
+            yield RoutingRule(version, failover, largest.table, to, iif="lo")
+
+
+def is_for_own_traffic(entry: Entry) -> bool:
+    """These come and go with the paths' addresses and health."""
+    return isinstance(entry, RoutingRule) and entry.priority in OWN_PRIORITIES
 
 
 def all_rules() -> list[tuple[RoutingRule, bool]]:
@@ -94,21 +140,24 @@ def all_rules() -> list[tuple[RoutingRule, bool]]:
 
 
 def _parse_rule(version: int, entry: dict[str, Any]) -> RoutingRule:
-    to = None
-    if "dst" in entry and entry["dst"] != "0":
-        length = f"/{entry['dstlen']}" if "dstlen" in entry else ""
-        to = ipaddress.ip_network(entry["dst"] + length, strict=False)
+    def network(side: str) -> Network | None:
+        if entry.get(side, "all") in ("all", "0"):
+            return None
+        length = f"/{entry[f'{side}len']}" if f"{side}len" in entry else ""
+        return ipaddress.ip_network(entry[side] + length, strict=False)
+
     mask = entry.get("fwmask", "0xffffffff" if "fwmark" in entry else "0")
     return RoutingRule(
         version,
         entry["priority"],
         int(entry.get("table", 0)),
-        to,
+        network("dst"),
         int(entry.get("fwmark", "0"), 16),
         int(mask, 16),
         entry.get("iif", ""),
         entry.get("oif", ""),
         entry.get("suppress_prefixlen"),
+        network("src"),
     )
 
 
@@ -120,7 +169,11 @@ def installed(kernel: KernelConfig, hops: dict[int, list[NextHop]]) -> list[Entr
         for hop in found
         if hop.protocol == PROTOCOL and hop.table in kernel.tables
     ]
-    rules = [rule for rule, tagged in all_rules() if tagged and rule.priority in kernel.priorities]
+    rules = [
+        rule
+        for rule, tagged in all_rules()
+        if tagged and (rule.priority in kernel.priorities or rule.table in kernel.tables)
+    ]
     return [*routes, *rules]
 
 

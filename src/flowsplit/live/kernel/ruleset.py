@@ -3,27 +3,25 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
-from flowsplit.core.arrays import Bools, Ints
-from flowsplit.live.config.model import VERSIONS
+from flowsplit.core.arrays import Ints
 from flowsplit.live.config.plan import Plan
-from flowsplit.live.kernel.chains import changing_chains, fixed_chains, sticky_set
+from flowsplit.live.kernel import edges, turns
+from flowsplit.live.kernel.chains import Situation, changing_chains, fixed_chains
+from flowsplit.live.kernel.syntax import NUMBER, Chains
 
 SIGNATURE = 'comment "managed by flowsplit"'
 
-# A type for bin numbers. `typeof jhash ...` would load, and then crash every `nft list ruleset`.
-_BIN = "typeof numgen inc mod 2"
-_STICKY_PAIRS = 65535
 _ELEMENTS_AT_ONCE = 1024
 
 T = TypeVar("T")
 
 
-def whole_table(plan: Plan, table: Ints, active: Bools) -> list[str]:
-    """Commands that replace our table. `active[path, version]` says where new traffic may go."""
+def whole_table(plan: Plan, table: Ints, situation: Situation) -> list[str]:
+    """Commands that replace our table."""
     name = f"inet {plan.table}"
     lines = [f"add table {name}", f"delete table {name}", f"table {name} {{", f"  {SIGNATURE}"]
     lines += [f"  {declaration}" for declaration in _declarations(plan)]
-    for chain, rules in (fixed_chains(plan) | changing_chains(plan, active)).items():
+    for chain, rules in (fixed_chains(plan) | changing_chains(plan, situation)).items():
         lines += [f"  chain {chain} {{", *(f"    {rule}" for rule in rules), "  }"]
     commands = ["\n".join([*lines, "}"])]
     for part in in_parts(range(len(table))):
@@ -42,10 +40,10 @@ def moves(plan: Plan, table: Ints, bins: Sequence[int]) -> list[str]:
     ]
 
 
-def new_health(plan: Plan, active: Bools) -> str:
-    """The command that rewrites the chains that depend on which paths are active."""
+def rewrite(plan: Plan, chains: Chains) -> str:
+    """The command that gives these chains their new rules."""
     lines = []
-    for chain, rules in changing_chains(plan, active).items():
+    for chain, rules in chains.items():
         lines.append(f"flush chain inet {plan.table} {chain}")
         lines += [f"add rule inet {plan.table} {chain} {rule}" for rule in rules]
     return "\n".join(lines)
@@ -68,12 +66,6 @@ def _verdicts(plan: Plan, table: Ints, bins: Sequence[int]) -> Iterator[str]:
 
 def _declarations(plan: Plan) -> Iterator[str]:
     # With a size, the kernel picks its fixed hash table, which is quicker than the growing one.
-    yield f"map path {{ {_BIN} : verdict; size {plan.bins}; }}"
-    yield from (f"set {name} {{ {_BIN}; size {plan.bins}; counter; }}" for name in plan.counted)
-    for path in plan.paths:
-        yield from (f"counter {name}_{path.slot} {{ }}" for name in ("sent", "received"))
-        for version in VERSIONS if plan.config.sticky else ():
-            yield (
-                f"set {sticky_set(path, version)} {{ type ipv{version}_addr . ipv{version}_addr;"
-                f" size {_STICKY_PAIRS}; flags dynamic; timeout {plan.config.sticky_seconds}s; }}"
-            )
+    yield f"map path {{ {NUMBER} : verdict; size {plan.bins}; }}"
+    yield from edges.declarations(plan)
+    yield from turns.declarations(plan) if plan.placing else ()

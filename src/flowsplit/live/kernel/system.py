@@ -20,6 +20,8 @@ _PACKAGES = {
     "nsenter": "util-linux",
     "setpriv": "util-linux",
     "unshare": "util-linux",
+    "vde_switch": "vde-switch",
+    "wirefilter": "vde-wirefilter",
 }
 
 

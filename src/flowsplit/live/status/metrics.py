@@ -17,10 +17,18 @@ _PER_PATH = {
     "received": ("path_received_bits_per_second", "gauge", "Inbound rate in the last interval."),
     "bins": ("path_bins", "gauge", "Bins that point at the path."),
     "failures": ("path_failures_total", "counter", "Times that the path went down."),
+    "capacity": ("path_capacity_bits_per_second", "gauge", "Inbound capacity, as learnt."),
+    "upload": ("path_upload_bits_per_second", "gauge", "Outbound capacity, as learnt."),
+    "busy_receiving": ("path_busy_receiving_connections", "gauge", "Busy downloads."),
+    "busy_sending": ("path_busy_sending_connections", "gauge", "Busy uploads."),
 }
 _PER_LINK = {
     "up": ("path_up", "gauge", "Whether the path works for this IP version."),
     "round_trip": ("path_round_trip_seconds", "gauge", "Round-trip time of the last probe."),
+    "degraded": ("path_degraded", "gauge", "Whether its loss or delay is beyond the limit."),
+    "loss": ("path_loss_ratio", "gauge", "The part of the last hundred probes that was lost."),
+    "delay": ("path_delay_seconds", "gauge", "The probes' round-trip time, smoothed."),
+    "jitter": ("path_jitter_seconds", "gauge", "The mean change from one round trip to the next."),
 }
 _OVERALL = {
     "inaccuracy": ("inaccuracy_ratio", "gauge", "Mean absolute share error in the last interval."),

@@ -3,7 +3,7 @@
 import ipaddress
 import re
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from flowsplit.core.errors import InputError, unknown, within
@@ -29,8 +29,9 @@ _FLOW_FIX = "Write it like 'tcp 192.168.1.20:40000 198.51.100.7:443', with IPv6 
 class FlowRoute:
     flow: str
     bin: int
-    path: str | None  # None: the main table decides
+    path: str | None  # None: the main table decides, or the policy `among` some
     reason: str
+    among: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class RouterStatus(Result):
     updated: float  # seconds since the epoch
     mode: str
     policy: str
+    placing: bool  # the policy places each connection, and has no bins
     bins: int
     interval: float
     seed: int
@@ -70,7 +72,7 @@ def router_status(name: str | Path = DEFAULT_NAME, *, flow: str | None = None) -
     pid = (state.process or "").partition(":")[0]
     running = pid.isdecimal() and process_identity(int(pid)) == state.process
     age = show_time(max(time.time() - state.updated, 0))
-    stopped = f"the daemon is not running: bins stay put, and these figures are {age} old"
+    stopped = f"the daemon is not running: nothing fails over, and these figures are {age} old"
     shown = RouterStatus.__annotations__.keys() & State.model_fields.keys()
     return RouterStatus(
         **{field: getattr(state, field) for field in shown},
@@ -100,6 +102,11 @@ def _route(state: State, flow: str) -> FlowRoute:
     for path in state.paths:
         if _among(source, path.sources) and (carries(path) or not state.translates):
             return found(path, "its source belongs to that path")
+    if state.placing and (open_ := [path for path in state.paths if carries(path)]):
+        if len(open_) == 1:
+            return found(open_[0], f"no other path is in use for IPv{version}")
+        names = tuple(path.name for path in open_)
+        return replace(found(None, f"{state.policy} chooses when it starts"), among=names)
     if carries(path := state.paths[state.table[bin_]]):
         return found(path, "its bin points there")
     if not (spare := state.spares.get(version)):

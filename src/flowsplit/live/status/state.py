@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, Self
+from typing import Literal, Self, TypeAlias
 
 from pydantic import BaseModel, ValidationError, model_validator
 
@@ -20,6 +20,8 @@ from flowsplit.live.config.values import check_name
 
 RUNTIME = Path("/run/flowsplit")
 STATE_VERSION = 1
+
+Condition: TypeAlias = Literal["up", "returning", "standby", "degraded", "down"]
 
 
 @dataclass(frozen=True)
@@ -43,16 +45,23 @@ class LinkState:
     version: int
     up: bool
     active: bool  # new traffic may use it
-    reason: str  # why it is down
+    reason: str  # why it is down or degraded
     gateway: str | None
     round_trip: float | None
+    loss: float | None = None  # of the last hundred probes
+    delay: float | None = None  # their round trip, smoothed
+    jitter: float | None = None
+
+    @property
+    def degraded(self) -> bool:
+        return self.up and bool(self.reason)
 
 
 @dataclass(frozen=True)
 class PathState:
     name: str
     interface: str
-    state: Literal["up", "returning", "standby", "down"]
+    state: Condition
     slot: int
     weight: float  # zero for a backup
     regained: float  # of its weight: below 1 during a gradual return
@@ -64,6 +73,11 @@ class PathState:
     failures: int
     sources: tuple[str, ...]
     links: tuple[LinkState, ...]
+    # As a policy that places connections sees it:
+    capacity: float | None = None
+    upload: float | None = None
+    busy_receiving: float | None = None
+    busy_sending: float | None = None
 
 
 class State(BaseModel):
@@ -88,6 +102,7 @@ class State(BaseModel):
     moved: int
     repairs: int
     moves: tuple[Move, ...]
+    placing: bool = False  # the policy places connections, so no bin decides a flow's path
 
     @model_validator(mode="after")
     def _check(self) -> Self:

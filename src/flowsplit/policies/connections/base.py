@@ -23,6 +23,7 @@ class Load(NamedTuple):
     rates: Floats  # bit/s in the last interval
     busy: Floats  # connections that take all that they can get; a light one counts as a fraction
     queues: Floats  # seconds that a packet waits while this direction is full
+    known: Bools | None = None  # where a capacity rests on more than the other paths'
 
 
 class Typical(NamedTuple):

@@ -35,7 +35,6 @@ class Reading(NamedTuple):
     buckets: Ints  # those in use, numbered row after row
     sizes: Floats  # per bucket in use: bytes since it came into use
     idle: Floats  # per bucket in use: seconds since its last packet
-    carried: Floats  # per row: bytes since the last reading, of small packets too
     opened: Floats  # per path: connections since the last reading
 
 
@@ -63,10 +62,17 @@ class Observer:
         if waited and len(flowing) == 1:
             flowing[0].queued(now, waited)
 
+    def take_over(self, path: int, earlier: "Observer", was: int) -> None:
+        """Keep what the `earlier` observer has learnt of this path, which it numbered `was`."""
+        self._time = self._slice_start = earlier._time
+        self.capacities[2 * path : 2 * path + 2] = earlier.capacities[2 * was : 2 * was + 2]
+        self.delays[path] = earlier.delays[was]
+        self._estimate(self._time)
+
     def view(self, reading: Reading, targets: Floats, doubtful: Bools) -> ConnectionView:
-        now, buckets, sizes, idle, carried, opened = reading
+        now, buckets, sizes, idle, opened = reading
         interval, self._time = max(now - self._time, 1e-6), now
-        rows, count = buckets // BUCKETS, len(carried)
+        rows, count = buckets // BUCKETS, len(self._stated)
         before = self._sizes[buckets]
         before[before > sizes] = 0  # forgotten and used again since the last reading
         fresh, grown = before == 0, sizes - before
@@ -79,7 +85,8 @@ class Observer:
         self._slice[buckets] += grown
         self._workload.add(opened.sum(), rows, before, sizes)
 
-        loads = carried * (8 / interval)
+        carried = np.bincount(rows, grown, count)
+        loads = carried.astype(np.float64) * (8 / interval)
         recent = idle <= _PAUSE + 2 * _PACKET / (loads[rows] + _PACKET * 10)
         flowing = np.bincount(rows[recent], minlength=count) > 0
         self._carried += carried
@@ -99,7 +106,13 @@ class Observer:
 
         weights = targets / np.maximum(self._stated[int(self._workload.sends) :: 2], 1e-300)
         received, sent = (
-            Load(self._estimates[way::2], loads[way::2], busy[way::2], self._queues[way::2])
+            Load(
+                self._estimates[way::2],
+                loads[way::2],
+                busy[way::2],
+                self._queues[way::2],
+                self._grounded[way::2],
+            )
             for way in (0, 1)
         )
         return ConnectionView(
@@ -150,6 +163,7 @@ class Observer:
             guesses = self._stated * np.tile(best, len(stated) // 2)
         pairs = zip(self.capacities, guesses.tolist(), strict=True)
         self._estimates = np.array([max(c.estimate(now, guess), 1.0) for c, guess in pairs])
+        self._grounded = np.array([self._have_capacity or c.measured for c in self.capacities])
         self._queues = np.array([capacity.queue for capacity in self.capacities])
         self._usual = np.array([delay.usual for delay in self.delays])
 

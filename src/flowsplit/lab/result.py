@@ -1,0 +1,67 @@
+"""What `run_lab` returns."""
+
+import math
+from dataclasses import dataclass, field
+
+from flowsplit.core.paths import Paths
+from flowsplit.core.results import INLINE, PLOT_ONLY, Result
+from flowsplit.lab.lines import Line
+
+KERNEL_ECMP, POOLED = "kernel-ecmp", "pooled"
+QUANTILES = tuple(n / 100 for n in range(1, 100))
+
+
+@dataclass(frozen=True)
+class LabRun:
+    name: str
+    inaccuracy: float
+    goodput: float
+    offered: float
+    retransmits: int
+    moved: int  # bins, since the daemon started
+    shares: tuple[float, ...]
+    history: tuple[float, ...] = field(metadata=PLOT_ONLY)  # each second's inaccuracy
+    # The rest are of the transfers that started after the warm-up; paced flows have none.
+    transfers: int = 0
+    broken: int = 0  # reset, or given up; they count with the time until then
+    completion_mean: float = math.nan
+    completion_p95: float = math.nan
+    call_delay: float = math.nan  # the mean round trip of a light UDP flow
+    call_delay_p95: float = math.nan
+    reordered: float = math.nan  # of the packets, in routed mode
+    completions: tuple[float, ...] = field(default=(), metadata=PLOT_ONLY)  # at QUANTILES
+
+
+@dataclass(frozen=True)
+class LabSettings:
+    mode: str
+    paths: Paths
+    flows: int
+    load: float
+    warmup: float
+    duration: float
+    bins: int
+    interval: float
+    seed: int
+    workload: str = "paced"
+    direction: str = "upload"
+    sizes: str | None = None
+    lines: tuple[Line, ...] = ()
+
+    @property
+    def download(self) -> bool:
+        return self.direction == "download"
+
+    @property
+    def capacity(self) -> float:
+        """What all lines can really carry in the traffic's direction."""
+        return sum(line.capacity if self.download else line.upload for line in self.lines)
+
+
+@dataclass(frozen=True)
+class Lab(Result):
+    ROWS = "runs"
+
+    experiment: LabSettings = field(metadata=INLINE)
+    runs: tuple[LabRun, ...]
+    warnings: tuple[str, ...]

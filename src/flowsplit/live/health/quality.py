@@ -1,0 +1,99 @@
+"""Loss, delay and jitter towards one probe target, and whether they make a path bad.
+
+Loss is judged by a running sum of log-likelihood ratios (Page's CUSUM), between a path that loses
+a quarter of `max_loss` and one that loses one and a half times it. That needs the fewest probes
+for a given rate of false alarms.
+"""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+from flowsplit.core.units import show_time
+from flowsplit.live.config.model import HealthConfig
+
+_ALARM = 7.0  # odds of about 1,000 to 1
+_MOST_SCORE = 2 * _ALARM  # which takes about a hundred answers in a row to work off
+_OUTAGE = 6  # probes lost in a row: that is a silence, which is judged apart
+_MOST_OF_A_RUN = 2  # one glitch is not many losses
+_RESENT = 0.9  # seconds: a later answer may be to TCP's second try
+_SHOWN = 100  # probes that `loss` is a fraction of
+_QUEUED = 0.02  # seconds above the usual round trip that betray a queue
+_SLOW_FOR = 3.0  # seconds for which every answer must be late
+_USUAL_MEMORY = 600.0  # seconds in which a longer round trip becomes the usual one
+
+
+class Fill(NamedTuple):
+    """How far our own traffic can explain a path's delay and loss."""
+
+    busy: bool = False  # it carries enough to keep a queue
+    half: bool = False  # of its capacity, which a full path does even as TCP backs off
+    full: bool = False
+
+
+class Quality:
+    def __init__(self) -> None:
+        self.delay = self.jitter = self.score = 0.0
+        self.heard = -math.inf
+        self.usual = math.inf
+        self.lossy = self.slow = False
+        self._number: int | None = None
+        self._recent: deque[bool] = deque(maxlen=_SHOWN)  # True for a lost probe
+        self._latest = 0.0
+        self._crossed = math.inf  # since when the delay has been on the other side of the limit
+
+    @property
+    def loss(self) -> float:
+        return sum(self._recent) / max(len(self._recent), 1)
+
+    @property
+    def doubtful(self) -> bool:
+        """More has been lost than one probe, and too little to be sure."""
+        return self.score > _ALARM / 2
+
+    @property
+    def complaint(self) -> str:
+        if self.lossy:
+            return "it loses packets"
+        return f"its delay is far above the usual {show_time(self.usual)}" if self.slow else ""
+
+    def answered(
+        self, now: float, number: int, round_trip: float, fill: Fill, settings: HealthConfig
+    ) -> None:
+        missed = 0 if self._number is None else number - self._number - 1
+        if missed == -1 or (missed < 0 and round_trip > _RESENT):
+            return
+        self._number = max(number, self._number or 0)
+        queued = max(round_trip, self._latest) > self.usual + _QUEUED
+        self._count(missed, fill.full or (fill.busy and queued), settings.max_loss)
+        self._time(now, round_trip, fill.half, settings)
+
+    def _count(self, missed: int, excused: bool, max_loss: float) -> None:
+        if missed < 0:  # overtaken, and so not lost after all
+            if missed := -(True in self._recent):
+                self._recent.remove(True)
+        elif missed >= _OUTAGE:
+            missed = 0
+        self._recent.extend([True] * missed + [False])
+        good, bad = max_loss / 4, min(1.5 * max_loss, 0.9)
+        evidence = math.log((1 - bad) / (1 - good))
+        evidence += 0 if excused else min(missed, _MOST_OF_A_RUN) * math.log(bad / good)
+        self.score = min(max(self.score + evidence, 0), _MOST_SCORE) * (max_loss < 1)
+        self.lossy = self.score > (0 if self.lossy else _ALARM)
+
+    def _time(self, now: float, round_trip: float, loaded: bool, settings: HealthConfig) -> None:
+        if self.usual == math.inf:
+            self.usual = self.delay = self._latest = round_trip
+            self.heard = now
+        self.delay += (round_trip - self.delay) / 4
+        self.jitter += (abs(round_trip - self._latest) - self.jitter) / 16  # as in RFC 3550, 6.4.1
+        extra = round_trip - self.usual
+        rise = 0 if loaded else min((now - self.heard) / _USUAL_MEMORY, 1)
+        self.usual += extra * (0.25 if extra < 0 else rise)
+        self._latest, self.heard = round_trip, now
+        # A satellite's round trip varies by more than a fibre's whole.
+        limit = max(settings.max_delay, self.usual / 2)
+        crossed = extra < limit / 2 if self.slow else extra > limit and not loaded
+        self._crossed = min(self._crossed, now) if crossed else math.inf
+        if now - self._crossed >= (settings.up_after if self.slow else _SLOW_FOR):
+            self.slow, self._crossed = not self.slow, math.inf
