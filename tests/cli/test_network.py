@@ -37,7 +37,7 @@ def test_the_report_draws_each_scheme_and_keeps_names_as_text(cli, browser, tmp_
     assert "[b]" in outcome.out and "10 Gbit/s for every link" in outcome.out
     document = browser(tmp_path / "r.html")
     assert "<img" not in document
-    assert document.count('class="annotation"') == 4 and "overloaded" in document
+    assert document.count('class="gtitle"') == 4 and "overloaded" in document
 
 
 def test_dimension(cli, tmp_path):
@@ -93,3 +93,12 @@ def test_odd_node_names_stay_text(cli, tmp_path, command):
     page = report.read_text()
     assert "<script>x" not in page and r"\u003cscript\u003ex" not in page
     assert "&lt;script&gt;x" in page
+
+
+def test_a_total_without_its_unit_is_asked_about(cli):
+    status, _, err = cli("network", "--total", "40")
+    assert status == 2
+    assert "Did you mean 40M or 40G?" in err
+    assert (
+        cli("network", "--total", "40bit/s", "--scheme", "ecmp", "--failures", "none").status == 0
+    )

@@ -24,3 +24,12 @@ def test_neighbours_with_the_same_axes_share_a_scale():
     static, balanced, other = (f.layout.yaxis.autorangeoptions.include for f in figures)
     assert 0.8 < static == balanced < 0.9
     assert other is None
+
+
+def test_points_are_named_beside_them_and_not_over_each_other():
+    series = [Series("first", [1], [0.5]), Series("second", [1], [0.5]), Series("edge", [9], [1])]
+    (figure,) = plot([Chart("", Axis("x"), Axis("y"), series, "points")])
+    assert [(t.text, t.showlegend) for t in figure.data] == [((s.name,), False) for s in series]
+    first, second, edge = (trace.textposition for trace in figure.data)
+    assert first != second
+    assert "left" in edge

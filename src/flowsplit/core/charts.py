@@ -13,7 +13,7 @@ class Series:
     x: Sequence[float] | Sequence[str] | Floats
     y: Sequence[float] | Floats
     error: Sequence[float] | Floats | None = None  # half-widths of intervals around y
-    reference: bool = False  # a target or a published value: drawn dashed, in grey
+    reference: bool = False  # a target or a published value: dashed, in grey or as its namesake
 
 
 @dataclass(frozen=True)

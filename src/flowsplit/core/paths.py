@@ -9,7 +9,7 @@ import numpy as np
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.limits import MAX_PATHS
-from flowsplit.core.units import parse_rate, parse_time
+from flowsplit.core.units import parse_delay, parse_rate
 
 # A bare number this large is a capacity in bit/s; a smaller one is a weight.
 _LEAST_CAPACITY = 10_000
@@ -67,11 +67,13 @@ def parse_delays(spec: TimesLike, paths: Paths) -> Floats:
     items = spec.split(",") if isinstance(spec, str) else np.atleast_1d(np.array(spec)).tolist()
     if len(items) == 1 and "=" not in str(items[0]):
         items *= len(paths)
+    if len(items) != len(paths):
+        raise InputError(f"{len(items)} delays for {len(paths)} paths", fix="Give one per path.")
     delays = {}
     for position, item in enumerate(items):
         name, _, value = str(item).rpartition("=")
-        delays[paths.index(name.strip()) if name else position] = parse_time(value)
-    if len(items) != len(paths) or len(delays) != len(paths):
+        delays[paths.index(name.strip()) if name else position] = parse_delay(value, "a delay of")
+    if len(delays) != len(paths):
         raise InputError(f"{len(delays)} delays for {len(paths)} paths", fix="Give one per path.")
     return np.array([delays[path] for path in range(len(paths))])
 

@@ -51,6 +51,21 @@ def parse_time(value: str | float) -> float:
     return _quantity(value, _TIMES, "time", "80ms, 1.5s or 2min")
 
 
+def is_bare(value: object) -> bool:
+    """Whether this is a number without a unit."""
+    match = _QUANTITY.fullmatch(str(value))
+    return bool(match and not match[2])
+
+
+def parse_delay(value: str | float, name: str) -> float:
+    """A time that is usually given in ms. Even a satellite's is under a second."""
+    seconds = parse_time(value)
+    if seconds > 1 and is_bare(value):
+        fix = f"Did you mean {seconds:g}ms? If not, write {seconds:g}s."
+        raise InputError(f"{name} {seconds:g} would be {seconds:g} seconds", fix=fix)
+    return seconds
+
+
 def parse_rate(value: str | float) -> float:
     """Bit/s from `50M`, `1Gbit/s` or a bare number. Bytes per second are refused, not guessed."""
     if re.search(r"B(/s|ps)\s*$", str(value)):

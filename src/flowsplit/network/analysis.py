@@ -9,6 +9,8 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.limits import check_seed
 from flowsplit.core.results import Progress, no_progress, one_of, part_of
 from flowsplit.core.specs import listed
+from flowsplit.core.units import is_bare, parse_rate, show_rate
+from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.demands import DemandsLike, make_demands
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.inputs.topology.reader import TopologyLike, read_topology, without_links
@@ -42,6 +44,9 @@ if TYPE_CHECKING:
 
 _UNUSED = 1e-9  # of the busiest link's load: less is a solver's rounding
 
+# A bare rate below a megabit, and this many times less than the rest, has lost its unit.
+_ABSURD, _LEAST_RATE = 1000, 1e6
+
 
 def route_network(
     topology: TopologyLike = None,
@@ -72,6 +77,7 @@ def route_network(
     count = parse_failures(failures)
     named = {scheme_name(spec): make_scheme(spec) for spec in listed(schemes)}
     whole = read_topology(topology, capacity=capacity, weights=weights)
+    _check_units(whole, total, capacity)
     network = without_links(whole, listed(fail))
     wanted = make_demands(demands, whole)
     check_limits(named, network, wanted.matrices)
@@ -100,6 +106,25 @@ def route_network(
     return NetworkResult(
         described, seed, assumptions, study.skipped(), tuple(offer.warnings()), results, network
     )
+
+
+def _check_units(
+    topology: Topology, total: str | float | None, capacity: str | float | None
+) -> None:
+    """A bare number is in bit/s. That suits only a network whose other rates lack units too."""
+    if total is None:
+        return
+    with located("", "total"):
+        demand, least = parse_rate(total), float(topology.capacity.min())
+    for name, given, other in (("total", total, least), ("capacity", capacity, demand)):
+        if is_bare(given) and 0 < (rate := parse_rate(given or 0)) < min(
+            other / _ABSURD, _LEAST_RATE
+        ):
+            beside = "the slowest link has" if name == "total" else "the total is"
+            raise InputError(
+                f"--{name} {rate:g} would be {show_rate(rate)}, and {beside} {show_rate(other)}",
+                fix=f"Did you mean {rate:g}M or {rate:g}G? If not, write {rate:g}bit/s.",
+            )
 
 
 def _users(

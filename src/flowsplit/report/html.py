@@ -29,13 +29,13 @@ def write_html(page: Page, path: str | Path) -> None:
         stream.write(text.encode(errors="backslashreplace"))
 
 
-def _with_figures(sections: Sequence[Section]) -> Iterator[tuple[str, Section, str | None]]:
-    """Each section after the name of its kind, and before its figure's JSON if it has one."""
+def _with_figures(sections: Sequence[Section]) -> Iterator[tuple[str, Section, list[str]]]:
+    """Each section after the name of its kind, and before the JSON of any figures."""
     plotted = iter(plot([section for section in sections if isinstance(section, Chart)]))
     for section in sections:
-        figure = None
+        figures = []
         if isinstance(section, Chart):
-            figure = next(plotted).to_json()
+            figures = [next(plotted)]
         elif isinstance(section, Drawing):
-            figure = section.figure().to_json()
-        yield type(section).__name__, section, figure
+            figures = section.figures()
+        yield type(section).__name__, section, [figure.to_json() for figure in figures]

@@ -1,9 +1,11 @@
 """The page of `flowsplit network`."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from flowsplit.core.arrays import Floats
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_percent, show_rate, show_time
 from flowsplit.network.registry import scheme_kind
@@ -123,22 +125,31 @@ def _summary(result: NetworkResult) -> Table:
     )
     if any(map(_is_bisected, result.schemes)):
         caption += " For dmlb, headroom is a lower bound, which dmlb:probes=8 narrows."
-    return Table("Schemes", headers, rows, caption)
+    alarms = _overloaded([[scheme.max_utilisation] for scheme in result.schemes], 1)
+    return Table("Schemes", headers, rows, caption, alarms=alarms)
+
+
+def _overloaded(use: Sequence[Sequence[float]] | Floats, first: int) -> set[tuple[int, int]]:
+    """The cells to colour in a table that has these utilisations from its `first` column on."""
+    return {(row, first + column) for row, column in np.argwhere(np.array(use) > FULL).tolist()}
 
 
 def _busiest(result: NetworkResult) -> list[Table]:
     use = np.array([[link.utilisation for link in scheme.links] for scheme in result.schemes]).T
     links = result.schemes[0].links
     headers = ("link", "capacity", *(scheme.name for scheme in result.schemes))
-    rows = [
-        (_arrow(links[n]), show_rate(links[n].capacity), *map(_percent, use[n]))
-        for n in np.argsort(-use.max(axis=1), kind="stable")[:_BUSIEST_IN_REPORT]
-    ]
+    order = np.argsort(-use.max(axis=1), kind="stable")[:_BUSIEST_IN_REPORT]
+    rows = [(_arrow(links[n]), show_rate(links[n].capacity), *map(_percent, use[n])) for n in order]
+    first, further = (_overloaded(use[part], 2) for part in np.split(order, [_BUSIEST_ON_TERMINAL]))
     wide = len(result.schemes) > _SCHEMES_ON_TERMINAL
-    tables = [Table("Busiest links", headers, rows[:_BUSIEST_ON_TERMINAL], html_only=wide)]
+    tables = [
+        Table("Busiest links", headers, rows[:_BUSIEST_ON_TERMINAL], html_only=wide, alarms=first)
+    ]
     if rest := rows[_BUSIEST_ON_TERMINAL:]:
         caption = "--json lists every link." if len(rows) < len(links) else ""
-        tables.append(Table("Further links", headers, rest, caption, html_only=True))
+        tables.append(
+            Table("Further links", headers, rest, caption, html_only=True, alarms=further)
+        )
     return tables
 
 
@@ -149,7 +160,12 @@ def _failures(result: NetworkResult) -> list[Table]:
         for worst in s.failures[:1]
     ]
     headers = ("scheme", "failed link", "max use")
-    return [Table("Worst single failure", headers, rows, text_columns=2)] if rows else []
+    alarms = _overloaded([[s.failures[0].max_utilisation] for s in result.schemes if s.failures], 2)
+    return (
+        [Table("Worst single failure", headers, rows, text_columns=2, alarms=alarms)]
+        if rows
+        else []
+    )
 
 
 def _tcp(result: NetworkResult) -> list[Table]:

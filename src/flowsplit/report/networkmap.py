@@ -1,4 +1,4 @@
-"""A network drawn once for each scheme, side by side, with its links coloured by utilisation."""
+"""A network drawn once for each scheme, with its links coloured by utilisation."""
 
 import math
 from collections.abc import Mapping
@@ -38,33 +38,31 @@ def drawing(
     if len(topology.nodes) > MAX_DRAWN_NODES or len(topology.source) > MAX_DRAWN_LINKS:
         limit = f"{MAX_DRAWN_NODES:,} nodes and {MAX_DRAWN_LINKS:,} links"
         return [Text(title, [f"Reports draw networks of up to {limit}."])]
-    return [Drawing(title, lambda: _figure(topology, panels), caption)]
+    return [Drawing(title, lambda: _figures(topology, panels), caption)]
 
 
-def _figure(topology: Topology, panels: Mapping[str, tuple[Topology, Floats]]) -> Any:
-    from plotly.subplots import make_subplots
+def _figures(topology: Topology, panels: Mapping[str, tuple[Topology, Floats]]) -> list[Any]:
+    import plotly.graph_objects as go
 
-    columns = min(len(panels), 2)
-    rows = math.ceil(len(panels) / columns)
-    titles = [label(name) for name in panels]
-    figure = make_subplots(
-        rows, columns, subplot_titles=titles, horizontal_spacing=0.02, vertical_spacing=0.1 / rows
-    )
-    positions = _positions(topology)
+    positions, figures = _positions(topology), []
     fastest = max(network.capacity.max() for network, _ in panels.values())
-    for number, (network, load) in enumerate(panels.values()):
-        row, column = divmod(number, columns)
-        for trace in (*_links(network, positions, load, fastest), _nodes(topology, positions)):
-            figure.add_trace(trace | {"showlegend": False}, row + 1, column + 1)
-        anchor = f"x{number + 1}" if number else "x"
-        figure.update_yaxes(scaleanchor=anchor, row=row + 1, col=column + 1)
-    for _, name, colour in _BANDS:
-        key = {"name": name, "legendgroup": name, "line": {"color": colour, "width": 4}}
-        figure.add_scatter(x=[None], y=[None], mode="lines", **key)
-    figure.update_xaxes(visible=False).update_yaxes(visible=False)
-    margin = {"l": 10, "r": 10, "t": 40, "b": 10}
-    legend = {"orientation": "h", "y": 0, "title": {"text": "utilisation"}}
-    return figure.update_layout(LAYOUT, height=430 * rows + 60, margin=margin, legend=legend)
+    for title, (network, load) in panels.items():
+        traces = (*_links(network, positions, load, fastest), _nodes(topology, positions))
+        figure = go.Figure([trace | {"showlegend": False} for trace in traces])
+        for _, name, colour in _BANDS:
+            key = {"name": name, "legendgroup": name, "line": {"color": colour, "width": 4}}
+            figure.add_scatter(x=[None], y=[None], mode="lines", **key)
+        figure.update_layout(
+            LAYOUT,
+            title={"text": label(title), "x": 0.5, "font": {"size": 15}},
+            xaxis={"visible": False},
+            yaxis={"visible": False, "scaleanchor": "x"},
+            margin={"l": 5, "r": 5, "t": 40, "b": 5},
+            legend={"y": 0, "yanchor": "top", "font": {"size": 11}},
+            height=420,
+        )
+        figures.append(figure)
+    return figures
 
 
 def _positions(topology: Topology) -> Floats:

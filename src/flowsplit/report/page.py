@@ -1,6 +1,6 @@
 """A result laid out once, for both the terminal and HTML. Every string is plain text."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ class Table:
     text_columns: int = 1  # this many columns on the left hold words; the rest, figures
     highlight: int | None = None  # the row to draw attention to
     html_only: bool = False  # too wide or too long for a terminal of 80 columns
+    alarms: Collection[tuple[int, int]] = ()  # the row and column of each cell to show in red
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Drawing:
     """A picture that a `Chart` cannot describe. Pass users' names through `plots.label`."""
 
     title: str
-    figure: Callable[[], Any]  # builds a Plotly figure; called only for HTML
+    figures: Callable[[], list[Any]]  # builds Plotly figures, which stand side by side if they fit
     caption: str = ""
 
 
@@ -43,6 +44,7 @@ class Page:
     subject: str  # one line on what was examined, and how
     conclusion: Sequence[str]  # the answer, a sentence or two per paragraph
     sections: Sequence[Section]
+    conclusion_first: bool = False  # on a terminal too, where it otherwise follows the tables
 
 
 def printable(text: str) -> str:

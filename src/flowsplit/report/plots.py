@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from flowsplit.core.charts import Axis, Chart, Series
+from flowsplit.report.labels import place_labels
 from flowsplit.report.page import printable
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
@@ -16,12 +17,20 @@ _REFERENCE = "#777777"
 _DASHES = ("solid", "dot", "dashdot", "longdash")
 _SYMBOLS = ("circle", "square", "diamond", "triangle-up", "cross", "x")
 _PATTERNS = ("", "/", ".", "x")
-_HEIGHT = 380
+_HEIGHT = 360
 
 LAYOUT = {
     "template": "plotly_white",
     "font": {"family": "system-ui, sans-serif", "size": 13},
-    "margin": {"l": 60, "r": 20, "t": 20, "b": 50},
+    "margin": {"l": 50, "r": 10, "t": 20, "b": 50},
+    "legend": {
+        "orientation": "h",
+        "x": 0,
+        "y": 1.01,
+        "yanchor": "bottom",
+        "tracegroupgap": 0,
+        "traceorder": "normal",
+    },
     "height": _HEIGHT,
 }
 
@@ -71,9 +80,26 @@ def _figure(chart: Chart, styles: dict[str, int], top: float | None) -> Any:
         yaxis=_axis(chart.y) | {"rangemode": "tozero"} | scale,
         barmode="stack" if chart.kind == "stacked bars" else "group",
         showlegend=len(chart.series) > 1,
-        height=min(max(_HEIGHT, 110 + 21 * len(chart.series)), 2 * _HEIGHT),  # room for the legend
     )
+    if not named and not chart.kind.endswith("bars"):
+        _label_points(chart, figure)
     return figure
+
+
+def _label_points(chart: Chart, figure: Any) -> None:
+    """A series of one point has its name beside it, and not in the legend."""
+    single = [(s, t) for s, t in zip(chart.series, figure.data, strict=True) if len(s.y) == 1]
+    points = np.array([(series.x[0], series.y[0]) for series, _ in single], float).reshape(-1, 2)
+    with np.errstate(all="ignore"):
+        points = np.where((chart.x.log, chart.y.log), np.log(points), points)
+    if len(chart.series) < 2 or not len(points) or not np.isfinite(points).all():
+        return
+    low = np.where((False, not chart.y.log), 0, points.min(axis=0))
+    points = (points - low) / np.maximum(points.max(axis=0) - low, 1e-300)
+    sides = place_labels(points, [series.name for series, _ in single])
+    for (_, trace), side in zip(single, sides, strict=True):
+        look = {"textposition": side, "textfont": {"size": 12}, "cliponaxis": False}
+        trace.update(look, mode="markers+text", text=[trace.name], showlegend=False)
 
 
 def _axis(axis: Axis) -> dict[str, Any]:
@@ -87,11 +113,16 @@ def _axis(axis: Axis) -> dict[str, Any]:
 
 def _trace(chart: Chart, series: Series, number: int) -> dict[str, Any]:
     lap, place = divmod(number, len(COLOURS))
-    colour = _REFERENCE if series.reference else COLOURS[place]
+    paired = series.reference and any(
+        s.name == series.name and not s.reference for s in chart.series
+    )
+    colour = _REFERENCE if series.reference and not paired else COLOURS[place]
     trace: dict[str, Any] = {
         "name": label(series.name),
         "x": [label(x) if isinstance(x, str) else float(x) for x in series.x],
         "y": np.asarray(series.y, float).tolist(),
+        "legendgroup": label(series.name),
+        "showlegend": not paired,
     }
     if series.error is not None:
         trace["error_y"] = {"array": np.asarray(series.error, float).tolist(), "thickness": 1}

@@ -12,6 +12,9 @@ from flowsplit.report.page import Page, Section, Table
 # Above this part of the packets reordered, the conclusion names a policy for it.
 _MUCH_REORDERING = 0.01
 
+# Goodputs this close are a tie: one long flow that ends just inside or outside the run is as much.
+_TIE = 0.02
+
 
 def page(result: Simulation) -> Page:
     return Page(
@@ -49,17 +52,29 @@ def _conclusion(outcomes: Sequence[TcpOutcome]) -> list[str]:
     if not outcomes:
         return ["No split traffic arrived while it was being measured."]
     best = max(outcomes, key=lambda outcome: outcome.goodput)
-    lead = "delivers the most" if len(outcomes) > 1 else "delivers"
-    sentences = [
-        f"{best.name} {lead}{',' * (len(outcomes) > 1)} {show_rate(best.goodput)}, with a "
-        f"deviation of {show_percent(best.deviation)}, {show_percent(best.reordered)} of packets "
-        f"reordered and a mean delay of {show_time(best.delay)}."
-    ]
+    level = [o for o in outcomes if o.goodput >= (1 - _TIE) * best.goodput]
+    if len(level) > 1:
+        names = (
+            "All"
+            if len(level) == len(outcomes)
+            else ", ".join(o.name for o in level[:-1]) + f" and {level[-1].name}"
+        )
+        sentences = [
+            f"{names} deliver about {show_rate(best.goodput)}: "
+            f"within {_TIE:.0%} on one seed is a tie."
+        ]
+    else:
+        lead = "delivers the most," if len(outcomes) > 1 else "delivers"
+        sentences = [
+            f"{best.name} {lead} {show_rate(best.goodput)}, with a deviation of "
+            f"{show_percent(best.deviation)}, {show_percent(best.reordered)} of packets "
+            f"reordered and a mean delay of {show_time(best.delay)}."
+        ]
     for name, words in (("table", "A fixed table"), ("single", "One path alone")):
         sentences += [
             f"{words} delivers {show_percent(1 - other.goodput / best.goodput, 1)} less."
             for other in outcomes
-            if other.name == name and other is not best
+            if other.name == name and all(other is not outcome for outcome in level)
         ]
     worst = max(outcomes, key=lambda outcome: outcome.reordered)
     if worst is best or worst.reordered < _MUCH_REORDERING:

@@ -12,16 +12,19 @@ _SHORT = 20
 
 
 def print_page(page: Page, console: Console | None = None) -> None:
-    """The tables first and the conclusion last, where the eye is when a command ends."""
+    """The tables and then the conclusion, unless the page puts that first."""
     console = console or Console(highlight=False)
-    _paragraph(console, page.subject)
+    for paragraph in page.conclusion if page.conclusion_first else ():
+        _paragraph(console, paragraph)
+        console.print()
+    _paragraph(console, page.subject, "dim" if page.conclusion_first else "")
     for section in page.sections:
         if isinstance(section, Table) and not section.html_only:
             _heading(console, section.title)
             console.print(_table(section, console.width))
             if section.caption:
                 _paragraph(console, section.caption, "dim")
-    for paragraph in page.conclusion:
+    for paragraph in () if page.conclusion_first else page.conclusion:
         console.print()
         _paragraph(console, paragraph)
     for section in page.sections:
@@ -64,5 +67,9 @@ def _table(table: Table, width: int) -> RichTable:
         )
     for number, row in enumerate(table.rows):
         style = "bold" if number == table.highlight else None
-        drawn.add_row(*(RichText(printable(cell)) for cell in row), style=style)
+        cells = (
+            RichText(printable(cell), "bold red" if (number, column) in table.alarms else "")
+            for column, cell in enumerate(row)
+        )
+        drawn.add_row(*cells, style=style)
     return drawn
