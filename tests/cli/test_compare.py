@@ -18,7 +18,7 @@ def flows(tmp_path):
 
 
 def test_without_a_file_it_runs_every_policy_on_traffic_labelled_synthetic(cli):
-    status, out, _ = cli("compare")
+    status, out, _ = cli("compare", "--all")
     assert status == 0
     assert "(synthetic)" in out.replace("\n", " ")
     for name in ("direct", "hrw", "fast-switching", "mbd-/rdbr", "libteam", "steady:moves=idle"):
@@ -28,7 +28,7 @@ def test_without_a_file_it_runs_every_policy_on_traffic_labelled_synthetic(cli):
 
 def test_lasting_flows_get_a_policy_that_moves_bins_and_its_config(cli, flows):
     out = cli("compare", flows, "--paths", "a=1,b=1,c=1", "--policy", "steady").out
-    assert "Recommendation: steady." in out
+    assert out.startswith("Recommendation when routed: steady.")
     assert 'policy = "steady"' in out
 
 
@@ -63,6 +63,17 @@ def test_hashing_by_source_keeps_a_hosts_flows_together(cli, tmp_path):
         (["--model", "poisson"], "both a file and a model"),
         (["--outage", "path9=1-2"], "unknown path"),
         (["--paths", "1", "--outage", "path1=1-2"], "no path is up"),
+        (["--mode", "bridge"], "nat, routed"),
+        (["--mode", "nat", "--policy", "flowlet"], "NAT would break"),
+        (["--policy", "quickest"], "Give capacities"),
+        (["--scale", "2"], "--scale needs capacities"),
+        (["--paths", "1M,1M", "--scale", "0"], "scale"),
+        (["--paths", "1M,1M", "--buffer", "100"], "Did you mean 100ms?"),
+        (["--paths", "1M,1M", "--line", "path1:loss=1%"], "does not model loss"),
+        (["--paths", "2", "--delays", "10,40"], "Did you mean 10ms?"),
+        (["--site", "172.16.0.0/12"], "exactly one end"),
+        (["--trials", "1000", "--bins", "1048576"], "fewer --trials"),
+        (["--paths", "256", "--bins", "1048576", "--interval", "1ms"], "longer --interval"),
         (["--report", "/no/such/place.html"], "no directory"),
     ],
 )
@@ -70,6 +81,15 @@ def test_bad_options_give_one_message_and_status_2(cli, flows, options, message)
     status, out, err = cli("compare", flows, *options)
     assert (status, out) == (2, "")
     assert message in err.splitlines()[-1]
+
+
+def test_an_outage_after_the_traffic_is_warned_of(cli, flows):
+    def warned(span):
+        return (
+            "outage" in cli("compare", flows, "--policy", "table", "--outage", f"path1={span}").err
+        )
+
+    assert (warned("50s-70s"), warned("70s-80s")) == (False, True)
 
 
 def test_names_that_the_terminal_cannot_show_are_escaped(flows):

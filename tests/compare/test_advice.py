@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from flowsplit.compare.advice import recommend
+from flowsplit.compare.advice import Standing, advise_on_time, recommend
 
 
 def outcome(name, inaccuracy, changes=0, paths=4):
@@ -30,3 +30,29 @@ def test_a_small_inaccuracy_over_many_paths_is_not_an_even_split():
 def test_recommendation(static, movers, policy, verdict):
     advice = recommend(outcome("table", static), [outcome(*mover) for mover in movers])
     assert (advice.policy, advice.verdict) == (policy, verdict)
+
+
+def test_a_calmer_policy_does_not_displace_steady_unless_it_is_as_accurate():
+    movers = [outcome("ovs", 0.058, 10), outcome("steady", 0.05, 100)]
+    assert recommend(outcome("table", 0.1), movers).policy == "steady"
+
+
+@pytest.mark.parametrize(
+    ("times", "error", "policy", "verdict", "ties"),
+    [
+        ((1.0, 0.6, 0.9, 0.3), 0, "quickest", "move", ()),
+        ((1.0, 0.6, 0.57, 0.3), 0, "quickest", "move", ("ovs",)),
+        ((1.0, 0.6, 0.4, 0.3), 0, "ovs", "move", ()),
+        ((1.0, 0.6, 0.9, 0.1), 0.2, "table", "little gain", ("quickest", "ovs")),
+        ((1.0, 0.95, 1.5, 0.3), 0, "table", "little gain", ("quickest",)),
+        ((0.004, 0.002, 0.004, 0.001), 0, "table", "already even", ("ovs",)),
+    ],
+)
+def test_a_lead_must_be_large_noticeable_and_more_than_luck(times, error, policy, verdict, ties):
+    names = ("table", "quickest", "ovs", "pooled")
+    standings = {
+        name: Standing(name, 8, error, 0, completion_mean=time)
+        for name, time in zip(names, times, strict=True)
+    }
+    advice = advise_on_time("routed", standings, ["quickest", "ovs"])
+    assert (advice.policy, advice.verdict, advice.ties) == (policy, verdict, ties)

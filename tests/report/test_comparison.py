@@ -1,24 +1,88 @@
-from dataclasses import replace
+"""What `compare` says, on downloads whose right answer is plain."""
 
+import tomllib
+
+import numpy as np
 import pytest
 
 from flowsplit import compare
-from flowsplit.compare.advice import recommend
+from flowsplit.live.config.model import Config
 from flowsplit.report.comparison import page
+from flowsplit.report.page import Table, Text
+
+FEW = ["table", "steady", "quickest"]
+
+
+@pytest.fixture(scope="module")
+def downloads(tmp_path_factory):
+    """Twenty seconds of 24 Mbit/s."""
+    rng, path = np.random.default_rng(0), tmp_path_factory.mktemp("flows") / "downloads.csv"
+    rows = (
+        f"{start:.4f},198.51.100.1,10.0.0.1,443,{2000 + n},tcp,{rng.exponential(3e5) + 1:.0f}\n"
+        for n, start in enumerate(np.sort(rng.uniform(0, 20, 200)))
+    )
+    path.write_text("start,src,dst,sport,dport,proto,bytes\n" + "".join(rows))
+    return path
+
+
+def config(result):
+    text = next(s for s in page(result).sections if isinstance(s, Text) and s.verbatim)
+    return Config.model_validate(tomllib.loads("\n".join(text.paragraphs)))
+
+
+def test_the_verdict_comes_first_and_a_short_sorted_table_marks_three_rows(cli, downloads):
+    out = cli("compare", downloads, "--paths", "10M,10M,10M,10M").out
+    assert out.startswith("Recommendation when routed: quickest.")
+    assert "Recommendation behind NAT: quickest." in out
+    assert max(map(len, out.splitlines())) <= 80
+    rows = out.partition("─\n")[2].partition("\npooled is")[0].splitlines()
+    marks = {row.split()[0]: row.split()[1] for row in rows}
+    assert len(rows) <= 8
+    assert [marks[name] for name in ("pooled", "quickest", "table")] == [
+        "limit",
+        "recommended",
+        "today",
+    ]
+    assert list(marks)[:2] == ["pooled", "quickest"]
 
 
 @pytest.mark.parametrize(
-    ("changes", "winner", "explained"),
-    [(80, "sbd+/adbr", False), (95, "steady", True), (120, "steady", False)],
+    ("paths", "mode", "expected"),
+    [
+        ("30M,10M", None, ("nat", "quickest")),
+        ("30M,10M", "routed", ("routed", "quickest")),
+        ("10G,10G", "NAT", ("nat", "round-robin")),
+        ("10G,10G", None, ("routed", "table")),
+    ],
 )
-def test_preferring_steady_to_a_policy_with_better_figures_is_explained(changes, winner, explained):
-    result = compare(model="poisson:seconds=200", policies=["table", "sbd+", "steady"])
-    table, rival, steady = result.policies
-    table = replace(table, inaccuracy=0.1)
-    rival = replace(rival, inaccuracy=0.02, reassignments=changes)
-    steady = replace(steady, inaccuracy=0.021, reassignments=100)
-    advice = recommend(table, [rival, steady])
-    result = replace(result, policies=(table, rival, steady), recommendation=advice)
-    text = " ".join(page(result).conclusion)
-    assert f"Recommendation: {winner}." in text
-    assert ("steady is preferred" in text) == explained
+def test_the_config_matches_the_mode_and_the_verdict(downloads, paths, mode, expected):
+    result = compare(downloads, paths=paths, mode=mode, policies=FEW)
+    assert (config(result).mode, config(result).policy) == expected
+    assert (result.recommendation.mode, result.recommendation.policy) == expected
+    assert sum(line.startswith("Recommendation") for line in page(result).conclusion) == 2 - bool(
+        mode
+    )
+
+
+@pytest.mark.parametrize(
+    ("paths", "scale", "idle", "full"),
+    [("1G,1G", 1, True, False), ("50M,50M", 1, False, False), ("50M,50M", 5, False, True)],
+)
+def test_idle_and_overfull_links_and_records_are_named(downloads, paths, scale, idle, full):
+    said = page(compare(downloads, paths=paths, scale=scale, policies=FEW, mode="nat")).conclusion
+    assert ("nearly idle" in " ".join(said)) == idle
+    assert said[0].startswith("Only more capacity will help") == full
+    assert "may flatter" in said[-1]
+
+
+def test_the_report_opens_with_the_loads_before_and_after_and_the_times_by_size(downloads):
+    result = compare(downloads, paths="a=30M,b=10M", policies=FEW)
+    before, after, by_size, table = page(result).sections[:4]
+    assert "round-robin" in before.title
+    assert "quickest" in after.title
+    limits = [series for series in after.series if series.reference]
+    assert [(s.name, round(max(s.y))) for s in limits] == [("a", 30), ("b", 10)]
+    for series, limit in zip(after.series[::2], limits, strict=True):
+        assert 0 < max(series.y) <= max(limit.y) * 1.001
+    assert [series.name for series in by_size.series] == ["round-robin", "quickest", "pooled"]
+    assert isinstance(table, Table)

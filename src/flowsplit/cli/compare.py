@@ -35,6 +35,29 @@ def compare(
     ] = None,
     paths: PathsOption = "4",
     policy: PolicyOption = None,
+    mode: Annotated[
+        str | None,
+        Option(
+            "--mode",
+            metavar="MODE",
+            help="nat, if each path has its own provider, or routed. Default: both.",
+        ),
+    ] = None,
+    line: Annotated[
+        list[str] | None,
+        Option(
+            "--line",
+            metavar="PATH:key=value,...",
+            help="What a path is really like: capacity, upload, delay, trace. Repeatable.",
+        ),
+    ] = None,
+    buffer: Annotated[
+        str | None,
+        Option("--buffer", metavar="TIME", help="The length of each path's queue. Default: 100ms."),
+    ] = None,
+    scale: Annotated[
+        float, Option("--scale", metavar="N", help="What if there were N times the connections?")
+    ] = 1.0,
     model: Annotated[
         str | None,
         Option(
@@ -67,19 +90,30 @@ def compare(
             help="Fail a path for a while, such as lte=10s-30s. Repeatable.",
         ),
     ] = None,
+    site: Annotated[
+        list[str] | None,
+        Option(
+            "--site",
+            metavar="PREFIX",
+            help="Your own addresses, to tell in from out. Repeatable. Default: worked out.",
+        ),
+    ] = None,
     src: SrcOption = None,
     dst: DstOption = None,
     column: ColumnOption = None,
     sampling: SamplingOption = None,
     read_as: ReadAsOption = None,
+    everything: Annotated[
+        bool, Option("--all", help="Show every policy, measure, mode and direction.")
+    ] = False,
     as_json: JsonOption = False,
     report: ReportOption = None,
 ) -> None:
-    """Show how each policy would split traffic at one router.
+    """Find the best policy for your traffic, and what it would gain.
 
     \b
     Example:
-      flowsplit compare uplink.pcap --paths fibre=1G,lte=50M --src 10.0.0.0/8
+      flowsplit compare uplink.pcap --paths fibre=1G,lte=50M --mode nat
     """
     from flowsplit.compare import comparison
     from flowsplit.report.comparison import page
@@ -90,6 +124,11 @@ def compare(
             model=model,
             paths=paths,
             policies=policy,
+            mode=mode,
+            lines=line or (),
+            buffer=buffer,
+            scale=scale,
+            site=site or (),
             bins=bins,
             interval=interval,
             seed=seed,
@@ -105,7 +144,7 @@ def compare(
             read_as=read_as,
             progress=progress,
         ),
-        page,
+        lambda result: page(result, everything),
         as_json=as_json,
         report=report,
         inputs=file or (),

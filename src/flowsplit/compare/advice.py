@@ -1,10 +1,24 @@
 """Which policy to run, given how each one did."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from statistics import stdev
 from typing import Literal
 
-from flowsplit.compare.outcome import SplitOutcome
+from flowsplit.compare.outcome import SplitOutcome, averaged
+from flowsplit.core.arrays import Floats
+from flowsplit.core.results import PLOT_ONLY
+
+Mode = Literal["nat", "routed"]
+Measure = Literal["completion", "inaccuracy"]
+
+POOLED = "pooled"  # one link as fast as all the paths together
+TODAY: dict[Mode, str] = {"nat": "round-robin", "routed": "table"}  # what routers do without us
+_OURS = ("quickest", "steady")
+
+# A page needs some ten transfers one after another, and people notice a tenth of a second.
+NOTICEABLE = 0.01
 
 # Moving bins needs a daemon and reorders packets. It has to remove this part of a static table's
 # inaccuracy to be worth that; a smaller gain is also no more than a lucky hash seed can give.
@@ -16,8 +30,8 @@ GOOD_ENOUGH = 0.02
 # The last quarter of the possible gain typically costs ten times the path changes of the rest.
 MOST_OF_THE_GAIN = 3 / 4
 
-# Path changes within this factor are a tie, which `steady` wins: it alone will not bounce a large
-# flow about when the traffic changes, and can steer connections behind NAT.
+# Figures within this factor are a tie: a run of the lab differs from its repeat by as much. In path
+# changes `steady` wins a tie, as it alone will not bounce a large flow about when traffic changes.
 TIE = 1.1
 
 Verdict = Literal["move", "little gain", "already even", "none tried"]
@@ -32,6 +46,41 @@ class Recommendation:
     reassignment_rate: float
     static_inaccuracy: float  # of `table`, which is what routers do today
     most_accurate: str  # among the policies that a Linux router can run
+    mode: Mode = "routed"
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A policy's mean over trials in one direction and mode, by the measure that decides."""
+
+    name: str
+    trials: int
+    error: float  # the standard error of that mean; zero for one trial
+    reassignments: float
+    inaccuracy: float | None = None
+    completion_mean: float | None = None
+    completion_p95: float | None = None
+    completion_by_size: tuple[float, ...] = ()  # the mean in each of the direction's `sizes`
+    rates: Floats | None = field(default=None, compare=False, repr=False, metadata=PLOT_ONLY)
+
+    @property
+    def score(self) -> float:
+        return self.completion_mean or self.inaccuracy or 0.0
+
+
+@dataclass(frozen=True)
+class Advice:
+    mode: Mode
+    measure: Measure
+    verdict: Verdict
+    policy: str
+    today: str
+    candidates: tuple[str, ...]  # those that could have been recommended instead
+    ties: tuple[str, ...]  # those of them that do as well as `policy`
+    standings: tuple[Standing, ...]  # the best first
+
+    def standing(self, name: str) -> Standing:
+        return next(standing for standing in self.standings if standing.name == name)
 
 
 def recommend(static: SplitOutcome, candidates: Sequence[SplitOutcome]) -> Recommendation:
@@ -50,7 +99,9 @@ def recommend(static: SplitOutcome, candidates: Sequence[SplitOutcome]) -> Recom
         enough = static.inaccuracy - max(
             MOST_OF_THE_GAIN * gain, WORTHWHILE_CUT * static.inaccuracy
         )
-        good = (c for c in candidates if c.inaccuracy <= max(enough, best.inaccuracy))
+        good = [c for c in candidates if c.inaccuracy <= max(enough, best.inaccuracy)]
+        if ours := [c for c in good if _family(c.name) == "steady"]:
+            good = [c for c in good if c.inaccuracy <= min(ours, key=_unrest).inaccuracy]
         verdict, chosen = "move", min(good, key=_unrest)
     return Recommendation(
         policy=chosen.name,
@@ -64,5 +115,81 @@ def recommend(static: SplitOutcome, candidates: Sequence[SplitOutcome]) -> Recom
 
 
 def _unrest(outcome: SplitOutcome) -> tuple[float, float]:
-    ours = outcome.name.partition(":")[0] == "steady"
+    ours = _family(outcome.name) == "steady"
     return outcome.reassignments / (TIE if ours else 1), outcome.inaccuracy
+
+
+def _family(name: str) -> str:
+    return name.partition(":")[0]
+
+
+def advise_on_shares(
+    mode: Mode, trials: Mapping[str, Sequence[SplitOutcome]], movers: Collection[str]
+) -> Advice:
+    """`trials` holds `table` and the `movers`, and may hold others."""
+    means = {name: averaged(name, runs) for name, runs in trials.items()}
+    found = recommend(means["table"], [means[name] for name in movers])
+    standings = {
+        name: Standing(
+            name,
+            len(trials[name]),
+            standard_error([run.inaccuracy for run in trials[name]]),
+            mean.reassignments,
+            inaccuracy=mean.inaccuracy,
+        )
+        for name, mean in means.items()
+    }
+    verdict, chosen = found.verdict, standings[found.policy]
+    if verdict == "move" and not _beats(chosen, standings["table"]):
+        verdict, chosen = "little gain", standings["table"]
+    return _advice(mode, "inaccuracy", verdict, chosen, "table", standings, movers)
+
+
+def advise_on_time(
+    mode: Mode, standings: Mapping[str, Standing], candidates: Collection[str]
+) -> Advice:
+    """Of the `candidates` that none beats, ours, or else the one that moves fewest flows."""
+    today, tried = standings[TODAY[mode]], [standings[name] for name in candidates]
+    best = min(tried, key=lambda standing: standing.score, default=today)
+    good = [s for s in tried if not _beats(best, s) and _beats(s, today, NOTICEABLE)]
+    verdict: Verdict
+    if good:
+        verdict = "move"
+    elif not _beats(standings[POOLED], today, NOTICEABLE):
+        verdict = "already even"
+    else:
+        verdict = "little gain" if tried else "none tried"
+    chosen = min(good, key=_preference) if verdict == "move" else today
+    return _advice(mode, "completion", verdict, chosen, today.name, standings, candidates)
+
+
+def standard_error(samples: Sequence[float]) -> float:
+    return stdev(samples) / math.sqrt(len(samples)) if len(samples) > 1 else 0.0
+
+
+def _beats(one: Standing, other: Standing, by: float = 0.0) -> bool:
+    """Whether the lead is large enough to matter, and too large to be luck."""
+    luck = 2 * math.hypot(one.error, other.error)
+    return other.score - one.score > max(one.score * (TIE - 1), luck, by)
+
+
+def _preference(standing: Standing) -> tuple[int, float, float]:
+    rank = (*_OURS, _family(standing.name)).index(_family(standing.name))
+    return rank, standing.reassignments, standing.score
+
+
+def _advice(
+    mode: Mode,
+    measure: Measure,
+    verdict: Verdict,
+    chosen: Standing,
+    today: str,
+    standings: Mapping[str, Standing],
+    candidates: Collection[str],
+) -> Advice:
+    ranked = sorted(standings.values(), key=lambda standing: standing.score)
+    rivals = [s for s in ranked if s.name in candidates and s is not chosen]
+    ties = tuple(s.name for s in rivals if not (_beats(s, chosen) or _beats(chosen, s)))
+    return Advice(
+        mode, measure, verdict, chosen.name, today, tuple(candidates), ties, tuple(ranked)
+    )

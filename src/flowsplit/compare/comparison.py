@@ -3,57 +3,36 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 from statistics import fmean
 
-from flowsplit.compare.advice import Recommendation, recommend
-from flowsplit.compare.outcome import SplitOutcome
-from flowsplit.compare.replay.engine import TopFlow, replay
+from flowsplit.compare.advice import Advice, Mode, Recommendation, advise_on_shares, recommend
+from flowsplit.compare.directions import Site
+from flowsplit.compare.findings import ComparedTraffic, Found
+from flowsplit.compare.judging import Direction
+from flowsplit.compare.lineup import Lineup, check_size, line_up, parse_policies, verdict_seeds
+from flowsplit.compare.outcome import SplitOutcome, averaged
+from flowsplit.compare.recorded import Question, examine
+from flowsplit.compare.replay.engine import TopFlow
 from flowsplit.compare.setup import RouterSetup, parse_outages
-from flowsplit.core.errors import InputError, refuse_unused, within
+from flowsplit.core.errors import InputError, refuse_unused, unknown, within
 from flowsplit.core.hashes import Hasher
-from flowsplit.core.limits import (
-    DEFAULT_BINS,
-    DEFAULT_INTERVAL,
-    MAX_SEED,
-    check_interval,
-)
+from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL, check_interval
 from flowsplit.core.paths import Paths, PathsLike, TimesLike, parse_delays, parse_paths
 from flowsplit.core.results import INLINE, Progress, Result, no_progress, one_of
-from flowsplit.core.units import parse_time
+from flowsplit.core.units import parse_delay, parse_time, show_time
+from flowsplit.inputs.lines import Line, parse_lines
 from flowsplit.inputs.traffic.model import Sources, Traffic
-from flowsplit.policies.base import Policy
-from flowsplit.policies.registry import (
-    REASSIGNMENTS,
-    PolicyLike,
-    make_policy,
-    named_policies,
-)
+from flowsplit.inputs.traffic.prefixes import parse_prefixes
+from flowsplit.policies.registry import PolicyLike
 
 MAX_TRIALS = 1000
+MAX_SCALE = 1000
+DEFAULT_BUFFER = 0.1  # seconds, as in the lab
 
-_STATIC = ("direct", "table", "hrw")
-_PER_PACKET = ("packet", "fast-switching", "flowlet")
-_DYNAMIC = ("thr", *REASSIGNMENTS, "ovs", "libteam", "steady", "steady:moves=idle")
-# The recommendation is measured against this, whether or not it is shown.
-_BASELINE: dict[str, PolicyLike] = {"table": "table"}
-_AVERAGED = (
-    *("inaccuracy", "inaccuracy_p95", "deviation", "peak", "peak_rate", "overflow"),
-    *("reassignments", "reassignment_rate", "reordered"),
-)
-
-
-@dataclass(frozen=True)
-class ComparedTraffic:
-    name: str
-    format: str
-    synthetic: bool
-    packets: int  # IP packets used; zero if the input does not count them
-    bytes: int  # on the wire
-    flows: int  # each direction counts as one
-    seconds: float  # in intervals that had traffic
-    skipped: int = 0  # frames or records that were not used
-    skipped_by_reason: Mapping[str, int] = field(default_factory=dict)
-    columns: Mapping[str, str] = field(default_factory=dict)  # a flow table's headers, by field
+_DRAWS = 3  # of the built-in workload
+_MODES: dict[str, Mode] = {"nat": "nat", "routed": "routed"}
 
 
 @dataclass(frozen=True)
@@ -65,6 +44,10 @@ class CompareSettings:
     fields: str
     seed: int
     trials: int
+    mode: Mode | None = None
+    scale: float = 1.0
+    buffer: float = DEFAULT_BUFFER
+    lines: tuple[Line, ...] = ()  # with capacities
 
 
 @dataclass(frozen=True)
@@ -79,6 +62,13 @@ class Comparison(Result):
     oversize_flows: int  # flows that, in some interval, were more than any path's target
     top_flows: tuple[TopFlow, ...]
     warnings: tuple[str, ...]
+    site: Site | None  # None for a model, or for traffic that was chosen by its addresses
+    directions: tuple[Direction, ...]  # the first has the most bytes, and decides
+
+    @property
+    def advice(self) -> Advice:
+        """What the recommendation rests on."""
+        return self.directions[0].advice[0]
 
 
 def compare(
@@ -87,6 +77,10 @@ def compare(
     model: str | None = None,
     paths: PathsLike = 4,
     policies: PolicyLike | Sequence[PolicyLike] | None = None,
+    mode: str | None = None,
+    lines: str | Sequence[str] = (),
+    buffer: float | str | None = None,
+    scale: float = 1.0,
     bins: int = DEFAULT_BINS,
     interval: float | str | None = None,
     seed: int = 0,
@@ -95,6 +89,7 @@ def compare(
     fields: str = "5-tuple",
     delays: TimesLike | None = None,
     outages: str | Sequence[str] = (),
+    site: str | Sequence[str] = (),
     src: str | Sequence[str] = (),
     dst: str | Sequence[str] = (),
     columns: Mapping[str, str] | Sequence[str] | None = None,
@@ -107,94 +102,109 @@ def compare(
     The traffic is a capture or flow export at `source` (`-` is standard input; several files or a
     folder are read as one, and `read_as` is as for `open_traffic`), flows drawn from
     a `model` such as `poisson:erlangs=100`, or else a synthetic office uplink. Without
-    `policies`, all that suit it run. `trials` repeats the run with the next hash seeds.
+    `policies`, all that suit it run. `trials` repeats the run with the next hash seeds; the verdict
+    adds trials of its own. `mode` is "nat", where a connection keeps its path, or "routed".
     `interval` is 1 s unless flow records span so long a time that a longer one is needed.
-    `delays` are the paths' one-way delays, for counting reordered packets; `outages` read like
-    `lte=10s-30s`; `src` and `dst` keep only traffic from or to those prefixes.
+    `delays` are the paths' one-way delays; `outages` read like `lte=10s-30s`. `site` gives the
+    site's own prefixes; `src` and `dst` keep only traffic from or to those prefixes.
+
+    With capacities, policies are judged by how long transfers take. Then `lines`, such as
+    "lte:trace=drive.csv", say how paths differ from their stated capacity, `buffer` is the length
+    of their queues (100 ms), and `scale` multiplies the number of connections.
     """
     split = parse_paths(paths)
     period = DEFAULT_INTERVAL if interval is None else parse_time(interval)
     check_interval(period)
     within("the number of trials", trials, 1, MAX_TRIALS)
-    router = RouterSetup(
-        split, Hasher(hash, fields, seed), bins, period, parse_outages(outages, split)
-    )
-    seeds = [(seed + trial) % (MAX_SEED + 1) for trial in range(trials)]
+    within("the scale", scale, 1 / MAX_SCALE, MAX_SCALE)
+    if mode is not None and mode.lower() not in _MODES:
+        raise unknown("mode", mode, _MODES)
+    wanted = None if mode is None else _MODES[mode.lower()]
+    failures = parse_outages(outages, split)
+    router = RouterSetup(split, Hasher(hash, fields, seed), bins, period, failures, wanted == "nat")
     latencies = None if delays is None else parse_delays(delays, split)
-    chosen = named_policies(policies or ())
+    timed = split.have_capacity and not model
+    chosen = parse_policies(policies or (), timed, wanted)
     if source is None:
-        refuse_unused("a traffic file", src=src, dst=dst, column=columns, sampling=sampling)
+        refuse_unused(
+            "a traffic file", site=site, src=src, dst=dst, column=columns, sampling=sampling
+        )
         refuse_unused("a capture", read_as=read_as)
     elif model:
         raise InputError("both a file and a model were given", fix="Leave one out.")
     if model:
         refuse_unused("packets, which a model lacks", delays=delays)
+        if router.pinned:
+            raise InputError(
+                "a model has no connections to keep", fix="Use --mode routed, or a file."
+            )
+    if not timed:
+        needed = "traffic other than a model" if model else "capacities in --paths"
+        refuse_unused(needed, line=lines, buffer=buffer is not None, scale=scale != 1)
+    queue = DEFAULT_BUFFER if buffer is None else parse_delay(buffer, "a buffer of")
+    real = _lines(lines, split, None if latencies is None else latencies.tolist()) if timed else ()
 
     if model:
-        specs = chosen or named_policies([*_STATIC, *_DYNAMIC])
-        found = _simulate(model, router, list((specs | _BASELINE).values()), seeds, progress)
+        lineup = line_up(chosen, per_packet=False, timed=False)
+        found = _simulate(model, router, lineup, trials, progress)
     else:
-        traffic = _open(
-            source, seed, src=src, dst=dst, columns=columns, sampling=sampling, read_as=read_as
+        opener = partial(
+            _open,
+            source,
+            seed,
+            src=src,
+            dst=dst,
+            columns=columns,
+            sampling=sampling,
+            read_as=read_as,
         )
-        per_packet = _PER_PACKET if traffic.has_packets else ()
-        specs = chosen or named_policies([*_STATIC, *per_packet, *_DYNAMIC])
-        replayed = replay(
-            traffic,
+        given = Site(tuple(map(str, parse_prefixes(site))), "given") if site else None
+        question = Question(
             router,
-            list((specs | _BASELINE).values()),
-            seeds=seeds,
-            delays=latencies,
-            may_lengthen_interval=interval is None,
-            progress=progress,
+            wanted,
+            trials,
+            real,
+            queue,
+            scale,
+            latencies,
+            given,
+            bool(src or dst),
+            interval is None,
         )
-        period, skipped = replayed.interval, traffic.tally.skipped
-        described = ComparedTraffic(
-            name=traffic.name,
-            format=traffic.format,
-            synthetic=traffic.synthetic,
-            packets=replayed.packets,
-            bytes=replayed.bytes,
-            flows=replayed.flows,
-            seconds=replayed.seconds,
-            skipped=skipped.total(),
-            skipped_by_reason=dict(skipped),
-            columns=traffic.tally.columns,
-        )
-        found = _Found(
-            described,
-            replayed.trials,
-            replayed.floor,
-            replayed.oversize_flows,
-            replayed.top_flows,
-            tuple(traffic.tally.warnings),
-        )
+        traffic = opener()
+        lineup = line_up(chosen, traffic.has_packets and not router.pinned, timed)
+        draws = [opener] if _rereadable(source) else []
+        if source is None:  # its two minutes are as much a matter of luck as the hash is
+            draws += [partial(_open, None, other) for other in verdict_seeds(seed, 1, _DRAWS)[1:]]
+        period, found = examine(traffic, draws, lineup, question, progress)
 
-    named = zip(specs | _BASELINE, found.trials, strict=True)
-    outcomes = {name: _averaged(name, runs) for name, runs in named}
-    movers = [outcomes[name] for name, spec in specs.items() if _moves_bins(spec)]
+    settings = CompareSettings(
+        split, bins, period, hash, fields, seed, trials, wanted, scale, queue, real
+    )
     return Comparison(
         input=found.input,
-        settings=CompareSettings(split, bins, period, hash, fields, seed, trials),
-        policies=tuple(outcomes[name] for name in specs),
-        recommendation=recommend(outcomes["table"], movers),
+        settings=settings,
+        policies=tuple(found.outcomes[name] for name in lineup.specs if name in found.outcomes),
+        recommendation=_recommendation(found, lineup),
         floor=found.floor,
         oversize_flows=found.oversize_flows,
         top_flows=found.top_flows,
-        warnings=found.warnings,
+        warnings=(*found.warnings, *_late_outages(router, found.span)),
+        site=found.site,
+        directions=found.directions,
     )
 
 
-@dataclass(frozen=True)
-class _Found:
-    """What either engine reports."""
-
-    input: ComparedTraffic
-    trials: list[list[SplitOutcome]]
-    floor: float | None = None
-    oversize_flows: int = 0
-    top_flows: tuple[TopFlow, ...] = ()
-    warnings: tuple[str, ...] = ()
+def _lines(
+    specs: str | Sequence[str], paths: Paths, delays: list[float] | None
+) -> tuple[Line, ...]:
+    lines = parse_lines(specs, paths)
+    if any(line.loss for line in lines):
+        raise InputError("compare does not model loss", fix="Try that line in flowsplit lab.")
+    if delays is None:
+        return lines
+    pairs = zip(lines, delays, strict=True)
+    return tuple(dataclasses.replace(line, delay=line.delay or delay) for line, delay in pairs)
 
 
 def _open(source: Sources | None, seed: int, **options: object) -> Traffic:
@@ -207,37 +217,57 @@ def _open(source: Sources | None, seed: int, **options: object) -> Traffic:
     return open_traffic(source, **options)  # type: ignore[arg-type]
 
 
+def _rereadable(source: Sources | None) -> bool:
+    names = [] if source is None else [source] if isinstance(source, str | Path) else source
+    return all(str(name) != "-" and (Path(name).is_file() or Path(name).is_dir()) for name in names)
+
+
 def _simulate(
-    spec: str, router: RouterSetup, policies: list[PolicyLike], seeds: list[int], progress: Progress
-) -> _Found:
+    spec: str, router: RouterSetup, lineup: Lineup, trials: int, progress: Progress
+) -> Found:
+    """A model runs for long enough that its verdict needs no more trials than were asked for."""
     from flowsplit.compare.flowsim.model import parse_model
     from flowsplit.compare.flowsim.simulation import simulate_flows
 
-    model, runs = parse_model(spec), []
-    for trial, seed in enumerate(seeds):
-        seeded = dataclasses.replace(router, hasher=dataclasses.replace(router.hasher, seed=seed))
-        runs.append(simulate_flows(model, seeded, policies, one_of(progress, trial, len(seeds))))
+    model, policies = parse_model(spec), list(lineup.replayed.values())
+    check_size(lineup, router, 1)
+    runs = [
+        simulate_flows(model, router.seeded(seed), policies, one_of(progress, trial, trials))
+        for trial, seed in enumerate(verdict_seeds(router.hasher.seed, trials, 0))
+    ]
     size, flows = round(fmean(run.bits for run in runs) / 8), round(fmean(r.flows for r in runs))
     if not size:
         raise InputError("no flow was active", place="model", fix="Raise erlangs or seconds.")
-    trials = [list(outcomes) for outcomes in zip(*(run.outcomes for run in runs), strict=True)]
-    return _Found(ComparedTraffic(spec, "model", True, 0, size, flows, model.seconds), trials)
-
-
-def _moves_bins(spec: PolicyLike) -> bool:
-    policy = make_policy(spec)
-    return isinstance(policy, Policy) and not policy.static
-
-
-def _averaged(name: str, trials: list[SplitOutcome]) -> SplitOutcome:
-    """The mean of each measure. Histograms and the timeline are the first trial's."""
-    first = trials[0]
-    measured = [key for key in _AVERAGED if getattr(first, key) is not None]
-    return dataclasses.replace(
-        first,
-        name=name,
-        inaccuracy_min=min(trial.inaccuracy for trial in trials),
-        inaccuracy_max=max(trial.inaccuracy for trial in trials),
-        shares=tuple(map(fmean, zip(*(trial.shares for trial in trials), strict=True))),
-        **{key: fmean(getattr(trial, key) for trial in trials) for key in measured},  # type: ignore[arg-type]
+    outcomes = dict(
+        zip(lineup.replayed, zip(*(run.outcomes for run in runs), strict=True), strict=True)
     )
+    return Found(
+        ComparedTraffic(spec, "model", True, 0, size, flows, model.seconds),
+        {name: averaged(name, each) for name, each in outcomes.items()},
+        (Direction("all", 1.0, (advise_on_shares("routed", outcomes, lineup.movers),)),),
+        model.seconds,
+    )
+
+
+def _recommendation(found: Found, lineup: Lineup) -> Recommendation:
+    """The verdict's policy, with its figures as they stand in `policies`."""
+    advice, outcomes = found.directions[0].advice[0], found.outcomes
+    chosen = outcomes[advice.policy]
+    return dataclasses.replace(
+        recommend(outcomes["table"], [outcomes[name] for name in lineup.movers]),
+        policy=advice.policy,
+        verdict=advice.verdict,
+        mode=advice.mode,
+        inaccuracy=chosen.inaccuracy,
+        reassignments=chosen.reassignments,
+        reassignment_rate=chosen.reassignment_rate,
+    )
+
+
+def _late_outages(router: RouterSetup, span: float) -> list[str]:
+    return [
+        f"The outage of {router.paths.names[path]} starts at {show_time(start)}, but the traffic "
+        f"ends after {show_time(span)}. Times count from its start."
+        for path, start, _ in router.outages
+        if start and start >= span
+    ]

@@ -1,11 +1,18 @@
 """What a policy achieved at one router, whichever engine ran it."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from statistics import fmean
 
 import numpy as np
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.results import PLOT_ONLY
+
+_AVERAGED = (
+    *("inaccuracy", "inaccuracy_p95", "deviation", "peak", "peak_rate", "overflow"),
+    *("reassignments", "reassignment_rate", "reordered"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,3 +62,20 @@ class SplitOutcome:
     shares: tuple[float, ...]
     histograms: Histograms = field(compare=False, repr=False)
     timeline: Timeline = field(compare=False, repr=False, metadata=PLOT_ONLY)
+    # With capacities: the seconds that a transfer takes, in the direction with more bytes.
+    completion_mean: float | None = None
+    completion_p95: float | None = None
+
+
+def averaged(name: str, trials: Sequence[SplitOutcome]) -> SplitOutcome:
+    """The mean of each measure. Histograms and the timeline are the first trial's."""
+    first = trials[0]
+    measured = [key for key in _AVERAGED if getattr(first, key) is not None]
+    return replace(
+        first,
+        name=name,
+        inaccuracy_min=min(trial.inaccuracy for trial in trials),
+        inaccuracy_max=max(trial.inaccuracy for trial in trials),
+        shares=tuple(map(fmean, zip(*(trial.shares for trial in trials), strict=True))),
+        **{key: fmean(getattr(trial, key) for trial in trials) for key in measured},  # type: ignore[arg-type]
+    )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from flowsplit.core.arrays import Floats
@@ -27,6 +27,7 @@ class RouterSetup:
     bins: int = DEFAULT_BINS
     interval: float = DEFAULT_INTERVAL
     outages: tuple[Outage, ...] = ()
+    pinned: bool = False  # a connection keeps the path that it started on, as behind NAT
 
     def __post_init__(self) -> None:
         for outage in self.outages:
@@ -34,6 +35,9 @@ class RouterSetup:
                 raise InputError(
                     f"no path is up at {outage.start:g} s", fix="Leave one out of the outages."
                 )
+
+    def seeded(self, seed: int) -> "RouterSetup":
+        return replace(self, hasher=replace(self.hasher, seed=seed))
 
     def targets_at(self, time: float) -> Floats:
         """The paths' targets, with zero for those that are down; not scaled to a sum of one."""

@@ -2,46 +2,139 @@
 
 from collections.abc import Callable
 
+from flowsplit.compare.advice import POOLED, Advice, Standing
 from flowsplit.compare.comparison import Comparison
+from flowsplit.compare.judging import Direction
 from flowsplit.compare.outcome import SplitOutcome
-from flowsplit.core.units import (
-    counted,
-    show_number,
-    show_percent,
-    show_rate,
-    show_size,
-    show_time,
-)
+from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_size, show_time
 from flowsplit.inputs.traffic.model import columns_used
 from flowsplit.live.config.snippet import config_lines
-from flowsplit.report.comparison_charts import charts
+from flowsplit.report.comparison_charts import opening_charts, share_charts
 from flowsplit.report.page import Page, Section, Table, Text
+from flowsplit.report.verdict import MODES, assumptions, conclusion, points
 
-_FEW_INTERVALS = 10
-_NO_FLOOR = 0.02  # of the static inaccuracy
+_MOST_ROWS = 8
+_FLOOR = "whole flows"
 
 _Column = tuple[str, Callable[[SplitOutcome], str]]
 
 
-def page(result: Comparison) -> Page:
-    sections: list[Section] = [_summary(result), *charts(result), _details(result)]
+def page(result: Comparison, everything: bool = False) -> Page:
+    """A report always has `everything`; this decides what a terminal shows."""
+    main, shown = result.directions[0], _short_list(result)
+    whole = [
+        _ranking(result, direction, advice, advice.standings, everything, brief=False)
+        for direction in result.directions
+        for advice in direction.advice
+        if advice is not result.advice
+    ]
+    rows = result.advice.standings if everything else shown
+    sections: list[Section] = [
+        *opening_charts(result),
+        _ranking(result, main, result.advice, tuple(rows), True, brief=not everything),
+    ]
+    if notes := assumptions(result):
+        sections.append(Text("Assumed", [f"- {note}" for note in notes]))
+    if result.advice.verdict != "none tried":
+        sections.append(_config(result))
+    sections += [*whole, *share_charts(result), _shares(result, everything), _details(result)]
     if result.top_flows:
         sections.append(_top_flows(result))
-    if result.recommendation.verdict != "none tried":
-        settings = result.settings
-        lines = config_lines(
-            result.recommendation.policy,
-            settings.paths,
-            settings.bins,
-            settings.interval,
-            settings.seed,
-            settings.fields,
+    title = "How each policy splits this traffic"
+    return Page(title, _subject(result), conclusion(result), sections, conclusion_first=True)
+
+
+def _short_list(result: Comparison) -> list[Standing]:
+    """Today's, the recommended and the limit; then the best of those that had all their trials."""
+    advice = result.advice
+    room = _MOST_ROWS - bool(_floor(result.directions[0], advice))
+    marked = (advice.today, advice.policy, POOLED)
+    tried = (*marked, *advice.candidates, "table")
+    rows = [s for s in advice.standings if s.name in tried or len(advice.standings) <= room]
+    chosen = sorted(rows, key=lambda standing: standing.name not in marked)[:room]
+    return sorted(chosen, key=lambda standing: standing.score)
+
+
+def _floor(direction: Direction, advice: Advice) -> float | None:
+    return direction.floor if advice.measure == "inaccuracy" else None
+
+
+def _ranking(
+    result: Comparison,
+    direction: Direction,
+    advice: Advice,
+    standings: tuple[Standing, ...],
+    on_terminal: bool,
+    brief: bool,
+) -> Table:
+    timed, today = advice.measure == "completion", advice.standing(advice.today).score
+    show = show_time if timed else points
+
+    def against_today(score: float) -> str:
+        return f"{round(score / today - 1, 2) + 0:+,.0%}" if today and score != today else ""
+
+    rows = [
+        (
+            s.name,
+            _mark(advice, s.name),
+            show(s.score),
+            *([show_time(s.completion_p95 or 0)] if timed else []),
+            against_today(s.score),
+            f"{s.reassignments:,.0f}",
+            f"{s.trials:,}",
         )
-        sections.append(
-            Text("Config for `flowsplit run`: fill in your interfaces and gateways", lines, True)
-        )
-    conclusion = [_diagnosis(result), _advice(result), *_flowlets(result)]
-    return Page("How each policy splits this traffic", _subject(result), conclusion, sections)
+        for s in standings
+    ]
+    if floor := _floor(direction, advice):
+        row = (_FLOOR, "limit", points(floor), against_today(floor), "", "")
+        rows.insert(sum(s.score < floor for s in standings), row)
+    measures = ("mean", "95% within") if timed else ("share error",)
+    way = "" if direction.name == "all" else f", {direction.name}"
+    caption = (
+        "pooled is one link as fast as all together. "
+        if timed
+        else "Share error: how far a path's share is from its target, on average. "
+    )
+    if timed and advice.standings[0].score < 0.99 * advice.standing(POOLED).score:
+        caption += "Separate paths can beat it, by keeping small transfers out of a full queue. "
+    caption += "Moves: how often a running flow changed path."
+    return Table(
+        f"{'Time for a transfer' if timed else 'Evenness'} {MODES[advice.mode]}{way}",
+        ("policy", "", *measures, "vs today", "moves", "trials"),
+        rows,
+        caption + " --all shows the rest." * brief if advice is result.advice else "",
+        text_columns=2,
+        highlight=[row[0] for row in rows].index(advice.policy),
+        html_only=not on_terminal,
+    )
+
+
+def _mark(advice: Advice, name: str) -> str:
+    if name == advice.policy and advice.verdict != "none tried":
+        return "today, keep" if name == advice.today else "recommended"
+    if name == advice.today or (name, advice.mode) == ("random", "nat"):
+        return "today"
+    return "limit" if name == POOLED else "tie" * (name in advice.ties)
+
+
+def _config(result: Comparison) -> Text:
+    settings, advice = result.settings, result.advice
+    lines = config_lines(
+        advice.policy,
+        settings.paths,
+        None
+        if advice.policy.partition(":")[0] in ("random", "round-robin", "quickest")
+        else settings.bins,
+        settings.interval,
+        settings.seed,
+        settings.fields,
+        advice.mode,
+        [None if line.upload == line.capacity else line.upload for line in settings.lines],
+    )
+    title = f"Config for `flowsplit run` {MODES[advice.mode]}"
+    if len(result.directions[0].advice) > 1:
+        title += f" (or give --mode {result.directions[0].advice[1].mode})"
+    return Text(title, ["# Fill in your interfaces and gateways.", *lines], True)
 
 
 def _subject(result: Comparison) -> str:
@@ -61,91 +154,11 @@ def _subject(result: Comparison) -> str:
         + columns_used(source.columns)
         + (f"Skipped: {reasons}. " if source.skipped else "")
         + f"Split over {split} by {settings.hash} into {counted(settings.bins, 'bin')}, "
-        f"measured every {show_time(settings.interval)}"
-        + (f"; mean of {settings.trials} seeds." if settings.trials > 1 else ".")
+        f"measured every {show_time(settings.interval)}."
     )
-
-
-def _diagnosis(result: Comparison) -> str:
-    static = result.recommendation.static_inaccuracy
-    text = f"With static hashing a path's share is on average {_points(static)} off its target."
-    if result.floor is None or result.recommendation.verdict == "already even":
-        return text
-    if result.floor < _NO_FLOOR * static:
-        return f"{text} The cause is not flows too large to place, but how they happen to hash."
-    if result.oversize_flows:
-        largest = max(result.top_flows, key=lambda flow: flow.oversize_seconds)
-        example = f", for example {largest.flow} for {show_time(largest.oversize_seconds)}"
-        text += (
-            " At times one flow alone is more than any path's share "
-            f"({counted(result.oversize_flows, 'such flow')}"
-            f"{example if largest.oversize_seconds else ''})."
-        )
-    return f"{text} No policy that keeps flows whole can get below {_points(result.floor)}."
-
-
-def _advice(result: Comparison) -> str:
-    advice = result.recommendation
-    best = next((o for o in result.policies if o.name == advice.most_accurate), None)
-    rival = ""
-    if best and best.name != advice.policy:
-        rival = (
-            f" The most accurate that a Linux router can run, {best.name}, reaches "
-            f"{_points(best.inaccuracy)} {_cost(best)}."
-        )
-    if advice.verdict == "move":
-        chosen = next(o for o in result.policies if o.name == advice.policy)
-        gain = f"It cuts that to {_points(chosen.inaccuracy)} {_cost(chosen)}."
-        if best and rival and best.reassignments < chosen.reassignments:
-            rival += " In so close a case steady is preferred, as it alone allows for NAT."
-        return f"Recommendation: {advice.policy}. {gain}{rival}"
-    if advice.verdict == "already even":
-        return "Recommendation: table. Static hashing already splits this traffic evenly."
-    if advice.verdict == "none tried":
-        return "No policy that moves bins was compared. Add --policy steady to see what it gains."
-    return f"Recommendation: stay with static hashing (table). {_why_not(result)}{rival}"
-
-
-def _why_not(result: Comparison) -> str:
-    if result.input.seconds <= _FEW_INTERVALS * result.settings.interval:
-        return "Moving bins buys little in so few intervals: try a shorter --interval."
-    if result.floor is None:
-        return "Moving bins buys little here."
-    if result.floor > result.recommendation.static_inaccuracy / 2:
-        return "Moving bins buys little here: most of the error is flows too large to place."
-    return "Moving bins buys little here: the load is so bursty that it shifts again at once."
-
-
-def _flowlets(result: Comparison) -> list[str]:
-    """Where bins cannot help, switches that split flows at their pauses still may."""
-    advice = result.recommendation
-    return [
-        f"Equipment that switches flowlets would reach {_points(o.inaccuracy)} {_cost(o)}."
-        for o in result.policies
-        if o.name.startswith("flowlet")
-        and advice.verdict == "little gain"
-        and o.inaccuracy < advice.static_inaccuracy / 2
-    ][:1]
-
-
-def _points(fraction: float) -> str:
-    return show_percent(fraction, 1 if fraction >= 0.01 else 2)
-
-
-def _cost(outcome: SplitOutcome) -> str:
-    if not outcome.reassignments:
-        return "without moving an active flow"
-    text = (
-        f"with {counted(round(outcome.reassignments), 'path change')} "
-        f"(one per {show_time(1 / outcome.reassignment_rate)} of a flow's activity)"
-    )
-    if outcome.reordered is not None:
-        text += f", which reorder {show_percent(outcome.reordered, 3)} of packets"
-    return text
 
 
 def _columns(result: Comparison) -> dict[str, _Column]:
-    first = result.policies[0]
     columns: dict[str, _Column] = {
         "name": ("policy", lambda o: o.name),
         "mean": ("inaccuracy", lambda o: show_percent(o.inaccuracy)),
@@ -161,8 +174,8 @@ def _columns(result: Comparison) -> dict[str, _Column]:
     }
     absent = {
         "spread": result.settings.trials == 1,
-        "overflow": first.overflow is None,
-        "reordered": first.reordered is None,
+        "overflow": not result.settings.paths.have_capacity,
+        "reordered": all(outcome.reordered is None for outcome in result.policies),
     }
     return {key: column for key, column in columns.items() if not absent.get(key)}
 
@@ -170,16 +183,9 @@ def _columns(result: Comparison) -> dict[str, _Column]:
 def _table(
     result: Comparison, columns: list[_Column], title: str, caption: str, wide: bool
 ) -> Table:
-    names = [outcome.name for outcome in result.policies]
-    recommended = result.recommendation.policy
-    return Table(
-        title,
-        [header for header, _ in columns],
-        [[cell(outcome) for _, cell in columns] for outcome in result.policies],
-        caption,
-        highlight=names.index(recommended) if recommended in names else None,
-        html_only=wide,
-    )
+    ranked = sorted(result.policies, key=lambda outcome: outcome.inaccuracy)
+    rows = [[cell(outcome) for _, cell in columns] for outcome in ranked]
+    return Table(title, [header for header, _ in columns], rows, caption, html_only=wide)
 
 
 def _brief_columns(result: Comparison) -> dict[str, _Column]:
@@ -191,14 +197,17 @@ def _brief_columns(result: Comparison) -> dict[str, _Column]:
     return columns
 
 
-def _summary(result: Comparison) -> Table:
+def _shares(result: Comparison, everything: bool) -> Table:
     columns = _brief_columns(result)
     caption = (
         "Inaccuracy: the mean gap between a path's share and its target, over time. "
         + ("Deviation: the gaps summed, for the run as a whole. " if "deviation" in columns else "")
-        + "Peak: the capacity needed, against a perfect split."
+        + "Peak: the capacity needed, against a perfect split. "
+        + f"Both directions together, with {counted(result.settings.trials, 'seed')}."
     )
-    return _table(result, list(columns.values()), "Policies", caption, wide=False)
+    return _table(
+        result, list(columns.values()), "Shares of all the traffic", caption, not everything
+    )
 
 
 def _details(result: Comparison) -> Table:
@@ -208,7 +217,7 @@ def _details(result: Comparison) -> Table:
     shown = _brief_columns(result).keys() - {"name"}
     columns = [column for key, column in _columns(result).items() if key not in shown]
     columns += [(name, share(path)) for path, name in enumerate(result.settings.paths.names)]
-    return _table(result, columns, "Peaks, and each path's share of all bytes", "", wide=True)
+    return _table(result, columns, "Peaks, and each path's share of all bytes", "", True)
 
 
 def _top_flows(result: Comparison) -> Table:

@@ -1,31 +1,85 @@
 """The charts in the report of `flowsplit compare`."""
 
+from flowsplit.compare.advice import POOLED, Standing
 from flowsplit.compare.comparison import Comparison
 from flowsplit.compare.outcome import SplitOutcome
+from flowsplit.compare.transfers.trials import SIZES, Usage
 from flowsplit.core.charts import Axis, Chart, Series
+from flowsplit.core.units import show_size
 
 _MOST_PATHS = 14  # more lines than this cannot be told apart
 _MOST_CURVES = 7
 
 
-def charts(result: Comparison) -> list[Chart]:
+def opening_charts(result: Comparison) -> list[Chart]:
+    """Each path's load before and after, and then the waits."""
+    advice, usage = result.advice, result.directions[0].usage
+    if usage is None or advice.measure != "completion":
+        return []
+    after = (
+        advice.policy
+        if advice.verdict == "move"
+        else next((s.name for s in advice.standings if s.name in advice.candidates), advice.today)
+    )
+    names = list(dict.fromkeys((advice.today, after)))
+    drawn = [_loads(result, usage, advice.standing(name)) for name in names]
+    classes = [_size_class(size) for size in usage.sizes]
+    series = [
+        Series(name, classes, advice.standing(name).completion_by_size) for name in (*names, POOLED)
+    ]
+    times = [time for one in series for time in one.y]
+    log = 0 < 100 * min(times) < max(times)
+    axes = Axis("size of the transfer"), Axis("mean time (s)", log=log)
+    return [*drawn, Chart("Completion time by size", *axes, series, "marked lines")]
+
+
+def _loads(result: Comparison, usage: Usage, standing: Standing) -> Chart:
+    names, series = result.settings.paths.names[:_MOST_PATHS], []
+    rates = () if standing.rates is None else standing.rates
+    for name, rate, capacity in zip(names, rates, usage.capacities, strict=False):
+        series.append(Series(name, usage.times, rate / 1e6))
+        series.append(Series(name, usage.times, capacity / 1e6, reference=True))
+    when = "Before" if standing.name == result.advice.today else "After"
+    return Chart(
+        f"{when}: each path under {standing.name}",
+        Axis("time (s)"),
+        Axis("Mbit/s"),
+        series,
+        caption="A dashed line is the capacity of the path of its colour.",
+    )
+
+
+def _size_class(start: float) -> str:
+    above = [size for size in SIZES if size > start]
+    return f"to {show_size(above[0])}" if above else "larger"
+
+
+def share_charts(result: Comparison) -> list[Chart]:
     advice = result.recommendation
-    telling = ("table", advice.policy, advice.most_accurate, "steady", "sbd+/adbr", "flowlet")
-    ranked = sorted(result.policies, key=lambda o: (*telling, o.name).index(o.name))
-    drawn = [_trade_off(result), _distribution(ranked[:_MOST_CURVES])]
-    drawn += [_shares_over_time(result, outcome) for outcome in ranked[:2]]
+    telling = (
+        "table",
+        advice.policy,
+        advice.most_accurate,
+        "steady",
+        "sbd+/adbr",
+        "flowlet",
+        "ovs",
+    )
+    replayed = [outcome for outcome in result.policies if len(outcome.timeline.times)]
+    ranked = sorted(replayed, key=lambda o: (*telling, o.name).index(o.name))[:_MOST_CURVES]
+    if not ranked:
+        return []
+    drawn = [_shares_over_time(result, outcome) for outcome in ranked[:2]]
+    drawn += [_trade_off(result, ranked), _distribution(ranked)]
     if result.floor is None:
         drawn += [_share_histogram(result, outcome) for outcome in ranked[:2]]
     return drawn
 
 
-def _trade_off(result: Comparison) -> Chart:
-    moving = [o for o in result.policies if o.reassignment_rate]
-    rates = [outcome.reassignment_rate for outcome in moving] or [1.0]
+def _trade_off(result: Comparison, outcomes: list[SplitOutcome]) -> Chart:
+    rates = [outcome.reassignment_rate for outcome in outcomes if outcome.reassignment_rate] or [1]
     edge = min(rates) / 10  # where policies without any are drawn, since the axis has no zero
-    series = [
-        Series(o.name, [o.reassignment_rate or edge], [o.inaccuracy]) for o in result.policies
-    ]
+    series = [Series(o.name, [o.reassignment_rate or edge], [o.inaccuracy]) for o in outcomes]
     if result.floor:
         floor = [result.floor] * 2
         series.append(Series("floor for whole flows", [edge, max(rates)], floor, reference=True))

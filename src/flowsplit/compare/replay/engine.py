@@ -1,7 +1,7 @@
 """Recorded traffic through every policy and trial, in one pass over the input."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import cast
@@ -58,9 +58,13 @@ def replay(
     seeds: Sequence[int] = (),
     delays: Floats | None = None,
     may_lengthen_interval: bool = False,
+    observe: Callable[[Piece, FlowIndex], None] | None = None,
     progress: Progress = no_progress,
 ) -> Replayed:
-    """Replay `traffic` under each policy, once per hash seed (by default the router's own)."""
+    """Replay `traffic` under each policy, once per hash seed (by default the router's own).
+
+    `observe` is shown a capture's packets as they pass.
+    """
     index, warnings = FlowIndex(), traffic.tally.warnings
     if traffic.has_packets:
         records = None
@@ -84,6 +88,8 @@ def replay(
             for piece in parts:
                 session.add(piece)
                 if records is None:
+                    if observe:
+                        observe(piece, index)
                     progress(traffic.tally.done)
             session.close(number)
         return session.result(records.packets if records else session.items)

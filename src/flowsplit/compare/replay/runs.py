@@ -82,6 +82,7 @@ class TableRun(PolicyReplay):
     ) -> None:
         super().__init__(name, router, balancer.targets, delays)
         self.balancer, self.binning = balancer, binning
+        balancer.view.pinned = router.pinned
 
     def retarget(self, targets: Floats) -> None:
         self.balancer.retarget(targets)
@@ -94,10 +95,16 @@ class TableRun(PolicyReplay):
     def close(self, entries: Entries, end: float) -> None:
         binning, balancer = self.binning, self.balancer
         paths = _look_up(entries.flows, binning.of_flow, balancer.table)
+        if self.router.pinned:
+            before = self._paths[entries.flows]
+            paths = np.where(entries.continued & (self.targets[before] > 0), before, paths)
         self._carry(entries.flows, paths, entries.sizes, entries.continued)
+        carried = self._sizes * (8 / self.router.interval) if self.router.pinned else None
         super().close(entries, end)
         if not balancer.policy.static:
-            balancer.step(end, binning.rates, binning.packets, idle=binning.idle)
+            balancer.step(
+                end, binning.rates, binning.packets, idle=binning.idle, path_rates=carried
+            )
 
 
 class SelectorRun(PolicyReplay):

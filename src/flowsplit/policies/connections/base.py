@@ -77,9 +77,9 @@ class ConnectionPolicy(Policy):
         return type(self).place is not ConnectionPolicy.place
 
 
-def next_turns(policy: ConnectionPolicy, view: ConnectionView) -> list[int]:
+def next_turns(policy: ConnectionPolicy, view: ConnectionView, most: int = MAX_TURNS) -> list[int]:
     """As much of the policy's answer as may be needed before the next, checked."""
-    count = min(policy.ahead + 2 * int(view.opened.sum()), MAX_TURNS)
+    count = min(policy.ahead + 2 * int(view.opened.sum()), MAX_TURNS, most)
     answer, name, turns = policy.place(view), type(policy).__name__, []
     if not isinstance(answer, Iterable):
         raise InputError(f"{name}.place returned {answer!r}", fix="Yield paths, or return a list.")

@@ -1,0 +1,127 @@
+"""The verdict for each direction: by completion time with capacities, and else by the shares."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from flowsplit.compare.advice import Advice, Mode, advise_on_shares
+from flowsplit.compare.directions import Site, Way
+from flowsplit.compare.lineup import Lineup, verdict_seeds
+from flowsplit.compare.outcome import SplitOutcome
+from flowsplit.compare.replay.engine import Replayed, replay
+from flowsplit.compare.setup import RouterSetup
+from flowsplit.compare.transfers.demand import Bursts, make_demand, scaled
+from flowsplit.compare.transfers.runs import Links
+from flowsplit.compare.transfers.trials import Trials, Usage
+from flowsplit.core.arrays import Floats, Records
+from flowsplit.core.errors import InputError
+from flowsplit.core.results import Progress, one_of
+from flowsplit.inputs.lines import Line
+from flowsplit.inputs.traffic.model import Traffic
+
+# One of each family of policies that move bins. The rest differ from these by less than luck does.
+_CONTENDERS = ("sbd+/adbr", "mbd-/adbr", "ovs", "libteam", "steady", "steady:moves=idle")
+
+# The shares are given trials for about this many decisions. One costs as much as this many bins,
+# flows or packets more do.
+_DECISIONS, _BINS, _FLOWS, _PACKETS = 30_000, 4096, 400, 40_000
+_FEW_TRIALS = 4  # fewer than this are not worth reading the input again
+
+
+@dataclass(frozen=True)
+class Direction:
+    name: Way
+    share: float  # of the input's bytes
+    advice: tuple[Advice, ...]  # for each mode that was judged
+    usage: Usage | None = None  # with capacities
+    floor: float | None = None  # the least inaccuracy possible without splitting a flow
+
+
+def find_ways(site: Site, keys: Records, sizes: Floats) -> dict[Way, float]:
+    """Each direction that has traffic with its part of the bytes, the larger first."""
+    ways: tuple[Way, ...] = ("inbound", "outbound") if site.addresses else ("all",)
+    shares = {way: float(site.select(keys, way) @ sizes / sizes.sum()) for way in ways}
+    if not any(shares.values()):
+        fix = "Give the prefixes on your side of the uplink."
+        raise InputError("no traffic has exactly one end in --site", fix=fix)
+    return {way: shares[way] for way in sorted(ways, key=lambda w: -shares[w]) if shares[way]}
+
+
+@dataclass(frozen=True)
+class Judge:
+    router: RouterSetup
+    lineup: Lineup
+    site: Site
+    trials: int
+
+    def by_time(
+        self, bursts: Bursts, way: Way, lines: Sequence[Line], buffer: float, scale: float
+    ) -> Trials | None:
+        """None if scaling down leaves nothing."""
+        rng = np.random.default_rng(self.router.hasher.seed)
+        bursts = scaled(bursts.take(self.site.select(bursts.keys, way)), scale, rng)
+        if not len(bursts.keys):
+            return None
+        traces = tuple(_capacities(line, way == "outbound") for line in lines)
+        links = Links(traces, np.array([2 * line.delay for line in lines]), buffer)
+        return Trials(make_demand(bursts), self.router, links, self.trials)
+
+    def by_shares(
+        self,
+        first: Replayed,
+        draws: Sequence[Callable[[], Traffic]],
+        way: Way,
+        share: float,
+        progress: Progress,
+    ) -> Direction:
+        """Replay the contenders again, unless the `first` pass over all the traffic must do.
+
+        The trials are divided among the `draws`, each of which opens the traffic anew.
+        """
+        lineup, router = self.lineup, self.router
+        mode: Mode = "nat" if router.pinned else "routed"
+        movers = [name for name in lineup.movers if lineup.named or name in _CONTENDERS]
+        specs = {name: spec for name, spec in lineup.replayed.items() if name in ("table", *movers)}
+        decisions = first.seconds / first.interval * max(router.bins / _BINS, 1)
+        work = len(specs) * (decisions + first.flows / _FLOWS + first.packets / _PACKETS)
+        seeds = verdict_seeds(router.hasher.seed, self.trials, _DECISIONS / work * bool(movers))
+        trials: dict[str, list[SplitOutcome]] = dict(
+            zip(lineup.replayed, first.trials, strict=True)
+        )
+        floor = first.floor
+        if draws and (share < 1 or len(seeds) >= self.trials + _FEW_TRIALS):
+            trials, floors, draws = {name: [] for name in specs}, [], draws[: len(seeds)]
+            for number, draw in enumerate(draws):
+                traffic, part = draw(), one_of(progress, number, len(draws))
+                if share < 1:
+                    traffic = dataclasses.replace(traffic, chunks=self._only(traffic.chunks, way))
+                own = seeds[number :: len(draws)]
+                again = replay(traffic, router, list(specs.values()), seeds=own, progress=part)
+                floors.append(again.floor)
+                for name, runs in zip(specs, again.trials, strict=True):
+                    trials[name] += runs
+            floor = fmean(floors)
+        shown = {
+            n: runs for n, runs in trials.items() if n in specs or (lineup.named and share == 1)
+        }
+        return Direction(way, share, (advise_on_shares(mode, shown, movers),), floor=floor)
+
+    def _only(self, chunks: Iterator[Any], way: Way) -> Iterator[Any]:
+        for chunk in chunks:
+            wanted = self.site.select(chunk.keys, way)
+            if self.router.outages:  # they are timed from the first packet in either direction
+                chunk = chunk._replace(sizes=chunk.sizes * wanted)
+                wanted[chunk[1].argmin()] = True
+            if len(kept := np.flatnonzero(wanted)):
+                yield chunk._make(column.take(kept) for column in chunk)
+
+
+def _capacities(line: Line, sending: bool) -> Floats:
+    series = line.series and line.series[sending]
+    return (
+        np.array([line.upload if sending else line.capacity], float) if series is None else series
+    )

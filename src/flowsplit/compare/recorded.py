@@ -1,0 +1,186 @@
+"""A file's traffic through replay, and then each direction through the trials for its verdict."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+from flowsplit.compare.advice import Advice, Mode
+from flowsplit.compare.directions import Sample, Site, find_site
+from flowsplit.compare.findings import ComparedTraffic, Found
+from flowsplit.compare.judging import Direction, Judge, find_ways
+from flowsplit.compare.lineup import Lineup, check_size, verdict_seeds
+from flowsplit.compare.outcome import SplitOutcome, averaged
+from flowsplit.compare.replay.engine import Replayed, replay
+from flowsplit.compare.setup import RouterSetup
+from flowsplit.compare.transfers.demand import MAX_BURSTS, Recorder
+from flowsplit.compare.transfers.trials import Trials
+from flowsplit.core.arrays import Floats
+from flowsplit.core.results import Progress, one_of, part_of
+from flowsplit.inputs.lines import Line
+from flowsplit.inputs.traffic.model import Flows, Tally, Traffic
+
+_MOST_KEPT = 2_000_000  # packets or records of a pipe, which cannot be read again: about 130 MB
+
+
+@dataclass(frozen=True)
+class Question:
+    router: RouterSetup
+    mode: Mode | None
+    trials: int
+    lines: tuple[Line, ...]  # empty without capacities
+    buffer: float
+    scale: float
+    delays: Floats | None
+    site: Site | None  # if the user gave it
+    filtered: bool  # the user chose the traffic by its addresses
+    may_lengthen_interval: bool
+
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        """The likelier first: links of one provider, or of a bond, are alike."""
+        if self.mode:
+            return (self.mode,)
+        alike = len(set(self.router.paths.weights) - {0}) == 1
+        return ("routed", "nat") if alike else ("nat", "routed")
+
+
+def examine(
+    traffic: Traffic,
+    draws: Sequence[Callable[[], Traffic]],
+    lineup: Lineup,
+    question: Question,
+    progress: Progress,
+) -> tuple[float, Found]:
+    """The interval that was used, and the findings. Each of `draws` opens such traffic anew."""
+    check_size(lineup, question.router, question.trials)
+    sample, recorder, pipe = Sample(), Recorder(), _Pipe(traffic)
+    chunks = sample.watch(traffic.chunks if draws else pipe.watch())
+    if question.lines and not traffic.has_packets:
+        chunks = recorder.records(cast(Iterator[Flows], chunks))
+    first = replay(
+        dataclasses.replace(traffic, chunks=chunks),
+        _shrunk(question.router, question.scale),
+        list(lineup.replayed.values()),
+        seeds=verdict_seeds(question.router.hasher.seed, question.trials, 0),
+        delays=question.delays,
+        may_lengthen_interval=question.may_lengthen_interval,
+        observe=recorder.packets if question.lines else None,
+        progress=part_of(progress, 0, 0.5),
+    )
+    outcomes = {}
+    for name, runs in zip(lineup.replayed, first.trials, strict=True):
+        mean = averaged(name, runs)
+        outcomes[name] = dataclasses.replace(mean, peak_rate=mean.peak_rate * question.scale)
+
+    warnings, bursts = traffic.tally.warnings, recorder.bursts() if question.lines else None
+    if question.lines and bursts is None:
+        warnings.append(
+            f"Completion times need at most {MAX_BURSTS:,} flows, so only the shares are judged. "
+            "Give a part of the traffic, such as its busiest hour."
+        )
+    draws = draws or ([pipe.reopen] if pipe.whole else [])
+    site = question.site or (None if question.filtered else find_site(*sample.taken()))
+    router = dataclasses.replace(question.router, interval=first.interval)
+    judge = Judge(router, lineup, site or Site((), "one direction"), question.trials)
+    ways = find_ways(
+        judge.site, *(sample.taken() if bursts is None else (bursts.keys, bursts.sizes))
+    )
+    if not draws and bursts is None and max(ways.values()) < 1:
+        warnings.append(
+            "So long a pipe cannot be read twice, so its directions are judged together."
+        )
+        ways = {"all": 1.0}
+
+    directions: list[Direction] = []
+    for number, (way, share) in enumerate(ways.items()):
+        part = one_of(part_of(progress, 0.5, 0.5), number, len(ways))
+        trials = bursts and judge.by_time(
+            bursts, way, question.lines, question.buffer, question.scale
+        )
+        usage = trials.usage() if trials else None
+        if trials and usage and usage.transfers:
+            found = _by_time(trials, lineup, question, None if number else outcomes, part)
+            directions.append(Direction(way, share, found, usage))
+        else:
+            direction = judge.by_shares(first, draws, way, share, part)
+            directions.append(dataclasses.replace(direction, usage=usage))
+    return first.interval, Found(
+        _described(traffic, first),
+        outcomes,
+        tuple(directions),
+        max(sample.latest - sample.earliest, first.seconds - first.interval),
+        site,
+        first.floor,
+        first.oversize_flows,
+        first.top_flows,
+        tuple(warnings),
+    )
+
+
+def _by_time(
+    trials: Trials,
+    lineup: Lineup,
+    question: Question,
+    outcomes: dict[str, SplitOutcome] | None,
+    progress: Progress,
+) -> tuple[Advice, ...]:
+    """Advice for each mode. `outcomes`, if given, gain every policy's completion times."""
+    of_rows, found = question.mode or "routed", {}
+    for number, mode in enumerate(sorted(question.modes, key=lambda mode: mode != of_rows)):
+        everything = outcomes is not None and mode == of_rows
+        part = one_of(progress, number, len(question.modes))
+        found[mode] = trials.advise(lineup, mode, everything, part)
+    if outcomes is not None:
+        for standing in (s for advice in found.values() for s in advice.standings):
+            outcome = outcomes.get(standing.name) or trials.split(standing.name, standing)
+            if outcome.completion_mean is None:
+                outcomes[standing.name] = dataclasses.replace(
+                    outcome,
+                    completion_mean=standing.completion_mean,
+                    completion_p95=standing.completion_p95,
+                )
+    return tuple(found[mode] for mode in question.modes)
+
+
+def _shrunk(router: RouterSetup, scale: float) -> RouterSetup:
+    """Replay cannot add flows, but more traffic overflows as the same does on smaller paths."""
+    weights = tuple(weight / scale for weight in router.paths.weights)
+    return dataclasses.replace(router, paths=dataclasses.replace(router.paths, weights=weights))
+
+
+def _described(traffic: Traffic, replayed: Replayed) -> ComparedTraffic:
+    return ComparedTraffic(
+        name=traffic.name,
+        format=traffic.format,
+        synthetic=traffic.synthetic,
+        packets=replayed.packets,
+        bytes=replayed.bytes,
+        flows=replayed.flows,
+        seconds=replayed.seconds,
+        skipped=traffic.tally.skipped.total(),
+        skipped_by_reason=dict(traffic.tally.skipped),
+        columns=traffic.tally.columns,
+        records=not traffic.has_packets,
+    )
+
+
+class _Pipe:
+    """Keeps traffic that can be read only once, while there is little of it."""
+
+    def __init__(self, traffic: Traffic) -> None:
+        self._traffic, self._count = traffic, 0
+        self._chunks: list[Any] = []
+
+    @property
+    def whole(self) -> bool:
+        return self._count <= _MOST_KEPT
+
+    def watch(self) -> Iterator[Any]:
+        for chunk in self._traffic.chunks:
+            self._count += len(chunk.keys)
+            self._chunks = [*self._chunks, chunk] if self.whole else []
+            yield chunk
+
+    def reopen(self) -> Traffic:
+        return dataclasses.replace(self._traffic, chunks=iter(self._chunks), tally=Tally())

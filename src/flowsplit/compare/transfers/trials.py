@@ -1,0 +1,219 @@
+"""One direction's transfers under each policy, often enough to tell the policies apart."""
+
+import dataclasses
+from dataclasses import dataclass
+from statistics import fmean
+
+import numpy as np
+
+from flowsplit.compare.advice import (
+    POOLED,
+    TIE,
+    TODAY,
+    Advice,
+    Mode,
+    Standing,
+    advise_on_time,
+    standard_error,
+)
+from flowsplit.compare.lineup import Lineup, verdict_seeds
+from flowsplit.compare.meter import ShareMeter, new_meter, read_meter, record
+from flowsplit.compare.outcome import SplitOutcome, Timeline
+from flowsplit.compare.setup import RouterSetup
+from flowsplit.compare.transfers.demand import Demand, offered
+from flowsplit.compare.transfers.runs import Links, Passage, send, timeline_shape
+from flowsplit.core.arrays import Floats, Ints, Words
+from flowsplit.core.errors import InputError
+from flowsplit.core.jit import kernel
+from flowsplit.core.results import PLOT_ONLY, Progress
+from flowsplit.inputs.capacity import STEP
+from flowsplit.policies.base import Policy
+from flowsplit.policies.connections.base import ConnectionPolicy
+from flowsplit.policies.registry import PolicyLike, make_policy
+
+SIZES = (0.0, 1e4, 1e5, 1e6, 1e7)  # bytes: where each class of transfers begins
+_MAX_STEPS = 1e9  # of a trace, in one run
+
+# A contender is given trials for about this much work. The unit is one job through the kernel, and
+# a call of a policy in Python, or a path that it yields, costs so many of those.
+_BUDGET, _DECISION, _TURN = 2_500_000, 400, 15
+_CONTENDERS = ("table", "steady", "random", "round-robin", "quickest")
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What one direction asks of the paths, after any scaling."""
+
+    transfers: int
+    streams: int
+    stream_rate: float  # bit/s, like the next two a mean over the intervals with traffic
+    rate: float
+    capacity: float
+    peak_rate: float  # in the busiest interval
+    excess: float  # the part of the bytes that came above the capacity of all paths together
+    sizes: tuple[float, ...]  # where each class of transfers begins, in bytes
+    times: Floats = dataclasses.field(compare=False, repr=False, metadata=PLOT_ONLY)
+    capacities: Floats = dataclasses.field(compare=False, repr=False, metadata=PLOT_ONLY)
+
+
+class Trials:
+    def __init__(self, demand: Demand, router: RouterSetup, links: Links, least: int) -> None:
+        self.demand, self.router, self.links, self.least = demand, router, links, least
+        self._hashes: dict[int, Words] = {}
+        self._known: dict[tuple[str, bool, int], Standing] = {}
+        self._paths: dict[str, Ints | None] = {}  # of the policies that need capacities
+        self._sizes = demand.bursts.sizes[demand.jobs["rate"] == 0]
+        self._classes = np.searchsorted(SIZES, self._sizes, "right") - 1
+        self._continued = bool((demand.jobs["previous"] >= 0).any())
+        self._total = offered(
+            demand.bursts, np.zeros(len(demand.jobs), np.int64), 1, router.interval
+        )
+        for trace in links.traces:
+            if (
+                len(trace) > 1
+                and (demand.span + demand.jobs["bits"].sum() / trace.mean()) / STEP > _MAX_STEPS
+            ):
+                fix = "Give a shorter file, or leave out the trace."
+                raise InputError("the traffic would follow the trace for years", fix=fix)
+
+    def usage(self) -> Usage:
+        jobs, (_, seconds, rates, _) = self.demand.jobs, self._total
+        capacity, bits = float(self.links.means.sum()), float(jobs["bits"].sum())
+        # A capture that is shorter than an interval is judged by its own length.
+        busy = min(float(seconds.sum()), self.demand.span or np.inf)
+        columns, width = timeline_shape(self.demand, self.router.interval)
+        edges = np.linspace(0, columns * width, columns + 1)
+        return Usage(
+            transfers=len(self._sizes),
+            streams=len(jobs) - len(self._sizes),
+            stream_rate=float(jobs["bits"][jobs["rate"] > 0].sum()) / busy,
+            rate=bits / busy,
+            capacity=capacity,
+            peak_rate=max(float(rates.max()), bits / busy),
+            excess=float(np.maximum(rates[:, 0] - capacity, 0) @ seconds) / (bits or 1),
+            sizes=tuple(SIZES[number] for number in np.unique(self._classes)),
+            times=edges[:-1] + width / 2,
+            capacities=np.array([_mean_between(trace, edges) for trace in self.links.traces]),
+        )
+
+    def advise(self, lineup: Lineup, mode: Mode, everything: bool, progress: Progress) -> Advice:
+        """Contenders get many trials. Any other gets the user's, and more if it then leads."""
+        wanted = {
+            n: s for n, s in lineup.specs.items() if everything or lineup.named or n in _CONTENDERS
+        }
+        specs = wanted | {TODAY[mode]: TODAY[mode], POOLED: POOLED}
+        standings = {}
+        for number, (name, spec) in enumerate(specs.items()):
+            if mode == "routed" or spec == POOLED or isinstance(make_policy(spec), Policy):
+                many = lineup.named or name in _CONTENDERS
+                standings[name] = self._standing(name, spec, mode == "nat", many)
+            progress(number / len(specs))
+        candidates = [n for n in lineup.adaptive if n in standings and n != TODAY[mode]]
+        others = [n for n in candidates if not (lineup.named or n in _CONTENDERS)]
+        candidates = [name for name in candidates if name not in others]
+        bar = min((standings[name].score for name in candidates), default=0.0) / TIE
+        for name in others:
+            if standings[name].score < bar:
+                standings[name] = self._standing(name, specs[name], mode == "nat", True)
+                candidates.append(name)
+        return advise_on_time(mode, standings, candidates)
+
+    def split(self, name: str, standing: Standing) -> SplitOutcome:
+        """Replay's measures for a policy that only this engine runs, from its first trial."""
+        router, paths, total = self.router, self._paths[name], self._total
+        load = (
+            total
+            if paths is None
+            else offered(self.demand.bursts, paths, len(router.paths), router.interval)
+        )
+        targets = np.tile(router.paths.targets, (len(load.starts), 1))
+        for path, start, end in router.outages:
+            targets[(start <= load.starts + 1e-9) & (load.starts + 1e-9 < end), path] = 0
+        targets /= targets.sum(axis=1, keepdims=True)
+        meter, rates = (
+            new_meter(router.paths),
+            load.rates * targets if paths is None else load.rates,
+        )
+        _record_all(meter, rates, targets, load.seconds)
+        timeline = Timeline(np.zeros(0), np.zeros((0, len(router.paths))))
+        return read_meter(meter, name, timeline, standing.reassignments, load.flow_seconds)
+
+    def _standing(self, name: str, spec: PolicyLike, pinned: bool, many: bool) -> Standing:
+        policy = None if spec == POOLED else make_policy(spec)
+        work, placing = float(len(self.demand.jobs)), isinstance(policy, ConnectionPolicy)
+        seconds, hashed = float(self._total.seconds.sum()), isinstance(policy, Policy)
+        if isinstance(policy, ConnectionPolicy) and policy.places:
+            work += work * _TURN + min(work, seconds / policy.every) * _DECISION
+        elif isinstance(policy, Policy) and not policy.static:
+            bins = policy.bin_count(self.router.bins, len(self.router.paths))
+            work += seconds / self.router.interval * (_DECISION + bins / 10)
+        elif isinstance(policy, Policy):
+            work += (
+                policy.bin_count(self.router.bins, len(self.router.paths))
+                * len(self.router.paths)
+                / 10
+            )
+        seeds = verdict_seeds(
+            self.router.hasher.seed, self.least if hashed else 1, many * hashed * _BUDGET / work
+        )
+        # Pinning matters only where a connection comes back, or its bin can move.
+        moves = (
+            isinstance(policy, Policy)
+            and not placing
+            and (not policy.static or bool(self.router.outages))
+        )
+        key = name, pinned and (moves or (placing and self._continued)), len(seeds)
+        if key not in self._known:
+            router = dataclasses.replace(self.router, pinned=pinned)
+            runs = []
+            for seed in seeds:
+                passage = send(
+                    spec, self.demand, router.seeded(seed), self.links, self._hashed(seed)
+                )
+                if policy is None or placing:
+                    self._paths.setdefault(name, passage.paths)
+                runs.append(self._summary(name, passage))
+            self._known[key] = _mean(runs)
+        return self._known[key]
+
+    def _hashed(self, seed: int) -> Words:
+        if seed not in self._hashes:
+            self._hashes[seed] = self.router.seeded(seed).hasher.hashes(self.demand.bursts.keys)
+        return self._hashes[seed]
+
+    def _summary(self, name: str, passage: Passage) -> Standing:
+        counts = np.bincount(self._classes)
+        by_size = np.bincount(self._classes, passage.waits)[counts > 0] / counts[counts > 0]
+        return Standing(
+            name, 1, 0.0, passage.changes, None, float(passage.waits.mean()),
+            float(np.quantile(passage.waits, 0.95)), tuple(by_size.tolist()), passage.rates,
+        )  # fmt: skip
+
+
+def _mean(runs: list[Standing]) -> Standing:
+    """The timeline is that of the trial nearest to the mean."""
+    mean = fmean(run.score for run in runs)
+    return dataclasses.replace(
+        min(runs, key=lambda run: abs(run.score - mean)),
+        trials=len(runs),
+        error=standard_error([run.score for run in runs]),
+        reassignments=fmean(run.reassignments for run in runs),
+        completion_mean=mean,
+        completion_p95=fmean(run.completion_p95 or 0.0 for run in runs),
+        completion_by_size=tuple(np.mean([run.completion_by_size for run in runs], 0).tolist()),
+    )
+
+
+def _mean_between(trace: Floats, edges: Floats) -> Floats:
+    rounds, rest = np.divmod(edges / STEP, len(trace))
+    bits = rounds * trace.sum() + np.interp(
+        rest, np.arange(len(trace) + 1), np.r_[0, trace.cumsum()]
+    )
+    means: Floats = np.diff(bits) * STEP / np.diff(edges)
+    return means
+
+
+@kernel
+def _record_all(meter: ShareMeter, rates: Floats, targets: Floats, seconds: Floats) -> None:
+    for row in range(len(seconds)):
+        record(meter, rates[row], targets[row], seconds[row])

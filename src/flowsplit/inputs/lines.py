@@ -1,0 +1,74 @@
+"""What a path is really like, whatever the balancer has been told."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from flowsplit.core.errors import InputError, within
+from flowsplit.core.paths import Paths
+from flowsplit.core.results import PLOT_ONLY
+from flowsplit.core.specs import configure, convert, listed, split_spec
+from flowsplit.core.units import Rate, Seconds
+from flowsplit.inputs.capacity import Trace, read_trace
+from flowsplit.inputs.text import located
+
+LEAST_RATE, MOST_RATE = 1e5, 10e9
+
+
+@dataclass(frozen=True)
+class Line:
+    capacity: float  # bit/s towards the client; under a trace, the mean
+    upload: float
+    delay: float = 0.0  # seconds, each way
+    loss: float = 0.0  # the part of the packets, each way
+    trace: str | None = None
+    series: Trace | None = field(default=None, metadata=PLOT_ONLY, repr=False, compare=False)
+
+    def rates(self, seconds: float) -> tuple[float, float]:
+        """Its capacity and upload at this time."""
+        if (series := self.series) is None:
+            return self.capacity, self.upload
+        at = series.at(seconds)
+        return series.received[at], self.upload if series.sent is None else series.sent[at]
+
+
+def parse_lines(specs: str | Sequence[str], paths: Paths) -> tuple[Line, ...]:
+    """A line for each path: as stated, but for those in `specs`, such as `lte:loss=5%`."""
+    lines, named = [Line(rate, rate) for rate in paths.weights], set()
+    for spec in listed(specs):
+        with located("", f"line {spec.partition(':')[0]}"):
+            name, options = split_spec(spec)
+            if not options or name in named:
+                fix = "Give each path once, like lte:capacity=5M,delay=30ms."
+                raise InputError(f"cannot use {spec!r}", fix=fix)
+            named.add(name)
+            lines[paths.index(name)] = configure(_line, options, paths.weights[paths.index(name)])
+    return tuple(lines)
+
+
+def _line(
+    stated: float,
+    capacity: Rate | None = None,
+    upload: Rate | None = None,
+    delay: Seconds = 0.0,
+    loss: str = "0",
+    trace: str | None = None,
+) -> Line:
+    """With a trace, `capacity` and `upload` are the means to scale it to."""
+    lost = convert("loss", loss.removesuffix("%"), float) / (100 if loss.endswith("%") else 1)
+    if not 0 <= lost <= 1:
+        raise InputError(f"loss is {loss}", fix="Give a fraction, or a percentage such as 15%.")
+    within("the delay in seconds", delay, 0, 2)
+    series = None
+    if trace is not None:
+        received, sent = read_trace(trace)
+        scale = 1 if capacity is None else capacity / received.mean()
+        capacity = float(received.mean() * scale)
+        if sent is not None and sent.any():
+            sent = sent * (scale if upload is None else upload / sent.mean())
+            upload = float(sent.mean())
+        series = Trace(received * scale, sent)
+    capacity = stated if capacity is None else capacity
+    line = Line(capacity, capacity if upload is None else upload, delay, lost, trace, series)
+    for name in ("capacity", "upload"):
+        within(name, getattr(line, name), LEAST_RATE, MOST_RATE)
+    return line

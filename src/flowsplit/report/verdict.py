@@ -1,0 +1,225 @@
+"""The verdict of `flowsplit compare` in words, and what it takes for granted."""
+
+from flowsplit.compare.advice import NOTICEABLE, POOLED, Advice, Standing
+from flowsplit.compare.comparison import Comparison
+from flowsplit.compare.judging import Direction
+from flowsplit.compare.transfers.demand import STREAM_RATE, STREAM_SECONDS
+from flowsplit.core.units import counted, show_percent, show_rate, show_time
+
+MODES = {"nat": "behind NAT", "routed": "when routed"}
+_TODAY = {"table": "static hashing", "round-robin": "round robin"}
+
+_FEW_INTERVALS = 10
+_FEW_TRANSFERS = 100
+_NO_FLOOR = 0.02  # of the static inaccuracy
+_IDLE = 0.05  # of the capacity: nineteen transfers in twenty then have their path to themselves
+_SOME_BYTES = 0.005  # less is shown as 0%
+
+
+def conclusion(result: Comparison) -> list[str]:
+    main, *others = result.directions
+    lines = [_advised(result, advice) for advice in main.advice]
+    if result.advice.measure == "inaccuracy" and result.input.format != "model":
+        lines += _untimed(result)
+    usage = main.usage
+    if usage and usage.rate >= usage.capacity:
+        lines.insert(0, _load(result))
+    else:
+        lines.append(_load(result) if usage else _diagnosis(result))
+    lines += [_other_way(direction) for direction in others]
+    if result.input.records:
+        lines.append(
+            "Flow records hide bursts and pauses, which may flatter policies that move flows. "
+            "Confirm with a capture."
+        )
+    return [line for line in lines if line]
+
+
+def assumptions(result: Comparison) -> list[str]:
+    notes, usage, settings = [_directions(result)], result.directions[0].usage, result.settings
+    if usage:
+        notes.append(
+            f"{counted(usage.transfers, 'transfer')} take what they can get. "
+            f"{counted(usage.streams, 'stream')} ({show_rate(usage.stream_rate)}) keep their rate: "
+            f"flows of {show_time(STREAM_SECONDS)} or more below {show_rate(STREAM_RATE)}, and "
+            "lasting UDP other than QUIC."
+        )
+        delays = any(line.delay for line in settings.lines)
+        notes.append(
+            f"Each path queues up to {show_time(settings.buffer)} (--buffer)"
+            + ("." if delays else " and has no other delay (--delays).")
+        )
+        sends = any(direction.name == "outbound" for direction in result.directions)
+        if sends and all(line.upload == line.capacity for line in settings.lines):
+            notes.append("Uploads are as fast as downloads (--line NAME:upload=RATE).")
+        if 0 < usage.transfers < _FEW_TRANSFERS:
+            notes.append("So few transfers say little about other days. Give a longer file.")
+    return [note for note in notes if note]
+
+
+def _advised(result: Comparison, advice: Advice) -> str:
+    case = "" if result.input.format == "model" else f" {MODES[advice.mode]}"
+    choice = advice.policy
+    if advice.verdict != "move":
+        choice = f"stay with {_TODAY[advice.today]}"
+    reason = _in_time(advice) if advice.measure == "completion" else _in_shares(result, advice)
+    if advice.verdict == "none tried":
+        return f"No other policy was compared{case}. {reason}"
+    if advice.verdict == "move" and advice.ties:
+        reason += f" It ties with {_listed(advice.ties)}."
+    return f"Recommendation{case}: {choice}. {reason}"
+
+
+def _in_time(advice: Advice) -> str:
+    today, chosen = advice.standing(advice.today), advice.standing(advice.policy)
+    if advice.verdict == "move":
+        return (
+            f"Transfers take {show_time(chosen.score)} on average, against "
+            f"{show_time(today.score)} under {_TODAY[today.name]}: "
+            f"{1 - chosen.score / today.score:.0%} less."
+        )
+    text = f"Transfers take {show_time(today.score)} on average"
+    if advice.verdict == "none tried":
+        return f"{text} under {_TODAY[today.name]}. Add --policy quickest to see what it gains."
+    best = _best_rival(advice)
+    if best is None or best.score >= today.score:
+        return f"{text}, and nothing that a router can run does better."
+    slight = today.score - best.score <= NOTICEABLE
+    why = "too little to notice" if slight else "a tie"
+    return f"{text}. {best.name} saves {show_time(today.score - best.score)}, which is {why}."
+
+
+def _best_rival(advice: Advice) -> Standing | None:
+    return next((s for s in advice.standings if s.name in advice.candidates), None)
+
+
+def _in_shares(result: Comparison, advice: Advice) -> str:
+    static, best = advice.standing("table"), _best_rival(advice)
+    if advice.verdict == "move":
+        chosen = advice.standing(advice.policy)
+        return (
+            f"A path's share is on average {points(chosen.score)} off its target, against "
+            f"{points(static.score)} under static hashing, {_cost(result, chosen)}."
+        )
+    text = f"A path's share is on average {points(static.score)} off its target"
+    if advice.verdict == "already even":
+        return f"{text}, which is even already."
+    if best is None:
+        return f"{text} under static hashing. Add --policy steady to see what it gains."
+    return f"{text}, and {points(best.score)} at best, with {best.name}. {_why_not(result)}"
+
+
+def _why_not(result: Comparison) -> str:
+    floor = result.directions[0].floor
+    if result.input.seconds <= _FEW_INTERVALS * result.settings.interval:
+        return "Moving bins buys little in so few intervals: try a shorter --interval."
+    if floor is None or result.advice.mode == "nat":
+        return "Moving bins buys little here."
+    if floor > result.advice.standing("table").score / 2:
+        return "Moving bins buys little here: most of the error is flows too large to place."
+    return "Moving bins buys little here: the load is so bursty that it shifts again at once."
+
+
+def _untimed(result: Comparison) -> list[str]:
+    if result.settings.paths.have_capacity:
+        if result.settings.mode:
+            return []
+        return ["Behind NAT running flows cannot move: --mode nat shows what is left of this."]
+    how = "Give capacities, like --paths fibre=500M,lte=50M, to see"
+    if result.settings.mode:
+        return [f"{how} how long transfers take, and what quickest gains."]
+    return [
+        f"Behind NAT running flows cannot move, and quickest is the usual choice. {how} its gain."
+    ]
+
+
+def _load(result: Comparison) -> str:
+    main = result.directions[0]
+    if (usage := main.usage) is None:
+        return ""
+    load, way = usage.rate / usage.capacity, "" if main.name == "all" else f"{main.name} "
+    grown = "" if result.settings.scale == 1 else f", scaled by {result.settings.scale:g},"
+    part = f"{load:,.0%}" if load >= _SOME_BYTES else "under 1%"
+    text = (
+        f"{way}traffic{grown} averages {show_rate(usage.rate)}, {part} of "
+        f"{show_rate(usage.capacity)}, and peaks at {show_rate(usage.peak_rate)}."
+    )
+    if load >= 1:
+        return f"Only more capacity will help: {text} Waits grow for as long as that lasts."
+    text = f"The links are nearly idle: {text}" if load < _IDLE else text[0].upper() + text[1:]
+    static = next((o.overflow for o in result.policies if o.name == "table"), None)
+    if static and static >= _SOME_BYTES and main.share == 1:
+        text += f" Under static hashing {static:.0%} of the bytes exceed their path's capacity."
+    if usage.excess >= _SOME_BYTES:
+        text += (
+            f" {usage.excess:.0%} of the bytes exceed all paths together, and for those only more "
+            "capacity will help."
+        )
+    elif result.advice.verdict == "already even" and result.advice.measure == "completion":
+        pooled = show_time(result.advice.standing(POOLED).score)
+        text += f" Even one link as fast as all together would take {pooled}."
+    return text
+
+
+def _diagnosis(result: Comparison) -> str:
+    advice, floor = result.advice, result.directions[0].floor
+    static = advice.standing("table").score
+    if floor is None or advice.verdict == "already even" or floor < _NO_FLOOR * static:
+        return ""
+    text = f"No policy that keeps flows whole can get below {points(floor)}."
+    largest = max(result.top_flows, key=lambda flow: flow.oversize_seconds)
+    if largest.oversize_seconds:
+        text += (
+            " At times one flow alone is more than any path's share, such as "
+            f"{largest.flow} for {show_time(largest.oversize_seconds)}."
+        )
+    rows = {outcome.name.partition(":")[0]: outcome.inaccuracy for outcome in result.policies}
+    if advice.verdict == "little gain" and rows.get("flowlet", 1) < rows.get("table", 0) / 2:
+        text += " flowlet, which moves flows at their pauses, halves the error or better."
+    return text
+
+
+def _other_way(direction: Direction) -> str:
+    advice, usage = direction.advice[0], direction.usage
+    today, chosen = advice.standing(advice.today), advice.standing(advice.policy)
+    show = show_time if advice.measure == "completion" else points
+    what = "the mean transfer" if advice.measure == "completion" else "the error in shares"
+    found = "no change is called for."
+    if advice.verdict == "move":
+        found = f"{chosen.name} cuts {what} from {show(today.score)} to {show(chosen.score)}."
+    if usage and usage.rate >= usage.capacity:
+        found = f"it averages {show_rate(usage.rate)}, so only more capacity will help."
+    return f"{direction.name.capitalize()}, with {direction.share:.0%} of the bytes: {found}"
+
+
+def _directions(result: Comparison) -> str:
+    site, main = result.site, result.directions[0]
+    if site is None:
+        return ""
+    if site.basis == "one direction":
+        return "Flows are not answered in this traffic, so it is taken for one direction."
+    if main.name == "all":
+        return "Both directions are judged together, which may mislead. Name your side with --site."
+    how = "" if site.basis == "given" else " (a guess: --site corrects it)"
+    text = f"The site is {_listed(site.addresses)}{how}."
+    if main.share == 1:
+        return f"{text} All of the traffic is {main.name}."
+    text += f" The figures are for {main.name} traffic, {main.share:.0%} of the bytes."
+    rest = 1 - sum(direction.share for direction in result.directions)
+    return text + f" {rest:.0%} cross no uplink, and are left out." * (rest >= _SOME_BYTES)
+
+
+def _cost(result: Comparison, standing: Standing) -> str:
+    if not standing.reassignments:
+        return "and no running flow is moved"
+    changes = counted(max(round(standing.reassignments), 1), "move")
+    return f"for {changes} of a running flow in {show_time(result.input.seconds)}"
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    shown = [*names[:3], *([f"{len(names) - 3} more"] if len(names) > 3 else [])]
+    return " and ".join(filter(None, (", ".join(shown[:-1]), shown[-1])))
+
+
+def points(fraction: float) -> str:
+    return show_percent(fraction, 1 if fraction >= 0.01 else 2)
