@@ -16,15 +16,15 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from flowsplit.lab.lines import parse_lines
-from flowsplit.lab.measuring import run_scheme
-from flowsplit.lab.result import LabSettings
-from flowsplit.lab.transfers import draw_transfers
 from measure import FLOWSPLIT, run, sample, show
 
 import flowsplit
 from flowsplit.core.paths import parse_paths
 from flowsplit.core.results import no_progress
+from flowsplit.inputs.lines import parse_lines
+from flowsplit.lab.measuring import run_scheme
+from flowsplit.lab.result import LabSettings
+from flowsplit.lab.transfers import draw_transfers
 from flowsplit.packetsim.workload import parse_sizes
 
 SMALL = "--small" in sys.argv

@@ -81,7 +81,7 @@ def json_fields():
     from tempfile import TemporaryDirectory
 
     from flowsplit.core.paths import parse_paths
-    from flowsplit.lab.lines import Line
+    from flowsplit.inputs.lines import Line
     from flowsplit.lab.result import Lab, LabRun, LabSettings
     from flowsplit.papers.figures import Findings, claim
     from flowsplit.papers.reproduction import Reproduction

@@ -184,7 +184,9 @@ def test_the_report_shows_the_grid_and_keeps_names_as_text(cli, scenario, tmp_pa
 
 def test_a_real_engine_gives_the_mean_of_its_own_runs(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
-    module = "from flowsplit.policies.static import Table\nclass Mine(Table): pass\n"
+    module = (
+        "from flowsplit.policies.static import WeightedTable\nclass Mine(WeightedTable): pass\n"
+    )
     (tmp_path / "swept_policy.py").write_text(module)
     (tmp_path / "s.toml").write_text(
         "version = 1\nengine = 'compare'\nreplications = {max = 2}\ngrid.model.erlangs = [20]\n"

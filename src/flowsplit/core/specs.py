@@ -97,3 +97,12 @@ def convert(key: str, text: str, kind: Any) -> Any:
             raise InputError(f"{key} is {text!r}", fix=f"Give {wanted}.")
         return kind(number)
     return text
+
+
+def parse_fraction(value: object) -> float:
+    """From 0.1 or "10%"."""
+    text = str(value).strip()
+    fraction = convert("it", text.removesuffix("%"), float) / (100 if text.endswith("%") else 1)
+    if not 0 <= fraction <= 1:
+        raise InputError(f"{value!r} is not a fraction", fix='Write it like 0.1 or "10%".')
+    return float(fraction)

@@ -1,12 +1,15 @@
 """What a path is really like, whatever the balancer has been told."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+import numpy as np
+
+from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.paths import Paths
 from flowsplit.core.results import PLOT_ONLY
-from flowsplit.core.specs import configure, convert, listed, split_spec
+from flowsplit.core.specs import configure, listed, parse_fraction, split_spec
 from flowsplit.core.units import Rate, Seconds
 from flowsplit.inputs.capacity import Trace, read_trace
 from flowsplit.inputs.text import located
@@ -54,9 +57,6 @@ def _line(
     trace: str | None = None,
 ) -> Line:
     """With a trace, `capacity` and `upload` are the means to scale it to."""
-    lost = convert("loss", loss.removesuffix("%"), float) / (100 if loss.endswith("%") else 1)
-    if not 0 <= lost <= 1:
-        raise InputError(f"loss is {loss}", fix="Give a fraction, or a percentage such as 15%.")
     within("the delay in seconds", delay, 0, 2)
     series = None
     if trace is not None:
@@ -68,7 +68,24 @@ def _line(
             upload = float(sent.mean())
         series = Trace(received * scale, sent)
     capacity = stated if capacity is None else capacity
-    line = Line(capacity, capacity if upload is None else upload, delay, lost, trace, series)
+    line = Line(
+        capacity, capacity if upload is None else upload, delay, parse_fraction(loss), trace, series
+    )
     for name in ("capacity", "upload"):
         within(name, getattr(line, name), LEAST_RATE, MOST_RATE)
     return line
+
+
+def pooled(lines: Sequence[Line], steps: int) -> Line:
+    """One line as large as all together, for `steps` of a trace, with the least delay."""
+    capacity, upload = np.sum([(line.capacity, line.upload) for line in lines], axis=0).tolist()
+    whole = Line(capacity, upload, min(line.delay for line in lines))
+    if not any(line.series for line in lines):
+        return whole
+
+    def added(way: int) -> Floats:
+        parts = [(line.series and line.series[way], line.rates(0)[way]) for line in lines]
+        sums: Floats = np.sum([np.resize(rate if s is None else s, steps) for s, rate in parts], 0)
+        return sums
+
+    return replace(whole, series=Trace(added(0), added(1)))

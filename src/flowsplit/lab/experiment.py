@@ -8,7 +8,7 @@ from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL, check_seed
 from flowsplit.core.paths import Paths, PathsLike, parse_paths
 from flowsplit.core.results import Progress, no_progress, one_of
 from flowsplit.core.units import parse_time, show_time
-from flowsplit.lab.lines import LEAST_RATE, MOST_RATE, parse_lines
+from flowsplit.inputs.lines import LEAST_RATE, MOST_RATE, parse_lines
 from flowsplit.lab.measuring import run_scheme
 from flowsplit.lab.result import KERNEL_ECMP, POOLED, Lab, LabSettings
 from flowsplit.live.config.model import MAX_LIVE_BINS

@@ -12,9 +12,9 @@ import numpy as np
 from flowsplit.core.measures import inaccuracy, mean_inaccuracy, shares
 from flowsplit.core.results import Progress
 from flowsplit.inputs.capacity import STEP
+from flowsplit.inputs.lines import pooled
 from flowsplit.lab import traffic
 from flowsplit.lab.bystanders import Calls, Order
-from flowsplit.lab.lines import pooled
 from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.result import KERNEL_ECMP, POOLED, QUANTILES, LabRun, LabSettings
 from flowsplit.lab.shaping import Shaper

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from flowsplit.core.paths import Paths
 from flowsplit.core.results import INLINE, PLOT_ONLY, Result
-from flowsplit.lab.lines import Line
+from flowsplit.inputs.lines import Line
 
 KERNEL_ECMP, POOLED = "kernel-ecmp", "pooled"
 QUANTILES = tuple(n / 100 for n in range(1, 100))

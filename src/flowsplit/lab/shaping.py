@@ -3,7 +3,7 @@
 import subprocess
 from collections.abc import Sequence
 
-from flowsplit.lab.lines import LEAST_RATE, Line
+from flowsplit.inputs.lines import LEAST_RATE, Line
 from flowsplit.lab.site import LabSite
 from flowsplit.live.kernel.system import program
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_time
-from flowsplit.lab.lines import Line
+from flowsplit.inputs.lines import Line
 from flowsplit.lab.result import KERNEL_ECMP, POOLED, QUANTILES, Lab, LabRun, LabSettings
 from flowsplit.report.page import Page, Table
 

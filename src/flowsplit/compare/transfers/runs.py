@@ -251,7 +251,7 @@ class _ConnectionRun(_Run):
         if not self.policy.places:
             return
         site, view, every = self.site, self._view, self.policy.every
-        control, (capacities, rates, busy, _) = site.control[0], view.received
+        control, (capacities, rates, busy) = site.control[0], view.received[:3]
         carried, opened, transfers, streams, streamed = (
             site.paths[name] for name in ("carried", "opened", "transfers", "streams", "streamed")
         )

@@ -12,7 +12,7 @@ from typing import Annotated, Any, NamedTuple, TypeAlias
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
 
 from flowsplit.core.errors import InputError
-from flowsplit.core.specs import convert
+from flowsplit.core.specs import parse_fraction
 from flowsplit.core.units import parse_rate, parse_time
 
 Address: TypeAlias = ipaddress.IPv4Address | ipaddress.IPv6Address
@@ -54,15 +54,6 @@ def _parse_target(text: str) -> Target:
     if not 0 < (port := int(found[4] or ports[kind])) < 1 << 16:
         raise ValueError(f"{text!r} needs a port from 1 to 65535")
     return Target(kind, ipaddress.ip_address(found[2] or found[3] or ""), port, found[5] or "/")
-
-
-def parse_fraction(value: object) -> float:
-    """From 0.1 or "10%"."""
-    text = str(value).strip()
-    fraction = convert("it", text.removesuffix("%"), float) / (100 if text.endswith("%") else 1)
-    if not 0 <= fraction <= 1:
-        raise InputError(f"{value!r} is not a fraction", fix='Write it like 0.1 or "10%".')
-    return float(fraction)
 
 
 def _parsed(parse: Callable[[str], object], example: str) -> PlainValidator:
