@@ -33,7 +33,7 @@ def beside_ns2(name, paths):
     show(f"{name}: our data packets a second", f"{ours:,.0f}")
     if not shutil.which("ns"):
         show(f"{name}: ns-2", "is not installed")
-        return
+        return None
     with tempfile.TemporaryDirectory() as folder:
         script = Path(folder, "scenario.tcl")
         idle = run("ns", SCRIPT, write_scenario(scenario._replace(duration=0), script, False))
@@ -41,6 +41,17 @@ def beside_ns2(name, paths):
     theirs = rows_of(cost.output, "flow")[-FLOWS:, 1].sum() / (cost.seconds - idle.seconds)
     show(f"{name}: ns-2's, without its set-up", f"{theirs:,.0f}")
     show(f"{name}: speed-up over ns-2 (target: 10 or more)", f"{ours / theirs:.1f}")
+    return theirs
+
+
+def whole_command(ns2_rate):
+    """With Python's start. ns-2 keeps its rate from above, which leaves its own start out."""
+    three = ("--policy=table", "--policy=thr", "--policy=packet")
+    cost = run(*FLOWSPLIT, "simulate", "--json", "--duration", SECONDS, *three, repeats=1 + REPEATS)
+    rate = sum(p["data_packets"] for p in json.loads(cost.output)["policies"]) / cost.seconds
+    show("simulate with three policies: data packets a second", f"{rate:,.0f}")
+    if ns2_rate:
+        show("  speed-up over ns-2 (target: 12 or more)", f"{rate / ns2_rate:.1f}")
 
 
 def command(name, *options, seconds=SECONDS):
@@ -64,7 +75,7 @@ def memory():
 
 
 if __name__ == "__main__":
-    beside_ns2("a path per flow", np.arange(FLOWS) % 8)
+    whole_command(beside_ns2("a path per flow", np.arange(FLOWS) % 8))
     beside_ns2("packet by packet", -1)
     command("simulate, with its seven policies")
     memory()

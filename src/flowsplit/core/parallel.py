@@ -4,18 +4,20 @@ The workers are loky's. Unlike the standard library's, they do not run the calle
 so that it needs no `__main__` guard.
 """
 
+import contextvars
 import logging
 import multiprocessing
 import os
 import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, as_completed
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed, wait
 from contextlib import contextmanager
+from functools import partial
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
-from flowsplit.core.results import Progress
+from flowsplit.core.results import Progress, one_of
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -23,6 +25,7 @@ R = TypeVar("R")
 # loky takes a worker that grows by 300 MB to be leaking, and replaces it with a warning. A large
 # simulation grows by more.
 _WORKER_ENVIRONMENT = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
+_REPORT_EVERY = 0.1  # seconds
 
 
 def cores() -> int:
@@ -40,6 +43,49 @@ def run_all(function: Callable[[T], R], jobs: Sequence[T], progress: Progress) -
             future.result()
             progress(finished / len(jobs))
     return [future.result() for future in futures]
+
+
+class _AbandonedError(Exception):
+    """Ends a thread's job at its next report of progress."""
+
+
+def run_in_threads(jobs: Sequence[Callable[[Progress], R]], progress: Progress) -> list[R]:
+    """The result of each job, in order, for jobs that spend their time in compiled code.
+
+    Threads start at once and share that code, where workers would each take a second to load it.
+    The first job runs in the calling thread, and the others wait for its first report, so that
+    one thread compiles. In a worker, whose siblings have the other cores, all run in turn.
+    """
+    if cores() == 1 or len(jobs) < 2 or multiprocessing.parent_process():
+        return [job(one_of(progress, n, len(jobs))) for n, job in enumerate(jobs)]
+    done, futures, abandoned = [0.0] * len(jobs), list[Future[R]](), threading.Event()
+
+    def report(number: int, part: float) -> None:
+        if abandoned.is_set():
+            raise _AbandonedError
+        done[number] = part
+
+    def lead(part: float) -> None:
+        if not futures:
+            futures.extend(
+                pool.submit(contextvars.copy_context().run, job, partial(report, n))
+                for n, job in enumerate(jobs[1:], 1)
+            )
+        done[0] = part
+        progress(sum(done) / len(jobs))
+
+    # One thread more than there are cores, or else the last of three jobs would run alone on two.
+    with ThreadPoolExecutor(cores()) as pool:
+        try:
+            first = jobs[0](lead)
+            lead(1.0)
+            while wait(futures, _REPORT_EVERY).not_done:
+                lead(1.0)
+            lead(1.0)
+            return [first, *(future.result() for future in futures)]
+        finally:
+            abandoned.set()
+            pool.shutdown(cancel_futures=True)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from flowsplit.core.errors import InputError, refuse_unused, unknown, within
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.limits import DEFAULT_BINS, MIN_INTERVAL
 from flowsplit.core.output import check_writable, whole_file
+from flowsplit.core.parallel import run_in_threads
 from flowsplit.core.paths import Paths, PathsLike, TimesLike, parse_paths
 from flowsplit.core.results import Progress, Result, no_progress, one_of
 from flowsplit.core.units import parse_time
@@ -216,17 +218,19 @@ def _run_each(
     pcap: str | Path | None,
     progress: Progress,
 ) -> tuple[TcpOutcome, ...]:
-    outcomes: list[TcpOutcome] = []
-
+    policies = [make_policy(spec) for spec in specs.values()]
     with ExitStack() as files:
         capture = None
         if pcap is not None:
             capture = Capture(files.enter_context(whole_file(pcap)), setup.tcp.segment)
-        for number, (name, spec) in enumerate(specs.items()):
-            report = one_of(progress, number, len(specs))
-            outcomes.append(run_policy(name, make_policy(spec), setup, workload, capture, report))
-            capture = None
-    return tuple(outcomes)
+        jobs = [
+            partial(run_policy, name, policy, setup, workload, None if number else capture)
+            for number, (name, policy) in enumerate(zip(specs, policies, strict=True))
+        ]
+        # A user's policy may keep state in its module, which threads would share.
+        if all(type(policy).__module__.startswith("flowsplit.") for policy in policies):
+            return tuple(run_in_threads(jobs, progress))
+        return tuple(job(one_of(progress, number, len(jobs))) for number, job in enumerate(jobs))
 
 
 def _warnings(outcomes: Sequence[TcpOutcome], pcap: object) -> list[str]:
