@@ -41,7 +41,7 @@ def write_scenario(scenario, path, measure=True):
         "duration": scenario.duration,
         "warmup": scenario.warmup,
         "agent": "Linux" if tcp.cubic else "Reno",
-        "receiver": "TCPSink/Sack1" if tcp.cubic else "TCPSink",
+        "receiver": "TCPSink" + "/Sack1" * tcp.cubic + "/DelAck" * tcp.delayed_acks,
         "segment": tcp.segment,
         "window": tcp.window,
         "initial": tcp.initial,

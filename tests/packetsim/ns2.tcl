@@ -14,6 +14,7 @@ Agent/TCP set window_ $window
 Agent/TCP set windowInit_ $initial
 Agent/TCP set rtxcur_init_ 1.0
 Agent/TCP set overhead_ $jitter
+Agent/TCPSink/DelAck set interval_ 40ms
 
 set ns [new Simulator]
 set router [$ns node]

@@ -46,6 +46,9 @@ SCENARIOS = {
         [PathModel(5e6, delay, 40) for delay in (0.02, 0.025, 0.03, 0.04)],
         together(12, paths=[-1] * 10 + [0, 2]),
     ),
+    "delayed acknowledgements": Scenario(
+        [PathModel(10e6, 0.02, 30)], endless(8, paths=0), f"{WIDE},delayed_acks=true"
+    ),
     "cubic": Scenario([PathModel(10e6, 0.03, 50)], endless(3, paths=0), "cubic:window=300"),
 }
 

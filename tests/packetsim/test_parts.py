@@ -85,6 +85,27 @@ def test_timeouts_double_up_to_a_minute_and_resend_one_segment(spec):
     assert np.diff(times) == pytest.approx(np.minimum(0.3 * 2.0 ** np.arange(10), 60))
 
 
+@pytest.mark.parametrize(("spec", "kept"), [("reno:initial=10", 5), ("cubic", 7)])
+def test_only_the_first_timeout_of_a_segment_lowers_the_threshold(spec, kept):
+    sender, tcp = established(spec)
+    burst(sender, tcp, 0.1)
+    for _ in range(3):
+        time_out(sender, tcp, now := sender.deadline)
+        burst(sender, tcp, now)
+        assert sender.ssthresh == kept
+
+
+@pytest.mark.parametrize("spec", ["reno", "cubic"])
+def test_after_a_lost_syn_one_segment_goes_with_a_timeout_of_three_seconds(spec):
+    sender, tcp = records(SENDER)[0], parse_tcp(spec)
+    connect(sender, tcp, 10**9)
+    burst(sender, tcp, 0.0)
+    time_out(sender, tcp, 1.0)
+    assert burst(sender, tcp, 1.0) == [0]
+    acknowledge(sender, tcp, 1, 0, 1.0, 1.1)
+    assert burst(sender, tcp, 1.1) == [1] and sender.deadline == pytest.approx(4.1)
+
+
 @given(st.lists(st.tuples(st.integers(0, 5), st.booleans()), max_size=60))
 def test_the_scoreboard_counts_what_rfc_6675_defines(steps):
     sender, tcp = established("cubic")

@@ -44,7 +44,12 @@ flows = st.lists(
 policies = st.sampled_from(
     ["table", "packet", "flowlet:gap=1ms", "fast-switching:cache=2", Shuffle]
 )
-tcps = st.sampled_from(["reno", "reno:window=200,initial=10", "cubic", "cubic:window=7"])
+tcps = st.sampled_from(
+    [
+        *("reno", "reno:window=200,initial=10", "reno:delayed_acks=true"),
+        *("cubic", "cubic:window=7", "cubic:rack=true", "linux", "linux:window=7"),
+    ]
+)
 
 
 @given(links, flows, policies, tcps)
@@ -68,7 +73,12 @@ def test_packets_are_conserved_at_every_moment(links, flows, policy, tcp):
         for index in due:  # which grows, until it holds every line to its end
             if net.events["next"][index] != NONE:
                 due.append(net.events["next"][index])
-        assert len(due) + net.control["free_events"][0] == len(net.events)
+        live = net.flows["events"] > 0
+        kept = [n for n in (*net.flows["held"][live], *net.senders["oldest"][live]) if n != NONE]
+        for index in kept:  # delayed acknowledgements, and RACK's lines of transmissions
+            if net.events["kind"][index] != DATA and net.events["next"][index] != NONE:
+                kept.append(net.events["next"][index])
+        assert len(due) + len(kept) + net.control["free_events"][0] == len(net.events)
         pending = net.events[due]
         data = pending[(pending["kind"] == DATA) & (pending["segment"] > 0)]
         gone = (net.meters["arrived"] + net.meters["dropped"]).sum(axis=0)

@@ -198,3 +198,11 @@ def test_progress_starts_at_zero():
     reports = []
     simulate(paths="1M,1M", policies="table", duration=0.2, progress=reports.append)
     assert (reports[0], reports[-1]) == (0, 1)
+
+
+def test_policies_give_the_same_results_on_any_number_of_cores(monkeypatch):
+    def on(cores):
+        monkeypatch.setattr("flowsplit.core.parallel.cores", lambda: cores)
+        return simulate(paths=2, duration=2, tcp="linux").to_dict()
+
+    assert on(1) == on(4)

@@ -48,7 +48,9 @@ def simulate(
     ] = None,
     tcp: Annotated[
         str,
-        Option("--tcp", metavar="NAME[:key=value,...]", help="reno, or cubic (with SACK)."),
+        Option(
+            "--tcp", metavar="NAME[:key=value,...]", help="reno, cubic, or linux (cubic with RACK)."
+        ),
     ] = "reno",
     sizes: Annotated[
         str,

@@ -11,11 +11,21 @@ split. The way back has no queue, and the delay of the path that the flow's SYN 
 import numpy as np
 
 from flowsplit.core.arrays import Record, Records
-from flowsplit.core.hashes import scramble
 from flowsplit.core.jit import bare_kernel, part
-from flowsplit.packetsim.events import ACK, ALARM, DATA, allocate, release, schedule, take_first
+from flowsplit.packetsim import rack
+from flowsplit.packetsim.events import (
+    ACK,
+    ALARM,
+    DATA,
+    HELD,
+    allocate,
+    release,
+    schedule,
+    take_first,
+)
 from flowsplit.packetsim.histogram import bucket
 from flowsplit.packetsim.receiver import accept, judge_order
+from flowsplit.packetsim.replies import reply, stop_waiting
 from flowsplit.packetsim.sender import acknowledge, connect, next_segment, time_out
 from flowsplit.packetsim.state import BACKGROUND, NONE, SPLIT, Net
 from flowsplit.packetsim.tcp import HEADER, Tcp
@@ -54,7 +64,7 @@ def _need(net: Net, tcp: Tcp) -> int:
     control = net.control[0]
     if control.admitted == len(net.arrivals):
         return NEEDS_ARRIVALS
-    if control.free_events < tcp.window + 2:  # the most that one event can cause
+    if control.free_events < (1 + tcp.rack) * tcp.window + 2:  # the most that one event can cause
         return NEEDS_EVENTS
     if control.finished == len(net.finished) or 0 < len(net.sightings) == control.sighted:
         return NEEDS_EMPTYING
@@ -69,6 +79,8 @@ def _admit(net: Net, tcp: Tcp) -> int:
     net.flows[slot] = net.arrivals[control.admitted]
     control.admitted += 1
     connect(net.senders[slot], tcp, net.flows[slot].size)
+    rack.connect(net.senders[slot])
+    net.flows[slot].held = NONE
     receiver = net.receivers[slot]
     receiver.wanted = receiver.highest = receiver.latest = 0
     return slot
@@ -81,8 +93,10 @@ def _handle_first(net: Net, tcp: Tcp) -> int:
     index = take_first(control, net.heap, net.events)
     event = net.events[index]
     if event.kind == DATA:
+        receiver = net.receivers[event.slot]
+        in_order = receiver.highest < receiver.wanted == event.segment
         _arrive(net, tcp, event)
-        _reply(net, index)
+        reply(net, tcp, index, in_order)
         return NONE
     flow, sender = net.flows[event.slot], net.senders[event.slot]
     if event.kind == ACK:
@@ -91,11 +105,19 @@ def _handle_first(net: Net, tcp: Tcp) -> int:
         if control.now >= control.warmup:
             flow.rtt_sum += control.now - event.sent
             flow.rtt_count += 1
-        acknowledge(sender, tcp, event.ack, event.segment, event.sent, control.now)
+        if tcp.rack:
+            rack.acknowledge(control, net.events, sender, tcp, event)
+        else:
+            acknowledge(sender, tcp, event.ack, event.segment, event.sent, control.now)
+    elif event.kind == HELD:
+        stop_waiting(net, event.slot)
     elif event.time == flow.alarm:
         flow.alarm = np.inf
-        if sender.deadline <= control.now:
+        if sender.check <= control.now:
+            rack.ring(control, net.events, sender, tcp)
+        elif sender.deadline <= control.now:
             time_out(sender, tcp, control.now)
+            rack.forget(control, net.events, sender)
             control.timeouts += flow.path == NONE
     flow.events -= 1
     release(control, net.events, index)
@@ -116,6 +138,8 @@ def _send(net: Net, selector: SelectorState, tcp: Tcp, slot: int) -> None:
             flow.way_back = net.links[path].delay + flow.extra_rtt
         flow.sent += 1
         flow.ready = control.now + 8 * size / flow.rate
+        if tcp.rack and segment:
+            rack.note(control, net.events, net.senders[slot], tcp, segment, flow.sent)
         taken = _enqueue(net, slot, path, segment, size)
         meter = _meter(net, flow, path)
         meter.offered_bytes += size
@@ -206,7 +230,8 @@ def _await(net: Net, slot: int) -> None:
     """
     control, flow, sender = net.control[0], net.flows[slot], net.senders[slot]
     if sender.unacked < sender.end:
-        wake = min(sender.deadline, flow.ready if flow.ready > control.now else np.inf)
+        ready = flow.ready if flow.ready > control.now else np.inf
+        wake = min(sender.deadline, sender.check, ready)
         if wake < flow.alarm:
             index = allocate(control, net.events, ALARM, slot)
             net.events[index].time = flow.alarm = wake
@@ -252,24 +277,6 @@ def _arrive(net: Net, tcp: Tcp, packet: Record) -> None:
     meter.reordered += reordered
     meter.delay_sum += control.now - packet.sent
     net.delays[bucket(control.now - packet.sent)] += flow.path == NONE
-
-
-@part
-def _reply(net: Net, index: int) -> None:
-    """Turn a packet that has arrived into its acknowledgement.
-
-    The jitter keeps flows from locking in phase with a full buffer, where the same one would
-    always lose (Floyd and Jacobson, 1992).
-    """
-    control, event = net.control[0], net.events[index]
-    flow = net.flows[event.slot]
-    control.noise += 1
-    jitter = control.jitter * (scramble(control.noise) & 0xFFFF) / 0x10000
-    event.kind, event.time = ACK, control.now + flow.way_back + jitter
-    if flow.last_ack != NONE:
-        event.time = max(event.time, net.events[flow.last_ack].time)
-    schedule(control, net.heap, net.events, index, flow.last_ack)
-    flow.last_ack = index
 
 
 @part

@@ -8,7 +8,8 @@ from flowsplit.core.arrays import Record, Records
 from flowsplit.core.jit import part
 from flowsplit.packetsim.state import NONE
 
-DATA, ACK, ALARM = range(3)
+# HELD ends the wait of a delayed acknowledgement. A TRANSMISSION is RACK's note, and never due.
+DATA, ACK, ALARM, HELD, TRANSMISSION = range(5)
 
 
 @part

@@ -1,4 +1,4 @@
-"""A TCP receiver, which acknowledges every packet at once."""
+"""A TCP receiver: what it has, and in which order that came."""
 
 from flowsplit.core.arrays import Record
 from flowsplit.core.jit import part

@@ -10,6 +10,7 @@ from flowsplit.packetsim.state import NONE, record
 from flowsplit.packetsim.tcp import MAX_RTO, Tcp
 
 _FIRST_RTO = 1.0
+_RTO_AFTER_LOST_SYN = 3.0  # RFC 6298, 5.7
 
 SENDER = record(
     end=int,  # one past the flow's last segment
@@ -18,19 +19,20 @@ SENDER = record(
     next=int,  # Reno: the next to send. SACK: where to look for the next to send again
     recover=int,  # `high` at the last reduction of the window
     recovering=bool,  # in fast recovery
-    urgent=bool,  # a fast retransmit is due, whatever the window
+    urgent=bool,  # a fast retransmit or a probe is due, whatever the window
     cwnd=float,
     ssthresh=float,
     srtt=float,  # zero before the first sample
     rttvar=float,
     rto=float,
     deadline=float,  # infinite while nothing is outstanding
+    backed_off=bool,  # the timer has already sent `unacked` again
     timed=int,  # the segment being timed, or NONE
     timed_at=float,
     duplicates=int,  # Reno: duplicate acknowledgements in a row
     sacked=int,  # SACK: segments on the scoreboard
     missing=int,  # SACK: segments deemed lost and not yet sent again
-    edge=int,  # SACK: what is not acknowledged below this is deemed lost
+    edge=int,  # SACK: the segments below this have been judged by counting
     first=int,  # SACK: the three highest segments acknowledged
     second=int,
     third=int,
@@ -46,6 +48,28 @@ SENDER = record(
     last_round_rtt=float,
     careful_rounds=int,  # of conservative slow start, this one included; zero outside it
     baseline=float,  # `round_rtt` when that began
+    oldest=int,  # RACK: the ends of the line of transmissions
+    newest=int,
+    rack_order=int,  # RACK: the place in the order of sending of the latest to arrive,
+    rack_rtt=float,  # and its round trip
+    min_rtt=float,
+    reordering_seen=bool,
+    widening=int,  # RACK: the reordering window, in quarters of `min_rtt`
+    widened_until=int,  # `high` when it last grew
+    persist=int,  # recoveries until it shrinks again
+    check=float,  # RACK: when a segment will be late, or else, if `probe_due`, when to probe
+    probe_due=bool,
+    probe=int,  # the segment of the probe under way, or NONE
+    probed_at=float,
+    probe_resent=bool,  # it was no new segment
+    undoable=bool,  # RACK: the last reduction, at `reduced_at`, may yet prove needless
+    reduced_at=float,
+    resent=int,  # retransmissions since then that are not known to be needless
+    undo_from=int,  # these four: `unacked`, `cwnd`, `ssthresh` and `cwnd_prior` before it
+    undo_cwnd=float,
+    undo_ssthresh=float,
+    undo_prior=float,
+    lost=RING,  # SACK: the `missing` segments
     scoreboard=RING,  # SACK: segments acknowledged beyond `unacked`; empty again when a flow ends
 )
 
@@ -55,7 +79,8 @@ def connect(sender: Record, tcp: Tcp, size: int) -> None:
     sender.end = 1 + (size + tcp.segment - 1) // tcp.segment
     sender.unacked = sender.high = sender.next = sender.recover = sender.duplicates = 0
     sender.sacked = sender.missing = sender.edge = sender.first = sender.second = sender.third = 0
-    sender.recovering = sender.urgent = False
+    sender.recovering = sender.urgent = sender.backed_off = False
+    sender.check = np.inf
     sender.cwnd, sender.ssthresh = 1.0, tcp.window
     sender.srtt, sender.rto, sender.deadline, sender.timed = 0.0, _FIRST_RTO, np.inf, NONE
     sender.epoch, sender.w_max, sender.cwnd_prior = NONE, 0.0, 0.0
@@ -73,6 +98,7 @@ def next_segment(sender: Record, tcp: Tcp, now: float) -> tuple[int, bool]:
     sender.urgent = False
     if segment < sender.high:
         sender.timed = NONE  # Karn's rule
+        sender.resent += 1
         return segment, True
     sender.high += 1
     if sender.timed == NONE:
@@ -85,36 +111,54 @@ def acknowledge(sender: Record, tcp: Tcp, ack: int, segment: int, sent: float, n
     """Take the acknowledgement of `segment`, `sent` at that time, which asks for segment `ack`."""
     before = sender.unacked
     if NONE < sender.timed < ack:
-        _sample(sender, tcp, now - sender.timed_at)
+        sample(sender, tcp, now - sender.timed_at)
     if not tcp.cubic:
         reno.acknowledge(sender, tcp, ack)
     elif sack.acknowledge(sender, segment):
+        sack.count_losses(sender, segment)
         if sender.missing and sender.unacked >= sender.recover:
-            cubic.reduce(sender)
-            sender.recover, sender.recovering, sender.urgent = sender.high, True, True
+            begin_recovery(sender)
         elif not sender.recovering:
             cubic.grow(sender, tcp, sender.high - before, now - sent, now)
-    if ack > before:
-        sender.deadline = now + sender.rto if ack < sender.high else np.inf
-        if before == 0:  # RFC 5681, 3.1: one segment if the SYN had to be sent again
-            sender.cwnd = min(tcp.initial, tcp.window) if sender.srtt else 1
+    restart_timer(sender, tcp, before, now)
+
+
+@part
+def begin_recovery(sender: Record) -> None:
+    cubic.reduce(sender)
+    sender.recover, sender.recovering, sender.urgent = sender.high, True, True
+
+
+@part
+def restart_timer(sender: Record, tcp: Tcp, before: int, now: float) -> None:
+    """If an acknowledgement has moved `unacked` on from `before`."""
+    if sender.unacked == before:
+        return
+    if before == 0 and sender.backed_off:  # RFC 5681, 3.1: one segment after a lost SYN
+        sender.cwnd, sender.rto = 1, _RTO_AFTER_LOST_SYN
+    elif before == 0:
+        sender.cwnd = min(tcp.initial, tcp.window)
+    sender.backed_off = False
+    sender.deadline = now + sender.rto if sender.unacked < sender.high else np.inf
 
 
 @part
 def time_out(sender: Record, tcp: Tcp, now: float) -> None:
-    if sender.unacked and tcp.cubic:
-        cubic.collapse(sender)
-    elif sender.unacked:
-        reno.halve(sender)
+    if sender.unacked and not sender.backed_off:  # RFC 5681, 3.1: later timeouts hold `ssthresh`
+        if tcp.cubic:
+            cubic.collapse(sender)
+        else:
+            reno.halve(sender)
+    if tcp.cubic:
+        sack.give_up(sender)
     sender.cwnd, sender.next, sender.recover = 1.0, sender.unacked, sender.high
     sender.recovering, sender.urgent, sender.duplicates = False, False, 0
-    sender.edge, sender.missing = sender.high, sender.high - sender.unacked - sender.sacked
-    sender.rto = min(2 * sender.rto, MAX_RTO)
+    sender.rto, sender.backed_off = min(2 * sender.rto, MAX_RTO), True
     sender.deadline, sender.timed = now + sender.rto, NONE
 
 
 @part
-def _sample(sender: Record, tcp: Tcp, rtt: float) -> None:
+def sample(sender: Record, tcp: Tcp, rtt: float) -> None:
     if sender.srtt:
         sender.rttvar += (abs(rtt - sender.srtt) - sender.rttvar) / 4
         sender.srtt += (rtt - sender.srtt) / 8

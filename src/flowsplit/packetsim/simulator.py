@@ -24,7 +24,7 @@ from flowsplit.policies.connections import observer as connections
 from flowsplit.policies.connections.base import ConnectionPolicy
 from flowsplit.policies.selectors import PacketByPacket, Selector
 
-MAX_ACTIVE_FLOWS = 1 << 19  # 1.4 kB each
+MAX_ACTIVE_FLOWS = 1 << 19  # 2 kB each
 MAX_IN_FLIGHT = 1 << 23  # 96 bytes each
 
 _BATCH = 4096

@@ -31,6 +31,7 @@ FLOW = record(
     ready=float,  # when that rate allows the next packet
     way_back=float,  # seconds that an acknowledgement takes
     last_ack=int,  # the tail of the queue of returning acknowledgements
+    held=int,  # the packet whose acknowledgement the receiver is delaying, or NONE
     alarm=float,  # the time of the one alarm that counts
     events=int,  # references to the slot, which is free once there are none
     sent=int,  # packets

@@ -1,5 +1,7 @@
 """The kinds of TCP and their options. Windows are counted in segments."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from flowsplit.core.errors import InputError, unknown, within
@@ -21,23 +23,37 @@ class Tcp(NamedTuple):
     initial: int  # the congestion window after the handshake
     min_rto: float
     margin: float  # the least by which the timeout exceeds the smoothed round trip
+    delayed_acks: bool = False
+    rack: bool = False
 
 
-def reno(segment: int = 1000, window: int = 20, initial: int = 2, min_rto: Seconds = 0.2) -> Tcp:
+def reno(
+    segment: int = 1000,
+    window: int = 20,
+    initial: int = 2,
+    min_rto: Seconds = 0.2,
+    delayed_acks: bool = False,
+) -> Tcp:
     """The defaults are those of ns-2, which Chim and Yeung used."""
-    return Tcp(False, segment, window, initial, min_rto, _CLOCK_TICK)
+    return Tcp(False, segment, window, initial, min_rto, _CLOCK_TICK, delayed_acks)
 
 
 def cubic(
-    segment: int = 1460, window: int = MAX_WINDOW, initial: int = 10, min_rto: Seconds = 0.2
+    segment: int = 1460,
+    window: int = MAX_WINDOW,
+    initial: int = 10,
+    min_rto: Seconds = 0.2,
+    delayed_acks: bool = False,
+    rack: bool = False,
 ) -> Tcp:
-    """The defaults are those of Linux, which adds its least timeout to the round trip."""
-    return Tcp(True, segment, window, initial, min_rto, min_rto)
+    """The sizes and times are those of Linux, which adds its least timeout to the round trip."""
+    return Tcp(True, segment, window, initial, min_rto, min_rto, delayed_acks, rack)
 
 
 def parse_tcp(spec: str) -> Tcp:
-    """`reno` or `cubic`, with options as in `reno:window=64,segment=1460`."""
-    kinds = {"reno": reno, "cubic": cubic}
+    """`reno`, `cubic` or `linux`, with options as in `reno:window=64,segment=1460`."""
+    linux = partial(cubic, delayed_acks=True, rack=True)
+    kinds: dict[str, Callable[..., Tcp]] = {"reno": reno, "cubic": cubic, "linux": linux}
     try:
         name, options = split_spec(str(spec))
         if name.lower() not in kinds:

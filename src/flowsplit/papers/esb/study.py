@@ -31,7 +31,7 @@ _REPLICATIONS, _QUICK_REPLICATIONS = 4, 2
 _ESB, _RR = SCHEDULERS.index("esb"), SCHEDULERS.index("rr")
 
 _WHY_TABLE_3 = "Who sends to whom, and when, is a guess"
-_WHY_NO_LEAD = "Equal sources leave esb little to measure"
+_WHY_NO_LEAD = "A router sees only its own hosts' traffic"
 _METHOD = (
     "All 432 scenarios, {replications} times over with new topologies and traffic; 95% intervals. "
     "Loads are what each duplex link delivers in 30 s; full links drop the rest. Extremes are the "
@@ -95,7 +95,9 @@ def _extremes(sums: Floats, lossless: Floats) -> list[Figure]:
         for n, name in enumerate(SCHEDULERS)
     ]
     figures += [fall.unscored("repeat") for fall in _falls("fall in extremes", sums)]
-    figures += [fall.unscored("alternative") for fall in _falls("that without loss", lossless)]
+    figures += [
+        fall.unscored("alternative") for fall in _falls("fall in extremes without loss", lossless)
+    ]
     leads = [estimate(lead) for lead in (sums[..., _RR] - sums[..., _ESB]).T]
     ahead = all(lead.mean > lead.half_width for lead in leads)
     return [*figures, claim(STUDY, "esb beats rr in every topology", ahead, _WHY_NO_LEAD)]
