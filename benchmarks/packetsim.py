@@ -47,11 +47,12 @@ def beside_ns2(name, paths):
 def whole_command(ns2_rate):
     """With Python's start. ns-2 keeps its rate from above, which leaves its own start out."""
     three = ("--policy=table", "--policy=thr", "--policy=packet")
-    cost = run(*FLOWSPLIT, "simulate", "--json", "--duration", SECONDS, *three, repeats=1 + REPEATS)
-    rate = sum(p["data_packets"] for p in json.loads(cost.output)["policies"]) / cost.seconds
-    show("simulate with three policies: data packets a second", f"{rate:,.0f}")
-    if ns2_rate:
-        show("  speed-up over ns-2 (target: 12 or more)", f"{rate / ns2_rate:.1f}")
+    for seconds in (SECONDS, 5 * SECONDS):
+        cost = run(*FLOWSPLIT, "simulate", "--json", "--duration", seconds, *three, repeats=REPEATS)
+        rate = sum(p["data_packets"] for p in json.loads(cost.output)["policies"]) / cost.seconds
+        show(f"simulate, three policies for {seconds} s: data packets a second", f"{rate:,.0f}")
+        if ns2_rate:
+            show("  speed-up over ns-2 (target: 12 or more)", f"{rate / ns2_rate:.1f}")
 
 
 def command(name, *options, seconds=SECONDS):

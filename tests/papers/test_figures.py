@@ -1,10 +1,12 @@
+import importlib
 import math
+from pathlib import Path
 
 import pytest
 
 from flowsplit.core.statistics import Estimate
 from flowsplit.papers.figures import Findings, claim, figure
-from flowsplit.papers.reproduction import Reproduction
+from flowsplit.papers.reproduction import STUDIES, Reproduction
 from flowsplit.report.reproduction import page
 
 
@@ -42,3 +44,12 @@ def test_only_scored_figures_count_and_claims_count_apart():
     rows = shown.sections[1].rows
     verdicts = ["yes", "yes?", "yes", "NO", "calibration", "repeat", "-", "yes", "NO"]
     assert [row[-1] for row in rows] == verdicts and rows[3][1].startswith("under 1")
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_the_manual_explains_each_cause_that_a_study_can_name(study):
+    module = importlib.import_module(STUDIES[study].partition(":")[0])
+    causes = [value for name, value in vars(module).items() if name.startswith("_WHY")]
+    manual = (Path(__file__).parents[2] / "docs" / "results.md").read_text()
+    section = manual.partition(f"\n## {study}\n")[2].partition("\n## ")[0]
+    assert causes and [cause for cause in causes if f"| {cause} |" not in section] == []

@@ -21,10 +21,10 @@ from flowsplit.papers.figures import Figure, Findings, claim, figure
 _STUDY = "bins"
 _ROUGHLY = 1.25  # the paper's "similar" and "about the same": within this factor
 
-_CAUSES = {
-    four_paths("sbd+/adbr", 0.1): "The heaviest path can be read in two ways",
-    four_paths("sbd+/adbr", 100): "The published run may include its start",
-}
+_WHY_HEAVIEST = "The heaviest path can be read in two ways"
+_WHY_START = "The published run may include its start"
+_WHY_INTERVAL = "Less imbalance builds up in a shorter interval"
+_CAUSES = {four_paths("sbd+/adbr", 0.1): _WHY_HEAVIEST, four_paths("sbd+/adbr", 100): _WHY_START}
 _QUICK = "A quick run is too short to tell"
 # This figure settled whether a bin freed under sbd may return to its path.
 _CALIBRATED = two_paths("sbd-/adbr")
@@ -90,7 +90,7 @@ def _claims(results: _Results) -> Iterator[Figure]:
             _STUDY,
             f"{policy} reassigns ten times as often at 10 s as at 100 s",
             similar(fast, 10 * slow),
-            "Less imbalance builds up in a shorter interval",
+            _WHY_INTERVAL,
         )
     calm, slow_but_thorough = four_paths("sbd+/adbr"), four_paths("mbd-/adbr", 10)
     yield claim(
