@@ -13,10 +13,10 @@ from contextlib import suppress
 
 import numpy as np
 from flowsplit.lab.lines import Line
-from flowsplit.lab.shaping import Shaper
 from measure import show
 
 from flowsplit.lab.namespaces import Sandbox
+from flowsplit.lab.shaping import Shaper
 from flowsplit.lab.site import CLIENT, LAN, SERVER, LabSite, uplink_address
 from flowsplit.packetsim.model import PathModel, make_transfers
 from flowsplit.packetsim.run import run_flows

@@ -34,10 +34,10 @@ def namespaces(tool, monkeypatch, tmp_path_factory):
 def make_rig(namespaces, tmp_path):
     with ExitStack() as stack:
 
-        def make(mode, paths=2, rootless=None):
+        def make(mode, paths=2, rootless=None, delays=()):
             sandbox = stack.enter_context(Sandbox(rootless))
             log = stack.enter_context((tmp_path / "daemon.log").open("ab"))
-            rig = Rig(sandbox, mode, paths, log, stack)
+            rig = Rig(sandbox, mode, paths, log, stack, delays)
             stack.callback(lambda: print(rig.log()))
             return rig
 

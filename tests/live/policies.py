@@ -1,8 +1,11 @@
 """Policies that make a daemon's behaviour easy to see."""
 
+import itertools
+
 import numpy as np
 
 from flowsplit.policies.base import Policy
+from flowsplit.policies.connections.base import ConnectionPolicy
 
 
 class Rotate(Policy):
@@ -48,3 +51,16 @@ class Scramble(Policy):
 
     def decide(self, view):
         return enumerate(view.rng.choice(np.flatnonzero(view.targets), len(view.table)).tolist())
+
+
+class Last(ConnectionPolicy):
+    """Places every connection on the last usable path."""
+
+    def place(self, view):
+        return itertools.repeat(np.flatnonzero(view.targets)[-1])
+
+
+class Alternate(ConnectionPolicy):
+    """Round robin, for every burst of a flow."""
+
+    gap = 0.05

@@ -4,21 +4,23 @@ Nothing here is timed: a test waits for a condition, and fails only after a long
 """
 
 import json
+import os
 import re
 import signal
 import socket
 import struct
 import subprocess
 import sys
+import threading
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from flowsplit.lab.site import CLIENT, LAN, SERVER, LabSite, path_lines, uplink_address
 from flowsplit.live.status.query import router_status
 from flowsplit.live.status.state import state_file
 
-PATIENCE = 60
+PATIENCE = int(os.environ.get("P", 60))
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 FLOWSPLIT = (sys.executable, "-m", "flowsplit")
 QUICK = {"interval": 0.05, "down_after": 0.5, "up_after": 0.2, "ramp": 0}
@@ -65,12 +67,12 @@ class Connection:
 
 def path_of(address):
     """The path whose NAT address this is."""
-    return next(p for p in range(1, 9) if address in (uplink_address(p, 4), uplink_address(p, 6)))
+    return next(p for p in range(1, 9) if address.startswith((f"100.64.{p}.", f"2001:db8:{p}::")))
 
 
 class Rig(LabSite):
-    def __init__(self, sandbox, mode, paths, log, stack):
-        super().__init__(sandbox, paths, routed=mode == "routed")
+    def __init__(self, sandbox, mode, paths, log, stack, delays=()):
+        super().__init__(sandbox, paths, routed=mode == "routed", delays=delays)
         self.mode, self._log, self._stack, self.daemon = mode, log, stack, None
         self._port = 20000
         if mode != "routed":
@@ -216,6 +218,81 @@ class Rig(LabSite):
         only = f"meta nfproto ipv{version}" if version else ""
         chain = f'type filter hook prerouting priority 0; iifname "line{path}" {only} drop;'
         self.provider.run("nft", f"table inet silence{path} {{ chain c {{ {chain} }}; }}")
+
+    def drop(self, path, match="", hook="forward"):
+        """Have the provider drop what comes in on this path. At `forward`, its gateway still
+        answers, like a modem whose line is dead. `unsilence` ends it."""
+        chain = f'type filter hook {hook} priority 0; iifname "line{path}" {match} drop;'
+        self.provider.run("nft", f"table inet silence{path} {{ chain {hook}_ {{ {chain} }}; }}")
+
+    def calling(self, version, node=None, to=None):
+        """Calling the result tries one connection to a lasting listener, and gives its path, or
+        None if it is not answered at once."""
+        self._port += 1
+        listener, port = self.socket(self.server, version), self._port
+        listener.bind(("", port))
+        listener.listen(4096)
+
+        def call(patience=0.3):
+            with (node or self.client).socket(FAMILIES[version], socket.SOCK_STREAM) as caller:
+                caller.settimeout(patience)
+                caller.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+                if caller.connect_ex((to or SERVER[version], port)):
+                    return None
+                caller.send(token := time.monotonic().hex().encode())
+                while True:  # past the daemon's own calls
+                    far, (address, *_) = listener.accept()
+                    with far, suppress(OSError):
+                        far.settimeout(5)
+                        if far.recv(64) == token:
+                            return path_of(address)
+
+        return call
+
+    @contextmanager
+    def flowing(self, connections, upload=False, rate=None):
+        """Keep these connections sending, as fast as they can or at `rate` bit/s each."""
+        done, errors = threading.Event(), []
+
+        def pump():
+            began, sent = time.monotonic(), dict.fromkeys(connections, 0)
+            while not done.wait(0.004):
+                for flow in connections:
+                    sender, receiver = (flow.near, flow.far) if upload else (flow.far, flow.near)
+                    due = (
+                        int((time.monotonic() - began) * rate / 8) - sent[flow] if rate else 1 << 16
+                    )
+                    try:
+                        with suppress(BlockingIOError):
+                            sent[flow] += sender.send(bytes(due)) if due >= 1400 else 0
+                        with suppress(BlockingIOError):
+                            receiver.recv(1 << 20)
+                    except OSError as error:
+                        errors.append(error)
+                        return
+
+        for end in (end for flow in connections for end in (flow.near, flow.far)):
+            end.setblocking(False)
+            end.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")
+            end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        (thread := threading.Thread(target=pump)).start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+        assert not errors
+
+    def on_path(self, path, version, **how):
+        """A connection that has been given this path."""
+        return wait_for(lambda: (flow := self.connect(version, **how)).path == path and flow)
+
+    def watch_for(self, seconds):
+        """Every state that the daemon publishes in this time."""
+        end = time.monotonic() + seconds
+        while time.monotonic() < end:
+            yield self.state()
+            time.sleep(0.02)
 
     def unsilence(self, path):
         self.provider.run("nft", f"delete table inet silence{path}")

@@ -133,7 +133,12 @@ class Router:
             self._survey(now)
         if tallied:
             self._tally(now)
-        if surveyed or tallied or now >= self._next_probe or self._dataplane.damaged:
+        if (
+            surveyed
+            or tallied
+            or now >= min(self._next_probe, self._next_sample)
+            or self._dataplane.damaged
+        ):
             self._judge(time.monotonic())
         if now >= self._next_sample:
             self._sample(now)

@@ -91,6 +91,8 @@ class Inquiry:
             self._control.close()
 
     def _answered(self, now: float, answer: Answer) -> None:
+        if not answer.good:
+            return
         self.heard = now
         self._confirmed.clear()
         if self._witness is None:
@@ -101,6 +103,8 @@ class Inquiry:
             self.quality.answered(now, answer.number, answer.round_trip, self.fill, self.settings)
 
     def _control_answered(self, now: float, answer: Answer) -> None:
+        if not answer.good:
+            return
         self._control_heard = now
         if not self._confirmed or now - self._confirmed[-1] > _QUICK / 2:  # one for each round
             self._confirmed = [*self._confirmed[1 - _LEAST_CONFIRMED :], now]

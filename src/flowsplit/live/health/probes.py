@@ -30,6 +30,7 @@ class Answer(NamedTuple):
     target: Target
     number: int  # of the round of probes, from 1
     round_trip: float
+    good: bool = True  # or else it says that something is wrong
 
 
 class Prober:
@@ -129,16 +130,16 @@ class Prober:
             self._drop(channel)
             return
 
-        def finish(now: float, took: float, answered: bool) -> None:
+        def finish(now: float, took: float, answered: bool, good: bool = True) -> None:
             self._drop(channel)
             if answered:
-                self._heard(now, Answer(target, number, took))
+                self._heard(now, Answer(target, number, took, good))
 
         def reply(now: float, took: float | None = None) -> None:
             data = b""
             with suppress(OSError):
                 data = channel.recv(512)
-            finish(now, took or now - sent, _is_good(target.kind, data))
+            finish(now, took or now - sent, bool(data), _is_good(target.kind, data))
 
         def connected(now: float) -> None:
             if channel.fileno() < 0:

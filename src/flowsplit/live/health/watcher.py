@@ -41,6 +41,7 @@ class Watcher:
         self._purpose: object = None
         self._qualities: dict[Target, Quality] = defaultdict(Quality)
         self._fault = ""
+        self._denied = -math.inf  # when a probe last got a wrong answer
         self._condemned_until = -math.inf
 
     def follow(self, path: PlannedPath, link: Link, settings: HealthConfig) -> None:
@@ -65,7 +66,9 @@ class Watcher:
             due = inquiry.due
         fault = self._fault or UNANSWERED * (now < self._condemned_until)
         health.set_link(fault, self._prober is not None)
-        health.judge(now, vouched=health.overdue and self.works(now))
+        # A captive portal answers every connection, so its traffic cannot speak for it.
+        vouched = health.overdue and self.works(now) and now - self._denied > _VOUCHES_FOR
+        health.judge(now, vouched)
         if self._prober is None:
             return due
         if now >= health.next_probe:
@@ -111,6 +114,9 @@ class Watcher:
         self._condemned_until = -math.inf
 
     def _answered(self, now: float, answer: Answer) -> None:
+        if not answer.good:
+            self._denied = now
+            return
         quality, settings = self._qualities[answer.target], self.health.settings
         quality.answered(now, answer.number, answer.round_trip, self.fill, settings)
         self.health.answered(now, answer.round_trip)
