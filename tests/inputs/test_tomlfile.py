@@ -1,3 +1,5 @@
+from typing import Literal
+
 import pytest
 from pydantic import BaseModel, Field, field_validator
 
@@ -8,6 +10,7 @@ from flowsplit.inputs.tomlfile import read_toml
 
 class Uplink(BaseModel, extra="forbid"):
     name: str
+    mode: Literal["nat", "routed"] | None = None
     capacity: float | str = 1
 
     @field_validator("capacity")
@@ -19,6 +22,11 @@ class Uplink(BaseModel, extra="forbid"):
 class Config(BaseModel, extra="forbid"):
     bins: int = Field(1, ge=1)
     uplink: list[Uplink] | None = None
+
+
+def test_a_choice_of_words_may_be_in_any_case(tmp_path):
+    (tmp_path / "c").write_text('[[uplink]]\nname = "NAT"\nmode = "NAT"')
+    assert read_toml(tmp_path / "c", Config).uplink == [Uplink(name="NAT", mode="nat")]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])

@@ -48,7 +48,7 @@ def read_toml(path: str | Path, model: type[M]) -> M:
     text = read_text(path, MAX_TOML)
     try:
         data = _parse(text)
-        return model.model_validate(data)
+        return model.model_validate(_in_case(data, model))
     except ValidationError as failure:
         errors = failure.errors()
         # A misspelt key also shows up as a missing one, and is the better thing to report.
@@ -88,6 +88,28 @@ def _refuse_infinities(value: object, keys: list[str | int]) -> None:
     if isinstance(value, dict | list):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
             _refuse_infinities(item, [*keys, key])
+
+
+def _in_case(value: Any, kind: Any) -> Any:
+    """`value` with each of a fixed choice of words spelt as `kind` has it: "NAT" is "nat"."""
+    origin, members = typing.get_origin(kind), typing.get_args(kind)
+    if origin is typing.Literal:
+        words = {word.lower(): word for word in members if isinstance(word, str)}
+        return words.get(value.lower(), value) if isinstance(value, str) else value
+    if origin in (list, tuple, Sequence) and isinstance(value, list):
+        return [_in_case(item, members[0]) for item in value]
+    if origin is dict and isinstance(value, dict):
+        return {key: _in_case(item, members[1]) for key, item in value.items()}
+    if isinstance(kind, type) and issubclass(kind, BaseModel) and isinstance(value, dict):
+        return {key: _in_case(item, _annotations(kind).get(key)) for key, item in value.items()}
+    if str not in members:  # where any text will do, it is kept as it is
+        for member in members:
+            value = _in_case(value, member)
+    return value
+
+
+def _annotations(model: type[BaseModel]) -> dict[str, Any]:
+    return {field.alias or name: field.annotation for name, field in model.model_fields.items()}
 
 
 def _explained(error: ErrorDetails, model: type[BaseModel], data: object) -> InputError:
@@ -131,5 +153,5 @@ def _fields(kind: Any, keys: Sequence[str | int]) -> list[str]:
     if not (isinstance(kind, type) and issubclass(kind, BaseModel)):
         rest = keys[1:] if typing.get_origin(kind) in (list, tuple, dict) else keys
         return [name for member in typing.get_args(kind) for name in _fields(member, rest)]
-    fields = {field.alias or name: field.annotation for name, field in kind.model_fields.items()}
+    fields = _annotations(kind)
     return _fields(fields.get(str(keys[0])), keys[1:]) if keys else list(fields)

@@ -8,7 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from flowsplit.compare.replay import ordering
 from flowsplit.compare.replay.engine import replay
+from flowsplit.compare.replay.flows import FlowIndex
+from flowsplit.compare.replay.spreading import FlowRecords
 from flowsplit.compare.setup import RouterSetup, parse_outages
 from flowsplit.core.errors import InputError
 from flowsplit.core.hashes import Hasher
@@ -144,6 +147,26 @@ def test_a_records_bytes_are_spread_over_its_life():
     )
     assert (result.bytes, result.seconds) == (4050, 4)
     assert result.trials[0][0].peak_rate == 8 * 1050
+
+
+def test_records_give_the_same_when_they_are_sorted_on_disk(monkeypatch):
+    rng = np.random.default_rng(5)
+    starts = np.append(0, rng.uniform(0, 50, 999).round(1))
+    ends, sizes = starts + rng.choice([0, 0.3, 1, 7], 1000), rng.integers(1, 9999, 1000) * 1.0
+    columns = KEYS[rng.integers(0, 40, 1000)], starts, ends, sizes, np.ones(1000)
+    for name, value in (("_RUN", 100), ("_BLOCK", 16), ("_BLOCKS_AT_ONCE", 3)):
+        monkeypatch.setattr(ordering, name, value)
+    chunks = (Flows(*(c[at : at + 70] for c in columns)) for at in range(0, 1000, 70))
+    pieces = list(FlowRecords(chunks, FlowIndex()).pieces(1.0))
+    expected = np.zeros(58)
+    for start, end, size in zip(starts, ends, sizes, strict=True):
+        if end == start:
+            expected[int(start)] += size
+        else:
+            expected += size * np.diff(np.clip(np.arange(59), start, end)) / (end - start)
+    numbers = [piece.interval for piece in pieces]
+    assert numbers == sorted(numbers)
+    assert np.bincount(numbers, [p.sizes.sum() for p in pieces], 58) == pytest.approx(expected)
 
 
 def test_records_that_span_years_take_a_longer_interval_or_are_refused():

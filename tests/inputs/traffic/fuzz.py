@@ -52,9 +52,12 @@ def main(folder, rounds):
         + b"".join(wire.simple(f, order) + wire.enhanced(f, 5, 0, order) for f in ethernet[:2])
         for order in "<>"
     ]
+    files.append(wire.pcap([frame for link, frame in FRAMES if link == 276] * 2, 276))
     for _ in range(rounds):
         try:
-            _, packets = wire.read(folder / "fuzzed", mutated(rng.choice(files), rng))
+            _, packets = wire.read(
+                folder / "fuzzed", mutated(rng.choice(files), rng), read_as="packets"
+            )
             assert np.isfinite(packets.times).all()
             outcomes["read"] += 1
         except InputError:

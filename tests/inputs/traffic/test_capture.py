@@ -175,11 +175,31 @@ def test_fuzzed_captures_never_read_out_of_bounds(tmp_path):
     subprocess.run(command, env=os.environ | settings, cwd=root, check=True, timeout=200)
 
 
-def test_a_capture_of_netflow_gets_a_warning_and_sampling_scales_sizes(file):
-    export = ipv4(udp(5, 31337, struct.pack("!HH", 5, 1) + bytes(68)))
-    assert "NetFlow" in read(file, pcap([export] * 3))[0].tally.warnings[0]
-    assert not read(file, pcap([export, *PAIR]))[0].tally.warnings
-    assert read(file, sampling=10)[1].sizes[0] == 10 * (len(export) + 100)
+@pytest.mark.parametrize("link", [113, 276])
+def test_a_routed_packet_counts_once_in_a_capture_of_any_interface(file, link):
+    def seen(packet, interface, kind):
+        if link == 113:
+            return struct.pack("!HHH8x", kind, 1, 6) + wire.ethertype(packet) + packet
+        return wire.ethertype(packet) + struct.pack("!2xIHBB8x", interface, 1, kind, 6) + packet
+
+    own, inside, six = ipv4(udp(5, 53)), ipv4(tcp(), 6, "10.0.0.2"), PAIR[1]
+    forwarded = [seen(inside, 2, 0), seen(six, 3, 0), seen(ipv4(tcp(7), 6), 3, 4), seen(six, 2, 4)]
+    frames = [*forwarded, seen(own, 3, 4), *forwarded]  # all of it retransmitted
+    blocks = (wire.enhanced(frame, 1000 * n) for n, frame in enumerate(frames))
+    traffic, packets = read(file, wire.section() + wire.interface(link) + b"".join(blocks))
+    once = [f"tcp 10.0.0.2:1000 > {B4}:2000", PAIR_KEYS[1]]
+    assert shown(packets) == [*once, f"udp {A4}:5 > {B4}:53", *once]
+    assert traffic.tally.skipped == {"seen before at another interface": 4}
+    assert traffic.tally.skipped_bytes + packets.sizes.sum() == sum(len(f) + 100 for f in frames)
+
+
+def test_offloaded_segments_are_pointed_out(file):
+    traffic, _ = read(file, pcap([ipv4(tcp() + bytes(30_000), 6)]))
+    assert "offload merged segments" in traffic.tally.warnings[0]
+
+
+def test_sampling_scales_sizes(file):
+    assert read(file, pcap(PAIR), sampling=10)[1].sizes[0] == 10 * (len(PAIR[0]) + 100)
     for sampling in (0, 0.5, float("nan"), 1e30):
         with pytest.raises(InputError, match="sampling rate"):
             open_traffic(file, sampling=sampling)
@@ -220,8 +240,7 @@ def test_public_captures_give_tsharks_totals(samples):
             with pytest.raises(InputError, match="no IP traffic"):
                 read(samples / row["file"])
             continue
-        traffic, packets = read(samples / row["file"])
+        traffic, packets = read(samples / row["file"], read_as="packets")
         tally = traffic.tally
         assert (len(packets.keys), tally.skipped.total()) == (count - other, other), row["file"]
         assert packets.sizes.sum() + tally.skipped_bytes == size, row["file"]
-        assert any("NetFlow" in text for text in tally.warnings) == row["file"].startswith("flows")

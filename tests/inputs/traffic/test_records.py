@@ -10,7 +10,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.keys import show_key
 from flowsplit.inputs import text
 from flowsplit.inputs.tables import reader as tables
-from flowsplit.inputs.traffic import sources
+from flowsplit.inputs.traffic.records import keyed
 from tests.inputs.traffic.wire import read
 
 T = 1706708700  # 2024-01-31 13:45:00 UTC
@@ -39,7 +39,7 @@ NFDUMP = [
 ]
 AWS = f"""2 123 eni-1 192.0.2.1 198.51.100.7 40000 443 6 10 5000 {T} {T + 2.5} ACCEPT OK
 2 123 eni-1 198.51.100.7 192.0.2.1 443 40000 6 50 70000 {T} {T + 2.5} ACCEPT OK
-2 123 eni-1 2001:db8::1 2001:db8::2 0 0 58 1 104 {T + 1} {T + 1} REJECT OK
+2 123 eni-1 2001:db8::1 2001:db8::2 0 0 58 1 104 {T + 1} {T + 1} ACCEPT OK
 """
 EXPORTS = {
     "flow table": PLAIN,
@@ -97,7 +97,7 @@ def test_every_exporter_gives_the_same_directional_records(file, name):
 
 @pytest.mark.parametrize("name", ["nfdump table", "nfdump JSON", "Zeek JSON"])
 def test_batches_may_end_anywhere(file, monkeypatch, name):
-    monkeypatch.setattr(sources, "_JSON_BATCH", 1)
+    monkeypatch.setattr(keyed, "_JSON_BATCH", 1)
     monkeypatch.setattr(tables, "MAX_TITLE_LINES", 1)
     for block in (60, 130, 250, 270):
         monkeypatch.setattr(text, "BLOCK", block)
@@ -134,9 +134,10 @@ def test_parquet_with_native_types_plain_or_compressed(file):
         assert (traffic.format, listed(flows)) == ("flow Parquet", [OUT, BACK, PING])
     with pytest.raises(InputError, match="as Parquet"):
         read(file, stored[:-20])
-    frame.with_columns(start=pl.struct("start")).write_parquet(file)
+    frame.drop("end").with_columns(start=pl.struct(at="start")).write_parquet(file)
     with pytest.raises(InputError, match="no start column"):
         read(file)
+    assert listed(read(file, columns=["start=start.at"])[1]) == [OUT, BACK, PING]
 
 
 def test_columns_can_be_named_by_the_user(file):
@@ -228,14 +229,11 @@ def test_public_exports_give_their_true_totals(samples):
         ("nfdump-1.7.1-tls2.csv", 2630315, 7451),  # as its own summary says
         ("nfdump-1.7.1-tls2.json", 2630315, 7451),
         ("nfstream-6.6.0-tls2.csv", 2734637, 7451),  # as tshark counts its capture
-        ("aws-vpc-v2-otel.log", 8498, 40),
+        ("aws-vpc-v2-otel.log", 4249, 20),  # its other record was rejected
     ]:
         traffic, flows = read(samples / "flows" / name)
-        assert (flows.sizes.sum(), flows.packets.sum(), traffic.tally.skipped) == (
-            size,
-            packets,
-            {},
-        )
+        assert (flows.sizes.sum(), flows.packets.sum()) == (size, packets)
+        assert traffic.tally.skipped.total() == name.startswith("aws")
     captured = set(read(samples / "captures/pcpp-tls2.pcap")[1].keys.tolist())
     for name in ("nfdump-1.7.1-tls2.csv", "nfdump-1.7.1-tls2.json", "nfstream-6.6.0-tls2.csv"):
         assert set(read(samples / "flows" / name)[1].keys.tolist()) == captured

@@ -12,8 +12,9 @@ from flowsplit.compare.outcome import SplitOutcome
 from flowsplit.compare.replay.binning import Binning
 from flowsplit.compare.replay.flows import FlowIndex
 from flowsplit.compare.replay.ledger import Ledger
-from flowsplit.compare.replay.pieces import FlowRecords, Piece, packet_pieces
+from flowsplit.compare.replay.pieces import Piece, packet_pieces
 from flowsplit.compare.replay.runs import PolicyReplay, SelectorRun, TableRun
+from flowsplit.compare.replay.spreading import FlowRecords
 from flowsplit.compare.setup import RouterSetup
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError

@@ -34,16 +34,17 @@ class FlowIndex:
         self.ids: Ints = np.zeros(0, np.int64)
         self._slots = np.zeros(1, _SLOT)
 
-    def numbers(self, keys: Records) -> Ints:
+    def numbers(self, keys: Records, ids: Ints | None = None) -> Ints:
+        """`ids` are the keys' `flow_ids`, if the caller has them."""
         most = self.count + len(keys)
         if 3 * most > 2 * len(self._slots):  # keep a third free, so that probes stay short
             self._slots = np.zeros(1 << (3 * most // 2).bit_length(), _SLOT)
             _number(self._slots, self.ids[: self.count], 0)
-        ids = flow_ids(keys)
+        ids = flow_ids(keys) if ids is None else ids
         numbers, firsts = _number(self._slots, ids, self.count)
         start, self.count = self.count, self.count + len(firsts)
         self.keys, self.ids = with_room(self.keys, self.count), with_room(self.ids, self.count)
-        self.keys[start : self.count], self.ids[start : self.count] = keys[firsts], ids[firsts]
+        self.keys[start : self.count], self.ids[start : self.count] = keys.take(firsts), ids[firsts]
         return numbers
 
 

@@ -15,6 +15,8 @@ _EITHER_MARK = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
 _GROUPING = {".": ",", ",": "."}  # by decimal mark
 _WRITTEN_WITH = {mark: f"^[-+]?{number_pattern(mark, by)}$" for mark, by in _GROUPING.items()}
 _CLOCK = r"^(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)$"
+_HEXADECIMAL = r"^0[xX]([0-9a-fA-F]{1,12})$"
+_ISO = r"^[0-9]{4}-[0-9]{2}-"
 _SLASHED = r"^(\d{1,2})[/-](\d{1,2})[/-]\d{4}"
 _DATES = ("%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d %b %Y", "%b %d %Y", "%d-%b-%Y")
 _TIMES_OF_DAY = (" %H:%M:%S%.f", " %H:%M:%S%.f%#z", " %H:%M", " %I:%M:%S%.f %p", " %I:%M %p")
@@ -42,11 +44,16 @@ class Notation:
     def __init__(self, point_is_decimal: bool, from_spreadsheet: bool = True) -> None:
         self._point_is_decimal, self._from_spreadsheet = point_is_decimal, from_spreadsheet
         self._marks: dict[str, set[str]] = {}  # by column, the decimal marks seen
+        self._clock_marks: set[str] = set()  # those in the seconds of times of day
         self._date_orders: set[str] = set()
         self._timed: set[str] = set()  # columns whose numbers are known not to be days
 
     def learn(self, cells: pl.Series, kind: Kind) -> None:
         """Call this for every column of a batch before any of them is parsed."""
+        if kind == "time" and not self._clock_marks:
+            self._clock_marks.update(cells.head(100).str.extract(r":\d\d([.,])\d").drop_nulls())
+        if kind == "time" and cells.str.contains(_ISO).all():
+            return
         if kind == "time" and not self._date_orders:
             slashed = cells.filter(cells.str.contains(_SLASHED))
             for group, order in ((1, "%d/%m/%Y"), (2, "%m/%d/%Y")):
@@ -64,11 +71,12 @@ class Notation:
         if cells.dtype.is_temporal():
             return _as_seconds(cells)
         numbers = cells.cast(pl.Float64, strict=False)
-        if cells.dtype == pl.String and kind != "time" and self._mark(cells.name) != ".":
+        if cells.dtype == pl.String and kind != "time" and self._mark(cells.name, kind) != ".":
             numbers = numbers.set(cells.str.contains(_EITHER_MARK).fill_null(False), None)
         values = self._instants(cells, numbers, scale) if kind == "time" else numbers * (scale or 1)
         readers: list[Callable[[pl.Series], pl.Series]] = [self._dates] if kind == "time" else []
         readers += [_clocks] if kind in ("time", "seconds") else []
+        readers += [_hexadecimals] if kind == "count" else []
         readers.append(partial(self._quantities, kind=kind, scale=scale))
         for reader in readers:
             unread = values.is_null() & cells.is_not_null()
@@ -77,9 +85,11 @@ class Notation:
             values = values.fill_null(reader(cells.set(~unread, None)))
         return values.alias(cells.name)
 
-    def _mark(self, column: str) -> str:
+    def _mark(self, column: str, kind: Kind) -> str:
         """The decimal mark of this column, or else of the file; empty if it is not known."""
         marks = self._marks.get(column) or set().union(*self._marks.values())
+        if not marks and kind == "seconds" and not self._point_is_decimal:
+            marks = self._clock_marks
         if not marks and self._point_is_decimal:
             return "."
         return next(iter(marks)) if len(marks) == 1 else ""
@@ -93,7 +103,7 @@ class Notation:
             .cast(pl.Float64, strict=False)
             for mark, grouping in _GROUPING.items()
         )
-        mark = self._mark(cells.name)
+        mark = self._mark(cells.name, kind)
         numbers = comma.fill_null(point) if mark == "," else point.fill_null(comma)
         doubtful = (point != comma).fill_null(False)
         if not mark or not any(self._marks.values()):
@@ -112,7 +122,7 @@ class Notation:
         return bare.zip_with(units.is_null(), numbers * known)
 
     def _instants(self, cells: pl.Series, numbers: pl.Series, scale: float | None) -> pl.Series:
-        if cells.dtype == pl.String:
+        if cells.dtype == pl.String and cells.str.contains("E+", literal=True).any():
             rounded = cells.str.contains(r"^\d[.,]\d{1,5}E\+(09|1\d)$")
             if rounded.any():
                 fix = "Export it again with the column formatted as a whole number."
@@ -128,6 +138,8 @@ class Notation:
                 raise Ambiguous(cells, numbers.is_not_null(), readings, fix)
             self._timed.add(cells.name)
         for _ in ("ms", "us", "ns"):
+            if not (numbers >= _EPOCH_MILLISECONDS).any():
+                break
             numbers = (numbers / 1000).zip_with(numbers >= _EPOCH_MILLISECONDS, numbers)
         return numbers
 
@@ -160,6 +172,15 @@ class Notation:
                 break
             values = values.fill_null(_parse_dates(plain, form))
         return values
+
+
+def may_have_words(cells: pl.Series) -> bool:
+    """False if every cell starts with a digit, which is much quicker to tell than any pattern."""
+    return not "0" <= str(cells.min()) <= str(cells.max()) < ":"
+
+
+def _hexadecimals(cells: pl.Series) -> pl.Series:
+    return cells.str.extract(_HEXADECIMAL).str.to_integer(base=16).cast(pl.Float64)
 
 
 def _tidied(cells: pl.Series) -> pl.Series:

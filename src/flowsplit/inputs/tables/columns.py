@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal, NamedTuple, TypeAlias
 
 from flowsplit.core.errors import InputError, unknown
@@ -48,6 +49,7 @@ class Column:
     required: bool = True  # the file must have it, and each row a value in it
     blank_ok: bool = False  # a required column in which a row may have no value
     signed: bool = False  # negative values are allowed
+    only_aliases: bool = False  # its name is a header only if, and where, `aliases` lists it
 
 
 class Match(NamedTuple):
@@ -58,6 +60,7 @@ class Match(NamedTuple):
     scale: float | None  # of the unit that the header names, if it names one
 
 
+@lru_cache(maxsize=4096)
 def simplified(header: str) -> str:
     """`Source IP`, `source_ip` and `sourceIP` all become `sourceip`."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", header).casefold()))
@@ -81,13 +84,15 @@ def find_columns(
 ) -> dict[str, Match]:
     """Those `columns` that are among `headers`. `mapping` names headers that the user chose."""
     readings = [_readings(header[:_LONGEST_HEADER]) for header in headers]
+    present = set().union(*readings)
     chosen = {simplified(header) for header in mapping.values()}
     found = {}
     for column in columns:
-        wanted = [simplified(name) for name in (column.name, *column.aliases)]
+        own = () if column.only_aliases else (column.name,)
+        wanted = [simplified(name) for name in (*own, *column.aliases)]
         wanted = [name for name in wanted if name not in chosen]
         for name in [simplified(mapping[column.name])] if column.name in mapping else wanted:
-            if matches := _matches(name, column.kind, headers, readings):
+            if name in present and (matches := _matches(name, column.kind, headers, readings)):
                 found[column.name] = matches[0]
                 break
     return found

@@ -16,7 +16,7 @@ is an `InputError` with its line. `TableStream` does the same in batches, for fi
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,7 @@ import polars as pl
 
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.tables import delimited
-from flowsplit.inputs.tables.cells import Notation
+from flowsplit.inputs.tables.cells import Notation, may_have_words
 from flowsplit.inputs.tables.columns import Column, Match, check_columns, find_columns
 from flowsplit.inputs.tables.columns import missing_columns as missing
 from flowsplit.inputs.tables.delimited import MAX_TABLE, MAX_TITLE_LINES, POINT_IS_DECIMAL, Block
@@ -62,34 +62,38 @@ def read_table(
     """A whole table, which may have no rows. `mapping` gives headers by column name."""
     with open_binary(path) as source:
         screen = Screen(source.name)
-        stream = TableStream(source, columns, screen, mapping=mapping or {}, limit=MAX_TABLE)
+        mapping = mapping or {}
+        stream = TableStream(source, lambda _: columns, screen, mapping=mapping, limit=MAX_TABLE)
+        with located(source.name, stream.header_place):
+            found = check_columns(stream.headers, columns, mapping)
         frames, rows = [], 0
-        for frame in stream:
+        for raw in stream.cells(found):
+            frame = screen.convert(raw, columns, found, stream.notation)
             if (rows := rows + frame.height) > most_rows:
                 cause = f"it has more than {most_rows:,} rows"
                 raise InputError(cause, file=source.name, fix="Merge or leave out some.")
             frames.append(frame)
-        return TableFile(source.name, pl.concat(frames), stream.found, screen.skipped)
+        return TableFile(source.name, pl.concat(frames), found, screen.skipped)
 
 
 class TableStream:
-    """Reads the header at once, and gives frames like `TableFile.frame` when iterated.
+    """Reads the header at once, and then gives the `cells` in batches.
 
-    `headers` are those of a file that has none. `hint` is as for `check_columns`.
+    `wanted` gives the columns to look for, if a line's cells are the headers. `headers` are those
+    of a file that has none.
     """
 
     def __init__(
         self,
         source: Input,
-        columns: Sequence[Column],
+        wanted: Callable[[Sequence[str]], Sequence[Column]],
         screen: Screen,
         *,
         mapping: Mapping[str, str],
         headers: Sequence[str] = (),
-        hint: str = "",
         limit: float = float("inf"),
     ) -> None:
-        self._columns, self._screen, self._mapping = columns, screen, mapping
+        self._wanted, self._screen, self._mapping = wanted, screen, mapping
         self._summary_at = -_SUMMARY_LINES
         with located(source.name):
             self._blocks = delimited.line_blocks(decode(source, limit))
@@ -104,22 +108,23 @@ class TableStream:
             else:
                 self._header_line, self._separator = self._find_header(lines)
             self.headers = headers or _header_cells(lines[self._header_line - 1], self._separator)
-        with located(source.name, f"line {self._header_line}"):
-            self.found = check_columns(self.headers, columns, mapping, hint)
+        self.header_place = f"line {self._header_line}"
+        self.notation = Notation(self._separator in POINT_IS_DECIMAL)
+        self._columns = wanted(self.headers)
 
-    def __iter__(self) -> Iterator[pl.DataFrame]:
-        notation = Notation(self._separator in POINT_IS_DECIMAL)
+    def cells(self, found: Mapping[str, Match]) -> Iterator[pl.DataFrame]:
+        """Frames of `line` and the text of the columns that were `found`."""
+        self._found = found
         beyond = len(self.headers)
-        positions = sorted({0, beyond, *(match.position for match in self.found.values())})
-        named = {name: pl.col(str(match.position)) for name, match in self.found.items()}
+        positions = sorted({0, beyond, *(match.position for match in self._found.values())})
+        named = {name: pl.col(str(match.position)) for name, match in self._found.items()}
         fix = "Put quotes around values that hold the separator."
         with located(self._screen.file):
             for block, raw in delimited.split_blocks(self._body(), self._separator, positions):
                 raw = self._records(block, raw)
                 overfull = raw[str(beyond)].is_not_null()
                 raw = self._screen.reject(raw, overfull, "there are more cells than headers", fix)
-                raw = raw.select("line", **named)
-                yield self._screen.convert(raw, self._columns, self.found, notation)
+                yield raw.select("line", **named)
 
     def _body(self) -> Iterator[Block]:
         yield Block(self._header_line + 1, self._opening.split("\n", self._header_line)[-1])
@@ -135,8 +140,8 @@ class TableStream:
                 break
             cells = _header_cells(line, separator)
             if any(cells) and len(cells) <= MAX_COLUMNS:
-                found = find_columns(cells, self._columns, self._mapping)
-                complete = not missing(found, self._columns, self._mapping)
+                found = find_columns(cells, columns := self._wanted(cells), self._mapping)
+                complete = not missing(found, columns, self._mapping)
                 score = (complete and bool(found), len(found), len(cells) > 1 and separator != " ")
                 if score > most:
                     best, most = (number, separator), score
@@ -146,15 +151,19 @@ class TableStream:
 
     def _records(self, block: Block, raw: pl.DataFrame) -> pl.DataFrame:
         """`raw` without blank rows, comments, summaries, totals and repeated headers."""
-        raw = raw.filter(pl.any_horizontal(pl.exclude("line").is_not_null()))
-        raw = raw.filter(~pl.col("line").is_in(self._repeated_headers(block, raw)))
-        whole, needed = pl.lit(True), [c for c in self._columns if c.required]
-        for column in needed:
-            cell = pl.col(str(self.found[column.name].position))
+        if raw["0"].has_nulls():
+            raw = raw.filter(pl.any_horizontal(pl.exclude("line").is_not_null()))
+        if repeated := self._repeated_headers(block, raw):
+            raw = raw.filter(~pl.col("line").is_in(repeated))
+        whole = pl.lit(True)
+        for column in (c for c in self._columns if c.required and c.name in self._found):
+            cell = pl.col(str(self._found[column.name].position))
             whole &= cell.str.contains("." if column.kind == "text" else r"\d").fill_null(False)
         first = pl.col("0").fill_null("")
-        marked = first.str.contains(f"{delimited.COMMENT}|{_SUMMARY}|{_TOTALS}")
-        if not raw.select(marked.any()).item() and self._summary_at + _SUMMARY_LINES <= block.line:
+        marked = may_have_words(raw["0"]) and (
+            raw["0"].str.contains(f"{delimited.COMMENT}|{_SUMMARY}|{_TOTALS}").any()
+        )
+        if not marked and self._summary_at + _SUMMARY_LINES <= block.line:
             return raw
         starts = raw.filter(first.str.contains(_SUMMARY) & ~whole)["line"].to_list()
         lines = [start + n for start in (self._summary_at, *starts) for n in range(_SUMMARY_LINES)]
@@ -173,7 +182,9 @@ class TableStream:
     def _repeated_headers(self, block: Block, raw: pl.DataFrame) -> list[int]:
         """The lines of repeated headers, as in joined files. A new column order is refused."""
         kinds = {column.name: column.kind for column in self._columns}
-        numeric = [str(m.position) for name, m in self.found.items() if kinds[name] != "text"]
+        numeric = [str(m.position) for name, m in self._found.items() if kinds[name] != "text"]
+        if not all(may_have_words(raw[name]) or raw[name].has_nulls() for name in numeric):
+            return []
         wordy = (pl.col(name).str.contains(r"^\pL|^#").fill_null(True) for name in numeric)
         suspects = raw.filter(pl.all_horizontal(pl.lit(bool(numeric)), *wordy))["line"]
         lines = block.text.split("\n") if len(suspects) else []

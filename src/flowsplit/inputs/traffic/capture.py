@@ -1,44 +1,100 @@
 """Packets from a capture, streamed through one buffer: memory does not grow with the file."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from flowsplit.core.arrays import Bytes, Floats, Record, Records
 from flowsplit.core.keys import KEY
-from flowsplit.core.units import counted
+from flowsplit.core.units import counted, show_size
 from flowsplit.inputs.text import CutShort, Input
 from flowsplit.inputs.traffic.containers import CURSOR, MAX_RECORD, Container
-from flowsplit.inputs.traffic.conversions import decode_exports
 from flowsplit.inputs.traffic.frames import COUNTS, FRAME, decode_frames
 from flowsplit.inputs.traffic.model import CHUNK, Packets, Tally
+from flowsplit.inputs.traffic.repeats import Repeats
 
 # Bytes and frames handled at a time: few enough to be in the cache when they are read again.
 _READ = 1 << 19
 _FRAMES = 1 << 13
-_MOSTLY = 0.9  # a collector's link also carries a little management traffic
 _LINK_NAMES = {105: "802.11", 127: "802.11", 197: "ERF", 239: "NFLOG", 253: "netlink"}
+_REPEATED = "seen before at another interface"
 
 
-def read_capture(source: Input, container: Container, tally: Tally) -> Iterator[Packets]:
+class Decoded(NamedTuple):
+    """Part of a capture, valid until the next is asked for."""
+
+    data: Bytes
+    frames: Records  # of its IP packets
+    keys: Records
+
+
+def read_capture(
+    source: Input, container: Container, tally: Tally, *, may_be_export: bool = False
+) -> Iterator[Packets]:
     """Chunks of IP packets. A file that is cut or damaged gives those before, and a warning."""
-    counts, cursor = np.zeros(1, COUNTS)[0], np.zeros(1, CURSOR)[0]
-    chunk, filled, used = _empty_chunk(), 0, 0
-    for data, frames in _frames(source, container, cursor, tally):
+    decoder = _Decoder(source, container, tally)
+    chunk, filled, used = _empty_chunk(CHUNK), 0, 0
+    for data, frames in decoder.frames():
         if filled + len(frames) > CHUNK:
-            yield _finished(chunk, filled, cursor)
-            chunk, filled = _empty_chunk(), 0
-        keys, times, sizes = chunk.keys[filled:], chunk.times[filled:], chunk.sizes[filled:]
-        count = decode_frames(data, frames, keys, times, sizes, counts)
+            yield _finished(chunk, filled, decoder.cursor)
+            chunk, filled = _empty_chunk(CHUNK), 0
+        rest = Packets(chunk.keys[filled:], chunk.times[filled:], chunk.sizes[filled:])
+        count = decoder.decode(data, frames, rest)
         filled, used = filled + count, used + count
     if filled:
-        yield _finished(chunk, filled, cursor)
-    _tally_up(source.name, counts, used, tally)
-    if untimed := int(cursor["untimed"]):
-        tally.warnings.append(
-            f"{source.name}: {counted(untimed, 'packet')} without a timestamp took that of the "
-            "packet before."
+        yield _finished(chunk, filled, decoder.cursor)
+    decoder.tally_up()
+    warnings = _doubts(decoder.counts, int(decoder.cursor["untimed"]))
+    if may_be_export and 2 * decoder.counts["exports"] > used:
+        warnings.append(
+            "most of these packets are NetFlow, IPFIX or sFlow. For the traffic that they "
+            "describe, use --read-as export."
         )
+    tally.warnings += [f"{source.name}: {text}" for text in warnings]
+
+
+def read_frames(source: Input, container: Container, tally: Tally) -> Iterator[Decoded]:
+    """As `read_capture`, for a reader that looks inside the packets."""
+    decoder, packets = _Decoder(source, container, tally), _empty_chunk(_FRAMES)
+    for data, frames in decoder.frames():
+        count = decoder.decode(data, frames, packets)
+        yield Decoded(data, np.compress(frames["network"] >= 0, frames), packets.keys[:count])
+    decoder.tally_up()
+
+
+class _Decoder:
+    def __init__(self, source: Input, container: Container, tally: Tally) -> None:
+        self._source, self._container, self._tally = source, container, tally
+        self.counts, self.cursor = np.zeros(1, COUNTS)[0], np.zeros(1, CURSOR)[0]
+        self._repeats = Repeats()
+
+    def frames(self) -> Iterator[tuple[Bytes, Records]]:
+        return _frames(self._source, self._container, self.cursor, self._tally)
+
+    def decode(self, data: Bytes, frames: Records, into: Packets) -> int:
+        count = decode_frames(data, frames, *into, self.counts)
+        return self._repeats.drop(data, frames, into) if self._container.is_mixed else count
+
+    def tally_up(self) -> None:
+        name, counts, tally = self._source.name, self.counts, self._tally
+        link = int(counts["foreign_link"])
+        known_as = f" ({_LINK_NAMES[link]})" if link in _LINK_NAMES else ""
+        foreign = f"unsupported link type {link}{known_as}"
+        reasons = {"not_ip": "not IP", "foreign": foreign, "broken": "cut or invalid IP header"}
+        tally.skipped.update({why: int(counts[key]) for key, why in reasons.items() if counts[key]})
+        tally.skipped_bytes += int(counts["skipped_bytes"]) + self._repeats.bytes
+        if counts["foreign"] and _LINK_NAMES.get(link) == "ERF":
+            tally.warnings.append(
+                f"{name}: it holds ERF. Convert it: editcap -F nsecpcap -T ether FILE out.pcap"
+            )
+        if repeats := self._repeats.count:
+            tally.skipped[_REPEATED] += repeats
+            tally.warnings.append(
+                f"{name}: {counted(repeats, 'packet')} came by again at another interface. Each "
+                "counts once, with the addresses that it arrived with. A capture of the uplink "
+                "alone is more exact."
+            )
 
 
 def _frames(
@@ -71,8 +127,8 @@ def _frames(
         )
 
 
-def _empty_chunk() -> Packets:
-    return Packets(np.zeros(CHUNK, KEY), np.empty(CHUNK), np.empty(CHUNK, np.int64))
+def _empty_chunk(size: int) -> Packets:
+    return Packets(np.zeros(size, KEY), np.empty(size), np.empty(size, np.int64))
 
 
 def _finished(chunk: Packets, count: int, cursor: Record) -> Packets:
@@ -87,25 +143,22 @@ def _backdate(times: Floats) -> None:
     times[unknown] = 0.0 if unknown.all() else times[~unknown][0]
 
 
-def _tally_up(name: str, counts: Record, used: int, tally: Tally) -> None:
-    link = int(counts["foreign_link"])
-    known_as = f" ({_LINK_NAMES[link]})" if link in _LINK_NAMES else ""
-    foreign = f"unsupported link type {link}{known_as}"
-    reasons = {"not_ip": "not IP", "foreign": foreign, "broken": "cut or invalid IP header"}
-    tally.skipped.update({text: int(counts[key]) for key, text in reasons.items() if counts[key]})
-    tally.skipped_bytes += int(counts["skipped_bytes"])
-    if counts["foreign"] and _LINK_NAMES.get(link) == "ERF":
-        tally.warnings.append(
-            f"{name}: it holds ERF. Convert it: editcap -F nsecpcap -T ether FILE out.pcap"
-        )
+def _doubts(counts: Record, untimed: int) -> list[str]:
+    doubts = []
     if portless := int(counts["portless"]):
-        tally.warnings.append(
-            f"{name}: the ports of {counted(portless, 'packet')} were not captured, so these are "
+        doubts.append(
+            f"the ports of {counted(portless, 'packet')} were not captured, so these are "
             "hashed by their addresses. Capture with a snapshot length of 128 or more."
         )
-    if used and counts["exports"] >= _MOSTLY * used:
-        command = decode_exports(name, "-d udp.port==1-65535,cflow ")
-        tally.warnings.append(
-            f"{name}: these packets are NetFlow or IPFIX datagrams, so the result is for the "
-            f"export stream, not the traffic that it describes. To get the flows: {command}"
+    if untimed:
+        doubts.append(
+            f"{counted(untimed, 'packet')} without a timestamp took that of the packet before."
         )
+    if long := int(counts["long"]):
+        doubts.append(
+            f"it has {counted(long, 'packet')} of over 1,500 bytes, up to "
+            f"{show_size(int(counts['longest']))}. Unless the link has jumbo frames, offload "
+            "merged segments: the bytes hold, but packet counts, per-packet policies and "
+            "reordering do not. Capture after ethtool -K INTERFACE gro off gso off tso off."
+        )
+    return doubts

@@ -11,6 +11,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Bytes, Record, Records
 from flowsplit.core.jit import bare_kernel
+from flowsplit.inputs.traffic.frames import SLL, SLL2
 
 MAX_RECORD = 16 << 20  # bytes: Wireshark's bound on a pcapng block
 MAX_INTERFACES = 1 << 16  # in one section
@@ -39,6 +40,7 @@ _RESOLUTION, _OFFSET = 9, 14  # options of an interface
 class Container(Protocol):
     format: str
     header_size: int  # bytes before the first record
+    is_mixed: bool  # it holds the packets of several interfaces
 
     def walk(self, data: Bytes, cursor: Record, frames: Records) -> int:
         """Fill `frames` from the whole records at the cursor, move it, and return how many."""
@@ -62,7 +64,7 @@ class Pcap:
         ticks, self._record_header = _PCAP_KINDS[magic]
         longest = min(max(snapshot, _USUAL_SNAPSHOT), MAX_RECORD - self._record_header)
         self._interface = np.array([(link & 0xFFFF, longest, ticks, 0)], _INTERFACE)[0]
-        self._swapped = swapped
+        self._swapped, self.is_mixed = swapped, link & 0xFFFF in (SLL, SLL2)
 
     def walk(self, data: Bytes, cursor: Record, frames: Records) -> int:
         cursor["swapped"] = self._swapped
@@ -76,6 +78,7 @@ class Pcapng:
         self._interfaces = np.zeros(MAX_INTERFACES, _INTERFACE)
         self._described = 0
         self._order = "<"
+        self.is_mixed = False
 
     def walk(self, data: Bytes, cursor: Record, frames: Records) -> int:
         count = 0
@@ -104,6 +107,8 @@ class Pcapng:
             self._order, self._described, cursor["swapped"] = order, 0, order == ">"
         else:
             self._interfaces[self._described] = _interface(rest[8 : size - 4], order)
+            link = self._interfaces[self._described]["link"]
+            self.is_mixed |= self._described > 0 or link in (SLL, SLL2)
             self._described += 1
         cursor["at"] += size
         return True

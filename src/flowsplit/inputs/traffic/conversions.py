@@ -7,20 +7,20 @@ import statistics
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.text import is_text
 
-_CFLOW_RECORDS = """'..|objects|select(."cflow.octets")|.+."cflow.timedelta_tree"'"""
 _ERF_ETHERNET = (2, 11, 16, 20)  # record types
 _ERF_TYPES = range(1, 30)
 _ERF_HEADER = 16
 
 
+def is_nfcapd(head: bytes) -> bool:
+    return bool(re.match(rb"\x0c\xa5[\x01-\x03]\x00|\xa5\x0c\x00[\x01-\x03]", head))
+
+
 def refuse_convertible(head: bytes, name: str) -> None:
     """If a file that starts with `head` is in such a format, raise the command that converts it."""
-    file = _in_shell(name)
-    if re.match(rb"\x0c\xa5[\x01-\x03]\x00|\xa5\x0c\x00[\x01-\x03]", head):
+    file = in_shell(name)
+    if is_nfcapd(head):
         what, command = "an nfcapd file", f"nfdump -r {file} -o json > flows.json"
-    elif head.startswith(b"\x00\x0a") and head[16:18] in (b"\x00\x02", b"\x00\x03"):
-        what = "a raw IPFIX file"  # RFC 5655: a message header, then a template
-        command = decode_exports(name)
     elif (record_type := _erf_type(head)) is not None:
         link = "ether" if record_type in _ERF_ETHERNET else "chdlc" if record_type == 1 else "rawip"
         what, command = "an Endace ERF capture", f"editcap -F nsecpcap -T {link} {file} out.pcap"
@@ -32,12 +32,7 @@ def refuse_convertible(head: bytes, name: str) -> None:
     raise InputError(f"this is {what}", file=name, fix=f"Convert it: {command}")
 
 
-def decode_exports(name: str, options: str = "") -> str:
-    """The command that turns NetFlow or IPFIX messages into records that we read."""
-    return f"TZ=UTC tshark -r {_in_shell(name)} {options}-T json | jq {_CFLOW_RECORDS} > flows.json"
-
-
-def _in_shell(name: str) -> str:
+def in_shell(name: str) -> str:
     return "FILE" if name == "standard input" else shlex.quote(name)
 
 

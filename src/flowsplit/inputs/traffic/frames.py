@@ -13,7 +13,13 @@ from flowsplit.core.keys import TCP, UDP
 
 # Where a captured frame lies in a buffer, and what its file says about it.
 FRAME = np.dtype(
-    [("start", "i8"), ("end", "i8"), ("wire", "u4"), ("link", "u4"), ("time", "f8")], align=True
+    [
+        *(("start", "i8"), ("end", "i8"), ("wire", "u4"), ("link", "u4"), ("time", "f8")),
+        ("network", "i4"),  # once decoded: where its IP header is, or -1 if it is not used;
+        ("transport", "i4"),  # where the next header is, or -1 in a fragment;
+        ("is_export", "?"),  # and whether it is a NetFlow, IPFIX or sFlow datagram
+    ],
+    align=True,
 )
 COUNTS = np.dtype(
     [
@@ -23,12 +29,14 @@ COUNTS = np.dtype(
         ("broken", "i8"),  # frames whose IP header is cut short or invalid
         ("skipped_bytes", "i8"),  # the wire length of those three kinds
         ("portless", "i8"),  # TCP and UDP packets that were cut before their ports
-        ("exports", "i8"),  # NetFlow and IPFIX datagrams
+        ("exports", "i8"),  # NetFlow, IPFIX and sFlow datagrams
+        ("long", "i8"),  # TCP and UDP packets that Ethernet's usual frames cannot hold
+        ("longest", "i8"),  # the wire length of the longest of those
     ]
 )
 
 # Link types, from https://www.tcpdump.org/linktypes.html
-_ETHERNET, _SLL, _SLL2, _CISCO_HDLC, _PPP_ETHER = 1, 113, 276, 104, 51
+_ETHERNET, SLL, SLL2, _CISCO_HDLC, _PPP_ETHER = 1, 113, 276, 104, 51
 _LOOPBACK = (0, 108)
 _PPP = (9, 50)
 _RAW = (12, 14, 101, 228, 229)
@@ -44,27 +52,28 @@ _NOT_IP, _FOREIGN, _BROKEN, _ANY_IP, _IN_PPP = -1, -2, -3, -4, -5
 _IP_FAMILIES = (2, 10, 23, 24, 28, 30)  # IPv4; IPv6 on Linux, Windows, NetBSD, FreeBSD, macOS
 _IPV6_OPTIONS = (0, 43, 60)  # hop-by-hop, routing, destination
 _IPV6_FRAGMENT = 44
+_LONGEST_FRAME = 1600  # 1,500 bytes, with room for tags, labels and a tunnel's header
 
 
 @bare_kernel
-def _byte(data: Bytes, at: int) -> int:
+def byte(data: Bytes, at: int) -> int:
     """An unsigned index spares the test for a negative one, and lets loads be merged."""
     return np.int64(data[np.uint64(at)])  # type: ignore[return-value]
 
 
 @bare_kernel
-def _big16(data: Bytes, at: int) -> int:
-    return _byte(data, at) << 8 | _byte(data, at + 1)
+def big16(data: Bytes, at: int) -> int:
+    return byte(data, at) << 8 | byte(data, at + 1)
 
 
 @bare_kernel
-def _big32(data: Bytes, at: int) -> int:
-    return _big16(data, at) << 16 | _big16(data, at + 2)
+def big32(data: Bytes, at: int) -> int:
+    return big16(data, at) << 16 | big16(data, at + 2)
 
 
 @bare_kernel
-def _big64(data: Bytes, at: int) -> int:
-    return _big32(data, at) << 32 | _big32(data, at + 4)
+def big64(data: Bytes, at: int) -> int:
+    return big32(data, at) << 32 | big32(data, at + 4)
 
 
 @bare_kernel
@@ -74,27 +83,27 @@ def _link_layer(data: Bytes, at: int, end: int, link: int) -> tuple[int, int]:
         kind_at, size = 12, 14
     elif link in _RAW:
         return _ANY_IP, at
-    elif link == _SLL:
+    elif link == SLL:
         kind_at, size = 14, 16
-    elif link == _SLL2:
+    elif link == SLL2:
         kind_at, size = 0, 20
     elif link == _CISCO_HDLC:
         kind_at, size = 2, 4
     elif link in _PPP:
-        framed = at + 2 <= end and _big16(data, at) == 0xFF03
+        framed = at + 2 <= end and big16(data, at) == 0xFF03
         return _IN_PPP, at + 2 * framed
     elif link == _PPP_ETHER:
         return _PPPOE, at
     elif link in _LOOPBACK:
         if at + 4 > end:
             return _BROKEN, at
-        family = _byte(data, at) | _byte(data, at + 3)  # in either byte order
+        family = byte(data, at) | byte(data, at + 3)  # in either byte order
         if family in _IP_FAMILIES:
             return _ANY_IP, at + 4
         kind_at, size = 2, 4  # some systems write an ethertype
     else:
         return _FOREIGN, at
-    return (_big16(data, at + kind_at) if at + size <= end else _BROKEN), at + size
+    return (big16(data, at + kind_at) if at + size <= end else _BROKEN), at + size
 
 
 @bare_kernel
@@ -102,20 +111,20 @@ def _unwrap(data: Bytes, at: int, end: int, kind: int) -> tuple[int, int]:
     """Steps over tags, labels and PPP to `_IPV4`, `_IPV6` or a reason to skip the frame."""
     while kind not in (_IPV4, _IPV6, _NOT_IP, _FOREIGN, _BROKEN):
         if kind in _VLAN and at + 4 <= end:
-            kind, at = _big16(data, at + 2), at + 4
+            kind, at = big16(data, at + 2), at + 4
         elif kind == _ANY_IP and at < end:
-            version = _byte(data, at) >> 4
+            version = byte(data, at) >> 4
             kind = _IPV4 if version == 4 else _IPV6 if version == 6 else _NOT_IP
         elif kind in _MPLS and at + 4 <= end:
-            kind, at = (_ANY_IP if _byte(data, at + 2) & 1 else kind), at + 4
+            kind, at = (_ANY_IP if byte(data, at + 2) & 1 else kind), at + 4
         elif kind == _PPPOE:
             kind, at = _IN_PPP, at + 6
         elif kind == _IN_PPP and at + 2 <= end:
-            short = _byte(data, at) & 1  # RFC 1661, 6.5: the protocol may be one byte
-            inner, at = (_byte(data, at) if short else _big16(data, at)), at + 2 - short
+            short = byte(data, at) & 1  # RFC 1661, 6.5: the protocol may be one byte
+            inner, at = (byte(data, at) if short else big16(data, at)), at + 2 - short
             kind = _ANY_IP if inner in (0x21, 0x57) else _MPLS[0] if inner == 0x281 else _NOT_IP
-        elif 0 <= kind <= _LONGEST_LENGTH and at + 8 <= end and _big32(data, at) == 0xAAAA0300:
-            kind, at = (_NOT_IP if _big16(data, at + 4) else _big16(data, at + 6)), at + 8  # SNAP
+        elif 0 <= kind <= _LONGEST_LENGTH and at + 8 <= end and big32(data, at) == 0xAAAA0300:
+            kind, at = (_NOT_IP if big16(data, at + 4) else big16(data, at + 6)), at + 8  # SNAP
         else:
             cut = kind < 0 or kind in _VLAN or kind in _MPLS
             kind = _BROKEN if cut else _NOT_IP
@@ -125,46 +134,60 @@ def _unwrap(data: Bytes, at: int, end: int, kind: int) -> tuple[int, int]:
 @bare_kernel
 def _ipv4(data: Bytes, at: int, key: Record) -> int:
     """Fills in `key` and returns where the transport header is, or -1 for a fragment."""
-    key.src_high, key.src_low = 0, _big32(data, at + 12)
-    key.dst_high, key.dst_low = 0, _big32(data, at + 16)
-    key.protocol, key.version = _byte(data, at + 9), 4
-    return -1 if _big16(data, at + 6) & 0x3FFF else at + 4 * (_byte(data, at) & 15)
+    key.src_high, key.src_low = 0, big32(data, at + 12)
+    key.dst_high, key.dst_low = 0, big32(data, at + 16)
+    key.protocol, key.version = byte(data, at + 9), 4
+    return -1 if big16(data, at + 6) & 0x3FFF else at + 4 * (byte(data, at) & 15)
 
 
 @bare_kernel
 def _ipv6(data: Bytes, at: int, end: int, key: Record) -> int:
     """As `_ipv4`. The protocol is the one after the extension headers."""
-    key.src_high, key.src_low = _big64(data, at + 8), _big64(data, at + 16)
-    key.dst_high, key.dst_low = _big64(data, at + 24), _big64(data, at + 32)
-    protocol, at = _byte(data, at + 6), at + 40
+    key.src_high, key.src_low = big64(data, at + 8), big64(data, at + 16)
+    key.dst_high, key.dst_low = big64(data, at + 24), big64(data, at + 32)
+    protocol, at = byte(data, at + 6), at + 40
     while protocol in _IPV6_OPTIONS and at + 2 <= end:
-        protocol, at = _byte(data, at), at + 8 + 8 * _byte(data, at + 1)
+        protocol, at = byte(data, at), at + 8 + 8 * byte(data, at + 1)
     if protocol == _IPV6_FRAGMENT and at < end:
-        protocol, at = _byte(data, at), -1
+        protocol, at = byte(data, at), -1
     key.protocol, key.version = protocol, 6
     return at
 
 
 @bare_kernel
-def _is_export(data: Bytes, udp: int) -> bool:
-    """Whether a datagram, of which 32 bytes are at hand, holds flow records. Any port will do."""
-    size, version, count = _big16(data, udp + 4) - 8, _big16(data, udp + 8), _big16(data, udp + 10)
+def is_export(data: Bytes, udp: int) -> bool:
+    """Whether a datagram, of which 32 bytes are at hand, is flow export. Any port will do."""
+    size, version, count = big16(data, udp + 4) - 8, big16(data, udp + 8), big16(data, udp + 10)
     if version == 9:
-        return count > 0 and 4 <= _big16(data, udp + 30) <= size - 20
-    return (version == 5 and size == 24 + 48 * count) or (version == 10 and size == count)
+        first_set = big16(data, udp + 28)
+        return (first_set < 2 or first_set > 255) and 4 <= big16(data, udp + 30) <= size - 20
+    if version == 0:  # sFlow's version has 32 bits, and the kind of its agent's address follows
+        return (count == 5 or count == 4 or count == 2) and 1 <= big32(data, udp + 12) <= 2
+    if version == 10:
+        return size == count
+    return (
+        (version == 5 and size == 24 + 48 * count)
+        or (version == 7 and size == 24 + 52 * count)
+        or (version == 1 and size == 16 + 48 * count)
+    )
 
 
 @bare_kernel
-def _ports(data: Bytes, at: int, end: int, key: Record, counts: Record) -> None:
+def _ports(data: Bytes, frame: Record, key: Record, counts: Record) -> None:
     key.sport, key.dport, key.ported = 0, 0, 0
+    at = frame.transport
     if at < 0 or (key.protocol != TCP and key.protocol != UDP):
         return
-    if at + 4 > end:
+    if frame.wire > _LONGEST_FRAME:
+        counts.long += 1
+        counts.longest = max(counts.longest, frame.wire)
+    if at + 4 > frame.end:
         counts.portless += 1
         return
-    key.sport, key.dport, key.ported = _big16(data, at), _big16(data, at + 2), 1
-    if key.protocol == UDP and at + 32 <= end:
-        counts.exports += _is_export(data, at)
+    key.sport, key.dport, key.ported = big16(data, at), big16(data, at + 2), 1
+    if key.protocol == UDP and at + 32 <= frame.end and is_export(data, at):
+        frame.is_export = True
+        counts.exports += 1
 
 
 @bare_kernel
@@ -175,18 +198,19 @@ def decode_frames(
     used = 0
     for number in range(len(frames)):
         frame, key = frames[number], keys[used]
-        start, end = frame.start, frame.end
+        start, end, frame.is_export = frame.start, frame.end, False
         kind, at = _link_layer(data, start, end, frame.link)
         if kind != _IPV4 and kind != _IPV6:
             kind, at = _unwrap(data, at, end, kind)
-        if kind == _IPV4 and at + 20 <= end and 0x45 <= _byte(data, at) <= 0x4F:
-            at = _ipv4(data, at, key)
-        elif kind == _IPV6 and at + 40 <= end and _byte(data, at) >> 4 == 6:
-            at = _ipv6(data, at, end, key)
+        if kind == _IPV4 and at + 20 <= end and 0x45 <= byte(data, at) <= 0x4F:
+            frame.transport = _ipv4(data, at, key)
+        elif kind == _IPV6 and at + 40 <= end and byte(data, at) >> 4 == 6:
+            frame.transport = _ipv6(data, at, end, key)
         else:
             _count_skipped(frame, kind, counts)
             continue
-        _ports(data, at, end, key, counts)
+        frame.network = at
+        _ports(data, frame, key, counts)
         times[used], sizes[used] = frame.time, frame.wire
         used += 1
     return used
@@ -194,6 +218,7 @@ def decode_frames(
 
 @bare_kernel
 def _count_skipped(frame: Record, kind: int, counts: Record) -> None:
+    frame.network = -1
     counts.skipped_bytes += frame.wire
     if kind == _NOT_IP:
         counts.not_ip += 1

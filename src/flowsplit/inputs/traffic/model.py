@@ -4,12 +4,16 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints, Records
 
 CHUNK = 1 << 16  # packets or records: few enough that a chunk stays in the cache
 MAX_SAMPLING = 1 << 24
+MAX_DURATION = 366 * 86_400.0  # of a flow record
+LATEST = 1e11  # seconds: the year 5138
 
 Sources: TypeAlias = str | Path | Sequence[str | Path]
 
@@ -30,6 +34,31 @@ class Flows(NamedTuple):
     ends: Floats  # never before the start
     sizes: Floats  # bytes
     packets: Floats  # zero if the file does not say
+
+
+Chunk = TypeVar("Chunk", Packets, Flows)
+
+
+def both_ways(forward: Flows, back: Flows) -> tuple[Flows, Ints]:
+    """Each direction of two-way records that has bytes, in their order, and its record's number.
+
+    The keys of `back` are those of `forward`: they are turned round here.
+    """
+    if not back.sizes.any():
+        rows = np.flatnonzero(forward.sizes)
+        return (forward if len(rows) == len(forward.sizes) else select(forward, rows)), rows
+    used = np.flatnonzero(np.column_stack((forward.sizes, back.sizes)))
+    rows, is_back = used >> 1, (used & 1).astype(np.bool_)
+    keys = np.take(forward.keys, rows)
+    for a, b in (("src_high", "dst_high"), ("src_low", "dst_low"), ("sport", "dport")):
+        keys[a], keys[b] = np.where(is_back, keys[b], keys[a]), np.where(is_back, keys[a], keys[b])
+    pairs = zip(forward[1:], back[1:], strict=True)
+    return Flows(keys, *(np.column_stack(pair).ravel()[used] for pair in pairs)), rows
+
+
+def select(chunk: Chunk, rows: Ints) -> Chunk:
+    columns: tuple[Any, ...] = chunk
+    return type(chunk)(*(np.take(column, rows) for column in columns))
 
 
 @dataclass

@@ -2,23 +2,36 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from flowsplit.core.errors import InputError, within
+from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.inputs.text import HEAD, Input, open_binary
-from flowsplit.inputs.traffic import containers
-from flowsplit.inputs.traffic.capture import read_capture
-from flowsplit.inputs.traffic.conversions import refuse_convertible
-from flowsplit.inputs.traffic.model import MAX_SAMPLING, Flows, Packets, Sources, Tally, Traffic
+from flowsplit.inputs.traffic import containers, nfcapd
+from flowsplit.inputs.traffic.capture import read_capture, read_frames
+from flowsplit.inputs.traffic.conversions import is_nfcapd, refuse_convertible
+from flowsplit.inputs.traffic.exports import datagrams
+from flowsplit.inputs.traffic.exports.reader import Exports, kinds
+from flowsplit.inputs.traffic.files import list_files
+from flowsplit.inputs.traffic.model import (
+    MAX_SAMPLING,
+    Chunk,
+    Packets,
+    Sources,
+    Tally,
+    Traffic,
+    select,
+)
 from flowsplit.inputs.traffic.prefixes import Prefix, PrefixesLike, matches, parse_prefixes
 
-C = TypeVar("C", Packets, Flows)
 _Sides: TypeAlias = Mapping[Literal["src", "dst"], list[Prefix]]
 
 _FILTERED = "outside the prefixes"
+_READINGS = ("packets", "export")
+_MOSTLY = 0.8  # of the bytes: a collector's link also carries some management traffic
 
 
 def open_traffic(
@@ -30,47 +43,131 @@ def open_traffic(
     dst: PrefixesLike = (),
     read_as: str | None = None,
 ) -> Traffic:
-    """A capture or flow export from a path, or from standard input for `-`.
+    """Captures or flow exports: a path, several, a folder, or `-` for standard input.
 
     `columns` says where a flow table keeps its fields, as a mapping or as `field=Header` items.
-    `sampling` says that the input holds one packet in so many, and replaces any rate that a
-    table states. With `src` or `dst`, only traffic from and to those prefixes is kept.
+    `sampling` says that the input holds one packet in so many, and replaces any rate that it
+    states. With `src` or `dst`, only traffic from and to those prefixes is kept. `read_as` takes
+    a capture's own `packets`, or the flow `export` in them; by default the export, if the capture
+    starts with little else.
     """
     if sampling is not None:
         within("the sampling rate", sampling, 1, MAX_SAMPLING)
+    if read_as is not None and (read_as := read_as.lower()) not in _READINGS:
+        raise unknown("way to read a capture", read_as, _READINGS)
     sides: _Sides = {"src": parse_prefixes(src or ()), "dst": parse_prefixes(dst or ())}
-    first, *others = [source] if isinstance(source, str | Path) else source
-    if others or read_as not in (None, "packets"):
-        raise InputError("only the packets or rows of one file can be read", fix="Name one.")
-    opened, tally = open_binary(first), Tally()
-    try:
-        kind, has_packets, chunks = _recognised(opened, columns, sampling, tally)
-    except BaseException:
-        opened.close()
-        raise
-    return Traffic(opened.name, kind, has_packets, _kept(opened, chunks, sides, tally), tally)
+    name, files = list_files(source)
+    name = "standard input" if name == "-" else name
+    reader = _Reader(name, columns, sampling, read_as)
+    chunks = reader.chunks(files if len(files) == 1 else reader.ordered(files))
+    first = next(chunks)
+    if first.has_packets:
+        chunks = _scaled(chunks, sampling, reader.tally)
+    kept = _kept(name, chunks, sides, reader.tally)
+    return Traffic(name, first.format, first.has_packets, kept, reader.tally)
 
 
-def _recognised(
-    source: Input,
-    columns: Mapping[str, str] | Sequence[str] | None,
-    sampling: float | None,
-    tally: Tally,
-) -> tuple[str, bool, Iterator[Any]]:
-    head = source.peek(HEAD)
-    if not head:
-        raise InputError("it is empty", file=source.name, fix="Give a capture or a flow export.")
-    if container := containers.recognise(head):
-        if columns:
-            fix = "Leave out the columns."
-            raise InputError("a capture has no columns to name", file=source.name, fix=fix)
-        packets = read_capture(source, container, tally)
-        return container.format, True, _scaled(packets, sampling, tally)
-    refuse_convertible(head, source.name)
-    from flowsplit.inputs.traffic.records import read_records  # which imports Polars
+class _Opened(NamedTuple):
+    format: str
+    has_packets: bool
+    chunks: Iterator[Any]
 
-    kind, flows = read_records(source, columns or {}, sampling, tally)
-    return kind, False, flows
+
+class _Reader:
+    def __init__(
+        self,
+        name: str,
+        columns: Mapping[str, str] | Sequence[str] | None,
+        sampling: float | None,
+        read_as: str | None,
+    ) -> None:
+        self._name, self._columns, self._sampling = name, columns, sampling
+        self._read_as, self._is_chosen = read_as, read_as is not None
+        self.tally = Tally()
+        self._exports = Exports(sampling, self.tally)
+        self._tables: Any = None
+
+    def ordered(self, files: list[str]) -> list[str]:
+        """Those that are not empty, and captures by time: rotated names do not sort."""
+        times: dict[str, float] = {}
+        for file in files:
+            if not Path(file).is_file() and Path(file).exists():  # a pipe can be read only once
+                times[file] = 0.0
+                continue
+            with open_binary(file) as source:
+                if not (head := source.peek(HEAD)):
+                    self.tally.warnings.append(f"{file}: it is empty.")
+                elif containers.recognise(head):
+                    times[file] = datagrams.survey(source).time or np.inf
+                else:
+                    times[file] = 0.0
+        return sorted(times, key=times.__getitem__) or files
+
+    def chunks(self, files: list[str]) -> Iterator[Any]:
+        """First the first file as it was `_Opened`, then the chunks of all."""
+        first = None
+        for done, file in enumerate(files):
+            with ExitStack() as stack:
+                source = stack.enter_context(open_binary(file))
+                opened = self._open(source, stack)
+                if first is None:
+                    yield (first := opened)
+                elif opened.has_packets != first.has_packets:
+                    cause = f"it is {opened.format}, but {files[0]} is {first.format}"
+                    raise InputError(cause, file=file, fix="Give only packets, or only flows.")
+                for chunk in opened.chunks:
+                    if len(files) > 1:
+                        self.tally.done = (done + source.done) / len(files)
+                    yield chunk
+        yield from self._exports.finish(self._name)
+        self.tally.done = 1.0
+
+    def _open(self, source: Input, stack: ExitStack) -> _Opened:
+        name, head, tally = source.name, source.peek(HEAD), self.tally
+        if not head:
+            raise InputError("it is empty", file=name, fix="Give a capture or a flow export.")
+        if container := containers.recognise(head):
+            self._refuse_columns("a capture", name)
+            return self._open_capture(source, container)
+        if self._is_chosen and self._read_as == "packets":
+            raise InputError("--read-as packets needs a capture", file=name, fix="Leave it out.")
+        if datagrams.is_ipfix_file(head):
+            self._refuse_columns("an IPFIX file", name)
+            return _Opened(
+                "IPFIX", False, self._exports.read(datagrams.stored(source, tally), name)
+            )
+        dumps = is_nfcapd(head) and nfcapd.can_dump(source)
+        if not dumps:
+            refuse_convertible(head, name)
+        from flowsplit.inputs.traffic.records.reader import Tables  # which imports Polars
+
+        self._tables = self._tables or Tables(self._columns or {}, self._sampling, tally)
+        if dumps:
+            self._refuse_columns("an nfcapd file", name)
+            table = stack.enter_context(nfcapd.dumped(name, tally.warnings))
+            is_empty = table.peek(2) in (b"", b"No")  # "No matching flows"
+            flows = iter(()) if is_empty else self._tables.read(table, nfcapd.HEADERS)[1]
+            return _Opened("nfcapd", False, flows)
+        kind, flows = self._tables.read(source)
+        return _Opened(kind, False, flows)
+
+    def _open_capture(self, source: Input, container: containers.Container) -> _Opened:
+        """The first capture settles how all are read."""
+        starts: set[bytes] = set()
+        if self._read_as != "packets":
+            _, share, starts = datagrams.survey(source)
+            self._read_as = self._read_as or ("export" if share >= _MOSTLY else "packets")
+        if self._read_as == "packets":
+            packets = read_capture(source, container, self.tally, may_be_export=not self._is_chosen)
+            return _Opened(container.format, True, packets)
+        found = datagrams.captured(read_frames(source, container, self.tally), self.tally)
+        flows = self._exports.read(found, source.name)
+        return _Opened(f"{kinds(starts)} in {container.format}", False, flows)
+
+    def _refuse_columns(self, what: str, name: str) -> None:
+        if self._columns:
+            cause = f"{what} has no columns to name"
+            raise InputError(cause, file=name, fix="Leave out the columns.")
 
 
 def _scaled(chunks: Iterator[Packets], sampling: float | None, tally: Tally) -> Iterator[Packets]:
@@ -83,26 +180,20 @@ def _scaled(chunks: Iterator[Packets], sampling: float | None, tally: Tally) -> 
     return (c._replace(sizes=np.rint(c.sizes * float(sampling)).astype(np.int64)) for c in chunks)
 
 
-def _kept(
-    source: Input,
-    chunks: Iterator[C],
-    sides: _Sides,
-    tally: Tally,
-) -> Iterator[C]:
-    """The chunks, filtered. Closes the source, and refuses to end without having given any."""
+def _kept(name: str, chunks: Iterator[Chunk], sides: _Sides, tally: Tally) -> Iterator[Chunk]:
+    """The chunks, filtered. Refuses to end without having given any."""
     given = False
-    with source:
-        for chunk in chunks:
-            if any(sides.values()):
-                chunk = _filtered(chunk, sides, tally)
-            if len(chunk.keys):
-                given = True
-                yield chunk
+    for chunk in chunks:
+        if any(sides.values()):
+            chunk = _filtered(chunk, sides, tally)
+        if len(chunk.keys):
+            given = True
+            yield chunk
     if not given:
-        raise _nothing_to_use(source.name, tally)
+        raise _nothing_to_use(name, tally)
 
 
-def _filtered(chunk: C, sides: _Sides, tally: Tally) -> C:
+def _filtered(chunk: Chunk, sides: _Sides, tally: Tally) -> Chunk:
     wanted = np.ones(len(chunk.keys), np.bool_)
     for side, prefixes in sides.items():
         if prefixes:
@@ -112,8 +203,7 @@ def _filtered(chunk: C, sides: _Sides, tally: Tally) -> C:
     tally.skipped[_FILTERED] += int((~wanted).sum())
     if isinstance(chunk, Packets):
         tally.skipped_bytes += int(chunk.sizes[~wanted].sum())
-    columns: tuple[Any, ...] = chunk
-    return type(chunk)(*(np.compress(wanted, column) for column in columns))
+    return select(chunk, np.flatnonzero(wanted))
 
 
 def _nothing_to_use(name: str, tally: Tally) -> InputError:

@@ -1,7 +1,7 @@
 """The fields of a flow record, and what each exporter calls them."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from flowsplit.core.errors import InputError, unknown
 from flowsplit.core.specs import listed
@@ -9,11 +9,30 @@ from flowsplit.inputs.tables.columns import Column, Kind, simplified
 
 
 def _field(name: str, kind: Kind, aliases: str, *, required: bool = False) -> Column:
-    return Column(name, tuple(aliases.split()), kind, required, blank_ok=True)
+    names = tuple(aliases.split())
+    return Column(name, names, kind, required, blank_ok=True, only_aliases=name in names)
 
 
 _SOURCE6 = "src6_addr sourceIPv6Address ipv6_src_addr cflow.srcaddrv6"
 _DESTINATION6 = "dst6_addr destinationIPv6Address ipv6_dst_addr cflow.dstaddrv6"
+
+# Headers that say that they count from source to destination, or both ways together.
+_BYTES_OUT = (
+    "ibyt in_bytes orig_ip_bytes src2dst_bytes src_bytes source_bytes sbytes bytes_sent sent_bytes "
+    "sentbyte orig_bytes fwd_bytes tx_bytes bytes_toserver client_bytes initiatorOctets "
+    "upload_bytes bytes_out"
+)
+_PACKETS_OUT = (
+    "ipkt in_packets in_pkts orig_pkts src2dst_packets src_pkts src_packets source_packets spkts "
+    "packets_sent pkts_sent sent_packets sent_pkts sentpkt fwd_packets tx_packets pkts_toserver "
+    "client_packets initiatorPackets packets_out"
+)
+_BYTES_BOTH = "total_bytes tot_bytes bytes_total bidirectional_bytes"
+_PACKETS_BOTH = "total_packets tot_pkts total_pkts packets_total bidirectional_packets"
+ONE_WAY, TOTALS = (
+    {"bytes": set(map(simplified, sizes.split())), "packets": set(map(simplified, counts.split()))}
+    for sizes, counts in ((_BYTES_OUT, _PACKETS_OUT), (_BYTES_BOTH, _PACKETS_BOTH))
+)
 
 # The first alias that a file has wins, so a direction's own figures precede a conversation's.
 FIELDS = (
@@ -22,7 +41,7 @@ FIELDS = (
         "time",
         "start_time first_seen ts src2dst_first_seen_ms first t_first flow_start flow_start_time "
         "date_first_seen first_switched time_flow_start stime begin bidirectional_first_seen_ms "
-        "cflow.abstimestart cflow.timestart timestamp time datetime",
+        "timestamp_start cflow.abstimestart cflow.timestart timestamp time datetime",
         required=True,
     ),
     _field(
@@ -30,9 +49,10 @@ FIELDS = (
         "time",
         "end_time last_seen te src2dst_last_seen_ms last t_last flow_end flow_end_time "
         "date_last_seen last_switched time_flow_end etime ltime stop bidirectional_last_seen_ms "
-        "cflow.abstimeend cflow.timeend",
+        "timestamp_end last_time cflow.abstimeend cflow.timeend",
     ),
-    _field("duration", "seconds", "td dur flow_duration"),
+    _field("duration", "seconds", "td dur flow_duration elapsed_time elapsed"),
+    _field("date", "text", ""),
     _field(
         "src",
         "text",
@@ -67,29 +87,34 @@ FIELDS = (
     _field(
         "bytes",
         "size",
-        "octets ibyt in_bytes orig_ip_bytes src2dst_bytes src_bytes sbytes octetDeltaCount "
-        "octetTotalCount byt bytes_sent orig_bytes byte_count total_bytes size volume length "
-        "cflow.octets",
+        f"{_BYTES_OUT} bytes octets octetDeltaCount octetTotalCount byt byte_count {_BYTES_BOTH} "
+        "size volume length cflow.octets",
         required=True,
     ),
     _field(
         "packets",
         "count",
-        "pkts ipkt in_packets in_pkts orig_pkts src2dst_packets src_pkts spkts packetDeltaCount "
-        "packetTotalCount pkt packets_sent packet_count total_packets cflow.packets",
+        f"{_PACKETS_OUT} packets pkts packetDeltaCount packetTotalCount pkt packet_count "
+        f"{_PACKETS_BOTH} cflow.packets",
     ),
     _field(
         "reverse_bytes",
         "size",
-        "obyt out_bytes resp_ip_bytes dst2src_bytes dst_bytes dbytes reverseOctetDeltaCount "
-        "reverseOctetTotalCount bytes_received resp_bytes",
+        "obyt out_bytes resp_ip_bytes dst2src_bytes dst_bytes destination_bytes dbytes "
+        "reverseOctetDeltaCount reverseOctetTotalCount bytes_received received_bytes recv_bytes "
+        "rcvd_bytes rcvdbyte resp_bytes bwd_bytes rx_bytes bytes_toclient server_bytes "
+        "responderOctets download_bytes bytes_in",
     ),
     _field(
         "reverse_packets",
         "count",
-        "opkt out_packets out_pkts resp_pkts dst2src_packets dst_pkts dpkts "
-        "reversePacketDeltaCount reversePacketTotalCount packets_received",
+        "opkt out_packets out_pkts resp_pkts dst2src_packets dst_pkts dst_packets "
+        "destination_packets dpkts reversePacketDeltaCount reversePacketTotalCount "
+        "packets_received pkts_received received_packets recv_pkts rcvdpkt bwd_packets rx_packets "
+        "pkts_toclient server_packets responderPackets packets_in",
     ),
+    _field("total_bytes", "size", f"{_BYTES_BOTH} bytes octets"),
+    _field("total_packets", "count", f"{_PACKETS_BOTH} packets pkts"),
     _field("reverse_start", "time", "dst2src_first_seen_ms"),
     _field("reverse_end", "time", "dst2src_last_seen_ms"),
     _field(
@@ -101,29 +126,12 @@ FIELDS = (
 )
 HINT = ", or point to it with --column {}=HEADER"
 
-# Exporters, each known by one header of its own.
-_SIGNATURES = {
-    "id.orig_h": "Zeek",
-    "src2dst_bytes": "nfstream",
-    "interface-id": "AWS VPC",
-    "log-status": "AWS VPC",
-    "ibyt": "nfdump",
-    "firstSeen": "nfdump",
-    "export_sysid": "nfdump",
-    "cflow.octets": "tshark",
-}
 _AWS_DEFAULT = (
     "version account-id interface-id srcaddr dstaddr srcport dstport protocol packets bytes start "
     "end action log-status"
 )
 # CloudWatch's export puts the time of delivery before each record.
 _AWS_RECORD = re.compile(r"\s*(\d{4}-\S+Z )?2 \S+ eni-\S+( \S+){10} (OK|NODATA|SKIPDATA)\s")
-
-
-def exporter(headers: Iterable[str]) -> str:
-    """What wrote a table with these headers, or `flow` if that is not known."""
-    present = set(map(simplified, headers))
-    return next((name for mark, name in _SIGNATURES.items() if simplified(mark) in present), "flow")
 
 
 def implied_headers(opening: str) -> list[str]:

@@ -1,0 +1,180 @@
+"""What the information elements of NetFlow and IPFIX records say about flows.
+
+The numbers are those of https://www.iana.org/assignments/ipfix. Where several can give a value,
+the first that a record fills in is used.
+"""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from flowsplit.core.arrays import Bools, Floats, Ints, Records
+from flowsplit.core.keys import KEY, TCP, UDP
+from flowsplit.inputs.traffic.exports.templates import REVERSE, Columns
+from flowsplit.inputs.traffic.model import LATEST, MAX_DURATION, Flows, both_ways
+
+# Deltas, the initiator's (firewalls), totals, and the same at layer 2.
+_BYTES, _PACKETS = (1, 231, 85, 352, 353, 312), (2, 298, 86)
+_REVERSE_BYTES = (REVERSE + 1, 232, REVERSE + 85, REVERSE + 352)
+_REVERSE_PACKETS = (REVERSE + 2, 299, REVERSE + 86)
+_OUT_BYTES, _OUT_PACKETS = 23, 24
+_ADDRESSES = {"src": (8, 27), "dst": (12, 28)}  # IPv4, IPv6
+_PORTS = {"sport": (7, 180, 182), "dport": (11, 181, 183)}
+_PROTOCOL, _UNNAMED_PROTOCOL = 4, 255
+_FIREWALL_EVENT, _DENIED = (233, 40005), 3
+_FORWARDING_STATUS, _DROPPED = 89, 2  # in the top two of eight bits (RFC 7270, 4.12)
+DIRECTION = 61
+
+# A start in milli-, micro- and nanoseconds, and seconds. Each end has the next number.
+_MILLI, _MICRO, _NANO, _SECONDS = 152, 154, 156, 150
+_BEFORE_EXPORT, _FIRST_UPTIME, _LAST_UPTIME, BOOT_TIME = 158, 22, 21, 160
+_OBSERVED = (323, 324, 325, 322)
+_DURATION_MILLI, _DURATION_MICRO = 161, 162
+_NTP_EPOCH = 2_208_988_800  # seconds from 1900 to 1970
+_SAME_BOOT = 600_000  # ms by which estimates of one exporter's uptime may differ
+
+
+class Headers(NamedTuple):
+    """What each data set's message said."""
+
+    counts: Ints  # of records in the set
+    times: Floats  # of export
+    uptimes: Floats  # ms; NaN in IPFIX
+
+
+def needs_boot_time(records: Columns) -> bool:
+    absolute = (_MILLI, _MICRO, _NANO, _SECONDS, BOOT_TIME)
+    return records.has(_FIRST_UPTIME, _LAST_UPTIME) and not records.has(*absolute)
+
+
+def to_flows(
+    records: Columns, headers: Headers, boot: float, rates: Floats, skipped: Counter[str]
+) -> tuple[Flows, Ints]:
+    """Each direction that carried bytes, and the record that it came from."""
+    keys, addressed = _keys(records)
+    sizes, packets, sizes_back, packets_back = (count * rates for count in _counts(records))
+    wanted = np.ones(records.count, np.bool_)
+    for unwanted, reason in (
+        (~addressed, "not IP"),
+        (records.number(*_FIREWALL_EVENT) == _DENIED, "denied or dropped"),
+        (records.number(_FORWARDING_STATUS) >> np.uint64(6) == _DROPPED, "denied or dropped"),
+        (sizes + sizes_back == 0, "no bytes"),
+    ):
+        if count := np.count_nonzero(unwanted & wanted):
+            skipped[reason] += int(count)
+            wanted &= ~unwanted
+    starts, ends = _times(records, headers, boot)
+    starts_back = _first(_instants(records, REVERSE), starts)
+    ends_back = _first(_instants(records, REVERSE + 1), ends)
+    forward = Flows(keys, starts, ends, sizes * wanted, packets)
+    back = Flows(keys, *_span(starts_back, ends_back, ends), sizes_back * wanted, packets_back)
+    return both_ways(forward, back)
+
+
+def _keys(records: Columns) -> tuple[Records, Bools]:
+    keys = np.zeros(records.count, KEY)
+    short = {side: records.number(four) for side, (four, _) in _ADDRESSES.items()}
+    long = {side: records.halves(six) for side, (_, six) in _ADDRESSES.items()}
+    is_six = (long["src"][0] | long["src"][1] | long["dst"][0] | long["dst"][1]) != 0
+    is_four = (short["src"] | short["dst"]) != 0
+    for side, (high, low) in long.items():
+        keys[f"{side}_high"] = high
+        keys[f"{side}_low"] = np.where(is_six, low, short[side] & np.uint64(0xFFFFFFFF))
+    keys["version"] = np.where(is_six, 6, 4)
+    ports = {name: records.number(*elements) for name, elements in _PORTS.items()}
+    has_ports = (ports["sport"] | ports["dport"]) != 0
+    assumed = np.where(has_ports, TCP, _UNNAMED_PROTOCOL)
+    keys["protocol"] = protocols = records.number(_PROTOCOL) if records.has(_PROTOCOL) else assumed
+    keys["ported"] = ported = has_ports & ((protocols == TCP) | (protocols == UDP))
+    for name, values in ports.items():
+        keys[name] = values * ported
+    return keys, is_four | is_six
+
+
+def _counts(records: Columns) -> list[Floats]:
+    """Bytes and packets, then the same for the reverse direction.
+
+    The "out" counters are the same traffic as it left the router (IANA, FortiGate), or else the
+    replies (nProbe). Only replies can be more packets than came in.
+    """
+    sizes, packets = records.number(*_BYTES), records.number(*_PACKETS)
+    back = [records.number(*_REVERSE_BYTES), records.number(*_REVERSE_PACKETS)]
+    if records.has(_OUT_BYTES) and not records.has(*_REVERSE_BYTES):
+        out = [records.number(_OUT_BYTES), records.number(_OUT_PACKETS)]
+        more = (out[1] > packets) & (packets > 0) | (out[0] > 2 * sizes) & (sizes > 0)
+        records.template.has_out_as_reverse |= bool(more.any())
+        if records.template.has_out_as_reverse:
+            back = out
+        else:
+            sizes, packets = np.where(sizes, sizes, out[0]), np.where(sizes, packets, out[1])
+    return [count.astype(np.float64) for count in (sizes, packets, *back)]
+
+
+def _times(records: Columns, headers: Headers, boot: float) -> tuple[Floats, Floats]:
+    exported = np.repeat(headers.times, headers.counts)
+    sides = [_instants(records, 0), _instants(records, 1)]
+    uptimes = _uptimes(records, headers, boot)
+    for side, element in enumerate((_FIRST_UPTIME, _LAST_UPTIME)):
+        if records.has(_BEFORE_EXPORT + side):
+            sides[side] = _first(
+                sides[side], exported - records.number(_BEFORE_EXPORT + side) / 1e6
+            )
+        if records.has(element):
+            ages = _wrapped(uptimes - records.number(element))
+            sides[side] = _first(sides[side], exported - ages / 1000)
+    starts, ends = sides
+    if records.has(_DURATION_MILLI, _DURATION_MICRO):
+        lives = records.number(_DURATION_MICRO) / 1e6
+        lives = np.where(lives, lives, records.number(_DURATION_MILLI) / 1000)
+        ends = _first(ends, starts + lives, _absolute(records, *_OBSERVED), exported)
+        starts = _first(starts, ends - lives)
+    return _span(starts, _first(ends, _absolute(records, *_OBSERVED)), _first(starts, exported))
+
+
+def _span(starts: Floats, ends: Floats, otherwise: Floats) -> tuple[Floats, Floats]:
+    """A record whose start is absent or absurd keeps its bytes, at its end."""
+    ends = _first(ends, otherwise)
+    return np.where((starts <= ends) & (ends - starts <= MAX_DURATION), starts, ends), ends
+
+
+def _uptimes(records: Columns, headers: Headers, boot: float) -> Floats:
+    """The exporter's uptime when it sent each record, in ms."""
+    if not np.isnan(headers.uptimes[0]) or not records.has(_FIRST_UPTIME, _LAST_UPTIME):
+        return np.repeat(headers.uptimes, headers.counts)
+    now = np.repeat(headers.times, headers.counts) * 1000
+    if records.has(BOOT_TIME) or boot:
+        own = records.number(BOOT_TIME).astype(np.float64)
+        return now - np.where(own, own, boot)
+    # IPFIX has no uptime in its header. Take the flow that was sent soonest to have just ended.
+    leads = records.number(_LAST_UPTIME, _FIRST_UPTIME) - now
+    leads = _wrapped(leads - leads[0]) + leads[0]
+    each = np.maximum.reduceat(leads, np.cumsum(headers.counts) - headers.counts)
+    shared = np.where(each.max() - each < _SAME_BOOT, each.max(), each)
+    return now + np.repeat(shared, headers.counts)  # type: ignore[no-any-return]
+
+
+def _wrapped(milliseconds: Floats) -> Floats:
+    """A difference of uptimes, which are 32 bits wide and start again after 49.7 days."""
+    return milliseconds - np.rint(milliseconds / 2.0**32) * 2.0**32
+
+
+def _instants(records: Columns, offset: int) -> Floats:
+    return _absolute(records, *(offset + n for n in (_MILLI, _MICRO, _NANO, _SECONDS)))
+
+
+def _absolute(records: Columns, milli: int, micro: int, nano: int, seconds: int) -> Floats:
+    """Seconds since 1970, or NaN. The finer two are NTP timestamps (RFC 7011, 6.1.9)."""
+    times = np.full(records.count, np.nan)
+    for element, ticks in ((milli, 1000), (micro, 2**32), (nano, 2**32), (seconds, 1)):
+        if records.has(element):
+            raw = records.number(element)
+            found = (raw / ticks - _NTP_EPOCH) % 2**32 if ticks == 2**32 else raw / ticks
+            times = _first(times, np.where((raw > 0) & (found < LATEST), found, np.nan))
+    return times
+
+
+def _first(times: Floats, *others: Floats) -> Floats:
+    for other in others:
+        times = np.where(np.isnan(times), other, times)
+    return times

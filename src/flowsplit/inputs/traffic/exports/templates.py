@@ -1,0 +1,137 @@
+"""Templates: where a NetFlow or IPFIX record keeps each information element.
+
+The formats are those of RFC 3954 (NetFlow v9) and RFC 7011 (IPFIX); the numbers are IANA's.
+"""
+
+import struct
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flowsplit.core.arrays import Bytes
+
+MAX_FIELDS = 512  # in one template
+
+REVERSE = 29305 << 16  # added to an element's number, for the other direction (RFC 5103)
+_SCOPE = -1 << 16  # likewise for NetFlow v9's scope fields, which have numbers of their own
+_VARIABLE = 0xFFFF
+
+_FIELD = struct.Struct("!HH")
+
+
+class Malformed(Exception):
+    """A message contradicts itself."""
+
+
+class Template:
+    """Fields of variable length are cut out of the records, which leaves rows of one `width`."""
+
+    def __init__(self, fields: Sequence[tuple[int, int]], *, options: bool = False) -> None:
+        self.fields, self.options = tuple(fields), options
+        self.places: dict[int, slice] = {}  # of each element's first occurrence
+        self.width = 0
+        self.has_out_as_reverse = False  # learnt from its records
+        self._runs = [0]  # bytes before, between and after the variable fields
+        for element, size in fields:
+            if size == _VARIABLE:
+                self._runs.append(0)
+            elif size:
+                self.places.setdefault(element, slice(self.width, self.width + size))
+                self.width += size
+                self._runs[-1] += size
+
+    def rows(self, body: bytes) -> bytes:
+        """The records of a data set, without its padding."""
+        if len(self._runs) == 1:
+            return body[: len(body) - len(body) % self.width]
+        parts, at, least = [], 0, self.width + len(self._runs) - 1
+        first, *others = self._runs
+        while at + least <= len(body):
+            parts.append(body[at : at + first])
+            at += first
+            for run in others:
+                if at >= len(body):
+                    raise Malformed
+                size, at = body[at], at + 1
+                if size == 255:  # RFC 7011, 7: the length is in the next two bytes
+                    size, at = int.from_bytes(body[at : at + 2]), at + 2
+                parts.append(body[at + size : at + size + run])
+                at += size + run
+        if at > len(body):
+            raise Malformed
+        return b"".join(parts)
+
+
+class Columns:
+    """The records of one template, an element at a time."""
+
+    def __init__(self, template: Template, rows: bytes) -> None:
+        self.template = template
+        self._rows: Bytes = np.frombuffer(rows, np.uint8).reshape(-1, template.width)
+        self.count = len(self._rows)
+
+    def has(self, *elements: int) -> bool:
+        return any(element in self.template.places for element in elements)
+
+    def number(self, *elements: int) -> NDArray[np.uint64]:
+        """For each record, the first of these elements that is present and not zero."""
+        values = np.zeros(self.count, np.uint64)
+        for element in reversed(elements):
+            place = self.template.places.get(element)
+            if place and place.stop - place.start <= 8:
+                found = self._unsigned(place.start, place.stop)
+                values = np.where(found, found, values) if len(elements) > 1 else found
+        return values
+
+    def halves(self, element: int) -> tuple[NDArray[np.uint64], NDArray[np.uint64]]:
+        """An IPv6 address; zeros if there is none."""
+        place = self.template.places.get(element)
+        if not place or place.stop - place.start != 16:
+            return self.number(), self.number()
+        middle = place.start + 8
+        return self._unsigned(place.start, middle), self._unsigned(middle, place.stop)
+
+    def _unsigned(self, start: int, stop: int) -> NDArray[np.uint64]:
+        """RFC 7011, 6.2: an integer may be sent in fewer bytes than its type has."""
+        cells = self._rows[:, start:stop]
+        if stop - start not in (1, 2, 4, 8):
+            cells = np.pad(cells, ((0, 0), (8 - stop + start, 0)))
+        return cells.view(f">u{cells.shape[1]}")[:, 0].astype(np.uint64)
+
+
+def read_templates(body: bytes, version: int, options: bool) -> Iterator[tuple[int, Template]]:
+    """The templates of a set, by number. One of no width withdraws that number."""
+    at = 0
+    try:
+        while at + 4 <= len(body) and any(body[at : at + 4]):  # zeros are padding
+            number, count = _FIELD.unpack_from(body, at)
+            at, scopes = at + 4, 0
+            if options and version == 9:  # which gives two lengths in bytes, not counts
+                scopes = count // 4
+                count, at = scopes + int.from_bytes(body[at : at + 2]) // 4, at + 2
+            elif options and count:
+                at += 2
+            if count > MAX_FIELDS or (count and number < 256):
+                raise Malformed
+            fields = []
+            for position in range(count):
+                element, size = _FIELD.unpack_from(body, at)
+                at += 4
+                if version == 10 and element & 0x8000:
+                    (enterprise,) = struct.unpack_from("!I", body, at)
+                    element, at = enterprise << 16 | element & 0x7FFF, at + 4
+                fields.append((element + _SCOPE * (position < scopes), size))
+            yield number, Template(fields, options=options)
+    except struct.error:
+        raise Malformed from None
+
+
+def _fixed(tail: int) -> Template:
+    """Versions 1, 5 and 7 agree in all that we use. Element 210 is padding."""
+    elements = (8, 12, 15, 10, 14, 2, 1, 22, 21, 7, 11, 210, 4, 210)
+    return Template(list(zip(elements, (4, 4, 4, 2, 2, 4, 4, 4, 4, 2, 2, 2, 1, tail), strict=True)))
+
+
+# By version: the size of the header, and the one kind of record.
+FIXED = {1: (16, _fixed(9)), 5: (24, _fixed(9)), 7: (24, _fixed(13))}

@@ -1,0 +1,1 @@
+"""Flow records as text or Parquet, from any exporter."""

@@ -1,0 +1,224 @@
+"""Records that name their own fields: JSON objects, and lines of key=value."""
+
+import itertools
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from flowsplit.core.errors import InputError
+from flowsplit.core.units import show_size
+from flowsplit.inputs.tables.delimited import MAX_LINE, Block, line_blocks
+from flowsplit.inputs.tables.reader import MAX_COLUMNS
+from flowsplit.inputs.text import Input, decode
+from flowsplit.inputs.traffic.records.exporters import EXPORTERS, spellings
+from flowsplit.inputs.traffic.records.fields import FIELDS
+
+MAX_DEPTH = 8  # of the objects whose keys get dotted names
+
+_JSON_BATCH = 8192  # records held as Python objects at a time
+_BETWEEN_RECORDS = re.compile(r"(?:[\s,\[\]]+|(?://|```).*\n)*+")
+_SAMPLED = 64  # lines of each block that are read for their keys, where Polars reads the values
+_LONGEST_PLAIN_LINE = 4000  # bytes: Polars recurses, so it is not given what may be nested deeply
+
+_KEY = r"[A-Za-z_][\w.-]{0,99}"
+_QUOTED = r'"(?:[^"\\]|\\.)*"'
+
+
+class Batch(NamedTuple):
+    keys: Iterable[str]
+    cells: Callable[[Mapping[str, str]], pl.DataFrame]  # `line`, and text by field, given its key
+
+
+def is_json(opening: str) -> bool:
+    return bool(re.match(_BETWEEN_RECORDS.pattern + r"\{|\s*\[\s*\]", opening))
+
+
+def is_pairs(opening: str) -> bool:
+    """Whether most lines have several key=value pairs, and the first is no table's header."""
+    lines = [line[:4000] for line in opening.splitlines()[:50] if line.strip() and line[0] != "#"]
+    paired = [len(re.findall(rf'(?:^|[\s,;|>"]){_KEY}=', line)) >= 4 for line in lines]
+    has_header = bool(lines) and not paired[0] and bool(re.search(r"([,;\t|].*){3}", lines[0]))
+    return 2 * sum(paired) >= len(lines) > 0 and not has_header
+
+
+def pair_batches(source: Input) -> Iterator[Batch]:
+    """Anything before the first pair, such as syslog's header, is passed over."""
+    for block in line_blocks(decode(source)):
+        lines = _lines(block).filter(pl.col("text").str.contains(r"^\s*[^#`\s].*=|^="))
+        text = pl.col("text").str.replace(r'^"(.*=.*)"$', "${1}")  # a line saved as one CSV cell
+        # A quoted value may itself hold pairs, which are not the record's.
+        text = text.str.replace_all(r'="(?:[^"\\=]|\\.)*=(?:[^"\\]|\\.)*"', '=""')
+        lines = lines.with_columns(text)
+        keys = lines["text"].str.extract_all(f"{_KEY}=").explode().drop_nulls().unique()
+
+        def cells(wanted: Mapping[str, str], lines: pl.DataFrame = lines) -> pl.DataFrame:
+            values = {
+                name: pl.col("text")
+                .str.extract(rf"(?:^|[\s,;|>]){pl.escape_regex(key)}=({_QUOTED}|[^\s,;|]*)")
+                .str.strip_chars('" ')
+                .replace("", None)
+                for name, key in wanted.items()
+            }
+            return lines.select("line", **values)
+
+        yield Batch(sorted(keys.str.strip_suffix("=")), cells)
+
+
+def json_batches(source: Input, asked: Iterable[str]) -> Iterator[Batch]:
+    """An array or a sequence of objects. `asked` are keys that the user has named."""
+    pieces, rest, line = decode(source), "", 1
+    awaited, paths = _known_keys(asked), dict[str, tuple[str, ...]]()
+    for piece in itertools.chain(pieces, [""]):
+        text = rest + piece
+        whole = Block(line, text[: text.rfind("\n") + 1])
+        if paths and (batch := _by_polars(whole, paths, awaited)):
+            yield batch
+            rest, line = text[len(whole.text) :], line + whole.text.count("\n")
+            continue
+        reader = _Objects(source.name, text, line, more=bool(piece))
+        while objects := list(itertools.islice(reader, _JSON_BATCH)):
+            yield _by_python(objects, paths)
+        awaited = {key for key in awaited if not any(key == path[-1] for path in paths.values())}
+        rest, line = reader.rest, reader.line
+
+
+class _Objects:
+    """Each whole object in a text, with its line. Numbers are left as text."""
+
+    _parse = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str).raw_decode
+
+    def __init__(self, name: str, text: str, line: int, *, more: bool) -> None:
+        self._name, self._text, self._at, self.line, self._more = name, text, 0, line, more
+
+    @property
+    def rest(self) -> str:
+        return self._text[self._at :]
+
+    def __iter__(self) -> Iterator[tuple[int, dict[str, Any]]]:
+        text = self._text
+        while (start := _BETWEEN_RECORDS.match(text, self._at).end()) < len(text):  # type: ignore[union-attr]
+            self.line, self._at = self.line + text.count("\n", self._at, start), start
+            try:
+                record, end = self._parse(text, start)
+            except (ValueError, RecursionError) as error:
+                if self._more and len(text) - start <= MAX_LINE:
+                    return  # the rest of it may be in the next piece
+                record, problem = None, getattr(error, "msg", "it is nested too deeply")
+            else:
+                problem = "it is not an object"
+            if not isinstance(record, dict):
+                raise InputError(
+                    f"cannot read this JSON record ({problem[0].lower()}{problem[1:]})",
+                    file=self._name,
+                    place=f"line {self.line}",
+                    fix=f"Give whole objects of under {show_size(MAX_LINE)}, one for each flow.",
+                )
+            line, self.line, self._at = self.line, self.line + text.count("\n", start, end), end
+            yield line, record
+        self.line, self._at = self.line + text.count("\n", self._at), len(text)
+
+
+def _by_python(
+    numbered: Sequence[tuple[int, dict[str, Any]]], paths: dict[str, tuple[str, ...]]
+) -> Batch:
+    lines, objects = zip(*numbered, strict=True)
+    _learn_paths(objects, (), paths)
+
+    def cells(wanted: Mapping[str, str]) -> pl.DataFrame:
+        columns = {name: _cells(objects, paths[key]) for name, key in wanted.items()}
+        return pl.DataFrame({"line": lines} | columns)
+
+    return Batch(paths, cells)
+
+
+def _learn_paths(
+    objects: Sequence[dict[str, Any]], above: tuple[str, ...], paths: dict[str, tuple[str, ...]]
+) -> None:
+    """Adds the keys that lead to each value, by its dotted name."""
+    inner: dict[str, list[dict[str, Any]]] = {}
+    for record in objects:
+        if dict in map(type, record.values()):
+            for key, value in record.items():
+                if type(value) is dict:
+                    inner.setdefault(key, []).append(value)
+    for key in sorted(set().union(*objects) - inner.keys()):
+        name = ".".join((*above, key)).encode(errors="replace").decode()
+        if len(paths) < MAX_COLUMNS or name in _NAMED:
+            paths.setdefault(name, (*above, key))
+    if len(above) < MAX_DEPTH:
+        for key, values in inner.items():
+            _learn_paths(values, (*above, key), paths)
+
+
+def _cells(objects: Sequence[dict[str, Any]], path: tuple[str, ...]) -> pl.Series:
+    values: list[Any] = [record.get(path[0]) for record in objects]
+    for key in path[1:]:
+        values = [value.get(key) if type(value) is dict else None for value in values]
+    try:
+        cells = pl.Series(values, dtype=pl.String)
+    except (TypeError, ValueError, pl.exceptions.PolarsError):  # lists, booleans, lone surrogates
+        texts = [value if value is None else ascii(value).strip("'") for value in values]
+        cells = pl.Series(texts, dtype=pl.String)
+    return cells.str.strip_chars().replace("", None)
+
+
+def _by_polars(block: Block, paths: dict[str, tuple[str, ...]], awaited: set[str]) -> Batch | None:
+    """None unless each line is an object, with no sign of a key that has not been seen."""
+    lines = _lines(block)
+    text, size = lines["text"], pl.col("text").str.len_bytes()
+    plain = pl.col("text").str.starts_with("{") & pl.col("text").str.ends_with("}")
+    if lines.is_empty() or not lines.select((plain & (size < _LONGEST_PLAIN_LINE)).all()).item():
+        return None
+    if awaited and text.str.contains_any([f'"{key}"' for key in awaited]).any():
+        return None
+
+    def slowly(sample: pl.DataFrame) -> Batch:
+        objects = (_Objects("", text, line, more=False) for line, text in sample.iter_rows())
+        return _by_python(list(itertools.chain.from_iterable(objects)), paths)
+
+    def cells(wanted: Mapping[str, str]) -> pl.DataFrame:
+        values = {name: _nested(paths[key]) for name, key in wanted.items()}
+        try:
+            schema = _schema([paths[key] for key in wanted.values()])
+            frame = pl.read_ndjson(block.text.encode(), schema=schema).select(**values)
+            return frame.with_columns(lines["line"])
+        except (pl.exceptions.PolarsError, UnicodeError):
+            return slowly(lines).cells(wanted)
+
+    slowly(lines.gather_every(len(lines) // _SAMPLED + 1))
+    return Batch(paths, cells)
+
+
+def _schema(paths: Sequence[tuple[str, ...]]) -> dict[str, Any]:
+    below: dict[str, list[tuple[str, ...]]] = {}
+    for key, *rest in paths:
+        below.setdefault(key, []).extend([tuple(rest)] if rest else [])
+    return {key: pl.Struct(_schema(rest)) if rest else pl.String for key, rest in below.items()}
+
+
+def _nested(path: tuple[str, ...]) -> pl.Expr:
+    value = pl.col(path[0])
+    for key in path[1:]:
+        value = value.struct.field(key)
+    return value.str.strip_chars().replace("", None)
+
+
+def _lines(block: Block) -> pl.DataFrame:
+    text = pl.Series("text", block.text.split("\n")[:-1], pl.String)
+    return pl.DataFrame({"line": pl.int_range(len(text), eager=True) + block.line, "text": text})
+
+
+def _known_keys(asked: Iterable[str]) -> set[str]:
+    """Keys that would matter if they first appeared late in a file."""
+    return {part for name in (*_NAMED, *asked) for part in (name, name.rpartition(".")[2])}
+
+
+_NAMED = {name for column in FIELDS for name in (column.name, *column.aliases)} | {
+    name
+    for exporter in EXPORTERS
+    for header in (*exporter.columns.values(), *(skip.header for skip in exporter.skips))
+    for name in spellings(header)
+}

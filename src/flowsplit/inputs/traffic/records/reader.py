@@ -1,0 +1,121 @@
+"""Flow tables, one file after another: the exporter's rules are applied, and the rows typed."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import polars as pl
+
+from flowsplit.core.units import counted
+from flowsplit.inputs.tables.rows import Screen
+from flowsplit.inputs.text import Input
+from flowsplit.inputs.traffic.model import CHUNK, Flows, Tally, select
+from flowsplit.inputs.traffic.records.exporters import UNKNOWN
+from flowsplit.inputs.traffic.records.fields import FIELDS, parse_mapping
+from flowsplit.inputs.traffic.records.layout import VANTAGE, Layout, rule_column
+from flowsplit.inputs.traffic.records.sources import Batches, Cells, open_batches
+from flowsplit.inputs.traffic.records.typed import as_flows
+from flowsplit.inputs.traffic.vantage import Vantages
+
+_REPEATED = "also reported at another interface"
+
+
+class Tables:
+    def __init__(
+        self, columns: Mapping[str, str] | Sequence[str], sampling: float | None, tally: Tally
+    ) -> None:
+        self._mapping, self._sampling, self._tally = parse_mapping(columns), sampling, tally
+        self._vantages = Vantages()
+        self._said: set[str] = set()
+
+    def read(self, source: Input, headers: Sequence[str] = ()) -> tuple[str, Iterator[Flows]]:
+        """The name of the format, and the records. Bad rows are counted, with a warning."""
+        screen = Screen(source.name, skip_bad=True)
+        batches = open_batches(source, self._mapping, screen, headers)
+        first = list(itertools.islice(batches.cells, 1))
+        exporter = first[0].layout.exporter if first else UNKNOWN
+        batches = batches._replace(cells=itertools.chain(iter(first), batches.cells))
+        return f"{exporter.name} {batches.format}", self._flows(batches, screen)
+
+    def _flows(self, batches: Batches, screen: Screen) -> Iterator[Flows]:
+        timed = ported = False
+        layout = None
+        for cells in batches.cells:
+            flows = self._typed(cells, batches, screen)
+            if len(flows.keys):
+                layout = cells.layout
+                timed = timed or bool((flows.ends > flows.starts).any())
+                ported = ported or ("sport" in layout.found and bool(cells.frame["sport"].count()))
+            self._tally.done = cells.done
+            for start in range(0, len(flows.keys), CHUNK):
+                yield Flows(*(np.asarray(column)[start : start + CHUNK] for column in flows))
+        self._tally.skipped.update(screen.skipped)
+        self._tally.warnings += screen.warnings
+        if layout:
+            names = [column.name for column in FIELDS if column.name in layout.found]
+            self._tally.columns |= {name: layout.found[name].header for name in names}
+            for text in _doubts(layout, screen, timed, ported):
+                if text not in self._said:  # once for all the files
+                    self._said.add(text)
+                    self._tally.warnings.append(f"{screen.file}: {text}")
+
+    def _typed(self, cells: Cells, batches: Batches, screen: Screen) -> Flows:
+        layout = cells.layout
+        raw = _rewritten(_by_rules(cells.frame, layout, screen), layout)
+        columns = [c for c in layout.columns if c.name in raw.columns and "rule" not in c.name]
+        frame = screen.convert(raw, columns, layout.found, batches.notation)
+        if layout.exporter.rows_are_packets:
+            frame = frame.with_columns(packets=1.0)
+        flows, frame, rows = as_flows(frame, screen, self._sampling)
+        if VANTAGE not in frame.columns or not len(rows):
+            return flows
+        names = frame[VANTAGE].fill_null("")
+        numbers = {name: self._vantages.number(name) for name in names.unique()}
+        places = names.replace_strict(numbers, return_dtype=pl.Int64).to_numpy()[rows]
+        if (repeats := self._vantages.repeats(flows.keys, places)).any():
+            screen.skipped[_REPEATED] += int(repeats.sum())
+            return select(flows, np.flatnonzero(~repeats))
+        return flows
+
+
+def _by_rules(frame: pl.DataFrame, layout: Layout, screen: Screen) -> pl.DataFrame:
+    for number, skip in enumerate(layout.exporter.skips):
+        if (name := rule_column(number)) in layout.found:
+            matches = pl.col(name).cast(pl.String).str.contains(f"(?i){skip.pattern}")
+            frame = screen.skip(frame, matches != skip.unless, skip.reason)
+    return frame
+
+
+def _rewritten(frame: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+    """With the exporter's spellings made the usual ones, and a date put before a time of day."""
+    texts = {name for name, kind in frame.schema.items() if kind == pl.String}
+    changes = [
+        pl.col(name).str.replace(*rewrite).replace("", None)
+        for name, rewrite in layout.exporter.rewrites.items()
+        if name in texts
+    ]
+    frame = frame.with_columns(changes)
+    for name in texts & {"start", "end"} if "date" in frame.columns else ():
+        dated = pl.concat_str("date", name, separator=" ")
+        is_clock = pl.col(name).str.contains(r"^\d\d?:\d\d") & pl.col("date").is_not_null()
+        frame = frame.with_columns(pl.when(is_clock).then(dated).otherwise(name).alias(name))
+    return frame
+
+
+def _doubts(layout: Layout, screen: Screen, timed: bool, ported: bool) -> Iterator[str]:
+    exporter = layout.exporter
+    if exporter.warning:
+        yield exporter.warning
+    if not timed and not exporter.rows_are_packets:
+        yield "no record has a later end or a duration, so each flow's bytes fall in one instant."
+    if not ported:
+        yield "no record has ports, so only addresses are hashed."
+    for skip in exporter.skips:
+        if skip.warning and (count := screen.skipped[skip.reason]):
+            yield f"skipped {counted(count, 'row')}: {skip.reason}. {skip.warning}"
+    if unread := layout.unread_counts:
+        yield (
+            f"all bytes were taken to go from source to destination, and {unread[0][:60]!r} was "
+            "not used. For two directions, give --column bytes=HEADER and "
+            "--column reverse_bytes=HEADER."
+        )

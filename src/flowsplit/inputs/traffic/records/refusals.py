@@ -1,0 +1,72 @@
+"""Text that is known to be about traffic but cannot be replayed, each with the way out."""
+
+import re
+
+from flowsplit.core.errors import InputError
+from flowsplit.inputs.traffic.conversions import in_shell
+
+_AZURE_HEADER = (
+    "azure_time,src,dst,sport,dport,protocol,direction,decision,state,"
+    "packets,bytes,reverse_packets,reverse_bytes"
+)
+_EXPORT = "Send NetFlow or IPFIX from it, and capture that: tcpdump -w export.pcap udp port 2055"
+_CAPTURE = "Give the capture itself, as written with -w."
+
+# A pattern in the file's opening; what the file is; what to do, with {} for its name.
+_KNOWN = {
+    r'"flowTuples"': (
+        "an Azure flow log, whose records are packed into strings",
+        f"""Convert it: jq -rn '"{_AZURE_HEADER}", (inputs|..|.flowTuples?|arrays|.[])' """
+        "{} > flows.csv",
+    ),
+    r"^.{0,60}\b(tcp|udp|icmp|icmpv6|unknown) +\d+ .{0,30}src=\S+ dst=\S+ .*src=": (
+        "a conntrack listing, which does not say when each flow's bytes passed",
+        "Capture on the uplink instead: tcpdump -i INTERFACE -s 128 -w uplink.pcap",
+    ),
+    r"^Date (first seen|flow start) .*(IP Addr|Flows)": (
+        "nfdump's text for reading, which rounds its numbers",
+        "Give the nfcapd files themselves, or the output of nfdump -o json.",
+    ),
+    r"%(ASA|FTD)-\w*-?\d-\d{6}": ("a Cisco ASA syslog", _EXPORT),
+    r"RT_FLOW_SESSION_(CREATE|CLOSE)": ("a Juniper SRX syslog", _EXPORT),
+    r"\bfilterlog(\[\d+\]| \d+|:)": ("a pf filter log, which has no byte counts of flows", _EXPORT),
+    r"\bIN=\S* OUT=\S* .*SRC=\S+ DST=": ("a netfilter log, which has single packets", _EXPORT),
+    r"\A(?![^\n]*Receive Time)[^\n]*,TRAFFIC,(start|end|drop|deny),": (
+        "a Palo Alto syslog, which has no header",
+        "Export the traffic log as CSV from the Monitor tab, or add a line that names the columns.",
+    ),
+    r"\A[\d:. -]{8,30} (\S+ +(In|Out) +)?IP6? \S+ > ": ("tcpdump's printed output", _CAPTURE),
+    r'"_source": *\{\s*"layers"': ("tshark's JSON of packets", _CAPTURE),
+    r"\A(startDatagram =|FLOW,[\da-f.:]+,\d+,\d+,)": (
+        "sflowtool's output",
+        "Capture the datagrams instead: tcpdump -w sflow.pcap udp port 6343",
+    ),
+    r"\AFlow Record: *$": ("nfdump's raw listing", "Give the output of nfdump -o json."),
+    r"^#path\s+(?!conn)\w+$": ("a Zeek log of something other than connections", "Give conn.log."),
+}
+
+
+def refuse_known(opening: str, name: str) -> None:
+    """If a text that starts with `opening` is in such a format, say which, and what to do."""
+    lines = opening.replace("\r", "\n").lstrip("\ufeff \n").split("\n", 100)[:100]
+    start = "\n".join(line[:2000] for line in lines)
+    for pattern, (what, fix) in _KNOWN.items():
+        if re.search(pattern, start, re.MULTILINE):
+            raise InputError(f"this is {what}", file=name, fix=fix.replace("{}", in_shell(name)))
+
+
+def refuse_headerless(opening: str, name: str) -> None:
+    """For a table whose columns were not found: naming them cannot help if none has a name."""
+    first = opening.lstrip("\ufeff \r\n").partition("\n")[0][:2000]
+    if len(re.findall(r"\b\d{1,3}(?:\.\d{1,3}){3}\b|\b[\da-f]{1,4}::", first)) < 2 and (
+        " eni-" not in first
+    ):
+        return
+    what, example = "a table", "start,end,src,dst,sport,dport,protocol,bytes"
+    if " eni-" in first:
+        what, example = "an AWS flow log in a custom format", "version srcaddr dstaddr ..."
+    raise InputError(
+        f"this is {what} without a header",
+        file=name,
+        fix=f"Add a first line that names its columns in their order, like: {example}",
+    )

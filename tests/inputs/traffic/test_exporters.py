@@ -1,0 +1,126 @@
+"""Small files in real exporters' shapes, and the means by which any other is read."""
+
+import csv
+import json
+import random
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+from flowsplit.core.errors import InputError
+from flowsplit.inputs import text
+from tests.inputs.traffic import wire
+from tests.inputs.traffic.wire import read
+
+CASES = Path(__file__).with_name("cases")
+EXPECTED = list(csv.reader((CASES / "expected.tsv").read_text().splitlines()[1:], delimiter="\t"))
+ENDS = "10.0.0.1,10.0.0.2,1,2"
+
+
+@pytest.fixture
+def file(tmp_path):
+    return tmp_path / "flows"
+
+
+@pytest.mark.parametrize("case", EXPECTED, ids=lambda case: case[0])
+def test_each_case_gives_its_totals_or_is_refused_by_name(case):
+    name, *totals, refusal = case
+    if refusal not in ("-", "capture"):
+        with pytest.raises(InputError, match=f"(?i){refusal}") as error:
+            read(CASES / name)
+        assert "--column" not in error.value.fix
+        return
+    flows = read(CASES / name)[1]
+    fcs = 4 * flows.packets.sum() * (name == "sflow.pcap")
+    found = len(set(flows.keys.tolist())), flows.packets.sum(), flows.sizes.sum() - fcs
+    assert found == tuple(map(int, totals))
+    assert flows.ends.max() - flows.starts.min() <= 60
+
+
+@pytest.mark.parametrize(
+    ("headers", "values", "sizes"),
+    [
+        ("Bytes,Tx Bytes,Rx Bytes", "100,30,70", [30, 70]),
+        ("Bytes,Source Bytes", "100,30", [30, 70]),
+        ("Total Bytes,Bytes Received", "100,70", [30, 70]),
+        ("bytes,reverse_bytes", "30,70", [30, 70]),
+        ("total_bytes", "100", [100]),
+    ],
+)
+def test_a_total_is_never_added_to_a_direction(file, headers, values, sizes):
+    traffic, flows = read(file, f"start,end,src,dst,sport,dport,{headers}\n1,2,{ENDS},{values}\n")
+    assert (flows.sizes.tolist(), traffic.tally.warnings) == (sizes, [])
+
+
+def test_an_unknown_byte_column_is_pointed_out_and_a_date_joins_its_time(file):
+    rows = "".join(f"2024-01-{day},23:59:00,1,{ENDS},100,30\n" for day in (30, 31))
+    traffic, flows = read(file, f"Date,Time,dur,src,dst,sport,dport,bytes,up_bytes\n{rows}")
+    assert flows.starts[1] - flows.starts[0] == 86_400
+    assert "'up_bytes' was not used" in traffic.tally.warnings[0]
+
+
+def test_nested_and_paired_names_can_be_given_and_are_shown(file, cli):
+    columns = ["start=t", "src=a.from", "dst=a.to", "bytes=n.up.b"]
+    nested = {"t": 1, "a": {"from": "10.0.0.1", "to": "10.0.0.2"}, "n": {"up": {"b": 5}}}
+    paired = '<13>Jan 1 fw msg="x n.up.b=9 y" t=1 a.from=10.0.0.1 a.to="10.0.0.2" n.up.b=5'
+    for content in (json.dumps(nested), paired):
+        assert read(file, content, columns=columns)[1].sizes.tolist() == [5]
+    out = cli("compare", file, "--policy", "table", *(f"--column={c}" for c in columns)).out
+    assert "(flow log)" in out and "bytes=n.up.b" in out
+
+
+@pytest.mark.parametrize("name", ["suricata-eve.json", "gcp-vpc.json", "fortigate.log"])
+def test_polars_reads_later_blocks_as_python_reads_the_first(file, monkeypatch, name):
+    content = (CASES / name).read_text() * 6
+    whole, expected = read(file, content)
+    monkeypatch.setattr(text, "BLOCK", 1500)
+    traffic, flows = read(file)
+    assert [column.tolist() for column in flows] == [column.tolist() for column in expected]
+    assert traffic.tally.skipped == whole.tally.skipped
+
+
+def test_keys_that_first_appear_late_are_used(file, monkeypatch):
+    monkeypatch.setattr(text, "BLOCK", 8000)
+    row = {"ts": 1, "id.orig_h": "10.0.0.1", "id.resp_h": "10.0.0.2", "orig_ip_bytes": 1}
+    late = [row | {"resp_ip_bytes": 1000}, row | {"tunnel_parents": ["Cab"]}]
+    rows = ([row] * 201 + late) * 3
+    assert read(file, "".join(json.dumps(r) + "\n" for r in rows))[1].sizes.sum() == 3 * 1202
+
+
+def test_interim_logs_do_not_count_twice(file):
+    closing = (CASES / "fortigate.log").read_text().splitlines()[0]
+    lines = [f'{closing} logid="00000000{n}"' for n in (20, 20, 13)]
+    assert read(file, "\n".join(lines))[1].sizes.sum() == 1_204_000
+
+
+def test_rotated_logs_are_one_input(tmp_path, cli):
+    lines = (CASES / "aws-two-interfaces.log").read_text().splitlines()
+    for number, line in enumerate([*lines[:2], ""]):
+        (tmp_path / f"log.{number}").write_text(line)
+    files = sorted(tmp_path.iterdir())
+    for sources in (files, [tmp_path]):
+        assert cli("compare", *sources, "--policy", "table", "--json").json["input"]["bytes"] == 6e4
+    with pytest.raises(InputError, match="named twice"):
+        read([files[0], files[0]])
+    files[2].write_bytes(wire.pcap([wire.ipv4(wire.udp())]))
+    with pytest.raises(InputError, match="only packets, or only flows"):
+        read(files)
+
+
+def test_mutated_text_gives_flows_or_one_message(file, monkeypatch):
+    monkeypatch.setattr(text, "BLOCK", 1000)
+    seeds = [(CASES / case[0]).read_bytes() for case in EXPECTED if "pcap" not in case[0]]
+    rng, outcomes = random.Random(3), Counter()
+    for _ in range(120):
+        content = bytearray(rng.choice(seeds))
+        for _ in range(rng.choice([1, 2, 10])):
+            at = rng.randrange(len(content))
+            content[at : at + rng.randrange(3)] = bytes(rng.choices(b'{}[]",=\\ \n.-e09\xff', k=2))
+        try:
+            flows = read(file, bytes(content))[1]
+            assert (flows.ends >= flows.starts).all() and (flows.sizes > 0).all()
+            outcomes["read"] += 1
+        except InputError:
+            outcomes["refused"] += 1
+    assert min(outcomes["read"], outcomes["refused"]) > 10, outcomes
