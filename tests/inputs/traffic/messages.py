@@ -27,10 +27,10 @@ def template(version, number, record):
 
 
 def options(version, number, record):
-    """Its first field is the scope."""
+    """Two sets, the template and the record, whose first field is the scope."""
     counts = (len(record), 1) if version == 10 else (4, 4 * len(record) - 4)
     body = struct.pack("!3H", number, *counts) + specifiers(record) + bytes(2)
-    return a_set(3 if version == 10 else 1, body) + data(number, record)
+    return a_set(3 if version == 10 else 1, body), data(number, record)
 
 
 def data(number, *records):

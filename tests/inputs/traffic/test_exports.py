@@ -12,7 +12,7 @@ import pytest
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.keys import show_key
-from flowsplit.inputs.traffic.exports import netflow
+from flowsplit.inputs.traffic.exports import netflow, reader
 from tests.inputs.traffic import messages as m
 from tests.inputs.traffic import wire
 from tests.inputs.traffic.messages import BACK, ENDS, KEY, T, capture, data, message, whole
@@ -100,13 +100,21 @@ def test_templates_belong_to_an_exporter_and_domain_and_carry_over_files(tmp_pat
 )
 def test_options_give_the_rate_even_when_they_come_late(file, monkeypatch, version, said, named):
     monkeypatch.setattr(netflow, "_BATCH", 1 if named else 10_000)
-    messages = whole(version, FLOW | named), message(version, m.options(version, 300, said))
+    monkeypatch.setattr(reader, "_CHECKED_EVERY", 1)
+    messages = whole(version, FLOW | named), message(version, *m.options(version, 300, said))
     assert read(file, capture(*messages))[1].sizes.tolist() == [70_000]
     assert len(read(file, capture(messages[0]))[0].tally.warnings) == bool(named)
 
 
+def test_tshark_reads_these_options_as_they_are_meant(file, tool):
+    said = {(1, 4): 0, (48, 2): 7, (50, 4): 100}
+    file.write_bytes(capture(*(message(v, *m.options(v, 300, said), domain=v) for v in (9, 10))))
+    command = [tool("tshark"), "-n", "-r", file, "-Tfields", "-ecflow.sampler_random_interval"]
+    assert subprocess.check_output(command, text=True).split() == ["100", "100"]
+
+
 def test_a_new_rate_holds_only_from_then_on(file):
-    rates = (message(9, m.options(9, 300, {(1, 4): 0, (34, 4): n}), time=n) for n in (10, 20))
+    rates = (message(9, *m.options(9, 300, {(1, 4): 0, (34, 4): n}), time=n) for n in (10, 20))
     content = capture(*(each for rate in rates for each in (rate, whole(9, FLOW))))
     assert read(file, content)[1].sizes.tolist() == [7000, 14_000]
 
@@ -161,7 +169,7 @@ def test_mutated_messages_give_flows_or_one_message(file):
     seeds = [
         m.version5(1, 2, 3),
         whole(9, FLOW | {(152, 8): T * 1000, (161, 4): 5, (23, 4): 1}),
-        message(10, said, m.template(10, 256, timed), data(256, timed, timed)),
+        message(10, *said, m.template(10, 256, timed), data(256, timed, timed)),
         m.sflow(m.sample(m.raw_header(FRAME, 99), 5), m.item(2, bytes(8))),
     ]
     rng, outcomes = random.Random(1), Counter()
@@ -187,7 +195,6 @@ def test_nfcapd_collects_the_same(tmp_path, tool):
     records = [
         ENDS
         | {
-            (48, 2): 7,
             (7, 2): n,
             (1, 4): rng.randrange(1, 10**6),
             (2, 4): 9,
@@ -196,8 +203,7 @@ def test_nfcapd_collects_the_same(tmp_path, tool):
         }
         for n in range(1, 41)
     ]
-    rate = message(9, m.options(9, 300, {(1, 4): 0, (48, 2): 7, (50, 4): 10, (49, 1): 2}))
-    messages = [rate, whole(9, *records[:20]), message(9, data(256, *records[20:]))]
+    messages = [whole(9, *records[:20]), message(9, data(256, *records[20:]))]
     messages.append(m.version5(100, 500, 1000, 0x4000 | 100))
     (tmp_path / "out").mkdir()
     with socket.socket(type=socket.SOCK_DGRAM) as probe:

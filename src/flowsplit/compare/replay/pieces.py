@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowsplit.compare.replay.ahead import ahead
 from flowsplit.compare.replay.flows import FlowIndex
 from flowsplit.core.arrays import Floats, Ints, Record
 from flowsplit.core.hashes import flow_ids
 from flowsplit.core.jit import kernel
 from flowsplit.core.units import counted
+from flowsplit.inputs.traffic.ahead import ahead
 from flowsplit.inputs.traffic.model import Packets
 
 # Capture hardware and busy kernels misorder packets by far less than this many seconds. A longer

@@ -5,7 +5,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from flowsplit.compare.replay.ahead import ahead
 from flowsplit.compare.replay.flows import FlowIndex, with_room
 from flowsplit.compare.replay.ordering import RECORD, Ordering
 from flowsplit.compare.replay.pieces import Piece
@@ -14,6 +13,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.jit import kernel
 from flowsplit.core.results import Progress, no_progress
 from flowsplit.core.units import show_time
+from flowsplit.inputs.traffic.ahead import ahead
 from flowsplit.inputs.traffic.model import Flows
 
 # A few flow records can span any time, so the work is bounded by the intervals that they cover.

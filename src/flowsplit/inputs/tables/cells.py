@@ -1,5 +1,6 @@
 """Numbers and times as people and spreadsheets write them, a column at a time."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 
@@ -16,7 +17,7 @@ _GROUPING = {".": ",", ",": "."}  # by decimal mark
 _WRITTEN_WITH = {mark: f"^[-+]?{number_pattern(mark, by)}$" for mark, by in _GROUPING.items()}
 _CLOCK = r"^(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)$"
 _HEXADECIMAL = r"^0[xX]([0-9a-fA-F]{1,12})$"
-_ISO = r"^[0-9]{4}-[0-9]{2}-"
+_PLAIN_ISO = r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d:\d\d((?:\.(?:\d{3}){1,3})?)(Z?|[-+][\d:]{4,5})"
 _SLASHED = r"^(\d{1,2})[/-](\d{1,2})[/-]\d{4}"
 _DATES = ("%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d %b %Y", "%b %d %Y", "%d-%b-%Y")
 _TIMES_OF_DAY = (" %H:%M:%S%.f", " %H:%M:%S%.f%#z", " %H:%M", " %I:%M:%S%.f %p", " %I:%M %p")
@@ -48,12 +49,25 @@ class Notation:
         self._date_orders: set[str] = set()
         self._timed: set[str] = set()  # columns whose numbers are known not to be days
 
+    def parse_plain(self, cells: pl.Series, kind: Kind, scale: float | None) -> pl.Series | None:
+        """As `parse`, quickly, if all are whole numbers from 0 up or ISO times of one length."""
+        if cells.dtype != pl.String or cells.is_empty():
+            return None
+        if kind == "time" and (iso := re.fullmatch(_PLAIN_ISO, cells[0] or "")):
+            fraction = f"%.{len(iso[2]) - 1}f" if iso[2] else ""
+            zone = "%#z" if iso[3] not in ("", "Z") else iso[3]
+            values = _parse_dates(cells, f"%Y-%m-%d{iso[1]}%H:%M:%S{fraction}{zone}")
+            self._clock_marks.update("." * bool(fraction))
+            return values if values.count() == cells.count() else None
+        numbers = cells.cast(pl.UInt64, strict=False)
+        if numbers.count() < cells.count():
+            return None
+        return self.parse(numbers, kind, scale)
+
     def learn(self, cells: pl.Series, kind: Kind) -> None:
         """Call this for every column of a batch before any of them is parsed."""
         if kind == "time" and not self._clock_marks:
             self._clock_marks.update(cells.head(100).str.extract(r":\d\d([.,])\d").drop_nulls())
-        if kind == "time" and cells.str.contains(_ISO).all():
-            return
         if kind == "time" and not self._date_orders:
             slashed = cells.filter(cells.str.contains(_SLASHED))
             for group, order in ((1, "%d/%m/%Y"), (2, "%m/%d/%Y")):
@@ -197,7 +211,7 @@ def _clocks(cells: pl.Series) -> pl.Series:
 
 
 def _parse_dates(cells: pl.Series, form: str) -> pl.Series:
-    return _as_seconds(cells.str.to_datetime(form, strict=False, time_unit="us"))
+    return _as_seconds(cells.str.to_datetime(form, strict=False, time_unit="us", cache=False))
 
 
 def _as_seconds(cells: pl.Series) -> pl.Series:

@@ -120,9 +120,18 @@ def split_blocks(
                 [row.cells[p] if p < len(row.cells) else None for row in rows] for p in positions
             )
             frame = pl.DataFrame([[row.line for row in rows], *cells], schema, orient="col")
-        yield block, frame.with_columns(pl.col(pl.String).str.strip_chars().replace("", None))
+        yield block, trimmed(frame)
     if rest.text:
         raise unclosed_quote(rest.line)
+
+
+def trimmed(frame: pl.DataFrame) -> pl.DataFrame:
+    """Cells without spaces around them, and null if that leaves nothing."""
+    frame = frame.with_columns(pl.col(pl.String).str.strip_chars())
+    shortest = frame.select(pl.col(pl.String).str.len_bytes().min()).row(0, named=True)
+    return frame.with_columns(
+        pl.col(n).replace("", None) for n, size in shortest.items() if size == 0
+    )
 
 
 def _split_quickly(block: Block, separator: str, positions: Sequence[int]) -> pl.DataFrame | None:

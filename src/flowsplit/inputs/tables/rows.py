@@ -42,7 +42,7 @@ class Screen:
 
     def skip(self, frame: pl.DataFrame, unwanted: _Mask, reason: str) -> pl.DataFrame:
         """`frame` without rows that are no fault, which are only counted."""
-        unwanted = frame.select(unwanted).to_series()
+        unwanted = _evaluated(frame, unwanted)
         if not unwanted.any():
             return frame
         self.skipped[reason] += int(unwanted.sum())
@@ -52,7 +52,7 @@ class Screen:
         self, frame: pl.DataFrame, bad: _Mask, reason: str, fix: str = "", shown: str = ""
     ) -> pl.DataFrame:
         """`frame` without its `bad` rows, or an error. `shown` is the column to quote."""
-        bad = frame.select(bad).to_series()
+        bad = _evaluated(frame, bad)
         if not bad.any():
             return frame
         first = frame.filter(bad).row(0, named=True)
@@ -72,6 +72,14 @@ class Screen:
     ) -> pl.DataFrame:
         """`line` and all `columns`, from a frame that has the cells of those that were `found`."""
         present = [column for column in columns if column.name in found]
+        plain = {
+            column.name: values
+            for column in present
+            if column.kind != "text"
+            and (column.blank_ok or not raw[column.name].has_nulls())
+            and (values := self._plain(raw, column, found[column.name], notation)) is not None
+        }
+        raw, present = raw.with_columns(**plain), [c for c in present if c.name not in plain]
         for column in present:
             cells = raw[column.name]
             if column.kind != "text" and cells.dtype == pl.String:
@@ -91,6 +99,13 @@ class Screen:
                 for column in columns
             ),
         )
+
+    @staticmethod
+    def _plain(
+        frame: pl.DataFrame, column: Column, match: Match, notation: Notation
+    ) -> pl.Series | None:
+        values = notation.parse_plain(frame[column.name], column.kind, match.scale)
+        return None if values is None or (values < 0).any() else values
 
     def _convert_one(
         self, frame: pl.DataFrame, column: Column, match: Match, notation: Notation
@@ -115,3 +130,7 @@ class Screen:
             negative = frame["parsed value"] < 0
             frame = self.reject(frame, negative, f"{header} is negative", "Give 0 or more.", name)
         return frame.drop(name).rename({"parsed value": name})
+
+
+def _evaluated(frame: pl.DataFrame, mask: _Mask) -> pl.Series:
+    return mask if isinstance(mask, pl.Series) else frame.select(mask).to_series()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flowsplit.core.arrays import Records
 from flowsplit.core.keys import UDP
 from flowsplit.core.units import counted
 from flowsplit.inputs.text import CutShort, Input
@@ -97,6 +98,10 @@ def stored(source: Input, tally: Tally) -> Iterator[Datagram]:
         )
 
 
+def _addresses(keys: Records, side: str) -> Iterator[tuple[int, int]]:
+    return zip(keys[f"{side}_high"].tolist(), keys[f"{side}_low"].tolist(), strict=True)
+
+
 class _Finder:
     def __init__(self) -> None:
         self._fragments: dict[Hashable, dict[int, tuple[bytes, int, bool]]] = {}
@@ -109,17 +114,16 @@ class _Finder:
         self.unused += len(part.frames) - len(wanted)
         if not len(wanted):
             return
-        data, frames, keys = part.data.tobytes(), part.frames[wanted], part.keys[wanted]
-        for (end, time, network, at), address, collector in zip(
-            frames[["end", "time", "network", "transport"]].tolist(),
-            keys[["src_high", "src_low"]].tolist(),
-            keys[["dst_high", "dst_low"]].tolist(),
+        data, frames, keys = part.data.tobytes(), part.frames.take(wanted), part.keys.take(wanted)
+        for end, network, at, time, address, collector in zip(
+            *(frames[name].tolist() for name in ("end", "network", "transport")),
+            np.nan_to_num(frames["time"]).tolist(),
+            *(_addresses(keys, side) for side in ("src", "dst")),
             strict=True,
         ):
             udp = data[at:end] if at >= 0 else self._joined(data[network:end], address, collector)
             if udp:
                 port, to, size = struct.unpack_from("!HHH", udp)
-                time = time if time == time else 0.0  # NaN before the first timestamp
                 yield Datagram(udp[8:size], size - 8, time, address, port, (collector, to))
 
     def _joined(self, packet: bytes, *ends: Hashable) -> bytes:

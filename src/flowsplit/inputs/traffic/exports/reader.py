@@ -13,6 +13,7 @@ from flowsplit.inputs.traffic.model import Flows, Tally
 _CUT, _MALFORMED = "export datagram cut short", "malformed export message"
 _COPY = "copy for another collector"
 _REMEMBERED = 4096  # datagrams, to tell their copies by
+_CHECKED_EVERY = 16  # datagrams, whether there is enough to decode
 _TELLING = 96  # bytes: a header with its sequence number, and the first record
 
 
@@ -51,6 +52,8 @@ class Exports:
                         sflow.add(payload, time)
                 except Malformed:
                     skipped[_CUT if len(payload) < size else _MALFORMED] += 1
+                if self._count % _CHECKED_EVERY:
+                    continue
                 if netflow.is_full:
                     yield from netflow.drain()
                 if sflow.is_full:

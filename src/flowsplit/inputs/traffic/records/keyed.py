@@ -10,7 +10,7 @@ import polars as pl
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.units import show_size
-from flowsplit.inputs.tables.delimited import MAX_LINE, Block, line_blocks
+from flowsplit.inputs.tables.delimited import MAX_LINE, Block, line_blocks, trimmed
 from flowsplit.inputs.tables.reader import MAX_COLUMNS
 from flowsplit.inputs.text import Input, decode
 from flowsplit.inputs.traffic.records.exporters import EXPORTERS, spellings
@@ -20,6 +20,7 @@ MAX_DEPTH = 8  # of the objects whose keys get dotted names
 
 _JSON_BATCH = 8192  # records held as Python objects at a time
 _BETWEEN_RECORDS = re.compile(r"(?:[\s,\[\]]+|(?://|```).*\n)*+")
+_SHORT = 2 << 20  # characters of a file that Python reads whole
 _SAMPLED = 64  # lines of each block that are read for their keys, where Polars reads the values
 _LONGEST_PLAIN_LINE = 4000  # bytes: Polars recurses, so it is not given what may be nested deeply
 
@@ -74,14 +75,14 @@ def json_batches(source: Input, asked: Iterable[str]) -> Iterator[Batch]:
     for piece in itertools.chain(pieces, [""]):
         text = rest + piece
         whole = Block(line, text[: text.rfind("\n") + 1])
-        if paths and (batch := _by_polars(whole, paths, awaited)):
+        is_long = bool(paths) or len(whole.text) > _SHORT
+        if is_long and (batch := _by_polars(whole, paths, awaited)):
             yield batch
             rest, line = text[len(whole.text) :], line + whole.text.count("\n")
             continue
         reader = _Objects(source.name, text, line, more=bool(piece))
         while objects := list(itertools.islice(reader, _JSON_BATCH)):
             yield _by_python(objects, paths)
-        awaited = {key for key in awaited if not any(key == path[-1] for path in paths.values())}
         rest, line = reader.rest, reader.line
 
 
@@ -172,8 +173,6 @@ def _by_polars(block: Block, paths: dict[str, tuple[str, ...]], awaited: set[str
     plain = pl.col("text").str.starts_with("{") & pl.col("text").str.ends_with("}")
     if lines.is_empty() or not lines.select((plain & (size < _LONGEST_PLAIN_LINE)).all()).item():
         return None
-    if awaited and text.str.contains_any([f'"{key}"' for key in awaited]).any():
-        return None
 
     def slowly(sample: pl.DataFrame) -> Batch:
         objects = (_Objects("", text, line, more=False) for line, text in sample.iter_rows())
@@ -184,12 +183,14 @@ def _by_polars(block: Block, paths: dict[str, tuple[str, ...]], awaited: set[str
         try:
             schema = _schema([paths[key] for key in wanted.values()])
             frame = pl.read_ndjson(block.text.encode(), schema=schema).select(**values)
-            return frame.with_columns(lines["line"])
+            return trimmed(frame).with_columns(lines["line"]) if wanted else lines.select("line")
         except (pl.exceptions.PolarsError, UnicodeError):
             return slowly(lines).cells(wanted)
 
     slowly(lines.gather_every(len(lines) // _SAMPLED + 1))
-    return Batch(paths, cells)
+    unseen = awaited - {key for path in paths.values() for key in path}
+    signs = [f'"{key}"{following}' for key in unseen for following in ": "]
+    return None if text.str.contains_any(signs).any() else Batch(paths, cells)
 
 
 def _schema(paths: Sequence[tuple[str, ...]]) -> dict[str, Any]:
@@ -203,7 +204,7 @@ def _nested(path: tuple[str, ...]) -> pl.Expr:
     value = pl.col(path[0])
     for key in path[1:]:
         value = value.struct.field(key)
-    return value.str.strip_chars().replace("", None)
+    return value
 
 
 def _lines(block: Block) -> pl.DataFrame:

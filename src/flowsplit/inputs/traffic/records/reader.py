@@ -9,6 +9,7 @@ import polars as pl
 from flowsplit.core.units import counted
 from flowsplit.inputs.tables.rows import Screen
 from flowsplit.inputs.text import Input
+from flowsplit.inputs.traffic.ahead import ahead
 from flowsplit.inputs.traffic.model import CHUNK, Flows, Tally, select
 from flowsplit.inputs.traffic.records.exporters import UNKNOWN
 from flowsplit.inputs.traffic.records.fields import FIELDS, parse_mapping
@@ -37,10 +38,12 @@ class Tables:
         batches = batches._replace(cells=itertools.chain(iter(first), batches.cells))
         return f"{exporter.name} {batches.format}", self._flows(batches, screen)
 
-    def _flows(self, batches: Batches, screen: Screen) -> Iterator[Flows]:
+    def _flows(self, batches: Batches, cutting: Screen) -> Iterator[Flows]:
+        """Batches are cut into cells in another thread, which has a screen of its own."""
+        screen = Screen(cutting.file, skip_bad=True, place=cutting.place)
         timed = ported = False
         layout = None
-        for cells in batches.cells:
+        for cells in ahead(batches.cells, 1):
             flows = self._typed(cells, batches, screen)
             if len(flows.keys):
                 layout = cells.layout
@@ -49,8 +52,8 @@ class Tables:
             self._tally.done = cells.done
             for start in range(0, len(flows.keys), CHUNK):
                 yield Flows(*(np.asarray(column)[start : start + CHUNK] for column in flows))
-        self._tally.skipped.update(screen.skipped)
-        self._tally.warnings += screen.warnings
+        self._tally.skipped.update(cutting.skipped + screen.skipped)
+        self._tally.warnings += cutting.warnings + screen.warnings
         if layout:
             names = [column.name for column in FIELDS if column.name in layout.found]
             self._tally.columns |= {name: layout.found[name].header for name in names}

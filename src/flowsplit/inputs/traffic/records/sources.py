@@ -19,7 +19,7 @@ from flowsplit.inputs.traffic.records.fields import implied_headers
 from flowsplit.inputs.traffic.records.layout import Layout, lay_out, wanted_columns
 from flowsplit.inputs.traffic.records.refusals import refuse_headerless, refuse_known
 
-_PARQUET_ROWS = 1 << 18  # read at a time
+_PARQUET_ROWS = 1 << 17  # read at a time
 
 
 class Cells(NamedTuple):

@@ -1,4 +1,4 @@
-"""Reading on one core while the policies run on another."""
+"""Reading on one core while the other works: kernels, NumPy and Polars free the GIL."""
 
 import contextvars
 import queue
@@ -8,12 +8,10 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-_DEPTH = 3  # items that may wait: enough to even out the two sides' bursts
 
-
-def ahead(items: Iterator[T]) -> Generator[T, None, None]:
-    """The same items and error, fetched by a thread. Kernels, NumPy and Polars free the GIL."""
-    waiting: queue.Queue[tuple[T] | BaseException | None] = queue.Queue(_DEPTH)
+def ahead(items: Iterator[T], depth: int = 3) -> Generator[T, None, None]:
+    """The same items and error, fetched up to `depth` ahead by a thread."""
+    waiting: queue.Queue[tuple[T] | BaseException | None] = queue.Queue(depth)
     abandoned = threading.Event()
 
     def fetch() -> None:
