@@ -29,7 +29,7 @@ from flowsplit.packetsim.workload import parse_sizes
 
 SMALL = "--small" in sys.argv
 SCHEMES = ("random", "round-robin", "quickest", "pooled")
-LAB_SECONDS, LAB_SEEDS = (4, (100,)) if SMALL else (45, (100, 101, 102))
+LAB_SECONDS, LAB_SEEDS = (4, (100,)) if SMALL else (50, (100, 101))
 LABS_AT_ONCE = 16  # they mostly sleep; one that is held up is reported
 FRAME = 1514 / 1448  # bytes on the wire for each of payload
 
@@ -53,8 +53,8 @@ def write_poisson(path, sizes, rate, count):
 
 def theory(folder):
     """Random placement makes each path an M/G/1 processor-sharing queue."""
-    file, count = folder / "poisson.csv", 20_000 if SMALL else 400_000
-    cases = (("web", "0"), ("exponential:mean=5MB", "0"), ("exponential:mean=5MB", "100ms"))
+    file, count = folder / "poisson.csv", 5000 if SMALL else 200_000
+    cases = (("web", "0"), ("exponential:mean=5MB", "100ms"))
     for (sizes, buffer), load in itertools.product(cases, (0.3, 0.7)):
         bits = write_poisson(file, sizes, load * 40e6, count)
         rows = flowsplit.compare(
@@ -68,7 +68,7 @@ def theory(folder):
 
 
 def speed(folder):
-    file, count = folder / "million.csv", 20_000 if SMALL else 1_000_000
+    file, count = folder / "million.csv", 5000 if SMALL else 1_000_000
     write_poisson(file, "web", 0.7 * 4e9, count)
     command = (*FLOWSPLIT, "compare", file, "--paths", "1G,1G,1G,1G", "--json")
     cost = run(*command, repeats=2)
