@@ -12,9 +12,9 @@ import time
 from contextlib import suppress
 
 import numpy as np
-from flowsplit.lab.lines import Line
 from measure import show
 
+from flowsplit.inputs.lines import Line
 from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.shaping import Shaper
 from flowsplit.lab.site import CLIENT, LAN, SERVER, LabSite, uplink_address

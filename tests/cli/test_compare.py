@@ -68,6 +68,7 @@ def test_hashing_by_source_keeps_a_hosts_flows_together(cli, tmp_path):
         (["--policy", "quickest"], "Give capacities"),
         (["--scale", "2"], "--scale needs capacities"),
         (["--paths", "1M,1M", "--scale", "0"], "scale"),
+        (["--paths", "1M,1M", "--scale", "0.01"], "leaves no flow"),
         (["--paths", "1M,1M", "--buffer", "100"], "Did you mean 100ms?"),
         (["--paths", "1M,1M", "--line", "path1:loss=1%"], "does not model loss"),
         (["--paths", "2", "--delays", "10,40"], "Did you mean 10ms?"),
@@ -81,6 +82,12 @@ def test_bad_options_give_one_message_and_status_2(cli, flows, options, message)
     status, out, err = cli("compare", flows, *options)
     assert (status, out) == (2, "")
     assert message in err.splitlines()[-1]
+
+
+def test_streams_alone_have_no_completion_time_and_it_is_said(cli, flows):
+    outcome = cli("compare", flows, "--paths", "1M,1M", "--policy", "steady", "--json")
+    assert outcome.json["policies"][0]["completion_mean"] is None
+    assert "no transfers to time" in outcome.err
 
 
 def test_an_outage_after_the_traffic_is_warned_of(cli, flows):

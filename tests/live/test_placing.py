@@ -6,8 +6,8 @@ import time
 from collections import Counter
 
 import pytest
-from flowsplit.lab.lines import Line
 
+from flowsplit.inputs.lines import Line
 from flowsplit.lab.shaping import Shaper
 from flowsplit.lab.site import SERVER
 from tests.live.rig import wait_for

@@ -16,6 +16,7 @@ from flowsplit.compare.setup import RouterSetup
 from flowsplit.compare.transfers.demand import MAX_BURSTS, Recorder
 from flowsplit.compare.transfers.trials import Trials
 from flowsplit.core.arrays import Floats
+from flowsplit.core.errors import InputError
 from flowsplit.core.results import Progress, one_of, part_of
 from flowsplit.inputs.lines import Line
 from flowsplit.inputs.traffic.model import Flows, Tally, Traffic
@@ -98,7 +99,14 @@ def examine(
         trials = bursts and judge.by_time(
             bursts, way, question.lines, question.buffer, question.scale
         )
+        if bursts and not (trials or number):
+            raise InputError(f"--scale {question.scale:g} leaves no flow", fix="Give a larger one.")
         usage = trials.usage() if trials else None
+        if usage and not (usage.transfers or number):
+            warnings.append(
+                "Every flow keeps its own rate, so there are no transfers to time. Only the shares "
+                "are judged, and policies that place connections are left out."
+            )
         if trials and usage and usage.transfers:
             found = _by_time(trials, lineup, question, None if number else outcomes, part)
             directions.append(Direction(way, share, found, usage))

@@ -148,7 +148,8 @@ def _load(result: Comparison) -> str:
         return f"Only more capacity will help: {text} Waits grow for as long as that lasts."
     text = f"The links are nearly idle: {text}" if load < _IDLE else text[0].upper() + text[1:]
     static = next((o.overflow for o in result.policies if o.name == "table"), None)
-    if static and static >= _SOME_BYTES and main.share == 1:
+    stated = usage.capacity == sum(result.settings.paths.weights)  # as `overflow` takes it to be
+    if static and static >= _SOME_BYTES and main.share == 1 and stated:
         text += f" Under static hashing {static:.0%} of the bytes exceed their path's capacity."
     if usage.excess >= _SOME_BYTES:
         text += (

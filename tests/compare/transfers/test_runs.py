@@ -28,7 +28,7 @@ def passage(
     traces = tuple(np.atleast_1d(np.array(trace, float)) for trace in traces)
     router = RouterSetup(parse_paths([trace.mean() for trace in traces]), Hasher(), **settings)
     demand, links = make_demand(bursts), Links(traces, np.full(len(traces), 2 * delay), buffer)
-    return send(policy, demand, router, links, router.hasher.hashes(demand.bursts.keys))
+    return send(policy, demand, router, links)
 
 
 @pytest.mark.parametrize(("policy", "rate"), [("random", 10e6), ("table", 10e6), ("pooled", 40e6)])

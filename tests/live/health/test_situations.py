@@ -5,8 +5,8 @@ import threading
 from contextlib import suppress
 
 import pytest
-from flowsplit.lab.lines import Line
 
+from flowsplit.inputs.lines import Line
 from flowsplit.lab.shaping import Shaper, lose
 from flowsplit.lab.site import SERVER, gateway, uplink_address
 from tests.live.rig import wait_for

@@ -12,7 +12,7 @@ from flowsplit.compare.setup import RouterSetup
 from flowsplit.compare.transfers import kernel
 from flowsplit.compare.transfers.demand import Demand
 from flowsplit.compare.transfers.tcp import FIRST_WINDOW
-from flowsplit.core.arrays import Floats, Ints, Records, Words
+from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.hashes import flow_ids
 from flowsplit.core.jit import bare_kernel
 from flowsplit.core.limits import FLOW_TIMEOUT
@@ -71,10 +71,7 @@ def timeline_shape(demand: Demand, interval: float) -> tuple[int, float]:
     return columns, span / columns
 
 
-def send(
-    spec: PolicyLike, demand: Demand, router: RouterSetup, links: Links, hashes: Words
-) -> Passage:
-    """`hashes` are those of the demand's keys under the router's hasher."""
+def send(spec: PolicyLike, demand: Demand, router: RouterSetup, links: Links) -> Passage:
     policy = None if spec == POOLED else make_policy(spec)
     run: _Run
     if policy is None or isinstance(policy, PacketByPacket):
@@ -85,7 +82,7 @@ def send(
         run = _ConnectionRun(policy, demand, router, links)
     else:
         run = _Run(policy, demand, router, links)
-        run.site.bins[:] = router.hasher.to_bins(hashes, run.balancer.bins)
+        run.site.bins[:] = router.hasher.bins(demand.bursts.keys, run.balancer.bins)
     return run.finish()
 
 

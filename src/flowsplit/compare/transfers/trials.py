@@ -22,7 +22,7 @@ from flowsplit.compare.outcome import SplitOutcome, Timeline
 from flowsplit.compare.setup import RouterSetup
 from flowsplit.compare.transfers.demand import Demand, offered
 from flowsplit.compare.transfers.runs import Links, Passage, send, timeline_shape
-from flowsplit.core.arrays import Floats, Ints, Words
+from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.errors import InputError
 from flowsplit.core.jit import kernel
 from flowsplit.core.results import PLOT_ONLY, Progress
@@ -33,6 +33,7 @@ from flowsplit.policies.registry import PolicyLike, make_policy
 
 SIZES = (0.0, 1e4, 1e5, 1e6, 1e7)  # bytes: where each class of transfers begins
 _MAX_STEPS = 1e9  # of a trace, in one run
+_MAX_CELLS = 5e7  # intervals times paths, at some 40 bytes each
 
 # A contender is given trials for about this much work. The unit is one job through the kernel, and
 # a call of a policy in Python, or a path that it yields, costs so many of those.
@@ -59,7 +60,6 @@ class Usage:
 class Trials:
     def __init__(self, demand: Demand, router: RouterSetup, links: Links, least: int) -> None:
         self.demand, self.router, self.links, self.least = demand, router, links, least
-        self._hashes: dict[int, Words] = {}
         self._known: dict[tuple[str, bool, int], Standing] = {}
         self._paths: dict[str, Ints | None] = {}  # of the policies that need capacities
         self._sizes = demand.bursts.sizes[demand.jobs["rate"] == 0]
@@ -68,6 +68,9 @@ class Trials:
         self._total = offered(
             demand.bursts, np.zeros(len(demand.jobs), np.int64), 1, router.interval
         )
+        if len(self._total.starts) * len(router.paths) > _MAX_CELLS:
+            fix = "Give a longer --interval."
+            raise InputError(f"there are too many intervals for {len(router.paths)} paths", fix=fix)
         for trace in links.traces:
             if (
                 len(trace) > 1
@@ -167,19 +170,12 @@ class Trials:
             router = dataclasses.replace(self.router, pinned=pinned)
             runs = []
             for seed in seeds:
-                passage = send(
-                    spec, self.demand, router.seeded(seed), self.links, self._hashed(seed)
-                )
+                passage = send(spec, self.demand, router.seeded(seed), self.links)
                 if policy is None or placing:
                     self._paths.setdefault(name, passage.paths)
                 runs.append(self._summary(name, passage))
             self._known[key] = _mean(runs)
         return self._known[key]
-
-    def _hashed(self, seed: int) -> Words:
-        if seed not in self._hashes:
-            self._hashes[seed] = self.router.seeded(seed).hasher.hashes(self.demand.bursts.keys)
-        return self._hashes[seed]
 
     def _summary(self, name: str, passage: Passage) -> Standing:
         counts = np.bincount(self._classes)
