@@ -4,7 +4,7 @@ import sys
 import time
 
 import numpy as np
-from measure import FLOWSPLIT, run, show, timed
+from measure import show, timed
 
 from flowsplit.core.keys import UDP
 from flowsplit.inputs.topology.generators import random_topology
@@ -67,9 +67,10 @@ def main():
     show("  against one packet through the byte-level routers", f"{slow / fast:.0f} times faster")
 
     if not SMALL:
-        seconds, _ = timed(lambda: [run_topology((name, 0, 0)) for name in TOPOLOGIES])
+        seconds, _ = timed(
+            lambda: [run_topology(("as published", name, 0, 0)) for name in TOPOLOGIES]
+        )
         show("the 432 ESB scenarios once, on one core (target 120 s)", f"{seconds:.1f} s")
-        show("flowsplit reproduce esb", f"{run(*FLOWSPLIT, 'reproduce', 'esb').seconds:.1f} s")
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ def test_only_scored_figures_count_and_claims_count_apart():
         figure("s", "near", 0.5, 0.51),
         figure("s", "vague", 0.5, Estimate(0.5, 0.2)),
         figure("s", "below", 0.01, 0.001, upper_bound=True),
-        figure("s", "above", 0.01, 0.04, upper_bound=True),
+        figure("s", "above", 0.01, Estimate(0.04, 0.01), upper_bound=True),
         figure("s", "chosen", 0.5, 0.5).unscored("calibration"),
         figure("s", "again", 0.5, 0.9).unscored("repeat"),
         figure("s", "ours", None, 0.5),

@@ -35,7 +35,7 @@ class Figure:
     explanation: str = ""  # if it disagrees, the likeliest cause, which docs/results.md explains
     role: Role = "scored"
     upper_bound: bool = False  # the paper says only that the value is under `published`
-    imprecise: bool = False  # the interval is wider than the rule, so chance may decide `agrees`
+    imprecise: bool = False  # the interval allows either verdict
 
     def unscored(self, role: Role) -> "Figure":
         return replace(self, role=role, agrees=None, explanation="", imprecise=False)
@@ -65,12 +65,13 @@ def figure(
     if published is None:
         return Figure(study, name, None, mean, None, unit, half_width, role="ours")
     allowed = max(_RELATIVE * abs(published), _POINTS * (unit == "fraction"))
-    agrees = bool((mean - published if upper_bound else abs(mean - published)) <= allowed)
+    distance = mean - published if upper_bound else abs(mean - published)
+    agrees = bool(distance <= allowed)
     return Figure(
         *(study, name, published, mean, agrees, unit, half_width),
         explanation="" if agrees else explanation,
         upper_bound=upper_bound,
-        imprecise=bool(half_width and half_width > allowed),
+        imprecise=bool(half_width and half_width > abs(distance - allowed)),
     )
 
 

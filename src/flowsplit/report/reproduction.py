@@ -10,7 +10,7 @@ from flowsplit.report.page import Page, Section, Table, Text
 
 _LEGEND = [
     RULE,
-    "?: our interval is wider than that, so chance may have decided the verdict.",
+    "?: our confidence interval allows either verdict, so another seed may turn it.",
     "calibration: we chose a setting to match it, or it is true by construction. Not scored.",
     "repeat: it follows from a measurement that is scored in another row. Not scored.",
     "alternative: the paper read in another way than in the scored row. Not scored.",
