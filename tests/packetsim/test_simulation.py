@@ -44,7 +44,7 @@ def test_the_seed_decides_and_every_policy_gets_the_same_flows():
     )
     assert first.to_dict() == again.to_dict() != other.to_dict()
     _, named, given = first.to_rows()
-    assert named | {"name": "Table"} == given
+    assert named | {"name": "WeightedTable"} == given
 
 
 @pytest.mark.parametrize("paths", ["4", "1,3", "20M,60M,0"])
@@ -174,7 +174,8 @@ def test_a_run_without_traffic_says_so(cli, tmp_path):
         ("--buffer 0", "a buffer in packets is 0"),
         ("--buffer 1.5", "Give packets (220)"),
         ("--delays 1ms,2ms", "2 delays for 8 paths"),
-        ("--delays 20", "delay in seconds is 20"),
+        ("--delays 20", "Did you mean 20ms?"),
+        ("--delays 20s", "delay in seconds is 20"),
         ("--targets 1,2", "2 targets for 8 paths"),
         ("--paths 1M,0 --targets 0,1", "rate in bit/s is 0"),
         ("--paths 1M,0 --background 0.1 --targets 1,1", "rate in bit/s is 0"),

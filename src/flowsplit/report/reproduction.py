@@ -49,7 +49,7 @@ def _reasons(findings: Findings) -> list[str]:
     for figure in findings.figures:
         if figure.agrees is False:
             names[figure.explanation or "No cause is known"].append(figure.name)
-    return [f"- {reason}: {'; '.join(figures)}." for reason, figures in names.items()]
+    return [f"- {reason}. Rows: {'; '.join(figures)}." for reason, figures in names.items()]
 
 
 def _row(figure: Figure) -> tuple[str, ...]:
