@@ -28,7 +28,7 @@ def mutated(data, rng):
 
 def decode_alone(link, frame, end=None):
     """The buffer is the frame and no more, so that reading past the frame is caught too."""
-    frames = np.array([(0, len(frame) if end is None else end, 1, link, 0.0)], FRAME)
+    frames = np.array([(0, len(frame) if end is None else end, 1, link, 0.0, 0, 0, 0)], FRAME)
     data = np.frombuffer(frame, np.uint8).copy()
     out = np.zeros(1, KEY), np.zeros(1), np.zeros(1, np.int64)
     return decode_frames(data, frames, *out, np.zeros(1, COUNTS)[0])

@@ -88,6 +88,24 @@ def test_keys_that_first_appear_late_are_used(file, monkeypatch):
     assert read(file, "".join(json.dumps(r) + "\n" for r in rows))[1].sizes.sum() == 3 * 1202
 
 
+@pytest.mark.parametrize(
+    ("content", "named"),
+    [
+        ("%ASA-6-302014: Teardown TCP connection 1 for a:10.0.0.1/1 to b:10.0.0.2/2", "Cisco ASA"),
+        ("kernel: IN=a OUT=b SRC=10.0.0.1 DST=10.0.0.2 LEN=60 PROTO=TCP", "netfilter"),
+        ("12:00:00.000001 IP 10.0.0.1.1 > 10.0.0.2.2: UDP, length 5", "tcpdump"),
+        ("1,2025/03/25 09:00:12,007,TRAFFIC,end,1,10.0.0.1,10.0.0.2", "Palo Alto"),
+        ("#path\tdns\n#fields\tts\tid.orig_h\tid.resp_h\n1\t10.0.0.1\t10.0.0.2", "conn.log"),
+        (f"1,2,{ENDS},500", "without a header"),
+        ('{"event_type": "dns", "flow_id": 1}', "Suricata log has no records of flows"),
+    ],
+)
+def test_what_is_known_but_not_read_is_named(file, content, named):
+    with pytest.raises(InputError, match=named) as error:
+        read(file, content)
+    assert "--column" not in error.value.fix
+
+
 def test_interim_logs_do_not_count_twice(file):
     closing = (CASES / "fortigate.log").read_text().splitlines()[0]
     lines = [f'{closing} logid="00000000{n}"' for n in (20, 20, 13)]

@@ -87,10 +87,9 @@ EXPORTERS = (
     Exporter(
         "Palo Alto",
         ("Receive Time", "Bytes Sent|bytes_sent"),
-        {"duration": "Elapsed Time|elapsed", "packets": "Packets Sent|pkts_sent"},
         skips=(
-            Skip("Type", "^traffic$", "not a traffic log", unless=True),
-            Skip("Threat/Content Type|Subtype", "^start$", _INTERIM),
+            Skip("Type", "^(threat|system|config|decryption|gtp)$", "not a traffic log"),
+            Skip("Threat/Content Type|Subtype|Type", "^start$", _INTERIM),
             Skip("Action", "^(deny|drop)", _DENIED),
         ),
     ),

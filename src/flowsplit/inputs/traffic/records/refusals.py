@@ -23,10 +23,6 @@ _KNOWN = {
         "a conntrack listing, which does not say when each flow's bytes passed",
         "Capture on the uplink instead: tcpdump -i INTERFACE -s 128 -w uplink.pcap",
     ),
-    r"^Date (first seen|flow start) .*(IP Addr|Flows)": (
-        "nfdump's text for reading, which rounds its numbers",
-        "Give the nfcapd files themselves, or the output of nfdump -o json.",
-    ),
     r"%(ASA|FTD)-\w*-?\d-\d{6}": ("a Cisco ASA syslog", _EXPORT),
     r"RT_FLOW_SESSION_(CREATE|CLOSE)": ("a Juniper SRX syslog", _EXPORT),
     r"\bfilterlog(\[\d+\]| \d+|:)": ("a pf filter log, which has no byte counts of flows", _EXPORT),
@@ -46,8 +42,20 @@ _KNOWN = {
 }
 
 
+def refuse_misleading(opening: str, name: str) -> None:
+    """nfdump's text has headers that look usable, over cells that are not."""
+    if re.search(
+        r"(?m)^\W?Date (first seen|flow start) {2}.{0,200}(IP Addr|Flows)", opening[:4000]
+    ):
+        raise InputError(
+            "this is nfdump's text for reading, which rounds its numbers",
+            file=name,
+            fix="Give the nfcapd files themselves, or the output of nfdump -o json.",
+        )
+
+
 def refuse_known(opening: str, name: str) -> None:
-    """If a text that starts with `opening` is in such a format, say which, and what to do."""
+    """If an unreadable text that starts with `opening` is in such a format, say which."""
     lines = opening.replace("\r", "\n").lstrip("\ufeff \n").split("\n", 100)[:100]
     start = "\n".join(line[:2000] for line in lines)
     for pattern, (what, fix) in _KNOWN.items():

@@ -17,7 +17,11 @@ from flowsplit.inputs.text import HEAD, MAX_TEXT, Input, blocks, is_text, locate
 from flowsplit.inputs.traffic.records import keyed
 from flowsplit.inputs.traffic.records.fields import implied_headers
 from flowsplit.inputs.traffic.records.layout import Layout, lay_out, wanted_columns
-from flowsplit.inputs.traffic.records.refusals import refuse_headerless, refuse_known
+from flowsplit.inputs.traffic.records.refusals import (
+    refuse_headerless,
+    refuse_known,
+    refuse_misleading,
+)
 
 _PARQUET_ROWS = 1 << 17  # read at a time
 
@@ -50,21 +54,26 @@ def open_batches(
             fix="Give pcap, pcapng, IPFIX, or flow records as CSV, JSON or Parquet.",
         )
     opening = preview(head)
-    if not mapping:
-        refuse_known(opening, source.name)
+    refuse_misleading(opening, source.name)
     try:
         if keyed.is_json(opening):
             batches = keyed.json_batches(source, mapping.values())
-            return Batches("JSON", machine, _keyed(source, batches, mapping, screen))
+            return Batches("JSON", machine, _begun(_keyed(source, batches, mapping, screen)))
         if keyed.is_pairs(opening):
             batches = keyed.pair_batches(source)
-            return Batches("log", machine, _keyed(source, batches, mapping, screen))
+            return Batches("log", machine, _begun(_keyed(source, batches, mapping, screen)))
         return _table(source, mapping, screen, headers or implied_headers(opening))
     except InputError as error:
-        if "column" in error.cause:
+        if not mapping:
             refuse_known(opening, source.name)
+        if "column" in error.cause and not keyed.is_json(opening) and not keyed.is_pairs(opening):
             refuse_headerless(opening, source.name)
         raise
+
+
+def _begun(cells: Iterator[Cells]) -> Iterator[Cells]:
+    """The same batches. Any error in finding the columns is raised at once."""
+    return itertools.chain(iter(list(itertools.islice(cells, 1))), cells)
 
 
 def _table(
