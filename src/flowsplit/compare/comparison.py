@@ -5,14 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from statistics import fmean
 
-from flowsplit.compare.advice import Advice, Mode, Recommendation, advise_on_shares, recommend
+from flowsplit.compare.advice import Advice, Mode, Recommendation, recommend
 from flowsplit.compare.directions import Site
 from flowsplit.compare.findings import ComparedTraffic, Found
 from flowsplit.compare.judging import Direction
-from flowsplit.compare.lineup import Lineup, check_size, line_up, parse_policies, verdict_seeds
-from flowsplit.compare.outcome import SplitOutcome, averaged
+from flowsplit.compare.lineup import Lineup, line_up, parse_policies, verdict_seeds
+from flowsplit.compare.outcome import SplitOutcome
 from flowsplit.compare.recorded import Question, examine
 from flowsplit.compare.replay.engine import TopFlow
 from flowsplit.compare.setup import RouterSetup, parse_outages
@@ -20,7 +19,7 @@ from flowsplit.core.errors import InputError, refuse_unused, unknown, within
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL, check_interval
 from flowsplit.core.paths import Paths, PathsLike, TimesLike, parse_delays, parse_paths
-from flowsplit.core.results import INLINE, Progress, Result, no_progress, one_of
+from flowsplit.core.results import INLINE, Progress, Result, no_progress
 from flowsplit.core.units import parse_delay, parse_time, show_time
 from flowsplit.inputs.lines import Line, parse_lines
 from flowsplit.inputs.traffic.model import Sources, Traffic
@@ -146,7 +145,9 @@ def compare(
 
     if model:
         lineup = line_up(chosen, per_packet=False, timed=False)
-        found = _simulate(model, router, lineup, trials, progress)
+        from flowsplit.compare.modelled import examine_model
+
+        found = examine_model(model, router, lineup, trials, progress)
     else:
         opener = partial(
             _open,
@@ -220,33 +221,6 @@ def _open(source: Sources | None, seed: int, **options: object) -> Traffic:
 def _rereadable(source: Sources | None) -> bool:
     names = [] if source is None else [source] if isinstance(source, str | Path) else source
     return all(str(name) != "-" and (Path(name).is_file() or Path(name).is_dir()) for name in names)
-
-
-def _simulate(
-    spec: str, router: RouterSetup, lineup: Lineup, trials: int, progress: Progress
-) -> Found:
-    """A model runs for long enough that its verdict needs no more trials than were asked for."""
-    from flowsplit.compare.flowsim.model import parse_model
-    from flowsplit.compare.flowsim.simulation import simulate_flows
-
-    model, policies = parse_model(spec), list(lineup.replayed.values())
-    check_size(lineup, router, 1)
-    runs = [
-        simulate_flows(model, router.seeded(seed), policies, one_of(progress, trial, trials))
-        for trial, seed in enumerate(verdict_seeds(router.hasher.seed, trials, 0))
-    ]
-    size, flows = round(fmean(run.bits for run in runs) / 8), round(fmean(r.flows for r in runs))
-    if not size:
-        raise InputError("no flow was active", place="model", fix="Raise erlangs or seconds.")
-    outcomes = dict(
-        zip(lineup.replayed, zip(*(run.outcomes for run in runs), strict=True), strict=True)
-    )
-    return Found(
-        ComparedTraffic(spec, "model", True, 0, size, flows, model.seconds),
-        {name: averaged(name, each) for name, each in outcomes.items()},
-        (Direction("all", 1.0, (advise_on_shares("routed", outcomes, lineup.movers),)),),
-        model.seconds,
-    )
 
 
 def _recommendation(found: Found, lineup: Lineup) -> Recommendation:

@@ -9,7 +9,8 @@ from flowsplit import simulate
 from flowsplit.compare.comparison import compare
 from flowsplit.compare.setup import Outage, RouterSetup
 from flowsplit.compare.transfers.demand import Bursts, make_demand
-from flowsplit.compare.transfers.runs import Links, send
+from flowsplit.compare.transfers.runs import Links
+from flowsplit.compare.transfers.sending import send
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.keys import random_keys
 from flowsplit.core.paths import parse_paths

@@ -21,7 +21,8 @@ from flowsplit.compare.meter import ShareMeter, new_meter, read_meter, record
 from flowsplit.compare.outcome import SplitOutcome, Timeline
 from flowsplit.compare.setup import RouterSetup
 from flowsplit.compare.transfers.demand import Demand, offered
-from flowsplit.compare.transfers.runs import Links, Passage, send, timeline_shape
+from flowsplit.compare.transfers.runs import Links, Passage, timeline_shape
+from flowsplit.compare.transfers.sending import send
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.errors import InputError
 from flowsplit.core.jit import kernel
