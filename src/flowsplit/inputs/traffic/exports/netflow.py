@@ -31,6 +31,7 @@ MAX_TEMPLATES = 16_384  # of all exporters together
 MAX_TEMPLATE_FIELDS = 1 << 20  # likewise
 _BATCH = 2 << 20  # bytes of records decoded together
 _MOST_HELD = 32 << 20  # bytes of records that may wait for their exporter's options
+_MOST_PILES = 1024  # each keeps its template alive, even one that has been replaced
 _SET_OVERHEAD = 200  # bytes that Python needs to hold a set, besides its records
 
 _OLD, _NINE, _IPFIX, _SET = map(struct.Struct, ("!2xHIII", "!4xII4xI", "!2xHI4xI", "!HH"))
@@ -71,10 +72,12 @@ class Collector:
 
     @property
     def is_full(self) -> bool:
-        return self._size >= self._held + _BATCH or bool(self._ready)
+        crowded = len(self._piles) > _MOST_PILES
+        return self._size >= self._held + _BATCH or crowded or bool(self._ready)
 
     def drain(self, *, last: bool = False) -> Iterator[Flows]:
-        self._decode(patient=not last and self._size < _MOST_HELD)
+        has_room = self._size < _MOST_HELD and len(self._piles) <= _MOST_PILES
+        self._decode(patient=has_room and not last)
         ready, self._ready = self._ready, []
         return iter(ready)
 
@@ -127,7 +130,7 @@ class Collector:
     ) -> None:
         address, _, version = source
         if (seen := (source, options, body)) not in self._known:
-            if len(self._known) >= 256:
+            if len(self._known) >= 256 or len(body) > 1500:
                 self._known.clear()
             self._known[seen] = list(read_templates(body, version, options))
         for number, template in self._known[seen]:
