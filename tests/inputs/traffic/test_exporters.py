@@ -82,7 +82,13 @@ def test_polars_reads_later_blocks_as_python_reads_the_first(file, monkeypatch, 
 
 def test_keys_that_first_appear_late_are_used(file, monkeypatch):
     monkeypatch.setattr(text, "BLOCK", 8000)
-    row = {"ts": 1, "id.orig_h": "10.0.0.1", "id.resp_h": "10.0.0.2", "orig_ip_bytes": 1}
+    row = {
+        "uid": "Cab",
+        "ts": 1,
+        "id.orig_h": "10.0.0.1",
+        "id.resp_h": "10.0.0.2",
+        "orig_ip_bytes": 1,
+    }
     late = [row | {"resp_ip_bytes": 1000}, row | {"tunnel_parents": ["Cab"]}]
     rows = ([row] * 201 + late) * 3
     assert read(file, "".join(json.dumps(r) + "\n" for r in rows))[1].sizes.sum() == 3 * 1202
@@ -104,6 +110,14 @@ def test_what_is_known_but_not_read_is_named(file, content, named):
     with pytest.raises(InputError, match=named) as error:
         read(file, content)
     assert "--column" not in error.value.fix
+
+
+def test_a_connection_counts_if_its_tunnel_is_in_none_of_the_logs(tmp_path):
+    *header, inner, outer, _ = (CASES / "zeek-tunnel.log").read_text().splitlines()
+    for name, row in (("1.log", inner), ("2.log", outer)):
+        (tmp_path / name).write_text("\n".join([*header, row]))
+    assert read(tmp_path / "1.log")[1].sizes.tolist() == [1000, 24_000]
+    assert read(tmp_path)[1].sizes.tolist() == [1500]
 
 
 def test_interim_logs_do_not_count_twice(file):

@@ -120,6 +120,7 @@ class _Reader:
                         self.tally.done = (done + source.done) / len(files)
                     yield chunk
         yield from self._exports.finish(self._name)
+        yield from self._tables.finish() if self._tables else ()
         self.tally.done = 1.0
 
     def _open(self, source: Input, stack: ExitStack) -> _Opened:

@@ -28,6 +28,7 @@ class Exporter:
     rewrites: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # pattern, replacement
     skips: tuple[Skip, ...] = ()
     vantage: str = ""  # names the place of a record, where a flow may be reported from two
+    tunnels: tuple[str, str] = ("", "")  # a record's name, and those of the tunnels around it
     rows_are_packets: bool = False
     warning: str = ""
 
@@ -41,19 +42,7 @@ _DENIED, _INTERIM = "denied or dropped", "not a finished flow"
 _NOT_IP = "^(man|arp|rarp|llc|lldp|stp|ipx/spx|decr|loop)$"
 
 EXPORTERS = (
-    Exporter(
-        "Zeek",
-        ("id.orig_h",),
-        skips=(
-            Skip(
-                "tunnel_parents",
-                r"^\W*C\w",
-                "inside a tunnel",
-                warning="A tunnel counts as its outer connection, of which Zeek logs none for "
-                "GRE and IP in IP: their traffic is missing.",
-            ),
-        ),
-    ),
+    Exporter("Zeek", ("id.orig_h",), tunnels=("uid", "tunnel_parents")),
     Exporter("nfstream", ("src2dst_bytes", "src2dst_first_seen_ms")),
     Exporter("nfdump", ("ibyt|firstSeen|export_sysid",)),
     Exporter("tshark", ("cflow.octets",)),

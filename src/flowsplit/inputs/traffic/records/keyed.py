@@ -220,6 +220,11 @@ def _known_keys(asked: Iterable[str]) -> set[str]:
 _NAMED = {name for column in FIELDS for name in (column.name, *column.aliases)} | {
     name
     for exporter in EXPORTERS
-    for header in (*exporter.columns.values(), *(skip.header for skip in exporter.skips))
+    for header in (
+        *exporter.columns.values(),
+        *exporter.tunnels,
+        exporter.vantage,
+        *(skip.header for skip in exporter.skips),
+    )
     for name in spellings(header)
 }

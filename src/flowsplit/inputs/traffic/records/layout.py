@@ -11,7 +11,7 @@ from flowsplit.inputs.tables.columns import Column, Match, check_columns, find_c
 from flowsplit.inputs.traffic.records.exporters import UNKNOWN, Exporter, exporter_of, spellings
 from flowsplit.inputs.traffic.records.fields import FIELDS, HINT, ONE_WAY, TOTALS
 
-VANTAGE = "vantage"
+VANTAGE, NAME, PARENTS = "vantage", "name", "parents"
 
 
 class Layout(NamedTuple):
@@ -47,7 +47,8 @@ def _wanted(headers: tuple[str, ...]) -> Sequence[Column]:
     if "start" not in (times := find_columns(headers, (start, end), {})) and "end" in times:
         columns[0] = dataclasses.replace(start, required=False)
     rules = {rule_column(n): skip.header for n, skip in enumerate(exporter.skips)}
-    for name, header in (rules | {VANTAGE: exporter.vantage}).items():
+    rules[VANTAGE], (rules[NAME], rules[PARENTS]) = exporter.vantage, exporter.tunnels
+    for name, header in rules.items():
         columns.append(_as_named(Column(name, required=False), header))
     return columns
 

@@ -13,8 +13,9 @@ from flowsplit.inputs.traffic.ahead import ahead
 from flowsplit.inputs.traffic.model import CHUNK, Flows, Tally, select
 from flowsplit.inputs.traffic.records.exporters import UNKNOWN
 from flowsplit.inputs.traffic.records.fields import FIELDS, parse_mapping
-from flowsplit.inputs.traffic.records.layout import VANTAGE, Layout, rule_column
+from flowsplit.inputs.traffic.records.layout import NAME, PARENTS, VANTAGE, Layout, rule_column
 from flowsplit.inputs.traffic.records.sources import Batches, Cells, open_batches
+from flowsplit.inputs.traffic.records.tunnels import Tunnels
 from flowsplit.inputs.traffic.records.typed import as_flows
 from flowsplit.inputs.traffic.vantage import Vantages
 
@@ -26,7 +27,7 @@ class Tables:
         self, columns: Mapping[str, str] | Sequence[str], sampling: float | None, tally: Tally
     ) -> None:
         self._mapping, self._sampling, self._tally = parse_mapping(columns), sampling, tally
-        self._vantages = Vantages()
+        self._vantages, self._tunnels = Vantages(), Tunnels(tally.skipped)
         self._said: set[str] = set()
 
     def read(self, source: Input, headers: Sequence[str] = ()) -> tuple[str, Iterator[Flows]]:
@@ -37,6 +38,10 @@ class Tables:
         exporter = first[0].layout.exporter if first else UNKNOWN
         batches = batches._replace(cells=itertools.chain(iter(first), batches.cells))
         return f"{exporter.name} {batches.format}", self._flows(batches, screen)
+
+    def finish(self) -> Iterator[Flows]:
+        """The flows that are left, after the last file."""
+        return self._tunnels.drain()
 
     def _flows(self, batches: Batches, cutting: Screen) -> Iterator[Flows]:
         """Batches are cut into cells in another thread, which has a screen of its own."""
@@ -52,6 +57,8 @@ class Tables:
             self._tally.done = cells.done
             for start in range(0, len(flows.keys), CHUNK):
                 yield Flows(*(np.asarray(column)[start : start + CHUNK] for column in flows))
+            if self._tunnels.is_full:
+                yield from self._tunnels.drain()
         self._tally.skipped.update(cutting.skipped + screen.skipped)
         self._tally.warnings += cutting.warnings + screen.warnings
         if layout:
@@ -70,6 +77,9 @@ class Tables:
         if layout.exporter.rows_are_packets:
             frame = frame.with_columns(packets=1.0)
         flows, frame, rows = as_flows(frame, screen, self._sampling)
+        if NAME in frame.columns:
+            parents = frame.get_column(PARENTS, default=frame[NAME].clear(len(frame)))
+            return self._tunnels.outer(flows, rows, frame[NAME], parents)
         if VANTAGE not in frame.columns or not len(rows):
             return flows
         names = frame[VANTAGE].fill_null("")
