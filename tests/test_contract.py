@@ -25,6 +25,7 @@ CONTRACT, EXAMPLES = HERE / "contract.json", HERE.parent / "examples"
 OPEN_ENDED = (
     "assignment",
     "skipped_by_reason",
+    "columns",
     "skipped",
     "parameters",
     "settings",
