@@ -44,12 +44,14 @@ def wait_for(condition):
 
 
 @contextmanager
-def router(mode, *settings, paths=4):
+def router(mode, *settings, paths=4, rules=()):
     """A site and its daemon, with 1,024 bins and every other default unless `settings` differ."""
     with Sandbox() as sandbox, tempfile.TemporaryFile() as log:
         site = LabSite(sandbox, paths, routed=mode == "routed")
         sections = [line for path in site.paths for line in path_lines(path)]
-        config = site.write_config(["version = 1", f'mode = "{mode}"', *settings, *sections])
+        config = site.write_config(
+            ["version = 1", f'mode = "{mode}"', *settings, *sections, *rules]
+        )
         yield site, site.start_daemon(config, log)
 
 
@@ -75,7 +77,15 @@ def balance():
 def _nat_run(policy, seed):
     timing = {"warmup": 1, "duration": 1} if SMALL else {"warmup": 15, "duration": 55}
     paths = "5M,10M,15M,20M"
-    lab = run_lab(mode="nat", paths=paths, policies=policy, baseline=False, seed=seed, **timing)
+    lab = run_lab(
+        mode="nat",
+        workload="paced",
+        paths=paths,
+        policies=policy,
+        baseline=False,
+        seed=seed,
+        **timing,
+    )
     return lab.runs[0].inaccuracy
 
 
@@ -141,7 +151,7 @@ def failover():
             show(f"failover after {name}, s", spread(times, ".2f"))
 
 
-def _cpu_seconds(pid):
+def cpu_seconds(pid):
     fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     return sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")  # with its children's
 
@@ -149,14 +159,17 @@ def _cpu_seconds(pid):
 def cpu():
     """Four paths on both IP versions, 1,024 bins, 100 flows."""
     seconds = 2 if SMALL else 12
-    cases = {"routed": ("routed",), "nat, tighter": ("nat", 'balance = "tighter"')}
+    cases = {
+        "routed": ("routed",),
+        "nat, tighter": ("nat", 'policy = "steady"', 'balance = "tighter"'),
+    }
     for name, settings in cases.items():
         with router(*settings) as (site, daemon):
-            before = _cpu_seconds(daemon.pid)
+            before = cpu_seconds(daemon.pid)
             send_traffic(site, seconds)
             show(
                 f"daemon, {name}: part of a core",
-                f"{(_cpu_seconds(daemon.pid) - before) / seconds:.2%}",
+                f"{(cpu_seconds(daemon.pid) - before) / seconds:.2%}",
             )
 
 
@@ -189,7 +202,9 @@ def light():
 def soak():
     """At 50 intervals a second, with a reload, a flushed ruleset or a flap twice a second."""
     seconds, sizes = 4 if SMALL else 30, []
-    with router("nat", "interval = 0.02", "health = {up_after = 0, ramp = 0.5}") as (site, daemon):
+    with router(
+        "nat", 'policy = "steady"', "interval = 0.02", "health = {up_after = 0, ramp = 0.5}"
+    ) as (site, daemon):
         upsets = itertools.cycle(
             (
                 lambda: daemon.send_signal(signal.SIGHUP),
@@ -240,32 +255,71 @@ def _burst(near, far, receiver):
     return 8 * blocks * len(block) / (time.perf_counter() - start)
 
 
+def _small_packets(near, far, receiver):
+    """Packets a second, of 64 bytes. The sender's core also forwards them."""
+    start = time.perf_counter()
+    for _ in range(2000):
+        near.send(bytes(36))
+    return 2000 / (time.perf_counter() - start)
+
+
+@contextmanager
+def _datagrams(site):
+    with (
+        site.server.socket(socket.AF_INET, socket.SOCK_DGRAM) as far,
+        site.client.socket(socket.AF_INET, socket.SOCK_DGRAM) as near,
+    ):
+        far.bind(("", 0))
+        near.connect((SERVER[4], far.getsockname()[1]))
+        for pause in (2.1, 0):  # after two seconds of answers, conntrack takes it for a stream
+            near.send(b"")
+            far.sendto(*far.recvfrom(1))
+            time.sleep(pause)
+        yield near, far
+
+
 def forwarding():
-    """Unshaped TCP with GSO, in turn through a router without rules and one in each mode.
+    """Unshaped TCP with GSO, and small UDP packets, in turn through routers of each kind.
 
     A virtual machine's speed can halve from one second to the next, so the turns last
     milliseconds, and the two ends keep to a core each.
     """
     cores = sorted(os.sched_getaffinity(0))
+    rule = '[[rule]]\nsource = "10.0.{}.0/24"\nport = {}\nuse = "wan{}"'
+    many = [rule.format(n // 2, 1000 + n, 1 + n % 4) for n in range(500)]
     with ExitStack() as stack:
         sandbox = stack.enter_context(Sandbox())
-        routed, behind_nat = (stack.enter_context(router(mode))[0] for mode in ("routed", "nat"))
-        bare, translating = LabSite(sandbox, 4, routed=True), LabSite(sandbox, 4, routed=False)
-        translating.use_kernel_ecmp([1] * 4, masquerade=True)
-        sites = (bare, routed, behind_nat, translating)
-        ends = [stack.enter_context(_connection(site)) for site in sites]
+        sites = {
+            "no rules": LabSite(sandbox, 4, routed=True),
+            "ECMP with masquerade": LabSite(sandbox, 4, routed=False),
+        }
+        sites["ECMP with masquerade"].use_kernel_ecmp([1] * 4, masquerade=True)
+        for name, settings, rules in (
+            ("nat", ["nat"], ()),
+            ("nat, 500 rules", ["nat"], many),
+            ("routed", ["routed"], ()),
+            ("routed, 500 rules", ["routed"], many),
+            ("routed, quickest", ["routed", 'policy = "quickest"'], ()),
+        ):
+            sites[name] = stack.enter_context(router(*settings, rules=rules))[0]
         receiver = stack.enter_context(ThreadPoolExecutor(1))
         receiver.submit(os.sched_setaffinity, 0, cores[-1:]).result()
         stack.callback(os.sched_setaffinity, 0, cores)
         os.sched_setaffinity(0, cores[:1])
-        turns = range(10 if SMALL else 500)
-        rates = np.array([[_burst(*pair, receiver) for pair in ends] for _ in turns]).T
-    show("forwarding without rules", f"{np.median(rates[0]) / 1e9:.0f} Gbit/s")
-    ratios = {"routed over no rules": (1, 0), "nat over no rules": (2, 0)}
-    ratios["nat over ECMP with masquerade"] = (2, 3)
-    for name, (ours, peer) in ratios.items():
-        low, middle, high = np.quantile(rates[ours] / rates[peer], [0.25, 0.5, 0.75])
-        show(f"forwarding, {name}", f"{middle:.2f} (quartiles {low:.2f} and {high:.2f})")
+        for kind, connect, send in (
+            ("TCP", _connection, _burst),
+            ("small", _datagrams, _small_packets),
+        ):
+            ends = [stack.enter_context(connect(site)) for site in sites.values()]
+            turns = range(10 if SMALL else 200)
+            rates = np.array([[send(*pair, receiver) for pair in ends] for _ in turns]).T
+            show(f"{kind}, without rules: a second", f"{np.median(rates[0]):,.0f}")
+            for name, own in list(zip(sites, rates, strict=True))[1:]:
+                low, middle, high = np.quantile(own / rates[0], [0.25, 0.5, 0.75])
+                show(
+                    f"{kind}, {name}: over no rules",
+                    f"{middle:.2f} (quartiles {low:.2f} and {high:.2f})",
+                )
 
 
 PARTS = {part.__name__: part for part in (balance, nat, failover, cpu, light, soak, forwarding)}

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from flowsplit.core.errors import InputError as InputError
     from flowsplit.core.results import Result as Result
     from flowsplit.lab.experiment import run_lab as run_lab
+    from flowsplit.live.control import drain_path as drain_path
     from flowsplit.live.daemon import run_router as run_router
+    from flowsplit.live.setup import init_router as init_router
     from flowsplit.live.status.query import router_status as router_status
     from flowsplit.multihome.assignment import assign_hosts as assign_hosts
     from flowsplit.network.analysis import route_network as route_network
@@ -38,6 +40,8 @@ _HOMES = {
     "reproduce": "papers.reproduction",
     "run_router": "live.daemon",
     "router_status": "live.status.query",
+    "init_router": "live.setup",
+    "drain_path": "live.control",
     "run_lab": "lab.experiment",
     "Policy": "policies.base",
     "View": "policies.base",

@@ -37,6 +37,58 @@ def test_the_lab_sends_real_traffic_under_both_balancers(cli, namespaces, tmp_pa
     assert "of the offered traffic arrived" in report.read_text()
 
 
+def test_behind_nat_the_lab_times_the_same_transfers_under_each_peer(cli, namespaces, tmp_path):
+    (trace := tmp_path / "trace").write_text("1\n")
+    lines = ("--line", "a:delay=20ms", "--line", f"b:trace={trace},capacity=4M")
+    arguments = (
+        "--paths",
+        "a=4M,b=9M",
+        "--sizes",
+        "fixed:size=30kB",
+        "--warmup",
+        0,
+        "--duration",
+        1,
+    )
+    found = cli("lab", "--mode", "nat", *arguments, *lines, "--json").json
+    names = ["kernel-ecmp", "random", "round-robin", "quickest", "pooled"]
+    assert [run["name"] for run in found["runs"]] == names
+    assert [line["capacity"] for line in found["lines"]] == [4e6, 4e6]
+    assert len({run["transfers"] for run in found["runs"]}) == 1
+    for run in found["runs"]:
+        assert run["broken"] == 0
+        assert (
+            run["completion_p95"] >= run["completion_mean"] > 0.02
+        )  # 30 kB at 8 Mbit/s, less a burst
+
+
+def test_the_lab_sees_reordering_and_a_lines_delay(cli, namespaces):
+    options = (
+        "--workload",
+        "transfers",
+        "--paths",
+        2,
+        "--no-baseline",
+        "--warmup",
+        0,
+        "--duration",
+        2,
+    )
+    policies = (
+        "--policy",
+        "round-robin",
+        "--policy",
+        "tests.live.policies:Rotate",
+        "--interval",
+        0.02,
+    )
+    still, moving = cli("lab", *options, *policies, "--line", "path1:delay=15ms", "--json").json[
+        "runs"
+    ]
+    assert still["reordered"] < 0.002 < moving["reordered"]
+    assert still["call_delay"] > 0.015  # all answers return by the first path
+
+
 def children(pid):
     found = []
     for stat in Path("/proc").glob("[0-9]*/stat"):
@@ -80,6 +132,10 @@ def test_missing_programs_are_named_by_package(cli, monkeypatch):
         (("--flows", "0"), "number of flows"),
         (("--load", "nan"), "load"),
         (("--duration", "0"), "duration"),
+        (("--line", "path9:loss=1%"), "unknown path"),
+        (("--line", "path1:loss=15"), "not a fraction"),
+        (("--direction", "download"), "far end chooses"),
+        (("--sizes", "web"), "needs --workload transfers"),
         (("--policy", "packet"), "needs packets"),
     ],
 )

@@ -4,7 +4,6 @@ Nothing here is timed: a test waits for a condition, and fails only after a long
 """
 
 import json
-import os
 import re
 import signal
 import socket
@@ -20,7 +19,7 @@ from flowsplit.lab.site import CLIENT, LAN, SERVER, LabSite, path_lines, uplink_
 from flowsplit.live.status.query import router_status
 from flowsplit.live.status.state import state_file
 
-PATIENCE = int(os.environ.get("P", 60))
+PATIENCE = 60
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 FLOWSPLIT = (sys.executable, "-m", "flowsplit")
 QUICK = {"interval": 0.05, "down_after": 0.5, "up_after": 0.2, "ramp": 0}
@@ -75,6 +74,7 @@ class Rig(LabSite):
         super().__init__(sandbox, paths, routed=mode == "routed", delays=delays)
         self.mode, self._log, self._stack, self.daemon = mode, log, stack, None
         self._port = 20000
+        self.router.run("mount", "--no-mtab", "-t", "tmpfs", "tmpfs", "/var/lib")  # for quotas
         if mode != "routed":
             self._filter_sources()
         wait_for(self._settled)
@@ -94,7 +94,7 @@ class Rig(LabSite):
         chain = f"chain c {{ type filter hook forward priority 0; {rules} }}"
         self.provider.run("nft", f"table inet sources {{ {chain}; }}")
 
-    def configure(self, *, each=None, health=None, kernel=None, paths=None, **settings):
+    def configure(self, *, each=None, health=None, kernel=None, paths=None, rules=(), **settings):
         """Write the config; `each` maps path numbers to their own settings."""
         top = {"version": 1, "mode": self.mode, "interval": 0.1, "bins": 64, "seed": 1} | settings
         lines = []
@@ -107,6 +107,8 @@ class Rig(LabSite):
             lines += [title, *(f"{key} = {json.dumps(value)}" for key, value in given)]
         for path in paths or self.paths:
             lines += path_lines(path, **(each or {}).get(path, {}))
+        for rule in rules:
+            lines += ["[[rule]]", *(f"{key} = {json.dumps(value)}" for key, value in rule.items())]
         self.config = self.write_config(lines)
 
     def start(self, **settings):
@@ -171,15 +173,21 @@ class Rig(LabSite):
         made.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         return made
 
-    def connect(self, version, *, near=None, far=None, source="", to=None):
+    def connect(self, version, *, near=None, far=None, source="", to=None, port=None, dscp=0):
         """A new connection, from the client to the server unless told otherwise."""
         self._port += 1
         listener = self.socket(far or self.server, version)
-        listener.bind(("", self._port))
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind(("", port or self._port))
         listener.listen()
         caller = self.socket(near or self.client, version)
+        traffic_class = (
+            (socket.IPPROTO_IP, socket.IP_TOS),
+            (socket.IPPROTO_IPV6, socket.IPV6_TCLASS),
+        )
+        caller.setsockopt(*traffic_class[version == 6], dscp << 2)
         caller.bind((source, self._port + 10000))
-        caller.connect((to or SERVER[version], self._port))
+        caller.connect((to or SERVER[version], port or self._port))
         answerer = self._stack.enter_context(listener.accept()[0])
         answerer.settimeout(PATIENCE)
         listener.close()
@@ -286,6 +294,15 @@ class Rig(LabSite):
     def on_path(self, path, version, **how):
         """A connection that has been given this path."""
         return wait_for(lambda: (flow := self.connect(version, **how)).path == path and flow)
+
+    def get(self, page, host="127.0.0.1", method="GET"):
+        """The status line and body of the daemon's answer on port 9464."""
+        client = self.socket(self.router, 4)
+        client.connect(("127.0.0.1", 9464))
+        client.sendall(f"{method} {page} HTTP/1.1\r\nHost: {host}\r\n\r\n".encode())
+        with client.makefile("rb") as stream:
+            head, _, body = stream.read().decode().partition("\r\n\r\n")
+        return int(head.split()[1]), body
 
     def watch_for(self, seconds):
         """Every state that the daemon publishes in this time."""

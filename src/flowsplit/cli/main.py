@@ -9,6 +9,7 @@ import io
 import logging
 import os
 import sys
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -26,8 +27,10 @@ COMMANDS = (
     "multihome",
     "sweep",
     "reproduce",
+    "init",
     "run",
     "status",
+    "drain",
     "lab",
 )
 
@@ -74,7 +77,8 @@ class _ToStandardError(logging.Handler):
     """Looks up `sys.stderr` for each record, since a progress bar replaces it while it shows."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        say(self.format(record))
+        with suppress(OSError):  # a daemon outlives the terminal that started it
+            say(self.format(record))
 
 
 def _start_quickly() -> None:

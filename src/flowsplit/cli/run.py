@@ -13,10 +13,22 @@ from flowsplit.cli.output import say
 def run(
     config: Annotated[Path, Argument(metavar="CONFIG.toml", help="The mode and the paths.")],
     dry_run: Annotated[
-        bool, Option("--dry-run", help="Change nothing; print the commands. Needs no privilege.")
+        bool, Option("--dry-run", help="Change nothing; print a summary and the commands.")
     ] = False,
     remove: Annotated[
         bool, Option("--remove", help="Take away everything that an earlier run installed.")
+    ] = False,
+    trial: Annotated[
+        str | None,
+        Option("--try", metavar="TIME", help="Undo it all after this time, unless confirmed."),
+    ] = None,
+    confirm: Annotated[bool, Option("--confirm", help="Keep what --try is running.")] = False,
+    dnsmasq: Annotated[
+        bool, Option("--dnsmasq", help="Print dnsmasq's lines for the rules by domain.")
+    ] = False,
+    guard: Annotated[
+        bool,
+        Option("--guard", help="Only block what the config refuses, and exit: for early boot."),
     ] = False,
     verbose: Annotated[
         bool, Option("--verbose", help="Also log moves that only steer new flows.")
@@ -37,7 +49,14 @@ def run(
 
     if verbose:
         logging.getLogger("flowsplit").setLevel(logging.DEBUG)
-    result = run_router(config, dry_run=dry_run, remove=remove)
+    if dnsmasq:
+        from flowsplit.live.summary import dnsmasq_config
+
+        sys.stdout.write(dnsmasq_config(config))
+        return
+    result = run_router(
+        config, dry_run=dry_run, remove=remove, trial=trial, confirm=confirm, guard=guard
+    )
     sys.stdout.write(result.script)
     sys.stdout.flush()
     for warning in result.warnings:

@@ -58,31 +58,12 @@ def run_lab(
     both are rounded up to whole seconds.
     """
     require_linux("the lab")
-    mode = _choice("mode", mode, _PACED)
-    workload = _choice("workload", workload or default_workload(mode, flows), _CAPACITIES)
-    paced, told = workload == "paced", parse_paths(paths)
-    if paced:
-        refuse_unused("--workload transfers", sizes=sizes)
-    else:
-        refuse_unused("--workload paced", flows=flows is not None)
-    direction = direction or ("download" if mode == "nat" else "upload")
-    real = _with_capacities(told, _CAPACITIES[workload])
-    usual_flows, usual_load = _PACED[mode] if paced else (0, _TRANSFERS_LOAD)
-    settings = LabSettings(
-        mode=mode,
-        paths=real if paced else told,
-        flows=usual_flows if flows is None else flows,
-        load=usual_load if load is None else load,
-        warmup=math.ceil(parse_time(warmup)),
-        duration=math.ceil(parse_time(duration)),
-        bins=bins,
-        interval=parse_time(interval),
+    settings = lab_settings(
+        paths=paths, mode=mode, workload=workload, direction=direction, sizes=sizes, lines=lines,
+        flows=flows, load=load, warmup=warmup, duration=duration, bins=bins, interval=interval,
         seed=seed,
-        workload=workload,
-        direction=_choice("direction", direction, ("download", "upload")),
-        sizes=None if paced else sizes or "web",
-        lines=parse_lines(lines, real),
-    )
+    )  # fmt: skip
+    paced = settings.workload == "paced"
     names = list(named_policies(policies or ("steady" if paced else "quickest")))
     _check(settings, names)
     if baseline:
@@ -97,6 +78,50 @@ def run_lab(
     if not paced and runs[0].transfers < _FEW_TRANSFERS:
         warnings.append(f"only {runs[0].transfers} transfers were measured: raise the duration")
     return Lab(settings, tuple(runs), tuple(warnings))
+
+
+def lab_settings(
+    *,
+    paths: PathsLike,
+    mode: str,
+    warmup: float | str,
+    duration: float | str,
+    seed: int,
+    workload: str | None = None,
+    direction: str | None = None,
+    sizes: str | None = None,
+    lines: str | Sequence[str] = (),
+    flows: int | None = None,
+    load: float | None = None,
+    bins: int = DEFAULT_BINS,
+    interval: float | str = DEFAULT_INTERVAL,
+) -> LabSettings:
+    """`run_lab`'s options, parsed and with their defaults filled in."""
+    mode = _choice("mode", mode, _PACED)
+    workload = _choice("workload", workload or default_workload(mode, flows), _CAPACITIES)
+    paced, told = workload == "paced", parse_paths(paths)
+    if paced:
+        refuse_unused("--workload transfers", sizes=sizes)
+    else:
+        refuse_unused("--workload paced", flows=flows is not None)
+    direction = direction or ("download" if mode == "nat" else "upload")
+    real = _with_capacities(told, _CAPACITIES[workload])
+    usual_flows, usual_load = _PACED[mode] if paced else (0, _TRANSFERS_LOAD)
+    return LabSettings(
+        mode=mode,
+        paths=real if paced else told,
+        flows=usual_flows if flows is None else flows,
+        load=usual_load if load is None else load,
+        warmup=math.ceil(parse_time(warmup)),
+        duration=math.ceil(parse_time(duration)),
+        bins=bins,
+        interval=parse_time(interval),
+        seed=seed,
+        workload=workload,
+        direction=_choice("direction", direction, ("download", "upload")),
+        sizes=None if paced else sizes or "web",
+        lines=parse_lines(lines, real),
+    )
 
 
 def default_workload(mode: str, flows: int | None) -> str:

@@ -27,6 +27,9 @@ SERVER = {4: "198.51.100.2", 6: "2001:db8:ffff::2"}
 LAN = {4: "192.168.1.0/24", 6: "fd00:1::/64"}
 
 _LENGTHS = {4: 24, 6: 64}
+# It finds the package wherever this process did, even in a folder that only a launcher knows of.
+_MAIN = "import sys; sys.path.insert(0, sys.argv.pop(1)); import flowsplit.cli.main as m; m.main()"
+_FLOWSPLIT = (sys.executable, "-c", _MAIN, str(Path(__file__).parents[2]))
 _START_PATIENCE = 60.0
 
 
@@ -94,9 +97,9 @@ class LabSite:
         self.router.path(path).write_text("\n".join(lines) + "\n", encoding="utf-8")
         return path
 
-    def start_daemon(self, config: Path, log: IO[bytes]) -> subprocess.Popen[bytes]:
+    def start_daemon(self, config: Path, log: IO[bytes], *options: str) -> subprocess.Popen[bytes]:
         """Start `flowsplit run`, and wait until it has installed everything."""
-        command = (sys.executable, "-m", "flowsplit", "run", str(config))
+        command = (*_FLOWSPLIT, "run", str(config), *options)
         daemon = self.router.start(*command, output=log)
         deadline = time.monotonic() + _START_PATIENCE
         while not ((state := self.state()) and str(state.process).startswith(f"{daemon.pid}:")):

@@ -113,8 +113,8 @@ def _paced_socket(node: Node, demand: Demand) -> socket.socket:
     return made
 
 
-def tcp_socket(node: Node, family: int = socket.AF_INET) -> socket.socket:
-    made = node.socket(family, socket.SOCK_STREAM)
+def tcp_socket(node: Node) -> socket.socket:
+    made = node.socket(socket.AF_INET, socket.SOCK_STREAM)
     made.setblocking(False)
     made.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     # Close with a reset: a socket that lingered would keep its namespace alive.

@@ -41,7 +41,8 @@ def draw_transfers(sizes: Sizes, rate: float, seconds: float, seed: int) -> list
 class Exchange:
     """Both ends of `transfers`, which are in order of their start. The client opens each one.
 
-    Whoever owns `selector` calls the data of each ready key with the time.
+    Whoever owns `selector` calls the data of each ready key with the time. `met` hears of the
+    address that the server sees each transfer come from.
     """
 
     def __init__(
@@ -50,16 +51,15 @@ class Exchange:
         transfers: list[Transfer],
         download: bool,
         selector: selectors.BaseSelector,
-        version: int = 4,
+        met: Callable[[int, str], None] = lambda number, address: None,
     ) -> None:
         self._site, self._download, self._selector = site, download, selector
-        self._address = (SERVER[version], _PORT)
-        self._family = socket.AF_INET if version == 4 else socket.AF_INET6
+        self._met = met
         self.transfers, self._started = transfers, 0
         self._open: set[int] = set()
         self._strangers: set[socket.socket] = set()  # accepted, but yet to name their transfer
         self._offered = self._received = self._retransmits = 0
-        self._listener = tcp_socket(site.server, self._family)
+        self._listener = tcp_socket(site.server)
         self._listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         self._listener.bind(("", _PORT))
         self._listener.listen(4096)
@@ -80,8 +80,8 @@ class Exchange:
             number, self._started = self._started, self._started + 1
             transfer = self.transfers[number]
             transfer.unsent = transfer.unread = transfer.size
-            transfer.client = tcp_socket(self._site.client, self._family)
-            transfer.client.connect_ex(self._address)
+            transfer.client = tcp_socket(self._site.client)
+            transfer.client.connect_ex((SERVER[4], _PORT))
             self._offered += transfer.size
             self._open.add(number)
             self._selector.register(
@@ -132,6 +132,7 @@ class Exchange:
         self._strangers.remove(caller)
         with suppress(OSError, struct.error):
             if (number := _REQUEST.unpack(caller.recv(_REQUEST.size))[0]) in self._open:
+                self._met(number, caller.getpeername()[0])
                 self.transfers[number].server = caller
                 self._begin(number, caller, sends=self._download)
                 return

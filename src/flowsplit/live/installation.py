@@ -8,15 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowsplit.core.errors import InputError
+from flowsplit.live.choosing import first_fit
 from flowsplit.live.config.model import VERSIONS, Config
 from flowsplit.live.config.numbering import KernelConfig
 from flowsplit.live.config.plan import table_name
+from flowsplit.live.control import order_file
 from flowsplit.live.kernel import conntrack, preflight, routing, ruleset
-from flowsplit.live.kernel.chains import Situation
 from flowsplit.live.kernel.dataplane import Dataplane
 from flowsplit.live.kernel.links import NextHop, all_default_hops, main_hops, survey
+from flowsplit.live.kernel.situation import Situation
 from flowsplit.live.status.state import State, read_state, state_file
 from flowsplit.live.steering import Steering
+from flowsplit.live.summary import summary
 from flowsplit.live.takeover import plan_after
 
 log = logging.getLogger("flowsplit")
@@ -55,14 +58,30 @@ def preview(config: Config, remove: bool) -> Installation:
     steering = Steering(plan)
     up = [[not links[path.name, version].fault for version in VERSIONS] for path in plan.paths]
     steering.begin(0.0, np.array(up))
-    lines = [f"ip {entry.command(add=True)}" for entry in routing.wanted(plan, links)]
+    choices = tuple(
+        tuple(first_fit(plan, preference, column) for column in np.transpose(up).tolist())
+        for preference in plan.preferences
+    )
+    lines = [f"# {line}" for line in summary(plan, links)]
+    lines += ["#", "# The rest are the commands that would do it."]
+    lines += [f"ip {entry.command(add=True)}" for entry in routing.wanted(plan, links)]
     lines += [
         "nft -f - <<'END'",
-        *ruleset.whole_table(plan, steering.table, Situation(steering.active, links)),
+        *ruleset.whole_table(plan, steering.table, Situation(steering.active, links, 0.0, choices)),
         "END",
     ]
     warnings = [f"{'a real run would stop: ' * finding.fatal}{finding}" for finding in findings]
     return Installation(config.name, "\n".join(lines) + "\n", (*warnings, *unchecked))
+
+
+def guard(config: Config) -> Installation:
+    """Install our table with no path in use, if the config refuses anything and none is there."""
+    plan = plan_after(config, read_state(state_file(config.name)))
+    with closing(Dataplane(plan.table)) as dataplane:
+        if plan.guarded and dataplane.name not in dataplane.tables():
+            steering, links = Steering(plan), survey(plan, all_default_hops())
+            dataplane.install(plan, steering.table[:0], Situation(steering.active, links))
+    return Installation(config.name, "", ())
 
 
 def uninstall(config: Config) -> Installation:
@@ -84,7 +103,8 @@ def uninstall(config: Config) -> Installation:
     if config.pins or (earlier and earlier.mode != "routed"):
         for action, version, mark in _releases(kernel, earlier, hops):
             action(version, mark, kernel.mark_mask)
-    path.unlink(missing_ok=True)
+    for leftover in (path, *(order_file(config.name, k) for k in ("drained", "trial", "config"))):
+        leftover.unlink(missing_ok=True)
     log.info("removed; traffic follows the main table")
     return Installation(config.name, "", ())
 

@@ -1,14 +1,20 @@
 """Runs a connection policy: reads the kernel's buckets, asks it, and hands out its turns."""
 
+import copy
 import socket
 import time
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from flowsplit.core.arrays import Bools, Floats
+from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.kernel import turns
 from flowsplit.live.kernel.counters import read_elements, read_tally
+from flowsplit.live.kernel.dataplane import Dataplane
+from flowsplit.live.kernel.situation import Choice
 from flowsplit.live.kernel.system import KernelError
 from flowsplit.policies.connections.base import ConnectionPolicy, ConnectionView, next_turns
 from flowsplit.policies.connections.observer import BUCKET_TIMEOUT, Observer, Reading
@@ -25,6 +31,38 @@ def stated_sizes(plan: Plan) -> Floats:
     return np.array([[p.config.size(way) for way in ("received", "sent")] for p in plan.paths])
 
 
+class _Series:
+    """Connections that the kernel numbers together, and the turns that they have been given."""
+
+    def __init__(self, policy: ConnectionPolicy) -> None:
+        self.policy = policy
+        self._next = 0
+        self._given: dict[int, tuple[int, float]] = {}  # by number: the path, and when it was given
+
+    def restart(self) -> None:
+        self._next, self._given = 0, {}
+
+    def opened(self, placed: int, targets: Floats) -> Floats:
+        """Since the last call. Those that took a turn went where it said, the rest by weight."""
+        count, self._next = max(placed - self._next, 0), placed
+        taken = [self._given.pop(number)[0] for number in [n for n in self._given if n < placed]]
+        opened: Floats = (
+            np.bincount(taken, minlength=len(targets)) + max(count - len(taken), 0) * targets
+        )
+        return opened
+
+    def changes(self, paths: list[int], now: float) -> list[tuple[int, int]]:
+        """The turns that the kernel must be given, so that its next connections take `paths`."""
+        changed = [
+            (number, path)
+            for number, path in enumerate(paths, self._next)
+            if (old := self._given.get(number, (-1, 0.0)))[0] != path
+            or now - old[1] > turns.TURN_TIMEOUT / 2
+        ]
+        self._given |= {number: (path, now) for number, path in changed}
+        return changed
+
+
 class Placer:
     def __init__(self, plan: Plan, policy: ConnectionPolicy, earlier: "Placer | None") -> None:
         self._plan, self._policy = plan, policy
@@ -35,8 +73,8 @@ class Placer:
         self.observer = Observer(stated_sizes(plan).ravel(), have_capacity, sends, plan.seed)
         self.view: ConnectionView | None = None
         self.due, self._start, self._cost = 0.0, time.monotonic(), 0.0
-        self._placed = self._generation = 0
-        self._given: dict[int, tuple[int, float]] = {}  # by number: the path, and when it was given
+        self._generation, self._sizes = 0, stated_sizes(plan)[:, int(sends)]
+        self._series = {0: _Series(policy)}
         if earlier:
             self._inherit(earlier)
 
@@ -44,52 +82,56 @@ class Placer:
         self.observer.probed(now - self._start, path, round_trip)
 
     def run(
-        self, channel: socket.socket, generation: int, targets: Floats, doubtful: Bools
+        self, dataplane: Dataplane, targets: Floats, doubtful: Bools, choices: Sequence[Choice]
     ) -> None:
-        """Answer once. `generation` changes whenever the kernel's table has started afresh."""
-        began, now = time.thread_time(), time.monotonic()
+        """Answer once for the traffic under no rule, and once for each group that a rule uses."""
+        began, now, plan = time.thread_time(), time.monotonic(), self._plan
         self.due = now + _LONGEST_WAIT
-        if generation != self._generation:
-            self._placed, self._given, self._generation = 0, {}, generation
-        buckets = read_elements(channel, self._plan, "busy")
-        now, placed = time.monotonic(), read_tally(channel, self._plan, "placed").packets
+        wanted = {0: targets} | self._groups(dataplane, choices)
+        buckets = read_elements(dataplane.channel, plan, "busy")
+        now, opened = time.monotonic(), np.zeros(len(targets))
+        for number, shares in wanted.items():
+            counted = read_tally(dataplane.channel, plan, f"placed_{number}").packets
+            opened += self._series[number].opened(counted, shares)
         keys, sizes = buckets["key"].astype(np.int64), buckets["bytes"].astype(np.float64)
         idle = BUCKET_TIMEOUT - buckets["expires"] / 1000
-        reading = Reading(now - self._start, keys, sizes, idle, self._opened(placed, targets))
-        self.view = self.observer.view(reading, targets, doubtful)
-        if targets.any():
-            self._give(next_turns(self._policy, self.view), now)
+        reading = Reading(now - self._start, keys, sizes, idle, opened)
+        view = self.view = self.observer.view(reading, targets, doubtful)
+        for number, shares in wanted.items():
+            if number:
+                view = replace(view, targets=shares, allowed=np.ones(len(shares)))
+            if shares.any():
+                self._give(number, next_turns(self._series[number].policy, view), now)
         self._cost += (time.thread_time() - began - self._cost) / 8
-        least = (
-            self._policy.every
-            if len(keys) or reading.opened.any()
-            else max(self._policy.every, _IDLE_WAIT)
-        )
+        least = max(self._policy.every, 0 if len(keys) or opened.any() else _IDLE_WAIT)
         self.due = now + min(max(least, self._cost / _BUDGET), _LONGEST_WAIT)
 
-    def _opened(self, placed: int, targets: Floats) -> Floats:
-        """Those that took a turn went where it said, and the others by their weights."""
-        count, self._placed = max(placed - self._placed, 0), placed
-        taken = [self._given.pop(number)[0] for number in [n for n in self._given if n < placed]]
-        opened: Floats = (
-            np.bincount(taken, minlength=len(targets)) + max(count - len(taken), 0) * targets
-        )
-        return opened
+    def _groups(self, dataplane: Dataplane, choices: Sequence[Choice]) -> dict[int, Floats]:
+        """The targets of each series that has paths to choose from."""
+        if dataplane.generation != self._generation:  # the kernel has started to count again
+            self._generation = dataplane.generation
+            for series in self._series.values():
+                series.restart()
+        groups = {}
+        for number, choice in enumerate(choices, 1):
+            for version, members in zip(VERSIONS, choice, strict=True):
+                if len(members) > 1:
+                    at, sizes = turns.series_of(number, version), np.zeros(len(self._sizes))
+                    sizes[list(members)] = (
+                        self._sizes[list(members)] if self._sizes[list(members)].any() else 1
+                    )
+                    groups[at] = sizes / sizes.sum()
+                    if at not in self._series:
+                        self._series[at] = _Series(copy.deepcopy(self._policy))
+        return groups
 
-    def _give(self, paths: list[int], now: float) -> None:
-        changed = [
-            (number, path)
-            for number, path in enumerate(paths, self._placed)
-            if (old := self._given.get(number, (-1, 0.0)))[0] != path
-            or now - old[1] > turns.TURN_TIMEOUT / 2
-        ]
-        if not changed:
+    def _give(self, series: int, paths: list[int], now: float) -> None:
+        if not (changed := self._series[series].changes(paths, now)):
             return
         try:
             with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as channel:
                 for number, path in changed:
-                    turns.give(channel, self._plan, number, self._plan.paths[path])
-                    self._given[number] = path, now
+                    turns.give(channel, self._plan, series, number, self._plan.paths[path])
         except OSError as error:
             fix = "Bring the loopback up: ip link set lo up."
             raise KernelError(f"cannot hand out turns: {error.strerror}", fix=fix) from None

@@ -25,21 +25,27 @@ class Releaser:
         )  # slots and IP versions that are dead and empty
         self._links: Links = {}
 
-    def run(self, now: float, plan: Plan, monitor: Monitor, active: Bools) -> None:
+    def run(self, now: float, plan: Plan, monitor: Monitor, active: Bools, closed: Bools) -> None:
         """Call this only once the rules have changed, or a flow could pin itself there again."""
         for at, column in enumerate(zip(*monitor.rows, strict=True)) if plan.config.pins else ():
-            for watcher in column:
+            for watcher, shut in zip(column, closed.tolist(), strict=True):
                 key = watcher.path.slot, VERSIONS[at]
                 # While nothing is active, the main table may lead new flows onto a dead path.
-                if watcher.health.up or (watcher.link.main and not active[:, at].any()):
+                if shut:
+                    self._forget(plan, watcher, key)
+                elif watcher.health.up or (watcher.link.main and not active[:, at].any()):
                     self._released.discard(key)
                 elif (
                     key not in self._released
                     and _is_dead(now, watcher)
                     and any(_refuges(now, watcher, column, active[:, at]))
                 ):
-                    self._released.add(key)
-                    self.apply(conntrack.forget, VERSIONS[at], watcher.path.mark, plan.mask)
+                    self._forget(plan, watcher, key)
+
+    def _forget(self, plan: Plan, watcher: Watcher, key: tuple[int, int]) -> None:
+        if key not in self._released:
+            self._released.add(key)
+            self.apply(conntrack.forget, key[1], watcher.path.mark, plan.mask)
 
     def evict(self, plan: Plan, left: Bools) -> None:
         """`left` are the paths and IP versions that work, but are no longer needed."""

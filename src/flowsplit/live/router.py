@@ -10,17 +10,22 @@ from functools import partial
 
 import numpy as np
 
+from flowsplit.core.arrays import Bools
+from flowsplit.live.choosing import Chooser
 from flowsplit.live.config.model import VERSIONS, Config
 from flowsplit.live.config.plan import Plan, table_name
+from flowsplit.live.duty import Duty
 from flowsplit.live.health.monitor import Monitor
 from flowsplit.live.kernel import conntrack, counters, preflight, routing
-from flowsplit.live.kernel.chains import Situation
 from flowsplit.live.kernel.dataplane import Dataplane
 from flowsplit.live.kernel.links import Links, all_default_hops, survey
-from flowsplit.live.kernel.meter import PathMeter, RateMeter
+from flowsplit.live.kernel.meter import RateMeter
 from flowsplit.live.kernel.ruleset import SIGNATURE
+from flowsplit.live.kernel.situation import Situation
 from flowsplit.live.kernel.system import KernelError
-from flowsplit.live.placer import Placer, stated_sizes
+from flowsplit.live.lookout import Lookout
+from flowsplit.live.placer import Placer
+from flowsplit.live.quota import Quotas, usage_file
 from flowsplit.live.release import Releaser
 from flowsplit.live.status.journal import Journal
 from flowsplit.live.status.snapshot import snapshot
@@ -32,10 +37,7 @@ from flowsplit.policies.connections.base import ConnectionPolicy
 
 log = logging.getLogger("flowsplit")
 
-_TALLY_EVERY = 0.25
 _RETRY = 1.0
-_SPREAD_STEP = 0.02  # seconds: a smaller change in the paths' delays is not worth new rules
-_STRAYING = 8  # tallies in a row, with nothing to repair, after which a new route is for good
 
 
 class Router:
@@ -54,17 +56,33 @@ class Router:
         known = {(path.name, link.version): link.up for path in paths for link in path.links}
         self._monitor, self._releaser = Monitor(self.selector, known), Releaser(self.journal)
         self._placer: Placer | None = None
-        self._meter, self._spread = RateMeter(), 0.0
-        self._next_sample = self._next_tally = self._next_probe = self._next_repair = 0.0
-        self._strays = self._straying = 0
+        self._meter, self._quotas = RateMeter(), Quotas(usage_file(name))
+        self._next_sample = self._next_probe = self._next_repair = 0.0
 
     def close(self) -> None:
-        for part in (self._monitor, self._dataplane, self._upkeep.watch.socket, self.selector):
+        for part in (
+            self._monitor,
+            self._quotas,
+            self._dataplane,
+            self._upkeep.watch.socket,
+            self.selector,
+        ):
             part.close()
 
     def state(self) -> State:
         view = self._placer.view if self._placer else None
-        return snapshot(self.journal, self.steering, self._monitor.rows, view)
+        return snapshot(
+            self.journal,
+            self.steering,
+            self._monitor.rows,
+            view,
+            self._lookout.duty,
+            self._quotas,
+            self._situation.choices,
+        )
+
+    def host_bytes(self) -> dict[str, int]:
+        return counters.read_hosts(self._dataplane.channel, self.steering.plan)
 
     def configure(self, config: Config, earlier: State | None) -> None:
         """Install `config` over whatever is there. If that fails, nothing has changed."""
@@ -82,7 +100,7 @@ class Router:
             self._take_over(plan, links, earlier, adopting)
         except BaseException:
             routing.restore(config.kernel, before)
-            if not adopting:
+            if not (adopting or plan.guarded):  # what is refused stays refused
                 with suppress(KernelError):
                     self._dataplane.remove()
             if self._upkeep.links:
@@ -90,10 +108,12 @@ class Router:
             raise
         self._survey(time.monotonic())
         self._releaser.untranslated(plan)
-        self._releaser.run(time.monotonic(), plan, self._monitor, self.steering.active)
+        self._releaser.run(
+            time.monotonic(), plan, self._monitor, self.steering.active, self._lookout.duty.closed
+        )
         if earlier and earlier.mode != "routed":
             was_active, gone = earlier_health(plan, earlier)
-            self._releaser.evict(plan, was_active & ~self.steering.active & self.steering.up)
+            self._releaser.evict(plan, was_active & ~self._used() & self.steering.up)
             for version, mark in itertools.product(VERSIONS, gone):
                 self._releaser.apply(conntrack.forget, version, mark, plan.mask)
 
@@ -106,13 +126,19 @@ class Router:
             self._dataplane.install(plan, steering.table[:0], Situation(steering.active, links))
         monitor.follow(plan, links)
         monitor.settle()
-        moves = steering.begin(time.monotonic(), monitor.usable(), inherited)
-        self._dataplane.install(
-            plan, steering.table, Situation(steering.active, links, self._spread)
+        now, lookout = (
+            time.monotonic(),
+            Lookout(plan, self._dataplane, monitor, self._quotas, self.journal),
         )
+        lookout.take_orders(now)
+        usable, chooser = self._usable(lookout.duty), Chooser(plan)
+        steering.tiers = lookout.duty.tiers(usable)
+        moves = steering.begin(now, usable, inherited)
+        situation = self._assess(now, steering, lookout, chooser, links)
+        self._dataplane.install(plan, steering.table, situation)
         self.steering, self._upkeep.links, self.changed = steering, links, True
+        self._lookout, self._chooser, self._situation = lookout, chooser, situation
         self._meter, self.journal.samples, self._next_sample = RateMeter(), {}, 0.0
-        self._paths, self._up = PathMeter(plan), monitor.up()
         self._doubtful, self._targets = monitor.doubtful(0.0), steering.targets
         policy = steering.balancer.policy
         self._placer = (
@@ -123,55 +149,80 @@ class Router:
         for index, row in enumerate(monitor.rows):
             for watcher in row:
                 watcher.on_answer = partial(self._probed, index, watcher is row[0])
-        self.journal.configured(steering, monitor.rows, adopting)
+        self.journal.configured(steering, monitor.rows, lookout.duty, adopting)
         self.journal.moved(moves)
 
     def tick(self, now: float) -> float:
         """Do whatever is due, and return when to be called next at the latest."""
-        surveyed, tallied = now >= self._upkeep.due, now >= self._next_tally
-        if surveyed:
+        soonest = min(self._upkeep.due, self._lookout.due, self._next_probe, self._next_sample)
+        if now >= self._upkeep.due:
             self._survey(now)
-        if tallied:
-            self._tally(now)
-        if (
-            surveyed
-            or tallied
-            or now >= min(self._next_probe, self._next_sample)
-            or self._dataplane.damaged
-        ):
+        if now >= self._lookout.due:
+            self._lookout.run(now, self._placer.view if self._placer else None, self._upkeep.intact)
+        if now >= soonest or self._dataplane.damaged:
             self._judge(time.monotonic())
         if now >= self._next_sample:
             self._sample(now)
         if self._placer and now >= self._placer.due:
             self._place(self._placer)
         placing = self._placer.due if self._placer else math.inf
-        return min(self._next_probe, self._next_tally, self._next_sample, self._upkeep.due, placing)
+        return min(
+            self._next_probe, self._lookout.due, self._next_sample, self._upkeep.due, placing
+        )
 
     def stop(self, now: float) -> None:
         self._push(now, self.steering.stop(now))
 
     def _judge(self, now: float) -> None:
-        steering, monitor = self.steering, self._monitor
+        """Bring the kernel up to date with the paths' health and duties."""
+        steering, monitor, duty = self.steering, self._monitor, self._lookout.duty
         self._next_probe = monitor.tick(now)
-        was_active, moves, up, usable = steering.active, [], monitor.up(), monitor.usable()
-        news = self.journal.health_changed(monitor.rows)
+        was, was_used, moves = self._situation, self._used(), []
+        news, usable = self.journal.health_changed(monitor.rows, duty), self._usable(duty)
         if (usable != steering.up).any():
             moves = steering.set_health(now, usable, news)
+        if ((tiers := duty.tiers(usable)) != steering.tiers).any():
+            moves += steering.set_tiers(now, tiers, news or "the load has changed")
         moves += steering.advance(now)
-        if news or steering.active is not was_active or (up != self._up).any():
+        self._situation = self._assess(
+            now, steering, self._lookout, self._chooser, self._upkeep.links
+        )
+        altered = self._situation.active is not was.active or self._situation[1:] != was[1:]
+        if news or altered or self._dataplane.damaged:
             self._push(now, moves)
-            if news or (steering.active != was_active).any():
+        if news or altered:
+            self._releaser.evict(
+                steering.plan, was_used & ~self._used() & usable & ~duty.drained[:, None]
+            )
+            if news or (steering.active != was.active).any():
                 self._survey(now)  # for the router's own traffic
-            self._releaser.evict(steering.plan, was_active & ~steering.active & usable)
-        elif self._dataplane.damaged:
-            self._push(now, moves)
-        self._up, self._doubtful, self._targets = up, monitor.doubtful(now), steering.targets
-        self._releaser.run(now, steering.plan, monitor, steering.active)
+        self._doubtful, self._targets = monitor.doubtful(now), steering.targets
+        self._releaser.run(now, steering.plan, monitor, steering.active, duty.closed)
+
+    def _usable(self, duty: Duty) -> Bools:
+        usable: Bools = self._monitor.usable() & ~duty.closed[:, None]
+        return usable
+
+    def _assess(
+        self, now: float, steering: Steering, lookout: Lookout, chooser: Chooser, links: Links
+    ) -> Situation:
+        choices = chooser.choices(now, self._monitor.rows, steering.active, lookout.duty)
+        closed = tuple(np.flatnonzero(lookout.duty.closed).tolist())
+        return Situation(steering.active, links, lookout.delay_spread, choices, closed)
+
+    def _used(self) -> Bools:
+        """Per path and IP version: the policy or a rule gives it new flows."""
+        used = self._situation.active.copy()
+        for choice in self._situation.choices:
+            for column, members in enumerate(choice):
+                used[list(members), column] = True
+        return used
 
     def _survey(self, now: float) -> None:
         steering, before = self.steering, self._upkeep.links
         keys = list(itertools.product((path.name for path in steering.plan.paths), VERSIONS))
-        masks = (self._monitor.up(), steering.up, steering.active)
+        good = steering.up & ~self._lookout.duty.resting[:, None]
+        masks = (self._monitor.up() & ~self._lookout.duty.closed[:, None], good, steering.active)
         standing = routing.Standing(*(set(itertools.compress(keys, m.ravel())) for m in masks))
         self._upkeep.run(steering.plan, now, standing)
         self._monitor.follow(steering.plan, self._upkeep.links)
@@ -179,50 +230,15 @@ class Router:
             self._push(now, [])
         self._releaser.follow(steering.plan, self._upkeep.links)
 
-    def _tally(self, now: float) -> None:
-        """Show the monitor the traffic."""
-        plan, channel = self.steering.plan, self._dataplane.channel
-        self._next_tally = now + _TALLY_EVERY
-        try:
-            tallies = counters.read_tallies(channel, plan)
-            rates, capacities = self._paths.rates(now, tallies), stated_sizes(plan)
-            if self._placer and (view := self._placer.view) and plan.watching:
-                capacities = np.transpose([view.received.capacities, view.sent.capacities])
-            elif plan.paths[0].config.capacity is None:
-                capacities = self._paths.peaks
-            self._monitor.counted(now, tallies, rates, np.maximum(capacities, 1))
-            self._monitor.inquire(now, partial(counters.read_contacts, channel, plan))
-            if plan.config.pins:
-                self._watch_strays(tallies["strays"].packets)
-        except (KernelError, KeyError, OSError) as error:
-            self.journal.complain("cannot watch the traffic", error)
-            return
-        self.journal.complain("cannot watch the traffic", None)
-        if (
-            plan.flowlets
-            and abs((spread := self._monitor.delay_spread()) - self._spread) > _SPREAD_STEP / 2
-        ):
-            self._spread = round(spread / _SPREAD_STEP) * _SPREAD_STEP
-            self._push(now, [])
-
-    def _watch_strays(self, strays: int) -> None:
-        """Packets that keep leaving by the wrong path, with all our rules in place, have a route
-        of their own. Their connections must start again."""
-        grew, self._strays = strays > self._strays, strays
-        self._straying = (self._straying + grew) * self._upkeep.intact
-        if self._straying >= _STRAYING:
-            self._straying = 0
-            self._dataplane.let_strays_pass()
-
     def _probed(self, path: int, first: bool, now: float, round_trip: float) -> None:
         """The two IP versions' round trips differ, so the policy hears of only one."""
-        if self._placer and (first or not self._up[path, 0]):
+        if self._placer and (first or not self._monitor.rows[path][0].health.up):
             self._placer.probed(path, now, round_trip)
 
     def _place(self, placer: Placer) -> None:
-        dataplane, problem = self._dataplane, None
+        problem = None
         try:
-            placer.run(dataplane.channel, dataplane.generation, self._targets, self._doubtful)
+            placer.run(self._dataplane, self._targets, self._doubtful, self._situation.choices)
         except Exception as error:  # a user's policy must not take failover down with it
             problem = error if isinstance(error, KernelError) else repr(error)
         self.journal.complain("the policy failed, so connections go by round robin", problem)
@@ -252,7 +268,7 @@ class Router:
 
     def _push(self, now: float, moves: list[Move]) -> None:
         steering, dataplane = self.steering, self._dataplane
-        situation = Situation(steering.active, self._upkeep.links, self._spread)
+        situation = self._situation._replace(active=steering.active, links=self._upkeep.links)
         try:
             if not dataplane.damaged:
                 dataplane.update(steering.plan, steering.table, situation)

@@ -34,7 +34,8 @@ class Inheritance(NamedTuple):
 def weights_by_name(plan: Plan) -> dict[str, float]:
     direction = plan.config.directions[0]
     return {
-        path.name: 0.0 if path.config.backup else path.config.size(direction) for path in plan.paths
+        path.name: 0.0 if plan.config.is_reserve(path.config) else path.config.size(direction)
+        for path in plan.paths
     }
 
 
@@ -43,7 +44,7 @@ class Steering:
         config = self._config = plan.config
         self.plan, self.direction = plan, config.directions[0]
         self._weights = np.array(list(weights_by_name(plan).values()))
-        self._backup = np.array([path.config.backup for path in plan.paths])
+        self.tiers: Ints = np.array([path.config.level for path in plan.paths])
         self.balancer = Balancer(
             new_policy(config.policy, config.mode), self._weights,
             bins=config.bins, interval=config.interval,
@@ -111,6 +112,14 @@ class Steering:
         self._retarget((1 / _RAMP_STEPS if gradual else 1.0) if recovered else 0.0)
         return list(self._moves(now, before, reason))
 
+    def set_tiers(self, now: float, tiers: Ints, reason: str) -> list[Move]:
+        """Take new tiers, as when a path is drained, spent or called on for overflow."""
+        self.tiers, before = tiers.copy(), self.table.copy()
+        self._retarget(0.0)
+        if self.active.any():
+            self.balancer.reweigh(self.balancer.targets.copy())
+        return list(self._moves(now, before, reason))
+
     def advance(self, now: float) -> list[Move]:
         """Take the next step of any gradual return that is due."""
         moves: list[Move] = []
@@ -174,14 +183,18 @@ class Steering:
     def _retarget(self, give_back: float) -> None:
         sizes = self._sizes(self.direction)
         usable = self.up & (sizes > 0)[:, None]
-        primary, backup = usable & ~self._backup[:, None], usable & self._backup[:, None]
         progress = np.array([self.regained(path) for path in range(len(sizes))])
-        targets = shares(sizes * primary.any(axis=1) * progress)
-        # A backup that is in use keeps what the returning paths have not yet taken.
-        in_use = not primary.any() or self.targets[self._backup].any()
-        rest = 1 - progress[primary.any(axis=1)].max(initial=0) if in_use else 0.0
-        targets = (1 - rest) * targets + rest * shares(sizes * backup.any(axis=1))
-        self.active = primary | backup & ((targets > 0)[:, None] | ~primary.any(axis=0))
+        targets, active, rest = np.zeros(len(sizes)), np.zeros_like(usable), 1.0
+        for tier in sorted(set(self.tiers.tolist())):
+            members = usable & (self.tiers == tier)[:, None]
+            if (working := members.any(axis=1)).any():
+                # A later tier that is in use keeps what the returning paths have not yet taken.
+                relieving = self.targets[(self.tiers > tier) & usable.any(axis=1)].any()
+                part = rest * (progress[working].max() if relieving else 1.0)
+                targets += part * shares(sizes * working * progress)
+                active |= members & ((part > 0) | ~active.any(axis=0))
+                rest -= part
+        self.active = active
         if targets.any():
             self.balancer.retarget(targets, give_back)
 

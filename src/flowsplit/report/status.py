@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 
-from flowsplit.core.units import counted, show_percent, show_rate, show_time
+from flowsplit.core.units import counted, show_percent, show_rate, show_size, show_time
 from flowsplit.live.status.query import FlowRoute, RouterStatus
 from flowsplit.live.status.state import PathState
 from flowsplit.report.page import Page, Section, Table, Text
@@ -27,6 +27,12 @@ def page(result: RouterStatus) -> Page:
         f" from {move.source} to {move.destination}: {move.reason}"
         for move in result.moves[-_MOVES_SHOWN:]
     ]
+    events = [
+        f"{time.strftime('%H:%M:%S', time.localtime(e.time))} {e.path} is {e.state}: {e.reason}"
+        for e in result.events[-_MOVES_SHOWN:]
+    ]
+    if events and not result.flow:
+        sections.append(Text("Latest events", events))
     if moves and not result.flow:
         sections.append(Text("Latest moves", moves))
     return Page("Router status", f"{subject}.", list(_conclusion(result)), sections)
@@ -95,6 +101,11 @@ def _conclusion(result: RouterStatus) -> Iterator[str]:
             yield f"{path.name} is down: {faults[0].reason}."
         else:
             yield from (f"{path.name} is down for IPv{f.version}: {f.reason}." for f in faults)
+        if path.quota:
+            spent = f"{show_size(path.quota_used or 0)} of its {show_size(path.quota)}"
+            yield f"{path.name} has used {spent} this month."
+        if path.drained:
+            yield f"{path.name} is drained, until `flowsplit drain {path.name} --undo`."
         if complaint := next((link.reason for link in path.links if link.degraded), ""):
             yield f"{path.name} is degraded: {complaint}."
     if result.flow:
@@ -104,8 +115,13 @@ def _conclusion(result: RouterStatus) -> Iterator[str]:
 def _flow(result: RouterStatus, route: FlowRoute) -> str:
     way = f"takes {route.path}" if route.path else "follows the main table"
     way = f"takes one of {', '.join(route.among)}" if route.among else way
-    place = "" if result.placing else f"is in bin {route.bin} and "
+    way = "is refused" if route.refused else way
+    place = "" if result.placing or route.rule else f"is in bin {route.bin} and "
     text = f"{route.flow} {place}{way}: {route.reason}."
+    if route.rule and route.rule not in route.reason:
+        text += f" It matches {route.rule}, which now leaves the choice to the policy."
+    if route.unless:
+        text += f" But it may first match {'; or '.join(route.unless[:3])}."
     if result.mode != "routed":
         text += " If it is open already, it keeps the path that it started on."
     if result.sticky:

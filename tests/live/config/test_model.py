@@ -14,10 +14,10 @@ from flowsplit.live.config.model import Config, read_config
 from flowsplit.live.config.numbering import KernelConfig
 from flowsplit.live.config.plan import make_plan
 from flowsplit.live.config.snippet import config_lines
-from flowsplit.live.kernel.chains import Situation
 from flowsplit.live.kernel.links import Link
 from flowsplit.live.kernel.preflight import marks_used
 from flowsplit.live.kernel.ruleset import whole_table
+from flowsplit.live.kernel.situation import Situation
 
 ROOT = Path(__file__).parents[3]
 INJECTION = json.dumps('x" accept }; flush ruleset #')

@@ -110,7 +110,7 @@ def _check(name: str, value: float, low: float, high: float) -> None:
 def finish(draft: Draft, capacity: float | None = None, weights: str | None = None) -> Topology:
     """Fill the gaps, saying how. `capacity` serves links without one; see `WEIGHTS`."""
     said: dict[Topic, list[str]] = {"links": [], "capacity": [], "delay": [], "weight": []}
-    links = _usable(draft.links, said["links"])
+    links = _usable(draft.links, bool(draft.demands), said["links"])
     number = {key: index for index, key in enumerate(draft.nodes)}
     source = np.array([number[link.source] for link in links])
     target = np.array([number[link.target] for link in links])
@@ -140,13 +140,16 @@ def finish(draft: Draft, capacity: float | None = None, weights: str | None = No
     )
 
 
-def _usable(links: list[DraftLink], notes: list[str]) -> list[DraftLink]:
+def _usable(links: list[DraftLink], has_demands: bool, notes: list[str]) -> list[DraftLink]:
     joining = [link for link in links if link.source != link.target]
     working = [link for link in joining if link.up and link.capacity != 0]
     if loops := len(links) - len(joining):
         notes.append(f"Left out {counted(loops, 'link')} from a node to itself.")
     if down := len(joining) - len(working):
         notes.append(f"Left out {counted(down, 'link')} marked as down or with zero capacity.")
+    if not links and has_demands:
+        fix = "Name the network's own file, and give this one to --demands."
+        raise InputError("it has demands but no links", fix=fix)
     if not working:
         raise InputError("there are no working links", fix="List at least one.")
     return working

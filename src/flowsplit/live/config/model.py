@@ -7,19 +7,22 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictInt, model_validator
 
-from flowsplit.core.errors import InputError, within
+from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL, MAX_INTERVAL, MAX_SEED
 from flowsplit.inputs.tomlfile import read_toml
 from flowsplit.live.config.numbering import KernelConfig
+from flowsplit.live.config.rules import MAX_RULES, RuleConfig
 from flowsplit.live.config.values import (
     Addresses,
     ConfigSection,
     Fraction,
     Interface,
+    IpAddress,
     Network,
     Networks,
     OneOrMore,
     Rate,
+    Size,
     Targets,
     Time,
     check_name,
@@ -41,7 +44,12 @@ class PathConfig(ConfigSection):
     weight: Annotated[float, Field(ge=0, le=1e15, allow_inf_nan=False)] | None = None
     capacity: Rate | None = None
     upload: Rate | None = None
-    backup: bool = False
+    backup: bool = False  # the same as tier 2
+    tier: Annotated[StrictInt, Field(ge=1, le=100)] | None = None
+    overflow: bool = False  # also use it while the tiers before it are full
+    quota: Size | None = None  # bytes a month, both ways
+    quota_day: Annotated[StrictInt, Field(ge=1, le=31)] = 1
+    when_spent: Literal["last-resort", "refuse"] = "last-resort"
     evict: Literal["datagrams", "all", "none"] = "datagrams"
     probe: Targets | None = None  # None means the gateway
     sources: Networks = ()
@@ -61,12 +69,23 @@ class PathConfig(ConfigSection):
             within("upload", self.upload, 1, 1e15)
             if self.capacity is None:
                 raise InputError("it has an upload but no capacity", fix="Add the download rate.")
+        if self.backup and self.tier is not None:
+            raise InputError("it has both backup and a tier", fix="Keep one: backup is tier 2.")
+        if self.quota is not None:
+            within("quota in bytes", self.quota, 10_000, 1e18)
+        elif unused := sorted({"quota_day", "when_spent"} & self.model_fields_set):
+            raise InputError(f"{unused[0]} needs a quota", fix='Add one, like quota = "50GB".')
         within("capacity", self.capacity or 0, 0, 1e15)
         return self
 
     @property
     def label(self) -> str:
         return self.name or self.interface
+
+    @property
+    def level(self) -> int:
+        """Its tier."""
+        return self.tier or 1 + self.backup
 
     @property
     def delegated(self) -> tuple[Network, ...]:
@@ -122,6 +141,10 @@ class Config(ConfigSection):
     masquerade: bool = True
     sticky: Time = 0.0
     metrics_port: StrictInt | None = None
+    metrics_address: IpAddress = ipaddress.ip_address("127.0.0.1")
+    metrics_names: Annotated[tuple[str, ...], OneOrMore] = ()  # that browsers may call it by
+    on_change: Annotated[tuple[str, ...], OneOrMore] = ()  # a program and its arguments
+    rule: Annotated[tuple[RuleConfig, ...], OneOrMore, Field(max_length=MAX_RULES)] = ()
     health: HealthConfig = HealthConfig()
     kernel: KernelConfig = KernelConfig()
 
@@ -142,6 +165,13 @@ class Config(ConfigSection):
         within("sticky", self.sticky, 0, MAX_INTERVAL)
         if self.metrics_port is not None:
             within("metrics_port", self.metrics_port, 1, 65535)
+        elif unused := sorted({"metrics_address", "metrics_names"} & self.model_fields_set):
+            raise InputError(f"{unused[0]} needs a metrics_port", fix="Add one, such as 9464.")
+        if (self.on_change and not self.on_change[0].startswith("/")) or "\0" in "".join(
+            self.on_change
+        ):
+            fix = 'No shell runs it. Write it like ["/usr/local/bin/tell-me", "an argument"].'
+            raise InputError("on_change must start with a program's full path", fix=fix)
         pointless = {"routed": ("balance", "masquerade", "sticky"), "hosts": ("fields", "sticky")}
         for key in pointless.get(self.mode, ()):
             if key in self.model_fields_set:
@@ -160,16 +190,39 @@ class Config(ConfigSection):
             if path.interface in (self.lan or ()):
                 fix = "Give the LAN an interface or VLAN of its own."
                 raise InputError(f"{path.interface} is both a path and the LAN", fix=fix)
+            if self.shares_interface(path) and path.quota:
+                fix = "Give it an interface or VLAN of its own."
+                raise InputError(f"{path.label} has a quota, but shares {path.interface}", fix=fix)
+            if path.overflow and not self.is_reserve(path):
+                fix = "Put overflow on the path that is to take it, with a higher tier."
+                raise InputError(f"{path.label} has overflow, but is in the first tier", fix=fix)
             if self.shares_interface(path) and not path.gateway:
                 fix = "Give each of them its gateway."
                 raise InputError(f"several paths use {path.interface}", fix=fix)
         if len({path.capacity is None for path in self.path}) > 1:
             fix = "Give every path a capacity, or none."
             raise InputError("weights and capacities are mixed", fix=fix)
-        if not any(path.size("sent") and not path.backup for path in self.path):
+        if not any(
+            path.size("sent") and not (path.backup or self.is_reserve(path)) for path in self.path
+        ):
             fix = "Leave one path that is no backup, with a weight above zero."
             raise InputError("no path would carry traffic", fix=fix)
         return self
+
+    @model_validator(mode="after")
+    def _check_rules(self) -> Self:
+        known = [path.label for path in self.path]
+        for number, rule in enumerate(self.rule, 1):
+            for name in (name for group in rule.use for name in group if name not in known):
+                raise unknown("path", name, known).at(place=f"key rule[{number}].use")
+            if rule.sticky is not None and self.mode != "nat":
+                cause = f"sticky does not apply in {self.mode} mode"
+                raise InputError(cause, place=f"key rule[{number}]", fix="Remove it.")
+        return self
+
+    def is_reserve(self, path: PathConfig) -> bool:
+        """Whether it waits for the paths of a lower tier to fail."""
+        return path.level > min(other.level for other in self.path)
 
     def shares_interface(self, path: PathConfig) -> bool:
         return sum(other.interface == path.interface for other in self.path) > 1

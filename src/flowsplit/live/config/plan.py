@@ -6,11 +6,13 @@ import socket
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from flowsplit.core.errors import InputError, within
 from flowsplit.live.config.model import DEFAULT_NAME, MAX_LIVE_BINS, Config, PathConfig
+from flowsplit.live.config.rules import Preference
 from flowsplit.live.config.values import Network
 from flowsplit.policies.base import Policy
 from flowsplit.policies.connections.base import ConnectionPolicy
@@ -54,6 +56,17 @@ class Plan:
         """Whether the kernel must remember each flow's path without conntrack."""
         return self.placing and not self.config.pins
 
+    @cached_property
+    def preferences(self) -> tuple[Preference, ...]:
+        """The rules' different ones. Each is known by its place here, from one."""
+        return tuple(dict.fromkeys(rule.preference for rule in self.config.rule))
+
+    @property
+    def guarded(self) -> bool:
+        """Whether some traffic must be kept off some interface, whatever the routes say."""
+        spendable = any(path.config.when_spent == "refuse" for path in self.paths)
+        return spendable or any(preference.refuses for preference in self.preferences)
+
     @property
     def table(self) -> str:
         return table_name(self.config.name)
@@ -61,6 +74,9 @@ class Plan:
     @property
     def mask(self) -> int:
         return self.config.kernel.mark_mask
+
+    def index(self, name: str) -> int:
+        return next(index for index, path in enumerate(self.paths) if path.name == name)
 
     def destinations(self, version: int) -> list[Network]:
         return collapsed(self.config.destinations, version)
@@ -72,11 +88,12 @@ def table_name(instance: str) -> str:
 
 def collapsed(networks: Iterable[Network], version: int) -> list[Network]:
     """Those of `networks` that have this IP version and lie within no other."""
-    chosen: list[Any] = sorted(
-        {network for network in networks if network.version == version},
-        key=ipaddress.get_mixed_type_key,
-    )
-    return [a for a in chosen if not any(a != b and a.subnet_of(b) for b in chosen)]
+    own = {network for network in networks if network.version == version}
+    chosen: list[Any] = []
+    for network in sorted(own, key=ipaddress.get_mixed_type_key):  # by start, the widest first
+        if not (chosen and network.network_address in chosen[-1]):
+            chosen.append(network)
+    return chosen
 
 
 def new_policy(spec: str, mode: str) -> Policy:
@@ -98,7 +115,7 @@ def new_policy(spec: str, mode: str) -> Policy:
 def make_plan(config: Config, slots: Mapping[str, int], seed: int | None) -> Plan:
     """`slots`, by path name, and `seed` are those already in use, if any."""
     policy, kernel = new_policy(config.policy, config.mode), config.kernel
-    primaries = sum(not path.backup and path.size("sent") > 0 for path in config.path)
+    primaries = sum(not config.is_reserve(path) and path.size("sent") > 0 for path in config.path)
     bins = policy.bin_count(config.bins, primaries)
     within("the policy's number of bins", bins, 1, MAX_LIVE_BINS)
     kept = {path.label: slots[path.label] for path in config.path if path.label in slots}

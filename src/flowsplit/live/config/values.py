@@ -13,7 +13,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.specs import parse_fraction
-from flowsplit.core.units import parse_rate, parse_time
+from flowsplit.core.units import parse_rate, parse_size, parse_time
 
 Address: TypeAlias = ipaddress.IPv4Address | ipaddress.IPv6Address
 Network: TypeAlias = ipaddress.IPv4Network | ipaddress.IPv6Network
@@ -26,7 +26,7 @@ def check_name(name: str) -> str:
     return name
 
 
-def _check_interface(name: str) -> str:
+def check_interface(name: str) -> str:
     if name == "lo":
         raise InputError("lo is the loopback", fix="Name a real interface; see also `local`.")
     if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.+-]{0,14}", name):
@@ -76,10 +76,10 @@ def _listed(value: Any) -> Any:
 
 
 OneOrMore = BeforeValidator(_listed)
-Interface = Annotated[str, AfterValidator(_check_interface)]
-_Address = Annotated[Address, _parsed(ipaddress.ip_address, "192.0.2.1 or 2001:db8::1")]
+Interface = Annotated[str, AfterValidator(check_interface)]
+IpAddress = Annotated[Address, _parsed(ipaddress.ip_address, "192.0.2.1 or 2001:db8::1")]
 _Network = Annotated[Network, _parsed(ipaddress.ip_network, "10.20.0.0/16 or 2001:db8::/48")]
-Addresses = Annotated[tuple[_Address, ...], OneOrMore, Field(max_length=8)]
+Addresses = Annotated[tuple[IpAddress, ...], OneOrMore, Field(max_length=8)]
 Networks = Annotated[tuple[_Network, ...], OneOrMore, Field(max_length=64)]
 _Target = Annotated[
     Target, _parsed(_parse_target, "192.0.2.1, tcp://192.0.2.1:443 or dns://[2001:db8::1]")
@@ -87,6 +87,7 @@ _Target = Annotated[
 Targets = Annotated[tuple[_Target, ...], OneOrMore, Field(max_length=8)]
 Fraction = Annotated[float, BeforeValidator(parse_fraction)]
 Time = Annotated[float, BeforeValidator(parse_time)]
+Size = Annotated[float, BeforeValidator(parse_size)]
 Rate = Annotated[float, BeforeValidator(parse_rate)]
 
 

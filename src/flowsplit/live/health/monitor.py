@@ -22,6 +22,7 @@ from flowsplit.live.kernel.links import Key, Links
 ReadContacts = Callable[[str], list[tuple[Address, int, int]]]
 
 _LEAST_QUEUEING_RATE = 500e3  # bit/s: a call or two cannot keep any usable line's queue full
+_IDLE_RATE = 20e3  # bit/s: above our own probes by TCP, and below a call
 _WITNESSES = 2  # of those that have answered, and as many of those that were called
 _LEAST_SHORTFALL = 2  # calls
 
@@ -59,6 +60,8 @@ class Monitor:
 
     def counted(self, now: float, tallies: Tallies, rates: Floats, capacities: Floats) -> None:
         """Take in the traffic. `rates` and `capacities` have a row for each path: in, and out."""
+        # A path that has just gone quiet may need a metered one at any moment.
+        needed = any(w.health.up and w.health.overdue for w in self.watchers.values())
         for row, used, limits in zip(self.rows, rates.tolist(), capacities.tolist(), strict=True):
             busy = [
                 (rate, limit)
@@ -68,6 +71,8 @@ class Monitor:
             part = max((rate / limit for rate, limit in busy), default=0)
             for version, watcher in zip(VERSIONS, row, strict=True):
                 watcher.fill = Fill(bool(busy), part > 0.5, part > 0.9)
+                idle = sum(used) < _IDLE_RATE and not needed
+                watcher.thrifty = idle and watcher.path.config.quota is not None
                 if watcher.link.routable:
                     names = (f"{name}{version}_{watcher.path.slot}" for name in Contacts._fields)
                     watcher.traffic.counted(now, Contacts(*(tallies[n].packets for n in names)))
@@ -81,7 +86,7 @@ class Monitor:
                 others = [w for w in column if w is not watcher and w.health.up and _may_ask(w)]
                 thorough = now >= watcher.next_thorough and self._falls_short(now, watcher, others)
                 control = min(
-                    others, key=lambda w: (w.doubtful(now), w.path.config.backup), default=None
+                    others, key=lambda w: (w.doubtful(now), w.path.config.level), default=None
                 )
                 if watcher.health.up and watcher.health.overdue:  # its probes will fail it anyway
                     control, thorough = None, False

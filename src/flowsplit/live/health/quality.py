@@ -47,6 +47,10 @@ class Quality:
         return sum(self._recent) / max(len(self._recent), 1)
 
     @property
+    def samples(self) -> int:
+        return len(self._recent)
+
+    @property
     def doubtful(self) -> bool:
         """More has been lost than one probe, and too little to be sure."""
         return self.score > _ALARM / 2

@@ -37,6 +37,10 @@ class Health:
                 self.reason = "recovering"
 
     @property
+    def awaiting(self) -> bool:
+        return self._lost > 0
+
+    @property
     def overdue(self) -> bool:
         return self._lost >= _LEAST_LOST
 

@@ -18,6 +18,10 @@ from flowsplit.live.kernel.links import Link
 UNANSWERED = "its connections go unanswered"
 
 _HASTE_IN_DOUBT, _HASTE_DEGRADED = 8, 4
+# Seconds for each target. With the neighbour lookups that each brings, in both IP versions, they
+# come to about 15 MB a month.
+_THRIFT = {"ping": 90.0, "dns": 150.0, "tcp": 150.0, "http": 500.0}
+_THRIFT_DOWN = 10.0
 _VOUCHES_FOR = 3.0  # seconds, after a witness has answered
 _REST = 1.0  # seconds between inquiries
 _REST_AFTER_LOSS = 30.0  # between the long ones that measure loss
@@ -35,6 +39,8 @@ class Watcher:
         self.next_inquiry = self.next_thorough = 0.0
         self.witnessed = -math.inf  # when a witness last answered through this path
         self.favoured = False  # of several degraded paths, this is the one in use
+        self.thrifty = False  # it has a quota, and nothing needs it now
+        self._last_probe = -math.inf
         self.on_answer: Callable[[float, float], None] = lambda now, round_trip: None
         self._selector, self.link = selector, Link()
         self._prober: Prober | None = None
@@ -71,10 +77,19 @@ class Watcher:
         health.judge(now, vouched)
         if self._prober is None:
             return due
-        if now >= health.next_probe:
+        if now >= max(health.next_probe, self._last_probe + self._thrift()):
             self._prober.send(now)
             health.sent(now, self._haste())
-        return min(due, health.next_probe)
+            self._last_probe = now
+        return min(due, max(health.next_probe, self._last_probe + self._thrift()))
+
+    def _thrift(self) -> float:
+        """The least time between probes, which on an idle metered path is long."""
+        if not self.thrifty or self.health.up is None:
+            return 0.0
+        if self.health.up:
+            return 0.0 if self.health.awaiting else sum(_THRIFT[t.kind] for t in self.link.probes)
+        return 0.0 if self.health.answering_since() < math.inf else _THRIFT_DOWN
 
     def works(self, now: float) -> bool:
         """Whether anything but its own probes shows that it does."""
@@ -121,8 +136,7 @@ class Watcher:
         quality.answered(now, answer.number, answer.round_trip, self.fill, settings)
         self.health.answered(now, answer.round_trip)
         if answer.target == self.link.probes[0]:
-            self.favoured = False  # of several degraded paths, this is the one in use
-        self.on_answer(now, answer.round_trip)
+            self.on_answer(now, answer.round_trip)
 
     def _haste(self) -> float:
         """Loss takes many probes to measure, so they go faster once there is some."""

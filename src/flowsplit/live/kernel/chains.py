@@ -1,13 +1,12 @@
 """The chains that give a packet its path.
 
-    prerouting, output -> steer -> choose -> pick -> to_N
+    prerouting, output -> steer -> ruled (rules.py) -> choose -> pick -> to_N
 
 `pick` looks up the packet's bin, or the turn of a new connection (turns.py). What happens on the
 paths' interfaces is in edges.py.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +14,12 @@ from flowsplit.core.arrays import Bools, Ints
 from flowsplit.core.bins import weighted_table
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan, collapsed
-from flowsplit.live.kernel import edges, turns
+from flowsplit.live.kernel import edges, rules, turns
 from flowsplit.live.kernel.links import Links
+from flowsplit.live.kernel.situation import Situation
+from flowsplit.live.kernel.sticky import sticky_set
 from flowsplit.live.kernel.syntax import (
+    FROM_ROUTER,
     IP,
     Chains,
     addresses,
@@ -32,14 +34,6 @@ _SPARE_BINS = 64
 _LATE = 200  # after every usual place for setting marks
 
 
-class Situation(NamedTuple):
-    """All that the changing chains depend on."""
-
-    active: Bools  # per path and IP version: new traffic may go there
-    links: Links
-    delay_spread: float = 0.0  # seconds by which the paths' round trips differ
-
-
 def spare_table(plan: Plan, usable: Bools) -> Ints:
     """Where flows go whose bin's path lacks their IP version; `usable` are those that have it."""
     sizes = np.array([path.config.size(plan.config.directions[0]) for path in plan.paths])
@@ -49,10 +43,11 @@ def spare_table(plan: Plan, usable: Bools) -> Ints:
 def fixed_chains(plan: Plan) -> Chains:
     chains = {"prerouting": list(_prerouting(plan)), "output": list(_output(plan))}
     chains |= _late(plan)
+    first = "ruled" if plan.config.rule else "choose"
     chains["steer"] = [
-        f"{IP[version]} daddr {any_of(networks)} goto choose"
+        f"{IP[version]} daddr {any_of(networks)} goto {first}"
         if networks[0].prefixlen
-        else f"meta nfproto ipv{version} goto choose"
+        else f"meta nfproto ipv{version} goto {first}"
         for version in VERSIONS
         if (networks := plan.destinations(version))
     ]
@@ -64,20 +59,21 @@ def fixed_chains(plan: Plan) -> Chains:
     chains["mark_main"] = [f"{set_mark(plan, plan.mask)} accept"]
     for path in plan.paths:
         chains[f"mark_{path.slot}"] = [f"{set_mark(plan, path.mark)} accept"]
-    return chains | edges.fixed_chains(plan)
+    return chains | edges.fixed_chains(plan) | rules.fixed_chains(plan)
 
 
 def changing_chains(plan: Plan, situation: Situation) -> Chains:
     active = situation.active
     chains = {"choose": [*_exceptions(plan, active), "goto pick"]}
-    if plan.config.local:
+    if _steers_own(plan):
+        chains["choose"][:0] = [] if plan.config.local else [f"{FROM_ROUTER} accept"]
         chains["own"] = [*_bound(plan, situation.links), "goto steer"]
     for path, carried in zip(plan.paths, active, strict=True):
         lacking = [version for version, has in zip(VERSIONS, carried, strict=True) if not has]
         detours = [f"meta nfproto ipv{version} goto spare{version}" for version in lacking]
         arrive = [f"{set_mark(plan, path.mark)} accept"]
         if plan.flowlets:
-            arrive = ["jump hash", f"goto keep_{path.slot}"]
+            arrive = [f"goto flow_{path.slot}"]
             chains[f"keep_{path.slot}"] = turns.keep(plan, path, situation.delay_spread)
         chains[f"to_{path.slot}"] = [*detours, *arrive]
     for version, usable in zip(VERSIONS, active.T, strict=True):
@@ -88,7 +84,11 @@ def changing_chains(plan: Plan, situation: Situation) -> Chains:
             rule = f"jhash {addresses(plan, version)} mod {_SPARE_BINS} seed {plan.seed}"
             rule += f" vmap {verdicts}"
         chains[f"spare{version}"] = [rule]
-    return chains | edges.changing_chains(plan, situation.links)
+    return (
+        chains
+        | edges.changing_chains(plan, situation.links)
+        | rules.changing_chains(plan, situation)
+    )
 
 
 def _exceptions(plan: Plan, active: Bools) -> Iterator[str]:
@@ -102,9 +102,7 @@ def _exceptions(plan: Plan, active: Bools) -> Iterator[str]:
             ):
                 owners.append(f"{ip} saddr {any_of(own)} {verdict}")
             if plan.config.sticky and has:
-                pairs.append(
-                    f"{ip} saddr . {ip} daddr @{edges.sticky_set(path, version)} {verdict}"
-                )
+                pairs.append(f"{ip} saddr . {ip} daddr @{sticky_set(path, version)} {verdict}")
     yield from owners + pairs
 
 
@@ -140,8 +138,13 @@ def _output(plan: Plan) -> Iterator[str]:
     yield from _from_router(plan)
 
 
+def _steers_own(plan: Plan) -> bool:
+    """Unless `local` is written, only rules apply to the router's own traffic."""
+    return bool(plan.config.rule) if plan.config.local is None else plan.config.local
+
+
 def _from_router(plan: Plan) -> Iterator[str]:
-    if plan.config.local:
+    if _steers_own(plan):
         yield 'oifname "lo" return'
         yield "ip daddr { 224.0.0.0/4, 255.255.255.255 } return"
         yield "ip6 daddr { fe80::/10, ff00::/8 } return"

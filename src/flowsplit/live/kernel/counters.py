@@ -103,6 +103,12 @@ def read_contacts(channel: socket.socket, plan: Plan, name: str) -> list[tuple[A
     return [(ipaddress.ip_address(key[:-8]), key[-8], int.from_bytes(key[-4:-2])) for key in keys]
 
 
+def read_hosts(channel: socket.socket, plan: Plan) -> dict[str, int]:
+    """The bytes of each host that has been active in the last minute, since it became so."""
+    found = (element for v in (4, 6) for element in read_elements(channel, plan, f"hosts{v}"))
+    return {str(ipaddress.ip_address(e["key"].tobytes())): int(e["bytes"]) for e in found}
+
+
 def read_elements(channel: socket.socket, plan: Plan, name: str) -> Records:
     """A set's elements, with those of `_FIELDS` that they have. They all have one layout."""
     with _reading():

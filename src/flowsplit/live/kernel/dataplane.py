@@ -1,5 +1,6 @@
 """Our nftables table in the kernel: installing it, moving bins and reading counters."""
 
+import itertools
 import re
 from contextlib import suppress
 
@@ -9,12 +10,13 @@ from flowsplit.core.arrays import Ints
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.kernel import ruleset
-from flowsplit.live.kernel.chains import Situation, changing_chains
+from flowsplit.live.kernel.chains import changing_chains
 from flowsplit.live.kernel.counters import rule_handles
-from flowsplit.live.kernel.edges import sticky_set
 from flowsplit.live.kernel.events import watch_table
 from flowsplit.live.kernel.netlink import netfilter_socket
 from flowsplit.live.kernel.nftables import Nftables, listing
+from flowsplit.live.kernel.situation import Situation
+from flowsplit.live.kernel.sticky import periods, sticky_set
 from flowsplit.live.kernel.syntax import Chains
 from flowsplit.live.kernel.system import KernelError
 from flowsplit.live.kernel.turns import flowlet_set
@@ -60,7 +62,8 @@ class Dataplane:
 
     def install(self, plan: Plan, table: Ints, situation: Situation) -> None:
         """Replace the table in one transaction. Counters restart; sticky pairs are kept."""
-        self._commit(ruleset.whole_table(plan, table, situation) + self._sticky_pairs(plan))
+        old = self.tables().get(self.name, "") if any(r.domain for r in plan.config.rule) else ""
+        self._commit(ruleset.whole_table(plan, table, situation, old) + self._sticky_pairs(plan))
         self._table, self._situation, self.damaged = table.copy(), situation, False
         self._chains, self.generation = changing_chains(plan, situation), self.generation + 1
         self._rules = self._listed_rules()
@@ -111,8 +114,8 @@ class Dataplane:
 
     def _sticky_pairs(self, plan: Plan) -> list[str]:
         commands = []
-        for path in plan.paths if plan.config.sticky else ():
-            for name in (sticky_set(path, version) for version in VERSIONS):
+        for path, seconds in itertools.product(plan.paths, periods(plan)):
+            for name in (sticky_set(path, version, seconds) for version in VERSIONS):
                 with suppress(KernelError):  # no such set yet
                     pairs = _PAIR.findall(listing(f"list set {self.name} {name}"))
                     commands += [

@@ -6,18 +6,16 @@ Packets are counted, and connections pinned, by the interface that they really u
 the main table keeps for itself, such as that between two LANs, is therefore never touched.
 """
 
-import math
 from collections.abc import Iterator, Mapping
 
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan, PlannedPath, collapsed
-from flowsplit.live.kernel import turns
+from flowsplit.live.kernel import sticky, turns
 from flowsplit.live.kernel.links import Links
 from flowsplit.live.kernel.syntax import (
     IP,
     NUMBER,
     Chains,
-    addresses,
     any_of,
     by_hash,
     hook,
@@ -27,15 +25,10 @@ from flowsplit.live.kernel.syntax import (
 
 PROTOCOLS = ("tcp", "udp")
 
-_STICKY_PAIRS = 65535
-_PAIRS_OF_ONE_HOST = 4096  # at once, and as many again in each sticky period
+_HOSTS = 4096  # that the page can rank
 _HEADERS = {4: 40, 6: 60}  # bytes of IP and TCP
 _SYN, _SYN_ACK = "tcp flags & (syn | ack) == syn", "tcp flags & (syn | ack) == syn | ack"
 _CONTACTS = {"called": "10s", "answered": "5m"}  # how long a few far ends are remembered
-
-
-def sticky_set(path: PlannedPath, version: int) -> str:
-    return f"sticky{version}_{path.slot}"
 
 
 def declarations(plan: Plan) -> Iterator[str]:
@@ -44,20 +37,15 @@ def declarations(plan: Plan) -> Iterator[str]:
     for path in plan.paths:
         for name in ("sent", "received", *(f"{t}{v}" for t in tallies for v in VERSIONS)):
             yield f"counter {name}_{path.slot} {{ }}"
-        for version in VERSIONS if plan.config.sticky else ():
-            yield (
-                f"set {sticky_set(path, version)} {{ type ipv{version}_addr . ipv{version}_addr;"
-                f" size {_STICKY_PAIRS}; flags dynamic; timeout {plan.config.sticky_seconds}s; }}"
-            )
     for name, timeout in _CONTACTS.items():
         for version in VERSIONS:
             yield (
                 f"set {name}{version} {{ type ipv{version}_addr . inet_proto . inet_service;"
                 f" size 16; flags dynamic; timeout {timeout}; }}"
             )
-    if plan.config.sticky:
-        timeout = f"{plan.config.sticky_seconds}s"
-        yield f"set newcomers {{ {NUMBER}; size 65535; flags dynamic; timeout {timeout}; }}"
+    for version in VERSIONS if plan.config.metrics_port else ():
+        traits = f"size {_HOSTS}; flags dynamic; timeout 1m; counter"
+        yield f"set hosts{version} {{ type ipv{version}_addr; {traits}; }}"
     if plan.config.pins:
         yield "counter strays { }"
         yield "set strays_pass { type nf_proto; flags timeout; }"
@@ -76,8 +64,8 @@ def fixed_chains(plan: Plan) -> Chains:
         chains[f"answering_{path.slot}"] = list(_answering(plan, path))
         if plan.config.pins:
             chains[f"unpinned_{path.slot}"] = [f"{_pin(plan, path)} return", "goto stray"]
-        if plan.config.sticky:
-            chains[f"stick_{path.slot}"] = list(_stick(plan, path))
+        if sticky.periods(plan):
+            chains[f"stick_{path.slot}"] = list(sticky.renewing(plan, path))
     for name in plan.counted:
         chains[f"count_{name}"] = list(by_hash(plan, plan.bins, f"{{}} @{name} return"))
     return chains
@@ -126,7 +114,8 @@ def _left(plan: Plan, path: PlannedPath, index: int) -> Iterator[str]:
     yield f"{opening} jump calling_{path.slot}"
     yield "meta l4proto { icmp, ipv6-icmp } fib saddr type local return"  # probes are no load
     yield f"counter name sent_{path.slot}"
-    if plan.config.sticky:
+    yield from _by_host(plan, "original")
+    if sticky.periods(plan):
         yield f"{ours} jump stick_{path.slot}"
     if plan.watching:
         yield turns.counting(2 * index + 1)
@@ -140,6 +129,7 @@ def _arrived(plan: Plan, path: PlannedPath, index: int) -> Iterator[str]:
         yield set_mark(plan, path.mark)  # so that a strict rp_filter consults this path's table
     yield "meta l4proto { icmp, ipv6-icmp } fib daddr type local return"
     yield f"counter name received_{path.slot}"
+    yield from _by_host(plan, "reply")
     if plan.config.pins:
         yield f"ct status ! assured jump answering_{path.slot}"
         for version in VERSIONS:
@@ -181,17 +171,14 @@ def _contacts(
             )
 
 
-def _stick(plan: Plan, path: PlannedPath) -> Iterator[str]:
-    """One host's new pairs are limited, so that it cannot fill the set for the others."""
-    rate = math.ceil(_PAIRS_OF_ONE_HOST * 3600 / plan.config.sticky_seconds)
-    for version in VERSIONS:
-        start, pairs = f"meta nfproto ipv{version}", f"@{sticky_set(path, version)}"
-        pair, host = addresses(plan, version, both=True), f"ct original {IP[version]} saddr"
-        yield (
-            f"{start} {pair} != {pairs} update @newcomers {{ jhash {host} mod 16384 seed 0"
-            f" limit rate over {rate}/hour burst {_PAIRS_OF_ONE_HOST} packets }} return"
-        )
-        yield f"{start} update {pairs} {{ {pair} }}"
+def _by_host(plan: Plan, way: str) -> Iterator[str]:
+    """Counts for the page. Behind NAT, a host has the connections that it opens."""
+    for version in VERSIONS if plan.config.metrics_port else ():
+        start, ip = f"meta nfproto ipv{version}", IP[version]
+        if plan.config.pins:
+            yield f"{start} ct direction {way} update @hosts{version} {{ ct original {ip} saddr }}"
+        else:
+            yield f"update @hosts{version} {{ {ip} {'saddr' if way == 'original' else 'daddr'} }}"
 
 
 def _stray(plan: Plan) -> Iterator[str]:

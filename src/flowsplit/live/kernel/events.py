@@ -10,6 +10,7 @@ _NFTABLES_GROUP = 1 << 6
 # RTNLGRP_LINK; addresses, routes and rules for IPv4 and for IPv6; IPv4's settings, for rp_filter;
 # and next hops.
 _ROUTING_GROUPS = sum(1 << (group - 1) for group in (1, 5, 7, 8, 9, 11, 19, 24, 32))
+_ELEMENT_MESSAGES = (0xA0C, 0xA0E)  # NFT_MSG_NEWSETELEM, NFT_MSG_DELSETELEM
 _ROUTE_MESSAGES = (24, 25)  # RTM_NEWROUTE, RTM_DELROUTE
 
 
@@ -49,4 +50,11 @@ def watch_routing() -> ChangeWatch:
 def watch_table(table: str) -> ChangeWatch:
     """Reports any change to the nftables table of this name."""
     named = attribute(1, table)  # every kind of object has its table first
-    return ChangeWatch(NETLINK_NETFILTER, _NFTABLES_GROUP, lambda data: named in data)
+
+    def matters(data: bytes) -> bool:  # dnsmasq is meant to fill the domains' sets
+        changes = ((kind, body) for kind, body in messages(data) if named in body)
+        return named in data and any(
+            k not in _ELEMENT_MESSAGES or b"domain_" not in body for k, body in changes
+        )
+
+    return ChangeWatch(NETLINK_NETFILTER, _NFTABLES_GROUP, matters)

@@ -32,7 +32,11 @@ class Link(NamedTuple):
     borrowed: Address | None = None  # without any: the router's own address among `sources`
     mtu: int = 0
     main: bool = False  # the main table's default route leads here
-    unrouted: bool = False  # the main table has no default route at all for this version
+    main_interfaces: tuple[str, ...] = ()  # all that the main table's default route leads to
+
+    @property
+    def unrouted(self) -> bool:
+        return not self.main_interfaces
 
     @property
     def networks(self) -> tuple[Network, ...]:
@@ -85,7 +89,7 @@ def survey(plan: Plan, hops: dict[int, list[NextHop]]) -> Links:
     interfaces = {entry.get("ifname"): entry for entry in ip_show("address", "show")}
     return {
         (path.name, version): _link(plan, path, version, interfaces, hops)._replace(
-            unrouted=not main_hops(hops[version])
+            main_interfaces=tuple(hop.interface for hop in main_hops(hops[version]))
         )
         for path in plan.paths
         for version in VERSIONS

@@ -10,6 +10,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.numbering import MAIN_PRIORITY
 from flowsplit.live.config.plan import Plan
+from flowsplit.live.config.rules import ROUTER, label, shadowed
 from flowsplit.live.kernel import routing
 from flowsplit.live.kernel.links import NO_GATEWAY, PROTOCOL, Links, drops_replies
 from flowsplit.live.kernel.ruleset import SIGNATURE
@@ -62,6 +63,8 @@ def examine(plan: Plan, links: Links, tables: Mapping[str, str], resuming: bool)
         *_table_clashes(plan, resuming),
         *_ruleset_clashes(plan, tables),
         *_networkd(),
+        *_idle_rules(plan),
+        *_program(plan),
     ]
     return list(dict.fromkeys(found))
 
@@ -151,6 +154,48 @@ def _ruleset_clashes(plan: Plan, tables: Mapping[str, str]) -> Iterator[Finding]
         elif SIGNATURE not in text:
             cause = f"the nftables table {name} is someone else's"
             yield Finding(cause, "Give this instance another name = ...")
+
+
+def _idle_rules(plan: Plan) -> Iterator[Finding]:
+    config, earlier = plan.config, dict(shadowed(plan.config.rule))
+    uplinks = {path.interface for path in plan.paths}
+    for index, rule in enumerate(config.rule):
+        origins = [
+            name
+            for name in rule.interface
+            if (
+                config.local is not False
+                if name == ROUTER
+                else name not in uplinks and (config.lan is None or name in config.lan)
+            )
+        ]
+        balanced = [net for version in rule.versions for net in plan.destinations(version)]
+        if not rule.versions:
+            cause = "its addresses differ in IP version, or its protocol has no ports"
+        elif rule.interface and not origins:
+            cause = "no balanced traffic comes from its interface"
+        elif not any(
+            a.overlaps(b)
+            for a in balanced
+            for b in rule.destination or balanced
+            if a.version == b.version
+        ):
+            cause = "its destinations are not among the balanced ones"
+        elif index in earlier:
+            first = label(earlier[index] + 1, config.rule[earlier[index]].name)
+            cause = f"{first} takes all its traffic"
+        else:
+            continue
+        yield Finding(
+            f"{label(index + 1, rule.name)} can never match: {cause}",
+            "Correct it, or remove it.",
+            False,
+        )
+
+
+def _program(plan: Plan) -> Iterator[Finding]:
+    if (command := plan.config.on_change) and not os.access(command[0], os.X_OK):
+        yield Finding(f"on_change cannot run {command[0]}", "Check its path and mode.", False)
 
 
 def _networkd() -> Iterator[Finding]:

@@ -15,6 +15,7 @@ IP = {4: "ip", 6: "ip6"}
 NUMBER = "typeof numgen inc mod 2"
 
 EARLY = -160  # after conntrack and before mangle, so that the owner's own marks win
+FROM_ROUTER = "meta iif 0"  # it came in by no interface
 _WHOLE = {4: "ip frag-off & 0x3fff == 0", 6: "exthdr frag missing"}
 
 
@@ -49,8 +50,8 @@ def by_hash(plan: Plan, bins: int, rule: str) -> Iterator[str]:
         yield f"{start} {rule.format(f'jhash {ends} {tail}')}"
 
 
-def addresses(plan: Plan, version: int, both: bool = False) -> str:
+def addresses(plan: Plan, version: int) -> str:
     """Behind NAT, the connection's original addresses, which its replies share."""
     ip = f"{'ct original ' if plan.config.pins else ''}{IP[version]}"
-    alone = plan.config.key_fields == "source" and not both
+    alone = plan.config.key_fields == "source"
     return f"{ip} saddr" if alone else f"{ip} saddr . {ip} daddr"

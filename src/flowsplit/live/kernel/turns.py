@@ -12,7 +12,7 @@ every other program's `nft list` start again and again.
 import math
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from flowsplit.live.config.plan import Plan, PlannedPath
@@ -26,12 +26,21 @@ _FLOW_HASHES = 1 << 20
 _MOST_FLOWLETS = 1 << 17  # on one path; those that have just ended take room too
 
 
+def series_of(preference: int, version: int) -> int:
+    """For the preference of this number, from one."""
+    return 2 * preference - (version == 4)
+
+
+def _all_series(plan: Plan) -> range:
+    return range(1 + 2 * len(plan.preferences))
+
+
 def flowlet_set(path: PlannedPath) -> str:
     return f"flowlets_{path.slot}"
 
 
 def declarations(plan: Plan) -> Iterator[str]:
-    yield "counter placed { }"
+    yield from (f"counter placed_{series} {{ }}" for series in _all_series(plan))
     # Twice the room, since a bucket that has expired is only cleared away later.
     size, timeout = 4 * BUCKETS * len(plan.paths), round(BUCKET_TIMEOUT * 1000)
     yield f"set busy {{ {NUMBER}; size {size}; flags dynamic; timeout {timeout}ms; counter; }}"
@@ -46,21 +55,33 @@ def declarations(plan: Plan) -> Iterator[str]:
 
 
 def fixed_chains(plan: Plan) -> Chains:
-    """The packet's mark, which is zero here, holds a number while that is looked up."""
-    chains: Chains = {"pick": []}
+    chains = {"pick": list(picking(plan, plan.paths, 0, "to_", f"{plan.bins} vmap @path"))}
+    for series in _all_series(plan):  # apart, so that the count outlasts a change of paths
+        number = f"numgen inc mod {_NUMBERS} offset {series * _NUMBERS + 1}"
+        chains[f"number_{series}"] = [f"counter name placed_{series} meta mark set {number}"]
     if plan.flowlets:
         chains["hash"] = list(by_hash(plan, _FLOW_HASHES, "meta mark set {} return"))
-        kept = (f"meta mark @{flowlet_set(path)} goto keep_{path.slot}" for path in plan.paths)
-        chains["pick"] += ["jump hash", *kept]
-    chains["pick"] += [
-        f"counter name placed meta mark set numgen inc mod {_NUMBERS} offset 1",
-        *(f"meta mark @turn_{p.slot} meta mark set 0 goto to_{p.slot}" for p in plan.paths),
-        f"meta mark set 0 numgen inc mod {plan.bins} vmap @path",
-    ]
+        chains |= {f"flow_{p.slot}": ["jump hash", f"goto keep_{p.slot}"] for p in plan.paths}
     for path in plan.paths:
         others = (f"delete @turn_{p.slot} {{ meta mark }}" for p in plan.paths if p is not path)
         chains[f"give_{path.slot}"] = [f"update @turn_{path.slot} {{ meta mark }}", *others, "drop"]
     return chains
+
+
+def picking(
+    plan: Plan, paths: Sequence[PlannedPath], series: int, take: str, rota: str
+) -> Iterator[str]:
+    """Rules that go to the chain `take` of one of `paths`. Each `series` numbers its connections
+    apart: the first is for those under no rule.
+
+    The packet's mark, which is zero here, holds a number while that is looked up.
+    """
+    if plan.flowlets:
+        yield "jump hash"
+        yield from (f"meta mark @{flowlet_set(path)} goto keep_{path.slot}" for path in paths)
+    yield f"jump number_{series}"
+    yield from (f"meta mark @turn_{p.slot} meta mark set 0 goto {take}{p.slot}" for p in paths)
+    yield f"meta mark set 0 numgen inc mod {rota}"
 
 
 def keep(plan: Plan, path: PlannedPath, delay_spread: float) -> list[str]:
@@ -83,9 +104,13 @@ def listening(plan: Plan) -> str:
     return f"meta mark != 0 ip daddr {_address(plan)} udp dport vmap {verdicts}"
 
 
-def give(channel: socket.socket, plan: Plan, number: int, path: PlannedPath) -> None:
+def give(channel: socket.socket, plan: Plan, series: int, number: int, path: PlannedPath) -> None:
     """Send the connection of this `number`, counted from zero, by `path`."""
-    channel.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, struct.pack("I", number % _NUMBERS + 1))
+    channel.setsockopt(
+        socket.SOL_SOCKET,
+        socket.SO_MARK,
+        struct.pack("I", series * _NUMBERS + number % _NUMBERS + 1),
+    )
     with suppress(PermissionError):  # which is how the sender hears that a rule has dropped it
         channel.sendto(b"", (_address(plan), path.slot))
 

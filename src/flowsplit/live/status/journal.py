@@ -7,16 +7,18 @@ from collections import Counter, deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from flowsplit.core.units import counted, show_rate
+from flowsplit.core.units import counted, show_rate, show_size
 from flowsplit.live.config.model import VERSIONS
+from flowsplit.live.duty import Duty
 from flowsplit.live.health.watcher import Watcher
 from flowsplit.live.kernel.meter import Sample
-from flowsplit.live.status.state import Move, process_identity
+from flowsplit.live.status.hooks import Hooks
+from flowsplit.live.status.state import Condition, Event, Move, RuleState, process_identity
 from flowsplit.live.steering import Steering
 
 log = logging.getLogger("flowsplit")
 
-_MOVES_KEPT = 20
+_MOVES_KEPT, _EVENTS_KEPT = 20, 50
 _ALL_DOWN = "every path is down: traffic follows the main table"
 
 
@@ -27,12 +29,16 @@ class Journal:
         self.moves: deque[Move] = deque(maxlen=_MOVES_KEPT)
         self.failures: Counter[str] = Counter()
         self.bins_moved = self.repairs = 0
-        self._placing = False
+        self.events: deque[Event] = deque(maxlen=_EVENTS_KEPT)
+        self.rules: tuple[RuleState, ...] = ()
+        self.program: Sequence[str] = ()
+        self._hooks, self._placing = Hooks(), False
+        self._conditions: dict[str, str] = {}
         self._words: dict[str, list[str]] = {}  # by path: how each IP version was last reported
         self._complaints: dict[str, str] = {}
 
     def configured(
-        self, steering: Steering, rows: Sequence[Sequence[Watcher]], adopted: bool
+        self, steering: Steering, rows: Sequence[Sequence[Watcher]], duty: Duty, adopted: bool
     ) -> None:
         plan, config = steering.plan, steering.plan.config
         what = "the balancer" if plan.placing else counted(plan.bins, "bin")
@@ -45,6 +51,13 @@ class Journal:
         for path, row in zip(plan.paths, rows, strict=True):
             log.info(f"{path.name}: {', '.join(map(_described, VERSIONS, row))}")
             self._words[path.name] = [_standing(watcher)[0] for watcher in row]
+        self.program = config.on_change
+        numbers = {preference: number for number, preference in enumerate(plan.preferences)}
+        self.rules = tuple(
+            RuleState(r.name, r.conditions, r.versions, numbers[r.preference]) for r in config.rule
+        )
+        self._conditions = {p.name: self._conditions.get(p.name, "up") for p in plan.paths}
+        self._tell(rows, duty)
         if not steering.up.any():
             log.warning(_ALL_DOWN)
 
@@ -60,7 +73,7 @@ class Journal:
             if not move.routine:
                 self.moves.append(replace(move, time=time.time()))
 
-    def health_changed(self, rows: Sequence[Sequence[Watcher]]) -> str:
+    def health_changed(self, rows: Sequence[Sequence[Watcher]], duty: Duty) -> str:
         """Log what has changed since the last call, and return that in a few words."""
         news = []
         for row in rows:
@@ -76,7 +89,24 @@ class Journal:
                     news.append(f"{name} is {word}{reason and f' ({reason})'}")
         if news and not any(watcher.health.up for row in rows for watcher in row):
             log.warning(_ALL_DOWN)
-        return "; ".join(dict.fromkeys(news))
+        told = self._tell(rows, duty)
+        return "; ".join(dict.fromkeys(news or told))
+
+    def _tell(self, rows: Sequence[Sequence[Watcher]], duty: Duty) -> list[str]:
+        """Note, and pass to `on_change`, what has become of each path as a whole."""
+        told = []
+        for index, row in enumerate(rows):
+            name, (word, reason) = row[0].path.name, condition(row, duty, index)
+            if (was := self._conditions[name]) != word:
+                self._conditions[name] = word
+                event = Event(time.time(), name, word, reason or f"it was {was}")
+                self.events.append(event)
+                told.append(f"{name} is {word}")
+                if {was, word} & {"spent", "drained"}:
+                    log.info(f"{name} is {word}: {event.reason}")
+                if self.program:
+                    self._hooks.start(self.program, event)
+        return told
 
     def repaired(self, what: str) -> None:
         self.repairs += 1
@@ -89,6 +119,18 @@ class Journal:
         elif self._complaints.get(topic) != str(problem):
             self._complaints[topic] = str(problem)
             log.warning(f"{topic}: {problem}")
+
+
+def condition(row: Sequence[Watcher], duty: Duty, path: int) -> tuple[Condition, str]:
+    """A word for the path as a whole, and the reason."""
+    if not any(watcher.health.up for watcher in row):
+        return "down", max(row, key=lambda watcher: watcher.link.routable).health.reason
+    if duty.drained[path]:
+        return "drained", "an operator asked for it"
+    if duty.spent[path]:
+        return "spent", f"it has used its quota of {show_size(row[0].path.config.quota or 0)}"
+    complaint = next(filter(None, (watcher.complaint for watcher in row)), "")
+    return "degraded" if complaint else "up", complaint
 
 
 def _standing(watcher: Watcher) -> tuple[str, str]:

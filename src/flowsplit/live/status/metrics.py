@@ -1,13 +1,8 @@
-"""The daemon's state in Prometheus's text format, served on loopback only."""
+"""The daemon's state in Prometheus's text format."""
 
-import socketserver
-import threading
 from collections.abc import Iterator
-from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler
 from typing import Any
 
-from flowsplit.core.errors import InputError
 from flowsplit.live.status.state import State
 
 _PER_PATH = {
@@ -17,10 +12,18 @@ _PER_PATH = {
     "received": ("path_received_bits_per_second", "gauge", "Inbound rate in the last interval."),
     "bins": ("path_bins", "gauge", "Bins that point at the path."),
     "failures": ("path_failures_total", "counter", "Times that the path went down."),
-    "capacity": ("path_capacity_bits_per_second", "gauge", "Inbound capacity, as learnt."),
-    "upload": ("path_upload_bits_per_second", "gauge", "Outbound capacity, as learnt."),
+    "capacity": ("path_capacity_bytes_per_second", "gauge", "Inbound capacity, as learnt."),
+    "upload": ("path_upload_bytes_per_second", "gauge", "Outbound capacity, as learnt."),
+    "quota": ("path_quota_bytes", "gauge", "Its monthly allowance."),
+    "quota_used": ("path_quota_used_bytes", "gauge", "What it has used of that."),
+    "drained": ("path_drained", "gauge", "Whether an operator has drained it."),
     "busy_receiving": ("path_busy_receiving_connections", "gauge", "Busy downloads."),
     "busy_sending": ("path_busy_sending_connections", "gauge", "Busy uploads."),
+}
+# The rates again in Prometheus's own unit, to set against the capacities.
+_IN_BYTES = {
+    "sent": ("path_sent_bytes_per_second", "gauge", "Outbound rate in the last interval."),
+    "received": ("path_received_bytes_per_second", "gauge", "Inbound rate in the last interval."),
 }
 _PER_LINK = {
     "up": ("path_up", "gauge", "Whether the path works for this IP version."),
@@ -45,7 +48,12 @@ def exposition(state: State) -> str:
         for labels, path in paths
         for link in path.links
     ]
-    groups = (_lines(_OVERALL, [("", state)]), _lines(_PER_PATH, paths), _lines(_PER_LINK, links))
+    groups = (
+        _lines(_OVERALL, [("", state)]),
+        _lines(_PER_PATH, paths),
+        _lines(_IN_BYTES, paths),
+        _lines(_PER_LINK, links),
+    )
     return "".join(f"{line}\n" for group in groups for line in group)
 
 
@@ -53,54 +61,11 @@ def _lines(metrics: dict[str, tuple[str, str, str]], rows: list[tuple[str, Any]]
     for field, (name, kind, meaning) in metrics.items():
         yield f"# HELP flowsplit_{name} {meaning}"
         yield f"# TYPE flowsplit_{name} {kind}"
+        scale = 8 if name.endswith("_bytes_per_second") else 1
         for labels, row in rows:
             if (value := getattr(row, field)) is not None:
-                yield f"flowsplit_{name}{labels} {float(value):.15g}"
+                yield f"flowsplit_{name}{labels} {value / scale:.15g}"
 
 
 def _escaped(label: str) -> str:
     return label.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
-
-
-class _Handler(BaseHTTPRequestHandler):
-    server: "MetricsServer"
-    timeout = 5
-
-    def do_GET(self) -> None:
-        state = self.server.state
-        if self.path.partition("?")[0] != "/metrics" or state is None:
-            self.send_error(HTTPStatus.NOT_FOUND if state else HTTPStatus.SERVICE_UNAVAILABLE)
-            return
-        body = exposition(state).encode()
-        self.send_response(HTTPStatus.OK)
-        self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-        self.send_header("Content-Length", str(len(body)))
-        self.end_headers()
-        self.wfile.write(body)
-
-    def log_message(self, format: str, *args: object) -> None:
-        """Scrapes are not news."""
-
-
-class MetricsServer(socketserver.ThreadingTCPServer):
-    """Serves whatever was last put in `state`, from threads of its own."""
-
-    allow_reuse_address = daemon_threads = True
-    block_on_close = False
-    state: State | None = None
-
-    def __init__(self, port: int) -> None:
-        self.port = port
-        try:
-            super().__init__(("127.0.0.1", port), _Handler)
-        except OSError as error:
-            cause = f"cannot serve metrics on 127.0.0.1:{port}: {error.strerror}"
-            raise InputError(cause, fix="Choose another metrics_port.") from None
-        threading.Thread(target=self.serve_forever, daemon=True).start()
-
-    def handle_error(self, request: object, client_address: object) -> None:
-        """A scraper that hangs up is its own problem."""
-
-    def close(self) -> None:
-        self.shutdown()
-        self.server_close()

@@ -3,8 +3,10 @@
 import ipaddress
 import re
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.hashes import Hasher
@@ -13,9 +15,12 @@ from flowsplit.core.keys import PROTOCOLS, make_key, show_key
 from flowsplit.core.results import Result
 from flowsplit.core.units import show_time
 from flowsplit.live.config.model import DEFAULT_NAME
+from flowsplit.live.config.rules import covers, label, parse_domain, parse_dscp, span_of
 from flowsplit.live.status.state import (
+    Event,
     Move,
     PathState,
+    PreferenceState,
     State,
     process_identity,
     read_state,
@@ -32,6 +37,9 @@ class FlowRoute:
     path: str | None  # None: the main table decides, or the policy `among` some
     reason: str
     among: tuple[str, ...] = ()
+    rule: str | None = None  # the one that decides
+    refused: bool = False
+    unless: tuple[str, ...] = ()  # earlier rules that turn on what the flow does not say
 
 
 @dataclass(frozen=True)
@@ -55,6 +63,7 @@ class RouterStatus(Result):
     repairs: int
     paths: tuple[PathState, ...]
     moves: tuple[Move, ...]
+    events: tuple[Event, ...]
     flow: FlowRoute | None
     warnings: tuple[str, ...]
 
@@ -62,7 +71,8 @@ class RouterStatus(Result):
 def router_status(name: str | Path = DEFAULT_NAME, *, flow: str | None = None) -> RouterStatus:
     """The state of the instance `name`, or that in a state file, whose name ends in .json.
 
-    With `flow`, such as "tcp 192.168.1.20:40000 198.51.100.7:443", also its bin and path.
+    With `flow`, such as "tcp 192.168.1.20:40000 198.51.100.7:443", also its bin and path. It may
+    go on with what rules ask about: "interface=eth0 dscp=ef domain=example.com".
     """
     path = Path(name) if str(name).endswith(".json") else state_file(str(name))
     if (state := read_state(path)) is None:
@@ -86,19 +96,37 @@ def router_status(name: str | Path = DEFAULT_NAME, *, flow: str | None = None) -
 @interpreted()
 def _route(state: State, flow: str) -> FlowRoute:
     """Follows the chains `steer` and `choose` in chains.py."""
-    protocol, (source, sport), (destination, dport) = _parse_flow(flow)
+    words = flow.split()
+    protocol, (source, sport), (destination, dport) = _parse_flow(
+        " ".join(w for w in words if "=" not in w)
+    )
     key = make_key(source, destination, sport, dport, protocol)
     bin_ = int(Hasher(fields=state.fields, seed=state.seed).bins(key, len(state.table))[0])
     version = int(key["version"][0])
 
+    facts = {
+        "source": span_of(ipaddress.ip_network(source)),
+        "destination": span_of(ipaddress.ip_network(destination)),
+        "protocol": (protocol, protocol),
+        "source_port": (sport, sport),
+        "port": (dport, dport),
+    }
+    rule, preference, unless = _deciding(state, version, facts | _parse_facts(words))
+
     def found(path: PathState | None, reason: str) -> FlowRoute:
-        return FlowRoute(show_key(key[0]), bin_, path.name if path else None, reason)
+        name = path.name if path else None
+        return FlowRoute(show_key(key[0]), bin_, name, reason, rule=rule, unless=unless)
 
     def carries(path: PathState) -> bool:
         return any(link.active for link in path.links if link.version == version)
 
     if not _among(destination, state.destinations):
-        return found(None, "its destination is not balanced")
+        return replace(found(None, "its destination is not balanced"), rule=None, unless=())
+    if preference and len(chosen := preference.paths[version == 6]) == 1:
+        return replace(found(None, f"{rule} decides"), path=chosen[0])
+    if preference and (chosen or preference.refuses):
+        reason = f"{rule} decides" + ("" if chosen else ", and none of its paths works")
+        return replace(found(None, reason), among=chosen, refused=not chosen)
     for path in state.paths:
         if _among(source, path.sources) and (carries(path) or not state.translates):
             return found(path, "its source belongs to that path")
@@ -114,6 +142,33 @@ def _route(state: State, flow: str) -> FlowRoute:
     hasher = Hasher(fields="source" if state.fields == "source" else "addresses", seed=state.seed)
     other = state.paths[spare[hasher.bins(key, len(spare))[0]]]
     return found(other, f"its bin points at {path.name}, which has no IPv{version} now")
+
+
+def _deciding(
+    state: State, version: int, facts: dict[str, Any]
+) -> tuple[str | None, PreferenceState | None, tuple[str, ...]]:
+    """The first rule that matches, and those before it that might."""
+    unless = []
+    for number, rule in enumerate(state.rules, 1):
+        known = rule.conditions.keys() & facts.keys()
+        if version in rule.versions and all(covers(k, rule.conditions[k], facts[k]) for k in known):
+            if unknowns := sorted(rule.conditions.keys() - known):
+                unless.append(f"{label(number, rule.name)}, by its {' and '.join(unknowns)}")
+            else:
+                return label(number, rule.name), state.preferences[rule.preference], tuple(unless)
+    return None, None, tuple(unless)
+
+
+def _parse_facts(words: list[str]) -> dict[str, Any]:
+    parsers: dict[str, Callable[[str], Any]] = {
+        "interface": str,
+        "dscp": lambda text: (parse_dscp(text),) * 2,
+        "domain": parse_domain,
+    }
+    given = dict(word.split("=", 1) for word in words if "=" in word)
+    for key in given.keys() - parsers.keys():
+        raise unknown("key", key, parsers)
+    return {key: parsers[key](text) for key, text in given.items()}
 
 
 def _among(address: str, networks: tuple[str, ...]) -> bool:

@@ -9,10 +9,13 @@ import numpy as np
 from flowsplit.core.arrays import Floats
 from flowsplit.core.measures import inaccuracy, shares
 from flowsplit.live.config.model import VERSIONS
+from flowsplit.live.duty import Duty
 from flowsplit.live.health.watcher import Watcher
 from flowsplit.live.kernel.chains import spare_table
-from flowsplit.live.status.journal import Journal
-from flowsplit.live.status.state import Condition, LinkState, PathState, State
+from flowsplit.live.kernel.situation import Choice
+from flowsplit.live.quota import Quotas
+from flowsplit.live.status.journal import Journal, condition
+from flowsplit.live.status.state import Condition, LinkState, PathState, PreferenceState, State
 from flowsplit.live.steering import Steering, weights_by_name
 from flowsplit.policies.connections.base import ConnectionView
 
@@ -22,6 +25,9 @@ def snapshot(
     steering: Steering,
     rows: Sequence[Sequence[Watcher]],
     view: ConnectionView | None,
+    duty: Duty,
+    quotas: Quotas,
+    choices: Sequence[Choice],
 ) -> State:
     plan, config = steering.plan, steering.plan.config
     rates = {
@@ -35,7 +41,7 @@ def snapshot(
         PathState(
             name=path.name,
             interface=path.interface,
-            state=_condition(steering, index, rows[index]),
+            state=_condition(steering, index, condition(rows[index], duty, index)[0]),
             slot=path.slot,
             weight=weights[path.name],
             regained=steering.regained(index),
@@ -47,6 +53,11 @@ def snapshot(
             failures=journal.failures[path.name],
             sources=tuple(map(str, path.config.sources)),
             links=tuple(map(_link, VERSIONS, rows[index], steering.active[index].tolist())),
+            tier=path.config.level,
+            drained=duty.drained.item(index),
+            quota=path.config.quota,
+            quota_used=quotas.used(path.name) if path.config.quota else None,
+            stated=path.config.capacity,
             **(_learnt(view, index, config.pins) if view else {}),
         )
         for index, path in enumerate(plan.paths)
@@ -78,6 +89,15 @@ def snapshot(
         moved=journal.bins_moved,
         repairs=journal.repairs,
         moves=tuple(journal.moves),
+        events=tuple(journal.events),
+        rules=journal.rules,
+        preferences=tuple(
+            PreferenceState(
+                preference.refuses,
+                tuple(tuple(plan.paths[n].name for n in some) for some in choice),
+            )
+            for preference, choice in zip(plan.preferences, choices, strict=True)
+        ),
     )
 
 
@@ -95,12 +115,9 @@ def _learnt(view: ConnectionView, path: int, pins: bool) -> dict[str, Any]:
     }
 
 
-def _condition(steering: Steering, path: int, watchers: Sequence[Watcher]) -> Condition:
-    working = [watcher for watcher in watchers if watcher.health.up]
-    if not working:
-        return "down"
-    if any(watcher.complaint for watcher in working):
-        return "degraded"
+def _condition(steering: Steering, path: int, word: Condition) -> Condition:
+    if word != "up":
+        return word
     if not steering.active[path].any():
         return "standby"
     return "returning" if steering.regained(path) < 1 else "up"

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 from pydantic import BaseModel, ValidationError, model_validator
 
@@ -21,7 +21,7 @@ from flowsplit.live.config.values import check_name
 RUNTIME = Path("/run/flowsplit")
 STATE_VERSION = 1
 
-Condition: TypeAlias = Literal["up", "returning", "standby", "degraded", "down"]
+Condition: TypeAlias = Literal["up", "returning", "standby", "degraded", "drained", "spent", "down"]
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,30 @@ class Move:
     rate: float  # what they carried
     reason: str
     routine: bool  # no flow changed path: the bins were idle, or their connections are pinned
+
+
+@dataclass(frozen=True)
+class Event:
+    """A path has become what `state` says."""
+
+    time: float  # seconds since the epoch
+    path: str
+    state: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class RuleState:
+    name: str
+    conditions: dict[str, tuple[Any, ...]]  # as `RuleConfig` gives them
+    versions: tuple[int, ...]
+    preference: int  # an index into the state's `preferences`
+
+
+@dataclass(frozen=True)
+class PreferenceState:
+    refuses: bool
+    paths: tuple[tuple[str, ...], ...]  # that new flows take now, for IPv4 and for IPv6
 
 
 @dataclass(frozen=True)
@@ -73,6 +97,11 @@ class PathState:
     failures: int
     sources: tuple[str, ...]
     links: tuple[LinkState, ...]
+    tier: int | None = None
+    drained: bool = False
+    quota: float | None = None  # bytes a month
+    quota_used: int | None = None
+    stated: float | None = None  # the capacity in the config
     # As a policy that places connections sees it:
     capacity: float | None = None
     upload: float | None = None
@@ -102,6 +131,9 @@ class State(BaseModel):
     moved: int
     repairs: int
     moves: tuple[Move, ...]
+    events: tuple[Event, ...] = ()
+    rules: tuple[RuleState, ...] = ()
+    preferences: tuple[PreferenceState, ...] = ()
     placing: bool = False  # the policy places connections, so no bin decides a flow's path
 
     @model_validator(mode="after")

@@ -8,7 +8,6 @@ slow server looks the same otherwise. There are two signs of that:
 - Its probes queue. That alone would not do: a probe may end at the modem, or have its own queue.
 """
 
-import itertools
 import math
 from collections import deque
 from typing import NamedTuple
@@ -16,9 +15,11 @@ from typing import NamedTuple
 SLICE = 0.1  # seconds of traffic in one observation
 
 _SUSTAINED = 2  # slices that a rate must last, so that a shaper's burst does not count
-_SHARED_SLICES = 5  # over which connections are seen to take from each other
-_CANCELLED = 0.1  # the most of their changes' variance that may then be left in the total
 _LEAST_CHANGE = 0.1  # of the total: changes below this are packets falling either side of a slice
+_CANCELLED = 0.1  # the most of the changes' variance that is left in the total if they cancel
+# They do so in about nine slices of ten on a full path, and by chance in one of four on another.
+# The log-odds are summed until chance would take most of an hour to get as far.
+_FOR, _AGAINST, _PROOF = math.log(0.9 / 0.25), math.log(0.1 / 0.75), 9.0
 
 _MEAN_MEMORY = 100  # slices in which it was full
 _LATEST_LASTS = 3.0  # seconds for which a radio link's latest rate says more than its mean
@@ -39,7 +40,7 @@ class Capacity:
     def __init__(self) -> None:
         self.peak = 0.0  # the most that it has sustained
         self.queue = FIRST_QUEUE
-        self._run: deque[Slice] = deque(maxlen=_SHARED_SLICES + 1)  # unbroken, newest last
+        self._unbroken, self._evidence = 0, 0.0  # slices in a row; log-odds that it is shared
         self._rates: deque[float] = deque([0.0], maxlen=_SUSTAINED)
         self._mean = self._latest = 0.0  # of its rate when full
         self._times_full, self._full_at = 0, -math.inf
@@ -51,17 +52,14 @@ class Capacity:
     @property
     def flowing(self) -> bool:
         """Whether traffic has been coming without a pause, as it does through a full queue."""
-        return len(self._run) >= _SUSTAINED
+        return self._unbroken >= _SUSTAINED
 
     def observe(self, now: float, seen: Slice) -> None:
         self._rates.append(seen.rate)
-        if seen.unbroken:
-            self._run.append(seen)
-        else:
-            self._run.clear()
+        self._unbroken = (self._unbroken + 1) * seen.unbroken
         sustained = min(self._rates)
         self.peak = max(self.peak, sustained)
-        if self._is_shared():
+        if self._is_shared(seen):
             self._was_full(now, sum(self._rates) / _SUSTAINED)
         elif self.measured and sustained > self._known(now):
             self._latest, self._mean = sustained, max(self._mean, (self._mean + sustained) / 2)
@@ -90,14 +88,15 @@ class Capacity:
         self._mean += (rate - self._mean) * slices / self._times_full
         self._latest, self._full_at = rate, now
 
-    def _is_shared(self) -> bool:
-        if len(self._run) <= _SHARED_SLICES:
+    def _is_shared(self, seen: Slice) -> bool:
+        """Weigh the newest slice against the one before, and say if it is part of a proof."""
+        if not self.flowing or seen.change < (_LEAST_CHANGE * seen.rate) ** 2:
             return False
-        run = list(self._run)
-        apart = sum(seen.change for seen in run[1:])
-        together = sum((b.rate - a.rate) ** 2 for a, b in itertools.pairwise(run))
-        enough = _SHARED_SLICES * (_LEAST_CHANGE * run[-1].rate) ** 2
-        return apart > enough and together < _CANCELLED * apart
+        cancelled = (seen.rate - self._rates[-2]) ** 2 < _CANCELLED * seen.change
+        self._evidence = min(
+            max(self._evidence + (_FOR if cancelled else _AGAINST), 0), _PROOF + 2 * _FOR
+        )
+        return cancelled and self._evidence >= _PROOF
 
 
 class UsualDelay:

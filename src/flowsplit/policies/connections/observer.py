@@ -23,6 +23,9 @@ _FIRST_GUESS = 10e6  # bit/s for the weightiest path, until any path has carried
 _RATE_MEMORY = 0.2  # seconds: a few round trips
 _CONNECTION_MEMORY = 300  # connections that `Typical` is a mean of
 _PRIOR_CONNECTIONS = 4  # that its defaults count for
+# Sizes are heavy-tailed: a connection that has carried much less than this many bytes will most
+# likely be gone before the next is under way, and one that has carried more will not.
+_YOUNG, _SOON_OVER = 100_000, 0.6
 _LEAST_TRANSFERS = 0.05
 _PAUSE = 0.012  # seconds: a full link is never silent for longer, by a clock that ticks at 100 Hz
 _PACKET = 12_000  # bits
@@ -133,7 +136,8 @@ class Observer:
         crowded = np.clip(4 * total / self._estimates - 2, 0, 1)
         download = (crowded * squares / (total + 1) + (1 - crowded) * self._estimates) / 2
         alive = np.exp(-((idle / (waits + _PAUSE)[rows >> 1]) ** 2))
-        busy = np.bincount(rows, alive * np.minimum(rates / download[rows], 1), count)
+        lasting = 1 - _SOON_OVER * _YOUNG / (sizes + _YOUNG)
+        busy = np.bincount(rows, alive * lasting * np.minimum(rates / download[rows], 1), count)
         # Connections that share a bucket count once, which this undoes (linear counting).
         return -BUCKETS * np.log1p(-np.minimum(busy, BUCKETS - 1) / BUCKETS)
 

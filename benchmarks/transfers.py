@@ -1,0 +1,118 @@
+"""How long greedy transfers take under `quickest`, beside its peers, in the lab.
+
+    python benchmarks/transfers.py [--small] [--seeds=N,N,N] [PART...]
+
+The parts are main, learning, loads, routed, lossy and variants. Traces and the campus sizes come
+from $FLOWSPLIT_SAMPLES. Labs mostly sleep, so several run at once.
+"""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from measure import sample, show
+
+from flowsplit.core.results import no_progress
+from flowsplit.lab.experiment import lab_settings
+from flowsplit.lab.measuring import run_scheme
+
+SMALL = "--small" in sys.argv
+GIVEN = [word.partition("=")[2] for word in sys.argv if word.startswith("--seeds=")]
+SEEDS = [
+    int(seed) for seed in (GIVEN[0] if GIVEN else "101" if SMALL else "101,102,103").split(",")
+]
+AT_ONCE = 10
+EQUAL, UNEQUAL = {"paths": "10M,10M,10M,10M", "load": 0.7}, {"paths": "30M,15M,5M", "load": 0.6}
+PAIR = ("round-robin", "quickest")
+
+
+class Case(NamedTuple):
+    name: str
+    options: dict
+    schemes: tuple = PAIR  # ratios are to the first
+
+
+def main():
+    peers = (*PAIR, "random", "pooled")
+    yield Case("10, 10, 10, 10 at 70%", EQUAL, peers)
+    yield Case("30, 15, 5 at 60%", UNEQUAL, peers)
+    traces = {"LTE": "Verizon-LTE-short.down", "Starlink": "starlink-autobahn.csv,capacity=15M"}
+    for (name, trace), stated in zip(traces.items(), ("5M", "15M"), strict=True):
+        if folder := sample("capacity"):
+            line = f"path2:trace={folder}/{trace}"
+            yield Case(
+                f"15 and {name} at 55%", {"paths": f"15M,{stated}", "load": 0.55, "lines": line}
+            )
+
+
+def learning():
+    real = {"load": 0.6, "warmup": 30, "lines": ["path1:capacity=20M", "path2:capacity=5M"]}
+    for name, paths in (("the truth", "20M,5M"), ("20 and 20", "20M,20M"), ("nothing", "1,1")):
+        yield Case(f"20 and 5 at 60%, told {name}", real | {"paths": paths}, ("quickest",))
+
+
+def loads():
+    for load in (0.05, 0.3, 0.95):
+        yield Case(f"30, 15, 5 at {load:.0%}", UNEQUAL | {"load": load})
+    for load in (0.05, 0.95):
+        yield Case(f"10, 10, 10, 10 at {load:.0%}", EQUAL | {"load": load})
+
+
+def routed():
+    yield Case(
+        "routed, 10, 10, 10, 10 at 70%",
+        EQUAL | {"mode": "routed"},
+        ("kernel-ecmp", "quickest", "flowlet"),
+    )
+
+
+def lossy():
+    options = {"paths": "20M,20M", "load": 0.3, "warmup": 15}
+    yield Case(
+        "20, and 20 losing 15%, at 30%",
+        options | {"lines": "path2:loss=15%"},
+        ("single", "quickest", "steady"),
+    )
+
+
+def variants():
+    for name, options in (("10, 10, 10, 10", EQUAL), ("30, 15, 5", UNEQUAL)):
+        if sizes := sample("sizes/agh2015-tcp-size.json"):
+            yield Case(f"{name}, campus sizes", options | {"sizes": f"mixture:file={sizes}"})
+        for trip in (20, 60):
+            count = options["paths"].count(",") + 1
+            lines = [f"path{n + 1}:delay={trip / 2}ms" for n in range(count)]
+            yield Case(f"{name}, {trip} ms round trips", options | {"lines": lines})
+    yield Case("30, 15, 5, uploads", UNEQUAL | {"direction": "upload"})
+
+
+def measured(job):
+    case, scheme, seed = job
+    timing = {"warmup": 1, "duration": 3} if SMALL else {}
+    options = {"mode": "nat", "workload": "transfers", "warmup": 5, "duration": 55} | case.options
+    run, stall = run_scheme(lab_settings(seed=seed, **options | timing), scheme, no_progress)
+    return run.completion_mean, run.completion_p95, run.call_delay, run.reordered, run.broken, stall
+
+
+PARTS = {part.__name__: part for part in (main, learning, loads, routed, lossy, variants)}
+
+if __name__ == "__main__":
+    names = [word for word in sys.argv[1:] if not word.startswith("--")]
+    if not PARTS.keys() >= set(names):
+        raise SystemExit(__doc__)
+    rows = [(c, scheme) for name in names or PARTS for c in PARTS[name]() for scheme in c.schemes]
+    with ProcessPoolExecutor(AT_ONCE) as pool:
+        results = pool.map(measured, [(*row, seed) for row in rows for seed in SEEDS])
+        for case, scheme in rows:
+            runs = np.array([next(results) for _ in SEEDS])
+            mean, tail, call, reordered, _, _ = runs.mean(axis=0)
+            if scheme == case.schemes[0]:
+                base = mean, tail
+            show(
+                f"{case.name}: {scheme}",
+                f"mean {mean:.3f} s ({mean / base[0]:.2f}), 95% {tail:.2f} s ({tail / base[1]:.2f})"
+                f", call {call * 1e3:.0f} ms, broken {runs[:, 4].sum():.0f},"
+                + f" reordered {reordered:.2%}," * bool(reordered >= 0)
+                + f" held up {runs[:, 5].max():.2f} s",
+            )

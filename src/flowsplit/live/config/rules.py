@@ -1,0 +1,204 @@
+"""`[[rule]]`: traffic that has paths of its own."""
+
+import hashlib
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeAlias
+
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+
+from flowsplit.core.errors import InputError, unknown, within
+from flowsplit.core.keys import PROTOCOLS, TCP, UDP
+from flowsplit.core.limits import MAX_INTERVAL
+from flowsplit.live.config.values import (
+    ConfigSection,
+    Fraction,
+    Network,
+    Networks,
+    OneOrMore,
+    Time,
+    check_interface,
+)
+
+ROUTER = "lo"  # as a rule's interface: the router's own traffic
+MAX_RULES = 2000
+
+Span: TypeAlias = tuple[int, int]  # its first and last number
+
+_PORTED = (TCP, UDP, PROTOCOLS["sctp"])
+_DSCP = {"ef": 46, "va": 44, "le": 1, "be": 0} | {f"cs{n}": 8 * n for n in range(8)}
+_DSCP |= {f"af{n}{drop}": 8 * n + 2 * drop for n in range(1, 5) for drop in range(1, 4)}
+_IPV6 = 1 << 128  # added to its addresses, so that both versions fit on one number line
+
+
+def _ports(value: object) -> Span:
+    found = re.fullmatch(r"\s*(\d{1,5})\s*(?:[-:]\s*(\d{1,5})\s*)?", str(value), re.ASCII)
+    if not found or not int(found[1]) <= int(found[2] or found[1]) <= 65535:
+        raise InputError(f"{value!r} is not a port", fix='Write it like 443 or "10000-20000".')
+    return int(found[1]), int(found[2] or found[1])
+
+
+def named_number(kind: str, value: object, names: Mapping[str, int], most: int) -> int:
+    text = str(value).strip().lower()
+    if text not in names and not re.fullmatch(r"[0-9]{1,9}", text):
+        raise unknown(kind, value, names)
+    within(f"the {kind}", number := names[text] if text in names else int(text), 0, most)
+    return number
+
+
+def parse_dscp(value: object) -> int:
+    return named_number("DSCP", value, _DSCP, 63)
+
+
+def parse_protocol(value: object) -> int:
+    return named_number("protocol", value, PROTOCOLS | {"icmpv6": 58}, 255)
+
+
+def parse_domain(value: object) -> str:
+    """It covers its subdomains, as in dnsmasq, so a leading `*.` adds nothing."""
+    text = str(value).strip().lower().removeprefix("*").strip(".")
+    try:
+        text = text.encode("idna").decode()
+    except UnicodeError:
+        text = ""
+    if len(text) > 253 or not re.fullmatch(r"([a-z0-9_-]+\.)*[a-z][a-z0-9_-]*", text):
+        raise InputError(f"{value!r} is not a domain", fix="Write it like example.com.")
+    return text
+
+
+def _groups(value: Any) -> Any:
+    items = value if isinstance(value, list | tuple) else [value]
+    return [item if isinstance(item, list | tuple) else [item] for item in items]
+
+
+_Some = Field(min_length=1, max_length=256)
+_Ports = Annotated[tuple[Annotated[Span, PlainValidator(_ports)], ...], OneOrMore, _Some]
+_Interface = Annotated[str, PlainValidator(lambda v: v if v == ROUTER else check_interface(str(v)))]
+
+
+class Preference(NamedTuple):
+    """What is to become of a rule's traffic. Rules that agree on it share their chains."""
+
+    use: tuple[tuple[str, ...], ...]
+    refuses: bool
+    sticky: float | None
+    max_delay: float | None
+    max_loss: float | None
+
+
+class RuleConfig(ConfigSection):
+    use: Annotated[tuple[Annotated[tuple[str, ...], _Some], ...], BeforeValidator(_groups), _Some]
+    name: Annotated[str, Field(max_length=256, pattern="^[^\n]*$")] = ""
+    source: Annotated[Networks, _Some] = ()
+    destination: Annotated[Networks, _Some] = ()
+    domain: Annotated[
+        tuple[Annotated[str, PlainValidator(parse_domain)], ...], OneOrMore, _Some
+    ] = ()
+    interface: Annotated[tuple[_Interface, ...], OneOrMore, _Some] = ()
+    protocol: Annotated[
+        tuple[Annotated[int, PlainValidator(parse_protocol)], ...], OneOrMore, _Some
+    ] = ()
+    port: _Ports = ()
+    source_port: _Ports = ()
+    dscp: Annotated[tuple[Annotated[int, PlainValidator(parse_dscp)], ...], OneOrMore, _Some] = ()
+    otherwise: Literal["any", "refuse"] = "any"
+    sticky: Time | None = None  # None: the config's
+    max_delay: Time | None = None
+    max_loss: Fraction | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        within("sticky", self.sticky or 0, 0, MAX_INTERVAL)
+        used = [name for group in self.use for name in group]
+        if len(set(used)) < len(used):
+            raise InputError("use names a path twice", fix="Name each once.")
+        return self
+
+    @cached_property
+    def preference(self) -> Preference:
+        refuses = self.otherwise == "refuse"
+        return Preference(self.use, refuses, self.sticky, self.max_delay, self.max_loss)
+
+    @cached_property
+    def protocols(self) -> tuple[int, ...]:
+        """A port alone means TCP and UDP. Empty means any, unless there are ports."""
+        if not (self.port or self.source_port):
+            return self.protocol
+        return tuple(number for number in self.protocol or (TCP, UDP) if number in _PORTED)
+
+    @cached_property
+    def versions(self) -> tuple[int, ...]:
+        """The IP versions that it can match."""
+        if (self.port or self.source_port) and not self.protocols:
+            return ()
+        sides = [side for side in (self.source, self.destination) if side]
+        return tuple(v for v in (4, 6) if all(any(n.version == v for n in side) for side in sides))
+
+    @cached_property
+    def domain_set(self) -> str:
+        """Its name lasts as long as the domains do, so dnsmasq's lines outlive other edits."""
+        return (
+            "domain_" + hashlib.sha256(" ".join(sorted(set(self.domain))).encode()).hexdigest()[:8]
+        )
+
+    @cached_property
+    def conditions(self) -> dict[str, tuple[Any, ...]]:
+        """Each key that it has, as spans of numbers or as names."""
+        conditions: dict[str, tuple[Any, ...]] = {
+            "source": tuple(map(span_of, self.source)),
+            "destination": tuple(map(span_of, self.destination)),
+            "port": self.port,
+            "source_port": self.source_port,
+            "protocol": tuple((number, number) for number in self.protocols),
+            "dscp": tuple((number, number) for number in self.dscp),
+            "interface": self.interface,
+            "domain": self.domain,
+        }
+        return {key: values for key, values in conditions.items() if values}
+
+
+def span_of(network: Network) -> Span:
+    first = int(network.network_address) + _IPV6 * (network.version == 6)
+    return first, first + network.num_addresses - 1
+
+
+def covers(key: str, wider: Sequence[Any], value: Any) -> bool:
+    """Whether one value of this key lies within the `wider` values."""
+    if key == "domain":
+        return any(f".{value}".endswith(f".{domain}") for domain in wider)
+    if key == "interface":
+        return value in wider
+    reached = value[0]
+    for first, last in wider if len(wider) == 1 else sorted(wider):
+        if first <= reached <= last:
+            reached = last + 1
+    return bool(reached > value[1])
+
+
+def label(number: int, name: str) -> str:
+    """`number` counts from one."""
+    return f"rule {number}" + (f" ({name})" if name else "")
+
+
+def shadowed(rules: Sequence[RuleConfig]) -> Iterator[tuple[int, int]]:
+    """The index of each rule whose traffic an earlier rule takes entirely, and that one's."""
+    conditions = [rule.conditions for rule in rules]
+    for later, own in enumerate(conditions):
+        for earlier in range(later):
+            for key, wider in conditions[earlier].items():
+                if key not in own or not all(covers(key, wider, value) for value in own[key]):
+                    break
+            else:
+                yield later, earlier
+                break
+
+
+def dnsmasq_lines(rules: Sequence[RuleConfig], table: str) -> list[str]:
+    """dnsmasq uses only the longest domain that matches, so a line names its parents' sets too."""
+    lines = []
+    for domain in sorted({domain for rule in rules for domain in rule.domain}):
+        names = sorted({rule.domain_set for rule in rules if covers("domain", rule.domain, domain)})
+        sets = ",".join(f"{v}#inet#{table}#{name}_{v}" for name in names for v in (4, 6))
+        lines.append(f"nftset=/{domain}/{sets}")
+    return lines
