@@ -115,7 +115,7 @@ def test_a_trial_is_undone_unless_confirmed(make_rig):
 def test_the_page_and_the_metrics(make_rig, tool, tmp_path):
     rig = make_rig("nat")
     name = '<img src=x onerror="document.title=1">'
-    each = {1: {"capacity": "50M", "name": name}, 2: {"capacity": "9M", "quota": "2GB"}}
+    each = {1: {"capacity": "50M", "name": name, "quota": "2GB"}, 2: {"capacity": "9M"}}
     rig.start(metrics_port=9464, metrics_names="router.lan", each=each)
     dawdlers = [rig.socket(rig.router, 4) for _ in range(80)]
     for dawdler in dawdlers:
@@ -130,7 +130,7 @@ def test_the_page_and_the_metrics(make_rig, tool, tmp_path):
     assert [rig.get("/", host)[0] for host in hosts] == [200, 200, 200, 403, 403]
     assert (rig.get("/", method="POST")[0], rig.get("/../state.py")[0]) == (405, 404)
     metrics = rig.get("/metrics")[1]
-    assert 'flowsplit_path_quota_bytes{path="wan2"} 2000000000' in metrics
+    assert 'flowsplit_path_capacity_bytes_per_second{path="wan2"} 1125000\n' in metrics
     check = [tool("promtool"), "check", "metrics"]
     assert subprocess.run(
         check, input=metrics, text=True, capture_output=True
@@ -154,7 +154,7 @@ def test_the_page_and_the_metrics(make_rig, tool, tmp_path):
         "&lt;img src=x",
         "wan2 is down: no answer",
         "192.168.1.2",
-        "of 2 GB used",
+        "of 2&nbsp;GB used",
         '<path d="M',
     ):
         assert part in shown

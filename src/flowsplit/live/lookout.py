@@ -18,9 +18,9 @@ from flowsplit.live.quota import Quotas
 from flowsplit.live.status.journal import Journal
 from flowsplit.policies.connections.base import ConnectionView
 
-_EVERY = 0.25
+_SHORTEST, _LONGEST = 0.1, 0.5  # seconds between readings, which otherwise go with the probes
 _SPREAD_STEP = 0.02  # seconds: a smaller change in the paths' delays is not worth new rules
-_STRAYING = 8  # readings, with nothing to repair, after which a flow's new route is for good
+_STRAYING = 6  # readings, with nothing to repair, after which a flow's new route is for good
 
 
 class Lookout:
@@ -32,6 +32,7 @@ class Lookout:
         self.duty, self.due, self.delay_spread = Duty(plan), 0.0, 0.0
         self._meter, self._drains = PathMeter(plan), Drains(plan.config.name)
         self._stated, self._limits = stated_sizes(plan), [path.config.quota for path in plan.paths]
+        self.every = min(max(plan.config.health.interval, _SHORTEST), _LONGEST)
         self._strays = self._straying = 0
         if any(self._limits):
             quotas.load()
@@ -53,7 +54,7 @@ class Lookout:
 
     def run(self, now: float, view: ConnectionView | None, routes_intact: bool) -> None:
         plan, monitor, channel, problem = self._plan, self._monitor, self._dataplane.channel, None
-        self.due = now + _EVERY
+        self.due = now + self.every
         try:
             self.take_orders(now)
             tallies = counters.read_tallies(channel, plan)

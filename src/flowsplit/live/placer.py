@@ -1,6 +1,7 @@
 """Runs a connection policy: reads the kernel's buckets, asks it, and hands out its turns."""
 
 import copy
+import math
 import socket
 import time
 from collections.abc import Sequence
@@ -17,13 +18,13 @@ from flowsplit.live.kernel.dataplane import Dataplane
 from flowsplit.live.kernel.situation import Choice
 from flowsplit.live.kernel.system import KernelError
 from flowsplit.policies.connections.base import ConnectionPolicy, ConnectionView, next_turns
+from flowsplit.policies.connections.capacity import SLICE
 from flowsplit.policies.connections.observer import BUCKET_TIMEOUT, Observer, Reading
 
-# Of a core. With thousands of connections an answer costs more, but one more or less on a path
-# matters less, so answers come less often.
-_BUDGET = 0.02
+_BUDGET = 0.04  # of a core, on however slow a machine
 _LONGEST_WAIT = BUCKET_TIMEOUT / 2
-_IDLE_WAIT = 0.1
+_CROWD = 24  # active connections, beyond which one more or less on a path matters less and less
+_LULL = 2.0  # seconds without a new connection, after which only capacities are to be learnt
 
 
 def stated_sizes(plan: Plan) -> Floats:
@@ -74,6 +75,7 @@ class Placer:
         self.view: ConnectionView | None = None
         self.due, self._start, self._cost = 0.0, time.monotonic(), 0.0
         self._generation, self._sizes = 0, stated_sizes(plan)[:, int(sends)]
+        self._last_opened = -math.inf
         self._series = {0: _Series(policy)}
         if earlier:
             self._inherit(earlier)
@@ -103,8 +105,11 @@ class Placer:
             if shares.any():
                 self._give(number, next_turns(self._series[number].policy, view), now)
         self._cost += (time.thread_time() - began - self._cost) / 8
-        least = max(self._policy.every, 0 if len(keys) or opened.any() else _IDLE_WAIT)
-        self.due = now + min(max(least, self._cost / _BUDGET), _LONGEST_WAIT)
+        self._last_opened = now if opened.any() else self._last_opened
+        wait = self._policy.every * max(1, np.count_nonzero(idle < view.interval) / _CROWD)
+        if now - self._last_opened > _LULL:
+            wait = max(wait, SLICE if len(keys) else _LONGEST_WAIT / 2)
+        self.due = now + min(max(wait, self._cost / _BUDGET), _LONGEST_WAIT)
 
     def _groups(self, dataplane: Dataplane, choices: Sequence[Choice]) -> dict[int, Floats]:
         """The targets of each series that has paths to choose from."""

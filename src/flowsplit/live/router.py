@@ -82,7 +82,10 @@ class Router:
         )
 
     def host_bytes(self) -> dict[str, int]:
-        return counters.read_hosts(self._dataplane.channel, self.steering.plan)
+        found = counters.read_hosts(self._dataplane.channel, self.steering.plan)
+        own = [str(address) for link in self._upkeep.links.values() for address in link.addresses]
+        found["this router"] = sum(found.pop(address, 0) for address in own)
+        return found
 
     def configure(self, config: Config, earlier: State | None) -> None:
         """Install `config` over whatever is there. If that fails, nothing has changed."""
@@ -157,7 +160,8 @@ class Router:
         soonest = min(self._upkeep.due, self._lookout.due, self._next_probe, self._next_sample)
         if now >= self._upkeep.due:
             self._survey(now)
-        if now >= self._lookout.due:
+        # A little early rather than in a waking of its own, which costs more than the work.
+        if now >= self._lookout.due - self._lookout.every / 2 * (now >= self._next_probe):
             self._lookout.run(now, self._placer.view if self._placer else None, self._upkeep.intact)
         if now >= soonest or self._dataplane.damaged:
             self._judge(time.monotonic())

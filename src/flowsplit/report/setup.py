@@ -1,7 +1,7 @@
 """The page of `flowsplit init`."""
 
 from flowsplit.live.setup import RouterDraft
-from flowsplit.report.page import Page, Section, Table, Text
+from flowsplit.report.page import Page, Section, Table
 
 
 def page(result: RouterDraft) -> Page:
@@ -13,10 +13,11 @@ def page(result: RouterDraft) -> Page:
     sections: list[Section] = [
         Table("", ("interface", "taken for", "gateway"), rows, text_columns=3)
     ]
-    if result.obstacles:
-        sections.append(Text("In the way", [f"- {obstacle}" for obstacle in result.obstacles]))
-    steps = (
-        f"{'Once that is dealt with' if result.obstacles else 'Nothing is in the way. Now'}"
-        f"{',' * bool(result.obstacles)} try it: sudo flowsplit run {result.file} --try 2min"
+    verdict = "In the way:" if result.obstacles else "Nothing is in the way."
+    step = f"Then try it with: sudo flowsplit run {result.file} --try 2min"
+    return Page(
+        "Router setup",
+        f"Wrote {result.file}.",
+        [verdict, *(f"- {o}" for o in result.obstacles), step],
+        sections,
     )
-    return Page("Router setup", f"Wrote {result.file}.", [steps], sections)

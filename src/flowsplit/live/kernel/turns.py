@@ -41,11 +41,13 @@ def flowlet_set(path: PlannedPath) -> str:
 
 def declarations(plan: Plan) -> Iterator[str]:
     yield from (f"counter placed_{series} {{ }}" for series in _all_series(plan))
-    # Twice the room, since a bucket that has expired is only cleared away later.
-    size, timeout = 4 * BUCKETS * len(plan.paths), round(BUCKET_TIMEOUT * 1000)
-    yield f"set busy {{ {NUMBER}; size {size}; flags dynamic; timeout {timeout}ms; counter; }}"
+    # Without a size a set holds 65,535, and starts with a small table that is quick to read. Twice
+    # the buckets are needed, since one that has expired is only cleared away later.
+    room, timeout = 4 * BUCKETS * len(plan.paths), round(BUCKET_TIMEOUT * 1000)
+    size = f"size {room}; " * (room > 65535)
+    yield f"set busy {{ {NUMBER}; {size}flags dynamic; timeout {timeout}ms; counter; }}"
     for path in plan.paths:
-        traits = f"type mark; size 65535; flags dynamic; timeout {TURN_TIMEOUT}s"
+        traits = f"type mark; flags dynamic; timeout {TURN_TIMEOUT}s"
         yield f"set turn_{path.slot} {{ {traits}; }}"
         if plan.flowlets:
             yield (

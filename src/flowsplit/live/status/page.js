@@ -18,7 +18,7 @@ function scaled(value, units) {
   if (value === null) return "-";
   let step = 0;
   for (; value >= 999.5 && step < units.length - 1; step++) value /= 1000;
-  return `${Number(value.toPrecision(3))} ${units[step]}`;
+  return `${Number(value.toPrecision(3))}\u00a0${units[step]}`;
 }
 
 const rate = (value) => scaled(value, ["bit/s", "kbit/s", "Mbit/s", "Gbit/s", "Tbit/s"]);
