@@ -1,4 +1,7 @@
-"""Every `sh` and `python` block of the manual runs, and every link leads somewhere."""
+"""Every `sh` and `python` block of the manual runs, and every link leads somewhere.
+
+A `text` block straight after one is its output: each of its lines must be printed, in that order.
+"""
 
 import os
 import re
@@ -14,25 +17,30 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
-    return re.findall(r"(?ms)^ *```(sh|python)\n(.*?)^ *```", page.read_text())
+    return re.findall(
+        r"(?ms)^ *```(sh|python)\n(.*?)^ *```(?:\s+```text\n(.*?)^ *```)?", page.read_text()
+    )
 
 
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    for language, code in blocks(page):
+    for language, code, shown in blocks(page):
         (script := tmp_path / "example").write_text(code)
         runner = ["bash", "-eo", "pipefail"] if language == "sh" else [sys.executable]
         done = subprocess.run(
             [*runner, script],
             cwd=tmp_path,
-            env=os.environ | {"PATH": path},
+            env=os.environ | {"PATH": path, "COLUMNS": "80"},
             capture_output=True,
             text=True,
         )
         assert done.returncode == 0, f"{code}\n{done.stderr}"
         assert done.stdout.strip()
+        printed = iter(line.strip() for line in done.stdout.splitlines())
+        for line in filter(None, map(str.strip, shown.splitlines())):
+            assert line in printed, f"{code}\n{done.stdout}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -158,6 +158,7 @@ def test_refused_traffic_never_leaves_by_another_path(make_rig, mode):
     rig.router.ip("rule flush protocol 177")
     send()
     assert rig.connect(4).works()
+    assert "7000" not in rig.router.run("nft", "list set inet flowsplit answered4")
     assert "counter packets 0 " in rig.provider.run("nft", "list table inet leaks")
 
 

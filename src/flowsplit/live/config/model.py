@@ -150,6 +150,13 @@ class Config(ConfigSection):
 
     @model_validator(mode="before")
     @classmethod
+    def _default_local(cls, data: Any) -> Any:
+        """Without a LAN, the router's own traffic is all that there is to balance."""
+        alone = isinstance(data, dict) and data.get("lan") in ([], ())
+        return {"local": True} | data if alone else data
+
+    @model_validator(mode="before")
+    @classmethod
     def _default_policy(cls, data: Any) -> Any:
         """Whoever hashes by address alone wants hosts kept together, which only bins can do."""
         if isinstance(data, dict) and str(data.get("mode")).lower() == "nat":

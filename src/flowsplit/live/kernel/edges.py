@@ -6,6 +6,7 @@ Packets are counted, and connections pinned, by the interface that they really u
 the main table keeps for itself, such as that between two LANs, is therefore never touched.
 """
 
+import itertools
 from collections.abc import Iterator, Mapping
 
 from flowsplit.live.config.model import VERSIONS
@@ -162,12 +163,14 @@ def _answering(plan: Plan, path: PlannedPath) -> Iterator[str]:
 def _contacts(
     plan: Plan, path: PlannedPath, name: str, kinds: Mapping[str, str], far_end: str
 ) -> Iterator[str]:
+    # Far ends are called again as witnesses, by any path. Those of refusing rules must not be.
+    private = any(p.refuses and path.name in itertools.chain(*p.use) for p in plan.preferences)
     for protocol in PROTOCOLS if plan.config.pins else PROTOCOLS[:1]:
         for version in VERSIONS:
+            remember = f" add @{name}{version} {{ {far_end.format(ip=IP[version])} }}"
             yield (
                 f"meta nfproto ipv{version} {kinds[protocol]}"
-                f" counter name {name}_{protocol}{version}_{path.slot}"
-                f" add @{name}{version} {{ {far_end.format(ip=IP[version])} }}"
+                f" counter name {name}_{protocol}{version}_{path.slot}{'' if private else remember}"
             )
 
 
