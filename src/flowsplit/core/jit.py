@@ -5,10 +5,11 @@ the plain Python that they are. So a router runs the same policies without a com
 """
 
 import hashlib
+import importlib.util
 import logging
 import re
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, cached_property, update_wrapper
 from pathlib import Path
@@ -128,12 +129,28 @@ def _numba() -> Any:
         def on_end(self, _: object) -> None:
             pass
 
+    _defer_blas()
     event.register("numba:compile", Announcer())
     numba.extending.overload(every, strict=False)(lambda count: lambda count: range(count))
     numba.extending.overload(total, strict=False)(lambda value: lambda value: value)
     while _waiting_parts:
         _register_part(_waiting_parts.pop())
     return numba
+
+
+def _defer_blas() -> None:
+    """Numba imports all of scipy.linalg only to learn that it exists. Tell it so instead.
+
+    A kernel that uses linear algebra still imports and checks it.
+    """
+    with suppress(ImportError, AttributeError):  # another Numba may be arranged otherwise
+        linalg: Any = importlib.import_module("numba.np.linalg")
+        if importlib.util.find_spec("scipy"):
+            check, linalg.ensure_blas = linalg.ensure_blas, lambda: None
+            try:
+                importlib.import_module("numba.np.arraymath")
+            finally:
+                linalg.ensure_blas = check
 
 
 def _register_part(function: Callable[..., Any]) -> None:
