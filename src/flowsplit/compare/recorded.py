@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 from flowsplit.compare.advice import Advice, Mode
 from flowsplit.compare.directions import Sample, Site, find_site
@@ -13,15 +13,14 @@ from flowsplit.compare.lineup import Lineup, check_size, verdict_seeds
 from flowsplit.compare.outcome import SplitOutcome, averaged
 from flowsplit.compare.replay.engine import Replayed, replay
 from flowsplit.compare.setup import RouterSetup
+from flowsplit.compare.spool import Spool
 from flowsplit.compare.transfers.demand import MAX_BURSTS, Recorder
 from flowsplit.compare.transfers.trials import Trials
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError
 from flowsplit.core.results import Progress, one_of, part_of
 from flowsplit.inputs.lines import Line
-from flowsplit.inputs.traffic.model import Flows, Tally, Traffic
-
-_MOST_KEPT = 2_000_000  # packets or records of a pipe, which cannot be read again: about 130 MB
+from flowsplit.inputs.traffic.model import Flows, Traffic
 
 
 @dataclass(frozen=True)
@@ -55,8 +54,10 @@ def examine(
 ) -> tuple[float, Found]:
     """The interval that was used, and the findings. Each of `draws` opens such traffic anew."""
     check_size(lineup, question.router, question.trials)
-    sample, recorder, pipe = Sample(), Recorder(), _Pipe(traffic)
-    chunks = sample.watch(traffic.chunks if draws else pipe.watch())
+    sample, recorder, spool = Sample(), Recorder(), Spool(traffic)
+    # A capture's file is hardly larger or slower to read than its spool would be.
+    spooled = not (draws and traffic.has_packets)
+    chunks = sample.watch(spool.watch() if spooled else traffic.chunks)
     if question.lines and not traffic.has_packets:
         chunks = recorder.records(cast(Iterator[Flows], chunks))
     first = replay(
@@ -80,7 +81,8 @@ def examine(
             f"Completion times need at most {MAX_BURSTS:,} flows, so only the shares are judged. "
             "Give a part of the traffic, such as its busiest hour."
         )
-    draws = draws or ([pipe.reopen] if pipe.whole else [])
+    if spooled and spool.whole:
+        draws = [spool.reopen, *draws[1:]]
     site = question.site or (None if question.filtered else find_site(*sample.taken()))
     router = dataclasses.replace(question.router, interval=first.interval)
     judge = Judge(router, lineup, site or Site((), "one direction"), question.trials)
@@ -89,7 +91,8 @@ def examine(
     )
     if not draws and bursts is None and max(ways.values()) < 1:
         warnings.append(
-            "So long a pipe cannot be read twice, so its directions are judged together."
+            "The pipe could not be kept in a temporary file, so its directions are judged "
+            "together. Set TMPDIR to a folder with more room."
         )
         ways = {"all": 1.0}
 
@@ -171,24 +174,3 @@ def _described(traffic: Traffic, replayed: Replayed) -> ComparedTraffic:
         columns=traffic.tally.columns,
         records=not traffic.has_packets,
     )
-
-
-class _Pipe:
-    """Keeps traffic that can be read only once, while there is little of it."""
-
-    def __init__(self, traffic: Traffic) -> None:
-        self._traffic, self._count = traffic, 0
-        self._chunks: list[Any] = []
-
-    @property
-    def whole(self) -> bool:
-        return self._count <= _MOST_KEPT
-
-    def watch(self) -> Iterator[Any]:
-        for chunk in self._traffic.chunks:
-            self._count += len(chunk.keys)
-            self._chunks = [*self._chunks, chunk] if self.whole else []
-            yield chunk
-
-    def reopen(self) -> Traffic:
-        return dataclasses.replace(self._traffic, chunks=iter(self._chunks), tally=Tally())
