@@ -22,7 +22,7 @@ GIVEN = [word.partition("=")[2] for word in sys.argv if word.startswith("--seeds
 SEEDS = [
     int(seed) for seed in (GIVEN[0] if GIVEN else "101" if SMALL else "101,102,103").split(",")
 ]
-AT_ONCE = 10
+AT_ONCE = 5  # on two cores, more would hold each other up
 EQUAL, UNEQUAL = {"paths": "10M,10M,10M,10M", "load": 0.7}, {"paths": "30M,15M,5M", "load": 0.6}
 PAIR = ("round-robin", "quickest")
 
@@ -47,16 +47,20 @@ def main():
 
 
 def learning():
-    real = {"load": 0.6, "warmup": 30, "lines": ["path1:capacity=20M", "path2:capacity=5M"]}
+    real = {
+        "load": 0.6,
+        "warmup": 30,
+        "duration": 40,
+        "lines": ["path1:capacity=20M", "path2:capacity=5M"],
+    }
     for name, paths in (("the truth", "20M,5M"), ("20 and 20", "20M,20M"), ("nothing", "1,1")):
         yield Case(f"20 and 5 at 60%, told {name}", real | {"paths": paths}, ("quickest",))
 
 
 def loads():
-    for load in (0.05, 0.3, 0.95):
-        yield Case(f"30, 15, 5 at {load:.0%}", UNEQUAL | {"load": load})
-    for load in (0.05, 0.95):
-        yield Case(f"10, 10, 10, 10 at {load:.0%}", EQUAL | {"load": load})
+    for name, options in (("30, 15, 5", UNEQUAL), ("10, 10, 10, 10", EQUAL)):
+        for load in (0.05, 0.95):
+            yield Case(f"{name} at {load:.0%}", options | {"load": load})
 
 
 def routed():
@@ -90,7 +94,7 @@ def variants():
 def measured(job):
     case, scheme, seed = job
     timing = {"warmup": 1, "duration": 3} if SMALL else {}
-    options = {"mode": "nat", "workload": "transfers", "warmup": 5, "duration": 55} | case.options
+    options = {"mode": "nat", "workload": "transfers", "warmup": 5, "duration": 45} | case.options
     run, stall = run_scheme(lab_settings(seed=seed, **options | timing), scheme, no_progress)
     return run.completion_mean, run.completion_p95, run.call_delay, run.reordered, run.broken, stall
 

@@ -29,6 +29,9 @@ _CONTENDERS = ("sbd+/adbr", "mbd-/adbr", "ovs", "libteam", "steady", "steady:mov
 # The shares are given trials for about this many decisions. One costs as much as this many bins,
 # flows or packets more do.
 _DECISIONS, _BINS, _FLOWS, _PACKETS = 30_000, 4096, 400, 40_000
+# Where no flow has this part of the bytes, over a hundred share the hash's luck, and another seed
+# moves the result by less than the margin for a tie.
+_LARGE_FLOW = 0.01
 _FEW_TRIALS = 4  # fewer than this are not worth reading the input again
 
 
@@ -88,7 +91,8 @@ class Judge:
         specs = {name: spec for name, spec in lineup.replayed.items() if name in ("table", *movers)}
         decisions = first.seconds / first.interval * max(router.bins / _BINS, 1)
         work = len(specs) * (decisions + first.flows / _FLOWS + first.packets / _PACKETS)
-        seeds = verdict_seeds(router.hasher.seed, self.trials, _DECISIONS / work * bool(movers))
+        lucky = bool(movers) and any(flow.share > _LARGE_FLOW * share for flow in first.top_flows)
+        seeds = verdict_seeds(router.hasher.seed, self.trials, _DECISIONS / work * lucky)
         trials: dict[str, list[SplitOutcome]] = dict(
             zip(lineup.replayed, first.trials, strict=True)
         )

@@ -23,7 +23,7 @@ def page(result: Assignment) -> Page:
         _policies(result, best),
         _uplinks(result, best),
         _hosts(result, [best], _TERMINAL_HOSTS),
-        _over_time(result, "Deviation from the targets", "deviation"),
+        _over_time(result, "Imbalance", "deviation"),
         _over_time(result, "Hosts reassigned", "reassigned"),
         *([] if baseline is best else [_loads(result, baseline)]),
         _loads(result, best),
@@ -53,11 +53,15 @@ def _conclusion(
 ) -> list[str]:
     deviation = show_percent(best.deviation, 1)
     if len(result.policies) == 1:
-        text = f"Under {best.name} the deviation is {deviation}."
+        text = f"Under {best.name} the imbalance is {deviation}."
     elif best.name == _BASELINE:
-        text = f"No policy does better than leaving the hosts alone, at a deviation of {deviation}."
+        text = (
+            f"No policy does better than leaving the hosts alone, at an imbalance of {deviation}."
+        )
     else:
-        text = f"{best.name} keeps the uplinks closest to their targets: a deviation of {deviation}"
+        text = (
+            f"{best.name} keeps the uplinks closest to their targets: an imbalance of {deviation}"
+        )
         against = f", against {show_percent(baseline.deviation, 1)} without control."
         text += "." if baseline is best else against
     if best.reassigned:
@@ -99,9 +103,9 @@ def _policies(result: Assignment, best: AssignmentOutcome) -> Table:
     ]
     return Table(
         "Policies",
-        ("policy", "deviation", "hosts moved", "traffic moved", "IGP cost", "max use"),
+        ("policy", "imbalance", "hosts moved", "traffic moved", "IGP cost", "max use"),
         rows,
-        "Deviation sums |share - target| over the uplinks; it and the moves are per period. "
+        "Imbalance sums |share - target| over the uplinks; it and the moves are per period. "
         f"{_BASELINE} is the site without control.",
         highlight=result.policies.index(best),
     )
@@ -147,7 +151,7 @@ def _hosts(result: Assignment, policies: list[AssignmentOutcome], count: int) ->
 
 def _over_time(result: Assignment, title: str, measure: str) -> Chart:
     series = [_series(p.name, result.times, getattr(p.history, measure)) for p in result.policies]
-    return Chart(title, _TIME, Axis(f"{measure} in each period", percent=True), series)
+    return Chart(title, _TIME, Axis(f"{title.lower()} in each period", percent=True), series)
 
 
 def _loads(result: Assignment, policy: AssignmentOutcome) -> Chart:

@@ -51,7 +51,7 @@ def test_the_examples_can_be_previewed(cli, tool, example):
     outcome = cli("run", example, "--dry-run")
     assert outcome.status == 0
     assert len(re.findall(r"\d+: goto to_", outcome.out)) == (
-        240 if "two" in example.stem else 1024
+        240 if read_config(example).mode == "nat" else 1024
     )
 
 

@@ -22,6 +22,7 @@ from flowsplit.policies.connections.base import (
     Typical,
     next_turns,
 )
+from flowsplit.policies.connections.observer import download_rate
 from flowsplit.policies.registry import PolicyLike, make_policy
 from flowsplit.policies.selectors import PacketByPacket, Selector, SelectorState, select
 
@@ -115,8 +116,8 @@ class _ConnectionRun(TransferRun):
             return
         site, view, every = self.site, self._view, self.policy.every
         control, (capacities, rates, busy) = site.control[0], view.received[:3]
-        carried, opened, transfers, streams, streamed = (
-            site.paths[name] for name in ("carried", "opened", "transfers", "streams", "streamed")
+        opened, transfers, streams, streamed = (
+            site.paths[name] for name in ("opened", "transfers", "streams", "streamed")
         )
         times = np.maximum(self._slots * every - self._phase, 0)
         due = slice(self._asked, int(np.searchsorted(times, end)))
@@ -126,11 +127,13 @@ class _ConnectionRun(TransferRun):
             view.interval, view.time = max(time - view.time, every), time
             for path, trace in self._learnt:
                 capacities[path] = trace[int(time / STEP) % len(trace)]
-            np.divide(carried, view.interval, out=rates)
-            # A stream counts by its rate against a download's, which is over half of the path.
-            np.add(transfers, np.minimum(2 * streamed / capacities, streams), out=busy)
+            rates[:] = np.where(transfers, capacities, streamed)
+            busy[:] = transfers
+            if streams.any():
+                download = download_rate(capacities, streamed, streamed / np.maximum(streams, 1))
+                busy += np.minimum(streamed / download, streams)
             view.opened[:] = opened
-            carried[:] = opened[:] = 0
+            opened[:] = 0
             turns = next_turns(self.policy, view, count)
             site.turns[: len(turns)] = turns
             control["turn"], control["turns"] = 0, len(turns)

@@ -25,7 +25,7 @@ _CONNECTION_MEMORY = 300  # connections that `Typical` is a mean of
 _PRIOR_CONNECTIONS = 4  # that its defaults count for
 # Sizes are heavy-tailed: a connection that has carried much less than this many bytes will most
 # likely be gone before the next is under way, and one that has carried more will not.
-_YOUNG, _SOON_OVER = 100_000, 0.6
+_YOUNG, _SOON_OVER = 300_000, 0.7
 _LEAST_TRANSFERS = 0.05
 _PAUSE = 0.012  # seconds: a full link is never silent for longer, by a clock that ticks at 100 Hz
 _PACKET = 12_000  # bits
@@ -39,6 +39,15 @@ class Reading(NamedTuple):
     sizes: Floats  # per bucket in use: bytes since it came into use
     idle: Floats  # per bucket in use: seconds since its last packet
     opened: Floats  # per path: connections since the last reading
+
+
+def download_rate(capacities: Floats, rates: Floats, usual: Floats) -> Floats:
+    """The rate from which a connection counts as a whole download: half of what one would get.
+
+    That is the capacity on a path with room, and on a crowded one the `usual` connection's rate.
+    """
+    crowded = np.minimum(np.maximum(4 * rates / capacities - 2, 0), 1)
+    return (crowded * usual + (1 - crowded) * capacities) / 2
 
 
 class Observer:
@@ -128,14 +137,12 @@ class Observer:
     ) -> Floats:
         """Each connection counts by its rate against a download's, and by the chance that it lives.
 
-        A download gets most of a path that has room, and on a full one what the others get. One
-        that has been silent for longer than a round trip has probably ended.
+        One that has been silent for most of a round trip has probably ended.
         """
         count = len(full)
         total, squares = np.bincount(rows, rates, count), np.bincount(rows, rates**2, count)
-        crowded = np.clip(4 * total / self._estimates - 2, 0, 1)
-        download = (crowded * squares / (total + 1) + (1 - crowded) * self._estimates) / 2
-        alive = np.exp(-((idle / (waits + _PAUSE)[rows >> 1]) ** 2))
+        download = download_rate(self._estimates, total, squares / (total + 1))
+        alive = np.exp(-((idle / (waits / 2 + _PAUSE)[rows >> 1]) ** 2))
         lasting = 1 - _SOON_OVER * _YOUNG / (sizes + _YOUNG)
         busy = np.bincount(rows, alive * lasting * np.minimum(rates / download[rows], 1), count)
         # Connections that share a bucket count once, which this undoes (linear counting).

@@ -40,6 +40,11 @@ class _Prospect:
         loads, allowed = (view.received, view.sent), view.allowed.item(path)
         self._mix = (1 - view.typical.uploads, view.typical.uploads)
         self._busy = [load.busy.item(path) for load in loads]
+        # Streams that leave room build no queue, however many they are.
+        used = [load.rates.item(path) / load.capacities.item(path) for load in loads]
+        self._queued = [
+            min(b, 1, max(3 * u - 1.5, 0)) for b, u in zip(self._busy, used, strict=True)
+        ]
         self._queues = [load.queues.item(path) for load in loads]
         self._alone = [
             8 * view.typical.size / (load.capacities.item(path) * allowed) for load in loads
@@ -52,7 +57,8 @@ class _Prospect:
         wait, work = self._round_trip, 0.0
         for way, part in enumerate(self._mix):
             self._busy[way] += part * connections
-            wait += self._queues[way] * min(self._busy[way], 1.0)
+            self._queued[way] += part * connections
+            wait += self._queues[way] * min(self._queued[way], 1.0)
             work += part * self._alone[way] * (2 * self._busy[way] + 1)
         self.cost = self._typical.round_trips * wait + work
 
