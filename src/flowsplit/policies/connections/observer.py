@@ -47,7 +47,8 @@ def download_rate(capacities: Floats, rates: Floats, usual: Floats) -> Floats:
     That is the capacity on a path with room, and on a crowded one the `usual` connection's rate.
     """
     crowded = np.minimum(np.maximum(4 * rates / capacities - 2, 0), 1)
-    return (crowded * usual + (1 - crowded) * capacities) / 2
+    download: Floats = (crowded * usual + (1 - crowded) * capacities) / 2
+    return download
 
 
 class Observer:
@@ -141,7 +142,7 @@ class Observer:
         """
         count = len(full)
         total, squares = np.bincount(rows, rates, count), np.bincount(rows, rates**2, count)
-        download = download_rate(self._estimates, total, squares / (total + 1))
+        download = download_rate(self._estimates, total.astype(np.float64), squares / (total + 1))
         alive = np.exp(-((idle / (waits / 2 + _PAUSE)[rows >> 1]) ** 2))
         lasting = 1 - _SOON_OVER * _YOUNG / (sizes + _YOUNG)
         busy = np.bincount(rows, alive * lasting * np.minimum(rates / download[rows], 1), count)
