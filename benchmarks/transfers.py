@@ -50,7 +50,7 @@ def learning():
     real = {
         "load": 0.6,
         "warmup": 30,
-        "duration": 40,
+        "duration": 30,
         "lines": ["path1:capacity=20M", "path2:capacity=5M"],
     }
     for name, paths in (("the truth", "20M,5M"), ("20 and 20", "20M,20M"), ("nothing", "1,1")):
@@ -94,7 +94,7 @@ def variants():
 def measured(job):
     case, scheme, seed = job
     timing = {"warmup": 1, "duration": 3} if SMALL else {}
-    options = {"mode": "nat", "workload": "transfers", "warmup": 5, "duration": 45} | case.options
+    options = {"mode": "nat", "workload": "transfers", "warmup": 5, "duration": 35} | case.options
     run, stall = run_scheme(lab_settings(seed=seed, **options | timing), scheme, no_progress)
     return run.completion_mean, run.completion_p95, run.call_delay, run.reordered, run.broken, stall
 
