@@ -30,7 +30,7 @@ from flowsplit.packetsim.workload import parse_sizes
 SMALL = "--small" in sys.argv
 SCHEMES = ("random", "round-robin", "quickest", "pooled")
 LAB_SECONDS, LAB_SEEDS = (4, (100,)) if SMALL else (50, (100, 101))
-LABS_AT_ONCE = 16  # they mostly sleep; one that is held up is reported
+LABS_AT_ONCE = 5  # on two cores, more would hold each other up
 FRAME = 1514 / 1448  # bytes on the wire for each of payload
 
 

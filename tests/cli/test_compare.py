@@ -126,7 +126,9 @@ def test_every_sample_capture_gives_tsharks_packet_count_or_says_why_not(cli, sa
     with (samples / "captures.tsv").open() as listing:
         rows = list(csv.DictReader(listing, delimiter="\t"))
     for row in rows:
-        outcome = cli("compare", samples / row["file"], "--policy", "steady", "--json")
+        outcome = cli(
+            "compare", samples / row["file"], "--read-as", "packets", "--policy", "steady", "--json"
+        )
         if row["file_type"] == "erf" or row["packets"] == row["non_ip_packets"]:
             assert outcome.status == 2
             continue

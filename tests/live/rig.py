@@ -342,4 +342,6 @@ class Rig(LabSite):
             "ip -4 route show table all; ip -6 route show table all;"
             "grep -r . /proc/sys/net/ipv4/conf"
         )
-        return self.router.run("sh", "-c", f"PATH=$PATH:/usr/sbin:/sbin; {commands}")
+        text = self.router.run("sh", "-c", f"PATH=$PATH:/usr/sbin:/sbin; {commands}")
+        # Less what passing traffic has put into the dynamic sets.
+        return re.sub(r"(flags dynamic[^{}]*?)\s*elements = \{[^}]*\}", r"\1", text)
