@@ -195,6 +195,8 @@ class Router:
         if news or altered or self._dataplane.damaged:
             self._push(now, moves)
         if news or altered:
+            if self._placer:  # its turns were given for other paths
+                self._placer.due = 0.0
             self._releaser.evict(
                 steering.plan, was_used & ~self._used() & usable & ~duty.drained[:, None]
             )
