@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import IO, Self
 
 from flowsplit.core.errors import InputError
-from flowsplit.live.kernel.system import KernelError, execute, program
+from flowsplit.live.kernel.system import KernelError, execute, interface_bytes, program
 
 _HOLDER = (sys.executable, "-I", "-S", str(Path(__file__).with_name("holder.py")))
 
@@ -64,9 +64,7 @@ class Node:
 
     def interface_bytes(self) -> dict[str, tuple[int, int]]:
         """Bytes received and sent, by interface."""
-        lines = Path(f"/proc/{self.pid}/net/dev").read_text().splitlines()[2:]
-        rows = (line.replace(":", " ").split() for line in lines)
-        return {row[0]: (int(row[1]), int(row[9])) for row in rows}
+        return interface_bytes(self.pid)
 
     def close(self) -> None:
         self._channel.close()

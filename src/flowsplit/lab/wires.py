@@ -1,12 +1,11 @@
 """Cables between the lab's nodes, with or without a delay."""
 
 import subprocess
-import time
 from collections.abc import Callable
 from pathlib import Path
 
 from flowsplit.lab.namespaces import Node, Sandbox
-from flowsplit.live.kernel.system import KernelError, program, require_programs
+from flowsplit.live.kernel.system import KernelError, comes_true, program, require_programs
 
 _PATIENCE = 20.0
 
@@ -56,9 +55,6 @@ def _by_wirefilter(wire: Node, delay: float) -> None:
 
 
 def _wait(condition: Callable[[], bool]) -> None:
-    deadline = time.monotonic() + _PATIENCE
-    while not condition():
-        if time.monotonic() > deadline:
-            fix = "A delay needs the kernel's netem, or else access to /dev/net/tun."
-            raise KernelError("wirefilter did not start", fix=fix)
-        time.sleep(0.01)
+    if not comes_true(condition, _PATIENCE, 0.01):
+        fix = "A delay needs the kernel's netem, or else access to /dev/net/tun."
+        raise KernelError("wirefilter did not start", fix=fix)

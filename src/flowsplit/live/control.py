@@ -1,7 +1,6 @@
 """Orders for the running daemon. They are files beside its state, which it looks at often."""
 
 import json
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 from flowsplit.core.errors import InputError, unknown
 from flowsplit.core.output import whole_file
 from flowsplit.live.config.model import DEFAULT_NAME
+from flowsplit.live.kernel.system import comes_true
 from flowsplit.live.status.query import RouterStatus, router_status
 from flowsplit.live.status.state import state_file
 
@@ -72,9 +72,6 @@ def confirm_trial(name: str) -> None:
 
 
 def _await(condition: Callable[[], bool]) -> None:
-    deadline = time.monotonic() + _PATIENCE
-    while not condition():
-        if time.monotonic() > deadline:
-            fix = "Restart it, if it is older than this command."
-            raise InputError("the daemon has not taken the order", fix=fix)
-        time.sleep(0.05)
+    if not comes_true(condition, _PATIENCE, 0.05):
+        fix = "Restart it, if it is older than this command."
+        raise InputError("the daemon has not taken the order", fix=fix)

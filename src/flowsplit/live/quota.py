@@ -19,6 +19,7 @@ from pydantic import BaseModel, ValidationError
 from flowsplit.core.errors import InputError
 from flowsplit.core.output import whole_file
 from flowsplit.live.config.plan import Plan
+from flowsplit.live.kernel.system import interface_bytes
 
 log = logging.getLogger("flowsplit")
 
@@ -104,12 +105,11 @@ class Quotas:
     def update(self, now: float, plan: Plan, indices: dict[str, int]) -> None:
         """`indices` are the interfaces', by the paths' names."""
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        lines = Path("/proc/self/net/dev").read_text().splitlines()[2:]
-        rows = {row[0]: row for row in (line.replace(":", " ").split() for line in lines)}
+        rows = interface_bytes()
         for path in plan.paths:
             if path.config.quota and (row := rows.get(path.interface)) and indices[path.name]:
                 identity = f"{path.interface} {indices[path.name]} {boot}"
-                total = int(row[1]) + int(row[9])
+                total = sum(row)
                 self.count(path.name, path.config.quota_day, datetime.date.today(), identity, total)
         if now >= self._next_save and not (self._writer and self._writer.is_alive()):
             self._next_save = now + _SAVE_EVERY  # a memory card can take a second over it

@@ -6,6 +6,8 @@ import json
 import shutil
 import subprocess
 import sys
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +90,23 @@ def release_memory() -> None:
     gc.collect()
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
+
+
+def interface_bytes(process: int | str = "self") -> dict[str, tuple[int, int]]:
+    """Bytes received and sent, by interface, in the network namespace of this process."""
+    lines = Path(f"/proc/{process}/net/dev").read_text().splitlines()[2:]
+    rows = (line.replace(":", " ").split() for line in lines)
+    return {row[0]: (int(row[1]), int(row[9])) for row in rows}
+
+
+def comes_true(condition: Callable[[], bool], seconds: float, pause: float) -> bool:
+    """Whether it does within `seconds`, asked again after each `pause`."""
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(pause)
+    return True
 
 
 def ip_versions() -> tuple[int, ...]:
