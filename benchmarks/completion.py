@@ -1,9 +1,8 @@
-"""Whether `flowsplit compare` is right about completion times, how fast it is, and how steady.
+"""Whether `flowsplit compare` agrees with theory, how fast it is, and how steady.
 
-    completion.py [--small] [theory] [speed] [verdicts] [lab]
+    completion.py [--small] [theory] [speed] [verdicts]
 
-Without a part named, all four run. `verdicts` and `lab` also use the public sample data in
-$FLOWSPLIT_SAMPLES.
+Without a part named, all three run. `verdicts` also uses the captures in $FLOWSPLIT_SAMPLES.
 """
 
 import itertools
@@ -19,19 +18,9 @@ import polars as pl
 from measure import FLOWSPLIT, run, sample, show
 
 import flowsplit
-from flowsplit.core.paths import parse_paths
-from flowsplit.core.results import no_progress
-from flowsplit.inputs.lines import parse_lines
-from flowsplit.lab.measuring import run_scheme
-from flowsplit.lab.result import LabSettings
-from flowsplit.lab.transfers import draw_transfers
 from flowsplit.packetsim.workload import parse_sizes
 
 SMALL = "--small" in sys.argv
-SCHEMES = ("random", "round-robin", "quickest", "pooled")
-LAB_SECONDS, LAB_SEEDS = (4, (100,)) if SMALL else (50, (100, 101))
-LABS_AT_ONCE = 5  # on two cores, more would hold each other up
-FRAME = 1514 / 1448  # bytes on the wire for each of payload
 
 
 def write_transfers(path, starts, sizes):
@@ -101,64 +90,8 @@ def verdicts(folder):
             show(f"{name}, {paths}", f"{count} of {len(seeds)}: {verdict}")
 
 
-def lab_cases():
-    yield "10, 10, 10, 10 at 70%", "10M,10M,10M,10M", 0.7, ()
-    yield "30, 15, 5 at 60%", "30M,15M,5M", 0.6, ()
-    if trace := sample("capacity/Verizon-LTE-short.down"):
-        yield "15 and an LTE trace at 55%", "15M,5M", 0.55, (f"path2:trace={trace}",)
-    yield "20 and 5, both said to be 20, at 60%", "20M,20M", 0.6, ("path2:capacity=5M",)
-
-
-def lab_settings(case, seed):
-    _, paths, load, lines = case
-    stated = parse_paths(paths)
-    return LabSettings(
-        mode="nat", paths=stated, flows=0, load=load, warmup=0, duration=LAB_SECONDS, bins=1024,
-        interval=1.0, seed=seed, workload="transfers", direction="download", sizes="web",
-        lines=parse_lines(lines, stated),
-    )  # fmt: skip
-
-
-def measured(job):
-    case, scheme, seed = job
-    found, stall = run_scheme(lab_settings(case, seed), scheme, no_progress)
-    return found.completion_mean, stall
-
-
-def predicted(file, case, seed):
-    """The very transfers that the lab sent."""
-    settings = lab_settings(case, seed)
-    sent = draw_transfers(parse_sizes("web"), settings.load * settings.capacity, LAB_SECONDS, seed)
-    write_transfers(file, [one.start for one in sent], [one.size * FRAME for one in sent])
-    rows = flowsplit.compare(
-        file, paths=case[1], lines=case[3], mode="nat", policies=SCHEMES
-    ).policies
-    return [row.completion_mean for row in rows]
-
-
-def lab(folder):
-    cases = list(lab_cases())
-    jobs = list(itertools.product(cases, SCHEMES, LAB_SEEDS))
-    with ProcessPoolExecutor(4 if SMALL else LABS_AT_ONCE) as pool:
-        times, stalls = np.array(list(pool.map(measured, jobs))).T
-    print("| lines, Mbit/s | `random` | `quickest` | pooled | worst pair |\n" + "| --- " * 5 + "|")
-    means = times.reshape(len(cases), len(SCHEMES), -1).mean(axis=2)
-    ours = [np.mean([predicted(folder / "lab.csv", c, s) for s in LAB_SEEDS], 0) for c in cases]
-    for case, model, real in zip(cases, ours, means, strict=True):
-        cells = [f"{model[n] / model[1]:.2f} ({real[n] / real[1]:.2f})" for n in (0, 2, 3)]
-        errors = model / real
-        print(f"| {case[0]} | {' | '.join(cells)} | {errors.max() / errors.min() - 1:.0%} |")
-    print(
-        "Mean times as a part of round robin's: predicted, and in brackets the lab's. In seconds:"
-    )
-    for case, model, real in zip(cases, ours, means, strict=True):
-        pairs = zip(SCHEMES, model, real, strict=True)
-        show(case[0], ", ".join(f"{name} {a:.2f} ({b:.2f})" for name, a, b in pairs))
-    show("the longest that a lab's traffic was held up", f"{stalls.max():.2f} s")
-
-
 if __name__ == "__main__":
-    parts = (theory, speed, verdicts, lab)
+    parts = (theory, speed, verdicts)
     with tempfile.TemporaryDirectory() as scratch:
         for part in [part for part in parts if part.__name__ in sys.argv] or parts:
             part(Path(scratch))

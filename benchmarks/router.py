@@ -52,18 +52,16 @@ def router(*rates, shaped=True, **settings):
 
 def exchange(rig, transfers, each_turn=lambda now: None):
     """Carry out the downloads, and return the path that each took, or None if it never got one."""
-    taken, start = {}, time.monotonic()
+    start = time.monotonic()
     with selectors.DefaultSelector() as selector:
-        running = Exchange(
-            rig, transfers, True, selector, met=lambda n, a: taken.update({n: path_of(a)})
-        )
+        running = Exchange(rig, transfers, True, selector)
         while running.busy and (now := time.monotonic() - start) < transfers[-1].start + 60:
             running.advance(now)
             each_turn(now)
             for key, _ in selector.select(min(running.due - now, 0.01)):
                 key.data(time.monotonic() - start)
         running.close(time.monotonic() - start)
-    return [taken.get(number) for number in range(len(transfers))]
+    return [transfer.caller and path_of(transfer.caller) for transfer in transfers]
 
 
 def placing():

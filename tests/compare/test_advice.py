@@ -56,3 +56,13 @@ def test_a_lead_must_be_large_noticeable_and_more_than_luck(times, error, policy
     }
     advice = advise_on_time("routed", standings, ["quickest", "ovs"])
     assert (advice.policy, advice.verdict, advice.ties) == (policy, verdict, ties)
+
+
+@pytest.mark.parametrize(("cut", "policy"), [(0.03, "quickest"), (0.1, "ovs")])
+def test_a_gain_at_the_streams_expense_is_not_recommended(cut, policy):
+    rows = {"table": (1, 0.02), "quickest": (0.4, cut), "ovs": (0.8, 0.02), "pooled": (0.5, 0)}
+    standings = {
+        name: Standing(name, 8, 0, 0, completion_mean=time, streams_cut=part)
+        for name, (time, part) in rows.items()
+    }
+    assert advise_on_time("routed", standings, ["quickest", "ovs"]).policy == policy

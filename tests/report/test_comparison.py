@@ -1,6 +1,7 @@
 """What `compare` says, on downloads whose right answer is plain."""
 
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -86,3 +87,12 @@ def test_the_report_opens_with_the_loads_before_and_after_and_the_times_by_size(
         assert 0 < max(series.y) <= max(limit.y) * 1.001
     assert [series.name for series in by_size.series] == ["round-robin", "quickest", "pooled"]
     assert isinstance(table, Table)
+
+
+def test_a_pooled_link_that_is_beaten_is_not_called_the_limit_and_cut_streams_are_named(cli):
+    flows = Path(__file__).parents[2] / "examples" / "flows.csv"
+    out = cli("compare", flows, "--paths", "30M,10M", "--mode", "nat").out
+    rows = [row.split() for row in out.partition("─\n")[2].partition("\npooled is")[0].splitlines()]
+    assert rows[0][0] == "quickest"
+    assert not any("limit" in row for row in rows)
+    assert "Streams find no room for" in " ".join(out.split())

@@ -10,6 +10,7 @@ from flowsplit.cli.options import (
     JsonOption,
     PathsOption,
     PolicyOption,
+    ReadAsOption,
     ReportOption,
     SamplingOption,
     SeedOption,
@@ -19,10 +20,10 @@ from flowsplit.cli.output import present
 
 def multihome(
     file: Annotated[
-        str | None,
+        list[str] | None,
         Argument(
             metavar="FILE",
-            help="A capture or flow export; - is standard input. Default: a synthetic site.",
+            help="Captures or flow exports; - is standard input. Default: a synthetic site.",
         ),
     ] = None,
     inside: Annotated[
@@ -61,6 +62,7 @@ def multihome(
     ] = None,
     column: ColumnOption = None,
     sampling: SamplingOption = None,
+    read_as: ReadAsOption = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
     report: ReportOption = None,
@@ -76,7 +78,7 @@ def multihome(
 
     present(
         lambda progress: assign_hosts(
-            file,
+            file or None,
             inside=inside or (),
             paths=paths,
             topology=topology,
@@ -92,11 +94,12 @@ def multihome(
             periods=periods,
             columns=column,
             sampling=sampling,
+            read_as=read_as,
             seed=seed,
             progress=progress,
         ),
         page,
         as_json=as_json,
         report=report,
-        inputs=(file, topology, available),
+        inputs=(*(file or ()), topology, available),
     )

@@ -16,6 +16,7 @@ from flowsplit.cli.options import (
     JsonOption,
     PathsOption,
     PolicyOption,
+    ReadAsOption,
     ReportOption,
     SamplingOption,
     SeedOption,
@@ -27,10 +28,10 @@ from flowsplit.core.limits import DEFAULT_BINS
 
 def simulate(
     file: Annotated[
-        str | None,
+        list[str] | None,
         Argument(
             metavar="FILE",
-            help="A capture or flow export whose flows to send. Default: random flows.",
+            help="Captures or flow exports whose flows to send. Default: random flows.",
         ),
     ] = None,
     paths: PathsOption = "8",
@@ -87,6 +88,7 @@ def simulate(
     dst: DstOption = None,
     column: ColumnOption = None,
     sampling: SamplingOption = None,
+    read_as: ReadAsOption = None,
     pcap: Annotated[
         Path | None,
         Option(metavar="FILE.pcap", help="Write the headers of the first policy's packets."),
@@ -105,7 +107,7 @@ def simulate(
 
     present(
         lambda progress: simulation.simulate(
-            file,
+            file or None,
             paths=paths,
             policies=policy,
             mode=mode,
@@ -127,11 +129,12 @@ def simulate(
             dst=dst or (),
             columns=column,
             sampling=sampling,
+            read_as=read_as,
             pcap=pcap,
             progress=progress,
         ),
         page,
         as_json=as_json,
         report=report,
-        inputs=[file, pcap],
+        inputs=(*(file or ()), pcap),
     )

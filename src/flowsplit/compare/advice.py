@@ -19,6 +19,7 @@ _OURS = ("quickest", "steady")
 
 # A page needs some ten transfers one after another, and people notice a tenth of a second.
 NOTICEABLE = 0.01
+NOTICEABLE_CUT = 0.01  # of the streams' bytes: calls are commonly planned for under 1% loss
 
 # Moving bins needs a daemon and reorders packets. It has to remove this part of a static table's
 # inaccuracy to be worth that; a smaller gain is also no more than a lucky hash seed can give.
@@ -62,6 +63,7 @@ class Standing:
     completion_p95: float | None = None
     completion_by_size: tuple[float, ...] = ()  # the mean in each of the direction's `sizes`
     rates: Floats | None = field(default=None, compare=False, repr=False, metadata=PLOT_ONLY)
+    streams_cut: float | None = None  # the part of the streams' bytes that found no room
 
     @property
     def score(self) -> float:
@@ -150,8 +152,9 @@ def advise_on_time(
 ) -> Advice:
     """Of the `candidates` that none beats, ours, or else the one that moves fewest flows."""
     today, tried = standings[TODAY[mode]], [standings[name] for name in candidates]
-    best = min(tried, key=lambda standing: standing.score, default=today)
-    good = [s for s in tried if not _beats(best, s) and _beats(s, today, NOTICEABLE)]
+    fair = [standing for standing in tried if not harms_streams(standing, today)]
+    best = min(fair, key=lambda standing: standing.score, default=today)
+    good = [s for s in fair if not _beats(best, s) and _beats(s, today, NOTICEABLE)]
     verdict: Verdict
     if good:
         verdict = "move"
@@ -161,6 +164,11 @@ def advise_on_time(
         verdict = "little gain" if tried else "none tried"
     chosen = min(good, key=_preference) if verdict == "move" else today
     return _advice(mode, "completion", verdict, chosen, today.name, standings, candidates)
+
+
+def harms_streams(one: Standing, other: Standing) -> bool:
+    """Crowding the streams onto a small path frees the others, which is no gain to be counted."""
+    return (one.streams_cut or 0.0) > (other.streams_cut or 0.0) * TIE + NOTICEABLE_CUT
 
 
 def standard_error(samples: Sequence[float]) -> float:
@@ -189,6 +197,7 @@ def _advice(
 ) -> Advice:
     ranked = sorted(standings.values(), key=lambda standing: standing.score)
     rivals = [s for s in ranked if s.name in candidates and s is not chosen]
+    rivals = [s for s in rivals if not harms_streams(s, standings[today])]
     ties = tuple(s.name for s in rivals if not (_beats(s, chosen) or _beats(chosen, s)))
     return Advice(
         mode, measure, verdict, chosen.name, today, tuple(candidates), ties, tuple(ranked)

@@ -140,6 +140,7 @@ def _transfers(site: LabSite, settings: LabSettings, name: str, clock: _Clock) -
         call_delay_p95=float(np.quantile(trips, 0.95)),
         reordered=order.late / order.arrived if order and order.arrived else np.nan,
         completions=tuple(np.quantile(times, QUANTILES).tolist()),
+        timed=tuple(measured),
     )
 
 

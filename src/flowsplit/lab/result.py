@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from flowsplit.core.paths import Paths
 from flowsplit.core.results import INLINE, PLOT_ONLY, Result
 from flowsplit.inputs.lines import Line
+from flowsplit.lab.transfers import Transfer
 
 KERNEL_ECMP, POOLED = "kernel-ecmp", "pooled"
 QUANTILES = tuple(n / 100 for n in range(1, 100))
@@ -30,6 +31,7 @@ class LabRun:
     call_delay_p95: float = math.nan
     reordered: float = math.nan  # of the packets, in routed mode
     completions: tuple[float, ...] = field(default=(), metadata=PLOT_ONLY)  # at QUANTILES
+    timed: tuple[Transfer, ...] = field(default=(), metadata=PLOT_ONLY, repr=False)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ class Transfer:
     size: int
     took: float = math.nan  # seconds until its last byte arrived, or until it was given up
     broken: bool = False
+    caller: str | None = None  # the address that the server saw it come from
     unsent: int = 0
     unread: int = 0
     client: socket.socket | None = None
@@ -41,8 +42,7 @@ def draw_transfers(sizes: Sizes, rate: float, seconds: float, seed: int) -> list
 class Exchange:
     """Both ends of `transfers`, which are in order of their start. The client opens each one.
 
-    Whoever owns `selector` calls the data of each ready key with the time. `met` hears of the
-    address that the server sees each transfer come from.
+    Whoever owns `selector` calls the data of each ready key with the time.
     """
 
     def __init__(
@@ -51,10 +51,8 @@ class Exchange:
         transfers: list[Transfer],
         download: bool,
         selector: selectors.BaseSelector,
-        met: Callable[[int, str], None] = lambda number, address: None,
     ) -> None:
         self._site, self._download, self._selector = site, download, selector
-        self._met = met
         self.transfers, self._started = transfers, 0
         self._open: set[int] = set()
         self._strangers: set[socket.socket] = set()  # accepted, but yet to name their transfer
@@ -132,7 +130,7 @@ class Exchange:
         self._strangers.remove(caller)
         with suppress(OSError, struct.error):
             if (number := _REQUEST.unpack(caller.recv(_REQUEST.size))[0]) in self._open:
-                self._met(number, caller.getpeername()[0])
+                self.transfers[number].caller = caller.getpeername()[0]
                 self.transfers[number].server = caller
                 self._begin(number, caller, sends=self._download)
                 return

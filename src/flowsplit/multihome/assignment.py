@@ -14,7 +14,7 @@ from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.generators import random_topology
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.inputs.topology.reader import TopologyLike, read_topology
-from flowsplit.inputs.traffic.model import Tally, Traffic
+from flowsplit.inputs.traffic.model import Sources, Tally, Traffic
 from flowsplit.inputs.traffic.prefixes import PrefixesLike, parse_prefixes
 from flowsplit.inputs.traffic.reader import open_traffic
 from flowsplit.multihome import synthetic
@@ -44,7 +44,7 @@ _READING = 0.5  # of the work, roughly, when the traffic comes from a file
 
 
 def assign_hosts(
-    source: str | Path | None = None,
+    source: Sources | None = None,
     *,
     inside: PrefixesLike = (),
     paths: PathsLike = synthetic.UPLINKS,
@@ -61,12 +61,13 @@ def assign_hosts(
     periods: int | None = None,
     columns: Mapping[str, str] | Sequence[str] | None = None,
     sampling: float | None = None,
+    read_as: str | None = None,
     seed: int = 0,
     progress: Progress = no_progress,
 ) -> Assignment:
     """Let each policy steer the hosts `inside` a site over its uplinks, the `paths`.
 
-    `source` is a capture or flow export. Without one, `hosts` hosts fetch synthetic web traffic
+    `source` is read as in `compare`. Without one, `hosts` hosts fetch synthetic web traffic
     for `periods` periods on the paper's site. A `topology` gives intradomain costs: `egress`
     places uplinks in it (`PATH=NODE`) and `access` hosts (`PREFIX=NODE`, or `NODE` for the rest).
 
@@ -91,11 +92,12 @@ def assign_hosts(
 
     if source is None:
         refuse_unused("a traffic file", inside=inside, column=columns, sampling=sampling)
+        refuse_unused("a capture", read_as=read_as)
         inbound, tally = _synthetic(hosts, periods, uplinks, period, for_traffic), Tally()
     else:
         refuse_unused("synthetic traffic", hosts=hosts, periods=periods)
         prefixes = parse_prefixes(inside or PRIVATE)
-        traffic = open_traffic(source, columns=columns, sampling=sampling)
+        traffic = open_traffic(source, columns=columns, sampling=sampling, read_as=read_as)
         progress(0.0)
         inbound = _measured(traffic, prefixes, period, part_of(progress, 0, _READING))
         tally, progress = traffic.tally, part_of(progress, _READING, 1 - _READING)

@@ -18,6 +18,8 @@ from flowsplit.core.paths import Paths, PathsLike, TimesLike, parse_paths
 from flowsplit.core.results import Progress, Result, no_progress, one_of
 from flowsplit.core.units import parse_time
 from flowsplit.inputs.text import located
+from flowsplit.inputs.traffic.files import list_files
+from flowsplit.inputs.traffic.model import Sources
 from flowsplit.inputs.traffic.reader import open_traffic
 from flowsplit.packetsim import scenario
 from flowsplit.packetsim.capture import Capture
@@ -74,7 +76,7 @@ class Simulation(Result):
 
 
 def simulate(
-    source: str | Path | None = None,
+    source: Sources | None = None,
     *,
     paths: PathsLike = 8,
     policies: PolicyLike | Sequence[PolicyLike] | None = None,
@@ -97,12 +99,13 @@ def simulate(
     dst: str | Sequence[str] = (),
     columns: Mapping[str, str] | Sequence[str] | None = None,
     sampling: float | None = None,
+    read_as: str | None = None,
     pcap: str | Path | None = None,
     progress: Progress = no_progress,
 ) -> Simulation:
     """Send the same TCP flows over `paths` under each policy, packet by packet.
 
-    The flows are those of the capture or flow export `source`, or else arrive at random with
+    The flows are those of `source`, which is read as in `compare`, or else arrive at random with
     `sizes` and offer `load` times the capacity of the paths in use. Each path also carries
     `background` times its rate. `targets` are the shares to aim at, if not those of the
     capacities. `pcap` gets the first policy's packets. In `mode` "nat" a flow keeps its first
@@ -116,17 +119,20 @@ def simulate(
     within("the duration in seconds", seconds, MIN_INTERVAL, MAX_DURATION)
     if source is None:
         refuse_unused("a traffic file", src=src, dst=dst, column=columns, sampling=sampling)
+        refuse_unused("a capture", read_as=read_as)
     _check_load(source, named, load)
     load = DEFAULT_LOAD if load is None else load
     background = DEFAULT_BACKGROUND * (source is None) if background is None else background
     within("the load", load, 1e-6, scenario.MAX_LOAD)
     others = scenario.parse_background(background, named)
     if pcap is not None:
-        check_writable(pcap, source)
+        check_writable(pcap, *(() if source is None else list_files(source)[1]))
 
     name, recording, rates = sizes, None, scenario.path_rates(named)
     if source is not None:
-        traffic = open_traffic(source, columns=columns, sampling=sampling, src=src, dst=dst)
+        traffic = open_traffic(
+            source, columns=columns, sampling=sampling, src=src, dst=dst, read_as=read_as
+        )
         name, recording = traffic.name, read_recording(traffic, kind, seconds)
         rates = scenario.path_rates(named, _fitting_total(recording, named, shares, load))
         if duration is None:

@@ -69,6 +69,7 @@ def _ranking(
 ) -> Table:
     timed, today = advice.measure == "completion", advice.standing(advice.today).score
     show = show_time if timed else points
+    cut = not brief and any(s.streams_cut for s in standings)
 
     def against_today(score: float) -> str:
         return f"{round(score / today - 1, 2) + 0:+,.0%}" if today and score != today else ""
@@ -80,6 +81,7 @@ def _ranking(
             show(s.score),
             *([show_time(s.completion_p95 or 0)] if timed else []),
             against_today(s.score),
+            *([show_percent(s.streams_cut or 0, 1)] if cut else []),
             f"{s.reassignments:,.0f}",
             f"{s.trials:,}",
         )
@@ -95,12 +97,14 @@ def _ranking(
         if timed
         else "Share error: how far a path's share is from its target, on average. "
     )
-    if timed and advice.standings[0].score < 0.99 * advice.standing(POOLED).score:
-        caption += "Separate paths can beat it, by keeping small transfers out of a full queue. "
+    if timed and not _pooled_is_limit(advice):
+        caption += "Here separate paths beat it, by keeping transfers apart from other traffic. "
+    if cut:
+        caption += "Streams cut: the part of their bytes that found no room. "
     caption += "Moves: how often a running flow changed path."
     return Table(
         f"{'Time for a transfer' if timed else 'Evenness'} {MODES[advice.mode]}{way}",
-        ("policy", "", *measures, "vs today", "moves", "trials"),
+        ("policy", "", *measures, "vs today", *["streams cut"] * cut, "moves", "trials"),
         rows,
         caption + " --all shows the rest." * brief if advice is result.advice else "",
         text_columns=2,
@@ -114,7 +118,11 @@ def _mark(advice: Advice, name: str) -> str:
         return "today, keep" if name == advice.today else "recommended"
     if name == advice.today or (name, advice.mode) == ("random", "nat"):
         return "today"
-    return "limit" if name == POOLED else "tie" * (name in advice.ties)
+    return "limit" * _pooled_is_limit(advice) if name == POOLED else "tie" * (name in advice.ties)
+
+
+def _pooled_is_limit(advice: Advice) -> bool:
+    return advice.standings[0].score >= 0.99 * advice.standing(POOLED).score
 
 
 def _config(result: Comparison) -> Text:

@@ -1,6 +1,6 @@
 """The verdict of `flowsplit compare` in words, and what it takes for granted."""
 
-from flowsplit.compare.advice import NOTICEABLE, POOLED, Advice, Standing
+from flowsplit.compare.advice import NOTICEABLE, POOLED, Advice, Standing, harms_streams
 from flowsplit.compare.comparison import Comparison
 from flowsplit.compare.judging import Direction
 from flowsplit.compare.transfers.demand import STREAM_RATE, STREAM_SECONDS
@@ -76,7 +76,7 @@ def _in_time(advice: Advice) -> str:
         return (
             f"Transfers take {show_time(chosen.score)} on average, against "
             f"{show_time(today.score)} under {_TODAY[today.name]}: "
-            f"{1 - chosen.score / today.score:.0%} less."
+            f"{1 - chosen.score / today.score:.0%} less.{_streams(chosen, today)}"
         )
     text = f"Transfers take {show_time(today.score)} on average"
     if advice.verdict == "none tried":
@@ -84,9 +84,19 @@ def _in_time(advice: Advice) -> str:
     best = _best_rival(advice)
     if best is None or best.score >= today.score:
         return f"{text}, and nothing that a router can run does better."
+    if harms_streams(best, today):
+        saved = show_time(today.score - best.score)
+        return f"{text}. {best.name} saves {saved}, at the streams' expense.{_streams(best, today)}"
     slight = today.score - best.score <= NOTICEABLE
     why = "too little to notice" if slight else "a tie"
     return f"{text}. {best.name} saves {show_time(today.score - best.score)}, which is {why}."
+
+
+def _streams(one: Standing, today: Standing) -> str:
+    cut, before = one.streams_cut or 0.0, today.streams_cut or 0.0
+    if max(cut, before) < _SOME_BYTES:
+        return ""
+    return f" Streams find no room for {cut:.0%} of their bytes, against {before:.0%}."
 
 
 def _best_rival(advice: Advice) -> Standing | None:

@@ -75,6 +75,20 @@ def test_a_stream_keeps_its_rate_unless_that_would_starve_the_transfers():
         assert found.waits == pytest.approx([8e6 / share])
 
 
+@pytest.mark.parametrize(
+    ("stream", "size", "cut"),
+    [(2e6, 1e6, 0), (9e6, 1e6, 4e6 * 1.6 / 180e6), (9.5e6, 1e7, 4.5e6 * 16 / 190e6)],
+)
+def test_what_a_stream_gives_up_to_a_transfer_is_counted(stream, size, cut):
+    found = passage("pooled", [0, 1], [stream * 20 / 8, size], [10e6], lives=np.array([20, 0]))
+    assert found.streams_cut == pytest.approx(cut, abs=1e-12)
+
+
+def test_a_stream_above_its_paths_capacity_is_cut_to_it():
+    found = passage("pooled", [0, 30], [8e6 * 20 / 8, 1], [2e6], lives=np.array([20, 0]))
+    assert found.streams_cut == pytest.approx(0.75)
+
+
 def test_capacity_follows_a_trace_and_repeats_it():
     second_on_second_off = np.repeat([8e6, 0], 10)
     assert passage("table", [0.5], [2e6], [second_on_second_off]).waits == pytest.approx([4.0])

@@ -1,5 +1,6 @@
 import gzip
 import json
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -287,3 +288,9 @@ def test_an_accent_names_the_same_node_however_it_is_stored(read):
     topology = read(f"source,target\n{joined},Oslo\n{apart},Lund\n".encode())
     assert topology.nodes == (joined, "Oslo", "Lund")
     assert topology.index(apart) == 0
+
+
+def test_a_file_of_demands_alone_is_sent_to_the_right_option():
+    with pytest.raises(InputError, match="demands but no links") as error:
+        read_topology(Path(__file__).with_name("demands-only.xml"))
+    assert "--demands" in error.value.fix

@@ -156,3 +156,23 @@ def test_mutated_text_gives_flows_or_one_message(file, monkeypatch):
         except InputError:
             outcomes["refused"] += 1
     assert min(outcomes["read"], outcomes["refused"]) > 10, outcomes
+
+
+@pytest.mark.parametrize("command", [("compare",), ("multihome", "--inside", "0.0.0.0/1")])
+def test_commands_read_several_files_and_a_capture_either_way(cli, tmp_path, command):
+    def size(*arguments):
+        return cli(*command, *arguments, "--policy", "table", "--json").json["input"]["bytes"]
+
+    parts = [tmp_path / "1.csv", tmp_path / "2.csv"]
+    for n, part in enumerate(parts, 1):
+        part.write_text(f"start,src,dst,bytes\n{n},192.0.2.1,10.0.0.{n},{n}000\n")
+    assert size(*parts) == 3000
+    assert cli(*command, parts[0], "--read-as", "packets").status == 2
+
+
+def test_simulate_sends_an_exports_flows_or_the_export_itself(cli):
+    def finished(*options):
+        ran = cli("simulate", CASES / "netflow9-asa.pcap", "--policy=table", "--json", *options)
+        return ran.json["policies"][0]["finished_flows"]
+
+    assert (finished("--duration=200s"), finished("--read-as=packets")) == (8, 1)

@@ -38,6 +38,7 @@ PATH = np.dtype(
         ("joined", np.float64),  # the sum over its transfers of that count when they came
         ("streamed", np.float64),  # bit/s
         ("carried", np.float64),  # bits
+        ("cut", np.float64),  # bits of its streams for which it had no room
         *((name, np.int64) for name in ("transfers", "streams", "transfer_heap", "stream_heap")),
         *((name, np.int64) for name in ("trace_start", "trace_length", "column", "opened")),
     ]
@@ -147,6 +148,9 @@ def _serve(site: Site, p: int, time: float) -> None:
                 stop, leaving = end, path.transfer_heap
         rate = path.capacity if path.transfers else min(path.streamed, path.capacity)
         path.given += share * (stop - path.time)
+        path.cut += max(path.streamed + path.transfers * share - path.capacity, 0.0) * (
+            stop - path.time
+        )
         path.carried += rate * (stop - path.time)
         site.timeline[p, path.column] += rate * (stop - path.time)
         path.time = stop

@@ -48,6 +48,7 @@ class Passage(NamedTuple):
     paths: Ints | None  # per job: where it ended; None for a pooled link
     changes: int
     rates: Floats  # bit/s by path and column
+    streams_cut: float  # the part of the streams' bits that found no room
 
 
 def timeline_shape(demand: Demand, interval: float) -> tuple[int, float]:
@@ -111,6 +112,9 @@ class TransferRun:
             site.states["path"].astype(np.int64) if len(site.paths) > 1 else None,
             int(site.control["changes"][0]),
             site.timeline[:, :-1] / width,
+            float(
+                site.paths["cut"].sum() / (site.jobs["bits"] @ (site.jobs["rate"] > 0) or np.inf)
+            ),
         )
 
     def _retarget(self, targets: Floats) -> None:

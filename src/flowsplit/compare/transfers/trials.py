@@ -184,6 +184,7 @@ class Trials:
         return Standing(
             name, 1, 0.0, passage.changes, None, float(passage.waits.mean()),
             float(np.quantile(passage.waits, 0.95)), tuple(by_size.tolist()), passage.rates,
+            passage.streams_cut,
         )  # fmt: skip
 
 
@@ -196,6 +197,7 @@ def _mean(runs: list[Standing]) -> Standing:
         error=standard_error([run.score for run in runs]),
         reassignments=fmean(run.reassignments for run in runs),
         completion_mean=mean,
+        streams_cut=fmean(run.streams_cut or 0.0 for run in runs),
         completion_p95=fmean(run.completion_p95 or 0.0 for run in runs),
         completion_by_size=tuple(np.mean([run.completion_by_size for run in runs], 0).tolist()),
     )

@@ -49,7 +49,7 @@ def read_capture(
     if may_be_export and 2 * decoder.counts["exports"] > used:
         warnings.append(
             "most of these packets are NetFlow, IPFIX or sFlow. For the traffic that they "
-            "describe, use compare --read-as export."
+            "describe, use --read-as export."
         )
     tally.warnings += [f"{source.name}: {text}" for text in warnings]
 

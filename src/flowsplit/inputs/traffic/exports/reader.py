@@ -78,7 +78,7 @@ class Exports:
         if not self._count:
             yield "it holds no NetFlow, IPFIX or sFlow over UDP. Leave out --read-as."
         elif skipped[OTHER] > self._count:
-            yield "only its flow export is used. For the packets, use compare --read-as packets."
+            yield "only its flow export is used. For the packets, use --read-as packets."
         yield from self._netflow.warnings()
         if repeated := self._netflow.repeated + self._sflow.repeated:
             yield (
