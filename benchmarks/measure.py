@@ -22,6 +22,12 @@ def run(*command, repeats=1):
     return min(_run_once([str(word) for word in command]) for _ in range(repeats))
 
 
+def race(*commands, rounds):
+    """The cost of each command's fastest run. They take turns, since a machine's speed drifts."""
+    runs = [[run(*command) for command in commands] for _ in range(rounds)]
+    return [min(costs) for costs in zip(*runs, strict=True)]
+
+
 def _run_once(command):
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         start = time.perf_counter()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from measure import FLOWSPLIT, run, show
+from measure import FLOWSPLIT, race, run, show
 
 SMALL = "--small" in sys.argv
 ROWS, SECONDS, EPOCH = 50_000 if SMALL else 2_000_000, 600, 1_700_000_000
@@ -17,7 +17,7 @@ POLICIES = ("--policy", "table", "--policy", "thr", "--policy", "mbd-/adbr")
 # The peer parses the file, and gives its times and addresses the types that replay needs.
 PEER = """
 import sys, polars as pl
-times = pl.col("start", "end").str.to_datetime("%Y-%m-%d %H:%M:%S%.f")
+times = pl.col("start", "end").str.to_datetime("%Y-%m-%d %H:%M:%S.%3f", cache=False)
 def address(name):
     parts = pl.col(name).str.split_exact(".", 3).struct
     return sum(parts[n].cast(pl.UInt32) * 256 ** (3 - n) for n in range(4)).alias(name)
@@ -39,6 +39,13 @@ def records(count, flows, first_second=0):
     rows["2"] = rows["1"] // 1000 + 1
     rows["21"] = 1000 * (100 + first_second + np.sort(rng.uniform(0, SECONDS, count)))
     rows["22"] = rows["21"] - np.minimum(rng.exponential(2000, count), 60_000)
+    return rows
+
+
+def half_turned(rows):
+    """Every other record goes the other way, so that `compare` must judge two directions."""
+    for one, other in (("8", "12"), ("7", "11")):
+        rows[one][::2], rows[other][::2] = rows[other][::2].copy(), rows[one][::2].copy()
     return rows
 
 
@@ -70,14 +77,18 @@ def write_netflow(path, rows):
             stream.write(struct.pack("!4H", 2055, 2055, size - 20, 0) + body)
 
 
-def replay(name, path, count, repeats=2):
-    cost = run(*FLOWSPLIT, "compare", path, *POLICIES, "--json", repeats=repeats)
+def replay(name, path, count, *peers, rounds=1 if SMALL else 5):
+    cost, *others = race((*FLOWSPLIT, "compare", path, *POLICIES, "--json"), *peers, rounds=rounds)
     flows = json.loads(cost.output)["input"]["flows"]
     show(
         f"{name}, {count:,} rows, {flows:,} flows",
         f"{cost.seconds:.2f} s, {count / cost.seconds:,.0f} rows/s, {cost.megabytes:.0f} MB",
     )
-    return cost.seconds
+    for peer in others:
+        ratio = cost.seconds / peer.seconds
+        show(
+            "  Polars parses and types it", f"{peer.seconds:.2f} s; replay takes {ratio:.1f} times"
+        )
 
 
 def write(folder):
@@ -86,6 +97,7 @@ def write(folder):
     texts.write_csv(folder / "flows.csv")
     texts.write_ndjson(folder / "flows.json")
     write_netflow(folder / "netflow.pcap", records(2 * ROWS, ROWS // 10))
+    write_netflow(folder / "both.pcap", half_turned(records(2 * ROWS, ROWS // 20)))
     for parts in (1, 10):
         tables = [table(records(ROWS, 254, n * SECONDS)).lazy() for n in range(parts)]
         pl.concat(tables).sink_parquet(folder / f"{parts}.parquet")
@@ -95,12 +107,12 @@ def main(folder):
     # In another process, since a child's peak memory starts from that of its parent.
     run(sys.executable, __file__, *sys.argv[1:], "--write", folder)
     for name in ("csv", "json"):
-        ours = replay(name.upper(), folder / f"flows.{name}", ROWS)
-        peer = run(sys.executable, "-c", PEER, folder / f"flows.{name}", repeats=2).seconds
-        show("  Polars parses and types it", f"{peer:.2f} s; replay takes {ours / peer:.1f} times")
+        path = folder / f"flows.{name}"
+        replay(name.upper(), path, ROWS, (sys.executable, "-c", PEER, path))
     replay("NetFlow v9", folder / "netflow.pcap", 2 * ROWS)
+    replay("NetFlow v9, both directions", folder / "both.pcap", 2 * ROWS)
     for parts in (1, 10):
-        replay("Parquet", folder / f"{parts}.parquet", parts * ROWS, repeats=1)
+        replay("Parquet", folder / f"{parts}.parquet", parts * ROWS, rounds=1)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from measure import FLOWSPLIT, run, show
+from measure import FLOWSPLIT, race, run, show
 
 SMALL = "--small" in sys.argv
 PACKETS, FLOWS, SECONDS = (100_000, 2000, 10) if SMALL else (10_000_000, 200_000, 100)
@@ -49,16 +49,18 @@ def main(folder):
     capture, tenth = folder / "large.pcap", folder / "tenth.pcap"
     write_capture(capture, PACKETS)
     write_capture(tenth, PACKETS // 10)
-    ours = run(*FLOWSPLIT, "compare", capture, *POLICIES, "--json", repeats=4)
+    (folder / "nfcapd").mkdir()
+    ours, peer = race(
+        (*FLOWSPLIT, "compare", capture, *POLICIES, "--json"),
+        ("nfpcapd", "-r", capture, "-w", folder / "nfcapd"),
+        rounds=1 if SMALL else 5,
+    )
     found = json.loads(ours.output)["input"]
     show(
         f"flowsplit, {found['packets']:,} packets, {found['flows']:,} flows",
         f"{ours.seconds:.2f} s",
     )
     show("  peak memory", f"{ours.megabytes:.0f} MB")
-
-    (folder / "nfcapd").mkdir()
-    peer = run("nfpcapd", "-r", capture, "-w", folder / "nfcapd", repeats=2)
     show("nfpcapd -r", f"{peer.seconds:.2f} s, speed-up {peer.seconds / ours.seconds:.1f}")
     peer = run("tshark", "-q", "-n", "-z", "conv,udp", "-r", tenth)
     ratio = 10 * peer.seconds / ours.seconds

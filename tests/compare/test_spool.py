@@ -1,3 +1,5 @@
+import io
+import sys
 import tempfile
 
 import numpy as np
@@ -6,33 +8,49 @@ import pytest
 from flowsplit import compare
 from flowsplit.compare import spool
 from flowsplit.inputs.traffic import reader
+from tests.inputs.traffic import wire
+
+FEW = ["table", "steady"]
 
 
 @pytest.fixture
-def table(tmp_path):
-    rows = "".join(
-        f"{n},30,10.0.0.{n},198.51.100.{n},{n}000\n{n},30,198.51.100.{n},10.0.0.{n},{n}0000\n"
-        for n in range(1, 13)
-    )
-    (path := tmp_path / "both.csv").write_text("start,end,src,dst,bytes\n" + rows)
+def capture(tmp_path):
+    ends = [("10.0.0.1", wire.B4), (wire.B4, "10.0.0.1")] * 6
+    frames = [wire.ipv4(wire.udp(2000 + n), src=a, dst=b) for n, (a, b) in enumerate(ends)]
+    (path := tmp_path / "both.pcap").write_bytes(wire.pcap(frames))
     return path
 
 
 @pytest.mark.parametrize("in_memory", [1, 1 << 20])
-def test_every_pass_gives_the_same_chunks(table, monkeypatch, in_memory):
+def test_every_pass_gives_the_same_chunks(capture, monkeypatch, in_memory):
     monkeypatch.setattr(spool, "_IN_MEMORY", in_memory)
-    kept = spool.Spool(reader.open_traffic(table))
+    kept = spool.Spool(reader.open_traffic(capture))
     chunks = list(kept.watch())
     for _ in range(2):
         np.testing.assert_equal(list(kept.reopen().chunks), chunks)
 
 
-def test_records_are_parsed_once_unless_they_cannot_be_kept(table, monkeypatch):
+def test_a_pipes_directions_are_judged_apart_unless_it_cannot_be_kept(capture, monkeypatch):
+    def piped():
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(capture.read_bytes())))
+        return compare("-", policies=FEW)
+
+    assert piped().directions == compare(capture, policies=FEW).directions
+    assert len(piped().directions) == 2
+    monkeypatch.setattr(spool, "_IN_MEMORY", 1)
+    monkeypatch.setattr(tempfile, "tempdir", str(capture.parent / "missing"))
+    assert [direction.name for direction in piped().directions] == ["all"]
+    assert "TMPDIR" in piped().warnings[-1]
+
+
+def test_records_are_parsed_once_and_a_direction_is_judged_as_if_alone(tmp_path, monkeypatch):
+    rows = "".join(
+        f"{n},30,10.0.0.{n},198.51.100.{n},{n}000\n{n},30,198.51.100.{n},10.0.0.{n},{n}0000\n"
+        for n in range(1, 13)
+    )
+    (table := tmp_path / "both.csv").write_text("start,end,src,dst,bytes\n" + rows)
     opened, real = [], reader.open_traffic
     monkeypatch.setattr(reader, "open_traffic", lambda *a, **k: opened.append(a) or real(*a, **k))
-    once = compare(table, policies=["table", "steady"])
-    assert (len(opened), len(once.directions)) == (1, 2)
-    monkeypatch.setattr(spool, "_IN_MEMORY", 1)
-    monkeypatch.setattr(tempfile, "tempdir", str(table.parent / "missing"))
-    assert compare(table, policies=["table", "steady"]).directions == once.directions
-    assert len(opened) == 4
+    both = compare(table, policies=FEW)
+    assert (len(opened), len(both.directions)) == (1, 2)
+    assert both.advice == compare(table, policies=FEW, dst="10.0.0.0/8").advice

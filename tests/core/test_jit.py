@@ -63,3 +63,12 @@ def test_interpreted_policies_make_the_same_moves(name):
     with interpreted():
         plain = moves()
     assert plain == moves() != []
+
+
+def test_cached_code_runs_without_the_compiler_or_scipys_algebra_being_imported():
+    code = (
+        "import sys, flowsplit; flowsplit.compare(model='poisson:seconds=20', policies='steady');"
+        "print('scipy.linalg' in sys.modules, 'numba.np.polynomial.polynomial_core' in sys.modules)"
+    )
+    runs = [subprocess.check_output([sys.executable, "-c", code]).split() for _ in range(2)]
+    assert (runs[0][0], runs[1]) == (b"False", [b"False", b"False"])

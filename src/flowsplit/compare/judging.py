@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from statistics import fmean
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from flowsplit.compare.directions import Site, Way
 from flowsplit.compare.lineup import Lineup, verdict_seeds
 from flowsplit.compare.outcome import SplitOutcome
 from flowsplit.compare.replay.engine import Replayed, replay
+from flowsplit.compare.replay.spreading import FlowRecords
 from flowsplit.compare.setup import RouterSetup
 from flowsplit.compare.transfers.demand import Bursts, make_demand, scaled
 from flowsplit.compare.transfers.runs import Links
@@ -21,18 +22,20 @@ from flowsplit.core.arrays import Floats, Records
 from flowsplit.core.errors import InputError
 from flowsplit.core.results import Progress, one_of
 from flowsplit.inputs.lines import Line
-from flowsplit.inputs.traffic.model import Traffic
+from flowsplit.inputs.traffic.model import Packets, Traffic, select
 
 # One of each family of policies that move bins. The rest differ from these by less than luck does.
 _CONTENDERS = ("sbd+/adbr", "mbd-/adbr", "ovs", "libteam", "steady", "steady:moves=idle")
 
 # The shares are given trials for about this many decisions. One costs as much as this many bins,
-# flows or packets more do.
-_DECISIONS, _BINS, _FLOWS, _PACKETS = 30_000, 4096, 400, 40_000
-# Where no flow has this part of the bytes, over a hundred share the hash's luck, and another seed
-# moves the result by less than the margin for a tie.
+# flows, entries for a flow in an interval, or packets more do.
+_DECISIONS, _BINS, _FLOWS, _ENTRIES, _PACKETS = 30_000, 4096, 400, 10_000, 40_000
+# Inaccuracy is a mean over time. Where no flow holds this share on such a mean, the hash's luck is
+# spread over more than a hundred flows, and one trial is taken to be enough.
 _LARGE_FLOW = 0.01
 _FEW_TRIALS = 4  # fewer than this are not worth reading the input again
+
+Draw: TypeAlias = Callable[[], Traffic | FlowRecords]  # gives the traffic anew
 
 
 @dataclass(frozen=True)
@@ -76,22 +79,23 @@ class Judge:
     def by_shares(
         self,
         first: Replayed,
-        draws: Sequence[Callable[[], Traffic]],
+        draws: Sequence[Draw],
         way: Way,
         share: float,
         progress: Progress,
     ) -> Direction:
         """Replay the contenders again, unless the `first` pass over all the traffic must do.
 
-        The trials are divided among the `draws`, each of which opens the traffic anew.
+        The trials are divided among the `draws`.
         """
         lineup, router = self.lineup, self.router
         mode: Mode = "nat" if router.pinned else "routed"
         movers = [name for name in lineup.movers if lineup.named or name in _CONTENDERS]
         specs = {name: spec for name, spec in lineup.replayed.items() if name in ("table", *movers)}
         decisions = first.seconds / first.interval * max(router.bins / _BINS, 1)
-        work = len(specs) * (decisions + first.flows / _FLOWS + first.packets / _PACKETS)
-        lucky = bool(movers) and any(flow.share > _LARGE_FLOW * share for flow in first.top_flows)
+        reading = 0 if first.records else first.packets / _PACKETS
+        work = len(specs) * (decisions + first.flows / _FLOWS + first.entries / _ENTRIES + reading)
+        lucky = bool(movers) and first.largest_share > _LARGE_FLOW * share
         seeds = verdict_seeds(router.hasher.seed, self.trials, _DECISIONS / work * lucky)
         trials: dict[str, list[SplitOutcome]] = dict(
             zip(lineup.replayed, first.trials, strict=True)
@@ -102,7 +106,7 @@ class Judge:
             for number, draw in enumerate(draws):
                 traffic, part = draw(), one_of(progress, number, len(draws))
                 if share < 1:
-                    traffic = dataclasses.replace(traffic, chunks=self._only(traffic.chunks, way))
+                    traffic = self._only(traffic, way)
                 own = seeds[number :: len(draws)]
                 again = replay(traffic, router, list(specs.values()), seeds=own, progress=part)
                 floors.append(again.floor)
@@ -114,14 +118,20 @@ class Judge:
         }
         return Direction(way, share, (advise_on_shares(mode, shown, movers),), floor=floor)
 
-    def _only(self, chunks: Iterator[Any], way: Way) -> Iterator[Any]:
+    def _only(self, traffic: Traffic | FlowRecords, way: Way) -> Traffic | FlowRecords:
+        if isinstance(traffic, FlowRecords):
+            return traffic.only(lambda keys: self.site.select(keys, way))
+        chunks = self._packets(cast(Iterator[Packets], traffic.chunks), way)
+        return dataclasses.replace(traffic, chunks=chunks)
+
+    def _packets(self, chunks: Iterator[Packets], way: Way) -> Iterator[Packets]:
         for chunk in chunks:
             wanted = self.site.select(chunk.keys, way)
             if self.router.outages:  # they are timed from the first packet in either direction
                 chunk = chunk._replace(sizes=chunk.sizes * wanted)
-                wanted[chunk[1].argmin()] = True
+                wanted[chunk.times.argmin()] = True
             if len(kept := np.flatnonzero(wanted)):
-                yield chunk._make(column.take(kept) for column in chunk)
+                yield select(chunk, kept)
 
 
 def _capacities(line: Line, sending: bool) -> Floats:

@@ -1,14 +1,14 @@
 """A file's traffic through replay, and then each direction through the trials for its verdict."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import cast
 
 from flowsplit.compare.advice import Advice, Mode
 from flowsplit.compare.directions import Sample, Site, find_site
 from flowsplit.compare.findings import ComparedTraffic, Found
-from flowsplit.compare.judging import Direction, Judge, find_ways
+from flowsplit.compare.judging import Direction, Draw, Judge, find_ways
 from flowsplit.compare.lineup import Lineup, check_size, verdict_seeds
 from flowsplit.compare.outcome import SplitOutcome, averaged
 from flowsplit.compare.replay.engine import Replayed, replay
@@ -47,7 +47,7 @@ class Question:
 
 def examine(
     traffic: Traffic,
-    draws: Sequence[Callable[[], Traffic]],
+    draws: Sequence[Draw],
     lineup: Lineup,
     question: Question,
     progress: Progress,
@@ -55,8 +55,8 @@ def examine(
     """The interval that was used, and the findings. Each of `draws` opens such traffic anew."""
     check_size(lineup, question.router, question.trials)
     sample, recorder, spool = Sample(), Recorder(), Spool(traffic)
-    # A capture's file is hardly larger or slower to read than its spool would be.
-    spooled = not (draws and traffic.has_packets)
+    # A capture's file is hardly slower to read than its spool, and replay keeps flow records.
+    spooled = traffic.has_packets and not draws
     chunks = sample.watch(spool.watch() if spooled else traffic.chunks)
     if question.lines and not traffic.has_packets:
         chunks = recorder.records(cast(Iterator[Flows], chunks))
@@ -81,8 +81,10 @@ def examine(
             f"Completion times need at most {MAX_BURSTS:,} flows, so only the shares are judged. "
             "Give a part of the traffic, such as its busiest hour."
         )
-    if spooled and spool.whole:
-        draws = [spool.reopen, *draws[1:]]
+    if records := first.records:
+        draws = [lambda: records]
+    elif spooled and spool.whole:
+        draws = [spool.reopen]
     site = question.site or (None if question.filtered else find_site(*sample.taken()))
     router = dataclasses.replace(question.router, interval=first.interval)
     judge = Judge(router, lineup, site or Site((), "one direction"), question.trials)

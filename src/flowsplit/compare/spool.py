@@ -1,4 +1,4 @@
-"""Parsed traffic kept in a temporary file, so that further passes need not parse it again."""
+"""A piped capture's packets, kept in a temporary file for further passes."""
 
 import dataclasses
 import tempfile
@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from flowsplit.inputs.traffic.model import Flows, Packets, Tally, Traffic
+from flowsplit.inputs.traffic.model import Packets, Tally, Traffic
 
 _IN_MEMORY = 1 << 24  # bytes: a small input needs no file
 
@@ -46,14 +46,13 @@ class Spool:
         self._layouts.append((len(chunk.keys), [column.dtype for column in chunk]))
 
     def _read(self, tally: Tally) -> Iterator[Any]:
-        kind: Any = Packets if self._traffic.has_packets else Flows
         self._file.seek(0)
         for done, (length, types) in enumerate(self._layouts, 1):
             columns = [np.empty(length, dtype) for dtype in types]
             for column in columns:
                 self._file.readinto(column.view(np.uint8).data)
             tally.done = done / len(self._layouts)
-            yield kind(*columns)
+            yield Packets(*columns)
 
 
 def _discard(file: IO[bytes]) -> None:

@@ -8,6 +8,7 @@ import hashlib
 import importlib.util
 import logging
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -23,6 +24,8 @@ log = logging.getLogger("flowsplit")
 
 _SOURCES = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^from (flowsplit[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+_PREFETCHED = 24  # turns ahead: about as many as one load from memory takes
 
 _interpreting = ContextVar("interpreting", default=False)
 _waiting_parts: list[Callable[..., Any]] = []
@@ -83,6 +86,10 @@ def total(value: Any) -> Any:
     return value.sum()
 
 
+def prefetch(array: Any, indices: Any, turn: int) -> None:
+    """In a loop over `array[indices[turn]]`, start to load what a later turn will need."""
+
+
 class _Kernel:
     def __init__(self, function: Callable[..., Any], **options: object) -> None:
         self.py_func, self.targetoptions = function, options  # the names that Numba's inliner reads
@@ -110,7 +117,22 @@ class _Kernel:
             # Numba watches only the kernel's own file, not its callees, constants and types. It
             # compares this version before it unpickles anything that could be out of date.
             compiled._cache._cache_file._version += _fingerprint(self.py_func.__module__)
+            _load_lightly(compiled._cache)
         return compiled
+
+
+def _load_lightly(store: Any) -> None:
+    """Before it reads its cache, Numba imports its whole compiler. Cached code needs only the
+    runtime, and a real compilation does those imports for itself."""
+    from numba.core.runtime import rtsys
+
+    def load(signature: object, context: object) -> Any:
+        rtsys.initialize(context)
+        with store._guard_against_spurious_io_errors():
+            return store._load_overload(signature, context)
+
+    if hasattr(store, "_load_overload") and hasattr(store, "_guard_against_spurious_io_errors"):
+        store.load_overload = load
 
 
 @cache
@@ -129,28 +151,49 @@ def _numba() -> Any:
         def on_end(self, _: object) -> None:
             pass
 
-    _defer_blas()
+    sys.meta_path.insert(0, _BlasDeferrer())
     event.register("numba:compile", Announcer())
     numba.extending.overload(every, strict=False)(lambda count: lambda count: range(count))
     numba.extending.overload(total, strict=False)(lambda value: lambda value: value)
+    _register_prefetch(numba)
     while _waiting_parts:
         _register_part(_waiting_parts.pop())
     return numba
 
 
-def _defer_blas() -> None:
-    """Numba imports all of scipy.linalg only to learn that it exists. Tell it so instead.
+class _BlasDeferrer:
+    """Numba's array maths imports all of scipy.linalg only to learn that it exists. Just before
+    that import, tell it so instead. A kernel that uses linear algebra still checks for itself."""
 
-    A kernel that uses linear algebra still imports and checks it.
-    """
-    with suppress(ImportError, AttributeError):  # another Numba may be arranged otherwise
-        linalg: Any = importlib.import_module("numba.np.linalg")
-        if importlib.util.find_spec("scipy"):
-            check, linalg.ensure_blas = linalg.ensure_blas, lambda: None
-            try:
-                importlib.import_module("numba.np.arraymath")
-            finally:
-                linalg.ensure_blas = check
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "numba.np.arraymath" and importlib.util.find_spec("scipy"):
+            with suppress(ImportError, AttributeError):  # another Numba may be arranged otherwise
+                linalg: Any = importlib.import_module("numba.np.linalg")
+                check = linalg.ensure_blas
+                linalg.ensure_blas = lambda: setattr(linalg, "ensure_blas", check)
+
+
+def _register_prefetch(numba: Any) -> None:
+    from llvmlite import ir
+    from numba.core import cgutils
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        kind, word, bytes_ = signature.args[0], ir.IntType(32), ir.IntType(8).as_pointer()
+        array = context.make_array(kind)(context, builder, arguments[0])
+        item = cgutils.get_item_pointer(context, builder, kind, array, arguments[1:])
+        form = ir.FunctionType(ir.VoidType(), [bytes_, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, form, "llvm.prefetch.p0")
+        builder.call(hint, [builder.bitcast(item, bytes_), word(0), word(3), word(1)])  # read, keep
+
+    hint = numba.extending.intrinsic(lambda _, array, at: (numba.types.void(array, at), emit))
+
+    def compiled(array: Any, indices: Any, turn: int) -> None:
+        hint(array, np.int64(indices[min(turn + _PREFETCHED, len(indices) - 1)]))
+
+    options = {"_nrt": False, "forceinline": True}
+    numba.extending.overload(prefetch, jit_options=options, strict=False)(
+        lambda array, indices, turn: compiled
+    )
 
 
 def _register_part(function: Callable[..., Any]) -> None:

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 from flowsplit.compare.replay import ordering
 from flowsplit.compare.replay.engine import replay
-from flowsplit.compare.replay.flows import FlowIndex
 from flowsplit.compare.replay.spreading import FlowRecords
 from flowsplit.compare.setup import RouterSetup, parse_outages
 from flowsplit.core.errors import InputError
@@ -157,7 +156,7 @@ def test_records_give_the_same_when_they_are_sorted_on_disk(monkeypatch):
     for name, value in (("_RUN", 100), ("_BLOCK", 16), ("_BLOCKS_AT_ONCE", 3)):
         monkeypatch.setattr(ordering, name, value)
     chunks = (Flows(*(c[at : at + 70] for c in columns)) for at in range(0, 1000, 70))
-    pieces = list(FlowRecords(chunks, FlowIndex()).pieces(1.0))
+    pieces = list(FlowRecords(Traffic("test", "flows", False, chunks, Tally())).pieces(1.0))
     expected = np.zeros(58)
     for start, end, size in zip(starts, ends, sizes, strict=True):
         if end == start:
@@ -179,3 +178,16 @@ def test_records_that_span_years_take_a_longer_interval_or_are_refused():
 def test_per_packet_policies_say_that_they_need_packets():
     with pytest.raises(InputError, match="flowlet needs packets"):
         replay(records((0, 0, 1, 10)), router(), ["flowlet"])
+
+
+@given(st.lists(st.floats(-1e11, 1e11) | st.sampled_from([1.7e9, 1.7e9 + 3e-7, 0.0, -0.0])))
+def test_records_are_ordered_as_by_a_stable_sort(times):
+    times = np.array(times, float)
+    assert ordering._order(times).tolist() == np.argsort(times, kind="stable").tolist()
+
+
+def test_a_short_burst_has_a_small_share_over_time_however_large_it_is():
+    lasting = [(flow, 0, 100, 1e4) for flow in range(1, 201)]
+    found = replay(records((0, 50, 51, 1e12), *lasting), router(), ["table"])
+    assert found.top_flows[0].share > 0.99
+    assert found.largest_share == pytest.approx(0.01)

@@ -13,21 +13,25 @@ class Binning:
     def __init__(self, hasher: Hasher, bins: int) -> None:
         self.hasher, self.bins = hasher, bins
         self.of_flow: Words = np.zeros(0, np.uint32)
+        self.of_entry: Words = self.of_flow
         self.rates, self.packets, self.idle = np.zeros(bins), np.zeros(bins), np.zeros(bins)
         self._seen = np.full(bins, -np.inf)
         self._known = 0
 
     def learn(self, index: FlowIndex) -> None:
         """Hash the flows that are new."""
-        if index.count > self._known:
-            new, self._known = slice(self._known, index.count), index.count
-            self.of_flow = with_room(self.of_flow, index.count)
+        if (count := index.count) > self._known:
+            new, self._known = slice(self._known, count), count
+            self.of_flow = with_room(self.of_flow, count)
             self.of_flow[new] = self.hasher.bins(index.keys[new], self.bins)
 
+    def look_up(self, entries: Entries) -> None:
+        self.of_entry = self.of_flow.take(entries.flows)
+
     def measure(self, entries: Entries, end: float, interval: float) -> None:
-        """Set `rates`, `packets` and `idle` for the interval that ends at `end`."""
+        """After `look_up`: set `rates`, `packets` and `idle` for the interval until `end`."""
         self.rates[:] = self.packets[:] = 0
-        _sum(entries, self.of_flow, self.rates, self.packets, self._seen)
+        _sum(entries, self.of_entry, self.rates, self.packets, self._seen)
         self.rates *= 8 / interval
         np.maximum(end - self._seen, 0, out=self.idle)
 
@@ -35,7 +39,7 @@ class Binning:
 @kernel
 def _sum(entries: Entries, bins: Words, sizes: Floats, packets: Floats, seen: Floats) -> None:
     for i in range(len(entries.flows)):
-        bin_ = bins[entries.flows[i]]
+        bin_ = bins[i]
         sizes[bin_] += entries.sizes[i]
         packets[bin_] += entries.packets[i]
         seen[bin_] = max(seen[bin_], entries.lasts[i])

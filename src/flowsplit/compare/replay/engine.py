@@ -22,7 +22,7 @@ from flowsplit.core.hashes import Hasher
 from flowsplit.core.keys import show_key
 from flowsplit.core.results import Progress, no_progress
 from flowsplit.core.units import show_time
-from flowsplit.inputs.traffic.model import Flows, Packets, Traffic
+from flowsplit.inputs.traffic.model import Packets, Traffic
 from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.registry import PolicyLike, make_policy, make_table_policy, policy_name
 from flowsplit.policies.selectors import Selector
@@ -49,10 +49,13 @@ class Replayed:
     floor: float  # no policy that keeps a flow on one path per interval is more accurate
     oversize_flows: int
     top_flows: tuple[TopFlow, ...]
+    entries: int  # flows that sent, summed over the intervals
+    largest_share: float  # the most that any flow had of an interval's bytes, averaged over time
+    records: FlowRecords | None  # the input's, if it is no capture, to replay again
 
 
 def replay(
-    traffic: Traffic,
+    traffic: Traffic | FlowRecords,
     router: RouterSetup,
     policies: Sequence[PolicyLike],
     *,
@@ -66,21 +69,24 @@ def replay(
 
     `observe` is shown a capture's packets as they pass.
     """
-    index, warnings = FlowIndex(), traffic.tally.warnings
-    if traffic.has_packets:
-        records = None
-        pieces = packet_pieces(
-            cast(Iterator[Packets], traffic.chunks), index, router.interval, warnings
-        )
+    records = None
+    if isinstance(traffic, FlowRecords):
+        records = traffic
+    elif traffic.has_packets:
+        index, tally = FlowIndex(), traffic.tally
+        chunks = cast(Iterator[Packets], traffic.chunks)
+        pieces = packet_pieces(chunks, index, router.interval, tally.warnings)
     else:
         for spec in policies:
             make_table_policy(spec, f"and {traffic.name} holds only flow records")
+        warnings = traffic.tally.warnings
         if delays is not None:
             warnings.append("Reordering cannot be counted without packets; --delays was not used.")
-        records, delays = FlowRecords(cast(Iterator[Flows], traffic.chunks), index), None
+        records = FlowRecords(traffic)
         if may_lengthen_interval:
             router = _lengthened(router, records, warnings)
-        pieces = records.pieces(router.interval, progress)
+    if records:
+        index, pieces, delays = records.index, records.pieces(router.interval, progress), None
 
     session = _Pass(router, index, policies, seeds or [router.hasher.seed], delays)
     try:
@@ -91,9 +97,9 @@ def replay(
                 if records is None:
                     if observe:
                         observe(piece, index)
-                    progress(traffic.tally.done)
+                    progress(tally.done)
             session.close(number)
-        return session.result(records.packets if records else session.items)
+        return session.result(records)
     except InputError as error:
         raise error.at(traffic.name) from None
 
@@ -163,12 +169,15 @@ class _Pass:
         entries, end = self.ledger.close(), (number + 1) * self.router.interval
         self._busy_intervals += bool(entries.sizes.any())
         self._floors += self.ledger.floor(entries, self._runs[0].targets)
-        for binning in self._measured:
-            binning.measure(entries, end, self.router.interval)
+        for binning in self._binnings.values():
+            binning.look_up(entries)
+            if binning in self._measured:
+                binning.measure(entries, end, self.router.interval)
         for run in self._runs:
             run.close(entries, end)
 
-    def result(self, packets: int) -> Replayed:
+    def result(self, records: FlowRecords | None) -> Replayed:
+        packets = records.packets if records else self.items
         if not self._busy_intervals:
             raise InputError("the traffic has no bytes", fix="Check which column holds the bytes.")
         interval, accounts = self.router.interval, self.ledger.accounts[: self.index.count]
@@ -191,4 +200,7 @@ class _Pass:
                     strict=True,
                 )
             ),
+            entries=self.ledger.closed_entries,
+            largest_share=float(self.ledger.shares.max()) / self._busy_intervals,
+            records=records,
         )

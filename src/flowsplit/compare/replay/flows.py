@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from flowsplit.core.arrays import Ints, Records
 from flowsplit.core.hashes import flow_ids
-from flowsplit.core.jit import kernel
+from flowsplit.core.jit import kernel, prefetch
 from flowsplit.core.keys import KEY
 
 _SLOT = np.dtype([("id", np.int64), ("number", np.int64)])  # an id of zero marks a free slot
@@ -26,7 +26,7 @@ def with_room(array: NDArray[Any], length: int) -> NDArray[Any]:
 
 
 class FlowIndex:
-    """`keys` and `ids` are valid up to `count`."""
+    """`keys` and `ids` are valid up to `count`, even while another thread adds flows."""
 
     def __init__(self) -> None:
         self.count = 0
@@ -34,17 +34,17 @@ class FlowIndex:
         self.ids: Ints = np.zeros(0, np.int64)
         self._slots = np.zeros(1, _SLOT)
 
-    def numbers(self, keys: Records, ids: Ints | None = None) -> Ints:
-        """`ids` are the keys' `flow_ids`, if the caller has them."""
+    def numbers(self, keys: Records) -> Ints:
         most = self.count + len(keys)
         if 3 * most > 2 * len(self._slots):  # keep a third free, so that probes stay short
             self._slots = np.zeros(1 << (3 * most // 2).bit_length(), _SLOT)
             _number(self._slots, self.ids[: self.count], 0)
-        ids = flow_ids(keys) if ids is None else ids
+        ids = flow_ids(keys)
         numbers, firsts = _number(self._slots, ids, self.count)
-        start, self.count = self.count, self.count + len(firsts)
-        self.keys, self.ids = with_room(self.keys, self.count), with_room(self.ids, self.count)
-        self.keys[start : self.count], self.ids[start : self.count] = keys.take(firsts), ids[firsts]
+        new = slice(self.count, self.count + len(firsts))
+        self.keys, self.ids = with_room(self.keys, new.stop), with_room(self.ids, new.stop)
+        self.keys[new], self.ids[new] = keys.take(firsts), ids[firsts]
+        self.count = new.stop
         return numbers
 
 
@@ -53,18 +53,16 @@ def _number(slots: Records, ids: Ints, count: int) -> tuple[Ints, Ints]:
     """Each id's number, and the positions of the ids that are new."""
     numbers, firsts = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64)
     mask, new = len(slots) - 1, 0
-    # First a pass without branches, in which the processor overlaps the cache misses.
     for i in range(len(ids)):
-        slot = slots[ids[i] & mask]
-        numbers[i] = slot.number if slot.id == ids[i] else -1
+        numbers[i] = ids[i] & mask  # until its turn, the slot to look in first
     for i in range(len(ids)):
-        if numbers[i] < 0:
-            at = ids[i] & mask
-            while slots[at].id != ids[i] and slots[at].id != 0:
-                at = (at + 1) & mask
-            if slots[at].id == 0:
-                slots[at].id, slots[at].number = ids[i], count + new
-                firsts[new] = i
-                new += 1
-            numbers[i] = slots[at].number
+        prefetch(slots, numbers, i)
+        at = numbers[i]
+        while slots[at].id != ids[i] and slots[at].id != 0:
+            at = (at + 1) & mask
+        if slots[at].id == 0:
+            slots[at].id, slots[at].number = ids[i], count + new
+            firsts[new] = i
+            new += 1
+        numbers[i] = slots[at].number
     return numbers, firsts[:new]

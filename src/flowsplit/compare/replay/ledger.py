@@ -7,7 +7,7 @@ import numpy as np
 from flowsplit.compare.replay.flows import with_room
 from flowsplit.compare.replay.pieces import Piece
 from flowsplit.core.arrays import Bools, Floats, Ints, Records
-from flowsplit.core.jit import kernel
+from flowsplit.core.jit import kernel, prefetch
 from flowsplit.core.limits import FLOW_TIMEOUT
 
 # All that a packet touches is in one record, so that it costs one cache miss.
@@ -23,6 +23,7 @@ _ACCOUNT = np.dtype(
     ],
     align=True,
 )
+_SLIGHT = 1e-3  # a part of an interval's bytes that is not worth a cache miss to note
 
 
 class Entries(NamedTuple):
@@ -39,12 +40,14 @@ class Ledger:
     def __init__(self) -> None:
         self.accounts: Records = np.zeros(0, _ACCOUNT)
         self.closed_entries = 0  # flows that sent, summed over the intervals so far
+        self.shares: Floats = np.zeros(0)  # per flow: its parts of the intervals' bytes, summed
         self._senders: Ints = np.zeros(0, np.int64)  # in this interval
         self._count = 0
 
     def add(self, piece: Piece, flow_count: int) -> Bools:
         """Book `piece`; return whether each of its items continues a flow."""
         self.accounts = with_room(self.accounts, flow_count)
+        self.shares = with_room(self.shares, flow_count)
         self._senders = with_room(self._senders, flow_count + 1)
         self._count, continued = _book(piece, self.accounts, self._senders, self._count)
         return continued
@@ -53,7 +56,7 @@ class Ledger:
         """End the interval. The entries are valid until the next `add`."""
         count, self._count = self._count, 0
         self.closed_entries += count
-        return _settle(self._senders[:count], self.accounts)
+        return _settle(self._senders[:count], self.accounts, self.shares)
 
     def floor(self, entries: Entries, targets: Floats) -> float:
         """A lower bound on the interval's inaccuracy if every flow keeps to one path.
@@ -73,32 +76,39 @@ class Ledger:
 
 @kernel
 def _book(piece: Piece, accounts: Records, senders: Ints, count: int) -> tuple[int, Bools]:
-    """Without branches, so that the processor can overlap the cache misses."""
-    continued = np.empty(len(piece.flows), np.bool_)
+    """The processor can overlap the cache misses, as no branch or address depends on them."""
+    continued, firsts = np.empty(len(piece.flows), np.bool_), np.empty(len(piece.flows), np.bool_)
     for i in range(len(piece.flows)):
-        account = accounts[piece.flows[i]]
+        prefetch(accounts, piece.flows, i)
+        account = accounts[np.uint64(piece.flows[i])]
         continued[i] = piece.firsts[i] < account.expires
-        first = not account.open
-        senders[count] = piece.flows[i]
-        count += first
+        first = firsts[i] = not account.open
         account.open = True
         account.continued |= first & continued[i]
         account.expires = max(account.expires, piece.lasts[i] + FLOW_TIMEOUT)
         account.open_size += piece.sizes[i]
         account.open_packets += piece.packets[i]
+    for i in range(len(piece.flows)):
+        senders[count] = piece.flows[i]
+        count += firsts[i]
     return count, continued
 
 
 @kernel
-def _settle(flows: Ints, accounts: Records) -> Entries:
+def _settle(flows: Ints, accounts: Records, shares: Floats) -> Entries:
     count = len(flows)
     sizes, packets, lasts = np.empty(count), np.empty(count), np.empty(count)
-    continued = np.empty(count, np.bool_)
+    continued, total = np.empty(count, np.bool_), 0.0
     for i in range(count):
-        account = accounts[flows[i]]
+        prefetch(accounts, flows, i)
+        account = accounts[np.uint64(flows[i])]
         sizes[i], packets[i] = account.open_size, account.open_packets
         lasts[i], continued[i] = account.expires - FLOW_TIMEOUT, account.continued
         account.size += account.open_size
+        total += account.open_size
         account.open_size = account.open_packets = 0.0
         account.open = account.continued = False
+    for i in range(count):
+        if sizes[i] > _SLIGHT * total:
+            shares[flows[i]] += sizes[i] / total
     return Entries(flows, sizes, packets, lasts, continued)

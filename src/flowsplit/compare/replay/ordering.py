@@ -11,7 +11,7 @@ from typing import IO
 
 import numpy as np
 
-from flowsplit.core.arrays import Records
+from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.errors import InputError
 
 RECORD = np.dtype(
@@ -84,4 +84,20 @@ class Ordering:
 
 def _sorted(parts: list[Records]) -> Records:
     records = np.concatenate([part.view(np.uint8) for part in parts]).view(RECORD)
-    return np.take(records, np.argsort(records["start"], kind="stable"))
+    return np.take(records, _order(np.ascontiguousarray(records["start"])))
+
+
+def _order(times: Floats) -> Ints:
+    """A stable `argsort`, several times as fast: NumPy sorts plain integers with vector code.
+
+    Floats from zero up sort as their bits do. Each gives up its last bits to its position, and the
+    few that this leaves out of order are put right by a sort that is quick on nearly sorted data.
+    """
+    places = (1 << len(times).bit_length()) - 1
+    keys = (times - times.min(initial=np.inf) + 0.0).view(np.int64) & ~places | np.arange(
+        len(times)
+    )
+    keys.sort()
+    order: Ints = keys & places
+    near = times.take(order)
+    return order.take(near.argsort(kind="stable")) if (near[1:] < near[:-1]).any() else order

@@ -7,7 +7,6 @@ import numpy as np
 
 from flowsplit.compare.replay.flows import FlowIndex
 from flowsplit.core.arrays import Floats, Ints, Record
-from flowsplit.core.hashes import flow_ids
 from flowsplit.core.jit import kernel
 from flowsplit.core.units import counted
 from flowsplit.inputs.traffic.ahead import ahead
@@ -37,11 +36,12 @@ class Piece(NamedTuple):
 def packet_pieces(
     chunks: Iterable[Packets], index: FlowIndex, interval: float, warnings: list[str]
 ) -> Iterator[Piece]:
+    """Another thread reads and numbers the packets."""
     clock = None
-    for chunk, ids in ahead((chunk, flow_ids(chunk.keys)) for chunk in chunks):
+    for chunk, flows in ahead((chunk, index.numbers(chunk.keys)) for chunk in chunks):
         if clock is None:
             clock = np.array([(chunk.times[0], 0.0, 0)], _CLOCK)
-        flows, sizes = index.numbers(chunk.keys, ids), chunk.sizes.astype(np.float64)
+        sizes = chunk.sizes.astype(np.float64)
         times, ones = _elapsed(chunk.times, clock[0]), np.ones(len(flows))
         intervals = (times / interval).astype(np.int64)
         cuts = (np.flatnonzero(intervals[1:] != intervals[:-1]) + 1).tolist()

@@ -16,6 +16,7 @@ from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.selectors import Selector, SelectorState, select
 
 _TIMELINE_POINTS = 1000  # beyond this many, every other interval is dropped from the timeline
+_PARTIAL_SUMS = 8  # for each path, so that an addition need not wait for the one before
 
 
 class PolicyReplay:
@@ -90,11 +91,11 @@ class TableRun(PolicyReplay):
     def add(self, piece: Piece, continued: Bools, index: FlowIndex) -> None:
         self._make_room(index)
         if self.delays is not None:
-            self._race(piece, _look_up(piece.flows, self.binning.of_flow, self.balancer.table))
+            self._race(piece, _look_up(self.binning.of_flow.take(piece.flows), self.balancer.table))
 
     def close(self, entries: Entries, end: float) -> None:
         binning, balancer = self.binning, self.balancer
-        paths = _look_up(entries.flows, binning.of_flow, balancer.table)
+        paths = _look_up(binning.of_entry, balancer.table)
         if self.router.pinned:
             before = self._paths[entries.flows]
             paths = np.where(entries.continued & (self.targets[before] > 0), before, paths)
@@ -134,10 +135,10 @@ def _record(meter: ShareMeter, sizes: Floats, targets: Floats, interval: float) 
 
 
 @kernel
-def _look_up(flows: Ints, bins: Words, table: Ints) -> Bytes:
-    paths = np.empty(len(flows), np.uint8)
-    for i in range(len(flows)):
-        paths[i] = table[bins[flows[i]]]
+def _look_up(bins: Words, table: Ints) -> Bytes:
+    paths = np.empty(len(bins), np.uint8)
+    for i in range(len(bins)):
+        paths[i] = table[bins[i]]
     return paths
 
 
@@ -152,11 +153,16 @@ def _carry(
     flows: Ints, paths: Bytes, sizes: Floats, continued: Bools, previous: Bytes, totals: Floats
 ) -> int:
     """Add `sizes` to the paths' `totals`; return how often a flow changed path."""
-    changes = 0
+    changes, partial = 0, np.zeros((_PARTIAL_SUMS, len(totals)))
     for i in range(len(flows)):
-        totals[paths[i]] += sizes[i]
-        changes += continued[i] & (previous[flows[i]] != paths[i])
-        previous[flows[i]] = paths[i]
+        partial[i & (_PARTIAL_SUMS - 1), paths[i]] += sizes[i]
+    for row in partial:
+        for path in range(len(totals)):
+            totals[path] += row[path]
+    for i in range(len(flows)):
+        flow = np.uint64(flows[i])
+        changes += continued[i] & (previous[flow] != paths[i])
+        previous[flow] = paths[i]
     return changes
 
 

@@ -1,20 +1,22 @@
 """Flow records cut at interval boundaries. Only those that are active are held in memory."""
 
-from collections.abc import Iterable, Iterator
+import copy
+from collections.abc import Callable, Iterator
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 
 from flowsplit.compare.replay.flows import FlowIndex, with_room
 from flowsplit.compare.replay.ordering import RECORD, Ordering
 from flowsplit.compare.replay.pieces import Piece
-from flowsplit.core.arrays import Floats, Records
+from flowsplit.core.arrays import Bools, Floats, Records
 from flowsplit.core.errors import InputError
 from flowsplit.core.jit import kernel
 from flowsplit.core.results import Progress, no_progress
 from flowsplit.core.units import show_time
 from flowsplit.inputs.traffic.ahead import ahead
-from flowsplit.inputs.traffic.model import Flows
+from flowsplit.inputs.traffic.model import Flows, Traffic
 
 # A few flow records can span any time, so the work is bounded by the intervals that they cover.
 MAX_INTERVALS = 2_000_000
@@ -25,13 +27,17 @@ _ASSUMED_PACKET_SIZE = 1000  # bytes, for records that count no packets
 
 
 class FlowRecords:
-    def __init__(self, chunks: Iterable[Flows], index: FlowIndex) -> None:
+    """Numbered and sorted once, for any number of passes."""
+
+    def __init__(self, traffic: Traffic) -> None:
+        self.name, self.index = traffic.name, FlowIndex()
         self._records, packets = Ordering(), 0.0
+        self._wanted: Bools | None = None  # per flow
         self._origin, self._latest = np.inf, -np.inf
-        for chunk in ahead(iter(chunks)):
+        for chunk in ahead(cast(Iterator[Flows], traffic.chunks)):
             records = np.empty(len(chunk.keys), RECORD)
             records["start"], records["end"] = chunk.starts, chunk.ends
-            records["flow"], records["size"] = index.numbers(chunk.keys), chunk.sizes
+            records["flow"], records["size"] = self.index.numbers(chunk.keys), chunk.sizes
             assumed = chunk.sizes / _ASSUMED_PACKET_SIZE
             records["packets"] = np.where(chunk.packets > 0, chunk.packets, assumed)
             self._records.add(records)
@@ -39,6 +45,12 @@ class FlowRecords:
             self._origin = min(self._origin, float(chunk.starts.min()))
             self._latest = max(self._latest, float(chunk.ends.max()))
         self.packets = round(packets)
+
+    def only(self, wanted: Callable[[Records], Bools]) -> "FlowRecords":
+        """Those whose keys are `wanted`, on the same clock."""
+        part = copy.copy(self)
+        part._wanted = wanted(self.index.keys[: self.index.count])
+        return part
 
     def intervals(self, interval: float, enough: float = np.inf) -> float:
         """How many intervals of this length have traffic. Counting stops beyond `enough`."""
@@ -81,12 +93,19 @@ class FlowRecords:
 
     def _by_interval(self, interval: float) -> Iterator[tuple[float, Records]]:
         """The records that start in each interval, in one part or more; lastly none, for ever."""
-        for records in ahead(iter(self._records)):
+        for records in ahead(self._chosen()):
             numbers = self._numbers(records, interval)
             cuts = [0, *(np.flatnonzero(numbers[1:] != numbers[:-1]) + 1).tolist(), len(records)]
             for start, stop in pairwise(cuts):
                 yield float(numbers[start]), records[start:stop]
         yield np.inf, np.zeros(0, RECORD)
+
+    def _chosen(self) -> Iterator[Records]:
+        for records in self._records:
+            if self._wanted is None:
+                yield records
+            elif len(kept := np.flatnonzero(self._wanted[records["flow"]])):
+                yield records.take(kept)
 
     def _fits(self, interval: float, most: int) -> bool:
         spanned = (self._latest - self._origin) / interval + 1

@@ -15,6 +15,7 @@ from flowsplit.inputs.tables.reader import MAX_COLUMNS
 from flowsplit.inputs.text import Input, decode
 from flowsplit.inputs.traffic.records.exporters import EXPORTERS, spellings
 from flowsplit.inputs.traffic.records.fields import FIELDS
+from flowsplit.inputs.traffic.records.outline import outline
 
 MAX_DEPTH = 8  # of the objects whose keys get dotted names
 
@@ -22,7 +23,6 @@ _JSON_BATCH = 8192  # records held as Python objects at a time
 _BETWEEN_RECORDS = re.compile(r"(?:[\s,\[\]]+|(?://|```).*\n)*+")
 _SHORT = 2 << 20  # characters of a file that Python reads whole
 _SAMPLED = 64  # lines of each block that are read for their keys, where Polars reads the values
-_LONGEST_PLAIN_LINE = 4000  # bytes: Polars recurses, so it is not given what may be nested deeply
 
 _KEY = r"[A-Za-z_][\w.-]{0,99}"
 _QUOTED = r'"(?:[^"\\]|\\.)*"'
@@ -168,29 +168,31 @@ def _cells(objects: Sequence[dict[str, Any]], path: tuple[str, ...]) -> pl.Serie
 
 def _by_polars(block: Block, paths: dict[str, tuple[str, ...]], awaited: set[str]) -> Batch | None:
     """None unless each line is an object, with no sign of a key that has not been seen."""
-    lines = _lines(block)
-    text, size = lines["text"], pl.col("text").str.len_bytes()
-    plain = pl.col("text").str.starts_with("{") & pl.col("text").str.ends_with("}")
-    if lines.is_empty() or not lines.select((plain & (size < _LONGEST_PLAIN_LINE)).all()).item():
+    data = block.text.encode()
+    if (found := outline(data)) is None:
         return None
+    edges = found.edges
+    lines = pl.int_range(block.line, block.line + len(edges) - 1, eager=True).alias("line")
 
-    def slowly(sample: pl.DataFrame) -> Batch:
-        objects = (_Objects("", text, line, more=False) for line, text in sample.iter_rows())
+    def slowly(step: int) -> Batch:
+        objects = (
+            _Objects("", data[edges[n] : edges[n + 1]].decode(), block.line + n, more=False)
+            for n in range(0, len(lines), step)
+        )
         return _by_python(list(itertools.chain.from_iterable(objects)), paths)
 
     def cells(wanted: Mapping[str, str]) -> pl.DataFrame:
         values = {name: _nested(paths[key]) for name, key in wanted.items()}
         try:
             schema = _schema([paths[key] for key in wanted.values()])
-            frame = pl.read_ndjson(block.text.encode(), schema=schema).select(**values)
-            return trimmed(frame).with_columns(lines["line"]) if wanted else lines.select("line")
-        except (pl.exceptions.PolarsError, UnicodeError):
-            return slowly(lines).cells(wanted)
+            frame = pl.read_ndjson(data, schema=schema).select(**values)
+            return trimmed(frame).with_columns(lines) if wanted else lines.to_frame()
+        except pl.exceptions.PolarsError:
+            return slowly(1).cells(wanted)
 
-    slowly(lines.gather_every(len(lines) // _SAMPLED + 1))
+    slowly(len(lines) // _SAMPLED + 1)
     unseen = awaited - {key for path in paths.values() for key in path}
-    signs = [f'"{key}"{following}' for key in unseen for following in ": "]
-    return None if text.str.contains_any(signs).any() else Batch(paths, cells)
+    return None if found.keys & unseen else Batch(paths, cells)
 
 
 def _schema(paths: Sequence[tuple[str, ...]]) -> dict[str, Any]:
