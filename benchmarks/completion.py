@@ -21,6 +21,7 @@ import flowsplit
 from flowsplit.packetsim.workload import parse_sizes
 
 SMALL = "--small" in sys.argv
+FIRST_SEED = 50_000
 
 
 def write_transfers(path, starts, sizes):
@@ -84,7 +85,7 @@ def verdicts(folder):
     seeds = range(2 if SMALL else 10)
     with ProcessPoolExecutor(2) as pool:
         for source, paths in cases:
-            found = Counter(pool.map(recommended, [(source, paths, 1000 * s) for s in seeds]))
+            found = Counter(pool.map(recommended, [(source, paths, FIRST_SEED + s) for s in seeds]))
             verdict, count = found.most_common(1)[0]
             name = source.name if source else "built-in"
             show(f"{name}, {paths}", f"{count} of {len(seeds)}: {verdict}")

@@ -2,8 +2,8 @@
 
     python benchmarks/transfers.py [--small] [--seeds=N,N,N] [PART...]
 
-The parts are main, learning, loads, routed, lossy and variants. Traces and the campus sizes come
-from $FLOWSPLIT_SAMPLES. Labs mostly sleep, so several run at once.
+The parts are main, learning, loads, routed, lossy, variants and fast. Traces and the campus sizes
+come from $FLOWSPLIT_SAMPLES. Labs mostly sleep, so several run at once.
 """
 
 import sys
@@ -91,6 +91,10 @@ def variants():
     yield Case("30, 15, 5, uploads", UNEQUAL | {"direction": "upload"})
 
 
+def fast():
+    yield Case("200 and 20 at 30%", {"paths": "200M,20M", "load": 0.3}, (*PAIR, "single"))
+
+
 def measured(job):
     case, scheme, seed = job
     timing = {"warmup": 1, "duration": 3} if SMALL else {}
@@ -99,7 +103,7 @@ def measured(job):
     return run.completion_mean, run.completion_p95, run.call_delay, run.reordered, run.broken, stall
 
 
-PARTS = {part.__name__: part for part in (main, learning, loads, routed, lossy, variants)}
+PARTS = {part.__name__: part for part in (main, learning, loads, routed, lossy, variants, fast)}
 
 if __name__ == "__main__":
     names = [word for word in sys.argv[1:] if not word.startswith("--")]

@@ -66,3 +66,13 @@ def test_a_gain_at_the_streams_expense_is_not_recommended(cut, policy):
         for name, (time, part) in rows.items()
     }
     assert advise_on_time("routed", standings, ["quickest", "ovs"]).policy == policy
+
+
+@pytest.mark.parametrize(("time", "policy"), [(1.05, "quickest"), (1.3, "round-robin")])
+def test_sparing_the_streams_is_a_gain_unless_transfers_pay_for_it(time, policy):
+    rows = {"round-robin": (1, 0.07), "quickest": (time, 0.01), "pooled": (1, 0)}
+    standings = {
+        name: Standing(name, 8, 0, 0, completion_mean=mean, streams_cut=part)
+        for name, (mean, part) in rows.items()
+    }
+    assert advise_on_time("nat", standings, ["quickest"]).policy == policy

@@ -154,7 +154,7 @@ def advise_on_time(
     today, tried = standings[TODAY[mode]], [standings[name] for name in candidates]
     fair = [standing for standing in tried if not harms_streams(standing, today)]
     best = min(fair, key=lambda standing: standing.score, default=today)
-    good = [s for s in fair if not _beats(best, s) and _beats(s, today, NOTICEABLE)]
+    good = [s for s in fair if not _beats(best, s) and _improves(s, today)]
     verdict: Verdict
     if good:
         verdict = "move"
@@ -181,6 +181,12 @@ def _beats(one: Standing, other: Standing, by: float = 0.0) -> bool:
     return other.score - one.score > max(one.score * (TIE - 1), luck, by)
 
 
+def _improves(one: Standing, today: Standing) -> bool:
+    """It is quicker, or else as quick without cutting the streams as today's does."""
+    as_quick = not _beats(today, one, NOTICEABLE)
+    return _beats(one, today, NOTICEABLE) or (as_quick and harms_streams(today, one))
+
+
 def _preference(standing: Standing) -> tuple[int, float, float]:
     rank = (*_OURS, _family(standing.name)).index(_family(standing.name))
     return rank, standing.reassignments, standing.score
@@ -197,7 +203,7 @@ def _advice(
 ) -> Advice:
     ranked = sorted(standings.values(), key=lambda standing: standing.score)
     rivals = [s for s in ranked if s.name in candidates and s is not chosen]
-    rivals = [s for s in rivals if not harms_streams(s, standings[today])]
+    rivals = [s for s in rivals if not harms_streams(s, chosen)]
     ties = tuple(s.name for s in rivals if not (_beats(s, chosen) or _beats(chosen, s)))
     return Advice(
         mode, measure, verdict, chosen.name, today, tuple(candidates), ties, tuple(ranked)

@@ -102,9 +102,11 @@ def check_size(lineup: Lineup, router: RouterSetup, trials: int) -> None:
         )
 
 
-def verdict_seeds(seed: int, least: int, affordable: float) -> list[int]:
+def verdict_seeds(
+    seed: int, least: int, affordable: float, most: int = VERDICT_TRIALS
+) -> list[int]:
     """The user's own trials, and then seeds that no neighbouring `seed` shares."""
-    more = max(int(min(affordable, VERDICT_TRIALS)) - least, 0)
+    more = max(int(min(affordable, most)) - least, 0)
     drawn = np.random.default_rng(seed).integers(0, MAX_SEED + 1, more).tolist()
     return [*((seed + trial) % (MAX_SEED + 1) for trial in range(least)), *drawn]
 

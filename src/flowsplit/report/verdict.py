@@ -1,6 +1,6 @@
 """The verdict of `flowsplit compare` in words, and what it takes for granted."""
 
-from flowsplit.compare.advice import NOTICEABLE, POOLED, Advice, Standing, harms_streams
+from flowsplit.compare.advice import NOTICEABLE, POOLED, TIE, Advice, Standing, harms_streams
 from flowsplit.compare.comparison import Comparison
 from flowsplit.compare.judging import Direction
 from flowsplit.compare.transfers.demand import STREAM_RATE, STREAM_SECONDS
@@ -73,10 +73,12 @@ def _advised(result: Comparison, advice: Advice) -> str:
 def _in_time(advice: Advice) -> str:
     today, chosen = advice.standing(advice.today), advice.standing(advice.policy)
     if advice.verdict == "move":
+        gain = 1 - chosen.score / today.score
+        quicker = today.score > max(chosen.score * TIE, chosen.score + NOTICEABLE)
         return (
             f"Transfers take {show_time(chosen.score)} on average, against "
             f"{show_time(today.score)} under {_TODAY[today.name]}: "
-            f"{1 - chosen.score / today.score:.0%} less.{_streams(chosen, today)}"
+            f"{f'{gain:.0%} less' if quicker else 'a tie'}.{_streams(chosen, today)}"
         )
     text = f"Transfers take {show_time(today.score)} on average"
     if advice.verdict == "none tried":
@@ -198,6 +200,8 @@ def _other_way(direction: Direction) -> str:
     found = "no change is called for."
     if advice.verdict == "move":
         found = f"{chosen.name} cuts {what} from {show(today.score)} to {show(chosen.score)}."
+        if chosen.score >= today.score:
+            found = f"{chosen.name} leaves the streams more room."
     if usage and usage.rate >= usage.capacity:
         found = f"it averages {show_rate(usage.rate)}, so only more capacity will help."
     return f"{direction.name.capitalize()}, with {direction.share:.0%} of the bytes: {found}"

@@ -113,3 +113,10 @@ class Wild(flowsplit.ConnectionPolicy):
 def test_what_cannot_work_is_refused(policy, complaint):
     with pytest.raises(flowsplit.InputError, match=complaint):
         flowsplit.simulate(paths=2, mode="nat", duration=1, policies=policy)
+
+
+@pytest.mark.parametrize(("stated", "turns"), [((2000, 200), [0, 0]), ((20, 10), [0, 1])])
+def test_a_connection_too_small_to_fill_a_fast_lines_queue_drives_none_away(stated, turns):
+    router = Router(*stated).run(0.2, lambda t: {})
+    router.view.typical = router.view.typical._replace(size=5e4)
+    assert router.turns(2) == turns

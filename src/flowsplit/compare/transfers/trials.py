@@ -16,7 +16,7 @@ from flowsplit.compare.advice import (
     advise_on_time,
     standard_error,
 )
-from flowsplit.compare.lineup import Lineup, verdict_seeds
+from flowsplit.compare.lineup import VERDICT_TRIALS, Lineup, verdict_seeds
 from flowsplit.compare.meter import ShareMeter, new_meter, read_meter, record
 from flowsplit.compare.outcome import SplitOutcome, Timeline
 from flowsplit.compare.setup import RouterSetup
@@ -39,6 +39,9 @@ _MAX_CELLS = 5e7  # intervals times paths, at some 40 bytes each
 # A contender is given trials for about this much work. The unit is one job through the kernel, and
 # a call of a policy in Python, or a path that it yields, costs so many of those.
 _BUDGET, _DECISION, _TURN = 2_500_000, 400, 15
+# It gets up to so many times those trials while its standard error is above this part of its mean.
+# Twice the error of a difference is then about half the margin for a tie.
+_OVERTIME, _PRECISE = 4, 0.02
 _CONTENDERS = ("table", "steady", "random", "round-robin", "quickest")
 
 
@@ -157,21 +160,23 @@ class Trials:
                 * len(self.router.paths)
                 / 10
             )
-        seeds = verdict_seeds(
-            self.router.hasher.seed, self.least if hashed else 1, many * hashed * _BUDGET / work
-        )
+        seed, least = self.router.hasher.seed, self.least if hashed else 1
+        usual = len(verdict_seeds(seed, least, many * hashed * _BUDGET / work))
+        most = usual * (_OVERTIME if many and usual > 1 else 1)
         # Pinning matters only where a connection comes back, or its bin can move.
         moves = (
             isinstance(policy, Policy)
             and not placing
             and (not policy.static or bool(self.router.outages))
         )
-        key = name, pinned and (moves or (placing and self._continued)), len(seeds)
+        key = name, pinned and (moves or (placing and self._continued)), most
         if key not in self._known:
             router = dataclasses.replace(self.router, pinned=pinned)
-            runs = []
-            for seed in seeds:
-                passage = send(spec, self.demand, router.seeded(seed), self.links)
+            runs: list[Standing] = []
+            for trial in verdict_seeds(seed, least, most, max(usual, _OVERTIME * VERDICT_TRIALS)):
+                if len(runs) >= usual and _is_precise([run.score for run in runs]):
+                    break
+                passage = send(spec, self.demand, router.seeded(trial), self.links)
                 if policy is None or placing:
                     self._paths.setdefault(name, passage.paths)
                 runs.append(self._summary(name, passage))
@@ -186,6 +191,10 @@ class Trials:
             float(np.quantile(passage.waits, 0.95)), tuple(by_size.tolist()), passage.rates,
             passage.streams_cut,
         )  # fmt: skip
+
+
+def _is_precise(scores: list[float]) -> bool:
+    return standard_error(scores) <= _PRECISE * fmean(scores)
 
 
 def _mean(runs: list[Standing]) -> Standing:

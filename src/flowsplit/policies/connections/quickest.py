@@ -49,6 +49,11 @@ class _Prospect:
         self._alone = [
             8 * view.typical.size / (load.capacities.item(path) * allowed) for load in loads
         ]
+        # A connection can queue no more than its own bytes, which on a fast line is little.
+        self._filling = [
+            min(alone / view.typical.transfers / queue, 1.0) if queue else 1.0
+            for alone, queue in zip(self._alone, self._queues, strict=True)
+        ]
         self._round_trip = view.round_trips.item(path)
         self.cost = 0.0
         self.add(0.0)
@@ -57,7 +62,7 @@ class _Prospect:
         wait, work = self._round_trip, 0.0
         for way, part in enumerate(self._mix):
             self._busy[way] += part * connections
-            self._queued[way] += part * connections
+            self._queued[way] += part * connections * self._filling[way]
             wait += self._queues[way] * min(self._queued[way], 1.0)
             work += part * self._alone[way] * (2 * self._busy[way] + 1)
         self.cost = self._typical.round_trips * wait + work
