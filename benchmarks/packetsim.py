@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -17,48 +18,48 @@ from tests.packetsim.ns2 import SCRIPT, Scenario, rows_of, run_ours, write_scena
 
 SMALL = "--small" in sys.argv
 SECONDS = 2 if SMALL else 30
-REPEATS = 1 if SMALL else 3
+REPEATS = 1 if SMALL else 5
+THREE = ("--policy=table", "--policy=thr", "--policy=packet")
 
 # Long flows, enough to fill the paths. Short ones would charge ns-2 for its slow set-up in Tcl.
 FLOWS = 160
 
 
-def beside_ns2(name, paths):
+def beside_ns2(name, paths, whole=()):
+    """ns-2's set-up is left out. So is Python's start, except from the `whole` commands."""
     links = [PathModel(DS3, delay) for delay in default_delays(8).tolist()]
     flows = make_transfers(np.linspace(0, 0.5, FLOWS), np.inf, paths=paths)
     scenario = Scenario(links, flows, duration=SECONDS, warmup=0)
     run_ours(scenario._replace(duration=0.1))  # compiles, or loads from the cache
-    seconds, result = timed(lambda: run_ours(scenario), REPEATS)
-    ours = result.data_packets / seconds
-    show(f"{name}: our data packets a second", f"{ours:,.0f}")
-    if not shutil.which("ns"):
-        show(f"{name}: ns-2", "is not installed")
-        return None
+    rates = defaultdict(float)
+
+    def note(key, packets, seconds):
+        rates[key] = max(rates[key], packets / seconds)
+
     with tempfile.TemporaryDirectory() as folder:
         script = Path(folder, "scenario.tcl")
         idle = run("ns", SCRIPT, write_scenario(scenario._replace(duration=0), script, False))
-        cost = run("ns", SCRIPT, write_scenario(scenario, script, False), repeats=REPEATS)
-    theirs = rows_of(cost.output, "flow")[-FLOWS:, 1].sum() / (cost.seconds - idle.seconds)
-    show(f"{name}: ns-2's, without its set-up", f"{theirs:,.0f}")
-    show(f"{name}: speed-up over ns-2 (target: 10 or more)", f"{ours / theirs:.1f}")
-    return theirs
+        for _ in range(REPEATS):  # in turns, since a machine's speed drifts
+            cost = run("ns", SCRIPT, write_scenario(scenario, script, False))
+            note(
+                "ns-2", rows_of(cost.output, "flow")[-FLOWS:, 1].sum(), cost.seconds - idle.seconds
+            )
+            seconds, result = timed(lambda: run_ours(scenario))
+            note("ours", result.data_packets, seconds)
+            for duration in whole:
+                cost = run(*FLOWSPLIT, "simulate", "--json", "--duration", duration, *THREE)
+                note(f"simulate, three policies, {duration} s", sent(cost), cost.seconds)
+    for key, rate in rates.items():
+        show(f"{name}: {key}", f"{rate:,.0f} packets/s, speed-up {rate / rates['ns-2']:.1f}")
 
 
-def whole_command(ns2_rate):
-    """With Python's start. ns-2 keeps its rate from above, which leaves its own start out."""
-    three = ("--policy=table", "--policy=thr", "--policy=packet")
-    for seconds in (SECONDS, 5 * SECONDS):
-        cost = run(*FLOWSPLIT, "simulate", "--json", "--duration", seconds, *three, repeats=REPEATS)
-        rate = sum(p["data_packets"] for p in json.loads(cost.output)["policies"]) / cost.seconds
-        show(f"simulate, three policies for {seconds} s: data packets a second", f"{rate:,.0f}")
-        if ns2_rate:
-            show("  speed-up over ns-2 (target: 12 or more)", f"{rate / ns2_rate:.1f}")
+def sent(cost):
+    return sum(policy["data_packets"] for policy in json.loads(cost.output)["policies"])
 
 
 def command(name, *options, seconds=SECONDS):
     cost = run(*FLOWSPLIT, "simulate", "--json", "--duration", seconds, *options)
-    packets = sum(policy["data_packets"] for policy in json.loads(cost.output)["policies"])
-    show(name, f"{packets:,} packets, {cost.seconds:.1f} s, {cost.megabytes:.0f} MB")
+    show(name, f"{sent(cost):,} packets, {cost.seconds:.1f} s, {cost.megabytes:.0f} MB")
     return cost.megabytes
 
 
@@ -76,7 +77,9 @@ def memory():
 
 
 if __name__ == "__main__":
-    whole_command(beside_ns2("a path per flow", np.arange(FLOWS) % 8))
+    if not shutil.which("ns"):
+        sys.exit("Install the Debian package ns2.")
+    beside_ns2("a path per flow", np.arange(FLOWS) % 8, whole=(SECONDS, 5 * SECONDS))
     beside_ns2("packet by packet", -1)
     command("simulate, with its seven policies")
     memory()

@@ -1,4 +1,4 @@
-"""What `flowsplit compare` predicts, beside what real TCP does in the lab.
+"""How long downloads take in the lab under each scheme, beside what `flowsplit compare` predicts.
 
     prediction.py [--small] [--seeds=N,N,N]
 
@@ -14,8 +14,8 @@ from pathlib import Path
 
 import numpy as np
 from completion import write_transfers
-from measure import show
-from transfers import AT_ONCE, SEEDS, SMALL, UNEQUAL, Case, main
+from measure import sample, show
+from transfers import AT_ONCE, CHOSEN, EQUAL, SMALL, UNEQUAL, Case
 
 import flowsplit
 from flowsplit.core.results import no_progress
@@ -24,6 +24,7 @@ from flowsplit.lab.measuring import run_scheme
 from flowsplit.lab.site import uplink_address
 
 SCHEMES = ("round-robin", "random", "steady", "quickest", "pooled")
+SEEDS = CHOSEN or range(100, 106)
 BLIND = SCHEMES[:2]
 SECONDS = 3 if SMALL else 50
 FRAME = 1514 / 1448  # bytes on the wire for each of payload
@@ -41,12 +42,21 @@ class AsInTheLab(flowsplit.ConnectionPolicy):
 
 
 def cases():
-    yield from itertools.islice(main(), 1 if SMALL else None)
-    if not SMALL:
-        misstated = {"paths": "20M,20M", "load": 0.6, "lines": "path2:capacity=5M"}
-        yield Case("20 and 5, both said to be 20, at 60%", misstated)
-        far = [f"path{n}:delay=30ms" for n in (1, 2, 3)]
-        yield Case("30, 15, 5 at 60%, with 60 ms round trips", UNEQUAL | {"lines": far})
+    yield Case("10, 10, 10, 10 at 70%", EQUAL)
+    if SMALL:
+        return
+    yield Case("30, 15, 5 at 60%", UNEQUAL)
+    traces = {"LTE": "Verizon-LTE-short.down", "Starlink": "starlink-autobahn.csv,capacity=15M"}
+    for (name, trace), stated in zip(traces.items(), ("5M", "15M"), strict=True):
+        if folder := sample("capacity"):
+            options = {"paths": f"15M,{stated}", "load": 0.55}
+            yield Case(
+                f"15 and {name} at 55%", options | {"lines": f"path2:trace={folder}/{trace}"}
+            )
+    misstated = {"paths": "20M,20M", "load": 0.6, "lines": "path2:capacity=5M"}
+    yield Case("20 and 5, both said to be 20, at 60%", misstated)
+    far = [f"path{n}:delay=30ms" for n in (1, 2, 3)]
+    yield Case("30, 15, 5 at 60%, with 60 ms round trips", UNEQUAL | {"lines": far})
 
 
 def measured(job):
@@ -72,17 +82,24 @@ def predicted(job, sent):
 
 
 def report(jobs, runs):
-    shape = -1, len(SCHEMES), len(SEEDS)
-    real = np.reshape([np.mean([one.took for one in sent]) for sent, _ in runs], shape)
-    model = np.reshape([predicted(j, sent) for j, (sent, _) in zip(jobs, runs, strict=True)], shape)
-    print("Round robin's mean, and the others' as a part of it: predicted (in the lab)")
-    for case, ours, lab in zip(cases(), model.mean(axis=2), real.mean(axis=2), strict=True):
-        cells = [f"{ours[n] / ours[0]:.2f} ({lab[n] / lab[0]:.2f})" for n in range(1, len(ours))]
-        worst = (ours / lab).max() / (ours / lab).min() - 1
-        print(
-            f"| {case.name} | {ours[0]:.2f} s ({lab[0]:.2f}) | {' | '.join(cells)} | {worst:.0%} |"
-        )
-    print(f"The columns are {', '.join(SCHEMES)}, and the largest error in the ratio of any two.")
+    def by_case(figures):
+        return np.reshape(figures, (-1, len(SCHEMES), len(SEEDS))).mean(axis=2)
+
+    times = [[one.took for one in sent] for sent, _ in runs]
+    real = by_case([np.mean(took) for took in times])
+    tails = by_case([np.quantile(took, 0.95) for took in times])
+    model = by_case([predicted(job, sent) for job, (sent, _) in zip(jobs, runs, strict=True)])
+    for case, lab, tail, ours in zip(cases(), real, tails, model, strict=True):
+        print(f"{case.name}: in seconds, and as a part of round robin's")
+        for n, scheme in enumerate(SCHEMES):
+            rows = {"mean": lab, "95%": tail, "predicted mean": ours}
+            cells = (f"{name} {row[n]:.2f} ({row[n] / row[0]:.2f})" for name, row in rows.items())
+            show(f"  {scheme}", ", ".join(cells))
+        errors = ours / lab
+        rest = np.delete(errors, SCHEMES.index("steady"))
+        worst = (f"{some.max() / some.min() - 1:.0%}" for some in (errors, rest))
+        show("  the largest error in a ratio of two; without steady", "; ".join(worst))
+    show("broken transfers", sum(one.broken for sent, _ in runs for one in sent))
     show("the longest that a lab's traffic was held up", f"{max(run[1] for run in runs):.2f} s")
 
 

@@ -2,8 +2,8 @@
 
     python benchmarks/transfers.py [--small] [--seeds=N,N,N] [PART...]
 
-The parts are main, learning, loads, routed, lossy, variants and fast. Traces and the campus sizes
-come from $FLOWSPLIT_SAMPLES. Labs mostly sleep, so several run at once.
+prediction.py has the main cases. The parts here are learning, loads, routed, lossy, variants and,
+only if named, fast. The campus sizes come from $FLOWSPLIT_SAMPLES. Labs mostly sleep, so several run at once.
 """
 
 import sys
@@ -19,10 +19,9 @@ from flowsplit.lab.measuring import run_scheme
 
 SMALL = "--small" in sys.argv
 GIVEN = [word.partition("=")[2] for word in sys.argv if word.startswith("--seeds=")]
-SEEDS = [
-    int(seed) for seed in (GIVEN[0] if GIVEN else "101" if SMALL else "101,102,103").split(",")
-]
-AT_ONCE = 5  # on two cores, more would hold each other up
+CHOSEN = [int(seed) for seed in GIVEN[0].split(",")] if GIVEN else [101] if SMALL else []
+SEEDS = CHOSEN or [101, 102, 103]
+AT_ONCE = 2 if "fast" in sys.argv else 5  # on two cores, more would hold each other up
 EQUAL, UNEQUAL = {"paths": "10M,10M,10M,10M", "load": 0.7}, {"paths": "30M,15M,5M", "load": 0.6}
 PAIR = ("round-robin", "quickest")
 
@@ -31,19 +30,6 @@ class Case(NamedTuple):
     name: str
     options: dict
     schemes: tuple = PAIR  # ratios are to the first
-
-
-def main():
-    peers = (*PAIR, "random", "pooled")
-    yield Case("10, 10, 10, 10 at 70%", EQUAL, peers)
-    yield Case("30, 15, 5 at 60%", UNEQUAL, peers)
-    traces = {"LTE": "Verizon-LTE-short.down", "Starlink": "starlink-autobahn.csv,capacity=15M"}
-    for (name, trace), stated in zip(traces.items(), ("5M", "15M"), strict=True):
-        if folder := sample("capacity"):
-            line = f"path2:trace={folder}/{trace}"
-            yield Case(
-                f"15 and {name} at 55%", {"paths": f"15M,{stated}", "load": 0.55, "lines": line}
-            )
 
 
 def learning():
@@ -103,13 +89,18 @@ def measured(job):
     return run.completion_mean, run.completion_p95, run.call_delay, run.reordered, run.broken, stall
 
 
-PARTS = {part.__name__: part for part in (main, learning, loads, routed, lossy, variants, fast)}
+PARTS = {part.__name__: part for part in (learning, loads, routed, lossy, variants, fast)}
 
 if __name__ == "__main__":
     names = [word for word in sys.argv[1:] if not word.startswith("--")]
     if not PARTS.keys() >= set(names):
         raise SystemExit(__doc__)
-    rows = [(c, scheme) for name in names or PARTS for c in PARTS[name]() for scheme in c.schemes]
+    rows = [
+        (c, scheme)
+        for name in names or list(PARTS)[:-1]
+        for c in PARTS[name]()
+        for scheme in c.schemes
+    ]
     with ProcessPoolExecutor(AT_ONCE) as pool:
         results = pool.map(measured, [(*row, seed) for row in rows for seed in SEEDS])
         for case, scheme in rows:

@@ -276,7 +276,8 @@ def _arrive(net: Net, tcp: Tcp, packet: Record) -> None:
     meter.out_of_order += out_of_order
     meter.reordered += reordered
     meter.delay_sum += control.now - packet.sent
-    net.delays[bucket(control.now - packet.sent)] += flow.path == NONE
+    if flow.path == NONE and control.now >= control.warmup:
+        net.delays[bucket(control.now - packet.sent)] += 1
 
 
 @part

@@ -4,12 +4,16 @@ Packets on one path, and one flow's acknowledgements, cannot overtake each other
 line, and only the first of each line is in the heap.
 """
 
+import numpy as np
+
 from flowsplit.core.arrays import Record, Records
 from flowsplit.core.jit import part
 from flowsplit.packetsim.state import NONE
 
 # HELD ends the wait of a delayed acknowledgement. A TRANSMISSION is RACK's note, and never due.
 DATA, ACK, ALARM, HELD, TRANSMISSION = range(5)
+
+_ONE = np.uint64(1)  # unsigned places in the heap spare each access the test for a negative one
 
 
 @part
@@ -36,11 +40,11 @@ def schedule(control: Record, heap: Records, events: Records, index: int, behind
     if behind != NONE:
         events[behind].next = index
         return
-    time, at = events[index].time, control.due
+    time, at = events[index].time, np.uint64(control.due)
     control.due += 1
-    while at and heap[(at - 1) >> 1].time > time:
-        heap[at] = heap[(at - 1) >> 1]
-        at = (at - 1) >> 1
+    while at and heap[(at - _ONE) >> _ONE].time > time:
+        heap[at] = heap[(at - _ONE) >> _ONE]
+        at = (at - _ONE) >> _ONE
     heap[at].time, heap[at].event = time, index
 
 
@@ -52,12 +56,13 @@ def take_first(control: Record, heap: Records, events: Records) -> int:
     if index == NONE:
         control.due -= 1
         index = heap[control.due].event
-    time, at, child = events[index].time, 0, 1
-    while child < control.due:
-        child += heap[min(child + 1, control.due - 1)].time < heap[child].time
-        if heap[child].time >= time:
+    time, at, child, size = events[index].time, _ONE - _ONE, _ONE, np.uint64(control.due)
+    while child < size:
+        left, right = heap[child].time, heap[min(child + _ONE, size - _ONE)].time
+        child += np.uint64(right < left)
+        if min(left, right) >= time:
             break
         heap[at] = heap[child]
-        at, child = child, 2 * child + 1
+        at, child = child, child + child + _ONE
     heap[at].time, heap[at].event = time, index
     return first

@@ -76,7 +76,7 @@ class Simulator:
             end = min(number * setup.interval, setup.duration)
             if not warm and end > setup.warmup:
                 self._advance(setup.warmup)
-                self.net.meters[:], self.net.delays[:], self.net.control["timeouts"] = 0, 0, 0
+                self.net.meters[:], self.net.control["timeouts"] = 0, 0
                 warm = True
             self._advance(end)
             self._end_interval(end, warm)
