@@ -166,8 +166,8 @@ def health():
         "15% loss one way",
         "15% loss one way, beyond the modem",
     )
-    seeds = range(101, 102 if SMALL else 104)
-    with ProcessPoolExecutor(12) as pool:
+    seeds = range(101, 102 if SMALL else 107)
+    with ProcessPoolExecutor(6) as pool:
         results = pool.map(_fault, [(kind, seed) for kind in kinds for seed in seeds])
         for kind in kinds:
             times, broken = zip(*(next(results) for _ in seeds), strict=True)

@@ -3,7 +3,8 @@
     python benchmarks/transfers.py [--small] [--seeds=N,N,N] [PART...]
 
 prediction.py has the main cases. The parts here are learning, loads, routed, lossy, variants and,
-only if named, fast. The campus sizes come from $FLOWSPLIT_SAMPLES. Labs mostly sleep, so several run at once.
+only if named, fast. The campus sizes come from $FLOWSPLIT_SAMPLES. Labs mostly sleep, so several
+run at once.
 """
 
 import sys

@@ -17,7 +17,7 @@ MakeProber = Callable[[Sequence[Target], Callable[[float, Answer], None]], Probe
 
 _QUICK, _SLOW = 0.1, 1.0  # seconds between rounds: until there is a verdict, and while it stands
 _LEAST_CONFIRMED = 3  # answers by the other path, with none by this one
-_LOSS_ROUNDS = 30  # without a loss, to clear a path that seemed to lose some
+_HURRIED = 60.0  # seconds after which rounds slow down, and the lack of an alarm clears a path
 _WITNESS_LOST = 3.0  # seconds without an answer by either path
 
 
@@ -72,7 +72,7 @@ class Inquiry:
         last = max(self.heard, self._control_heard if self.binding else self._start)
         if now - last > max(_WITNESS_LOST, self.settings.down_after):
             return True
-        enough = self._suspect.rounds >= _LOSS_ROUNDS or not self.thorough
+        enough = not self.thorough or self.quality.cleared or now - self._start >= _HURRIED
         return now - self.heard < _SLOW and enough and not self.quality.score
 
     def send(self, now: float) -> None:
@@ -80,7 +80,7 @@ class Inquiry:
         if self._control and now - max(self.heard, self._start) > 2 * _QUICK:
             self._control.send(now)
         pinged = self._witness is not None and self._witness.kind == "ping"
-        hurried = not self.condemns(now) and now - self._start < 60
+        hurried = not self.condemns(now) and now - self._start < _HURRIED
         self.due = now + (
             _QUICK if self._witness and hurried else _SLOW / (4 if hurried or pinged else 1)
         )

@@ -14,6 +14,7 @@ from flowsplit.live.config.model import HealthConfig
 
 _ALARM = 7.0  # odds of about 1,000 to 1
 _MOST_SCORE = 2 * _ALARM  # which takes about a hundred answers in a row to work off
+_CLEAR = 4.0  # odds of about 50 to 1 the other way: 30 answers in a row at a `max_loss` of 10%
 _OUTAGE = 6  # probes lost in a row: that is a silence, which is judged apart
 _MOST_OF_A_RUN = 2  # one glitch is not many losses
 _RESENT = 0.9  # seconds: a later answer may be to TCP's second try
@@ -37,6 +38,7 @@ class Quality:
         self.heard = -math.inf
         self.usual = math.inf
         self.lossy = self.slow = False
+        self._balance = 0.0  # as `score`, but good answers take it below zero
         self._number: int | None = None
         self._recent: deque[bool] = deque(maxlen=_SHOWN)  # True for a lost probe
         self._latest = 0.0
@@ -54,6 +56,11 @@ class Quality:
     def doubtful(self) -> bool:
         """More has been lost than one probe, and too little to be sure."""
         return self.score > _ALARM / 2
+
+    @property
+    def cleared(self) -> bool:
+        """So little has been lost that it is most unlikely to be a lossy path (Wald's test)."""
+        return self._balance <= -_CLEAR
 
     @property
     def complaint(self) -> str:
@@ -83,6 +90,7 @@ class Quality:
         evidence = math.log((1 - bad) / (1 - good))
         evidence += 0 if excused else min(missed, _MOST_OF_A_RUN) * math.log(bad / good)
         self.score = min(max(self.score + evidence, 0), _MOST_SCORE) * (max_loss < 1)
+        self._balance = min(max(self._balance + evidence, -_CLEAR), _MOST_SCORE)
         self.lossy = self.score > (0 if self.lossy else _ALARM)
 
     def _time(self, now: float, round_trip: float, loaded: bool, settings: HealthConfig) -> None:
