@@ -21,6 +21,7 @@ from flowsplit.policies.selectors import Selector
 QUANTILES = (*(n / 100 for n in range(1, 100)), 0.995, 0.999)
 
 _TIMELINE_POINTS = 120
+_GROUPS = 256  # of flows, whose totals stand in for each flow's own so that memory stays fixed
 
 
 @dataclass(frozen=True)
@@ -56,18 +57,30 @@ class TcpOutcome:
     timeline: Floats = field(metadata=PLOT_ONLY, repr=False, compare=False)  # time, inaccuracy
     delays: tuple[float, ...] = field(metadata=PLOT_ONLY, repr=False)  # at QUANTILES
     completions: tuple[float, ...] = field(metadata=PLOT_ONLY, repr=False)
+    _goodputs: Floats = field(metadata=PLOT_ONLY, repr=False, compare=False)  # per group of flows
+
+
+def gap_error(one: TcpOutcome, other: TcpOutcome) -> float:
+    """The standard error of the gap between two goodputs, if the flows were drawn at random.
+
+    Both policies had the same flows, so these are compared in pairs. A gap that is owed to a few
+    of them has an error nearly as large as itself.
+    """
+    return float(np.std(one._goodputs - other._goodputs, ddof=1) * math.sqrt(_GROUPS))
 
 
 class _Completions:
-    """The completion times of the split flows that start after the warm-up."""
+    """What split flows deliver after the warm-up, and how long those take that start after it."""
 
     def __init__(self, warmup: float) -> None:
         self.warmup, self.total, self.unfinished = warmup, 0.0, 0
         self.counts = np.zeros(BUCKETS, np.int64)
+        self.delivered = np.zeros(_GROUPS)
 
     def add(self, flows: Records) -> None:
-        chosen = (flows["path"] == NONE) & (flows["start"] >= self.warmup)
-        times = (flows["completed"] - flows["start"])[chosen]
+        split = flows["path"] == NONE
+        self.delivered += np.bincount(flows["number"] % _GROUPS, flows["measured"] * split, _GROUPS)
+        times = (flows["completed"] - flows["start"])[split & (flows["start"] >= self.warmup)]
         finished = times[~np.isnan(times)]
         self.counts += histogram(finished)
         self.total += float(finished.sum())
@@ -126,6 +139,7 @@ def _outcome(name: str, simulator: Simulator, completions: _Completions) -> TcpO
         timeline=_thinned(errors),
         delays=tuple(quantile(net.delays, fraction) for fraction in QUANTILES),
         completions=tuple(quantile(completions.counts, fraction) for fraction in QUANTILES),
+        _goodputs=8 * completions.delivered / (setup.duration - setup.warmup),
     )
 
 

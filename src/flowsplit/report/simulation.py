@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_time
-from flowsplit.packetsim.outcome import QUANTILES, TcpOutcome
+from flowsplit.packetsim.outcome import QUANTILES, TcpOutcome, gap_error
 from flowsplit.packetsim.simulation import Simulation
 from flowsplit.report.page import Page, Section, Table
 
 # Above this part of the packets reordered, the conclusion names a policy for it.
 _MUCH_REORDERING = 0.01
 
-# Goodputs this close are a tie: one long flow that ends just inside or outside the run is as much.
+# Goodputs this close are a tie, however many flows there were.
 _TIE = 0.02
 
 
@@ -20,7 +20,7 @@ def page(result: Simulation) -> Page:
     return Page(
         "What each policy does to TCP",
         _subject(result),
-        _conclusion([outcome for outcome in result.policies if outcome.goodput]),
+        _conclusion([one for one in result.policies if one.goodput], result.input.synthetic),
         [*_tables(result.policies), _paths(result), *_charts(result)],
     )
 
@@ -48,21 +48,25 @@ def _span(values: Sequence[float], show: Callable[[float], str]) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def _conclusion(outcomes: Sequence[TcpOutcome]) -> list[str]:
+def _ties(best: TcpOutcome, other: TcpOutcome, drawn: bool) -> bool:
+    """A file's flows are given, but those that the seed has `drawn` may favour a policy by luck."""
+    luck = 2 * gap_error(best, other) if drawn else 0.0
+    return best.goodput - other.goodput <= max(_TIE * best.goodput, luck)
+
+
+def _conclusion(outcomes: Sequence[TcpOutcome], drawn: bool) -> list[str]:
     if not outcomes:
         return ["No split traffic arrived while it was being measured."]
     best = max(outcomes, key=lambda outcome: outcome.goodput)
-    level = [o for o in outcomes if o.goodput >= (1 - _TIE) * best.goodput]
+    level = [o for o in outcomes if _ties(best, o, drawn)]
     if len(level) > 1:
         names = (
             "All"
             if len(level) == len(outcomes)
             else ", ".join(o.name for o in level[:-1]) + f" and {level[-1].name}"
         )
-        sentences = [
-            f"{names} deliver about {show_rate(best.goodput)}: "
-            f"within {_TIE:.0%} on one seed is a tie."
-        ]
+        rates = _span([outcome.goodput for outcome in level], show_rate)
+        sentences = [f"{names} deliver {rates}, which in one run of this size is a tie."]
     else:
         lead = "delivers the most," if len(outcomes) > 1 else "delivers"
         sentences = [
