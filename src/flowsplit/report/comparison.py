@@ -148,6 +148,7 @@ def _config(result: Comparison) -> Text:
 def _subject(result: Comparison) -> str:
     source, settings = result.input, result.settings
     kind = "synthetic" if source.synthetic else source.format
+    name = source.name.capitalize() if source.synthetic and source.packets else source.name
     packets = f"{counted(source.packets, 'packet')}, " if source.packets else ""
     reasons = ", ".join(f"{count:,} {why}" for why, count in source.skipped_by_reason.items())
     paths = settings.paths
@@ -157,7 +158,7 @@ def _subject(result: Comparison) -> str:
         show = show_rate if paths.have_capacity else show_number
         split = "paths of " + " : ".join(map(show, paths.weights))
     return (
-        f"{source.name} ({kind}): {packets}{counted(source.flows, 'flow')}, "
+        f"{name} ({kind}): {packets}{counted(source.flows, 'flow')}, "
         f"{show_size(source.bytes)} in {show_time(source.seconds)} of traffic. "
         + columns_used(source.columns)
         + (f"Skipped: {reasons}. " if source.skipped else "")

@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 
+from flowsplit.compare.advice import TIE
 from flowsplit.core.arrays import Floats
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_size, show_time
@@ -13,11 +14,12 @@ from flowsplit.report.page import Page, Section, Table
 _BASELINE = "table"
 _TERMINAL_HOSTS, _HTML_HOSTS = 5, 100
 _MOST_POINTS = 1000
+_UNSEEN = 1e-4  # of imbalance: less than the table shows
 _TIME = Axis("time (s)")
 
 
 def page(result: Assignment) -> Page:
-    best = min(result.policies, key=lambda policy: (round(policy.deviation, 4), policy.reassigned))
+    best, *rivals = _leaders(result)
     baseline = next((policy for policy in result.policies if policy.name == _BASELINE), best)
     sections: list[Section] = [
         _policies(result, best),
@@ -29,8 +31,20 @@ def page(result: Assignment) -> Page:
         _loads(result, best),
         _hosts(result, list(result.policies), _HTML_HOSTS),
     ]
-    conclusion = _conclusion(result, best, baseline)
+    conclusion = _conclusion(result, best, rivals, baseline)
     return Page("Hosts and uplinks", _subject(result), conclusion, sections)
+
+
+def _leaders(result: Assignment) -> list[AssignmentOutcome]:
+    """Those that tie with the most even policy, from the one that moves the fewest hosts."""
+    least = min(result.policies, key=lambda policy: policy.deviation)
+
+    def ties(policy: AssignmentOutcome) -> bool:
+        gaps = policy.history.deviation - least.history.deviation
+        luck = 2 * gaps.std(ddof=1) / np.sqrt(len(gaps)) if len(gaps) > 1 else 0.0
+        return bool(gaps.mean() <= max((TIE - 1) * least.deviation, luck, _UNSEEN))
+
+    return sorted(filter(ties, result.policies), key=lambda p: (p.reassigned, p.name != _BASELINE))
 
 
 def _subject(result: Assignment) -> str:
@@ -49,19 +63,22 @@ def _subject(result: Assignment) -> str:
 
 
 def _conclusion(
-    result: Assignment, best: AssignmentOutcome, baseline: AssignmentOutcome
+    result: Assignment,
+    best: AssignmentOutcome,
+    rivals: list[AssignmentOutcome],
+    baseline: AssignmentOutcome,
 ) -> list[str]:
     deviation = show_percent(best.deviation, 1)
     if len(result.policies) == 1:
         text = f"Under {best.name} the imbalance is {deviation}."
     elif best.name == _BASELINE:
-        text = (
-            f"No policy does better than leaving the hosts alone, at an imbalance of {deviation}."
-        )
+        text = "No policy does clearly better than leaving the hosts alone, "
+        text += f"at an imbalance of {deviation}."
     else:
-        text = (
-            f"{best.name} keeps the uplinks closest to their targets: an imbalance of {deviation}"
-        )
+        lead = "keeps the uplinks closest to their targets"
+        if names := ", ".join(rival.name for rival in rivals):
+            lead = f"ties with {names}, and of these moves the fewest hosts"
+        text = f"{best.name} {lead}: an imbalance of {deviation}"
         against = f", against {show_percent(baseline.deviation, 1)} without control."
         text += "." if baseline is best else against
     if best.reassigned:
