@@ -58,7 +58,8 @@ class Health:
 
     def answered(self, now: float, round_trip: float) -> None:
         self._lost, self._lost_since, self.round_trip = 0, math.inf, round_trip
-        self._thrive(now)
+        if not self._fault:
+            self._thrive(now)
 
     def judge(self, now: float, vouched: bool = False) -> None:
         """If other signs have `vouched` for a path that is up, silent probes do not fail it."""

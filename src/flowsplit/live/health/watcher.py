@@ -165,7 +165,8 @@ class Watcher:
             inquiry.close()
             self.inquiry = None
             return None
-        if inquiry.condemns(now) and not (self.health.up and self.health.overdue):
+        # Silent probes are the plainer reason, unless the witnesses gave theirs first.
+        if inquiry.condemns(now) and (now < self._condemned_until or not self.health.overdue):
             self._condemned_until = now + _VERDICT_LASTS
         elif now - inquiry.heard < _VOUCHES_FOR:
             self._condemned_until = -math.inf
