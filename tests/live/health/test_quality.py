@@ -32,13 +32,14 @@ def test_heavy_loss_is_found_within_15_seconds_nearly_always():
     assert sum(map(bool, found)) >= 180
 
 
+@pytest.mark.parametrize("fill", [IDLE, FULL])
 @pytest.mark.parametrize(("part", "least", "most"), [(0.15, 0, 10), (0.01, 198, 200)])
-def test_a_witness_seldom_clears_a_lossy_path_and_soon_clears_a_good_one(part, least, most):
+def test_a_witness_seldom_clears_a_lossy_path_and_soon_clears_a_good_one(part, least, most, fill):
     def is_cleared(seed):
         quality, round_trip = Quality(), losing(part, seed)
         for number in range(200):
             if round_trip(0) is not None:
-                quality.answered(number / 10, number, 0.02, IDLE, SETTINGS)
+                quality.answered(number / 10, number, 0.02, fill, SETTINGS)
             if quality.cleared or quality.lossy:
                 break
         return quality.cleared

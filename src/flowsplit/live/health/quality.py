@@ -38,7 +38,7 @@ class Quality:
         self.heard = -math.inf
         self.usual = math.inf
         self.lossy = self.slow = False
-        self._balance = 0.0  # as `score`, but good answers take it below zero
+        self._balance = 0.0  # as `score`, but no loss is excused, and it can fall below zero
         self._number: int | None = None
         self._recent: deque[bool] = deque(maxlen=_SHOWN)  # True for a lost probe
         self._latest = 0.0
@@ -87,10 +87,11 @@ class Quality:
             missed = 0
         self._recent.extend([True] * missed + [False])
         good, bad = max_loss / 4, min(1.5 * max_loss, 0.9)
-        evidence = math.log((1 - bad) / (1 - good))
-        evidence += 0 if excused else min(missed, _MOST_OF_A_RUN) * math.log(bad / good)
+        answer = math.log((1 - bad) / (1 - good))
+        losses = min(missed, _MOST_OF_A_RUN) * math.log(bad / good)
+        evidence = answer + (0 if excused else losses)
         self.score = min(max(self.score + evidence, 0), _MOST_SCORE) * (max_loss < 1)
-        self._balance = min(max(self._balance + evidence, -_CLEAR), _MOST_SCORE)
+        self._balance = min(max(self._balance + answer + losses, -_CLEAR), _MOST_SCORE)
         self.lossy = self.score > (0 if self.lossy else _ALARM)
 
     def _time(self, now: float, round_trip: float, loaded: bool, settings: HealthConfig) -> None:
