@@ -156,7 +156,7 @@ def _fault(job):
         timer.start()
         taken = exchange(rig, transfers, look)
     later = [(t, path) for t, path in zip(transfers, taken, strict=True) if t.start > 10]
-    return min(noticed, default=float("inf")), fmean(t.broken for t, _ in later)
+    return min(noticed, default=None), fmean(t.broken for t, _ in later)
 
 
 def health():
@@ -166,14 +166,16 @@ def health():
         "15% loss one way",
         "15% loss one way, beyond the modem",
     )
-    seeds = range(101, 102 if SMALL else 107)
+    seeds = range(101, 102 if SMALL else 119)
     with ProcessPoolExecutor(6) as pool:
         results = pool.map(_fault, [(kind, seed) for kind in kinds for seed in seeds])
         for kind in kinds:
             times, broken = zip(*(next(results) for _ in seeds), strict=True)
+            found = [took for took in times if took is not None]
             show(
                 f"{kind}: noticed after, s",
-                f"{spread(times, '.1f')}; broken after 5 s: {fmean(broken):.1%}",
+                f"{spread(found, '.1f') if found else 'never'} "
+                f"in {len(found)} of {len(times)} runs; broken after 5 s: {fmean(broken):.1%}",
             )
 
 
