@@ -1,0 +1,123 @@
+"""FRR's `show ip ospf database router json`, and the same for `network` and `summary`.
+
+The objects around the LSAs differ between FRR's versions and with `vrf`, `detail` and
+`adv-router`, so they are searched for LSAs and not followed by name.
+"""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from flowsplit.core.errors import InputError
+from flowsplit.inputs.ospf.database import (
+    BACKBONE,
+    LinkStateDatabase,
+    LinkType,
+    Lsa,
+    NetworkLsa,
+    RouterLink,
+    RouterLsa,
+    SummaryLsa,
+    dotted,
+    prefix_of,
+)
+
+_AREA = re.compile(r"\d+\.\d+\.\d+\.\d+")  # perhaps followed by [Stub] or [NSSA]
+_DOCUMENT_START = re.compile(r"^[ \t]*(?=\{)", re.MULTILINE)
+# A word of `linkType`; then the keys of the link's ID and data.
+_LINKS = {
+    "point-to-point": (LinkType.POINT_TO_POINT, "neighborRouterId", "routerInterfaceAddress"),
+    "transit": (LinkType.TRANSIT, "designatedRouterAddress", "routerInterfaceAddress"),
+    "stub": (LinkType.STUB, "networkAddress", "networkMask"),
+    "virtual": (LinkType.VIRTUAL, "neighborRouterId", "routerInterfaceAddress"),
+}
+
+
+def recognises(text: str) -> bool:
+    return '"lsaType"' in text and '"advertisingRouter"' in text
+
+
+def read(text: str) -> LinkStateDatabase:
+    """`text` holds one command's output or several, perhaps with prompts between them."""
+    database = LinkStateDatabase()
+    for document in _documents(text):
+        try:
+            for area, fields in _advertisements(document, ""):
+                if lsa := _lsa(fields, area or BACKBONE):
+                    database.add(lsa)
+            if "routerId" in document:
+                database.printed_by = dotted(document["routerId"])
+        except KeyError as error:
+            raise InputError(f"an LSA has no {error}", fix="Save FRR's output unchanged.") from None
+        except (AttributeError, TypeError, OverflowError, RecursionError):
+            cause = "an LSA is not laid out as FRR prints them"
+            raise InputError(cause, fix="Save FRR's output unchanged.") from None
+    return database
+
+
+def _documents(text: str) -> Iterator[dict[str, Any]]:
+    end = 0
+    while start := _DOCUMENT_START.search(text, end):
+        try:
+            document, end = json.JSONDecoder().raw_decode(text, start.end())
+        except json.JSONDecodeError as error:
+            raise InputError(
+                "the JSON is damaged or cut short",
+                place=f"line {error.lineno}",
+                fix="Save it again with vtysh -c 'show ip ospf database router json' > FILE.",
+            ) from None
+        yield document
+
+
+def _advertisements(value: Any, area: str) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each LSA's fields, with its area: the outermost key that is a dotted quad."""
+    if isinstance(value, list):
+        for item in value:
+            yield from _advertisements(item, area)
+    elif isinstance(value, dict) and "lsaType" in value:
+        yield area, value
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            named = _AREA.match(key)
+            yield from _advertisements(item, area or (named[0] if named else ""))
+
+
+def _lsa(fields: dict[str, Any], area: str) -> Lsa | None:
+    kind = fields["lsaType"]
+    if kind not in ("router-LSA", "network-LSA", "summary-LSA"):
+        return None
+    router = dotted(fields["advertisingRouter"])
+    age = _number(fields.get("lsaAge", 0))
+    sequence = _number(fields.get("lsaSeqNumber", "0"), base=16)
+    if kind == "router-LSA":
+        entries = fields.get("routerLinks") or {}
+        links = tuple(map(_link, entries.values() if isinstance(entries, dict) else entries))
+        return RouterLsa(area, router, links, age, sequence, _number(fields.get("numOfLinks", 0)))
+    identifier = dotted(fields["linkStateId"])
+    if kind == "network-LSA":
+        attached = fields.get("attchedRouters") or fields.get("attachedRouters") or {}  # sic
+        prefix = prefix_of(identifier, fields["networkMask"])
+        members = tuple(map(dotted, attached))
+        return NetworkLsa(area, router, identifier, prefix, members, age, sequence)
+    prefix = prefix_of(identifier, fields["networkMask"])
+    return SummaryLsa(area, router, prefix, _number(fields["tos0Metric"]), age, sequence)
+
+
+def _link(fields: dict[str, Any]) -> RouterLink:
+    for word, (kind, id_key, data_key) in _LINKS.items():
+        if word in fields["linkType"].lower():
+            cost = _number(fields["tos0Metric"])
+            return RouterLink(kind, dotted(fields[id_key]), dotted(fields[data_key]), cost)
+    raise InputError(f"unknown type of link {fields['linkType']!r}")
+
+
+def _number(value: object, base: int = 10) -> int:
+    """No field of an LSA has more than 32 bits."""
+    try:
+        number = int(str(value), base)
+    except ValueError:
+        number = -1
+    if not 0 <= number < 1 << 32:
+        raise InputError(f"an LSA has {value!r} where a number belongs")
+    return number
