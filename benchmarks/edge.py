@@ -10,7 +10,7 @@ from flowsplit.core.keys import UDP
 from flowsplit.inputs.topology.generators import random_topology
 from flowsplit.multihome import synthetic
 from flowsplit.multihome.control import SiteController, site_periods
-from flowsplit.multihome.site import Site
+from flowsplit.multihome.site import MultihomedSite
 from flowsplit.network.esb.domain import EsbDomain
 from flowsplit.network.esb.packet import Packet
 from flowsplit.network.esb.scheme import EdgeStreamBalance
@@ -26,7 +26,7 @@ def host_control(policy):
     responses = synthetic.web_responses(HOSTS, PERIODS, 1e10, rng, drifting=True)
     inbound = synthetic.synthetic_inbound(responses, HOSTS, 10.0)
     topology = random_topology(100, 300)
-    site = Site(topology, np.arange(UPLINKS), rng.integers(UPLINKS, 100, HOSTS))
+    site = MultihomedSite(topology, np.arange(UPLINKS), rng.integers(UPLINKS, 100, HOSTS))
     available = rng.uniform(0.7e9, 1e9, (PERIODS, UPLINKS))
     costs = iter([site.costs(topology.weight)] * PERIODS)
     periods = list(site_periods(inbound, available, costs))

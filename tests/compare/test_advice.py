@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from flowsplit.compare.advice import Standing, advise_on_time, recommend
+from flowsplit.compare.advice import PolicyScore, advise_on_time, recommend
 
 
 def outcome(name, inaccuracy, changes=0, paths=4):
@@ -51,7 +51,7 @@ def test_a_calmer_policy_does_not_displace_steady_unless_it_is_as_accurate():
 def test_a_lead_must_be_large_noticeable_and_more_than_luck(times, error, policy, verdict, ties):
     names = ("table", "quickest", "ovs", "pooled")
     standings = {
-        name: Standing(name, 8, error, 0, completion_mean=time)
+        name: PolicyScore(name, 8, error, 0, completion_mean=time)
         for name, time in zip(names, times, strict=True)
     }
     advice = advise_on_time("routed", standings, ["quickest", "ovs"])
@@ -62,7 +62,7 @@ def test_a_lead_must_be_large_noticeable_and_more_than_luck(times, error, policy
 def test_a_gain_at_the_streams_expense_is_not_recommended(cut, policy):
     rows = {"table": (1, 0.02), "quickest": (0.4, cut), "ovs": (0.8, 0.02), "pooled": (0.5, 0)}
     standings = {
-        name: Standing(name, 8, 0, 0, completion_mean=time, streams_cut=part)
+        name: PolicyScore(name, 8, 0, 0, completion_mean=time, streams_cut=part)
         for name, (time, part) in rows.items()
     }
     assert advise_on_time("routed", standings, ["quickest", "ovs"]).policy == policy
@@ -72,7 +72,7 @@ def test_a_gain_at_the_streams_expense_is_not_recommended(cut, policy):
 def test_sparing_the_streams_is_a_gain_unless_transfers_pay_for_it(time, policy):
     rows = {"round-robin": (1, 0.07), "quickest": (time, 0.01), "pooled": (1, 0)}
     standings = {
-        name: Standing(name, 8, 0, 0, completion_mean=mean, streams_cut=part)
+        name: PolicyScore(name, 8, 0, 0, completion_mean=mean, streams_cut=part)
         for name, (mean, part) in rows.items()
     }
     assert advise_on_time("nat", standings, ["quickest"]).policy == policy

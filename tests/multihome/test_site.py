@@ -8,7 +8,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.keys import make_key
 from flowsplit.core.paths import parse_paths
 from flowsplit.multihome.conditions import varying_costs, with_cross_traffic
-from flowsplit.multihome.site import Site, lay_out
+from flowsplit.multihome.site import MultihomedSite, lay_out
 from tests.network.esb.networks import network, tangle
 
 HOSTS = np.concatenate([make_key("192.0.2.1", f"10.{n}.0.1") for n in range(3)])
@@ -31,7 +31,7 @@ def test_costs_run_from_the_uplink_to_the_host_as_networkx_finds_them(seed):
     graph.add_weighted_edges_from(
         zip(topology.source, topology.target, topology.weight, strict=True)
     )
-    costs = Site(topology, np.array([1, 0]), nodes).costs(topology.weight)
+    costs = MultihomedSite(topology, np.array([1, 0]), nodes).costs(topology.weight)
     for column, start in enumerate((1, 0)):
         lengths = nx.single_source_dijkstra_path_length(graph, start)
         assert costs[:, column].tolist() == [lengths.get(node, np.inf) for node in nodes]
@@ -73,7 +73,7 @@ def test_cross_traffic_wanders_within_its_bounds():
 
 
 def test_varying_costs_change_which_uplink_is_nearest():
-    site = Site(CHAIN, np.array([3, 4]), np.array([2]))
+    site = MultihomedSite(CHAIN, np.array([3, 4]), np.array([2]))
     timeline = varying_costs(site, 0.5, np.random.default_rng(0))
     costs = np.array([next(timeline)[0] for _ in range(100)])
     assert 1 <= costs.min() < costs.max() <= 1.5

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from statistics import stdev
 from typing import Literal
 
 from flowsplit.compare.outcome import SplitOutcome, averaged
 from flowsplit.core.arrays import Floats
 from flowsplit.core.results import PLOT_ONLY
+from flowsplit.core.statistics import TIE, clearly_below, standard_error
 
 Mode = Literal["nat", "routed"]
 Measure = Literal["completion", "inaccuracy"]
@@ -31,10 +31,6 @@ GOOD_ENOUGH = 0.02
 # The last quarter of the possible gain typically costs ten times the path changes of the rest.
 MOST_OF_THE_GAIN = 3 / 4
 
-# Figures within this factor are a tie: a run of the lab differs from its repeat by as much. In path
-# changes `steady` wins a tie, as it alone will not bounce a large flow about when traffic changes.
-TIE = 1.1
-
 Verdict = Literal["move", "little gain", "already even", "none tried"]
 
 
@@ -51,7 +47,7 @@ class Recommendation:
 
 
 @dataclass(frozen=True)
-class Standing:
+class PolicyScore:
     """A policy's mean over trials in one direction and mode, by the measure that decides."""
 
     name: str
@@ -79,9 +75,9 @@ class Advice:
     today: str
     candidates: tuple[str, ...]  # those that could have been recommended instead
     ties: tuple[str, ...]  # those of them that do as well as `policy`
-    standings: tuple[Standing, ...]  # the best first
+    standings: tuple[PolicyScore, ...]  # the best first
 
-    def standing(self, name: str) -> Standing:
+    def standing(self, name: str) -> PolicyScore:
         return next(standing for standing in self.standings if standing.name == name)
 
 
@@ -103,8 +99,9 @@ def recommend(static: SplitOutcome, candidates: Sequence[SplitOutcome]) -> Recom
         )
         good = [c for c in candidates if c.inaccuracy <= max(enough, best.inaccuracy)]
         if ours := [c for c in good if _family(c.name) == "steady"]:
-            good = [c for c in good if c.inaccuracy <= min(ours, key=_unrest).inaccuracy]
-        verdict, chosen = "move", min(good, key=_unrest)
+            good = [c for c in good if c.inaccuracy <= min(ours, key=_moves_then_error).inaccuracy]
+        verdict = "move"
+        chosen = min(good, key=_moves_then_error)
     return Recommendation(
         policy=chosen.name,
         verdict=verdict,
@@ -116,9 +113,11 @@ def recommend(static: SplitOutcome, candidates: Sequence[SplitOutcome]) -> Recom
     )
 
 
-def _unrest(outcome: SplitOutcome) -> tuple[float, float]:
-    ours = _family(outcome.name) == "steady"
-    return outcome.reassignments / (TIE if ours else 1), outcome.inaccuracy
+def _moves_then_error(outcome: SplitOutcome) -> tuple[float, float]:
+    """`steady` wins a tie, as it alone will not bounce a large flow about when traffic changes."""
+    if _family(outcome.name) == "steady":
+        return outcome.reassignments / (1 + TIE), outcome.inaccuracy
+    return outcome.reassignments, outcome.inaccuracy
 
 
 def _family(name: str) -> str:
@@ -132,7 +131,7 @@ def advise_on_shares(
     means = {name: averaged(name, runs) for name, runs in trials.items()}
     found = recommend(means["table"], [means[name] for name in movers])
     standings = {
-        name: Standing(
+        name: PolicyScore(
             name,
             len(trials[name]),
             standard_error([run.inaccuracy for run in trials[name]]),
@@ -141,17 +140,20 @@ def advise_on_shares(
         )
         for name, mean in means.items()
     }
-    verdict, chosen = found.verdict, standings[found.policy]
+    verdict = found.verdict
+    chosen = standings[found.policy]
     if verdict == "move" and not _beats(chosen, standings["table"]):
-        verdict, chosen = "little gain", standings["table"]
+        verdict = "little gain"
+        chosen = standings["table"]
     return _advice(mode, "inaccuracy", verdict, chosen, "table", standings, movers)
 
 
 def advise_on_time(
-    mode: Mode, standings: Mapping[str, Standing], candidates: Collection[str]
+    mode: Mode, standings: Mapping[str, PolicyScore], candidates: Collection[str]
 ) -> Advice:
     """Of the `candidates` that none beats, ours, or else the one that moves fewest flows."""
-    today, tried = standings[TODAY[mode]], [standings[name] for name in candidates]
+    today = standings[TODAY[mode]]
+    tried = [standings[name] for name in candidates]
     fair = [standing for standing in tried if not harms_streams(standing, today)]
     best = min(fair, key=lambda standing: standing.score, default=today)
     good = [s for s in fair if not _beats(best, s) and _improves(s, today)]
@@ -166,28 +168,25 @@ def advise_on_time(
     return _advice(mode, "completion", verdict, chosen, today.name, standings, candidates)
 
 
-def harms_streams(one: Standing, other: Standing) -> bool:
+def harms_streams(one: PolicyScore, other: PolicyScore) -> bool:
     """Crowding the streams onto a small path frees the others, which is no gain to be counted."""
-    return (one.streams_cut or 0.0) > (other.streams_cut or 0.0) * TIE + NOTICEABLE_CUT
+    return clearly_below(
+        other.streams_cut or 0.0, one.streams_cut or 0.0, noticeable=NOTICEABLE_CUT
+    )
 
 
-def standard_error(samples: Sequence[float]) -> float:
-    return stdev(samples) / math.sqrt(len(samples)) if len(samples) > 1 else 0.0
+def _beats(one: PolicyScore, other: PolicyScore, noticeable: float = 0.0) -> bool:
+    error = math.hypot(one.error, other.error)
+    return clearly_below(one.score, other.score, error=error, noticeable=noticeable)
 
 
-def _beats(one: Standing, other: Standing, by: float = 0.0) -> bool:
-    """Whether the lead is large enough to matter, and too large to be luck."""
-    luck = 2 * math.hypot(one.error, other.error)
-    return other.score - one.score > max(one.score * (TIE - 1), luck, by)
-
-
-def _improves(one: Standing, today: Standing) -> bool:
+def _improves(one: PolicyScore, today: PolicyScore) -> bool:
     """It is quicker, or else as quick without cutting the streams as today's does."""
     as_quick = not _beats(today, one, NOTICEABLE)
     return _beats(one, today, NOTICEABLE) or (as_quick and harms_streams(today, one))
 
 
-def _preference(standing: Standing) -> tuple[int, float, float]:
+def _preference(standing: PolicyScore) -> tuple[int, float, float]:
     rank = (*_OURS, _family(standing.name)).index(_family(standing.name))
     return rank, standing.reassignments, standing.score
 
@@ -196,9 +195,9 @@ def _advice(
     mode: Mode,
     measure: Measure,
     verdict: Verdict,
-    chosen: Standing,
+    chosen: PolicyScore,
     today: str,
-    standings: Mapping[str, Standing],
+    standings: Mapping[str, PolicyScore],
     candidates: Collection[str],
 ) -> Advice:
     ranked = sorted(standings.values(), key=lambda standing: standing.score)

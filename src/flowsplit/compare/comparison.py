@@ -7,14 +7,19 @@ from functools import partial
 from pathlib import Path
 
 from flowsplit.compare.advice import Advice, Mode, Recommendation, recommend
+from flowsplit.compare.contenders import (
+    Contenders,
+    choose_contenders,
+    parse_policies,
+    verdict_seeds,
+)
 from flowsplit.compare.directions import Site
-from flowsplit.compare.findings import ComparedTraffic, Found
-from flowsplit.compare.judging import Direction
-from flowsplit.compare.lineup import Lineup, line_up, parse_policies, verdict_seeds
+from flowsplit.compare.findings import ComparedTraffic, TrafficFindings
 from flowsplit.compare.outcome import SplitOutcome
 from flowsplit.compare.recorded import Question, examine
 from flowsplit.compare.replay.engine import TopFlow
 from flowsplit.compare.setup import RouterSetup, parse_outages
+from flowsplit.compare.verdicts import Direction
 from flowsplit.core.errors import InputError, refuse_unused, unknown, within
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL, check_interval
@@ -26,8 +31,8 @@ from flowsplit.inputs.traffic.model import Sources, Traffic
 from flowsplit.inputs.traffic.prefixes import parse_prefixes
 from flowsplit.policies.registry import PolicyLike
 
-MAX_TRIALS = 1000
-MAX_SCALE = 1000
+MAX_TRIALS = 1000  # each holds its own tables, and more would sharpen nothing
+MAX_SCALE = 1000  # beyond this the copies of a few flows say nothing of a real site
 DEFAULT_BUFFER = 0.1  # seconds, as in the lab
 
 _DRAWS = 3  # of the built-in workload
@@ -144,10 +149,10 @@ def compare(
     real = _lines(lines, split, None if latencies is None else latencies.tolist()) if timed else ()
 
     if model:
-        lineup = line_up(chosen, per_packet=False, timed=False)
+        contenders = choose_contenders(chosen, per_packet=False, timed=False)
         from flowsplit.compare.modelled import examine_model
 
-        found = examine_model(model, router, lineup, trials, progress)
+        found = examine_model(model, router, contenders, trials, progress)
     else:
         opener = partial(
             _open,
@@ -173,11 +178,11 @@ def compare(
             interval is None,
         )
         traffic = opener()
-        lineup = line_up(chosen, traffic.has_packets and not router.pinned, timed)
+        contenders = choose_contenders(chosen, traffic.has_packets and not router.pinned, timed)
         draws = [opener] if _rereadable(source) else []
         if source is None:  # its two minutes are as much a matter of luck as the hash is
             draws += [partial(_open, None, other) for other in verdict_seeds(seed, 1, _DRAWS)[1:]]
-        period, found = examine(traffic, draws, lineup, question, progress)
+        period, found = examine(traffic, draws, contenders, question, progress)
 
     settings = CompareSettings(
         split, bins, period, hash, fields, seed, trials, wanted, scale, queue, real
@@ -185,8 +190,8 @@ def compare(
     return Comparison(
         input=found.input,
         settings=settings,
-        policies=tuple(found.outcomes[name] for name in lineup.specs if name in found.outcomes),
-        recommendation=_recommendation(found, lineup),
+        policies=tuple(found.outcomes[name] for name in contenders.specs if name in found.outcomes),
+        recommendation=_recommendation(found, contenders),
         floor=found.floor,
         oversize_flows=found.oversize_flows,
         top_flows=found.top_flows,
@@ -223,12 +228,13 @@ def _rereadable(source: Sources | None) -> bool:
     return all(str(name) != "-" and (Path(name).is_file() or Path(name).is_dir()) for name in names)
 
 
-def _recommendation(found: Found, lineup: Lineup) -> Recommendation:
+def _recommendation(found: TrafficFindings, contenders: Contenders) -> Recommendation:
     """The verdict's policy, with its figures as they stand in `policies`."""
-    advice, outcomes = found.directions[0].advice[0], found.outcomes
+    advice = found.directions[0].advice[0]
+    outcomes = found.outcomes
     chosen = outcomes[advice.policy]
     return dataclasses.replace(
-        recommend(outcomes["table"], [outcomes[name] for name in lineup.movers]),
+        recommend(outcomes["table"], [outcomes[name] for name in contenders.movers]),
         policy=advice.policy,
         verdict=advice.verdict,
         mode=advice.mode,

@@ -18,7 +18,7 @@ Way = Literal["inbound", "outbound", "all"]
 _PRIVATE = parse_prefixes("10.0.0.0/8,172.16.0.0/12,192.168.0.0/16,100.64.0.0/10,fc00::/7")
 _LOCAL = parse_prefixes("224.0.0.0/3,169.254.0.0/16,ff00::/8,fe80::/10")  # never forwarded
 _LENGTHS = {4: (32, 24, 16, 8), 6: (64, 48, 32)}  # of the prefixes that sites are given
-_SAMPLE = 1 << 14
+_SAMPLE = 1 << 14  # packets or records: enough to know a share of the bytes to about 1%
 
 # Nearly all that crosses an uplink has exactly one end at the site. The rest is the LAN's own.
 _CROSSING = 0.9
@@ -41,17 +41,20 @@ class Site:
 _SIDES: tuple[Literal["src"], Literal["dst"]] = ("src", "dst")
 
 
-class Sample:
+class TrafficSample:
     """Packets or records taken evenly from the whole input, and the times that it covers."""
 
     def __init__(self) -> None:
-        self.earliest, self.latest = math.inf, -math.inf
+        self.earliest = math.inf
+        self.latest = -math.inf
         self._parts: list[tuple[Records, Floats]] = []
-        self._stride, self._rng = 1, np.random.default_rng(0)
+        self._stride = 1
+        self._rng = np.random.default_rng(0)
 
     def watch(self, chunks: Iterator[Any]) -> Iterator[Any]:
         for chunk in chunks:
-            starts, ends = chunk[1], chunk.ends if isinstance(chunk, Flows) else chunk.times
+            starts = chunk[1]
+            ends = chunk.ends if isinstance(chunk, Flows) else chunk.times
             self.earliest = min(self.earliest, starts.min())
             self.latest = max(self.latest, ends.max())
             # At random, since packets in and out often alternate.
@@ -70,7 +73,8 @@ class Sample:
 def find_site(keys: Records, sizes: Floats) -> Site:
     """The private addresses, or else the longest prefix, at exactly one end of nearly all bytes."""
     forwarded = ~matches(keys, _LOCAL, "dst")
-    keys, sizes = keys[forwarded], sizes[forwarded]
+    keys = keys[forwarded]
+    sizes = sizes[forwarded]
     found = []
     for version in _LENGTHS:
         chosen = keys["version"] == version
@@ -80,7 +84,8 @@ def find_site(keys: Records, sizes: Floats) -> Site:
         return Site(tuple(map(str, found)), "inferred")
     back = keys.copy()
     for one, other in (("src_high", "dst_high"), ("src_low", "dst_low"), ("sport", "dport")):
-        back[one], back[other] = keys[other], keys[one]
+        back[one] = keys[other]
+        back[other] = keys[one]
     answered = np.isin(flow_ids(back), flow_ids(keys)) @ sizes > (1 - _CROSSING) * sizes.sum()
     return Site((), "unknown" if answered else "one direction")
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from flowsplit.compare.directions import Site
-from flowsplit.compare.judging import Direction
 from flowsplit.compare.outcome import SplitOutcome
 from flowsplit.compare.replay.engine import TopFlow
+from flowsplit.compare.verdicts import Direction
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class ComparedTraffic:
 
 
 @dataclass(frozen=True)
-class Found:
+class TrafficFindings:
     input: ComparedTraffic
     outcomes: dict[str, SplitOutcome]
     directions: tuple[Direction, ...]

@@ -12,7 +12,9 @@ from flowsplit.core.paths import Paths
 
 # Histogram steps per unit. Inaccuracy is kept ten times finer than it is reported, for its
 # percentile; shares are in the 1% steps of Martin et al.
-_INACCURACY_STEPS, _REPORTED_STEPS, _SHARE_STEPS = 10_000, 1000, 100
+_INACCURACY_STEPS = 10_000
+_REPORTED_STEPS = 1000
+_SHARE_STEPS = 100
 
 _TOTALS = np.dtype([(name, np.float64) for name in ("seconds", "inaccuracy", "peak", "needed")])
 _PATH = np.dtype(
@@ -49,9 +51,12 @@ def record(meter: ShareMeter, rates: Floats, targets: Floats, seconds: float) ->
     for rate in rates:
         total += rate
     if total > 0:
-        totals, scale, error = meter.totals[0], 1 / total, 0.0
+        totals = meter.totals[0]
+        scale = 1 / total
+        error = 0.0
         for i in range(len(rates)):
-            path, rate = meter.paths[i], rates[i]
+            path = meter.paths[i]
+            rate = rates[i]
             surplus = rate - targets[i] * total
             error += abs(surplus)
             path.carried += rate * seconds
@@ -80,8 +85,10 @@ def read_meter(
     flow_seconds: float,
     reordered: float | None = None,
 ) -> SplitOutcome:
-    totals, paths = meter.totals[0], meter.paths
-    seconds, bits = float(totals["seconds"]) or 1.0, float(paths["carried"].sum()) or 1.0
+    totals = meter.totals[0]
+    paths = meter.paths
+    seconds = float(totals["seconds"]) or 1.0
+    bits = float(paths["carried"].sum()) or 1.0
     inaccuracy = float(totals["inaccuracy"]) / seconds
     step = np.searchsorted(meter.histogram.cumsum(), 0.95 * totals["seconds"] * (1 - 1e-12))
     coarse = np.rint(np.arange(len(meter.histogram)) * _REPORTED_STEPS / _INACCURACY_STEPS)

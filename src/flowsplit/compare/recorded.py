@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from typing import cast
 
 from flowsplit.compare.advice import Advice, Mode
-from flowsplit.compare.directions import Sample, Site, find_site
-from flowsplit.compare.findings import ComparedTraffic, Found
-from flowsplit.compare.judging import Direction, Draw, Judge, find_ways
-from flowsplit.compare.lineup import Lineup, check_size, verdict_seeds
+from flowsplit.compare.contenders import Contenders, check_size, verdict_seeds
+from flowsplit.compare.directions import Site, TrafficSample, find_site
+from flowsplit.compare.findings import ComparedTraffic, TrafficFindings
 from flowsplit.compare.outcome import SplitOutcome, averaged
 from flowsplit.compare.replay.engine import Replayed, replay
 from flowsplit.compare.setup import RouterSetup
 from flowsplit.compare.spool import Spool
-from flowsplit.compare.transfers.demand import MAX_BURSTS, Recorder
+from flowsplit.compare.transfers.demand import MAX_BURSTS, BurstRecorder
 from flowsplit.compare.transfers.trials import Trials
+from flowsplit.compare.verdicts import Direction, Draw, Judge, find_ways
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError
 from flowsplit.core.results import Progress, one_of, part_of
@@ -48,13 +48,15 @@ class Question:
 def examine(
     traffic: Traffic,
     draws: Sequence[Draw],
-    lineup: Lineup,
+    contenders: Contenders,
     question: Question,
     progress: Progress,
-) -> tuple[float, Found]:
+) -> tuple[float, TrafficFindings]:
     """The interval that was used, and the findings. Each of `draws` opens such traffic anew."""
-    check_size(lineup, question.router, question.trials)
-    sample, recorder, spool = Sample(), Recorder(), Spool(traffic)
+    check_size(contenders, question.router, question.trials)
+    sample = TrafficSample()
+    recorder = BurstRecorder()
+    spool = Spool(traffic)
     # A capture's file is hardly slower to read than its spool, and replay keeps flow records.
     spooled = traffic.has_packets and not draws
     chunks = sample.watch(spool.watch() if spooled else traffic.chunks)
@@ -63,7 +65,7 @@ def examine(
     first = replay(
         dataclasses.replace(traffic, chunks=chunks),
         _shrunk(question.router, question.scale),
-        list(lineup.replayed.values()),
+        list(contenders.replayed.values()),
         seeds=verdict_seeds(question.router.hasher.seed, question.trials, 0),
         delays=question.delays,
         may_lengthen_interval=question.may_lengthen_interval,
@@ -71,11 +73,12 @@ def examine(
         progress=part_of(progress, 0, 0.5),
     )
     outcomes = {}
-    for name, runs in zip(lineup.replayed, first.trials, strict=True):
+    for name, runs in zip(contenders.replayed, first.trials, strict=True):
         mean = averaged(name, runs)
         outcomes[name] = dataclasses.replace(mean, peak_rate=mean.peak_rate * question.scale)
 
-    warnings, bursts = traffic.tally.warnings, recorder.bursts() if question.lines else None
+    warnings = traffic.tally.warnings
+    bursts = recorder.bursts() if question.lines else None
     if question.lines and bursts is None:
         warnings.append(
             f"Completion times need at most {MAX_BURSTS:,} flows, so only the shares are judged. "
@@ -87,7 +90,7 @@ def examine(
         draws = [spool.reopen]
     site = question.site or (None if question.filtered else find_site(*sample.taken()))
     router = dataclasses.replace(question.router, interval=first.interval)
-    judge = Judge(router, lineup, site or Site((), "one direction"), question.trials)
+    judge = Judge(router, contenders, site or Site((), "one direction"), question.trials)
     ways = find_ways(
         judge.site, *(sample.taken() if bursts is None else (bursts.keys, bursts.sizes))
     )
@@ -113,12 +116,12 @@ def examine(
                 "are judged, and policies that place connections are left out."
             )
         if trials and usage and usage.transfers:
-            found = _by_time(trials, lineup, question, None if number else outcomes, part)
+            found = _by_time(trials, contenders, question, None if number else outcomes, part)
             directions.append(Direction(way, share, found, usage))
         else:
             direction = judge.by_shares(first, draws, way, share, part)
             directions.append(dataclasses.replace(direction, usage=usage))
-    return first.interval, Found(
+    return first.interval, TrafficFindings(
         _described(traffic, first),
         outcomes,
         tuple(directions),
@@ -133,17 +136,18 @@ def examine(
 
 def _by_time(
     trials: Trials,
-    lineup: Lineup,
+    contenders: Contenders,
     question: Question,
     outcomes: dict[str, SplitOutcome] | None,
     progress: Progress,
 ) -> tuple[Advice, ...]:
     """Advice for each mode. `outcomes`, if given, gain every policy's completion times."""
-    of_rows, found = question.mode or "routed", {}
+    of_rows = question.mode or "routed"
+    found = {}
     for number, mode in enumerate(sorted(question.modes, key=lambda mode: mode != of_rows)):
         everything = outcomes is not None and mode == of_rows
         part = one_of(progress, number, len(question.modes))
-        found[mode] = trials.advise(lineup, mode, everything, part)
+        found[mode] = trials.advise(contenders, mode, everything, part)
     if outcomes is not None:
         for standing in (s for advice in found.values() for s in advice.standings):
             outcome = outcomes.get(standing.name) or trials.split(standing.name, standing)

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from flowsplit.inputs.traffic.model import Packets, Tally, Traffic
+from flowsplit.inputs.traffic.model import Packets, ReadLog, Traffic
 
 _IN_MEMORY = 1 << 24  # bytes: a small input needs no file
 
@@ -32,7 +32,7 @@ class Spool:
 
     def reopen(self) -> Traffic:
         """The same traffic again. Finish one pass before starting the next."""
-        tally = Tally()
+        tally = ReadLog()
         return dataclasses.replace(self._traffic, chunks=self._read(tally), tally=tally)
 
     def _write(self, chunk: Any) -> None:
@@ -45,7 +45,7 @@ class Spool:
             _discard(self._file)
         self._layouts.append((len(chunk.keys), [column.dtype for column in chunk]))
 
-    def _read(self, tally: Tally) -> Iterator[Any]:
+    def _read(self, tally: ReadLog) -> Iterator[Any]:
         self._file.seek(0)
         for done, (length, types) in enumerate(self._layouts, 1):
             columns = [np.empty(length, dtype) for dtype in types]

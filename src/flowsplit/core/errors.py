@@ -8,7 +8,10 @@ class InputError(ValueError):
     """Input that cannot be used. Reads as `file, place: cause. Fix.`"""
 
     def __init__(self, cause: str, *, file: object = "", place: str = "", fix: str = "") -> None:
-        self.cause, self.file, self.place, self.fix = cause, str(file), place, fix
+        self.cause = cause
+        self.file = str(file)
+        self.place = place
+        self.fix = fix
         super().__init__(cause)
 
     def __str__(self) -> str:

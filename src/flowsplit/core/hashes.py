@@ -20,7 +20,7 @@ FIELDS = ("5-tuple", "4-tuple", "addresses", "source")
 
 _JHASH, _CRC16, _CRC32 = range(3)
 _FIVE_TUPLE, _FOUR_TUPLE, _ADDRESSES, _SOURCE = range(4)
-_MAX_WORDS = 11
+_MAX_WORDS = 11  # of 32 bits, in the longest key
 _MASK = 0xFFFFFFFF
 _JHASH_INITVAL = 0xDEADBEEF  # include/linux/jhash.h
 

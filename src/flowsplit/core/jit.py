@@ -92,7 +92,8 @@ def prefetch(array: Any, indices: Any, turn: int) -> None:
 
 class _Kernel:
     def __init__(self, function: Callable[..., Any], **options: object) -> None:
-        self.py_func, self.targetoptions = function, options  # the names that Numba's inliner reads
+        self.py_func = function
+        self.targetoptions = options  # the names that Numba's inliner reads
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -178,7 +179,9 @@ def _register_prefetch(numba: Any) -> None:
     from numba.core import cgutils
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kind, word, bytes_ = signature.args[0], ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = signature.args[0]
+        word = ir.IntType(32)
+        bytes_ = ir.IntType(8).as_pointer()
         array = context.make_array(kind)(context, builder, arguments[0])
         item = cgutils.get_item_pointer(context, builder, kind, array, arguments[1:])
         form = ir.FunctionType(ir.VoidType(), [bytes_, word, word, word])
@@ -206,7 +209,8 @@ def _register_part(function: Callable[..., Any]) -> None:
 @cache
 def _fingerprint(module: str) -> str:
     """A digest of the module's source, and of all of ours that it imports, however indirectly."""
-    found, waiting = {module}, [module]
+    found = {module}
+    waiting = [module]
     while waiting:
         new = _source(waiting.pop())[1] - found
         found |= new

@@ -7,7 +7,8 @@ import numpy as np
 from flowsplit.core.arrays import Record, Records
 from flowsplit.core.errors import InputError
 
-TCP, UDP = 6, 17
+TCP = 6
+UDP = 17
 PROTOCOLS = {
     "icmp": 1,
     "igmp": 2,
@@ -47,7 +48,8 @@ KEY = np.dtype(
 def make_key(src: str, dst: str, sport: int = 0, dport: int = 0, protocol: int = TCP) -> Records:
     """An array of one key."""
     try:
-        source, destination = ipaddress.ip_address(src), ipaddress.ip_address(dst)
+        source = ipaddress.ip_address(src)
+        destination = ipaddress.ip_address(dst)
     except ValueError as error:
         raise InputError(str(error), fix="Write it like 192.0.2.1 or 2001:db8::1.") from None
     if source.version != destination.version:
@@ -65,7 +67,10 @@ def random_keys(count: int, rng: np.random.Generator) -> Records:
     keys["src_low"] = 0x0A000000 | (bits & 0xFFFFFF)
     keys["dst_low"] = 0xC6120000 | ((bits >> 24) & 0x1FFFF)
     keys["sport"] = 0x8000 | ((bits >> 41) & 0x7FFF)
-    keys["dport"], keys["protocol"], keys["version"], keys["ported"] = 443, TCP, 4, 1
+    keys["dport"] = 443
+    keys["protocol"] = TCP
+    keys["version"] = 4
+    keys["ported"] = 1
     return keys
 
 

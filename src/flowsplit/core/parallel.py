@@ -58,7 +58,9 @@ def run_in_threads(jobs: Sequence[Callable[[Progress], R]], progress: Progress) 
     """
     if cores() == 1 or len(jobs) < 2 or multiprocessing.parent_process():
         return [job(one_of(progress, n, len(jobs))) for n, job in enumerate(jobs)]
-    done, futures, abandoned = [0.0] * len(jobs), list[Future[R]](), threading.Event()
+    done = [0.0] * len(jobs)
+    futures = list[Future[R]]()
+    abandoned = threading.Event()
 
     def report(number: int, part: float) -> None:
         if abandoned.is_set():

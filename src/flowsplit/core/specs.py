@@ -72,7 +72,8 @@ def configure(factory: Callable[..., T], options: Mapping[str, str], *arguments:
 
 def convert(key: str, text: str, kind: Any) -> Any:
     """`text` as the type `kind`, or as the type of `kind` if that is a default value."""
-    origin, members = typing.get_origin(kind), typing.get_args(kind)
+    origin = typing.get_origin(kind)
+    members = typing.get_args(kind)
     if origin in (typing.Union, types.UnionType):
         return convert(key, text, members[0])
     if origin is Annotated:

@@ -13,12 +13,12 @@ from flowsplit.inputs.text import located, read_text
 STEP = 0.1  # seconds
 
 _OPPORTUNITY = 1500 * 8  # bits that each line of a mahimahi trace lets pass
-_LONGEST = 30 * 86_400.0
+_LONGEST = 30 * 86_400.0  # a trace is held in memory, step by step
 _LONGEST_HOLD = 5  # a row's rate holds for at most this many of the usual spacing
 _LEAST_PLAIN_RATE = 10_000  # a column without a unit that stays below this is in Mbit/s
 
 
-class Trace(NamedTuple):
+class CapacityTrace(NamedTuple):
     """Bit/s for each `STEP`. It starts again when it ends."""
 
     received: Floats
@@ -29,7 +29,7 @@ class Trace(NamedTuple):
         return int(seconds / STEP) % len(self.received)
 
 
-def read_trace(path: str | Path) -> Trace:
+def read_trace(path: str | Path) -> CapacityTrace:
     """A mahimahi trace has a time in ms on each line; a table has a time and a rate on each row."""
     text = read_text(path)
     with located(str(path)):
@@ -45,10 +45,10 @@ def read_trace(path: str | Path) -> Trace:
     return trace
 
 
-def _mahimahi(text: str) -> Trace:
+def _mahimahi(text: str) -> CapacityTrace:
     times = np.array(text.split(), np.float64) / 1000
     if not len(times) or not times[-1]:
-        return Trace(np.zeros(1), None)
+        return CapacityTrace(np.zeros(1), None)
     if len(back := np.flatnonzero(np.diff(times) < 0)):
         fix = "A mahimahi trace lists rising times in ms. Give a table of rates a header."
         raise InputError(f"number {back[0] + 2:,} is less than the one before", fix=fix)
@@ -57,10 +57,10 @@ def _mahimahi(text: str) -> Trace:
     edges = np.arange(max(round(times[-1] / STEP), 1) + 1) * STEP
     rounds, rest = np.divmod(edges + 1e-9, times[-1])
     passed = rounds * len(times) + np.searchsorted(times, rest, "right")
-    return Trace(np.diff(passed) * (_OPPORTUNITY / STEP), None)
+    return CapacityTrace(np.diff(passed) * (_OPPORTUNITY / STEP), None)
 
 
-def _table(path: str | Path) -> Trace:
+def _table(path: str | Path) -> CapacityTrace:
     """Long gaps between rows, as between the runs of a measurement, are cut out."""
     from flowsplit.inputs.tables.reader import Column, read_table
 
@@ -89,4 +89,4 @@ def _table(path: str | Path) -> Trace:
         )
 
     has_upload = "upload" in rows.columns and rows["upload"].null_count() < len(rows)
-    return Trace(resampled("download"), resampled("upload") if has_upload else None)
+    return CapacityTrace(resampled("download"), resampled("upload") if has_upload else None)

@@ -11,10 +11,11 @@ from flowsplit.core.paths import Paths
 from flowsplit.core.results import PLOT_ONLY
 from flowsplit.core.specs import configure, listed, parse_fraction, split_spec
 from flowsplit.core.units import Rate, Seconds
-from flowsplit.inputs.capacity import Trace, read_trace
+from flowsplit.inputs.capacity import CapacityTrace, read_trace
 from flowsplit.inputs.text import located
 
-LEAST_RATE, MOST_RATE = 1e5, 10e9
+LEAST_RATE = 1e5  # bit/s: at this rate one full frame already takes an eighth of a second
+MOST_RATE = 10e9  # more than the lab's software shaper can carry
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,9 @@ class Line:
     delay: float = 0.0  # seconds, each way
     loss: float = 0.0  # the part of the packets, each way
     trace: str | None = None
-    series: Trace | None = field(default=None, metadata=PLOT_ONLY, repr=False, compare=False)
+    series: CapacityTrace | None = field(
+        default=None, metadata=PLOT_ONLY, repr=False, compare=False
+    )
 
     def rates(self, seconds: float) -> tuple[float, float]:
         """Its capacity and upload at this time."""
@@ -36,7 +39,8 @@ class Line:
 
 def parse_lines(specs: str | Sequence[str], paths: Paths) -> tuple[Line, ...]:
     """A line for each path: as stated, but for those in `specs`, such as `lte:loss=5%`."""
-    lines, named = [Line(rate, rate) for rate in paths.weights], set()
+    lines = [Line(rate, rate) for rate in paths.weights]
+    named = set()
     for spec in listed(specs):
         with located("", f"line {spec.partition(':')[0]}"):
             name, options = split_spec(spec)
@@ -66,7 +70,7 @@ def _line(
         if sent is not None and sent.any():
             sent = sent * (scale if upload is None else upload / sent.mean())
             upload = float(sent.mean())
-        series = Trace(received * scale, sent)
+        series = CapacityTrace(received * scale, sent)
     capacity = stated if capacity is None else capacity
     line = Line(
         capacity, capacity if upload is None else upload, delay, parse_fraction(loss), trace, series
@@ -88,4 +92,4 @@ def pooled(lines: Sequence[Line], steps: int) -> Line:
         sums: Floats = np.sum([np.resize(rate if s is None else s, steps) for s, rate in parts], 0)
         return sums
 
-    return replace(whole, series=Trace(added(0), added(1)))
+    return replace(whole, series=CapacityTrace(added(0), added(1)))

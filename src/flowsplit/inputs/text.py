@@ -19,7 +19,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.units import show_size
 
 MAX_TEXT = 256_000_000  # bytes, once unpacked, of a file that is held in memory whole
-BLOCK = 4 << 20
+BLOCK = 4 << 20  # bytes: large enough to keep Polars' threads busy, and small beside memory
 HEAD = 1 << 16  # enough bytes to tell any format by
 
 _OTHER_PACKINGS = {
@@ -49,7 +49,9 @@ class Input:
     """The unpacked bytes of a file or of standard input, read once from the start."""
 
     def __init__(self, stream: BinaryIO, name: str, *, owned: bool) -> None:
-        self.name, self._stream, self._owned = name, stream, owned
+        self.name = name
+        self._stream = stream
+        self._owned = owned
         self._size = os.fstat(stream.fileno()).st_size if owned and stream.seekable() else 0
         self._consumed = 0
         self._pieces: Iterator[bytes] | None = None
@@ -114,7 +116,8 @@ class Input:
             self._consumed += count
             return count
         count = min(len(buffer), len(self._ahead))
-        buffer[:count], self._ahead = self._ahead[:count], self._ahead[count:]
+        buffer[:count] = self._ahead[:count]
+        self._ahead = self._ahead[count:]
         return count
 
     def _read_stored(self, size: int) -> bytes:
@@ -131,7 +134,8 @@ class Input:
         """Feeding `step` bytes at a time keeps each piece under 34 MB, whatever the ratio."""
 
         def pieces(data: bytes) -> Iterator[bytes]:
-            unpacker, cause = start(), "ends early"
+            unpacker = start()
+            cause = "ends early"
             try:
                 while data := data or self._read_stored(step):
                     if unpacker.eof:
@@ -147,7 +151,8 @@ class Input:
                 fix = "Copy or compress the file again."
                 self._fault = CutShort(f"the {kind} data {cause}", file=self.name, fix=fix)
 
-        self._pieces, self._ahead = pieces(head), memoryview(b"")
+        self._pieces = pieces(head)
+        self._ahead = memoryview(b"")
 
 
 def open_binary(source: str | Path) -> Input:

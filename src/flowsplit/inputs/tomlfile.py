@@ -92,7 +92,8 @@ def _refuse_infinities(value: object, keys: list[str | int]) -> None:
 
 def _in_case(value: Any, kind: Any) -> Any:
     """`value` with each of a fixed choice of words spelt as `kind` has it: "NAT" is "nat"."""
-    origin, members = typing.get_origin(kind), typing.get_args(kind)
+    origin = typing.get_origin(kind)
+    members = typing.get_args(kind)
     if origin is typing.Literal:
         words = {word.lower(): word for word in members if isinstance(word, str)}
         return words.get(value.lower(), value) if isinstance(value, str) else value
@@ -113,7 +114,9 @@ def _annotations(model: type[BaseModel]) -> dict[str, Any]:
 
 
 def _explained(error: ErrorDetails, model: type[BaseModel], data: object) -> InputError:
-    kind, value, keys = error["type"], error["input"], _keys_in(data, error["loc"])
+    kind = error["type"]
+    value = error["input"]
+    keys = _keys_in(data, error["loc"])
     place = _place(keys)
     if kind == "extra_forbidden":
         return unknown("key", keys[-1], _fields(model, keys[:-1])).at(place=_place(keys[:-1]))

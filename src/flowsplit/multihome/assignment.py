@@ -14,7 +14,7 @@ from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.generators import random_topology
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.inputs.topology.reader import TopologyLike, read_topology
-from flowsplit.inputs.traffic.model import Sources, Tally, Traffic
+from flowsplit.inputs.traffic.model import ReadLog, Sources, Traffic
 from flowsplit.inputs.traffic.prefixes import PrefixesLike, parse_prefixes
 from flowsplit.inputs.traffic.reader import open_traffic
 from flowsplit.multihome import synthetic
@@ -39,7 +39,7 @@ from flowsplit.policies.registry import PolicyLike, named_policies
 DEFAULT_POLICIES = ("table", "greedy", "distributed", "hybrid", "nearest", "steady")
 PRIVATE = "10.0.0.0/8, 172.16.0.0/12, 192.168.0.0/16, fc00::/7"
 
-_FEW_PERIODS = 10
+_FEW_PERIODS = 10  # with fewer, a mean shows the start more than the control
 _READING = 0.5  # of the work, roughly, when the traffic comes from a file
 
 
@@ -93,14 +93,16 @@ def assign_hosts(
     if source is None:
         refuse_unused("a traffic file", inside=inside, column=columns, sampling=sampling)
         refuse_unused("a capture", read_as=read_as)
-        inbound, tally = _synthetic(hosts, periods, uplinks, period, for_traffic), Tally()
+        inbound = _synthetic(hosts, periods, uplinks, period, for_traffic)
+        tally = ReadLog()
     else:
         refuse_unused("synthetic traffic", hosts=hosts, periods=periods)
         prefixes = parse_prefixes(inside or PRIVATE)
         traffic = open_traffic(source, columns=columns, sampling=sampling, read_as=read_as)
         progress(0.0)
         inbound = _measured(traffic, prefixes, period, part_of(progress, 0, _READING))
-        tally, progress = traffic.tally, part_of(progress, _READING, 1 - _READING)
+        tally = traffic.tally
+        progress = part_of(progress, _READING, 1 - _READING)
         notes += [] if inside else [f"Took the site to be {PRIVATE} (--inside)."]
 
     site = None

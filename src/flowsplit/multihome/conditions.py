@@ -13,7 +13,7 @@ from flowsplit.core.paths import Paths
 from flowsplit.core.units import counted
 from flowsplit.inputs.text import located
 from flowsplit.multihome.drift import uniform_drift
-from flowsplit.multihome.site import Site
+from flowsplit.multihome.site import MultihomedSite
 
 _PLAUSIBLE = (1e4, 1e18)  # bit/s: less was probably meant in other units
 
@@ -36,7 +36,9 @@ def available_bandwidth(
     available = np.tile(paths.weights, (len(times), 1))
     if schedule is None:
         return available, []
-    path, changes, notes = schedule.file, schedule.changes, list(schedule.warnings)
+    path = schedule.file
+    changes = schedule.changes
+    notes = list(schedule.warnings)
     for uplink, weight in enumerate(paths.weights):
         moments = sorted(changes[uplink])
         values = np.array([weight, *(changes[uplink][time] for time in moments)])
@@ -90,7 +92,7 @@ def with_cross_traffic(available: Floats, variation: float, rng: np.random.Gener
 
 
 def varying_costs(
-    site: Site | None, variation: float, rng: np.random.Generator
+    site: MultihomedSite | None, variation: float, rng: np.random.Generator
 ) -> Iterator[Floats | None]:
     """Each period's costs: every link's weight wanders up by as much as `variation` of itself."""
     if site is None:

@@ -56,13 +56,15 @@ class SiteController:
         stale: float = 0.0,
         seed: int = 0,
     ) -> None:
-        self.name, hosts = name or policy_name(spec), len(first.rates)
+        self.name = name or policy_name(spec)
+        hosts = len(first.rates)
         policy = host_policy(spec)
         policy.bins = hosts
         self._balancer = Balancer(policy, first.available, bins=hosts, interval=interval, seed=seed)
         if first.costs is not None and type(policy).layout is Policy.layout:
             self._balancer.table[:] = nearest_uplinks(first.costs, first.available)
-        self._stale, self._known = stale, first.available
+        self._stale = stale
+        self._known = first.available
         self._hosts = np.arange(hosts)
         self.scores: list[Score] = []
         self._on_the_way: deque[_Advertisement] = deque()
@@ -92,7 +94,8 @@ class SiteController:
 
     def _newest(self, now: float) -> _Advertisement | None:
         """The latest advertisement that has arrived since the last look."""
-        news, slack = None, self._balancer.view.interval * 1e-6
+        news = None
+        slack = self._balancer.view.interval * 1e-6
         while self._on_the_way and self._on_the_way[0].due <= now + slack:
             news = self._on_the_way.popleft()
         return news

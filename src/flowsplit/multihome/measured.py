@@ -56,7 +56,8 @@ def _inbound_flows(chunk: Packets | Flows, inside: PrefixesLike, traffic: Traffi
 
 def _cells(flows: Flows, interval: float) -> Iterator[pl.DataFrame]:
     """Each flow's bytes, spread evenly over the periods that it touches."""
-    starts, ends = flows.starts / interval, flows.ends / interval
+    starts = flows.starts / interval
+    ends = flows.ends / interval
     spans = np.maximum(np.ceil(ends) - np.floor(starts), 1)
     check_size(1, int(spans.max(initial=0)), 0)
     counts = spans.astype(np.int64)

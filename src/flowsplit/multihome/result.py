@@ -11,7 +11,7 @@ from flowsplit.core.paths import Paths
 from flowsplit.core.results import PLOT_ONLY, Result
 from flowsplit.multihome.control import SiteController
 from flowsplit.multihome.inbound import Inbound
-from flowsplit.multihome.site import Site
+from flowsplit.multihome.site import MultihomedSite
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Uplink:
+class UplinkLoad:
     name: str
     target: float  # its mean share of the available bandwidth
     capacity: float | None
@@ -40,7 +40,7 @@ class Host:
 
 
 @dataclass(frozen=True)
-class History:
+class PeriodHistory:
     """One row or value for each period."""
 
     loads: Floats
@@ -58,7 +58,7 @@ class AssignmentOutcome:
     max_utilisation: float | None  # the highest load over available bandwidth, in any period
     shares: tuple[float, ...]
     assignment: Mapping[str, str]  # each host's uplink at the end
-    history: History = field(metadata=PLOT_ONLY, repr=False, compare=False)
+    history: PeriodHistory = field(metadata=PLOT_ONLY, repr=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Assignment(Result):
     interval: float
     stale: float
     seed: int
-    paths: tuple[Uplink, ...]
+    paths: tuple[UplinkLoad, ...]
     policies: tuple[AssignmentOutcome, ...]
     hosts: tuple[Host, ...] = field(repr=False)  # busiest first
     warnings: tuple[str, ...]
@@ -91,7 +91,7 @@ def outcome(
         max_utilisation=peak if paths.have_capacity else None,
         shares=tuple(shares(loads.sum(axis=0)).tolist()),
         assignment=dict(zip(hosts, np.array(paths.names, object)[control.table], strict=True)),
-        history=History(loads, deviation, moves / len(hosts)),
+        history=PeriodHistory(loads, deviation, moves / len(hosts)),
     )
 
 
@@ -100,9 +100,11 @@ def describe_source(inbound: Inbound, synthetic: bool, skipped: Mapping[str, int
     return Source(inbound.name, synthetic, *sizes, dict(skipped))
 
 
-def describe_uplinks(paths: Paths, available: Floats, site: Site | None) -> tuple[Uplink, ...]:
+def describe_uplinks(
+    paths: Paths, available: Floats, site: MultihomedSite | None
+) -> tuple[UplinkLoad, ...]:
     return tuple(
-        Uplink(
+        UplinkLoad(
             name=paths.names[path],
             target=float(target),
             capacity=paths.weights[path] if paths.have_capacity else None,
@@ -112,7 +114,9 @@ def describe_uplinks(paths: Paths, available: Floats, site: Site | None) -> tupl
     )
 
 
-def describe_hosts(addresses: Sequence[str], totals: Floats, site: Site | None) -> tuple[Host, ...]:
+def describe_hosts(
+    addresses: Sequence[str], totals: Floats, site: MultihomedSite | None
+) -> tuple[Host, ...]:
     return tuple(
         Host(
             address=addresses[host],

@@ -23,7 +23,7 @@ Placements: TypeAlias = str | Sequence[str] | Mapping[str, str]
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
+class MultihomedSite:
     topology: Topology
     egress: Ints  # each uplink's node
     access: Ints  # each host's node
@@ -63,14 +63,17 @@ def lay_out(
     egress: Placements,
     access: Placements,
     rng: np.random.Generator,
-) -> tuple[Site, list[str]]:
+) -> tuple[MultihomedSite, list[str]]:
     """The site, and what had to be assumed. Every uplink must reach every host."""
     check_costs(len(hosts), paths)
     notes: list[str] = []
     exits = _place_uplinks(topology, paths, _pairs(egress), notes)
-    site = Site(topology, exits, _place_hosts(topology, hosts, _pairs(access), exits, rng, notes))
+    site = MultihomedSite(
+        topology, exits, _place_hosts(topology, hosts, _pairs(access), exits, rng, notes)
+    )
     for host, path in np.argwhere(np.isinf(site.costs(topology.weight)))[:1]:
-        start, end = topology.nodes[exits[path]], topology.nodes[site.access[host]]
+        start = topology.nodes[exits[path]]
+        end = topology.nodes[site.access[host]]
         raise InputError(
             f"no links lead from {start}, where {paths.names[path]} enters, to the hosts at {end}",
             file=topology.name,

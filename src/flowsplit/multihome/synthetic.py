@@ -14,9 +14,12 @@ from flowsplit.multihome.drift import normal_drift
 from flowsplit.multihome.inbound import MAX_CELLS, MAX_HOSTS, MAX_PERIODS, Inbound
 
 # From the paper.
-NODES, LINKS, PERIODS = 25, 50, 100
+NODES = 25
+LINKS = 50
+PERIODS = 100
 UPLINKS = "10M,10M,10M,10M"
-_BYTES, _CAPACITY = 2.47e9, 40e6  # Table I's incoming traffic, and all the uplinks together
+_BYTES = 2.47e9  # Table I's incoming traffic
+_CAPACITY = 40e6  # of all the paths together
 
 # Ours.
 HOSTS = 500
@@ -61,7 +64,9 @@ def volume_for(capacity: float | None, interval: float) -> float:
 
 def synthetic_inbound(responses: Iterable[Responses], count: int, interval: float) -> Inbound:
     """The `count` hosts are 10.0.0.1 and up."""
-    times, hosts, sizes = [], [], []
+    times = []
+    hosts = []
+    sizes = []
     for period, (host, size) in enumerate(responses):
         if len(host):
             totals = np.bincount(host, size)
@@ -69,9 +74,11 @@ def synthetic_inbound(responses: Iterable[Responses], count: int, interval: floa
             hosts.append(np.flatnonzero(totals))
             sizes.append(totals[hosts[-1]])
     within("the number of periods with traffic", len(times), 1, np.inf)
-    host, size = np.concatenate(hosts), np.concatenate(sizes)
+    host = np.concatenate(hosts)
+    size = np.concatenate(sizes)
     keys = np.zeros(count, KEY)
-    keys["version"], keys["dst_low"] = 4, _FIRST_HOST + np.arange(len(keys))
+    keys["dst_low"] = _FIRST_HOST + np.arange(len(keys))
+    keys["version"] = 4
     starts = np.cumsum([0, *map(len, hosts)])
     packets = np.ceil(size / _SEGMENT)
     return Inbound(

@@ -10,7 +10,8 @@ from flowsplit.core.keys import KEY, TCP
 from flowsplit.inputs.traffic.pcap_writer import RAW_IP, write_header, write_pcap
 from flowsplit.packetsim.model import Transfers
 
-_SYN, _ACK = 0x02, 0x10
+_SYN = 0x02
+_ACK = 0x10
 _DONT_FRAGMENT = 0x4000
 _HOP_LIMIT = 64
 
@@ -55,7 +56,8 @@ class Capture:
 
     def __init__(self, stream: BinaryIO, segment: int) -> None:
         write_header(stream, RAW_IP)
-        self._stream, self._segment = stream, segment
+        self._stream = stream
+        self._segment = segment
         self._keys: Records = np.zeros(0, KEY)
 
     def noting(self, chunks: Iterable[Transfers]) -> Iterator[Transfers]:
@@ -64,7 +66,8 @@ class Capture:
             yield chunk
 
     def write(self, sightings: Records) -> None:
-        keys, payloads = self._keys[sightings["number"]], sightings["payload"]
+        keys = self._keys[sightings["number"]]
+        payloads = sightings["payload"]
         ipv6 = keys["version"] == 6
         short = _ipv4(self._headers(_IPV4, keys, sightings), payloads)
         if not ipv6.any():
@@ -76,19 +79,23 @@ class Capture:
         write_pcap(self._stream, sightings["time"], frames, sizes)
 
     def _headers(self, layout: np.dtype[np.void], keys: Records, sightings: Records) -> Records:
-        headers, segments = np.zeros(len(keys), layout), sightings["segment"]
+        headers = np.zeros(len(keys), layout)
+        segments = sightings["segment"]
         for name in {*(KEY.names or ())} & {*(layout.names or ())}:
             headers[name] = keys[name]
-        headers["protocol"], headers["hops"] = TCP, _HOP_LIMIT
+        headers["protocol"] = TCP
+        headers["hops"] = _HOP_LIMIT
         headers["sequence"] = np.where(segments, 1 + (segments - 1) * self._segment, 0)
         headers["acknowledgement"] = segments > 0
         headers["flags"] = np.where(segments, _ACK, _SYN)
-        headers["offset"], headers["window"] = 5 << 4, 0xFFFF
+        headers["offset"] = 5 << 4
+        headers["window"] = 0xFFFF
         return headers
 
 
 def _ipv4(headers: Records, payloads: Records) -> Bytes:
-    headers["version"], headers["fragment"] = 0x4500, _DONT_FRAGMENT
+    headers["version"] = 0x4500
+    headers["fragment"] = _DONT_FRAGMENT
     headers["length"] = _IPV4.itemsize + payloads
     rows = headers.view(np.uint8).reshape(-1, _IPV4.itemsize)
     total = rows.view(">u2")[:, :10].sum(axis=1)
@@ -97,5 +104,6 @@ def _ipv4(headers: Records, payloads: Records) -> Bytes:
 
 
 def _ipv6(headers: Records, payloads: Records) -> Bytes:
-    headers["version"], headers["length"] = 6 << 28, np.dtype(_TCP).itemsize + payloads
+    headers["version"] = 6 << 28
+    headers["length"] = np.dtype(_TCP).itemsize + payloads
     return headers.view(np.uint8).reshape(-1, _IPV6.itemsize)

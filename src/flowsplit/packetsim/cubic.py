@@ -8,8 +8,8 @@ from flowsplit.packetsim import hystart
 from flowsplit.packetsim.state import NONE
 from flowsplit.packetsim.tcp import Tcp
 
-_C = 0.4
-_BETA = 0.7
+_C = 0.4  # RFC 9438, 5.1
+_BETA = 0.7  # RFC 9438, 4.6
 _ALPHA = 3 * (1 - _BETA) / (1 + _BETA)
 
 
@@ -25,7 +25,8 @@ def grow(sender: Record, tcp: Tcp, outstanding: int, rtt: float, now: float) -> 
         sender.cwnd += 1
     else:
         _avoid_congestion(sender, now)
-    sender.cwnd, sender.grown_at = min(sender.cwnd, tcp.window), now
+    sender.cwnd = min(sender.cwnd, tcp.window)
+    sender.grown_at = now
 
 
 @part
@@ -33,7 +34,8 @@ def reduce(sender: Record) -> None:
     """4.6, with the fast convergence of 4.7."""
     window = min(sender.cwnd, sender.high - sender.unacked)
     sender.w_max = window * (1 + _BETA) / 2 if window < sender.w_max else window
-    sender.cwnd_prior, sender.epoch = window, NONE
+    sender.cwnd_prior = window
+    sender.epoch = NONE
     sender.cwnd = sender.ssthresh = max(window * _BETA, 2.0)
 
 
@@ -42,14 +44,16 @@ def collapse(sender: Record) -> None:
     """4.8: after a timeout, the curve starts flat from wherever slow start ends."""
     if sender.unacked >= sender.recover:  # else this loss has already lowered the threshold
         reduce(sender)
-    sender.w_max, sender.epoch = 0.0, NONE
+    sender.w_max = 0.0
+    sender.epoch = NONE
 
 
 @part
 def _avoid_congestion(sender: Record, now: float) -> None:
     """4.2 to 4.5."""
     if sender.epoch == NONE:
-        sender.epoch, sender.w_est = now, sender.cwnd
+        sender.epoch = now
+        sender.w_est = sender.cwnd
         sender.w_max = max(sender.w_max, sender.cwnd)
         sender.k = np.cbrt((sender.w_max - sender.cwnd) / _C)
     sender.w_est += (_ALPHA if sender.w_est < sender.cwnd_prior else 1.0) / sender.cwnd

@@ -98,7 +98,8 @@ def _handle_first(net: Net, tcp: Tcp) -> int:
         _arrive(net, tcp, event)
         reply(net, tcp, index, in_order)
         return NONE
-    flow, sender = net.flows[event.slot], net.senders[event.slot]
+    flow = net.flows[event.slot]
+    sender = net.senders[event.slot]
     if event.kind == ACK:
         if event.next == NONE:
             flow.last_ack = NONE
@@ -118,7 +119,8 @@ def _handle_first(net: Net, tcp: Tcp) -> int:
         elif sender.deadline <= control.now:
             time_out(sender, tcp, control.now)
             rack.forget(control, net.events, sender)
-            control.timeouts += flow.path == NONE
+            if flow.path == NONE:
+                control.timeouts += 1
     flow.events -= 1
     release(control, net.events, index)
     return int(event.slot)
@@ -127,7 +129,8 @@ def _handle_first(net: Net, tcp: Tcp) -> int:
 @part
 def _send(net: Net, selector: SelectorState, tcp: Tcp, slot: int) -> None:
     """Send all that the flow's window and rate allow."""
-    control, flow = net.control[0], net.flows[slot]
+    control = net.control[0]
+    flow = net.flows[slot]
     while flow.ready <= control.now:
         segment, again = next_segment(net.senders[slot], tcp, control.now)
         if segment == NONE:
@@ -147,7 +150,8 @@ def _send(net: Net, selector: SelectorState, tcp: Tcp, slot: int) -> None:
             control.data_packets += 1
             meter.sent += 1
             meter.retransmits += again
-            meter.dropped += not taken
+            if not taken:
+                meter.dropped += 1
 
 
 @part
@@ -166,7 +170,8 @@ def _route(net: Net, selector: SelectorState, flow: Record, size: int) -> int:
         bin_.bytes += size
         bin_.packets += 1
         bin_.seen = control.now
-    flow.taken, flow.last_sent = path, control.now
+    flow.taken = path
+    flow.last_sent = control.now
     net.links[path].split_bytes += size
     return path
 
@@ -187,23 +192,32 @@ def _place(net: Net) -> int:
 @part
 def _count(net: Net, flow: Record, path: int, size: int) -> None:
     if size >= LEAST_COUNTED:
-        now, slot = net.control[0].now, net.buckets[path, flow.identity % BUCKETS]
-        slot.bytes = size + slot.bytes * (now - slot.seen < BUCKET_TIMEOUT)
-        slot.seen = now
+        now = net.control[0].now
+        bucket = net.buckets[path, flow.identity % BUCKETS]
+        if now - bucket.seen >= BUCKET_TIMEOUT:
+            bucket.bytes = 0
+        bucket.bytes += size
+        bucket.seen = now
 
 
 @part
 def _enqueue(net: Net, slot: int, path: int, segment: int, size: int) -> bool:
     """Put a packet in the path's buffer, if there is room."""
-    control, link, flow = net.control[0], net.links[path], net.flows[slot]
+    control = net.control[0]
+    link = net.links[path]
+    flow = net.flows[slot]
     _drain(link, net.events, control.now)
     if link.queued == link.buffer:
         return False
     index = allocate(control, net.events, DATA, slot)
     packet = net.events[index]
     link.idle_at = max(link.idle_at, control.now) + 8 * size / link.rate
-    packet.path, packet.segment, packet.order = path, segment, flow.sent
-    packet.sent, packet.leaves, packet.time = control.now, link.idle_at, link.idle_at + link.delay
+    packet.path = path
+    packet.segment = segment
+    packet.order = flow.sent
+    packet.sent = control.now
+    packet.leaves = link.idle_at
+    packet.time = link.idle_at + link.delay
     schedule(control, net.heap, net.events, index, link.last)
     if not link.queued:
         link.serving = index
@@ -228,7 +242,9 @@ def _await(net: Net, slot: int) -> None:
     A deadline that moves later, as it does with each acknowledgement, leaves the alarm alone: it
     rings early and is set again.
     """
-    control, flow, sender = net.control[0], net.flows[slot], net.senders[slot]
+    control = net.control[0]
+    flow = net.flows[slot]
+    sender = net.senders[slot]
     if sender.unacked < sender.end:
         ready = flow.ready if flow.ready > control.now else np.inf
         wake = min(sender.deadline, sender.check, ready)
@@ -246,12 +262,15 @@ def _await(net: Net, slot: int) -> None:
 
 @part
 def _arrive(net: Net, tcp: Tcp, packet: Record) -> None:
-    control, link = net.control[0], net.links[packet.path]
-    flow, receiver = net.flows[packet.slot], net.receivers[packet.slot]
+    control = net.control[0]
+    link = net.links[packet.path]
+    flow = net.flows[packet.slot]
+    receiver = net.receivers[packet.slot]
     _drain(link, net.events, control.now)
     if packet.next == NONE:
         link.last = NONE
-    meter, payload = _meter(net, flow, packet.path), _payload(flow, tcp, packet.segment)
+    meter = _meter(net, flow, packet.path)
+    payload = _payload(flow, tcp, packet.segment)
     meter.carried_bytes += HEADER + payload
     if control.pinned and len(net.buckets) and flow.path == NONE:  # a download, behind the queue
         _count(net, flow, packet.path, HEADER + payload)
@@ -259,20 +278,24 @@ def _arrive(net: Net, tcp: Tcp, packet: Record) -> None:
     packet.ack = receiver.wanted
     if flow.path == NONE and len(net.sightings):
         sighting = net.sightings[control.sighted]
-        sighting.time, sighting.number = control.now, flow.number
-        sighting.segment, sighting.payload = packet.segment, payload
+        sighting.time = control.now
+        sighting.number = flow.number
+        sighting.segment = packet.segment
+        sighting.payload = payload
         control.sighted += 1
     if not payload:
         return
     if fresh:
         meter.useful_bytes += payload
         flow.delivered += payload
-        flow.measured += payload * (control.now >= control.warmup)
+        if control.now >= control.warmup:
+            flow.measured += payload
         if receiver.wanted == net.senders[packet.slot].end:
             flow.completed = control.now
     out_of_order, reordered = judge_order(receiver, packet.segment, packet.order)
     meter.arrived += 1
-    meter.duplicates += not fresh
+    if not fresh:
+        meter.duplicates += 1
     meter.out_of_order += out_of_order
     meter.reordered += reordered
     meter.delay_sum += control.now - packet.sent

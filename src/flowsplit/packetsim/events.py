@@ -22,7 +22,8 @@ def allocate(control: Record, events: Records, kind: int, slot: int) -> int:
     event = events[index]
     control.free_event = event.next
     control.free_events -= 1
-    event.kind, event.slot = kind, slot
+    event.kind = kind
+    event.slot = slot
     return index
 
 
@@ -40,12 +41,14 @@ def schedule(control: Record, heap: Records, events: Records, index: int, behind
     if behind != NONE:
         events[behind].next = index
         return
-    time, at = events[index].time, np.uint64(control.due)
+    time = events[index].time
+    at = np.uint64(control.due)
     control.due += 1
     while at and heap[(at - _ONE) >> _ONE].time > time:
         heap[at] = heap[(at - _ONE) >> _ONE]
         at = (at - _ONE) >> _ONE
-    heap[at].time, heap[at].event = time, index
+    heap[at].time = time
+    heap[at].event = index
 
 
 @part
@@ -56,13 +59,19 @@ def take_first(control: Record, heap: Records, events: Records) -> int:
     if index == NONE:
         control.due -= 1
         index = heap[control.due].event
-    time, at, child, size = events[index].time, _ONE - _ONE, _ONE, np.uint64(control.due)
+    time = events[index].time
+    at = _ONE - _ONE
+    child = _ONE
+    size = np.uint64(control.due)
     while child < size:
-        left, right = heap[child].time, heap[min(child + _ONE, size - _ONE)].time
+        left = heap[child].time
+        right = heap[min(child + _ONE, size - _ONE)].time
         child += np.uint64(right < left)
         if min(left, right) >= time:
             break
         heap[at] = heap[child]
-        at, child = child, child + child + _ONE
-    heap[at].time, heap[at].event = time, index
+        at = child
+        child = child + child + _ONE
+    heap[at].time = time
+    heap[at].event = index
     return first

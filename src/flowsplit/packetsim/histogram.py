@@ -7,10 +7,10 @@ import numpy as np
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.jit import part
 
-BUCKETS = 2630
+BUCKETS = 2630  # which reach to about three days
 
-_SHORTEST = 1e-6
-_PER_E = 100
+_SHORTEST = 1e-6  # seconds: less than any packet's delay
+_PER_E = 100  # buckets, so that each is 1% wider than the last
 
 
 @part

@@ -6,9 +6,12 @@ from flowsplit.core.arrays import Record
 from flowsplit.core.jit import part
 
 # The constants of section 4.3.
-_MIN_RTT_THRESH, _MAX_RTT_THRESH, _MIN_RTT_DIVISOR = 0.004, 0.016, 8
+_MIN_RTT_THRESH = 0.004
+_MAX_RTT_THRESH = 0.016
+_MIN_RTT_DIVISOR = 8
 _N_RTT_SAMPLE = 8
-_CSS_GROWTH_DIVISOR, _CSS_ROUNDS = 4, 5
+_CSS_GROWTH_DIVISOR = 4
+_CSS_ROUNDS = 5
 
 
 @part
@@ -21,9 +24,12 @@ def begin(sender: Record) -> None:
 def grow(sender: Record, rtt: float) -> None:
     """Take one acknowledgement. Ends slow start by lowering `ssthresh`."""
     if sender.unacked > sender.round_end:
-        sender.round_end, sender.samples = sender.high, 0
-        sender.last_round_rtt, sender.round_rtt = sender.round_rtt, np.inf
-        sender.careful_rounds += sender.careful_rounds > 0
+        sender.round_end = sender.high
+        sender.samples = 0
+        sender.last_round_rtt = sender.round_rtt
+        sender.round_rtt = np.inf
+        if sender.careful_rounds > 0:
+            sender.careful_rounds += 1
         if sender.careful_rounds > _CSS_ROUNDS:
             sender.ssthresh = sender.cwnd_prior = sender.cwnd
             return
@@ -36,4 +42,5 @@ def grow(sender: Record, rtt: float) -> None:
     if sender.careful_rounds and sender.round_rtt < sender.baseline:  # it was a false alarm
         sender.careful_rounds = 0
     elif not sender.careful_rounds and sender.round_rtt >= sender.last_round_rtt + rise:
-        sender.careful_rounds, sender.baseline = 1, sender.round_rtt
+        sender.careful_rounds = 1
+        sender.baseline = sender.round_rtt

@@ -22,11 +22,12 @@ from flowsplit.packetsim.state import NONE
 from flowsplit.packetsim.tcp import Tcp
 
 ENDLESS = 1 << 53  # bytes: the size of a flow that never finishes
-MAX_DURATION = 86_400.0
+MAX_DURATION = 86_400.0  # this and the other limits catch a mistaken unit
 MAX_INTERVALS = 1_000_000
 MAX_BUFFER = 1_000_000
 MAX_DELAY = 10.0
-MIN_RATE, MAX_RATE = 1e3, 1e13
+MIN_RATE = 1e3
+MAX_RATE = 1e13
 
 
 class PathModel(NamedTuple):

@@ -20,7 +20,7 @@ from flowsplit.policies.selectors import Selector
 
 QUANTILES = (*(n / 100 for n in range(1, 100)), 0.995, 0.999)
 
-_TIMELINE_POINTS = 120
+_TIMELINE_POINTS = 120  # more would draw the noise, not the trend
 _GROUPS = 256  # of flows, whose totals stand in for each flow's own so that memory stays fixed
 
 
@@ -73,7 +73,9 @@ class _Completions:
     """What split flows deliver after the warm-up, and how long those take that start after it."""
 
     def __init__(self, warmup: float) -> None:
-        self.warmup, self.total, self.unfinished = warmup, 0.0, 0
+        self.warmup = warmup
+        self.total = 0.0
+        self.unfinished = 0
         self.counts = np.zeros(BUCKETS, np.int64)
         self.delivered = np.zeros(_GROUPS)
 
@@ -104,8 +106,10 @@ def run_policy(
 
 
 def _outcome(name: str, simulator: Simulator, completions: _Completions) -> TcpOutcome:
-    setup, net = simulator.setup, simulator.net
-    paths, meters = path_results(net.meters, setup), net.meters[SPLIT]
+    setup = simulator.setup
+    net = simulator.net
+    paths = path_results(net.meters, setup)
+    meters = net.meters[SPLIT]
     errors = np.array(simulator.inaccuracies).reshape(-1, 2)
     finished = int(completions.counts.sum())
 

@@ -15,7 +15,9 @@ class SimulatedPlacer:
     """Behind NAT the flows are downloads, and otherwise uploads. The targets are its guess."""
 
     def __init__(self, policy: ConnectionPolicy, setup: Setup) -> None:
-        self._policy, self._targets, self._way = policy, setup.targets, int(not setup.pinned)
+        self._policy = policy
+        self._targets = setup.targets
+        self._way = int(not setup.pinned)
         total = sum(
             link.rate for link, share in zip(setup.links, setup.targets, strict=True) if share
         )
@@ -27,7 +29,9 @@ class SimulatedPlacer:
 
     def ask(self, net: Net) -> Ints:
         """The policy's answer at the time `due`, which the simulation must have reached."""
-        now, links, flat = self.due, net.links, net.buckets.ravel()
+        now = self.due
+        links = net.links
+        flat = net.buckets.ravel()
         used = np.flatnonzero(flat["seen"] > now - BUCKET_TIMEOUT)
         reading = Reading(
             now,

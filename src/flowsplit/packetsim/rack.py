@@ -17,7 +17,7 @@ from flowsplit.packetsim.sender import begin_recovery, restart_timer, sample
 from flowsplit.packetsim.state import NONE
 from flowsplit.packetsim.tcp import Tcp
 
-_DUPLICATES_FOR_LOSS = 3
+_DUPLICATES_FOR_LOSS = 3  # DupThresh, RFC 5681
 _PERSISTENCE = 16  # recoveries for which a widened reordering window lasts (6.2, step 4)
 _PROBE_MARGIN = 0.002  # Linux's TCP_TIMEOUT_MIN_US
 
@@ -25,8 +25,12 @@ _PROBE_MARGIN = 0.002  # Linux's TCP_TIMEOUT_MIN_US
 @part
 def connect(sender: Record) -> None:
     sender.oldest = sender.newest = sender.probe = NONE
-    sender.rack_order, sender.min_rtt, sender.reordering_seen = 0, np.inf, False
-    sender.widening, sender.widened_until, sender.persist = 1, 0, 0
+    sender.rack_order = 0
+    sender.min_rtt = np.inf
+    sender.reordering_seen = False
+    sender.widening = 1
+    sender.widened_until = 0
+    sender.persist = 0
     sender.undoable = sender.probe_due = False
 
 
@@ -37,7 +41,10 @@ def note(
     """Remember a transmission; `order` is its place among the flow's."""
     index = allocate(control, events, TRANSMISSION, NONE)
     sent = events[index]
-    sent.segment, sent.order, sent.sent, sent.next = segment, order, control.now, NONE
+    sent.segment = segment
+    sent.order = order
+    sent.sent = control.now
+    sent.next = NONE
     if sender.oldest == NONE:
         sender.oldest = index
     else:
@@ -49,14 +56,17 @@ def note(
 
 @part
 def acknowledge(control: Record, events: Records, sender: Record, tcp: Tcp, ack: Record) -> None:
-    before, was_recovering, now = sender.unacked, sender.recovering, control.now
+    before = sender.unacked
+    was_recovering = sender.recovering
+    now = control.now
     if not sack.acknowledge(sender, ack.segment):
         _take_duplicate(sender, ack.segment)
         return
     sample(sender, tcp, now - ack.sent)  # with timestamps, Karn's rule is needless
     sender.min_rtt = min(sender.min_rtt, now - ack.sent)
     if ack.order > sender.rack_order:  # 6.2, step 2
-        sender.rack_order, sender.rack_rtt = ack.order, now - ack.sent
+        sender.rack_order = ack.order
+        sender.rack_rtt = now - ack.sent
     elif ack.segment < sender.first:  # step 3
         sender.reordering_seen = True
     sender.first = max(sender.first, ack.segment)
@@ -78,9 +88,12 @@ def ring(control: Record, events: Records, sender: Record, tcp: Tcp) -> None:
         return
     if not sack.has_more(sender, tcp):  # 7.3
         sack.mark_lost(sender, sender.high - 1)
-    sender.probe, sender.probed_at = sender.high - (sender.missing > 0), control.now
+    sender.probe = sender.high - 1 if sender.missing > 0 else sender.high
+    sender.probed_at = control.now
     sender.probe_resent = sender.missing > 0
-    sender.urgent, sender.probe_due, sender.check = True, False, np.inf
+    sender.urgent = True
+    sender.probe_due = False
+    sender.check = np.inf
 
 
 @part
@@ -88,7 +101,8 @@ def forget(control: Record, events: Records, sender: Record) -> None:
     """After a timeout, every transmission so far is deemed lost."""
     while sender.oldest != NONE:
         _drop_oldest(control, events, sender)
-    sender.check, sender.probe = np.inf, NONE
+    sender.check = np.inf
+    sender.probe = NONE
     sender.undoable = sender.probe_due = False
 
 
@@ -103,7 +117,8 @@ def _drop_oldest(control: Record, events: Records, sender: Record) -> None:
 def _find_losses(control: Record, events: Records, sender: Record, tcp: Tcp) -> None:
     """6.2, step 5."""
     patience = sender.rack_rtt + _reordering_window(sender)
-    sender.check, sender.probe_due = np.inf, False
+    sender.check = np.inf
+    sender.probe_due = False
     while sender.oldest != NONE:
         oldest = events[sender.oldest]
         if not sack.has_arrived(sender, oldest.segment):
@@ -130,9 +145,14 @@ def _reordering_window(sender: Record) -> float:
 @part
 def _recover(sender: Record, now: float) -> None:
     if sender.missing and sender.unacked >= sender.recover:
-        sender.undoable, sender.undo_from, sender.reduced_at = True, sender.unacked, now
-        sender.undo_cwnd, sender.undo_ssthresh = sender.cwnd, sender.ssthresh
-        sender.undo_prior, sender.resent, sender.probe = sender.cwnd_prior, 0, NONE
+        sender.undoable = True
+        sender.undo_from = sender.unacked
+        sender.reduced_at = now
+        sender.undo_cwnd = sender.cwnd
+        sender.undo_ssthresh = sender.ssthresh
+        sender.undo_prior = sender.cwnd_prior
+        sender.resent = 0
+        sender.probe = NONE
         begin_recovery(sender)
 
 
@@ -151,7 +171,8 @@ def _take_duplicate(sender: Record, segment: int) -> None:
     """The receiver reports a segment that it had already (RFC 2883)."""
     if sender.unacked >= sender.widened_until:  # once a round trip
         sender.widening += 1
-        sender.widened_until, sender.persist = sender.high, _PERSISTENCE
+        sender.widened_until = sender.high
+        sender.persist = _PERSISTENCE
     if sender.undoable and sender.undo_from <= segment < sender.recover:
         sender.reordering_seen = True
         sender.resent -= 1
@@ -161,8 +182,10 @@ def _take_duplicate(sender: Record, segment: int) -> None:
 
 @part
 def _undo(sender: Record) -> None:
-    sender.cwnd, sender.ssthresh = max(sender.cwnd, sender.undo_cwnd), sender.undo_ssthresh
-    sender.cwnd_prior, sender.recover = sender.undo_prior, sender.unacked
+    sender.cwnd = max(sender.cwnd, sender.undo_cwnd)
+    sender.ssthresh = sender.undo_ssthresh
+    sender.cwnd_prior = sender.undo_prior
+    sender.recover = sender.unacked
     sender.undoable = sender.recovering = False
 
 

@@ -28,10 +28,13 @@ def read_recording(traffic: Traffic, tcp: Tcp, duration: float) -> Recording:
     """
     flows = _all_flows(traffic)
     begin = _busiest(flows, duration)
-    starts, ends = flows.starts - begin, flows.ends - begin
+    starts = flows.starts - begin
+    ends = flows.ends - begin
     inside = (starts < duration) & ((ends > 0) | (starts >= 0))
-    lives, sizes = (ends - starts)[inside], flows.sizes[inside]
-    starts, ends = np.maximum(starts[inside], 0), np.minimum(ends[inside], duration)
+    lives = (ends - starts)[inside]
+    sizes = flows.sizes[inside]
+    starts = np.maximum(starts[inside], 0)
+    ends = np.minimum(ends[inside], duration)
     kept = sizes * np.divide(ends - starts, lives, out=np.ones(len(lives)), where=lives > 0)
     paced = np.maximum(8 * sizes / np.maximum(lives, _PACED_FROM), 1)
     transfers = make_transfers(
@@ -57,7 +60,8 @@ def read_recording(traffic: Traffic, tcp: Tcp, duration: float) -> Recording:
 
 def window_warnings(transfers: Transfers, setup: Setup) -> list[str]:
     """Says so if the receiver's window keeps recorded flows below their own rate."""
-    tcp, round_trip = setup.tcp, 2 * max(link.delay for link in setup.links)
+    tcp = setup.tcp
+    round_trip = 2 * max(link.delay for link in setup.links)
     paced = transfers.rates[np.isfinite(transfers.rates)]
     held = int(np.count_nonzero(paced * round_trip > 8 * tcp.window * (tcp.segment + HEADER)))
     if not held or tcp.window == MAX_WINDOW:

@@ -9,7 +9,7 @@ from flowsplit.core.jit import part
 from flowsplit.packetsim.state import NONE
 from flowsplit.packetsim.tcp import Tcp
 
-_DUPLICATES_FOR_LOSS = 3
+_DUPLICATES_FOR_LOSS = 3  # DupThresh, RFC 5681
 
 
 @part
@@ -30,13 +30,18 @@ def acknowledge(sender: Record, tcp: Tcp, ack: int) -> None:
         if sender.cwnd < 2 * (sender.high - sender.unacked):  # a window that is not used stays
             step = 1.0 if sender.cwnd < sender.ssthresh else 1 / sender.cwnd
             sender.cwnd = min(sender.cwnd + step, tcp.window)
-        sender.unacked, sender.next = ack, max(sender.next, ack)
-        sender.duplicates, sender.recovering, sender.urgent = 0, False, False
+        sender.unacked = ack
+        sender.next = max(sender.next, ack)
+        sender.duplicates = 0
+        sender.recovering = False
+        sender.urgent = False
     elif ack < sender.high:
         sender.duplicates += 1
         if sender.duplicates == _DUPLICATES_FOR_LOSS and ack > sender.recover:
             halve(sender)
-            sender.recover, sender.recovering, sender.urgent = sender.high, True, True
+            sender.recover = sender.high
+            sender.recovering = True
+            sender.urgent = True
 
 
 @part

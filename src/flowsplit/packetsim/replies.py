@@ -16,11 +16,13 @@ def reply(net: Net, tcp: Tcp, index: int, in_order: bool) -> None:
 
     Only such a packet's acknowledgement is delayed, until the next packet (RFC 5681, 4.2).
     """
-    control, packet = net.control[0], net.events[index]
+    control = net.control[0]
+    packet = net.events[index]
     flow = net.flows[packet.slot]
     if tcp.delayed_acks:
         if flow.held == NONE and in_order and packet.segment > _QUICK:
-            flow.held, timer = index, allocate(control, net.events, HELD, packet.slot)
+            flow.held = index
+            timer = allocate(control, net.events, HELD, packet.slot)
             net.events[timer].time = packet.time = control.now + _DELAY
             schedule(control, net.heap, net.events, timer, NONE)
             flow.events += 1
@@ -47,11 +49,13 @@ def stop_waiting(net: Net, slot: int) -> None:
 def _send_back(net: Net, index: int) -> None:
     """The jitter keeps flows from locking in phase with a full buffer, where the same one would
     always lose (Floyd and Jacobson, 1992)."""
-    control, event = net.control[0], net.events[index]
+    control = net.control[0]
+    event = net.events[index]
     flow = net.flows[event.slot]
     control.noise += 1
     jitter = control.jitter * (scramble(control.noise) & 0xFFFF) / 0x10000
-    event.kind, event.time = ACK, control.now + flow.way_back + jitter
+    event.kind = ACK
+    event.time = control.now + flow.way_back + jitter
     if flow.last_ack != NONE:
         event.time = max(event.time, net.events[flow.last_ack].time)
     schedule(control, net.heap, net.events, index, flow.last_ack)

@@ -18,9 +18,10 @@ from flowsplit.packetsim.workload import Sizes, poisson_transfers
 # Chim and Yeung's paths are DS3 links, and their longest round trip is 80 ms. The other delays
 # are not known; these span the upper half of what is possible.
 DS3 = 44.736e6
-_SHORTEST, _LONGEST = 0.020, 0.040
+_SHORTEST = 0.020
+_LONGEST = 0.040
 
-MAX_LOAD = 100.0
+MAX_LOAD = 100.0  # times the capacity: more is taken for a mistaken unit
 MAX_PACKETS = 1e9  # in one policy's run
 
 

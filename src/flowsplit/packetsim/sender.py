@@ -9,7 +9,7 @@ from flowsplit.packetsim.ring import RING
 from flowsplit.packetsim.state import NONE, record
 from flowsplit.packetsim.tcp import MAX_RTO, Tcp
 
-_FIRST_RTO = 1.0
+_FIRST_RTO = 1.0  # seconds (RFC 6298, 2.1)
 _RTO_AFTER_LOST_SYN = 3.0  # RFC 6298, 5.7
 
 SENDER = record(
@@ -81,9 +81,15 @@ def connect(sender: Record, tcp: Tcp, size: int) -> None:
     sender.sacked = sender.missing = sender.edge = sender.first = sender.second = sender.third = 0
     sender.recovering = sender.urgent = sender.backed_off = False
     sender.check = np.inf
-    sender.cwnd, sender.ssthresh = 1.0, tcp.window
-    sender.srtt, sender.rto, sender.deadline, sender.timed = 0.0, _FIRST_RTO, np.inf, NONE
-    sender.epoch, sender.w_max, sender.cwnd_prior = NONE, 0.0, 0.0
+    sender.cwnd = 1.0
+    sender.ssthresh = tcp.window
+    sender.srtt = 0.0
+    sender.rto = _FIRST_RTO
+    sender.deadline = np.inf
+    sender.timed = NONE
+    sender.epoch = NONE
+    sender.w_max = 0.0
+    sender.cwnd_prior = 0.0
     hystart.begin(sender)
 
 
@@ -102,7 +108,8 @@ def next_segment(sender: Record, tcp: Tcp, now: float) -> tuple[int, bool]:
         return segment, True
     sender.high += 1
     if sender.timed == NONE:
-        sender.timed, sender.timed_at = segment, now
+        sender.timed = segment
+        sender.timed_at = now
     return segment, False
 
 
@@ -126,7 +133,9 @@ def acknowledge(sender: Record, tcp: Tcp, ack: int, segment: int, sent: float, n
 @part
 def begin_recovery(sender: Record) -> None:
     cubic.reduce(sender)
-    sender.recover, sender.recovering, sender.urgent = sender.high, True, True
+    sender.recover = sender.high
+    sender.recovering = True
+    sender.urgent = True
 
 
 @part
@@ -135,7 +144,8 @@ def restart_timer(sender: Record, tcp: Tcp, before: int, now: float) -> None:
     if sender.unacked == before:
         return
     if before == 0 and sender.backed_off:  # RFC 5681, 3.1: one segment after a lost SYN
-        sender.cwnd, sender.rto = 1, _RTO_AFTER_LOST_SYN
+        sender.cwnd = 1
+        sender.rto = _RTO_AFTER_LOST_SYN
     elif before == 0:
         sender.cwnd = min(tcp.initial, tcp.window)
     sender.backed_off = False
@@ -151,10 +161,16 @@ def time_out(sender: Record, tcp: Tcp, now: float) -> None:
             reno.halve(sender)
     if tcp.cubic:
         sack.give_up(sender)
-    sender.cwnd, sender.next, sender.recover = 1.0, sender.unacked, sender.high
-    sender.recovering, sender.urgent, sender.duplicates = False, False, 0
-    sender.rto, sender.backed_off = min(2 * sender.rto, MAX_RTO), True
-    sender.deadline, sender.timed = now + sender.rto, NONE
+    sender.cwnd = 1.0
+    sender.next = sender.unacked
+    sender.recover = sender.high
+    sender.recovering = False
+    sender.urgent = False
+    sender.duplicates = 0
+    sender.rto = min(2 * sender.rto, MAX_RTO)
+    sender.backed_off = True
+    sender.deadline = now + sender.rto
+    sender.timed = NONE
 
 
 @part
@@ -163,6 +179,8 @@ def sample(sender: Record, tcp: Tcp, rtt: float) -> None:
         sender.rttvar += (abs(rtt - sender.srtt) - sender.rttvar) / 4
         sender.srtt += (rtt - sender.srtt) / 8
     else:
-        sender.srtt, sender.rttvar = rtt, rtt / 2
+        sender.srtt = rtt
+        sender.rttvar = rtt / 2
     rto = sender.srtt + max(4 * sender.rttvar, tcp.margin)
-    sender.rto, sender.timed = min(max(rto, tcp.min_rto), MAX_RTO), NONE
+    sender.rto = min(max(rto, tcp.min_rto), MAX_RTO)
+    sender.timed = NONE

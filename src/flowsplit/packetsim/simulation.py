@@ -23,7 +23,7 @@ from flowsplit.inputs.traffic.model import Sources
 from flowsplit.inputs.traffic.reader import open_traffic
 from flowsplit.packetsim import scenario
 from flowsplit.packetsim.capture import Capture
-from flowsplit.packetsim.lineup import default_lineup
+from flowsplit.packetsim.contenders import default_contenders
 from flowsplit.packetsim.model import MAX_DURATION, Setup
 from flowsplit.packetsim.outcome import TcpOutcome, run_policy
 from flowsplit.packetsim.recorded import Recording, read_recording, window_warnings
@@ -33,9 +33,10 @@ from flowsplit.policies.registry import PolicyLike, make_policy, named_policies
 from flowsplit.policies.selectors import Selector
 
 # Chim and Yeung's 10,000 flows in 30 s load their paths to 78%. The background fills the rest.
-DEFAULT_LOAD, DEFAULT_BACKGROUND = 0.78, 0.2
+DEFAULT_LOAD = 0.78
+DEFAULT_BACKGROUND = 0.2
 
-_DEFAULT_DURATION = 30.0
+_DEFAULT_DURATION = 30.0  # seconds: hundreds of round trips, and little work
 _TIME_TO_FINISH = 1.0  # left after the end of a short file
 _LEAST_FITTED_RATE = 1e6  # on a slower path, the time to send one packet would swamp the delays
 
@@ -111,10 +112,14 @@ def simulate(
     capacities. `pcap` gets the first policy's packets. In `mode` "nat" a flow keeps its first
     path. The defaults follow Chim and Yeung.
     """
-    specs, named, kind = named_policies(policies or ()), parse_paths(paths), parse_tcp(tcp)
+    specs = named_policies(policies or ())
+    named = parse_paths(paths)
+    kind = parse_tcp(tcp)
     pinned = _is_nat(mode, specs)
-    shares, distribution = _targets(named, targets), parse_sizes(sizes)
-    hasher, step = Hasher(hash, fields, seed), _time("interval", interval)
+    shares = _targets(named, targets)
+    distribution = parse_sizes(sizes)
+    hasher = Hasher(hash, fields, seed)
+    step = _time("interval", interval)
     seconds = _DEFAULT_DURATION if duration is None else _time("duration", duration)
     within("the duration in seconds", seconds, MIN_INTERVAL, MAX_DURATION)
     if source is None:
@@ -122,18 +127,22 @@ def simulate(
         refuse_unused("a capture", read_as=read_as)
     _check_load(source, named, load)
     load = DEFAULT_LOAD if load is None else load
-    background = DEFAULT_BACKGROUND * (source is None) if background is None else background
+    if background is None:
+        background = DEFAULT_BACKGROUND if source is None else 0.0
     within("the load", load, 1e-6, scenario.MAX_LOAD)
     others = scenario.parse_background(background, named)
     if pcap is not None:
         check_writable(pcap, *(() if source is None else list_files(source)[1]))
 
-    name, recording, rates = sizes, None, scenario.path_rates(named)
+    name = sizes
+    recording = None
+    rates = scenario.path_rates(named)
     if source is not None:
         traffic = open_traffic(
             source, columns=columns, sampling=sampling, src=src, dst=dst, read_as=read_as
         )
-        name, recording = traffic.name, read_recording(traffic, kind, seconds)
+        name = traffic.name
+        recording = read_recording(traffic, kind, seconds)
         rates = scenario.path_rates(named, _fitting_total(recording, named, shares, load))
         if duration is None:
             seconds = min(seconds, recording.span + _TIME_TO_FINISH)
@@ -148,7 +157,7 @@ def simulate(
         warnings = [*recording.warnings, *window_warnings(recording.transfers, setup)]
     scenario.check_effort(setup, workload)
 
-    specs = specs or default_lineup([link.delay for link in links], pinned)
+    specs = specs or default_contenders([link.delay for link in links], pinned)
     progress(0.0)
     outcomes = _run_each(specs, setup, workload, pcap, progress)
     return Simulation(

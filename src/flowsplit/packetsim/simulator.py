@@ -27,7 +27,7 @@ from flowsplit.policies.selectors import PacketByPacket, Selector
 MAX_ACTIVE_FLOWS = 1 << 19  # 2 kB each
 MAX_IN_FLIGHT = 1 << 23  # 96 bytes each
 
-_BATCH = 4096
+_BATCH = 4096  # finished flows for each return to Python, which then costs little
 
 
 class Simulator:
@@ -45,7 +45,9 @@ class Simulator:
         on_flows: Callable[[Records], None],
         on_packets: Callable[[Records], None] | None = None,
     ) -> None:
-        self.setup, self._on_flows, self._on_packets = setup, on_flows, on_packets
+        self.setup = setup
+        self._on_flows = on_flows
+        self._on_packets = on_packets
         per_packet = isinstance(policy, Selector)
         self.balancer = Balancer(
             policy if isinstance(policy, Policy) else Policy(),
@@ -71,12 +73,14 @@ class Simulator:
         self.moves = 0  # of bins that carried traffic in their last interval
 
     def run(self, progress: Progress = no_progress) -> None:
-        setup, warm = self.setup, False
+        setup = self.setup
+        warm = False
         for number in range(1, math.ceil(setup.duration / setup.interval - 1e-9) + 1):
             end = min(number * setup.interval, setup.duration)
             if not warm and end > setup.warmup:
                 self._advance(setup.warmup)
-                self.net.meters[:], self.net.control["timeouts"] = 0, 0
+                self.net.meters[:] = 0
+                self.net.control["timeouts"] = 0
                 warm = True
             self._advance(end)
             self._end_interval(end, warm)
@@ -114,7 +118,8 @@ class Simulator:
         control["finished"] = control["sighted"] = 0
 
     def _end_interval(self, now: float, measured: bool) -> None:
-        links, bins = self.net.links, self.net.bins
+        links = self.net.links
+        bins = self.net.bins
         to_rate = 8 / self.setup.interval
         path_rates: Floats = links["split_bytes"] * to_rate
         links["split_bytes"] = 0
@@ -136,15 +141,22 @@ class Simulator:
 
     def _as_records(self, chunks: Iterable[Transfers]) -> Iterator[Records]:
         """The chunks as FLOW records, and then one flow that never starts."""
-        count, bins = 0, self.balancer.bins
+        count = 0
+        bins = self.balancer.bins
         for chunk in chunks:
             flows = np.zeros(len(chunk.starts), state.FLOW)
-            flows["number"], flows["identity"] = count + np.arange(len(flows)), flow_ids(chunk.keys)
+            flows["number"] = count + np.arange(len(flows))
+            flows["identity"] = flow_ids(chunk.keys)
             hashed = self.setup.hasher.bins(chunk.keys, bins)
             flows["bin"] = np.where(chunk.bins == NONE, hashed, chunk.bins % bins)
-            flows["start"], flows["size"], flows["path"] = chunk.starts, chunk.sizes, chunk.paths
-            flows["extra_rtt"], flows["rate"] = chunk.extra_rtts, chunk.rates
-            flows["last_ack"], flows["alarm"], flows["completed"] = NONE, np.inf, np.nan
+            flows["start"] = chunk.starts
+            flows["size"] = chunk.sizes
+            flows["path"] = chunk.paths
+            flows["extra_rtt"] = chunk.extra_rtts
+            flows["rate"] = chunk.rates
+            flows["last_ack"] = NONE
+            flows["alarm"] = np.inf
+            flows["completed"] = np.nan
             count += len(flows)
             yield flows
         never = np.zeros(1, state.FLOW)
@@ -161,7 +173,8 @@ class Simulator:
         buckets = np.zeros((len(links) if self.placer else 0, connections.BUCKETS), state.BIN)
         buckets["seen"] = -np.inf
         control = np.zeros(1, state.CONTROL)
-        control["warmup"], control["noise"] = setup.warmup, setup.seed << 30
+        control["warmup"] = setup.warmup
+        control["noise"] = setup.seed << 30
         control["jitter"] = 8 * (setup.tcp.segment + HEADER) / links["rate"].max()
         return Net(
             control=control,

@@ -132,7 +132,8 @@ class Net(NamedTuple):
 
 
 def with_more_events(net: Net, count: int) -> Net:
-    control, old = net.control[0], len(net.events)
+    control = net.control[0]
+    old = len(net.events)
     events = _extended(net.events, count)
     events["next"][old:] = np.r_[old + 1 : old + count, control["free_event"]]
     control["free_event"] = old

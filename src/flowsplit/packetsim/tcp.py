@@ -12,8 +12,8 @@ HEADER = 40  # bytes of IP and TCP in each packet
 MAX_WINDOW = 4096  # about Linux's largest receive buffer by default, 6 MiB
 MAX_RTO = 60.0  # RFC 6298, 2.5
 
-_LARGEST_SEGMENT = 9000
-_CLOCK_TICK = 0.01
+_LARGEST_SEGMENT = 9000  # bytes: a jumbo frame
+_CLOCK_TICK = 0.01  # seconds: that of ns-2's timers
 
 
 class Tcp(NamedTuple):

@@ -17,8 +17,8 @@ from flowsplit.inputs.text import located, read_text
 from flowsplit.packetsim.model import Transfers, make_transfers
 from flowsplit.packetsim.state import NONE
 
-_CHUNK = 4096
-_LARGEST_MEAN = 1e12
+_CHUNK = 4096  # flows drawn at a time, so that memory does not grow with the run
+_LARGEST_MEAN = 1e12  # bytes: more is taken for a mistaken unit
 
 # Chim and Yeung's FTP, HTTP, mail and database flows. Each kind is Pareto with a standard
 # deviation of a tenth of its mean, which fixes the shape.
@@ -74,7 +74,8 @@ def mixture(file: str, most: str = "16MB") -> Sizes:
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, RecursionError):
-        rows, plain = [], False
+        rows = []
+        plain = False
     if not (rows and plain and all(0 < value < math.inf for row in rows for value in row)):
         fix = 'Write {"mix": [[WEIGHT, "lognorm", [SIGMA, 0, MEDIAN]], ...]}, all above zero.'
         raise InputError("this is not a mixture of log-normal sizes", file=file, fix=fix)
@@ -86,7 +87,8 @@ def mixture(file: str, most: str = "16MB") -> Sizes:
 def _lognormals(parts: Sequence[tuple[float, float, float]], most: float) -> Sizes:
     """Each part is a weight, a sigma and a median."""
     weights, sigmas, medians = np.array(parts).T
-    weights, below = weights / weights.sum(), NormalDist().cdf
+    weights = weights / weights.sum()
+    below = NormalDist().cdf
 
     def mean(sigma: float, median: float) -> float:
         cut = math.log(most / median) / sigma
@@ -125,7 +127,8 @@ def poisson_transfers(
 ) -> Iterator[Transfers]:
     """Flows that offer `split` bit/s of payload to the policy, and `background` to each path."""
     loads = np.r_[split, background]
-    rng, clock = np.random.default_rng(seed), 0.0
+    rng = np.random.default_rng(seed)
+    clock = 0.0
     while clock < duration and loads.any():
         starts = clock + rng.exponential(8 * sizes.mean / loads.sum(), _CHUNK).cumsum()
         clock = starts[-1]

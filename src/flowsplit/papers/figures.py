@@ -18,7 +18,8 @@ Unit = Literal["fraction", "seconds", "bit/s", "number", "claim"]
 Role = Literal["scored", "calibration", "repeat", "alternative", "ours"]
 
 RULE = "A number agrees if it is within 10% of the published one, or 0.2 percentage points."
-_RELATIVE, _POINTS = 0.1, 0.002
+_RELATIVE = 0.1  # about what a figure read off a published plot can be trusted to
+_POINTS = 0.002  # so that a share near zero is not held to a tenth of nearly nothing
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def figure(
     mean, half_width = measured if isinstance(measured, Estimate) else (float(measured), None)
     if published is None:
         return Figure(study, name, None, mean, None, unit, half_width, role="ours")
-    allowed = max(_RELATIVE * abs(published), _POINTS * (unit == "fraction"))
+    allowed = max(_RELATIVE * abs(published), _POINTS if unit == "fraction" else 0.0)
     distance = mean - published if upper_bound else abs(mean - published)
     agrees = bool(distance <= allowed)
     return Figure(

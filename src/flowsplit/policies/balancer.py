@@ -92,7 +92,9 @@ class Balancer:
             idle = np.where(rates > 0, 0.0, gauges.idle + (time - self.view.time))
         if path_rates is None:
             path_rates = np.bincount(self.table, rates, len(self.targets)).astype(np.float64)
-        gauges.rates[:], gauges.packets[:], gauges.idle[:] = rates, packets, idle
+        gauges.rates[:] = rates
+        gauges.packets[:] = packets
+        gauges.idle[:] = idle
         gauges.path_rates[:] = path_rates
         gauges.occupancy[:] = 0.0 if occupancy is None else occupancy
         self.view.time = time
@@ -155,11 +157,14 @@ class Balancer:
         self.targets[:] = targets / targets.sum()
         if self.policy.stateless:
             return self._become(self.policy.layout(self.bins, self.targets))
-        table, home, usable = self.table.copy(), self._home, self.targets > 0
+        table = self.table.copy()
+        home = self._home
+        usable = self.targets > 0
         waiting = np.flatnonzero((home != _AT_HOME) & usable[home])
         stranded = waiting[~usable[table[waiting]]]
         returning = np.r_[waiting[: int(np.ceil(give_back * len(waiting)))], stranded]
-        table[returning], home[returning] = home[returning], _AT_HOME
+        table[returning] = home[returning]
+        home[returning] = _AT_HOME
         orphans = np.flatnonzero(~usable[table])
         if len(orphans):
             home[orphans] = np.where(home[orphans] == _AT_HOME, table[orphans], home[orphans])

@@ -13,7 +13,7 @@ from flowsplit.core.jit import bare_kernel, part
 from flowsplit.core.limits import MAX_INTERVAL
 from flowsplit.core.units import Seconds
 
-MAX_ENTRIES = 1 << 22
+MAX_ENTRIES = 1 << 22  # the table is allocated whole, for each run
 
 _PACKET, _FAST_SWITCHING, _FLOWLET = range(3)
 _NONE = -1
@@ -41,11 +41,14 @@ class Selector:
     def __init__(self, kind: int, entries: int = 1, gap: float = 0.0) -> None:
         within("the number of entries", entries, 1, MAX_ENTRIES)
         within("gap", gap, 0, MAX_INTERVAL)
-        self._kind, self._entries, self.gap = kind, entries, gap
+        self._kind = kind
+        self._entries = entries
+        self.gap = gap
 
     def start(self, targets: Floats) -> SelectorState:
         entries = np.zeros(self._entries, _ENTRY)
-        entries["path"], entries["seen"] = _NONE, -np.inf
+        entries["path"] = _NONE
+        entries["seen"] = -np.inf
         settings = np.array([(self._kind, self.gap, 0)], _SETTINGS)
         heads = np.full(self._entries, _NONE)
         return SelectorState(settings, targets, np.zeros(len(targets)), entries, heads)
@@ -88,10 +91,12 @@ def select(state: SelectorState, flow: int, time: float, size: float) -> int:
 
 @part
 def most_behind(credit: Floats, targets: Floats) -> int:
-    best, most = 0, -np.inf
+    best = 0
+    most = -np.inf
     for path in range(len(targets)):
         if targets[path] > 0 and credit[path] > most:
-            best, most = path, credit[path]
+            best = path
+            most = credit[path]
     return best
 
 
@@ -106,7 +111,8 @@ def _next_in_turn(credit: Floats, targets: Floats) -> int:
 
 @part
 def _fast_switch(state: SelectorState, flow: int) -> int:
-    entries, heads = state.entries, state.heads
+    entries = state.entries
+    heads = state.heads
     at = heads[flow % len(heads)]
     while at != _NONE and entries[at].flow != flow:
         at = entries[at].next
@@ -115,7 +121,8 @@ def _fast_switch(state: SelectorState, flow: int) -> int:
         state.settings[0].oldest = (at + 1) % len(entries)
         if entries[at].path != _NONE:
             _forget(entries, heads, at)
-        entries[at].flow, entries[at].path = flow, _NONE
+        entries[at].flow = flow
+        entries[at].path = _NONE
         entries[at].next = heads[flow % len(heads)]
         heads[flow % len(heads)] = at
     if entries[at].path == _NONE or state.targets[entries[at].path] == 0:
@@ -138,18 +145,24 @@ def _forget(entries: Records, heads: Ints, oldest: int) -> None:
 
 @part
 def _flowlet(state: SelectorState, flow: int, time: float, size: float) -> int:
-    credit, targets = state.credit, state.targets
-    slot = state.entries[flow % len(state.entries)]
-    if time - slot.seen >= state.settings[0].gap or slot.path == _NONE or targets[slot.path] == 0:
-        slot.path = most_behind(credit, targets)
-    slot.seen = time
-    charge(credit, targets, slot.path, size)
-    return int(slot.path)
+    credit = state.credit
+    targets = state.targets
+    entry = state.entries[flow % len(state.entries)]
+    if (
+        time - entry.seen >= state.settings[0].gap
+        or entry.path == _NONE
+        or targets[entry.path] == 0
+    ):
+        entry.path = most_behind(credit, targets)
+    entry.seen = time
+    charge(credit, targets, entry.path, size)
+    return int(entry.path)
 
 
 @part
 def charge(credit: Floats, targets: Floats, taken: int, size: float) -> None:
     """Note that the path `taken` has carried `size` bytes."""
     for path in range(len(targets)):
-        owed = credit[path] + size * (targets[path] - (path == taken))
+        got = 1.0 if path == taken else 0.0
+        owed = credit[path] + size * (targets[path] - got)
         credit[path] = min(max(owed, -_MAX_CREDIT), _MAX_CREDIT)

@@ -43,7 +43,8 @@ class HighestRandomWeight(Policy):
     stateless = True
 
     def layout(self, bins: int, targets: Floats) -> Ints:
-        table, best = np.zeros(bins, np.int64), np.zeros(bins)
+        table = np.zeros(bins, np.int64)
+        best = np.zeros(bins)
         for path, target in enumerate(targets):
             score = target / np.random.default_rng(path).exponential(size=bins)
             table[score > best] = path

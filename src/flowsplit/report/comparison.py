@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from flowsplit.compare.advice import POOLED, Advice, Standing
+from flowsplit.compare.advice import POOLED, Advice, PolicyScore
 from flowsplit.compare.comparison import Comparison
-from flowsplit.compare.judging import Direction
 from flowsplit.compare.outcome import SplitOutcome
+from flowsplit.compare.verdicts import Direction
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_size, show_time
 from flowsplit.inputs.traffic.model import columns_used
 from flowsplit.live.config.snippet import config_lines
@@ -13,7 +13,7 @@ from flowsplit.report.comparison_charts import opening_charts, share_charts
 from flowsplit.report.page import Page, Section, Table, Text
 from flowsplit.report.verdict import MODES, assumptions, conclusion, points
 
-_MOST_ROWS = 8
+_MOST_ROWS = 8  # so that the verdict and the table fit on one screen
 _FLOOR = "whole flows"
 
 _Column = tuple[str, Callable[[SplitOutcome], str]]
@@ -21,7 +21,8 @@ _Column = tuple[str, Callable[[SplitOutcome], str]]
 
 def page(result: Comparison, everything: bool = False) -> Page:
     """A report always has `everything`; this decides what a terminal shows."""
-    main, shown = result.directions[0], _short_list(result)
+    main = result.directions[0]
+    shown = _short_list(result)
     whole = [
         _ranking(result, direction, advice, advice.standings, everything, brief=False)
         for direction in result.directions
@@ -44,7 +45,7 @@ def page(result: Comparison, everything: bool = False) -> Page:
     return Page(title, _subject(result), conclusion(result), sections, conclusion_first=True)
 
 
-def _short_list(result: Comparison) -> list[Standing]:
+def _short_list(result: Comparison) -> list[PolicyScore]:
     """Today's, the recommended and the limit; then the best of those that had all their trials."""
     advice = result.advice
     room = _MOST_ROWS - bool(_floor(result.directions[0], advice))
@@ -63,11 +64,12 @@ def _ranking(
     result: Comparison,
     direction: Direction,
     advice: Advice,
-    standings: tuple[Standing, ...],
+    standings: tuple[PolicyScore, ...],
     on_terminal: bool,
     brief: bool,
 ) -> Table:
-    timed, today = advice.measure == "completion", advice.standing(advice.today).score
+    timed = advice.measure == "completion"
+    today = advice.standing(advice.today).score
     show = show_time if timed else points
     cut = not brief and any(s.streams_cut for s in standings)
 
@@ -126,7 +128,8 @@ def _pooled_is_limit(advice: Advice) -> bool:
 
 
 def _config(result: Comparison) -> Text:
-    settings, advice = result.settings, result.advice
+    settings = result.settings
+    advice = result.advice
     lines = config_lines(
         advice.policy,
         settings.paths,
@@ -146,7 +149,8 @@ def _config(result: Comparison) -> Text:
 
 
 def _subject(result: Comparison) -> str:
-    source, settings = result.input, result.settings
+    source = result.input
+    settings = result.settings
     kind = "synthetic" if source.synthetic else source.format
     name = source.name.capitalize() if source.synthetic and source.packets else source.name
     packets = f"{counted(source.packets, 'packet')}, " if source.packets else ""

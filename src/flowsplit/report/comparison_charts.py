@@ -1,19 +1,20 @@
 """The charts in the report of `flowsplit compare`."""
 
-from flowsplit.compare.advice import POOLED, Standing
+from flowsplit.compare.advice import POOLED, PolicyScore
 from flowsplit.compare.comparison import Comparison
 from flowsplit.compare.outcome import SplitOutcome
-from flowsplit.compare.transfers.trials import SIZES, Usage
+from flowsplit.compare.transfers.trials import SIZES, OfferedLoad
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import show_size
 
 _MOST_PATHS = 14  # more lines than this cannot be told apart
-_MOST_CURVES = 7
+_MOST_CURVES = 7  # as many as there are colours
 
 
 def opening_charts(result: Comparison) -> list[Chart]:
     """Each path's load before and after, and then the waits."""
-    advice, usage = result.advice, result.directions[0].usage
+    advice = result.advice
+    usage = result.directions[0].usage
     if usage is None or advice.measure != "completion":
         return []
     after = (
@@ -33,8 +34,9 @@ def opening_charts(result: Comparison) -> list[Chart]:
     return [*drawn, Chart("Completion time by size", *axes, series, "marked lines")]
 
 
-def _loads(result: Comparison, usage: Usage, standing: Standing) -> Chart:
-    names, series = result.settings.paths.names[:_MOST_PATHS], []
+def _loads(result: Comparison, usage: OfferedLoad, standing: PolicyScore) -> Chart:
+    names = result.settings.paths.names[:_MOST_PATHS]
+    series = []
     rates = () if standing.rates is None else standing.rates
     for name, rate, capacity in zip(names, rates, usage.capacities, strict=False):
         series.append(Series(name, usage.times, rate / 1e6))
@@ -103,7 +105,8 @@ def _distribution(outcomes: list[SplitOutcome]) -> Chart:
 
 
 def _shares_over_time(result: Comparison, outcome: SplitOutcome) -> Chart:
-    paths, times = result.settings.paths, outcome.timeline.times
+    paths = result.settings.paths
+    times = outcome.timeline.times
     shown = paths.names[:_MOST_PATHS]
     series = [Series(name, times, outcome.timeline.shares[:, p]) for p, name in enumerate(shown)]
     for target in sorted(set(paths.targets[:_MOST_PATHS].tolist())):

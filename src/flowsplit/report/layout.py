@@ -7,7 +7,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints
 
-_STEPS = 100
+_STEPS = 100  # by which small graphs have come to rest
 _FIRST_STEP = 0.1  # of the unit square in which the nodes start; later steps shrink to nothing
 _NEAREST = 0.01  # closer nodes repel as if they were this far apart, so that forces stay finite
 

@@ -4,16 +4,17 @@ from collections import Counter
 
 import numpy as np
 
-from flowsplit.compare.advice import TIE
 from flowsplit.core.arrays import Floats
 from flowsplit.core.charts import Axis, Chart, Series
+from flowsplit.core.statistics import clearly_below, standard_error
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_size, show_time
 from flowsplit.multihome.result import Assignment, AssignmentOutcome
 from flowsplit.report.page import Page, Section, Table
 
 _BASELINE = "table"
-_TERMINAL_HOSTS, _HTML_HOSTS = 5, 100
-_MOST_POINTS = 1000
+_TERMINAL_HOSTS = 5  # so that the output fits on one screen
+_HTML_HOSTS = 100  # the rest carry too little to be of interest
+_MOST_POINTS = 1000  # about as many as a chart has pixels across
 _UNSEEN = 1e-4  # of imbalance: less than the table shows
 _TIME = Axis("time (s)")
 
@@ -41,8 +42,10 @@ def _leaders(result: Assignment) -> list[AssignmentOutcome]:
 
     def ties(policy: AssignmentOutcome) -> bool:
         gaps = policy.history.deviation - least.history.deviation
-        luck = 2 * gaps.std(ddof=1) / np.sqrt(len(gaps)) if len(gaps) > 1 else 0.0
-        return bool(gaps.mean() <= max((TIE - 1) * least.deviation, luck, _UNSEEN))
+        error = standard_error(gaps.tolist())
+        return not clearly_below(
+            least.deviation, least.deviation + gaps.mean(), error=error, noticeable=_UNSEEN
+        )
 
     return sorted(filter(ties, result.policies), key=lambda p: (p.reassigned, p.name != _BASELINE))
 
@@ -91,7 +94,8 @@ def _conclusion(
 
 
 def _cautions(result: Assignment, best: AssignmentOutcome) -> list[str]:
-    cautions, busiest = [], result.hosts[0]
+    cautions = []
+    busiest = result.hosts[0]
     share = busiest.bytes / result.input.bytes
     if share > max(path.target for path in result.paths):
         cautions.append(

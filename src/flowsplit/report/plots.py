@@ -42,7 +42,8 @@ def label(text: str) -> str:
 
 def plot(charts: Sequence[Chart]) -> list[Any]:
     """One page's figures. A name looks the same in all; neighbours share the scale of an axis."""
-    styles, figures = _styles(charts), []
+    styles = _styles(charts)
+    figures = []
     for _, group in itertools.groupby(charts, lambda chart: (chart.x, chart.y, chart.kind)):
         alike = list(group)
         figures += [_figure(chart, styles, _top(alike)) for chart in alike]

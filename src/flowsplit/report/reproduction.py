@@ -56,8 +56,12 @@ def _row(figure: Figure) -> tuple[str, ...]:
     values = (figure.published, figure.measured, figure.half_width)
     published, ours, interval = (_show(value, figure.unit) for value in values)
     unscored = "-" if figure.role == "ours" else figure.role
-    verdict = {True: "yes", False: "NO", None: unscored}[figure.agrees] + "?" * figure.imprecise
-    return figure.name, "under " * figure.upper_bound + published, ours, interval, verdict
+    verdict = {True: "yes", False: "NO", None: unscored}[figure.agrees]
+    if figure.imprecise:
+        verdict += "?"
+    if figure.upper_bound:
+        published = f"under {published}"
+    return figure.name, published, ours, interval, verdict
 
 
 def _show(value: float | None, unit: Unit) -> str:

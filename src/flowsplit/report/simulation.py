@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from flowsplit.core.charts import Axis, Chart, Series
+from flowsplit.core.statistics import clearly_below
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_time
 from flowsplit.packetsim.outcome import QUANTILES, TcpOutcome, gap_error
 from flowsplit.packetsim.simulation import Simulation
@@ -12,7 +13,8 @@ from flowsplit.report.page import Page, Section, Table
 # Above this part of the packets reordered, the conclusion names a policy for it.
 _MUCH_REORDERING = 0.01
 
-# Goodputs this close are a tie, however many flows there were.
+# Goodput cannot exceed what is offered, so it varies far less than waits do. Goodputs this close
+# are a tie, however many flows there were.
 _TIE = 0.02
 
 
@@ -26,11 +28,13 @@ def page(result: Simulation) -> Page:
 
 
 def _subject(result: Simulation) -> str:
-    name, tcp = result.input.name, result.tcp
+    name = result.input.name
+    tcp = result.tcp
     flows = f"Random flows (sizes {name}, TCP {tcp})"
     if not result.input.synthetic:
         flows = f"The flows of {name} (TCP {tcp})"
-    flows += " behind NAT" * (result.mode == "nat")
+    if result.mode == "nat":
+        flows += " behind NAT"
     beside = f" beside {show_rate(result.background)} of background" if result.background else ""
     rates = [path.capacity for path in result.paths if path.capacity]
     assumed = " (assumed)" if result.rates_assumed else ""
@@ -44,14 +48,15 @@ def _subject(result: Simulation) -> str:
 
 
 def _span(values: Sequence[float], show: Callable[[float], str]) -> str:
-    low, high = show(min(values)), show(max(values))
+    low = show(min(values))
+    high = show(max(values))
     return low if low == high else f"{low} to {high}"
 
 
 def _ties(best: TcpOutcome, other: TcpOutcome, drawn: bool) -> bool:
     """A file's flows are given, but those that the seed has `drawn` may favour a policy by luck."""
-    luck = 2 * gap_error(best, other) if drawn else 0.0
-    return best.goodput - other.goodput <= max(_TIE * best.goodput, luck)
+    error = gap_error(best, other) if drawn else 0.0
+    return not clearly_below(other.goodput, best.goodput, error=error, tie=_TIE)
 
 
 def _conclusion(outcomes: Sequence[TcpOutcome], drawn: bool) -> list[str]:

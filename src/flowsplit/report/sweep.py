@@ -12,10 +12,12 @@ from flowsplit.report.page import Page, Section, Table
 from flowsplit.sweeps.grid import describe, written
 from flowsplit.sweeps.result import Measurement, Sweep
 
-_TERMINAL_ROWS, _HTML_ROWS = 60, 5000
-_MOST_CHARTS, _MOST_LINES = 8, 8  # for one measure; in one chart, if panels can share it
-_MOST_DECIMALS = 7
-_LONGEST_RUN = 10
+_TERMINAL_ROWS = 60  # about one tall screen
+_HTML_ROWS = 5000  # beyond this a browser is slow, and the CSV serves better
+_MOST_CHARTS = 8  # for one measure: more are not looked at
+_MOST_LINES = 8  # in one chart, if panels can share them: more cannot be told apart
+_MOST_DECIMALS = 7  # with more, an exponent is easier to read
+_LONGEST_RUN = 10  # whole numbers, each of which can still have its own tick
 _LOG_SPAN = 100  # an axis whose ends are this many times apart is logarithmic
 
 
@@ -98,10 +100,13 @@ def _finding(result: Sweep, rows: Sequence[Measurement]) -> str:
         where = ", ".join(filter(None, (row.name, _point(result, row.cell, _axes(result)))))
         return f"{_unit(measure).show(row.mean)} ({where})"
 
-    low, high = min(rows, key=lambda row: row.mean), max(rows, key=lambda row: row.mean)
+    low = min(rows, key=lambda row: row.mean)
+    high = max(rows, key=lambda row: row.mean)
     subject = _words(measure).capitalize()
     if low.mean == high.mean:
-        return f"{subject} is {_unit(measure).show(low.mean)}{' throughout' * (len(rows) > 1)}."
+        return (
+            f"{subject} is {_unit(measure).show(low.mean)}{' throughout' if len(rows) > 1 else ''}."
+        )
     span = f"{subject} runs from {placed(low)} to {placed(high)}."
     if len({row.name for row in rows}) == 1 or len(result.cells) == 1:
         return span
@@ -126,8 +131,9 @@ def _clear_winner(rivals: Sequence[Measurement], sign: int) -> str | None:
 
 def _precision(result: Sweep) -> str:
     rule = result.precision
-    bounds = [f"{rule.relative * 100:g}% of its mean"] * bool(rule.relative)
-    bounds += [f"{rule.absolute:g}"] * bool(rule.absolute or not rule.relative)
+    bounds = [f"{rule.relative * 100:g}% of its mean"] if rule.relative else []
+    if rule.absolute or not rule.relative:
+        bounds.append(f"{rule.absolute:g}")
     goal = f"{rule.confidence * 100:g}% confidence interval is within {' or '.join(bounds)}"
     if not (short := sum(not cell.precise for cell in result.cells)):
         return f"Each {goal}."
@@ -173,7 +179,8 @@ def _interval(row: Measurement) -> str:
 
 def _charts(result: Sweep, rows: Sequence[Measurement]) -> list[Chart]:
     """Along the longest axis. The other axes make more lines or, if too many, more charts."""
-    measure, unit = rows[0].measure, _unit(rows[0].measure)
+    measure = rows[0].measure
+    unit = _unit(rows[0].measure)
     title = _words(measure).capitalize()
     y = Axis(title + (f" ({unit.label})" if unit.label else ""), percent=unit.show is show_percent)
     axes = _axes(result)
@@ -194,7 +201,8 @@ def _charts(result: Sweep, rows: Sequence[Measurement]) -> list[Chart]:
             line.sort(key=lambda row: result.cells[row.cell].parameters[along])
         x = [result.cells[row.cell].parameters[along] for row in line]
         if others and len(lines) <= _MOST_LINES:
-            others, name = "", f"{name}, {others}"
+            name = f"{name}, {others}"
+            others = ""
         panels[others].append(_series(name, line, x if scaled else list(map(written, x))))
     x_axis = Axis(_short(result, along), log=scaled and 0 < _LOG_SPAN * min(values) <= max(values))
     return [

@@ -7,8 +7,8 @@ from rich.text import Text as RichText
 
 from flowsplit.report.page import Page, Table, Text, printable
 
-_WIDEST_PROSE = 100
-_SHORT = 20
+_WIDEST_PROSE = 100  # characters: longer lines are hard to follow
+_SHORT = 20  # characters: a cell this short is a name or a figure, and is never wrapped
 
 
 def print_page(page: Page, console: Console | None = None) -> None:

@@ -1,16 +1,17 @@
 """The verdict of `flowsplit compare` in words, and what it takes for granted."""
 
-from flowsplit.compare.advice import NOTICEABLE, POOLED, TIE, Advice, Standing, harms_streams
+from flowsplit.compare.advice import NOTICEABLE, POOLED, Advice, PolicyScore, harms_streams
 from flowsplit.compare.comparison import Comparison
-from flowsplit.compare.judging import Direction
 from flowsplit.compare.transfers.demand import STREAM_RATE, STREAM_SECONDS
+from flowsplit.compare.verdicts import Direction
+from flowsplit.core.statistics import clearly_below
 from flowsplit.core.units import counted, show_percent, show_rate, show_time
 
 MODES = {"nat": "behind NAT", "routed": "when routed"}
 _TODAY = {"table": "static hashing", "round-robin": "round robin"}
 
-_FEW_INTERVALS = 10
-_FEW_TRANSFERS = 100
+_FEW_INTERVALS = 10  # a policy needs several to learn the load before it can gain
+_FEW_TRANSFERS = 100  # with fewer, one large transfer decides the mean
 _NO_FLOOR = 0.02  # of the static inaccuracy
 _IDLE = 0.05  # of the capacity: nineteen transfers in twenty then have their path to themselves
 _SOME_BYTES = 0.005  # less is shown as 0%
@@ -36,7 +37,9 @@ def conclusion(result: Comparison) -> list[str]:
 
 
 def assumptions(result: Comparison) -> list[str]:
-    notes, usage, settings = [_directions(result)], result.directions[0].usage, result.settings
+    notes = [_directions(result)]
+    usage = result.directions[0].usage
+    settings = result.settings
     if usage:
         notes.append(
             f"{counted(usage.transfers, 'transfer')} take what they can get. "
@@ -71,10 +74,11 @@ def _advised(result: Comparison, advice: Advice) -> str:
 
 
 def _in_time(advice: Advice) -> str:
-    today, chosen = advice.standing(advice.today), advice.standing(advice.policy)
+    today = advice.standing(advice.today)
+    chosen = advice.standing(advice.policy)
     if advice.verdict == "move":
         gain = 1 - chosen.score / today.score
-        quicker = today.score > max(chosen.score * TIE, chosen.score + NOTICEABLE)
+        quicker = clearly_below(chosen.score, today.score, noticeable=NOTICEABLE)
         return (
             f"Transfers take {show_time(chosen.score)} on average, against "
             f"{show_time(today.score)} under {_TODAY[today.name]}: "
@@ -94,19 +98,21 @@ def _in_time(advice: Advice) -> str:
     return f"{text}. {best.name} saves {show_time(today.score - best.score)}, which is {why}."
 
 
-def _streams(one: Standing, today: Standing) -> str:
-    cut, before = one.streams_cut or 0.0, today.streams_cut or 0.0
+def _streams(one: PolicyScore, today: PolicyScore) -> str:
+    cut = one.streams_cut or 0.0
+    before = today.streams_cut or 0.0
     if max(cut, before) < _SOME_BYTES:
         return ""
     return f" Streams find no room for {cut:.0%} of their bytes, against {before:.0%}."
 
 
-def _best_rival(advice: Advice) -> Standing | None:
+def _best_rival(advice: Advice) -> PolicyScore | None:
     return next((s for s in advice.standings if s.name in advice.candidates), None)
 
 
 def _in_shares(result: Comparison, advice: Advice) -> str:
-    static, best = advice.standing("table"), _best_rival(advice)
+    static = advice.standing("table")
+    best = _best_rival(advice)
     if advice.verdict == "move":
         chosen = advice.standing(advice.policy)
         return (
@@ -149,7 +155,8 @@ def _load(result: Comparison) -> str:
     main = result.directions[0]
     if (usage := main.usage) is None:
         return ""
-    load, way = usage.rate / usage.capacity, "" if main.name == "all" else f"{main.name} "
+    load = usage.rate / usage.capacity
+    way = "" if main.name == "all" else f"{main.name} "
     grown = "" if result.settings.scale == 1 else f", scaled by {result.settings.scale:g},"
     part = f"{load:,.0%}" if load >= _SOME_BYTES else "under 1%"
     text = (
@@ -175,7 +182,8 @@ def _load(result: Comparison) -> str:
 
 
 def _diagnosis(result: Comparison) -> str:
-    advice, floor = result.advice, result.directions[0].floor
+    advice = result.advice
+    floor = result.directions[0].floor
     static = advice.standing("table").score
     if floor is None or advice.verdict == "already even" or floor < _NO_FLOOR * static:
         return ""
@@ -193,8 +201,10 @@ def _diagnosis(result: Comparison) -> str:
 
 
 def _other_way(direction: Direction) -> str:
-    advice, usage = direction.advice[0], direction.usage
-    today, chosen = advice.standing(advice.today), advice.standing(advice.policy)
+    advice = direction.advice[0]
+    usage = direction.usage
+    today = advice.standing(advice.today)
+    chosen = advice.standing(advice.policy)
     show = show_time if advice.measure == "completion" else points
     what = "the mean transfer" if advice.measure == "completion" else "the error in shares"
     found = "no change is called for."
@@ -208,7 +218,8 @@ def _other_way(direction: Direction) -> str:
 
 
 def _directions(result: Comparison) -> str:
-    site, main = result.site, result.directions[0]
+    site = result.site
+    main = result.directions[0]
     if site is None:
         return ""
     if site.basis == "one direction":
@@ -224,7 +235,7 @@ def _directions(result: Comparison) -> str:
     return text + f" {rest:.0%} cross no uplink, and are left out." * (rest >= _SOME_BYTES)
 
 
-def _cost(result: Comparison, standing: Standing) -> str:
+def _cost(result: Comparison, standing: PolicyScore) -> str:
     if not standing.reassignments:
         return "and no running flow is moved"
     changes = counted(max(round(standing.reassignments), 1), "move")

@@ -13,14 +13,16 @@ from flowsplit.sweeps.pools import Pool
 from flowsplit.sweeps.series import CellRuns
 from flowsplit.sweeps.store import Store
 
-_POLL_SECONDS = 1.0
+_POLL_SECONDS = 1.0  # how soon a cluster's new or lost workers are noticed
 
 
 class Dispatcher:
     """`labels` holds the unfinished series, each with what to call its cell in an error."""
 
     def __init__(self, labels: Mapping[CellRuns, str], store: Store, pool: Pool) -> None:
-        self._labels, self._store, self._pool = labels, store, pool
+        self._labels = labels
+        self._store = store
+        self._pool = pool
         self._running: dict[Future[Any], tuple[CellRuns, int]] = {}
         self._started: set[tuple[str, int]] = set()
 

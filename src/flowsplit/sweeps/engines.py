@@ -71,7 +71,8 @@ def _members(kind: Any) -> tuple[Any, ...]:
 
 def _fits(value: object, kind: Any) -> bool:
     """Whether a value from TOML has the annotated type."""
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    origin = typing.get_origin(kind)
+    arguments = typing.get_args(kind)
     if len(_members(kind)) > 1:
         return any(_fits(value, member) for member in arguments)
     if origin is typing.Annotated:
@@ -88,7 +89,8 @@ def _fits(value: object, kind: Any) -> bool:
 
 
 def _describe(kind: Any) -> str:
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    origin = typing.get_origin(kind)
+    arguments = typing.get_args(kind)
     if origin is Literal:
         return " or ".join(map(repr, arguments))
     if origin in (Sequence, list, tuple):

@@ -16,7 +16,7 @@ from flowsplit.inputs.text import located
 from flowsplit.sweeps.engines import Engine
 from flowsplit.sweeps.scenario import Scenario
 
-MAX_CELLS = 10_000
+MAX_CELLS = 10_000  # each is checked before any runs, and more could not be read in a report
 
 _NAMING = ("policies", "schemes")  # the keywords whose specs name the rows of a result
 

@@ -44,15 +44,18 @@ class Job:
 
     def seed(self, replication: int) -> int:
         """The cell's seed, then the next ones. A run of several trials uses a seed for each."""
-        first, stride = self.arguments.get("seed", 0), self.arguments.get("trials", 1)
+        first = self.arguments.get("seed", 0)
+        stride = self.arguments.get("trials", 1)
         return int(first + replication * stride) % (MAX_SEED + 1) if replication else int(first)
 
 
 def make_job(engine_name: str, arguments: Mapping[str, Any], folder: Path) -> Job:
     """Files count by name and content, so a scenario can move with them and keep its results."""
     reference = ENGINES[engine_name]
-    engine, inputs = find_engine(reference), _Inputs(folder)
-    resolved, identity = dict(arguments), dict(arguments)
+    engine = find_engine(reference)
+    inputs = _Inputs(folder)
+    resolved = dict(arguments)
+    identity = dict(arguments)
     for keyword in filter(engine.takes_file, arguments):
         resolved[keyword], identity[keyword] = inputs.resolve(keyword, arguments[keyword])
     identity.pop("seed", None)

@@ -13,7 +13,7 @@ from flowsplit.core.parallel import local_workers
 
 log = logging.getLogger("flowsplit")
 
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 10  # ample on any network, and soon enough to report a wrong address
 _RECOUNT_SECONDS = 2.0  # how soon workers that join a cluster are put to use
 _RESUME = "Finished runs are kept: run the sweep again"
 
@@ -73,7 +73,8 @@ def _cluster(address: str) -> Iterator[Pool]:
 def _muted(name: str) -> Iterator[None]:
     """Dask logs tracebacks for abandoned runs. Failures that matter reach us as exceptions."""
     logger = logging.getLogger(name)
-    before, logger.disabled = logger.disabled, True
+    before = logger.disabled
+    logger.disabled = True
     try:
         yield
     finally:
@@ -84,7 +85,9 @@ class _Census:
     """Twice a cluster's threads, so that none waits for its next run to cross the network."""
 
     def __init__(self, client: Any) -> None:
-        self._client, self._threads, self._due = client, -1, 0.0
+        self._client = client
+        self._threads = -1
+        self._due = 0.0
 
     def __call__(self) -> int:
         if self._client.status != "running":
@@ -93,5 +96,6 @@ class _Census:
             threads = sum(self._client.nthreads().values())
             if self._threads and not threads:
                 log.info("The cluster has no workers. Waiting for one.")
-            self._threads, self._due = threads, time.monotonic() + _RECOUNT_SECONDS
+            self._threads = threads
+            self._due = time.monotonic() + _RECOUNT_SECONDS
         return max(2 * self._threads, 1)

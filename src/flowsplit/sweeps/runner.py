@@ -29,8 +29,8 @@ from flowsplit.sweeps.store import Store
 
 log = logging.getLogger("flowsplit")
 
-MAX_JOBS = 1024
-_MOST_WARNINGS = 10
+MAX_JOBS = 1024  # each is a process on this machine
+_MOST_WARNINGS = 10  # more would bury the result
 
 
 def sweep(
@@ -55,7 +55,8 @@ def sweep(
     plan = read_toml(scenario, Scenario)
     with located(str(scenario)):
         engine = find_engine(ENGINES[plan.engine])
-        measures, cells = _measures(plan, engine), expand(plan, engine)
+        measures = _measures(plan, engine)
+        cells = expand(plan, engine)
         folder = Path(scenario).absolute().parent
         series = [
             CellRuns(make_job(plan.engine, cell.arguments, folder), plan.replications, measures)

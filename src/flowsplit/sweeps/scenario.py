@@ -9,7 +9,7 @@ from flowsplit.core.errors import InputError, unknown
 from flowsplit.sweeps.engines import ENGINES
 
 VERSION = 1
-MAX_REPLICATIONS = 1000
+MAX_REPLICATIONS = 1000  # which make the error a thirtieth of one run's
 
 
 class Replications(BaseModel, extra="forbid", strict=True):

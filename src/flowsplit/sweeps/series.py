@@ -1,9 +1,10 @@
 """The replications of one cell, and the rule for when there are enough."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 
-from flowsplit.core.statistics import Estimate, estimate
+from flowsplit.core.statistics import Estimate, StoppingRule, estimate
 from flowsplit.sweeps.jobs import Job, Replication
 from flowsplit.sweeps.scenario import Replications
 from flowsplit.sweeps.store import Store
@@ -16,8 +17,13 @@ class CellRuns:
     """
 
     def __init__(self, job: Job, rule: Replications, measures: Sequence[str]) -> None:
-        self.job, self._rule, self._measures = job, rule, measures
-        self.least, self.most = (rule.min, rule.max) if job.is_random else (1, 1)
+        self.job = job
+        self.least = rule.min if job.is_random else 1
+        self.most = rule.max if job.is_random else 1
+        self._rule = StoppingRule(
+            self.least, math.inf, rule.relative, rule.absolute, rule.confidence
+        )
+        self._measures = measures
         self.runs: list[Replication] = []
         self.samples: dict[tuple[str, str], list[float]] = defaultdict(list)  # by row and measure
         self.precise = False
@@ -45,17 +51,15 @@ class CellRuns:
                 for measure, value in row.items():
                     if isinstance(value, int | float):
                         self.samples[row["name"], measure].append(value)
-            self.precise = len(self.runs) >= self.least and all(
-                self._is_precise(self.estimate(name, measure))
-                for name, measure in self.samples
+            watched = (
+                samples
+                for (_, measure), samples in self.samples.items()
                 if measure in self._measures
             )
+            self.precise = not self.job.is_random or self._rule.is_met(len(self.runs), watched)
 
     def estimate(self, name: str, measure: str) -> Estimate:
         samples = self.samples[name, measure]
-        if not self.job.is_random or (len(samples) > 1 and min(samples) == max(samples)):
+        if not self.job.is_random:
             return Estimate(float(samples[0]), 0.0)
         return estimate(samples, self._rule.confidence)
-
-    def _is_precise(self, found: Estimate) -> bool:
-        return found.half_width <= max(self._rule.absolute, self._rule.relative * abs(found.mean))

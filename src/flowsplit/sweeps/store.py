@@ -12,7 +12,8 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.output import check_writable, whole_file
 from flowsplit.sweeps.jobs import Replication
 
-FORMAT, VERSION = "flowsplit sweep results", 1
+FORMAT = "flowsplit sweep results"
+VERSION = 1
 
 
 class Store:
@@ -32,7 +33,9 @@ class Store:
         if not self.path.exists():
             with whole_file(self.path) as header:
                 header.write(json.dumps({"format": FORMAT, "version": VERSION}).encode() + b"\n")
-        line = "\n" * self._ends_mid_line + json.dumps({"key": key, "seed": seed, **run._asdict()})
+        line = json.dumps({"key": key, "seed": seed, **run._asdict()})
+        if self._ends_mid_line:
+            line = "\n" + line
         try:
             with self.path.open("ab") as stream:
                 stream.write(line.encode() + b"\n")  # at once, so that two sweeps can share it
@@ -58,7 +61,8 @@ class Store:
     def _check_header(self, line: bytes) -> None:
         try:
             header = json.loads(line)
-            name, version = header["format"], header["version"]
+            name = header["format"]
+            version = header["version"]
         except (ValueError, KeyError, TypeError):
             name = version = None
         if name != FORMAT:
@@ -72,7 +76,8 @@ class Store:
             rows = [{**row, "name": str(row["name"])} for row in record["rows"]]
             self.runs[record["key"], record["seed"]] = Replication(rows, list(record["warnings"]))
         except (ValueError, KeyError, TypeError):
-            self.damaged += bool(line.strip())
+            if line.strip():
+                self.damaged += 1
 
     def _refusal(self, cause: str) -> InputError:
         return InputError(cause, file=self.path, fix="Name another file with --store.")

@@ -5,7 +5,13 @@ from hypothesis import strategies as st
 
 from flowsplit.compare.replay.flows import FlowIndex
 from flowsplit.compare.replay.pieces import packet_pieces
-from flowsplit.compare.transfers.demand import Bursts, Recorder, make_demand, offered, scaled
+from flowsplit.compare.transfers.demand import (
+    BurstRecorder,
+    FlowBursts,
+    make_demand,
+    offered,
+    scaled,
+)
 from flowsplit.core.hashes import flow_ids
 from flowsplit.core.keys import TCP, UDP, make_key, random_keys
 from flowsplit.inputs.traffic.model import Packets
@@ -24,14 +30,14 @@ from flowsplit.inputs.traffic.model import Packets
 )
 def test_streams_are_told_from_transfers(protocol, port, seconds, rate, stream):
     key = make_key("192.0.2.1", "10.0.0.1", port, 40_000, protocol)
-    bursts = Bursts(key, *np.array([[0.0], [seconds], [rate * max(seconds, 1) / 8]]))
+    bursts = FlowBursts(key, *np.array([[0.0], [seconds], [rate * max(seconds, 1) / 8]]))
     assert make_demand(bursts).jobs["rate"] == pytest.approx([rate * stream])
 
 
 def test_a_capture_is_cut_at_each_flows_pauses():
     keys = random_keys(2, np.random.default_rng(0))[[0, 1, 0, 1, 0, 0]]
     packets = Packets(keys, np.array([0, 0.1, 0.9, 3, 4, 4.5]), 100 * np.arange(1, 7))
-    index, recorder = FlowIndex(), Recorder()
+    index, recorder = FlowIndex(), BurstRecorder()
     for piece in packet_pieces([packets], index, 1.0, []):
         recorder.packets(piece, index)
     demand = make_demand(recorder.bursts())
@@ -44,7 +50,7 @@ def some_bursts(count=2000):
     rng = np.random.default_rng(0)
     starts = rng.uniform(0, 100, count)
     ends = starts + rng.exponential(2, count)
-    return Bursts(random_keys(count, rng), starts, ends, rng.lognormal(10, 1, count))
+    return FlowBursts(random_keys(count, rng), starts, ends, rng.lognormal(10, 1, count))
 
 
 @given(st.floats(0.2, 6))

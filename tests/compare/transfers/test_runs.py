@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from flowsplit import simulate
 from flowsplit.compare.comparison import compare
 from flowsplit.compare.setup import Outage, RouterSetup
-from flowsplit.compare.transfers.demand import Bursts, make_demand
-from flowsplit.compare.transfers.runs import Links
+from flowsplit.compare.transfers.demand import FlowBursts, make_demand
+from flowsplit.compare.transfers.runs import PathConditions
 from flowsplit.compare.transfers.sending import send
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.keys import random_keys
@@ -23,12 +23,15 @@ def passage(
 ):
     starts = np.array(starts, float)
     keys = random_keys(len(starts), np.random.default_rng(0))
-    bursts = Bursts(
+    bursts = FlowBursts(
         keys if flows is None else keys[flows], starts, starts + lives, np.array(sizes, float)
     )
     traces = tuple(np.atleast_1d(np.array(trace, float)) for trace in traces)
     router = RouterSetup(parse_paths([trace.mean() for trace in traces]), Hasher(), **settings)
-    demand, links = make_demand(bursts), Links(traces, np.full(len(traces), 2 * delay), buffer)
+    demand, links = (
+        make_demand(bursts),
+        PathConditions(traces, np.full(len(traces), 2 * delay), buffer),
+    )
     return send(policy, demand, router, links)
 
 

@@ -27,7 +27,8 @@ class Events(NamedTuple):
 def blocks(model: Poisson, hasher: Hasher, end: float) -> Iterator[tuple[Events, float]]:
     """Each block of events with the time up to which it is complete; the seed is the hasher's."""
     rng = np.random.default_rng(hasher.seed)
-    size, initial = max(_BLOCK_FLOWS, round(model.erlangs)), rng.poisson(model.erlangs)
+    size = max(_BLOCK_FLOWS, round(model.erlangs))
+    initial = rng.poisson(model.erlangs)
     keys = random_keys(max(size, initial), rng)  # a new source address makes each a new flow
 
     def arrivals(times: Floats) -> Events:
@@ -62,18 +63,26 @@ def _departures(
     """The departures of `pending` and `new` flows: those due by `horizon`, and the rest."""
     old = len(pending.times)
     times, hashes, changes = _empty(old + len(new.times))
-    due, later = 0, len(times)  # filled from both ends
+    # The arrays are filled from both ends.
+    due = 0
+    later = len(times)
     for i in range(len(times)):
         if i < old:
-            time, hash_, change = pending.times[i], pending.hashes[i], pending.changes[i]
+            time = pending.times[i]
+            hash_ = pending.hashes[i]
+            change = pending.changes[i]
         else:
             j = i - old
-            time, hash_, change = new.times[j] + lifetimes[j], new.hashes[j], -new.changes[j]
+            time = new.times[j] + lifetimes[j]
+            hash_ = new.hashes[j]
+            change = -new.changes[j]
         is_due = time <= horizon
-        later -= not is_due
+        later -= not is_due  # without a branch, which could not be predicted
         at = due if is_due else later
         due += is_due
-        times[at], hashes[at], changes[at] = time, hash_, change
+        times[at] = time
+        hashes[at] = hash_
+        changes[at] = change
     return (
         Events(times[:due], hashes[:due], changes[:due]),
         Events(times[due:], hashes[due:], changes[due:]),
@@ -98,11 +107,9 @@ def _in_order(arrivals: Events, departures: Events, start: float, end: float) ->
             bucket = int((events.times[i] - start) * scale)
             at = places[bucket]
             places[bucket] += 1
-            times[at], hashes[at], changes[at] = (
-                events.times[i],
-                events.hashes[i],
-                events.changes[i],
-            )
+            times[at] = events.times[i]
+            hashes[at] = events.hashes[i]
+            changes[at] = events.changes[i]
     for i in range(1, count):
         while i and times[i] < times[i - 1]:
             times[i], times[i - 1] = times[i - 1], times[i]

@@ -34,7 +34,7 @@ CLOCK = np.dtype(
 )
 
 
-class Load(NamedTuple):
+class CarriedFlows(NamedTuple):
     """What the router carries now."""
 
     rates: Floats  # per bin
@@ -46,7 +46,7 @@ class Load(NamedTuple):
 
 class FlowState(NamedTuple):
     clock: Records  # one record
-    load: Load
+    load: CarriedFlows
     table: Ints
     targets: Floats
     gauges: Gauges
@@ -85,8 +85,12 @@ def advance(state: FlowState, events: Events, bins: Ints, horizon: float) -> Ite
 def _run_events(state: FlowState, events: Events, bins: Ints, at: int, until: float) -> int:
     """Apply the events from index `at` up to the time `until`; return the next index."""
     clock, load, table, targets, _, meter, _, _ = state
-    now, times, changes = clock[0], events.times, events.changes
-    since, active, flow_seconds = now.now, now.active, 0.0
+    now = clock[0]
+    times = events.times
+    changes = events.changes
+    since = now.now
+    active = now.active
+    flow_seconds = 0.0
     while True:
         due = at < len(times) and times[at] <= until
         time = times[at] if due else until
@@ -95,7 +99,8 @@ def _run_events(state: FlowState, events: Events, bins: Ints, at: int, until: fl
         since = time
         if not due:
             break
-        bin_, change = np.uint64(bins[at]), changes[at]  # unsigned indices are never wrapped
+        bin_ = np.uint64(bins[at])
+        change = changes[at]  # unsigned indices are never wrapped
         step = 2 * np.int64(change > 0) - 1
         load.rates[bin_] += change
         load.flows[bin_] += step
@@ -105,15 +110,17 @@ def _run_events(state: FlowState, events: Events, bins: Ints, at: int, until: fl
         if now.averaged:
             load.means[bin_] += change * (now.tick - time / now.interval)
         at += 1
-    now.now, now.active = since, active
+    now.now = since
+    now.active = active
     now.flow_seconds += flow_seconds
     return at
 
 
 @part
-def _fill_gauges(clock: Record, load: Load, table: Ints, gauges: Gauges) -> None:
+def _fill_gauges(clock: Record, load: CarriedFlows, table: Ints, gauges: Gauges) -> None:
     seen = load.means if clock.averaged else load.rates
-    now, packets_per_rate = clock.now, clock.interval / PACKET_BITS
+    now = clock.now
+    packets_per_rate = clock.interval / PACKET_BITS
     for bin_ in range(len(table)):
         gauges.rates[bin_] = max(seen[bin_], 0.0)
     for bin_ in range(len(table)):
@@ -138,10 +145,13 @@ def _decide(state: FlowState) -> None:
 
 
 @part
-def _carry_out(clock: Record, load: Load, table: Ints, targets: Floats, orders: Ints) -> bool:
+def _carry_out(
+    clock: Record, load: CarriedFlows, table: Ints, targets: Floats, orders: Ints
+) -> bool:
     """Move the bins and clear the orders. False if one is impossible."""
     for i in range(len(orders)):
-        bin_, path = orders[i, 0], orders[i, 1]
+        bin_ = orders[i, 0]
+        path = orders[i, 1]
         if bin_ == END:
             break
         if not (0 <= bin_ < len(table) and 0 <= path < len(targets) and targets[path] > 0):

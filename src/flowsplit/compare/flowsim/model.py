@@ -11,9 +11,9 @@ from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.specs import configure, split_spec
 from flowsplit.core.units import Seconds, parse_rate
 
-MAX_ERLANGS = 1e7
-MAX_FLOWS = 1e10
-MAX_SECONDS = 1e9
+MAX_ERLANGS = 1e7  # the active flows are held in memory
+MAX_FLOWS = 1e10  # some half an hour of work
+MAX_SECONDS = 1e9  # a float of this size still resolves microseconds
 
 # Martin et al.'s two mixes. Both average 256 kbit/s.
 _MIXES = {"heterogeneous": "64k@1792+2048k@192", "homogeneous": "256k"}
@@ -55,7 +55,8 @@ class Poisson:
 
     def draw_rates(self, count: int, rng: np.random.Generator) -> Floats:
         rates, probabilities = _mix(self.rates)
-        draws, classes = rng.random(count), np.zeros(count, np.uint16)
+        draws = rng.random(count)
+        classes = np.zeros(count, np.uint16)
         for bound in probabilities.cumsum()[:-1]:
             classes += draws >= bound
         return rates.take(classes)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.compare.flowsim.events import Events, blocks
-from flowsplit.compare.flowsim.kernel import CLOCK, END, FlowState, Load, advance
+from flowsplit.compare.flowsim.kernel import CLOCK, END, CarriedFlows, FlowState, advance
 from flowsplit.compare.flowsim.model import Poisson
 from flowsplit.compare.meter import new_meter, read_meter
 from flowsplit.compare.outcome import SplitOutcome, Timeline
@@ -20,10 +20,10 @@ from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.published.reassignment import Reassignment
 from flowsplit.policies.registry import PolicyLike, make_table_policy, policy_name
 
-MAX_DECISIONS = 1e9
+MAX_DECISIONS = 1e9  # hours of work, so more is taken for a mistake
 
-_TIMELINE_INTERVALS = 600
-_NEVER = 1 << 62
+_TIMELINE_INTERVALS = 600  # about as many points as a chart is wide
+_NEVER = 1 << 62  # a tick that no run reaches, and that fits in 64 bits
 
 
 class Simulated(NamedTuple):
@@ -61,7 +61,8 @@ class _Run:
     """One policy's router."""
 
     def __init__(self, spec: PolicyLike, model: Poisson, router: RouterSetup) -> None:
-        self.name, self.router = policy_name(spec), router
+        self.name = policy_name(spec)
+        self.router = router
         policy = make_table_policy(spec, "and the model has only flows")
         self.balancer = balancer = Balancer(
             policy,
@@ -75,12 +76,15 @@ class _Run:
         self._samples: list[tuple[float, list[float]]] = []
         self._attention = self.start  # the next time at which `_attend` has something to do
 
-        bins, clock = balancer.bins, np.zeros(1, CLOCK)
-        clock["interval"], clock["averaged"] = router.interval, model.measure == "bytes"
+        bins = balancer.bins
+        clock = np.zeros(1, CLOCK)
+        clock["interval"] = router.interval
+        clock["averaged"] = model.measure == "bytes"
         clock["tick"] = self._first_tick if policy.static else min(self._first_tick, 1)
         if type(policy) is Reassignment:
-            clock["rules"], clock["pausing"] = policy.rules, self.start
-        load = Load(
+            clock["rules"] = policy.rules
+            clock["pausing"] = self.start
+        load = CarriedFlows(
             rates=np.zeros(bins),
             means=np.zeros(bins),
             flows=np.zeros(bins, np.int64),
@@ -88,13 +92,16 @@ class _Run:
             path_rates=np.zeros(len(router.paths)),
         )
         orders = np.full((bins, 2), END)
-        meter, excess = new_meter(router.paths), np.empty(len(router.paths))
+        meter = new_meter(router.paths)
+        excess = np.empty(len(router.paths))
         self.state = FlowState(
             clock, load, balancer.table, balancer.targets, balancer.gauges, meter, orders, excess
         )
 
     def advance(self, events: Events, bins: Ints, horizon: float) -> None:
-        view, propose, orders = self.balancer.view, self.balancer.propose, self.state.orders
+        view = self.balancer.view
+        propose = self.balancer.propose
+        orders = self.state.orders
         moves = orders[:0]
         for view.time in advance(self.state, events, bins, horizon):
             if view.time >= self._attention:
@@ -107,7 +114,8 @@ class _Run:
 
     def _attend(self, time: float) -> None:
         """The rare duties at a tick: ending the warm-up, outages and the timeline."""
-        state, router = self.state, self.router
+        state = self.state
+        router = self.router
         elapsed = time - self.start
         if not self._samples:
             for used, fresh in zip(state.meter, new_meter(router.paths), strict=True):

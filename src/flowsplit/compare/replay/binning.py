@@ -11,17 +11,21 @@ from flowsplit.core.jit import kernel
 
 class Binning:
     def __init__(self, hasher: Hasher, bins: int) -> None:
-        self.hasher, self.bins = hasher, bins
+        self.hasher = hasher
+        self.bins = bins
         self.of_flow: Words = np.zeros(0, np.uint32)
         self.of_entry: Words = self.of_flow
-        self.rates, self.packets, self.idle = np.zeros(bins), np.zeros(bins), np.zeros(bins)
+        self.rates = np.zeros(bins)
+        self.packets = np.zeros(bins)
+        self.idle = np.zeros(bins)
         self._seen = np.full(bins, -np.inf)
         self._known = 0
 
     def learn(self, index: FlowIndex) -> None:
         """Hash the flows that are new."""
         if (count := index.count) > self._known:
-            new, self._known = slice(self._known, count), count
+            new = slice(self._known, count)
+            self._known = count
             self.of_flow = with_room(self.of_flow, count)
             self.of_flow[new] = self.hasher.bins(index.keys[new], self.bins)
 

@@ -27,7 +27,7 @@ from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.registry import PolicyLike, make_policy, make_table_policy, policy_name
 from flowsplit.policies.selectors import Selector
 
-_TOP_FLOWS = 10
+_TOP_FLOWS = 10  # a table that can be taken in at a glance
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,8 @@ def replay(
     if isinstance(traffic, FlowRecords):
         records = traffic
     elif traffic.has_packets:
-        index, tally = FlowIndex(), traffic.tally
+        index = FlowIndex()
+        tally = traffic.tally
         chunks = cast(Iterator[Packets], traffic.chunks)
         pieces = packet_pieces(chunks, index, router.interval, tally.warnings)
     else:
@@ -86,7 +87,9 @@ def replay(
         if may_lengthen_interval:
             router = _lengthened(router, records, warnings)
     if records:
-        index, pieces, delays = records.index, records.pieces(router.interval, progress), None
+        index = records.index
+        pieces = records.pieces(router.interval, progress)
+        delays = None
 
     session = _Pass(router, index, policies, seeds or [router.hasher.seed], delays)
     try:
@@ -123,7 +126,9 @@ class _Pass:
         seeds: Sequence[int],
         delays: Floats | None,
     ) -> None:
-        self.router, self.index, self.ledger = router, index, Ledger()
+        self.router = router
+        self.index = index
+        self.ledger = Ledger()
         self._binnings: dict[tuple[Hasher, int], Binning] = {}
         self._trials = [self._start(spec, seeds, delays) for spec in policies]
         self._runs = [run for runs in self._trials for run in runs]
@@ -136,7 +141,8 @@ class _Pass:
     def _start(
         self, spec: PolicyLike, seeds: Sequence[int], delays: Floats | None
     ) -> list[PolicyReplay]:
-        router, name = self.router, policy_name(spec)
+        router = self.router
+        name = policy_name(spec)
         runs: list[PolicyReplay] = []
         for seed in seeds:
             policy = make_policy(spec)
@@ -166,8 +172,10 @@ class _Pass:
             run.add(piece, continued, self.index)
 
     def close(self, number: int) -> None:
-        entries, end = self.ledger.close(), (number + 1) * self.router.interval
-        self._busy_intervals += bool(entries.sizes.any())
+        entries = self.ledger.close()
+        end = (number + 1) * self.router.interval
+        if entries.sizes.any():
+            self._busy_intervals += 1
         self._floors += self.ledger.floor(entries, self._runs[0].targets)
         for binning in self._binnings.values():
             binning.look_up(entries)
@@ -180,8 +188,10 @@ class _Pass:
         packets = records.packets if records else self.items
         if not self._busy_intervals:
             raise InputError("the traffic has no bytes", fix="Check which column holds the bytes.")
-        interval, accounts = self.router.interval, self.ledger.accounts[: self.index.count]
-        flow_seconds, total = self.ledger.closed_entries * interval, float(accounts["size"].sum())
+        interval = self.router.interval
+        accounts = self.ledger.accounts[: self.index.count]
+        flow_seconds = self.ledger.closed_entries * interval
+        total = float(accounts["size"].sum())
         largest = np.argsort(-accounts["size"], kind="stable")[:_TOP_FLOWS]
         return Replayed(
             trials=[[run.outcome(flow_seconds, packets) for run in runs] for runs in self._trials],

@@ -42,8 +42,10 @@ class FlowIndex:
         ids = flow_ids(keys)
         numbers, firsts = _number(self._slots, ids, self.count)
         new = slice(self.count, self.count + len(firsts))
-        self.keys, self.ids = with_room(self.keys, new.stop), with_room(self.ids, new.stop)
-        self.keys[new], self.ids[new] = keys.take(firsts), ids[firsts]
+        self.keys = with_room(self.keys, new.stop)
+        self.ids = with_room(self.ids, new.stop)
+        self.keys[new] = keys.take(firsts)
+        self.ids[new] = ids[firsts]
         self.count = new.stop
         return numbers
 
@@ -51,8 +53,10 @@ class FlowIndex:
 @kernel
 def _number(slots: Records, ids: Ints, count: int) -> tuple[Ints, Ints]:
     """Each id's number, and the positions of the ids that are new."""
-    numbers, firsts = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64)
-    mask, new = len(slots) - 1, 0
+    numbers = np.empty(len(ids), np.int64)
+    firsts = np.empty(len(ids), np.int64)
+    mask = len(slots) - 1
+    new = 0
     for i in range(len(ids)):
         numbers[i] = ids[i] & mask  # until its turn, the slot to look in first
     for i in range(len(ids)):
@@ -61,7 +65,8 @@ def _number(slots: Records, ids: Ints, count: int) -> tuple[Ints, Ints]:
         while slots[at].id != ids[i] and slots[at].id != 0:
             at = (at + 1) & mask
         if slots[at].id == 0:
-            slots[at].id, slots[at].number = ids[i], count + new
+            slots[at].id = ids[i]
+            slots[at].number = count + new
             firsts[new] = i
             new += 1
         numbers[i] = slots[at].number

@@ -54,7 +54,8 @@ class Ledger:
 
     def close(self) -> Entries:
         """End the interval. The entries are valid until the next `add`."""
-        count, self._count = self._count, 0
+        count = self._count
+        self._count = 0
         self.closed_entries += count
         return _settle(self._senders[:count], self.accounts, self.shares)
 
@@ -64,7 +65,8 @@ class Ledger:
         The j largest flows use at most j paths, so those are overloaded by at least what the flows
         exceed the j largest targets by, and the other paths are underloaded by as much again.
         """
-        total, cut = entries.sizes.sum(), max(len(entries.sizes) - len(targets), 0)
+        total = entries.sizes.sum()
+        cut = max(len(entries.sizes) - len(targets), 0)
         targets = np.sort(targets)[::-1]
         if entries.sizes.max() <= total * targets[targets > 0].min():
             return 0.0
@@ -77,7 +79,8 @@ class Ledger:
 @kernel
 def _book(piece: Piece, accounts: Records, senders: Ints, count: int) -> tuple[int, Bools]:
     """The processor can overlap the cache misses, as no branch or address depends on them."""
-    continued, firsts = np.empty(len(piece.flows), np.bool_), np.empty(len(piece.flows), np.bool_)
+    continued = np.empty(len(piece.flows), np.bool_)
+    firsts = np.empty(len(piece.flows), np.bool_)
     for i in range(len(piece.flows)):
         prefetch(accounts, piece.flows, i)
         account = accounts[np.uint64(piece.flows[i])]
@@ -97,13 +100,18 @@ def _book(piece: Piece, accounts: Records, senders: Ints, count: int) -> tuple[i
 @kernel
 def _settle(flows: Ints, accounts: Records, shares: Floats) -> Entries:
     count = len(flows)
-    sizes, packets, lasts = np.empty(count), np.empty(count), np.empty(count)
-    continued, total = np.empty(count, np.bool_), 0.0
+    sizes = np.empty(count)
+    packets = np.empty(count)
+    lasts = np.empty(count)
+    continued = np.empty(count, np.bool_)
+    total = 0.0
     for i in range(count):
         prefetch(accounts, flows, i)
         account = accounts[np.uint64(flows[i])]
-        sizes[i], packets[i] = account.open_size, account.open_packets
-        lasts[i], continued[i] = account.expires - FLOW_TIMEOUT, account.continued
+        sizes[i] = account.open_size
+        packets[i] = account.open_packets
+        lasts[i] = account.expires - FLOW_TIMEOUT
+        continued[i] = account.continued
         account.size += account.open_size
         total += account.open_size
         account.open_size = account.open_packets = 0.0

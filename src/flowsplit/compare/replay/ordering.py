@@ -19,8 +19,8 @@ RECORD = np.dtype(
 )
 
 _RUN = 1 << 18  # records
-_BLOCK = 1 << 10
-_BLOCKS_AT_ONCE = 128
+_BLOCK = 1 << 10  # records: 40 kB, of which each run keeps one waiting
+_BLOCKS_AT_ONCE = 128  # half a run, so merging needs no more memory than sorting
 
 
 class Ordering:
@@ -47,7 +47,8 @@ class Ordering:
             return
         if self._held:
             self._write()
-        blocks, waiting = sorted(self._blocks), np.zeros(0, RECORD)
+        blocks = sorted(self._blocks)
+        waiting = np.zeros(0, RECORD)
         for at in range(0, len(blocks), _BLOCKS_AT_ONCE):
             following = at + _BLOCKS_AT_ONCE
             waiting = _sorted(
@@ -59,7 +60,8 @@ class Ordering:
             waiting = waiting[cut:]
 
     def _write(self) -> None:
-        run, self._held = _sorted(self._held), []
+        run = _sorted(self._held)
+        self._held = []
         try:
             if self._file is None:
                 self._file = tempfile.TemporaryFile()  # noqa: SIM115

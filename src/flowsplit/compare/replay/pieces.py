@@ -42,7 +42,8 @@ def packet_pieces(
         if clock is None:
             clock = np.array([(chunk.times[0], 0.0, 0)], _CLOCK)
         sizes = chunk.sizes.astype(np.float64)
-        times, ones = _elapsed(chunk.times, clock[0]), np.ones(len(flows))
+        times = _elapsed(chunk.times, clock[0])
+        ones = np.ones(len(flows))
         intervals = (times / interval).astype(np.int64)
         cuts = (np.flatnonzero(intervals[1:] != intervals[:-1]) + 1).tolist()
         for part in map(slice, [0, *cuts], [*cuts, len(flows)]):
@@ -59,7 +60,8 @@ def packet_pieces(
 def _elapsed(stamps: Floats, clock: Record) -> Floats:
     """Timestamps as seconds since the start, never decreasing."""
     times = np.empty(len(stamps))
-    origin, latest = clock.origin, clock.latest
+    origin = clock.origin
+    latest = clock.latest
     for i in range(len(stamps)):
         step = stamps[i] - origin - latest
         if step < -_JITTER:
@@ -71,5 +73,6 @@ def _elapsed(stamps: Floats, clock: Record) -> Floats:
         else:
             latest = max(latest, stamps[i] - origin)
         times[i] = latest
-    clock.origin, clock.latest = origin, latest
+    clock.origin = origin
+    clock.latest = latest
     return times

@@ -25,7 +25,10 @@ class PolicyReplay:
     def __init__(
         self, name: str, router: RouterSetup, targets: Floats, delays: Floats | None
     ) -> None:
-        self.name, self.router, self.targets, self.delays = name, router, targets, delays
+        self.name = name
+        self.router = router
+        self.targets = targets
+        self.delays = delays
         self._meter = new_meter(router.paths)
         self._sizes = np.zeros(len(targets))  # bytes per path in this interval
         self._paths: Bytes = np.zeros(0, np.uint8)  # per flow: its last packet's path
@@ -47,7 +50,8 @@ class PolicyReplay:
         if self._intervals % self._stride == 0:
             self._samples.append((end - self.router.interval, self._sizes.copy()))
             if len(self._samples) > _TIMELINE_POINTS:
-                self._samples, self._stride = self._samples[::2], 2 * self._stride
+                self._samples = self._samples[::2]
+                self._stride = 2 * self._stride
         self._intervals += 1
         self._sizes[:] = 0
 
@@ -82,7 +86,8 @@ class TableRun(PolicyReplay):
         delays: Floats | None,
     ) -> None:
         super().__init__(name, router, balancer.targets, delays)
-        self.balancer, self.binning = balancer, binning
+        self.balancer = balancer
+        self.binning = binning
         balancer.view.pinned = router.pinned
 
     def retarget(self, targets: Floats) -> None:
@@ -94,7 +99,8 @@ class TableRun(PolicyReplay):
             self._race(piece, _look_up(self.binning.of_flow.take(piece.flows), self.balancer.table))
 
     def close(self, entries: Entries, end: float) -> None:
-        binning, balancer = self.binning, self.balancer
+        binning = self.binning
+        balancer = self.balancer
         paths = _look_up(binning.of_entry, balancer.table)
         if self.router.pinned:
             before = self._paths[entries.flows]
@@ -153,7 +159,8 @@ def _carry(
     flows: Ints, paths: Bytes, sizes: Floats, continued: Bools, previous: Bytes, totals: Floats
 ) -> int:
     """Add `sizes` to the paths' `totals`; return how often a flow changed path."""
-    changes, partial = 0, np.zeros((_PARTIAL_SUMS, len(totals)))
+    changes = 0
+    partial = np.zeros((_PARTIAL_SUMS, len(totals)))
     for i in range(len(flows)):
         partial[i & (_PARTIAL_SUMS - 1), paths[i]] += sizes[i]
     for row in partial:
@@ -171,7 +178,9 @@ def _overtakers(piece: Piece, paths: Bytes, delays: Floats, arrivals: Floats) ->
     """How many packets arrive before one that their flow sent earlier."""
     count = 0
     for i in range(len(paths)):
-        flow, arrival = piece.flows[i], piece.firsts[i] + delays[paths[i]]
-        count += arrival < arrivals[flow]
+        flow = piece.flows[i]
+        arrival = piece.firsts[i] + delays[paths[i]]
+        if arrival < arrivals[flow]:
+            count += 1
         arrivals[flow] = max(arrivals[flow], arrival)
     return count

@@ -30,14 +30,19 @@ class FlowRecords:
     """Numbered and sorted once, for any number of passes."""
 
     def __init__(self, traffic: Traffic) -> None:
-        self.name, self.index = traffic.name, FlowIndex()
-        self._records, packets = Ordering(), 0.0
+        self.name = traffic.name
+        self.index = FlowIndex()
+        self._records = Ordering()
+        packets = 0.0
         self._wanted: Bools | None = None  # per flow
-        self._origin, self._latest = np.inf, -np.inf
+        self._origin = np.inf
+        self._latest = -np.inf
         for chunk in ahead(cast(Iterator[Flows], traffic.chunks)):
             records = np.empty(len(chunk.keys), RECORD)
-            records["start"], records["end"] = chunk.starts, chunk.ends
-            records["flow"], records["size"] = self.index.numbers(chunk.keys), chunk.sizes
+            records["start"] = chunk.starts
+            records["end"] = chunk.ends
+            records["flow"] = self.index.numbers(chunk.keys)
+            records["size"] = chunk.sizes
             assumed = chunk.sizes / _ASSUMED_PACKET_SIZE
             records["packets"] = np.where(chunk.packets > 0, chunk.packets, assumed)
             self._records.add(records)
@@ -54,7 +59,8 @@ class FlowRecords:
 
     def intervals(self, interval: float, enough: float = np.inf) -> float:
         """How many intervals of this length have traffic. Counting stops beyond `enough`."""
-        total, reach = 0.0, -1.0
+        total = 0.0
+        reach = -1.0
         for records in self._records:
             firsts = self._numbers(records, interval)
             lasts = np.maximum(np.ceil((records["end"] - self._origin) / interval) - 1, firsts)
@@ -78,14 +84,18 @@ class FlowRecords:
                 f"{show_time(interval)}, and the limit is {MAX_INTERVALS:,}",
                 fix="Give a longer --interval, or correct the records' start and end times.",
             )
-        active, count, number, done = np.zeros(0, RECORD), 0, 0, 0
+        active = np.zeros(0, RECORD)
+        count = 0
+        number = 0
+        done = 0
         for first, records in self._by_interval(interval):
             while count and number < first:
                 number += 1
                 piece, count = _spread(active[:count], active, 0, number, interval, self._origin)
                 yield piece
             if len(records):
-                number, active = int(first), with_room(active, count + len(records))
+                number = int(first)
+                active = with_room(active, count + len(records))
                 piece, count = _spread(records, active, count, number, interval, self._origin)
                 yield piece
                 done += len(records)
@@ -121,16 +131,22 @@ def _spread(
 ) -> tuple[Piece, int]:
     """The records' parts in interval `number`. Those that go on join the first `count` active."""
     length = len(records)
-    flows, sizes, packets = np.empty(length, np.int64), np.empty(length), np.empty(length)
-    firsts, lasts = np.empty(length), np.empty(length)
+    flows = np.empty(length, np.int64)
+    sizes = np.empty(length)
+    packets = np.empty(length)
+    firsts = np.empty(length)
+    lasts = np.empty(length)
     for i in range(length):
         record = records[i]
-        start, end = record.start - origin, record.end - origin
+        start = record.start - origin
+        end = record.end - origin
         firsts[i] = min(max(number * interval, start), end)
         lasts[i] = min(max((number + 1) * interval, start), end)
         goes_on = end / interval > number + 1
         part = (lasts[i] - firsts[i]) / (end - start) if end > start else 1.0
-        flows[i], sizes[i], packets[i] = record.flow, record.size * part, record.packets * part
+        flows[i] = record.flow
+        sizes[i] = record.size * part
+        packets[i] = record.packets * part
         if goes_on:
             active[count] = record
             count += 1

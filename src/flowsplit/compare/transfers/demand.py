@@ -22,7 +22,8 @@ PAUSE = 1.0
 
 # A flow that goes on for so long at less than this rate, which is ample for HD video, is taken to
 # be held back by its application. So is a lasting one that is neither TCP nor QUIC, at any rate.
-STREAM_SECONDS, STREAM_RATE = 10.0, 10e6
+STREAM_SECONDS = 10.0
+STREAM_RATE = 10e6
 _QUIC_PORT = 443
 
 _CONNECTION_TIMEOUT = 120.0  # seconds for which conntrack keeps even a UDP flow
@@ -41,7 +42,7 @@ JOB = np.dtype(
 )
 
 
-class Bursts(NamedTuple):
+class FlowBursts(NamedTuple):
     """Flow records, or a capture's flows cut at their pauses. Times count from the first."""
 
     keys: Records
@@ -49,33 +50,34 @@ class Bursts(NamedTuple):
     ends: Floats
     sizes: Floats
 
-    def take(self, chosen: Ints | Bools) -> "Bursts":
+    def take(self, chosen: Ints | Bools) -> "FlowBursts":
         which = np.flatnonzero(chosen) if chosen.dtype == np.bool_ else chosen
-        return Bursts._make(column.take(which) for column in self)
+        return FlowBursts._make(column.take(which) for column in self)
 
 
-class Demand(NamedTuple):
-    """Bursts in order of start, and the job that each gives a path."""
+class TransferDemand(NamedTuple):
+    """FlowBursts in order of start, and the job that each gives a path."""
 
-    bursts: Bursts
+    bursts: FlowBursts
     jobs: Records
     span: float
 
 
-class Recorder:
+class BurstRecorder:
     """Gathers the bursts during replay's pass over the input, unless there are too many."""
 
     def __init__(self) -> None:
         self.count = 0
-        self._records: list[Bursts] = []
-        self._bursts, self._keys = np.zeros(0, _BURST), np.zeros(0, KEY)
+        self._records: list[FlowBursts] = []
+        self._bursts = np.zeros(0, _BURST)
+        self._keys = np.zeros(0, KEY)
         self._latest: Ints = np.zeros(0, np.int64)  # per flow: its last burst, counted from 1
 
     def records(self, chunks: Iterator[Flows]) -> Iterator[Flows]:
         for chunk in chunks:
             self.count += len(chunk.keys)
             if self.count <= MAX_BURSTS:
-                self._records.append(Bursts._make(column.copy() for column in chunk[:4]))
+                self._records.append(FlowBursts._make(column.copy() for column in chunk[:4]))
             else:
                 self._records.clear()
             yield chunk
@@ -86,26 +88,29 @@ class Recorder:
         self._latest = with_room(self._latest, index.count)
         self._bursts = with_room(self._bursts, self.count + len(piece.flows))
         new = slice(self.count, _gather(piece, self._latest, self._bursts, self.count))
-        self.count, self._keys = new.stop, with_room(self._keys, new.stop)
+        self.count = new.stop
+        self._keys = with_room(self._keys, new.stop)
         self._keys[new] = index.keys.take(self._bursts["flow"][new])
 
-    def bursts(self) -> Bursts | None:
+    def bursts(self) -> FlowBursts | None:
         if self.count > MAX_BURSTS:
             return None
         if self._records:
             keys, starts, ends, sizes = map(np.concatenate, zip(*self._records, strict=True))
             self._records.clear()
-            return Bursts(keys, starts - starts.min(), ends - starts.min(), sizes)
+            return FlowBursts(keys, starts - starts.min(), ends - starts.min(), sizes)
         found = self._bursts[: self.count]
-        return Bursts(self._keys[: self.count], found["start"], found["end"], found["size"])
+        return FlowBursts(self._keys[: self.count], found["start"], found["end"], found["size"])
 
 
 @kernel
 def _gather(piece: Piece, latest: Ints, bursts: Records, count: int) -> int:
     for i in range(len(piece.flows)):
-        flow, time = piece.flows[i], piece.firsts[i]
+        flow = piece.flows[i]
+        time = piece.firsts[i]
         if latest[flow] == 0 or time - bursts[latest[flow] - 1].end > PAUSE:
-            bursts[count].flow, bursts[count].start = flow, time
+            bursts[count].flow = flow
+            bursts[count].start = time
             count += 1
             latest[flow] = count
         bursts[latest[flow] - 1].end = time
@@ -113,7 +118,7 @@ def _gather(piece: Piece, latest: Ints, bursts: Records, count: int) -> int:
     return count
 
 
-def scaled(bursts: Bursts, scale: float, rng: np.random.Generator) -> Bursts:
+def scaled(bursts: FlowBursts, scale: float, rng: np.random.Generator) -> FlowBursts:
     """`scale` times the connections. Each copy has other addresses, and is shifted in time."""
     if scale == 1:
         return bursts
@@ -124,8 +129,10 @@ def scaled(bursts: Bursts, scale: float, rng: np.random.Generator) -> Bursts:
             fix="Give a smaller scale, or a shorter file.",
         )
     _, flows = np.unique(flow_ids(bursts.keys), return_inverse=True)
-    count, span = int(flows.max()) + 1, float(bursts.ends.max())
-    lasts, firsts = np.zeros(count), np.full(count, np.inf)
+    count = int(flows.max()) + 1
+    span = float(bursts.ends.max())
+    lasts = np.zeros(count)
+    firsts = np.full(count, np.inf)
     np.maximum.at(lasts, flows, bursts.ends)
     np.minimum.at(firsts, flows, bursts.starts)
     # The same part of flows of every size gets one more copy, so that the bytes scale closely too.
@@ -134,25 +141,27 @@ def scaled(bursts: Bursts, scale: float, rng: np.random.Generator) -> Bursts:
     each = copies[flows]
     owners = np.repeat(np.arange(len(flows)), each)
     number = np.arange(len(owners)) - np.repeat(each.cumsum() - each, each)
-    grown, flows = bursts.take(owners), flows[owners]
+    grown = bursts.take(owners)
+    flows = flows[owners]
     draws = rng.random(copies.sum())[(copies.cumsum() - copies)[flows] + number]
-    shifts = (number > 0) * (draws * (span - (lasts - firsts)[flows]) - firsts[flows])
+    shifts = np.where(number, draws * (span - (lasts - firsts)[flows]) - firsts[flows], 0.0)
     for side in ("src_low", "dst_low"):
         masks = rng.integers(1, 1 << 32, math.ceil(scale) + 1, np.uint64)
-        grown.keys[side] ^= masks[number] * (number > 0)
+        masks[0] = 0  # the original keeps its addresses
+        grown.keys[side] ^= masks[number]
     return grown._replace(starts=grown.starts + shifts, ends=grown.ends + shifts)
 
 
-def make_demand(bursts: Bursts) -> Demand:
+def make_demand(bursts: FlowBursts) -> TransferDemand:
     bursts = bursts.take(np.argsort(bursts.starts, kind="stable"))
     keys, starts, ends, sizes = bursts
-    jobs, lives = np.zeros(len(keys), JOB), ends - starts
-    jobs["start"], jobs["bits"] = starts, 8 * sizes
+    jobs = np.zeros(len(keys), JOB)
+    lives = ends - starts
+    jobs["start"] = starts
+    jobs["bits"] = 8 * sizes
     rates = 8 * sizes / np.maximum(lives, PAUSE)
-    tcp, web = (
-        keys["protocol"] == TCP,
-        (keys["sport"] == _QUIC_PORT) | (keys["dport"] == _QUIC_PORT),
-    )
+    tcp = keys["protocol"] == TCP
+    web = (keys["sport"] == _QUIC_PORT) | (keys["dport"] == _QUIC_PORT)
     # Records that lack ports could be anything, so only their length and rate tell.
     other = ~tcp & ~(web & (keys["protocol"] == UDP)) & (keys["sport"] + keys["dport"] > 0)
     slow = (lives >= STREAM_SECONDS) & (rates < STREAM_RATE)
@@ -160,13 +169,16 @@ def make_demand(bursts: Bursts) -> Demand:
 
     ids = flow_ids(keys)
     order = np.argsort(ids, kind="stable")
-    before, after = order[:-1], order[1:]
+    before = order[:-1]
+    after = order[1:]
     pauses = starts[after] - ends[before]
     same = (ids[after] == ids[before]) & (pauses < _CONNECTION_TIMEOUT)
-    jobs["previous"], jobs["pause"] = -1, np.inf
-    jobs["previous"][after[same]], jobs["pause"][after[same]] = before[same], pauses[same]
+    jobs["previous"] = -1
+    jobs["pause"] = np.inf
+    jobs["previous"][after[same]] = before[same]
+    jobs["pause"][after[same]] = pauses[same]
     jobs["handshake"] = (jobs["previous"] < 0) & ~other
-    return Demand(bursts, jobs, float(ends.max()))
+    return TransferDemand(bursts, jobs, float(ends.max()))
 
 
 class Offered(NamedTuple):
@@ -178,13 +190,14 @@ class Offered(NamedTuple):
     flow_seconds: float
 
 
-def offered(bursts: Bursts, paths: Ints, count: int, interval: float) -> Offered:
+def offered(bursts: FlowBursts, paths: Ints, count: int, interval: float) -> Offered:
     """Each burst on its path, spread evenly over the intervals that it touches."""
     firsts = np.floor(bursts.starts / interval)
     stops = np.maximum(np.ceil(bursts.ends / interval), firsts + 1)
     edges = np.unique(np.concatenate((firsts, stops)))
     rates = 8 * bursts.sizes / ((stops - firsts) * interval)
-    begun, ended = np.searchsorted(edges, firsts), np.searchsorted(edges, stops)
+    begun = np.searchsorted(edges, firsts)
+    ended = np.searchsorted(edges, stops)
     cells = len(edges) * count
     steps = np.bincount(begun * count + paths, rates, cells)
     steps -= np.bincount(ended * count + paths, rates, cells)

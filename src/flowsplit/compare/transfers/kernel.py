@@ -45,16 +45,16 @@ PATH = np.dtype(
 )
 CONTROL = np.dtype(
     [
-        *((name, np.int64) for name in ("next", "active", "turn", "turns", "rota", "changes")),
+        *((name, np.int64) for name in ("next", "active", "turn", "turns", "rotation", "changes")),
         *((name, np.float64) for name in ("buffer", "column_seconds", "timeout")),
-        ("dealing", np.bool_),  # connections take turns, rather than their bin's path
+        ("taking_turns", np.bool_),  # connections take turns, rather than their bin's path
         ("measuring", np.bool_),
     ]
 )
 BIN = np.dtype([("bits", np.float64), ("seen", np.float64)])
 
 
-class Site(NamedTuple):
+class SharedPaths(NamedTuple):
     control: Records  # one record
     jobs: Records
     states: Records  # per job
@@ -82,50 +82,58 @@ def _merge(states: Records, a: int, b: int) -> int:
             states[parent].left = a
         if b == NONE:
             break
-        parent, a = a, states[a].right
+        parent = a
+        a = states[a].right
         states[parent].right = states[parent].left
     return root
 
 
 @part
-def _share(site: Site, p: int) -> float:
+def _share(model: SharedPaths, p: int) -> float:
     """Each transfer's rate: what the streams leave, but no less than an equal share with them."""
-    path = site.paths[p]
+    path = model.paths[p]
     spare = (path.capacity - path.streamed) / path.transfers
     return float(max(spare, path.capacity / (path.transfers + path.streams)))
 
 
 @part
-def _refresh(site: Site, p: int) -> None:
-    path, width = site.paths[p], site.control[0].column_seconds
+def _refresh(model: SharedPaths, p: int) -> None:
+    path = model.paths[p]
+    width = model.control[0].column_seconds
     step = int(path.time / STEP + _EDGE) if path.trace_length > 1 else 0
-    path.capacity = site.traces[path.trace_start + step % path.trace_length] * path.working
-    path.column = int(min(path.time / width + _EDGE, site.timeline.shape[1] - 1))
-    path.until = (path.column + 1) * width if path.column < site.timeline.shape[1] - 1 else np.inf
+    path.capacity = model.traces[path.trace_start + step % path.trace_length] * path.working
+    path.column = int(min(path.time / width + _EDGE, model.timeline.shape[1] - 1))
+    path.until = (path.column + 1) * width if path.column < model.timeline.shape[1] - 1 else np.inf
     if path.trace_length > 1:
         path.until = min(path.until, (step + 1) * STEP)
 
 
 @part
-def _count(site: Site, j: int, mark: float, time: float) -> None:
+def _count(model: SharedPaths, j: int, mark: float, time: float) -> None:
     """Add what a job has sent since it was last measured to its bin."""
-    if site.control[0].measuring:
-        counter, rate = site.counters[site.bins[j]], site.jobs[j].rate
-        counter.bits += (mark - site.states[j].mark) * (rate if rate else 1.0)
+    if model.control[0].measuring:
+        counter = model.counters[model.bins[j]]
+        rate = model.jobs[j].rate
+        counter.bits += (mark - model.states[j].mark) * (rate if rate else 1.0)
         counter.seen = max(counter.seen, time)
-    site.states[j].mark = mark
+    model.states[j].mark = mark
 
 
 @part
-def _leave(site: Site, p: int, j: int) -> None:
-    path, job, state = site.paths[p], site.jobs[j], site.states[j]
-    rest, state.ended = _merge(site.states, state.left, state.right), True
-    _count(site, j, state.key, path.time)
+def _leave(model: SharedPaths, p: int, j: int) -> None:
+    path = model.paths[p]
+    job = model.jobs[j]
+    state = model.states[j]
+    rest = _merge(model.states, state.left, state.right)
+    state.ended = True
+    _count(model, j, state.key, path.time)
     if job.rate:
-        path.stream_heap, path.streams = rest, path.streams - 1
+        path.stream_heap = rest
+        path.streams -= 1
         path.streamed = path.streamed - job.rate if path.streams else 0.0
     else:
-        path.transfer_heap, path.transfers = rest, path.transfers - 1
+        path.transfer_heap = rest
+        path.transfers -= 1
         path.joined -= state.key - job.bits
         state.wait += path.time - job.start
         if not path.transfers:
@@ -133,55 +141,66 @@ def _leave(site: Site, p: int, j: int) -> None:
 
 
 @part
-def _serve(site: Site, p: int, time: float) -> None:
-    path = site.paths[p]
+def _serve(model: SharedPaths, p: int, time: float) -> None:
+    path = model.paths[p]
     while path.time < time and path.transfers + path.streams:
         if path.time >= path.until:
-            _refresh(site, p)
-        stop, leaving, share = min(time, path.until), NONE, 0.0
-        if path.streams and site.states[path.stream_heap].key <= stop:
-            stop, leaving = max(site.states[path.stream_heap].key, path.time), path.stream_heap
+            _refresh(model, p)
+        stop = min(time, path.until)
+        leaving = NONE
+        share = 0.0
+        if path.streams and model.states[path.stream_heap].key <= stop:
+            stop = max(model.states[path.stream_heap].key, path.time)
+            leaving = path.stream_heap
         if path.transfers and path.capacity:
-            share = _share(site, p)
-            end = path.time + max(site.states[path.transfer_heap].key - path.given, 0.0) / share
+            share = _share(model, p)
+            end = path.time + max(model.states[path.transfer_heap].key - path.given, 0.0) / share
             if end <= stop:
-                stop, leaving = end, path.transfer_heap
+                stop = end
+                leaving = path.transfer_heap
         rate = path.capacity if path.transfers else min(path.streamed, path.capacity)
         path.given += share * (stop - path.time)
         path.cut += max(path.streamed + path.transfers * share - path.capacity, 0.0) * (
             stop - path.time
         )
         path.carried += rate * (stop - path.time)
-        site.timeline[p, path.column] += rate * (stop - path.time)
+        model.timeline[p, path.column] += rate * (stop - path.time)
         path.time = stop
         if leaving != NONE:
-            _leave(site, p, leaving)
+            _leave(model, p, leaving)
     path.time = max(path.time, time)
     if path.until <= path.time < np.inf:
-        _refresh(site, p)
+        _refresh(model, p)
 
 
 @part
-def _join(site: Site, p: int, j: int, remaining: float) -> None:
+def _join(model: SharedPaths, p: int, j: int, remaining: float) -> None:
     """`remaining` is in bits for a transfer, and in seconds for a stream."""
-    path, job, state = site.paths[p], site.jobs[j], site.states[j]
+    path = model.paths[p]
+    job = model.jobs[j]
+    state = model.states[j]
     state.mark = path.time if job.rate else path.given
-    state.key, state.path, state.left, state.right = state.mark + remaining, p, NONE, NONE
+    state.key = state.mark + remaining
+    state.path = p
+    state.left = NONE
+    state.right = NONE
     if job.rate:
-        path.stream_heap = _merge(site.states, path.stream_heap, j)
+        path.stream_heap = _merge(model.states, path.stream_heap, j)
         path.streams += 1
         path.streamed += job.rate
     else:
-        path.transfer_heap = _merge(site.states, path.transfer_heap, j)
+        path.transfer_heap = _merge(model.states, path.transfer_heap, j)
         path.transfers += 1
         path.joined += state.key - job.bits
 
 
 @part
-def _round_trips(site: Site, p: int, j: int) -> float:
+def _round_trips(model: SharedPaths, p: int, j: int) -> float:
     """The seconds that the handshake and slow start add for a transfer that has just joined."""
-    path, job = site.paths[p], site.jobs[j]
-    others, queue = path.transfers - 1, 0.0
+    path = model.paths[p]
+    job = model.jobs[j]
+    others = path.transfers - 1
+    queue = 0.0
     if not path.capacity:
         return float(path.round_trip * (1 + job.handshake))
     if path.streamed >= path.capacity:
@@ -189,72 +208,76 @@ def _round_trips(site: Site, p: int, j: int) -> float:
     elif others:
         delivered = (path.transfers * path.given - path.joined) / others
         queue = queue_of(others, delivered, path.capacity, path.round_trip)
-    queue = min(queue, site.control[0].buffer * MEAN_FILL)
-    return stalls(job.bits, job.handshake, _share(site, p), path.capacity, path.round_trip, queue)
+    queue = min(queue, model.control[0].buffer * MEAN_FILL)
+    return stalls(job.bits, job.handshake, _share(model, p), path.capacity, path.round_trip, queue)
 
 
 @part
-def _choose(site: Site, j: int) -> int:
-    control = site.control[0]
-    if not control.dealing:
-        return int(site.table[site.bins[j]])
+def _choose(model: SharedPaths, j: int) -> int:
+    control = model.control[0]
+    if not control.taking_turns:
+        return int(model.table[model.bins[j]])
     if control.turn < control.turns:
         control.turn += 1
-        return int(site.turns[control.turn - 1])
-    control.rota += 1
-    return int(site.table[control.rota % len(site.table)])
+        return int(model.turns[control.turn - 1])
+    control.rotation += 1
+    return int(model.table[control.rotation % len(model.table)])
 
 
 @bare_kernel
-def advance(site: Site, time: float) -> None:
+def advance(model: SharedPaths, time: float) -> None:
     """Start the jobs that come before `time`, and serve every path until then."""
-    control = site.control[0]
-    while control.next < len(site.jobs) and site.jobs[control.next].start < time:
-        j, job = control.next, site.jobs[control.next]
-        p = before = site.states[job.previous].path if job.previous != NONE else NONE
-        if not (site.follows[j] and site.targets[before]):
-            p = _choose(site, j)
-            site.paths[p].opened += 1
-            control.changes += job.pause < control.timeout and p != before
-        _serve(site, p, job.start)
-        _join(site, p, j, job.bits / job.rate if job.rate else job.bits)
+    control = model.control[0]
+    while control.next < len(model.jobs) and model.jobs[control.next].start < time:
+        j = control.next
+        job = model.jobs[control.next]
+        p = before = model.states[job.previous].path if job.previous != NONE else NONE
+        if not (model.follows[j] and model.targets[before]):
+            p = _choose(model, j)
+            model.paths[p].opened += 1
+            if job.pause < control.timeout and p != before:
+                control.changes += 1
+        _serve(model, p, job.start)
+        _join(model, p, j, job.bits / job.rate if job.rate else job.bits)
         if not job.rate:
-            site.states[j].wait = _round_trips(site, p, j)
-        site.active[control.active] = j
+            model.states[j].wait = _round_trips(model, p, j)
+        model.active[control.active] = j
         control.active += 1
         control.next += 1
-    for p in range(len(site.paths)):
-        _serve(site, p, time)
+    for p in range(len(model.paths)):
+        _serve(model, p, time)
 
 
 @bare_kernel
-def measure(site: Site) -> None:
+def measure(model: SharedPaths) -> None:
     """Bring the bins' counters, and the list of active jobs, up to the paths' time."""
     kept = 0
-    for j in site.active[: site.control[0].active]:
-        if not site.states[j].ended:
-            path = site.paths[site.states[j].path]
-            _count(site, j, path.time if site.jobs[j].rate else path.given, path.time)
-            site.active[kept] = j
+    for j in model.active[: model.control[0].active]:
+        if not model.states[j].ended:
+            path = model.paths[model.states[j].path]
+            _count(model, j, path.time if model.jobs[j].rate else path.given, path.time)
+            model.active[kept] = j
             kept += 1
-    site.control[0].active = kept
+    model.control[0].active = kept
 
 
 @bare_kernel
-def move(site: Site, pinned: bool) -> None:
+def move(model: SharedPaths, pinned: bool) -> None:
     """After `measure`: jobs leave failed paths, and unless `pinned` they follow their bins."""
-    control, changes = site.control[0], 0
-    for j in site.active[: control.active]:
-        state = site.states[j]
-        if not (pinned and site.targets[state.path]):
-            p = _choose(site, j)
-            changes += p != state.path
+    control = model.control[0]
+    changes = 0
+    for j in model.active[: control.active]:
+        state = model.states[j]
+        if not (pinned and model.targets[state.path]):
+            p = _choose(model, j)
+            if p != state.path:
+                changes += 1
             state.path = p
     if changes:
         control.changes += changes
-        for path in site.paths:
+        for path in model.paths:
             path.transfer_heap = path.stream_heap = NONE
             path.transfers = path.streams = 0
             path.given = path.joined = path.streamed = 0.0
-        for j in site.active[: control.active]:
-            _join(site, site.states[j].path, j, site.states[j].key - site.states[j].mark)
+        for j in model.active[: control.active]:
+            _join(model, model.states[j].path, j, model.states[j].key - model.states[j].mark)

@@ -7,8 +7,8 @@ import numpy as np
 from flowsplit.compare.advice import POOLED
 from flowsplit.compare.setup import RouterSetup
 from flowsplit.compare.transfers import kernel
-from flowsplit.compare.transfers.demand import Demand
-from flowsplit.compare.transfers.runs import Links, Passage, TransferRun
+from flowsplit.compare.transfers.demand import TransferDemand
+from flowsplit.compare.transfers.runs import PathConditions, TransferResult, TransferRun
 from flowsplit.compare.transfers.tcp import FIRST_WINDOW
 from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.hashes import flow_ids
@@ -29,25 +29,28 @@ from flowsplit.policies.selectors import PacketByPacket, Selector, SelectorState
 _LEARNT_STEPS = 10  # a connection policy knows a path's mean capacity over this many steps
 
 
-def send(spec: PolicyLike, demand: Demand, router: RouterSetup, links: Links) -> Passage:
+def send(
+    spec: PolicyLike, demand: TransferDemand, router: RouterSetup, conditions: PathConditions
+) -> TransferResult:
     policy = None if spec == POOLED else make_policy(spec)
     run: TransferRun
     if policy is None or isinstance(policy, PacketByPacket):
-        run = _PooledRun(Policy(), demand, router, links.pooled())
+        run = _PooledRun(Policy(), demand, router, conditions.pooled())
     elif isinstance(policy, Selector):
-        run = _SelectorRun(policy, demand, router, links)
+        run = _SelectorRun(policy, demand, router, conditions)
     elif isinstance(policy, ConnectionPolicy):
-        run = _ConnectionRun(policy, demand, router, links)
+        run = _ConnectionRun(policy, demand, router, conditions)
     else:
-        run = TransferRun(policy, demand, router, links)
-        run.site.bins[:] = router.hasher.bins(demand.bursts.keys, run.balancer.bins)
+        run = TransferRun(policy, demand, router, conditions)
+        run.model.bins[:] = router.hasher.bins(demand.bursts.keys, run.balancer.bins)
     return run.finish()
 
 
 class _PooledRun(TransferRun):
     def _retarget(self, targets: Floats) -> None:
         means = self.router.paths.targets
-        self.site.paths["working"], self.site.paths["until"] = means[targets > 0].sum(), 0
+        self.model.paths["working"] = means[targets > 0].sum()
+        self.model.paths["until"] = 0
 
 
 class _Identity(Policy):
@@ -63,16 +66,23 @@ class _Identity(Policy):
 class _SelectorRun(TransferRun):
     """A transfer has no pause in it, so the selector sees it as one packet."""
 
-    def __init__(self, policy: Selector, demand: Demand, router: RouterSetup, links: Links) -> None:
+    def __init__(
+        self,
+        policy: Selector,
+        demand: TransferDemand,
+        router: RouterSetup,
+        conditions: PathConditions,
+    ) -> None:
         table = _Identity()
         table.bins = len(router.paths)
-        super().__init__(table, demand, dataclasses.replace(router, pinned=False), links)
-        self._state, self._ids = policy.start(self.balancer.targets), flow_ids(demand.bursts.keys)
+        super().__init__(table, demand, dataclasses.replace(router, pinned=False), conditions)
+        self._state = policy.start(self.balancer.targets)
+        self._ids = flow_ids(demand.bursts.keys)
         self.pinned = True
 
     def _until(self, end: float) -> None:
-        due = slice(self.site.control["next"][0], np.searchsorted(self.demand.bursts.starts, end))
-        _select(self._state, self.site.jobs[due], self._ids[due], self.site.bins[due])
+        due = slice(self.model.control["next"][0], np.searchsorted(self.demand.bursts.starts, end))
+        _select(self._state, self.model.jobs[due], self._ids[due], self.model.bins[due])
 
 
 @bare_kernel
@@ -85,46 +95,68 @@ class _ConnectionRun(TransferRun):
     """The policy is asked as often as on a router, unless no connection would use the answer."""
 
     def __init__(
-        self, policy: ConnectionPolicy, demand: Demand, router: RouterSetup, links: Links
+        self,
+        policy: ConnectionPolicy,
+        demand: TransferDemand,
+        router: RouterSetup,
+        conditions: PathConditions,
     ) -> None:
-        super().__init__(policy, demand, router, links)
-        site, rng, count = self.site, self.balancer.view.rng, len(links.traces)
-        self.policy, self.pinned = policy, True
-        site.follows[demand.jobs["pause"] < policy.gap] = True
-        site.control["dealing"], site.control["rota"] = True, rng.integers(len(site.table))
+        super().__init__(policy, demand, router, conditions)
+        model = self.model
+        rng = self.balancer.view.rng
+        count = len(conditions.traces)
+        self.policy = policy
+        self.pinned = True
+        model.follows[demand.jobs["pause"] < policy.gap] = True
+        model.control["taking_turns"] = True
+        model.control["rotation"] = rng.integers(len(model.table))
         self._phase = rng.random() * policy.every
-        slots = np.floor((demand.bursts.starts[~site.follows] + self._phase) / policy.every)
-        self._slots, self._counts = np.unique(slots, return_counts=True)
+        ticks = np.floor((demand.bursts.starts[~model.follows] + self._phase) / policy.every)
+        self._ticks, self._counts = np.unique(ticks, return_counts=True)
         self._asked = 0
-        self._learnt = [(p, _trailing(t)) for p, t in enumerate(links.traces) if len(t) > 1]
-        means, queues = np.maximum(links.means, 1), np.full(count, links.buffer)
+        self._learnt = [(p, _trailing(t)) for p, t in enumerate(conditions.traces) if len(t) > 1]
+        means = np.maximum(conditions.means, 1)
+        queues = np.full(count, conditions.buffer)
         received, sent = (
             Load(means.copy(), np.zeros(count), np.zeros(count), queues) for _ in "rs"
         )
         self._view = ConnectionView(
-            0.0, policy.every, site.targets.copy(), np.ones(count), received, sent,
-            links.round_trips, np.zeros(count), np.zeros(count, np.bool_), _typical(demand), rng,
-        )  # fmt: skip
+            0.0,
+            policy.every,
+            model.targets.copy(),
+            np.ones(count),
+            received,
+            sent,
+            conditions.round_trips,
+            np.zeros(count),
+            np.zeros(count, np.bool_),
+            _typical(demand),
+            rng,
+        )
 
     def _retarget(self, targets: Floats) -> None:
-        self.site.control["turns"] = 0
+        self.model.control["turns"] = 0
         super()._retarget(targets)
-        self._view.targets = self.site.targets.copy()
+        self._view.targets = self.model.targets.copy()
 
     def _until(self, end: float) -> None:
         if not self.policy.places:
             return
-        site, view, every = self.site, self._view, self.policy.every
-        control, (capacities, rates, busy) = site.control[0], view.received[:3]
+        model = self.model
+        view = self._view
+        every = self.policy.every
+        control = model.control[0]
+        capacities, rates, busy = view.received[:3]
         opened, transfers, streams, streamed = (
-            site.paths[name] for name in ("opened", "transfers", "streams", "streamed")
+            model.paths[name] for name in ("opened", "transfers", "streams", "streamed")
         )
-        times = np.maximum(self._slots * every - self._phase, 0)
+        times = np.maximum(self._ticks * every - self._phase, 0)
         due = slice(self._asked, int(np.searchsorted(times, end)))
         self._asked = due.stop
         for time, count in zip(times[due].tolist(), self._counts[due].tolist(), strict=True):
-            kernel.advance(site, time)
-            view.interval, view.time = max(time - view.time, every), time
+            kernel.advance(model, time)
+            view.interval = max(time - view.time, every)
+            view.time = time
             for path, trace in self._learnt:
                 capacities[path] = trace[int(time / STEP) % len(trace)]
             rates[:] = np.where(transfers, capacities, streamed)
@@ -135,8 +167,9 @@ class _ConnectionRun(TransferRun):
             view.opened[:] = opened
             opened[:] = 0
             turns = next_turns(self.policy, view, count)
-            site.turns[: len(turns)] = turns
-            control["turn"], control["turns"] = 0, len(turns)
+            model.turns[: len(turns)] = turns
+            control["turn"] = 0
+            control["turns"] = len(turns)
 
 
 def _trailing(trace: Floats) -> Floats:
@@ -144,7 +177,7 @@ def _trailing(trace: Floats) -> Floats:
     return np.maximum(lagged / _LEARNT_STEPS, 1)
 
 
-def _typical(demand: Demand) -> Typical:
+def _typical(demand: TransferDemand) -> Typical:
     """The whole file's means, where a router has those of its recent connections."""
     windows = demand.jobs["bits"] / FIRST_WINDOW
     return Typical(

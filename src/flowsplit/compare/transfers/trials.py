@@ -8,25 +8,24 @@ import numpy as np
 
 from flowsplit.compare.advice import (
     POOLED,
-    TIE,
     TODAY,
     Advice,
     Mode,
-    Standing,
+    PolicyScore,
     advise_on_time,
-    standard_error,
 )
-from flowsplit.compare.lineup import VERDICT_TRIALS, Lineup, verdict_seeds
+from flowsplit.compare.contenders import VERDICT_TRIALS, Contenders, needs_capacity, verdict_seeds
 from flowsplit.compare.meter import ShareMeter, new_meter, read_meter, record
 from flowsplit.compare.outcome import SplitOutcome, Timeline
 from flowsplit.compare.setup import RouterSetup
-from flowsplit.compare.transfers.demand import Demand, offered
-from flowsplit.compare.transfers.runs import Links, Passage, timeline_shape
+from flowsplit.compare.transfers.demand import TransferDemand, offered
+from flowsplit.compare.transfers.runs import PathConditions, timeline_shape
 from flowsplit.compare.transfers.sending import send
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.errors import InputError
 from flowsplit.core.jit import kernel
 from flowsplit.core.results import PLOT_ONLY, Progress
+from flowsplit.core.statistics import StoppingRule, clearly_below, standard_error
 from flowsplit.inputs.capacity import STEP
 from flowsplit.policies.base import Policy
 from flowsplit.policies.connections.base import ConnectionPolicy
@@ -38,15 +37,18 @@ _MAX_CELLS = 5e7  # intervals times paths, at some 40 bytes each
 
 # A contender is given trials for about this much work. The unit is one job through the kernel, and
 # a call of a policy in Python, or a path that it yields, costs so many of those.
-_BUDGET, _DECISION, _TURN = 2_500_000, 400, 15
-# It gets up to so many times those trials while its standard error is above this part of its mean.
-# Twice the error of a difference is then about half the margin for a tie.
-_OVERTIME, _PRECISE = 4, 0.02
-_CONTENDERS = ("table", "steady", "random", "round-robin", "quickest")
+_BUDGET = 2_500_000
+_DECISION = 400
+_TURN = 15
+# It gets up to so many times those trials while its confidence interval reaches further than this
+# part of its mean. Luck then explains at most about half the margin for a tie.
+_OVERTIME = 4
+_PRECISE = 0.04
+_FINALISTS = ("table", "steady", "random", "round-robin", "quickest")
 
 
 @dataclass(frozen=True)
-class Usage:
+class OfferedLoad:
     """What one direction asks of the paths, after any scaling."""
 
     transfers: int
@@ -62,9 +64,14 @@ class Usage:
 
 
 class Trials:
-    def __init__(self, demand: Demand, router: RouterSetup, links: Links, least: int) -> None:
-        self.demand, self.router, self.links, self.least = demand, router, links, least
-        self._known: dict[tuple[str, bool, int], Standing] = {}
+    def __init__(
+        self, demand: TransferDemand, router: RouterSetup, conditions: PathConditions, least: int
+    ) -> None:
+        self.demand = demand
+        self.router = router
+        self.conditions = conditions
+        self.least = least
+        self._known: dict[tuple[str, bool, int], PolicyScore] = {}
         self._paths: dict[str, Ints | None] = {}  # of the policies that need capacities
         self._sizes = demand.bursts.sizes[demand.jobs["rate"] == 0]
         self._classes = np.searchsorted(SIZES, self._sizes, "right") - 1
@@ -75,7 +82,7 @@ class Trials:
         if len(self._total.starts) * len(router.paths) > _MAX_CELLS:
             fix = "Give a longer --interval."
             raise InputError(f"there are too many intervals for {len(router.paths)} paths", fix=fix)
-        for trace in links.traces:
+        for trace in conditions.traces:
             if (
                 len(trace) > 1
                 and (demand.span + demand.jobs["bits"].sum() / trace.mean()) / STEP > _MAX_STEPS
@@ -83,14 +90,16 @@ class Trials:
                 fix = "Give a shorter file, or leave out the trace."
                 raise InputError("the traffic would follow the trace for years", fix=fix)
 
-    def usage(self) -> Usage:
-        jobs, (_, seconds, rates, _) = self.demand.jobs, self._total
-        capacity, bits = float(self.links.means.sum()), float(jobs["bits"].sum())
+    def usage(self) -> OfferedLoad:
+        jobs = self.demand.jobs
+        _, seconds, rates, _ = self._total
+        capacity = float(self.conditions.means.sum())
+        bits = float(jobs["bits"].sum())
         # A capture that is shorter than an interval is judged by its own length.
         busy = min(float(seconds.sum()), self.demand.span or np.inf)
         columns, width = timeline_shape(self.demand, self.router.interval)
         edges = np.linspace(0, columns * width, columns + 1)
-        return Usage(
+        return OfferedLoad(
             transfers=len(self._sizes),
             streams=len(jobs) - len(self._sizes),
             stream_rate=float(jobs["bits"][jobs["rate"] > 0].sum()) / busy,
@@ -100,34 +109,40 @@ class Trials:
             excess=float(np.maximum(rates[:, 0] - capacity, 0) @ seconds) / (bits or 1),
             sizes=tuple(SIZES[number] for number in np.unique(self._classes)),
             times=edges[:-1] + width / 2,
-            capacities=np.array([_mean_between(trace, edges) for trace in self.links.traces]),
+            capacities=np.array([_mean_between(trace, edges) for trace in self.conditions.traces]),
         )
 
-    def advise(self, lineup: Lineup, mode: Mode, everything: bool, progress: Progress) -> Advice:
+    def advise(
+        self, contenders: Contenders, mode: Mode, everything: bool, progress: Progress
+    ) -> Advice:
         """Contenders get many trials. Any other gets the user's, and more if it then leads."""
         wanted = {
-            n: s for n, s in lineup.specs.items() if everything or lineup.named or n in _CONTENDERS
+            n: s
+            for n, s in contenders.specs.items()
+            if everything or contenders.named or n in _FINALISTS
         }
         specs = wanted | {TODAY[mode]: TODAY[mode], POOLED: POOLED}
         standings = {}
         for number, (name, spec) in enumerate(specs.items()):
             if mode == "routed" or spec == POOLED or isinstance(make_policy(spec), Policy):
-                many = lineup.named or name in _CONTENDERS
+                many = contenders.named or name in _FINALISTS
                 standings[name] = self._standing(name, spec, mode == "nat", many)
             progress(number / len(specs))
-        candidates = [n for n in lineup.adaptive if n in standings and n != TODAY[mode]]
-        others = [n for n in candidates if not (lineup.named or n in _CONTENDERS)]
+        candidates = [n for n in contenders.adaptive if n in standings and n != TODAY[mode]]
+        others = [n for n in candidates if not (contenders.named or n in _FINALISTS)]
         candidates = [name for name in candidates if name not in others]
-        bar = min((standings[name].score for name in candidates), default=0.0) / TIE
+        best = min((standings[name].score for name in candidates), default=0.0)
         for name in others:
-            if standings[name].score < bar:
+            if clearly_below(standings[name].score, best):
                 standings[name] = self._standing(name, specs[name], mode == "nat", True)
                 candidates.append(name)
         return advise_on_time(mode, standings, candidates)
 
-    def split(self, name: str, standing: Standing) -> SplitOutcome:
+    def split(self, name: str, standing: PolicyScore) -> SplitOutcome:
         """Replay's measures for a policy that only this engine runs, from its first trial."""
-        router, paths, total = self.router, self._paths[name], self._total
+        router = self.router
+        paths = self._paths[name]
+        total = self._total
         load = (
             total
             if paths is None
@@ -137,18 +152,18 @@ class Trials:
         for path, start, end in router.outages:
             targets[(start <= load.starts + 1e-9) & (load.starts + 1e-9 < end), path] = 0
         targets /= targets.sum(axis=1, keepdims=True)
-        meter, rates = (
-            new_meter(router.paths),
-            load.rates * targets if paths is None else load.rates,
-        )
+        meter = new_meter(router.paths)
+        rates = load.rates * targets if paths is None else load.rates
         _record_all(meter, rates, targets, load.seconds)
         timeline = Timeline(np.zeros(0), np.zeros((0, len(router.paths))))
         return read_meter(meter, name, timeline, standing.reassignments, load.flow_seconds)
 
-    def _standing(self, name: str, spec: PolicyLike, pinned: bool, many: bool) -> Standing:
+    def _standing(self, name: str, spec: PolicyLike, pinned: bool, many: bool) -> PolicyScore:
         policy = None if spec == POOLED else make_policy(spec)
-        work, placing = float(len(self.demand.jobs)), isinstance(policy, ConnectionPolicy)
-        seconds, hashed = float(self._total.seconds.sum()), isinstance(policy, Policy)
+        work = float(len(self.demand.jobs))
+        placing = isinstance(policy, ConnectionPolicy)
+        seconds = float(self._total.seconds.sum())
+        hashed = isinstance(policy, Policy)
         if isinstance(policy, ConnectionPolicy) and policy.places:
             work += work * _TURN + min(work, seconds / policy.every) * _DECISION
         elif isinstance(policy, Policy) and not policy.static:
@@ -160,7 +175,8 @@ class Trials:
                 * len(self.router.paths)
                 / 10
             )
-        seed, least = self.router.hasher.seed, self.least if hashed else 1
+        seed = self.router.hasher.seed
+        least = self.least if hashed else 1
         usual = len(verdict_seeds(seed, least, many * hashed * _BUDGET / work))
         most = usual * (_OVERTIME if many and usual > 1 else 1)
         # Pinning matters only where a connection comes back, or its bin can move.
@@ -172,32 +188,26 @@ class Trials:
         key = name, pinned and (moves or (placing and self._continued)), most
         if key not in self._known:
             router = dataclasses.replace(self.router, pinned=pinned)
-            runs: list[Standing] = []
-            for trial in verdict_seeds(seed, least, most, max(usual, _OVERTIME * VERDICT_TRIALS)):
-                if len(runs) >= usual and _is_precise([run.score for run in runs]):
-                    break
-                passage = send(spec, self.demand, router.seeded(trial), self.links)
-                if policy is None or placing:
-                    self._paths.setdefault(name, passage.paths)
-                runs.append(self._summary(name, passage))
-            self._known[key] = _mean(runs)
+            seeds = verdict_seeds(seed, least, most, max(usual, _OVERTIME * VERDICT_TRIALS))
+            runs = (self._trial(name, spec, router.seeded(trial)) for trial in seeds)
+            rule = StoppingRule(usual, most, _PRECISE)
+            self._known[key] = _mean(rule.take(runs, lambda run: run.score))
         return self._known[key]
 
-    def _summary(self, name: str, passage: Passage) -> Standing:
+    def _trial(self, name: str, spec: PolicyLike, router: RouterSetup) -> PolicyScore:
+        result = send(spec, self.demand, router, self.conditions)
+        if needs_capacity(spec):
+            self._paths.setdefault(name, result.paths)
         counts = np.bincount(self._classes)
-        by_size = np.bincount(self._classes, passage.waits)[counts > 0] / counts[counts > 0]
-        return Standing(
-            name, 1, 0.0, passage.changes, None, float(passage.waits.mean()),
-            float(np.quantile(passage.waits, 0.95)), tuple(by_size.tolist()), passage.rates,
-            passage.streams_cut,
+        by_size = np.bincount(self._classes, result.waits)[counts > 0] / counts[counts > 0]
+        return PolicyScore(
+            name, 1, 0.0, result.changes, None, float(result.waits.mean()),
+            float(np.quantile(result.waits, 0.95)), tuple(by_size.tolist()), result.rates,
+            result.streams_cut,
         )  # fmt: skip
 
 
-def _is_precise(scores: list[float]) -> bool:
-    return standard_error(scores) <= _PRECISE * fmean(scores)
-
-
-def _mean(runs: list[Standing]) -> Standing:
+def _mean(runs: list[PolicyScore]) -> PolicyScore:
     """The timeline is that of the trial nearest to the mean."""
     mean = fmean(run.score for run in runs)
     return dataclasses.replace(

@@ -43,7 +43,8 @@ class Notation:
     """
 
     def __init__(self, point_is_decimal: bool, from_spreadsheet: bool = True) -> None:
-        self._point_is_decimal, self._from_spreadsheet = point_is_decimal, from_spreadsheet
+        self._point_is_decimal = point_is_decimal
+        self._from_spreadsheet = from_spreadsheet
         self._marks: dict[str, set[str]] = {}  # by column, the decimal marks seen
         self._clock_marks: set[str] = set()  # those in the seconds of times of day
         self._date_orders: set[str] = set()
@@ -57,7 +58,7 @@ class Notation:
             fraction = f".%{len(iso[2]) - 1}f" if iso[2] else ""  # six times as quick as %.3f
             zone = "%#z" if iso[3] not in ("", "Z") else iso[3]
             values = _parse_dates(cells, f"%Y-%m-%d{iso[1]}%H:%M:%S{fraction}{zone}")
-            self._clock_marks.update("." * bool(fraction))
+            self._clock_marks.update("." if fraction else "")
             return values if values.count() == cells.count() else None
         numbers = cells.cast(pl.UInt64, strict=False)
         if numbers.count() < cells.count():

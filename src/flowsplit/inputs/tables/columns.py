@@ -25,7 +25,7 @@ _SPELLED_UNITS = {
 }
 _BRACKETED = re.compile(r"(.+?)\s*[(\[]\s*(?:in )?([^()\[\]]*?)\s*[)\]]")
 _SUFFIXED = re.compile(r"(.+?)(?:[ _-]in)?[ _-]+([^ _-]+)|(.*[a-z])([A-Z][a-z]+)")
-_LONGEST_HEADER = 200
+_LONGEST_HEADER = 200  # characters: no name is longer, and a stray line may be
 
 
 @dataclass(frozen=True)
@@ -145,9 +145,13 @@ def _readings(header: str) -> dict[str, tuple[str, bool]]:
     """The names that a header may stand for, each with its unit and whether that is optional."""
     header = unicodedata.normalize("NFKC", header).strip()
     if bracketed := _BRACKETED.fullmatch(header):
-        stem, unit, optional = bracketed[1], bracketed[2], True
+        stem = bracketed[1]
+        unit = bracketed[2]
+        optional = True
     elif suffixed := _SUFFIXED.fullmatch(header):
-        stem, unit, optional = suffixed[1] or suffixed[3], suffixed[2] or suffixed[4], False
+        stem = suffixed[1] or suffixed[3]
+        unit = suffixed[2] or suffixed[4]
+        optional = False
     else:
         return {simplified(header): ("", True)}
     return {simplified(stem): (unit, optional), simplified(header): (unit, True)}

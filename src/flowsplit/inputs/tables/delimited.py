@@ -13,13 +13,14 @@ from flowsplit.core.units import show_size
 
 MAX_TABLE = 64_000_000  # bytes, once unpacked, of a table that is held in memory whole
 MAX_LINE = 1_000_000  # characters
-MAX_TITLE_LINES = 50
+MAX_TITLE_LINES = 50  # a page; each is tried as the header
 SEPARATORS = ("\t", ";", "|", ",", " ")  # earlier ones win ties: a comma may be a decimal mark
 
 POINT_IS_DECIMAL = (",", " ")  # with these separators, unless the values show otherwise
 
 # Matches the start of a comment or a Markdown fence, but not a spreadsheet error like #DIV/0!.
-COMMENT, FAILED_FORMULA = r"^(#|```)", r"^#([A-Z/0]+[!?]|N/A)$"
+COMMENT = r"^(#|```)"
+FAILED_FORMULA = r"^#([A-Z/0]+[!?]|N/A)$"
 
 _END = "\N{END OF TEXT}"
 
@@ -38,7 +39,8 @@ class Row(NamedTuple):
 
 def line_blocks(pieces: Iterable[str]) -> Iterator[Block]:
     """Pieces of text regrouped so that each ends with a line. Overlong lines are refused."""
-    line, rest = 1, ""
+    line = 1
+    rest = ""
     for piece in pieces:
         text = rest + piece
         end = 0
@@ -53,7 +55,8 @@ def line_blocks(pieces: Iterable[str]) -> Iterator[Block]:
             )
         if end:
             yield Block(line, text[:end])
-        line, rest = line + lines, text[end:]
+        line += lines
+        rest = text[end:]
     if rest:
         yield Block(line, rest + "\n")
 
@@ -84,7 +87,8 @@ def split_rows(block: Block, separator: str) -> tuple[list[Row], Block]:
     padding = " " if separator == " " else ""
     ended = (line.strip(padding) + "\n" for line in [*lines, _END])
     reader = csv.reader(ended, delimiter=separator, skipinitialspace=True)
-    rows, used = [], 0
+    rows = []
+    used = 0
     try:
         for cells in reader:
             if reader.line_num > len(lines):

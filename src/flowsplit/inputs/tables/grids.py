@@ -23,7 +23,8 @@ from flowsplit.inputs.tables.delimited import (
 from flowsplit.inputs.tables.rows import Screen
 from flowsplit.inputs.text import decode, located, open_binary
 
-MAX_GRID_LINES, MAX_GRID_CELLS = 1_000_000, 25_000_000
+MAX_GRID_LINES = 1_000_000  # a grid is read whole, so its size bounds the memory
+MAX_GRID_CELLS = 25_000_000
 
 
 @dataclass(frozen=True)

@@ -34,11 +34,12 @@ from flowsplit.inputs.text import Input, decode, located, open_binary
 
 __all__ = ["Column", "TableFile", "TableStream", "read_table"]
 
-MAX_COLUMNS = 2_000
+MAX_COLUMNS = 2_000  # far more than any exporter writes
 MAX_ROWS = 5_000_000  # of a table that is held in memory whole
 
 _TOTALS = r"(?i)^(grand )?(totals?|sum)\b"
-_SUMMARY, _SUMMARY_LINES = r"^Summary\b", 3  # nfdump ends with that, a header, and its totals
+_SUMMARY = r"^Summary\b"
+_SUMMARY_LINES = 3  # nfdump ends with that, a header, and its totals
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ def read_table(
         stream = TableStream(source, lambda _: columns, screen, mapping=mapping, limit=MAX_TABLE)
         with located(source.name, stream.header_place):
             found = check_columns(stream.headers, columns, mapping)
-        frames, rows = [], 0
+        frames = []
+        rows = 0
         for raw in stream.cells(found):
             frame = screen.convert(raw, columns, found, stream.notation)
             if (rows := rows + frame.height) > most_rows:
@@ -93,7 +95,9 @@ class TableStream:
         headers: Sequence[str] = (),
         limit: float = float("inf"),
     ) -> None:
-        self._wanted, self._screen, self._mapping = wanted, screen, mapping
+        self._wanted = wanted
+        self._screen = screen
+        self._mapping = mapping
         self._summary_at = -_SUMMARY_LINES
         with located(source.name):
             self._blocks = delimited.line_blocks(decode(source, limit))
@@ -104,7 +108,8 @@ class TableStream:
                     break
             lines = self._opening.split("\n", MAX_TITLE_LINES)[:-1]
             if headers:
-                self._header_line, self._separator = 0, delimited.guess_separator(lines)
+                self._header_line = 0
+                self._separator = delimited.guess_separator(lines)
             else:
                 self._header_line, self._separator = self._find_header(lines)
             self.headers = headers or _header_cells(lines[self._header_line - 1], self._separator)
@@ -132,7 +137,8 @@ class TableStream:
 
     def _find_header(self, lines: Sequence[str]) -> tuple[int, str]:
         """The line and separator that give the required columns, and the most others."""
-        best, most = None, (False, -1, False)
+        best = None
+        most = (False, -1, False)
         for (number, line), separator in itertools.product(
             enumerate(lines, 1), delimited.SEPARATORS
         ):
@@ -144,7 +150,8 @@ class TableStream:
                 complete = not missing(found, columns, self._mapping)
                 score = (complete and bool(found), len(found), len(cells) > 1 and separator != " ")
                 if score > most:
-                    best, most = (number, separator), score
+                    best = (number, separator)
+                    most = score
         if best is None:
             raise InputError("there is no table in it", fix="Check that this is the right file.")
         return best
@@ -188,7 +195,8 @@ class TableStream:
         wordy = (pl.col(name).str.contains(r"^\pL|^#").fill_null(True) for name in numeric)
         suspects = raw.filter(pl.all_horizontal(pl.lit(bool(numeric)), *wordy))["line"]
         lines = block.text.split("\n") if len(suspects) else []
-        repeated, strangers = [], 0
+        repeated = []
+        strangers = 0
         for line in suspects:
             cells = _header_cells(lines[line - block.line], self._separator)
             if cells == self.headers:

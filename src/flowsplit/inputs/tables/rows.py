@@ -28,7 +28,9 @@ class Screen:
     """Checks the rows of one file. Frames have a `line` column, which errors cite as `place`."""
 
     def __init__(self, file: str, *, skip_bad: bool = False, place: str = "line") -> None:
-        self.file, self.place, self._skip_bad = file, place, skip_bad
+        self.file = file
+        self.place = place
+        self._skip_bad = skip_bad
         self.skipped: Counter[str] = Counter()
         self._examples: dict[str, str] = {}
 
@@ -79,7 +81,8 @@ class Screen:
             and (column.blank_ok or not raw[column.name].has_nulls())
             and (values := self._plain(raw, column, found[column.name], notation)) is not None
         }
-        raw, present = raw.with_columns(**plain), [c for c in present if c.name not in plain]
+        raw = raw.with_columns(**plain)
+        present = [c for c in present if c.name not in plain]
         for column in present:
             cells = raw[column.name]
             if column.kind != "text" and cells.dtype == pl.String:
@@ -110,7 +113,8 @@ class Screen:
     def _convert_one(
         self, frame: pl.DataFrame, column: Column, match: Match, notation: Notation
     ) -> pl.DataFrame:
-        name, header = column.name, match.header
+        name = column.name
+        header = match.header
         if column.required and not column.blank_ok:
             frame = self.reject(frame, frame[name].is_null(), f"{header} has no value", "Give one.")
         if column.kind == "text":

@@ -11,7 +11,7 @@ from flowsplit.core.units import counted, show_size
 from flowsplit.inputs.text import CutShort, Input
 from flowsplit.inputs.traffic.containers import CURSOR, MAX_RECORD, Container
 from flowsplit.inputs.traffic.frames import COUNTS, FRAME, decode_frames
-from flowsplit.inputs.traffic.model import CHUNK, Packets, Tally
+from flowsplit.inputs.traffic.model import CHUNK, Packets, ReadLog
 from flowsplit.inputs.traffic.repeats import Repeats
 
 # Bytes and frames handled at a time: few enough to be in the cache when they are read again.
@@ -30,18 +30,22 @@ class Decoded(NamedTuple):
 
 
 def read_capture(
-    source: Input, container: Container, tally: Tally, *, may_be_export: bool = False
+    source: Input, container: Container, tally: ReadLog, *, may_be_export: bool = False
 ) -> Iterator[Packets]:
     """Chunks of IP packets. A file that is cut or damaged gives those before, and a warning."""
     decoder = _Decoder(source, container, tally)
-    chunk, filled, used = _empty_chunk(CHUNK), 0, 0
+    chunk = _empty_chunk(CHUNK)
+    filled = 0
+    used = 0
     for data, frames in decoder.frames():
         if filled + len(frames) > CHUNK:
             yield _finished(chunk, filled, decoder.cursor)
-            chunk, filled = _empty_chunk(CHUNK), 0
+            chunk = _empty_chunk(CHUNK)
+            filled = 0
         rest = Packets(chunk.keys[filled:], chunk.times[filled:], chunk.sizes[filled:])
         count = decoder.decode(data, frames, rest)
-        filled, used = filled + count, used + count
+        filled += count
+        used += count
     if filled:
         yield _finished(chunk, filled, decoder.cursor)
     decoder.tally_up()
@@ -54,9 +58,10 @@ def read_capture(
     tally.warnings += [f"{source.name}: {text}" for text in warnings]
 
 
-def read_frames(source: Input, container: Container, tally: Tally) -> Iterator[Decoded]:
+def read_frames(source: Input, container: Container, tally: ReadLog) -> Iterator[Decoded]:
     """As `read_capture`, for a reader that looks inside the packets."""
-    decoder, packets = _Decoder(source, container, tally), _empty_chunk(_FRAMES)
+    decoder = _Decoder(source, container, tally)
+    packets = _empty_chunk(_FRAMES)
     for data, frames in decoder.frames():
         count = decoder.decode(data, frames, packets)
         yield Decoded(data, np.compress(frames["network"] >= 0, frames), packets.keys[:count])
@@ -64,9 +69,12 @@ def read_frames(source: Input, container: Container, tally: Tally) -> Iterator[D
 
 
 class _Decoder:
-    def __init__(self, source: Input, container: Container, tally: Tally) -> None:
-        self._source, self._container, self._tally = source, container, tally
-        self.counts, self.cursor = np.zeros(1, COUNTS)[0], np.zeros(1, CURSOR)[0]
+    def __init__(self, source: Input, container: Container, tally: ReadLog) -> None:
+        self._source = source
+        self._container = container
+        self._tally = tally
+        self.counts = np.zeros(1, COUNTS)[0]
+        self.cursor = np.zeros(1, CURSOR)[0]
         self._repeats = Repeats()
 
     def frames(self) -> Iterator[tuple[Bytes, Records]]:
@@ -77,7 +85,9 @@ class _Decoder:
         return self._repeats.drop(data, frames, into) if self._container.is_mixed else count
 
     def tally_up(self) -> None:
-        name, counts, tally = self._source.name, self.counts, self._tally
+        name = self._source.name
+        counts = self.counts
+        tally = self._tally
         link = int(counts["foreign_link"])
         known_as = f" ({_LINK_NAMES[link]})" if link in _LINK_NAMES else ""
         foreign = f"unsupported link type {link}{known_as}"
@@ -98,17 +108,21 @@ class _Decoder:
 
 
 def _frames(
-    source: Input, container: Container, cursor: Record, tally: Tally
+    source: Input, container: Container, cursor: Record, tally: ReadLog
 ) -> Iterator[tuple[Bytes, Records]]:
     """The buffer and the frames in it, both valid until the next are asked for."""
-    buffer, frames = np.empty(MAX_RECORD + _READ, np.uint8), np.empty(_FRAMES, FRAME)
-    held, seen, fault = 0, 0, ""
+    buffer = np.empty(MAX_RECORD + _READ, np.uint8)
+    frames = np.empty(_FRAMES, FRAME)
+    held = 0
+    seen = 0
+    fault = ""
     cursor["time"] = np.nan
     try:
         if len(source.read(container.header_size)) < container.header_size:
             fault = "the file ends in its header"
         while not cursor["damaged"] and (fresh := source.readinto(buffer[held:][:_READ].data)):
-            data, cursor["at"] = buffer[: held + fresh], 0
+            data = buffer[: held + fresh]
+            cursor["at"] = 0
             while count := container.walk(data, cursor, frames):
                 seen += count
                 yield data, frames[:count]

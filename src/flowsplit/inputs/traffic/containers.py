@@ -32,9 +32,17 @@ _PCAP_KINDS = {0xA1B2C3D4: (1e6, 16), 0xA1B23C4D: (1e9, 16), 0xA1B2CD34: (1e6, 2
 _PCAP_HEADER = 24
 _USUAL_SNAPSHOT = 262_144  # writers that state a smaller snapshot length do not all keep to it
 
-_SECTION, _DESCRIPTION, _OBSOLETE, _SIMPLE, _ENHANCED = 0x0A0D0D0A, 1, 2, 3, 6
+# Types of pcapng blocks.
+_SECTION = 0x0A0D0D0A
+_DESCRIPTION = 1
+_OBSOLETE = 2
+_SIMPLE = 3
+_ENHANCED = 6
 _BYTE_ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
-_RESOLUTION, _OFFSET = 9, 14  # options of an interface
+
+# Options of an interface.
+_RESOLUTION = 9
+_OFFSET = 14
 
 
 class Container(Protocol):
@@ -58,13 +66,15 @@ def recognise(head: bytes) -> Container | None:
 
 
 class Pcap:
-    format, header_size = "pcap", _PCAP_HEADER
+    format = "pcap"
+    header_size = _PCAP_HEADER
 
     def __init__(self, magic: int, swapped: bool, snapshot: int, link: int) -> None:
         ticks, self._record_header = _PCAP_KINDS[magic]
         longest = min(max(snapshot, _USUAL_SNAPSHOT), MAX_RECORD - self._record_header)
         self._interface = np.array([(link & 0xFFFF, longest, ticks, 0)], _INTERFACE)[0]
-        self._swapped, self.is_mixed = swapped, link & 0xFFFF in (SLL, SLL2)
+        self._swapped = swapped
+        self.is_mixed = link & 0xFFFF in (SLL, SLL2)
 
     def walk(self, data: Bytes, cursor: Record, frames: Records) -> int:
         cursor["swapped"] = self._swapped
@@ -72,7 +82,8 @@ class Pcap:
 
 
 class Pcapng:
-    format, header_size = "pcapng", 0
+    format = "pcapng"
+    header_size = 0
 
     def __init__(self) -> None:
         self._interfaces = np.zeros(MAX_INTERFACES, _INTERFACE)
@@ -104,7 +115,9 @@ class Pcapng:
         if cursor["damaged"] or size > len(rest):
             return False
         if kind == _SECTION:
-            self._order, self._described, cursor["swapped"] = order, 0, order == ">"
+            self._order = order
+            self._described = 0
+            cursor["swapped"] = order == ">"
         else:
             self._interfaces[self._described] = _interface(rest[8 : size - 4], order)
             link = self._interfaces[self._described]["link"]
@@ -116,7 +129,9 @@ class Pcapng:
 
 def _interface(body: memoryview, order: str) -> tuple[int, int, float, float]:
     link, snapshot = struct.unpack_from(f"{order}H2xI", body)
-    ticks, offset, at = 1e6, 0, 8
+    ticks = 1e6
+    offset = 0
+    at = 8
     while at + 4 <= len(body):
         code, size = struct.unpack_from(f"{order}HH", body, at)
         value = body[at + 4 : at + 4 + size]
@@ -133,15 +148,19 @@ def _interface(body: memoryview, order: str) -> tuple[int, int, float, float]:
 @bare_kernel
 def _word(data: Bytes, at: int, swapped: int) -> int:
     """The 32-bit integer at `at`. Unsigned indices let the four loads become one."""
-    a, b = int(data[np.uint64(at)]), int(data[np.uint64(at + 1)])
-    c, d = int(data[np.uint64(at + 2)]), int(data[np.uint64(at + 3)])
+    a = int(data[np.uint64(at)])
+    b = int(data[np.uint64(at + 1)])
+    c = int(data[np.uint64(at + 2)])
+    d = int(data[np.uint64(at + 3)])
     word = a << 24 | b << 16 | c << 8 | d if swapped else d << 24 | c << 16 | b << 8 | a
     return np.int64(word)  # type: ignore[return-value]
 
 
 @bare_kernel
 def _walk_pcap(data: Bytes, cursor: Record, frames: Records, interface: Record, header: int) -> int:
-    at, swapped, count = cursor.at, cursor.swapped, 0
+    at = cursor.at
+    swapped = cursor.swapped
+    count = 0
     while count < len(frames) and at + header <= len(data):
         captured = _word(data, at + 8, swapped)
         cursor.damaged = captured > interface.snapshot
@@ -149,8 +168,10 @@ def _walk_pcap(data: Bytes, cursor: Record, frames: Records, interface: Record, 
             break
         frame = frames[count]
         frame.time = _word(data, at, swapped) + _word(data, at + 4, swapped) / interface.ticks
-        frame.wire, frame.link = _word(data, at + 12, swapped), interface.link
-        frame.start, frame.end = at + header, at + header + captured
+        frame.wire = _word(data, at + 12, swapped)
+        frame.link = interface.link
+        frame.start = at + header
+        frame.end = at + header + captured
         at += header + captured
         count += 1
     cursor.at = at
@@ -160,16 +181,20 @@ def _walk_pcap(data: Bytes, cursor: Record, frames: Records, interface: Record, 
 @bare_kernel
 def _walk_pcapng(data: Bytes, cursor: Record, frames: Records, interfaces: Records) -> int:
     """Also stops at a block that opens a section or describes an interface."""
-    at, swapped, count = cursor.at, cursor.swapped, 0
+    at = cursor.at
+    swapped = cursor.swapped
+    count = 0
     while count < len(frames) and at + 12 <= len(data):
-        kind, size = _word(data, at, swapped), _word(data, at + 4, swapped)
+        kind = _word(data, at, swapped)
+        size = _word(data, at + 4, swapped)
         if kind in (_SECTION, _DESCRIPTION):
             break
         cursor.damaged = size < 12 or size > MAX_RECORD or size % 4 != 0
         if cursor.damaged or at + size > len(data):
             break
         if kind in (_ENHANCED, _OBSOLETE, _SIMPLE):
-            frames[count].start, frames[count].end = at, at + size
+            frames[count].start = at
+            frames[count].end = at + size
             if not _packet_block(data, kind, cursor, frames[count], interfaces):
                 cursor.damaged = True
                 break
@@ -184,7 +209,8 @@ def _packet_block(
     data: Bytes, kind: int, cursor: Record, frame: Record, interfaces: Records
 ) -> bool:
     """Narrow `frame` from its block to its packet. False if the block contradicts itself."""
-    at, swapped = frame.start, cursor.swapped
+    at = frame.start
+    swapped = cursor.swapped
     frame.start += 12 if kind == _SIMPLE else 28
     room = frame.end - 4 - frame.start
     number = 0 if kind == _SIMPLE else _word(data, at + 8, swapped)
@@ -193,7 +219,8 @@ def _packet_block(
     if room < 0 or number >= len(interfaces):
         return False
     interface = interfaces[number]
-    frame.wire, frame.link = _word(data, frame.start - 4, swapped), interface.link
+    frame.wire = _word(data, frame.start - 4, swapped)
+    frame.link = interface.link
     if kind == _SIMPLE:
         captured = min(frame.wire, interface.snapshot, room)
         cursor.untimed += 1
@@ -201,5 +228,6 @@ def _packet_block(
         captured = _word(data, at + 20, swapped)
         ticks = _word(data, at + 12, swapped) * 2.0**32 + _word(data, at + 16, swapped)
         cursor.time = ticks / interface.ticks + interface.offset
-    frame.end, frame.time = frame.start + captured, cursor.time
+    frame.end = frame.start + captured
+    frame.time = cursor.time
     return bool(captured <= room)

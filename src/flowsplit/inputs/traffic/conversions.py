@@ -20,10 +20,12 @@ def refuse_convertible(head: bytes, name: str) -> None:
     """If a file that starts with `head` is in such a format, raise the command that converts it."""
     file = in_shell(name)
     if is_nfcapd(head):
-        what, command = "an nfcapd file", f"nfdump -r {file} -o json > flows.json"
+        what = "an nfcapd file"
+        command = f"nfdump -r {file} -o json > flows.json"
     elif (record_type := _erf_type(head)) is not None:
         link = "ether" if record_type in _ERF_ETHERNET else "chdlc" if record_type == 1 else "rawip"
-        what, command = "an Endace ERF capture", f"editcap -F nsecpcap -T {link} {file} out.pcap"
+        what = "an Endace ERF capture"
+        command = f"editcap -F nsecpcap -T {link} {file} out.pcap"
     elif re.match(rb"snoop\0|GMBU|XCP\0|TRSNIFF|\x7fver", head):
         what = "a capture in neither pcap nor pcapng format"
         command = f"editcap -F pcapng {file} out.pcapng"
@@ -38,9 +40,11 @@ def in_shell(name: str) -> str:
 
 def _erf_type(head: bytes) -> int | None:
     """ERF has no magic number, so see whether the records chain. None if they do not."""
-    at, types = 0, []
+    at = 0
+    types = []
     while at + _ERF_HEADER <= len(head):
-        kind, size = head[at + 8] & 0x7F, int.from_bytes(head[at + 10 : at + 12], "big")
+        kind = head[at + 8] & 0x7F
+        size = int.from_bytes(head[at + 10 : at + 12], "big")
         if kind not in _ERF_TYPES or size < _ERF_HEADER:
             return None
         at += size

@@ -7,7 +7,7 @@ from pathlib import Path
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.traffic.model import Sources
 
-MAX_FILES = 100_000
+MAX_FILES = 100_000  # about a year of files that rotate every five minutes
 
 # Hidden files, and the one that nfcapd is still writing.
 _PASSED_OVER = re.compile(r"\.|nfcapd\.current")

@@ -36,18 +36,28 @@ COUNTS = np.dtype(
 )
 
 # Link types, from https://www.tcpdump.org/linktypes.html
-_ETHERNET, SLL, SLL2, _CISCO_HDLC, _PPP_ETHER = 1, 113, 276, 104, 51
+_ETHERNET = 1
+SLL = 113
+SLL2 = 276
+_CISCO_HDLC = 104
+_PPP_ETHER = 51
 _LOOPBACK = (0, 108)
 _PPP = (9, 50)
 _RAW = (12, 14, 101, 228, 229)
 
 # Ethertypes.
-_IPV4, _IPV6, _PPPOE = 0x0800, 0x86DD, 0x8864
+_IPV4 = 0x0800
+_IPV6 = 0x86DD
+_PPPOE = 0x8864
 _VLAN = (0x8100, 0x88A8, 0x9100, 0x9200)
 _MPLS = (0x8847, 0x8848)
 _LONGEST_LENGTH = 1500  # smaller values are the length of an 802.3 frame
 # What else a frame can turn out to hold. No ethertype is negative.
-_NOT_IP, _FOREIGN, _BROKEN, _ANY_IP, _IN_PPP = -1, -2, -3, -4, -5
+_NOT_IP = -1
+_FOREIGN = -2
+_BROKEN = -3
+_ANY_IP = -4
+_IN_PPP = -5
 
 _IP_FAMILIES = (2, 10, 23, 24, 28, 30)  # IPv4; IPv6 on Linux, Windows, NetBSD, FreeBSD, macOS
 _IPV6_OPTIONS = (0, 43, 60)  # hop-by-hop, routing, destination
@@ -80,18 +90,22 @@ def big64(data: Bytes, at: int) -> int:
 def _link_layer(data: Bytes, at: int, end: int, link: int) -> tuple[int, int]:
     """What follows the link's own header, and where."""
     if link == _ETHERNET:
-        kind_at, size = 12, 14
+        kind_at = 12
+        size = 14
     elif link in _RAW:
         return _ANY_IP, at
     elif link == SLL:
-        kind_at, size = 14, 16
+        kind_at = 14
+        size = 16
     elif link == SLL2:
-        kind_at, size = 0, 20
+        kind_at = 0
+        size = 20
     elif link == _CISCO_HDLC:
-        kind_at, size = 2, 4
+        kind_at = 2
+        size = 4
     elif link in _PPP:
         framed = at + 2 <= end and big16(data, at) == 0xFF03
-        return _IN_PPP, at + 2 * framed
+        return _IN_PPP, at + 2 if framed else at
     elif link == _PPP_ETHER:
         return _PPPOE, at
     elif link in _LOOPBACK:
@@ -100,7 +114,8 @@ def _link_layer(data: Bytes, at: int, end: int, link: int) -> tuple[int, int]:
         family = byte(data, at) | byte(data, at + 3)  # in either byte order
         if family in _IP_FAMILIES:
             return _ANY_IP, at + 4
-        kind_at, size = 2, 4  # some systems write an ethertype
+        kind_at = 2
+        size = 4  # some systems write an ethertype
     else:
         return _FOREIGN, at
     return (big16(data, at + kind_at) if at + size <= end else _BROKEN), at + size
@@ -111,20 +126,25 @@ def _unwrap(data: Bytes, at: int, end: int, kind: int) -> tuple[int, int]:
     """Steps over tags, labels and PPP to `_IPV4`, `_IPV6` or a reason to skip the frame."""
     while kind not in (_IPV4, _IPV6, _NOT_IP, _FOREIGN, _BROKEN):
         if kind in _VLAN and at + 4 <= end:
-            kind, at = big16(data, at + 2), at + 4
+            kind = big16(data, at + 2)
+            at += 4
         elif kind == _ANY_IP and at < end:
             version = byte(data, at) >> 4
             kind = _IPV4 if version == 4 else _IPV6 if version == 6 else _NOT_IP
         elif kind in _MPLS and at + 4 <= end:
-            kind, at = (_ANY_IP if byte(data, at + 2) & 1 else kind), at + 4
+            kind = _ANY_IP if byte(data, at + 2) & 1 else kind
+            at += 4
         elif kind == _PPPOE:
-            kind, at = _IN_PPP, at + 6
+            kind = _IN_PPP
+            at += 6
         elif kind == _IN_PPP and at + 2 <= end:
             short = byte(data, at) & 1  # RFC 1661, 6.5: the protocol may be one byte
-            inner, at = (byte(data, at) if short else big16(data, at)), at + 2 - short
+            inner = byte(data, at) if short else big16(data, at)
+            at = at + 2 - short
             kind = _ANY_IP if inner in (0x21, 0x57) else _MPLS[0] if inner == 0x281 else _NOT_IP
         elif 0 <= kind <= _LONGEST_LENGTH and at + 8 <= end and big32(data, at) == 0xAAAA0300:
-            kind, at = (_NOT_IP if big16(data, at + 4) else big16(data, at + 6)), at + 8  # SNAP
+            kind = _NOT_IP if big16(data, at + 4) else big16(data, at + 6)
+            at = at + 8  # SNAP
         else:
             cut = kind < 0 or kind in _VLAN or kind in _MPLS
             kind = _BROKEN if cut else _NOT_IP
@@ -134,30 +154,41 @@ def _unwrap(data: Bytes, at: int, end: int, kind: int) -> tuple[int, int]:
 @bare_kernel
 def _ipv4(data: Bytes, at: int, key: Record) -> int:
     """Fills in `key` and returns where the transport header is, or -1 for a fragment."""
-    key.src_high, key.src_low = 0, big32(data, at + 12)
-    key.dst_high, key.dst_low = 0, big32(data, at + 16)
-    key.protocol, key.version = byte(data, at + 9), 4
+    key.src_high = 0
+    key.src_low = big32(data, at + 12)
+    key.dst_high = 0
+    key.dst_low = big32(data, at + 16)
+    key.protocol = byte(data, at + 9)
+    key.version = 4
     return -1 if big16(data, at + 6) & 0x3FFF else at + 4 * (byte(data, at) & 15)
 
 
 @bare_kernel
 def _ipv6(data: Bytes, at: int, end: int, key: Record) -> int:
     """As `_ipv4`. The protocol is the one after the extension headers."""
-    key.src_high, key.src_low = big64(data, at + 8), big64(data, at + 16)
-    key.dst_high, key.dst_low = big64(data, at + 24), big64(data, at + 32)
-    protocol, at = byte(data, at + 6), at + 40
+    key.src_high = big64(data, at + 8)
+    key.src_low = big64(data, at + 16)
+    key.dst_high = big64(data, at + 24)
+    key.dst_low = big64(data, at + 32)
+    protocol = byte(data, at + 6)
+    at += 40
     while protocol in _IPV6_OPTIONS and at + 2 <= end:
-        protocol, at = byte(data, at), at + 8 + 8 * byte(data, at + 1)
+        protocol = byte(data, at)
+        at = at + 8 + 8 * byte(data, at + 1)
     if protocol == _IPV6_FRAGMENT and at < end:
-        protocol, at = byte(data, at), -1
-    key.protocol, key.version = protocol, 6
+        protocol = byte(data, at)
+        at = -1
+    key.protocol = protocol
+    key.version = 6
     return at
 
 
 @bare_kernel
 def is_export(data: Bytes, udp: int) -> bool:
     """Whether a datagram, of which 32 bytes are at hand, is flow export. Any port will do."""
-    size, version, count = big16(data, udp + 4) - 8, big16(data, udp + 8), big16(data, udp + 10)
+    size = big16(data, udp + 4) - 8
+    version = big16(data, udp + 8)
+    count = big16(data, udp + 10)
     if version == 9:
         first_set = big16(data, udp + 28)
         return (first_set < 2 or first_set > 255) and 4 <= big16(data, udp + 30) <= size - 20
@@ -174,7 +205,9 @@ def is_export(data: Bytes, udp: int) -> bool:
 
 @bare_kernel
 def _ports(data: Bytes, frame: Record, key: Record, counts: Record) -> None:
-    key.sport, key.dport, key.ported = 0, 0, 0
+    key.sport = 0
+    key.dport = 0
+    key.ported = 0
     at = frame.transport
     if at < 0 or (key.protocol != TCP and key.protocol != UDP):
         return
@@ -184,7 +217,9 @@ def _ports(data: Bytes, frame: Record, key: Record, counts: Record) -> None:
     if at + 4 > frame.end:
         counts.portless += 1
         return
-    key.sport, key.dport, key.ported = big16(data, at), big16(data, at + 2), 1
+    key.sport = big16(data, at)
+    key.dport = big16(data, at + 2)
+    key.ported = 1
     if key.protocol == UDP and at + 32 <= frame.end and is_export(data, at):
         frame.is_export = True
         counts.exports += 1
@@ -197,8 +232,11 @@ def decode_frames(
     """Write the IP packets among `frames` to `keys`, `times` and `sizes`, and return how many."""
     used = 0
     for number in range(len(frames)):
-        frame, key = frames[number], keys[used]
-        start, end, frame.is_export = frame.start, frame.end, False
+        frame = frames[number]
+        key = keys[used]
+        start = frame.start
+        end = frame.end
+        frame.is_export = False
         kind, at = _link_layer(data, start, end, frame.link)
         if kind != _IPV4 and kind != _IPV6:
             kind, at = _unwrap(data, at, end, kind)
@@ -211,7 +249,8 @@ def decode_frames(
             continue
         frame.network = at
         _ports(data, frame, key, counts)
-        times[used], sizes[used] = frame.time, frame.wire
+        times[used] = frame.time
+        sizes[used] = frame.wire
         used += 1
     return used
 

@@ -11,7 +11,7 @@ import numpy as np
 from flowsplit.core.arrays import Floats, Ints, Records
 
 CHUNK = 1 << 16  # packets or records: few enough that a chunk stays in the cache
-MAX_SAMPLING = 1 << 24
+MAX_SAMPLING = 1 << 24  # one in 16 million: a larger figure is a misread field
 MAX_DURATION = 366 * 86_400.0  # of a flow record
 LATEST = 1e11  # seconds: the year 5138
 
@@ -48,7 +48,8 @@ def both_ways(forward: Flows, back: Flows) -> tuple[Flows, Ints]:
         rows = np.flatnonzero(forward.sizes)
         return (forward if len(rows) == len(forward.sizes) else select(forward, rows)), rows
     used = np.flatnonzero(np.column_stack((forward.sizes, back.sizes)))
-    rows, is_back = used >> 1, (used & 1).astype(np.bool_)
+    rows = used >> 1
+    is_back = (used & 1).astype(np.bool_)
     keys = np.take(forward.keys, rows)
     for a, b in (("src_high", "dst_high"), ("src_low", "dst_low"), ("sport", "dport")):
         keys[a], keys[b] = np.where(is_back, keys[b], keys[a]), np.where(is_back, keys[a], keys[b])
@@ -62,7 +63,7 @@ def select(chunk: Chunk, rows: Ints) -> Chunk:
 
 
 @dataclass
-class Tally:
+class ReadLog:
     """What a reader has met so far. It is complete once the chunks are exhausted."""
 
     skipped: Counter[str] = field(default_factory=Counter)  # frames or records, by reason
@@ -84,11 +85,11 @@ class Traffic:
     format: str
     has_packets: bool  # the chunks are `Packets`, not `Flows`
     chunks: Iterator[Packets] | Iterator[Flows]
-    tally: Tally
+    tally: ReadLog
     synthetic: bool = False
 
 
 def columns_used(columns: Mapping[str, str]) -> str:
-    """A sentence that gives `Tally.columns` as `--column` takes them, or nothing."""
+    """A sentence that gives `ReadLog.columns` as `--column` takes them, or nothing."""
     pairs = (name if name == header else f"{name}={header}" for name, header in columns.items())
     return f"Columns: {', '.join(pairs)}. " if columns else ""

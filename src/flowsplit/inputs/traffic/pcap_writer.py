@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 
 from flowsplit.core.arrays import Bytes
 
-ETHERNET, RAW_IP = 1, 101
+ETHERNET = 1
+RAW_IP = 101
 
 _NANOSECOND_MAGIC = 0xA1B23C4D
-_SNAPSHOT_LENGTH = 262_144
+_SNAPSHOT_LENGTH = 262_144  # tcpdump's default
 
 
 def write_header(stream: BinaryIO, link_type: int = RAW_IP) -> None:

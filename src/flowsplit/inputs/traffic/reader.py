@@ -20,8 +20,8 @@ from flowsplit.inputs.traffic.model import (
     MAX_SAMPLING,
     Chunk,
     Packets,
+    ReadLog,
     Sources,
-    Tally,
     Traffic,
     select,
 )
@@ -81,9 +81,12 @@ class _Reader:
         sampling: float | None,
         read_as: str | None,
     ) -> None:
-        self._name, self._columns, self._sampling = name, columns, sampling
-        self._read_as, self._is_chosen = read_as, read_as is not None
-        self.tally = Tally()
+        self._name = name
+        self._columns = columns
+        self._sampling = sampling
+        self._read_as = read_as
+        self._is_chosen = read_as is not None
+        self.tally = ReadLog()
         self._exports = Exports(sampling, self.tally)
         self._tables: Any = None
 
@@ -124,7 +127,9 @@ class _Reader:
         self.tally.done = 1.0
 
     def _open(self, source: Input, stack: ExitStack) -> _Opened:
-        name, head, tally = source.name, source.peek(HEAD), self.tally
+        name = source.name
+        head = source.peek(HEAD)
+        tally = self.tally
         if not head:
             raise InputError("it is empty", file=name, fix="Give a capture or a flow export.")
         if container := containers.recognise(head):
@@ -171,7 +176,7 @@ class _Reader:
             raise InputError(cause, file=name, fix="Leave out the columns.")
 
 
-def _scaled(chunks: Iterator[Packets], sampling: float | None, tally: Tally) -> Iterator[Packets]:
+def _scaled(chunks: Iterator[Packets], sampling: float | None, tally: ReadLog) -> Iterator[Packets]:
     if sampling is None or sampling == 1:
         return chunks
     tally.warnings.append(
@@ -181,7 +186,7 @@ def _scaled(chunks: Iterator[Packets], sampling: float | None, tally: Tally) -> 
     return (c._replace(sizes=np.rint(c.sizes * float(sampling)).astype(np.int64)) for c in chunks)
 
 
-def _kept(name: str, chunks: Iterator[Chunk], sides: _Sides, tally: Tally) -> Iterator[Chunk]:
+def _kept(name: str, chunks: Iterator[Chunk], sides: _Sides, tally: ReadLog) -> Iterator[Chunk]:
     """The chunks, filtered. Refuses to end without having given any."""
     given = False
     for chunk in chunks:
@@ -194,7 +199,7 @@ def _kept(name: str, chunks: Iterator[Chunk], sides: _Sides, tally: Tally) -> It
         raise _nothing_to_use(name, tally)
 
 
-def _filtered(chunk: Chunk, sides: _Sides, tally: Tally) -> Chunk:
+def _filtered(chunk: Chunk, sides: _Sides, tally: ReadLog) -> Chunk:
     wanted = np.ones(len(chunk.keys), np.bool_)
     for side, prefixes in sides.items():
         if prefixes:
@@ -207,7 +212,7 @@ def _filtered(chunk: Chunk, sides: _Sides, tally: Tally) -> Chunk:
     return select(chunk, np.flatnonzero(wanted))
 
 
-def _nothing_to_use(name: str, tally: Tally) -> InputError:
+def _nothing_to_use(name: str, tally: ReadLog) -> InputError:
     reasons = "; ".join(f"{count:,} skipped: {reason}" for reason, count in tally.skipped.items())
     details = [re.sub(f"^{re.escape(name)}: ", "", warning) for warning in tally.warnings]
     fix = " ".join(f"{text[0].upper()}{text[1:]}" for text in details)

@@ -17,7 +17,8 @@ from flowsplit.inputs.traffic.frames import SLL, SLL2, big16, big32, big64, byte
 from flowsplit.inputs.traffic.model import Packets
 
 _SIGHTING = np.dtype([("mark", "i8"), ("place", "i8"), ("time", "f8")])
-_SLOTS, _WAYS = 1 << 19, 4  # two sightings a packet: room for 0.1 s at a million packets a second
+_SLOTS = 1 << 19  # two sightings a packet: room for 0.1 s at a million packets a second
+_WAYS = 4  # places that a sighting may take, so that a few collisions lose nothing
 _LONGEST_QUEUE = 0.9  # seconds in the router; TCP first retransmits a SYN after one
 # The older Linux header names no interface, so a bridge's copy is known by following at once.
 _AT_ONCE = 20e-6
@@ -33,7 +34,8 @@ class Repeats:
         if not len(self._sightings):
             self._sightings = np.zeros(_SLOTS, _SIGHTING)
         left, count, size = _drop(data, frames, packets, self._sightings)
-        self.count, self.bytes = self.count + count, self.bytes + size
+        self.count += count
+        self.bytes += size
         return left
 
 
@@ -46,7 +48,8 @@ def _drop(data: Bytes, frames: Records, packets: Packets, seen: Records) -> tupl
         if frame.network < 0:
             continue
         key = keys[read]
-        mark, place = _mark(data, frame, key), _place(data, frame, key)
+        mark = _mark(data, frame, key)
+        place = _place(data, frame, key)
         by_source = scramble(mark ^ np.int64(key.src_low)) + np.int64(key.sport)
         by_destination = scramble(~mark ^ np.int64(key.dst_low)) + np.int64(key.dport)
         numbered = frame.link == SLL and key.version == 4 and big16(data, frame.network + 4) != 0
@@ -56,7 +59,9 @@ def _drop(data: Bytes, frames: Records, packets: Packets, seen: Records) -> tupl
             frame.network = -1
             size += frame.wire
         else:
-            keys[left], times[left], sizes[left] = key, times[read], sizes[read]
+            keys[left] = key
+            times[left] = times[read]
+            sizes[left] = sizes[read]
             left += 1
         read += 1
     return left, read - left, size
@@ -76,9 +81,11 @@ def _place(data: Bytes, frame: Record, key: Record) -> int:
 def _mark(data: Bytes, frame: Record, key: Record) -> np.int64:
     at = frame.network
     if key.version == 4:
-        header, end = big64(data, at) & 0xFFFFFFFF3FFF, at + big16(data, at + 2)
+        header = big64(data, at) & 0xFFFFFFFF3FFF
+        end = at + big16(data, at + 2)
     else:
-        header, end = big64(data, at) >> 16 & 0xFFFFFFFFF, at + 40 + big16(data, at + 4)
+        header = big64(data, at) >> 16 & 0xFFFFFFFFF
+        end = at + 40 + big16(data, at + 4)
     mark = scramble(header ^ np.int64(key.protocol) << 56)
     at = frame.transport + (4 if key.protocol == TCP else 8)
     if frame.transport >= 0 and at + 8 <= min(frame.end, end):
@@ -99,5 +106,7 @@ def _sight(seen: Records, mark: np.int64, place: int, time: float, numbered: boo
             break
         if seen[at].time < seen[oldest].time:
             oldest = at
-    seen[oldest].mark, seen[oldest].place, seen[oldest].time = mark, place, time
+    seen[oldest].mark = mark
+    seen[oldest].place = place
+    seen[oldest].time = time
     return False

@@ -13,14 +13,16 @@ import numpy as np
 from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.keys import TCP, UDP, random_keys
 from flowsplit.core.limits import check_seed
-from flowsplit.inputs.traffic.model import CHUNK, Packets, Tally, Traffic
+from flowsplit.inputs.traffic.model import CHUNK, Packets, ReadLog, Traffic
 
-SECONDS = 120.0
+SECONDS = 120.0  # long enough for lasting flows to come and go, and quick to replay
 
-_FULL_FRAME, _SMALLEST_FRAME = 1514, 66
+_FULL_FRAME = 1514
+_SMALLEST_FRAME = 66
 _LINE_RATE = 1e9  # bit/s: no two packets of a flow are closer than this allows
-_HOSTS, _SERVERS = 250, 3000
-_IPV6_SERVERS = 0.35
+_HOSTS = 250  # as many as one /24 holds
+_SERVERS = 3000  # many more than hosts, of which a few get most of the flows
+_IPV6_SERVERS = 0.35  # a good part, so that both versions are exercised
 
 
 class _FlowClass(NamedTuple):
@@ -49,7 +51,8 @@ def synthetic_traffic(seed: int = 0) -> Traffic:
     )
     times = np.concatenate([times for _, times, _ in sent])
     sizes = np.concatenate([sizes for _, _, sizes in sent])
-    order, tally = np.argsort(times), Tally()
+    order = np.argsort(times)
+    tally = ReadLog()
 
     def chunks() -> Iterator[Packets]:
         for start in range(0, len(order), CHUNK):
@@ -63,7 +66,8 @@ def synthetic_traffic(seed: int = 0) -> Traffic:
 def _lookups(rng: np.random.Generator) -> _FlowClass:
     """DNS answers: many flows of one small packet."""
     starts = _arrivals(rng, per_second=60, lead=0)
-    ones, zeros = np.ones(len(starts), np.int64), np.zeros(len(starts))
+    ones = np.ones(len(starts), np.int64)
+    zeros = np.zeros(len(starts))
     return _FlowClass(starts, ones, ones, zeros, zeros, rng.integers(80, 400, len(starts)), 1, 53)
 
 
@@ -84,7 +88,8 @@ def _calls(rng: np.random.Generator) -> _FlowClass:
     """Video calls: a frame of a few packets thirty times a second."""
     starts, lives = _sessions(rng, concurrent=20, mean_life=90)
     count = len(starts)
-    frame, period = rng.integers(2, 9, count), np.full(count, 1 / 30)
+    frame = rng.integers(2, 9, count)
+    period = np.full(count, 1 / 30)
     packets = (lives / period).astype(np.int64) * frame
     size = rng.integers(700, 1250, count)
     return _FlowClass(starts, packets, frame, period, period / 20, size, 1, 3478)
@@ -96,7 +101,8 @@ def _videos(rng: np.random.Generator) -> _FlowClass:
     count = len(starts)
     rate = rng.choice([1.5e6, 3e6, 5e6, 8e6], count, p=[0.3, 0.35, 0.25, 0.1]) / (8 * _FULL_FRAME)
     period = rng.uniform(2, 6, count)
-    packets, segment = (lives * rate).astype(np.int64), (period * rate).astype(np.int64)
+    packets = (lives * rate).astype(np.int64)
+    segment = (period * rate).astype(np.int64)
     gap = 1 / (rate * rng.uniform(2, 4, count))
     return _FlowClass(starts, packets, segment, period, gap, np.full(count, _FULL_FRAME), 0.5, 443)
 
@@ -106,7 +112,8 @@ def _backups(rng: np.random.Generator) -> _FlowClass:
     starts, lives = _sessions(rng, concurrent=5, mean_life=40)
     count = len(starts)
     rate = np.minimum(rng.lognormal(np.log(7e6), 0.6, count), 30e6) / (8 * _FULL_FRAME)
-    burst, packets = np.full(count, 8), (lives * rate).astype(np.int64)
+    burst = np.full(count, 8)
+    packets = (lives * rate).astype(np.int64)
     gap = np.full(count, 8 * _FULL_FRAME / _LINE_RATE)
     return _FlowClass(
         starts, packets, burst, burst / rate, gap, np.full(count, _FULL_FRAME), 0, 443
@@ -139,7 +146,8 @@ def _keys(population: _FlowClass, rng: np.random.Generator) -> Records:
     keys["dst_low"] = np.where(
         ipv6, rng.integers(0, 1 << 64, 256, np.uint64)[hosts], 0xCB007100 + hosts
     )
-    keys["dport"], keys["sport"] = keys["sport"], population.port
+    keys["dport"] = keys["sport"]
+    keys["sport"] = population.port
     keys["protocol"] = np.where(rng.random(count) < population.udp, UDP, TCP)
     return keys
 

@@ -8,7 +8,7 @@ from flowsplit.core.arrays import Bools, Ints, Records
 from flowsplit.core.hashes import flow_ids
 
 
-class Vantages:
+class ReportingPoints:
     """A flow belongs to the place that reported it first."""
 
     def __init__(self) -> None:
@@ -25,11 +25,13 @@ class Vantages:
     def repeats(self, keys: Records, places: Ints) -> Bools:
         """For each record, whether its flow belongs to another place."""
         ids, firsts, which = np.unique(flow_ids(keys), return_index=True, return_inverse=True)
-        owners, is_new = places[firsts], np.ones(len(ids), np.bool_)
+        owners = places[firsts]
+        is_new = np.ones(len(ids), np.bool_)
         for known, their_places in self._parts:
             at = np.minimum(np.searchsorted(known, ids), len(known) - 1)
             found = known[at] == ids
-            owners[found], is_new[found] = their_places[at[found]], False
+            owners[found] = their_places[at[found]]
+            is_new[found] = False
         if is_new.any():
             self._remember(ids[is_new], owners[is_new])
         return owners[which] != places  # type: ignore[no-any-return]
@@ -38,5 +40,6 @@ class Vantages:
         while self._parts and len(self._parts[-1][0]) <= 2 * len(ids):
             known, their_places = self._parts.pop()
             at = np.searchsorted(known, ids)
-            ids, places = np.insert(known, at, ids), np.insert(their_places, at, places)
+            ids = np.insert(known, at, ids)
+            places = np.insert(their_places, at, places)
         self._parts.append((ids, places))

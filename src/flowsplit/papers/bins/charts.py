@@ -17,7 +17,8 @@ _Results = Mapping[BinsExperiment, Measured]
 
 _INTERVALS = (0.1, 1, 10, 100)
 _TIMED = ("sbd+/adbr", "mbd-/adbr")
-_SHARE, _TIME = "share of the traffic", "fraction of the time"
+_SHARE = "share of the traffic"
+_TIME = "fraction of the time"
 
 
 def charts(results: _Results) -> Iterator[Chart]:
@@ -46,13 +47,15 @@ def _first_share(title: str, results: _Results, experiments: Iterable[BinsExperi
         series.append(
             Series(experiment.name, histograms.share_values, histograms.shares[0].cumsum())
         )
-    x, y = Axis(f"first path's {_SHARE}", percent=True), Axis(f"{_TIME} at or below", percent=True)
+    x = Axis(f"first path's {_SHARE}", percent=True)
+    y = Axis(f"{_TIME} at or below", percent=True)
     return Chart(title, x, y, series)
 
 
 def _exceedance(title: str, results: _Results, experiments: Iterable[BinsExperiment]) -> Chart:
     series = [Series(e.name, *results[e].histograms.exceedance()) for e in experiments]
-    x, y = Axis("inaccuracy", percent=True), Axis(f"{_TIME} above", percent=True)
+    x = Axis("inaccuracy", percent=True)
+    y = Axis(f"{_TIME} above", percent=True)
     return Chart(title, x, y, series)
 
 
@@ -69,7 +72,8 @@ def _reassignment_rates(results: _Results) -> Chart:
         rates = [results[four_paths(policy, interval)].reassignment_rate for interval in _INTERVALS]
         means, half_widths = zip(*rates, strict=True)
         series.append(Series(policy, _INTERVALS, means, half_widths))
-    x, y = Axis("interval (s)", log=True), Axis("reassignments per flow per second", log=True)
+    x = Axis("interval (s)", log=True)
+    y = Axis("reassignments per flow per second", log=True)
     return Chart("Fig. 8: the interval and reassignments", x, y, series, "marked lines")
 
 
@@ -78,5 +82,6 @@ def _trade_off(results: _Results) -> Chart:
         Series(e.name, [results[e].reassignment_rate.mean], [results[e].inaccuracy.mean])
         for e in (*map(four_paths, REASSIGNMENTS), *OURS)
     ]
-    x, y = Axis("reassignments per flow per second"), Axis("inaccuracy", percent=True)
+    x = Axis("reassignments per flow per second")
+    y = Axis("inaccuracy", percent=True)
     return Chart("The eight policies and steady", x, y, series, "points", "Not in the paper.")

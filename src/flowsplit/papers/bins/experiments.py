@@ -1,6 +1,8 @@
 """The settings of the `bins` study with their published inaccuracies, and how one is measured."""
 
 import dataclasses
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,12 +14,14 @@ from flowsplit.compare.setup import RouterSetup
 from flowsplit.core.arrays import Floats
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.paths import parse_paths
-from flowsplit.core.statistics import Estimate, estimate
+from flowsplit.core.statistics import Estimate, StoppingRule, estimate
 
-CONFIDENCE = 0.99
+CONFIDENCE = 0.99  # strict, so that a gap to a published figure is not our noise
 PRECISION = 0.01  # the widest half-width of a full run, as a part of the mean
 
-_LEAST_RUNS, _QUICK_RUNS = 10, 4
+# With fewer than ten runs, a few that agree by chance could pass for precision.
+_FULL = StoppingRule(10, math.inf, PRECISION, confidence=CONFIDENCE)
+_QUICK = StoppingRule(4, 4, PRECISION)  # enough for an interval, if a wide one
 
 
 @dataclass(frozen=True)
@@ -104,18 +108,22 @@ def measure(job: tuple[BinsExperiment, bool, int]) -> Measured:
         warmup=max(500, 100 * experiment.interval),
         rates=experiment.rates,
     )
-    seeds, runs = np.random.default_rng(seed), list[SplitOutcome]()
+    rule = _QUICK if quick else _FULL
+    runs = rule.take(_runs(experiment, model, seed), lambda run: run.inaccuracy)
+    return Measured(
+        estimate((run.inaccuracy for run in runs), CONFIDENCE),
+        estimate((run.reassignment_rate for run in runs), CONFIDENCE),
+        _pooled([run.histograms for run in runs]),
+    )
+
+
+def _runs(experiment: BinsExperiment, model: Poisson, seed: int) -> Iterator[SplitOutcome]:
+    seeds = np.random.default_rng(seed)
+    paths = parse_paths(experiment.paths)
     while True:
         hasher = Hasher("crc16", seed=int(seeds.integers(1 << 32)))
-        router = RouterSetup(
-            parse_paths(experiment.paths), hasher, experiment.bins, experiment.interval
-        )
-        runs += simulate_flows(model, router, [experiment.policy]).outcomes
-        inaccuracy = estimate((run.inaccuracy for run in runs), CONFIDENCE)
-        precise = len(runs) >= _LEAST_RUNS and inaccuracy.half_width <= PRECISION * inaccuracy.mean
-        if len(runs) == _QUICK_RUNS if quick else precise:
-            rate = estimate((run.reassignment_rate for run in runs), CONFIDENCE)
-            return Measured(inaccuracy, rate, _pooled([run.histograms for run in runs]))
+        router = RouterSetup(paths, hasher, experiment.bins, experiment.interval)
+        yield from simulate_flows(model, router, [experiment.policy]).outcomes
 
 
 def _pooled(runs: list[Histograms]) -> Histograms:

@@ -51,7 +51,7 @@ def run(quick: bool, seed: int, progress: Progress) -> Findings:
 def _inaccuracies(results: _Results) -> Iterator[Figure]:
     for experiment, published in EXPERIMENTS.items():
         ours = results[experiment].inaccuracy
-        cause = _CAUSES.get(experiment, _QUICK * (ours.half_width > PRECISION * ours.mean))
+        cause = _CAUSES.get(experiment, _QUICK if ours.half_width > PRECISION * ours.mean else "")
         found = figure(_STUDY, experiment.name, published, ours, explanation=cause)
         yield found.unscored("calibration") if experiment == _CALIBRATED else found
     again = results[four_paths("mbd-/adbr")].inaccuracy
@@ -61,7 +61,8 @@ def _inaccuracies(results: _Results) -> Iterator[Figure]:
 def _reassignments(results: _Results) -> Iterator[Figure]:
     """The published rate settled whether a bin freed under mbd may return to its path."""
     rate = results[four_paths("mbd-/adbr")].reassignment_rate
-    name, in_a_life = "mbd-/adbr, reassignments", Estimate(*(90 * value for value in rate))
+    name = "mbd-/adbr, reassignments"
+    in_a_life = Estimate(*(90 * value for value in rate))
     each_second = figure(_STUDY, f"{name} per flow per second", 0.04, rate, unit="number")
     yield each_second.unscored("calibration")
     yield figure(_STUDY, f"{name} in a flow's life", 3.6, in_a_life, unit="number").unscored(
@@ -85,14 +86,16 @@ def _claims(results: _Results) -> Iterator[Figure]:
         error(two_paths("sbd-/adbr", bins=10)) > error(two_paths()),
     )
     for policy in ("sbd+/adbr", "mbd-/adbr"):
-        slow, fast = rate(policy, 100), rate(policy, 10)
+        slow = rate(policy, 100)
+        fast = rate(policy, 10)
         yield claim(
             _STUDY,
             f"{policy} reassigns ten times as often at 10 s as at 100 s",
             similar(fast, 10 * slow),
             _WHY_INTERVAL,
         )
-    calm, slow_but_thorough = four_paths("sbd+/adbr"), four_paths("mbd-/adbr", 10)
+    calm = four_paths("sbd+/adbr")
+    slow_but_thorough = four_paths("mbd-/adbr", 10)
     yield claim(
         _STUDY,
         "mbd-/adbr at 10 s is like sbd+/adbr at 1 s, on both counts",

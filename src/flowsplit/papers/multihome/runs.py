@@ -12,7 +12,7 @@ from flowsplit.inputs.topology.generators import random_topology
 from flowsplit.multihome import synthetic
 from flowsplit.multihome.control import SiteController, host_policy, nearest_uplinks, site_periods
 from flowsplit.multihome.inbound import Inbound
-from flowsplit.multihome.site import Site
+from flowsplit.multihome.site import MultihomedSite
 from flowsplit.multihome.synthetic import Responses
 from flowsplit.packetsim.model import PathModel, make_transfers
 from flowsplit.packetsim.run import run_flows
@@ -24,8 +24,8 @@ POLICIES = ("table", "greedy", "distributed", "hybrid", "nearest", "steady")
 TIMED_POLICIES = POLICIES[:3]
 
 _UPLINK = PathModel(rate=10e6, delay=0.02, buffer=50)  # the buffer is ns-2's default
-_NEAR_ENOUGH = 0.02
-_TRIALS = 2000
+_NEAR_ENOUGH = 0.02  # to the published starting imbalance, which a draw never hits
+_TRIALS = 2000  # draws, so that the search for such a start always ends
 _DRAIN = 30.0  # seconds for the last responses to finish
 
 
@@ -57,7 +57,7 @@ SECOND = Design(50, 300, 8, 17, hosts=1500, periods=120, interval=60.0, drifting
 CLUSTERED = SECOND._replace(access_nodes=1, heaviest=10.0)
 
 
-class Trace(NamedTuple):
+class PolicyCourses(NamedTuple):
     """Each is indexed `[policy, period]`."""
 
     deviation: Floats
@@ -68,7 +68,7 @@ class Trace(NamedTuple):
 
 
 class Balance(NamedTuple):
-    trace: Trace
+    trace: PolicyCourses
     floor: float  # the deviation of a fixed assignment chosen with hindsight
 
 
@@ -79,7 +79,8 @@ def balance(design: Design, seed: Sequence[int]) -> Balance:
     inbound = synthetic.synthetic_inbound(responses, design.hosts, design.interval)
     available = np.full((len(inbound.times), design.uplinks), _UPLINK.rate)
     periods = list(site_periods(inbound, available, itertools.repeat(costs)))
-    rows, draws = [], int(rng.integers(1 << 32))
+    rows = []
+    draws = int(rng.integers(1 << 32))
     for policy in POLICIES:
         control = SiteController(policy, periods[0], interval=design.interval, seed=draws)
         corrected = []
@@ -89,7 +90,7 @@ def balance(design: Design, seed: Sequence[int]) -> Balance:
             corrected.append(deviation(after, shares(period.available)))
         loads, off, cost, moves, _ = map(np.array, zip(*control.scores, strict=True))
         rows.append((off, corrected, moves / design.hosts, cost, loads / _UPLINK.rate))
-    trace = Trace(*map(np.array, zip(*rows, strict=True)))
+    trace = PolicyCourses(*map(np.array, zip(*rows, strict=True)))
     return Balance(trace, _floor(inbound, design.uplinks))
 
 
@@ -122,7 +123,8 @@ def round_trips(design: Design, seed: Sequence[int]) -> Floats:
     period = np.repeat(np.arange(design.periods), [len(batch.host) for batch in responses])
     starts = (period + rng.random(len(period))) * design.interval
     transfers = make_transfers(starts, sizes, bins=hosts)
-    table, times = nearest_uplinks(costs, np.ones(design.uplinks)), []
+    table = nearest_uplinks(costs, np.ones(design.uplinks))
+    times = []
     duration = design.periods * design.interval + _DRAIN
     for policy in TIMED_POLICIES:
         flows = run_flows(
@@ -144,7 +146,8 @@ class _StartingFrom(Policy):
     """`policy`, with the hosts on their nearest uplinks at first."""
 
     def __init__(self, table: Ints, policy: Policy) -> None:
-        self._table, self._policy = table, policy
+        self._table = table
+        self._policy = policy
 
     def layout(self, bins: int, targets: Floats) -> Ints:
         return self._table
@@ -177,13 +180,14 @@ def _draw_costs(design: Design, rng: np.random.Generator) -> Floats:
     weight = topology.weight
     if design.heaviest > 1:
         weight = rng.uniform(1, design.heaviest, design.links)[topology.circuits]
-    return Site(topology, nodes[: design.uplinks], access).costs(weight)
+    return MultihomedSite(topology, nodes[: design.uplinks], access).costs(weight)
 
 
 def _floor(inbound: Inbound, uplinks: int) -> float:
     """Hosts are dealt, busiest first, so that the uplinks' totals for the whole run are even."""
     totals = inbound.totals()
-    table, carried = np.empty(len(totals), np.int64), np.zeros(uplinks)
+    table = np.empty(len(totals), np.int64)
+    carried = np.zeros(uplinks)
     for host in np.argsort(-totals):
         table[host] = carried.argmin()
         carried[table[host]] += totals[host]

@@ -20,7 +20,7 @@ from flowsplit.papers.multihome.runs import (
     TIMED_POLICIES,
     Balance,
     Design,
-    Trace,
+    PolicyCourses,
     balance,
     moved_over_rank,
     round_trips,
@@ -57,7 +57,8 @@ def run(quick: bool, seed: int, progress: Progress) -> Findings:
     jobs += [(balance, d, (seed, n)) for d in (FIRST, SECOND, CLUSTERED) for n in range(count)]
     jobs += [(moved_over_rank, FIRST, (seed, n)) for n in range(count)]
     results = run_all(_do, jobs, progress)
-    times, rest = np.array(results[:timed]), results[timed:]
+    times = np.array(results[:timed])
+    rest = results[timed:]
     first, second, clustered = (_stacked(rest[n * count :][:count]) for n in range(3))
     floors = [result.floor for result in rest[:count]]
     ratio = estimate(rest[-count:])
@@ -77,9 +78,9 @@ def _do(job: _Job) -> Any:
     return experiment(design, seed)
 
 
-def _stacked(results: Sequence[Balance]) -> Trace:
+def _stacked(results: Sequence[Balance]) -> PolicyCourses:
     """Indexed [replication, policy, period]."""
-    return Trace(*map(np.array, zip(*(result.trace for result in results), strict=True)))
+    return PolicyCourses(*map(np.array, zip(*(result.trace for result in results), strict=True)))
 
 
 def _ours(name: str, samples: Sequence[float] | Floats, unit: Unit = "fraction") -> Figure:
@@ -107,7 +108,7 @@ def _below(trace: Floats, lower: int, higher: int) -> bool:
     return gap.mean > gap.half_width
 
 
-def _first(trace: Trace, floors: Sequence[float]) -> list[Figure]:
+def _first(trace: PolicyCourses, floors: Sequence[float]) -> list[Figure]:
     shown = (*TIMED_POLICIES, "hybrid", "steady")
     start, *rest = _per_policy("1: deviation", trace.deviation, _FIRST_DEVIATION, _WHY_FLOOR, shown)
     return [
@@ -119,7 +120,9 @@ def _first(trace: Trace, floors: Sequence[float]) -> list[Figure]:
     ]
 
 
-def _after_moves(experiment: str, trace: Trace, published: dict[str, float]) -> list[Figure]:
+def _after_moves(
+    experiment: str, trace: PolicyCourses, published: dict[str, float]
+) -> list[Figure]:
     """The paper does not say whether it measures before or after a period's moves."""
     title = f"{experiment}: deviation after moves"
     found = _per_policy(title, trace.corrected, published, "", TIMED_POLICIES[1:])
@@ -128,18 +131,21 @@ def _after_moves(experiment: str, trace: Trace, published: dict[str, float]) -> 
 
 def _timing(times: Floats) -> list[Figure]:
     """`times` is indexed [replication, policy, exchange or packet]."""
-    gains, figures = 1 - times / times[:, :1], []
+    gains = 1 - times / times[:, :1]
+    figures = []
     for n, name in enumerate(TIMED_POLICIES[1:], 1):
-        published, gain = 1 - _TABLE_I[name] / _TABLE_I["table"], estimate(gains[:, n, 0])
+        published = 1 - _TABLE_I[name] / _TABLE_I["table"]
+        gain = estimate(gains[:, n, 0])
         title = f"1: gain in response time, {name}"
         figures.append(figure(STUDY, title, published, gain, explanation=_WHY_TIMES))
         figures.append(_ours(f"1: gain in packet RTT, {name}", gains[:, n, 1]))
     return figures
 
 
-def _second(trace: Trace) -> list[Figure]:
+def _second(trace: PolicyCourses) -> list[Figure]:
     helps = all(_below(trace.deviation, policy, _TABLE) for policy in (_GREEDY, _DISTRIBUTED))
-    moved, name = estimate(trace.reassigned[:, _DISTRIBUTED].mean(axis=1)), "2*: reassigned"
+    moved = estimate(trace.reassigned[:, _DISTRIBUTED].mean(axis=1))
+    name = "2*: reassigned"
     shown = (*TIMED_POLICIES, "steady")
     return [
         *_per_policy("2*: deviation", trace.deviation, _SECOND_DEVIATION, _WHY_SUBSTITUTE, shown),
@@ -152,7 +158,7 @@ def _second(trace: Trace) -> list[Figure]:
     ]
 
 
-def _clustered(trace: Trace) -> list[Figure]:
+def _clustered(trace: PolicyCourses) -> list[Figure]:
     shown = ("nearest", "hybrid", "distributed")
     costs = trace.cost.mean(axis=2)
     spreads = _below(trace.deviation, _HYBRID, _NEAREST)
@@ -163,7 +169,9 @@ def _clustered(trace: Trace) -> list[Figure]:
     ]
 
 
-def _charts(first: Trace, second: Trace, clustered: Trace) -> tuple[Chart, ...]:
+def _charts(
+    first: PolicyCourses, second: PolicyCourses, clustered: PolicyCourses
+) -> tuple[Chart, ...]:
     """Of the draw whose start is as uneven as the median, since a mean would hide the noise."""
     draw = np.argsort(first.deviation[:, _TABLE].mean(axis=1))[len(first.deviation) // 2]
     loads = [
@@ -178,7 +186,8 @@ def _charts(first: Trace, second: Trace, clustered: Trace) -> tuple[Chart, ...]:
     def of(values: Floats, *policies: int) -> dict[str, Floats]:
         return {POLICIES[policy]: values[draw, policy] for policy in policies}
 
-    both, substitute = (_GREEDY, _DISTRIBUTED), "Experiment 2 on substitute traffic"
+    both = (_GREEDY, _DISTRIBUTED)
+    substitute = "Experiment 2 on substitute traffic"
     early = of(first.reassigned[..., :25], *both)
     crowd = of(clustered.deviation[..., :25], _NEAREST, _HYBRID, _DISTRIBUTED)
     return (

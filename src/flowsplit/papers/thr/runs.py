@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from flowsplit.packetsim.lineup import steady_for
+from flowsplit.packetsim.contenders import steady_for
 from flowsplit.packetsim.outcome import TcpOutcome
 from flowsplit.packetsim.scenario import DS3, default_delays
 from flowsplit.packetsim.simulation import DEFAULT_LOAD, simulate

@@ -17,7 +17,8 @@ from flowsplit.papers.thr.runs import EXPERIMENTS, STEADY, run_experiment
 
 STUDY = "thr"
 
-_SEEDS, _QUICK_SEEDS = 10, 3
+_SEEDS = 10  # a mean of ten has a third of one run's error
+_QUICK_SEEDS = 3  # few, but enough for an interval
 
 # Tables I and IV: deviation, out of order and delay.
 _TABLES = {

@@ -80,7 +80,9 @@ class ConnectionPolicy(Policy):
 def next_turns(policy: ConnectionPolicy, view: ConnectionView, most: int = MAX_TURNS) -> list[int]:
     """As much of the policy's answer as may be needed before the next, checked."""
     count = min(policy.ahead + 2 * int(view.opened.sum()), MAX_TURNS, most)
-    answer, name, turns = policy.place(view), type(policy).__name__, []
+    answer = policy.place(view)
+    name = type(policy).__name__
+    turns = []
     if not isinstance(answer, Iterable):
         raise InputError(f"{name}.place returned {answer!r}", fix="Yield paths, or return a list.")
     usable = {path for path, target in enumerate(view.targets.tolist()) if target}

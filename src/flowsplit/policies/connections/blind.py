@@ -12,7 +12,8 @@ class RoundRobin(ConnectionPolicy):
 class Random(ConnectionPolicy):
     """A weighted draw for each connection, as in mwan3."""
 
-    every, ahead = 0.25, MAX_TURNS
+    every = 0.25
+    ahead = MAX_TURNS
 
     def place(self, view: ConnectionView) -> Iterable[int]:
         return list(view.rng.choice(len(view.targets), MAX_TURNS, p=view.targets))

@@ -19,7 +19,9 @@ _LEAST_CHANGE = 0.1  # of the total: changes below this are packets falling eith
 _CANCELLED = 0.1  # the most of the changes' variance that is left in the total if they cancel
 # They do so in about nine slices of ten on a full path, and by chance in one of four on another.
 # The log-odds are summed until chance would take most of an hour to get as far.
-_FOR, _AGAINST, _PROOF = math.log(0.9 / 0.25), math.log(0.1 / 0.75), 9.0
+_FOR = math.log(0.9 / 0.25)
+_AGAINST = math.log(0.1 / 0.75)
+_PROOF = 9.0
 
 _MEAN_MEMORY = 100  # slices in which it was full
 _LATEST_LASTS = 3.0  # seconds for which a radio link's latest rate says more than its mean
@@ -40,10 +42,12 @@ class Capacity:
     def __init__(self) -> None:
         self.peak = 0.0  # the most that it has sustained
         self.queue = FIRST_QUEUE
-        self._unbroken, self._evidence = 0, 0.0  # slices in a row; log-odds that it is shared
+        self._unbroken = 0  # slices in a row
+        self._evidence = 0.0  # log-odds that it is shared
         self._rates: deque[float] = deque([0.0], maxlen=_SUSTAINED)
         self._mean = self._latest = 0.0  # of its rate when full
-        self._times_full, self._full_at = 0, -math.inf
+        self._times_full = 0
+        self._full_at = -math.inf
 
     @property
     def measured(self) -> bool:
@@ -62,7 +66,8 @@ class Capacity:
         if self._is_shared(seen):
             self._was_full(now, sum(self._rates) / _SUSTAINED)
         elif self.measured and sustained > self._known(now):
-            self._latest, self._mean = sustained, max(self._mean, (self._mean + sustained) / 2)
+            self._latest = sustained
+            self._mean = max(self._mean, (self._mean + sustained) / 2)
 
     def queued(self, now: float, seconds: float) -> None:
         """A probe has waited this long, and in this direction."""
@@ -86,7 +91,8 @@ class Capacity:
             self._times_full = 0
         self._times_full = min(self._times_full + slices, _MEAN_MEMORY)
         self._mean += (rate - self._mean) * slices / self._times_full
-        self._latest, self._full_at = rate, now
+        self._latest = rate
+        self._full_at = now
 
     def _is_shared(self, seen: Slice) -> bool:
         """Weigh the newest slice against the one before, and say if it is part of a proof."""

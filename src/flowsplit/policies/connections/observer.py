@@ -25,7 +25,8 @@ _CONNECTION_MEMORY = 300  # connections that `Typical` is a mean of
 _PRIOR_CONNECTIONS = 4  # that its defaults count for
 # Sizes are heavy-tailed: a connection that has carried much less than this many bytes will most
 # likely be gone before the next is under way, and one that has carried more will not.
-_YOUNG, _SOON_OVER = 300_000, 0.7
+_YOUNG = 300_000
+_SOON_OVER = 0.7
 _LEAST_TRANSFERS = 0.05
 _PAUSE = 0.012  # seconds: a full link is never silent for longer, by a clock that ticks at 100 Hz
 _PACKET = 12_000  # bits
@@ -56,14 +57,18 @@ class Observer:
 
     def __init__(self, stated: Floats, have_capacity: bool, uploads: bool, seed: int) -> None:
         rows = len(stated)
-        self._stated, self._have_capacity = stated, have_capacity
+        self._stated = stated
+        self._have_capacity = have_capacity
         self.capacities = [Capacity() for _ in range(rows)]
         self.delays = [UsualDelay() for _ in range(rows // 2)]
-        self._rng, self._time, self._slice_start = np.random.default_rng(seed), 0.0, 0.0
+        self._rng = np.random.default_rng(seed)
+        self._time = 0.0
+        self._slice_start = 0.0
         self._known: Ints = np.empty(0, np.int64)
         # Per bucket: its size and smoothed rate, and its bytes in this slice and rate in the last.
         self._sizes, self._rates, self._slice, self._last_slice = np.zeros((4, rows * BUCKETS))
-        self._carried, self._paused = np.zeros(rows), np.zeros(rows, np.bool_)
+        self._carried = np.zeros(rows)
+        self._paused = np.zeros(rows, np.bool_)
         self._starting = np.zeros(rows // 2)  # connections that have yet to carry anything
         self._workload = _Workload(uploads)
         self._estimate(0.0)
@@ -84,17 +89,22 @@ class Observer:
 
     def view(self, reading: Reading, targets: Floats, doubtful: Bools) -> ConnectionView:
         now, buckets, sizes, idle, opened = reading
-        interval, self._time = max(now - self._time, 1e-6), now
-        rows, count = buckets // BUCKETS, len(self._stated)
+        interval = max(now - self._time, 1e-6)
+        self._time = now
+        rows = buckets // BUCKETS
+        count = len(self._stated)
         before = self._sizes[buckets]
         before[before > sizes] = 0  # forgotten and used again since the last reading
-        fresh, grown = before == 0, sizes - before
+        fresh = before == 0
+        grown = sizes - before
         rates = self._rates[buckets]
         rates += (8 / interval * grown - rates) * np.where(
             fresh, 1, -math.expm1(-interval / _RATE_MEMORY)
         )
         self._sizes[self._known] = 0
-        self._sizes[buckets], self._rates[buckets], self._known = sizes, rates, buckets
+        self._sizes[buckets] = sizes
+        self._rates[buckets] = rates
+        self._known = buckets
         self._slice[buckets] += grown
         self._workload.add(opened.sum(), rows, before, sizes)
 
@@ -141,7 +151,8 @@ class Observer:
         One that has been silent for most of a round trip has probably ended.
         """
         count = len(full)
-        total, squares = np.bincount(rows, rates, count), np.bincount(rows, rates**2, count)
+        total = np.bincount(rows, rates, count)
+        squares = np.bincount(rows, rates**2, count)
         download = download_rate(self._estimates, total.astype(np.float64), squares / (total + 1))
         alive = np.exp(-((idle / (waits / 2 + _PAUSE)[rows >> 1]) ** 2))
         lasting = 1 - _SOON_OVER * _YOUNG / (sizes + _YOUNG)
@@ -150,7 +161,8 @@ class Observer:
         return -BUCKETS * np.log1p(-np.minimum(busy, BUCKETS - 1) / BUCKETS)
 
     def _end_slice(self, now: float) -> None:
-        scale, self._slice_start = 8 / (now - self._slice_start), now
+        scale = 8 / (now - self._slice_start)
+        self._slice_start = now
         rates = self._slice * scale
         change = (rates - self._last_slice).reshape(-1, BUCKETS)
         slices = zip(
@@ -161,12 +173,16 @@ class Observer:
         )
         for capacity, seen in zip(self.capacities, slices, strict=True):
             capacity.observe(now, Slice(*seen))
-        self._last_slice, self._slice[:], self._carried[:], self._paused[:] = rates, 0, 0, False
+        self._last_slice = rates
+        self._slice[:] = 0
+        self._carried[:] = 0
+        self._paused[:] = False
         self._estimate(now)
 
     def _estimate(self, now: float) -> None:
         """A path that is still unknown is taken to be as good as the best, weight for weight."""
-        stated, guesses = self._stated.tolist(), self._stated
+        stated = self._stated.tolist()
+        guesses = self._stated
         if not self._have_capacity:
             known = [c.peak / s if s else 0 for c, s in zip(self.capacities, stated, strict=True)]
             best = [
@@ -184,7 +200,8 @@ class _Workload:
     """Sums over recent connections, from which `typical` follows."""
 
     def __init__(self, sends: bool) -> None:
-        self.sends, self.typical = sends, Typical(uploads=float(sends))
+        self.sends = sends
+        self.typical = Typical(uploads=float(sends))
         size, round_trips, transfers, uploads = self.typical
         self._sums = _PRIOR_CONNECTIONS * np.array([1, size, round_trips - 2, transfers, uploads])
 

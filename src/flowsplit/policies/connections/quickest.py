@@ -19,7 +19,8 @@ class Quickest(ConnectionPolicy):
     def __init__(self, every: Seconds = 0.04, gap: Seconds = 0.05) -> None:
         within("every", every, 0.005, 0.5)
         within("gap", gap, 0.001, MAX_INTERVAL)
-        self.every, self.gap = every, gap
+        self.every = every
+        self.gap = gap
 
     def place(self, view: ConnectionView) -> Iterator[int]:
         paths = [_Prospect(view, path) for path, share in enumerate(view.targets.tolist()) if share]
@@ -36,8 +37,11 @@ class _Prospect:
     """One path, as a new connection would find it."""
 
     def __init__(self, view: ConnectionView, path: int) -> None:
-        self.path, self.doubtful, self._typical = path, bool(view.doubtful[path]), view.typical
-        loads, allowed = (view.received, view.sent), view.allowed.item(path)
+        self.path = path
+        self.doubtful = bool(view.doubtful[path])
+        self._typical = view.typical
+        loads = (view.received, view.sent)
+        allowed = view.allowed.item(path)
         self._mix = (1 - view.typical.uploads, view.typical.uploads)
         self._busy = [load.busy.item(path) for load in loads]
         # Streams that leave room build no queue, however many they are.
@@ -59,7 +63,8 @@ class _Prospect:
         self.add(0.0)
 
     def add(self, connections: float) -> None:
-        wait, work = self._round_trip, 0.0
+        wait = self._round_trip
+        work = 0.0
         for way, part in enumerate(self._mix):
             self._busy[way] += part * connections
             self._queued[way] += part * connections * self._filling[way]

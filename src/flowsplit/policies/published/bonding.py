@@ -82,14 +82,16 @@ class Ovs(_Periodic):
         movable = {path: {b: s for b, s in sizes.items() if table[b] == path} for path in weights}
         loads = {path: sum(movable[path].values()) / weights[path] for path in weights}
         while len(loads) > 1:
-            heavy, light = max(loads, key=loads.__getitem__), min(loads, key=loads.__getitem__)
+            heavy = max(loads, key=loads.__getitem__)
+            light = min(loads, key=loads.__getitem__)
             gap = loads[heavy] - loads[light]
             if gap < max(loads[light] * _OVS_LEAST_RATIO, _OVS_LEAST_BYTES):
                 return
             ideal = gap / (1 / weights[heavy] + 1 / weights[light])
             chosen = _fill(movable[heavy], ideal) if len(movable[heavy]) > 1 else []
             shift = sum(sizes[bin_] for bin_ in chosen)
-            lighter, heavier = shift / weights[heavy], shift / weights[light]
+            lighter = shift / weights[heavy]
+            heavier = shift / weights[light]
             gain = min(gap - lighter, heavier)
             if gain < ideal / weights[light] / 10:
                 del loads[heavy]
@@ -103,7 +105,8 @@ class Ovs(_Periodic):
 
 def _fill(sizes: dict[int, float], ideal: float) -> list[int]:
     """Bins that add up to nearly `ideal` without passing it, or else the lightest one."""
-    chosen, left = [], ideal
+    chosen = []
+    left = ideal
     for bin_, size in sizes.items():
         if size <= left:
             chosen.append(bin_)

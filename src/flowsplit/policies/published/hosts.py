@@ -122,16 +122,19 @@ def _shed(
         source = table[host]
         if excess[source] <= slack or rates[host] > excess[source] + slack:
             continue
-        best, least = -1, (np.inf, 0.0)
+        best = -1
+        least = (np.inf, 0.0)
         for path in range(len(excess)):
             merit = (0.0 if costs is None else costs[host, path], excess[path])
             if excess[path] < -slack and merit < least:
-                best, least = path, merit
+                best = path
+                least = merit
         if best < 0:
             break
         excess[source] -= rates[host]
         excess[best] += rates[host]
-        moves[count, 0], moves[count, 1] = host, best
+        moves[count, 0] = host
+        moves[count, 1] = best
         count += 1
     return moves[:count]
 
@@ -146,9 +149,13 @@ def _best_scores(clocks: Floats, costs: Floats) -> Ints:
         for path in range(paths):
             drawn = cheap = 0
             for other in range(paths):
-                drawn += 2 * (clocks[host, path] < clocks[host, other])
-                cheap += 2 * (costs[host, path] < costs[host, other])
-                cheap += costs[host, path] == costs[host, other]
+                if clocks[host, path] < clocks[host, other]:
+                    drawn += 2
+                if costs[host, path] < costs[host, other]:
+                    cheap += 2
+                if costs[host, path] == costs[host, other]:
+                    cheap += 1
             if (drawn + cheap, drawn) > best:
-                best, choices[host] = (drawn + cheap, drawn), path
+                best = (drawn + cheap, drawn)
+                choices[host] = path
     return choices

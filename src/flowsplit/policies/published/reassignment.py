@@ -11,18 +11,23 @@ from flowsplit.core.jit import bare_kernel, part
 from flowsplit.policies.base import Moves, Policy, View
 from flowsplit.policies.published.excess import find_excess
 
-_MULTIPLE, _PROGRESSIVE, _RELATIVE = 1, 2, 4
+# The bits of `rules`.
+_MULTIPLE = 1
+_PROGRESSIVE = 2
+_RELATIVE = 4
 
 
 class Reassignment(Policy):
     """`variant` is one of `sbd+/adbr` to `mbd-/rdbr`."""
 
     def __init__(self, variant: str) -> None:
-        self.rules = (
-            _MULTIPLE * variant.startswith("mbd")
-            + _PROGRESSIVE * ("-" in variant)
-            + _RELATIVE * variant.endswith("rdbr")
-        )
+        self.rules = 0
+        if variant.startswith("mbd"):
+            self.rules |= _MULTIPLE
+        if "-" in variant:
+            self.rules |= _PROGRESSIVE
+        if variant.endswith("rdbr"):
+            self.rules |= _RELATIVE
         self._room: tuple[Floats, Ints] | None = None
 
     def decide(self, view: View) -> Moves:
@@ -30,7 +35,8 @@ class Reassignment(Policy):
         if self._room is None:
             self._room = np.empty(len(view.targets)), np.empty((len(view.table), 2), np.int64)
         excess, pool = self._room
-        rates, loads = view.rates, view.path_rates
+        rates = view.rates
+        loads = view.path_rates
         return pool[: reassign(view.table, rates, view.targets, loads, self.rules, excess, pool)]
 
 
@@ -61,8 +67,9 @@ def reassign(
             path = _reconnect_relative(excess, targets, barred, rates[bin_])
         if path >= 0:
             excess[path] += rates[bin_]
-            pool[count, 0], pool[count, 1] = bin_, path
-            count += path != table[bin_]
+            pool[count, 0] = bin_
+            pool[count, 1] = path
+            count += path != table[bin_]  # without a branch, which could not be predicted
     return count
 
 
@@ -72,10 +79,12 @@ def _disconnect_one(
 ) -> int:
     """The most overloaded path's largest bin; if conservative, the largest within the excess."""
     path = excess.argmax()
-    limit, largest = np.inf if progressive else excess[path] + slack, 0.0
+    limit = np.inf if progressive else excess[path] + slack
+    largest = 0.0
     for bin_ in range(len(table)):
         if table[bin_] == path and largest < rates[bin_] <= limit:
-            pool[0, 0], largest = bin_, rates[bin_]
+            pool[0, 0] = bin_
+            largest = rates[bin_]
     if largest == 0 or excess[path] <= slack:
         return 0
     excess[path] -= largest
@@ -90,14 +99,17 @@ def _disconnect_many(
 
     If progressive, a path that is still overloaded then also loses its smallest bin.
     """
-    bins, freed, count = pool[:, 0], pool[:, 1], 0
+    bins = pool[:, 0]
+    freed = pool[:, 1]
+    count = 0
     for bin_ in range(len(table)):
         bins[count] = bin_
         count += (rates[bin_] > 0) & (excess[table[bin_]] > slack)
     _sort_largest_first(bins[:count], rates)
 
     for i in range(count):
-        path, rate = table[bins[i]], rates[bins[i]]
+        path = table[bins[i]]
+        rate = rates[bins[i]]
         freed[i] = rate <= excess[path] + slack
         excess[path] -= rate * freed[i]
     for i in range(count - 1 if progressive else -1, -1, -1):
@@ -119,7 +131,9 @@ def _sort_largest_first(bins: Ints, rates: Floats) -> None:
         gap = 3 * gap + 1
     while gap:
         for i in range(gap, len(bins)):
-            bin_, rate, at = bins[i], rates[bins[i]], i
+            bin_ = bins[i]
+            rate = rates[bins[i]]
+            at = i
             while at >= gap:
                 other = bins[at - gap]
                 if (rates[other] > rate) | ((rates[other] == rate) & (other < bin_)):
@@ -133,18 +147,22 @@ def _sort_largest_first(bins: Ints, rates: Floats) -> None:
 @part
 def _reconnect_absolute(excess: Floats, targets: Floats, barred: int) -> int:
     """ADBR: the most underloaded path, or -1 if there is no other."""
-    best, least = -1, np.inf
+    best = -1
+    least = np.inf
     for path in range(len(excess)):
         if targets[path] > 0 and path != barred and excess[path] < least:
-            best, least = path, excess[path]
+            best = path
+            least = excess[path]
     return best
 
 
 @part
 def _reconnect_relative(excess: Floats, targets: Floats, barred: int, rate: float) -> int:
     """RDBR, for a bin that fits nowhere: the path that it overloads least for its target."""
-    best, least = -1, np.inf
+    best = -1
+    least = np.inf
     for path in range(len(excess)):
         if targets[path] > 0 and path != barred and (excess[path] + rate) / targets[path] < least:
-            best, least = path, (excess[path] + rate) / targets[path]
+            best = path
+            least = (excess[path] + rate) / targets[path]
     return best

@@ -28,15 +28,20 @@ class Thr(Policy):
         within("alpha", alpha, 0, 1)
         within("beta", beta, 0, np.inf)
         within("gamma", gamma, 0, 1)
-        self.alpha, self.beta, self.gamma, self.counters = alpha, beta, gamma, counters
+        self.alpha = alpha
+        self.beta = beta
+        self.gamma = gamma
+        self.counters = counters
         self._smoothed: Floats = np.zeros(1)
 
     def decide(self, view: View) -> Moves:
         if self.counters == "packets":
-            counts, per_packet = view.packets, 1.0
+            counts = view.packets
+            per_packet = 1.0
             loads = np.bincount(view.table, counts, len(view.targets)).astype(np.float64)
         else:
-            counts, loads = view.rates, view.path_rates
+            counts = view.rates
+            loads = view.path_rates
             per_packet = counts.sum() / (view.packets.sum() or 1)
         self._smoothed = (1 - self.alpha) * self._smoothed + self.alpha * loads
 
@@ -45,7 +50,8 @@ class Thr(Policy):
         room = np.where(view.occupancy < self.gamma, excess, np.nan)
         if np.isnan(room).all():
             return ()
-        source, destination = int(np.nanargmax(excess)), int(np.nanargmin(room))
+        source = int(np.nanargmax(excess))
+        destination = int(np.nanargmin(room))
         candidates = np.flatnonzero(view.table == source)
         if excess[source] == excess[destination] or not len(candidates):
             return ()

@@ -69,7 +69,8 @@ def new_forecast(bins: int) -> Forecast:
 @kernel
 def learn(forecast: Forecast, rates: Floats, pinned: bool) -> None:
     """Take in an interval that had traffic, and forecast the next."""
-    seen, scale = forecast.clues[_CLUES], 1 / rates.sum()
+    seen = forecast.clues[_CLUES]
+    scale = 1 / rates.sum()
     for i in every(len(rates)):
         seen[i] = rates[i] * scale
     _score(forecast, pinned)
@@ -81,7 +82,9 @@ def learn(forecast: Forecast, rates: Floats, pinned: bool) -> None:
 @kernel
 def _score(forecast: Forecast, pinned: bool) -> None:
     """Note how wrong the forecast was, and how much of the traffic was fresh."""
-    summary, last, seen = forecast.summary[0], forecast.clues[0], forecast.clues[_CLUES]
+    summary = forecast.summary[0]
+    last = forecast.clues[0]
+    seen = forecast.clues[_CLUES]
     error = fresh = fresh_alone = 0.0
     active = 0
     for i in every(len(seen)):
@@ -93,7 +96,8 @@ def _score(forecast: Forecast, pinned: bool) -> None:
         fresh_alone += total(arrived**2)
 
     known = summary["intervals"]
-    summary["intervals"], summary["active"] = known + 1, active
+    summary["intervals"] = known + 1
+    summary["active"] = active
     # The memories grow slowly, so that the start, when all is fresh, is soon forgotten.
     memory = max((known + 1) / _STARTING_PACE, 1)
     rate = 1 / min(memory, _FIT_MEMORY)
@@ -107,7 +111,9 @@ def _score(forecast: Forecast, pinned: bool) -> None:
 @kernel
 def _fit(forecast: Forecast, rate: float) -> None:
     """Add the newest interval to the mean products, and refit the weights, none negative."""
-    clues, means, weights = forecast.clues, forecast.products, forecast.weights
+    clues = forecast.clues
+    means = forecast.products
+    weights = forecast.weights
     products = np.zeros((_CLUES, _CLUES + 1))
     for bin_ in every(clues.shape[1]):
         for i in range(_CLUES):
@@ -126,13 +132,20 @@ def _fit(forecast: Forecast, rate: float) -> None:
 
 @kernel
 def _predict(forecast: Forecast) -> None:
-    summary, weights, clues = forecast.summary[0], forecast.weights, forecast.clues
-    last, smoothed, presence, seen = clues[0], clues[1], clues[2], clues[_CLUES]
+    summary = forecast.summary[0]
+    weights = forecast.weights
+    clues = forecast.clues
+    last = clues[0]
+    smoothed = clues[1]
+    presence = clues[2]
+    seen = clues[_CLUES]
     summary["lasting"] = min(max(weights[0] + weights[1], _LEAST_LASTING), 1.0)
     blend = _SMOOTHED_WEIGHT * weights[1] / (weights[0] + _SMOOTHED_WEIGHT * weights[1] + 1e-9)
-    rate, each = 1 / min(summary["intervals"], _CLUE_MEMORY), 1 / summary["active"]
+    rate = 1 / min(summary["intervals"], _CLUE_MEMORY)
+    each = 1 / summary["active"]
     for i in every(len(seen)):
         mean = smoothed[i] + rate * (seen[i] - smoothed[i])
+        # A loop over `every` may not branch, so its conditions multiply.
         often = presence[i] + rate * (each * (seen[i] > 0) - presence[i])
         last[i] = seen[i]
         smoothed[i] = mean * (mean > _NEGLIGIBLE)

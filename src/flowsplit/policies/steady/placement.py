@@ -21,7 +21,7 @@ _DETOUR_ROUNDS = 2
 # Free bins stay put while the paths are this close, which spares the router needless updates.
 _MARGIN = 2e-3
 
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # a smaller gain is floating-point error
 
 
 class Candidates(NamedTuple):
@@ -51,7 +51,8 @@ def steer(
     """
     lowest = _lightest(levels)
     for bin_ in range(len(table)):
-        path, load = table[bin_], loads[bin_] + extra
+        path = table[bin_]
+        load = loads[bin_] + extra
         if free[bin_] and levels[path] - levels[lowest] > load * scales[lowest] + _MARGIN:
             levels[path] -= load * scales[path]
             levels[lowest] += load * scales[lowest]
@@ -65,13 +66,15 @@ def rebalance(
 ) -> None:
     """Move bins while each gains more than it costs."""
     gap = 2 * np.sqrt(_squares(excess))  # no gap between two paths that is worth closing is wider
-    bins, count = np.empty(len(table), np.int64), 0
+    bins = np.empty(len(table), np.int64)
+    count = 0
     for bin_ in range(len(table)):
         bins[count] = bin_
         count += 2 * loads[bin_] * gap > (free_cost if free[bin_] else busy_cost)
     candidates = Candidates(np.empty(count), np.empty(count), np.empty(count, np.int64))
     for i in range(count):
-        candidates.loads[i], candidates.homes[i] = loads[bins[i]], table[bins[i]]
+        candidates.loads[i] = loads[bins[i]]
+        candidates.homes[i] = table[bins[i]]
         candidates.costs[i] = free_cost if free[bins[i]] else busy_cost
 
     paths = candidates.homes.copy()
@@ -89,13 +92,16 @@ def _descend(candidates: Candidates, paths: Ints, excess: Floats, held: int) -> 
     """Make the best move to the lightest path until none pays; return squares plus costs."""
     loads, costs, homes = candidates
     for done in range(_BEST_FIRST_MOVES + 1):
-        lightest, best, most = _lightest(excess), -1, _ROUNDING
+        lightest = _lightest(excess)
+        best = -1
+        most = _ROUNDING
         for i in range(len(paths)):
             gain = 2 * loads[i] * (excess[paths[i]] - excess[lightest] - loads[i])
             gain -= costs[i] * (int(paths[i] == homes[i]) - int(lightest == homes[i]))
             if gain > most and i != held:
                 if done < _BEST_FIRST_MOVES:
-                    best, most = i, gain
+                    best = i
+                    most = gain
                 else:  # one last pass that takes every move that pays
                     _move(paths, excess, i, lightest, loads[i])
                     lightest = _lightest(excess)
@@ -104,7 +110,8 @@ def _descend(candidates: Candidates, paths: Ints, excess: Floats, held: int) -> 
         _move(paths, excess, best, lightest, loads[best])
     total = _squares(excess)
     for i in range(len(paths)):
-        total += costs[i] * (paths[i] != homes[i])
+        if paths[i] != homes[i]:
+            total += costs[i]
     return total
 
 
@@ -117,7 +124,9 @@ def _detour(
     This finds swaps, and trades of one large bin for several small ones. The best try is kept
     if it beats `total`.
     """
-    loads, heaviest, large = candidates.loads, _lightest(excess), -1
+    loads = candidates.loads
+    heaviest = _lightest(excess)
+    large = -1
     for path in range(len(excess)):
         if excess[heaviest] < excess[path] < np.inf:
             heaviest = path
@@ -128,18 +137,23 @@ def _detour(
     if large < 0 or _squares(excess) < candidates.costs[large]:
         return total, False
 
-    start_paths, start_excess, untried = paths.copy(), excess.copy(), excess.copy()
-    untried[heaviest], improved = np.inf, False
+    start_paths = paths.copy()
+    start_excess = excess.copy()
+    untried = excess.copy()
+    untried[heaviest] = np.inf
+    improved = False
     for _ in range(_DETOUR_PATHS):
         path = _lightest(untried)
         if untried[path] == np.inf:
             break
         untried[path] = np.inf
-        tried_paths, tried_excess = start_paths.copy(), start_excess.copy()
+        tried_paths = start_paths.copy()
+        tried_excess = start_excess.copy()
         _move(tried_paths, tried_excess, large, path, loads[large])
         tried = _descend(candidates, tried_paths, tried_excess, large)
         if tried < total - _ROUNDING:
-            total, improved = tried, True
+            total = tried
+            improved = True
             for i in range(len(paths)):
                 paths[i] = tried_paths[i]
             for i in range(len(excess)):
@@ -166,8 +180,10 @@ def _squares(excess: Floats) -> float:
 @kernel
 def differences(before: Ints, after: Ints) -> Ints:
     """The (bin, path) pairs that turn one table into the other."""
-    moves, count = np.empty((len(before), 2), np.int64), 0
+    moves = np.empty((len(before), 2), np.int64)
+    count = 0
     for bin_ in range(len(before)):
-        moves[count, 0], moves[count, 1] = bin_, after[bin_]
-        count += before[bin_] != after[bin_]
+        moves[count, 0] = bin_
+        moves[count, 1] = after[bin_]
+        count += before[bin_] != after[bin_]  # without a branch, which could not be predicted
     return moves[:count]

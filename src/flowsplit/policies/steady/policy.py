@@ -23,7 +23,8 @@ _UNIT_COST = 2e-3
 # among many flows, where one matters less; it rises in thin, bursty traffic, where most apparent
 # gains are noise.
 _CALM_ERROR = 0.009
-_CROWDED_ERROR, _BURSTY_ERROR = 7e-5, 4e-4  # per active bin
+_CROWDED_ERROR = 7e-5
+_BURSTY_ERROR = 4e-4  # per active bin
 
 # Flows often return after a pause, together with their old company, which earlier moves have
 # spread out. So bins that have been silent for this many seconds are steered first.
@@ -57,7 +58,10 @@ class Steady(Policy):
         within("price", price, 0, np.inf)
         within("quiet", quiet, 1e-6, np.inf)
         within("repay", repay, 0, np.inf)
-        self.price, self.moves, self.quiet, self.repay = price, moves, quiet, repay
+        self.price = price
+        self.moves = moves
+        self.quiet = quiet
+        self.repay = repay
         self._forecast: Forecast | None = None
         self._debt: Floats = np.zeros(1)  # per path: bits carried above its share
         self._mean_rate = 0.0
@@ -71,7 +75,8 @@ class Steady(Policy):
         learn(forecast, view.rates, view.pinned)
         np.greater_equal(view.idle, -np.inf if view.pinned else self.quiet, out=forecast.free)
 
-        table, excess = view.table.copy(), self._excess(view, forecast)
+        table = view.table.copy()
+        excess = self._excess(view, forecast)
         cost = _cost(forecast)
         busy_cost = np.inf if self.moves == "idle" or view.pinned else self.price * cost
         if not view.pinned:
@@ -117,13 +122,17 @@ def _steer_fresh_flows(
     plus a term for flows being whole. It is least when excess - growth*targets + spread*f is
     level: flows that arrive one at a time all go to one path, and bursts of them are spread.
     """
-    summary, free = forecast.summary[0], int(np.count_nonzero(forecast.free))
+    summary = forecast.summary[0]
+    free = int(np.count_nonzero(forecast.free))
     if not free:
         return
     old = max(summary["fresh_with_old"] * summary["lasting"], 1e-6)
-    growth, spread = summary["fresh_squared"] / old, summary["fresh_pairs"] / old
+    growth = summary["fresh_squared"] / old
+    spread = summary["fresh_pairs"] / old
     if _is_hopeless(view, forecast):  # split them by the targets alone
-        excess, growth, spread = np.where(view.targets > 0, 0.0, np.inf), 1.0, 1.0
+        excess = np.where(view.targets > 0, 0.0, np.inf)
+        growth = 1.0
+        spread = 1.0
     split = np.bincount(table, forecast.free, len(excess)) / free
     levels = excess - growth * view.targets + spread * split
     scales = np.ones(len(excess))
@@ -142,7 +151,8 @@ def _without_oversized(view: View, loads: Floats) -> Floats:
 
     Its debt would follow it to any other path, and chase it round them for ever.
     """
-    most, movable = view.targets.max(), loads.copy()
+    most = view.targets.max()
+    movable = loads.copy()
     oversized = np.flatnonzero((loads > most) & (view.targets[view.table] == most))
     _, firsts = np.unique(view.table[oversized], return_index=True)
     movable[oversized[firsts]] = 0
@@ -153,5 +163,6 @@ def _cost(forecast: Forecast) -> float:
     """The gain that a move must bring at price 1."""
     error = float(forecast.summary[0]["error"])
     each = error / int(forecast.summary[0]["active"])
-    calm, crowded = min(error / _CALM_ERROR, 1) ** 2, min(each / _CROWDED_ERROR, 1)
+    calm = min(error / _CALM_ERROR, 1) ** 2
+    crowded = min(each / _CROWDED_ERROR, 1)
     return _UNIT_COST * calm * crowded * math.sqrt(max(each / _BURSTY_ERROR, 1))

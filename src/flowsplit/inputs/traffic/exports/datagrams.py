@@ -14,7 +14,7 @@ from flowsplit.inputs.text import CutShort, Input
 from flowsplit.inputs.traffic import containers
 from flowsplit.inputs.traffic.capture import Decoded, read_frames
 from flowsplit.inputs.traffic.frames import is_export
-from flowsplit.inputs.traffic.model import Tally
+from flowsplit.inputs.traffic.model import ReadLog
 
 OTHER = "not flow export"
 
@@ -45,8 +45,12 @@ def survey(source: Input) -> Survey:
     head = source.peek(_SURVEYED)
     container = containers.recognise(head)
     assert container
-    finder, time, total, exported, starts = _Finder(), np.nan, 0, 0, set()
-    for part in read_frames(Input(io.BytesIO(head), "", owned=False), container, Tally()):
+    finder = _Finder()
+    time = np.nan
+    total = 0
+    exported = 0
+    starts = set()
+    for part in read_frames(Input(io.BytesIO(head), "", owned=False), container, ReadLog()):
         if len(part.frames) and np.isnan(time):
             time = part.frames["time"][0]
         is_whole = (part.frames["transport"] >= 0) & ~part.frames["is_export"]
@@ -58,7 +62,7 @@ def survey(source: Input) -> Survey:
     return Survey(float(np.nan_to_num(time)), exported / (total or 1), starts)
 
 
-def captured(parts: Iterable[Decoded], tally: Tally) -> Iterator[Datagram]:
+def captured(parts: Iterable[Decoded], tally: ReadLog) -> Iterator[Datagram]:
     finder = _Finder()
     for part in parts:
         yield from finder.datagrams(part)
@@ -74,12 +78,15 @@ def is_ipfix_file(head: bytes) -> bool:
     return bool(version == 10 and is_set and chained and 4 <= set_size <= size - _IPFIX_HEADER)
 
 
-def stored(source: Input, tally: Tally) -> Iterator[Datagram]:
+def stored(source: Input, tally: ReadLog) -> Iterator[Datagram]:
     """The messages of an IPFIX file. One that is cut or damaged gives those before."""
-    data, count, fault = b"", 0, ""
+    data = b""
+    count = 0
+    fault = ""
     try:
         while not fault and (fresh := source.read(1 << 20)):
-            data, at = data + fresh, 0
+            data = data + fresh
+            at = 0
             while at + 4 <= len(data):
                 version, size = struct.unpack_from("!HH", data, at)
                 if version != 10 or size < _IPFIX_HEADER:
@@ -87,8 +94,10 @@ def stored(source: Input, tally: Tally) -> Iterator[Datagram]:
                 if fault or at + size > len(data):
                     break
                 yield Datagram(data[at : at + size], size, 0.0, None, 0, None)
-                at, count = at + size, count + 1
-            data, tally.done = data[at:], source.done
+                at += size
+                count += 1
+            data = data[at:]
+            tally.done = source.done
     except CutShort as error:
         fault = error.cause
     if fault or data:
@@ -114,7 +123,9 @@ class _Finder:
         self.unused += len(part.frames) - len(wanted)
         if not len(wanted):
             return
-        data, frames, keys = part.data.tobytes(), part.frames.take(wanted), part.keys.take(wanted)
+        data = part.data.tobytes()
+        frames = part.frames.take(wanted)
+        keys = part.keys.take(wanted)
         for end, network, at, time, address, collector in zip(
             *(frames[name].tolist() for name in ("end", "network", "transport")),
             np.nan_to_num(frames["time"]).tolist(),
@@ -130,21 +141,32 @@ class _Finder:
         """The export datagram that this fragment completes, if any (RFC 791; RFC 8200, 4.5)."""
         if packet[0] >> 4 == 4:
             end, name, flags = struct.unpack_from("!2xHHH", packet)
-            start, offset, more = 4 * (packet[0] & 15), 8 * (flags & 0x1FFF), flags & 0x2000
+            start = 4 * (packet[0] & 15)
+            offset = 8 * (flags & 0x1FFF)
+            more = flags & 0x2000
         else:
             length, flags, name = struct.unpack_from("!4xH36xHI", packet.ljust(48))
-            start, end, offset, more = 48, 40 + length, flags & 0xFFF8, flags & 1
-        size, key = max(end - start, 0), (name, *ends)
-        self.unused, self.other_bytes = self.unused + 1, self.other_bytes + size
+            start = 48
+            end = 40 + length
+            offset = flags & 0xFFF8
+            more = flags & 1
+        size = max(end - start, 0)
+        key = (name, *ends)
+        self.unused += 1
+        self.other_bytes += size
         pieces = self._fragments.pop(key, {}) | {offset: (packet[start:end], size, bool(more))}
-        whole, reach = b"", 0
+        whole = b""
+        reach = 0
         while reach in pieces and pieces[reach][1]:
             body, size, more = pieces[reach]
-            whole, reach = whole + body * (len(whole) == reach), reach + size
+            if len(whole) == reach:  # or else the capture cut an earlier fragment short
+                whole += body
+            reach += size
             if not more:
                 if len(whole) < 32 or not is_export(np.frombuffer(whole, np.uint8).copy(), 0):
                     return b""
-                self.unused, self.other_bytes = self.unused - len(pieces), self.other_bytes - reach
+                self.unused = self.unused - len(pieces)
+                self.other_bytes -= reach
                 return whole
         if sum(len(body) + 512 for body, _, _ in pieces.values()) < 1024 * _MOST_FRAGMENTS:
             self._fragments[key] = pieces

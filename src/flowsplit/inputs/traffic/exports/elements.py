@@ -15,22 +15,34 @@ from flowsplit.inputs.traffic.exports.templates import REVERSE, Columns
 from flowsplit.inputs.traffic.model import LATEST, MAX_DURATION, Flows, both_ways
 
 # Deltas, the initiator's (firewalls), totals, and the same at layer 2.
-_BYTES, _PACKETS = (1, 231, 85, 352, 353, 312), (2, 298, 86)
+_BYTES = (1, 231, 85, 352, 353, 312)
+_PACKETS = (2, 298, 86)
 _REVERSE_BYTES = (REVERSE + 1, 232, REVERSE + 85, REVERSE + 352)
 _REVERSE_PACKETS = (REVERSE + 2, 299, REVERSE + 86)
-_OUT_BYTES, _OUT_PACKETS = 23, 24
+_OUT_BYTES = 23
+_OUT_PACKETS = 24
 _ADDRESSES = {"src": (8, 27), "dst": (12, 28)}  # IPv4, IPv6
 _PORTS = {"sport": (7, 180, 182), "dport": (11, 181, 183)}
-_PROTOCOL, _UNNAMED_PROTOCOL = 4, 255
-_FIREWALL_EVENT, _DENIED = (233, 40005), 3
-_FORWARDING_STATUS, _DROPPED = 89, 2  # in the top two of eight bits (RFC 7270, 4.12)
+_PROTOCOL = 4
+_UNNAMED_PROTOCOL = 255
+_FIREWALL_EVENT = (233, 40005)
+_DENIED = 3
+_FORWARDING_STATUS = 89
+_DROPPED = 2  # in the top two of eight bits (RFC 7270, 4.12)
 DIRECTION = 61
 
 # A start in milli-, micro- and nanoseconds, and seconds. Each end has the next number.
-_MILLI, _MICRO, _NANO, _SECONDS = 152, 154, 156, 150
-_BEFORE_EXPORT, _FIRST_UPTIME, _LAST_UPTIME, BOOT_TIME = 158, 22, 21, 160
+_MILLI = 152
+_MICRO = 154
+_NANO = 156
+_SECONDS = 150
+_BEFORE_EXPORT = 158
+_FIRST_UPTIME = 22
+_LAST_UPTIME = 21
+BOOT_TIME = 160
 _OBSERVED = (323, 324, 325, 322)
-_DURATION_MILLI, _DURATION_MICRO = 161, 162
+_DURATION_MILLI = 161
+_DURATION_MICRO = 162
 _NTP_EPOCH = 2_208_988_800  # seconds from 1900 to 1970
 _SAME_BOOT = 600_000  # ms by which estimates of one exporter's uptime may differ
 
@@ -98,7 +110,8 @@ def _counts(records: Columns) -> list[Floats]:
     The "out" counters are the same traffic as it left the router (IANA, FortiGate), or else the
     replies (nProbe). Only replies can be more packets than came in.
     """
-    sizes, packets = records.number(*_BYTES), records.number(*_PACKETS)
+    sizes = records.number(*_BYTES)
+    packets = records.number(*_PACKETS)
     back = [records.number(*_REVERSE_BYTES), records.number(*_REVERSE_PACKETS)]
     if records.has(_OUT_BYTES) and not records.has(*_REVERSE_BYTES):
         out = [records.number(_OUT_BYTES), records.number(_OUT_PACKETS)]
@@ -107,7 +120,8 @@ def _counts(records: Columns) -> list[Floats]:
         if records.template.has_out_as_reverse:
             back = out
         else:
-            sizes, packets = np.where(sizes, sizes, out[0]), np.where(sizes, packets, out[1])
+            packets = np.where(sizes, packets, out[1])
+            sizes = np.where(sizes, sizes, out[0])
     return [count.astype(np.float64) for count in (sizes, packets, *back)]
 
 

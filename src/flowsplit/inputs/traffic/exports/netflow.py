@@ -16,7 +16,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.units import counted
 from flowsplit.inputs.traffic.exports import elements
 from flowsplit.inputs.traffic.exports.elements import Headers
-from flowsplit.inputs.traffic.exports.options import Options
+from flowsplit.inputs.traffic.exports.options import ExportOptions
 from flowsplit.inputs.traffic.exports.templates import (
     FIXED,
     Columns,
@@ -25,7 +25,7 @@ from flowsplit.inputs.traffic.exports.templates import (
     read_templates,
 )
 from flowsplit.inputs.traffic.model import Flows
-from flowsplit.inputs.traffic.vantage import Vantages
+from flowsplit.inputs.traffic.vantage import ReportingPoints
 
 MAX_TEMPLATES = 16_384  # of all exporters together
 MAX_TEMPLATE_FIELDS = 1 << 20  # likewise
@@ -51,14 +51,15 @@ class Collector:
     """Takes messages, from any number of files, and gives flows when it is drained."""
 
     def __init__(self, sampling: float | None, skipped: Counter[str]) -> None:
-        self.options, self._skipped = Options(sampling), skipped
+        self.options = ExportOptions(sampling)
+        self._skipped = skipped
         self._templates: dict[Hashable, Template] = {}
         self._known: dict[Hashable, list[tuple[int, Template]]] = {}  # template sets, as read
         self._piles: dict[tuple[Hashable, int, Template, int], _Pile] = {}
         self._ready: list[Flows] = []
         self._size = self._held = self._fields = 0
         self.repeated = 0  # records of flows that another exporter or direction also reports
-        self._vantages = Vantages()
+        self._vantages = ReportingPoints()
 
     def add(self, message: bytes, address: Hashable, port: int) -> None:
         """Take one message from that address and port. Raises `Malformed`."""
@@ -78,7 +79,8 @@ class Collector:
     def drain(self, *, last: bool = False) -> Iterator[Flows]:
         has_room = self._size < _MOST_HELD and len(self._piles) <= _MOST_PILES
         self._decode(patient=has_room and not last)
-        ready, self._ready = self._ready, []
+        ready = self._ready
+        self._ready = []
         return iter(ready)
 
     def warnings(self) -> Iterator[str]:
@@ -101,9 +103,13 @@ class Collector:
 
     def _add_sets(self, message: bytes, address: Hashable, port: int, version: int) -> None:
         if version == 9:
-            (uptime, time, domain), at, end = _NINE.unpack_from(message), 20, len(message)
+            uptime, time, domain = _NINE.unpack_from(message)
+            at = 20
+            end = len(message)
         else:
-            (end, time, domain), at, uptime = _IPFIX.unpack_from(message), 16, math.nan
+            end, time, domain = _IPFIX.unpack_from(message)
+            at = 16
+            uptime = math.nan
         templates = self._templates
         while at + 4 <= end:
             number, size = _SET.unpack_from(message, at)
@@ -111,7 +117,8 @@ class Collector:
                 return
             if size < 4 or at + size > min(end, len(message)):
                 raise Malformed
-            body, at = message[at + 4 : at + size], at + size
+            body = message[at + 4 : at + size]
+            at += size
             if number in _TEMPLATE_SETS[version]:
                 self._define(body, (address, domain, version), port, bool(number % 2))
             elif number >= 256:
@@ -169,7 +176,8 @@ class Collector:
             self._vantages.number((address, False))
         for key, pile in list(self._piles.items()):
             address, domain, template, rate = key
-            first, has_uptime = Columns(template, pile.rows[0]), not math.isnan(pile.headers[0][2])
+            first = Columns(template, pile.rows[0])
+            has_uptime = not math.isnan(pile.headers[0][2])
             if patient and self.options.are_awaited(first, address, domain, has_uptime):
                 continue
             del self._piles[key]

@@ -18,12 +18,16 @@ MAX_SAMPLERS = 4096  # of one exporter
 
 _SAMPLER = (48, 302)
 _ONE_IN = (34, 50)
-_INTERVAL, _SPACE, _SIZE, _POPULATION, _PROBABILITY = 305, 306, 309, 310, 311  # RFC 5477, 8.2
+_INTERVAL = 305
+_SPACE = 306
+_SIZE = 309
+_POPULATION = 310
+_PROBABILITY = 311  # RFC 5477, 8.2
 _RATES = (*_ONE_IN, _INTERVAL, _SIZE, _PROBABILITY)
 _REBOOT = 5000  # ms: an exporter works its boot time out anew, so that it wavers
 
 
-class Options:
+class ExportOptions:
     def __init__(self, sampling: float | None) -> None:
         self._sampling = sampling
         self._rates: dict[Hashable, dict[int, float]] = {}  # by sampler; 0 is the default
@@ -39,7 +43,8 @@ class Options:
 
     def would_change(self, records: Columns, address: Hashable, domain: int) -> bool:
         rates, boot = _said(records)
-        known, booted = self._rates.get((address, domain), {}), self._boots.get((address, domain))
+        known = self._rates.get((address, domain), {})
+        booted = self._boots.get((address, domain))
         rebooted = bool(boot and booted and abs(boot - booted) > _REBOOT)
         return rebooted or any(known.get(sampler, rate) != rate for sampler, rate in rates.items())
 

@@ -8,9 +8,10 @@ from flowsplit.inputs.traffic.exports.datagrams import OTHER, Datagram
 from flowsplit.inputs.traffic.exports.netflow import Collector
 from flowsplit.inputs.traffic.exports.sflow import Sampler
 from flowsplit.inputs.traffic.exports.templates import Malformed
-from flowsplit.inputs.traffic.model import Flows, Tally
+from flowsplit.inputs.traffic.model import Flows, ReadLog
 
-_CUT, _MALFORMED = "export datagram cut short", "malformed export message"
+_CUT = "export datagram cut short"
+_MALFORMED = "malformed export message"
 _COPY = "copy for another collector"
 _REMEMBERED = 4096  # datagrams, to tell their copies by
 _CHECKED_EVERY = 16  # datagrams, whether there is enough to decode
@@ -27,14 +28,17 @@ def kinds(starts: Iterable[bytes]) -> str:
 class Exports:
     """Templates and options carry over from each file to the next."""
 
-    def __init__(self, sampling: float | None, tally: Tally) -> None:
-        self._tally, self._count = tally, 0
+    def __init__(self, sampling: float | None, tally: ReadLog) -> None:
+        self._tally = tally
+        self._count = 0
         self._netflow = Collector(sampling, tally.skipped)
         self._sflow = Sampler(sampling, tally.skipped)
         self._sent_to: dict[Hashable, Hashable] = {}
 
     def read(self, datagrams: Iterable[Datagram], name: str) -> Iterator[Flows]:
-        netflow, sflow, skipped = self._netflow, self._sflow, self._tally.skipped
+        netflow = self._netflow
+        sflow = self._sflow
+        skipped = self._tally.skipped
         with located(name):
             for payload, size, time, address, port, collector in datagrams:
                 self._count += 1

@@ -13,26 +13,31 @@ from flowsplit.core.keys import KEY
 from flowsplit.inputs.traffic.exports.templates import Malformed
 from flowsplit.inputs.traffic.frames import COUNTS, FRAME, decode_frames
 from flowsplit.inputs.traffic.model import CHUNK, MAX_SAMPLING, Flows
-from flowsplit.inputs.traffic.vantage import Vantages
+from flowsplit.inputs.traffic.vantage import ReportingPoints
 
 # By the format of a flow sample: its source, rate, output interface and number of records.
 _SAMPLES = {1: struct.Struct("!4xII12xII"), 3: struct.Struct("!8xII16xI4xI")}
 _DISCARDED = 1  # the format of an output interface
-_RAW_HEADER, _IPV4_DATA, _IPV6_DATA = 1, 3, 4
+_RAW_HEADER = 1
+_IPV4_DATA = 3
+_IPV6_DATA = 4
 _LINKS = {1: 1, 7: 9, 11: 101, 12: 101}  # header protocol to link type: Ethernet, PPP, IPv4, IPv6
-_NO_LINK, _RAW_IP = 0xFFFF, 101
-_PAIR, _HEADER = struct.Struct("!II"), struct.Struct("!II4xI")
+_NO_LINK = 0xFFFF
+_RAW_IP = 101
+_PAIR = struct.Struct("!II")
+_HEADER = struct.Struct("!II4xI")
 
 
 class Sampler:
     """Takes datagrams, and gives flows when it is drained."""
 
     def __init__(self, sampling: float | None, skipped: Counter[str]) -> None:
-        self._sampling, self._skipped = sampling, skipped
+        self._sampling = sampling
+        self._skipped = skipped
         self._headers: list[bytes] = []
         self._facts: list[tuple[int, int, float, int, int]] = []
         self._size = 0
-        self._vantages = Vantages()
+        self._vantages = ReportingPoints()
         self.repeated = 0  # samples of flows that another agent also samples
         self.applied: set[float] = set()  # the lowest and highest rate
 
@@ -67,14 +72,19 @@ class Sampler:
         frames["link"], frames["wire"], frames["time"], rates, agents = np.array(self._facts).T
         frames["end"] = np.cumsum(lengths)
         frames["start"] = frames["end"] - lengths
-        self._headers, self._facts, self._size = [], [], 0
-        keys, times, sizes = np.zeros(count, KEY), np.empty(count), np.empty(count, np.int64)
+        self._headers = []
+        self._facts = []
+        self._size = 0
+        keys = np.zeros(count, KEY)
+        times = np.empty(count)
+        sizes = np.empty(count, np.int64)
         used = decode_frames(data, frames, keys, times, sizes, np.zeros(1, COUNTS)[0])
         if used < count:
             self._skipped["not IP"] += count - used
         if not used:
             return
-        rates, agents = rates[frames["network"] >= 0], agents[frames["network"] >= 0]
+        rates = rates[frames["network"] >= 0]
+        agents = agents[frames["network"] >= 0]
         if self._sampling is None:
             self.applied = {min(self.applied | {rates.min()}), max(self.applied | {rates.max()})}
         else:
@@ -94,15 +104,20 @@ class Sampler:
         records = dict(_items(sample, layout.size, count))
         if record := records.get(_RAW_HEADER):
             protocol, wire, size = _HEADER.unpack_from(record)
-            link, header = _LINKS.get(protocol, _NO_LINK), record[16 : 16 + size]
+            link = _LINKS.get(protocol, _NO_LINK)
+            header = record[16 : 16 + size]
         elif record := records.get(_IPV4_DATA):
             wire, protocol, addresses, *ports = struct.unpack_from("!I3xB8s2xH2xH", record)
-            link, header = _RAW_IP, struct.pack("!B8xB2x8sHH", 0x45, protocol, addresses, *ports)
+            link = _RAW_IP
+            header = struct.pack("!B8xB2x8sHH", 0x45, protocol, addresses, *ports)
         elif record := records.get(_IPV6_DATA):
             wire, protocol, addresses, *ports = struct.unpack_from("!I3xB32s2xH2xH", record)
-            link, header = _RAW_IP, struct.pack("!B5xBx32sHH", 0x60, protocol, addresses, *ports)
+            link = _RAW_IP
+            header = struct.pack("!B5xBx32sHH", 0x60, protocol, addresses, *ports)
         else:
-            link, wire, header = _NO_LINK, 1, b""
+            link = _NO_LINK
+            wire = 1
+            header = b""
         if not wire:
             self._skipped["no bytes"] += 1
             return

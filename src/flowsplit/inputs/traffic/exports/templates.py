@@ -28,7 +28,8 @@ class Template:
     """Fields of variable length are cut out of the records, which leaves rows of one `width`."""
 
     def __init__(self, fields: Sequence[tuple[int, int]], *, options: bool = False) -> None:
-        self.fields, self.options = tuple(fields), options
+        self.fields = tuple(fields)
+        self.options = options
         self.places: dict[int, slice] = {}  # of each element's first occurrence
         self.width = 0
         self.has_out_as_reverse = False  # learnt from its records
@@ -45,7 +46,9 @@ class Template:
         """The records of a data set, without its padding."""
         if len(self._runs) == 1:
             return body[: len(body) - len(body) % self.width]
-        parts, at, least = [], 0, self.width + len(self._runs) - 1
+        parts = []
+        at = 0
+        least = self.width + len(self._runs) - 1
         first, *others = self._runs
         while at + least <= len(body):
             parts.append(body[at : at + first])
@@ -53,9 +56,11 @@ class Template:
             for run in others:
                 if at >= len(body):
                     raise Malformed
-                size, at = body[at], at + 1
+                size = body[at]
+                at += 1
                 if size == 255:  # RFC 7011, 7: the length is in the next two bytes
-                    size, at = int.from_bytes(body[at : at + 2]), at + 2
+                    size = int.from_bytes(body[at : at + 2])
+                    at += 2
                 parts.append(body[at + size : at + size + run])
                 at += size + run
         if at > len(body):
@@ -106,10 +111,12 @@ def read_templates(body: bytes, version: int, options: bool) -> Iterator[tuple[i
     try:
         while at + 4 <= len(body) and any(body[at : at + 4]):  # zeros are padding
             number, count = _FIELD.unpack_from(body, at)
-            at, scopes = at + 4, 0
+            at += 4
+            scopes = 0
             if options and version == 9:  # which gives two lengths in bytes, not counts
                 scopes = count // 4
-                count, at = scopes + int.from_bytes(body[at : at + 2]) // 4, at + 2
+                count = scopes + int.from_bytes(body[at : at + 2]) // 4
+                at += 2
             elif options and count:
                 at += 2
             if count > MAX_FIELDS or (count and number < 256):
@@ -120,8 +127,11 @@ def read_templates(body: bytes, version: int, options: bool) -> Iterator[tuple[i
                 at += 4
                 if version == 10 and element & 0x8000:
                     (enterprise,) = struct.unpack_from("!I", body, at)
-                    element, at = enterprise << 16 | element & 0x7FFF, at + 4
-                fields.append((element + _SCOPE * (position < scopes), size))
+                    element = enterprise << 16 | element & 0x7FFF
+                    at += 4
+                if position < scopes:
+                    element += _SCOPE
+                fields.append((element, size))
             yield number, Template(fields, options=options)
     except struct.error:
         raise Malformed from None

@@ -38,7 +38,8 @@ def _under(prefix: str, **columns: str) -> dict[str, str]:
     return {name: f"{prefix}.{header}|{header}" for name, header in columns.items()}
 
 
-_DENIED, _INTERIM = "denied or dropped", "not a finished flow"
+_DENIED = "denied or dropped"
+_INTERIM = "not a finished flow"
 _NOT_IP = "^(man|arp|rarp|llc|lldp|stp|ipx/spx|decr|loop)$"
 
 EXPORTERS = (

@@ -137,7 +137,9 @@ _AWS_RECORD = re.compile(r"\s*(\d{4}-\S+Z )?2 \S+ eni-\S+( \S+){10} (OK|NODATA|S
 def implied_headers(opening: str) -> list[str]:
     """The headers of a text that has none but starts with an AWS record in the default format."""
     record = _AWS_RECORD.match(opening + "\n")
-    return ["delivered"] * bool(record[1]) + _AWS_DEFAULT.split() if record else []
+    if not record:
+        return []
+    return ["delivered", *_AWS_DEFAULT.split()] if record[1] else _AWS_DEFAULT.split()
 
 
 def parse_mapping(columns: Mapping[str, str] | Sequence[str]) -> dict[str, str]:

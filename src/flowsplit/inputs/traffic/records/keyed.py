@@ -70,20 +70,25 @@ def pair_batches(source: Input) -> Iterator[Batch]:
 
 def json_batches(source: Input, asked: Iterable[str]) -> Iterator[Batch]:
     """An array or a sequence of objects. `asked` are keys that the user has named."""
-    pieces, rest, line = decode(source), "", 1
-    awaited, paths = _known_keys(asked), dict[str, tuple[str, ...]]()
+    pieces = decode(source)
+    rest = ""
+    line = 1
+    awaited = _known_keys(asked)
+    paths = dict[str, tuple[str, ...]]()
     for piece in itertools.chain(pieces, [""]):
         text = rest + piece
         whole = Block(line, text[: text.rfind("\n") + 1])
         is_long = bool(paths) or len(whole.text) > _SHORT
         if is_long and (batch := _by_polars(whole, paths, awaited)):
             yield batch
-            rest, line = text[len(whole.text) :], line + whole.text.count("\n")
+            rest = text[len(whole.text) :]
+            line = line + whole.text.count("\n")
             continue
         reader = _Objects(source.name, text, line, more=bool(piece))
         while objects := list(itertools.islice(reader, _JSON_BATCH)):
             yield _by_python(objects, paths)
-        rest, line = reader.rest, reader.line
+        rest = reader.rest
+        line = reader.line
 
 
 class _Objects:
@@ -92,7 +97,11 @@ class _Objects:
     _parse = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str).raw_decode
 
     def __init__(self, name: str, text: str, line: int, *, more: bool) -> None:
-        self._name, self._text, self._at, self.line, self._more = name, text, 0, line, more
+        self._name = name
+        self._text = text
+        self._at = 0
+        self.line = line
+        self._more = more
 
     @property
     def rest(self) -> str:
@@ -101,13 +110,15 @@ class _Objects:
     def __iter__(self) -> Iterator[tuple[int, dict[str, Any]]]:
         text = self._text
         while (start := _BETWEEN_RECORDS.match(text, self._at).end()) < len(text):  # type: ignore[union-attr]
-            self.line, self._at = self.line + text.count("\n", self._at, start), start
+            self.line = self.line + text.count("\n", self._at, start)
+            self._at = start
             try:
                 record, end = self._parse(text, start)
             except (ValueError, RecursionError) as error:
                 if self._more and len(text) - start <= MAX_LINE:
                     return  # the rest of it may be in the next piece
-                record, problem = None, getattr(error, "msg", "it is nested too deeply")
+                record = None
+                problem = getattr(error, "msg", "it is nested too deeply")
             else:
                 problem = "it is not an object"
             if not isinstance(record, dict):
@@ -117,9 +128,12 @@ class _Objects:
                     place=f"line {self.line}",
                     fix=f"Give whole objects of under {show_size(MAX_LINE)}, one for each flow.",
                 )
-            line, self.line, self._at = self.line, self.line + text.count("\n", start, end), end
+            line = self.line
+            self.line = self.line + text.count("\n", start, end)
+            self._at = end
             yield line, record
-        self.line, self._at = self.line + text.count("\n", self._at), len(text)
+        self.line = self.line + text.count("\n", self._at)
+        self._at = len(text)
 
 
 def _by_python(

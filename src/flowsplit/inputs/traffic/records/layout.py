@@ -11,7 +11,9 @@ from flowsplit.inputs.tables.columns import Column, Match, check_columns, find_c
 from flowsplit.inputs.traffic.records.exporters import UNKNOWN, Exporter, exporter_of, spellings
 from flowsplit.inputs.traffic.records.fields import FIELDS, HINT, ONE_WAY, TOTALS
 
-VANTAGE, NAME, PARENTS = "vantage", "name", "parents"
+VANTAGE = "vantage"
+NAME = "name"
+PARENTS = "parents"
 
 
 class Layout(NamedTuple):
@@ -47,7 +49,8 @@ def _wanted(headers: tuple[str, ...]) -> Sequence[Column]:
     if "start" not in (times := find_columns(headers, (start, end), {})) and "end" in times:
         columns[0] = dataclasses.replace(start, required=False)
     rules = {rule_column(n): skip.header for n, skip in enumerate(exporter.skips)}
-    rules[VANTAGE], (rules[NAME], rules[PARENTS]) = exporter.vantage, exporter.tunnels
+    rules[VANTAGE] = exporter.vantage
+    (rules[NAME], rules[PARENTS]) = exporter.tunnels
     for name, header in rules.items():
         columns.append(_as_named(Column(name, required=False), header))
     return columns
@@ -61,10 +64,12 @@ def _as_named(column: Column, header: str | None) -> Column:
 
 def lay_out(headers: Sequence[str], mapping: Mapping[str, str], *, partly: bool = False) -> Layout:
     """With `partly`, required columns may be missing."""
-    exporter, columns = exporter_of(headers), list(wanted_columns(headers))
+    exporter = exporter_of(headers)
+    columns = list(wanted_columns(headers))
     if "end" in mapping:
         columns[0] = dataclasses.replace(columns[0], required=False)
-    fields, rules = columns[: len(FIELDS)], columns[len(FIELDS) :]
+    fields = columns[: len(FIELDS)]
+    rules = columns[len(FIELDS) :]
     if partly:
         found = find_columns(headers, fields, mapping)
     else:
@@ -92,7 +97,8 @@ def lay_out(headers: Sequence[str], mapping: Mapping[str, str], *, partly: bool 
 
 def _settle_total(found: dict[str, Match], count: str, mapping: Mapping[str, str]) -> None:
     """Keep a total of both directions only where it gives the direction that has no column."""
-    total, has_reverse = f"total_{count}", f"reverse_{count}" in found
+    total = f"total_{count}"
+    has_reverse = f"reverse_{count}" in found
     if count not in found:
         found.pop(total, None)
     elif has_reverse and simplified(found[count].header) in TOTALS[count]:

@@ -8,10 +8,10 @@ from flowsplit.core.arrays import Bytes, Ints
 from flowsplit.core.jit import bare_kernel
 
 _LONGEST_LINE = 4000  # bytes: Polars recurses, so it is not given what may be nested deeply
-_SLOT_BITS = 14
+_SLOT_BITS = 14  # a table of 128 kB, which stays in the cache
 _MOST_KEYS = 1 << (_SLOT_BITS - 1)
 _QUOTE, _COLON, _SPACE, _OPEN, _CLOSE, _NEWLINE = b'": {}\n'
-_MIXER = 0x1E3779B97F4A7C15
+_MIXER = 0x1E3779B97F4A7C15  # odd, with well-mixed bits: from the golden ratio
 
 
 class Outline(NamedTuple):
@@ -39,7 +39,8 @@ def _find_keys(text: Bytes, quotes: Ints, seen: Ints, spans: Ints) -> int:
     """Note each distinct text between two quotes that a colon or space follows; return how many."""
     count = 0
     for n in range(1, len(quotes)):
-        start, end = quotes[n - 1] + 1, quotes[n]
+        start = quotes[n - 1] + 1
+        end = quotes[n]
         if text[end + 1] == _COLON or text[end + 1] == _SPACE:
             mark = 1
             for at in range(start, end):
@@ -48,7 +49,9 @@ def _find_keys(text: Bytes, quotes: Ints, seen: Ints, spans: Ints) -> int:
             while seen[slot] and seen[slot] != mark:
                 slot = (slot + 1) & (len(seen) - 1)
             if not seen[slot]:
-                seen[slot], spans[count, 0], spans[count, 1] = mark, start, end
+                seen[slot] = mark
+                spans[count, 0] = start
+                spans[count, 1] = end
                 count += 1
                 if count == len(spans):
                     break

@@ -10,24 +10,27 @@ from flowsplit.core.units import counted
 from flowsplit.inputs.tables.rows import Screen
 from flowsplit.inputs.text import Input
 from flowsplit.inputs.traffic.ahead import ahead
-from flowsplit.inputs.traffic.model import CHUNK, Flows, Tally, select
+from flowsplit.inputs.traffic.model import CHUNK, Flows, ReadLog, select
 from flowsplit.inputs.traffic.records.exporters import UNKNOWN
 from flowsplit.inputs.traffic.records.fields import FIELDS, parse_mapping
 from flowsplit.inputs.traffic.records.layout import NAME, PARENTS, VANTAGE, Layout, rule_column
 from flowsplit.inputs.traffic.records.sources import Batches, Cells, open_batches
 from flowsplit.inputs.traffic.records.tunnels import Tunnels
 from flowsplit.inputs.traffic.records.typed import as_flows
-from flowsplit.inputs.traffic.vantage import Vantages
+from flowsplit.inputs.traffic.vantage import ReportingPoints
 
 _REPEATED = "also reported at another interface"
 
 
 class Tables:
     def __init__(
-        self, columns: Mapping[str, str] | Sequence[str], sampling: float | None, tally: Tally
+        self, columns: Mapping[str, str] | Sequence[str], sampling: float | None, tally: ReadLog
     ) -> None:
-        self._mapping, self._sampling, self._tally = parse_mapping(columns), sampling, tally
-        self._vantages, self._tunnels = Vantages(), Tunnels(tally.skipped)
+        self._mapping = parse_mapping(columns)
+        self._sampling = sampling
+        self._tally = tally
+        self._vantages = ReportingPoints()
+        self._tunnels = Tunnels(tally.skipped)
         self._said: set[str] = set()
 
     def read(self, source: Input, headers: Sequence[str] = ()) -> tuple[str, Iterator[Flows]]:

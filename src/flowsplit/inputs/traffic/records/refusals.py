@@ -70,9 +70,11 @@ def refuse_headerless(opening: str, name: str) -> None:
         " eni-" not in first
     ):
         return
-    what, example = "a table", "start,end,src,dst,sport,dport,protocol,bytes"
+    what = "a table"
+    example = "start,end,src,dst,sport,dport,protocol,bytes"
     if " eni-" in first:
-        what, example = "an AWS flow log in a custom format", "version srcaddr dstaddr ..."
+        what = "an AWS flow log in a custom format"
+        example = "version srcaddr dstaddr ..."
     raise InputError(
         f"this is {what} without a header",
         file=name,

@@ -91,7 +91,8 @@ def _keyed(
 ) -> Iterator[Cells]:
     """Records differ in their keys, and a log may run for long before its first flow."""
     keys: dict[str, None] = {}
-    layout, unusable = None, 0
+    layout = None
+    unusable = 0
     with located(source.name):
         for batch in batches:
             known = len(keys)
@@ -100,7 +101,8 @@ def _keyed(
                 keys = dict.fromkeys(itertools.islice(keys, 2 * MAX_COLUMNS))
                 layout = lay_out(list(keys), mapping, partly=True)
                 try:
-                    layout, is_complete = lay_out(list(keys), mapping), True
+                    layout = lay_out(list(keys), mapping)
+                    is_complete = True
                 except InputError:
                     if not layout.exporter.skips:
                         raise
@@ -133,7 +135,8 @@ def _parquet(source: Input, mapping: Mapping[str, str]) -> Iterator[Cells]:
             for number, (name, kind) in enumerate(schema.items())
             for leaf in _leaves(name, pl.nth(number), kind)
         )
-        rows, layout = scan.select(pl.len()).collect().item(), lay_out(list(leaves), mapping)
+        rows = scan.select(pl.len()).collect().item()
+        layout = lay_out(list(leaves), mapping)
         wordy = pl.selectors.by_dtype(pl.Categorical, pl.Enum, pl.Binary)
         columns = {name: leaves[match.header] for name, match in layout.found.items()}
         for start in range(0, rows, _PARQUET_ROWS):

@@ -39,7 +39,8 @@ class Tunnels:
 
     def drain(self) -> Iterator[Flows]:
         """The waiting flows whose tunnels have not been logged."""
-        waiting, self._waiting = self._waiting, []
+        waiting = self._waiting
+        self._waiting = []
         logged = np.sort(pl.concat(self._logged).to_numpy()) if waiting else np.zeros(0)
         for flows, parents in waiting:
             names = parents.explode().hash().to_numpy()

@@ -73,7 +73,9 @@ def _with_volumes(frame: pl.DataFrame, screen: Screen, sampling: float | None) -
 
 def _with_times(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
     """A duration refines an end that agrees with it: nfdump's CSV has whole-second times."""
-    start, end, lasted = pl.col("start"), pl.col("end"), pl.col("start") + pl.col("duration")
+    start = pl.col("start")
+    end = pl.col("end")
+    lasted = pl.col("start") + pl.col("duration")
     if not frame["start"].count():
         frame = frame.with_columns(start=end - pl.col("duration").fill_null(0))
     frame = screen.reject(frame, frame["start"].is_null(), "the start time is absent")
@@ -83,7 +85,8 @@ def _with_times(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
         if frame["duration"].count()
         else end.fill_null(start)
     )
-    latest, spans = [start], [end - start]
+    latest = [start]
+    spans = [end - start]
     if frame["reverse_start"].count() or frame["reverse_end"].count():
         replied = pl.when(pl.col("reverse_bytes") > 0)
         frame = frame.with_columns(
@@ -130,7 +133,8 @@ def _with_protocols(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
         pl.col("sport", "dport").fill_null(0), number=numbers.gather(_positions(names, distinct))
     )
     # Exporters give zero ports to fragments, and put ICMP's type and code in the ports.
-    ports, number = pl.col("sport", "dport"), pl.col("number")
+    ports = pl.col("sport", "dport")
+    number = pl.col("number")
     frame = frame.with_columns(ported=pl.col("sport") + pl.col("dport") > 0)
     if numbers.has_nulls():
         unknown = pl.col("ported") & number.is_null() & pl.col("protocol").is_not_null()
@@ -168,15 +172,23 @@ def _dotted(text: Bytes, found: Records) -> int:
     for character in text:
         if character in (_DOT, _NEWLINE):
             valid &= digits > 0 and part <= 255
-            address, part, digits, dots = address << 8 | part, 0, 0, dots + 1
+            address = address << 8 | part
+            part = 0
+            digits = 0
+            dots += 1
             if character == _NEWLINE:
                 if valid and dots == 4 and line < len(found):
-                    found[line].low, found[line].version = address, 4
-                line, address, dots, valid = line + 1, 0, 0, True
+                    found[line].low = address
+                    found[line].version = 4
+                line += 1
+                address = 0
+                dots = 0
+                valid = True
         else:
             digit = np.int64(character) - _ZERO
             valid &= bool(0 <= digit <= 9) and digits < 3 and (part > 0 or digits == 0)
-            part, digits = 10 * part + digit, digits + 1  # type: ignore[assignment]
+            part = 10 * part + digit  # type: ignore[assignment]
+            digits += 1
     return line
 
 

@@ -9,15 +9,15 @@ from typing import TypeAlias, cast
 import numpy as np
 
 from flowsplit.compare.advice import Advice, Mode, advise_on_shares
+from flowsplit.compare.contenders import Contenders, verdict_seeds
 from flowsplit.compare.directions import Site, Way
-from flowsplit.compare.lineup import Lineup, verdict_seeds
 from flowsplit.compare.outcome import SplitOutcome
 from flowsplit.compare.replay.engine import Replayed, replay
 from flowsplit.compare.replay.spreading import FlowRecords
 from flowsplit.compare.setup import RouterSetup
-from flowsplit.compare.transfers.demand import Bursts, make_demand, scaled
-from flowsplit.compare.transfers.runs import Links
-from flowsplit.compare.transfers.trials import Trials, Usage
+from flowsplit.compare.transfers.demand import FlowBursts, make_demand, scaled
+from flowsplit.compare.transfers.runs import PathConditions
+from flowsplit.compare.transfers.trials import OfferedLoad, Trials
 from flowsplit.core.arrays import Floats, Records
 from flowsplit.core.errors import InputError
 from flowsplit.core.results import Progress, one_of
@@ -25,11 +25,15 @@ from flowsplit.inputs.lines import Line
 from flowsplit.inputs.traffic.model import Packets, Traffic, select
 
 # One of each family of policies that move bins. The rest differ from these by less than luck does.
-_CONTENDERS = ("sbd+/adbr", "mbd-/adbr", "ovs", "libteam", "steady", "steady:moves=idle")
+_FINALISTS = ("sbd+/adbr", "mbd-/adbr", "ovs", "libteam", "steady", "steady:moves=idle")
 
 # The shares are given trials for about this many decisions. One costs as much as this many bins,
 # flows, entries for a flow in an interval, or packets more do.
-_DECISIONS, _BINS, _FLOWS, _ENTRIES, _PACKETS = 30_000, 4096, 400, 10_000, 40_000
+_DECISIONS = 30_000
+_BINS = 4096
+_FLOWS = 400
+_ENTRIES = 10_000
+_PACKETS = 40_000
 # Inaccuracy is a mean over time. Where no flow holds this share on such a mean, the hash's luck is
 # spread over more than a hundred flows, and one trial is taken to be enough.
 _LARGE_FLOW = 0.01
@@ -43,7 +47,7 @@ class Direction:
     name: Way
     share: float  # of the input's bytes
     advice: tuple[Advice, ...]  # for each mode that was judged
-    usage: Usage | None = None  # with capacities
+    usage: OfferedLoad | None = None  # with capacities
     floor: float | None = None  # the least inaccuracy possible without splitting a flow
 
 
@@ -60,12 +64,12 @@ def find_ways(site: Site, keys: Records, sizes: Floats) -> dict[Way, float]:
 @dataclass(frozen=True)
 class Judge:
     router: RouterSetup
-    lineup: Lineup
+    contenders: Contenders
     site: Site
     trials: int
 
     def by_time(
-        self, bursts: Bursts, way: Way, lines: Sequence[Line], buffer: float, scale: float
+        self, bursts: FlowBursts, way: Way, lines: Sequence[Line], buffer: float, scale: float
     ) -> Trials | None:
         """None if scaling down leaves nothing."""
         rng = np.random.default_rng(self.router.hasher.seed)
@@ -73,8 +77,8 @@ class Judge:
         if not len(bursts.keys):
             return None
         traces = tuple(_capacities(line, way == "outbound") for line in lines)
-        links = Links(traces, np.array([2 * line.delay for line in lines]), buffer)
-        return Trials(make_demand(bursts), self.router, links, self.trials)
+        conditions = PathConditions(traces, np.array([2 * line.delay for line in lines]), buffer)
+        return Trials(make_demand(bursts), self.router, conditions, self.trials)
 
     def by_shares(
         self,
@@ -88,23 +92,29 @@ class Judge:
 
         The trials are divided among the `draws`.
         """
-        lineup, router = self.lineup, self.router
+        contenders = self.contenders
+        router = self.router
         mode: Mode = "nat" if router.pinned else "routed"
-        movers = [name for name in lineup.movers if lineup.named or name in _CONTENDERS]
-        specs = {name: spec for name, spec in lineup.replayed.items() if name in ("table", *movers)}
+        movers = [name for name in contenders.movers if contenders.named or name in _FINALISTS]
+        specs = {
+            name: spec for name, spec in contenders.replayed.items() if name in ("table", *movers)
+        }
         decisions = first.seconds / first.interval * max(router.bins / _BINS, 1)
         reading = 0 if first.records else first.packets / _PACKETS
         work = len(specs) * (decisions + first.flows / _FLOWS + first.entries / _ENTRIES + reading)
         lucky = bool(movers) and first.largest_share > _LARGE_FLOW * share
         seeds = verdict_seeds(router.hasher.seed, self.trials, _DECISIONS / work * lucky)
         trials: dict[str, list[SplitOutcome]] = dict(
-            zip(lineup.replayed, first.trials, strict=True)
+            zip(contenders.replayed, first.trials, strict=True)
         )
         floor = first.floor
         if draws and (share < 1 or len(seeds) >= self.trials + _FEW_TRIALS):
-            trials, floors, draws = {name: [] for name in specs}, [], draws[: len(seeds)]
+            trials = {name: [] for name in specs}
+            floors = []
+            draws = draws[: len(seeds)]
             for number, draw in enumerate(draws):
-                traffic, part = draw(), one_of(progress, number, len(draws))
+                traffic = draw()
+                part = one_of(progress, number, len(draws))
                 if share < 1:
                     traffic = self._only(traffic, way)
                 own = seeds[number :: len(draws)]
@@ -114,7 +124,7 @@ class Judge:
                     trials[name] += runs
             floor = fmean(floors)
         shown = {
-            n: runs for n, runs in trials.items() if n in specs or (lineup.named and share == 1)
+            n: runs for n, runs in trials.items() if n in specs or (contenders.named and share == 1)
         }
         return Direction(way, share, (advise_on_shares(mode, shown, movers),), floor=floor)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from flowsplit.policies.registry import PolicyLike, named_policies
 
-_QUEUEING_ALLOWANCE = 0.01
+_QUEUEING_ALLOWANCE = 0.01  # seconds by which the paths' queues may differ
 
 
 def steady_for(delays: Sequence[float]) -> str:
@@ -17,7 +17,7 @@ def steady_for(delays: Sequence[float]) -> str:
     return f"steady:quiet={quiet * 1e3:.0f}ms,repay=250ms"
 
 
-def default_lineup(delays: Sequence[float], pinned: bool = False) -> dict[str, PolicyLike]:
+def default_contenders(delays: Sequence[float], pinned: bool = False) -> dict[str, PolicyLike]:
     if pinned:
         return named_policies(["table", "random", "round-robin", "steady", "quickest"])
     return named_policies(

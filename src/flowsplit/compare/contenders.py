@@ -20,7 +20,9 @@ MAX_VISITS = 5e8  # to bins, in each second of traffic: some ten seconds of work
 VERDICT_TRIALS = 32  # which make the error of a mean a sixth of one trial's
 
 # Bytes for each bin of a policy that is static or moves bins, and for each path of either.
-_STATIC_BIN, _MOVING_BIN, _PATH = 32, 100, 1000
+_STATIC_BIN = 32
+_MOVING_BIN = 100
+_PATH = 1000
 
 _STATIC = ("direct", "table", "hrw")
 _PER_PACKET = ("packet", "fast-switching", "flowlet")
@@ -29,14 +31,14 @@ _PER_CONNECTION = ("random", "round-robin", "quickest")
 
 
 @dataclass(frozen=True)
-class Lineup:
+class Contenders:
     specs: dict[str, PolicyLike]
     named: bool  # by the user
 
     @property
     def replayed(self) -> dict[str, PolicyLike]:
         """Those that need no capacities, and `table`, against which all are measured."""
-        specs = {name: spec for name, spec in self.specs.items() if not _needs_capacity(spec)}
+        specs = {name: spec for name, spec in self.specs.items() if not needs_capacity(spec)}
         return specs | {"table": "table"}
 
     @property
@@ -46,7 +48,7 @@ class Lineup:
 
     @property
     def movers(self) -> list[str]:
-        return [name for name in self.adaptive if not _needs_capacity(self.specs[name])]
+        return [name for name in self.adaptive if not needs_capacity(self.specs[name])]
 
 
 def parse_policies(
@@ -56,7 +58,7 @@ def parse_policies(
     others = [spec for spec in given if not (isinstance(spec, str) and spec.lower() == POOLED)]
     chosen = named_policies(others) | ({POOLED: POOLED} if len(others) < len(given) else {})
     for name, spec in chosen.items():
-        if _needs_capacity(spec):
+        if needs_capacity(spec):
             if not timed:
                 raise InputError(
                     f"{name} is judged by how long transfers take",
@@ -68,27 +70,30 @@ def parse_policies(
     return chosen
 
 
-def line_up(chosen: dict[str, PolicyLike], per_packet: bool, timed: bool) -> Lineup:
+def choose_contenders(chosen: dict[str, PolicyLike], per_packet: bool, timed: bool) -> Contenders:
     if chosen:
-        return Lineup(chosen, True)
-    names = [*_STATIC, *_PER_PACKET * per_packet, *_DYNAMIC, *_PER_CONNECTION * timed]
-    return Lineup(named_policies(names) | ({POOLED: POOLED} if timed else {}), False)
+        return Contenders(chosen, True)
+    names = [*_STATIC, *(_PER_PACKET if per_packet else ()), *_DYNAMIC]
+    if timed:
+        names += _PER_CONNECTION
+    return Contenders(named_policies(names) | ({POOLED: POOLED} if timed else {}), False)
 
 
-def check_size(lineup: Lineup, router: RouterSetup, trials: int) -> None:
+def check_size(contenders: Contenders, router: RouterSetup, trials: int) -> None:
     """Refuse options that are each within their limit, but together beyond any machine."""
     within("the number of bins", router.bins, 1, MAX_BINS)
-    memory, visits, paths = 0, 0.0, len(router.paths)
-    for policy in map(make_policy, lineup.replayed.values()):
+    memory = 0
+    visits = 0.0
+    paths = len(router.paths)
+    for policy in map(make_policy, contenders.replayed.values()):
         if isinstance(policy, Policy):
             bins = policy.bin_count(router.bins, paths)
             memory += trials * (
                 bins * (_STATIC_BIN if policy.static else _MOVING_BIN) + paths * _PATH
             )
             visits += 0 if policy.static else trials * bins / router.interval
-    asked = (
-        f"{counted(trials, 'trial')} of {len(lineup.replayed)} policies with {router.bins:,} bins"
-    )
+    count = len(contenders.replayed)
+    asked = f"{counted(trials, 'trial')} of {count} policies with {router.bins:,} bins"
     if memory > MAX_MEMORY:
         raise InputError(
             f"{asked} would take {show_size(memory)}, and the limit is {show_size(MAX_MEMORY)}",
@@ -111,7 +116,7 @@ def verdict_seeds(
     return [*((seed + trial) % (MAX_SEED + 1) for trial in range(least)), *drawn]
 
 
-def _needs_capacity(spec: PolicyLike) -> bool:
+def needs_capacity(spec: PolicyLike) -> bool:
     return spec == POOLED or isinstance(make_policy(spec), ConnectionPolicy)
 
 
