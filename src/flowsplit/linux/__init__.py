@@ -1,0 +1,1 @@
+"""The kernel's interfaces, and systemd's. Nothing here knows of flowsplit's configs."""

@@ -1,0 +1,161 @@
+"""Connection tracking entries, always chosen by some bits of their mark.
+
+The numbers are those of linux/netfilter/nfnetlink_conntrack.h.
+"""
+
+import ctypes
+import ipaddress
+import socket
+import struct
+from collections.abc import Iterator
+from contextlib import suppress
+
+from flowsplit.linux import netlink
+from flowsplit.linux.netlink import attribute, attributes, nested
+from flowsplit.linux.system import KernelError
+from flowsplit.linux.values import Endpoints, TrackedConnection
+
+# IPCTNL_MSG_CT_*
+_UPDATE = 0x100
+_LIST = 0x101
+_DELETE = 0x102
+_DESTROY_GROUP = 3  # NFNLGRP_CONNTRACK_DESTROY
+
+# CTA_*
+_ORIGINAL = 1
+_REPLY = 2
+_STATUS = 3
+_PROTOCOL_INFO = 4
+_TIMEOUT = 7
+_MARK = 8
+_ZONE = 18
+_MARK_MASK = 21
+_STATUS_MASK = 26
+# Within a direction: CTA_TUPLE_*, and CTA_PROTO_* within the second.
+_ADDRESSES = 1
+_TRANSPORT = 2
+_PROTOCOL = 1
+_SOURCE_PORT = 2
+_PORT = 3
+
+# IPS_*
+_ANSWERED = 1 << 1
+_SOURCE_NAT = 1 << 4
+_DESTINATION_NAT = 1 << 5
+
+_ESTABLISHED = 3  # TCP_CONNTRACK_ESTABLISHED
+_SO_ATTACH_FILTER = 26
+_SO_RCVBUFFORCE = 33
+_LOSS_BUFFER = 8 << 20  # bytes: room for over ten thousand entries that go at once
+
+
+class Conntrack:
+    """The entries of one IP version whose mark, within `mask`, is `mark`."""
+
+    def __init__(self, kernel: netlink.Netlink, version: int, mark: int, mask: int) -> None:
+        self._kernel = kernel
+        self._family = netlink.FAMILIES[version]
+        self._mask = mask
+        self._chosen = _marked(mark, mask)
+
+    def entries(self) -> Iterator[TrackedConnection]:
+        """As they are at this call. Each is decoded only when it is taken."""
+        return map(_entry, self._ask(_LIST, self._chosen))
+
+    def unanswered(self) -> Iterator[TrackedConnection]:
+        only = attribute(_STATUS, bytes(4)) + attribute(_STATUS_MASK, _ANSWERED.to_bytes(4))
+        found = map(_entry, self._ask(_LIST, self._chosen + only))
+        return (entry for entry in found if not entry.answered)  # an old kernel ignores `only`
+
+    def delete_all(self) -> None:
+        self._ask(_DELETE, self._chosen)
+
+    def delete(self, entry: TrackedConnection) -> None:
+        self._ask(_DELETE, entry.identity)
+
+    def unmark(self, entry: TrackedConnection) -> None:
+        """Clear the bits of `mask`, and leave the entry be."""
+        self._ask(_UPDATE, entry.identity + _marked(0, self._mask))
+
+    def _ask(self, kind: int, body: bytes) -> list[bytes]:
+        flags = netlink.DUMP if kind == _LIST else netlink.ACKNOWLEDGE
+        try:
+            return self._kernel.ask_netfilter(kind, self._family, body, flags)
+        except FileNotFoundError:  # the entry has just expired
+            return []
+        except OSError as error:
+            fix = "Load the kernel module nf_conntrack_netlink."
+            raise KernelError(f"cannot change connection tracking: {error}", fix=fix) from None
+
+
+class LossWatch(netlink.Subscription):
+    """Hears of open TCP connections whose entries the kernel itself deletes before their time.
+    Masquerading does that when an interface goes down or loses its address."""
+
+    def __init__(self) -> None:
+        super().__init__(netlink.NETFILTER, _DESTROY_GROUP)
+        code = ctypes.create_string_buffer(program := _loss_filter())
+        header = struct.pack("HP", len(program) // 8, ctypes.addressof(code))
+        self.socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, header)
+        with suppress(PermissionError):  # in a user namespace
+            self.socket.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _LOSS_BUFFER)
+
+    def lost(self) -> list[TrackedConnection]:
+        """Since the last call."""
+        found = (body[4:] for data in self.datagrams() for _, body in netlink.messages(data))
+        return [_entry(body) for body in found if any(nested(body, _TIMEOUT))]
+
+
+def _loss_filter() -> bytes:
+    """Classic BPF (filter(7)), so that the ordinary end of a connection wakes nobody."""
+    load_word, load_number, load_x, a_to_x, load_byte_at_x = 0x20, 0x00, 0x01, 0x07, 0x50
+    if_equal, keep = 0x15, 0x06
+    find, find_within = 0xFFFFF00C, 0xFFFFF010  # SKF_AD_NLATTR and SKF_AD_NLATTR_NEST
+    steps = [
+        (load_word, 12),  # nlmsg_pid, which is zero if no program asked for the deletion
+        (if_equal, 0),
+        (load_number, 20),  # where the attributes start
+        (load_x, _PROTOCOL_INFO),
+        (load_word, find),
+        (load_x, 1),  # CTA_PROTOINFO_TCP
+        (load_word, find_within),
+        (load_x, 1),  # CTA_PROTOINFO_TCP_STATE
+        (load_word, find_within),
+        (a_to_x, 0),
+        (load_byte_at_x, 4),
+        (if_equal, _ESTABLISHED),
+        (keep, 0xFFFF),
+        (keep, 0),  # a test that fails jumps here
+    ]
+    return b"".join(
+        struct.pack("HBBI", code, 0, len(steps) - at - 2 if code == if_equal else 0, value)
+        for at, (code, value) in enumerate(steps)
+    )
+
+
+def _marked(mark: int, mask: int) -> bytes:
+    return attribute(_MARK, mark.to_bytes(4)) + attribute(_MARK_MASK, mask.to_bytes(4))
+
+
+def _entry(reply: bytes) -> TrackedConnection:
+    found = attributes(reply)
+    status = int.from_bytes(found[_STATUS])
+    zone = attribute(_ZONE, found[_ZONE]) if _ZONE in found else b""
+    return TrackedConnection(
+        protocol=nested(found[_ORIGINAL], _TRANSPORT, _PROTOCOL)[0],
+        original=_endpoints(found[_ORIGINAL]),
+        reply=_endpoints(found[_REPLY]),
+        mark=int.from_bytes(found.get(_MARK, b"")),
+        answered=bool(status & _ANSWERED),
+        source_translated=bool(status & _SOURCE_NAT),
+        destination_translated=bool(status & _DESTINATION_NAT),
+        identity=attribute(_ORIGINAL | netlink.NESTED, found[_ORIGINAL]) + zone,
+    )
+
+
+def _endpoints(direction: bytes) -> Endpoints:
+    parts = attributes(direction)
+    source, destination = map(ipaddress.ip_address, attributes(parts[_ADDRESSES]).values())
+    ports = attributes(parts[_TRANSPORT])
+    source_port, port = (int.from_bytes(ports.get(kind, b"")) for kind in (_SOURCE_PORT, _PORT))
+    return Endpoints(source, source_port, destination, port)

@@ -1,0 +1,121 @@
+"""Network interfaces, their addresses and their counters.
+
+The numbers are those of linux/rtnetlink.h, if_link.h, if_addr.h and if_tunnel.h.
+"""
+
+import ipaddress
+import struct
+from collections import defaultdict
+from pathlib import Path
+
+from flowsplit.linux import netlink
+from flowsplit.linux.system import KernelError, sysctl
+from flowsplit.linux.values import Address, Device, InterfaceAddress
+
+_GET_LINKS = 18
+_GET_ADDRESSES = 22
+_LINK = struct.Struct("=4xiI4x")  # ifinfomsg: index, flags
+_ADDRESS = struct.Struct("=BBBBI")  # ifaddrmsg: family, prefix length, flags, scope, index
+
+# IFLA_*, and within the last IFLA_INFO_*.
+_NAME = 3
+_MTU = 4
+_LINK_INFO = 18
+_KIND = 1
+_KIND_DATA = 2
+# By kind of tunnel: the attributes that may hold its far end.
+_REMOTE = {
+    "vxlan": (2, 16),
+    "geneve": (2, 7),
+    **dict.fromkeys(("gre", "gretap", "ip6gre", "ip6gretap"), (7,)),
+    **dict.fromkeys(("ipip", "sit", "ip6tnl"), (3,)),
+}
+ENCAPSULATING = frozenset(_REMOTE)  # the kinds whose outer packet keeps the inner one's mark
+
+# IFF_*
+_UP = 0x1
+_NO_ARP = 0x80
+_CARRIER = 0x10000
+
+# IFA_* and IFA_F_*
+_PEER = 1
+_LOCAL = 2
+_TENTATIVE = 0x40
+_PERMANENT = 0x80
+
+_STRICT = 1  # of rp_filter
+
+
+def read_devices() -> dict[str, Device]:
+    """Every interface, by name."""
+    try:
+        with netlink.Netlink(netlink.ROUTE) as kernel:
+            links = kernel.ask(_GET_LINKS, bytes(_LINK.size), netlink.DUMP)
+            listed = kernel.ask(_GET_ADDRESSES, bytes(_ADDRESS.size), netlink.DUMP)
+    except OSError as error:
+        raise KernelError(f"cannot list the interfaces: {error.strerror}") from None
+    addresses = defaultdict(list)
+    for reply in listed:
+        family, *_, index = _ADDRESS.unpack_from(reply)
+        if family in netlink.FAMILIES.values():
+            addresses[index].append(_address(reply))
+    devices = map(_device, links)
+    return {d.name: d._replace(addresses=tuple(addresses[d.ifindex])) for d in devices}
+
+
+def reverse_path_filter(interface: str) -> tuple[bool, bool]:
+    """Whether it is strict, and whether it heeds marks. "default" is an interface yet to come."""
+    strictness, by_mark = (
+        max(sysctl(f"ipv4/conf/{folder}/{setting}") for folder in ("all", interface))
+        for setting in ("rp_filter", "src_valid_mark")
+    )
+    return strictness == _STRICT, bool(by_mark)
+
+
+def interface_bytes(process: int | str = "self") -> dict[str, tuple[int, int]]:
+    """Bytes received and sent, by interface, in the network namespace of this process."""
+    lines = Path(f"/proc/{process}/net/dev").read_text().splitlines()[2:]
+    rows = (line.replace(":", " ").split() for line in lines)
+    return {row[0]: (int(row[1]), int(row[9])) for row in rows}
+
+
+def _device(reply: bytes) -> Device:
+    index, flags = _LINK.unpack_from(reply)
+    found = netlink.attributes(reply[_LINK.size :])
+    name = netlink.text(found[_NAME])
+    details = netlink.attributes(found.get(_LINK_INFO, b""))
+    kind = netlink.text(details.get(_KIND, b""))
+    strict_filter, filter_by_mark = reverse_path_filter(name)
+    return Device(
+        name=name,
+        ifindex=index,
+        up=bool(flags & _UP),
+        carrier=bool(flags & _CARRIER),
+        point_to_point=bool(flags & _NO_ARP),
+        mtu=netlink.number(found.get(_MTU, b"")),
+        kind=kind,
+        far_end=_far_end(kind, details.get(_KIND_DATA, b"")),
+        strict_filter=strict_filter,
+        filter_by_mark=filter_by_mark,
+    )
+
+
+def _far_end(kind: str, settings: bytes) -> Address | None:
+    for attribute in _REMOTE.get(kind, ()):
+        if any(packed := netlink.nested(settings, attribute)):
+            return ipaddress.ip_address(packed)
+    return None
+
+
+def _address(reply: bytes) -> InterfaceAddress:
+    _, length, flags, scope, _ = _ADDRESS.unpack_from(reply)
+    found = netlink.attributes(reply[_ADDRESS.size :])
+    local = ipaddress.ip_address(found.get(_LOCAL) or found[_PEER])
+    peer = ipaddress.ip_address(found.get(_PEER) or found[_LOCAL])
+    return InterfaceAddress(
+        address=local,
+        network=ipaddress.ip_network((peer, length), strict=False),
+        peer=None if peer == local else peer,
+        usable=scope == 0 and not flags & _TENTATIVE,
+        leased=not flags & _PERMANENT,
+    )

@@ -1,0 +1,130 @@
+"""Interfaces, routes and connections as plain values, for code that must not touch the kernel."""
+
+import ipaddress
+from typing import NamedTuple, TypeAlias
+
+Address: TypeAlias = ipaddress.IPv4Address | ipaddress.IPv6Address
+Network: TypeAlias = ipaddress.IPv4Network | ipaddress.IPv6Network
+
+MAIN = 254  # the main routing table
+PROTOCOL = 177  # tags our routes and rules; a number that no routing daemon has claimed
+
+
+class InterfaceAddress(NamedTuple):
+    address: Address
+    network: Network  # that it is on; on a point-to-point link, the peer's
+    peer: Address | None = None
+    usable: bool = True  # it is global, and no longer being checked for duplicates
+    leased: bool = False  # it has a lifetime, as from DHCP or a router advertisement
+
+
+class Device(NamedTuple):
+    """A network interface."""
+
+    name: str
+    ifindex: int
+    up: bool = True
+    carrier: bool = True
+    point_to_point: bool = False  # it needs no gateway
+    mtu: int = 1500
+    kind: str = ""  # such as "vxlan" or "ppp"; empty for hardware
+    far_end: Address | None = None  # of a tunnel
+    addresses: tuple[InterfaceAddress, ...] = ()
+    strict_filter: bool = False  # rp_filter drops what arrives against the routes
+    filter_by_mark: bool = False  # src_valid_mark: that filter heeds a packet's mark
+
+    def usable_addresses(self, version: int) -> tuple[Address, ...]:
+        usable = (entry.address for entry in self.addresses if entry.usable)
+        return tuple(address for address in usable if address.version == version)
+
+
+class NextHop(NamedTuple):
+    """One next hop of a route in the kernel. A blackhole has one, without an interface."""
+
+    to: Network
+    interface: str
+    gateway: Address | None
+    table: int = MAIN
+    metric: int = 0
+    protocol: int = 0
+
+
+class Route(NamedTuple):
+    """A default route."""
+
+    version: int
+    table: int
+    interface: str
+    gateway: Address | None
+    protocol: int = PROTOCOL
+
+    def command(self, add: bool) -> str:
+        """The arguments with which `ip` would do the same."""
+        words = [f"-{self.version} route {'replace' if add else 'delete'} default"]
+        if self.gateway and self.gateway.version != self.version:  # as in BGP unnumbered
+            words.append(f"via inet6 {self.gateway}")
+        elif self.gateway:
+            words.append(f"via {self.gateway}")
+        words.append(f"dev {self.interface}")
+        if add and self.gateway:
+            words.append("onlink")
+        return " ".join([*words, f"table {self.table} protocol {self.protocol}"])
+
+
+class RoutingRule(NamedTuple):
+    version: int
+    priority: int
+    table: int
+    to: Network | None = None
+    mark: int = 0
+    mask: int = 0
+    iif: str = ""
+    oif: str = ""
+    suppress: int | None = None  # routes with a prefix of up to this length do not count
+    source: Network | None = None
+    protocol: int = PROTOCOL
+
+    def command(self, add: bool) -> str:
+        """The arguments with which `ip` would do the same."""
+        words = (
+            f"-{self.version} rule {'add' if add else 'delete'} priority {self.priority}",
+            f"from {self.source}" if self.source else "",
+            f"to {self.to}" if self.to else "",
+            f"fwmark {self.mark:#x}/{self.mask:#x}" if self.mask else "",
+            f"iif {self.iif}" if self.iif else "",
+            f"oif {self.oif}" if self.oif else "",
+            f"lookup {'main' if self.table == MAIN else self.table}",
+            "" if self.suppress is None else f"suppress_prefixlength {self.suppress}",
+            f"protocol {self.protocol}",
+        )
+        return " ".join(filter(None, words))
+
+
+RoutingEntry: TypeAlias = Route | RoutingRule
+
+
+class Counted(NamedTuple):
+    """The value of an nftables counter."""
+
+    bytes: int
+    packets: int
+
+
+class Endpoints(NamedTuple):
+    """One direction of a connection."""
+
+    source: Address
+    source_port: int
+    destination: Address
+    port: int
+
+
+class TrackedConnection(NamedTuple):
+    protocol: int
+    original: Endpoints
+    reply: Endpoints
+    mark: int = 0
+    answered: bool = True
+    source_translated: bool = False
+    destination_translated: bool = False
+    identity: bytes = b""  # by which the kernel finds it again
