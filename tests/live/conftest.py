@@ -7,7 +7,7 @@ import pytest
 
 from flowsplit.core.errors import InputError
 from flowsplit.lab.namespaces import Sandbox
-from flowsplit.live.kernel.system import ip_versions
+from flowsplit.linux.system import ip_versions
 from tests.live.rig import Rig
 
 

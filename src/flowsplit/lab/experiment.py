@@ -11,10 +11,10 @@ from flowsplit.core.units import parse_time, show_time
 from flowsplit.inputs.lines import LEAST_RATE, MOST_RATE, parse_lines
 from flowsplit.lab.measuring import run_scheme
 from flowsplit.lab.result import KERNEL_ECMP, POOLED, Lab, LabSettings
+from flowsplit.linux.nftables import Nftables
+from flowsplit.linux.system import require_linux, require_programs
 from flowsplit.live.config.model import MAX_LIVE_BINS
 from flowsplit.live.config.plan import new_policy
-from flowsplit.live.kernel.nftables import Nftables
-from flowsplit.live.kernel.system import require_linux, require_programs
 from flowsplit.packetsim.workload import parse_sizes
 from flowsplit.policies.registry import named_policies
 

@@ -8,7 +8,8 @@ from typing import Any
 
 from flowsplit.core.errors import InputError
 from flowsplit.lab.namespaces import Node
-from flowsplit.live.kernel.system import KernelError, comes_true, program
+from flowsplit.lab.programs import comes_true
+from flowsplit.linux.system import KernelError, program
 
 _DAEMON_FOLDERS = (Path("/usr/lib/frr"), Path("/usr/libexec/frr"))  # Debian's, and Fedora's
 _RUN = Path("/run/frr")

@@ -14,13 +14,13 @@ from flowsplit.core.results import Progress
 from flowsplit.inputs.capacity import STEP
 from flowsplit.inputs.lines import pooled
 from flowsplit.lab import traffic
-from flowsplit.lab.bystanders import Calls, Order
+from flowsplit.lab.background_traffic import Calls, Order
 from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.result import KERNEL_ECMP, POOLED, QUANTILES, LabRun, LabSettings
 from flowsplit.lab.shaping import Shaper
 from flowsplit.lab.site import LabSite, last_words, path_lines
 from flowsplit.lab.transfers import Exchange, draw_transfers
-from flowsplit.live.kernel.system import KernelError
+from flowsplit.linux.system import KernelError
 from flowsplit.packetsim.workload import parse_sizes
 
 _TICK = 0.01

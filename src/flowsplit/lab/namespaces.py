@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import IO, Self
 
 from flowsplit.core.errors import InputError
-from flowsplit.live.kernel.system import KernelError, execute, interface_bytes, program
+from flowsplit.lab.programs import execute
+from flowsplit.linux.devices import interface_bytes
+from flowsplit.linux.system import KernelError, program
 
 _HOLDER = (sys.executable, "-I", "-S", str(Path(__file__).with_name("holder.py")))
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from flowsplit.inputs.lines import LEAST_RATE, Line
 from flowsplit.lab.site import LabSite
-from flowsplit.live.kernel.system import program
+from flowsplit.linux.system import program
 
 _LEAST_BURST = 3028  # bytes: two frames
 

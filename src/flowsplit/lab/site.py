@@ -18,8 +18,8 @@ from typing import IO
 
 from flowsplit.lab.namespaces import Node, Sandbox
 from flowsplit.lab.wires import join
+from flowsplit.linux.system import KernelError, ip_versions
 from flowsplit.live.config.model import DEFAULT_NAME
-from flowsplit.live.kernel.system import KernelError, ip_versions
 from flowsplit.live.status.state import State, read_state, state_file
 
 CLIENT = {4: "192.168.1.2", 6: "fd00:1::2"}

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from flowsplit.lab.namespaces import Node, Sandbox
-from flowsplit.live.kernel.system import KernelError, comes_true, program, require_programs
+from flowsplit.lab.programs import comes_true
+from flowsplit.linux.system import KernelError, program, require_programs
 
 _PATIENCE = 20.0
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from flowsplit.core.errors import InputError
+from flowsplit.linux.system import KernelError as KernelError
 
 _PATIENCE = 60.0
 _PACKAGES = {
@@ -25,10 +26,6 @@ _PACKAGES = {
     "vde_switch": "vde-switch",
     "wirefilter": "vde-wirefilter",
 }
-
-
-class KernelError(InputError):
-    """The kernel, or a program that speaks to it, refused."""
 
 
 def require_linux(command: str) -> None:
