@@ -5,7 +5,15 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from flowsplit.network.dmlb.messages import Alarm, Deviation, Priority, Withdrawal
+from flowsplit.network.dmlb.messages import (
+    Advertisement,
+    Alarm,
+    Deviation,
+    OrderId,
+    Priority,
+    Withdrawal,
+)
+from flowsplit.network.dmlb.orders import Order
 from flowsplit.network.dmlb.router import DmlbRouter
 from flowsplit.network.dmlb.scheme import Dmlb, LoadedDomain
 from flowsplit.network.scheme import growth_of
@@ -50,13 +58,14 @@ def stress(seed):
 
 def test_random_networks_stay_coherent():
     sent = sum((stress(seed) for seed in range(40)), Counter())
-    assert min(sent[kind] for kind in (Deviation, Withdrawal, Alarm)) > 100
+    assert min(sent[kind] for kind in (Advertisement, Withdrawal, Alarm)) > 100
 
 
-def drop_only_at_the_failure(router):
+def drop_only_at_the_failure(router, *_):
     """What the published rules leave a router to do: give up an order that it cannot obey."""
-    source, up = router.view.map.source, router.view.up
-    router.orders.keep_only(lambda old: all(up[n] for n in old.path if source[n] == router.node))
+    for order in router.orders:
+        if not router.view.is_whole(order.onward[:1]):
+            router.orders.remove(order, order.bins)
 
 
 def detour_then_failure():
@@ -71,31 +80,36 @@ def detour_then_failure():
 
 def test_the_published_rules_alone_loop_after_a_failure(monkeypatch):
     detour_then_failure()
-    monkeypatch.setattr(DmlbRouter, "_drop_broken_orders", drop_only_at_the_failure)
+    monkeypatch.setattr(DmlbRouter, "give_up", drop_only_at_the_failure)
     with pytest.raises(AssertionError, match="a loop"):
         detour_then_failure()
 
 
 def test_the_random_test_finds_that_loop_too(monkeypatch):
-    monkeypatch.setattr(DmlbRouter, "_drop_broken_orders", drop_only_at_the_failure)
+    monkeypatch.setattr(DmlbRouter, "give_up", drop_only_at_the_failure)
     with pytest.raises((AssertionError, RuntimeError), match=r"loop|failed link"):
         for seed in range(40):
             stress(seed)
 
 
-def test_an_advertisement_applied_before_all_have_it_would_loop():
+def test_an_order_comes_into_force_from_the_destination_backwards():
     topology = network("AD", "AB", ("BC", 1e9, 2), "CD")
-    domain, everything = LoadedDomain(topology, Dmlb(), 0).domain, np.ones(8, bool)
+    run = LoadedDomain(topology, Dmlb(), 0)
+    routers = run.domain.routers
     a, b, c, d = (topology.index(name) for name in "ABCD")
-    order = Deviation(a, d, path(topology, "ABCD"), (0,), Priority(0, 0, 0, 0), 0)
-    for node, arrival in ((a, 0.0), (b, 0.5), (c, 0.9)):
-        domain.routers[node].receive(arrival, order)
-        domain.routers[node].update(0.1)
-    with pytest.raises(AssertionError, match="a loop"):
-        assert_coherent(topology, domain.table, everything)
-    for router in domain.routers:
-        router.update(1.0)
-    assert_coherent(topology, domain.table, everything)
+    deviation = Deviation(OrderId(a, 0), d, path(topology, "ABCD"), (0,), Priority(*[0] * 5), 0)
+    routers[a].orders.add(Order(deviation, 0, {0}, 10, 0))
+    routers[a].repeat(0)
+    sender = a
+    obeying = []
+    while outbox := routers[sender].take_outbox():
+        ((receiver, message),) = outbox
+        routers[receiver].receive(1, sender, message)
+        obeying.append([node for node in (a, b, c) if routers[node].orders.in_force(d, [0])])
+        sender = receiver
+    assert obeying == [[], [], [], [c], [b, c], [a, b, c]]
+    ends = [routers[node].orders.get(deviation.id).until for node in (a, b, c)]
+    assert ends == [10, 11.5, 12]
 
 
 def test_a_path_slower_than_the_wait_is_never_advertised():

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from flowsplit.inputs.topology.reader import read_topology
-from flowsplit.network.dmlb.messages import Deviation, Flood, Priority, Withdrawal
+from flowsplit.network.dmlb.messages import Deviation, OrderId, Priority, Withdrawal
+from flowsplit.network.dmlb.orders import BinEntry, Order, Orders
 from flowsplit.network.dmlb.scheme import Dmlb, LoadedDomain
 from flowsplit.network.optimal import Optimal
 from flowsplit.network.scheme import growth_of, peak
 from flowsplit.network.shortest import Shortest
-from tests.network.builders import assert_conserved, demand, geant_demand, link, network, path
+from tests.network.builders import assert_conserved, demand, geant_demand, link, network
 
 TRIANGLE = network("AD", "AB", "BD")
 
@@ -101,29 +102,26 @@ def test_routers_downstream_deviate_their_own_traffic_too():
 @pytest.mark.parametrize(
     ("winner", "loser"),
     [
-        (Priority(20, 0, -9, -9), Priority(10, 10, -1, -1)),
-        (Priority(20, 20, -9, -9), Priority(20, 10, -1, -1)),
-        (Priority(20, 20, -1, -9), Priority(20, 20, -2, -1)),
-        (Priority(20, 20, -1, -1), Priority(20, 20, -1, -2)),
+        (Priority(20, 0, -9, -9, 0), Priority(10, 10, -1, -1, 1)),
+        (Priority(20, 20, -9, -9, 0), Priority(20, 10, -1, -1, 1)),
+        (Priority(20, 20, -1, -9, 0), Priority(20, 20, -2, -1, 1)),
+        (Priority(20, 20, -1, -1, 0), Priority(20, 20, -1, -2, 1)),
     ],
 )
-@pytest.mark.parametrize("order", [1, -1])
-def test_the_priority_order_rules_and_the_other_is_promoted(winner, loser, order):
-    topology = network("AD", "AB", "BD", "AC", "CD")
-    router, d = (
-        LoadedDomain(topology, Dmlb(bins=4, moves=1), 0).domain.routers[0],
-        topology.index("D"),
-    )
-    direct, by_b, by_c = (link(topology, ends) for ends in ("AD", "AB", "AC"))
-    high = Deviation(0, d, path(topology, "ABD"), (0, 1), winner, direct)
-    low = Deviation(0, d, path(topology, "ACD"), (1, 2), loser, direct)
-    for message in (high, low)[::order]:
-        router.receive(0, message)
-    router.update(0)
-    assert router.entries[d].tolist() == [by_b, by_b, by_c, direct]
-    router.receive(0, Withdrawal(high, (0, 1)))
-    router.update(0)
-    assert router.entries[d].tolist() == [direct, by_c, by_c, direct]
+@pytest.mark.parametrize("arrival", [1, -1])
+def test_the_priority_order_rules_and_the_other_is_promoted(winner, loser, arrival):
+    high = Order(Deviation(OrderId(0, 0), 9, (1,), (0, 1), winner, 0), 0, {0, 1}, 10, 0)
+    low = Order(Deviation(OrderId(0, 1), 9, (2,), (1, 2), loser, 0), 0, {1, 2}, 10, 0)
+    orders = Orders()
+    for order in (high, low)[::arrival]:
+        orders.add(order)
+        orders.confirm(order, 10)
+    assert orders.in_force(9, range(4)) == {0: high, 1: high, 2: low}
+    assert orders.entries(9, 1) == (BinEntry(1, 10),)
+    orders.confirm(low, 12)
+    assert orders.entries(9, 1) == (BinEntry(1, 10), BinEntry(2, 12))
+    orders.remove(high, (0, 1))
+    assert orders.in_force(9, range(4)) == {1: low, 2: low}
 
 
 def test_simultaneous_advertisers_rank_by_alarm_distance_and_identifier():
@@ -138,20 +136,11 @@ def test_simultaneous_advertisers_rank_by_alarm_distance_and_identifier():
             run.offer(matrix)
             run.step()
         orders = run.domain.routers[e].orders.in_force(d, range(100)).values()
-        return max((order.deviation for order in orders), key=lambda d: d.priority).advertiser
+        return max((order.deviation for order in orders), key=lambda d: d.priority).id[0]
 
     assert winner(demand(topology, AD=1e9, BD=1e9, CD=1e9)) == a
     assert winner(demand(topology, BD=1e9, CD=1e9)) == b
     assert winner(demand(topology, AD=1e9), demand(topology, AD=1e9, CD=1e9)) == c
-
-
-def test_a_router_acts_only_on_what_it_has_been_told():
-    run = LoadedDomain(TRIANGLE, Dmlb(), 0)
-    a, b = run.domain.routers[0], run.domain.routers[2]
-    a.receive(5.0, Flood(np.array([0]), np.array([False]), np.array([0.0])))
-    assert not a.update(4.0) and a.entries[1, 0] == 0
-    assert a.update(5.0) and a.entries[1, 0] == link(TRIANGLE, "AB")
-    assert b.view.up.all()
 
 
 def test_only_enough_advertisers_are_asked_to_leave_a_shared_link():

@@ -4,11 +4,11 @@ from collections import defaultdict
 from functools import cached_property
 
 from flowsplit.core.arrays import Floats
-from flowsplit.network.dmlb.counters import Counters
+from flowsplit.network.dmlb.counters import BinCounters
 from flowsplit.network.dmlb.messages import Deviation
 from flowsplit.network.dmlb.orders import Orders
 from flowsplit.network.dmlb.settings import DmlbSettings
-from flowsplit.network.dmlb.view import LinkDatabase
+from flowsplit.network.dmlb.view import NetworkView
 
 
 class Comeback:
@@ -16,20 +16,24 @@ class Comeback:
 
     def __init__(
         self,
-        view: LinkDatabase,
+        view: NetworkView,
         orders: Orders,
-        counters: Counters,
+        counters: BinCounters,
         settings: DmlbSettings,
         expected: list[float],
     ) -> None:
-        self._view, self._orders, self._counters = view, orders, counters
-        self._settings, self._expected = settings, expected
+        self._view = view
+        self._orders = orders
+        self._counters = counters
+        self._settings = settings
+        self._expected = expected
 
     def admits(self, deviation: Deviation, bin_: int) -> bool:
         """Book the bin's return, unless that would make some link critical."""
-        gains, capacity = self._gains(deviation, bin_), self._view.map.capacity
+        gains = self._gains(deviation, bin_)
         for link, gain in gains.items():
-            if gain and self._expected[link] + gain > self._settings.threshold * capacity[link]:
+            limit = self._settings.threshold * self._view.capacity.item(link)
+            if gain and self._expected[link] + gain > limit:
                 return False
         for link, gain in gains.items():
             self._expected[link] += gain
@@ -41,15 +45,19 @@ class Comeback:
 
     def _gains(self, deviation: Deviation, bin_: int) -> dict[int, float]:
         """The rate that each link gains: from this router, and by a guess from those downstream."""
-        view, destination, path = self._view, deviation.destination, deviation.path
+        routes = self._view.routes
+        destination = deviation.destination
+        path = deviation.path
+        if heir := self._orders.heir(deviation, bin_):
+            after = dict.fromkeys(heir.onward, 1.0)
+        else:
+            after = routes.shares(routes.map.source[path[0]], destination)
         gains: dict[int, float] = defaultdict(float)
-        heir = self._orders.heir(deviation, bin_)
-        after = heir.onward if heir else view.defaults.path(deviation.advertiser, destination)
-        for link in after:
+        for link, share in after.items():
             if link not in path:
-                gains[link] += self._rates.item(destination, bin_)
-        for hop, usual, rate in view.followers(destination, path, self._settings.bins):
-            for link in usual:
+                gains[link] += share * self._rates.item(destination, bin_)
+        for hop, usual, rate in self._view.followers(destination, path, self._settings.bins):
+            for link, share in usual.items():
                 if link not in path[hop:]:
-                    gains[link] += rate
+                    gains[link] += share * rate
         return gains

@@ -1,71 +1,142 @@
 """A router's bin deviation orders, and the forwarding entries that they come to."""
 
+import math
 from bisect import insort
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from operator import attrgetter
 from typing import NamedTuple
 
-from flowsplit.core.arrays import Ints
-from flowsplit.network.dmlb.messages import Deviation, Path, Withdrawal
-from flowsplit.network.forwarding import ForwardingTable
+from flowsplit.network.dmlb.messages import Deviation, LinkPath, Objection, OrderId
 
 _PRIORITY = attrgetter("deviation.priority")
 
 
-class Order(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Order:
+    """What a router keeps of a deviation. Times are by the router's own steady clock."""
+
     deviation: Deviation
-    onward: Path  # the rest of the deviation's path, from this router
+    hop: int  # this router's place on the path; the advertiser's is 0
+    bins: set[int]  # those not yet withdrawn
+    lease: float  # seconds, here
+    created: float
+    until: float = -math.inf  # the end of its lease, once confirmed
+    objection: Objection | None = None  # why this router has given it up, if it has
+
+    @property
+    def onward(self) -> LinkPath:
+        return self.deviation.path[self.hop :]
+
+    @property
+    def confirmed(self) -> bool:
+        return self.until > -math.inf
+
+    @property
+    def deadline(self) -> float:
+        return self.until if self.confirmed else self.created + self.lease
+
+
+class BinEntry(NamedTuple):
+    """Send a bin on `link` until a time. With `blocks`, drop what comes in by `link` instead."""
+
+    link: int
+    until: float
+    blocks: bool = False
 
 
 class Orders:
     """Every order is kept, so that one that is outranked takes over when the other goes."""
 
     def __init__(self) -> None:
-        # For each destination and bin that has any: its orders, in rising priority.
-        self._orders: dict[int, dict[int, list[Order]]] = defaultdict(dict)
+        self._by_id: dict[OrderId, Order] = {}
+        # For each destination and bin that has any: its confirmed orders, in rising priority.
+        self._stacks: dict[int, dict[int, list[Order]]] = defaultdict(dict)
         self._changed: dict[int, set[int]] = defaultdict(set)
 
-    def add(self, deviation: Deviation, onward: Path) -> None:
-        order, stacks = Order(deviation, onward), self._orders[deviation.destination]
-        for bin_ in deviation.bins:
-            insort(stacks.setdefault(bin_, []), order, key=_PRIORITY)
-        self._changed[deviation.destination].update(deviation.bins)
+    def __len__(self) -> int:
+        return len(self._by_id)
 
-    def withdraw(self, withdrawal: Withdrawal) -> None:
-        deviation = withdrawal.deviation
-        for bin_ in withdrawal.bins:
-            self._filter(deviation.destination, bin_, lambda other: other is not deviation)
+    def __iter__(self) -> Iterator[Order]:
+        """Orders may be removed meanwhile."""
+        return iter(list(self._by_id.values()))
 
-    def keep_only(self, wanted: Callable[[Deviation], bool]) -> None:
-        for destination, stacks in self._orders.items():
-            for bin_ in list(stacks):
-                self._filter(destination, bin_, wanted)
+    def get(self, id_: OrderId) -> Order | None:
+        return self._by_id.get(id_)
+
+    def add(self, order: Order) -> None:
+        """It has no effect until it is confirmed."""
+        self._by_id[order.deviation.id] = order
+
+    def confirm(self, order: Order, until: float) -> None:
+        if not order.confirmed:
+            stacks = self._stacks[order.deviation.destination]
+            for bin_ in order.bins:
+                insort(stacks.setdefault(bin_, []), order, key=_PRIORITY)
+        order.until = max(order.until, until)
+        self._changed[order.deviation.destination] |= order.bins
+
+    def give_up(self, order: Order, objection: Objection) -> None:
+        order.objection = objection
+        self._changed[order.deviation.destination] |= order.bins
+
+    def remove(self, order: Order, bins: Iterable[int]) -> None:
+        """Take some bins from an order. It goes with its last one."""
+        removed = order.bins.intersection(bins)
+        order.bins -= removed
+        if not order.bins:
+            self._by_id.pop(order.deviation.id, None)
+        if order.confirmed and removed:
+            stacks = self._stacks[order.deviation.destination]
+            for bin_ in removed:
+                stacks[bin_].remove(order)
+                if not stacks[bin_]:
+                    del stacks[bin_]
+            self._changed[order.deviation.destination] |= removed
+
+    def ordered_bins(self, destination: int) -> Iterable[int]:
+        return self._stacks.get(destination, {}).keys()
 
     def in_force(self, destination: int, bins: Iterable[int]) -> dict[int, Order]:
         """The priority order of each of `bins` that has one."""
-        stacks = self._orders.get(destination)
-        return {bin_: stacks[bin_][-1] for bin_ in bins if bin_ in stacks} if stacks else {}
+        found = {}
+        if stacks := self._stacks.get(destination):
+            for bin_ in bins:
+                for order in stacks.get(bin_, ()):
+                    if not order.objection:
+                        found[bin_] = order
+        return found
 
     def heir(self, deviation: Deviation, bin_: int) -> Order | None:
         """The order that would be in force for the bin without `deviation`."""
-        stack = self._orders[deviation.destination].get(bin_, [])
-        return next((order for order in reversed(stack) if order.deviation is not deviation), None)
+        for order in reversed(self._stacks[deviation.destination].get(bin_, ())):
+            if order.deviation.id != deviation.id and not order.objection:
+                return order
+        return None
 
-    def write(self, defaults: Ints, entries: ForwardingTable, *, afresh: bool) -> set[int]:
-        """Bring `entries` up to date. Returns the destinations for which any were written."""
-        changed, self._changed = self._changed, defaultdict(set)
-        if afresh:
-            entries[:] = defaults[:, None]
-            changed = {found: set(self._orders.get(found, ())) for found in range(len(entries))}
-        for destination, bins in changed.items():
-            stacks, row = self._orders[destination], entries[destination]
-            for bin_ in bins:
-                row[bin_] = stacks[bin_][-1].onward[0] if bin_ in stacks else defaults[destination]
-        return set(changed)
+    def entries(self, destination: int, bin_: int) -> tuple[BinEntry, ...]:
+        """What forwarding needs for a bin if it is left alone from now on. A packet obeys the
+        first entry that has not run out, so an outranked order is listed if it lasts longer.
 
-    def _filter(self, destination: int, bin_: int, wanted: Callable[[Deviation], bool]) -> None:
-        stacks = self._orders[destination]
-        if kept := [order for order in stacks.pop(bin_, ()) if wanted(order.deviation)]:
-            stacks[bin_] = kept
-        self._changed[destination].add(bin_)
+        The router before this one may still obey an order that this one has given up. The default
+        route could lead straight back there, so what it sends is dropped until it has let go.
+        """
+        entries = []
+        covered_until = -math.inf
+        for order in reversed(self._stacks[destination].get(bin_, ())):
+            if order.until <= covered_until:
+                continue
+            path = order.deviation.path
+            if order.objection:
+                entries.append(BinEntry(path[order.hop - 1], order.until, blocks=True))
+            else:
+                entries.append(BinEntry(path[order.hop], order.until))
+                covered_until = order.until
+        return tuple(entries)
+
+    def take_changes(self) -> dict[int, set[int]]:
+        """For each destination, the bins whose entries may have changed since the last call."""
+        changed = self._changed
+        self._changed = defaultdict(set)
+        return changed

@@ -10,18 +10,22 @@ from flowsplit.core.arrays import Bools, Floats
 from flowsplit.core.errors import within
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.dmlb.domain import DmlbDomain
-from flowsplit.network.dmlb.messages import Alarm, Deviation, Withdrawal
+from flowsplit.network.dmlb.messages import Advertisement, Alarm, Withdrawal
 from flowsplit.network.dmlb.settings import DmlbSettings
 from flowsplit.network.forwarding import LinkMeter, check_table
 from flowsplit.network.optimal import Optimal
 from flowsplit.network.scheme import FULL, Routing, TooLargeError, growth_of, peak, routing_size
 from flowsplit.network.shortest import Shortest
 
-# A run that has not settled is judged by the worst of this many last steps.
+# A run that has not settled is judged by the worst of this many last steps, which is
+# longer than a cycle of moving bins away, holding and taking them back.
 _LAST_STEPS = 10
 # Four halvings find the most that is carried to about 5%; the next ones, being nearer the limit,
 # are the slowest. By default they run only on networks up to this size.
-_USUAL_PROBES, _PROBED_SIZE = 4, 5000
+_USUAL_PROBES = 4
+_PROBED_SIZE = 5000
+# An overload that ten steps shrink by less than this part would outlast any run.
+_LEAST_PROGRESS = 0.005
 
 
 @dataclass(frozen=True)
@@ -58,8 +62,9 @@ class Dmlb(DmlbSettings):
 
     def growth(self, topology: Topology, demand: Floats, seed: int) -> float:
         """Bisect between shortest paths and the optimum. Each probe is a sudden surge."""
-        small = routing_size(topology, demand) <= _PROBED_SIZE
-        probes = _USUAL_PROBES * small if self.probes is None else self.probes
+        probes = self.probes
+        if probes is None and routing_size(topology, demand) <= _PROBED_SIZE:
+            probes = _USUAL_PROBES
         if not probes:
             raise TooLargeError(
                 "finding its headroom takes several more runs",
@@ -78,7 +83,10 @@ class Dmlb(DmlbSettings):
             low *= self.threshold  # no link is critical here, so nothing moves
         for _ in range(probes):
             middle = math.sqrt(low * high)
-            low, high = (middle, high) if carries(middle) else (low, middle)
+            if carries(middle):
+                low = middle
+            else:
+                high = middle
         return low
 
 
@@ -113,7 +121,9 @@ class LoadedDomain:
         settings = self.domain.settings
         self.offer(demand)
         patience = math.ceil(settings.hold / settings.interval) + 2  # an alarm takes two steps
-        loads, peaks, quiet = [self.load], [peak(self._topology, self.load)], 0
+        loads = [self.load]
+        peaks = [peak(self._topology, self.load)]
+        quiet = 0
         while quiet < patience and len(loads) * settings.interval <= duration:
             quiet = 0 if self.step() else quiet + 1
             loads.append(self.load)
@@ -132,7 +142,7 @@ class LoadedDomain:
         return {
             "settling_time": settling_time,
             "deviated_entries": domain.deviated(),
-            "advertisements": domain.sent[Deviation],
+            "advertisements": domain.sent[Advertisement],
             "withdrawals": domain.sent[Withdrawal],
             "upstream_alarms": domain.sent[Alarm],
             "bounded_searches": sum(r.advertiser.bounded_searches for r in domain.routers),
@@ -145,5 +155,6 @@ class LoadedDomain:
 
 def _is_stuck(peaks: list[float]) -> bool:
     """Whether the last steps were all overloaded, and hardly less than some step before them."""
-    earlier, latest = peaks[:-_LAST_STEPS], peaks[-_LAST_STEPS:]
-    return bool(earlier) and min(latest) > max(FULL, min(earlier) * 0.995)
+    earlier = peaks[:-_LAST_STEPS]
+    latest = peaks[-_LAST_STEPS:]
+    return bool(earlier) and min(latest) > max(FULL, min(earlier) * (1 - _LEAST_PROGRESS))

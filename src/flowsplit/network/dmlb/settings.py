@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.units import Seconds
 
+MAX_HOPS = 32  # of a detour: half of the TTL that most hosts start with
+MAX_BINS = 4096  # as bits, all of a destination's bins then fit in one message
+
 
 @dataclass(frozen=True)
 class DmlbSettings:
@@ -14,7 +17,7 @@ class DmlbSettings:
     moves: int = 5  # bins per destination and step: the paper's 5 or 10
     interval: Seconds = 10.0  # the paper's
     hold: Seconds = 30.0  # three measurements, so that one lull starts no return
-    wait: Seconds = 1.0  # before a message is applied: far above any terrestrial path's delay
+    wait: Seconds = 1.0  # for the loads to reach everyone: far above any terrestrial path's delay
     paths: int = 4  # the best-ranked alternatives that one step uses
     labels: int = 32  # partial paths that the search keeps at a node
     recruit: bool = True  # ours: an alarm may go to a neighbour that is no advertiser yet
@@ -22,7 +25,7 @@ class DmlbSettings:
 
     def __post_init__(self) -> None:
         within("threshold", self.threshold, 0.01, 1)
-        within("bins", self.bins, 1, 4096)
+        within("bins", self.bins, 1, MAX_BINS)
         within("moves", self.moves, 1, self.bins)
         within("interval", self.interval, 0.01, 3600)
         within("hold", self.hold, 0, 1000 * self.interval)

@@ -1,92 +1,141 @@
 """What one router knows about the network."""
 
-from collections.abc import Iterator
+import heapq
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from flowsplit.core.arrays import Bools
-from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.dmlb.messages import Deviation, Flood, Path
+from flowsplit.core.arrays import Bools, Floats, Ints
+from flowsplit.network.dmlb.messages import Flood, LinkPath
 from flowsplit.network.dmlb.pareto import search_graph
-from flowsplit.network.shortest import NO_LINK, shortest_trees
+
+# The part of some traffic that crosses each link. On a single path, every part is 1.
+LinkShares: TypeAlias = dict[int, float]
 
 
-class Defaults:
-    """Shortest paths over the links that are `up`. Arrays are indexed `[destination, node]`."""
+class LinkMap:
+    """The routers and links, up or down, with the numbers that a router knows them by.
 
-    def __init__(self, topology: Topology, up: Bools) -> None:
-        self.distance, next_link = shortest_trees(topology.only(up))
-        self.next_link = np.append(np.flatnonzero(up), NO_LINK)[next_link]
-        used = self.next_link[self.next_link != NO_LINK]
-        self.served: list[int] = np.bincount(used, minlength=len(up)).tolist()  # destinations
-        self._target = topology.target
-        self._paths: dict[tuple[int, int], Path] = {}
-
-    def path(self, origin: int, destination: int) -> Path:
-        if (origin, destination) not in self._paths:
-            links, node = [], origin
-            while (link := self.next_link.item(destination, node)) != NO_LINK:
-                links.append(link)
-                node = self._target.item(link)
-            self._paths[origin, destination] = tuple(links)
-        return self._paths[origin, destination]
-
-
-class Map:
-    """The links as configured, and what follows from them by arithmetic alone.
-
-    Routers share one to save time. It holds no load, no order and no news of a failure.
+    Without `compiled`, the search for detours runs as plain Python and needs no Numba.
     """
 
-    def __init__(self, topology: Topology) -> None:
-        self.topology = topology
-        self.graph = search_graph(topology)
-        self.source: list[int] = topology.source.tolist()
-        self.capacity: list[float] = topology.capacity.tolist()
-        self.delay: list[float] = topology.delay.tolist()
-        self._defaults: dict[bytes, Defaults] = {}
+    def __init__(
+        self,
+        router_ids: Sequence[int],
+        source: Ints,
+        target: Ints,
+        weight: Floats,
+        delay: Floats,
+        *,
+        compiled: bool,
+    ) -> None:
+        self.router_ids = router_ids
+        self.source: list[int] = source.tolist()
+        self.target: list[int] = target.tolist()
+        self.graph = search_graph(len(router_ids), source, target, weight, delay, compiled=compiled)
+        self.links_from: list[list[int]] = [[] for _ in router_ids]
+        for link, node in enumerate(self.source):
+            self.links_from[node].append(link)
 
-    def defaults(self, up: Bools) -> Defaults:
-        key = up.tobytes()
-        if key not in self._defaults:
-            self._defaults[key] = Defaults(self.topology, up)
-        return self._defaults[key]
 
+class DefaultRoutes:
+    """Where the routing protocol sends traffic that has no order, over the links that are `up`.
 
-class LinkDatabase:
-    """A router's link-state database. It changes only when a flood arrives."""
+    `distance` is indexed `[destination, node]`. `is_next_hop[destination, link]` may hold for
+    several links of a node, which then splits its traffic equally. Up to `remembered` answers of
+    `shares` are kept.
+    """
 
-    def __init__(self, map_: Map) -> None:
+    def __init__(
+        self,
+        map_: LinkMap,
+        up: Bools,
+        distance: Floats,
+        is_next_hop: Bools,
+        remembered: int | None = None,
+    ) -> None:
         self.map = map_
-        self.up = np.ones(len(map_.source), np.bool_)
-        self.load = np.zeros(len(map_.source))
-        self.defaults = map_.defaults(self.up)
+        self.up = up
+        self.distance = distance
+        self.is_next_hop = is_next_hop
+        self.destinations_served: list[int] = is_next_hop.sum(axis=0).tolist()
+        self.next_hops = lru_cache(remembered)(self._next_hops)
+        self.shares = lru_cache(remembered)(self._shares)
 
-    def learn(self, flood: Flood) -> bool:
-        """True if a link has failed or come back."""
+    def _next_hops(self, node: int, destination: int) -> list[int]:
+        links = self.map.links_from[node]
+        return [link for link in links if self.is_next_hop.item(destination, link)]
+
+    def _shares(self, origin: int, destination: int) -> LinkShares:
+        """Nodes are taken farthest first, so that each has all its traffic when it splits it."""
+        shares = {}
+        arriving = {origin: 1.0}
+        waiting = [(0.0, origin)]
+        while waiting:
+            _, node = heapq.heappop(waiting)
+            links = self.next_hops(node, destination)
+            for link in links:
+                shares[link] = arriving[node] / len(links)
+                neighbour = self.map.target[link]
+                if neighbour not in arriving:
+                    arriving[neighbour] = 0.0
+                    distance = self.distance.item(destination, neighbour)
+                    heapq.heappush(waiting, (-distance, neighbour))
+                arriving[neighbour] += shares[link]
+        return shares
+
+
+class Follower(NamedTuple):
+    """A router downstream whose own traffic an order takes off its default route."""
+
+    hop: int  # its place on the order's path
+    usual: LinkShares
+    rate: float  # a guess at one of its bins, in bit/s
+
+
+class NetworkView:
+    """The routes, and the links' loads and capacities as last flooded.
+
+    A link is `open` to detours if the routers at both its ends take part.
+    """
+
+    def __init__(self, routes: DefaultRoutes) -> None:
+        self.routes = routes
+        self.load = np.zeros(0)
+        self.capacity = np.zeros(0)
+        self.open = np.zeros(0, np.bool_)
+        self.reroute(routes)
+
+    def reroute(self, routes: DefaultRoutes) -> None:
+        """The new map may have more nodes and links, but keeps the numbers of the old."""
+        self.routes = routes
+        if added := len(routes.up) - len(self.load):
+            self.load = np.append(self.load, np.zeros(added))
+            # A link that nobody has reported on is never critical, and never in a return's way.
+            self.capacity = np.append(self.capacity, np.full(added, np.inf))
+            self.open = np.append(self.open, np.zeros(added, np.bool_))
+
+    def learn(self, flood: Flood) -> None:
         self.load[flood.links] = flood.load
-        if (self.up[flood.links] == flood.up).all():
-            return False
-        self.up[flood.links] = flood.up
-        self.defaults = self.map.defaults(self.up)
-        return True
+        self.capacity[flood.links] = flood.capacity
 
     def utilisation(self, link: int) -> float:
-        return self.load.item(link) / self.map.capacity[link]
+        return self.load.item(link) / self.capacity.item(link)
 
-    def followers(
-        self, destination: int, path: Path, bins: int
-    ) -> Iterator[tuple[int, Path, float]]:
-        """The routers downstream that an order for `path` takes off their shortest path: the
-        place of each on `path`, its shortest path, and a guess at the rate of one of its bins.
-
-        The advertiser cannot measure that rate. It takes a link's load to be spread evenly over
-        the bins of the destinations that the link serves.
-        """
+    def followers(self, destination: int, path: LinkPath, bins: int) -> Iterator[Follower]:
+        """The advertiser cannot measure their rates. It takes a link's load to be spread evenly
+        over the bins of the destinations that the link serves."""
+        routes = self.routes
         for hop in range(1, len(path)):
-            usual = self.defaults.path(self.map.source[path[hop]], destination)
-            if usual[0] != path[hop]:
-                yield hop, usual, self.load.item(usual[0]) / (self.defaults.served[usual[0]] * bins)
+            node = routes.map.source[path[hop]]
+            links = routes.next_hops(node, destination)
+            if links != [path[hop]]:
+                rate = 0.0
+                for link in links:
+                    rate += self.load.item(link) / (routes.destinations_served[link] * bins)
+                yield Follower(hop, routes.shares(node, destination), rate)
 
-    def is_whole(self, deviation: Deviation) -> bool:
-        return all(self.up[link] for link in deviation.path)
+    def is_whole(self, path: LinkPath) -> bool:
+        return all(map(self.routes.up.item, path))
