@@ -45,7 +45,11 @@ def read_toml(path: str | Path, model: type[M]) -> M:
 
     Give the model `extra="forbid"`, and a misspelt key is answered with the nearest right one.
     """
-    text = read_text(path, MAX_TOML)
+    return parse_toml(read_text(path, MAX_TOML), model, path)
+
+
+def parse_toml(text: str, model: type[M], path: str | Path) -> M:
+    """As `read_toml`, for the `text` that was read from `path`."""
     try:
         data = _parse(text)
         return model.model_validate(_in_case(data, model))

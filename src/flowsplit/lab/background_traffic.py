@@ -53,7 +53,7 @@ class Calls:
             self.round_trips.append((sent, now - sent))
 
 
-class Order:
+class PacketOrder:
     """Counts the TCP packets that reach the server after one that was sent later.
 
     Linux numbers a connection's IPv4 packets as it sends them, retransmissions too, so unlike

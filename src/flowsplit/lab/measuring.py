@@ -14,7 +14,7 @@ from flowsplit.core.results import Progress
 from flowsplit.inputs.capacity import STEP
 from flowsplit.inputs.lines import pooled
 from flowsplit.lab import traffic
-from flowsplit.lab.background_traffic import Calls, Order
+from flowsplit.lab.background_traffic import Calls, PacketOrder
 from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.result import KERNEL_ECMP, POOLED, QUANTILES, LabRun, LabSettings
 from flowsplit.lab.shaping import Shaper
@@ -72,7 +72,7 @@ class _Clock:
     def __init__(self, settings: LabSettings, shaper: Shaper, progress: Progress) -> None:
         self._settings, self._shaper, self._progress = settings, shaper, progress
         self.end = settings.warmup + settings.duration
-        self.readings: list[traffic.Reading] = []
+        self.readings: list[traffic.Totals] = []
         self.stall = self._last = 0.0
         self._start: float | None = None
 
@@ -119,7 +119,7 @@ def _transfers(site: LabSite, settings: LabSettings, name: str, clock: _Clock) -
         exchange = Exchange(site, transfers, settings.download, selector)
         stack.callback(lambda: exchange.close(clock.now))
         calls = stack.enter_context(closing(Calls(site, selector)))
-        order = stack.enter_context(closing(Order(site))) if settings.mode == "routed" else None
+        order = stack.enter_context(closing(PacketOrder(site))) if settings.mode == "routed" else None
         while clock.running or (exchange.busy and clock.now < clock.end + _TIME_TO_FINISH):
             calls.advance(clock.tick(exchange))
             if order:
@@ -144,7 +144,7 @@ def _transfers(site: LabSite, settings: LabSettings, name: str, clock: _Clock) -
     )
 
 
-def _summary(settings: LabSettings, name: str, readings: list[traffic.Reading]) -> LabRun:
+def _summary(settings: LabSettings, name: str, readings: list[traffic.Totals]) -> LabRun:
     targets = np.ones(1) if name == POOLED else settings.paths.targets
     loads = np.diff(np.array([reading.path_bytes for reading in readings], np.float64), axis=0)
     skipped = int(settings.warmup)

@@ -25,7 +25,7 @@ _TOTAL_RETRANS = struct.Struct("100xI")  # its place in struct tcp_info
 _PORTS = range(10_000, 30_000)
 
 
-class Demand(NamedTuple):
+class PacedFlow(NamedTuple):
     start: float
     end: float
     rate: float
@@ -37,18 +37,18 @@ def flow_rates(flows: int, total: float) -> Floats:
     return rates * (total / float(rates.sum()))
 
 
-def lasting_flows(flows: int, total: float, rng: np.random.Generator) -> list[Demand]:
+def lasting_flows(flows: int, total: float, rng: np.random.Generator) -> list[PacedFlow]:
     pairs = zip(flow_rates(flows, total).tolist(), _ports(rng), strict=False)
-    return [Demand(0.0, math.inf, rate, port) for rate, port in pairs]
+    return [PacedFlow(0.0, math.inf, rate, port) for rate, port in pairs]
 
 
-def downloads(flows: int, total: float, seconds: float, rng: np.random.Generator) -> list[Demand]:
+def downloads(flows: int, total: float, seconds: float, rng: np.random.Generator) -> list[PacedFlow]:
     """Poisson arrivals with exponential lifetimes, `flows` at a time from the very start."""
     arrivals = np.sort(rng.uniform(0, seconds, rng.poisson(flows * seconds / MEAN_DOWNLOAD)))
     starts = np.concatenate((np.zeros(flows), arrivals))
     ends = starts + rng.exponential(MEAN_DOWNLOAD, len(starts))
     rates = rng.choice(flow_rates(flows, total), len(starts))
-    return list(map(Demand, starts.tolist(), ends.tolist(), rates.tolist(), _ports(rng)))
+    return list(map(PacedFlow, starts.tolist(), ends.tolist(), rates.tolist(), _ports(rng)))
 
 
 def _ports(rng: np.random.Generator) -> Iterator[int]:
@@ -59,7 +59,7 @@ def _ports(rng: np.random.Generator) -> Iterator[int]:
 class Flow:
     """The client opens the connection. It sends, unless this is a `download`."""
 
-    def __init__(self, site: LabSite, demand: Demand, download: bool) -> None:
+    def __init__(self, site: LabSite, demand: PacedFlow, download: bool) -> None:
         self.demand, self._download, self._paced_until = demand, download, demand.start
         self._listener = _paced_socket(site.server, demand)
         self._listener.bind(("", demand.port))
@@ -107,7 +107,7 @@ def path_bytes(site: LabSite, download: bool) -> tuple[int, ...]:
     return tuple(counters[f"wan{path}"][0 if download else 1] for path in site.paths)
 
 
-def _paced_socket(node: Node, demand: Demand) -> socket.socket:
+def _paced_socket(node: Node, demand: PacedFlow) -> socket.socket:
     made, room = tcp_socket(node), max(int(demand.rate / 8 * _BUFFERED), 1 << 15)
     made.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, room)
     return made
@@ -124,7 +124,7 @@ def tcp_socket(node: Node) -> socket.socket:
     return made
 
 
-class Reading(NamedTuple):
+class Totals(NamedTuple):
     """Totals since the start."""
 
     time: float
@@ -137,7 +137,7 @@ class Reading(NamedTuple):
 class Generator:
     """Opens, feeds and closes the flows of `demands`, which are in order of their start."""
 
-    def __init__(self, site: LabSite, demands: list[Demand], download: bool) -> None:
+    def __init__(self, site: LabSite, demands: list[PacedFlow], download: bool) -> None:
         self._site, self._download = site, download
         self._waiting = demands[::-1]
         self._flows: list[Flow] = []
@@ -155,10 +155,10 @@ class Generator:
                 self._flows.remove(flow)
                 flow.close()
 
-    def reading(self, now: float) -> Reading:
+    def reading(self, now: float) -> Totals:
         resent = self._retransmits + sum(flow.retransmits() for flow in self._flows)
         carried = path_bytes(self._site, self._download)
-        return Reading(now, self._offered, self._received, resent, carried)
+        return Totals(now, self._offered, self._received, resent, carried)
 
     def close(self) -> None:
         while self._flows:

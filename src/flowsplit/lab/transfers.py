@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowsplit.lab.site import SERVER, LabSite
-from flowsplit.lab.traffic import SINK, ZEROS, Reading, path_bytes, retransmits, tcp_socket
+from flowsplit.lab.traffic import SINK, ZEROS, Totals, path_bytes, retransmits, tcp_socket
 from flowsplit.packetsim.workload import Sizes
 
 _PORT = 8000
@@ -86,10 +86,10 @@ class Exchange:
                 transfer.client, selectors.EVENT_WRITE, self._step(self._ask, number)
             )
 
-    def reading(self, now: float) -> Reading:
+    def reading(self, now: float) -> Totals:
         senders = (self._ends(number)[0] for number in self._open)
         resent = self._retransmits + sum(map(retransmits, filter(None, senders)))
-        return Reading(
+        return Totals(
             now, self._offered, self._received, resent, path_bytes(self._site, self._download)
         )
 
