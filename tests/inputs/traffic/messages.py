@@ -1,6 +1,10 @@
 """NetFlow, IPFIX and sFlow messages built byte by byte from their specifications."""
 
+import socket
 import struct
+import subprocess
+import time
+from pathlib import Path
 
 from tests.inputs.traffic import wire
 from tests.inputs.traffic.wire import A4, B4
@@ -71,10 +75,11 @@ def item(kind, body):
     return struct.pack("!II", kind, len(body)) + body
 
 
-def sample(record, rate, *, expanded=False, output=2):
+def sample(record, rate, *, expanded=False, source=1, came_by=1, output=2):
     if expanded:
-        return item(3, struct.pack("!11I", 1, 0, 1, rate, 0, 0, 0, 1, 0, output, 1) + record)
-    return item(1, struct.pack("!8I", 1, 1, rate, 0, 0, 1, output, 1) + record)
+        fields = (1, 0, source, rate, 0, 0, 0, came_by, 0, output, 1)
+        return item(3, struct.pack("!11I", *fields) + record)
+    return item(1, struct.pack("!8I", 1, source, rate, 0, 0, came_by, output, 1) + record)
 
 
 def raw_header(frame, length):
@@ -87,3 +92,31 @@ def sent(payload, src="10.0.0.1", dst="10.0.0.9", port=5000):
 
 def capture(*payloads):
     return wire.pcap(map(sent, payloads))
+
+
+def collect(nfcapd, payloads, folder):
+    """Have nfcapd receive these messages on the loopback, and write its files to `folder`."""
+    folder.mkdir()
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = probe.getsockname()
+    command = [nfcapd, "-w", folder, "-b", address[0], "-p", str(address[1])]
+    with subprocess.Popen(command) as collector, socket.socket(type=socket.SOCK_DGRAM) as sender:
+        try:
+            while not any(folder.iterdir()):
+                assert collector.poll() is None
+                time.sleep(0.01)
+            for payload in payloads:
+                sender.sendto(payload, address)
+            while _waiting_at(address[1]):
+                time.sleep(0.01)
+            time.sleep(0.05)
+        finally:
+            collector.terminate()
+    return folder
+
+
+def _waiting_at(port):
+    """The bytes in the receive queue of a UDP port."""
+    rows = (line.split() for line in Path("/proc/net/udp").read_text().splitlines())
+    return sum(int(row[4][-8:], 16) for row in rows if row[1].endswith(f":{port:04X}"))

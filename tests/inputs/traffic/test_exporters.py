@@ -35,7 +35,7 @@ def test_each_case_gives_its_totals_or_is_refused_by_name(case):
     fcs = 4 * flows.packets.sum() * (name == "sflow.pcap")
     found = len(set(flows.keys.tolist())), flows.packets.sum(), flows.sizes.sum() - fcs
     assert found == tuple(map(int, totals))
-    assert flows.ends.max() - flows.starts.min() <= 60
+    assert flows.ends.max() - flows.starts.min() <= (600 if "total" in name else 60)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,9 @@ def test_each_case_gives_its_totals_or_is_refused_by_name(case):
     ],
 )
 def test_a_total_is_never_added_to_a_direction(file, headers, values, sizes):
-    traffic, flows = read(file, f"start,end,src,dst,sport,dport,{headers}\n1,2,{ENDS},{values}\n")
+    traffic, flows = read(
+        file, f"start,end,src,dst,sport,dport,pr,{headers}\n1,2,{ENDS},6,{values}\n"
+    )
     assert (flows.sizes.tolist(), traffic.tally.warnings) == (sizes, [])
 
 
@@ -57,7 +59,7 @@ def test_an_unknown_byte_column_is_pointed_out_and_a_date_joins_its_time(file):
     rows = "".join(f"2024-01-{day},23:59:00,1,{ENDS},100,30\n" for day in (30, 31))
     traffic, flows = read(file, f"Date,Time,dur,src,dst,sport,dport,bytes,up_bytes\n{rows}")
     assert flows.starts[1] - flows.starts[0] == 86_400
-    assert "'up_bytes' was not used" in traffic.tally.warnings[0]
+    assert "'up_bytes' was not used" in traffic.tally.warnings[-1]
 
 
 def test_nested_and_paired_names_can_be_given_and_are_shown(file, cli):
@@ -176,3 +178,75 @@ def test_simulate_sends_an_exports_flows_or_the_export_itself(cli):
         return ran.json["policies"][0]["finished_flows"]
 
     assert (finished("--duration=200s"), finished("--read-as=packets")) == (8, 1)
+
+
+HEADER = "start,end,src,dst,sport,dport,protocol,bytes,packets\n"
+ROWS = "".join(f"{1_700_000_000 + n},{1_700_000_009 + n},{ENDS},6,1500,100\n" for n in range(4))
+
+
+def warnings_of(file, content, **options):
+    traffic, flows = read(file, content, **options)
+    return flows, " ".join(traffic.tally.warnings)
+
+
+@pytest.mark.parametrize(
+    ("header", "expected"),
+    [
+        ("start,end,src,dst,sport,dport,kind,bytes,packets", "taken for TCP"),
+        ("start,end,src,dst,sport,to,protocol,bytes,packets", "no column gives dport"),
+        ("start,end,src,dst,sport,dport,protocol,bytes,Rx", "'Rx' was not used"),
+        (
+            "start,end,src,dst,sport,dport,protocol,bytes,dataReceived",
+            "'dataReceived' was not used",
+        ),
+    ],
+)
+def test_what_is_assumed_or_passed_over_is_said(file, header, expected):
+    assert warnings_of(file, HEADER + ROWS)[1] == ""
+    assert expected in warnings_of(file, f"{header}\n{ROWS}")[1]
+
+
+def test_following_the_hint_for_bytes_cannot_lose_the_other_direction_silently(file):
+    content = "start,end,src,dst,sport,dport,protocol,vol_c2s,vol_s2c\n" + ROWS
+    with pytest.raises(InputError, match="reverse_bytes=HEADER"):
+        read(file, content)
+    assert "'vol_s2c' was not used" in warnings_of(file, content, columns=["bytes=vol_c2s"])[1]
+
+
+@pytest.mark.parametrize("name", ["sophos-firewall.log", "stormshield-connections.log"])
+def test_a_logs_line_is_written_when_its_flow_ends(name):
+    traffic, flows = read(CASES / name)
+    assert flows.ends[0] == 1_709_632_820  # 2024-03-05 10:00:20
+    assert flows.starts[0] <= flows.ends[0] - 10
+    assert traffic.tally.warnings == []
+
+
+@pytest.mark.parametrize(
+    ("content", "cut", "kept"),
+    [
+        (HEADER + ROWS, ",6,15", 3),
+        (HEADER + ROWS, ",6,1500,1", 4),
+        ((CASES / "stormshield-connections.log").read_text(), "rcvd=1", 6),
+        ((CASES / "gcp-vpc.json").read_text(), "bytes_se", 3),
+    ],
+    ids=["in a cell", "in the last cell", "log", "JSON"],
+)
+def test_a_last_row_that_is_cut_short_is_warned_of(file, content, cut, kept):
+    flows, warnings = warnings_of(file, content[: content.rindex(cut) + len(cut)])
+    assert (len(flows.keys), "cut short" in warnings) == (kept, True)
+    assert warnings_of(file, content.rstrip())[1] == ""
+
+
+@pytest.mark.parametrize("place", [0, 2])
+def test_a_record_at_time_zero_joins_its_neighbours_with_a_warning(file, place):
+    rows = ROWS.splitlines(keepends=True)
+    rows.insert(place, f"0,3,{ENDS},6,7,1\n")
+    flows, warnings = warnings_of(file, HEADER + "".join(rows))
+    assert (flows.sizes.sum(), flows.ends.max() - flows.starts.min()) == (6007, 12)
+    assert "1 record had a time at or near 0" in warnings
+
+
+@pytest.mark.parametrize("start", ["1700000000", "2024-01-31 13:45:00.250"])
+def test_semicolons_show_that_a_comma_in_a_duration_is_the_decimal_mark(file, start):
+    flows = read(file, f"start;duration;src;dst;bytes\n{start};1,748;10.0.0.1;10.0.0.2;1,500\n")[1]
+    assert (*flows.ends - flows.starts, *flows.sizes) == pytest.approx((1.748, 1500))

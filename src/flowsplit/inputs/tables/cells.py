@@ -39,10 +39,15 @@ class Notation:
     """How one file writes numbers and dates, learnt from the values that leave no doubt.
 
     `point_is_decimal` settles `1.234` where nothing else does: so it is in machine formats, and
-    in files whose commas separate cells. Only a spreadsheet writes a date as a count of days.
+    in files whose commas separate cells. Cells are separated by `semicolons` where the comma is the
+    decimal mark, which settles `1,748` seconds. Only a spreadsheet writes a date as a count of
+    days.
     """
 
-    def __init__(self, point_is_decimal: bool, from_spreadsheet: bool = True) -> None:
+    def __init__(
+        self, point_is_decimal: bool, from_spreadsheet: bool = True, semicolons: bool = False
+    ) -> None:
+        self._semicolons = semicolons
         self._point_is_decimal = point_is_decimal
         self._from_spreadsheet = from_spreadsheet
         self._marks: dict[str, set[str]] = {}  # by column, the decimal marks seen
@@ -128,6 +133,10 @@ class Notation:
                     pl.select(pl.max_horizontal(point, comma)).to_series().zip_with(whole, numbers)
                 )
                 doubtful &= ~whole
+            if kind in ("seconds", "time") and self._semicolons and not any(self._marks.values()):
+                decimal = doubtful & digits.str.contains(",")
+                numbers = comma.zip_with(decimal, numbers)
+                doubtful &= ~decimal
             if (doubtful := doubtful & (digits.str.contains(",") | (not mark))).any():
                 fix = "Write it without a thousands separator, or with a fourth decimal."
                 raise Ambiguous(cells, doubtful, "may have decimals or thousands", fix)

@@ -30,6 +30,7 @@ class Block(NamedTuple):
 
     line: int  # the number of the first
     text: str
+    ended: bool = True  # or else it is the file's last line, and its line end was added
 
 
 class Row(NamedTuple):
@@ -58,7 +59,7 @@ def line_blocks(pieces: Iterable[str]) -> Iterator[Block]:
         line += lines
         rest = text[end:]
     if rest:
-        yield Block(line, rest + "\n")
+        yield Block(line, rest + "\n", ended=False)
 
 
 def split_line(line: str, separator: str) -> list[str]:

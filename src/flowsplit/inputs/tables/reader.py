@@ -29,6 +29,7 @@ from flowsplit.inputs.tables.cells import Notation, may_have_words
 from flowsplit.inputs.tables.columns import Column, Match, check_columns, find_columns
 from flowsplit.inputs.tables.columns import missing_columns as missing
 from flowsplit.inputs.tables.delimited import MAX_TABLE, MAX_TITLE_LINES, POINT_IS_DECIMAL, Block
+from flowsplit.inputs.tables.endings import without_cut_row
 from flowsplit.inputs.tables.rows import Screen
 from flowsplit.inputs.text import Input, decode, located, open_binary
 
@@ -101,12 +102,13 @@ class TableStream:
         self._summary_at = -_SUMMARY_LINES
         with located(source.name):
             self._blocks = delimited.line_blocks(decode(source, limit))
-            self._opening = ""
+            self._opening: list[Block] = []
+            lines: list[str] = []
             for block in self._blocks:
-                self._opening += block.text
-                if self._opening.count("\n") >= MAX_TITLE_LINES:
+                self._opening.append(block)
+                lines += block.text.split("\n", MAX_TITLE_LINES - len(lines))[:-1]
+                if len(lines) >= MAX_TITLE_LINES:
                     break
-            lines = self._opening.split("\n", MAX_TITLE_LINES)[:-1]
             if headers:
                 self._header_line = 0
                 self._separator = delimited.guess_separator(lines)
@@ -114,7 +116,9 @@ class TableStream:
                 self._header_line, self._separator = self._find_header(lines)
             self.headers = headers or _header_cells(lines[self._header_line - 1], self._separator)
         self.header_place = f"line {self._header_line}"
-        self.notation = Notation(self._separator in POINT_IS_DECIMAL)
+        self.notation = Notation(
+            self._separator in POINT_IS_DECIMAL, semicolons=self._separator == ";"
+        )
         self._columns = wanted(self.headers)
 
     def cells(self, found: Mapping[str, Match]) -> Iterator[pl.DataFrame]:
@@ -125,15 +129,30 @@ class TableStream:
         named = {name: pl.col(str(match.position)) for name, match in self._found.items()}
         fix = "Put quotes around values that hold the separator."
         with located(self._screen.file):
-            for block, raw in delimited.split_blocks(self._body(), self._separator, positions):
+            body = self._body()
+            if (
+                self._screen.skip_bad
+            ):  # elsewhere a short row is refused if it lacks anything needed
+                body = without_cut_row(body, self._count_cells, self._screen)
+            for block, raw in delimited.split_blocks(body, self._separator, positions):
                 raw = self._records(block, raw)
                 overfull = raw[str(beyond)].is_not_null()
                 raw = self._screen.reject(raw, overfull, "there are more cells than headers", fix)
                 yield raw.select("line", **named)
 
     def _body(self) -> Iterator[Block]:
-        yield Block(self._header_line + 1, self._opening.split("\n", self._header_line)[-1])
+        """The lines below the header. There is at least one block, which may be empty."""
+        first = self._header_line + 1
+        whole = "".join(block.text for block in self._opening if block.ended)
+        yield Block(first, whole.split("\n", self._header_line)[-1])
+        for block in self._opening:
+            if not block.ended and block.line >= first:
+                yield block
+        self._opening.clear()
         yield from self._blocks
+
+    def _count_cells(self, line: str) -> int:
+        return len(delimited.split_line(line, self._separator))
 
     def _find_header(self, lines: Sequence[str]) -> tuple[int, str]:
         """The line and separator that give the required columns, and the most others."""

@@ -30,17 +30,28 @@ class Screen:
     def __init__(self, file: str, *, skip_bad: bool = False, place: str = "line") -> None:
         self.file = file
         self.place = place
-        self._skip_bad = skip_bad
+        self.skip_bad = skip_bad
         self.skipped: Counter[str] = Counter()
         self._examples: dict[str, str] = {}
+        self._doubts: dict[str, None] = {}
 
     @property
     def warnings(self) -> list[str]:
-        """One for each reason why bad rows were left out."""
-        return [
+        """One for each reason why bad rows were left out, and one for each doubt."""
+        left_out = [
             f"{self.file}: skipped {counted(self.skipped[reason], 'row')}: {reason} ({example})."
             for reason, example in self._examples.items()
         ]
+        return left_out + [f"{self.file}: {doubt}" for doubt in self._doubts]
+
+    def doubt(self, text: str) -> None:
+        """Warn, once, of something that was read but may be wrong."""
+        self._doubts[text] = None
+
+    def leave_out(self, line: int, reason: str) -> None:
+        """Count a bad row that is in no frame."""
+        self._examples.setdefault(reason, f"at {self.place} {line}")
+        self.skipped[reason] += 1
 
     def skip(self, frame: pl.DataFrame, unwanted: _Mask, reason: str) -> pl.DataFrame:
         """`frame` without rows that are no fault, which are only counted."""
@@ -60,7 +71,7 @@ class Screen:
         first = frame.filter(bad).row(0, named=True)
         place = f"{self.place} {first['line']}"
         value = f": {str(first[shown])[:60]!r}" if shown else ""
-        if not self._skip_bad:
+        if not self.skip_bad:
             raise InputError(reason + value, file=self.file, place=place, fix=fix)
         self._examples.setdefault(reason, f"first at {place}{value}")
         return self.skip(frame, bad, reason)

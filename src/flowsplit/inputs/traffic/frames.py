@@ -9,7 +9,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Bytes, Floats, Ints, Record, Records
 from flowsplit.core.jit import bare_kernel
-from flowsplit.core.keys import TCP, UDP
+from flowsplit.core.keys import KEY, TCP, UDP
 
 # Where a captured frame lies in a buffer, and what its file says about it.
 FRAME = np.dtype(
@@ -36,7 +36,8 @@ COUNTS = np.dtype(
 )
 
 # Link types, from https://www.tcpdump.org/linktypes.html
-_ETHERNET = 1
+ETHERNET = 1
+RAW_IP = 101
 SLL = 113
 SLL2 = 276
 _CISCO_HDLC = 104
@@ -89,7 +90,7 @@ def big64(data: Bytes, at: int) -> int:
 @bare_kernel
 def _link_layer(data: Bytes, at: int, end: int, link: int) -> tuple[int, int]:
     """What follows the link's own header, and where."""
-    if link == _ETHERNET:
+    if link == ETHERNET:
         kind_at = 12
         size = 14
     elif link in _RAW:
@@ -253,6 +254,31 @@ def decode_frames(
         sizes[used] = frame.wire
         used += 1
     return used
+
+
+def decode_headers(data: Bytes, lengths: Ints, links: Ints | int) -> tuple[Records, Ints]:
+    """The keys of sampled frames that lie one after another, and their sizes by their IP headers.
+
+    The key's version is zero where a frame is not IP.
+    """
+    count = len(lengths)
+    frames = np.zeros(count, FRAME)
+    frames["link"] = links
+    frames["end"] = np.cumsum(lengths)
+    frames["start"] = frames["end"] - lengths
+    found = np.zeros(count, KEY)
+    counts = np.zeros(1, COUNTS)[0]
+    used = decode_frames(data, frames, found, np.empty(count), np.empty(count, np.int64), counts)
+    is_ip = frames["network"] >= 0
+    keys = np.zeros(count, KEY)
+    keys[is_ip] = found[:used]
+    is_six = found["version"][:used] == 6
+    network = frames["network"][is_ip]
+    at = network + np.where(is_six, 4, 2)
+    stated = data[at].astype(np.int64) << 8 | data[at + 1]
+    sizes = np.zeros(count, np.int64)
+    sizes[is_ip] = network - frames["start"][is_ip] + stated + np.where(is_six, 40, 0)
+    return keys, sizes
 
 
 @bare_kernel

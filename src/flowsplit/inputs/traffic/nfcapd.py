@@ -1,20 +1,31 @@
 """nfcapd's own files, whose layout changes from release to release: nfdump reads them for us."""
 
 import os
+import re
 import shutil
 import subprocess
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import BinaryIO, cast
 
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.text import Input
 
-HEADERS = "ts te sa da sp dp pr ipkt ibyt opkt obyt".split()  # noqa: SIM905
-# Not %tsr and %ter: nfdump 1.7.1 prints the wrong milliseconds in the latter.
-_FORMAT = "fmt:%ts,%te,%sa,%da,%sp,%dp,%pr,%ipkt,%ibyt,%opkt,%obyt"
+# Each header with nfdump's name for it. Not %tsr and %ter for the times: nfdump 1.7.1 prints the
+# wrong milliseconds in the latter.
+_COLUMNS = {name: name for name in "ts te sa da sp dp pr ipkt ibyt opkt obyt fwd ra tr".split()}  # noqa: SIM905
+_FIREWALL_COLUMNS = {"event": "evt", "t_event": "msec"}  # which not every build of nfdump has
+
+
+@cache
+def columns() -> dict[str, str]:
+    """The columns that this nfdump can print."""
+    version = subprocess.run(["nfdump", "-V"], stdin=subprocess.DEVNULL, capture_output=True)
+    has_events = re.search(rb"NSEL|\b1\.(7\.[4-9]|7\.\d\d|[89])", version.stdout + version.stderr)
+    return _COLUMNS | _FIREWALL_COLUMNS if has_events else _COLUMNS
 
 
 def can_dump(source: Input) -> bool:
@@ -23,8 +34,9 @@ def can_dump(source: Input) -> bool:
 
 @contextmanager
 def dumped(name: str, warnings: list[str]) -> Iterator[Input]:
-    """The records of the file as a table without its `HEADERS`."""
-    command = ["nfdump", "-r", str(Path(name).resolve()), "-q", "-N", "-6", "-o", _FORMAT]
+    """The records of the file as a table without a header. It has these `columns`."""
+    form = "fmt:" + ",".join(f"%{name}" for name in columns().values())
+    command = ["nfdump", "-r", str(Path(name).resolve()), "-q", "-N", "-6", "-o", form]
     with (
         tempfile.TemporaryFile() as errors,
         subprocess.Popen(

@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from flowsplit.core.errors import InputError, unknown, within
+from flowsplit.core.units import counted
 from flowsplit.inputs.text import HEAD, Input, open_binary
 from flowsplit.inputs.traffic import containers, nfcapd
 from flowsplit.inputs.traffic.capture import read_capture, read_frames
@@ -19,6 +20,7 @@ from flowsplit.inputs.traffic.files import list_files
 from flowsplit.inputs.traffic.model import (
     MAX_SAMPLING,
     Chunk,
+    Flows,
     Packets,
     ReadLog,
     Sources,
@@ -32,6 +34,10 @@ _Sides: TypeAlias = Mapping[Literal["src", "dst"], list[Prefix]]
 _FILTERED = "outside the prefixes"
 _READINGS = ("packets", "export")
 _MOSTLY = 0.8  # of the bytes: a collector's link also carries some management traffic
+
+# Seconds since 1970. A clock that was never set counts from zero, and shows under a year.
+_UNSET = 366 * 86_400
+_MODERN = 20 * _UNSET  # no router exported flows before 1990
 
 
 def open_traffic(
@@ -59,11 +65,13 @@ def open_traffic(
     name, files = list_files(source)
     name = "standard input" if name == "-" else name
     reader = _Reader(name, columns, sampling, read_as)
-    chunks = reader.chunks(files if len(files) == 1 else reader.ordered(files))
+    chunks: Iterator[Any] = reader.chunks(files if len(files) == 1 else reader.ordered(files))
     first = next(chunks)
     if first.has_packets:
         chunks = _scaled(chunks, sampling, reader.tally)
-    kept = _kept(name, chunks, sides, reader.tally)
+    else:
+        chunks = _with_clocks_set(name, chunks, reader.tally)
+    kept: Iterator[Any] = _kept(name, chunks, sides, reader.tally)
     return Traffic(name, first.format, first.has_packets, kept, reader.tally)
 
 
@@ -123,7 +131,7 @@ class _Reader:
                         self.tally.done = (done + source.done) / len(files)
                     yield chunk
         yield from self._exports.finish(self._name)
-        yield from self._tables.finish() if self._tables else ()
+        yield from self._tables.finish(self._name) if self._tables else ()
         self.tally.done = 1.0
 
     def _open(self, source: Input, stack: ExitStack) -> _Opened:
@@ -152,7 +160,7 @@ class _Reader:
             self._refuse_columns("an nfcapd file", name)
             table = stack.enter_context(nfcapd.dumped(name, tally.warnings))
             is_empty = table.peek(2) in (b"", b"No")  # "No matching flows"
-            flows = iter(()) if is_empty else self._tables.read(table, nfcapd.HEADERS)[1]
+            flows = iter(()) if is_empty else self._tables.read(table, list(nfcapd.columns()))[1]
             return _Opened("nfcapd", False, flows)
         kind, flows = self._tables.read(source)
         return _Opened(kind, False, flows)
@@ -184,6 +192,32 @@ def _scaled(chunks: Iterator[Packets], sampling: float | None, tally: ReadLog) -
         "reordering are those of the sample."
     )
     return (c._replace(sizes=np.rint(c.sizes * float(sampling)).astype(np.int64)) for c in chunks)
+
+
+def _with_clocks_set(name: str, chunks: Iterator[Flows], tally: ReadLog) -> Iterator[Flows]:
+    """A record at time zero among modern ones has no time. It gets that of the record before."""
+    modern = None  # the start of a modern record
+    early = moved = 0
+    for chunk in chunks:
+        is_modern = chunk.starts > _MODERN
+        if is_modern.any():
+            modern = chunk.starts[is_modern.argmax()]
+        early += int(np.count_nonzero(chunk.starts < _UNSET))
+        if modern is not None and len(unset := np.flatnonzero(chunk.starts == 0)):
+            moved += len(unset)
+            before = np.maximum.accumulate(np.where(is_modern, np.arange(len(is_modern)), -1))
+            shifts = np.zeros(len(is_modern))
+            shifts[unset] = np.where(before[unset] < 0, modern, chunk.starts[before[unset]])
+            chunk = chunk._replace(starts=chunk.starts + shifts, ends=chunk.ends + shifts)
+        yield chunk
+    if early and modern is not None:
+        outcome = (
+            "Each got the time of the record before." if moved == early else "Check the clock."
+        )
+        tally.warnings.append(
+            f"{name}: {counted(early, 'record')} had a time at or near 0, in 1970, unlike the "
+            f"rest. {outcome}"
+        )
 
 
 def _kept(name: str, chunks: Iterator[Chunk], sides: _Sides, tally: ReadLog) -> Iterator[Chunk]:

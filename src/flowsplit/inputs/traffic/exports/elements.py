@@ -5,19 +5,28 @@ the first that a record fills in is used.
 """
 
 from collections import Counter
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from flowsplit.core.arrays import Bools, Floats, Ints, Records
 from flowsplit.core.keys import KEY, TCP, UDP
-from flowsplit.inputs.traffic.exports.templates import REVERSE, Columns
+from flowsplit.inputs.traffic.exports.templates import FRAME_SECTIONS, IP_SECTION, REVERSE, Columns
+from flowsplit.inputs.traffic.frames import ETHERNET, RAW_IP, decode_headers
 from flowsplit.inputs.traffic.model import LATEST, MAX_DURATION, Flows, both_ways
+from flowsplit.inputs.traffic.totals import DELTA, REPORT, TOTAL, UPDATE
 
-# Deltas, the initiator's (firewalls), totals, and the same at layer 2.
-_BYTES = (1, 231, 85, 352, 353, 312)
-_PACKETS = (2, 298, 86)
-_REVERSE_BYTES = (REVERSE + 1, 232, REVERSE + 85, REVERSE + 352)
+# Deltas come first: at the IP layer, a firewall's for each end, and at layer 2. Then the totals.
+_INITIATOR_BYTES = 231
+_DELTAS = (1, _INITIATOR_BYTES, 352)
+_REVERSE_DELTAS = (REVERSE + 1, 232, REVERSE + 352)
+_TOTALS = (85, 353, 171, 420)  # the last two are as the traffic left the router
+_REVERSE_TOTALS = (REVERSE + 85, REVERSE + 353)
+_FRAME_SIZE = (312, 103, 224, 190)  # of one sampled packet: its frame's, or else its IP length
+_BYTES = (*_DELTAS, *_TOTALS, *_FRAME_SIZE[:2])
+_PACKETS = (2, 298, 86, 172)
+_REVERSE_BYTES = (*_REVERSE_DELTAS, *_REVERSE_TOTALS)
 _REVERSE_PACKETS = (REVERSE + 2, 299, REVERSE + 86)
 _OUT_BYTES = 23
 _OUT_PACKETS = 24
@@ -26,10 +35,18 @@ _PORTS = {"sport": (7, 180, 182), "dport": (11, 181, 183)}
 _PROTOCOL = 4
 _UNNAMED_PROTOCOL = 255
 _FIREWALL_EVENT = (233, 40005)
+_DELETED = 2
 _DENIED = 3
+_FLOW_ID = 148
+_END_REASON = 136
+_ENDED = (1, 3, 4)  # it was idle, it closed, or the exporter stopped
 _FORWARDING_STATUS = 89
 _DROPPED = 2  # in the top two of eight bits (RFC 7270, 4.12)
 DIRECTION = 61
+EGRESS = 1  # that direction
+INGRESS_INTERFACE = 10
+
+NO_COUNTER = "without a standard byte counter"
 
 # A start in milli-, micro- and nanoseconds, and seconds. Each end has the next number.
 _MILLI = 152
@@ -43,8 +60,12 @@ BOOT_TIME = 160
 _OBSERVED = (323, 324, 325, 322)
 _DURATION_MILLI = 161
 _DURATION_MICRO = 162
+_STARTS = (_MILLI, _MICRO, _NANO, _SECONDS, _BEFORE_EXPORT, _FIRST_UPTIME)
+_ENDS = (*(start + 1 for start in _STARTS[:-1]), _LAST_UPTIME, *_OBSERVED)
 _NTP_EPOCH = 2_208_988_800  # seconds from 1900 to 1970
 _SAME_BOOT = 600_000  # ms by which estimates of one exporter's uptime may differ
+
+_MIXER = 0x1E3779B97F4A7C15  # odd, with well-mixed bits, to make one number of several
 
 
 class Headers(NamedTuple):
@@ -60,18 +81,60 @@ def needs_boot_time(records: Columns) -> bool:
     return records.has(_FIRST_UPTIME, _LAST_UPTIME) and not records.has(*absolute)
 
 
+def omissions(records: Columns) -> Iterator[str]:
+    """What had to be assumed, because the template leaves it out."""
+    if _has_sections(records) or not _has_counter(records):
+        return
+    if not records.has(_PROTOCOL) and records.has(*_PORTS["sport"], *_PORTS["dport"]):
+        yield "a template has no protocol, so its flows with ports were taken for TCP."
+    if not _has_start(records) and not records.has(*_ENDS):
+        yield "a template has no times, so each of its flows falls in the instant of its export."
+
+
+def are_repeated(records: Columns) -> bool:
+    """Whether one connection's records may overlap, so that they need `RunningTotals`."""
+    return _is_firewall(records) or records.has(*_TOTALS, *_REVERSE_TOTALS)
+
+
+def as_reports(records: Columns, source: Hashable) -> Records:
+    """A `totals.REPORT` for each of these records from one `source`."""
+    reports = np.empty(records.count, REPORT)
+    reports["connection"] = hash(source)
+    for element in (_FLOW_ID, DIRECTION, INGRESS_INTERFACE):
+        reports["connection"] *= _MIXER
+        reports["connection"] += records.number(element).view(np.int64)
+    is_deleted = records.number(*_FIREWALL_EVENT) == _DELETED
+    if _is_firewall(records):
+        reports["kind"] = np.where(is_deleted, TOTAL, UPDATE)
+    else:
+        reports["kind"] = np.where(records.number(*_DELTAS, *_REVERSE_DELTAS), DELTA, TOTAL)
+    reports["dated"] = _has_start(records)
+    reports["last"] = is_deleted | np.isin(records.number(_END_REASON), _ENDED)
+    return reports
+
+
+def _is_firewall(records: Columns) -> bool:
+    return records.has(*_FIREWALL_EVENT) and records.has(_INITIATOR_BYTES)
+
+
 def to_flows(
     records: Columns, headers: Headers, boot: float, rates: Floats, skipped: Counter[str]
 ) -> tuple[Flows, Ints]:
     """Each direction that carried bytes, and the record that it came from."""
-    keys, addressed = _keys(records)
-    sizes, packets, sizes_back, packets_back = (count * rates for count in _counts(records))
+    if _has_sections(records):
+        keys, addressed, counts = _sampled_packets(records)
+    else:
+        keys, addressed = _keys(records)
+        counts = _counts(records)
+    sizes, packets, sizes_back, packets_back = (count * rates for count in counts)
+    # A firewall's record of a new connection has no counter, and needs none.
+    is_uncounted = not (_has_counter(records) or records.has(*_FIREWALL_EVENT))
     wanted = np.ones(records.count, np.bool_)
     for unwanted, reason in (
         (~addressed, "not IP"),
         (records.number(*_FIREWALL_EVENT) == _DENIED, "denied or dropped"),
         (records.number(_FORWARDING_STATUS) >> np.uint64(6) == _DROPPED, "denied or dropped"),
-        (sizes + sizes_back == 0, "no bytes"),
+        (sizes + sizes_back == 0, NO_COUNTER if is_uncounted else "no bytes"),
     ):
         if count := np.count_nonzero(unwanted & wanted):
             skipped[reason] += int(count)
@@ -82,6 +145,33 @@ def to_flows(
     forward = Flows(keys, starts, ends, sizes * wanted, packets)
     back = Flows(keys, *_span(starts_back, ends_back, ends), sizes_back * wanted, packets_back)
     return both_ways(forward, back)
+
+
+def _has_counter(records: Columns) -> bool:
+    return records.has(*_BYTES, *_REVERSE_BYTES, _OUT_BYTES) or _has_sections(records)
+
+
+def _has_start(records: Columns) -> bool:
+    return records.has(*_STARTS, _DURATION_MILLI, _DURATION_MICRO)
+
+
+def _has_sections(records: Columns) -> bool:
+    """Whether they are sampled packets. A flow record may also carry the start of its first."""
+    is_flow = records.has(*_ADDRESSES["src"]) and records.has(*_DELTAS, *_TOTALS)
+    return records.has(*FRAME_SECTIONS, IP_SECTION) and not is_flow
+
+
+def _sampled_packets(records: Columns) -> tuple[Records, Bools, list[Floats]]:
+    """The keys, which are IP, and the counts, of records that hold a packet's headers."""
+    element = next(filter(records.has, (*FRAME_SECTIONS, IP_SECTION)))
+    link = RAW_IP if element == IP_SECTION else ETHERNET
+    sections = records.octets(element)
+    lengths = np.full(records.count, sections.shape[1])
+    keys, stated_sizes = decode_headers(sections.flatten(), lengths, link)
+    sizes = records.number(*_DELTAS, *_FRAME_SIZE).astype(np.float64)
+    packets = np.maximum(records.number(*_PACKETS), 1).astype(np.float64)
+    none = np.zeros(records.count)
+    return keys, keys["version"] > 0, [np.where(sizes, sizes, stated_sizes), packets, none, none]
 
 
 def _keys(records: Columns) -> tuple[Records, Bools]:

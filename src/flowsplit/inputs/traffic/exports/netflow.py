@@ -4,6 +4,7 @@ Python walks the sets of each message and gathers the records of each template, 
 decodes together. The libraries on PyPI build an object for each field of each record.
 """
 
+import itertools
 import math
 import struct
 from collections import Counter
@@ -25,6 +26,7 @@ from flowsplit.inputs.traffic.exports.templates import (
     read_templates,
 )
 from flowsplit.inputs.traffic.model import Flows
+from flowsplit.inputs.traffic.totals import RunningTotals
 from flowsplit.inputs.traffic.vantage import ReportingPoints
 
 MAX_TEMPLATES = 16_384  # of all exporters together
@@ -60,6 +62,8 @@ class Collector:
         self._size = self._held = self._fields = 0
         self.repeated = 0  # records of flows that another exporter or direction also reports
         self._vantages = ReportingPoints()
+        self._totals = RunningTotals(skipped)
+        self._assumed: dict[str, None] = {}  # warnings, each once
 
     def add(self, message: bytes, address: Hashable, port: int) -> None:
         """Take one message from that address and port. Raises `Malformed`."""
@@ -81,7 +85,7 @@ class Collector:
         self._decode(patient=has_room and not last)
         ready = self._ready
         self._ready = []
-        return iter(ready)
+        return itertools.chain(ready, self._totals.drain() if last else ())
 
     def warnings(self) -> Iterator[str]:
         if sets := self._skipped[_NO_TEMPLATE]:
@@ -89,6 +93,12 @@ class Collector:
                 f"{counted(sets, 'set')} of records could not be read, as no template came before. "
                 "Capture for longer than the exporter's template interval."
             )
+        if uncounted := self._skipped[elements.NO_COUNTER]:
+            yield (
+                f"{counted(uncounted, 'record')} had no byte counter that IANA defines, and a "
+                "vendor's own cannot be read. Have the exporter send octetDeltaCount (element 1)."
+            )
+        yield from self._assumed
         yield from self.options.warnings()
 
     def _add_fixed(self, message: bytes, address: Hashable, version: int) -> None:
@@ -143,7 +153,11 @@ class Collector:
         for number, template in self._known[seen]:
             key = source, number
             former = self._templates.get((key, port))
-            if former and (former.fields, former.options) == (template.fields, options):
+            if former and (former.fields, former.scopes, former.options) == (
+                template.fields,
+                template.scopes,
+                options,
+            ):
                 continue
             self._templates[key, port] = self._templates[key, None] = template
             self._fields += len(template.fields) - (len(former.fields) if former else 0)
@@ -188,11 +202,17 @@ class Collector:
             rates = self.options.rates(records, address, domain, rate)
             boot = self.options.boot_time(address, domain)
             flows, rows = elements.to_flows(records, headers, boot, rates, self._skipped)
-            egress = (records.number(elements.DIRECTION) == 1)[rows]
+            egress = (records.number(elements.DIRECTION) == elements.EGRESS)[rows]
             ways = [way for way in (False, True) if (egress == way).any()]
             numbers = np.array([self._vantages.number((address, way)) for way in ways])
             if len(self._vantages) > 1 and ways:
-                places = numbers[egress * (len(ways) - 1)]
+                places = np.where(egress, numbers[-1], numbers[0])
                 self.repeated += int(self._vantages.repeats(flows.keys, places).sum())
-            self._ready.append(flows)
+            if len(rows):
+                self._assumed |= dict.fromkeys(elements.omissions(records))
+            if elements.are_repeated(records):
+                reports = elements.as_reports(records, (address, domain))
+                self._totals.hold(flows, reports[rows])
+            else:
+                self._ready.append(flows)
         self._held = self._size

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from flowsplit.inputs.tables.columns import simplified
+from flowsplit.inputs.traffic.records.fields import ONE_WAY
 
 
 class Skip(NamedTuple):
@@ -29,6 +30,11 @@ class Exporter:
     skips: tuple[Skip, ...] = ()
     vantage: str = ""  # names the place of a record, where a flow may be reported from two
     tunnels: tuple[str, str] = ("", "")  # a record's name, and those of the tunnels around it
+    # For a collector's rows: the router that sent each, a firewall's event and its time, and when
+    # the record came. A collector stores what routers send, with zero for an absent time.
+    reporter: str = ""
+    events: tuple[str, str] = ("", "")
+    receipt: str = ""
     rows_are_packets: bool = False
     warning: str = ""
 
@@ -45,7 +51,18 @@ _NOT_IP = "^(man|arp|rarp|llc|lldp|stp|ipx/spx|decr|loop)$"
 EXPORTERS = (
     Exporter("Zeek", ("id.orig_h",), tunnels=("uid", "tunnel_parents")),
     Exporter("nfstream", ("src2dst_bytes", "src2dst_first_seen_ms")),
-    Exporter("nfdump", ("ibyt|firstSeen|export_sysid",)),
+    Exporter(
+        "nfdump",
+        ("ibyt|export_sysid",),
+        skips=(
+            Skip("event", "^denied$", _DENIED),
+            Skip("fwd|fwd_status", "^(12[89]|1[3-8][0-9]|19[01])$", _DENIED),  # RFC 7270, 4.12
+        ),
+        reporter="ra|ip4_router|ip6_router",
+        events=("event", "t_event"),
+        receipt="tr|received|t_received",
+    ),
+    Exporter("nfdump", ("firstSeen",)),
     Exporter("tshark", ("cflow.octets",)),
     Exporter(
         "AWS VPC",
@@ -168,4 +185,10 @@ def exporter_of(headers: Iterable[str]) -> Exporter:
     def has(mark: str) -> bool:
         return not present.isdisjoint(map(simplified, spellings(mark)))
 
-    return next((exporter for exporter in EXPORTERS if all(map(has, exporter.marks))), UNKNOWN)
+    def fits(exporter: Exporter) -> bool:
+        """Others use a vendor's marks too. A file that counts its bytes otherwise is theirs."""
+        own_bytes = exporter.columns.get("bytes")
+        counts_otherwise = own_bytes and not has(own_bytes) and present & ONE_WAY["bytes"]
+        return all(map(has, exporter.marks)) and not counts_otherwise
+
+    return next(filter(fits, EXPORTERS), UNKNOWN)

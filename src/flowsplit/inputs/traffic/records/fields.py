@@ -20,7 +20,7 @@ _DESTINATION6 = "dst6_addr destinationIPv6Address ipv6_dst_addr cflow.dstaddrv6"
 _BYTES_OUT = (
     "ibyt in_bytes orig_ip_bytes src2dst_bytes src_bytes source_bytes sbytes bytes_sent sent_bytes "
     "sentbyte orig_bytes fwd_bytes tx_bytes bytes_toserver client_bytes initiatorOctets "
-    "upload_bytes bytes_out"
+    "upload_bytes bytes_out sent"
 )
 _PACKETS_OUT = (
     "ipkt in_packets in_pkts orig_pkts src2dst_packets src_pkts src_packets source_packets spkts "
@@ -41,7 +41,7 @@ FIELDS = (
         "time",
         "start_time first_seen ts src2dst_first_seen_ms first t_first flow_start flow_start_time "
         "date_first_seen first_switched time_flow_start stime begin bidirectional_first_seen_ms "
-        "timestamp_start cflow.abstimestart cflow.timestart timestamp time datetime",
+        "startime timestamp_start cflow.abstimestart cflow.timestart timestamp time datetime",
         required=True,
     ),
     _field(
@@ -83,7 +83,7 @@ FIELDS = (
         "dst_port destination_port dest_port dp id.resp_p destinationTransportPort l4_dst_port "
         "port_dst dst_pt cflow.dstport",
     ),
-    _field("protocol", "text", "ip_proto proto pr protocolIdentifier prot cflow.protocol"),
+    _field("protocol", "text", "ip_proto proto pr protocolIdentifier prot pro cflow.protocol"),
     _field(
         "bytes",
         "size",
@@ -103,7 +103,7 @@ FIELDS = (
         "obyt out_bytes resp_ip_bytes dst2src_bytes dst_bytes destination_bytes dbytes "
         "reverseOctetDeltaCount reverseOctetTotalCount bytes_received received_bytes recv_bytes "
         "rcvd_bytes rcvdbyte resp_bytes bwd_bytes rx_bytes bytes_toclient server_bytes "
-        "responderOctets download_bytes bytes_in",
+        "responderOctets download_bytes bytes_in rcvd",
     ),
     _field(
         "reverse_packets",
@@ -125,6 +125,13 @@ FIELDS = (
     ),
 )
 HINT = ", or point to it with --column {}=HEADER"
+REVERSE_HINT = "For two directions, give --column bytes=HEADER and --column reverse_bytes=HEADER."
+
+# In a table these may mean the start. A log's line is written afterwards: there they are the end.
+LOG_TIMES = ("timestamp", "time", "datetime")
+
+# IANA means by these the same traffic as it left the router, but many exporters put replies there.
+OUT_BYTES = ("obyt", "outbytes")
 
 _AWS_DEFAULT = (
     "version account-id interface-id srcaddr dstaddr srcport dstport protocol packets bytes start "

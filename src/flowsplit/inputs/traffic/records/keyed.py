@@ -11,7 +11,9 @@ import polars as pl
 from flowsplit.core.errors import InputError
 from flowsplit.core.units import show_size
 from flowsplit.inputs.tables.delimited import MAX_LINE, Block, line_blocks, trimmed
+from flowsplit.inputs.tables.endings import CUT_SHORT, without_cut_row
 from flowsplit.inputs.tables.reader import MAX_COLUMNS
+from flowsplit.inputs.tables.rows import Screen
 from flowsplit.inputs.text import Input, decode
 from flowsplit.inputs.traffic.records.exporters import EXPORTERS, spellings
 from flowsplit.inputs.traffic.records.fields import FIELDS
@@ -45,9 +47,9 @@ def is_pairs(opening: str) -> bool:
     return 2 * sum(paired) >= len(lines) > 0 and not has_header
 
 
-def pair_batches(source: Input) -> Iterator[Batch]:
+def pair_batches(source: Input, screen: Screen) -> Iterator[Batch]:
     """Anything before the first pair, such as syslog's header, is passed over."""
-    for block in line_blocks(decode(source)):
+    for block in without_cut_row(line_blocks(decode(source)), _count_pairs, screen):
         lines = _lines(block).filter(pl.col("text").str.contains(r"^\s*[^#`\s].*=|^="))
         text = pl.col("text").str.replace(r'^"(.*=.*)"$', "${1}")  # a line saved as one CSV cell
         # A quoted value may itself hold pairs, which are not the record's.
@@ -68,7 +70,11 @@ def pair_batches(source: Input) -> Iterator[Batch]:
         yield Batch(sorted(keys.str.strip_suffix("=")), cells)
 
 
-def json_batches(source: Input, asked: Iterable[str]) -> Iterator[Batch]:
+def _count_pairs(line: str) -> int:
+    return line.count("=")
+
+
+def json_batches(source: Input, asked: Iterable[str], screen: Screen) -> Iterator[Batch]:
     """An array or a sequence of objects. `asked` are keys that the user has named."""
     pieces = decode(source)
     rest = ""
@@ -85,8 +91,11 @@ def json_batches(source: Input, asked: Iterable[str]) -> Iterator[Batch]:
             line = line + whole.text.count("\n")
             continue
         reader = _Objects(source.name, text, line, more=bool(piece))
+        reader.may_be_cut = bool(paths)
         while objects := list(itertools.islice(reader, _JSON_BATCH)):
             yield _by_python(objects, paths)
+        if not piece and reader.rest:
+            screen.leave_out(reader.line, CUT_SHORT)
         rest = reader.rest
         line = reader.line
 
@@ -102,6 +111,9 @@ class _Objects:
         self._at = 0
         self.line = line
         self._more = more
+        self.may_be_cut = (
+            False  # records came before, so one that the file ends in is left in `rest`
+        )
 
     @property
     def rest(self) -> str:
@@ -117,6 +129,8 @@ class _Objects:
             except (ValueError, RecursionError) as error:
                 if self._more and len(text) - start <= MAX_LINE:
                     return  # the rest of it may be in the next piece
+                if self.may_be_cut and _is_cut(text, start, error):
+                    return
                 record = None
                 problem = getattr(error, "msg", "it is nested too deeply")
             else:
@@ -134,6 +148,14 @@ class _Objects:
             yield line, record
         self.line = self.line + text.count("\n", self._at)
         self._at = len(text)
+
+
+def _is_cut(text: str, start: int, error: Exception) -> bool:
+    """Whether the object at `start` is sound as far as its file goes."""
+    if not isinstance(error, json.JSONDecodeError) or len(text) - start > MAX_LINE:
+        return False
+    is_in_string = error.msg.startswith("Unterminated")
+    return is_in_string or not re.search(r"[\s,}\]]", text[error.pos :].strip())
 
 
 def _by_python(
@@ -239,7 +261,10 @@ _NAMED = {name for column in FIELDS for name in (column.name, *column.aliases)} 
     for header in (
         *exporter.columns.values(),
         *exporter.tunnels,
+        *exporter.events,
         exporter.vantage,
+        exporter.reporter,
+        exporter.receipt,
         *(skip.header for skip in exporter.skips),
     )
     for name in spellings(header)

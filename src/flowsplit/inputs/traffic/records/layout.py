@@ -1,6 +1,7 @@
 """Which of a file's columns serve as which fields."""
 
 import dataclasses
+import difflib
 import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
@@ -9,11 +10,29 @@ from typing import NamedTuple
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.tables.columns import Column, Match, check_columns, find_columns, simplified
 from flowsplit.inputs.traffic.records.exporters import UNKNOWN, Exporter, exporter_of, spellings
-from flowsplit.inputs.traffic.records.fields import FIELDS, HINT, ONE_WAY, TOTALS
+from flowsplit.inputs.traffic.records.fields import (
+    FIELDS,
+    HINT,
+    LOG_TIMES,
+    ONE_WAY,
+    REVERSE_HINT,
+    TOTALS,
+)
 
 VANTAGE = "vantage"
 NAME = "name"
 PARENTS = "parents"
+REPORTER = "reporter"
+EVENT = "event"
+EVENT_TIME = "event time"
+RECEIPT = "receipt"
+
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_COUNTS_BYTES = re.compile(
+    r"byte|octet|\b(byt|sent|send|rcvd?|recv|received?|[rt]x|(up|down)(load(ed)?)?|reply|volume)\b"
+)
+_COUNTS_OTHER = re.compile(r"\b(per|rate|s|bps|pkts?|packets?|time|date|at|if|port|ip|addr|id)\b")
+_ALIKE = 0.75  # of their letters: the two directions' headers differ by a word such as up or down
 
 
 class Layout(NamedTuple):
@@ -25,11 +44,23 @@ class Layout(NamedTuple):
     @property
     def unread_counts(self) -> list[str]:
         """Headers that may hold the bytes of another direction, if nothing else is known to."""
-        if self.exporter is not UNKNOWN or self.found.keys() & {"reverse_bytes", "total_bytes"}:
+        if self.found.keys() & {"reverse_bytes", "total_bytes"} or "bytes" not in self.found:
             return []
         used = {match.header for match in self.found.values()}
-        counts = (h for h in self.headers if re.search(r"(?i)byte|octet", h) and h not in used)
-        return [header for header in counts if not re.search(r"(?i)per|rate|/s", header)]
+        own = simplified(self.found["bytes"].header)
+        if own in TOTALS["bytes"]:
+            return []
+
+        def may_count_bytes(header: str) -> bool:
+            words = " ".join(_WORD.findall(header[:100])).lower()
+            is_alike = (
+                difflib.SequenceMatcher(None, own, simplified(header[:100])).quick_ratio() >= _ALIKE
+            )
+            return (is_alike or bool(_COUNTS_BYTES.search(words))) and not _COUNTS_OTHER.search(
+                words
+            )
+
+        return [header for header in self.headers if header not in used and may_count_bytes(header)]
 
 
 def rule_column(number: int) -> str:
@@ -50,9 +81,13 @@ def _wanted(headers: tuple[str, ...]) -> Sequence[Column]:
         columns[0] = dataclasses.replace(start, required=False)
     rules = {rule_column(n): skip.header for n, skip in enumerate(exporter.skips)}
     rules[VANTAGE] = exporter.vantage
-    (rules[NAME], rules[PARENTS]) = exporter.tunnels
+    rules[REPORTER] = exporter.reporter
+    rules[NAME], rules[PARENTS] = exporter.tunnels
+    rules[EVENT] = exporter.events[0]
     for name, header in rules.items():
         columns.append(_as_named(Column(name, required=False), header))
+    for name, header in ((EVENT_TIME, exporter.events[1]), (RECEIPT, exporter.receipt)):
+        columns.append(_as_named(Column(name, kind="time", required=False, blank_ok=True), header))
     return columns
 
 
@@ -76,6 +111,8 @@ def lay_out(headers: Sequence[str], mapping: Mapping[str, str], *, partly: bool 
         try:
             found = check_columns(headers, fields, mapping, HINT)
         except InputError as error:
+            if exporter is UNKNOWN and error.cause.startswith("no bytes"):
+                raise InputError(error.cause, fix=f"{error.fix} {REVERSE_HINT}") from None
             if exporter is UNKNOWN or not error.cause.startswith("no "):
                 raise
             fix = f"Have {exporter.name} write it, or name it with --column FIELD=HEADER."
@@ -93,6 +130,15 @@ def lay_out(headers: Sequence[str], mapping: Mapping[str, str], *, partly: bool 
     ):
         del found["date"]
     return Layout(exporter, headers, columns, found | find_columns(headers, rules, {}))
+
+
+def as_log(layout: Layout, mapping: Mapping[str, str]) -> Layout:
+    """With the time of a log's line as the flow's end, if it has no other."""
+    found = dict(layout.found)
+    is_stamp = "start" in found and simplified(found["start"].header) in LOG_TIMES
+    if is_stamp and "end" not in found and "start" not in mapping:
+        found["end"] = found.pop("start")
+    return layout._replace(found=found)
 
 
 def _settle_total(found: dict[str, Match], count: str, mapping: Mapping[str, str]) -> None:

@@ -6,19 +6,23 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import polars as pl
 
+from flowsplit.core.arrays import Ints
 from flowsplit.core.units import counted
 from flowsplit.inputs.tables.rows import Screen
 from flowsplit.inputs.text import Input
 from flowsplit.inputs.traffic.ahead import ahead
 from flowsplit.inputs.traffic.model import CHUNK, Flows, ReadLog, select
+from flowsplit.inputs.traffic.records import collected
 from flowsplit.inputs.traffic.records.exporters import UNKNOWN
-from flowsplit.inputs.traffic.records.fields import FIELDS, parse_mapping
+from flowsplit.inputs.traffic.records.fields import FIELDS, REVERSE_HINT, parse_mapping
 from flowsplit.inputs.traffic.records.layout import NAME, PARENTS, VANTAGE, Layout, rule_column
 from flowsplit.inputs.traffic.records.sources import Batches, Cells, open_batches
 from flowsplit.inputs.traffic.records.tunnels import Tunnels
 from flowsplit.inputs.traffic.records.typed import as_flows
+from flowsplit.inputs.traffic.totals import RunningTotals
 from flowsplit.inputs.traffic.vantage import ReportingPoints
 
+_PORTS = ("sport", "dport")
 _REPEATED = "also reported at another interface"
 
 
@@ -31,6 +35,7 @@ class Tables:
         self._tally = tally
         self._vantages = ReportingPoints()
         self._tunnels = Tunnels(tally.skipped)
+        self._totals = RunningTotals(tally.skipped)
         self._said: set[str] = set()
 
     def read(self, source: Input, headers: Sequence[str] = ()) -> tuple[str, Iterator[Flows]]:
@@ -42,9 +47,15 @@ class Tables:
         batches = batches._replace(cells=itertools.chain(iter(first), batches.cells))
         return f"{exporter.name} {batches.format}", self._flows(batches, screen)
 
-    def finish(self) -> Iterator[Flows]:
+    def finish(self, name: str) -> Iterator[Flows]:
         """The flows that are left, after the last file."""
-        return self._tunnels.drain()
+        yield from self._tunnels.drain()
+        yield from self._totals.drain()
+        if self._totals.inferred:
+            self._tally.warnings.append(
+                f"{name}: flows are reported again and again with the same start and more bytes, "
+                "so their counters were taken for running totals."
+            )
 
     def _flows(self, batches: Batches, cutting: Screen) -> Iterator[Flows]:
         """Batches are cut into cells in another thread, which has a screen of its own."""
@@ -52,11 +63,12 @@ class Tables:
         timed = ported = False
         layout = None
         for cells in ahead(batches.cells, 1):
-            flows = self._typed(cells, batches, screen)
+            flows, rows, frame = self._typed(cells, batches, screen)
             if len(flows.keys):
                 layout = cells.layout
                 timed = timed or bool((flows.ends > flows.starts).any())
-                ported = ported or ("sport" in layout.found and bool(cells.frame["sport"].count()))
+                ported = ported or any(cells.frame[n].count() for n in _PORTS if n in layout.found)
+            flows = self._counted_once(flows, rows, frame, cells.layout, screen)
             self._tally.done = cells.done
             for start in range(0, len(flows.keys), CHUNK):
                 yield Flows(*(np.asarray(column)[start : start + CHUNK] for column in flows))
@@ -72,19 +84,32 @@ class Tables:
                     self._said.add(text)
                     self._tally.warnings.append(f"{screen.file}: {text}")
 
-    def _typed(self, cells: Cells, batches: Batches, screen: Screen) -> Flows:
+    def _typed(
+        self, cells: Cells, batches: Batches, screen: Screen
+    ) -> tuple[Flows, Ints, pl.DataFrame]:
+        """The flows, the row of each, and the rows."""
         layout = cells.layout
         raw = _rewritten(_by_rules(cells.frame, layout, screen), layout)
         columns = [c for c in layout.columns if c.name in raw.columns and "rule" not in c.name]
         frame = screen.convert(raw, columns, layout.found, batches.notation)
         if layout.exporter.rows_are_packets:
             frame = frame.with_columns(packets=1.0)
+        frame = collected.with_absent_times(frame, layout, screen)
+        frame = collected.without_copies(frame, layout, screen)
         flows, frame, rows = as_flows(frame, screen, self._sampling)
+        return flows, rows, frame
+
+    def _counted_once(
+        self, flows: Flows, rows: Ints, frame: pl.DataFrame, layout: Layout, screen: Screen
+    ) -> Flows:
+        """Without the flows whose bytes another record holds, or may turn out to hold."""
         if NAME in frame.columns:
             parents = frame.get_column(PARENTS, default=frame[NAME].clear(len(frame)))
             return self._tunnels.outer(flows, rows, frame[NAME], parents)
-        if VANTAGE not in frame.columns or not len(rows):
+        if not len(rows):
             return flows
+        if VANTAGE not in frame.columns:
+            return collected.hold_repeated(flows, rows, frame, layout, self._totals)
         names = frame[VANTAGE].fill_null("")
         numbers = {name: self._vantages.number(name) for name in names.unique()}
         places = names.replace_strict(numbers, return_dtype=pl.Int64).to_numpy()[rows]
@@ -126,12 +151,13 @@ def _doubts(layout: Layout, screen: Screen, timed: bool, ported: bool) -> Iterat
         yield "no record has a later end or a duration, so each flow's bytes fall in one instant."
     if not ported:
         yield "no record has ports, so only addresses are hashed."
+    elif lacking := [name for name in _PORTS if name not in layout.found]:
+        yield f"no column gives {lacking[0]}, so it is 0. Give --column {lacking[0]}=HEADER."
     for skip in exporter.skips:
         if skip.warning and (count := screen.skipped[skip.reason]):
             yield f"skipped {counted(count, 'row')}: {skip.reason}. {skip.warning}"
     if unread := layout.unread_counts:
         yield (
             f"all bytes were taken to go from source to destination, and {unread[0][:60]!r} was "
-            "not used. For two directions, give --column bytes=HEADER and "
-            "--column reverse_bytes=HEADER."
+            f"not used. {REVERSE_HINT}"
         )

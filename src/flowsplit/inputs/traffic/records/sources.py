@@ -16,7 +16,7 @@ from flowsplit.inputs.tables.rows import Screen
 from flowsplit.inputs.text import HEAD, MAX_TEXT, Input, blocks, is_text, located, preview
 from flowsplit.inputs.traffic.records import keyed
 from flowsplit.inputs.traffic.records.fields import implied_headers
-from flowsplit.inputs.traffic.records.layout import Layout, lay_out, wanted_columns
+from flowsplit.inputs.traffic.records.layout import Layout, as_log, lay_out, wanted_columns
 from flowsplit.inputs.traffic.records.refusals import (
     refuse_headerless,
     refuse_known,
@@ -57,11 +57,12 @@ def open_batches(
     refuse_misleading(opening, source.name)
     try:
         if keyed.is_json(opening):
-            batches = keyed.json_batches(source, mapping.values())
+            batches = keyed.json_batches(source, mapping.values(), screen)
             return Batches("JSON", machine, _begun(_keyed(source, batches, mapping, screen)))
         if keyed.is_pairs(opening):
-            batches = keyed.pair_batches(source)
-            return Batches("log", machine, _begun(_keyed(source, batches, mapping, screen)))
+            batches = keyed.pair_batches(source, screen)
+            lines = _keyed(source, batches, mapping, screen, is_log=True)
+            return Batches("log", machine, _begun(lines))
         return _table(source, mapping, screen, headers or implied_headers(opening))
     except InputError as error:
         if not mapping:
@@ -87,7 +88,11 @@ def _table(
 
 
 def _keyed(
-    source: Input, batches: Iterator[keyed.Batch], mapping: Mapping[str, str], screen: Screen
+    source: Input,
+    batches: Iterator[keyed.Batch],
+    mapping: Mapping[str, str],
+    screen: Screen,
+    is_log: bool = False,
 ) -> Iterator[Cells]:
     """Records differ in their keys, and a log may run for long before its first flow."""
     keys: dict[str, None] = {}
@@ -107,6 +112,8 @@ def _keyed(
                     if not layout.exporter.skips:
                         raise
                     is_complete = False
+                if is_log:
+                    layout = as_log(layout, mapping)
             frame = batch.cells({name: match.header for name, match in layout.found.items()})
             if is_complete:
                 yield Cells(frame, layout, source.done)

@@ -139,6 +139,11 @@ def _with_protocols(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
     if numbers.has_nulls():
         unknown = pl.col("ported") & number.is_null() & pl.col("protocol").is_not_null()
         frame = screen.reject(frame, unknown, "the protocol is unknown", shown="protocol")
+        if (frame["ported"] & frame["number"].is_null()).any():
+            screen.doubt(
+                "some records have ports but no protocol, and were taken for TCP. "
+                "If a column holds it, give --column protocol=HEADER."
+            )
         assumed = pl.when("ported").then(TCP).otherwise(_UNNAMED_PROTOCOL)
         frame = frame.with_columns(number.fill_null(assumed))
     frame = frame.with_columns(pl.col("ported") & ((number == TCP) | (number == UDP)))
