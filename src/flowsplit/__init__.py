@@ -11,9 +11,12 @@ from typing import TYPE_CHECKING, Any
 from flowsplit.core.specs import load
 
 if TYPE_CHECKING:
+    from flowsplit.agent.commands import run_agent as run_agent
+    from flowsplit.agent.status.state import agent_status as agent_status
     from flowsplit.compare.comparison import compare as compare
     from flowsplit.core.errors import InputError as InputError
     from flowsplit.core.results import Result as Result
+    from flowsplit.lab.backbone.experiment import run_backbone_lab as run_backbone_lab
     from flowsplit.lab.experiment import run_lab as run_lab
     from flowsplit.live.control import drain_path as drain_path
     from flowsplit.live.daemon import run_router as run_router
@@ -42,7 +45,10 @@ _HOMES = {
     "router_status": "live.status.query",
     "init_router": "live.setup",
     "drain_path": "live.control",
+    "run_agent": "agent.commands",
+    "agent_status": "agent.status.state",
     "run_lab": "lab.experiment",
+    "run_backbone_lab": "lab.backbone.experiment",
     "Policy": "policies.base",
     "View": "policies.base",
     "ConnectionPolicy": "policies.connections.base",

@@ -2,8 +2,9 @@
 
 from typing import Annotated
 
-from typer import Option
+from typer import Context, Option
 
+from flowsplit.cli.networkoptions import CapacityOption, TotalOption, WeightsOption
 from flowsplit.cli.options import (
     BinsOption,
     IntervalOption,
@@ -14,10 +15,38 @@ from flowsplit.cli.options import (
     SeedOption,
 )
 from flowsplit.cli.output import present
+from flowsplit.core.errors import InputError
 from flowsplit.core.limits import DEFAULT_BINS
+
+_FOR_ONE_ROUTER = [
+    "paths",
+    "policies",
+    "mode",
+    "workload",
+    "direction",
+    "sizes",
+    "lines",
+    "load",
+    "bins",
+    "interval",
+    "baseline",
+]
+_FOR_A_NETWORK = [
+    "demands",
+    "total",
+    "capacity",
+    "weights",
+    "schemes",
+    "scale",
+    "cut",
+    "kill",
+    "pause",
+    "wind_down",
+]
 
 
 def lab(
+    context: Context,
     paths: PathsOption = "4",
     policies: PolicyOption = None,
     mode: Annotated[
@@ -60,28 +89,109 @@ def lab(
         ),
     ] = None,
     warmup: Annotated[
-        str, Option("--warmup", metavar="TIME", help="Traffic before measuring starts.")
-    ] = "6s",
+        str | None,
+        Option(
+            "--warmup", metavar="TIME", help="Traffic before measuring starts: 6s; network 25s."
+        ),
+    ] = None,
     duration: Annotated[
         str | None,
-        Option("--duration", metavar="TIME", help="How long each run is measured: 20s; paced 12s."),
+        Option(
+            "--duration",
+            metavar="TIME",
+            help="How long each run is measured: 20s; paced 12s; network 15s.",
+        ),
     ] = None,
     bins: BinsOption = DEFAULT_BINS,
     interval: IntervalOption = "1s",
     baseline: Annotated[bool, Option(help="Also run the peers, such as the kernel's ECMP.")] = True,
+    topology: Annotated[
+        str | None,
+        Option(
+            "--topology",
+            metavar="FILE",
+            help="Build this network of FRR routers instead: as in network, or geant.",
+        ),
+    ] = None,
+    demands: Annotated[
+        str | None,
+        Option("--demands", metavar="MODEL|FILE", help="Its traffic, as in network."),
+    ] = None,
+    total: TotalOption = None,
+    capacity: CapacityOption = None,
+    weights: WeightsOption = None,
+    schemes: Annotated[
+        list[str] | None,
+        Option(
+            "--scheme",
+            metavar="NAME[:key=value,...]",
+            help="ecmp, dmlb, esb or rr. Repeatable. Default: ecmp and dmlb.",
+        ),
+    ] = None,
+    scale: Annotated[
+        float | None,
+        Option("--scale", metavar="X", help="Multiply its rates by this. Default: what fits."),
+    ] = None,
+    cut: Annotated[
+        list[str] | None,
+        Option("--cut", metavar="A-B@TIME", help="Take a link down during the run. Repeatable."),
+    ] = None,
+    kill: Annotated[
+        list[str] | None,
+        Option("--kill", metavar="ROUTER@TIME", help="Kill a router's agent. Repeatable."),
+    ] = None,
+    pause: Annotated[
+        list[str] | None,
+        Option("--pause", metavar="ROUTER@TIME", help="Freeze a router's agent. Repeatable."),
+    ] = None,
+    wind_down: Annotated[
+        bool, Option("--wind-down", help="Also time how long detours outlast the traffic.")
+    ] = False,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
     report: ReportOption = None,
 ) -> None:
-    """Try the balancer on real TCP, in throwaway network namespaces.
+    """Try the balancer, or a whole network's routing, on real TCP, in throwaway network namespaces.
 
     Nothing on this machine changes. Paths without a capacity average 10 Mbit/s, or 50 with paced
     flows. The default policy is quickest, or steady with paced flows.
 
     \b
-    Example:
+    Examples:
       flowsplit lab --mode nat --paths dsl=20M,lte=20M --line lte:capacity=5M
+      flowsplit lab --topology examples/surge.csv --demands examples/surge-demands.csv
     """
+    if topology:
+        _refuse_given(context, _FOR_ONE_ROUTER, "is for one router, and not for --topology")
+        from flowsplit.lab.backbone.experiment import run_backbone_lab
+        from flowsplit.report import backbone
+
+        present(
+            lambda progress: run_backbone_lab(
+                topology,
+                demands=demands,
+                total=total,
+                capacity=capacity,
+                weights=weights,
+                schemes=schemes or (),
+                scale=scale,
+                flows=flows,
+                warmup=warmup,
+                duration=duration,
+                cut=cut or (),
+                kill=kill or (),
+                pause=pause or (),
+                wind_down=wind_down,
+                seed=seed,
+                progress=progress,
+            ),
+            backbone.page,
+            as_json=as_json,
+            report=report,
+            inputs=(topology, demands),
+        )
+        return
+    _refuse_given(context, _FOR_A_NETWORK, "needs --topology")
     from flowsplit.lab.experiment import default_workload, run_lab
     from flowsplit.report.lab import page
 
@@ -97,7 +207,7 @@ def lab(
             lines=lines or (),
             flows=flows,
             load=load,
-            warmup=warmup,
+            warmup=warmup or 6,
             duration=duration or (12 if paced else 20),
             bins=bins,
             interval=interval,
@@ -109,3 +219,10 @@ def lab(
         as_json=as_json,
         report=report,
     )
+
+
+def _refuse_given(context: Context, names: list[str], because: str) -> None:
+    for option in context.command.params:
+        source = context.get_parameter_source(option.name or "")
+        if option.name in names and source and source.name == "COMMANDLINE":
+            raise InputError(f"{option.opts[0]} {because}", fix="Leave it out.")

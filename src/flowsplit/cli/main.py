@@ -31,6 +31,7 @@ COMMANDS = (
     "run",
     "status",
     "drain",
+    "agent",
     "lab",
 )
 

@@ -3,13 +3,19 @@
 import json
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from flowsplit.cli.options import JsonOption
 from flowsplit.cli.output import present
+from flowsplit.core.errors import InputError
+from flowsplit.core.results import Result
+
+if TYPE_CHECKING:
+    from flowsplit.report.page import Page
 
 _REFRESH = 1.0
 
@@ -18,7 +24,8 @@ def status(
     name: Annotated[
         str,
         Argument(
-            metavar="NAME", help="The name in the daemon's config, or a copy of its state file."
+            metavar="NAME",
+            help="The name in the balancer's config, `agent`, or a copy of a state file.",
         ),
     ] = "default",
     flow: Annotated[
@@ -32,17 +39,15 @@ def status(
     ] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """See what the running balancer is doing.
+    """See what the running balancer or agent is doing.
 
     \b
     Example:
       flowsplit status --flow 'tcp 192.168.1.20:40000 198.51.100.7:443'
     """
-    from flowsplit.live.status.query import router_status
-    from flowsplit.report.status import page
-
     if not watch:
-        present(lambda _: router_status(name, flow=flow), page, as_json=as_json, report=None)
+        result, page = _read(name, flow)
+        present(lambda _: result, page, as_json=as_json, report=None)
         return
     from rich.console import Console
 
@@ -51,7 +56,7 @@ def status(
     console = Console(highlight=False)
     with suppress(KeyboardInterrupt):
         while True:
-            result = router_status(name, flow=flow)
+            result, page = _read(name, flow)
             if as_json:
                 sys.stdout.write(json.dumps(result.to_dict()) + "\n")
                 sys.stdout.flush()
@@ -60,3 +65,23 @@ def status(
                     console.clear()
                     print_page(page(result), console)
             time.sleep(_REFRESH)
+
+
+def _read(name: str, flow: str | None) -> tuple[Result, Callable[[Any], "Page"]]:
+    """The balancer's status, or where there is none by that name, the agent's."""
+    from flowsplit import router_status
+    from flowsplit.report import status
+
+    try:
+        return router_status(name, flow=flow), status.page
+    except InputError as no_balancer:
+        from flowsplit import agent_status
+        from flowsplit.report import agent
+
+        is_file = name.endswith(".json")
+        if flow or not (is_file or name in ("default", "agent")):
+            raise
+        try:
+            return agent_status(name if is_file else None), agent.page
+        except InputError as no_agent:
+            raise (no_agent if name == "agent" else no_balancer) from None

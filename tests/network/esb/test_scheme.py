@@ -10,7 +10,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.network.esb import options
 from flowsplit.network.esb.capture import write_journey
 from flowsplit.network.esb.fabric import EsbSettings
-from flowsplit.network.esb.scheme import EdgeStreamBalance, RoundRobin
+from flowsplit.network.esb.scheme import EdgeStreamBalance, RoundRobinWaypoints
 from flowsplit.network.shortest import Shortest, reachable
 from tests.network.esb.networks import between, datagram, network, route, tangle
 
@@ -21,7 +21,7 @@ def one_pair(topology, rate=6e5):
     return demand
 
 
-@given(st.integers(0, 10**6), st.sampled_from([EdgeStreamBalance, RoundRobin]))
+@given(st.integers(0, 10**6), st.sampled_from([EdgeStreamBalance, RoundRobinWaypoints]))
 def test_traffic_is_conserved_at_every_router(seed, scheme):
     rng = np.random.default_rng(seed)
     topology = tangle(rng)
@@ -42,7 +42,7 @@ def test_the_papers_fig_3_two_paths_share_what_one_carried():
 
 def test_esb_weighs_unequal_links_and_round_robin_does_not():
     topology = network("SD SD", [3e6, 1e6])
-    for scheme, share in ((EdgeStreamBalance, 0.75), (RoundRobin, 0.5)):
+    for scheme, share in ((EdgeStreamBalance, 0.75), (RoundRobinWaypoints, 0.5)):
         assert scheme().route(topology, one_pair(topology, 1), 0).load[0] == pytest.approx(
             share, abs=0.02
         )
@@ -50,7 +50,7 @@ def test_esb_weighs_unequal_links_and_round_robin_does_not():
 
 def test_doubling_back_is_carried_and_reported():
     topology = network("SA AB SM MD")
-    routing = RoundRobin(streams=2).route(topology, one_pair(topology, 2), 0)
+    routing = RoundRobinWaypoints(streams=2).route(topology, one_pair(topology, 2), 0)
     assert routing.load.tolist() == [1, 1, 0, 0, 2, 0, 2, 0]
     assert routing.details == {"streams": 2, "doubled_back": 0.5}
 

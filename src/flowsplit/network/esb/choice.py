@@ -7,7 +7,7 @@ import numpy as np
 from flowsplit.core.arrays import Record, Records
 from flowsplit.core.jit import bare_kernel, part
 from flowsplit.network.esb.fabric import precedence, router_id
-from flowsplit.network.esb.options import Options
+from flowsplit.network.esb.options import WaypointOptions
 from flowsplit.network.shortest import NO_LINK
 
 # A stream from its first packet until it times out. Its waypoints are three links, of which the
@@ -46,7 +46,9 @@ def new_sessions(count: int, source: object, target: object, host: object) -> Re
 
 
 @bare_kernel
-def choose(options: Options, sessions: Records, at: int, meters: Records, now: Moment) -> None:
+def choose(
+    options: WaypointOptions, sessions: Records, at: int, meters: Records, now: Moment
+) -> None:
     """Give a session the paper's la, lb, da and db, unless nothing leads to its target."""
     session = sessions[at]
     row = _least_used_bundle(options, session, meters, now)
@@ -64,7 +66,9 @@ def choose(options: Options, sessions: Records, at: int, meters: Records, now: M
 
 
 @part
-def _least_used_bundle(options: Options, session: Record, meters: Records, now: Moment) -> int:
+def _least_used_bundle(
+    options: WaypointOptions, session: Record, meters: Records, now: Moment
+) -> int:
     best, least, starts = _NONE, (np.inf, 0), options.bundle_starts
     for row in range(starts[session.source], starts[session.source + 1]):
         bundle = options.bundles[row]
@@ -79,7 +83,7 @@ def _least_used_bundle(options: Options, session: Record, meters: Records, now: 
 
 @part
 def _least_used_exit(
-    options: Options, session: Record, bundle: Record, meters: Records, now: Moment
+    options: WaypointOptions, session: Record, bundle: Record, meters: Records, now: Moment
 ) -> int:
     best, least = _NONE, (np.inf, 0)
     for row in range(bundle.first, bundle.last):
@@ -91,7 +95,7 @@ def _least_used_exit(
 
 @part
 def _least_used_approach(
-    options: Options, session: Record, start: int, meters: Records, now: Moment
+    options: WaypointOptions, session: Record, start: int, meters: Records, now: Moment
 ) -> int:
     best, least = _NONE, (np.inf, 0)
     for row in range(session.ways_in[0], session.ways_in[1]):
@@ -104,7 +108,7 @@ def _least_used_approach(
 
 @part
 def _least_used_last(
-    options: Options, session: Record, way_in: Record, meters: Records, now: Moment
+    options: WaypointOptions, session: Record, way_in: Record, meters: Records, now: Moment
 ) -> int:
     best, least = _NONE, (np.inf, 0)
     for row in range(way_in.first, way_in.last):
@@ -116,7 +120,7 @@ def _least_used_last(
 
 
 @part
-def _leads_there(options: Options, session: Record, row: int) -> bool:
+def _leads_there(options: WaypointOptions, session: Record, row: int) -> bool:
     """Whether the session's target can be reached over this one of the `exits`."""
     neighbour = options.exits[row].head
     if neighbour == session.target:
@@ -129,7 +133,7 @@ def _leads_there(options: Options, session: Record, row: int) -> bool:
 
 
 @part
-def _is_open(options: Options, session: Record, start: int, way_in: Record) -> bool:
+def _is_open(options: WaypointOptions, session: Record, start: int, way_in: Record) -> bool:
     """Whether a packet at `start` can take `way_in`, and it is not the source router's own."""
     if way_in.head == session.source:
         return False

@@ -7,27 +7,23 @@ from typing import Literal, NamedTuple
 
 from flowsplit.core.errors import InputError, within
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.esb.directory import Directory, Entry
+from flowsplit.network.esb.directory import Directory
 from flowsplit.network.esb.fabric import (
     ROUTER_SPACE,
     EsbSettings,
     head_address,
     node_at,
     router_id,
-    tail_address,
 )
 from flowsplit.network.esb.linkstate import RouteMap
 from flowsplit.network.esb.packet import (
     MAX_LENGTH,
     OVERHEAD,
-    STAGE_B,
     Packet,
-    advance,
     check_fits,
-    encapsulate,
     parse,
 )
-from flowsplit.network.esb.scheduler import Scheduler
+from flowsplit.network.esb.router import EsbRouter
 
 _LEAST_MTU = 68 + OVERHEAD  # RFC 791: any link must carry a host's 68 bytes whole
 
@@ -106,11 +102,10 @@ class EsbDomain:
         if self._hosts.get(packet.destination) == edge:
             return Journey("delivered", (), bytes(replace(packet, ttl=packet.ttl - 1)))
         check_fits(packet, self._mtu)
-        entry = self._caches[edge].get(packet.destination)
-        if entry is None:
+        if packet.destination not in self._router(edge).cache:
             return self._look_up(packet.destination, edge)
-        via = self._scheduler(edge).schedule(packet, entry, now)
-        return self._carry(encapsulate(packet, via), edge) if via else Journey("no route")
+        shimmed = self._router(edge).from_host(packet, now)
+        return self._carry(shimmed, edge) if shimmed else Journey("no route")
 
     def _edge_of(self, packet: Packet, now: float) -> int:
         if not (math.isfinite(now) and now >= self._now):
@@ -124,47 +119,34 @@ class EsbDomain:
         entry = self.directory.lookup(host, asker)
         if entry is None:
             return Journey("unknown host")
-        self._caches[asker][host] = entry
+        self._router(asker).cache[host] = entry
         return Journey("cache miss")
 
     def _carry(self, packet: Packet, router: int) -> Journey:
         """Procedure 1 at each router in turn. Only bytes cross the links."""
         hops: list[PacketHop] = []
         while packet.ttl > 1:
-            packet = replace(packet, ttl=packet.ttl - 1)
-            renamed = False
-            while self._is_for(packet, router):
-                packet = advance(packet)
-                renamed = packet.protocol == STAGE_B
+            packet, link = self._router(router).forward(replace(packet, ttl=packet.ttl - 1))
             if packet.destination not in ROUTER_SPACE:
                 return Journey("delivered", tuple(hops), bytes(packet))
-            link = self._state.next_link(router, packet.destination)
-            if renamed:
-                packet = replace(packet, source=tail_address(link))
             hops.append(PacketHop(link, bytes(packet)))
-            packet, router = parse(hops[-1].data), self._state.owner(head_address(link))
+            packet = parse(hops[-1].data)
+            router = self._state.owner(head_address(link))
         return Journey("ttl expired", tuple(hops))
 
-    def _is_for(self, packet: Packet, router: int) -> bool:
-        """A router accepts its own addresses on any interface (RFC 1122's weak model)."""
-        address = packet.destination
-        return address in ROUTER_SPACE and self._state.owner(address) == router
-
-    def _scheduler(self, router: int) -> Scheduler:
-        if router not in self._schedulers:
-            self._schedulers[router] = Scheduler(router, self._state, self._settings)
-        return self._schedulers[router]
+    def _router(self, router: int) -> EsbRouter:
+        if router not in self._started:
+            self._started[router] = EsbRouter(router, self._state, self._settings)
+        return self._started[router]
 
     def _invalidate(self, host: int, routers: set[int]) -> None:
         for router in routers & self._routers:
-            self._caches[router].pop(host, None)
-            self._scheduler(router).forget(host)
+            self._router(router).forget(host)
 
     def _converge(self) -> None:
         """A change of routers is flooded: all register their hosts anew and empty their caches."""
         self._state = RouteMap(self._topology, self._routers, self._settings.media)
-        self._caches: dict[int, dict[int, Entry]] = {router: {} for router in self._routers}
-        self._schedulers: dict[int, Scheduler] = {}
+        self._started: dict[int, EsbRouter] = {}
         for host, router in self._hosts.items():
             self.directory.register(self._state.entry(host, router))
 

@@ -1,6 +1,6 @@
 """What link-state routing tells every router, in terms of addresses."""
 
-from collections.abc import Set
+from collections.abc import Collection, Set
 
 import numpy as np
 
@@ -19,12 +19,16 @@ from flowsplit.network.shortest import NO_LINK
 
 
 class RouteMap:
-    """The routes among the `routers` that are up, which are known by their IDs."""
+    """The routes among the `routers` that are up, which are known by their IDs, without the
+    links that are `cut`."""
 
-    def __init__(self, topology: Topology, routers: Set[int], media: Media) -> None:
+    def __init__(
+        self, topology: Topology, routers: Set[int], media: Media, cut: Collection[int] = ()
+    ) -> None:
         self._tails = router_id(topology.source).tolist()
         self._heads = router_id(topology.target).tolist()
         up = np.isin(self._tails, list(routers)) & np.isin(self._heads, list(routers))
+        up[list(cut)] = False
         self._links: list[int] = np.flatnonzero(up).tolist()
         self.options = list_options(topology.only(up), media)
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.jit import kernel
-from flowsplit.network.esb.options import Options
-from flowsplit.network.esb.streams import Bursts, Streams
+from flowsplit.network.esb.options import WaypointOptions
+from flowsplit.network.esb.streams import StreamBursts, Streams
 from flowsplit.network.shortest import NO_LINK
 
 # Links' losses depend on each other in circles, so each span takes rounds until they settle.
@@ -30,16 +30,16 @@ class Delivery(NamedTuple):
     lost: float  # the part of all bytes sent that some link dropped
 
 
-def shortest_walks(options: Options, streams: Streams) -> Walks:
+def shortest_walks(options: WaypointOptions, streams: Streams) -> Walks:
     return _walk(options, streams.source, streams.target, np.empty((len(streams.source), 0), int))
 
 
-def chosen_walks(options: Options, sessions: Records) -> Walks:
+def chosen_walks(options: WaypointOptions, sessions: Records) -> Walks:
     goals = np.stack([sessions[name] for name in ("first", "entry", "last")], axis=1)
     return _walk(options, sessions["source"].copy(), sessions["target"].copy(), goals)
 
 
-def bytes_by_span(bursts: Bursts, sizes: Floats, span: int) -> Floats:
+def bytes_by_span(bursts: StreamBursts, sizes: Floats, span: int) -> Floats:
     """Indexed `[span, row]`, where `bursts.stream` gives the row and `sizes` its bytes a tick."""
     spans, size = int(bursts.stop.max(initial=0)) // span + 2, sizes[bursts.stream]
     steps = np.zeros(spans * len(sizes))
@@ -60,7 +60,7 @@ def deliver(walks: Walks, sent: Floats, room: Floats, buffer: float) -> Delivery
 
 
 @kernel
-def _walk(options: Options, source: Ints, target: Ints, goals: Ints) -> Walks:
+def _walk(options: WaypointOptions, source: Ints, target: Ints, goals: Ints) -> Walks:
     """By shortest paths over each stream's links in `goals`, and on to its target."""
     tails, heads, next_link = options.tails, options.heads, options.next_link
     starts, links = np.zeros(len(source) + 1, np.int64), []

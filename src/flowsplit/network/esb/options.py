@@ -23,7 +23,7 @@ OPTION = np.dtype(
 )
 
 
-class Options(NamedTuple):
+class WaypointOptions(NamedTuple):
     """The options of node n are the rows from `starts[n]` up to `starts[n + 1]`."""
 
     bundles: Records  # la: the node's links to one neighbour, or onto one shared medium
@@ -40,7 +40,7 @@ class Options(NamedTuple):
     heads: Ints
 
 
-def list_options(topology: Topology, media: Media = ()) -> Options:
+def list_options(topology: Topology, media: Media = ()) -> WaypointOptions:
     next_link, nodes = routes(topology), np.arange(len(topology.nodes) + 1)
     links = _links(topology)
     link_starts = np.searchsorted(links["head"], nodes)
@@ -55,7 +55,7 @@ def list_options(topology: Topology, media: Media = ()) -> Options:
         exits["head"] * len(nodes) + exits["tail"], exits["tail"] * len(nodes) + exits["head"]
     )
     leads_on = np.bincount(inward["tail"], minlength=len(nodes))[exits["head"]] > returns
-    return Options(
+    return WaypointOptions(
         *(bundles, np.searchsorted(bundles["tail"], nodes), exits, leads_on),
         *(approaches, approach_starts, links),
         *(1 + len(exits) + len(bundles), np.diff(link_starts + approach_starts)),

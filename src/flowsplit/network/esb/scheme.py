@@ -12,7 +12,7 @@ from flowsplit.core.units import Seconds
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.esb.capture import write_journey
 from flowsplit.network.esb.fabric import DEFAULT_WINDOW, FIRST_HOST, EsbSettings
-from flowsplit.network.esb.options import Options, list_options
+from flowsplit.network.esb.options import WaypointOptions, list_options
 from flowsplit.network.esb.sources import constant_bursts
 from flowsplit.network.esb.streams import Streams, carry, choose_paths
 from flowsplit.network.scheme import Routing
@@ -64,23 +64,25 @@ class EdgeStreamBalance:
             raise InputError(
                 f"shared is {shared!r}", fix="Name each medium's routers: A+B+C/D+E+F."
             )
-        self._streams, self._settings = streams, EsbSettings(self.round_robin, window, media=media)
-        self._pcap, self._ends = pcap, (source, target)
+        self.settings = EsbSettings(self.round_robin, window, media=media)
+        self.pcap = pcap
+        self._streams = streams
+        self._ends = (source, target)
 
     def check(self, topology: Topology, demand: Floats) -> None:
-        list_options(topology, self._settings.media)
+        list_options(topology, self.settings.media)
         for end in filter(None, self._ends):
             topology.index(end)
 
     def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
-        settings = replace(self._settings, seed=seed)
+        settings = replace(self.settings, seed=seed)
         options = list_options(topology, settings.media)
         _check_reachable(topology, options, demand)
-        if self._pcap:
+        if self.pcap:
             busiest = [topology.nodes[n] for n in np.unravel_index(demand.argmax(), demand.shape)]
             source, target = self._ends if all(self._ends) else busiest
-            write_journey(self._pcap, topology, source, target, settings)
-            self._pcap = ""  # later calls are for variations of the network, such as failures
+            write_journey(self.pcap, topology, source, target, settings)
+            self.pcap = ""  # later calls are for variations of the network, such as failures
         affordable = _STREAM_BUDGET // max(int(np.count_nonzero(demand)), 1)
         count = self._streams or min(max(affordable, 1), _USUAL_STREAMS)
         load, doubled = _spread(options, demand, count, settings)
@@ -88,13 +90,13 @@ class EdgeStreamBalance:
         return Routing(load, details)
 
 
-class RoundRobin(EdgeStreamBalance):
+class RoundRobinWaypoints(EdgeStreamBalance):
     """The same waypoints, taken in turn whatever their load."""
 
     round_robin = True
 
 
-def _check_reachable(topology: Topology, options: Options, demand: Floats) -> None:
+def _check_reachable(topology: Topology, options: WaypointOptions, demand: Floats) -> None:
     """The compiled code would follow a missing route for ever."""
     cut_off = (demand != 0) & (options.next_link.T == NO_LINK)
     np.fill_diagonal(cut_off, False)
@@ -104,7 +106,7 @@ def _check_reachable(topology: Topology, options: Options, demand: Floats) -> No
 
 
 def _spread(
-    options: Options, demand: Floats, count: int, settings: EsbSettings
+    options: WaypointOptions, demand: Floats, count: int, settings: EsbSettings
 ) -> tuple[Floats, float]:
     """The load on each link and the traffic that doubles back, in the unit of `demand`."""
     rng = np.random.default_rng(settings.seed)
@@ -120,3 +122,6 @@ def _spread(
         carried, twice = carry(options, sessions, rates)
         load, doubled = load + carried, doubled + twice
     return load, doubled
+
+
+RoundRobin = RoundRobinWaypoints  # the name in `network.registry`

@@ -3,19 +3,19 @@
 import numpy as np
 
 from flowsplit.core.arrays import Ints
-from flowsplit.network.esb.streams import Bursts
+from flowsplit.network.esb.streams import StreamBursts
 
 # The defaults of ns-2's Application/Traffic/Pareto, which the paper ran on.
 _MEAN_ON = _MEAN_OFF = 0.5
 _SHAPE = 1.5
 
 
-def constant_bursts(starts: Ints, end: int) -> Bursts:
+def constant_bursts(starts: Ints, end: int) -> StreamBursts:
     """Each stream sends from its start, which is before `end`, until then. Times are ticks."""
-    return Bursts(np.arange(len(starts)), starts, np.full(len(starts), end))
+    return StreamBursts(np.arange(len(starts)), starts, np.full(len(starts), end))
 
 
-def pareto_bursts(starts: Ints, end: int, tick: float, rng: np.random.Generator) -> Bursts:
+def pareto_bursts(starts: Ints, end: int, tick: float, rng: np.random.Generator) -> StreamBursts:
     """Like `constant_bursts`, but on and off for Pareto times; `tick` is in seconds."""
     least = np.array([_MEAN_ON, _MEAN_OFF]) * (_SHAPE - 1) / _SHAPE / tick
     stream, start = np.arange(len(starts)), starts
@@ -27,4 +27,4 @@ def pareto_bursts(starts: Ints, end: int, tick: float, rng: np.random.Generator)
         start = start + on + off
         stream, start = stream[start < end], start[start < end]
     columns = np.hstack(rounds)
-    return Bursts(*columns[:, np.argsort(columns[0], kind="stable")])
+    return StreamBursts(*columns[:, np.argsort(columns[0], kind="stable")])

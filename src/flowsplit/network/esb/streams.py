@@ -14,7 +14,7 @@ from flowsplit.core.arrays import Bools, Floats, Ints, Records
 from flowsplit.core.jit import kernel
 from flowsplit.network.esb.choice import METER, Moment, choose, new_sessions
 from flowsplit.network.esb.fabric import EsbSettings
-from flowsplit.network.esb.options import Options
+from flowsplit.network.esb.options import WaypointOptions
 from flowsplit.network.shortest import NO_LINK
 
 
@@ -25,7 +25,7 @@ class Streams(NamedTuple):
     size: Floats  # bytes in each packet
 
 
-class Bursts(NamedTuple):
+class StreamBursts(NamedTuple):
     """In order of stream and then time. A stream's bursts do not overlap, and none is empty."""
 
     stream: Ints
@@ -44,7 +44,11 @@ class _Events(NamedTuple):
 
 
 def choose_paths(
-    options: Options, streams: Streams, bursts: Bursts, settings: EsbSettings, tick: float
+    options: WaypointOptions,
+    streams: Streams,
+    bursts: StreamBursts,
+    settings: EsbSettings,
+    tick: float,
 ) -> Records:
     """The sessions of all streams, in order of stream and then time; `tick` is in seconds.
 
@@ -66,7 +70,7 @@ def choose_paths(
     return sessions
 
 
-def _new_sessions(options: Options, streams: Streams, stream: Ints) -> tuple[Records, int]:
+def _new_sessions(options: WaypointOptions, streams: Streams, stream: Ints) -> tuple[Records, int]:
     """Sessions without waypoints, and how many meters they need.
 
     Each router keeps a `block` of meters for each destination host.
@@ -101,7 +105,12 @@ def _in_order(events: _Events) -> _Events:
 
 @kernel
 def _play(
-    options: Options, events: _Events, sessions: Records, meters: Records, seed: int, turns: bool
+    options: WaypointOptions,
+    events: _Events,
+    sessions: Records,
+    meters: Records,
+    seed: int,
+    turns: bool,
 ) -> None:
     for at in range(len(events.tick)):
         session, tick = sessions[events.session[at]], events.tick[at]
@@ -118,7 +127,7 @@ def _play(
 
 
 @kernel
-def carry(options: Options, sessions: Records, amounts: Floats) -> tuple[Floats, float]:
+def carry(options: WaypointOptions, sessions: Records, amounts: Floats) -> tuple[Floats, float]:
     """How much of the sessions' `amounts` each link carries, and how much passes a router twice."""
     tails, heads, next_link = options.tails, options.heads, options.next_link
     loads, doubled = np.zeros(len(heads)), 0.0

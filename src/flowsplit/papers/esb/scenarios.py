@@ -11,9 +11,9 @@ from flowsplit.inputs.topology.generators import power_law_topology, random_topo
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.esb.fabric import FIRST_HOST, EsbSettings
 from flowsplit.network.esb.loss import bytes_by_span, chosen_walks, deliver, shortest_walks
-from flowsplit.network.esb.options import Options, list_options
+from flowsplit.network.esb.options import WaypointOptions, list_options
 from flowsplit.network.esb.sources import constant_bursts, pareto_bursts
-from flowsplit.network.esb.streams import Bursts, Streams, choose_paths
+from flowsplit.network.esb.streams import StreamBursts, Streams, choose_paths
 
 # From the paper.
 ROUTERS = 100
@@ -102,7 +102,7 @@ def traffic_ratio(loads: Floats) -> Floats:
 
 def draw_traffic(
     scenario: EsbScenario, variant: Variant, rng: np.random.Generator
-) -> tuple[Streams, Bursts]:
+) -> tuple[Streams, StreamBursts]:
     """Each source sends to one of the other hosts, chosen uniformly."""
     router_of = _scatter(scenario.hosts, ROUTERS, scenario.host_spread, rng)
     count = scenario.hosts * _SOURCES_PER_HOST
@@ -130,7 +130,7 @@ def _scatter(count: int, places: int, spread: str, rng: np.random.Generator) -> 
 
 def _run(
     topology: Topology,
-    options: Options,
+    options: WaypointOptions,
     scenario: EsbScenario,
     variant: Variant,
     rng: np.random.Generator,

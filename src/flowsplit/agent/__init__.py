@@ -1,0 +1,1 @@
+"""DMLB beside FRR's ospfd: one loop that observes, decides and applies."""

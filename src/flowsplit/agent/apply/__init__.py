@@ -1,0 +1,1 @@
+"""Makes the kernel forward as was decided."""

@@ -1,0 +1,173 @@
+"""The one door to the kernel: routes first, then nftables, then the routes no longer needed."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from ipaddress import IPv4Address
+from itertools import count, zip_longest
+
+from flowsplit.agent.apply import ruleset
+from flowsplit.agent.config import AgentNumbers
+from flowsplit.agent.decide.values import AgentSettings, DesiredForwarding, Port, SlotEntry
+from flowsplit.linux.routes import read_routes, read_rules, synchronise
+from flowsplit.linux.system import KernelError
+from flowsplit.linux.values import Route, RoutingEntry, RoutingRule
+
+ROUTE_PROTOCOL = 178  # tags the agent's routes and rules; the balancer's have 177
+
+# libnftables needs 40 bytes of memory for each byte of a transaction, and without full privileges
+# the kernel takes no more than about 2,000 elements in one.
+_SLOTS_AT_ONCE = 250
+_DESTINATIONS_AT_ONCE = 50
+# An element with fewer seconds left may have gone by the time it is deleted, which is an error.
+_ABOUT_TO_END = 1.0
+_LEAST_TIMEOUT = 0.01  # the kernel's coarsest tick; a timeout of none would mean for ever
+
+
+class AgentDataplane:
+    """Remembers what it has installed, and changes only the difference.
+
+    `run` carries out one nftables transaction. After a KernelError, call `reset`.
+    """
+
+    def __init__(
+        self, run: Callable[[str], None], settings: AgentSettings, numbers: AgentNumbers
+    ) -> None:
+        self._run = run
+        self._bins = settings.dmlb.bins
+        self._port = settings.port
+        self._numbers = numbers
+        self.reset()
+
+    def reset(self) -> None:
+        """Start again from an empty table."""
+        self._installed = DesiredForwarding()
+        self._exits: dict[Port, int] = {}
+        self._blocks: set[int] = set()
+        self._layers = 0
+        self._depths: dict[int, int] = {}  # the layers that each destination's chain looks in
+        self._run(ruleset.empty_table(self._numbers, self._port))
+
+    def restart_counts(self) -> None:
+        self._run(ruleset.restart_counts())
+
+    def apply(self, desired: DesiredForwarding) -> None:
+        installed = self._installed
+        new_ranges = desired.ranges != installed.ranges
+        if new_ranges:
+            self._add_destinations(desired.ranges)
+        if desired.entries is not installed.entries:
+            self._change_entries(desired.entries)
+        if new_ranges:  # only now, since the orders for the old addresses had to go first
+            self._run(ruleset.set_ranges(desired.ranges))
+        self._installed = desired
+
+    def repair_routes(self) -> None:
+        """One that the kernel refuses is for an interface that is down, and is not missed."""
+        wanted = [entry for port in self._exits for entry in self._routing(port)]
+        synchronise(wanted, installed_routing())
+
+    def _add_destinations(self, destinations: Iterable[int]) -> None:
+        new = [destination for destination in destinations if destination not in self._depths]
+        self._depths |= dict.fromkeys(new, 0)
+        for start in range(0, len(new), _DESTINATIONS_AT_ONCE):
+            batch = new[start : start + _DESTINATIONS_AT_ONCE]
+            self._run("\n".join(ruleset.new_destination(number, self._bins) for number in batch))
+
+    def _change_entries(self, desired: Mapping[int, tuple[SlotEntry, ...]]) -> None:
+        installed = self._installed.entries
+        slots = [s for s in installed.keys() | desired.keys() if installed.get(s) != desired.get(s)]
+        if chains := self._chains_for({slot: desired.get(slot, ()) for slot in slots}):
+            self._run("\n".join(chains))
+            self.repair_routes()
+        for start in range(0, len(slots), _SLOTS_AT_ONCE):
+            if commands := self._element_changes(slots[start : start + _SLOTS_AT_ONCE], desired):
+                self._run("\n".join(commands))
+        used = {entry.port for entries in desired.values() for entry in entries if not entry.blocks}
+        if len(used) < len(self._exits):
+            self._exits = {port: exit_ for port, exit_ in self._exits.items() if port in used}
+            self.repair_routes()
+
+    def _chains_for(self, slots: Mapping[int, tuple[SlotEntry, ...]]) -> list[str]:
+        """The commands that make whatever these entries need and the table lacks."""
+        commands = []
+        for slot, entries in slots.items():
+            while self._layers < len(entries):
+                commands.append(ruleset.new_layer(self._layers))
+                self._layers += 1
+            destination = slot // self._bins
+            if len(entries) > self._depths.get(destination, 0):
+                self._depths[destination] = len(entries)
+                commands.append(ruleset.steer_destination(destination, self._bins, len(entries)))
+            for port, _, blocks in entries:
+                if blocks and port.ifindex not in self._blocks:
+                    self._blocks.add(port.ifindex)
+                    commands.append(ruleset.new_block(port.ifindex))
+                elif not blocks and port not in self._exits:
+                    self._exits[port] = self._free_exit()
+                    commands.append(
+                        ruleset.set_exit(self._numbers, self._exits[port], port.ifindex)
+                    )
+        return commands
+
+    def _free_exit(self) -> int:
+        exit_ = next(number for number in count(1) if number not in self._exits.values())
+        if exit_ > self._numbers.marks:
+            cause = f"detours lead to more than {self._numbers.marks} neighbours"
+            raise KernelError(cause, fix="Give mark_mask more bits.")
+        return exit_
+
+    def _element_changes(
+        self, slots: list[int], desired: Mapping[int, tuple[SlotEntry, ...]]
+    ) -> list[str]:
+        """The clock is read here, as late as can be, since the kernel counts from when it gets an
+        element. To change an element's timeout, older kernels need it deleted and added again."""
+        now = time.monotonic()
+        revived = defaultdict(list)
+        deleted = defaultdict(list)
+        added = defaultdict(list)
+        for slot in slots:
+            pairs = zip_longest(self._installed.entries.get(slot, ()), desired.get(slot, ()))
+            for layer, (old, new) in enumerate(pairs):
+                map_ = f"{ruleset.LAYER}{layer}"
+                if old:
+                    deleted[map_].append(str(slot))
+                if old and old.until < now + _ABOUT_TO_END:
+                    revived[map_].append(self._element(slot, old, _ABOUT_TO_END))
+                if new and new.until > now + _LEAST_TIMEOUT:
+                    added[map_].append(self._element(slot, new, new.until - now))
+        return [
+            *(ruleset.add_elements(map_, elements) for map_, elements in revived.items()),
+            *(ruleset.delete_elements(map_, keys) for map_, keys in deleted.items()),
+            *(ruleset.add_elements(map_, elements) for map_, elements in added.items()),
+        ]
+
+    def _element(self, slot: int, entry: SlotEntry, seconds: float) -> str:
+        port = entry.port
+        chain = f"block{port.ifindex}" if entry.blocks else f"via{self._exits[port]}"
+        return f"{slot} timeout {math.floor(seconds * 1000)}ms : jump {chain}"
+
+    def _routing(self, port: Port) -> list[RoutingEntry]:
+        numbers = self._numbers
+        exit_ = self._exits[port]
+        table = numbers.first_table + exit_ - 1
+        rule = RoutingRule(
+            version=4,
+            priority=numbers.priority,
+            table=table,
+            mark=exit_ * numbers.mark_step,
+            mask=numbers.mark_mask,
+            protocol=ROUTE_PROTOCOL,
+        )
+        return [Route(4, table, port.interface, IPv4Address(port.gateway), ROUTE_PROTOCOL), rule]
+
+
+def installed_routing() -> list[RoutingEntry]:
+    """The routes and rules of any agent, this one or an earlier."""
+    routes = [
+        Route(4, hop.table, hop.interface, hop.gateway, ROUTE_PROTOCOL)
+        for hop in read_routes(longest=0)
+        if hop.protocol == ROUTE_PROTOCOL
+    ]
+    return [*routes, *(rule for rule in read_rules() if rule.protocol == ROUTE_PROTOCOL)]

@@ -1,0 +1,144 @@
+"""The agent's config file."""
+
+import base64
+import binascii
+import ipaddress
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    IPvAnyAddress,
+    StrictBool,
+    StrictInt,
+    field_validator,
+    model_validator,
+)
+
+from flowsplit.agent.decide.values import AgentSettings
+from flowsplit.core.errors import InputError, within
+from flowsplit.core.specs import configure, split_spec
+from flowsplit.core.units import parse_rate, parse_time
+from flowsplit.inputs.text import read_text
+from flowsplit.inputs.tomlfile import read_toml
+from flowsplit.network.dmlb.settings import DmlbSettings
+
+_LEAST_KEY = 16  # bytes: 128 bits cannot be guessed
+_LONGEST_KEY_FILE = 4096
+_MAKE_KEY = "Make one with `head -c 32 /dev/urandom | base64`, and copy it to every router."
+_LEAST_INTERVAL = 0.1  # seconds; over less, a slow link carries too few packets to measure
+_WAITS_IN_AN_INTERVAL = 4  # at least, unless `wait` is given: the rest is for measuring
+_MAIN_PRIORITY = 32766  # of the rule for the main table
+_LAST_RESERVED_TABLE = 255
+
+
+def agent_scheme(spec: str) -> DmlbSettings:
+    name, options = split_spec(spec)
+    if name.lower() != "dmlb":
+        raise InputError(f"the scheme is {name!r}", fix="The agent runs only dmlb.")
+    options.pop("probes", None)  # it says how `network` measures, and means nothing to a router
+    interval = parse_time(options.get("interval", DmlbSettings.interval))
+    within("interval", interval, _LEAST_INTERVAL, 3600)
+    options.setdefault("wait", str(min(DmlbSettings.wait, interval / _WAITS_IN_AN_INTERVAL)))
+    return configure(DmlbSettings, options)
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class LinkConfig(_Section):
+    interface: str
+    capacity: Annotated[float, BeforeValidator(parse_rate)]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        within("capacity in bit/s", self.capacity, 1e3, 1e15)
+        return self
+
+
+class AgentNumbers(_Section):
+    """Numbers that no other program may use. The defaults are clear of Tailscale's, wg-quick's,
+    mwan3's and Kubernetes'."""
+
+    mark_mask: StrictInt = 0xFF000000
+    priority: StrictInt = 20010
+    first_table: StrictInt = 7200
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        within("mark_mask", self.mark_mask, 3, 0xFFFFFFFF)
+        if self.marks < 3 or self.marks & (self.marks + 1):
+            fix = "Give two or more adjacent bits, such as 0xff000000."
+            raise InputError(f"mark_mask is {self.mark_mask:#x}", fix=fix)
+        within("priority", self.priority, 1, _MAIN_PRIORITY - 1)
+        within("first_table", self.first_table, _LAST_RESERVED_TABLE + 1, 2**32 - 1 - self.marks)
+        return self
+
+    @property
+    def mark_step(self) -> int:
+        return self.mark_mask & -self.mark_mask
+
+    @property
+    def marks(self) -> int:
+        """One is needed for each neighbour that a detour goes to."""
+        return self.mark_mask // self.mark_step
+
+
+class AgentConfig(_Section):
+    version: Literal[1]
+    key_file: str
+    scheme: str = "dmlb"
+    watch_only: StrictBool = False
+    port: Annotated[StrictInt, Field(ge=1, le=65535)] = 7471
+    vtysh: Annotated[list[str], Field(min_length=1)] = ["vtysh"]
+    metrics_port: Annotated[StrictInt, Field(ge=1, le=65535)] | None = None
+    metrics_address: IPvAnyAddress = ipaddress.ip_address("127.0.0.1")
+    metrics_names: list[str] = []
+    link: list[LinkConfig] = []
+    kernel: AgentNumbers = AgentNumbers()
+
+    @field_validator("scheme")
+    @classmethod
+    def _check_scheme(cls, spec: str) -> str:
+        agent_scheme(spec)
+        return spec
+
+    @field_validator("link")
+    @classmethod
+    def _check_links(cls, links: list[LinkConfig]) -> list[LinkConfig]:
+        for interface, count in Counter(link.interface for link in links).items():
+            if count > 1:
+                raise InputError(f"{interface} has {count} [[link]] tables", fix="Keep one.")
+        return links
+
+
+def read_agent_config(path: Path) -> tuple[AgentConfig, AgentSettings]:
+    config = read_toml(path, AgentConfig)
+    settings = AgentSettings(
+        dmlb=agent_scheme(config.scheme),
+        key=_read_key(path.parent / config.key_file),
+        port=config.port,
+        capacities={link.interface: link.capacity for link in config.link},
+        watch_only=config.watch_only,
+    )
+    return config, settings
+
+
+def _read_key(path: Path) -> bytes:
+    if not path.exists():
+        raise InputError("there is no such key file", file=path, fix=_MAKE_KEY)
+    try:
+        key = base64.b64decode("".join(read_text(path, _LONGEST_KEY_FILE).split()), validate=True)
+    except InputError:
+        raise
+    except (binascii.Error, ValueError):
+        raise InputError("the key is not in base64", file=path, fix=_MAKE_KEY) from None
+    if len(key) < _LEAST_KEY:
+        cause = f"the key has {len(key)} bytes, and needs at least {_LEAST_KEY}"
+        raise InputError(cause, file=path, fix=_MAKE_KEY)
+    return key

@@ -1,0 +1,1 @@
+"""What should be so, given what was observed. Nothing here does I/O or reads a clock."""

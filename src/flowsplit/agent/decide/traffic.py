@@ -1,0 +1,82 @@
+"""The router's own traffic: each interface's load, and each bin's rate."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+
+from flowsplit.agent.decide.values import SlotTraffic
+from flowsplit.core.arrays import Bools, Floats
+
+# Bins are moved for this many destinations of a link at most, the busiest. Each move is an order to
+# keep renewing, and on a large network the rest would add many orders and little traffic.
+_MOST_DESTINATIONS = 64
+
+_NO_ROWS = np.zeros(0, np.int64)
+NO_TRAFFIC = SlotTraffic(_NO_ROWS, _NO_ROWS, _NO_ROWS, np.zeros(0))
+
+
+class InterfaceLoads:
+    """Measured from one decision to the next report, so that it reflects the latest moves."""
+
+    def __init__(self) -> None:
+        self.rates: dict[str, float] = {}  # bit/s
+        self._since = 0.0
+        self._sent_bytes: Mapping[str, int] = {}
+
+    def begin(self, now: float, sent_bytes: Mapping[str, int]) -> None:
+        self._since = now
+        self._sent_bytes = sent_bytes
+
+    def end(self, now: float, sent_bytes: Mapping[str, int]) -> None:
+        if now <= self._since:
+            return
+        self.rates = {
+            # The counter of an interface that was made anew starts again.
+            interface: 8 * max(sent_bytes[interface] - before, 0) / (now - self._since)
+            for interface, before in self._sent_bytes.items()
+            if interface in sent_bytes
+        }
+
+
+class CountedBins:
+    """`BinCounters` from the kernel's counts.
+
+    `leaving` has the interface of each link out, and `arriving` the neighbours on each interface.
+    """
+
+    def __init__(
+        self,
+        traffic: SlotTraffic,
+        shape: tuple[int, int],
+        leaving: Mapping[int, int],
+        arriving: Mapping[int, set[int]],
+    ) -> None:
+        self._traffic = traffic
+        self._shape = shape
+        self._leaving = leaving
+        self._arriving = arriving
+
+    def forwarded(self) -> Floats:
+        return self._rates(np.ones(len(self._traffic.slot), np.bool_))
+
+    def leaving_by(self, link: int) -> Bools:
+        rates = self._rates(self._traffic.left_by == self._leaving[link])
+        rates[np.argsort(rates.sum(axis=1))[:-_MOST_DESTINATIONS]] = 0
+        return rates > 0
+
+    def received(self, chosen: Bools) -> dict[int, float]:
+        """On a shared network, each neighbour is taken to have sent as much."""
+        traffic = self._traffic
+        rows = chosen.ravel()[traffic.slot]
+        rates: dict[int, float] = defaultdict(float)
+        for ifindex, neighbours in self._arriving.items():
+            rate = float(traffic.rate[rows & (traffic.arrived_by == ifindex)].sum())
+            for neighbour in neighbours:
+                rates[neighbour] += rate / len(neighbours)
+        return rates
+
+    def _rates(self, rows: Bools) -> Floats:
+        rates = np.zeros(self._shape)
+        np.add.at(rates.ravel(), self._traffic.slot[rows], self._traffic.rate[rows])
+        return rates

@@ -1,0 +1,1 @@
+"""What is so: FRR's database, the counters, and other agents' datagrams."""

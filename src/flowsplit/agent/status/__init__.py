@@ -1,0 +1,1 @@
+"""Tells people what the agent does. Nothing is decided from it."""

@@ -1,0 +1,84 @@
+"""The agent's status in Prometheus's text format."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+
+from flowsplit.agent.decide.peers import PeerState
+from flowsplit.agent.decide.seal import Discard
+from flowsplit.agent.status.state import AgentStatus
+
+_Sample = tuple[Mapping[str, str], float | None]
+
+
+def agent_exposition(status: AgentStatus) -> str:
+    links = [({"interface": k.interface, "neighbour": k.neighbour}, k) for k in status.links]
+    bins: Counter[tuple[str, ...]] = Counter()
+    for detour in status.detours:
+        bins[detour.destination, detour.advertiser, detour.relieves, ">".join(detour.path)] += (
+            detour.bins
+        )
+    detour_labels = ("destination", "advertiser", "relieves", "path")
+    states = Counter(peer.state for peer in status.peers)
+    families = (
+        _family(
+            "link_sent_bytes_per_second",
+            "The link's load in the last interval.",
+            [(labels, _in_bytes(link.load)) for labels, link in links],
+        ),
+        _family(
+            "link_capacity_bytes_per_second",
+            "The link's capacity.",
+            [(labels, _in_bytes(link.capacity)) for labels, link in links],
+        ),
+        _family(
+            "link_critical",
+            "Whether its load is above the threshold.",
+            [(labels, link.critical) for labels, link in links],
+        ),
+        _family(
+            "detour_bins",
+            "Bins on a detour through this router; while watching, those that it would add.",
+            [(dict(zip(detour_labels, key, strict=True)), count) for key, count in bins.items()],
+        ),
+        _family(
+            "peers",
+            "Other routers, by the state of their agents.",
+            [({"state": state.value}, states[state.value]) for state in PeerState],
+        ),
+        _family(
+            "peer_active",
+            "Whether detours may use this other router.",
+            [({"router": p.router}, p.state == PeerState.ACTIVE.value) for p in status.peers],
+        ),
+        _family(
+            "discarded_datagrams_total",
+            "Datagrams that were not used, by the reason.",
+            [({"reason": why.value}, status.discarded.get(why.value, 0)) for why in Discard],
+        ),
+        _family("orders", "Orders that this router holds.", [({}, status.orders)]),
+        _family("watch_only", "Whether it only watches.", [({}, status.watch_only)]),
+        _family("warnings", "Warnings in `flowsplit status`.", [({}, len(status.warnings))]),
+        _family("updated_timestamp_seconds", "When this was taken.", [({}, status.updated)]),
+    )
+    return "".join(f"{line}\n" for family in families for line in family)
+
+
+def _family(name: str, meaning: str, samples: Iterable[_Sample]) -> Iterator[str]:
+    name = f"flowsplit_agent_{name}"
+    yield f"# HELP {name} {meaning}"
+    yield f"# TYPE {name} {'counter' if name.endswith('_total') else 'gauge'}"
+    # Two addresses of one interface can lead to one neighbour, and a series may appear only once.
+    for labels, value in {_labels(labels): value for labels, value in samples}.items():
+        if value is not None:
+            yield f"{name}{labels} {value:.15g}"
+
+
+def _labels(labels: Mapping[str, str]) -> str:
+    """Linux allows a quote or a backslash in an interface's name, but no new line."""
+    escaped = {key: text.replace("\\", r"\\").replace('"', r"\"") for key, text in labels.items()}
+    pairs = ",".join(f'{key}="{text}"' for key, text in escaped.items())
+    return f"{{{pairs}}}" if pairs else ""
+
+
+def _in_bytes(rate: float | None) -> float | None:
+    return None if rate is None else rate / 8

@@ -1,0 +1,129 @@
+"""Reads an `AgentStatus` off the decider, and logs what has changed since the last one."""
+
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+
+from flowsplit.agent.decide.decider import AgentDecider
+from flowsplit.agent.decide.peers import PeerState
+from flowsplit.agent.decide.values import dotted_quad
+from flowsplit.agent.status.state import AgentStatus, Detour, OwnLink, PeerStatus
+from flowsplit.core.units import counted, show_percent
+from flowsplit.network.dmlb.messages import Deviation, LinkPath, Objection
+
+log = logging.getLogger("flowsplit")
+
+# The others come about whenever a link fails or an agent is reloaded, and pass by themselves.
+_LASTING_OBJECTIONS = {
+    Objection.OTHER_PREFIXES: "a router there has other prefixes or routes for the destination",
+    Objection.TOO_MANY_ORDERS: "a router there holds as many orders as it may",
+}
+_REJECTION_SHOWN = 600.0  # seconds: long enough for somebody to look after an alert
+_NAMED_IN_A_LINE = 10  # routers
+
+
+def snapshot(
+    decider: AgentDecider, now: float, wall: float, process: str, trouble: str
+) -> AgentStatus:
+    settings = decider.settings
+    if settings.watch_only:
+        ordered = [(deviation, len(deviation.bins)) for deviation in decider.proposals]
+    else:
+        orders = [order for order in decider.router.orders if order.until > now]
+        ordered = [(order.deviation, len(order.bins)) for order in orders if not order.objection]
+    links = tuple(_links(decider))
+    return AgentStatus(
+        version=1,
+        router=dotted_quad(decider.area.router),
+        process=process,
+        running=True,
+        updated=wall,
+        watch_only=settings.watch_only,
+        interval=settings.dmlb.interval,
+        threshold=settings.dmlb.threshold,
+        bins=settings.dmlb.bins,
+        links=links,
+        detours=tuple(_detours(decider, ordered)),
+        peers=tuple(
+            PeerStatus(dotted_quad(router), decider.peers.state(now, router).value)
+            for router in sorted(decider.area.addresses)
+        ),
+        orders=len(decider.router.orders),
+        discarded={reason.value: count for reason, count in decider.peers.discarded.items()},
+        warnings=tuple(_warnings(decider, now, links, trouble)),
+    )
+
+
+def log_changes(old: AgentStatus | None, new: AgentStatus) -> None:
+    for warning in new.warnings:
+        if not old or warning not in old.warnings:
+            log.warning(f"warning: {warning}")
+    known = set(old.peers) if old else set()
+    for state in PeerState:
+        routers = [p.router for p in new.peers if p.state == state.value and p not in known]
+        if routers and old:
+            more = " and more" if len(routers) > _NAMED_IN_A_LINE else ""
+            log.info(f"Peers, {state.value}: {', '.join(routers[:_NAMED_IN_A_LINE])}{more}")
+    before = _own_bins(old) if old else {}
+    after = _own_bins(new)
+    for link in before.keys() - after.keys():
+        log.info(f"{link}: no more detours")
+    for link, bins in after.items():
+        if bins != before.get(link):
+            utilisation = next(d.utilisation for d in new.detours if d.relieves == link)
+            verb = "would move" if new.watch_only else "has moved"
+            full = show_percent(utilisation, 0)
+            log.info(f"{link} is at {full}: this router {verb} {counted(bins, 'bin')} off it")
+
+
+def _own_bins(status: AgentStatus) -> dict[str, int]:
+    """By the link that they relieve."""
+    bins: dict[str, int] = defaultdict(int)
+    for detour in status.detours:
+        if detour.advertiser == status.router:
+            bins[detour.relieves] += detour.bins
+    return bins
+
+
+def _links(decider: AgentDecider) -> Iterator[OwnLink]:
+    for name, port in decider.own_links().items():
+        capacity = decider.capacity(port.interface)
+        load = decider.loads.rates.get(port.interface)
+        utilisation = load / capacity if capacity and load is not None else None
+        critical = (utilisation or 0) > decider.settings.dmlb.threshold
+        neighbour = dotted_quad(name.neighbour)
+        yield OwnLink(port.interface, neighbour, capacity, load, utilisation, critical)
+
+
+def _detours(decider: AgentDecider, ordered: Iterable[tuple[Deviation, int]]) -> Iterator[Detour]:
+    groups: dict[tuple[LinkPath, int], list[tuple[Deviation, int]]] = defaultdict(list)
+    for deviation, bins in ordered:
+        groups[deviation.path, deviation.relieves].append((deviation, bins))
+    names = decider.numbering.link_names
+    view = decider.router.view
+    for (path, relieves), group in groups.items():
+        routers = [names[path[0]].router, *(names[link].neighbour for link in path)]
+        is_known = math.isfinite(view.capacity[relieves])
+        yield Detour(
+            destination=dotted_quad(routers[-1]),
+            path=tuple(map(dotted_quad, routers)),
+            bins=sum(bins for _, bins in group),
+            advertiser=dotted_quad(routers[0]),
+            relieves=str(names[relieves]),
+            utilisation=view.utilisation(relieves) if is_known else None,
+            since=min(deviation.priority.emitted for deviation, _ in group),
+        )
+
+
+def _warnings(
+    decider: AgentDecider, now: float, links: Iterable[OwnLink], trouble: str
+) -> Iterator[str]:
+    if trouble:
+        yield f"Only OSPF routes here, because {trouble}"
+    for interface in sorted({link.interface for link in links if not link.capacity}):
+        yield f"{interface} has no speed, so no detour uses it. Give it a [[link]] with a capacity."
+    for (neighbour, objection), time in decider.rejections.items():
+        if objection in _LASTING_OBJECTIONS and now - time < _REJECTION_SHOWN:
+            reason = _LASTING_OBJECTIONS[objection]
+            yield f"A detour by {dotted_quad(neighbour)} was refused: {reason}."

@@ -1,0 +1,1 @@
+"""A whole OSPF network from namespaces, with real routers and real TCP."""
