@@ -212,7 +212,7 @@ def test_the_least_table_is_read_with_warnings(file):
         (PLAIN.partition("\n")[0], "no IP traffic"),
         ("[]", "no IP traffic"),
         (f"2 123 eni-1 - - - - - - - {T} {T} - NODATA", "1 skipped: no data"),
-        (EXPORTS["Zeek JSON"][:-5] + "\n{}", "line 2: cannot read this JSON record"),
+        (EXPORTS["Zeek JSON"][:-1] + "\n{}", "line 2: cannot read this JSON record"),
         (EXPORTS["Zeek JSON"] + "\n\n7", "line 4: .*not an object"),
         pytest.param('{"a":' + "[" * 100_000, "nested too deeply", id="deep"),
         ('{"a": 1}', "no start column"),

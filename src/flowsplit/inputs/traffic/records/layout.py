@@ -31,7 +31,7 @@ _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _COUNTS_BYTES = re.compile(
     r"byte|octet|\b(byt|sent|send|rcvd?|recv|received?|[rt]x|(up|down)(load(ed)?)?|reply|volume)\b"
 )
-_COUNTS_OTHER = re.compile(r"\b(per|rate|s|bps|pkts?|packets?|time|date|at|if|port|ip|addr|id)\b")
+_COUNTS_OTHER = re.compile(r"\b(per|rate|sec|bps|pkts?|packets?|time|date|at|if|port|ip|addr|id)\b")
 _ALIKE = 0.75  # of their letters: the two directions' headers differ by a word such as up or down
 
 
@@ -53,12 +53,10 @@ class Layout(NamedTuple):
 
         def may_count_bytes(header: str) -> bool:
             words = " ".join(_WORD.findall(header[:100])).lower()
-            is_alike = (
-                difflib.SequenceMatcher(None, own, simplified(header[:100])).quick_ratio() >= _ALIKE
-            )
-            return (is_alike or bool(_COUNTS_BYTES.search(words))) and not _COUNTS_OTHER.search(
-                words
-            )
+            if _COUNTS_OTHER.search(words) or "/s" in header:
+                return False
+            likeness = difflib.SequenceMatcher(None, own, simplified(header[:100])).quick_ratio()
+            return likeness >= _ALIKE or bool(_COUNTS_BYTES.search(words))
 
         return [header for header in self.headers if header not in used and may_count_bytes(header)]
 
