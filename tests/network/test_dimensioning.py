@@ -7,8 +7,8 @@ import pytest
 from flowsplit.core.errors import InputError
 from flowsplit.network.dimensioning import dimension
 from flowsplit.network.dmlb.scheme import Dmlb
-from flowsplit.network.downsizing import Bench, Case, Downsizing
-from flowsplit.network.modules import ladder, parse_modules
+from flowsplit.network.downsizing import DesignCase, Downsizing, PlanSimulator
+from flowsplit.network.modules import cheapest_bundles, parse_modules
 from flowsplit.network.scheme import peak
 from tests.network.builders import demand, network
 
@@ -19,12 +19,12 @@ RING = network("AB", "BC", "CA")
 def test_the_ladder_holds_the_cheapest_bundle_for_every_need(seed):
     rng = np.random.default_rng(seed)
     sizes, costs = np.sort(rng.choice(np.arange(3, 20), 3, replace=False)), rng.integers(1, 12, 3)
-    rungs = ladder(dict(zip(sizes.tolist(), costs.tolist(), strict=True)), 40)
+    bundles = cheapest_bundles(dict(zip(sizes.tolist(), costs.tolist(), strict=True)), 40)
     counts = np.array(list(itertools.product(range(15), repeat=3)))
     for need in range(1, 41):
-        rung = next(rung for rung in rungs if rung.capacity >= need)
-        assert rung.cost == (counts @ costs)[counts @ sizes >= need].min()
-        assert (rung.capacity, rung.cost) == (sizes @ rung.counts, costs @ rung.counts)
+        bundle = next(bundle for bundle in bundles if bundle.capacity >= need)
+        assert bundle.cost == (counts @ costs)[counts @ sizes >= need].min()
+        assert (bundle.capacity, bundle.cost) == (sizes @ bundle.counts, costs @ bundle.counts)
 
 
 def test_shortest_paths_need_each_links_peak_over_scenarios_and_failures():
@@ -47,13 +47,13 @@ def test_dmlb_pools_surges_that_do_not_coincide():
 
 
 def test_verification_undoes_a_cut_that_does_not_hold():
-    bench = Bench(RING, ladder({1e9: 1}, 4e9), 1.0, 0)
-    cases = [Case(demand(RING, AB=3.5e9), np.ones(6, bool))]
-    search = Downsizing(bench, cases, np.array([3, 0, 0]), np.zeros((1, 3)))  # false loads
+    simulator = PlanSimulator(RING, cheapest_bundles({1e9: 1}, 4e9), 1.0, 0)
+    cases = [DesignCase(demand(RING, AB=3.5e9), np.ones(6, bool))]
+    search = Downsizing(simulator, cases, np.array([3, 0, 0]), np.zeros((1, 3)))  # false loads
     search.descend(Dmlb(), 100, print)
     assert search.plan.tolist() == [0, 0, 0]
     search.verify(Dmlb(), print)
-    assert search.plan[0] >= 2 and (search.loads <= bench.usable[search.plan]).all()
+    assert search.plan[0] >= 2 and (search.loads <= simulator.usable[search.plan]).all()
 
 
 def test_a_cut_network_and_a_spent_effort_are_reported():

@@ -10,7 +10,7 @@ from flowsplit.network.forwarding import shortest_table
 from flowsplit.network.shortest import Shortest
 from flowsplit.network.tcp.control import control_for
 from flowsplit.network.tcp.population import Users, _Population, session_keys, simulate_users
-from flowsplit.network.tcp.sharing import SEGMENT, Hosts, share, trace
+from flowsplit.network.tcp.sharing import SEGMENT, TcpSettings, share, trace
 from flowsplit.network.tcp.transport import Transport
 from flowsplit.packetsim.model import PathModel, make_transfers
 from flowsplit.packetsim.run import run_flows
@@ -36,8 +36,8 @@ def both_models(starts, sizes, extra_rtts, access, duration, warmup):
     topology = network(("R>D", RATE, 1, DELAY), *feeders)
     size, step = len(topology.nodes), 0.02
     entries = topology.index("D") * size + 2 + group
-    hosts = Hosts(access, access_round_trip=0, buffer=BUFFER, first_window=2)
-    transport = Transport(topology, shortest_table(topology, 1), hosts)
+    settings = TcpSettings(access, access_round_trip=0, buffer=BUFFER, first_window=2)
+    transport = Transport(topology, shortest_table(topology, 1), settings)
     goodput, ends = np.zeros(len(extras)), []
     for count in range(round(duration / step)):
         new = starts // step == count
@@ -85,12 +85,12 @@ def test_arriving_sessions_take_as_long_as_with_packets(size, load):
 def test_sharing_reaches_the_fixed_point(seed):
     """Each rate is the formula's for its own path, and only full links drop."""
     rng = np.random.default_rng(seed)
-    topology, hosts = random_network(rng, 6, 4), Hosts(20e6)
+    topology, settings = random_network(rng, 6, 4), TcpSettings(20e6)
     table = shortest_table(topology, 1)
-    routes, loss = trace(topology, table, hosts), np.zeros(len(topology.source))
+    routes, loss = trace(topology, table, settings), np.zeros(len(topology.source))
     routes.records["sessions"] = rng.integers(0, 150, len(routes.records))
     for _ in range(300):
-        share(routes, topology.capacity, loss, hosts.buffer)
+        share(routes, topology.capacity, loss, settings.buffer)
     load, queue = np.zeros(len(loss)), 0.05 * 2 / 3 * loss / (loss + 1e-8)
     for destination, source in np.argwhere(table[:, 0] >= 0):
         links, node = [], source
@@ -101,7 +101,7 @@ def test_sharing_reaches_the_fixed_point(seed):
         rtt = 2 * topology.delay[links].sum() + 0.02 + queue[links].sum()
         timeouts = max(0.2, 2 * rtt) * min(1, 3 * math.sqrt(3 * p / 8)) * p * (1 + 32 * p * p)
         reno = SEGMENT * (1 - p) / (rtt * math.sqrt(2 * p / 3) + timeouts) if p else math.inf
-        assert route["rate"] == pytest.approx(min(reno, hosts.access), rel=1e-2)
+        assert route["rate"] == pytest.approx(min(reno, settings.access), rel=1e-2)
         load[links] += route["rate"] * route["sessions"]
     assert loss.any() and (load <= topology.capacity * 1.001).all()
     assert load[loss > 0] == pytest.approx(topology.capacity[loss > 0], rel=1e-3)
@@ -154,7 +154,7 @@ def test_a_sessions_bin_is_the_crc_16_of_its_five_fields(monkeypatch):
 def test_a_move_to_a_quicker_path_overtakes_what_is_on_the_old_one(delay, overtaken):
     topology = network(("A>D", 1e9, 1, 0.03), ("A>B", 1e9, 1, delay), ("B>D", 1e9, 1, delay))
     a, d, table = topology.index("A"), topology.index("D"), shortest_table(topology, 2)
-    transport = Transport(topology, table, Hosts(2e6))
+    transport = Transport(topology, table, TcpSettings(2e6))
     entries = np.ravel_multi_index((d, [0] * 7 + [1] * 5, a), table.shape)
     transport.open(entries, np.full(12, 1e9), np.zeros(12))
     transport.advance(1)

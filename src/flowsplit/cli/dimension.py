@@ -5,7 +5,9 @@ from typing import Annotated
 from typer import Option
 
 from flowsplit.cli.networkoptions import (
+    AreaOption,
     CapacityOption,
+    LinksOption,
     TopologyArgument,
     TotalOption,
     WeightsOption,
@@ -16,6 +18,7 @@ from flowsplit.cli.output import present
 
 def dimension(
     topology: TopologyArgument = None,
+    links: LinksOption = None,
     demands: Annotated[
         list[str] | None,
         Option(
@@ -52,6 +55,7 @@ def dimension(
     ] = None,
     capacity: CapacityOption = None,
     weights: WeightsOption = None,
+    area: AreaOption = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
     report: ReportOption = None,
@@ -77,11 +81,13 @@ def dimension(
             effort=effort,
             capacity=capacity,
             weights=weights,
+            links=links,
+            area=area,
             seed=seed,
             progress=progress,
         ),
         page,
         as_json=as_json,
         report=report,
-        inputs=(topology, *(demands or ())),
+        inputs=(topology, links, *(demands or ())),
     )

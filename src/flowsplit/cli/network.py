@@ -5,7 +5,9 @@ from typing import Annotated
 from typer import Option
 
 from flowsplit.cli.networkoptions import (
+    AreaOption,
     CapacityOption,
+    LinksOption,
     TopologyArgument,
     TotalOption,
     WeightsOption,
@@ -16,24 +18,34 @@ from flowsplit.cli.output import present
 
 def network(
     topology: TopologyArgument = None,
+    links: LinksOption = None,
     demands: Annotated[
         str | None,
         Option(
             metavar="FILE|MODEL",
             help="A file, a directory of snapshots, uniform, gravity or hotspot:NODE. "
-            "Default: the topology's own, else gravity.",
+            "Default: estimated from the loads in --links, else the topology's own, else gravity.",
         ),
     ] = None,
     total: TotalOption = None,
     capacity: CapacityOption = None,
     weights: WeightsOption = None,
+    area: AreaOption = None,
     schemes: Annotated[
         list[str] | None,
         Option(
             "--scheme",
             metavar="NAME[:key=value,...]",
-            help="shortest, ecmp, dmlb, rr, esb or optimal. Repeatable. "
+            help="shortest, ecmp, weights (better link costs; try weights:changes=5), dmlb, rr, "
+            "esb or optimal. Repeatable. "
             "Default: shortest, ecmp, dmlb and optimal.",
+        ),
+    ] = None,
+    commands: Annotated[
+        str | None,
+        Option(
+            metavar="VENDOR",
+            help="With --scheme weights: print the commands for frr, cisco, junos or bird.",
         ),
     ] = None,
     fail: Annotated[
@@ -61,6 +73,7 @@ def network(
 
     \b
     Example:
+      flowsplit network ospf.txt --links links.csv --scheme weights:changes=5
       flowsplit network --demands hotspot:FR --total 40G --report geant.html
     """
     from flowsplit.network.analysis import route_network
@@ -73,7 +86,10 @@ def network(
             total=total,
             capacity=capacity,
             weights=weights,
+            links=links,
+            area=area,
             schemes=schemes,
+            commands=commands,
             fail=fail or (),
             failures=failures,
             users=users,
@@ -86,5 +102,5 @@ def network(
         page,
         as_json=as_json,
         report=report,
-        inputs=(topology, demands),
+        inputs=(topology, links, demands),
     )

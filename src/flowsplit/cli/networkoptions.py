@@ -8,9 +8,22 @@ TopologyArgument = Annotated[
     str | None,
     Argument(
         metavar="TOPOLOGY",
-        help="GraphML, GML, SNDlib, REPETITA, Rocketfuel, node-link JSON, a CSV of links, "
-        "or topohub:KEY. Default: GEANT in 2001.",
+        help="An OSPF database from FRR, Cisco, Junos or BIRD; a CSV of links or a matrix; DOT, "
+        "containerlab, GraphML, GML, node-link JSON, SNDlib, REPETITA, Rocketfuel or "
+        "topohub:KEY. Default: GEANT in 2001.",
     ),
+]
+LinksOption = Annotated[
+    str | None,
+    Option(
+        "--links",
+        metavar="FILE",
+        help="A table of interfaces, with their capacities, loads and routers' names.",
+    ),
+]
+AreaOption = Annotated[
+    str | None,
+    Option("--area", metavar="ID", help="Take only this area of an OSPF database."),
 ]
 TotalOption = Annotated[
     str | None,

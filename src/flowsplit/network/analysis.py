@@ -1,8 +1,11 @@
 """How much a whole network carries under each routing scheme."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError
@@ -11,13 +14,15 @@ from flowsplit.core.results import Progress, no_progress, one_of, part_of
 from flowsplit.core.specs import listed
 from flowsplit.core.units import is_bare, parse_rate, show_rate
 from flowsplit.inputs.text import located
-from flowsplit.inputs.topology.demands import DemandsLike, make_demands
+from flowsplit.inputs.topology.demands import DemandsLike
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.inputs.topology.reader import TopologyLike, read_topology, without_links
+from flowsplit.network.estimation import demands_for
 from flowsplit.network.failures import (
     Failure,
-    busiest_circuits,
+    busiest_outages,
     parse_failures,
+    reroute_failures,
     screen_failures,
     try_failures,
 )
@@ -26,6 +31,7 @@ from flowsplit.network.registry import SCHEMES, check_limits, make_scheme, schem
 from flowsplit.network.results import (
     Experience,
     LinkLoad,
+    NamedLink,
     NetworkInput,
     NetworkResult,
     SchemeResult,
@@ -35,9 +41,12 @@ from flowsplit.network.scheme import (
     Routing,
     Scheme,
     TooLargeError,
+    Tuning,
     peak,
     routing_size,
 )
+from flowsplit.network.shortest import Ecmp
+from flowsplit.network.weights.commands import parse_vendor, script
 
 if TYPE_CHECKING:
     from flowsplit.network.tcp.population import Users
@@ -45,7 +54,11 @@ if TYPE_CHECKING:
 _UNUSED = 1e-9  # of the busiest link's load: less is a solver's rounding
 
 # A bare rate below a megabit, and this many times less than the rest, has lost its unit.
-_ABSURD, _LEAST_RATE = 1000, 1e6
+_ABSURD = 1000
+_LEAST_RATE = 1e6
+
+# Up to this routing size, ECMP tries all failures in seconds by mending only the routes they cut.
+_REROUTED_UP_TO = 5_000_000
 
 
 def route_network(
@@ -55,7 +68,10 @@ def route_network(
     total: str | float | None = None,
     capacity: str | float | None = None,
     weights: str | None = None,
+    links: str | Path | None = None,
+    area: str | int | None = None,
     schemes: str | Sequence[str] | None = None,
+    commands: str | None = None,
     fail: str | Sequence[str] = (),
     failures: str | int = "auto",
     users: bool = False,
@@ -72,20 +88,27 @@ def route_network(
     `A-B` in `fail` are down. `failures` (`auto`, `all`, `none` or a count) chooses the single
     failures to try. With `users`, TCP users on lines of `line_rate` download files of mean
     `file_size` for `duration`, which adds loss, goodput, fairness and round-trip time.
+
+    `links` is a table of capacities, loads and names; its loads give the default demands. `area`
+    takes one area of an OSPF database. `commands` (`frr`, `cisco`, `junos` or `bird`) adds the
+    lines to type to the `costs` of the scheme `weights`.
     """
     check_seed(seed)
     count = parse_failures(failures)
     named = {scheme_name(spec): make_scheme(spec) for spec in listed(schemes)}
-    whole = read_topology(topology, capacity=capacity, weights=weights)
+    vendor = None if commands is None else parse_vendor(commands)
+    if vendor and not any(isinstance(scheme, Tuning) for scheme in named.values()):
+        raise InputError("--commands needs costs to set", fix="Add --scheme weights.")
+    whole = read_topology(topology, capacity=capacity, weights=weights, links=links, area=area)
     _check_units(whole, total, capacity)
     network = without_links(whole, listed(fail))
-    wanted = make_demands(demands, whole)
+    wanted, load_fit = demands_for(demands, whole)
     check_limits(named, network, wanted.matrices)
     population = _users(network, line_rate, file_size, duration) if users else None
     offer = Offer(network, wanted, total, whole)
     if population:
         population.check_number(max(offer.matrices, key=lambda matrix: matrix.sum()))
-    study = _Analysis(network, offer, count, population, seed)
+    study = _Analysis(network, offer, count, population, seed, vendor)
     chosen = named or study.default_schemes()
     progress(0.0)
     results = tuple(
@@ -101,11 +124,27 @@ def route_network(
         snapshots=len(offer.times),
         unreachable=offer.unreachable,
         credit=network.credit,
+        demand_model=wanted.relative,
+        load_fit=load_fit,
     )
-    assumptions = (*network.assumptions, *offer.assumptions)
     return NetworkResult(
-        described, seed, assumptions, study.skipped(), tuple(offer.warnings()), results, network
+        input=described,
+        seed=seed,
+        assumptions=(*network.assumptions, *offer.assumptions),
+        skipped=study.skipped(),
+        warnings=(*network.warnings, *offer.warnings()),
+        schemes=results,
+        topology=network,
+        links=tuple(_named_links(network)) if network.interfaces or network.hostnames else (),
     )
+
+
+def _named_links(topology: Topology) -> Iterator[NamedLink]:
+    for link, ends in enumerate(zip(topology.source, topology.target, strict=True)):
+        source, target = (topology.node_label(int(end)) for end in ends)
+        interface = topology.interface(link)
+        label = topology.link_label(link)
+        yield NamedLink(label, source, target, interface.name, interface.address, interface.area)
 
 
 def _check_units(
@@ -115,7 +154,8 @@ def _check_units(
     if total is None:
         return
     with located("", "total"):
-        demand, least = parse_rate(total), float(topology.capacity.min())
+        demand = parse_rate(total)
+        least = float(topology.capacity.min())
     for name, given, other in (("total", total, least), ("capacity", capacity, demand)):
         if is_bare(given) and 0 < (rate := parse_rate(given or 0)) < min(
             other / _ABSURD, _LEAST_RATE
@@ -125,6 +165,11 @@ def _check_units(
                 f"--{name} {rate:g} would be {show_rate(rate)}, and {beside} {show_rate(other)}",
                 fix=f"Did you mean {rate:g}M or {rate:g}G? If not, write {rate:g}bit/s.",
             )
+
+
+def _can_reroute(topology: Topology, demand: Floats) -> bool:
+    whole_weights = np.array_equal(topology.weight, np.round(topology.weight))
+    return whole_weights and routing_size(topology, demand) <= _REROUTED_UP_TO
 
 
 def _users(
@@ -144,6 +189,7 @@ class _Analysis:
     failures: int | None
     users: "Users | None"
     seed: int
+    vendor: str | None
     _skips: dict[str, list[str]] = field(default_factory=dict)  # the schemes, by reason
 
     def skipped(self) -> tuple[str, ...]:
@@ -165,8 +211,11 @@ class _Analysis:
         return chosen
 
     def examine(self, name: str, scheme: Scheme, progress: Progress) -> SchemeResult:
+        if isinstance(scheme, Tuning):
+            return self._examine_tuned(name, scheme, progress)
         snapshot, routing, peaks = self._route_series(scheme, part_of(progress, 0, 0.3))
-        demand, load = self.offer.matrices[snapshot], routing.load
+        demand = self.offer.matrices[snapshot]
+        load = routing.load
         growth = self._growth(name, scheme, demand, peaks[snapshot])
         failures = self._try_failures(name, scheme, demand, load, part_of(progress, 0.4, 0.4))
         tcp = self._experience(name, scheme, demand, part_of(progress, 0.8, 0.2))
@@ -191,22 +240,37 @@ class _Analysis:
             links=tuple(self._links(load)),
         )
 
+    def _examine_tuned(self, name: str, scheme: Tuning, progress: Progress) -> SchemeResult:
+        """The weights are chosen once. Routers do not choose them again when a link fails."""
+        topology = self.topology
+        plan = scheme.tune(topology, self.offer.matrices, self.seed, part_of(progress, 0, 0.9))
+        if self.vendor:
+            commands = script(self.vendor, topology, plan.changes)
+            undo = script(self.vendor, topology, plan.changes, undo=True)
+            plan = replace(plan, commands=commands, undo=undo)
+        tuned = replace(self, topology=replace(topology, weight=plan.weight))
+        return replace(tuned.examine(name, Ecmp(), part_of(progress, 0.9, 0.1)), costs=plan)
+
     def _skip(self, name: str, reason: str) -> None:
         self._skips.setdefault(reason, []).append(name)
 
     def _route_series(self, scheme: Scheme, progress: Progress) -> tuple[int, Routing, list[float]]:
         """The worst snapshot, its routing, and the maximum utilisation of each."""
-        topology, matrices = self.topology, self.offer.matrices
+        topology = self.topology
+        matrices = self.offer.matrices
         idle = Routing(topology.capacity * 0)
         if isinstance(scheme, Adaptive):
             routings = scheme.follow(topology, matrices, self.offer.times, self.seed)
         else:
             routings = (scheme.route(topology, m, self.seed) if m.any() else idle for m in matrices)
-        peaks, worst, kept = [], 0, idle
+        peaks = []
+        worst = 0
+        kept = idle
         for snapshot, routing in enumerate(routings):
             peaks.append(peak(topology, routing.load))
             if peaks[-1] > peaks[worst] or not snapshot:
-                worst, kept = snapshot, routing
+                worst = snapshot
+                kept = routing
             progress(len(peaks) / len(matrices))
         return worst, kept, peaks
 
@@ -222,18 +286,21 @@ class _Analysis:
     def _try_failures(
         self, name: str, scheme: Scheme, demand: Floats, load: Floats, progress: Progress
     ) -> list[Failure]:
-        count = self.failures
-        if count is None:
-            count = int(self.topology.circuits.max()) + 1
-            work = count * routing_size(self.topology, demand)
-            if work > SCHEMES[scheme_kind(name)].failures_up_to:
-                reason = f"trying all {count:,} single failures would be slow."
+        if self.failures == 0:
+            return []
+        topology = self.topology
+        chosen = busiest_outages(topology, load)[: self.failures]
+        work = len(chosen) * routing_size(topology, demand)
+        if work > SCHEMES[scheme_kind(name)].failures_up_to:
+            if isinstance(scheme, Ecmp) and _can_reroute(topology, demand):
+                return reroute_failures(topology, demand, chosen, progress)
+            if self.failures is None:
+                reason = f"trying all {len(chosen):,} single failures would be slow."
                 self._skip(name, f"{reason} Use --failures all, or a number for the busiest links.")
                 return []
-        circuits = busiest_circuits(self.topology, load)[:count]
         screened = self.failures is None and isinstance(scheme, Adaptive)
         search = screen_failures if screened else try_failures
-        return search(scheme, self.topology, demand, circuits, self.seed, progress)
+        return search(scheme, topology, demand, chosen, self.seed, progress)
 
     def _experience(
         self, name: str, scheme: Scheme, demand: Floats, progress: Progress
@@ -250,6 +317,7 @@ class _Analysis:
         return simulate_users(self.topology, demand, control, self.users, self.seed, progress)
 
     def _links(self, load: Floats) -> Iterator[LinkLoad]:
-        rates = zip(self.topology.capacity.tolist(), load.tolist(), strict=True)
-        for link, (capacity, rate) in enumerate(rates):
-            yield LinkLoad(*self.topology.ends(link), capacity, rate, rate / capacity)
+        topology = self.topology
+        columns = (topology.capacity, load, topology.utilisation(load), topology.weight)
+        for link, figures in enumerate(np.column_stack(columns).tolist()):
+            yield LinkLoad(*topology.ends(link), *figures)

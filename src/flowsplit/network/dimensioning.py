@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -12,18 +13,25 @@ from flowsplit.core.results import PLOT_ONLY, Progress, Result, no_progress, one
 from flowsplit.core.specs import listed, split_spec
 from flowsplit.core.units import counted, show_rate
 from flowsplit.inputs.text import located
-from flowsplit.inputs.topology.demands import DemandsLike, make_demands
-from flowsplit.inputs.topology.graph import Topology
+from flowsplit.inputs.topology.demands import DemandsLike
+from flowsplit.inputs.topology.graph import Note, Topology
 from flowsplit.inputs.topology.reader import TopologyLike, read_topology
 from flowsplit.network.dmlb.scheme import Dmlb
-from flowsplit.network.downsizing import Bench, Case, Downsizing, circuit_loads
-from flowsplit.network.modules import USUAL_MODULES, Bundle, ModulesLike, ladder, parse_modules
+from flowsplit.network.downsizing import DesignCase, Downsizing, PlanSimulator, circuit_loads
+from flowsplit.network.estimation import demands_for
+from flowsplit.network.modules import (
+    USUAL_MODULES,
+    Bundle,
+    ModulesLike,
+    cheapest_bundles,
+    parse_modules,
+)
 from flowsplit.network.offer import Offer
 from flowsplit.network.registry import check_limits, make_scheme, scheme_kind, scheme_name
 from flowsplit.network.scheme import FULL, Scheme
 from flowsplit.network.shortest import Shortest, reachable
 
-MAX_CASES = 20_000
+MAX_CASES = 20_000  # each is simulated, and its loads are held in memory
 
 _SCHEMES = ("shortest", "ecmp", "dmlb")
 # DMLB sees only the usable part of each link. At the default utilisation, 90%, these parts of it
@@ -84,6 +92,8 @@ def dimension(
     effort: int | None = None,
     capacity: str | float | None = None,
     weights: str | None = None,
+    links: str | Path | None = None,
+    area: str | int | None = None,
     seed: int = 0,
     progress: Progress = no_progress,
 ) -> Dimensioning:
@@ -99,12 +109,13 @@ def dimension(
     with located("", "modules"):
         prices = parse_modules(modules or USUAL_MODULES)
     chosen = _schemes(schemes)
-    network = read_topology(topology, capacity=capacity, weights=weights)
-    wanted = [make_demands(source, network) for source in listed(demands) or [None]]
+    network = read_topology(topology, capacity=capacity, weights=weights, links=links, area=area)
+    wanted = [demands_for(source, network)[0] for source in listed(demands) or [None]]
+    network = _unshared(network)
     check_limits(chosen, network, (matrix for one in wanted for matrix in one.matrices))
     offers = [Offer(network, one, total, network) for one in wanted]
     scenarios = [matrix for offer in offers for matrix in offer.matrices]
-    planner = _Planner(
+    planner = _CapacityPlanner(
         network, _cases(network, scenarios, survive_failures), prices, utilisation, seed
     )
     effort = effort or max(_USUAL_WORK // (len(network.nodes) * len(network.source)), 1)
@@ -124,10 +135,23 @@ def dimension(
         utilisation=utilisation,
         seed=seed,
         assumptions=tuple(dict.fromkeys(notes)),
-        warnings=(*warnings, *_cuts(network, survive_failures), *planner.warnings),
+        warnings=(
+            *network.warnings,
+            *warnings,
+            *_cuts(network, survive_failures),
+            *planner.warnings,
+        ),
         schemes=tuple(replace(plan, saving=1 - plan.cost / plans[0].cost) for plan in plans),
         topology=network,
     )
+
+
+def _unshared(topology: Topology) -> Topology:
+    if not any(interface.shared for interface in topology.interfaces):
+        return topology
+    interfaces = tuple(interface._replace(shared=False) for interface in topology.interfaces)
+    note = Note("links", "Each link of a shared interface is nonetheless sized on its own.")
+    return replace(topology, interfaces=interfaces, notes=(*topology.notes, note))
 
 
 def _schemes(specs: str | Sequence[str] | None) -> dict[str, Scheme]:
@@ -144,14 +168,14 @@ def _schemes(specs: str | Sequence[str] | None) -> dict[str, Scheme]:
     return chosen
 
 
-def _cases(topology: Topology, scenarios: Sequence[Floats], failures: bool) -> list[Case]:
+def _cases(topology: Topology, scenarios: Sequence[Floats], failures: bool) -> list[DesignCase]:
     failing = range(topology.circuits.max() + 1 if failures else 0)
     if (count := len(scenarios) * (len(failing) + 1)) > MAX_CASES:
         raise InputError(
             f"scenarios and failures make {count:,} cases", fix=f"Keep them to {MAX_CASES:,}."
         )
     states = [topology.circuits != circuit for circuit in (-1, *failing)]
-    return [Case(demand, up) for demand in scenarios for up in states]
+    return [DesignCase(demand, up) for demand in scenarios for up in states]
 
 
 def _cuts(topology: Topology, failures: bool) -> list[str]:
@@ -168,17 +192,20 @@ def _cuts(topology: Topology, failures: bool) -> list[str]:
     ]
 
 
-class _Planner:
+class _CapacityPlanner:
     def __init__(
         self,
         topology: Topology,
-        cases: list[Case],
+        cases: list[DesignCase],
         prices: dict[float, float],
         utilisation: float,
         seed: int,
     ) -> None:
-        self._topology, self.cases, self._prices = topology, cases, prices
-        self._utilisation, self._seed = utilisation, seed
+        self._topology = topology
+        self.cases = cases
+        self._prices = prices
+        self._utilisation = utilisation
+        self._seed = seed
         self.warnings: list[str] = []
 
     def plan(self, name: str, scheme: Scheme, effort: int, progress: Progress) -> CapacityPlan:
@@ -188,10 +215,10 @@ class _Planner:
             [circuit_loads(fixed.route, self._topology, c, self._seed) for c in self.cases]
         )
         needs = loads.max(axis=0) / FULL
-        rungs = ladder(self._prices, loads.max() / self._utilisation)
-        bench = Bench(self._topology, rungs, self._utilisation, self._seed)
-        first = np.searchsorted(bench.usable, needs)
-        search = Downsizing(bench, self.cases, first, loads)
+        bundles = cheapest_bundles(self._prices, loads.max() / self._utilisation)
+        simulator = PlanSimulator(self._topology, bundles, self._utilisation, self._seed)
+        first = np.searchsorted(simulator.usable, needs)
+        search = Downsizing(simulator, self.cases, first, loads)
         if isinstance(scheme, Dmlb) and not search.descend(
             scheme, effort, part_of(progress, 0, 0.8)
         ):
@@ -200,7 +227,7 @@ class _Planner:
                 "a higher --effort may save more."
             )
         search.verify(scheme, part_of(progress, 0.8, 0.2))
-        links = self._links(rungs, search.plan, search.loads.max(axis=0))
+        links = self._links(bundles, search.plan, search.loads.max(axis=0))
         most = max(link.load / link.capacity for link in links)
         return CapacityPlan(
             name=name,
@@ -209,17 +236,17 @@ class _Planner:
             saving=0.0,
             max_utilisation=most,
             verified=most <= self._utilisation * FULL,
-            simulations=bench.runs,
+            simulations=simulator.runs,
             links=links,
         )
 
-    def _links(self, rungs: list[Bundle], plan: Ints, loads: Floats) -> tuple[PlannedLink, ...]:
+    def _links(self, bundles: list[Bundle], plan: Ints, loads: Floats) -> tuple[PlannedLink, ...]:
         _, firsts = np.unique(self._topology.circuits, return_index=True)
         links = []
-        for link, rung, load in zip(firsts.tolist(), plan.tolist(), loads.tolist(), strict=True):
-            capacity, cost, counts = rungs[rung]
+        for link, size, load in zip(firsts.tolist(), plan.tolist(), loads.tolist(), strict=True):
+            capacity, cost, counts = bundles[size]
             modules = {
-                show_rate(size): n for size, n in zip(self._prices, counts, strict=True) if n
+                show_rate(rate): n for rate, n in zip(self._prices, counts, strict=True) if n
             }
             links.append(PlannedLink(*self._topology.ends(link), capacity, cost, load, modules))
         return tuple(links)

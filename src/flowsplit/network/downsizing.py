@@ -22,34 +22,35 @@ Route: TypeAlias = Callable[[Topology, Floats, int], Routing]
 _CUTS = (0.6, 0.8, 1.0)
 # Up to this `routing_size` the optimum takes far less time than a run of DMLB.
 _QUICK_OPTIMUM = 10_000
-_SOLVER_ERROR = 1e-4
+_SOLVER_ERROR = 1e-4  # well above HiGHS's tolerance, so that no plan fails by rounding
 
 
-class Case(NamedTuple):
+class DesignCase(NamedTuple):
     """One scenario with one set of working links."""
 
     demand: Floats
     up: Bools
 
 
-class Bench:
-    """Simulates plans. A plan gives each circuit's size as a rung: an index into `rungs`."""
+class PlanSimulator:
+    """Simulates plans. A plan gives each circuit's size as an index into `bundles`."""
 
     def __init__(
-        self, topology: Topology, rungs: Sequence[Bundle], utilisation: float, seed: int
+        self, topology: Topology, bundles: Sequence[Bundle], utilisation: float, seed: int
     ) -> None:
-        self._topology, self._seed = topology, seed
-        self.usable = utilisation * np.array([rung.capacity for rung in rungs])
-        self.costs = np.array([rung.cost for rung in rungs])
+        self._topology = topology
+        self._seed = seed
+        self.usable = utilisation * np.array([bundle.capacity for bundle in bundles])
+        self.costs = np.array([bundle.cost for bundle in bundles])
         self.runs = 0
 
-    def run(self, route: Route, plan: Ints, case: Case) -> Floats:
+    def run(self, route: Route, plan: Ints, case: DesignCase) -> Floats:
         self.runs += 1
         built = replace(self._topology, capacity=self.usable[plan][self._topology.circuits])
         return circuit_loads(route, built, case, self._seed)
 
 
-def circuit_loads(route: Route, topology: Topology, case: Case, seed: int) -> Floats:
+def circuit_loads(route: Route, topology: Topology, case: DesignCase, seed: int) -> Floats:
     """The load on each circuit, in its busier direction."""
     left = topology.only(case.up)
     demand = case.demand * reachable(left)
@@ -75,22 +76,27 @@ class Downsizing:
     the smaller link would be critical; `verify` then runs them all.
     """
 
-    def __init__(self, bench: Bench, cases: Sequence[Case], plan: Ints, loads: Floats) -> None:
-        self._bench, self._cases = bench, cases
-        self.plan, self.loads = plan.copy(), loads.copy()
-        self._too_small = np.full(len(plan), -1)  # the highest rung that has failed
-        self._steps: list[tuple[int, int]] = []  # each cut's circuit, and the rung before it
+    def __init__(
+        self, simulator: PlanSimulator, cases: Sequence[DesignCase], plan: Ints, loads: Floats
+    ) -> None:
+        self._simulator = simulator
+        self._cases = cases
+        self.plan = plan.copy()
+        self.loads = loads.copy()
+        self._too_small = np.full(len(plan), -1)  # the largest size that has failed
+        self._steps: list[tuple[int, int]] = []  # each cut's circuit, and the size before it
 
     def descend(self, scheme: Dmlb, effort: int, progress: Progress) -> bool:
         """Cut the dearest links first. False if `effort` simulations were not enough to finish."""
-        bench, start = self._bench, self._bench.runs
+        simulator = self._simulator
+        start = self._simulator.runs
         for cut in _CUTS:
             while trials := self._trials(cut):
-                for circuit, rung in trials:
-                    if bench.runs - start >= effort:
+                for circuit, size in trials:
+                    if simulator.runs - start >= effort:
                         return False
-                    self._try(scheme, circuit, rung)
-                    progress(min((bench.runs - start) / effort, 1))
+                    self._try(scheme, circuit, size)
+                    progress(min((simulator.runs - start) / effort, 1))
         return True
 
     def verify(self, scheme: Scheme, progress: Progress) -> None:
@@ -98,8 +104,10 @@ class Downsizing:
         at = 0
         order = list(range(len(self._cases)))
         while at < len(order):
-            self.loads[order[at]] = self._bench.run(scheme.route, self.plan, self._cases[order[at]])
-            over = self.loads[order[at]] > self._bench.usable[self.plan] * FULL
+            self.loads[order[at]] = self._simulator.run(
+                scheme.route, self.plan, self._cases[order[at]]
+            )
+            over = self.loads[order[at]] > self._simulator.usable[self.plan] * FULL
             if over.any() and self._steps:
                 step = next((s for s in reversed(self._steps) if over[s[0]]), self._steps[-1])
                 self._steps.remove(step)
@@ -111,21 +119,24 @@ class Downsizing:
                 progress(at / len(order))
 
     def _trials(self, cut: float) -> list[tuple[int, int]]:
-        usable, costs = self._bench.usable, self._bench.costs
-        rungs = np.minimum(np.searchsorted(usable, usable[self.plan] * cut), self.plan - 1)
-        circuits = np.argsort(costs[rungs] - costs[self.plan], kind="stable")
-        return [(c, rungs[c]) for c in circuits.tolist() if rungs[c] > self._too_small[c]]
+        usable = self._simulator.usable
+        costs = self._simulator.costs
+        sizes = np.minimum(np.searchsorted(usable, usable[self.plan] * cut), self.plan - 1)
+        circuits = np.argsort(costs[sizes] - costs[self.plan], kind="stable")
+        return [(c, sizes[c]) for c in circuits.tolist() if sizes[c] > self._too_small[c]]
 
-    def _try(self, scheme: Dmlb, circuit: int, rung: int) -> None:
-        plan, loads = self.plan.copy(), self.loads.copy()
-        plan[circuit] = rung
-        usable = self._bench.usable[plan]
+    def _try(self, scheme: Dmlb, circuit: int, size: int) -> None:
+        plan = self.plan.copy()
+        loads = self.loads.copy()
+        plan[circuit] = size
+        usable = self._simulator.usable[plan]
         for case in np.argsort(-self.loads[:, circuit], kind="stable"):
             if self.loads[case, circuit] <= scheme.threshold * usable[circuit]:
                 break
-            loads[case] = self._bench.run(partial(_attempt, scheme), plan, self._cases[case])
+            loads[case] = self._simulator.run(partial(_attempt, scheme), plan, self._cases[case])
             if (loads[case] > usable * FULL).any():
-                self._too_small[circuit] = rung
+                self._too_small[circuit] = size
                 return
         self._steps.append((circuit, int(self.plan[circuit])))
-        self.plan, self.loads = plan, loads
+        self.plan = plan
+        self.loads = loads

@@ -1,10 +1,11 @@
-"""Single failures: both directions of one link go, and the scheme routes what still has a path."""
+"""Single failures: one interface goes down, and the scheme routes what still has a path."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
-from flowsplit.core.arrays import Floats
+from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.errors import InputError
 from flowsplit.core.results import Progress, no_progress
 from flowsplit.inputs.topology.graph import Topology
@@ -18,6 +19,7 @@ class Failure:
     target: str
     max_utilisation: float
     unreachable: float  # bit/s that the failure leaves without a path
+    label: str = ""  # for people: with routers' names, and what tells it from parallel links
 
 
 def parse_failures(choice: str | int) -> int | None:
@@ -30,24 +32,35 @@ def parse_failures(choice: str | int) -> int | None:
     return {"auto": None, "all": 1 << 30, "none": 0}[text]
 
 
-def busiest_circuits(topology: Topology, load: Floats) -> list[int]:
-    circuits: list[int] = np.argsort(-np.bincount(topology.circuits, load), kind="stable").tolist()
-    return circuits
+def outages(topology: Topology) -> list[Ints]:
+    """The links that each single failure takes: both directions of all those on one interface."""
+    by_interface = defaultdict(list)
+    for link, interface in enumerate(topology.channels.sending.tolist()):
+        by_interface[interface].append(link)
+    distinct: dict[frozenset[int], list[int]] = {}
+    for links in by_interface.values():
+        both_ways = list(dict.fromkeys([*links, *topology.reverse[links].tolist()]))
+        distinct.setdefault(frozenset(both_ways), both_ways)
+    return [np.array(links) for links in distinct.values()]
+
+
+def busiest_outages(topology: Topology, load: Floats) -> list[Ints]:
+    return sorted(outages(topology), key=lambda links: -load[links].sum())
 
 
 def try_failures(
     scheme: Scheme,
     topology: Topology,
     demand: Floats,
-    circuits: list[int],
+    chosen: list[Ints],
     seed: int,
     progress: Progress = no_progress,
 ) -> list[Failure]:
-    """Each of `circuits` failed in turn. The worst comes first."""
+    """Each of the `chosen` outages in turn. The worst comes first."""
     failures = []
-    for circuit in circuits:
-        failures.append(_fail(scheme, topology, demand, circuit, seed))
-        progress(len(failures) / len(circuits))
+    for links in chosen:
+        failures.append(_fail(scheme, topology, demand, links, seed))
+        progress(len(failures) / len(chosen))
     return _worst_first(failures)
 
 
@@ -55,7 +68,7 @@ def screen_failures(
     scheme: Scheme,
     topology: Topology,
     demand: Floats,
-    circuits: list[int],
+    chosen: list[Ints],
     seed: int,
     progress: Progress = no_progress,
 ) -> list[Failure]:
@@ -63,22 +76,51 @@ def screen_failures(
 
     A failure is not run if shortest paths already do better under it than the worst so far.
     """
-    start = {c: _fail(Shortest(), topology, demand, c, seed).max_utilisation for c in circuits}
+    starts = [_fail(Shortest(), topology, demand, links, seed).max_utilisation for links in chosen]
     failures: list[Failure] = []
-    for circuit in sorted(circuits, key=start.__getitem__, reverse=True):
-        if any(failure.max_utilisation >= start[circuit] for failure in failures):
+    for start, links in sorted(zip(starts, chosen, strict=True), key=lambda pair: -pair[0]):
+        if any(failure.max_utilisation >= start for failure in failures):
             break
-        failures.append(_fail(scheme, topology, demand, circuit, seed))
-        progress(len(failures) / len(circuits))
+        failures.append(_fail(scheme, topology, demand, links, seed))
+        progress(len(failures) / len(chosen))
     return _worst_first(failures)
 
 
-def _fail(scheme: Scheme, topology: Topology, demand: Floats, circuit: int, seed: int) -> Failure:
-    up = topology.circuits != circuit
+def reroute_failures(
+    topology: Topology, demand: Floats, chosen: list[Ints], progress: Progress = no_progress
+) -> list[Failure]:
+    """`try_failures` for ECMP with whole-number weights. Only the routes that change are redone."""
+    from flowsplit.network.weights.loads import EcmpLoads, LoadCase
+
+    loads = EcmpLoads(topology, [LoadCase(demand)])
+    failures = []
+    for links in chosen:
+        worst, stranded = loads.without(links)
+        failures.append(_described(topology, links, float(worst[0]), float(stranded[0])))
+        progress(len(failures) / len(chosen))
+    return _worst_first(failures)
+
+
+def outage_label(topology: Topology, links: Ints) -> str:
+    first = int(links[0])
+    interface = topology.interface(first)
+    if not interface.shared:
+        return topology.link_label(first, "-")
+    router = topology.node_label(int(topology.source[first]))
+    return f"{router}'s interface {interface.name or interface.address or interface.network}"
+
+
+def _fail(scheme: Scheme, topology: Topology, demand: Floats, links: Ints, seed: int) -> Failure:
+    up = np.ones(len(topology.source), np.bool_)
+    up[links] = False
     left = topology.only(up)
     routable = demand * reachable(left)
     worst = peak(left, scheme.route(left, routable, seed).load) if routable.any() else 0.0
-    return Failure(*topology.ends(int(up.argmin())), worst, float((demand - routable).sum()))
+    return _described(topology, links, worst, float((demand - routable).sum()))
+
+
+def _described(topology: Topology, links: Ints, worst: float, stranded: float) -> Failure:
+    return Failure(*topology.ends(int(links[0])), worst, stranded, outage_label(topology, links))
 
 
 def _worst_first(failures: list[Failure]) -> list[Failure]:

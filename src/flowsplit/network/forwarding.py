@@ -9,7 +9,7 @@ from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.jit import kernel
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.scheme import TooLargeError
-from flowsplit.network.shortest import NO_LINK, distances, on_shortest_path, shortest_trees
+from flowsplit.network.shortest import NO_LINK, next_hops, shortest_trees
 
 ForwardingTable: TypeAlias = NDArray[np.int32]
 
@@ -47,10 +47,10 @@ def shortest_table(topology: Topology, bins: int) -> ForwardingTable:
 def ecmp_table(topology: Topology, bins: int, rng: np.random.Generator) -> ForwardingTable:
     """Each node deals the bins over its equal links in its own random order."""
     table = empty_table(topology, bins)
-    tight = on_shortest_path(topology, distances(topology, np.arange(len(table))))
+    taken = np.concatenate([hops.taken for hops in next_hops(topology, np.arange(len(table)))])
     for node in range(len(table)):
         links = np.flatnonzero(topology.source == node)
-        for destination, usable in enumerate(tight[:, links]):
+        for destination, usable in enumerate(taken[:, links]):
             if count := usable.sum():
                 table[destination, :, node] = links[usable][rng.permutation(bins) % count]
     return table
@@ -60,14 +60,17 @@ class LinkMeter:
     """Follows traffic through a table, destination by destination, and keeps the counters."""
 
     def __init__(self, topology: Topology, table: ForwardingTable) -> None:
-        self._target, self._table = topology.target, table
+        self._target = topology.target
+        self._table = table
         self._passing = np.zeros(table.shape)
         self._loads = np.zeros((len(table), len(topology.source)))
 
     def carry(self, destination: int, entering: Floats) -> None:
         """`entering` is bit/s for each node, or for each bin and node."""
-        passing, load = self._passing[destination], self._loads[destination]
-        passing[:], load[:] = entering, 0
+        passing = self._passing[destination]
+        passing[:] = entering
+        load = self._loads[destination]
+        load[:] = 0
         if not _carry(self._table[destination], self._target, passing, load):
             raise RuntimeError(f"the routes to node {destination} hold a loop")
 

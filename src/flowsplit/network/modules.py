@@ -13,8 +13,8 @@ ModulesLike: TypeAlias = str | Sequence[str] | Mapping[str, float]
 
 # Ten times the capacity for four times the cost.
 USUAL_MODULES = "1G=1,10G=4,100G=16"
-MAX_MODULES = 16
-MAX_RUNGS = 20_000
+MAX_MODULES = 16  # more speeds than any price list has
+MAX_BUNDLES = 20_000  # beyond this the modules are far too small for the load
 
 
 class Bundle(NamedTuple):
@@ -43,27 +43,27 @@ def parse_modules(spec: ModulesLike) -> dict[float, float]:
     return dict(sorted(modules.items()))
 
 
-def ladder(modules: Mapping[float, float], top: float) -> list[Bundle]:
+def cheapest_bundles(modules: Mapping[float, float], top: float) -> list[Bundle]:
     """Every bundle that no other beats in both capacity and cost, up to one that holds `top`.
 
     Each is another such bundle plus one module, so they are found in order of cost.
     """
-    rungs: list[Bundle] = []
+    bundles: list[Bundle] = []
     waiting = [(0.0, 0.0, (0,) * len(modules))]
     reached = -1.0
-    while reached < top or len(rungs) < 2:
+    while reached < top or len(bundles) < 2:
         cost, less_capacity, counts = heapq.heappop(waiting)
         if -less_capacity <= reached:
             continue
-        if len(rungs) > MAX_RUNGS:
+        if len(bundles) > MAX_BUNDLES:
             raise InputError(
-                f"there are over {MAX_RUNGS:,} sizes of link up to {show_rate(top)}",
+                f"there are over {MAX_BUNDLES:,} sizes of link up to {show_rate(top)}",
                 fix="Add a larger module, or leave out the smallest.",
             )
         reached = -less_capacity
-        rungs.append(Bundle(reached, cost, counts))
+        bundles.append(Bundle(reached, cost, counts))
         for n, (capacity, price) in enumerate(modules.items()):
             more = (*counts[:n], counts[n] + 1, *counts[n + 1 :])
             # Rounding lets costs such as 0.1 + 0.2 and 0.3 tie, so that the larger bundle wins.
             heapq.heappush(waiting, (float(f"{cost + price:.12g}"), less_capacity - capacity, more))
-    return rungs[1:]
+    return bundles[1:]

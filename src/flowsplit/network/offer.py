@@ -33,7 +33,9 @@ class Offer:
     def __init__(
         self, topology: Topology, demands: Demands, total: str | float | None, whole: Topology
     ) -> None:
-        self.name, self.times, self.matrices = demands.name, demands.times, demands.matrices
+        self.name = demands.name
+        self.times = demands.times
+        self.matrices = demands.matrices
         self.assumptions = list(demands.assumptions)
         self._topology = topology
         self._shortest: dict[int, Floats] = {}

@@ -41,20 +41,24 @@ class Optimal:
         most = peak(topology, Ecmp().route(topology, demand, seed).load)
         supply = demand[:, destinations].T / unit
         supply[np.arange(len(destinations)), destinations] = -supply.sum(axis=1)
-        return Routing(_solve(topology, supply, topology.capacity * most / unit) * unit)
+        return Routing(_solve(topology, supply, topology.channels.capacity * most / unit) * unit)
 
 
 def _solve(topology: Topology, supply: Floats, capacity: Floats) -> Floats:
-    """The variables are each destination's flow on each link, and last the utilisation."""
-    count, links = len(supply), len(capacity)
+    """The variables are each destination's flow on each link, and last the utilisation.
+
+    `capacity` is that of each channel.
+    """
+    count = len(supply)
+    links = len(topology.source)
     nodes = sparse.eye_array(len(topology.nodes), format="csc")
     out_less_in = nodes[:, topology.source] - nodes[:, topology.target]
     conserved = sparse.kron(sparse.eye_array(count), out_less_in, format="csr")
-    summed = sparse.kron(np.ones((1, count)), sparse.eye_array(links), format="csr")
+    summed = sparse.kron(np.ones((1, count)), topology.channels.members(), format="csr")
     solution = linprog(
         np.append(np.ones(count * links), count / _PRICE_OF_A_HOP),
         A_ub=sparse.hstack([summed, sparse.csr_array(-capacity[:, None])]),
-        b_ub=np.zeros(links),
+        b_ub=np.zeros(len(capacity)),
         A_eq=sparse.hstack([conserved, sparse.csr_array((supply.size, 1))]),
         b_eq=supply.ravel(),
         method="highs",

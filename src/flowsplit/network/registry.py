@@ -5,28 +5,30 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from flowsplit.core.arrays import Floats
-from flowsplit.core.errors import unknown
+from flowsplit.core.errors import InputError, unknown
 from flowsplit.core.specs import configure, join_spec, load, split_spec
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.scheme import Limited, Scheme, routing_size
 
 
-class _Entry(NamedTuple):
+class _SchemeEntry(NamedTuple):
     """Sizes are those of `scheme.routing_size`. Each keeps the work to some seconds."""
 
     reference: str
     failures_up_to: float  # the default limit on size times number of failures
     unasked_up_to: float = 0  # the size up to which it runs when no scheme is named
+    one_area: bool = False  # its routers must know the whole network
 
 
 SCHEMES = {
-    "shortest": _Entry("flowsplit.network.shortest:Shortest", 3e7, math.inf),
-    "ecmp": _Entry("flowsplit.network.shortest:Ecmp", 3e7, math.inf),
-    "dmlb": _Entry("flowsplit.network.dmlb.scheme:Dmlb", 5e4, 30_000),
-    "rr": _Entry("flowsplit.network.esb.scheme:RoundRobin", 5e4),
-    "esb": _Entry("flowsplit.network.esb.scheme:EdgeStreamBalance", 5e4),
-    "optimal": _Entry("flowsplit.network.optimal:Optimal", 4e5, 40_000),
+    "shortest": _SchemeEntry("flowsplit.network.shortest:Shortest", 3e7, math.inf),
+    "ecmp": _SchemeEntry("flowsplit.network.shortest:Ecmp", 3e7, math.inf),
+    "weights": _SchemeEntry("flowsplit.network.weights.scheme:TunedWeights", 3e7),
+    "dmlb": _SchemeEntry("flowsplit.network.dmlb.scheme:Dmlb", 5e4, 30_000, one_area=True),
+    "rr": _SchemeEntry("flowsplit.network.esb.scheme:RoundRobinWaypoints", 5e4, one_area=True),
+    "esb": _SchemeEntry("flowsplit.network.esb.scheme:EdgeStreamBalance", 5e4, one_area=True),
+    "optimal": _SchemeEntry("flowsplit.network.optimal:Optimal", 4e5, 40_000),
 }
 
 
@@ -53,9 +55,11 @@ def make_scheme(spec: str) -> Scheme:
 def check_limits(
     schemes: Mapping[str, Scheme], topology: Topology, demands: Iterable[Floats]
 ) -> None:
-    """Refuse a network that is too large for one of the `schemes`, before any has run."""
+    """Refuse a network that one of the `schemes` cannot take, before any has run."""
     widest = max(demands, key=lambda demand: routing_size(topology, demand))
     for name, scheme in schemes.items():
-        if isinstance(scheme, Limited):
-            with located("", f"scheme {scheme_kind(name)}"):
+        with located("", f"scheme {scheme_kind(name)}"):
+            if topology.areas and SCHEMES[scheme_kind(name)].one_area:
+                raise InputError("it works within one OSPF area", fix="Choose one with --area.")
+            if isinstance(scheme, Limited):
                 scheme.check(topology, widest)

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 
 from flowsplit.core.results import PLOT_ONLY, Result
 from flowsplit.inputs.topology.graph import Topology
+from flowsplit.network.estimation import LoadFit
 from flowsplit.network.failures import Failure
 from flowsplit.network.offer import Unreachable
+from flowsplit.network.weights.plan import CostPlan
 
 
 @dataclass(frozen=True)
@@ -15,7 +17,20 @@ class LinkLoad:
     target: str
     capacity: float
     load: float
-    utilisation: float
+    utilisation: float  # of the interface, if the link shares one with others
+    weight: float
+
+
+@dataclass(frozen=True)
+class NamedLink:
+    """How an operator knows a link. What the files do not say is empty."""
+
+    label: str
+    source_name: str
+    target_name: str
+    interface: str
+    address: str
+    area: str
 
 
 @dataclass(frozen=True)
@@ -54,6 +69,7 @@ class SchemeResult:
     failures: tuple[Failure, ...]  # those tried, the worst first
     timeline: tuple[tuple[float, float], ...]  # time and maximum utilisation
     links: tuple[LinkLoad, ...]
+    costs: CostPlan | None = None  # of `weights`: what to change
 
 
 @dataclass(frozen=True)
@@ -66,6 +82,8 @@ class NetworkInput:
     snapshots: int
     unreachable: Unreachable
     credit: str
+    demand_model: bool = False  # the demands are neither given nor estimated from loads
+    load_fit: LoadFit | None = None  # if they are estimated
 
 
 @dataclass(frozen=True)
@@ -79,3 +97,4 @@ class NetworkResult(Result):
     warnings: tuple[str, ...]
     schemes: tuple[SchemeResult, ...]
     topology: Topology = field(metadata=PLOT_ONLY, repr=False, compare=False)
+    links: tuple[NamedLink, ...] = ()  # in the order of the schemes' own, if any is known by more

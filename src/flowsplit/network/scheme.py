@@ -6,7 +6,9 @@ from typing import Protocol, runtime_checkable
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError
+from flowsplit.core.results import Progress
 from flowsplit.inputs.topology.graph import Topology
+from flowsplit.network.weights.plan import CostPlan
 
 # A link is overloaded above this utilisation. The excess allows for rounding.
 FULL = 1 + 1e-9
@@ -43,6 +45,15 @@ class Adaptive(Protocol):
 
 
 @runtime_checkable
+class Tuning(Protocol):
+    """A scheme that chooses the links' weights once, and then routes as ECMP does."""
+
+    def tune(self, topology: Topology, demands: Floats, seed: int, progress: Progress) -> CostPlan:
+        """One set of weights for a whole series of matrices."""
+        ...
+
+
+@runtime_checkable
 class Limited(Protocol):
     """A scheme that cannot take every network."""
 
@@ -62,7 +73,7 @@ def routing_size(topology: Topology, demand: Floats) -> int:
 
 def peak(topology: Topology, load: Floats) -> float:
     """The utilisation of the busiest link."""
-    return float((load / topology.capacity).max(initial=0))
+    return float(topology.utilisation(load).max(initial=0))
 
 
 def growth_of(scheme: Scheme, topology: Topology, demand: Floats, seed: int) -> float:

@@ -10,9 +10,9 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from flowsplit.core.arrays import Bools, Floats, Ints
 from flowsplit.inputs.topology.graph import Topology
+from flowsplit.network.areas import NO_LINK as NO_LINK
+from flowsplit.network.areas import TieredGraph, tiered
 from flowsplit.network.scheme import Routing
-
-NO_LINK = -1
 
 # Sums of fractional weights that differ by less than this part are equal: 0.1 + 0.2 ties with 0.3.
 _TIE = 1e-12
@@ -27,6 +27,41 @@ class Trees(NamedTuple):
     next_link: Ints  # NO_LINK at the destination itself, and where there is no path
 
 
+class NextHops(NamedTuple):
+    """The routes to some destinations, with a row for each."""
+
+    batch: slice  # which they are, among those that were asked for
+    distance: Floats  # from each node. With areas, that of the route which OSPF prefers.
+    rank: Floats  # of each node: it falls with every hop, which with areas the distance need not
+    taken: Bools  # whether each link is one of its source's equal-cost next hops
+
+
+def next_hops(topology: Topology, destinations: Ints) -> Iterator[NextHops]:
+    """OSPF's routes to `destinations`, a batch at a time."""
+    tiers = tiered(topology)
+    distance = distances(tiers.graph, tiers.goal[destinations])
+    step = max(1, _BATCH // max(len(tiers.graph.source), len(tiers.graph.nodes)))
+    for start in range(0, len(destinations), step):
+        batch = slice(start, start + step)
+        taken = on_shortest_path(tiers.graph, distance[batch])
+        hops = NextHops(batch, distance[batch], distance[batch], taken)
+        yield _of_routers(topology, tiers, hops) if topology.areas else hops
+
+
+def _of_routers(topology: Topology, tiers: TieredGraph, hops: NextHops) -> NextHops:
+    """From the routes of every copy of a router to those of its nearest copy."""
+    rank = hops.distance[:, : len(topology.nodes)]
+    rows, edges = np.nonzero(hops.taken & (tiers.link != NO_LINK))
+    links = tiers.link[edges]
+    nearest = hops.distance[rows, tiers.graph.source[edges]] < rank[rows, topology.source[links]]
+    taken = np.zeros((len(rank), len(topology.source)), np.bool_)
+    taken[rows[nearest], links[nearest]] = True
+    reached = np.isfinite(rank)
+    distance = np.full(rank.shape, np.inf)
+    distance[reached] = (rank[reached] - tiers.choice) % tiers.descent
+    return NextHops(hops.batch, distance, rank, taken)
+
+
 def shortest_trees(topology: Topology, destinations: Ints | None = None) -> Trees:
     """Every node's distance and single next link towards each of `destinations` (default: all).
 
@@ -34,16 +69,17 @@ def shortest_trees(topology: Topology, destinations: Ints | None = None) -> Tree
     """
     if destinations is None:
         destinations = np.arange(len(topology.nodes))
-    distance = distances(topology, destinations)
+    distance = np.empty((len(destinations), len(topology.nodes)))
     next_link = np.full(distance.shape, NO_LINK)
-    for batch in _batches(topology, len(destinations)):
-        rows, links = _first_choices(topology, on_shortest_path(topology, distance[batch]))
-        next_link[batch][rows, topology.source[links]] = links
+    for hops in next_hops(topology, destinations):
+        rows, links = _first_choices(topology, hops.taken)
+        next_link[hops.batch][rows, topology.source[links]] = links
+        distance[hops.batch] = hops.distance
     return Trees(distance, next_link)
 
 
 def distances(topology: Topology, destinations: Ints) -> Floats:
-    """The least sum of weights, indexed `[destination, node]`."""
+    """The least sum of weights, indexed `[destination, node]`. Areas are not heeded."""
     backwards = topology.adjacency(topology.weight).T.tocsr()
     found: Floats = csgraph.dijkstra(backwards, indices=destinations)
     return found
@@ -51,14 +87,20 @@ def distances(topology: Topology, destinations: Ints) -> Floats:
 
 def on_shortest_path(topology: Topology, distance: Floats) -> Bools:
     """Whether each link (column) starts a shortest path to each destination (row)."""
-    here, there = distance.take(topology.source, axis=1), distance.take(topology.target, axis=1)
+    here = distance.take(topology.source, axis=1)
+    there = distance.take(topology.target, axis=1)
     tight: Bools = (there < here) & (there + topology.weight <= here * (1 + _TIE))
     return tight
 
 
 def reachable(topology: Topology) -> Bools:
-    """Whether there is a path, indexed `[source, target]`."""
-    size, graph = len(topology.nodes), topology.adjacency(topology.weight)
+    """Whether there is a route, indexed `[source, target]`."""
+    size = len(topology.nodes)
+    if topology.areas:
+        tiers = tiered(topology)
+        routed: Bools = np.isfinite(distances(tiers.graph, tiers.goal)[:, :size].T)
+        return routed
+    graph = topology.adjacency(topology.weight)
     parts, part = csgraph.connected_components(graph, connection="strong")
     if parts == 1:
         return np.ones((size, size), np.bool_)
@@ -81,16 +123,11 @@ class Ecmp:
         return Routing(_loads(topology, demand, split=True))
 
 
-def _batches(topology: Topology, count: int) -> Iterator[slice]:
-    step = max(1, _BATCH // max(len(topology.source), len(topology.nodes)))
-    return (slice(start, start + step) for start in range(0, count, step))
-
-
-def _first_choices(topology: Topology, tight: Bools) -> tuple[Ints, Ints]:
-    """The row and the link of each node's first `tight` link."""
-    rows, links = np.nonzero(tight)
+def _first_choices(topology: Topology, taken: Bools) -> tuple[Ints, Ints]:
+    """The row and the link of each node's first link that is `taken`."""
+    rows, links = np.nonzero(taken)
     chooser = rows * len(topology.nodes) + topology.source[links]
-    least = np.full(len(tight) * len(topology.nodes), len(topology.source))
+    least = np.full(len(taken) * len(topology.nodes), len(topology.source))
     np.minimum.at(least, chooser, links)
     first = least[chooser] == links
     return rows[first], links[first]
@@ -98,25 +135,21 @@ def _first_choices(topology: Topology, tight: Bools) -> tuple[Ints, Ints]:
 
 def _loads(topology: Topology, demand: Floats, *, split: bool) -> Floats:
     destinations = np.flatnonzero(demand.any(axis=0))
-    distance = distances(topology, destinations)
     load = np.zeros(len(topology.source))
-    for batch in _batches(topology, len(destinations)):
-        tight = on_shortest_path(topology, distance[batch])
-        rows, links = np.nonzero(tight) if split else _first_choices(topology, tight)
-        load += _spread(topology, distance[batch], demand[:, destinations[batch]].T, rows, links)
+    for hops in next_hops(topology, destinations):
+        rows, links = np.nonzero(hops.taken) if split else _first_choices(topology, hops.taken)
+        load += _spread(topology, hops.rank, demand[:, destinations[hops.batch]].T, rows, links)
     return load
 
 
-def _spread(
-    topology: Topology, distance: Floats, entering: Floats, rows: Ints, links: Ints
-) -> Floats:
+def _spread(topology: Topology, rank: Floats, entering: Floats, rows: Ints, links: Ints) -> Floats:
     """The loads when traffic to destination `rows[i]` is split equally over the `links[i]`.
 
     What passes a node is what enters there plus its share of what passes its neighbours. With
-    nodes in order of falling distance that is one triangular system for the whole batch.
+    nodes in order of falling rank that is one triangular system for the whole batch.
     """
-    count, size = distance.shape
-    order = (np.argsort(-distance, axis=1) + np.arange(count)[:, None] * size).ravel()
+    count, size = rank.shape
+    order = (np.argsort(-rank, axis=1) + np.arange(count)[:, None] * size).ravel()
     place = np.empty(len(order), np.int32)
     place[order] = np.arange(len(order))
     tail = place[rows * size + topology.source[links]]

@@ -17,7 +17,7 @@ _LINKS_IN_REPORT = 1000
 
 def page(result: Dimensioning) -> Page:
     panels = {plan.name: _built(result.topology, plan) for plan in result.schemes}
-    caption = "Thicker lines have more capacity. The colour is the link's peak over all cases."
+    caption = "The colour is the link's peak over all cases."
     sections: list[Section] = [
         _summary(result),
         *drawing("The plans", panels, caption),
@@ -72,9 +72,11 @@ def _summary(result: Dimensioning) -> Table:
 
 def _links(result: Dimensioning) -> Table:
     by_link = list(zip(*(plan.links for plan in result.schemes), strict=True))
+    firsts = np.unique(result.topology.circuits, return_index=True)[1].tolist()
+    dearest = sorted(range(len(by_link)), key=lambda circuit: -by_link[circuit][0].cost)
     rows = [
-        (f"{links[0].source}-{links[0].target}", *map(_modules, links))
-        for links in sorted(by_link, key=lambda links: -links[0].cost)[:_LINKS_IN_REPORT]
+        (result.topology.link_label(firsts[circuit], "-"), *map(_modules, by_link[circuit]))
+        for circuit in dearest[:_LINKS_IN_REPORT]
     ]
     return Table(
         "Modules on each link",

@@ -9,36 +9,45 @@ from flowsplit.core.arrays import Floats
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_percent, show_rate, show_time
 from flowsplit.network.registry import scheme_kind
-from flowsplit.network.results import LinkLoad, NetworkResult, SchemeResult
+from flowsplit.network.results import NetworkResult, SchemeResult
 from flowsplit.network.scheme import FULL
-from flowsplit.report.networkmap import drawing
+from flowsplit.report.networkcosts import advice, cost_sections, doubts
+from flowsplit.report.networkmap import drawing, loads_of, show_utilisation
 from flowsplit.report.page import Page, Section, Table, Text
 
 _BUSIEST_ON_TERMINAL = 6
 _BUSIEST_IN_REPORT = 200
 _SCHEMES_ON_TERMINAL = 6
-_MAP_CAPTION = (
-    "Each half of a line is the direction that leaves the node at its end. Thicker lines have "
-    "more capacity."
-)
+_NOTICEABLE = 1.0001  # less is a solver's rounding
+_WELL_EXPLAINED = 0.05  # counters that are polled at slightly different times differ by this much
 
 
 def page(result: NetworkResult) -> Page:
-    loads = {s.name: np.array([link.load for link in s.links]) for s in result.schemes}
-    panels = {name: (result.topology, load) for name, load in loads.items()}
+    """If costs were searched for, the page opens with those."""
+    tuned = [(scheme, scheme.costs) for scheme in result.schemes if scheme.costs]
     sections: list[Section] = [
-        _summary(result),
-        *drawing("Where the load is", panels, _MAP_CAPTION),
-        *_busiest(result),
-        *_failures(result),
-        *_tcp(result),
-        *_timeline(result),
+        section for scheme, plan in tuned for section in cost_sections(result, scheme, plan)
     ]
-    if result.assumptions:
-        sections.append(Text("Assumed", [f"- {note}" for note in result.assumptions]))
-    if result.skipped:
-        sections.append(Text("Not done", [f"- {note}" for note in result.skipped]))
-    return Page("Network load", _subject(result), _conclusion(result), sections)
+    sections.append(_summary(result))
+    panels = {s.name: (result.topology, loads_of(s)) for s in result.schemes if not s.costs}
+    if panels:
+        sections += drawing("Where the load is", panels)
+    sections += [*_busiest(result), *_failures(result), *_tcp(result), *_timeline(result)]
+    for title, notes in (
+        ("Assumed", result.assumptions),
+        ("Not done", result.skipped),
+    ):
+        if notes:
+            sections.append(Text(title, [f"- {note}" for note in notes]))
+
+    if tuned:
+        conclusion = [text for scheme, plan in tuned for text in advice(result, scheme, plan)]
+        conclusion += [_bound(result), *doubts(result, tuned[0][1]), _estimate(result)]
+    else:
+        conclusion = [*_comparison(result), _estimate(result)]
+    paragraphs = [paragraph for paragraph in conclusion if paragraph]
+    title = "Link costs" if tuned else "Network load"
+    return Page(title, _subject(result), paragraphs, sections, conclusion_first=bool(tuned))
 
 
 def _subject(result: NetworkResult) -> str:
@@ -51,25 +60,55 @@ def _subject(result: NetworkResult) -> str:
     )
 
 
-def _conclusion(result: NetworkResult) -> list[str]:
+def _comparison(result: NetworkResult) -> list[str]:
     first, *others = result.schemes
-    link = max(first.links, key=lambda found: found.utilisation)
+    busiest = result.topology.link_label(int(np.argmax([k.utilisation for k in first.links])))
     over = sum(found.utilisation > FULL for found in first.links)
-    opening = (
-        f"Under {first.name} the busiest link is {_arrow(link)}, at {_percent(link.utilisation)}"
-    )
+    use = show_utilisation(first.max_utilisation)
+    opening = f"Under {first.name} the busiest link is {busiest}, at {use}"
     opening += f", with {counted(over, 'link')} overloaded." if over else "."
     if first.carries is not None:
         opening += f" The network fills at a total demand of {show_rate(first.carries)}."
     best = next((s.carries for s in result.schemes if s.name.startswith("optimal")), None)
     comparison = " ".join(_compared(scheme, first, best) for scheme in others)
-    paragraphs = [opening, comparison, *map(_settling, result.schemes), _cut(result)]
-    return [paragraph for paragraph in paragraphs if paragraph]
+    return [opening, comparison, *map(_settling, result.schemes), _cut(result)]
+
+
+def _bound(result: NetworkResult) -> str:
+    best = next((s for s in result.schemes if scheme_kind(s.name) == "optimal"), None)
+    if best is None:
+        return ""
+    return (
+        f"No routing at all gets the busiest link below {show_utilisation(best.max_utilisation)}."
+    )
+
+
+def _estimate(result: NetworkResult) -> str:
+    fit = result.input.load_fit
+    if fit is None:
+        return ""
+    text = (
+        f"The demands are estimated from {counted(fit.counters, 'measured load')}, and explain "
+        f"{max(1 - fit.error, 0):.1%} of them."
+    )
+    if fit.unmeasured:
+        text += f" Another {fit.unmeasured:,} are not measured."
+    if abs(fit.worst_estimated - fit.worst_measured) > _WELL_EXPLAINED * max(
+        fit.worst_measured, fit.worst_estimated
+    ):
+        text += (
+            f" The largest miss is {fit.worst_link}: {show_rate(fit.worst_estimated)} against "
+            f"{show_rate(fit.worst_measured)} measured."
+        )
+    if fit.error > _WELL_EXPLAINED:
+        return f"{text} Check that the loads are from the time of these costs, and in one unit."
+    return f"{text} Other demands would give the same loads, so the real figures will differ."
 
 
 def _compared(scheme: SchemeResult, first: SchemeResult, best: float | None) -> str:
     if scheme.carries is None or first.carries is None:
-        return f"Under {scheme.name} the busiest link is at {_percent(scheme.max_utilisation)}."
+        use = show_utilisation(scheme.max_utilisation)
+        return f"Under {scheme.name} the busiest link is at {use}."
     gain = scheme.carries / first.carries - 1
     change = (
         f"{abs(gain):.0%} {'more' if gain > 0 else 'less'}" if abs(gain) >= 0.005 else "the same"
@@ -77,7 +116,7 @@ def _compared(scheme: SchemeResult, first: SchemeResult, best: float | None) -> 
     if scheme.name.startswith("optimal"):
         return f"No routing can carry more than {show_rate(scheme.carries)}."
     share = f", which is {scheme.carries / best:.0%} of the optimum" if best else ""
-    least = "at least " * (_is_bisected(scheme) and gain >= 0.005)
+    least = "at least " if _is_bisected(scheme) and gain >= 0.005 else ""
     return f"With {scheme.name} it carries {least}{change}{share}."
 
 
@@ -100,7 +139,7 @@ def _cut(result: NetworkResult) -> str:
     if not (worst and worst.unreachable):
         return ""
     return (
-        f"Losing {worst.source}-{worst.target} leaves {show_rate(worst.unreachable)} without any "
+        f"Losing {worst.label} leaves {show_rate(worst.unreachable)} without any "
         "path, whatever the scheme."
     )
 
@@ -110,7 +149,7 @@ def _summary(result: NetworkResult) -> Table:
     rows = [
         (
             scheme.name,
-            _percent(scheme.max_utilisation),
+            show_utilisation(scheme.max_utilisation),
             "-" if scheme.headroom is None else f"{round(scheme.headroom, 3) + 0:+,.1%}",
             "-" if scheme.carries is None else show_rate(scheme.carries),
             f"{scheme.stretch:.3f}",
@@ -135,18 +174,24 @@ def _overloaded(use: Sequence[Sequence[float]] | Floats, first: int) -> set[tupl
 
 
 def _busiest(result: NetworkResult) -> list[Table]:
-    use = np.array([[link.utilisation for link in scheme.links] for scheme in result.schemes]).T
-    links = result.schemes[0].links
-    headers = ("link", "capacity", *(scheme.name for scheme in result.schemes))
+    topology = result.topology
+    plans = [scheme.costs for scheme in result.schemes if scheme.costs and scheme.costs.changes]
+    loads = {"before": plans[0].load_before} if plans else {}
+    loads |= {scheme.name: loads_of(scheme) for scheme in result.schemes}
+    use = np.array([topology.utilisation(load) for load in loads.values()]).T
+    headers = ("link", "capacity", *loads)
     order = np.argsort(-use.max(axis=1), kind="stable")[:_BUSIEST_IN_REPORT]
-    rows = [(_arrow(links[n]), show_rate(links[n].capacity), *map(_percent, use[n])) for n in order]
+    rows = [
+        (topology.link_label(n), show_rate(topology.capacity[n]), *map(show_utilisation, use[n]))
+        for n in order.tolist()
+    ]
     first, further = (_overloaded(use[part], 2) for part in np.split(order, [_BUSIEST_ON_TERMINAL]))
-    wide = len(result.schemes) > _SCHEMES_ON_TERMINAL
+    wide = len(loads) > _SCHEMES_ON_TERMINAL
     tables = [
         Table("Busiest links", headers, rows[:_BUSIEST_ON_TERMINAL], html_only=wide, alarms=first)
     ]
     if rest := rows[_BUSIEST_ON_TERMINAL:]:
-        caption = "--json lists every link." if len(rows) < len(links) else ""
+        caption = "--json lists every link." if len(rows) < len(use) else ""
         tables.append(
             Table("Further links", headers, rest, caption, html_only=True, alarms=further)
         )
@@ -154,18 +199,21 @@ def _busiest(result: NetworkResult) -> list[Table]:
 
 
 def _failures(result: NetworkResult) -> list[Table]:
-    rows = [
-        (s.name, f"{worst.source}-{worst.target}", _percent(worst.max_utilisation))
-        for s in result.schemes
-        for worst in s.failures[:1]
-    ]
+    tried = [scheme for scheme in result.schemes if scheme.failures]
+    if not tried:
+        return []
+    rows = []
+    peaks = []
+    for scheme in tried:
+        worst = scheme.failures[0]
+        is_worse = worst.max_utilisation > scheme.max_utilisation * _NOTICEABLE
+        peaks.append([worst.max_utilisation if is_worse else scheme.max_utilisation])
+        failed = worst.label if is_worse else "none raises it"
+        rows.append((scheme.name, failed, show_utilisation(peaks[-1][0])))
     headers = ("scheme", "failed link", "max use")
-    alarms = _overloaded([[s.failures[0].max_utilisation] for s in result.schemes if s.failures], 2)
-    return (
-        [Table("Worst single failure", headers, rows, text_columns=2, alarms=alarms)]
-        if rows
-        else []
-    )
+    caption = "In each scheme's worst snapshot." if result.input.snapshots > 1 else ""
+    alarms = _overloaded(peaks, 2)
+    return [Table("Worst single failure", headers, rows, caption, text_columns=2, alarms=alarms)]
 
 
 def _tcp(result: NetworkResult) -> list[Table]:
@@ -196,15 +244,3 @@ def _timeline(result: NetworkResult) -> list[Chart]:
     axes = Axis("time (s)"), Axis("maximum utilisation", percent=True)
     caption = "" if len(series) != 1 else f"Under {series[0].name}."
     return [Chart(title, *axes, series, caption=caption)] if series else []
-
-
-def _arrow(link: LinkLoad) -> str:
-    return f"{link.source} > {link.target}"
-
-
-def _percent(utilisation: float) -> str:
-    return (
-        f"{utilisation:,.1%}"
-        if utilisation >= 0.001 or not utilisation
-        else f"{utilisation * 100:.2g}%"
-    )

@@ -13,6 +13,8 @@ from flowsplit.inputs.ospf.database import (
     prefix_of,
 )
 
+_INDEXES = IPv4Network("0.0.0.0/8")  # no interface has an address here: RFC 1122, 3.2.1.3
+
 
 class Adjacency(NamedTuple):
     """One direction of a link. On a shared network, each router has one to each of the others."""
@@ -24,6 +26,7 @@ class Adjacency(NamedTuple):
     neighbour_address: str  # the next hop. Either is empty if the database does not have it.
     area: str
     network: str = ""  # the prefix of the shared network; empty on a point-to-point link
+    neighbour_cost: int | None = None  # of the way back; None if no link back is left for this one
 
 
 class Attachment(NamedTuple):
@@ -46,9 +49,7 @@ def adjacencies(database: LinkStateDatabase) -> list[Adjacency]:
                 found += _between(lsa, routers[lsa.area, neighbour])
         for link, network in _joined_networks(lsa, members):
             found += [
-                Adjacency(
-                    lsa.router, other, link.cost, link.data, back.data, lsa.area, network.prefix
-                )
+                _adjacency(lsa, link, other, back)._replace(network=network.prefix)
                 for other, back in members[lsa.area, link.id].interfaces
                 if other != lsa.router
             ]
@@ -113,25 +114,31 @@ def _between(lsa: RouterLsa, other: RouterLsa) -> list[Adjacency]:
     if not back or lsa.router == other.router:
         return []
     partners = _partners(there, back)
-    return [
-        Adjacency(lsa.router, other.router, link.cost, link.data, partners.get(at, ""), lsa.area)
-        for at, link in enumerate(there)
-    ]
+    return [_adjacency(lsa, link, other.router, partners.get(at)) for at, link in enumerate(there)]
 
 
-def _partners(there: list[RouterLink], back: list[RouterLink]) -> dict[int, str]:
-    """The far address of each link `there`. The database does not say which parallel links are
+def _adjacency(
+    lsa: RouterLsa, link: RouterLink, neighbour: str, back: RouterLink | None
+) -> Adjacency:
+    one_way = Adjacency(lsa.router, neighbour, link.cost, link.data, "", lsa.area)
+    if back is None:
+        return one_way
+    return one_way._replace(neighbour_address=back.data, neighbour_cost=back.cost)
+
+
+def _partners(there: list[RouterLink], back: list[RouterLink]) -> dict[int, RouterLink]:
+    """The link `back` for each one `there`. The database does not say which parallel links are
     the two ends of one wire, but the ends share a subnet, so their addresses are the nearest."""
     pairs = sorted(
         (_gap(near.data, far.data), abs(near.cost - far.cost), near_at, far_at)
         for near_at, near in enumerate(there)
         for far_at, far in enumerate(back)
     )
-    partners: dict[int, str] = {}
+    partners: dict[int, RouterLink] = {}
     taken = set()
     for _, _, near_at, far_at in pairs:
         if near_at not in partners and far_at not in taken:
-            partners[near_at] = back[far_at].data
+            partners[near_at] = back[far_at]
             taken.add(far_at)
     return partners
 
@@ -146,6 +153,3 @@ def _gap(address: str, other: str) -> int:
 def is_numbered(address: str) -> bool:
     """False for the interface index that an unnumbered link has in place of an address."""
     return bool(address) and IPv4Address(address) not in _INDEXES
-
-
-_INDEXES = IPv4Network("0.0.0.0/8")  # no interface has an address here: RFC 1122, 3.2.1.3

@@ -55,7 +55,7 @@ class NetworkLsa:
 
     area: str
     router: str
-    id: str  # the designated router's address on the network
+    id: str  # the designated router's address on the network; BIRD's are made up
     prefix: str
     attached: tuple[str, ...]
     age: int = 0
@@ -82,6 +82,9 @@ class LinkStateDatabase:
     """The newest copy of each LSA. The lists that it returns leave out those that aged out."""
 
     printed_by: str = ""  # a router ID, where the printout has it
+    mentioned: set[tuple[str, str]] = field(
+        default_factory=set
+    )  # areas and routers named in passing
     _lsas: dict[tuple[object, ...], Lsa] = field(default_factory=dict)
 
     def add(self, lsa: Lsa) -> None:
@@ -135,13 +138,31 @@ def _recency(lsa: Lsa) -> tuple[int, bool, int]:
     return signed, _has_aged_out(lsa), entries
 
 
+def attached_in(length: int) -> int:
+    """How many routers a network LSA of this many bytes lists: RFC 2328, A.4.3."""
+    header_and_mask = 24
+    return (length - header_and_mask) // 4
+
+
+def field_value(value: object, base: int = 10) -> int:
+    """A number in an LSA. None has more than 32 bits."""
+    try:
+        number = int(str(value), base)
+    except ValueError:
+        number = -1
+    if not 0 <= number < 1 << 32:
+        raise InputError(f"an LSA has {str(value)[:40]!r} where a number belongs")
+    return number
+
+
 def dotted(value: str | int) -> str:
     """An address, router ID or area as a dotted quad. Areas are often written as one number."""
     text = str(value).strip()
     try:
         return str(IPv4Address(int(text) if text.isdecimal() else text))
     except ValueError:
-        raise InputError(f"{text!r} is not an OSPF address or ID", fix="Write A.B.C.D.") from None
+        fix = "It should read A.B.C.D. On a router, turn off the look-up of names."
+        raise InputError(f"{text[:40]!r} is not an address or ID", fix=fix) from None
 
 
 def prefix_of(address: str, mask: str | int) -> str:

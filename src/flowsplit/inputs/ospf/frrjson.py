@@ -19,12 +19,16 @@ from flowsplit.inputs.ospf.database import (
     RouterLink,
     RouterLsa,
     SummaryLsa,
+    attached_in,
     dotted,
+    field_value,
     prefix_of,
 )
 
 _AREA = re.compile(r"\d+\.\d+\.\d+\.\d+")  # perhaps followed by [Stub] or [NSSA]
 _DOCUMENT_START = re.compile(r"^[ \t]*(?=\{)", re.MULTILINE)
+_TOKEN = re.compile(r'"(?:[^"\\\n]|\\.)*"|[{}\[\]]')
+_CLOSERS = {"{": "}", "[": "]"}
 # A word of `linkType`; then the keys of the link's ID and data.
 _LINKS = {
     "point-to-point": (LinkType.POINT_TO_POINT, "neighborRouterId", "routerInterfaceAddress"),
@@ -35,7 +39,20 @@ _LINKS = {
 
 
 def recognises(text: str) -> bool:
-    return '"lsaType"' in text and '"advertisingRouter"' in text
+    return bool(re.search(r'"(?:lsaType|(?:router|network)LinkStates)"\s*:', text))
+
+
+def closed(text: str) -> str:
+    """JSON that was cut short, up to its last whole object and with the brackets that it lacks."""
+    closers = ""
+    whole = (0, "")  # the end of the last object, and the closers that were due there
+    for token in _TOKEN.finditer(text):
+        if token[0] == "{" or (token[0] == "[" and closers):  # a prompt may have a [ too
+            closers = _CLOSERS[token[0]] + closers
+        elif closers.startswith(token[0]):
+            closers = closers[1:]
+            whole = (token.end(), closers) if token[0] == "}" else whole
+    return text[: whole[0]] + whole[1] if closers else text
 
 
 def read(text: str) -> LinkStateDatabase:
@@ -79,6 +96,8 @@ def _advertisements(value: Any, area: str) -> Iterator[tuple[str, dict[str, Any]
         yield area, value
     elif isinstance(value, dict):
         for key, item in value.items():
+            if key.lower().startswith("asbr"):  # summaries of routers, typed like those of prefixes
+                continue
             named = _AREA.match(key)
             yield from _advertisements(item, area or (named[0] if named else ""))
 
@@ -88,36 +107,28 @@ def _lsa(fields: dict[str, Any], area: str) -> Lsa | None:
     if kind not in ("router-LSA", "network-LSA", "summary-LSA"):
         return None
     router = dotted(fields["advertisingRouter"])
-    age = _number(fields.get("lsaAge", 0))
-    sequence = _number(fields.get("lsaSeqNumber", "0"), base=16)
+    age = field_value(fields.get("lsaAge", 0))
+    sequence = field_value(fields.get("lsaSeqNumber", "0"), base=16)
     if kind == "router-LSA":
         entries = fields.get("routerLinks") or {}
         links = tuple(map(_link, entries.values() if isinstance(entries, dict) else entries))
-        return RouterLsa(area, router, links, age, sequence, _number(fields.get("numOfLinks", 0)))
+        declared = field_value(fields.get("numOfLinks", 0))
+        return RouterLsa(area, router, links, age, sequence, declared)
     identifier = dotted(fields["linkStateId"])
     if kind == "network-LSA":
         attached = fields.get("attchedRouters") or fields.get("attachedRouters") or {}  # sic
+        if len(attached) < attached_in(field_value(fields.get("length", 0))):
+            return None  # it was cut short
         prefix = prefix_of(identifier, fields["networkMask"])
         members = tuple(map(dotted, attached))
         return NetworkLsa(area, router, identifier, prefix, members, age, sequence)
     prefix = prefix_of(identifier, fields["networkMask"])
-    return SummaryLsa(area, router, prefix, _number(fields["tos0Metric"]), age, sequence)
+    return SummaryLsa(area, router, prefix, field_value(fields["tos0Metric"]), age, sequence)
 
 
 def _link(fields: dict[str, Any]) -> RouterLink:
     for word, (kind, id_key, data_key) in _LINKS.items():
         if word in fields["linkType"].lower():
-            cost = _number(fields["tos0Metric"])
+            cost = field_value(fields["tos0Metric"])
             return RouterLink(kind, dotted(fields[id_key]), dotted(fields[data_key]), cost)
     raise InputError(f"unknown type of link {fields['linkType']!r}")
-
-
-def _number(value: object, base: int = 10) -> int:
-    """No field of an LSA has more than 32 bits."""
-    try:
-        number = int(str(value), base)
-    except ValueError:
-        number = -1
-    if not 0 <= number < 1 << 32:
-        raise InputError(f"an LSA has {value!r} where a number belongs")
-    return number

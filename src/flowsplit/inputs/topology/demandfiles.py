@@ -13,14 +13,15 @@ from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.errors import InputError
 from flowsplit.core.units import counted, show_rate, show_time
 from flowsplit.inputs.tables.columns import find_columns, unit_scale
-from flowsplit.inputs.tables.delimited import MAX_TITLE_LINES, SEPARATORS, Row, split_line
+from flowsplit.inputs.tables.delimited import Row
 from flowsplit.inputs.tables.grids import read_grid
 from flowsplit.inputs.tables.reader import Column, read_table
 from flowsplit.inputs.text import located, read_text
 from flowsplit.inputs.topology.draft import checked_demand
 from flowsplit.inputs.topology.formats import repetita, sndlib
-from flowsplit.inputs.topology.formats.linktable import SOURCE, TARGET, require_file
+from flowsplit.inputs.topology.formats.linktable import SOURCE, TARGET
 from flowsplit.inputs.topology.graph import MAX_FILE_BYTES, Topology
+from flowsplit.inputs.topology.headers import is_value, possible_headers, require_file
 from flowsplit.inputs.topology.series import SNAPSHOT_SECONDS, Demands, empty_series
 
 _COLUMNS = (
@@ -98,12 +99,11 @@ def _by_number(rows: Iterable[tuple[str, str, str, float]], topology: Topology) 
 
 def _is_list(text: str) -> bool:
     """Whether a header names a list's columns. `A` and `B` alone may be a matrix's nodes."""
-    for line in text.split("\n", MAX_TITLE_LINES)[:MAX_TITLE_LINES]:
-        for separator in SEPARATORS:
-            found = find_columns(split_line(line[:2000], separator), _COLUMNS[:3], {})
-            named = sum(len(match.header) > 1 for match in found.values())
-            if len(found) == len(_COLUMNS[:3]) or (named >= 2 and separator != " "):
-                return True
+    for cells, separator in possible_headers(text):
+        found = find_columns(cells, _COLUMNS[:3], {})
+        named = sum(len(match.header) > 1 for match in found.values())
+        if len(found) == len(_COLUMNS[:3]) or (named >= 2 and separator != " "):
+            return True
     return False
 
 
@@ -149,32 +149,58 @@ def _read_matrix(path: Path, topology: Topology) -> Demands:
         )
     header = grid.rows[top]
     longest = max(len(row.cells) for row in grid.rows[top:])
-    if longest == len(header.cells) + 1 and topology.find(header.cells[0]) is not None:
+    if longest > len(header.cells) and topology.find(header.cells[0]) is not None:
         header.cells.insert(0, "")  # R writes no corner
     side = next(n for n, cell in enumerate(header.cells[1:]) if cell)
     rows = [row for row in grid.rows[top + 1 :] if row.cells != header.cells]
     rows = [row for row in rows if not _is_total(_cell(row, side), topology)]
-    columns = range(side + 1, len(header.cells) - _is_total(header.cells[-1], topology))
+    columns, remarks = _columns(header, rows, side, topology)
     targets = _distinct([(header, column) for column in columns], topology)
     sources = _distinct([(row, side) for row in rows], topology)
-    if wide := [row for row in rows if len(row.cells) > len(header.cells)]:
-        fix = "Put quotes around values that hold the separator."
-        raise InputError("there are more cells than headers", place=f"line {wide[0].line}", fix=fix)
     units = (unit_scale(word, "rate") for word in re.findall(r"[\w/]{3,}", header.cells[side]))
     given = grid.numbers(rows, columns, "rate", next(filter(None, units), None))
     gaps = np.argwhere(np.isnan(given) & np.not_equal.outer(sources, targets)).tolist()
     unknown = sum(_cell(rows[row], columns[column]) not in ("", "-") for row, column in gaps)
-    notes = (f"Took {counted(unknown, 'cell')} without a value, such as n/a, to be 0.",)
+    notes = []
+    if unknown:
+        notes.append(f"Took {counted(unknown, 'cell')} without a value, such as n/a, to be 0.")
+    if remarks:
+        notes.append(f"Passed over {counted(remarks, 'column')} of remarks beside the demands.")
     values = np.nan_to_num(given)
     checked_demand(values.max(initial=0))
     matrices = empty_series(1, topology)
     matrices[0][np.ix_(sources, targets)] = values
-    return Demands(path.name, matrices, assumptions=notes if unknown else ())
+    return Demands(path.name, matrices, assumptions=tuple(notes))
+
+
+def _columns(header: Row, rows: list[Row], side: int, topology: Topology) -> tuple[list[int], int]:
+    """The columns of demands, and how many hold remarks: they name no node and have few numbers.
+
+    A column of numbers under an unknown name is kept, so that the name is refused.
+    """
+    columns = []
+    remarks = 0
+    for column in range(side + 1, max(len(row.cells) for row in (header, *rows))):
+        name = _cell(header, column)
+        filled = [row for row in rows if _cell(row, column)]
+        numeric = [row for row in filled if is_value(_cell(row, column))]
+        if _is_total(name, topology):
+            continue
+        if topology.find(name) is None and 2 * len(numeric) <= len(filled):
+            remarks += 1
+        elif column < len(header.cells):
+            columns.append(column)
+        else:
+            place = f"line {numeric[0].line}"
+            fix = "Put quotes around values that hold the separator."
+            raise InputError("there are more cells than headers", place=place, fix=fix)
+    return columns, remarks
 
 
 def _names_nodes(row: Row, topology: Topology) -> bool:
     names = [cell for cell in row.cells[1:] if cell]
-    return 2 * sum(topology.find(name) is not None for name in names) > len(names)
+    nodes = sum(topology.find(name) is not None for name in names)
+    return 2 * nodes > len(names) or nodes == len(topology.nodes)
 
 
 def _cell(row: Row, column: int) -> str:

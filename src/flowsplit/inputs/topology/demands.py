@@ -25,7 +25,7 @@ def uniform(topology: Topology) -> Floats:
 
 def gravity(topology: Topology) -> Floats:
     """Users, and what they want, are at each node in proportion to its attached capacity."""
-    users = _users(topology)
+    users = attached_capacity(topology)
     return np.outer(users, users)
 
 
@@ -33,7 +33,7 @@ def hotspot(topology: Topology, node: str, share: float = 0.5) -> Floats:
     """`share` of every node's users download from `node`; the rest follow gravity."""
     within("share", share, 0, 1)
     matrix = (1 - share) * gravity(topology)
-    matrix[topology.index(node)] += share * _users(topology)
+    matrix[topology.index(node)] += share * attached_capacity(topology)
     return matrix
 
 
@@ -80,7 +80,8 @@ def _from_model(spec: str, topology: Topology) -> Demands:
     return Demands(spec, matrices, relative=True)
 
 
-def _users(topology: Topology) -> Floats:
+def attached_capacity(topology: Topology) -> Floats:
+    """Each node's share of the capacity of all links."""
     ends = np.concatenate([topology.source, topology.target])
     attached = np.bincount(ends, np.tile(topology.capacity, 2), len(topology.nodes))
     users: Floats = attached / attached.sum()

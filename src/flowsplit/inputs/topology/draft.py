@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +11,29 @@ import numpy as np
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, unknown
 from flowsplit.core.units import counted, show_rate, show_time
-from flowsplit.inputs.topology.graph import MAX_LINKS, MAX_NODES, Note, Topic, Topology
+from flowsplit.inputs.ospf.database import BACKBONE
+from flowsplit.inputs.topology.graph import (
+    MAX_LINKS,
+    MAX_NODES,
+    Areas,
+    LinkInterface,
+    Note,
+    Topic,
+    Topology,
+)
 
 WEIGHTS = ("hops", "capacity", "delay")
-MAX_RATE = 1e18
+MAX_RATE = 1e18  # beyond any network, and small enough that sums and squares stay finite
 
-_USUAL_CAPACITY = 10e9
-_USUAL_DELAY = 1e-3
+_USUAL_CAPACITY = 10e9  # the commonest speed of a backbone link
+_USUAL_DELAY = 1e-3  # 200 km of fibre
 _LEAST_DELAY = 1e-6  # as a weight, which must be above zero
 _SUSPECT_CAPACITY = 10_000  # slower than a modem: the file probably meant other units
 # Within these bounds, rounding cannot lose the smallest weight in the largest path cost.
-_LEAST_WEIGHT, _MOST_WEIGHT = 1e-9, 1e12
+_LEAST_WEIGHT = 1e-9
+_MOST_WEIGHT = 1e12
 _WIDEST_WEIGHTS = 1e10
-_EARTH_RADIUS = 6371e3
+_EARTH_RADIUS = 6371e3  # metres
 LIGHT_IN_FIBRE = 2e8  # m/s
 
 
@@ -36,12 +47,22 @@ class DraftLink(NamedTuple):
     delay: float = math.nan
     both_ways: bool = True
     up: bool = True
+    interface: LinkInterface = LinkInterface()  # the source's
+    far_interface: LinkInterface = LinkInterface()  # the target's, if the link goes both ways
 
 
 class DraftNode(NamedTuple):
     name: str
     x: float = math.nan
     y: float = math.nan
+
+
+class DraftAreas(NamedTuple):
+    """See `Areas`. Each link's area is in its interface."""
+
+    routed_as: Mapping[str, str]  # for each area: itself, or the one that it is taken for a part of
+    home: Mapping[str, str]
+    border: frozenset[str]
 
 
 @dataclass
@@ -52,9 +73,12 @@ class Draft:
     geographic: bool = False
     credit: str = ""
     notes: list[Note] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     nodes: dict[str, DraftNode] = field(default_factory=dict)
     links: list[DraftLink] = field(default_factory=list)
     demands: list[tuple[str, str, float]] = field(default_factory=list)
+    prefixes: dict[str, str] = field(default_factory=dict)  # and the node that announces each
+    areas: DraftAreas | None = None
 
     def note(self, topic: Topic, text: str) -> None:
         self.notes.append(Note(topic, text))
@@ -67,7 +91,7 @@ class Draft:
 
     def add_ends(self, link: DraftLink) -> None:
         """For formats that name nodes only in their links."""
-        for key in link[:2]:
+        for key in (link.source, link.target):
             if key not in self.nodes:
                 self.add_node(key, DraftNode(key))
 
@@ -75,7 +99,7 @@ class Draft:
         self._require(link.source, link.target)
         check_size(0, len(self.links) + 1)
         if link.capacity != 0:
-            _check("capacity", link.capacity, 1e-3, MAX_RATE)
+            check_capacity(link.capacity)
         _check("weight", link.weight, _LEAST_WEIGHT, _MOST_WEIGHT)
         _check("delay", link.delay, 0, 1e6)
         self.links.append(link)
@@ -96,6 +120,10 @@ def check_size(nodes: int, links: int) -> None:
         raise InputError(f"more than {limit}", fix="Merge or leave out some.")
 
 
+def check_capacity(rate: float) -> None:
+    _check("capacity", rate, 1e-3, MAX_RATE)
+
+
 def checked_demand(rate: float) -> float:
     if not 0 <= rate <= MAX_RATE:
         raise InputError(f"the demand is {rate:g} bit/s", fix=f"Give 0 to {MAX_RATE:g}.")
@@ -109,21 +137,28 @@ def _check(name: str, value: float, low: float, high: float) -> None:
 
 def finish(draft: Draft, capacity: float | None = None, weights: str | None = None) -> Topology:
     """Fill the gaps, saying how. `capacity` serves links without one; see `WEIGHTS`."""
-    said: dict[Topic, list[str]] = {"links": [], "capacity": [], "delay": [], "weight": []}
-    links = _usable(draft.links, bool(draft.demands), said["links"])
+    notes = list(draft.notes)
+    links = _usable(draft.links, bool(draft.demands), notes)
     number = {key: index for index, key in enumerate(draft.nodes)}
     source = np.array([number[link.source] for link in links])
     target = np.array([number[link.target] for link in links])
-    positions = np.array([node[1:] for node in draft.nodes.values()])
+    positions = np.array([(node.x, node.y) for node in draft.nodes.values()])
     geographic = draft.geographic and not (np.abs(positions) > (180, 90)).any()
     length = _metres(positions[source], positions[target]) if geographic else source * math.nan
-    capacities = _capacities(np.array([k.capacity for k in links]), capacity, said["capacity"])
-    delays = _delays(np.array([k.delay for k in links]), length, said["delay"])
-    metric = _weights(
-        np.array([k.weight for k in links]), weights, capacities, delays, said["weight"]
-    )
-    each = np.repeat(np.arange(len(links)), [1 + link.both_ways for link in links])
+
+    given_capacities = np.array([link.capacity for link in links])
+    capacities = fill_capacities(given_capacities, capacity, notes)
+    assumed = np.isnan(given_capacities) & (capacity is None)
+    delays = _delays(np.array([link.delay for link in links]), length, notes)
+    given_weights = np.array([link.weight for link in links], np.float64)
+    metric = _weights(given_weights, weights, capacities, delays, notes)
+
+    each = np.repeat(np.arange(len(links)), [2 if link.both_ways else 1 for link in links])
     reverse = np.diff(each, prepend=-1) == 0
+    interfaces = tuple(
+        links[link].far_interface if backwards else links[link].interface
+        for link, backwards in zip(each.tolist(), reverse.tolist(), strict=True)
+    )
     return Topology(
         name=draft.name,
         nodes=_distinct_names(draft.nodes),
@@ -135,18 +170,31 @@ def finish(draft: Draft, capacity: float | None = None, weights: str | None = No
         positions=positions if np.isfinite(positions).any() else None,
         geographic=geographic,
         demand=_matrix(draft, number),
-        notes=(*draft.notes, *(Note(topic, text) for topic in said for text in said[topic])),
+        notes=tuple(notes),
         credit=draft.credit,
+        warnings=tuple(draft.warnings),
+        capacity_assumed=assumed[each],
+        prefixes={prefix: number[key] for prefix, key in draft.prefixes.items()},
+        interfaces=interfaces if any(map(any, interfaces)) else (),
+        areas=_areas(draft.areas, list(draft.nodes), interfaces) if draft.areas else None,
     )
 
 
-def _usable(links: list[DraftLink], has_demands: bool, notes: list[str]) -> list[DraftLink]:
+def reweighted(topology: Topology, rule: str) -> Topology:
+    """The same network with the weights of one of `WEIGHTS`."""
+    notes = [note for note in topology.notes if note.topic != "weight"]
+    weight = _weights(topology.weight, rule, topology.capacity, topology.delay, notes)
+    return replace(topology, weight=weight, notes=tuple(notes))
+
+
+def _usable(links: list[DraftLink], has_demands: bool, notes: list[Note]) -> list[DraftLink]:
     joining = [link for link in links if link.source != link.target]
     working = [link for link in joining if link.up and link.capacity != 0]
     if loops := len(links) - len(joining):
-        notes.append(f"Left out {counted(loops, 'link')} from a node to itself.")
+        notes.append(Note("links", f"Left out {counted(loops, 'link')} from a node to itself."))
     if down := len(joining) - len(working):
-        notes.append(f"Left out {counted(down, 'link')} marked as down or with zero capacity.")
+        text = f"Left out {counted(down, 'link')} marked as down or with zero capacity."
+        notes.append(Note("links", text))
     if not links and has_demands:
         fix = "Name the network's own file, and give this one to --demands."
         raise InputError("it has demands but no links", fix=fix)
@@ -164,59 +212,65 @@ def _middle(values: Floats) -> float:
     return float(np.sort(values)[len(values) // 2])
 
 
-def _capacities(given: Floats, fallback: float | None, notes: list[str]) -> Floats:
+def fill_capacities(given: Floats, fallback: float | None, notes: list[Note]) -> Floats:
     missing = np.isnan(given)
     known = given[~missing]
     if len(known) and known.max() < _SUSPECT_CAPACITY:
-        notes.append(
+        text = (
             f"Bare numbers are bit/s, so the fastest link has {show_rate(known.max())}; "
             "write units, as in 10G, if that is wrong."
         )
+        notes.append(Note("capacity", text))
     if not missing.any():
         if fallback is not None:
-            notes.append("--capacity was not used: every link has a capacity of its own.")
+            text = "--capacity was not used: every link has a capacity of its own."
+            notes.append(Note("capacity", text))
         return given
     why = "as --capacity says"
     if fallback is None:
         fallback = _middle(known) if len(known) else _USUAL_CAPACITY
         why = ("the median of the rest; " if len(known) else "") + "set it with --capacity"
     which = _some(missing.sum(), len(given))
-    notes.append(f"Assumed a capacity of {show_rate(fallback)} for {which} ({why}).")
+    text = f"Assumed a capacity of {show_rate(fallback)} for {which} ({why})."
+    notes.append(Note("capacity", text))
     return np.where(missing, fallback, given)
 
 
-def _delays(given: Floats, metres: Floats, notes: list[str]) -> Floats:
+def _delays(given: Floats, metres: Floats, notes: list[Note]) -> Floats:
     delays = np.where(np.isnan(given), metres / LIGHT_IN_FIBRE, given)
     missing = np.isnan(delays)
     if derived := np.isnan(given).sum() - missing.sum():
         which = _some(derived, len(given))
-        notes.append(f"Assumed the delay of fibre along the great circle for {which}.")
+        text = f"Assumed the delay of fibre along the great circle for {which}."
+        notes.append(Note("delay", text))
     if missing.any():
         usual = _USUAL_DELAY if missing.all() else _middle(delays[~missing])
         which = _some(missing.sum(), len(given))
-        notes.append(f"Assumed a delay of {show_time(usual)} for {which}.")
+        notes.append(Note("delay", f"Assumed a delay of {show_time(usual)} for {which}."))
         delays[missing] = usual
     return delays
 
 
 def _weights(
-    given: Floats, rule: str | None, capacity: Floats, delay: Floats, notes: list[str]
+    given: Floats, rule: str | None, capacity: Floats, delay: Floats, notes: list[Note]
 ) -> Floats:
     missing = np.isnan(given)
     if rule == "capacity":
-        notes.append("Weights are inverse to capacity.")
+        notes.append(Note("weight", "Weights are inverse to capacity."))
         weights: Floats = capacity.max() / capacity
     elif rule == "delay":
-        notes.append("Weights are the links' delays.")
+        notes.append(Note("weight", "Weights are the links' delays."))
         weights = np.maximum(delay, _LEAST_DELAY) * 1e3
     elif rule == "hops" or missing.all():
-        notes.append("Routes go by hop count" + ("." if rule else ": no weights are given."))
+        text = "Routes go by hop count" + ("." if rule else ": no weights are given.")
+        notes.append(Note("weight", text))
         weights = np.ones(len(given))
     else:
         usual = _middle(given[~missing])
         if missing.any():
             which = _some(missing.sum(), len(given))
-            notes.append(f"Assumed a weight of {usual:g}, the median of the rest, for {which}.")
+            text = f"Assumed a weight of {usual:g}, the median of the rest, for {which}."
+            notes.append(Note("weight", text))
         weights = np.where(missing, usual, given)
     if weights.max() > weights.min() * _WIDEST_WEIGHTS:
         raise InputError(
@@ -228,7 +282,8 @@ def _weights(
 
 def _metres(start: Floats, end: Floats) -> Floats:
     """Great-circle distances between rows of longitude and latitude, by the haversine."""
-    (x1, y1), (x2, y2) = np.radians(start).T, np.radians(end).T
+    x1, y1 = np.radians(start).T
+    x2, y2 = np.radians(end).T
     half = np.sin((y2 - y1) / 2) ** 2 + np.cos(y1) * np.cos(y2) * np.sin((x2 - x1) / 2) ** 2
     length: Floats = 2 * _EARTH_RADIUS * np.arcsin(np.sqrt(np.minimum(half, 1)))
     return length
@@ -250,3 +305,13 @@ def _matrix(draft: Draft, number: dict[str, int]) -> Floats | None:
     for source, target, rate in draft.demands:
         matrix[number[source], number[target]] += rate
     return matrix
+
+
+def _areas(areas: DraftAreas, nodes: list[str], interfaces: tuple[LinkInterface, ...]) -> Areas:
+    distinct = list(dict.fromkeys([BACKBONE, *areas.routed_as.values()]))
+    number = {area: distinct.index(routed_as) for area, routed_as in areas.routed_as.items()}
+    return Areas(
+        of_link=np.array([number[interface.area] for interface in interfaces]),
+        home=np.array([number[areas.home[node]] for node in nodes]),
+        border=np.array([node in areas.border for node in nodes]),
+    )

@@ -15,7 +15,7 @@ MAX_GENERATED_NODES = 2000  # every pair of routers is a candidate link, held in
 
 # Degree falls with rank at about this power in the Internet (Faloutsos et al., 1999).
 _RANK_EXPONENT = -0.8
-_DELAY = 1e-3
+_DELAY = 1e-3  # as for a file that gives none
 
 
 def random_topology(nodes: int, links: int, *, capacity: float = 1e9, seed: int = 0) -> Topology:
@@ -41,7 +41,8 @@ def power_law_topology(
     _check(nodes, capacity, seed, least=3)
     within("the fraction of leaves", leaves, 0, 1 - 3 / nodes)
     core = nodes - round(leaves * nodes)
-    fewest, most = nodes - 1 + core // 2, nodes - core + core * (core - 1) // 2
+    fewest = nodes - 1 + core // 2
+    most = nodes - core + core * (core - 1) // 2
     within("the number of links", links, fewest, most)
     rng = np.random.default_rng(seed)
     appeal = np.zeros(nodes)

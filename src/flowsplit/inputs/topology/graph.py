@@ -1,9 +1,12 @@
 """A network: named nodes and directed links."""
 
 import unicodedata
-from collections import defaultdict
-from dataclasses import dataclass, replace
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from ipaddress import IPv4Network
+from itertools import compress
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,10 +14,11 @@ from scipy import sparse
 
 from flowsplit.core.arrays import Bools, Floats, Ints
 from flowsplit.core.errors import unknown
+from flowsplit.inputs.topology.channels import NO_CHANNEL, Channels, find_channels
 
 MAX_NODES = 10_000  # a demand matrix of this order takes 800 MB
-MAX_LINKS = 500_000
-MAX_FILE_BYTES = 64_000_000
+MAX_LINKS = 500_000  # fifty for each node: far more than a routed network has
+MAX_FILE_BYTES = 64_000_000  # room for that many links, and little enough to parse in memory
 
 Topic: TypeAlias = Literal["links", "capacity", "weight", "delay", "demand"]
 
@@ -24,6 +28,31 @@ class Note(NamedTuple):
 
     topic: Topic
     text: str
+
+
+class LinkInterface(NamedTuple):
+    """Where a link leaves its router. What is not known is empty."""
+
+    name: str = ""
+    address: str = ""
+    network: str = ""  # the prefix of its subnet
+    area: str = ""
+    shared: bool = False  # several neighbours are reached through it, at one cost
+
+
+class Areas(NamedTuple):
+    """OSPF's areas, numbered from the backbone's 0."""
+
+    of_link: Ints
+    home: Ints  # for each node, the area of the address that traffic for it goes to
+    border: Bools  # for each node, whether it passes routes between areas
+
+
+class MeasuredLoads(NamedTuple):
+    name: str  # of the file
+    rates: Floats  # bit/s, indexed [snapshot, channel]; NaN where there is no counter
+    times: tuple[float, ...]  # of the snapshots, in seconds after the first
+    weight: Floats | None = None  # of the links at the time, if not the topology's own
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +71,13 @@ class Topology:
     demand: Floats | None = None  # bit/s from row to column, if the file came with demands
     notes: tuple[Note, ...] = ()
     credit: str = ""
+    warnings: tuple[str, ...] = ()  # on what is wrong with the files, or missing from them
+    capacity_assumed: Bools | None = None  # where neither a file nor the user gave it
+    hostnames: Mapping[int, str] = field(default_factory=dict)  # of nodes that are named by ID
+    prefixes: Mapping[str, int] = field(default_factory=dict)  # that one node alone announces
+    interfaces: tuple[LinkInterface, ...] = ()  # one for each link, or none
+    areas: Areas | None = None  # if there are several
+    measured: MeasuredLoads | None = None
 
     @property
     def assumptions(self) -> tuple[str, ...]:
@@ -66,26 +102,93 @@ class Topology:
         return np.array(circuits, np.int64)
 
     @cached_property
+    def reverse(self) -> Ints:
+        """The other link of each link's circuit, or the link itself if it is one-way."""
+        links = np.arange(len(self.source))
+        first = np.full(len(links), len(links))
+        last = np.zeros(len(links), np.int64)
+        np.minimum.at(first, self.circuits, links)
+        np.maximum.at(last, self.circuits, links)
+        return np.where(links == first[self.circuits], last[self.circuits], first[self.circuits])
+
+    @cached_property
+    def channels(self) -> Channels:
+        count = len(self.source)
+        if not any(interface.shared for interface in self.interfaces):
+            return Channels(np.arange(count), np.full(count, NO_CHANNEL), self.capacity)
+        numbers: dict[object, int] = {}
+        sending = []
+        for link, interface in enumerate(self.interfaces):
+            key = (self.source[link], interface) if interface.shared else link
+            sending.append(numbers.setdefault(key, len(numbers)))
+        return find_channels(np.array(sending), self.reverse, self.capacity)
+
+    def utilisation(self, load: Floats) -> Floats:
+        """Of each link. One that shares an interface is as full as that interface."""
+        return self.channels.utilisation(load)
+
+    @cached_property
     def _numbers(self) -> dict[str, int]:
-        spellings = defaultdict(list)
-        for number, name in enumerate(self.nodes):
-            spellings[_folded(name)].append(number)
-        folded = {name: found[0] for name, found in spellings.items() if len(found) == 1}
+        spellings = defaultdict(set)
+        for number, name in (*enumerate(self.nodes), *self.hostnames.items()):
+            spellings[_folded(name)].add(number)
+        folded = {name: min(found) for name, found in spellings.items() if len(found) == 1}
         return folded | {name: number for number, name in enumerate(self.nodes)}
 
     def find(self, name: str) -> int | None:
-        """The node called `name`, in any case or Unicode form if that leaves no doubt."""
-        return self._numbers.get(name, self._numbers.get(_folded(name)))
+        """The node called `name`, in any case or Unicode form if that leaves no doubt.
+
+        An address or a prefix stands for the node that announces it.
+        """
+        number = self._numbers.get(name, self._numbers.get(_folded(name)))
+        return self._announcer(name) if number is None and self.prefixes else number
+
+    def _announcer(self, address: str) -> int | None:
+        try:
+            prefix = IPv4Network(address.strip(), strict=False)
+        except ValueError:
+            return None
+        covering = (str(prefix.supernet(bits)) for bits in range(prefix.prefixlen + 1))
+        return next((self.prefixes[key] for key in covering if key in self.prefixes), None)
 
     def index(self, name: str) -> int:
         """`find`, for a node that must exist."""
         number = self.find(name)
         if number is None:
-            raise unknown("node", name, self.nodes)
+            raise unknown("node", name, (*self.hostnames.values(), *self.nodes))
         return number
 
     def ends(self, link: int) -> tuple[str, str]:
         return self.nodes[self.source[link]], self.nodes[self.target[link]]
+
+    def interface(self, link: int) -> LinkInterface:
+        return self.interfaces[link] if self.interfaces else LinkInterface()
+
+    def node_label(self, node: int) -> str:
+        """What people call the node."""
+        return self.hostnames.get(node, self.nodes[node])
+
+    def link_label(self, link: int, joint: str = " > ") -> str:
+        """The link's ends and, if others are parallel to it, what tells it from them."""
+        ends = joint.join(self.node_label(int(end[link])) for end in (self.source, self.target))
+        if link not in self._parallel_numbers:
+            return ends
+        interface = self.interface(link)
+        mark = interface.name or interface.address or f"#{self._parallel_numbers[link]}"
+        return f"{ends} ({mark})"
+
+    @cached_property
+    def _parallel_numbers(self) -> dict[int, int]:
+        """For each link that has a parallel one: 1 for the first of them, and so on."""
+        pairs = list(zip(self.source.tolist(), self.target.tolist(), strict=True))
+        totals = Counter(pairs)
+        seen: Counter[tuple[int, int]] = Counter()
+        numbers = {}
+        for link, pair in enumerate(pairs):
+            if totals[pair] > 1:
+                seen[pair] += 1
+                numbers[link] = seen[pair]
+        return numbers
 
     def adjacency(self, weight: Floats) -> sparse.csr_array:
         """The `weight` of the lightest link from each node (row) to each neighbour, for SciPy."""
@@ -97,7 +200,8 @@ class Topology:
         return sparse.csr_array((weight[links], ends), (size, size))
 
     def only(self, links: Bools) -> "Topology":
-        """The same nodes with just these links."""
+        """The same nodes with just these links. Loads that were measured with the rest are gone."""
+        assumed = self.capacity_assumed
         return replace(
             self,
             source=self.source[links],
@@ -105,6 +209,10 @@ class Topology:
             capacity=self.capacity[links],
             weight=self.weight[links],
             delay=self.delay[links],
+            capacity_assumed=None if assumed is None else assumed[links],
+            interfaces=tuple(compress(self.interfaces, links)),
+            areas=self.areas._replace(of_link=self.areas.of_link[links]) if self.areas else None,
+            measured=None,
         )
 
 

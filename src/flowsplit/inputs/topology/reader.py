@@ -1,5 +1,6 @@
 """Topologies by name or from a file, whose format is told by its content."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,8 +13,8 @@ import numpy as np
 from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.units import parse_rate
 from flowsplit.inputs.text import located, read_text
-from flowsplit.inputs.topology.draft import MAX_RATE, WEIGHTS, Draft, finish
-from flowsplit.inputs.topology.formats import nodelink
+from flowsplit.inputs.topology.draft import MAX_RATE, WEIGHTS, Draft, finish, reweighted
+from flowsplit.inputs.topology.formats import nodelink, ospf
 from flowsplit.inputs.topology.geant import geant
 from flowsplit.inputs.topology.graph import MAX_FILE_BYTES, Note, Topology
 
@@ -21,9 +22,13 @@ from flowsplit.inputs.topology.graph import MAX_FILE_BYTES, Note, Topology
 FORMATS = (
     "graphml",
     "sndlib",
+    "ospf",
+    "dot",
     "nodelink",
     "repetita",
     "gml",
+    "containerlab",
+    "matrix",
     "rocketfuel",
     "linktable",
 )
@@ -36,14 +41,18 @@ def read_topology(
     *,
     capacity: str | float | None = None,
     weights: str | None = None,
+    links: str | Path | None = None,
+    area: str | int | None = None,
 ) -> Topology:
     """Read a file, `topohub:KEY` or `geant`, which is the default.
 
     `capacity` serves the links that have none. `weights` replaces the routing metric with `hops`,
-    inverse `capacity` or `delay`. Whatever had to be assumed is in the result's `assumptions`.
+    inverse `capacity` or `delay`. `links` is a table of the links' capacities and loads and the
+    routers' names. `area` takes one area of an OSPF database. Whatever had to be assumed is in
+    the result's `assumptions`.
     """
     if isinstance(source, Topology):
-        if capacity is not None or weights is not None:
+        if any(option is not None for option in (capacity, weights, links, area)):
             raise InputError(
                 "a Topology has its capacities and weights already",
                 fix="Pass them to read_topology instead.",
@@ -56,11 +65,38 @@ def read_topology(
     if rate is not None:
         within("the capacity", rate, 1, MAX_RATE)
     name = "geant" if source is None else str(source)
-    if name.lower() == "geant" and (source is None or not Path(name).is_file()):
-        return finish(geant(), rate, weights or "capacity")
     with located(name):
-        draft = _from_topohub(name) if name.startswith("topohub:") else _from_file(Path(name))
-        return finish(draft, rate, weights)
+        if name.lower() == "geant" and (source is None or not Path(name).is_file()):
+            _refuse_area(area)
+            draft = geant()
+            weights = weights or "capacity"
+        elif name.startswith("topohub:"):
+            _refuse_area(area)
+            draft = _from_topohub(name)
+        else:
+            draft = _from_file(Path(name), area)
+        if links is None:
+            return finish(draft, rate, weights)
+        return _with_links(draft, Path(links), rate, weights)
+
+
+def _refuse_area(area: str | int | None) -> None:
+    if area is not None:
+        raise InputError("--area needs an OSPF link-state database", fix="Leave it out.")
+
+
+def _with_links(draft: Draft, links: Path, capacity: float | None, rule: str | None) -> Topology:
+    from flowsplit.inputs.topology.monitoring.describing import described
+
+    bare = finish(draft)
+    notes = [note for note in bare.notes if note.topic != "capacity" or note in draft.notes]
+    topology = described(replace(bare, notes=tuple(notes)), links, capacity)
+    if rule is None:
+        return topology
+    has_weights = not all(math.isnan(link.weight) for link in draft.links)
+    if topology.measured and has_weights:  # the loads are those of the file's weights
+        topology = replace(topology, measured=topology.measured._replace(weight=topology.weight))
+    return reweighted(topology, rule)
 
 
 def without_links(topology: Topology, failed: Sequence[str]) -> Topology:
@@ -92,10 +128,15 @@ def _ends(topology: Topology, spec: str) -> tuple[int, int]:
     return topology.index(a), topology.index(b)
 
 
-def _from_file(path: Path) -> Draft:
+def _from_file(path: Path, area: str | int | None) -> Draft:
     text = read_text(path, limit=MAX_FILE_BYTES)
     modules = (import_module(f"flowsplit.inputs.topology.formats.{name}") for name in FORMATS)
-    draft: Draft = next(module for module in modules if module.recognises(text)).read(text, path)
+    reader = next(module for module in modules if module.recognises(text))
+    if reader is ospf:
+        draft = ospf.read(text, path, area)
+    else:
+        _refuse_area(area)
+        draft = reader.read(text, path)
     draft.name = path.name
     return draft
 
@@ -117,6 +158,7 @@ def _from_topohub(name: str) -> Draft:
             "topohub has no such topology",
             fix="Keys look like sndlib/polska, topozoo/Abilene or gabriel/25/0.",
         ) from None
-    draft.name, draft.credit = key, f"{key} from TopoHub (Jurkiewicz, 2023)"
+    draft.name = key
+    draft.credit = f"{key} from TopoHub (Jurkiewicz, 2023)"
     draft.geographic = not key.startswith("gabriel/")
     return draft

@@ -8,8 +8,8 @@ from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.topology.graph import Topology
 
-MAX_SNAPSHOTS = 10_000
-MAX_SERIES_ENTRIES = 100_000_000
+MAX_SNAPSHOTS = 10_000  # a month of five-minute polls
+MAX_SERIES_ENTRIES = 100_000_000  # 800 MB
 SNAPSHOT_SECONDS = 300.0  # where nothing gives the time: the usual polling interval
 
 

@@ -16,21 +16,23 @@ from flowsplit.network.dmlb.domain import DmlbDomain
 from flowsplit.network.forwarding import LinkMeter
 from flowsplit.network.results import Experience
 from flowsplit.network.tcp.control import Forwarding
-from flowsplit.network.tcp.sharing import Hosts
-from flowsplit.network.tcp.transport import Step, Transport
+from flowsplit.network.tcp.sharing import TcpSettings
+from flowsplit.network.tcp.transport import StepTotals, Transport
 
-MAX_USERS = 10_000_000
-MAX_STEPS = 1_000_000
+MAX_USERS = 10_000_000  # their sessions must fit in memory
+MAX_STEPS = 1_000_000  # some minutes of work
 
 # The paper's 700,000 users make 15 million sessions in 1,000 s: one each 47 s, download included.
 _THINKING = 44.0
 _SIZE_SIGMA = 1.0  # of the logarithm of a file's size
+# Rates are fixed during a step, so it must be short beside a download and beside DMLB's interval.
 _LONGEST_STEP = 0.25
 _STEPS_PER_DOWNLOAD = 10
 
 _HASHER = Hasher("crc16")  # of the five fields, modulo the bins, as in the DMLB paper
 _FIRST_NETWORK = 0x0A000000  # each node's hosts have a /16 of 10.0.0.0/8
-_SERVER_PORT, _CLIENT_PORTS = 80, (32768, 61000)  # the clients' are Linux's
+_SERVER_PORT = 80
+_CLIENT_PORTS = (32768, 61000)  # Linux's
 
 
 @dataclass(frozen=True)
@@ -87,21 +89,26 @@ def simulate_users(
 ) -> Experience:
     """As many users as make `demand` arrive at once; the second half of the run is measured."""
     population = _Population(demand, users, control.table.shape[1], seed)
-    transport = Transport(topology, control.table, Hosts(users.access))
-    seconds, steps = users.duration / users.steps, users.steps
+    transport = Transport(topology, control.table, TcpSettings(users.access))
+    seconds = users.duration / users.steps
+    steps = users.steps
     meter = LinkMeter(topology, control.table)
-    halves, sessions, overtaken = np.zeros((2, len(Step._fields))), 0, 0.0
+    halves = np.zeros((2, len(StepTotals._fields)))
+    sessions = 0
+    overtaken = 0.0
     for count in range(steps):
         transport.open(*population.wake(transport.now, seconds))
         step, ended = transport.advance(seconds)
         population.rest(ended["entry"])
         sessions += len(ended)
-        halves[int(count >= steps // 2)] += step
+        half = 0 if count < steps // 2 else 1
+        halves[half] += step
         domain = control.domain
         if domain and transport.now + seconds / 2 >= domain.now + domain.settings.interval:
             overtaken += _step_protocol(domain, transport, meter)
         progress((count + 1) / steps)
-    total, whole = Step(*halves[1].tolist()), Step(*halves.sum(axis=0).tolist())
+    total = StepTotals(*halves[1].tolist())
+    whole = StepTotals(*halves.sum(axis=0).tolist())
     return Experience(
         loss=_ratio(total.dropped, total.delivered + total.dropped),
         goodput=total.delivered / ((steps - steps // 2) * seconds),
@@ -133,8 +140,11 @@ def session_keys(source: Ints, destination: Ints, rng: np.random.Generator) -> R
     keys = np.zeros(len(source), KEY)
     for address, node in (("src_low", source), ("dst_low", destination)):
         keys[address] = _FIRST_NETWORK + (node << 16) + rng.integers(1 << 16, size=len(keys))
-    keys["sport"], keys["dport"] = _SERVER_PORT, rng.integers(*_CLIENT_PORTS, len(keys))
-    keys["protocol"], keys["version"], keys["ported"] = TCP, 4, 1
+    keys["sport"] = _SERVER_PORT
+    keys["dport"] = rng.integers(*_CLIENT_PORTS, len(keys))
+    keys["protocol"] = TCP
+    keys["version"] = 4
+    keys["ported"] = 1
     return keys
 
 
@@ -144,7 +154,9 @@ class _Population:
     def __init__(self, demand: Floats, users: Users, bins: int, seed: int) -> None:
         users.check_number(demand)
         self._rng = np.random.default_rng(seed)
-        self._nodes, self._bins, self._bits = len(demand), bins, 8 * users.file_size
+        self._nodes = len(demand)
+        self._bins = bins
+        self._bits = 8 * users.file_size
         exact = demand.T.ravel() / users.demand  # by destination, then source
         self._idle = np.floor(exact + self._rng.random(len(exact))).astype(np.int64)
         self.size = int(self._idle.sum())

@@ -23,7 +23,9 @@ _LEAST_TIMEOUT = 0.2  # Linux's
 _MEAN_FILL = 2 / 3
 # The loss rate is found by bisection between these, on a log scale. Around `_HALF_FULL_AT` the
 # queue is still building, so a link that sessions only just fill adds little delay.
-_LEAST_LOSS, _MOST_LOSS, _HALVINGS = 1e-12, 0.9, 18
+_LEAST_LOSS = 1e-12
+_MOST_LOSS = 0.9
+_HALVINGS = 18
 _HALF_FULL_AT = 1e-8
 
 ROUTE = np.dtype(
@@ -40,7 +42,7 @@ ROUTE = np.dtype(
 
 
 @dataclass(frozen=True)
-class Hosts:
+class TcpSettings:
     """What the sessions' ends and the routers' queues are like."""
 
     access: float  # bit/s
@@ -50,7 +52,7 @@ class Hosts:
     handshake: bool = True
 
 
-class Routes(NamedTuple):
+class TracedRoutes(NamedTuple):
     """The distinct paths in a table. The routes over link l are `users[first[l]:first[l + 1]]`."""
 
     of_entry: Ints  # for the flattened table
@@ -59,16 +61,20 @@ class Routes(NamedTuple):
     users: Ints
 
 
-def trace(topology: Topology, table: ForwardingTable, hosts: Hosts) -> Routes:
+def trace(topology: Topology, table: ForwardingTable, settings: TcpSettings) -> TracedRoutes:
     """Follow every entry of `table` to its destination. Replies take as long as the way out."""
-    size, links = len(topology.nodes), len(topology.source)
-    flat, at = table.ravel(), np.arange(table.size)
-    walking, route = at.copy(), np.zeros(table.size, np.int64)
+    size = len(topology.nodes)
+    links = len(topology.source)
+    flat = table.ravel()
+    at = np.arange(table.size)
+    walking = at.copy()
+    route = np.zeros(table.size, np.int64)
     hops: list[tuple[Ints, Ints]] = []
     while (going := flat[at] != NO_LINK).any():
         if len(hops) == size:
             raise RuntimeError("the routes hold a loop")
-        walking, at = walking[going], at[going]
+        walking = walking[going]
+        at = at[going]
         link = flat[at]
         hops.append((walking, link))
         _, renumbered = np.unique(route[walking] * links + link, return_inverse=True)
@@ -77,17 +83,18 @@ def trace(topology: Topology, table: ForwardingTable, hosts: Hosts) -> Routes:
     _, examples, of_entry = np.unique(route, return_index=True, return_inverse=True)
     entries, crossed = (np.concatenate(part) for part in zip(*hops, strict=True))
     once = examples[of_entry[entries]] == entries
-    users, crossed = of_entry[entries[once]], crossed[once]
+    users = of_entry[entries[once]]
+    crossed = crossed[once]
     records = np.zeros(len(examples), ROUTE)
     one_way = np.bincount(users, topology.delay[crossed], len(records))
-    records["base_round_trip"] = 2 * one_way + hosts.access_round_trip
+    records["base_round_trip"] = 2 * one_way + settings.access_round_trip
     marks = np.random.default_rng(0).integers(1 << 63, size=links)
     np.bitwise_xor.at(records["identity"], users, marks[crossed])
-    records["limit"] = hosts.access
+    records["limit"] = settings.access
     np.minimum.at(records["limit"], users, topology.capacity[crossed])
     order = np.argsort(crossed, kind="stable")
     first = np.searchsorted(crossed[order], np.arange(links + 1))
-    return Routes(of_entry, records, first, users[order])
+    return TracedRoutes(of_entry, records, first, users[order])
 
 
 @kernel
@@ -122,7 +129,7 @@ def _charge(records: Records, users: Ints, loss: float, queueing: float) -> None
 
 
 @kernel
-def share(routes: Routes, capacity: Floats, loss: Floats, buffer: float) -> None:
+def share(routes: TracedRoutes, capacity: Floats, loss: Floats, buffer: float) -> None:
     """One Gauss-Seidel sweep from the last `loss` of each link, which sets it and every rate."""
     records = routes.records
     for route in records:
@@ -133,10 +140,12 @@ def share(routes: Routes, capacity: Floats, loss: Floats, buffer: float) -> None
             _charge(records, users, loss[link], _queueing(loss[link], buffer))
     for link in range(len(loss)):
         users = routes.users[routes.first[link] : routes.first[link + 1]]
-        old, new = loss[link], 0.0
+        old = loss[link]
+        new = 0.0
         queued = _queueing(old, buffer)
         if _offered(records, users, -old, -queued) > capacity[link]:
-            low, new = _LEAST_LOSS, _MOST_LOSS
+            low = _LEAST_LOSS
+            new = _MOST_LOSS
             for _ in range(_HALVINGS):
                 middle = math.sqrt(low * new)
                 more = _queueing(middle, buffer) - queued

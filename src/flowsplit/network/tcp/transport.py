@@ -8,7 +8,7 @@ from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.jit import kernel
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.forwarding import ForwardingTable
-from flowsplit.network.tcp.sharing import SEGMENT, Hosts, share, trace
+from flowsplit.network.tcp.sharing import SEGMENT, TcpSettings, share, trace
 
 SESSION = np.dtype(
     [
@@ -19,7 +19,7 @@ SESSION = np.dtype(
 )
 
 
-class Step(NamedTuple):
+class StepTotals(NamedTuple):
     """Sums over one step. The last four are over the sessions in progress at its start."""
 
     delivered: float  # bits
@@ -31,10 +31,13 @@ class Step(NamedTuple):
 
 
 class Transport:
-    def __init__(self, topology: Topology, table: ForwardingTable, hosts: Hosts) -> None:
-        self._topology, self._table, self._hosts = topology, table, hosts
+    def __init__(self, topology: Topology, table: ForwardingTable, settings: TcpSettings) -> None:
+        self._topology = topology
+        self._table = table
+        self._settings = settings
         self._loss = np.zeros(len(topology.source))
-        self._sessions, self._count = np.zeros(1024, SESSION), 0
+        self._sessions = np.zeros(1024, SESSION)
+        self._count = 0
         self._finished = self._sessions.copy()
         self.now = 0.0
         self.sent = np.zeros(table.size)  # bits from each entry, retransmissions included
@@ -45,15 +48,17 @@ class Transport:
 
         Returns the bits still on a slower old path that those on the new one overtake.
         """
-        old, entries = self._routes, self._trace()
-        before, after = old.records[old.of_entry], self._routes.records[self._routes.of_entry]
+        old = self._routes
+        entries = self._trace()
+        before = old.records[old.of_entry]
+        after = self._routes.records[self._routes.of_entry]
         gain = np.maximum(_one_way(before) - _one_way(after), 0)
         moved = before["identity"] != after["identity"]
         return float((gain * before["rate"] * moved)[entries].sum())
 
     def _trace(self) -> Ints:
         """Find the table's routes and share the links out. Returns each running session's entry."""
-        self._routes = trace(self._topology, self._table, self._hosts)
+        self._routes = trace(self._topology, self._table, self._settings)
         records = self._routes.records
         in_progress = self._sessions[: self._count]
         entries: Ints = in_progress["entry"][in_progress["time"] <= self.now]
@@ -68,14 +73,16 @@ class Transport:
             self._sessions = np.resize(self._sessions, 2 * end)
             self._finished = np.zeros(2 * end, SESSION)
         new = self._sessions[self._count : end]
-        new["entry"], new["left"] = entries, bits
+        new["entry"] = entries
+        new["left"] = bits
         new["time"] = starts + self._start_up(entries, bits)
         self._count = end
 
-    def advance(self, seconds: float) -> tuple[Step, Records]:
+    def advance(self, seconds: float) -> tuple[StepTotals, Records]:
         """The step's sums, and the sessions that ended in it, valid until the next call."""
         records = self._routes.records
-        sessions, rate = records["sessions"].copy(), records["rate"]
+        sessions = records["sessions"].copy()
+        rate = records["rate"]
         round_trip = records["base_round_trip"] + records["queueing"]
         sending = self._sessions[: self._count]
         ended, delivered, dropped = _advance(
@@ -85,19 +92,21 @@ class Transport:
         self._count -= ended
         self.now += seconds
         self._share()
-        return Step(delivered, dropped, *sums), self._finished[:ended]
+        return StepTotals(delivered, dropped, *sums), self._finished[:ended]
 
     def _share(self) -> None:
-        share(self._routes, self._topology.capacity, self._loss, self._hosts.buffer)
+        share(self._routes, self._topology.capacity, self._loss, self._settings.buffer)
 
     def _start_up(self, entries: Ints, bits: Floats) -> Floats:
         """The time lost to the handshake and slow start, against sending at full rate at once."""
         routes = self._routes.records[self._routes.of_entry[entries]]
-        round_trip, rate = routes["base_round_trip"] + routes["queueing"], routes["rate"]
-        window = self._hosts.first_window * SEGMENT
+        round_trip = routes["base_round_trip"] + routes["queueing"]
+        rate = routes["rate"]
+        window = self._settings.first_window * SEGMENT
         doublings = np.log2(np.clip(rate * round_trip / window, 1, bits / window + 1))
         slow = doublings * round_trip - window * (2**doublings - 1) / rate
-        lost: Floats = np.maximum(slow, 0) + round_trip * (0.5 + self._hosts.handshake)
+        round_trips_before_data = 1.5 if self._settings.handshake else 0.5
+        lost: Floats = np.maximum(slow, 0) + round_trip * round_trips_before_data
         return lost
 
 
@@ -119,7 +128,9 @@ def _advance(
     """Move ended sessions to `finished`, close their gaps, and count the rest by route."""
     for route in routes:
         route.sessions = 0.0
-    ended, delivered, dropped = 0, 0.0, 0.0
+    ended = 0
+    delivered = 0.0
+    dropped = 0.0
     for at in range(len(sessions) - 1, -1, -1):
         session = sessions[at]
         start = max(session.time, now)
@@ -129,7 +140,8 @@ def _advance(
         bits = min(session.left, route.rate * (now + seconds - start))
         again = bits * route.loss / max(1 - route.loss, 0.1)
         sent[session.entry] += bits + again
-        delivered, dropped = delivered + bits, dropped + again
+        delivered = delivered + bits
+        dropped = dropped + again
         session.left -= bits
         if session.left > 0:
             route.sessions += 1

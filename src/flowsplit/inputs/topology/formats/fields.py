@@ -64,7 +64,8 @@ def link_from(source: str, target: str, attributes: Attributes, both_ways: bool)
     fields = _folded(attributes)
     capacity = _first(fields, "linkspeedraw", "capacity", "bandwidth", "bw")
     weight = _first(fields, "weight", "metric", "cost")
-    delay, kilometres = _first(fields, "delay", "latency"), _first(fields, "dist")
+    delay = _first(fields, "delay", "latency")
+    kilometres = _first(fields, "dist")
     if delay is None and kilometres is not None:
         delay = number(kilometres) * 1e3 / LIGHT_IN_FIBRE
     return DraftLink(

@@ -36,7 +36,8 @@ def read(text: str, path: Path) -> Draft:
     draft = Draft()
     for count, node in enumerate(root.iter("node"), 1):
         with located("", f"node {count}"):
-            key, attributes = node.get("id", ""), node_defaults | _data(node, names)
+            key = node.get("id", "")
+            attributes = node_defaults | _data(node, names)
             draft.add_node(key, node_from(key, attributes))
             draft.geographic |= is_geographic(attributes)
     directed = "true" if graphs[0].get("edgedefault") == "directed" else "false"

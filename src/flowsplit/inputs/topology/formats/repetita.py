@@ -50,12 +50,16 @@ def demands(text: str) -> Iterator[tuple[str, str, str, float]]:
 
 
 def _rows(text: str) -> Iterator[tuple[str, str, list[str]]]:
-    section, announced, seen = "", 0, 0
+    section = ""
+    announced = 0
+    seen = 0
     for place, line in content_lines(text):
         words = line.split()
         if heading := _HEADING.fullmatch(line):
             _check_count(section, announced, seen)
-            section, announced, seen = heading[1], int(heading[2]), 0
+            section = heading[1]
+            announced = int(heading[2])
+            seen = 0
         elif words != (columns := _COLUMNS[section].split()):
             if len(words) != len(columns):
                 raise InputError(

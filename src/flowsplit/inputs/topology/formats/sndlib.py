@@ -32,7 +32,7 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str, path: Path) -> Draft:
-    builder = _Builder()
+    builder = _SndlibBuilder()
     (_read_xml if text.lstrip().startswith("<") else _read_native)(text, builder)
     draft = builder.draft
     if not builder.unit_given:
@@ -46,32 +46,35 @@ def read(text: str, path: Path) -> Draft:
     return draft
 
 
-class _Builder:
+class _SndlibBuilder:
     """What the two spellings of the format have in common."""
 
     def __init__(self) -> None:
         self.draft = Draft(geographic=True)
-        self.unit, self.unit_given = 1e6, False
+        self.unit = 1e6
+        self.unit_given = False
         self.unbuilt = 0
 
     def set_unit(self, name: str) -> None:
         if name.upper() not in _UNITS:
             raise unknown("unit", name, _UNITS)
-        self.unit, self.unit_given = _UNITS[name.upper()], True
+        self.unit = _UNITS[name.upper()]
+        self.unit_given = True
 
     def add_node(self, name: str, position: list[str]) -> None:
         self.draft.add_node(name, DraftNode(name, *map(number, position)))
 
     def add_link(self, source: str, target: str, installed: str, modules: list[str]) -> None:
         capacity = number(installed) or max(map(number, modules), default=math.nan)
-        self.unbuilt += bool(modules) and not number(installed)
+        if modules and not number(installed):
+            self.unbuilt += 1
         self.draft.add_link(DraftLink(source, target, capacity * self.unit))
 
     def add_demand(self, source: str, target: str, value: str) -> None:
         self.draft.add_demand(source, target, number(value) * self.unit)
 
 
-def _read_xml(text: str, builder: _Builder) -> None:
+def _read_xml(text: str, builder: _SndlibBuilder) -> None:
     check_counts(text, r"<node\s", r"<link\s")
     root = xmltree.parse(text)
     if unit := root.findtext("meta/unit", "").strip():
@@ -93,7 +96,7 @@ def _read_xml(text: str, builder: _Builder) -> None:
             builder.add_demand(*(xmltree.child_text(demand, part) for part in parts))
 
 
-def _read_native(text: str, builder: _Builder) -> None:
+def _read_native(text: str, builder: _SndlibBuilder) -> None:
     for place, section, words in _native_rows(text):
         with located("", place):
             if section == "META" and len(words) == 2 and words[0] == "unit":
@@ -109,7 +112,8 @@ def _read_native(text: str, builder: _Builder) -> None:
 
 
 def _native_rows(text: str) -> Iterator[tuple[str, str, list[str]]]:
-    section, depth = "", 0
+    section = ""
+    depth = 0
     for place, whole_line in content_lines(text):
         line = whole_line.partition("#")[0].strip()
         if depth == 0 and (opening := _SECTION.fullmatch(line)):

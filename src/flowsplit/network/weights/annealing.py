@@ -1,0 +1,234 @@
+"""Simulated annealing over the costs of interfaces.
+
+The busiest link alone makes a poor guide: it stays the same under most changes. So the energy is
+the logarithm of a p-norm of all utilisations, which is nearly their maximum and yet falls with
+each of the high ones. The best costs seen are judged by the true maximum.
+
+A move is a chain of changes, each aimed at the links that the last one left busiest. It ends as
+soon as its energy is acceptable, and is taken back whole if that does not happen.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from flowsplit.core.arrays import Bools, Floats, Ints, Records
+from flowsplit.core.jit import bare_kernel, part
+from flowsplit.inputs.ospf.database import MAX_COST
+from flowsplit.network.scheme import FULL
+from flowsplit.network.weights.proposals import Dice, pick, pick_weighted, relieve, roll
+from flowsplit.network.weights.rerouting import (
+    NO_INTERFACE,
+    EdgeLists,
+    RouteTables,
+    Scratch,
+    forget,
+    set_cost,
+    take_back,
+)
+
+# Halving or doubling any of these moved the mean result on 14 hard networks by under 1%, but for
+# the chains: without them it is 2% worse.
+LONGEST_CHAIN = 6
+_GO_ON = 0.8  # the chance that a chain which is not yet acceptable gets another change
+_RESTORE = 0.1  # of moves begin by restoring a given cost, which keeps costs from drifting
+_BLIND = 0.15  # of changes are a small step anywhere, which frees what aimed ones never touch
+
+_COLD = 0.01  # of the peak: lower utilisations count as this, or their powers would underflow
+_WORK_OF_A_MOVE = 10  # so that moves which change nothing use up the budget too
+
+SCHEDULE = np.dtype(
+    [
+        ("temperature", np.float64),  # a rise of the peak by this part is accepted 37% of the time
+        ("squarings", np.int64),  # p is 2 to this power
+        ("price", np.float64),  # of each changed cost, as a part of the peak
+        ("stride", np.float64),  # a step of cost that is in proportion to the given ones
+        ("most_changes", np.int64),
+        ("changes", np.int64),  # how many costs differ from the given ones
+        ("chained", np.int64),  # changes so far in this move
+        ("best_score", np.float64),
+    ]
+)
+OLD_COST = np.dtype([("interface", np.int64), ("cost", np.float64)])
+
+
+class Annealing(NamedTuple):
+    """Cases fall into groups, such as those with and without a failure. Each has a peak."""
+
+    schedule: Records  # one record
+    given: Floats  # these four are by interface
+    costs: Floats
+    best: Floats
+    free: Bools
+    capacity: Floats  # by channel
+    first_case: Ints  # of each group, and last the number of cases
+    ceiling: Floats  # by group: the peak under the given costs, which no result may pass
+    reference: Floats  # by group: a recent peak
+    peak: Floats  # by group
+    total_heat: Floats  # by group
+    heat: Floats  # by case and then channel: (utilisation / reference) ** p
+    chain: Records  # room for two entries a change
+
+
+@bare_kernel
+def anneal(
+    graph: EdgeLists, tables: RouteTables, scratch: Scratch, state: Annealing, dice: Dice, work: int
+) -> None:
+    """Make moves at one temperature until the count of `work` is reached."""
+    schedule = state.schedule[0]
+    forget(scratch)
+    _weigh(tables, scratch, state)
+    for group in range(len(state.peak)):
+        state.reference[group] = state.peak[group]
+    energy = _weigh(tables, scratch, state)
+    while scratch.counts[0].work < work:
+        scratch.counts[0].work += _WORK_OF_A_MOVE
+        acceptable = energy - schedule.temperature * math.log(1 - roll(dice))
+        reached = _move(graph, tables, scratch, state, dice, acceptable)
+        if reached <= acceptable:
+            energy = reached
+        elif schedule.chained:
+            _undo_move(graph, tables, scratch, state)
+        forget(scratch)
+
+
+@part
+def _move(
+    graph: EdgeLists,
+    tables: RouteTables,
+    scratch: Scratch,
+    state: Annealing,
+    dice: Dice,
+    acceptable: float,
+) -> float:
+    """Returns the energy at the end of the chain."""
+    schedule = state.schedule[0]
+    schedule.chained = 0
+    energy = np.inf
+    for _ in range(LONGEST_CHAIN):
+        interface, cost = _propose(graph, tables, scratch, state, dice)
+        if interface == NO_INTERFACE or not state.free[interface] or cost == state.costs[interface]:
+            break
+        is_new = state.costs[interface] == state.given[interface]
+        if is_new and schedule.changes >= schedule.most_changes:
+            other = _any_changed(state, dice)
+            _change(graph, tables, scratch, state, other, state.given[other])
+        _change(graph, tables, scratch, state, interface, cost)
+        energy = _weigh(tables, scratch, state)
+        if energy <= acceptable or roll(dice) >= _GO_ON:
+            break
+    return energy
+
+
+@part
+def _propose(
+    graph: EdgeLists, tables: RouteTables, scratch: Scratch, state: Annealing, dice: Dice
+) -> tuple[int, float]:
+    schedule = state.schedule[0]
+    if schedule.changes and not schedule.chained and roll(dice) < _RESTORE:
+        interface = _any_changed(state, dice)
+        return interface, state.given[interface]
+    stride = schedule.stride if pick(dice, 2) else 1.0
+    if roll(dice) < _BLIND:
+        interface = pick(dice, len(state.costs))
+        cost = np.round(state.costs[interface]) + (stride if pick(dice, 2) else -stride)
+    else:
+        channels = len(state.capacity)
+        group = pick(dice, len(state.peak))
+        first = state.first_case[group] * channels
+        hot = first + pick_weighted(dice, state.heat[first:], state.total_heat[group])
+        case, channel = divmod(hot, channels)
+        interface, cost = relieve(graph, tables, scratch, dice, case, channel, stride)
+    return interface, min(max(cost, 1), MAX_COST - 1)  # the highest cost means "do not use"
+
+
+@part
+def _any_changed(state: Annealing, dice: Dice) -> int:
+    to_pass = pick(dice, state.schedule[0].changes)
+    for interface in range(len(state.costs)):
+        if state.costs[interface] != state.given[interface]:
+            if not to_pass:
+                return interface
+            to_pass -= 1
+    return NO_INTERFACE
+
+
+@part
+def _change(
+    graph: EdgeLists,
+    tables: RouteTables,
+    scratch: Scratch,
+    state: Annealing,
+    interface: int,
+    cost: float,
+) -> None:
+    schedule = state.schedule[0]
+    state.chain[schedule.chained].interface = interface
+    state.chain[schedule.chained].cost = state.costs[interface]
+    schedule.chained += 1
+    _record_cost(state, interface, cost)
+    set_cost(graph, tables, scratch, interface, cost)
+
+
+@part
+def _record_cost(state: Annealing, interface: int, cost: float) -> None:
+    if state.costs[interface] == state.given[interface]:
+        state.schedule[0].changes += 1
+    if cost == state.given[interface]:
+        state.schedule[0].changes -= 1
+    state.costs[interface] = cost
+
+
+@part
+def _undo_move(graph: EdgeLists, tables: RouteTables, scratch: Scratch, state: Annealing) -> None:
+    was_logged = take_back(tables, scratch)
+    for at in range(state.schedule[0].chained - 1, -1, -1):
+        old = state.chain[at]
+        _record_cost(state, old.interface, old.cost)
+        if not was_logged:
+            set_cost(graph, tables, scratch, old.interface, old.cost)
+    _weigh(tables, scratch, state)
+
+
+@bare_kernel
+def _weigh(tables: RouteTables, scratch: Scratch, state: Annealing) -> float:
+    """Returns the energy, and keeps the costs if they are the best so far."""
+    schedule = state.schedule[0]
+    scratch.counts[0].work += len(state.heat) // 2
+    energy: float = schedule.price * schedule.changes
+    score = energy
+    for group in range(len(state.peak)):
+        _heat_up(tables, state, group)
+        energy += math.log(state.total_heat[group]) / (1 << schedule.squarings)
+        relative = state.peak[group] / state.ceiling[group]
+        score += math.log(relative) if relative <= FULL else np.inf
+    if score < schedule.best_score:
+        schedule.best_score = score
+        for interface in range(len(state.costs)):
+            state.best[interface] = state.costs[interface]
+    return energy
+
+
+@part
+def _heat_up(tables: RouteTables, state: Annealing, group: int) -> None:
+    """Set the group's peak, the heat of each of its channels, and their total."""
+    channels = len(state.capacity)
+    first = state.first_case[group]
+    heat = state.heat[first * channels : state.first_case[group + 1] * channels]
+    for case in range(first, state.first_case[group + 1]):
+        row = heat[(case - first) * channels :]
+        for channel in range(channels):
+            full = state.capacity[channel] * state.reference[group]
+            row[channel] = max(tables.load[case, channel] / full, _COLD)
+    highest = 0.0
+    for at in range(len(heat)):
+        highest = max(highest, heat[at])
+    for _ in range(state.schedule[0].squarings):
+        for at in range(len(heat)):
+            heat[at] *= heat[at]
+    total = 0.0
+    for at in range(len(heat)):
+        total += heat[at]
+    state.peak[group] = highest * state.reference[group]
+    state.total_heat[group] = total

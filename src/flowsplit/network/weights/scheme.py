@@ -1,0 +1,126 @@
+"""`--scheme weights`: ECMP, with link costs that are chosen for the demands."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flowsplit.core.arrays import Floats, Ints
+from flowsplit.core.errors import within
+from flowsplit.core.results import Progress, no_progress, part_of
+from flowsplit.inputs.topology.graph import MAX_LINKS, Topology
+from flowsplit.network.scheme import FULL, Routing, TooLargeError, peak, routing_size
+from flowsplit.network.shortest import Ecmp
+from flowsplit.network.weights.assessment import MOST_ENTRIES, Assessment, Assessor
+from flowsplit.network.weights.loads import EcmpLoads, LoadCase, exact, interface_costs
+from flowsplit.network.weights.ordering import safest_steps
+from flowsplit.network.weights.plan import CostChange, CostPlan
+from flowsplit.network.weights.search import CostSearch
+
+
+class TunedWeights:
+    """`changes` limits how many interfaces get a new cost. With `failures`, the worst single
+    failure counts as much as the intact network. `effort` multiplies the work."""
+
+    def __init__(
+        self, changes: int | None = None, failures: bool = False, effort: float = 1.0
+    ) -> None:
+        within("changes", changes or 0, 0, MAX_LINKS)
+        within("effort", effort, 0.001, 1000)
+        self._changes = changes
+        self._failures = failures
+        self._effort = effort
+
+    def check(self, topology: Topology, demand: Floats) -> None:
+        if (size := routing_size(topology, demand)) > MOST_ENTRIES:
+            raise TooLargeError(
+                f"destinations times links are {size:,}, and the search takes {MOST_ENTRIES:,}",
+                fix="Take one --area, or give demands to fewer destinations.",
+            )
+
+    def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
+        weight = self.tune(topology, demand[None], seed).weight
+        return Ecmp().route(replace(topology, weight=weight), demand, seed)
+
+    def tune(
+        self, topology: Topology, demands: Floats, seed: int, progress: Progress = no_progress
+    ) -> CostPlan:
+        """One set of costs for all the matrices in `demands`."""
+        assessor = Assessor(topology, demands)
+        before = assessor.assess(topology.weight, failures=True)
+        search = CostSearch(assessor, before, self._changes, self._failures, seed)
+        found = None if self._changes == 0 else search.run(self._effort, part_of(progress, 0, 0.9))
+        weight = _trusted(topology, demands, found)
+        after = assessor.assess(weight, failures=True)
+        changes = _in_order(assessor, search.cases(), weight)
+        last_step = changes[-1].step if changes else 0
+        on_the_way = (change.max_utilisation for change in changes if change.step < last_step)
+        return CostPlan(
+            max_utilisation_before=before.peak,
+            max_utilisation_after=after.peak,
+            max_utilisation_on_the_way=max(on_the_way, default=0.0),
+            failure_utilisation_before=before.failure_peak,
+            failure_utilisation_after=after.failure_peak,
+            failure_worse=after.failure_peak > before.failure_peak * FULL,
+            failure_snapshots=len(assessor.stressed),
+            counted_failures=self._failures,
+            changes=changes,
+            weight=weight,
+            load_before=_worst_load(topology, demands, before),
+        )
+
+
+def _trusted(topology: Topology, demands: Floats, costs: Floats | None) -> Floats:
+    """The weights by link. The search rounds fractional ones, which may make or break a tie, so
+    then plain ECMP has the last word on whether they are no worse."""
+    if costs is None:
+        return topology.weight
+    found = costs[topology.channels.sending]
+    weight = np.where(found == exact(topology.weight), topology.weight, found)
+    if np.array_equal(exact(topology.weight), topology.weight):
+        return weight
+
+    def worst(network: Topology) -> float:
+        return max(peak(network, Ecmp().route(network, demand, 0).load) for demand in demands)
+
+    no_worse = worst(replace(topology, weight=weight)) <= worst(topology) * FULL
+    return weight if no_worse else topology.weight
+
+
+def _worst_load(topology: Topology, demands: Floats, assessment: Assessment) -> Floats:
+    return Ecmp().route(topology, demands[assessment.peaks.argmax()], 0).load
+
+
+def _in_order(assessor: Assessor, cases: list[LoadCase], weight: Floats) -> tuple[CostChange, ...]:
+    """The changes that lead to `weight`, router by router."""
+    topology = assessor.topology
+    _, first_links = np.unique(topology.channels.sending, return_index=True)
+    old = interface_costs(topology)
+    new = weight[first_links]
+    changed = np.flatnonzero(new != old)
+    owners = topology.source[first_links[changed]]
+    steps = safest_steps(EcmpLoads(topology, cases), exact(new), changed, owners)
+    peaks = _peaks_after(assessor, steps, exact(new))
+    return tuple(
+        CostChange(
+            *topology.ends(first_links[interface]),
+            link=int(first_links[interface]),
+            old=float(old[interface]),
+            new=float(new[interface]),
+            step=step + 1,
+            max_utilisation=float(peaks[step]),
+        )
+        for step, interfaces in enumerate(steps)
+        for interface in interfaces
+    )
+
+
+def _peaks_after(assessor: Assessor, steps: list[Ints], new: Floats) -> Floats:
+    """After each step, in whichever snapshot is then the worst."""
+    peaks = np.zeros(len(steps))
+    for loads in assessor.batches(assessor.topology.weight, assessor.demands):
+        costs = loads.costs.copy()
+        for step, interfaces in enumerate(steps):
+            costs[interfaces] = new[interfaces]
+            loads.set_costs(costs)
+            peaks[step] = max(peaks[step], loads.peaks().max())
+    return peaks

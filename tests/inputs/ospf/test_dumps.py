@@ -1,0 +1,159 @@
+import re
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from flowsplit import InputError
+from flowsplit.inputs.ospf.adjacencies import adjacencies
+from flowsplit.inputs.ospf.dumps import read_dump
+from flowsplit.inputs.ospf.spf import routing_table, shortest_paths
+from flowsplit.inputs.topology.reader import read_topology
+from flowsplit.network.shortest import shortest_trees
+from tests.inputs.ospf.printouts import VENDORS, Lan, Wire, cisco_text, frr_text
+
+A, B, C, D = (f"10.255.0.{n}" for n in range(1, 5))
+NETWORK = [Wire(A, B, 10, 20), Wire(B, A, 7, 5), Lan({B: 1, C: 2, D: 3}), Wire(A, D, 30, 30)]
+LINKS = [
+    *((A, B, 10), (B, A, 20), (A, B, 5), (B, A, 7), (A, D, 30), (D, A, 30)),
+    *((B, C, 1), (B, D, 1), (C, B, 2), (C, D, 2), (D, B, 3), (D, C, 3)),
+]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, **options):
+        (tmp_path / "dump").write_bytes(text.encode())
+        return read_topology(tmp_path / "dump", **options)
+
+    return read
+
+
+def links(topology):
+    return Counter((*topology.ends(n), weight) for n, weight in enumerate(topology.weight))
+
+
+@pytest.mark.parametrize("vendor", VENDORS)
+def test_every_vendor_gives_the_same_network(read, vendor):
+    topology = read(vendor(NETWORK))
+    assert links(topology) == Counter(LINKS)
+    assert topology.warnings == ()
+    pairs = {(topology.weight[n], topology.weight[back]) for n, back in enumerate(topology.reverse)}
+    assert {(10, 20), (5, 7)} <= pairs  # parallel links are paired with their own reverses
+    assert len(set(topology.channels.sending)) == 6 + 3
+
+
+@pytest.mark.parametrize("vendor", VENDORS)
+@pytest.mark.parametrize(
+    "pager",
+    [
+        " --More-- " + "\b" * 10 + " " * 10 + "\b" * 10,
+        " --More--         ",
+        "---(more 45%)---\r                \r",
+        "\x1b[7m--More--\x1b[27m\x1b[K",
+    ],
+)
+def test_pagers_and_crlf_change_nothing(read, vendor, pager):
+    lines = vendor(NETWORK).split("\n")
+    log = "\r\n".join(pager + line if n % 5 == 4 else line for n, line in enumerate(lines))
+    assert links(read(log)) == Counter(LINKS)
+
+
+@pytest.mark.parametrize("vendor", VENDORS)
+def test_one_sided_and_aged_out_links_are_left_out_by_name(read, vendor):
+    topology = read(vendor([Wire(A, B), Wire(B, C), Wire(A, C, 1, None), Wire(C, D)], aged=[D]))
+    assert set(links(topology)) == {(A, B, 10), (B, A, 10), (B, C, 10), (C, B, 10)}
+    assert any(f"{A} to {C}" in warning for warning in topology.warnings)
+    assert any(D in warning for warning in topology.warnings)
+
+
+@pytest.mark.parametrize("vendor", VENDORS)
+def test_a_dump_cut_anywhere_is_whole_or_warned_of_or_refused(read, vendor):
+    text = vendor(NETWORK)
+    warned = 0
+    for end in range(len(text) // 3, len(text), len(text) // 60):
+        try:
+            topology = read(text[:end])
+        except InputError:
+            continue
+        assert not {link[:2] for link in links(topology)} - {link[:2] for link in LINKS}
+        assert topology.warnings or links(topology) == Counter(LINKS)
+        warned += any("cut short" in warning for warning in topology.warnings)
+    assert warned
+
+
+def test_shared_networks_are_inferred_if_only_routers_were_saved(read):
+    topology = read(frr_text(NETWORK).partition("show ip ospf database network")[0])
+    assert links(topology) == Counter(LINKS)
+    assert "10.1.3.1" in topology.warnings[0]
+
+
+def test_of_two_copies_the_newer_counts(read):
+    newer = frr_text([Wire(A, B, 3, 3)]).replace("80000009", "00000002")  # numbers are signed
+    assert set(read(newer + frr_text([Wire(A, B)])).weight) == {3}
+
+
+def test_a_prefix_or_an_address_stands_for_its_router(read):
+    text = frr_text([Wire(A, B), Wire(B, C, 10, None)]).replace("10.0.2.0", "192.0.2.0", 1)
+    topology = read(text)
+    assert topology.find("192.0.2.1") == topology.find("192.0.2.0/30") == topology.index(B)
+    assert topology.find("10.0.1.0/30") is None  # both ends announce it
+
+
+def test_a_route_within_an_area_beats_a_shorter_one_outside(read):
+    text = cisco_text([Wire(C, A, 50, 50, 1), Wire(C, B, 1, 1, 1), Wire(A, B, 1, 1), Wire(D, A)])
+    topology = read(text)
+    to_c = shortest_trees(topology).distance[topology.index(C)]
+    assert to_c[topology.index(A)] == 50
+    assert to_c[topology.index(D)] == 12  # as D reckons it, though A will then take its own way
+    alone = read(text, area=1)
+    assert set(alone.nodes) == {A, B, C} and "Only area 0.0.0.1" in alone.assumptions[0]
+    with pytest.raises(InputError, match="unknown area"):
+        read(text, area=7)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Router Link States (Area 0)\n1.1.1.1 1.1.1.1 20 0x80000005", "ospf database router'"),
+        ("OSPFv3 Router with ID (1.1.1.1)\n", "OSPFv3"),
+        (frr_text(NETWORK).replace(f"ID: {B}", "ID: r2.example", 1), "line 2"),
+    ],
+    ids=["brief", "version 3", "names"],
+)
+def test_the_wrong_printout_is_refused(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+def test_distances_are_birds_own(samples):
+    file = samples / "ospf" / "bird-mesh.txt"
+    printed = re.findall(r"\trouter (\S+)\n\t\tdistance (\d+)", file.read_text())
+    expected = {router: int(distance) for router, distance in printed}
+    assert len(expected) == 591
+    database = read_dump(file.read_text())
+    routes = shortest_paths(adjacencies(database), database.printed_by)
+    assert {router: route.cost for router, route in routes.items()} == expected
+    topology = read_topology(file)
+    distances = shortest_trees(topology).distance[:, topology.index(database.printed_by)]
+    assert dict(zip(topology.nodes, distances, strict=True)) == expected
+
+
+def test_costs_between_areas_are_those_of_ciscos_summaries(samples):
+    file = samples / "ospf" / "cisco-putty.txt"
+    database = read_dump(file.read_text())
+    topology = read_topology(file)
+    distance = shortest_trees(topology).distance
+    summaries = [s for s in database.summaries() if s.prefix.removesuffix("/32") in topology.nodes]
+    assert len(summaries) > 20 and topology.warnings == ()
+    ours = [distance[topology.index(s.prefix), topology.index(s.router)] for s in summaries]
+    np.testing.assert_array_equal(np.add(ours, 1), [s.cost for s in summaries])  # a loopback's 1
+    assert (
+        routing_table(database, "10.0.0.1")["10.1.1.1/32"].cost
+        == 1 + (distance[topology.index("10.1.1.1"), topology.index("10.0.0.1")])
+    )
+
+
+def test_a_real_excerpt_names_what_is_missing(samples):
+    warnings = " ".join(read_topology(samples / "ospf" / "juniper-part.txt").warnings)
+    assert "10.1.1.145" in warnings and "10.1.1.147 (2 of 7)" in warnings

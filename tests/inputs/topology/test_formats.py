@@ -1,0 +1,97 @@
+"""Tables with unusual headers, matrices, DOT and containerlab."""
+
+from pathlib import Path
+
+import pytest
+
+from flowsplit import InputError
+from flowsplit.inputs.topology.demands import make_demands
+from flowsplit.inputs.topology.reader import read_topology
+
+CASES = Path(__file__).parent / "cases"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text):
+        (tmp_path / "file").write_text(text)
+        return read_topology(tmp_path / "file")
+
+    return read
+
+
+def weights(topology):
+    return {"".join(topology.ends(n)): weight for n, weight in enumerate(topology.weight)}
+
+
+@pytest.mark.parametrize(
+    ("file", "nodes", "links", "weight", "capacity"),
+    [
+        ("links-nodes-called-a-b.csv", 4, 8, 1, 1e9),
+        ("links-ospf-column.tsv", 3, 6, 100, 1e9),
+        ("topology.dot", 3, 6, 100, 1e9),
+        ("topology.clab.yml", 3, 6, 1, 10e9),
+        ("adjacency-matrix.csv", 3, 6, 9, 10e9),
+    ],
+)
+def test_files_as_people_have_them(file, nodes, links, weight, capacity):
+    topology = read_topology(CASES / file)
+    assert (len(topology.nodes), len(topology.source)) == (nodes, links)
+    assert topology.weight.max() == weight and set(topology.capacity) == {capacity}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "left,right,capacity\nA,B,1G\nB,C,1G\n",
+        "left,right\nA,B\nB,C\n",
+        "id,here,there\n1,src,dst\n2,dst,x\n",
+        "A,B\nx,y\ny,z\n",
+    ],
+)
+def test_no_link_is_taken_for_the_header(read, text):
+    assert len(read(text).source) == 4
+
+
+@pytest.mark.parametrize("text", ["A,B,1G\nB,C,1G\n", "A,B\nB,C\n", "p,q,r\nA,B,1G\nC,D,1G\n"])
+def test_links_without_a_usable_header_are_refused(read, text):
+    with pytest.raises(InputError, match="seems to be a link"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Costs\n;a;b;c\na;-;2;\nb;2;-;4\nc;inf;4;-\n",
+        "a,b,c\na,0,2,0\nb,2,0,4\nc,0,4,0\n",
+        "node,a,b,c\na,,2,\nb,,,4\nc,,,\n",
+        "graph { graph [rankdir=LR]; edge [cost=2]; a -- b; subgraph s { b -- c [cost=4] } }",
+        '/* lab */ digraph "x" { a:eth0 -> b:n [metric=2, weight=9]; "b" -> {c} [cost="4"] }',
+        "topology:\n  nodes: {a: , b: , c: }\n  links:\n"
+        "  - {endpoints: [a:e1, b:e1], vars: {cost: 2}}\n"
+        "  - {endpoints: [{node: b, interface: e2}, {node: c}], labels: {cost: 4}}\n"
+        "  - endpoints: [a:e2, host:out]\n",
+    ],
+)
+def test_one_network_in_many_spellings(read, text):
+    assert weights(read(text)) == {"ab": 2, "ba": 2, "bc": 4, "cb": 4}
+
+
+def test_matrices_of_capacities_and_without_names(read):
+    assert read("Gbit/s,a,b\na,0,2\nb,1,0\n").capacity.tolist() == [2e9, 1e9]
+    assert weights(read("0 5 0\n6 0 1\n0 1 0\n")) == {"01": 5, "10": 6, "12": 1, "21": 1}
+
+
+@pytest.mark.parametrize("text", ["graph { a -- ", "topology:\n  nodes: [\n"])
+def test_broken_files_are_refused_quietly(read, text, capsys):
+    with pytest.raises(InputError, match="broken"):
+        read(text)
+    assert capsys.readouterr().out == ""
+
+
+@pytest.mark.parametrize("header", [",u,v,w,Remarks", ",u,v,w"])
+def test_a_demand_matrix_may_have_remarks(tmp_path, header):
+    (tmp_path / "d.csv").write_text(f"{header}\nu,0,1M,2M,new in 2025\nv,3M,0,0,\nw,0,0,0,ask\n")
+    demands = make_demands(tmp_path / "d.csv", read_topology(CASES / "adjacency-matrix.csv"))
+    assert demands.matrices[0].tolist() == [[0, 1e6, 2e6], [3e6, 0, 0], [0, 0, 0]]
+    assert "remarks" in demands.assumptions[0]
