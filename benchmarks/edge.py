@@ -17,7 +17,9 @@ from flowsplit.network.esb.scheme import EdgeStreamBalance
 from flowsplit.papers.esb.scenarios import TOPOLOGIES, run_topology
 
 SMALL = "--small" in sys.argv
-HOSTS, UPLINKS, PERIODS = (2000 if SMALL else 100_000), 16, 21
+HOSTS = 2000 if SMALL else 100_000
+UPLINKS = 16
+PERIODS = 21
 
 
 def host_control(policy):
@@ -58,7 +60,8 @@ def main():
         name = f"{policy}, {HOSTS:,} hosts on {UPLINKS} uplinks (target 20 ms)"
         show(name, f"median {np.median(times):.1f} ms a period, worst {times.max():.1f} ms")
 
-    topology, streams = random_topology(100, 491), 2 if SMALL else 50
+    topology = random_topology(100, 491)
+    streams = 2 if SMALL else 50
     demand = 1e6 * (1 - np.eye(100))
     fast, _ = timed(lambda: EdgeStreamBalance(streams).route(topology, demand, 0), repeats=3)
     fast /= streams * np.count_nonzero(demand)

@@ -43,6 +43,7 @@ log = logging.getLogger("flowsplit")
 # Seconds for which datagrams gather once one has come. All routers speak at about the same time,
 # and a pass costs far more than a datagram does.
 _GATHER = 0.003
+_TABLE_CHECK = 0.5  # seconds between looks at least; while it has orders, a pass comes each second
 _OLD_ORDERS_POLL = 0.1  # seconds
 _SERIAL_BITS = 63  # of the first order's number, which leaves room to count up in 64
 _NEED_A_RESTART = ("scheme", "port", "kernel", "metrics_port", "metrics_address")
@@ -77,6 +78,7 @@ class AgentDaemon:
         self._supervisor = Supervisor()
         self._status: AgentStatus | None = None
         self._counting_since = 0.0
+        self._table_checked = 0.0
 
     def run(self) -> None:
         with ExitStack() as stack:
@@ -125,7 +127,7 @@ class AgentDaemon:
     def _pause(self) -> float:
         now = time.monotonic()
         due = min(self._ospf.due, self._supervisor.due)
-        return max(min(self._decider.pause(now, time.time()), due - now), 0)
+        return max(min(self._decider.pause(time.time()), due - now), 0)
 
     def _observe(self) -> tuple[AgentObservation, Needs]:
         if self._ospf.update(time.monotonic()):
@@ -152,7 +154,7 @@ class AgentDaemon:
             if needs.new_interval:
                 self._counting_since = time.monotonic()
                 self._dataplane.restart_counts()
-            elif forwarding.entries and not self._has_table():
+            elif forwarding.entries and self._has_lost_table():
                 raise KernelError("the nftables table has been removed")
             self._dataplane.apply(forwarding)
         except KernelError as error:
@@ -160,9 +162,12 @@ class AgentDaemon:
             self._dataplane.reset()
             self._dataplane.apply(forwarding)
 
-    def _has_table(self) -> bool:
+    def _has_lost_table(self) -> bool:
         """A firewall that reloads with `flush ruleset` takes it away."""
-        return any(table.name == TABLE for table in read_tables(self._netfilter))
+        if time.monotonic() < self._table_checked + _TABLE_CHECK:
+            return False
+        self._table_checked = time.monotonic()
+        return all(table.name != TABLE for table in read_tables(self._netfilter))
 
     def _publish(self) -> None:
         process = process_identity(os.getpid()) or ""

@@ -21,25 +21,29 @@ def _subject(experiment: LabSettings, traffic: str) -> str:
     lines = "; ".join(f"{name} {_described(line)}" for name, line in named)
     if len(set(experiment.lines)) == 1:
         lines = f"{counted(len(experiment.lines), 'path')} of {_described(experiment.lines[0])}"
+    if experiment.mode == "nat":
+        traffic += " behind NAT"
     return (
-        f"{traffic}{' behind NAT' * (experiment.mode == 'nat')}, at {experiment.load:.0%} load,"
+        f"{traffic}, at {experiment.load:.0%} load,"
         f" over {lines}. Measured for {show_time(experiment.duration)} after"
         f" {show_time(experiment.warmup)}; seed {experiment.seed}."
     )
 
 
 def _described(line: Line) -> str:
-    words = (
-        show_rate(line.capacity) + " on average" * bool(line.trace),
-        f"{show_rate(line.upload)} up" * (line.upload != line.capacity),
-        f"{show_time(line.delay)} each way" * bool(line.delay),
-        f"losing {line.loss * 100:g}%" * bool(line.loss),
-    )
-    return ", ".join(filter(None, words))
+    words = [f"{show_rate(line.capacity)} on average" if line.trace else show_rate(line.capacity)]
+    if line.upload != line.capacity:
+        words.append(f"{show_rate(line.upload)} up")
+    if line.delay:
+        words.append(f"{show_time(line.delay)} each way")
+    if line.loss:
+        words.append(f"losing {line.loss * 100:g}%")
+    return ", ".join(words)
 
 
 def _transfers_page(result: Lab) -> Page:
-    experiment, runs = result.experiment, result.runs
+    experiment = result.experiment
+    runs = result.runs
     count = counted(runs[0].transfers, f"greedy TCP {experiment.direction}")
     subject = _subject(experiment, f"{count} (sizes {experiment.sizes})")
     if not runs[0].transfers:
@@ -52,11 +56,13 @@ def _transfers_page(result: Lab) -> Page:
             *(show_number(t * 1e3) for t in (run.completion_mean, run.completion_p95)),
             f"{run.broken:,}",
             *(show_number(t * 1e3) for t in (run.call_delay, run.call_delay_p95)),
-            *[show_percent(run.reordered)] * routed,
+            *([show_percent(run.reordered)] if routed else []),
         )
         for run in runs
     ]
-    headers = ("balancer", "mean", "95%", "broken", "call", "call 95%", *["reordered"] * routed)
+    headers = ["balancer", "mean", "95%", "broken", "call", "call 95%"]
+    if routed:
+        headers.append("reordered")
     caption = (
         "Times are in ms: a transfer's from its start to its last byte, and the round trip of a"
         " light UDP call beside them."
@@ -80,7 +86,8 @@ def _quickest_run(best: LabRun, runs: Sequence[LabRun]) -> str:
     text = f"Under {best.name} a transfer took {show_time(best.completion_mean)} on average."
     if peers := [run for run in runs if run.name in _PEERS and run is not best]:
         peer = min(peers, key=lambda run: run.completion_mean)
-        saved, name = 1 - best.completion_mean / peer.completion_mean, _PEERS[peer.name]
+        saved = 1 - best.completion_mean / peer.completion_mean
+        name = _PEERS[peer.name]
         if saved < _TIE:
             return f"{text} That is too close to {name} for one run to tell them apart."
         text += f" That is {saved:.0%} less than under {name}, the best of the other peers."
@@ -88,11 +95,10 @@ def _quickest_run(best: LabRun, runs: Sequence[LabRun]) -> str:
 
 
 def _paced_page(result: Lab) -> Page:
-    experiment, runs = result.experiment, result.runs
-    paths, traffic = (
-        experiment.paths,
-        counted(experiment.flows, f"paced TCP {experiment.direction}"),
-    )
+    experiment = result.experiment
+    runs = result.runs
+    paths = experiment.paths
+    traffic = counted(experiment.flows, f"paced TCP {experiment.direction}")
     subject = _subject(
         experiment, f"About {traffic} at a time" if experiment.mode == "nat" else traffic
     )

@@ -99,7 +99,7 @@ def test_an_order_comes_into_force_from_the_destination_backwards():
     a, b, c, d = (topology.index(name) for name in "ABCD")
     deviation = Deviation(OrderId(a, 0), d, path(topology, "ABCD"), (0,), Priority(*[0] * 5), 0)
     routers[a].orders.add(Order(deviation, 0, {0}, 10, 0))
-    routers[a].repeat(0)
+    routers[a].repeat(0, renew=True)
     sender = a
     obeying = []
     while outbox := routers[sender].take_outbox():

@@ -60,7 +60,7 @@ class AgentDataplane:
         if desired.entries is not installed.entries:
             self._change_entries(desired.entries)
         if new_ranges:  # only now, since the orders for the old addresses had to go first
-            self._run(ruleset.set_ranges(desired.ranges))
+            self._run(ruleset.set_ranges(desired.ranges, replace=bool(installed.ranges)))
         self._installed = desired
 
     def repair_routes(self) -> None:

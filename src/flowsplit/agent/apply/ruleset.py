@@ -88,7 +88,7 @@ def steer_destination(destination: int, bins: int, layers: int) -> str:
     return "\n".join([f"flush chain {chain}", *(f"add rule {chain} {rule}" for rule in rules)])
 
 
-def set_ranges(ranges: Mapping[int, AddressRanges]) -> str:
+def set_ranges(ranges: Mapping[int, AddressRanges], *, replace: bool) -> str:
     spans = {
         f"{dotted_quad(first)}-{dotted_quad(last)}": destination
         for destination, its_ranges in ranges.items()
@@ -96,7 +96,8 @@ def set_ranges(ranges: Mapping[int, AddressRanges]) -> str:
     }
     commands = []
     for map_, chain in (("steering", "steer"), ("counting", "count")):
-        commands.append(f"flush map {_IN} {map_}")
+        if replace:
+            commands.append(f"flush map {_IN} {map_}")
         if spans:
             elements = (f"{span} : goto {chain}{to}" for span, to in spans.items())
             commands.append(add_elements(map_, elements))

@@ -28,13 +28,13 @@ from flowsplit.agent.decide.values import (
     SlotTraffic,
 )
 from flowsplit.network.dmlb.messages import Advertisement, Alarm, Deviation, Objection, Rejection
-from flowsplit.network.dmlb.router import DmlbRouter
+from flowsplit.network.dmlb.router import RENEWALS_IN_A_LEASE, DmlbRouter
 
 # A lease is three intervals, within these limits. A shorter one would run out on a busy router.
 _LEASE_INTERVALS = 3
 _LEAST_LEASE = 3.0
-# Times in a lease that what is unanswered is said again: eight of them fall after it is due.
-_REPEATS_IN_A_LEASE = 12
+# What is unanswered is said again this often between renewals, so a lease gets eight tries.
+_REPEATS_IN_A_RENEWAL = 4
 MOST_ORDERS = 4096  # that a router holds; renewing more would take much of a small router's time
 
 _OWN = 0  # this router's number
@@ -51,7 +51,7 @@ class AgentDecider:
     """All that an agent remembers. `seed` must differ from one process to the next.
 
     At each multiple of `interval` on the wall clock it reports its loads to every router, and
-    `wait` later it decides. Leases and all else run on the steady clock.
+    `wait` later it decides. Leases run on the steady clock.
     """
 
     def __init__(self, settings: AgentSettings, area: OspfArea, wall: float, seed: int) -> None:
@@ -76,8 +76,8 @@ class AgentDecider:
             first_serial=seed,
         )
         self._seal = Seal(settings.key, shared_terms(settings), wall)
-        self._repeat_every = lease / _REPEATS_IN_A_LEASE
-        self._next_repeat = -math.inf
+        self._repeat_every = lease / RENEWALS_IN_A_LEASE / _REPEATS_IN_A_RENEWAL
+        self._repeated = 0
         self._reported, self._decided = self._steps(wall)
         self._down: frozenset[str] = frozenset()
         self._heard_of: dict[int, float] = {}  # when each link's load was last reported
@@ -103,22 +103,21 @@ class AgentDecider:
         traffic = deciding and (reporting or self.router.needs_counters())
         return Needs(sent_bytes=reporting or deciding, new_interval=deciding, traffic=traffic)
 
-    def pause(self, now: float, wall: float) -> float:
+    def pause(self, wall: float) -> float:
         """Seconds until there is something to do, unless something happens first."""
         dmlb = self.settings.dmlb
         report = (self._reported + 1) * dmlb.interval - wall
         decision = (self._decided + 1) * dmlb.interval + dmlb.wait - wall
-        repeat = self._next_repeat - now if self.router.orders else math.inf
+        repeat = math.inf
+        if self.router.orders:
+            repeat = (self._repeated + 1) * self._repeat_every + dmlb.wait - wall
         return max(min(report, decision, repeat, dmlb.interval), 0)
 
     def step(self, seen: AgentObservation) -> AgentDecision:
         self._follow_topology(seen.area, seen.down)
         for datagram in seen.datagrams:
             self._receive(seen.now, seen.wall, datagram)
-        if seen.now >= self._next_repeat:
-            self._next_repeat = seen.now + self._repeat_every
-            self.router.expire(seen.now)
-            self.router.repeat(seen.now)
+        self._keep_leases(seen.now, seen.wall)
         self._post_outbox()
         if seen.sent_bytes is not None:
             report, decision = self._steps(seen.wall)
@@ -146,6 +145,15 @@ class AgentDecider:
         """The numbers of the latest report and decision that are due."""
         dmlb = self.settings.dmlb
         return math.floor(wall / dmlb.interval), math.floor((wall - dmlb.wait) / dmlb.interval)
+
+    def _keep_leases(self, now: float, wall: float) -> None:
+        """All routers renew at the same moments, so that their messages travel in bundles."""
+        tick = math.floor((wall - self.settings.dmlb.wait) / self._repeat_every)
+        if tick != self._repeated:
+            renew = tick // _REPEATS_IN_A_RENEWAL != self._repeated // _REPEATS_IN_A_RENEWAL
+            self._repeated = tick
+            self.router.expire(now)
+            self.router.repeat(now, renew=renew)
 
     def _follow_topology(self, area: OspfArea | None, down: frozenset[str]) -> None:
         self.in_service = area is not None

@@ -1,6 +1,5 @@
 """What `flowsplit status` shows of an agent, and the file in which the agent leaves it."""
 
-import json
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,7 +9,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.output import whole_file
-from flowsplit.core.results import Result, plain
+from flowsplit.core.results import Result
 from flowsplit.core.units import show_time
 from flowsplit.inputs.text import read_text
 from flowsplit.linux.process import living_process
@@ -71,6 +70,9 @@ class AgentStatus(Result):
     warnings: tuple[str, ...]
 
 
+_FORMAT = TypeAdapter(AgentStatus)
+
+
 def agent_state_file(process: int | str = "self") -> Path:
     """Each network namespace has its own, as it has its own agent."""
     return AGENT_RUNTIME / f"{Path(f'/proc/{process}/ns/net').stat().st_ino}.json"
@@ -78,7 +80,7 @@ def agent_state_file(process: int | str = "self") -> Path:
 
 def write_agent_state(status: AgentStatus) -> None:
     with whole_file(agent_state_file()) as stream:
-        stream.write(json.dumps(plain(status)).encode())
+        stream.write(_FORMAT.dump_json(status))
 
 
 def agent_status(file: str | Path | None = None) -> AgentStatus:
@@ -91,7 +93,7 @@ def agent_status(file: str | Path | None = None) -> AgentStatus:
         fix = "Start it with `flowsplit agent CONFIG.toml`."
         raise InputError("no agent has run here", file=file or "", fix=fix)
     try:
-        status = TypeAdapter(AgentStatus).validate_json(read_text(path, _LARGEST_FILE))
+        status = _FORMAT.validate_json(read_text(path, _LARGEST_FILE))
     except ValidationError:
         cause = "this is not the state of an agent of this version"
         raise InputError(cause, file=path, fix="Restart the agent.") from None

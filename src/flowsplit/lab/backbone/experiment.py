@@ -53,7 +53,9 @@ _MOST_STREAMS = 5000
 _WARMUP = 25  # intervals: DMLB can move all of its bins in 20
 _DURATION = 15.0
 _TICK = 0.01  # seconds between sends, a tenth of a link's queue
-_DRAINS_A_SECOND = 4
+_DRAIN = 0.5  # seconds between reads of the streams, which fill a tenth of a socket meanwhile
+_STALL = 0.1  # seconds without a send, after which the streams' burst overflows a queue
+_MOST_STALLED = 0.1  # of a run, beyond which its figures say more of the machine than of the scheme
 _WIND_DOWN = 60  # intervals to wait for the detours to go: twice what all the bins would need
 
 
@@ -128,7 +130,7 @@ def run_backbone_lab(
         for number, (name, spec) in enumerate(specs.items())
     ]
     assumptions = (*whole.notes_on("links", "capacity", "weight"), *offer.assumptions)
-    return BackboneLab(settings, tuple(runs), assumptions, tuple(_warnings(network, offer)))
+    return BackboneLab(settings, tuple(runs), assumptions, tuple(_warnings(network, offer, runs)))
 
 
 def _times(
@@ -150,7 +152,7 @@ def _check_rates(network: Topology) -> None:
         raise InputError(cause, file=network.name, fix="Give a larger --scale, or less demand.")
 
 
-def _warnings(network: Topology, offer: Offer) -> list[str]:
+def _warnings(network: Topology, offer: Offer, runs: list[BackboneRun]) -> list[str]:
     warnings = []
     if len(offer.times) > 1:
         warnings.append("The lab sends the largest of the demands' snapshots, and no other.")
@@ -159,6 +161,12 @@ def _warnings(network: Topology, offer: Offer) -> list[str]:
             f"Scaled down, the slowest link has {show_rate(thinnest)}, on which TCP and OSPF"
             " behave unlike on a real one. A larger --scale needs a faster machine."
         )
+    for run in runs:
+        if run.stalled > _MOST_STALLED:
+            warnings.append(
+                f"This machine fell behind for {run.stalled:.0%} of the run of {run.name}, so its"
+                " figures are too low. Give a smaller --scale, or stop other work."
+            )
     return warnings
 
 
@@ -181,6 +189,7 @@ class _SchemeRun:
     spec: str
     agents: BackboneAgents | None = None
     overlay: EsbOverlay | None = None
+    stalled: float = 0.0  # seconds
 
     def run(self, name: str, progress: Progress) -> BackboneRun:
         settings = self.settings
@@ -214,6 +223,7 @@ class _SchemeRun:
             unfinished=sum(math.isinf(download.ended) for download in timed),
             broken=broken,
             ttl_expired=expired,
+            stalled=self.stalled / last.time,
             max_utilisation=max(link.utilisation for link in links),
             predicted_utilisation=float(predicted.max()),
             detoured_bins=detoured,
@@ -259,19 +269,23 @@ class _SchemeRun:
         seconds = self.settings.warmup + self.settings.duration
         faults = list(self.settings.faults)
         samples = [_Sample(0.0, 0, 0, backbone.sent_bytes())]
-        drains = 0
         start = time.monotonic()
+        now = drained = 0.0
         while len(samples) <= seconds:
-            traffic.advance(time.monotonic() - start, _TICK)
+            before = now
+            traffic.advance(now, _TICK)
             now = time.monotonic() - start
+            if now - before > _STALL:
+                self.stalled += now - before
             while faults and faults[0].time <= now:
                 self._cause(faults.pop(0), backbone)
-            if now * _DRAINS_A_SECOND >= drains + 1:
-                drains += 1
-                received = traffic.received()
-                if drains % _DRAINS_A_SECOND == 0:
-                    samples.append(_Sample(now, traffic.offered, received, backbone.sent_bytes()))
-                    progress(min(now / seconds, 1))
+            if now >= len(samples):
+                sent_bytes = backbone.sent_bytes()
+                samples.append(_Sample(now, traffic.offered, traffic.received(), sent_bytes))
+                progress(min(now / seconds, 1))
+            elif now - drained > _DRAIN:
+                drained = now
+                traffic.received()
         return samples
 
     def _cause(self, fault: BackboneFault, backbone: Backbone) -> None:

@@ -32,7 +32,7 @@ _CHOSEN_FIELDS = 3
 _ADDRESSES_PORTS_AND_PROTOCOL = 0x37
 _OSPF_FIRST = (
     "table ip lab { chain out { type filter hook output priority 0;"
-    " ip protocol 89 meta priority set 0:7; }; }"
+    " ip protocol 89 meta priority set 0:7 accept; }; }"
 )
 
 

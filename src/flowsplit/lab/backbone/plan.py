@@ -50,7 +50,7 @@ def buildable(topology: Topology) -> Topology:
             file=topology.name,
             fix=f"The lab builds up to {MAX_ROUTERS} routers and {MAX_CIRCUITS} links.",
         )
-    for link in np.flatnonzero(circuits[topology.circuits] == 1):
+    for link in np.flatnonzero(circuits[topology.circuits] == 1).tolist():
         cause = "the link from {} to {} has none back".format(*topology.ends(link))
         raise InputError(cause, file=topology.name, fix="OSPF needs both directions.")
     for source, target in np.argwhere(~reachable(topology)):

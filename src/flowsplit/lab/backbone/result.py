@@ -27,6 +27,7 @@ class BackboneRun:
     unfinished: int
     broken: int  # connections, in the whole run
     ttl_expired: int  # packets, in the whole run
+    stalled: float  # the part of the run in which this machine could not keep sending
     max_utilisation: float
     predicted_utilisation: float
     detoured_bins: int | None  # under dmlb, at the end

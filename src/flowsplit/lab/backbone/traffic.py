@@ -113,10 +113,13 @@ class BackboneTraffic:
         while self._next_download <= now:
             self._next_download += self._rng.exponential(self._download_gap)
             self._start_download(now)
-        while (left := began + wait - time.monotonic()) > 0:
+        self._feed_downloads()
+        while True:
+            left = max(began + wait - time.monotonic(), 0)
             for descriptor, _ in self._poller.poll(left):
                 self._attend(descriptor, now + time.monotonic() - began)
-        self._feed_downloads()
+            if not left:
+                return
 
     def received(self) -> int:
         """Bytes of the streams, so far. Call it several times a second, to keep windows open."""

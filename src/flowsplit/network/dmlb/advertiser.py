@@ -113,7 +113,7 @@ class Advertiser:
     def _relieve(self, shift: Shift, rates: Floats, counters: BinCounters) -> None:
         """Move some random bins of every destination that leaves by the critical link."""
         on_link = counters.leaving_by(shift.link) & (rates > 0)
-        for destination in self._shuffled(on_link.any(axis=1)):
+        for destination in self._shuffled(np.asarray(on_link.any(axis=1))):
             if shift.search.reaches(destination):
                 bins = self._pick(np.flatnonzero(on_link[destination]).tolist())
                 self._move(shift.link, shift, destination, self._routes(destination, bins), rates)

@@ -57,7 +57,7 @@ class _TableCounters:
         neighbours = self._topology.source[links]
         destinations, bins = np.nonzero(chosen)
         at = (destinations[:, None], bins[:, None], neighbours)
-        rates = (self._passing[at] * (self._table[at] == links)).sum(axis=0)
+        rates = np.where(self._table[at] == links, self._passing[at], 0).sum(axis=0)
         totals = np.bincount(neighbours, rates)
         return {node: totals.item(node) for node in np.flatnonzero(totals).tolist()}
 
@@ -170,7 +170,7 @@ class DmlbDomain:
                     waiting.append((receiver, answers))
 
     def _write_changes(self) -> set[int]:
-        written = set()
+        written: set[int] = set()
         for router in self.routers:
             if changes := router.orders.take_changes():
                 defaults = self._routes(router.view.routes.up).next_link[:, router.node]

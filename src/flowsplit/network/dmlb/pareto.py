@@ -23,7 +23,11 @@ _Column: TypeAlias = Any  # an array or a list
 _TICK = 1e-9  # seconds: finer than any delay that a file gives
 _COST_STEPS = 1e12  # in the heaviest link, which leaves room in 64 bits for any path's sum
 _LABELS_PER_NODE = 8  # room to start with, which is enough for most searches
-_EXACT, _BOUNDED, _OUT_OF_ROOM = range(3)
+
+# How a search ends.
+_EXACT = 0
+_BOUNDED = 1
+_OUT_OF_ROOM = 2
 
 
 class SearchGraph(NamedTuple):

@@ -38,8 +38,9 @@ from flowsplit.network.dmlb.view import DefaultRoutes, NetworkView
 # Each router's lease is this many seconds longer than that of the router before it. That covers the
 # time from working out a lease to the kernel's having it, and any difference in the clocks' rates.
 LEASE_STAGGER = 0.5
-# A lease is renewed when this part of it is left, which allows for many lost messages.
-_RENEW_AT = 2 / 3
+RENEWALS_IN_A_LEASE = 3  # so that an order outlasts a router's pause of two of them
+# A renewal is due with two thirds of the lease left. With less than this left, it went unanswered.
+_OVERDUE = 0.6
 
 
 class DmlbRouter:
@@ -121,12 +122,12 @@ class DmlbRouter:
             else:
                 self._withdraw(order, order.bins)
 
-    def repeat(self, now: float) -> None:
-        """Renew leases, and say again what may have been lost."""
+    def repeat(self, now: float, *, renew: bool) -> None:
+        """Say again what may have been lost. With `renew`, also ask for all leases anew."""
         for order in self.orders:
             if order.objection:
                 self._send(self._previous(order), Rejection(order.deviation.id, order.objection))
-            elif not order.hop and order.until - now < _RENEW_AT * order.lease:
+            elif not order.hop and (renew or order.until - now < _OVERDUE * order.lease):
                 self._advertise(now, order)
 
     def reroute(self, routes: DefaultRoutes) -> None:

@@ -14,11 +14,13 @@ from flowsplit.network.esb.domain import EsbDomain, Journey
 from flowsplit.network.esb.fabric import EsbSettings
 from flowsplit.network.esb.packet import Packet, checksum
 
-_SENDER, _RECEIVER = "192.0.2.1", "198.51.100.1"  # documentation addresses (RFC 5737)
+# Documentation addresses (RFC 5737).
+_SENDER = "192.0.2.1"
+_RECEIVER = "198.51.100.1"
 _PORTS = (49152, 9)  # to the discard service
-_PACKETS = 3
+_PACKETS = 3  # one for the look-up, and two to show that a stream keeps its waypoints
 _PAUSE = 0.1  # seconds from the end of one packet's journey to the next packet
-_TTL = 255
+_TTL = 255  # the most there is, since a detour on a large network can be long
 
 
 def write_journey(
@@ -35,7 +37,9 @@ def write_journey(
     domain = EsbDomain(topology, settings)
     domain.attach(_SENDER, source)
     domain.attach(_RECEIVER, target)
-    journeys, frames, now = [], [], 0.0
+    journeys = []
+    frames = []
+    now = 0.0
     for number in range(1, _PACKETS + 1):
         data = _datagram(number)
         journeys.append(journey := domain.send(data, now))

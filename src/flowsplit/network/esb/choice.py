@@ -38,7 +38,9 @@ class Moment(NamedTuple):
 def new_sessions(count: int, source: object, target: object, host: object) -> Records:
     """Sessions without waypoints. The ends are single values, or arrays of `count`."""
     sessions = np.zeros(count, STREAM_SESSION)
-    sessions["source"], sessions["target"], sessions["host"] = source, target, host
+    sessions["source"] = source
+    sessions["target"] = target
+    sessions["host"] = host
     sessions["router"] = router_id(sessions["source"])
     sessions["first"] = sessions["entry"] = sessions["last"] = NO_LINK
     sessions["meters"] = UNUSED
@@ -56,11 +58,14 @@ def choose(
         return
     bundle = options.bundles[row]
     first = options.exits[_least_used_exit(options, session, bundle, meters, now)]
-    session.first, session.meters[0], session.meters[1] = first.link, bundle.meter, first.meter
+    session.first = first.link
+    session.meters[0] = bundle.meter
+    session.meters[1] = first.meter
     if first.head != session.target:
         way_in = options.approaches[_least_used_approach(options, session, first.head, meters, now)]
         last = options.links[_least_used_last(options, session, way_in, meters, now)]
-        session.entry, session.last = way_in.link, last.link
+        session.entry = way_in.link
+        session.last = last.link
         session.meters[2] = session.block + way_in.meter
         session.meters[3] = session.block + last.meter
 
@@ -69,14 +74,17 @@ def choose(
 def _least_used_bundle(
     options: WaypointOptions, session: Record, meters: Records, now: Moment
 ) -> int:
-    best, least, starts = _NONE, (np.inf, 0), options.bundle_starts
+    best = _NONE
+    least = (np.inf, 0)
+    starts = options.bundle_starts
     for row in range(starts[session.source], starts[session.source + 1]):
         bundle = options.bundles[row]
         use = _use(bundle, meters[bundle.meter], now, session.router, 0)
         if use < least:
             for link in range(bundle.first, bundle.last):
                 if _leads_there(options, session, link):
-                    best, least = row, use
+                    best = row
+                    least = use
                     break
     return best
 
@@ -85,11 +93,13 @@ def _least_used_bundle(
 def _least_used_exit(
     options: WaypointOptions, session: Record, bundle: Record, meters: Records, now: Moment
 ) -> int:
-    best, least = _NONE, (np.inf, 0)
+    best = _NONE
+    least = (np.inf, 0)
     for row in range(bundle.first, bundle.last):
         use = _use(options.exits[row], meters[options.exits[row].meter], now, session.router, 0)
         if use < least and _leads_there(options, session, row):
-            best, least = row, use
+            best = row
+            least = use
     return best
 
 
@@ -97,12 +107,14 @@ def _least_used_exit(
 def _least_used_approach(
     options: WaypointOptions, session: Record, start: int, meters: Records, now: Moment
 ) -> int:
-    best, least = _NONE, (np.inf, 0)
+    best = _NONE
+    least = (np.inf, 0)
     for row in range(session.ways_in[0], session.ways_in[1]):
         way_in = options.approaches[row]
         use = _use(way_in, meters[session.block + way_in.meter], now, session.router, session.host)
         if use < least and _is_open(options, session, start, way_in):
-            best, least = row, use
+            best = row
+            least = use
     return best
 
 
@@ -110,12 +122,14 @@ def _least_used_approach(
 def _least_used_last(
     options: WaypointOptions, session: Record, way_in: Record, meters: Records, now: Moment
 ) -> int:
-    best, least = _NONE, (np.inf, 0)
+    best = _NONE
+    least = (np.inf, 0)
     for row in range(way_in.first, way_in.last):
         link = options.links[row]
         use = _use(link, meters[session.block + link.meter], now, session.router, session.host)
         if use < least:
-            best, least = row, use
+            best = row
+            least = use
     return best
 
 

@@ -58,7 +58,8 @@ class Directory:
         successor = self.home(router)
         self._ring.insert(bisect_left(self._ring, position(router), key=position), router)
         self.shelves[router] = {}
-        entries, self.shelves[successor] = self.shelves[successor], {}
+        entries = self.shelves[successor]
+        self.shelves[successor] = {}
         self._shelve(entries)
 
     def leave(self, router: int) -> None:

@@ -52,7 +52,9 @@ class EsbDomain:
         self, topology: Topology, settings: EsbSettings | None = None, *, mtu: int = 1500
     ) -> None:
         within("the MTU", mtu, _LEAST_MTU, MAX_LENGTH)
-        self._topology, self._settings, self._mtu = topology, settings or EsbSettings(), mtu
+        self._topology = topology
+        self._settings = settings or EsbSettings()
+        self._mtu = mtu
         self._routers = {router_id(node) for node in range(len(topology.nodes))}
         self._hosts: dict[int, int] = {}
         self._now = -math.inf
@@ -61,7 +63,8 @@ class EsbDomain:
 
     def attach(self, host: str, router: str) -> None:
         """Connect a host, or move it here. Routers that cached its old place are told."""
-        address, edge = _host_address(host), self._id(router, up=True)
+        address = _host_address(host)
+        edge = self._id(router, up=True)
         self._hosts[address] = edge
         self._invalidate(address, self.directory.register(self._state.entry(address, edge)))
 

@@ -55,5 +55,6 @@ class RouteMap:
 
     def entry(self, host: int, router: int) -> Entry:
         """What `router` registers for its `host`."""
-        starts, node = self.options.approach_starts, node_at(router)
+        starts = self.options.approach_starts
+        node = node_at(router)
         return Entry(host, router, (starts.item(node), starts.item(node + 1)))

@@ -15,7 +15,8 @@ from flowsplit.network.esb.streams import StreamBursts, Streams
 from flowsplit.network.shortest import NO_LINK
 
 # Links' losses depend on each other in circles, so each span takes rounds until they settle.
-_MOST_ROUNDS, _SETTLED = 50, 1e-3
+_MOST_ROUNDS = 50  # only a bound, for a span that never does
+_SETTLED = 1e-3  # far below the model's own error, which is up to 10%
 
 
 class Walks(NamedTuple):
@@ -41,7 +42,8 @@ def chosen_walks(options: WaypointOptions, sessions: Records) -> Walks:
 
 def bytes_by_span(bursts: StreamBursts, sizes: Floats, span: int) -> Floats:
     """Indexed `[span, row]`, where `bursts.stream` gives the row and `sizes` its bytes a tick."""
-    spans, size = int(bursts.stop.max(initial=0)) // span + 2, sizes[bursts.stream]
+    spans = int(bursts.stop.max(initial=0)) // span + 2
+    size = sizes[bursts.stream]
     steps = np.zeros(spans * len(sizes))
     for ticks, change in ((bursts.start, size), (bursts.stop, -size)):
         whole, rest = np.divmod(ticks, span)
@@ -62,8 +64,11 @@ def deliver(walks: Walks, sent: Floats, room: Floats, buffer: float) -> Delivery
 @kernel
 def _walk(options: WaypointOptions, source: Ints, target: Ints, goals: Ints) -> Walks:
     """By shortest paths over each stream's links in `goals`, and on to its target."""
-    tails, heads, next_link = options.tails, options.heads, options.next_link
-    starts, links = np.zeros(len(source) + 1, np.int64), []
+    tails = options.tails
+    heads = options.heads
+    next_link = options.next_link
+    starts = np.zeros(len(source) + 1, np.int64)
+    links = []
     for stream in range(len(source)):
         node = source[stream]
         for goal in goals[stream]:
@@ -80,12 +85,17 @@ def _walk(options: WaypointOptions, source: Ints, target: Ints, goals: Ints) -> 
 @kernel
 def _deliver(walks: Walks, sent: Floats, room: Floats, buffer: float) -> tuple[Floats, float]:
     starts, links = walks
-    carried, passed, arrived, total = np.zeros(len(room)), np.ones(len(room)), 0.0, 0.0
-    offered, queued = np.zeros(len(room)), np.zeros(len(room))
+    carried = np.zeros(len(room))
+    passed = np.ones(len(room))
+    arrived = 0.0
+    total = 0.0
+    offered = np.zeros(len(room))
+    queued = np.zeros(len(room))
     for span in sent:
         space = room + buffer - queued
         for round_ in range(_MOST_ROUNDS):
-            offered[:], arrived = 0.0, 0.0
+            offered[:] = 0.0
+            arrived = 0.0
             for stream in range(len(span)):
                 amount = span[stream]
                 if amount > 0:

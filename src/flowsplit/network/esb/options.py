@@ -41,7 +41,8 @@ class WaypointOptions(NamedTuple):
 
 
 def list_options(topology: Topology, media: Media = ()) -> WaypointOptions:
-    next_link, nodes = routes(topology), np.arange(len(topology.nodes) + 1)
+    next_link = routes(topology)
+    nodes = np.arange(len(topology.nodes) + 1)
     links = _links(topology)
     link_starts = np.searchsorted(links["head"], nodes)
     links["meter"] = np.arange(len(links)) - link_starts[links["head"]]
@@ -56,10 +57,18 @@ def list_options(topology: Topology, media: Media = ()) -> WaypointOptions:
     )
     leads_on = np.bincount(inward["tail"], minlength=len(nodes))[exits["head"]] > returns
     return WaypointOptions(
-        *(bundles, np.searchsorted(bundles["tail"], nodes), exits, leads_on),
-        *(approaches, approach_starts, links),
-        *(1 + len(exits) + len(bundles), np.diff(link_starts + approach_starts)),
-        *(next_link, np.array(topology.source), np.array(topology.target)),
+        bundles=bundles,
+        bundle_starts=np.searchsorted(bundles["tail"], nodes),
+        exits=exits,
+        leads_on=leads_on,
+        approaches=approaches,
+        approach_starts=approach_starts,
+        links=links,
+        own_meters=1 + len(exits) + len(bundles),
+        host_meters=np.diff(link_starts + approach_starts),
+        next_link=next_link,
+        tails=np.array(topology.source),
+        heads=np.array(topology.target),
     )
 
 
@@ -67,8 +76,10 @@ def _links(topology: Topology) -> Records:
     order = np.lexsort((topology.source, topology.target))
     order = order[topology.source[order] != topology.target[order]]
     links = np.zeros(len(order), OPTION)
-    links["link"], links["address"] = order, head_address(order)
-    links["tail"], links["head"] = topology.source[order], topology.target[order]
+    links["link"] = order
+    links["address"] = head_address(order)
+    links["tail"] = topology.source[order]
+    links["head"] = topology.target[order]
     links["capacity"] = topology.capacity[order]
     return links
 
@@ -102,7 +113,8 @@ def _bundles(links: Records, groups: Ints) -> Records:
     firsts = np.flatnonzero(np.diff(groups, prepend=-1) | np.diff(links["tail"], prepend=-1))
     bundles: Records = links[firsts]
     bundles["address"] = router_id(bundles["head"])
-    bundles["first"], bundles["last"] = firsts, np.append(firsts, len(links))[1:]
+    bundles["first"] = firsts
+    bundles["last"] = np.append(firsts, len(links))[1:]
     bundles["capacity"] = np.add.reduceat(links["capacity"], firsts)
     return bundles
 
@@ -118,6 +130,7 @@ def _approaches(bundles: Records, links: Records, link_starts: Ints) -> tuple[Re
     onward = np.repeat(bundles, counts)
     places = np.arange(len(onward)) - np.repeat(np.cumsum(counts) - counts, counts)
     approaches = links[link_starts[onward["tail"]] + places]
-    approaches["first"], approaches["last"] = onward["first"], onward["last"]
+    approaches["first"] = onward["first"]
+    approaches["last"] = onward["last"]
     wanted = approaches["tail"] != onward["head"]
     return approaches[wanted], onward["head"][wanted]

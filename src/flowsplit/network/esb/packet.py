@@ -18,7 +18,9 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.keys import TCP, UDP
 
 # The paper takes reserved protocol numbers: these are RFC 3692's two and the last.
-STAGE_A, STAGE_B, STAGE_C = 253, 254, 255
+STAGE_A = 253
+STAGE_B = 254
+STAGE_C = 255
 MAX_LENGTH = 0xFFFF
 
 _HEADER = struct.Struct("!BBHHHBBHII")  # RFC 791, section 3.1
@@ -60,7 +62,8 @@ class Packet:
     def __bytes__(self) -> bytes:
         words = (_HEADER.size + len(self.options)) // 4
         front = (0x40 | words, self.service, len(self), self.identification, self.fragment)
-        front_and_ttl, ends = (*front, self.ttl, self.protocol), (self.source, self.destination)
+        front_and_ttl = (*front, self.ttl, self.protocol)
+        ends = (self.source, self.destination)
         check = checksum(_HEADER.pack(*front_and_ttl, 0, *ends) + self.options)
         return _HEADER.pack(*front_and_ttl, check, *ends) + self.options + self.payload
 
@@ -86,7 +89,8 @@ def parse(data: bytes) -> Packet:
     first, service, length, identification, fragment, ttl, protocol, _, source, destination = (
         _HEADER.unpack_from(data)
     )
-    version, header = first >> 4, 4 * (first & 0xF)
+    version = first >> 4
+    header = 4 * (first & 0xF)
     if version != 4:
         raise _malformed(f"its version is {version}")
     if length != len(data):
@@ -95,7 +99,8 @@ def parse(data: bytes) -> Packet:
         raise _malformed(f"its header length is {header} bytes")
     if checksum(data[:header]):
         raise _malformed("its header checksum is wrong")
-    options, payload = data[_HEADER.size : header], data[header:]
+    options = data[_HEADER.size : header]
+    payload = data[header:]
     return Packet(
         source, destination, protocol, payload, ttl, service, identification, fragment, options
     )
@@ -112,7 +117,8 @@ def check_fits(packet: Packet, mtu: int) -> None:
 
 def encapsulate(packet: Packet, via: Waypoints) -> Packet:
     """The host's packet as it leaves the source's router."""
-    shim, stage = _HOSTS.pack(packet.destination, packet.source, packet.protocol), STAGE_C
+    shim = _HOSTS.pack(packet.destination, packet.source, packet.protocol)
+    stage = STAGE_C
     if via.entry is not None:
         shim = _ENTRY.pack(via.entry) + _LAST_LINK.pack(via.last_head, via.last_tail) + shim
         stage = STAGE_A

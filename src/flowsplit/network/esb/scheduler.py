@@ -17,7 +17,9 @@ class Scheduler:
     """Picks and remembers each stream's waypoints. Time must not run backwards."""
 
     def __init__(self, router: int, routes: RouteMap, settings: EsbSettings) -> None:
-        self._router, self._routes, self._settings = router, routes, settings
+        self._router = router
+        self._routes = routes
+        self._settings = settings
         self._meters = np.zeros(routes.options.own_meters, METER)
         self._blocks: dict[int, int] = {}  # where each destination host's meters begin
         self._window: deque[tuple[float, int, Ints]] = deque()  # expiry, length and meters
@@ -35,7 +37,8 @@ class Scheduler:
         self._streams[packet.stream] = now, sessions
         meters = sessions["meters"][0]
         if self._settings.round_robin:
-            self._meters["bytes"][meters] += not known
+            if not known:
+                self._meters["bytes"][meters] += 1  # round robin counts streams
         else:
             self._meters["bytes"][meters] += len(packet)
             self._window.append((now + self._settings.window, len(packet), meters))
@@ -59,12 +62,14 @@ class Scheduler:
             self._meters["bytes"][meters] -= length
 
     def _choose(self, entry: Entry) -> Records:
-        options, target = self._routes.options, node_at(entry.router)
+        options = self._routes.options
+        target = node_at(entry.router)
         if entry.host not in self._blocks:
             self._blocks[entry.host] = len(self._meters)
             self._meters = np.append(self._meters, np.zeros(options.host_meters[target], METER))
         sessions = new_sessions(1, node_at(self._router), target, entry.host)
-        sessions["ways_in"], sessions["block"] = entry.ways_in, self._blocks[entry.host]
+        sessions["ways_in"] = entry.ways_in
+        sessions["block"] = self._blocks[entry.host]
         now = Moment(0, self._settings.seed, self._settings.round_robin)
         choose(options, sessions, 0, self._meters, now)
         return sessions

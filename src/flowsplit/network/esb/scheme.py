@@ -18,13 +18,13 @@ from flowsplit.network.esb.streams import Streams, carry, choose_paths
 from flowsplit.network.scheme import Routing
 from flowsplit.network.shortest import NO_LINK
 
-MAX_STREAMS = 1024  # for each pair
+MAX_STREAMS = 1024  # for each pair; more would only cost time, as the split is by then even
 
 # By default each pair has as many streams as keep the total within the budget.
 _USUAL_STREAMS = 64
 _STREAM_BUDGET = 500_000
 
-_TICK = 0.01
+_TICK = 0.01  # seconds: a hundredth of the default window
 _ARRIVAL_TICKS = 6000  # streams start at random over a minute, and all outlast it
 _BATCH = 20_000  # streams scheduled at once, to bound memory
 
@@ -110,17 +110,20 @@ def _spread(
 ) -> tuple[Floats, float]:
     """The load on each link and the traffic that doubles back, in the unit of `demand`."""
     rng = np.random.default_rng(settings.seed)
-    load, doubled = np.zeros(len(options.tails)), 0.0
+    load = np.zeros(len(options.tails))
+    doubled = 0.0
     routers = max(1, _BATCH // (count * len(demand)))
     for first in range(0, len(demand), routers):
         rows, columns = np.nonzero(demand[first : first + routers])
-        source, target = np.repeat(first + rows, count), np.repeat(columns, count)
+        source = np.repeat(first + rows, count)
+        target = np.repeat(columns, count)
         rates = demand[source, target] / count
         streams = Streams(source, target, FIRST_HOST + target, rates * _TICK / 8)
         bursts = constant_bursts(rng.integers(0, _ARRIVAL_TICKS, len(rates)), _ARRIVAL_TICKS)
         sessions = choose_paths(options, streams, bursts, settings, _TICK)
         carried, twice = carry(options, sessions, rates)
-        load, doubled = load + carried, doubled + twice
+        load = load + carried
+        doubled = doubled + twice
     return load, doubled
 
 

@@ -81,7 +81,8 @@ def _new_sessions(options: WaypointOptions, streams: Streams, stream: Ints) -> t
     sessions["ways_in"] = options.approach_starts[target[:, None] + np.arange(2)]
     pairs = sessions["source"] << 32 | sessions["host"]
     _, examples, pair_of = np.unique(pairs, return_index=True, return_inverse=True)
-    sizes, own = options.host_meters[target[examples]], options.own_meters
+    sizes = options.host_meters[target[examples]]
+    own = options.own_meters
     sessions["block"] = (own + np.cumsum(sizes) - sizes)[pair_of]
     return sessions, own + int(sizes.sum())
 
@@ -113,7 +114,8 @@ def _play(
     turns: bool,
 ) -> None:
     for at in range(len(events.tick)):
-        session, tick = sessions[events.session[at]], events.tick[at]
+        session = sessions[events.session[at]]
+        tick = events.tick[at]
         if events.opens[at] and session.source != session.target:
             choose(options, sessions, events.session[at], meters, Moment(tick, seed, turns))
         for number in range(4):
@@ -129,11 +131,15 @@ def _play(
 @kernel
 def carry(options: WaypointOptions, sessions: Records, amounts: Floats) -> tuple[Floats, float]:
     """How much of the sessions' `amounts` each link carries, and how much passes a router twice."""
-    tails, heads, next_link = options.tails, options.heads, options.next_link
-    loads, doubled = np.zeros(len(heads)), 0.0
+    tails = options.tails
+    heads = options.heads
+    next_link = options.next_link
+    loads = np.zeros(len(heads))
+    doubled = 0.0
     visitor = np.full(len(next_link), -1)
     for number in range(len(sessions)):
-        session, again = sessions[number], False
+        session = sessions[number]
+        again = False
         node = session.source
         visitor[node] = number
         for goal in (session.first, session.entry, session.last):

@@ -27,7 +27,9 @@ PAPER = "Randriamasy, Fournié and Hong, Distributed adaptive multi-criteria loa
 _PUBLISHED = "dmlb:recruit=false"
 _LABELS = {"shortest": "shortest paths", _PUBLISHED: "DMLB", "dmlb": "DMLB, recruiting"}
 _WITH_OPTIMUM = _LABELS | {"optimal": "the optimum"}
+# FR comes nearest to the paper's figure for shortest paths; the others show how much that matters.
 _HOT_SPOTS = ("FR", "DE", "UK", "CH", "IT", "SE")
+# The range of the paper's Fig. 2, in finer steps where a scheme starts to lose packets.
 _DEMANDS = (10, 26, 28, 29, 30, 32, 35, 38, 40, 43, 46, 48, 50, 53, 65, 85)  # Gbit/s
 _QUICK_DEMANDS = (28, 30, 35, 43, 48)
 _EVEN_DEMANDS = (2, 2.5, 3, 3.5, 4, 5, 6, 8)  # with as many users at every node
@@ -130,8 +132,11 @@ def _even_demand(gigabits: float) -> Floats:
 
 def _surge(seed: int) -> _Surge:
     """The surge for 1,000 s, then calm for as long."""
-    geant, settings = read_topology(), Dmlb(recruit=False)
-    network, peaks, moving = LoadedDomain(geant, settings, seed), [], []
+    geant = read_topology()
+    settings = Dmlb(recruit=False)
+    network = LoadedDomain(geant, settings, seed)
+    peaks = []
+    moving = []
     steps = round(settings.duration / settings.interval)
     for demand in (_demand("hotspot:FR", _SURGE), _demand("gravity", _CALM)):
         network.offer(demand)

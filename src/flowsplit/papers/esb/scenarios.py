@@ -26,14 +26,15 @@ TOPOLOGIES: dict[str, tuple[Callable[..., Topology], int]] = {
 SCHEDULERS = ("shortest", "rr", "esb")
 _SPREADS = ("uniform", "exponential", "pareto")
 _SOURCES_PER_HOST = 7
-_SOURCE_RATE, _LINK_RATE = 1e6, 7e6
+_SOURCE_RATE = 1e6
+_LINK_RATE = 7e6
 
 # Ours.
 BANDS = 10  # of normalised utilisation: Table 3 sums the first and the last tenth
-_PACKET = 1000.0
+_PACKET = 1000.0  # bytes: ns-2's default for UDP
 _TICK = 8 * _PACKET / _SOURCE_RATE
 _TICKS = round(30 / _TICK)  # sources start at random in the first half
-_PARETO_SHAPE = 1.5
+_PARETO_SHAPE = 1.5  # ns-2's default
 _SPAN = 25  # ticks, 0.2 s: about the shortest burst
 _BUFFER = 50 * _PACKET  # ns-2's default
 _RATE_SIGMA = 1.0  # of the logarithm of a source's rate, where rates are unequal
@@ -138,12 +139,15 @@ def _run(
     """For each scheduler, on the same traffic: the bytes that each duplex link carries, those
     that it would without loss, and the part of the traffic that is lost."""
     streams, bursts = draw_traffic(scenario, variant, rng)
-    walks, seed = [shortest_walks(options, streams)], int(rng.integers(1 << 32))
+    walks = [shortest_walks(options, streams)]
+    seed = int(rng.integers(1 << 32))
     for round_robin in (True, False):
         settings = EsbSettings(round_robin, timeout=_TIMEOUT, seed=seed)
         walks.append(chosen_walks(options, choose_paths(options, streams, bursts, settings, _TICK)))
-    sent, circuits = bytes_by_span(bursts, streams.size, _SPAN), topology.circuits
-    room, totals = topology.capacity * _SPAN * _TICK / 8, sent.sum(axis=0)
+    sent = bytes_by_span(bursts, streams.size, _SPAN)
+    circuits = topology.circuits
+    room = topology.capacity * _SPAN * _TICK / 8
+    totals = sent.sum(axis=0)
     deliveries = [deliver(walk, sent, room, _BUFFER) for walk in walks]
 
     def by_circuit(links: Ints, amounts: Floats) -> Floats:

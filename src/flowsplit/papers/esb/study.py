@@ -27,8 +27,10 @@ _TABLE_3 = {  # in the order of SCHEDULERS
     "powloose": (0.365, 0.279, 0.257),
     "powtight": (0.271, 0.234, 0.231),
 }
-_REPLICATIONS, _QUICK_REPLICATIONS = 4, 2
-_ESB, _RR = SCHEDULERS.index("esb"), SCHEDULERS.index("rr")
+_REPLICATIONS = 4  # of all 432 scenarios, each time on new random networks
+_QUICK_REPLICATIONS = 2  # the fewest that give a confidence interval
+_ESB = SCHEDULERS.index("esb")
+_RR = SCHEDULERS.index("rr")
 
 _WHY_TABLE_3 = "Who sends to whom, and when, is a guess"
 _WHY_NO_LEAD = "A router sees only its own hosts' traffic"
@@ -65,7 +67,8 @@ def run(quick: bool, seed: int, progress: Progress) -> Findings:
 
 
 def _unused(unused: Floats) -> list[Figure]:
-    overall, each = unused.mean(axis=(1, 2)), unused.mean(axis=(0, 2))
+    overall = unused.mean(axis=(1, 2))
+    each = unused.mean(axis=(0, 2))
     falls = 1 - overall / overall[:, :1]
     figures = [
         figure(STUDY, f"fall in unused links, {name}", published, estimate(fall))

@@ -1,0 +1,310 @@
+"""One DMLB agent's cost, and the protocol's safety on a virtual clock.
+
+    python benchmarks/agent.py [--small] [mesh] [forwarding] [histories]
+
+`mesh` and `forwarding` need namespaces, and `mesh` needs ospf/bird-mesh.txt in $FLOWSPLIT_SAMPLES.
+`histories` takes five minutes on two cores, and runs only if named.
+"""
+
+import base64
+import json
+import select
+import socket
+import subprocess
+import sys
+import time
+from collections import Counter, defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from ipaddress import IPv4Address
+from pathlib import Path
+
+import numpy as np
+import psutil
+from measure import FLOWSPLIT, sample, show
+
+from flowsplit.agent.apply.dataplane import AgentDataplane
+from flowsplit.agent.config import AgentNumbers
+from flowsplit.agent.decide import wire
+from flowsplit.agent.decide.decider import shared_terms
+from flowsplit.agent.decide.seal import Seal
+from flowsplit.agent.decide.values import AgentSettings, DesiredForwarding, Port, SlotEntry
+from flowsplit.agent.status.state import agent_state_file, agent_status
+from flowsplit.inputs.ospf.adjacencies import adjacencies
+from flowsplit.inputs.ospf.dumps import read_dump
+from flowsplit.lab.namespaces import Sandbox
+from flowsplit.linux.nftables import Nftables
+from flowsplit.network.dmlb.messages import Confirmation
+from flowsplit.network.dmlb.settings import DmlbSettings
+
+SMALL = "--small" in sys.argv
+SETTINGS = AgentSettings(DmlbSettings(), bytes(32), 7471, {}, False)
+UDP_SEGMENT = 103
+
+
+def number(address):
+    return int(IPv4Address(address))
+
+
+def subnet(destination):
+    """The first address of the /24 behind a router."""
+    return number("100.64.0.0") + (destination << 8)
+
+
+class Mesh:
+    """A real agent on one router of bird-mesh.txt. A script stands in for its vtysh, and this
+    process for the other 590 agents, which report their loads and confirm every order."""
+
+    def __init__(self, sandbox, file):
+        links = adjacencies(read_dump(file.read_text()))
+        self.links = defaultdict(list)  # each router's own address, neighbour and cost
+        for at, link in enumerate(links):
+            address = IPv4Address("172.16.0.1") + 4 * at
+            self.links[link.router].append((address, link.neighbour, link.cost))
+        self.own = max(self.links, key=lambda router: len(self.links[router]))
+        self.router = sandbox.node()
+        self.others = sandbox.node()
+        self._lay_cables()
+        self._stand_in_for_vtysh()
+        self.channel = self.others.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        self.channel.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
+        self.channel.bind(("", SETTINGS.port))
+        self.seals = defaultdict(lambda: Seal(SETTINGS.key, shared_terms(SETTINGS), 0))
+
+    def _lay_cables(self):
+        self.router.sysctl("ipv4/ip_forward", 1)
+        near = [f"address add {self.own}/32 dev lo", "link set lo up"]
+        far = ["link set lo up", "route add local 10.0.0.0/8 dev lo"]
+        for at, (address, _, _) in enumerate(self.links[self.own]):
+            name = f"link{at}"
+            near.append(
+                f"link add name {name} up type veth peer name {name} netns {self.others.pid}"
+            )
+            near.append(f"address add {address}/30 dev {name}")
+            far += [f"address add {address + 1}/30 dev {name}", f"link set {name} up"]
+        self.router.ip(*near)
+        self.others.ip(*far)
+        self.router.ip(f"route add default via {self.links[self.own][0][0] + 1}")
+
+    def _stand_in_for_vtysh(self):
+        interfaces = {}
+        neighbours = defaultdict(list)
+        indexes = {
+            k["ifname"]: k["ifindex"] for k in json.loads(self.router.run("ip", "-j", "link"))
+        }
+        for at, (address, neighbour, _) in enumerate(self.links[self.own]):
+            name = f"link{at}"
+            interfaces[name] = {"ifIndex": indexes[name], "area": "0.0.0.0", "bandwidthMbit": 1000}
+            neighbours[neighbour].append(
+                {"ifaceName": f"{name}:{address}", "address": str(address + 1)}
+            )
+        lsas = [self._lsa(at, router) for at, router in enumerate(self.links)]
+        database = {"routerId": self.own, "routerLinkStates": {"areas": {"0.0.0.0": lsas}}}
+        answers = ({"interfaces": interfaces}, {"neighbors": neighbours}, {}, database)
+        text = "\n".join(json.dumps(answer, indent=2) for answer in answers)
+        self.router.path(Path("/run/answers")).write_text(text)
+        self.router.path(Path("/run/key")).write_bytes(base64.b64encode(SETTINGS.key))
+        self.router.path(Path("/run/agent.toml")).write_text(
+            'version = 1\nkey_file = "key"\nvtysh = ["sh", "-c", "cat /run/answers"]\n'
+            '[[link]]\ninterface = "link0"\ncapacity = "2M"\n'
+        )
+
+    def _lsa(self, at, router):
+        stubs = ((router, "255.255.255.255"), (str(IPv4Address(subnet(at))), "255.255.255.0"))
+        entries = [
+            {"linkType": "Stub", "networkAddress": to, "networkMask": mask, "tos0Metric": 1}
+            for to, mask in stubs
+        ] + [
+            {
+                "linkType": "point-to-point",
+                "neighborRouterId": neighbour,
+                "routerInterfaceAddress": str(address),
+                "tos0Metric": cost,
+            }
+            for address, neighbour, cost in self.links[router]
+        ]
+        return {"lsaType": "router-LSA", "advertisingRouter": router, "routerLinks": entries}
+
+    def say(self, sender, messages):
+        for body in wire.bodies(map(wire.encode, messages)):
+            datagram = self.seals[sender].close(sender, number(self.own), time.time(), body)
+            self.channel.sendto(datagram, (str(self.links[self.own][0][0]), SETTINGS.port))
+
+    def report(self, rng):
+        for router, links in self.links.items():
+            if router != self.own:
+                loads = [
+                    wire.ReportedLoad(int(address), number(to), rng.uniform(0, 7e8), 1e9)
+                    for address, to, _ in links
+                ]
+                self.say(number(router), wire.load_reports(False, loads))
+
+    def confirm(self, seconds):
+        """Returns the new orders that were asked for."""
+        new = []
+        while select.select([self.channel], [], [], seconds)[0]:
+            seconds = 0
+            datagram = self.channel.recv(2000)
+            receiver = int.from_bytes(datagram[5:9])
+            body = self.seals[receiver].open(receiver, time.time(), datagram).body
+            asked = [m for m in wire.decode(body, 100) if isinstance(m, wire.NamedAdvertisement)]
+            self.say(receiver, [Confirmation(message.id, message.passed_at) for message in asked])
+            new += [message.emitted for message in asked]
+        return new
+
+    def run(self, seconds, rate):
+        """Send `rate` bit/s over link0, to every router. Returns how long each decision took."""
+        rng = np.random.default_rng(0)
+        sender = self.router.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        start = time.time()
+        sent = 0
+        reported = start // 10
+        first_order = {}
+        while (now := time.time()) < start + seconds:
+            if now // 10 > reported:
+                reported = now // 10
+                self.report(rng)
+            for step in self.confirm(0.01):
+                if step > start:
+                    first_order.setdefault(step, time.time())
+            while sent < (now - start) * rate / 8000:
+                to = IPv4Address(subnet(int(rng.integers(len(self.links)))) + 1)
+                with suppress(OSError):
+                    sender.sendto(bytes(958), (str(to), int(rng.integers(1024, 65536))))
+                sent += 1
+        return [when - step - SETTINGS.dmlb.wait for step, when in first_order.items()]
+
+
+def mesh():
+    if not (file := sample("ospf/bird-mesh.txt")):
+        return show("an agent on 591 routers", "left out: $FLOWSPLIT_SAMPLES has no bird-mesh.txt")
+    with Sandbox() as sandbox:
+        network = Mesh(sandbox, file)
+        router = network.router
+        process = router.start(*FLOWSPLIT, "agent", "/run/agent.toml", output=subprocess.DEVNULL)
+        network.run(12, 0)
+        agent = psutil.Process(process.pid)
+        degree = len(network.links[network.own])
+        show("an agent on bird-mesh.txt", f"{len(network.links)} routers; it has {degree} links")
+        phases = (("calm", 10, 0), ("in a surge", 20, 4e6))
+        if not SMALL:
+            phases = (("calm", 30, 0), ("in a surge", 50, 4e6))
+        for name, seconds, rate in phases:
+            before = sum(agent.cpu_times()[:4])
+            decisions = network.run(seconds, rate)
+            used = (sum(agent.cpu_times()[:4]) - before) / seconds
+            peak = Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]
+            orders = agent_status(router.path(agent_state_file(router.pid))).orders
+            cost = f"{used:.1%} of a core, at most {int(peak) / 1024:.0f} MB; {orders:,} orders"
+            show(f"  {name} (targets 3% and 80 MB)", cost)
+        show("  its slowest decision (target 1 s)", f"{max(decisions):.2f} s")
+
+
+def install_orders():
+    """In the router's namespace: 591 destinations, and 1,000 orders of five bins for 50 of them.
+    Destination 0 is the server, so all of its packets are on a detour."""
+    port = Port("out", socket.if_nametoindex("out"), subnet(0) + 2)
+    ranges = {at: ((subnet(at), subnet(at) + 255),) for at in range(591)}
+    entries = dict.fromkeys(range(5000), (SlotEntry(port, time.monotonic() + 3600, False),))
+    with Nftables() as nftables:
+        AgentDataplane(nftables.run, SETTINGS, AgentNumbers()).apply(
+            DesiredForwarding(ranges, entries)
+        )
+
+
+def line(sandbox):
+    client, router, server = (sandbox.node() for _ in range(3))
+    router.sysctl("ipv4/ip_forward", 1)
+    for host, name, prefix in ((client, "in", "10.0.0"), (server, "out", "100.64.0")):
+        router.ip(
+            f"link add name {name} up type veth peer name lan netns {host.pid}",
+            f"address add {prefix}.1/24 dev {name}",
+        )
+        host.ip(f"address add {prefix}.2/24 dev lan", "link set lan up")
+        host.ip(f"route add default via {prefix}.1")
+    return client, router, server
+
+
+def tcp_turn(client, server):
+    listener = server.socket(socket.AF_INET, socket.SOCK_STREAM)
+    listener.bind(("", 0))
+    listener.listen()
+    sender = client.socket(socket.AF_INET, socket.SOCK_STREAM)
+    sender.connect(("100.64.0.2", listener.getsockname()[1]))
+    receiver, _ = listener.accept()
+    data = bytearray(1 << 20)
+
+    def turn():
+        for _ in range(20):
+            left = sender.send(data, socket.MSG_DONTWAIT)
+            while left:
+                left -= receiver.recv_into(data, left)
+
+    return turn
+
+
+def udp_turn(client, server, size):
+    """The client's kernel cuts each send into 40 packets, so that Python's share is small."""
+    client.ip("link set lan gso_max_segs 1")
+    receiver = server.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    receiver.bind(("", 0))
+    sender = client.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    sender.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, size)
+    data = bytes(40 * size)
+
+    def turn():
+        for _ in range(50):
+            sender.sendto(data, ("100.64.0.2", receiver.getsockname()[1]))
+
+    return turn
+
+
+def forwarding():
+    """A packet crosses the router within its sender's system call, so the sender's CPU time
+    measures it. The two routers take short turns, since a machine's speed drifts."""
+    with Sandbox() as sandbox:
+        lines = [line(sandbox), line(sandbox)]
+        lines[1][1].run(sys.executable, str(Path(__file__).absolute()), "--install")
+        for name, make_turn in (
+            ("TCP", tcp_turn),
+            ("UDP of 1,400 bytes", lambda *ends: udp_turn(*ends, 1400)),
+            ("UDP of 64 bytes", lambda *ends: udp_turn(*ends, 64)),
+        ):
+            turns = [make_turn(client, server) for client, _, server in lines]
+            times = np.array([list(map(cpu_time, turns)) for _ in range(10 if SMALL else 200)])
+            low, middle, high = np.quantile(times[:, 0] / times[:, 1], [0.25, 0.5, 0.75])
+            speed = f"{middle:.2f} (quartiles {low:.2f} and {high:.2f})"
+            show(f"{name}, 1,000 orders over no rules (target 0.85)", speed)
+
+
+def cpu_time(function):
+    start = time.thread_time()
+    function()
+    return time.thread_time() - start
+
+
+def histories():
+    """A history that loops a packet, or leaves an order behind, raises an error."""
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from tests.agent.histories import history
+
+    seeds = range(1000, 1004 if SMALL else 3000)
+    with ProcessPoolExecutor() as pool:
+        counts = sum(pool.map(history, seeds, chunksize=10), Counter())
+    show(
+        f"{len(seeds):,} histories without a loop",
+        ", ".join(f"{n:,} {k}" for k, n in counts.items()),
+    )
+
+
+PARTS = {part.__name__: part for part in (mesh, forwarding, histories)}
+
+if __name__ == "__main__":
+    names = [word for word in sys.argv[1:] if word != "--small"]
+    if names == ["--install"]:
+        install_orders()
+    elif not PARTS.keys() >= set(names):
+        raise SystemExit(__doc__)
+    else:
+        for name in names or ("mesh", "forwarding"):
+            PARTS[name]()

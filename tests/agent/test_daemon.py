@@ -1,0 +1,226 @@
+"""Real agents beside real FRR routers. The detour from A to D is A-B-C-D, and B's own shortest
+way to D leads back through A, so a router that lets go of an order too soon loops packets.
+
+    A ----- D
+    |       |
+    B -(3)- C
+
+Nothing here is timed: a test waits for a condition, and fails only after a long while.
+"""
+
+import json
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from contextlib import ExitStack, contextmanager, suppress
+
+import pytest
+
+from flowsplit.agent.observe.ospf import _ask_ospfd, area_from
+from flowsplit.core.errors import InputError
+from flowsplit.lab.backbone.agents import CONFIG, BackboneAgents
+from flowsplit.lab.backbone.network import Backbone, host_address
+from flowsplit.lab.backbone.plan import buildable
+from flowsplit.lab.frr import FrrRouter, ospf_config
+from flowsplit.lab.namespaces import Sandbox
+from flowsplit.lab.programs import comes_true
+from tests.network.builders import link, network
+
+RING = buildable(network(("AB", 2e6), ("BC", 2e6, 3), ("CD", 2e6), ("AD", 2e6)))
+A, B, C, D = range(4)
+INTERVAL = 0.25
+SCHEME = f"dmlb:interval={INTERVAL},hold=0.5,bins=20,moves=4"
+
+
+def wait_for(condition):
+    assert comes_true(condition, 60, 0.05), "the condition never came true"
+
+
+def flowsplit(node, *arguments):
+    command = [*node.entry, sys.executable, "-m", "flowsplit", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120)
+
+
+@pytest.fixture
+def ring(namespaces, tool):
+    tool("vtysh")
+    with Sandbox() as sandbox:
+        backbone = Backbone(sandbox, RING)
+        agents = BackboneAgents(backbone, SCHEME)
+        yield backbone, agents
+        for node in agents.processes:
+            print(agents.log(node))
+
+
+@contextmanager
+def sending(node, to, rate):
+    """UDP from 50 ports, at `rate` bit/s."""
+    sockets = [node.socket(socket.AF_INET, socket.SOCK_DGRAM) for _ in range(50)]
+    stop = threading.Event()
+
+    def send():
+        start = time.monotonic()
+        sent = 0
+        while not stop.wait(0.01):
+            while sent < (time.monotonic() - start) * rate / 8000:
+                with suppress(OSError):
+                    sockets[sent % 50].sendto(bytes(958), socket.MSG_DONTWAIT, (to, 9))
+                sent += 1
+
+    thread = threading.Thread(target=send)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+        for one in sockets:
+            one.close()
+
+
+def orders_in_kernel(router):
+    return "timeout" in router.run("nft", "list", "ruleset").replace("flags timeout", "")
+
+
+def carries_data(backbone, ends):
+    """Whether more crosses the link than OSPF's and the agents' own packets."""
+    before = backbone.sent_bytes()[link(RING, ends)]
+    time.sleep(0.4)
+    return backbone.sent_bytes()[link(RING, ends)] - before > 15_000
+
+
+def test_an_agents_life(ring, tool):
+    """One story, since each start of four routers takes seconds."""
+    backbone, agents = ring
+    a, b, *_ = backbone.routers
+    untouched = a.run("ip", "rule")
+    agents.configure(B, metrics_port=9471)
+    agents.start(range(4))
+    agents.await_peers(INTERVAL)
+    with ExitStack() as traffic:
+        traffic.enter_context(sending(backbone.hosts[A], host_address(D), 2.6e6))
+        traffic.enter_context(sending(b, host_address(D), 0.2e6))  # a router's own packets
+        wait_for(lambda: agents.status(B).detours and carries_data(backbone, "BC"))
+        shown = " ".join(flowsplit(b, "status").stdout.split())
+        assert (
+            "by 10.255.0.1 > 10.255.0.2 > 10.255.0.3 > 10.255.0.4: ordered by 10.255.0.1" in shown
+        )
+        metrics = b.run(tool("curl"), "-s", "--noproxy", "*", "http://127.0.0.1:9471/metrics")
+        assert 'flowsplit_agent_peers{state="active"} 3' in metrics
+
+        b.run("nft", "flush ruleset")
+        wait_for(lambda: "Installing the table again" in agents.log(B) and orders_in_kernel(b))
+        expired = backbone.expired_ttls()
+
+        agents.processes[B].send_signal(signal.SIGSTOP)
+        wait_for(lambda: not any(map(orders_in_kernel, backbone.routers)))
+        wait_for(lambda: agents.status(A).peers[0].state == "silent")
+        agents.processes[B].send_signal(signal.SIGCONT)
+        wait_for(lambda: carries_data(backbone, "BC"))
+
+        # The worst case: the advertiser goes on sending into a detour that has broken.
+        agents.processes[A].kill()
+        backbone.cut([link(RING, "BC")])
+        wait_for(lambda: not any(map(orders_in_kernel, backbone.routers)))
+        assert backbone.expired_ttls() == expired
+    assert json.loads(flowsplit(a, "status", "--json").stdout)["running"] is False
+    assert "already running" in flowsplit(b, "agent", CONFIG, "--remove").stderr
+    assert flowsplit(a, "agent", CONFIG, "--remove").returncode == 0
+    assert (a.run("ip", "rule"), a.run("nft", "list", "ruleset")) == (untouched, "")
+    assert "proto 178" not in a.run("ip", "route", "show", "table", "all")
+
+
+def test_a_reload_ends_watching_and_changes_a_capacity(ring):
+    backbone, agents = ring
+    a = backbone.routers[A]
+    direct = backbone.interface(link(RING, "AD"))
+    rainy = [{"interface": direct, "capacity": "1M"}]
+    agents.configure(A, watch_only=True, link=rainy)
+    agents.start(range(4))
+    agents.await_peers(INTERVAL)
+
+    def reload(**changes):
+        agents.configure(A, **changes)
+        agents.processes[A].send_signal(signal.SIGHUP)
+
+    with sending(backbone.hosts[A], host_address(D), 1.2e6):
+        wait_for(lambda: "would move" in agents.log(A))
+        assert not any(map(orders_in_kernel, backbone.routers))
+        reload(link=rainy)
+        wait_for(lambda: carries_data(backbone, "BC"))
+        reload(port=1)
+        wait_for(lambda: "a reload cannot change port" in agents.log(A))
+        reload()
+        wait_for(lambda: not any(map(orders_in_kernel, backbone.routers)))
+        wait_for(lambda: "fwmark" not in a.run("ip", "rule"))
+    assert backbone.expired_ttls() == 0
+    agents.processes[A].terminate()
+    assert agents.processes[A].wait() == 0
+
+
+@pytest.fixture
+def lan(namespaces, tool):
+    """Routers 1 and 2 share an Ethernet, and also have an unnumbered link."""
+    tool("vtysh")
+    with Sandbox() as sandbox:
+        nodes = [sandbox.node(), sandbox.node()]
+        for name in ("shared", "bare"):
+            nodes[0].ip(f"link add name {name} type veth peer name {name} netns {nodes[1].pid}")
+        routers = []
+        for number, node in enumerate(nodes, 1):
+            own = f"10.255.0.{number}"
+            node.ip(
+                *(f"address add {own}/32 dev {name}" for name in ("lo", "bare")),
+                f"address add 10.0.0.{number}/24 dev shared",
+                *(f"link set {name} up" for name in ("lo", "shared", "bare")),
+                f"route add blackhole 172.16.{number}.0/24",
+            )
+            node.sysctl("ipv4/conf/all/rp_filter", 2)
+            config = ospf_config(own, {"shared": 10, "bare": 10}, ["lo"], dead=2)
+            config = config.replace(" ip ospf network point-to-point\n", "", 1)
+            routers.append(FrrRouter(node, config + " redistribute kernel\n"))
+        yield routers
+
+
+def area_of(router):
+    return area_from(_ask_ospfd([*router.node.entry, "vtysh"]), ())
+
+
+def test_frr_is_read_as_it_is_and_what_cannot_be_served_is_named(lan):
+    first, second = lan
+    wait_for(lambda: len(area_of(first).ports) == 4 and len(first.routes()) == 2)
+    area = area_of(first)
+    other = 0x0AFF0002
+    gateways = {(port.interface, port.gateway) for port in area.ports.values()}
+    assert gateways == {("shared", 0x0A000002), ("bare", other)}
+    assert area.ranges[other] == ((other, other), (0xAC100200, 0xAC1002FF))
+
+    node = first.node
+    node.path(CONFIG).write_text('version = 1\nkey_file = "key"\n')
+    node.path(CONFIG.with_name("key")).write_text("A" * 44)
+    script = flowsplit(node, "agent", CONFIG, "--dry-run").stdout
+    assert "# shared to 10.255.0.2: 10 Gbit/s" in script
+    assert node.run("nft", "list", "ruleset") == ""
+    node.run("nft", "-f", "-", text=script)
+
+    node.sysctl("ipv4/conf/all/rp_filter", 1)
+    refusal = flowsplit(node, "agent", CONFIG)
+    assert (refusal.returncode, "strict rp_filter" in refusal.stderr) == (2, True)
+
+    second.node.ip("link add name far type veth peer name other", "link set other up")
+    second.node.ip("address add 10.9.0.1/24 dev far", "link set far up")
+    second.vtysh("configure", "interface far", "ip ospf area 1")
+    with pytest.raises(InputError, match=r"in the areas 0\.0\.0\.0, 0\.0\.0\.1"):
+        wait_for(lambda: not area_of(second))
+    with pytest.raises(InputError, match=r"10\.255\.0\.2 is an area border router"):
+        wait_for(lambda: not area_of(first))
+    first.vtysh("configure", "no router ospf")
+    with pytest.raises(InputError, match="runs no OSPF"):
+        area_of(first)
+    first.ospfd.kill()
+    wait_for(lambda: "ospfd" not in first.vtysh("show daemons"))
+    with pytest.raises(InputError, match="ospfd is not running"):
+        area_of(first)
