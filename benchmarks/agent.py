@@ -31,7 +31,6 @@ from flowsplit.agent.decide.seal import Seal
 from flowsplit.agent.decide.values import AgentSettings, DesiredForwarding, Port, SlotEntry
 from flowsplit.agent.status.state import agent_state_file, agent_status
 from flowsplit.inputs.ospf.adjacencies import adjacencies
-from flowsplit.inputs.ospf.dumps import read_dump
 from flowsplit.lab.namespaces import Sandbox
 from flowsplit.linux.nftables import Nftables
 from flowsplit.network.dmlb.messages import Confirmation
@@ -56,6 +55,8 @@ class Mesh:
     process for the other 590 agents, which report their loads and confirm every order."""
 
     def __init__(self, sandbox, file):
+        from flowsplit.inputs.ospf.dumps import read_dump
+
         links = adjacencies(read_dump(file.read_text()))
         self.links = defaultdict(list)  # each router's own address, neighbour and cost
         for at, link in enumerate(links):

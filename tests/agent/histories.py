@@ -335,7 +335,8 @@ def history(seed, seconds=30):
                 world.step_clock(router, step)
                 world.at(later, world.step_clock, router, -step)
             case 5 | 6:
-                link = rng.choice(list(world.links))
+                in_use = [entry[0] for one in routers for entry in world.live_entries(one)]
+                link = rng.choice(in_use or list(world.links))
                 world.set_link(link, up=False)
                 world.at(later, world.set_link, link, True)
         world.run(rng.uniform(0.5, 1.5))

@@ -204,7 +204,8 @@ def test_frr_is_read_as_it_is_and_what_cannot_be_served_is_named(lan):
     script = flowsplit(node, "agent", CONFIG, "--dry-run").stdout
     assert "# shared to 10.255.0.2: 10 Gbit/s" in script
     assert node.run("nft", "list", "ruleset") == ""
-    node.run("nft", "-f", "-", text=script)
+    for transaction in script.split("\n\n"):
+        node.run("nft", "-f", "-", text=f"{transaction}\n")
 
     node.sysctl("ipv4/conf/all/rp_filter", 1)
     refusal = flowsplit(node, "agent", CONFIG)

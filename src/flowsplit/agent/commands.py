@@ -3,6 +3,7 @@
 import logging
 import socket
 import time
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,7 +28,7 @@ log = logging.getLogger("flowsplit")
 
 @dataclass(frozen=True)
 class AgentOutcome(Result):
-    script: str = ""  # with `dry_run`: a summary in comments, then the input for `nft -f`
+    script: str = ""  # with `dry_run`: a summary, then nftables' transactions, a paragraph each
 
 
 def run_agent(config: str | Path, *, dry_run: bool = False, remove: bool = False) -> AgentOutcome:
@@ -112,5 +113,7 @@ def _script(config: AgentConfig, settings: AgentSettings) -> str:
         f"# A detour adds a rule of priority {numbers.priority} for a mark in"
         f" {numbers.mark_mask:#x}, and a route in a table from {numbers.first_table}."
     )
-    AgentDataplane(lines.append, settings, numbers).apply(forwarding)
-    return "\n".join(lines) + "\n"
+    transactions = ["\n".join(lines)]
+    with closing(AgentDataplane(transactions.append, settings, numbers)) as dataplane:
+        dataplane.apply(forwarding)
+    return "\n\n".join(transactions) + "\n"

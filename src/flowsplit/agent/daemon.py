@@ -103,6 +103,7 @@ class AgentDaemon:
         nftables = stack.enter_context(Nftables())
         await_old_orders()
         self._dataplane = AgentDataplane(nftables.run, self._settings, config.kernel)
+        stack.callback(self._dataplane.close)
         self._dataplane.repair_routes()
         self._counting_since = time.monotonic()
         area = self._ospf.area
@@ -130,7 +131,7 @@ class AgentDaemon:
         return max(min(self._decider.pause(time.time()), due - now), 0)
 
     def _observe(self) -> tuple[AgentObservation, Needs]:
-        if self._ospf.update(time.monotonic()):
+        if self._ospf.update(time.monotonic()) and self._decider.router.orders:
             self._dataplane.repair_routes()
         area = self._ospf.area
         if area and area.router != self._decider.area.router:

@@ -18,7 +18,7 @@ from flowsplit.cli.output import present
 from flowsplit.core.errors import InputError
 from flowsplit.core.limits import DEFAULT_BINS
 
-_FOR_ONE_ROUTER = [
+_FOR_ONE_ROUTER = (
     "paths",
     "policies",
     "mode",
@@ -30,8 +30,8 @@ _FOR_ONE_ROUTER = [
     "bins",
     "interval",
     "baseline",
-]
-_FOR_A_NETWORK = [
+)
+_FOR_A_NETWORK = (
     "demands",
     "total",
     "capacity",
@@ -42,7 +42,7 @@ _FOR_A_NETWORK = [
     "kill",
     "pause",
     "wind_down",
-]
+)
 
 
 def lab(
@@ -221,7 +221,7 @@ def lab(
     )
 
 
-def _refuse_given(context: Context, names: list[str], because: str) -> None:
+def _refuse_given(context: Context, names: tuple[str, ...], because: str) -> None:
     for option in context.command.params:
         source = context.get_parameter_source(option.name or "")
         if option.name in names and source and source.name == "COMMANDLINE":

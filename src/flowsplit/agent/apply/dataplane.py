@@ -10,16 +10,15 @@ from itertools import count, zip_longest
 from flowsplit.agent.apply import ruleset
 from flowsplit.agent.config import AgentNumbers
 from flowsplit.agent.decide.values import AgentSettings, DesiredForwarding, Port, SlotEntry
+from flowsplit.linux.nftelements import ElementTransaction, TimedJump, netfilter_socket
 from flowsplit.linux.routes import read_routes, read_rules, synchronise
 from flowsplit.linux.system import KernelError
 from flowsplit.linux.values import Route, RoutingEntry, RoutingRule
 
 ROUTE_PROTOCOL = 178  # tags the agent's routes and rules; the balancer's have 177
 
-# libnftables needs 40 bytes of memory for each byte of a transaction, and without full privileges
-# the kernel takes no more than about 2,000 elements in one.
-_SLOTS_AT_ONCE = 250
-_DESTINATIONS_AT_ONCE = 50
+_SLOTS_AT_ONCE = 200  # which fit one transaction, even with several layers each
+_DESTINATIONS_AT_ONCE = 50  # libnftables needs 40 bytes of memory for each byte of a transaction
 # An element with fewer seconds left may have gone by the time it is deleted, which is an error.
 _ABOUT_TO_END = 1.0
 _LEAST_TIMEOUT = 0.01  # the kernel's coarsest tick; a timeout of none would mean for ever
@@ -28,7 +27,7 @@ _LEAST_TIMEOUT = 0.01  # the kernel's coarsest tick; a timeout of none would mea
 class AgentDataplane:
     """Remembers what it has installed, and changes only the difference.
 
-    `run` carries out one nftables transaction. After a KernelError, call `reset`.
+    `run` carries out one transaction in nftables' own language. After a KernelError, call `reset`.
     """
 
     def __init__(
@@ -38,6 +37,7 @@ class AgentDataplane:
         self._bins = settings.dmlb.bins
         self._port = settings.port
         self._numbers = numbers
+        self._kernel = netfilter_socket()
         self.reset()
 
     def reset(self) -> None:
@@ -50,7 +50,13 @@ class AgentDataplane:
         self._run(ruleset.empty_table(self._numbers, self._port))
 
     def restart_counts(self) -> None:
-        self._run(ruleset.restart_counts())
+        transaction = ElementTransaction(ruleset.TABLE, ruleset.FAMILY)
+        transaction.flush(ruleset.COUNTS)
+        transaction.commit(self._kernel)
+
+    def close(self) -> None:
+        """What is installed stays."""
+        self._kernel.close()
 
     def apply(self, desired: DesiredForwarding) -> None:
         installed = self._installed
@@ -82,8 +88,8 @@ class AgentDataplane:
             self._run("\n".join(chains))
             self.repair_routes()
         for start in range(0, len(slots), _SLOTS_AT_ONCE):
-            if commands := self._element_changes(slots[start : start + _SLOTS_AT_ONCE], desired):
-                self._run("\n".join(commands))
+            batch = slots[start : start + _SLOTS_AT_ONCE]
+            self._element_changes(batch, desired).commit(self._kernel)
         used = {entry.port for entries in desired.values() for entry in entries if not entry.blocks}
         if len(used) < len(self._exits):
             self._exits = {port: exit_ for port, exit_ in self._exits.items() if port in used}
@@ -120,7 +126,7 @@ class AgentDataplane:
 
     def _element_changes(
         self, slots: list[int], desired: Mapping[int, tuple[SlotEntry, ...]]
-    ) -> list[str]:
+    ) -> ElementTransaction:
         """The clock is read here, as late as can be, since the kernel counts from when it gets an
         element. To change an element's timeout, older kernels need it deleted and added again."""
         now = time.monotonic()
@@ -132,21 +138,24 @@ class AgentDataplane:
             for layer, (old, new) in enumerate(pairs):
                 map_ = f"{ruleset.LAYER}{layer}"
                 if old:
-                    deleted[map_].append(str(slot))
+                    deleted[map_].append(slot)
                 if old and old.until < now + _ABOUT_TO_END:
                     revived[map_].append(self._element(slot, old, _ABOUT_TO_END))
                 if new and new.until > now + _LEAST_TIMEOUT:
                     added[map_].append(self._element(slot, new, new.until - now))
-        return [
-            *(ruleset.add_elements(map_, elements) for map_, elements in revived.items()),
-            *(ruleset.delete_elements(map_, keys) for map_, keys in deleted.items()),
-            *(ruleset.add_elements(map_, elements) for map_, elements in added.items()),
-        ]
+        transaction = ElementTransaction(ruleset.TABLE, ruleset.FAMILY)
+        for map_, elements in revived.items():
+            transaction.add(map_, elements)
+        for map_, keys in deleted.items():
+            transaction.delete(map_, keys)
+        for map_, elements in added.items():
+            transaction.add(map_, elements)
+        return transaction
 
-    def _element(self, slot: int, entry: SlotEntry, seconds: float) -> str:
+    def _element(self, slot: int, entry: SlotEntry, seconds: float) -> TimedJump:
         port = entry.port
         chain = f"block{port.ifindex}" if entry.blocks else f"via{self._exits[port]}"
-        return f"{slot} timeout {math.floor(seconds * 1000)}ms : jump {chain}"
+        return TimedJump(slot, chain, math.floor(seconds * 1000))
 
     def _routing(self, port: Port) -> list[RoutingEntry]:
         numbers = self._numbers

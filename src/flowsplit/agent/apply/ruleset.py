@@ -100,7 +100,7 @@ def set_ranges(ranges: Mapping[int, AddressRanges], *, replace: bool) -> str:
             commands.append(f"flush map {_IN} {map_}")
         if spans:
             elements = (f"{span} : goto {chain}{to}" for span, to in spans.items())
-            commands.append(add_elements(map_, elements))
+            commands.append(_add_elements(map_, elements))
     return "\n".join(commands)
 
 
@@ -120,23 +120,15 @@ add chain {_IN} leave{exit_}
 flush chain {_IN} leave{exit_}
 add rule {_IN} leave{exit_} meta oif != {ifindex} drop
 add rule {_IN} leave{exit_} meta mark set {unmarked}
-{add_elements("leaving", [f"{mark:#x} : jump leave{exit_}"])}"""
+{_add_elements("leaving", [f"{mark:#x} : jump leave{exit_}"])}"""
 
 
 def new_block(ifindex: int) -> str:
     return f"add chain {_IN} block{ifindex}\nadd rule {_IN} block{ifindex} meta iif {ifindex} drop"
 
 
-def add_elements(map_: str, elements: Iterable[str]) -> str:
+def _add_elements(map_: str, elements: Iterable[str]) -> str:
     return f"add element {_IN} {map_} {{ {', '.join(elements)} }}"
-
-
-def delete_elements(map_: str, keys: Iterable[str]) -> str:
-    return f"delete element {_IN} {map_} {{ {', '.join(keys)} }}"
-
-
-def restart_counts() -> str:
-    return f"flush set {_IN} {COUNTS}"
 
 
 def _slots(destination: int, bins: int) -> tuple[str, str]:

@@ -1,8 +1,11 @@
 """The network as ospfd has it, read through `vtysh`. Nothing here changes FRR."""
 
 import json
+import re
+import socket
 import subprocess
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Network
 from typing import Any, NamedTuple
 
@@ -21,6 +24,7 @@ from flowsplit.linux.values import MAIN
 
 _PATIENCE = 10.0  # seconds; vtysh takes a tenth of one
 _OSPF = 188  # RTPROT_OSPF, with which zebra tags ospfd's routes
+_REFRESHED = re.compile(r'"(lsaAge|lsaSeqNumber|checksum)": ?"?(\w+)"?')
 _ONE_AREA = "The agent serves OSPFv2 with one area."
 _OTHER_PROTOCOLS = {"isisd": "IS-IS", "ospf6d": "OSPFv3", "babeld": "Babel", "ripd": "RIP"}
 
@@ -43,21 +47,20 @@ def read_area(vtysh: Sequence[str]) -> OspfArea:
 
 
 def area_from(printouts: OspfPrintouts, other_routes: Iterable[IPv4Network]) -> OspfArea:
-    database = frrjson.read(printouts.database)
+    database, links, attached = _read_database(_without_refreshes(printouts.database))
     try:
         interfaces = printouts.interfaces["interfaces"]
         _refuse_several_areas(database, interfaces)
         own_id = database.printed_by
         if not own_id or not _number(own_id):
             raise InputError("ospfd has no router ID yet", fix="Set `ospf router-id`.")
-        links = adjacencies(database)
         # The LSAs of a router that has gone stay for up to an hour.
         reached = shortest_paths(links, own_id).keys()
         links = [link for link in links if link.router in reached]
         ports = _ports(own_id, links, interfaces, printouts.neighbours)
-        announced = list(_announced(database, printouts.externals, set(reached)))
+        announced = list(_announced(attached, printouts.externals, set(reached)))
         speeds = {name: 1e6 * found.get("bandwidthMbit", 0) for name, found in interfaces.items()}
-    except (AttributeError, KeyError, TypeError) as error:
+    except (AttributeError, KeyError, OSError, TypeError) as error:
         cause = f"FRR's JSON is not as the agent knows it ({error!r})"
         raise InputError(cause, fix="Use FRR 8.4 or later.") from None
     ranges = address_ranges(announced, other_routes)
@@ -71,6 +74,25 @@ def area_from(printouts: OspfPrintouts, other_routes: Iterable[IPv4Network]) -> 
         addresses=_agent_addresses(_number(own_id), links, announced, ports),
         ranges=ranges,
     )
+
+
+def _without_refreshes(text: str) -> str:
+    """The LSAs without what changes as they grow older and are refreshed, and without indents."""
+
+    def blank(field: re.Match[str]) -> str:
+        has_aged_out = field[1] == "lsaAge" and int(field[2]) >= MAX_AGE
+        return field[0] if has_aged_out else f'"{field[1]}":0'
+
+    return _REFRESHED.sub(blank, text).replace("  ", "")
+
+
+@lru_cache(1)  # on a large network this is most of the work, and the answer is mostly the same
+def _read_database(
+    text: str,
+) -> tuple[LinkStateDatabase, list[Adjacency], list[tuple[IPv4Network, str]]]:
+    database = frrjson.read(text)
+    attached = [(IPv4Network(found.prefix), found.router) for found in attachments(database)]
+    return database, adjacencies(database), attached
 
 
 def _ask_ospfd(vtysh: Sequence[str]) -> OspfPrintouts:
@@ -176,12 +198,12 @@ def _ports(
 
 
 def _announced(
-    database: LinkStateDatabase, externals: Any, reached: set[str]
+    attached: list[tuple[IPv4Network, str]], externals: Any, reached: set[str]
 ) -> Iterator[tuple[IPv4Network, int | None]]:
     """Each prefix, with the router that its traffic goes to if that is known."""
-    for attachment in attachments(database):
-        if attachment.router in reached:
-            yield IPv4Network(attachment.prefix), _number(attachment.router)
+    for prefix, router in attached:
+        if router in reached:
+            yield prefix, _number(router)
     for lsa in externals.get("asExternalLinkStates", ()):
         if lsa["advertisingRouter"] in reached and lsa["lsaAge"] < MAX_AGE:
             prefix = IPv4Network((lsa["linkStateId"], lsa["networkMask"]), strict=False)
@@ -218,4 +240,4 @@ def _name(link: Adjacency) -> LinkName:
 
 
 def _number(address: str) -> int:
-    return int(IPv4Address(address))
+    return int.from_bytes(socket.inet_aton(address))

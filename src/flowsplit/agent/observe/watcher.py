@@ -1,14 +1,16 @@
 """Keeps the agent's picture of OSPF fresh, without ever making its loop wait for vtysh."""
 
+import fcntl
 import math
 import socket
+import struct
 import threading
+import time
 from collections.abc import Sequence
 
 from flowsplit.agent.decide.values import OspfArea
 from flowsplit.agent.observe.ospf import read_area
 from flowsplit.core.errors import InputError
-from flowsplit.linux.devices import read_devices
 from flowsplit.linux.routes import RoutingWatch
 
 # Nearly every change in OSPF changes a route, and the kernel tells of that at once. This slow poll
@@ -18,6 +20,13 @@ _POLL = 30.0
 _SETTLE = 2.0
 # Seconds between readings at least, since one change comes as many events.
 _LEAST_GAP = 0.25
+# And this many times the last one's cost, lest a flapping link keep a large network's agents busy.
+_GAP_PER_COST = 10
+
+# netdevice(7): SIOCGIFFLAGS, its struct ifreq, and IFF_RUNNING, which means up with a carrier.
+_GET_FLAGS = 0x8913
+_REQUEST = struct.Struct("16sH22x")
+_RUNNING = 0x40
 
 
 class OspfWatcher:
@@ -28,13 +37,14 @@ class OspfWatcher:
         self._routing = RoutingWatch(longest=32)
         self.area: OspfArea | None = read_area(vtysh)
         self.trouble = ""
-        self.down = _down_interfaces()
+        self.down = _down_interfaces(self.area)
         self._done, self._notifier = socket.socketpair()
         self._done.setblocking(False)
         self.sockets = (self._routing.socket, self._done)
         self._reader: threading.Thread | None = None
         self._outcome: OspfArea | Exception | None = None
         self._last_read = now
+        self._cost = 0.0  # of the last reading, in seconds of CPU time
         self._last_change = -math.inf
 
     @property
@@ -43,7 +53,7 @@ class OspfWatcher:
         if self._reader:
             return math.inf
         if self._last_change >= self._last_read:
-            return self._last_read + _LEAST_GAP
+            return self._last_read + max(_LEAST_GAP, _GAP_PER_COST * self._cost)
         if self._last_change + _SETTLE > self._last_read:
             return self._last_change + _SETTLE
         return self._last_read + (_SETTLE if self.trouble else _POLL)
@@ -52,7 +62,7 @@ class OspfWatcher:
         """Returns whether the kernel's interfaces, routes or rules may have changed."""
         if changed := self._routing.changed():
             self._last_change = now
-            self.down = _down_interfaces()
+            self.down = _down_interfaces(self.area)
         if self._reader and self._has_read():
             self._reader = None
             self._take(self._outcome)
@@ -80,6 +90,7 @@ class OspfWatcher:
             self._outcome = read_area(self.vtysh)
         except Exception as error:  # for the loop's own thread to deal with
             self._outcome = error
+        self._cost = time.thread_time()
         self._notifier.send(b".")
 
     def _take(self, outcome: OspfArea | Exception | None) -> None:
@@ -91,8 +102,19 @@ class OspfWatcher:
         elif outcome != self.area:
             self.area = outcome
             self.trouble = ""
+            self.down = _down_interfaces(outcome)
 
 
-def _down_interfaces() -> frozenset[str]:
-    devices = read_devices().values()
-    return frozenset(device.name for device in devices if not (device.up and device.carrier))
+def _down_interfaces(area: OspfArea | None) -> frozenset[str]:
+    """Only OSPF's own are asked about: an access router may have thousands of others."""
+    names = {port.interface for port in area.ports.values()} if area else set()
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as any_socket:
+        return frozenset(name for name in names if not _is_running(any_socket, name))
+
+
+def _is_running(any_socket: socket.socket, interface: str) -> bool:
+    try:
+        answer = fcntl.ioctl(any_socket, _GET_FLAGS, _REQUEST.pack(interface.encode(), 0))
+    except OSError:  # it has been removed
+        return False
+    return bool(_REQUEST.unpack(answer)[1] & _RUNNING)
