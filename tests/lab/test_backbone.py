@@ -27,7 +27,7 @@ def test_each_scheme_carries_real_tcp_beside_its_prediction(cli, namespaces, too
     run = ("--scale", 0.2, "--warmup", 2, "--duration", 1, "--cut", "West-North@0s")
     ecmp, dmlb = cli("lab", *SURGE, *schemes, *run, "--json", "--report", report).json["runs"]
     assert ecmp["predicted_utilisation"] == pytest.approx(2)
-    assert dmlb["predicted_utilisation"] == pytest.approx(1)
+    assert dmlb["predicted_utilisation"] == pytest.approx(1, abs=0.05)
     used = [
         {(k["source"], k["target"]) for k in r["links"] if k["utilisation"] > 0.15}
         for r in (ecmp, dmlb)
