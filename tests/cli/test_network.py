@@ -1,5 +1,6 @@
 import csv
 import itertools
+import re
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,7 @@ def test_json_has_the_promised_fields(cli):
         "capacity": 10e9,
         "load": pytest.approx(12.7e9),
         "utilisation": pytest.approx(1.27),
+        "weight": 10,
     }
     assert first["max_utilisation"] == busiest["utilisation"]
 
@@ -67,6 +69,10 @@ def test_dimension(cli, tmp_path):
         ("network --failures some", "auto, all, none"),
         ("network --users --line-rate 1T", "steps"),
         ("network --users --total 100T --scheme ecmp", "users"),
+        ("network --commands frr", "Add --scheme weights"),
+        ("network --scheme weights --commands ios", "bird"),
+        ("network --scheme weights:changes=-1", "changes is -1"),
+        ("network --area 0", "needs an OSPF"),
         ("dimension --scheme optimal", "cannot dimension"),
         ("dimension --utilisation 90", "0.01 to 1"),
         ("dimension --effort 0", "effort"),
@@ -102,3 +108,62 @@ def test_a_total_without_its_unit_is_asked_about(cli):
     assert (
         cli("network", "--total", "40bit/s", "--scheme", "ecmp", "--failures", "none").status == 0
     )
+
+
+OSPF = ("network", EXAMPLES / "ospf.txt", "--links", EXAMPLES / "ospf-links.csv")
+QUICK = ("--scheme", "weights:changes=3,effort=0.05")
+
+
+def test_from_a_dump_and_counters_to_costs(cli):
+    document = cli(*OSPF, "--scheme", "ecmp", *QUICK, "--json").json
+    given, tuned = document["schemes"]
+    pairs = zip(given["links"], tuned["links"], strict=True)
+    changed = {n for n, (old, new) in enumerate(pairs) if old["weight"] != new["weight"]}
+    assert changed == {change["link"] for change in tuned["costs"]["changes"]}
+    assert tuned["max_utilisation"] < given["max_utilisation"]
+    assert given["links"][0]["source"] == "10.255.0.1"
+    assert document["links"][0]["source_name"] == "core"
+    assert document["input"]["load_fit"]["error"] < 0.01
+
+
+@pytest.mark.parametrize(
+    ("vendor", "line"),
+    [
+        ("frr", "interface {interface}\n ip ospf cost {cost}\n"),
+        ("cisco", "interface {interface}\n ip ospf cost {cost}\n"),
+        ("junos", "set protocols ospf area 0.0.0.0 interface {interface}.0 metric {cost}\n"),
+        ("bird", 'interface "{interface}" {{ cost {cost}; }};\n'),
+    ],
+)
+def test_commands_and_their_undoing(cli, vendor, line):
+    document = cli(*OSPF, *QUICK, "--json").json
+    do, undo = cli(*OSPF, *QUICK, "--commands", vendor).out.split("To undo them")
+    for change in document["schemes"][0]["costs"]["changes"]:
+        interface = document["links"][change["link"]]["interface"]
+        assert line.format(interface=interface, cost=int(change["new"])) in do
+        assert line.format(interface=interface, cost=int(change["old"])) in undo
+
+
+def test_names_cannot_become_commands(cli, tmp_path):
+    table = (EXAMPLES / "ospf-links.csv").read_text()
+    odd = re.sub(r"(?m)^(\w+),eth\d", r'"\1?\nreload","eth0; reload"', table)
+    (tmp_path / "links.csv").write_text(odd)
+    arguments = (*OSPF[:3], tmp_path / "links.csv", *QUICK, "--commands", "cisco", "--json")
+    lines = cli(*arguments).json["schemes"][0]["costs"]["commands"]
+    assert any(
+        line.startswith("interface <name of the interface with address 10.") for line in lines
+    )
+    assert all(line.startswith("!") for line in "\n".join(lines).split("\n") if "reload" in line)
+    assert "?" not in "".join(lines)
+
+
+def test_the_report_opens_with_the_changes_and_the_maps(cli, browser, tmp_path):
+    cli(*OSPF, *QUICK, "--report", tmp_path / "r.html")
+    document = browser(tmp_path / "r.html")
+    assert re.findall("<h2>(.*)</h2>", document)[:2] == ["What to change", "Before and after"]
+    assert document.count('class="gtitle"') == 2
+
+
+def test_advice_on_guesses_says_so(cli):
+    out = " ".join(cli("network", EXAMPLES / "ospf.txt", *QUICK).out.split())
+    assert "the demands are a model and the capacity of 22 links is assumed" in out

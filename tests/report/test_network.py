@@ -1,6 +1,7 @@
 from flowsplit import route_network
 from flowsplit.report.network import page
 from flowsplit.report.page import Table
+from tests.network.builders import demand, network
 
 
 def test_exactly_the_overloaded_links_are_coloured():
@@ -15,3 +16,20 @@ def test_exactly_the_overloaded_links_are_coloured():
         }
         assert set(table.alarms) == over
     assert tables[0].alarms
+
+
+def tables(topology, **rates):
+    result = route_network(topology, demands=demand(topology, **rates), schemes="ecmp")
+    return {part.title: part for part in page(result).sections if isinstance(part, Table)}
+
+
+def test_parallel_links_have_labels_of_their_own():
+    rows = tables(network("AB", "AB", "BC"), AC=1e8)["Busiest links"].rows
+    assert {"A > B (#1)", "A > B (#2)", "B > C"} <= {row[0] for row in rows}
+
+
+def test_no_failure_is_named_if_none_is_worse():
+    assert tables(network("AB", "BC", "CA"), AB=1e8)["Worst single failure"].rows == [
+        ("ecmp", "none raises it", "10.0%")
+    ]
+    assert tables(network("AB", "AB"), AB=1e8)["Worst single failure"].rows[0][1] == "A-B (#1)"

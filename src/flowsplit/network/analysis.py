@@ -15,7 +15,7 @@ from flowsplit.core.specs import listed
 from flowsplit.core.units import is_bare, parse_rate, show_rate
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.demands import DemandsLike
-from flowsplit.inputs.topology.graph import Topology
+from flowsplit.inputs.topology.graph import Topology, plain_weight
 from flowsplit.inputs.topology.reader import TopologyLike, read_topology, without_links
 from flowsplit.network.estimation import demands_for
 from flowsplit.network.failures import (
@@ -318,6 +318,8 @@ class _Analysis:
 
     def _links(self, load: Floats) -> Iterator[LinkLoad]:
         topology = self.topology
-        columns = (topology.capacity, load, topology.utilisation(load), topology.weight)
+        columns = (topology.capacity, load, topology.utilisation(load))
         for link, figures in enumerate(np.column_stack(columns).tolist()):
-            yield LinkLoad(*topology.ends(link), *figures)
+            capacity, rate, utilisation = figures
+            weight = plain_weight(topology.weight[link])
+            yield LinkLoad(*topology.ends(link), capacity, rate, utilisation, weight)

@@ -15,7 +15,6 @@ from scipy import sparse
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError
-from flowsplit.core.results import Progress, no_progress
 from flowsplit.inputs.topology.demands import DemandsLike, attached_capacity, make_demands
 from flowsplit.inputs.topology.graph import MeasuredLoads, Topology
 from flowsplit.inputs.topology.series import Demands, empty_series
@@ -31,7 +30,7 @@ _IDLE = 1e-6  # stands for a counter of 0, whose logarithm is needed
 _SLACK = 1e-3
 # The pull of each total towards its node's share of capacity. It decides only what no counter does.
 _PULL = 1e-4
-_ITERATIONS = 300  # of each of the two fits. More change the loads by less than 0.1%.
+_ITERATIONS = 300  # of each of the two fits: seconds, on the largest networks
 _LARGEST_EXPONENT = 40.0  # keeps a wild trial step of the solver finite
 
 
@@ -48,13 +47,11 @@ class LoadFit:
     worst_estimated: float
 
 
-def demands_for(
-    source: DemandsLike, topology: Topology, progress: Progress = no_progress
-) -> tuple[Demands, LoadFit | None]:
+def demands_for(source: DemandsLike, topology: Topology) -> tuple[Demands, LoadFit | None]:
     """`make_demands`, but the default is an estimate if the topology has measured loads."""
     measured = topology.measured
     if measured and source is None:
-        return estimate_demands(topology, measured, progress)
+        return estimate_demands(topology, measured)
     demands = make_demands(source, topology)
     if measured:
         note = f"The loads in {measured.name} are not used, since the demands are given."
@@ -62,9 +59,7 @@ def demands_for(
     return demands, None
 
 
-def estimate_demands(
-    topology: Topology, measured: MeasuredLoads, progress: Progress = no_progress
-) -> tuple[Demands, LoadFit]:
+def estimate_demands(topology: Topology, measured: MeasuredLoads) -> tuple[Demands, LoadFit]:
     size = len(topology.nodes)
     if size > MAX_ESTIMATED_NODES:
         cause = f"demands are estimated for up to {MAX_ESTIMATED_NODES:,} nodes, not {size:,}"
@@ -73,11 +68,11 @@ def estimate_demands(
         raise InputError("every load is 0", file=measured.name, fix="Give those of a busy hour.")
     routed = topology if measured.weight is None else replace(topology, weight=measured.weight)
     crossing = (topology.channels.members() @ routing_matrix(routed)).tocsr()
+    on_a_route = np.diff(crossing.indptr) > 0
     matrices = empty_series(len(measured.times), topology)
     estimated = np.zeros(measured.rates.shape)
     by_gravity = np.zeros(measured.rates.shape)
     for snapshot, rates in enumerate(measured.rates):
-        on_a_route = np.diff(crossing.indptr) > 0
         usable = np.flatnonzero(~np.isnan(rates) & on_a_route)
         if unit := rates[usable].sum() / max(len(usable), 1):
             counters = np.maximum(rates[usable] / unit, _IDLE)
@@ -86,7 +81,6 @@ def estimate_demands(
             matrices[snapshot] = demand.reshape(size, size).T
             estimated[snapshot] = crossing @ demand
             by_gravity[snapshot] = crossing @ gravity * unit
-        progress((snapshot + 1) / len(matrices))
     demands = Demands(f"estimated from {measured.name}", matrices, measured.times)
     return demands, _fit(topology, measured.rates, estimated, by_gravity)
 

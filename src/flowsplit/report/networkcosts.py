@@ -32,12 +32,15 @@ def advice(result: NetworkResult, scheme: SchemeResult, plan: CostPlan) -> list[
     if growth < _NOTICEABLE:
         gain += f". The busiest link stays at {was}."
     else:
+        old = topology.link_label(int(before.argmax()))
+        new = topology.link_label(int(after.argmax()))
+        will_be = show_utilisation(plan.max_utilisation_after)
+        if old == new:
+            gain += f", and the busiest link, {old}, falls from {was} to {will_be}."
+        else:
+            gain += f", and the busiest link goes from {old} at {was} to {new} at {will_be}."
         gain += (
-            f", and the busiest link falls from {was} to "
-            f"{show_utilisation(plan.max_utilisation_after)}. "
-            f"Now that is {topology.link_label(int(before.argmax()))}; "
-            f"afterwards, {topology.link_label(int(after.argmax()))}. "
-            f"The network then carries {show_utilisation(growth - 1)} more before a link fills."
+            f" The network then carries {show_utilisation(growth - 1)} more before a link fills."
         )
     if sum(other.costs is not None for other in result.schemes) > 1:
         gain = f"{scheme.name}: {gain}"

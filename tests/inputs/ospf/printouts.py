@@ -152,9 +152,10 @@ def junos_text(parts, aged=()):
             lines += [f"  id {identifier}, data {data}, Type {types[kind]}"]
             lines += [f"    Topology count: 0, Default metric: {cost}"]
     for area, identifier, attached in networks:
+        length = 24 + 4 * len(attached)
         lines += [
             f"    OSPF database, Area {area}",
-            f"Network  {identifier}  {attached[0]}  0x80000001  7  0x22 0x2dc  {24 + 4 * len(attached)}",
+            f"Network  {identifier}  {attached[0]}  0x80000001  7  0x22 0x2dc  {length}",
             "  mask 255.255.255.0",
             *(f"  attached router {router}" for router in attached),
         ]

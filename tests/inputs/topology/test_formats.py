@@ -46,6 +46,7 @@ def test_files_as_people_have_them(file, nodes, links, weight, capacity):
         "left,right,capacity\nA,B,1G\nB,C,1G\n",
         "left,right\nA,B\nB,C\n",
         "id,here,there\n1,src,dst\n2,dst,x\n",
+        "src,dst\nsrc,x\nx,dst\n",
         "A,B\nx,y\ny,z\n",
     ],
 )
@@ -64,6 +65,7 @@ def test_links_without_a_usable_header_are_refused(read, text):
     [
         "Costs\n;a;b;c\na;-;2;\nb;2;-;4\nc;inf;4;-\n",
         "a,b,c\na,0,2,0\nb,2,0,4\nc,0,4,0\n",
+        ",A,B,C,Total,Note\n,ms,ms,ms\na,0,2,0,2,old\nb,2,0,4,6\nc,0,4,0,4\nTotal,2,6,4,12\n",
         "node,a,b,c\na,,2,\nb,,,4\nc,,,\n",
         "graph { graph [rankdir=LR]; edge [cost=2]; a -- b; subgraph s { b -- c [cost=4] } }",
         '/* lab */ digraph "x" { a:eth0 -> b:n [metric=2, weight=9]; "b" -> {c} [cost="4"] }',
@@ -89,9 +91,16 @@ def test_broken_files_are_refused_quietly(read, text, capsys):
     assert capsys.readouterr().out == ""
 
 
-@pytest.mark.parametrize("header", [",u,v,w,Remarks", ",u,v,w"])
-def test_a_demand_matrix_may_have_remarks(tmp_path, header):
-    (tmp_path / "d.csv").write_text(f"{header}\nu,0,1M,2M,new in 2025\nv,3M,0,0,\nw,0,0,0,ask\n")
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",u,v,w,Remarks\nu,0,1M,2M,new in 2025\nv,3M,0,0,\nw,0,0,0,ask\n",
+        ",u,v,w\nu,0,1M,2M,new in 2025\nv,3M,0,0,\nw,0,0,0,ask\n",
+        "Remarks,site,u,v,w\nnew,u,0,1M,2M\n,v,3M,0,0\nask,w,0,0,0\n",
+    ],
+)
+def test_a_demand_matrix_may_have_remarks(tmp_path, text):
+    (tmp_path / "d.csv").write_text(text)
     demands = make_demands(tmp_path / "d.csv", read_topology(CASES / "adjacency-matrix.csv"))
     assert demands.matrices[0].tolist() == [[0, 1e6, 2e6], [3e6, 0, 0], [0, 0, 0]]
     assert "remarks" in demands.assumptions[0]

@@ -151,8 +151,8 @@ def _read_matrix(path: Path, topology: Topology) -> Demands:
     longest = max(len(row.cells) for row in grid.rows[top:])
     if longest > len(header.cells) and topology.find(header.cells[0]) is not None:
         header.cells.insert(0, "")  # R writes no corner
-    side = next(n for n, cell in enumerate(header.cells[1:]) if cell)
     rows = [row for row in grid.rows[top + 1 :] if row.cells != header.cells]
+    side = _side(header, rows, topology)
     rows = [row for row in rows if not _is_total(_cell(row, side), topology)]
     columns, remarks = _columns(header, rows, side, topology)
     targets = _distinct([(header, column) for column in columns], topology)
@@ -173,6 +173,16 @@ def _read_matrix(path: Path, topology: Topology) -> Demands:
     return Demands(path.name, matrices, assumptions=tuple(notes))
 
 
+def _side(header: Row, rows: list[Row], topology: Topology) -> int:
+    """The column that names the sources. Remarks may stand before it."""
+
+    def sources(column: int) -> int:
+        return len({topology.find(_cell(row, column)) for row in rows} - {None})
+
+    others = (n for n, cell in enumerate(header.cells) if not n or topology.find(cell) is None)
+    return max(others, key=sources)
+
+
 def _columns(header: Row, rows: list[Row], side: int, topology: Topology) -> tuple[list[int], int]:
     """The columns of demands, and how many hold remarks: they name no node and have few numbers.
 
@@ -180,11 +190,11 @@ def _columns(header: Row, rows: list[Row], side: int, topology: Topology) -> tup
     """
     columns = []
     remarks = 0
-    for column in range(side + 1, max(len(row.cells) for row in (header, *rows))):
+    for column in range(max(len(row.cells) for row in (header, *rows))):
         name = _cell(header, column)
         filled = [row for row in rows if _cell(row, column)]
         numeric = [row for row in filled if is_value(_cell(row, column))]
-        if _is_total(name, topology):
+        if column == side or _is_total(name, topology) or not (name or filled):
             continue
         if topology.find(name) is None and 2 * len(numeric) <= len(filled):
             remarks += 1

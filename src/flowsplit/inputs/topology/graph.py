@@ -131,16 +131,16 @@ class Topology:
     def _numbers(self) -> dict[str, int]:
         spellings = defaultdict(set)
         for number, name in (*enumerate(self.nodes), *self.hostnames.items()):
-            spellings[_folded(name)].add(number)
-        folded = {name: min(found) for name, found in spellings.items() if len(found) == 1}
-        return folded | {name: number for number, name in enumerate(self.nodes)}
+            spellings[folded(name)].add(number)
+        unique = {name: min(found) for name, found in spellings.items() if len(found) == 1}
+        return unique | {name: number for number, name in enumerate(self.nodes)}
 
     def find(self, name: str) -> int | None:
         """The node called `name`, in any case or Unicode form if that leaves no doubt.
 
         An address or a prefix stands for the node that announces it.
         """
-        number = self._numbers.get(name, self._numbers.get(_folded(name)))
+        number = self._numbers.get(name, self._numbers.get(folded(name)))
         return self._announcer(name) if number is None and self.prefixes else number
 
     def _announcer(self, address: str) -> int | None:
@@ -216,5 +216,11 @@ class Topology:
         )
 
 
-def _folded(name: str) -> str:
+def plain_weight(weight: float) -> float:
+    """A whole one as an int, which is how a router's cost reads in JSON."""
+    return int(weight) if weight == int(weight) else float(weight)
+
+
+def folded(name: str) -> str:
+    """The same for every spelling of a name, whatever its case and Unicode form."""
     return unicodedata.normalize("NFKC", name).strip().casefold()

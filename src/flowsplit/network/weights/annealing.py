@@ -15,7 +15,6 @@ import numpy as np
 
 from flowsplit.core.arrays import Bools, Floats, Ints, Records
 from flowsplit.core.jit import bare_kernel, part
-from flowsplit.inputs.ospf.database import MAX_COST
 from flowsplit.network.scheme import FULL
 from flowsplit.network.weights.proposals import Dice, pick, pick_weighted, relieve, roll
 from flowsplit.network.weights.rerouting import (
@@ -28,8 +27,8 @@ from flowsplit.network.weights.rerouting import (
     take_back,
 )
 
-# Halving or doubling any of these moved the mean result on 14 hard networks by under 1%, but for
-# the chains: without them it is 2% worse.
+# On 14 hard networks, other values of these moved the mean result by under 1%. Without chains it
+# was 1% worse.
 LONGEST_CHAIN = 6
 _GO_ON = 0.8  # the chance that a chain which is not yet acceptable gets another change
 _RESTORE = 0.1  # of moves begin by restoring a given cost, which keeps costs from drifting
@@ -44,6 +43,7 @@ SCHEDULE = np.dtype(
         ("squarings", np.int64),  # p is 2 to this power
         ("price", np.float64),  # of each changed cost, as a part of the peak
         ("stride", np.float64),  # a step of cost that is in proportion to the given ones
+        ("highest_cost", np.float64),
         ("most_changes", np.int64),
         ("changes", np.int64),  # how many costs differ from the given ones
         ("chained", np.int64),  # changes so far in this move
@@ -140,7 +140,7 @@ def _propose(
         hot = first + pick_weighted(dice, state.heat[first:], state.total_heat[group])
         case, channel = divmod(hot, channels)
         interface, cost = relieve(graph, tables, scratch, dice, case, channel, stride)
-    return interface, min(max(cost, 1), MAX_COST - 1)  # the highest cost means "do not use"
+    return interface, min(max(cost, 1), schedule.highest_cost)
 
 
 @part

@@ -7,7 +7,7 @@ import numpy as np
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.errors import within
 from flowsplit.core.results import Progress, no_progress, part_of
-from flowsplit.inputs.topology.graph import MAX_LINKS, Topology
+from flowsplit.inputs.topology.graph import MAX_LINKS, Topology, plain_weight
 from flowsplit.network.scheme import FULL, Routing, TooLargeError, peak, routing_size
 from flowsplit.network.shortest import Ecmp
 from flowsplit.network.weights.assessment import MOST_ENTRIES, Assessment, Assessor
@@ -104,8 +104,8 @@ def _in_order(assessor: Assessor, cases: list[LoadCase], weight: Floats) -> tupl
         CostChange(
             *topology.ends(first_links[interface]),
             link=int(first_links[interface]),
-            old=float(old[interface]),
-            new=float(new[interface]),
+            old=plain_weight(old[interface]),
+            new=plain_weight(new[interface]),
             step=step + 1,
             max_utilisation=float(peaks[step]),
         )

@@ -13,7 +13,9 @@ import numpy as np
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.results import Progress
 from flowsplit.inputs.ospf.database import MAX_COST
+from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.scheme import FULL
+from flowsplit.network.shortest import distances
 from flowsplit.network.weights import annealing
 from flowsplit.network.weights.assessment import MOST_ENTRIES, Assessment, Assessor
 from flowsplit.network.weights.loads import EcmpLoads, LoadCase, exact, interface_costs
@@ -30,7 +32,7 @@ _MOST_ROUNDS = 24
 _ROUNDS_TO_FIND_CASES = 12  # at least, when a round cannot see them all
 _ROUNDS_THAT_AGREE = 5  # on the same peak: then that is all but surely the least
 
-_STAGES = 20  # of cooling
+_STAGES = 20  # of cooling: enough for a smooth progress bar
 # At first a rise of this part, shared among the interfaces, is often accepted; at last, a tenth.
 _HEAT = 2.0
 _COOLING = 0.1
@@ -43,8 +45,10 @@ _MOST_SQUARINGS = 7
 _PRICE_OF_ALL = 0.01  # changing every cost must lower the peak by this part
 _PRICE_OF_ONE = 0.001  # where changes are limited, each must lower it by this part
 _MOST_CASES = 12  # in a group: every move is evaluated in each
-_NEW_CASES = 3  # after a round
-_DICE = 1 << 16
+_NEW_CASES = 3  # after a round: the worst few, since mending one tends to expose the next
+_HEADROOM = 20  # above the highest useful cost, so that costs of 1 leave some values to choose from
+_SIMPLIFYING_PASSES = 3  # one cost's return can free another's; later passes find little
+_DICE = 1 << 16  # random numbers drawn for each stage; reusing them in other states does no harm
 _SAME = 1e-4  # peaks that differ by a smaller part are the same to anyone
 
 
@@ -61,6 +65,8 @@ class CostSearch:
         costs = interface_costs(self._topology)
         self._free = costs != MAX_COST  # such a link has been drained on purpose
         self._start = exact(costs) if changes else _whole_numbers(costs)
+        self._stride = float(np.gcd.reduce(np.ceil(self._start[self._free]).astype(np.int64)) or 1)
+        self._highest_cost = _highest_cost(self._topology, self._start)
         self._most_changes = changes or len(costs)
         self._price = _PRICE_OF_ONE if changes else _PRICE_OF_ALL / len(costs)
         self._ceiling = self._peaks(given)
@@ -86,7 +92,7 @@ class CostSearch:
             assessed = self._assessor.work
             for stage in self._cool(loads, work):
                 progress(min((spent + work * stage) / budget, 1))
-            costs = self._without_idle_changes(loads)
+            costs = self._simplified(loads)
             assessment = self._assess(costs)
             spent += max(loads.work, int(work) + 1) + self._assessor.work - assessed
 
@@ -177,7 +183,8 @@ class CostSearch:
     def _annealing(self, loads: EcmpLoads) -> annealing.Annealing:
         schedule = np.zeros(1, annealing.SCHEDULE)
         schedule["price"] = self._price
-        schedule["stride"] = np.gcd.reduce(np.ceil(self._start[self._free]).astype(np.int64)) or 1
+        schedule["stride"] = self._stride
+        schedule["highest_cost"] = self._highest_cost
         schedule["most_changes"] = self._most_changes
         schedule["changes"] = (loads.costs != self._start).sum()
         schedule["best_score"] = math.inf
@@ -200,20 +207,38 @@ class CostSearch:
     def _first_cases(self) -> Ints:
         return np.cumsum([0, *map(len, self._cases)])
 
-    def _without_idle_changes(self, loads: EcmpLoads) -> Floats:
-        """Restore every given cost that can be restored without raising a peak."""
+    def _simplified(self, loads: EcmpLoads) -> Floats:
+        """Bring each cost back to the given one, or nearer to it, where that raises no peak."""
         firsts = self._first_cases()[:-1]
         allowed = np.maximum.reduceat(loads.peaks(), firsts) * FULL
-        restored = True
-        while restored:
-            restored = False
+        for _ in range(_SIMPLIFYING_PASSES):
             for interface in np.flatnonzero(loads.costs != self._start).tolist():
                 costs = loads.costs.copy()
-                costs[interface] = self._start[interface]
-                if (np.maximum.reduceat(loads.peaks_with(costs), firsts) <= allowed).all():
-                    loads.set_costs(costs)
-                    restored = True
+                for cost in _nearer(self._start[interface], costs[interface], self._stride):
+                    costs[interface] = cost
+                    if (np.maximum.reduceat(loads.peaks_with(costs), firsts) <= allowed).all():
+                        loads.set_costs(costs)
+                        break
         return loads.costs.copy()
+
+
+def _nearer(given: float, found: float, stride: float) -> Iterator[float]:
+    """Round costs from the `given` one towards the one that was `found`, in growing steps."""
+    yield given
+    strides = 1
+    while strides * stride < abs(found - round(given)):
+        yield min(max(round(given) + math.copysign(strides * stride, found - given), 1), MAX_COST)
+        strides += max(1, strides // 2)
+
+
+def _highest_cost(topology: Topology, start: Floats) -> float:
+    """Twice the longest route is enough to push all traffic off a link. Without a limit, costs
+    climb on each other, and the states between the old ones and the new grow wild."""
+    weight = start[topology.channels.sending]
+    some_nodes = np.arange(0, len(topology.nodes), 1 + len(topology.nodes) // 100)
+    distance = distances(replace(topology, weight=weight), some_nodes)
+    longest = max(distance[np.isfinite(distance)].max(), start.max())
+    return float(min(np.ceil(2 * longest) + _HEADROOM, MAX_COST - 1))
 
 
 def _whole_numbers(costs: Floats) -> Floats:

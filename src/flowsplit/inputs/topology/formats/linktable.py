@@ -105,7 +105,9 @@ def _unusual_ends(text: str) -> dict[str, str]:
         found = find_columns(row, _COLUMNS, {})
         if "source" in found and "target" in found:
             ends = (found["source"].position, found["target"].position)
-            if len(found) > len(ends) or not _is_link(row, ends, rows[number + 1 :]):
+            in_words = number == 0 and min(len(row[end]) for end in ends) > 1
+            below = [] if in_words else rows[number + 1 :]  # a node may well be called src
+            if len(found) > len(ends) or not _is_link(row, ends, below):
                 return {}
             lookalike = lookalike or row
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from ipaddress import IPv4Interface, IPv4Network
 
-from flowsplit.inputs.topology.graph import Topology
+from flowsplit.inputs.topology.graph import Topology, folded
 from flowsplit.inputs.topology.monitoring.table import InterfaceRow
 
 
@@ -19,6 +19,7 @@ class RowMatcher:
     def __init__(self, topology: Topology, rows: Sequence[InterfaceRow]) -> None:
         self.topology = topology
         self.hostnames: dict[int, str] = {}
+        self._owners: dict[str, int] = {}  # of the hostnames
         self.name_clashes: list[str] = []
         self.by_order = False  # some parallel links were told apart by the order of their rows
         self._by_address = defaultdict(list)
@@ -154,21 +155,15 @@ class RowMatcher:
         self._name(neighbour, row.neighbour_name or self._if_name(row.neighbour))
 
     def _name(self, router: int | None, name: str) -> None:
-        if (
-            router is None
-            or not name
-            or self.hostnames.get(router, "").casefold() == name.casefold()
-        ):
+        """A router keeps its first name, and no name is given to two."""
+        if router is None or not name:
             return
-        if (
-            router in self.hostnames
-            or name in self.hostnames.values()
-            or self._node(name) is not None
-        ):
-            if self._node(name) != router:
-                self.name_clashes.append(f"{name} for {self.topology.nodes[router]}")
-        else:
+        owner = self._owners.get(folded(name), self._node(name))
+        if owner is None and router not in self.hostnames:
             self.hostnames[router] = name
+            self._owners[folded(name)] = router
+        elif owner != router:
+            self.name_clashes.append(f"{name} for {self.topology.nodes[router]}")
 
 
 def _parsed(address: str) -> IPv4Interface | None:
