@@ -28,9 +28,11 @@ from flowsplit.agent.config import AgentNumbers
 from flowsplit.agent.decide import wire
 from flowsplit.agent.decide.decider import shared_terms
 from flowsplit.agent.decide.seal import Seal
+from flowsplit.agent.decide.traffic import count_one_in
 from flowsplit.agent.decide.values import AgentSettings, DesiredForwarding, Port, SlotEntry
 from flowsplit.agent.status.state import agent_state_file, agent_status
 from flowsplit.inputs.ospf.adjacencies import adjacencies
+from flowsplit.inputs.ospf.dumps import read_dump
 from flowsplit.lab.namespaces import Sandbox
 from flowsplit.linux.nftables import Nftables
 from flowsplit.network.dmlb.messages import Confirmation
@@ -55,7 +57,6 @@ class Mesh:
     process for the other 590 agents, which report their loads and confirm every order."""
 
     def __init__(self, sandbox, file):
-        from flowsplit.inputs.ospf.dumps import read_dump
 
         links = adjacencies(read_dump(file.read_text()))
         self.links = defaultdict(list)  # each router's own address, neighbour and cost
@@ -203,13 +204,14 @@ def mesh():
 
 def install_orders():
     """In the router's namespace: 591 destinations, and 1,000 orders of five bins for 50 of them.
-    Destination 0 is the server, so all of its packets are on a detour."""
+    Destination 0 is the server, so all of its packets are on a detour. The links are taken
+    for 1 Gbit/s."""
     port = Port("out", socket.if_nametoindex("out"), subnet(0) + 2)
     ranges = {at: ((subnet(at), subnet(at) + 255),) for at in range(591)}
     entries = dict.fromkeys(range(5000), (SlotEntry(port, time.monotonic() + 3600, False),))
     with Nftables() as nftables:
         AgentDataplane(nftables.run, SETTINGS, AgentNumbers()).apply(
-            DesiredForwarding(ranges, entries)
+            DesiredForwarding(ranges, entries, count_one_in(1e9, SETTINGS.dmlb.interval))
         )
 
 

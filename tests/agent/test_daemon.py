@@ -172,14 +172,16 @@ def lan(namespaces, tool):
         routers = []
         for number, node in enumerate(nodes, 1):
             own = f"10.255.0.{number}"
+            node.ip("link add name lo2 up type veth peer name hosts", "link set hosts up")
             node.ip(
                 *(f"address add {own}/32 dev {name}" for name in ("lo", "bare")),
                 f"address add 10.0.0.{number}/24 dev shared",
                 *(f"link set {name} up" for name in ("lo", "shared", "bare")),
+                f"address add 192.168.{number}.1/30 dev lo2",
                 f"route add blackhole 172.16.{number}.0/24",
             )
             node.sysctl("ipv4/conf/all/rp_filter", 2)
-            config = ospf_config(own, {"shared": 10, "bare": 10}, ["lo"], dead=2)
+            config = ospf_config(own, {"shared": 10, "bare": 10}, ["lo", "lo2"], dead=2)
             config = config.replace(" ip ospf network point-to-point\n", "", 1)
             routers.append(FrrRouter(node, config + " redistribute kernel\n"))
         yield routers
@@ -191,12 +193,16 @@ def area_of(router):
 
 def test_frr_is_read_as_it_is_and_what_cannot_be_served_is_named(lan):
     first, second = lan
-    wait_for(lambda: len(area_of(first).ports) == 4 and len(first.routes()) == 2)
+    wait_for(lambda: len(area_of(first).ports) == 4 and len(first.routes()) == 3)
     area = area_of(first)
     other = 0x0AFF0002
     gateways = {(port.interface, port.gateway) for port in area.ports.values()}
     assert gateways == {("shared", 0x0A000002), ("bare", other)}
-    assert area.ranges[other] == ((other, other), (0xAC100200, 0xAC1002FF))
+    assert area.ranges[other] == (
+        (other, other),
+        (0xAC100200, 0xAC1002FF),
+        (0xC0A80200, 0xC0A80203),
+    )
 
     node = first.node
     node.path(CONFIG).write_text('version = 1\nkey_file = "key"\n')

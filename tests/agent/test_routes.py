@@ -59,6 +59,6 @@ def test_an_address_belongs_to_the_only_router_with_its_longest_prefix(announced
         matching = [(p.prefixlen, r) for p, r in claims if int(p[0]) <= address <= int(p[-1])]
         longest = max((length for length, _ in matching), default=0)
         routers = {router for length, router in matching if length == longest}
-        expected = routers - {None} if len(routers) == 1 and longest not in (0, 30, 31) else set()
+        expected = routers - {None} if len(routers) == 1 and longest else set()
         found = [r for r, spans in ranges.items() for low, high in spans if low <= address <= high]
         assert found == list(expected)

@@ -145,7 +145,8 @@ class AgentDaemon:
             sent_bytes = {name: sent for name, (_, sent) in interface_bytes().items()}
         traffic = None
         if needs.traffic:
-            traffic = read_traffic(self._netfilter, now - self._counting_since)
+            seconds = now - self._counting_since
+            traffic = read_traffic(self._netfilter, seconds, self._dataplane.count_one_in)
         seen = AgentObservation(now, wall, area, self._ospf.down, datagrams, sent_bytes, traffic)
         return seen, needs
 

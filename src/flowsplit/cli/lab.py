@@ -4,7 +4,13 @@ from typing import Annotated
 
 from typer import Context, Option
 
-from flowsplit.cli.networkoptions import CapacityOption, TotalOption, WeightsOption
+from flowsplit.cli.networkoptions import (
+    AreaOption,
+    CapacityOption,
+    LinksOption,
+    TotalOption,
+    WeightsOption,
+)
 from flowsplit.cli.options import (
     BinsOption,
     IntervalOption,
@@ -36,6 +42,8 @@ _FOR_A_NETWORK = (
     "total",
     "capacity",
     "weights",
+    "links",
+    "area",
     "schemes",
     "scale",
     "cut",
@@ -120,12 +128,14 @@ def lab(
     total: TotalOption = None,
     capacity: CapacityOption = None,
     weights: WeightsOption = None,
+    links: LinksOption = None,
+    area: AreaOption = None,
     schemes: Annotated[
         list[str] | None,
         Option(
             "--scheme",
             metavar="NAME[:key=value,...]",
-            help="ecmp, dmlb, esb or rr. Repeatable. Default: ecmp and dmlb.",
+            help="ecmp, weights, dmlb, esb or rr. Repeatable. Default: ecmp and dmlb.",
         ),
     ] = None,
     scale: Annotated[
@@ -173,6 +183,8 @@ def lab(
                 total=total,
                 capacity=capacity,
                 weights=weights,
+                links=links,
+                area=area,
                 schemes=schemes or (),
                 scale=scale,
                 flows=flows,
@@ -188,7 +200,7 @@ def lab(
             backbone.page,
             as_json=as_json,
             report=report,
-            inputs=(topology, demands),
+            inputs=(topology, demands, links),
         )
         return
     _refuse_given(context, _FOR_A_NETWORK, "needs --topology")

@@ -49,6 +49,10 @@ class AgentDataplane:
         self._depths: dict[int, int] = {}  # the layers that each destination's chain looks in
         self._run(ruleset.empty_table(self._numbers, self._port))
 
+    @property
+    def count_one_in(self) -> int:
+        return self._installed.count_one_in
+
     def restart_counts(self) -> None:
         transaction = ElementTransaction(ruleset.TABLE, ruleset.FAMILY)
         transaction.flush(ruleset.COUNTS)
@@ -67,6 +71,8 @@ class AgentDataplane:
             self._change_entries(desired.entries)
         if new_ranges:  # only now, since the orders for the old addresses had to go first
             self._run(ruleset.set_ranges(desired.ranges, replace=bool(installed.ranges)))
+        if desired.count_one_in != installed.count_one_in:
+            self._run(ruleset.set_sampling(desired.count_one_in))
         self._installed = desired
 
     def repair_routes(self) -> None:

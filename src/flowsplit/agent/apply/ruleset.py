@@ -55,8 +55,9 @@ table {_IN} {{
     type filter hook postrouting priority {_BEFORE_SNAT};
     ip dscp cs6 jump control
     meta mark & {numbers.mark_mask:#x} vmap @leaving
-    ip daddr vmap @counting
+    goto sample
   }}
+  chain sample {{ ip daddr vmap @counting; }}
   chain control {{
     ip protocol 89 meta priority set {_CONTROL} accept
     udp dport {port} meta priority set {_CONTROL} accept
@@ -71,6 +72,11 @@ def new_destination(destination: int, bins: int) -> str:
 add chain {_IN} count{destination}
 add rule {_IN} count{destination} {_HAS_PORTS} {count.format(by_flow)} return
 add rule {_IN} count{destination} {count.format(by_addresses)}"""
+
+
+def set_sampling(one_in: int) -> str:
+    rule = f"numgen random mod {one_in} 0 ip daddr vmap @counting"
+    return f"flush chain {_IN} sample\nadd rule {_IN} sample {rule}"
 
 
 def new_layer(layer: int) -> str:

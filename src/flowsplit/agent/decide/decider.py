@@ -13,7 +13,7 @@ from flowsplit.agent.decide.numbering import NetworkNumbering
 from flowsplit.agent.decide.peers import SILENT_AFTER, Peers, PeerState
 from flowsplit.agent.decide.prefixes import ranges_digest
 from flowsplit.agent.decide.seal import Discard, Seal
-from flowsplit.agent.decide.traffic import NO_TRAFFIC, CountedBins, InterfaceLoads
+from flowsplit.agent.decide.traffic import NO_TRAFFIC, CountedBins, InterfaceLoads, count_one_in
 from flowsplit.agent.decide.values import (
     AgentDecision,
     AgentObservation,
@@ -257,6 +257,7 @@ class AgentDecider:
         if not self.in_service:
             return
         self._open_links(now)
+        self._choose_sampling()
         step_time = self._decided * self.settings.dmlb.interval
         plan = self.router.decide(now, step_time, self._counters(traffic))
         if self.settings.watch_only:
@@ -264,6 +265,12 @@ class AgentDecider:
             self.router.give_up(lambda _: True, Objection.NOT_TAKING_PART)
             self.router.take_outbox()
         self._post_outbox()
+
+    def _choose_sampling(self) -> None:
+        capacities = (self.capacity(port.interface) for port in self.own_links().values())
+        slowest = min(filter(None, capacities), default=0)
+        one_in = count_one_in(slowest, self.settings.dmlb.interval)
+        self._forwarding = replace(self._forwarding, count_one_in=one_in)
 
     def _open_links(self, now: float) -> None:
         """Detours may use a link whose load is known, between two routers that take part. An

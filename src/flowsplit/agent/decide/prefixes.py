@@ -7,10 +7,6 @@ from ipaddress import IPv4Network
 
 from flowsplit.agent.decide.values import AddressRanges
 
-# These are the links' own subnets. As a link goes down, one end announces it alone for a moment,
-# and that change of its addresses would drop all of its orders.
-_LINK_PREFIX_LENGTHS = (30, 31)
-
 
 def address_ranges(
     announced: Iterable[tuple[IPv4Network, int | None]], overridden: Iterable[IPv4Network] = ()
@@ -27,7 +23,7 @@ def address_ranges(
         announcers[prefix].add(None)
     owners = {}
     for prefix, routers in announcers.items():
-        excluded = prefix.prefixlen in (0, *_LINK_PREFIX_LENGTHS) or len(routers) > 1
+        excluded = prefix.prefixlen == 0 or len(routers) > 1
         first = int(prefix.network_address)
         owners[first, first + prefix.num_addresses - 1] = None if excluded else routers.pop()
     return _flatten(owners)

@@ -12,8 +12,17 @@ from flowsplit.core.arrays import Bools, Floats
 # keep renewing, and on a large network the rest would add many orders and little traffic.
 _MOST_DESTINATIONS = 64
 
+# Packets to count in an interval of a full link: over a dozen for each bin of those destinations.
+_SAMPLE = 100_000
+_FULL_PACKET = 12_000  # bits
+
 _NO_ROWS = np.zeros(0, np.int64)
 NO_TRAFFIC = SlotTraffic(_NO_ROWS, _NO_ROWS, _NO_ROWS, np.zeros(0))
+
+
+def count_one_in(slowest_link: float, interval: float) -> int:
+    """Counting costs as much as steering, and on fast links a sample of the packets will do."""
+    return max(1, int(slowest_link * interval / _FULL_PACKET / _SAMPLE))
 
 
 class InterfaceLoads:

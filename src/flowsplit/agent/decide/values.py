@@ -100,6 +100,7 @@ class DesiredForwarding:
 
     ranges: Mapping[int, AddressRanges] = field(default_factory=dict)  # by destination's number
     entries: Mapping[int, tuple[SlotEntry, ...]] = field(default_factory=dict)  # by slot
+    count_one_in: int = 1  # packets, chosen at random
 
 
 class OutgoingDatagram(NamedTuple):

@@ -10,8 +10,8 @@ from flowsplit.linux.nftread import NftTable
 from flowsplit.linux.system import KernelError
 
 
-def read_traffic(kernel: Netlink, seconds: float) -> SlotTraffic:
-    """The rates, if the table has been counting for this long."""
+def read_traffic(kernel: Netlink, seconds: float, one_in: int) -> SlotTraffic:
+    """The rates, if the table has been counting `one_in` so many packets for this long."""
     try:
         records = NftTable(kernel, TABLE, FAMILY).records(COUNTS)
     except KernelError:  # somebody has removed the table; it is about to be put back
@@ -19,7 +19,9 @@ def read_traffic(kernel: Netlink, seconds: float) -> SlotTraffic:
     if not len(records) or seconds <= 0:
         return NO_TRAFFIC
     keys = np.frombuffer(records["key"].tobytes(), np.uint32).reshape(-1, 3).astype(np.int64)
-    return SlotTraffic(keys[:, 0], keys[:, 1], keys[:, 2], records["bytes"] * (8 / seconds))
+    return SlotTraffic(
+        keys[:, 0], keys[:, 1], keys[:, 2], records["bytes"] * (8 * one_in / seconds)
+    )
 
 
 def holds_orders(kernel: Netlink) -> bool:

@@ -38,6 +38,12 @@ class OspfPrintouts(NamedTuple):
     database: str  # three answers, left as text
 
 
+class _Attached(NamedTuple):
+    prefix: IPv4Network
+    router: str
+    is_of_link: bool  # it is the subnet of a link between routers
+
+
 def read_area(vtysh: Sequence[str]) -> OspfArea:
     """Raises InputError if ospfd does not answer, or if this router cannot carry detours."""
     printouts = _ask_ospfd(vtysh)
@@ -89,10 +95,25 @@ def _without_refreshes(text: str) -> str:
 @lru_cache(1)  # on a large network this is most of the work, and the answer is mostly the same
 def _read_database(
     text: str,
-) -> tuple[LinkStateDatabase, list[Adjacency], list[tuple[IPv4Network, str]]]:
+) -> tuple[LinkStateDatabase, list[Adjacency], list[_Attached]]:
     database = frrjson.read(text)
-    attached = [(IPv4Network(found.prefix), found.router) for found in attachments(database)]
-    return database, adjacencies(database), attached
+    return database, adjacencies(database), list(_attached(database))
+
+
+def _attached(database: LinkStateDatabase) -> Iterator[_Attached]:
+    """As a link fails, one end may announce its subnet alone for a moment. If that counted, the
+    router's addresses would change, and all the detours to it be dropped."""
+    link_ends = {
+        lsa.router: [_number(k.data) for k in lsa.links if k.type is not LinkType.STUB]
+        for lsa in database.routers()
+    }
+    for found in attachments(database):
+        prefix = IPv4Network(found.prefix)
+        first = int(prefix.network_address)
+        span = range(first, first + prefix.num_addresses)
+        # An unnumbered link may go by the address of the loopback, which is no link's subnet.
+        is_of_link = len(span) > 1 and any(end in span for end in link_ends[found.router])
+        yield _Attached(prefix, found.router, is_of_link)
 
 
 def _ask_ospfd(vtysh: Sequence[str]) -> OspfPrintouts:
@@ -102,11 +123,11 @@ def _ask_ospfd(vtysh: Sequence[str]) -> OspfPrintouts:
     answers = []
     try:
         for _ in subjects:
-            text = text.lstrip()
+            text = text[text.index("{") :]  # vtysh may first complain of its own config file
             answer, end = json.JSONDecoder().raw_decode(text)
             answers.append(answer)
             text = text[end:]
-    except json.JSONDecodeError:
+    except ValueError:
         raise _no_ospf(vtysh) from None
     interfaces, neighbours, externals = answers
     if "interfaces" not in interfaces:
@@ -198,12 +219,12 @@ def _ports(
 
 
 def _announced(
-    attached: list[tuple[IPv4Network, str]], externals: Any, reached: set[str]
+    attached: list[_Attached], externals: Any, reached: set[str]
 ) -> Iterator[tuple[IPv4Network, int | None]]:
     """Each prefix, with the router that its traffic goes to if that is known."""
-    for prefix, router in attached:
+    for prefix, router, is_of_link in attached:
         if router in reached:
-            yield prefix, _number(router)
+            yield prefix, None if is_of_link else _number(router)
     for lsa in externals.get("asExternalLinkStates", ()):
         if lsa["advertisingRouter"] in reached and lsa["lsaAge"] < MAX_AGE:
             prefix = IPv4Network((lsa["linkStateId"], lsa["networkMask"]), strict=False)

@@ -6,6 +6,7 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,7 @@ from flowsplit.network.esb.scheme import EdgeStreamBalance
 from flowsplit.network.offer import Offer
 from flowsplit.network.registry import check_limits, make_scheme, scheme_kind, scheme_name
 from flowsplit.network.shortest import reachable
+from flowsplit.network.weights.scheme import TunedWeights
 
 # The total demand, in bit/s, that leaves one core time to spare. ESB's routers are Python.
 _MOST_DEMAND = 100e6
@@ -66,6 +68,8 @@ def run_backbone_lab(
     total: str | float | None = None,
     capacity: str | float | None = None,
     weights: str | None = None,
+    links: str | Path | None = None,
+    area: str | None = None,
     schemes: str | Sequence[str] = (),
     scale: float | None = None,
     flows: int | None = None,
@@ -80,7 +84,7 @@ def run_backbone_lab(
 ) -> BackboneLab:
     """Build `topology` from namespaces and FRR, and send `demands` as TCP under each scheme.
 
-    The first five arguments are those of `route_network`; `schemes` default to `ecmp` and `dmlb`.
+    The first seven arguments are those of `route_network`; `schemes` default to `ecmp` and `dmlb`.
     All rates are multiplied by `scale`, which by default fits them to one machine. The demand
     starts at once, in about so many `flows`, and is measured for `duration` after `warmup`.
     `cut` takes a link down, as in `A-B@20s`; `kill` and `pause` stop a router's agent, as in
@@ -90,8 +94,9 @@ def run_backbone_lab(
     check_seed(seed)
     specs = {scheme_name(spec): lab_scheme(spec) for spec in listed(schemes) or ("ecmp", "dmlb")}
     kinds = {scheme_kind(spec) for spec in specs}
-    whole = buildable(read_topology(topology, capacity=capacity, weights=weights))
-    offer = Offer(whole, make_demands(demands, whole), total, whole)
+    given = read_topology(topology, capacity=capacity, weights=weights, links=links, area=area)
+    whole = buildable(given)
+    offer = Offer(whole, make_demands(demands, given), total, whole)
     check_limits({spec: make_scheme(spec) for spec in specs.values()}, whole, offer.matrices)
     if scale is None:
         most = _MOST_ESB_DEMAND if kinds & {"esb", "rr"} else _MOST_DEMAND
@@ -153,7 +158,7 @@ def _check_rates(network: Topology) -> None:
 
 
 def _warnings(network: Topology, offer: Offer, runs: list[BackboneRun]) -> list[str]:
-    warnings = []
+    warnings = list(network.warnings)
     if len(offer.times) > 1:
         warnings.append("The lab sends the largest of the demands' snapshots, and no other.")
     if (thinnest := network.capacity.min()) < _THINNEST_LINK:
@@ -193,6 +198,10 @@ class _SchemeRun:
 
     def run(self, name: str, progress: Progress) -> BackboneRun:
         settings = self.settings
+        if isinstance(scheme := make_scheme(self.spec), TunedWeights):
+            plan = scheme.tune(self.topology, self.demand[np.newaxis], settings.seed)
+            self.topology = buildable(replace(self.topology, weight=plan.weight))
+            self.spec = "ecmp"
         predicted = self._predict() / self.topology.capacity
         with Sandbox() as sandbox, ExitStack() as stack:
             backbone = Backbone(sandbox, self.topology)

@@ -19,7 +19,7 @@ from flowsplit.lab.backbone.result import BackboneFault
 from flowsplit.network.registry import scheme_kind
 from flowsplit.network.shortest import reachable
 
-LAB_SCHEMES = ("ecmp", "dmlb", "esb", "rr")
+LAB_SCHEMES = ("ecmp", "weights", "dmlb", "esb", "rr")
 
 # DMLB runs ten times as fast as on a real network, so that a run takes under a minute.
 _INTERVAL = 1.0
@@ -42,7 +42,11 @@ def lab_scheme(spec: str) -> str:
 
 
 def buildable(topology: Topology) -> Topology:
-    """The topology with OSPF's whole costs, and with no delay, which the lab's links lack."""
+    """The topology with OSPF's whole costs, and without what the lab lacks: delay, and links
+    that share an interface."""
+    if topology.areas:
+        fix = "The lab builds one: choose it with --area."
+        raise InputError("it has several OSPF areas", file=topology.name, fix=fix)
     circuits = np.bincount(topology.circuits)
     if len(topology.nodes) > MAX_ROUTERS or len(circuits) > MAX_CIRCUITS:
         raise InputError(
@@ -56,7 +60,8 @@ def buildable(topology: Topology) -> Topology:
     for source, target in np.argwhere(~reachable(topology)):
         cause = f"no path joins {topology.nodes[source]} and {topology.nodes[target]}"
         raise InputError(cause, file=topology.name, fix="The lab builds one connected network.")
-    return replace(topology, weight=_costs(topology.weight), delay=np.zeros(len(topology.delay)))
+    no_delay = np.zeros(len(topology.delay))
+    return replace(topology, weight=_costs(topology.weight), delay=no_delay, interfaces=())
 
 
 def _costs(weight: Floats) -> Floats:

@@ -125,6 +125,3 @@ def _spread(
         load = load + carried
         doubled = doubled + twice
     return load, doubled
-
-
-RoundRobin = RoundRobinWaypoints  # the name in `network.registry`
