@@ -2,12 +2,13 @@
 
     python benchmarks/backbone.py [--small] [surge] [faults] [geant]
 
-It needs what `flowsplit lab --topology` needs. `geant` takes ten minutes, and runs only if named.
+It needs what `flowsplit lab --topology` needs. `geant` takes four minutes, and runs only if named.
 """
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from itertools import permutations
 from pathlib import Path
 
@@ -97,22 +98,24 @@ def faults():
             show(*line)
 
 
-# Gbit/s before scaling. A scheme absorbs the demand at which 1% no longer arrives.
-LADDERS = {"ecmp": (28, 31, 34), "dmlb:recruit=false": (44, 50, 56), "dmlb": (50, 56)}
-ARRIVING = 0.99
-GEANT_SCALE = 1 / 600
+ARRIVING = 0.99  # a scheme absorbs the demand of which this part still arrives
+GEANT_SCALE = 1 / 1200  # about 45 Mbit/s in all, which two cores carry beside 19 agents
 
 
-def absorbed(demands, arriving):
-    for at in range(1, len(demands)):
-        if arriving[at - 1] >= ARRIVING > arriving[at]:
-            pair = slice(at - 1, at + 1)
-            return np.interp(-ARRIVING, -np.array(arriving[pair]), demands[pair])
-    return np.nan
+def absorbed(arriving, start, step):
+    """Gbit/s: step from `start` until `arriving` crosses the limit, and interpolate there."""
+    last = (start, arriving(start))
+    factor = step if last[1] >= ARRIVING else 1 / step
+    for _ in range(1 if SMALL else 25):
+        new = (last[0] * factor, arriving(last[0] * factor))
+        if (new[1] >= ARRIVING) != (last[1] >= ARRIVING):
+            return last[0] + (new[0] - last[0]) * (ARRIVING - last[1]) / (new[1] - last[1])
+        last = new
+    return last[0] if SMALL else np.nan
 
 
 def simulated(scheme, gigabits):
-    """The part of the demand that fits the links, by the simulator."""
+    """The part of the demand that fits the links."""
     network = read_topology()
     demand = make_demands("hotspot:FR", network).matrices[0]
     demand *= gigabits * 1e9 / demand.sum()
@@ -120,37 +123,35 @@ def simulated(scheme, gigabits):
     return 1 - np.maximum(load - network.capacity, 0).sum() / demand.sum()
 
 
+def on_real_tcp(scheme, gigabits):
+    warmup = 4 if SMALL or scheme == "ecmp" else 30
+    (run,) = run_backbone_lab(
+        "geant",
+        demands="hotspot:FR",
+        total=gigabits * 1e9,
+        scale=GEANT_SCALE,
+        schemes=scheme,
+        warmup=warmup,
+        duration=2 if SMALL else 10,
+    ).runs
+    show(
+        f"  {scheme} at {gigabits:.1f} Gbit/s",
+        f"{run.delivered:.2%} arrived; downloads {run.completion_mean * 1e3:.0f} ms; {run.broken}"
+        f" broken, {run.ttl_expired} TTLs; the machine fell behind for {run.stalled:.0%}",
+    )
+    return run.delivered
+
+
 def geant():
+    """The paper's hot spot. It reports a gain of 53%."""
     found = {}
-    for scheme, demands in LADDERS.items():
-        arriving = []
-        for gigabits in demands[: 1 if SMALL else None]:
-            warmup = 1 if SMALL else 5 if scheme == "ecmp" else 40
-            (run,) = run_backbone_lab(
-                "geant",
-                demands="hotspot:FR",
-                total=gigabits * 1e9,
-                scale=GEANT_SCALE,
-                schemes=scheme,
-                warmup=warmup,
-                duration=2 if SMALL else 10,
-            ).runs
-            arriving.append(run.delivered)
-            show(
-                f"GEANT, {scheme}, {gigabits} Gbit/s",
-                f"{run.delivered:.2%} arrived (simulator {simulated(scheme, gigabits):.2%});"
-                f" downloads {run.completion_mean * 1e3:.0f} ms; {run.broken} broken,"
-                f" {run.ttl_expired} TTLs",
-            )
-        steps = range(26, 66, 2)
-        fitting = [simulated(scheme, gigabits) for gigabits in steps[: 2 if SMALL else None]]
-        found[scheme] = np.array(
-            [absorbed(demands[: len(arriving)], arriving), absorbed(steps[: len(fitting)], fitting)]
-        )
-        lab, simulator = found[scheme]
+    for scheme in ("ecmp", "dmlb")[: 1 if SMALL else None]:
+        simulator = absorbed(partial(simulated, scheme), 30, 1.04)
+        lab = absorbed(partial(on_real_tcp, scheme), simulator, 1.12)
+        found[scheme] = np.array([lab, simulator])
         gain, simulated_gain = found[scheme] / found["ecmp"] - 1
         show(
-            f"GEANT, {scheme}: absorbed, and gain (paper: 53%)",
+            f"GEANT, {scheme}: absorbed, and the gain",
             f"{lab:.1f} Gbit/s, {gain:.0%}; simulator {simulator:.1f} Gbit/s, {simulated_gain:.0%}",
         )
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from flowsplit.agent.apply import ruleset
-from flowsplit.agent.apply.dataplane import ROUTE_PROTOCOL, AgentDataplane, installed_routing
-from flowsplit.agent.config import AgentConfig, read_agent_config
+from flowsplit.agent.apply.dataplane import AgentDataplane, installed_routing
+from flowsplit.agent.config import ROUTE_PROTOCOL, AgentConfig, read_agent_config
 from flowsplit.agent.daemon import AgentDaemon, await_old_orders, check_interfaces
 from flowsplit.agent.decide.decider import AgentDecider
 from flowsplit.agent.decide.values import AgentObservation, AgentSettings, dotted_quad

@@ -27,6 +27,8 @@ from flowsplit.inputs.text import read_text
 from flowsplit.inputs.tomlfile import read_toml
 from flowsplit.network.dmlb.settings import DmlbSettings
 
+ROUTE_PROTOCOL = 178  # tags the agent's routes and rules; the balancer's have 177
+
 _LEAST_KEY = 16  # bytes: 128 bits cannot be guessed
 _LONGEST_KEY_FILE = 4096
 _MAKE_KEY = "Make one with `head -c 32 /dev/urandom | base64`, and copy it to every router."

@@ -8,14 +8,12 @@ from ipaddress import IPv4Address
 from itertools import count, zip_longest
 
 from flowsplit.agent.apply import ruleset
-from flowsplit.agent.config import AgentNumbers
+from flowsplit.agent.config import ROUTE_PROTOCOL, AgentNumbers
 from flowsplit.agent.decide.values import AgentSettings, DesiredForwarding, Port, SlotEntry
 from flowsplit.linux.nftelements import ElementTransaction, TimedJump, netfilter_socket
 from flowsplit.linux.routes import read_routes, read_rules, synchronise
 from flowsplit.linux.system import KernelError
 from flowsplit.linux.values import Route, RoutingEntry, RoutingRule
-
-ROUTE_PROTOCOL = 178  # tags the agent's routes and rules; the balancer's have 177
 
 _SLOTS_AT_ONCE = 200  # which fit one transaction, even with several layers each
 _DESTINATIONS_AT_ONCE = 50  # libnftables needs 40 bytes of memory for each byte of a transaction
@@ -45,7 +43,6 @@ class AgentDataplane:
         self._installed = DesiredForwarding()
         self._exits: dict[Port, int] = {}
         self._blocks: set[int] = set()
-        self._layers = 0
         self._depths: dict[int, int] = {}  # the layers that each destination's chain looks in
         self._run(ruleset.empty_table(self._numbers, self._port))
 
@@ -90,9 +87,13 @@ class AgentDataplane:
     def _change_entries(self, desired: Mapping[int, tuple[SlotEntry, ...]]) -> None:
         installed = self._installed.entries
         slots = [s for s in installed.keys() | desired.keys() if installed.get(s) != desired.get(s)]
+        exits_before = len(self._exits)
         if chains := self._chains_for({slot: desired.get(slot, ()) for slot in slots}):
-            self._run("\n".join(chains))
+            for start in range(0, len(chains), _DESTINATIONS_AT_ONCE):
+                self._run("\n".join(chains[start : start + _DESTINATIONS_AT_ONCE]))
+        if len(self._exits) > exits_before:
             self.repair_routes()
+        slots.sort()  # so that each transaction touches few maps
         for start in range(0, len(slots), _SLOTS_AT_ONCE):
             batch = slots[start : start + _SLOTS_AT_ONCE]
             self._element_changes(batch, desired).commit(self._kernel)
@@ -105,9 +106,6 @@ class AgentDataplane:
         """The commands that make whatever these entries need and the table lacks."""
         commands = []
         for slot, entries in slots.items():
-            while self._layers < len(entries):
-                commands.append(ruleset.new_layer(self._layers))
-                self._layers += 1
             destination = slot // self._bins
             if len(entries) > self._depths.get(destination, 0):
                 self._depths[destination] = len(entries)
@@ -142,7 +140,7 @@ class AgentDataplane:
         for slot in slots:
             pairs = zip_longest(self._installed.entries.get(slot, ()), desired.get(slot, ()))
             for layer, (old, new) in enumerate(pairs):
-                map_ = f"{ruleset.LAYER}{layer}"
+                map_ = ruleset.layer_name(slot // self._bins, layer)
                 if old:
                     deleted[map_].append(slot)
                 if old and old.until < now + _ABOUT_TO_END:

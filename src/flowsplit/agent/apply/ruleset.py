@@ -1,10 +1,10 @@
 """The agent's nftables table, as text.
 
 Before routing, a packet's destination address leads to a chain for that destination router. There
-its hash, plus an offset for the destination, gives its slot. The slot is looked up in the maps
-`layer0`, `layer1` and so on, whose elements are the orders and time out by themselves. A hit marks
-the packet, and a routing rule sends that mark to a table with one route. A miss leaves it to OSPF.
-After routing, the packet is counted by its slot and its interfaces.
+its hash, plus an offset for the destination, gives its slot. The slot is looked up in that
+destination's maps, one layer after another, whose elements are the orders and time out by
+themselves. A hit marks the packet, and a routing rule sends that mark to a table with one route. A
+miss leaves it to OSPF. After routing, the packet is counted by its slot and its interfaces.
 """
 
 from collections.abc import Iterable, Mapping
@@ -79,19 +79,28 @@ def set_sampling(one_in: int) -> str:
     return f"flush chain {_IN} sample\nadd rule {_IN} sample {rule}"
 
 
-def new_layer(layer: int) -> str:
-    return f"add map {_IN} {LAYER}{layer} {{ typeof {_SLOT} : verdict; flags timeout; }}"
+def layer_name(destination: int, layer: int) -> str:
+    """After each change the kernel checks every way through the table. If destinations shared
+    their maps, that would take the number of destinations times the number of elements."""
+    return f"{LAYER}{layer}to{destination}"
 
 
 def steer_destination(destination: int, bins: int, layers: int) -> str:
     """Have this destination's packets looked up in so many layers."""
     by_flow, by_addresses = _slots(destination, bins)
-    rules = [f"{_HAS_PORTS} {by_flow} vmap @{LAYER}{layer}" for layer in range(layers)]
-    if layers:
-        rules.append(f"{_HAS_PORTS} return")
-    rules += [f"{by_addresses} vmap @{LAYER}{layer}" for layer in range(layers)]
+    maps = [layer_name(destination, layer) for layer in range(layers)]
+    rules = [
+        *(f"{_HAS_PORTS} {by_flow} vmap @{map_}" for map_ in maps),
+        f"{_HAS_PORTS} return",
+        *(f"{by_addresses} vmap @{map_}" for map_ in maps),
+    ]
     chain = f"{_IN} steer{destination}"
-    return "\n".join([f"flush chain {chain}", *(f"add rule {chain} {rule}" for rule in rules)])
+    commands = [
+        *(f"add map {_IN} {map_} {{ typeof {_SLOT} : verdict; flags timeout; }}" for map_ in maps),
+        f"flush chain {chain}",
+        *(f"add rule {chain} {rule}" for rule in rules),
+    ]
+    return "\n".join(commands)
 
 
 def set_ranges(ranges: Mapping[int, AddressRanges], *, replace: bool) -> str:

@@ -8,10 +8,11 @@ import threading
 import time
 from collections.abc import Sequence
 
+from flowsplit.agent.config import ROUTE_PROTOCOL
 from flowsplit.agent.decide.values import OspfArea
 from flowsplit.agent.observe.ospf import read_area
 from flowsplit.core.errors import InputError
-from flowsplit.linux.routes import RoutingWatch
+from flowsplit.linux import netlink
 
 # Nearly every change in OSPF changes a route, and the kernel tells of that at once. This slow poll
 # is for the rest: a run of vtysh costs 60 ms, so it takes 0.2% of a core.
@@ -22,6 +23,12 @@ _SETTLE = 2.0
 _LEAST_GAP = 0.25
 # And this many times the last one's cost, lest a flapping link keep a large network's agents busy.
 _GAP_PER_COST = 10
+
+# linux/rtnetlink.h: the groups for links, and for IPv4's addresses, routes, rules and settings.
+_GROUPS = (1, 5, 7, 8, 24)
+_ROUTE_EVENTS = (24, 25)
+_RULE_EVENTS = (32, 33)
+_PROTOCOL_AT = 5  # in struct rtmsg
 
 # netdevice(7): SIOCGIFFLAGS, its struct ifreq, and IFF_RUNNING, which means up with a carrier.
 _GET_FLAGS = 0x8913
@@ -34,7 +41,7 @@ class OspfWatcher:
 
     def __init__(self, vtysh: Sequence[str], now: float) -> None:
         self.vtysh = vtysh
-        self._routing = RoutingWatch(longest=32)
+        self._routing = netlink.Subscription(netlink.ROUTE, *_GROUPS)
         self.area: OspfArea | None = read_area(vtysh)
         self.trouble = ""
         self.down = _down_interfaces(self.area)
@@ -60,7 +67,11 @@ class OspfWatcher:
 
     def update(self, now: float) -> bool:
         """Returns whether the kernel's interfaces, routes or rules may have changed."""
-        if changed := self._routing.changed():
+        datagrams = self._routing.datagrams()
+        events = [event for datagram in datagrams for event in netlink.messages(datagram)]
+        changed = bool(events) or self._routing.overflowed
+        if self._routing.overflowed or any(_may_concern_ospf(*event) for event in events):
+            self._routing.overflowed = False
             self._last_change = now
             self.down = _down_interfaces(self.area)
         if self._reader and self._has_read():
@@ -103,6 +114,13 @@ class OspfWatcher:
             self.area = outcome
             self.trouble = ""
             self.down = _down_interfaces(outcome)
+
+
+def _may_concern_ospf(kind: int, body: bytes) -> bool:
+    """Rules do not, nor do the agent's own routes."""
+    if kind in _ROUTE_EVENTS:
+        return body[_PROTOCOL_AT] != ROUTE_PROTOCOL
+    return kind not in _RULE_EVENTS
 
 
 def _down_interfaces(area: OspfArea | None) -> frozenset[str]:
