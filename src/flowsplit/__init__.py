@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from flowsplit.core.results import Result as Result
     from flowsplit.lab.backbone.experiment import run_backbone_lab as run_backbone_lab
     from flowsplit.lab.experiment import run_lab as run_lab
-    from flowsplit.live.control import drain_path as drain_path
-    from flowsplit.live.daemon import run_router as run_router
-    from flowsplit.live.setup import init_router as init_router
+    from flowsplit.live.commands.init import init_router as init_router
+    from flowsplit.live.commands.orders import drain_path as drain_path
+    from flowsplit.live.commands.run import run_router as run_router
     from flowsplit.live.status.query import router_status as router_status
     from flowsplit.multihome.assignment import assign_hosts as assign_hosts
     from flowsplit.network.analysis import route_network as route_network
@@ -41,10 +41,10 @@ _HOMES = {
     "assign_hosts": "multihome.assignment",
     "sweep": "sweeps.runner",
     "reproduce": "papers.reproduction",
-    "run_router": "live.daemon",
+    "run_router": "live.commands.run",
     "router_status": "live.status.query",
-    "init_router": "live.setup",
-    "drain_path": "live.control",
+    "init_router": "live.commands.init",
+    "drain_path": "live.commands.orders",
     "run_agent": "agent.commands",
     "agent_status": "agent.status.state",
     "run_lab": "lab.experiment",

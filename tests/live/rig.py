@@ -16,8 +16,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from flowsplit.lab.site import CLIENT, LAN, SERVER, LabSite, path_lines, uplink_address
+from flowsplit.live.config.files import state_file
 from flowsplit.live.status.query import router_status
-from flowsplit.live.status.state import state_file
 
 PATIENCE = 60
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
@@ -74,7 +74,6 @@ class Rig(LabSite):
         super().__init__(sandbox, paths, routed=mode == "routed", delays=delays)
         self.mode, self._log, self._stack, self.daemon = mode, log, stack, None
         self._port = 20000
-        self.router.run("mount", "--no-mtab", "-t", "tmpfs", "tmpfs", "/var/lib")  # for quotas
         if mode != "routed":
             self._filter_sources()
         wait_for(self._settled)
@@ -125,7 +124,7 @@ class Rig(LabSite):
 
     def launch(self, *prefix):
         """Start a daemon behind the command `prefix`, without waiting for it."""
-        self.router.start(*prefix, *FLOWSPLIT, "run", str(self.config), output=self._log)
+        return self.router.start(*prefix, *FLOWSPLIT, "run", str(self.config), output=self._log)
 
     def stop(self, how=signal.SIGTERM):
         self.daemon.send_signal(how)
@@ -338,10 +337,12 @@ class Rig(LabSite):
     def snapshot(self):
         """Everything about the router that the daemon could have changed."""
         commands = (
-            "nft --stateless list ruleset; ip -4 rule; ip -6 rule; ls -A /run;"
+            "nft --stateless list ruleset; ip -4 rule; ip -6 rule; ls -A /run -I lasting;"
             "ip -4 route show table all; ip -6 route show table all;"
             "grep -r . /proc/sys/net/ipv4/conf"
         )
         text = self.router.run("sh", "-c", f"PATH=$PATH:/usr/sbin:/sbin; {commands}")
-        # Less what passing traffic has put into the dynamic sets.
+        # Less the table that lasts only as long as the daemon, and what passing traffic has put
+        # into the dynamic sets.
+        text = re.sub(r"(?ms)^table inet flowsplit-standby .*?^}\n", "", text)
         return re.sub(r"(flags dynamic[^{}]*?)\s*elements = \{[^}]*\}", r"\1", text)

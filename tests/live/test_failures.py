@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from flowsplit.lab.site import SERVER, gateway
-from flowsplit.live.kernel.netlink import NETLINK_NETFILTER, messages
+from flowsplit.linux.netlink import NETFILTER, messages
 from tests.live.rig import PATIENCE, wait_for
 
 ENTRY_DELETED, RULES_COMMITTED = 0x102, 0xA0F  # IPCTNL_MSG_CT_DELETE, NFT_MSG_NEWGEN
@@ -71,7 +71,7 @@ def test_one_ip_version_fails_alone_and_rules_change_before_entries_go(make_rig)
     rig = make_rig("nat")
     beyond = {"probe": list(SERVER.values())}
     rig.start(policy="table", each={1: beyond, 2: beyond})
-    events = rig.router.socket(socket.AF_NETLINK, socket.SOCK_RAW, NETLINK_NETFILTER)
+    events = rig.router.socket(socket.AF_NETLINK, socket.SOCK_RAW, NETFILTER)
     events.bind((0, 1 << 2 | 1 << 6))  # conntrack's deletions and nftables' changes, in one queue
     events.settimeout(PATIENCE)
     flows = [rig.connect(4) for _ in range(12)]
@@ -192,7 +192,7 @@ def test_a_point_to_point_link_is_followed_as_it_comes_and_goes(make_rig):
         rig.router.sysctl(f"ipv4/conf/wan{path}/rp_filter", 0)
     rig.router.sysctl("ipv4/conf/default/rp_filter", 1)
     rig.start(policy="table", each={2: {"interface": "ppp0", "gateway": [], "probe": []}})
-    assert "arrive on ppp0. Run sysctl net/ipv4/conf/default/rp_filter=2." in rig.log()
+    assert "arrive on ppp0. Run `echo net/ipv4/conf/default/rp_filter=2 |" in rig.log()
     dial = (
         "import fcntl, struct, time; tun = open('/dev/net/tun', 'r+b', 0);"
         "fcntl.ioctl(tun, 0x400454CA, struct.pack('16sH22x', b'ppp0', 1)); time.sleep(600)"

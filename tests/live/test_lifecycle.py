@@ -140,7 +140,6 @@ def test_a_failed_start_leaves_nothing_behind(make_rig):
     assert rig.snapshot() == pristine
 
     rig.configure(policy="tests.live.policies:CannotFailOver")
-    rig.silence(2)  # which the daemon can learn only once its table is in place
     assert "out of ideas" in rig.flowsplit("run", rig.config).stderr
     assert rig.snapshot() == pristine
 
@@ -176,7 +175,7 @@ def test_preflight_names_every_obstacle(make_rig):
     for obstacle in (
         "net.ipv4.ip_forward=1",
         "net.ipv6.conf.all.forwarding=1",
-        "arrive on wan2. Run sysctl net.ipv4.conf.all.src_valid_mark=1",
+        "arrive on wan2. Run `echo net.ipv4.conf.all.src_valid_mark=1",
         "ip rule 20001 is taken",
         "ip rule 7 uses mark bits",
         "routing table 7101 is in use",

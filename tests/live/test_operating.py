@@ -170,7 +170,7 @@ def test_init_writes_a_config_that_runs(make_rig):
     rig.config = Path("/run/new/router.toml")
     found = json.loads(rig.flowsplit("init", rig.config, "--json").stdout)
     assert ([u["interface"] for u in found["uplinks"]], found["lan"]) == (["wan1", "wan2"], ["lan"])
-    assert "Run sysctl net.ipv4.conf.all.src_valid_mark=1" in found["obstacles"][0]
+    assert "Run `echo net.ipv4.conf.all.src_valid_mark=1" in found["obstacles"][0]
     assert "packets 0 " in rig.router.run("nft", "list table inet sent")
     assert "this exists" in rig.flowsplit("init", rig.config).stderr
 

@@ -22,7 +22,7 @@ def drain(
     Example:
       flowsplit drain lte
     """
-    from flowsplit.live.control import drain_path
+    from flowsplit.live.commands.orders import drain_path
     from flowsplit.report.status import page
 
     present(lambda _: drain_path(path, undo=undo, name=name), page, as_json=as_json, report=None)

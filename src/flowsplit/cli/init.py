@@ -23,7 +23,7 @@ def init(
     Example:
       flowsplit init router.toml
     """
-    from flowsplit.live.setup import init_router
+    from flowsplit.live.commands.init import init_router
     from flowsplit.report.setup import page
 
     present(lambda _: init_router(config), page, as_json=as_json, report=None)

@@ -23,12 +23,15 @@ def run(
         Option("--try", metavar="TIME", help="Undo it all after this time, unless confirmed."),
     ] = None,
     confirm: Annotated[bool, Option("--confirm", help="Keep what --try is running.")] = False,
+    reload: Annotated[
+        bool, Option("--reload", help="Have the daemon read the config again; fail if it refuses.")
+    ] = False,
     dnsmasq: Annotated[
         bool, Option("--dnsmasq", help="Print dnsmasq's lines for the rules by domain.")
     ] = False,
     guard: Annotated[
         bool,
-        Option("--guard", help="Only block what the config refuses, and exit: for early boot."),
+        Option("--guard", help="Only masquerade and block what is refused: for early boot."),
     ] = False,
     verbose: Annotated[
         bool, Option("--verbose", help="Also log moves that only steer new flows.")
@@ -36,26 +39,32 @@ def run(
 ) -> None:
     """Balance this Linux router's traffic over its paths.
 
-    SIGHUP reloads the config. When the daemon stops, traffic keeps its paths until --remove.
+    SIGHUP reloads the config too. When the daemon stops, traffic keeps its paths until --remove.
 
     \b
     Example:
       flowsplit run examples/router-two-providers.toml --dry-run
     """
-    from flowsplit.live.kernel.system import require_linux
+    from flowsplit.linux.system import require_linux
 
     require_linux("flowsplit run")
-    from flowsplit.live.daemon import run_router
+    from flowsplit.live.commands.run import run_router
 
     if verbose:
         logging.getLogger("flowsplit").setLevel(logging.DEBUG)
     if dnsmasq:
-        from flowsplit.live.summary import dnsmasq_config
+        from flowsplit.live.commands.summary import dnsmasq_config
 
         sys.stdout.write(dnsmasq_config(config))
         return
     result = run_router(
-        config, dry_run=dry_run, remove=remove, trial=trial, confirm=confirm, guard=guard
+        config,
+        dry_run=dry_run,
+        remove=remove,
+        trial=trial,
+        confirm=confirm,
+        guard=guard,
+        reload=reload,
     )
     sys.stdout.write(result.script)
     sys.stdout.flush()

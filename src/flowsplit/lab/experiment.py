@@ -14,7 +14,7 @@ from flowsplit.lab.result import KERNEL_ECMP, POOLED, Lab, LabSettings
 from flowsplit.linux.nftables import Nftables
 from flowsplit.linux.system import require_linux, require_programs
 from flowsplit.live.config.model import MAX_LIVE_BINS
-from flowsplit.live.config.plan import new_policy
+from flowsplit.live.config.modes import MODES
 from flowsplit.packetsim.workload import parse_sizes
 from flowsplit.policies.registry import named_policies
 
@@ -163,6 +163,6 @@ def _check(settings: LabSettings, policies: list[str]) -> None:
     within("the number of bins", settings.bins, 1, MAX_LIVE_BINS)
     check_seed(settings.seed)
     for policy in policies:
-        new_policy(policy, settings.mode)
+        MODES[settings.mode].make_policy(policy)
     require_programs("unshare", "nsenter", "setpriv", "mount", "env", "ip", "tc", "nft")
     Nftables().close()

@@ -119,7 +119,9 @@ def _transfers(site: LabSite, settings: LabSettings, name: str, clock: _Clock) -
         exchange = Exchange(site, transfers, settings.download, selector)
         stack.callback(lambda: exchange.close(clock.now))
         calls = stack.enter_context(closing(Calls(site, selector)))
-        order = stack.enter_context(closing(PacketOrder(site))) if settings.mode == "routed" else None
+        order = (
+            stack.enter_context(closing(PacketOrder(site))) if settings.mode == "routed" else None
+        )
         while clock.running or (exchange.busy and clock.now < clock.end + _TIME_TO_FINISH):
             calls.advance(clock.tick(exchange))
             if order:

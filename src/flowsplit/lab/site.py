@@ -18,13 +18,15 @@ from typing import IO
 
 from flowsplit.lab.namespaces import Node, Sandbox
 from flowsplit.lab.wires import join
-from flowsplit.linux.system import KernelError, ip_versions
+from flowsplit.linux.system import KernelError, ip_versions, program
+from flowsplit.live.config.files import state_file
 from flowsplit.live.config.model import DEFAULT_NAME
-from flowsplit.live.status.state import State, read_state, state_file
+from flowsplit.live.status.state import State, read_state
 
 CLIENT = {4: "192.168.1.2", 6: "fd00:1::2"}
 SERVER = {4: "198.51.100.2", 6: "2001:db8:ffff::2"}
 LAN = {4: "192.168.1.0/24", 6: "fd00:1::/64"}
+LASTING = Path("/run/lasting")  # where the router keeps what would outlast a reboot
 
 _LENGTHS = {4: 24, 6: 64}
 # It finds the package wherever this process did, even in a folder that only a launcher knows of.
@@ -51,6 +53,8 @@ class LabSite:
         self.paths = range(1, paths + 1)
         nodes = [sandbox.node() for _ in range(4)]
         self.router, self.client, self.provider, self.server = nodes
+        # Or a daemon in here would write over the quotas and configs that the machine has kept.
+        self.router.entry += [program("env"), f"STATE_DIRECTORY={LASTING}"]
         for node in nodes:
             _prepare(node, forwards=node in (self.router, self.provider))
         _cable(sandbox, self.client, "eth0", self.router, "lan", CLIENT)

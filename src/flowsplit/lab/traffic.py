@@ -42,7 +42,9 @@ def lasting_flows(flows: int, total: float, rng: np.random.Generator) -> list[Pa
     return [PacedFlow(0.0, math.inf, rate, port) for rate, port in pairs]
 
 
-def downloads(flows: int, total: float, seconds: float, rng: np.random.Generator) -> list[PacedFlow]:
+def downloads(
+    flows: int, total: float, seconds: float, rng: np.random.Generator
+) -> list[PacedFlow]:
     """Poisson arrivals with exponential lifetimes, `flows` at a time from the very start."""
     arrivals = np.sort(rng.uniform(0, seconds, rng.poisson(flows * seconds / MEAN_DOWNLOAD)))
     starts = np.concatenate((np.zeros(flows), arrivals))

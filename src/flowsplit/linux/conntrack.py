@@ -55,7 +55,6 @@ class Conntrack:
     def __init__(self, kernel: netlink.Netlink, version: int, mark: int, mask: int) -> None:
         self._kernel = kernel
         self._family = netlink.FAMILIES[version]
-        self._mask = mask
         self._chosen = _marked(mark, mask)
 
     def entries(self) -> Iterator[TrackedConnection]:
@@ -73,9 +72,9 @@ class Conntrack:
     def delete(self, entry: TrackedConnection) -> None:
         self._ask(_DELETE, entry.identity)
 
-    def unmark(self, entry: TrackedConnection) -> None:
+    def unmark(self, entry: TrackedConnection, mask: int) -> None:
         """Clear the bits of `mask`, and leave the entry be."""
-        self._ask(_UPDATE, entry.identity + _marked(0, self._mask))
+        self._ask(_UPDATE, entry.identity + _marked(0, mask))
 
     def _ask(self, kind: int, body: bytes) -> list[bytes]:
         flags = netlink.DUMP if kind == _LIST else netlink.ACKNOWLEDGE

@@ -30,7 +30,6 @@ _REMOTE = {
     **dict.fromkeys(("gre", "gretap", "ip6gre", "ip6gretap"), (7,)),
     **dict.fromkeys(("ipip", "sit", "ip6tnl"), (3,)),
 }
-ENCAPSULATING = frozenset(_REMOTE)  # the kinds whose outer packet keeps the inner one's mark
 
 # IFF_*
 _UP = 0x1

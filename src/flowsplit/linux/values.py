@@ -8,6 +8,10 @@ Network: TypeAlias = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 MAIN = 254  # the main routing table
 PROTOCOL = 177  # tags our routes and rules; a number that no routing daemon has claimed
+# The kinds of interface whose outer packet is routed by the inner one's mark.
+ENCAPSULATING = frozenset(
+    ("vxlan", "geneve", "gre", "gretap", "ip6gre", "ip6gretap", "ipip", "sit", "ip6tnl")
+)
 
 
 class InterfaceAddress(NamedTuple):

@@ -1,220 +1,252 @@
-"""`flowsplit run`: install the balancer and keep it running, try it, print it, or remove it."""
+"""The daemon's one loop. Data goes round it one way:
+
+    observe -> decide -> apply -> status
+
+Nothing in it waits but the selector. What may be slow, such as reading and checking a new config,
+happens in a thread, and a later pass takes the result.
+"""
 
 import logging
 import math
-import os
 import selectors
 import signal
 import socket
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
-from pathlib import Path
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
 
-from flowsplit.core.errors import InputError, within
+from flowsplit.core.errors import InputError
 from flowsplit.core.jit import interpreted
-from flowsplit.core.output import whole_file
-from flowsplit.core.units import parse_time, show_time
-from flowsplit.inputs.text import read_text
-from flowsplit.live import installation
-from flowsplit.live.config.model import Config, read_config
-from flowsplit.live.control import confirm_trial, order_file
-from flowsplit.live.installation import Installation
-from flowsplit.live.kernel import preflight
-from flowsplit.live.kernel.system import release_memory
-from flowsplit.live.router import Router
-from flowsplit.live.status.history import History
-from flowsplit.live.status.server import StatusServer
-from flowsplit.live.status.state import State, read_state, sole_instance, state_file, write_state
+from flowsplit.linux.system import release_memory
+from flowsplit.linux.systemd import Supervisor
+from flowsplit.live.apply.applier import Applier
+from flowsplit.live.commands import configs, preflight, takeover
+from flowsplit.live.commands.configs import ConfigSource
+from flowsplit.live.commands.trial import Trial
+from flowsplit.live.config.files import lasting_file, runtime_file, state_file
+from flowsplit.live.config.plan import Plan, table_name
+from flowsplit.live.decide.controller import Controller
+from flowsplit.live.decide.desired import DesiredState
+from flowsplit.live.decide.observation import Observation
+from flowsplit.live.decide.quotas import Usage
+from flowsplit.live.decide.steering import try_policy
+from flowsplit.live.observe.poller import Poller, first_look
+from flowsplit.live.status.reporter import ConfigNews, Reporter
+from flowsplit.live.status.saved import UsageFile
+from flowsplit.live.status.state import State, read_state
 
 log = logging.getLogger("flowsplit")
 
-_SIGNALS = (signal.SIGHUP, signal.SIGINT, signal.SIGTERM)
+_RELOAD_POLL = 0.02  # seconds between looks at whether a new config has been checked
 
 
-def run_router(
-    config: str | Path,
-    *,
-    dry_run: bool = False,
-    remove: bool = False,
-    trial: float | str | None = None,
-    confirm: bool = False,
-    guard: bool = False,
-) -> Installation:
-    """Balance this router's traffic as the TOML file `config` says, until SIGTERM or SIGINT.
+class _Checked(NamedTuple):
+    """A config that nothing on this machine stands in the way of."""
 
-    Call it from the main thread. SIGHUP reloads the file. What was installed stays, and goes on
-    forwarding, after the call returns; the next call adopts it, and one with `remove` takes it
-    away. With `dry_run` nothing changes, and the result's `script` is what would be done.
-
-    With `trial`, all is undone after that time unless a call with `confirm` has come. `guard`
-    installs only what keeps refused traffic in, and returns: it is for before the network is up.
-    """
-    settings, seconds = read_config(config), math.inf if trial is None else parse_time(trial)
-    if sum((dry_run or remove, trial is not None, confirm, guard)) > 1:
-        raise InputError("--try, --confirm and --guard each stand alone", fix="Give one.")
-    within("the trial in seconds", seconds, 1, math.inf)
-    try:
-        if dry_run:
-            return installation.preview(settings, remove)
-        if confirm:
-            confirm_trial(settings.name)
-            log.info("confirmed")
-            return Installation(settings.name, "", ())
-        preflight.refuse(preflight.privileges())
-        with sole_instance(settings.name):
-            if remove or guard:
-                return (installation.uninstall if remove else installation.guard)(settings)
-            daemon = _Daemon(Path(config), settings)
-            try:
-                with interpreted(), _signals() as signals, closing(daemon):
-                    daemon.serve(signals, seconds)
-            finally:
-                if daemon.abandoned:
-                    installation.uninstall(settings)
-    except InputError as error:
-        raise error.at(config) from None
-    return Installation(settings.name, "", ())
+    source: ConfigSource
+    plan: Plan
+    usage: dict[str, Usage]  # of quotas, as saved
 
 
-class _Daemon:
-    def __init__(self, path: Path, config: Config) -> None:
-        self._path, self._config = path.absolute(), config
-        self._earlier = read_state(state_file(config.name))
-        self._router, self._history = Router(config.name, self._earlier), History()
-        self._server: StatusServer | None = None
-        self._trial, self._kept = (order_file(config.name, kind) for kind in ("trial", "config"))
-        self._text, self._trying = "", False
+class Daemon:
+    """For one instance. With `trial` seconds, its config is undone unless it is confirmed."""
 
-    @property
-    def abandoned(self) -> bool:
-        """Whether it has ended in a trial that nobody confirmed, with no config to go back to."""
-        return self._trying and self._trial.exists()
+    _controller: Controller  # from the start of `serve`
 
-    def serve(self, signals: socket.socket, trial: float) -> None:
-        router = self._router
-        caught: set[int] = set()
-        router.selector.register(
-            signals, selectors.EVENT_READ, lambda _: caught.update(signals.recv(256))
-        )
-        self._trial.unlink(missing_ok=True)
-        self._configure(self._path, self._earlier, keep=trial == math.inf)
-        if trial < math.inf:
-            self._trial.touch()
-            self._trying = True
-            command = f"flowsplit run {self._path} --confirm"
-            log.info(f"undoing this in {show_time(trial)}, unless you run: {command}")
-        deadline = time.monotonic() + trial
-        self._publish(router.state())
-        _notify("READY=1")
-        while not caught & {signal.SIGINT, signal.SIGTERM}:
-            if signal.SIGHUP in caught:
-                caught.remove(signal.SIGHUP)
-                self._reload()
-            if self._trying and not self._trial.exists():
-                self._trying = False
-                self._keep()
-                log.info("the trial is confirmed")
-            if self._trying and time.monotonic() >= deadline and not self._go_back():
-                return
-            wake = router.tick(time.monotonic())
-            if router.changed:
-                self._publish(router.state())
-            ready = router.selector.select(max(wake - time.monotonic(), 0) * (not caught))
-            now = time.monotonic()
-            for key, _ in ready:
-                key.data(now)
-        if self.abandoned and not self._go_back():
-            return
-        router.stop(time.monotonic())
-        self._publish(router.state().model_copy(update={"process": None}))
-        log.info("stopped; traffic keeps its paths until `flowsplit run --remove`")
+    def __init__(self, source: ConfigSource, supervisor: Supervisor, trial: float | None) -> None:
+        config = source.config
+        self._source = source
+        self._supervisor = supervisor
+        self._trial = None if trial is None else Trial(source, trial)
+        self._selector = selectors.DefaultSelector()
+        self._poller = Poller(self._selector, table_name(config.name))
+        self._applier = Applier(config)
+        self._news = ConfigNews(str(source.file))
+        self._reporter = Reporter(supervisor, self._news, self._poller.host_bytes)
+        self._usage = UsageFile(lasting_file(config.name, "usage"))
+        self._worker = ThreadPoolExecutor(1)
+        self._checking: Future[_Checked] | None = None
+        self._signals: set[int] = set()
 
     def close(self) -> None:
-        self._router.close()
-        if self._server:
-            self._server.close()
+        self._worker.shutdown()
+        for part in (self._reporter, self._poller, self._applier, self._selector):
+            part.close()
 
-    def _go_back(self) -> bool:
-        """End a trial, and say whether the config from before it runs again."""
-        log.warning("the trial was not confirmed, so it is undone")
-        if not self._kept.exists():
-            return False
-        self._configure(self._kept, self._router.state(), keep=False)
-        self._trial.unlink(missing_ok=True)
-        self._trying = False
-        log.info("the config from before the trial runs again")
+    def serve(self, signals: socket.socket) -> bool:
+        """Until it is told to stop. Returns whether what it installed should stay: not after a
+        trial that nobody confirmed, with no config to go back to."""
+        self._listen(signals, lambda: self._signals.update(signals.recv(256)))
+        self._listen(self._applier.tables.watch.socket, self._applier.tables.listen)
+        self._start()
+        try:
+            while not self._signals & {signal.SIGINT, signal.SIGTERM}:
+                self._pass()
+                self._follow_reloads()
+                if not self._follow_trial(time.monotonic()):
+                    return False
+                self._wait()
+            if not self._follow_trial(math.inf):
+                return False
+            self._pass(stopping=True)
+        finally:
+            self._usage.save(self._controller.memory.quotas.usage)
+        self._reporter.publish(self._controller, stopped=True)
+        log.info("stopped; traffic keeps its paths until `flowsplit run --remove`")
         return True
 
-    def _reload(self) -> None:
-        try:
-            self._configure(self._path, self._router.state(), keep=not self._trying)
-        except Exception as error:  # whatever a user's policy raises, too
-            log.error(f"not reloaded, so the old config still runs: {error}")
-        else:
-            log.info(f"reloaded {self._path}")
+    def _pass(self, stopping: bool = False) -> None:
+        seen = self._poller.observe(self._applier.outcome())
+        seen.stopping = stopping
+        desired = self._controller.decide(seen)
+        self._applier.apply(desired, seen)
+        self._tell(desired, seen)
 
-    def _configure(self, path: Path, earlier: State | None, keep: bool) -> None:
-        # A pipe can be read only once.
-        config, text = (
-            (read_config(path), read_text(path)) if path.is_file() else (self._config, "")
-        )
-        old = server = self._server
-        place = (config.metrics_address, config.metrics_port)
-        with ExitStack() as undo:
-            if old and old.place != place and old.place[1] == place[1]:  # they would clash
-                old.close()
-                old = self._server = None
-                undo.callback(log.warning, "the page is off until a reload succeeds")
-            if place != (old and old.place):
-                server = None
-                if place[1]:
-                    server = undo.enter_context(
-                        closing(StatusServer(place[0], place[1], self._history))
-                    )
-            self._router.configure(config, earlier)
-            undo.pop_all()
-        if old and old is not server:
-            old.close()
-        if server:
-            server.names = config.metrics_names
-        self._server, self._text = server, text
-        if keep:
-            self._keep()
+    def _tell(self, desired: DesiredState, seen: Observation) -> None:
+        self._poller.follow(desired)
+        self._supervisor.alive(seen.now)
+        self._usage.save_soon(seen.now, self._controller.memory.quotas.usage)
+        repairs = self._applier.take_repairs()
+        self._reporter.journal.repaired(repairs)
+        problems = [
+            self._source.excuse,
+            self._news.reload_error and f"the last reload failed: {self._news.reload_error}",
+            *desired.problems.values(),
+            *self._applier.problems.values(),
+            *self._poller.problems(),
+            self._usage.problem,
+        ]
+        news = bool(repairs or seen.bins is not None)
+        self._reporter.report(self._controller, desired, problems, news)
+
+    def _wait(self) -> None:
+        parts = (self._poller, self._applier, self._reporter, self._supervisor)
+        wake = min(part.due for part in parts)
+        if self._checking:
+            wake = min(wake, time.monotonic() + _RELOAD_POLL)
+        for key, _ in self._selector.select(max(wake - time.monotonic(), 0)):
+            key.data()
+
+    def _listen(self, channel: socket.socket, hear: Callable[[], None]) -> None:
+        self._selector.register(channel, selectors.EVENT_READ, hear)
+
+    def _start(self) -> None:
+        runtime_file(self._source.config.name, "trial").unlink(missing_ok=True)
+        earlier = self._earlier_state()
+        try:
+            self._take_over(self._source, earlier)
+        except Exception as error:
+            unattended = self._supervisor.present and not self._source.excuse
+            fallback = configs.last_that_worked(self._source.file, error) if unattended else None
+            if not fallback:
+                raise
+            self._take_over(fallback, earlier)
+        self._note_running()
+
+    def _earlier_state(self) -> State | None:
+        try:
+            return read_state(state_file(self._source.config.name))
+        except InputError as error:
+            if not self._supervisor.present:
+                raise
+            log.warning(f"warning: starting without the last state: {error}")
+            return None
+
+    def _take_over(self, source: ConfigSource, earlier: State | None) -> None:
+        _, plan, usage = self._check(source, earlier)
+        adopted = self._applier.tables.main.exists()
+        slots = self._applier.tables.slots() if adopted else None
+        if slots is None and earlier:
+            slots = takeover.slots_of(earlier)
+        memory = takeover.memory_after(earlier)
+        memory.quotas.usage = usage or memory.quotas.usage
+        controller = Controller(time.monotonic(), plan, memory, slots)
+        self._run(source, controller, adopted and bool(earlier), not self._supervisor.present)
+
+    def _check(self, source: ConfigSource, earlier: State | Plan | None) -> _Checked:
+        plan = takeover.plan_after(source.config, earlier)
+        try_policy(plan)
+        findings = preflight.examine(plan, earlier is not None, self._supervisor.present)
+        preflight.refuse(findings)
+        for finding in findings:
+            if not finding.followed:
+                log.warning(f"warning: {finding}")
+        metered = any(path.config.quota for path in plan.paths)
+        return _Checked(source, plan, self._usage.read() if metered else {})
+
+    def _run(
+        self, source: ConfigSource, controller: Controller, adopted: bool, whole: bool
+    ) -> None:
+        """Hand over to `controller`. If that raises, nothing has changed."""
+        seen = first_look(controller.plan)
+        desired = controller.decide(seen)
+        self._applier.adopt(desired, seen, whole=whole)
+        self._source = source
+        self._controller = controller
+        self._poller.reschedule()
+        self._reporter.configured(controller, adopted)
+        self._tell(desired, seen)
         release_memory()
 
-    def _keep(self) -> None:
-        """Save the config, for a later trial to go back to."""
-        with suppress(InputError), whole_file(self._kept) as stream:
-            os.fchmod(stream.fileno(), 0o600)  # on_change may hold a secret
-            stream.write(self._text.encode())
+    def _note_running(self) -> None:
+        if self._trial:
+            self._trial.begin(time.monotonic(), self._source)
+        self._worker.submit(configs.note_running, self._source, on_trial=bool(self._trial))
 
-    def _publish(self, state: State) -> None:
-        self._router.changed, problem = False, None
-        if self._server:
-            self._history.add(state, self._router.host_bytes)
-            self._server.state = state
+    def _follow_reloads(self) -> None:
+        if self._checking and self._checking.done():
+            checking = self._checking
+            self._checking = None
+            self._finish_reload(checking)
+        if signal.SIGHUP in self._signals and not self._checking:
+            self._signals.remove(signal.SIGHUP)
+            self._checking = self._worker.submit(self._check_anew, self._controller.plan)
+
+    def _check_anew(self, earlier: Plan) -> _Checked:
+        file = self._source.file
+        source = self._source if file.is_fifo() else configs.read_source(file)  # read only once
+        with interpreted():
+            return self._check(source, earlier)
+
+    def _finish_reload(self, checking: Future[_Checked]) -> None:
+        self._news.reload_error = ""
         try:
-            write_state(state)
-        except InputError as error:
-            problem = error
-        self._router.journal.complain("status will be out of date", problem)
+            source, plan, usage = checking.result()
+            if self._trial:
+                self._trial.check(source)
+            if plan == self._controller.plan:
+                self._source = source
+            else:
+                successor = self._controller.successor(time.monotonic(), plan)
+                successor.memory.quotas.usage = successor.memory.quotas.usage or usage
+                self._run(source, successor, adopted=True, whole=True)
+        except Exception as error:  # whatever a user's policy raises, too
+            self._news.reload_error = str(error)
+            log.error(f"not reloaded, so the old config still runs: {error}")
+        else:
+            log.info(f"reloaded {source.file}")
+            self._note_running()
+        self._news.reloads += 1
+        self._reporter.due = 0.0
 
-
-@contextmanager
-def _signals() -> Iterator[socket.socket]:
-    """A socket on which signals arrive as bytes, so that none interrupts a change."""
-    reader, writer = socket.socketpair()
-    with reader, writer, ExitStack() as undo:
-        writer.setblocking(False)
-        undo.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(writer.fileno()))
-        for number in _SIGNALS:
-            undo.callback(signal.signal, number, signal.signal(number, lambda *_: None))
-        yield reader
-
-
-def _notify(message: str) -> None:
-    """Tell systemd, if it started us: sd_notify(3)."""
-    if address := os.environ.get("NOTIFY_SOCKET"):
-        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel, suppress(OSError):
-            channel.sendto(message.encode(), address.replace("@", "\0", address.startswith("@")))
+    def _follow_trial(self, now: float) -> bool:
+        """Returns whether there is still a config to run."""
+        trial = self._trial
+        if trial and trial.is_confirmed():
+            self._trial = None
+            self._note_running()
+            log.info("the trial is confirmed")
+        elif trial and trial.running and now >= trial.deadline:
+            trial.undo(self._source)
+            if not trial.way_back:
+                return False
+            try:
+                plan = takeover.plan_after(trial.way_back.config, self._controller.plan)
+                successor = self._controller.successor(time.monotonic(), plan)
+                self._run(trial.way_back, successor, adopted=True, whole=False)
+            except Exception as error:
+                log.error(f"cannot go back to the config from before the trial: {error}")
+                return False
+            log.info("the config from before the trial runs again")
+        return True

@@ -1,13 +1,14 @@
 """The page of `flowsplit init`."""
 
-from flowsplit.live.setup import RouterDraft
+from flowsplit.live.commands.init import RouterDraft
 from flowsplit.report.page import Page, Section, Table
 
 
 def page(result: RouterDraft) -> Page:
     rows = [
-        (u.interface, "uplink" if u.used else "a VPN, left out", ", ".join(u.gateways) or "-")
+        (u.interface, "path" if u.used else f"{u.looks_like}, left out", ", ".join(u.gateways) or "-")
         for u in result.uplinks
+        if u.interface not in result.lan
     ]
     rows += [(name, "LAN", "") for name in result.lan]
     sections: list[Section] = [

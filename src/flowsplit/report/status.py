@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 
 from flowsplit.core.units import counted, show_percent, show_rate, show_size, show_time
+from flowsplit.live.config.modes import MODES
 from flowsplit.live.status.query import FlowRoute, RouterStatus
 from flowsplit.live.status.state import PathState
 from flowsplit.report.page import Page, Section, Table, Text
@@ -12,15 +13,16 @@ _MOVES_SHOWN = 5
 
 
 def page(result: RouterStatus) -> Page:
+    standing = "Stalled" if result.stale else "Running"
     subject = (
-        f"{'Running' if result.running else 'Stopped'}: {result.mode} mode, policy {result.policy}"
+        f"{standing if result.running else 'Stopped'}: {result.mode} mode, policy {result.policy}"
     )
     if not result.placing:
         subject += f", {counted(result.bins, 'bin')}, every {show_time(result.interval)}"
         subject += f", seed {result.seed}"
-    bins = ["bins"] * (not result.placing)
-    headers = ("path", "state", "IP", "target", "share", "out", "in", *bins, "probe")
-    rows = [_row(path, result.placing) for path in result.paths]
+    bins = [] if result.placing else ["bins"]
+    headers = ("path", "state" if result.running else "was", "IP", "target", "share", "out", "in", *bins, "probe")
+    rows = [_row(path, result) for path in result.paths]
     sections: list[Section] = [Table("", headers, rows, text_columns=3), _quality(result.paths)]
     moves = [
         f"{time.strftime('%H:%M:%S', time.localtime(move.time))} {counted(move.count, 'bin')}"
@@ -38,17 +40,17 @@ def page(result: RouterStatus) -> Page:
     return Page("Router status", f"{subject}.", list(_conclusion(result)), sections)
 
 
-def _row(path: PathState, placing: bool) -> tuple[str, ...]:
+def _row(path: PathState, result: RouterStatus) -> tuple[str, ...]:
     trips = [link.round_trip for link in path.links if link.round_trip is not None]
     return (
         path.name,
-        path.state,
+        "unknown" if result.running and result.stale else path.state,
         "+".join(str(link.version) for link in path.links if link.up) or "-",
         show_percent(path.target, 1),
         show_percent(path.share, 1),
         show_rate(path.sent),
         show_rate(path.received),
-        *[f"{path.bins:,}"] * (not placing),
+        *([] if result.placing else [f"{path.bins:,}"]),
         show_time(min(trips)) if trips else "-",
     )
 
@@ -84,7 +86,9 @@ def _quality(paths: Sequence[PathState]) -> Table:
 
 def _conclusion(result: RouterStatus) -> Iterator[str]:
     traffic = "Outbound" if result.direction == "sent" else "Inbound"
-    if all(path.state == "down" for path in result.paths):
+    if result.stale:
+        yield "Nobody is watching the paths, so traffic may be going to a dead one."
+    elif all(path.state == "down" for path in result.paths):
         yield "Every path is down: traffic follows the main table."
     elif result.placing:
         used = [path.name for path in result.paths if any(link.active for link in path.links)]
@@ -96,7 +100,8 @@ def _conclusion(result: RouterStatus) -> Iterator[str]:
     for path in result.paths:
         faults = [link for link in path.links if not link.up]
         # A version that the path never had is no news, unless it has nothing else.
-        faults = [link for link in faults if link.gateway] or faults * (path.state == "down")
+        if path.state != "down" or any(link.gateway for link in faults):
+            faults = [link for link in faults if link.gateway]
         if len({link.reason for link in faults}) == 1 and path.state == "down":
             yield f"{path.name} is down: {faults[0].reason}."
         else:
@@ -122,7 +127,7 @@ def _flow(result: RouterStatus, route: FlowRoute) -> str:
         text += f" It matches {route.rule}, which now leaves the choice to the policy."
     if route.unless:
         text += f" But it may first match {'; or '.join(route.unless[:3])}."
-    if result.mode != "routed":
+    if MODES[result.mode].pins:
         text += " If it is open already, it keeps the path that it started on."
     if result.sticky:
         text += f" So does a pair of addresses seen within {show_time(result.sticky)}."

@@ -2,22 +2,20 @@ import json
 import re
 from pathlib import Path
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.paths import parse_paths
-from flowsplit.live.config import plan as plans
+from flowsplit.live.apply.table import layout
+from flowsplit.live.commands import takeover
 from flowsplit.live.config.model import Config, read_config
 from flowsplit.live.config.numbering import KernelConfig
 from flowsplit.live.config.plan import make_plan
 from flowsplit.live.config.snippet import config_lines
-from flowsplit.live.kernel.links import Link
-from flowsplit.live.kernel.preflight import marks_used
-from flowsplit.live.kernel.ruleset import whole_table
-from flowsplit.live.kernel.situation import Situation
+from flowsplit.live.decide.desired import Forwarding
+from flowsplit.live.decide.links import Uplink
 
 ROOT = Path(__file__).parents[3]
 INJECTION = json.dumps('x" accept }; flush ruleset #')
@@ -127,29 +125,30 @@ def test_settings_that_a_mode_would_ignore_are_refused(read):
 )
 def test_policies_that_a_router_cannot_run(read, policy, complaint):
     with pytest.raises(InputError, match=complaint):
-        make_plan(read(f'policy = "{policy}"'), {}, None)
+        make_plan(read(f'policy = "{policy}"'), {}, 0)
 
 
 @given(st.text(st.characters(codec="utf-8", exclude_characters="\n"), min_size=1, max_size=30))
 def test_a_paths_name_never_reaches_nftables(name):
     def text(name):
         config = Config(version=1, mode="nat", bins=1, path=[{"interface": "a", "name": name}])
-        situation = Situation(np.ones((1, 2), bool), {(name, v): Link() for v in (4, 6)})
-        return whole_table(make_plan(config, {}, 0), np.zeros(1, int), situation)
+        plan = make_plan(config, {}, 0)
+        forwarding = Forwarding({(1, v): Uplink() for v in (4, 6)}, ((True, True),))
+        return layout.main_frame(plan, ()), layout.main_chains(plan, forwarding)
 
     assert text(name) == text("plain")
 
 
 def test_paths_keep_their_marks_and_a_freed_mark_is_reused_last():
     config = Config(version=1, mode="nat", path=[{"interface": name} for name in "cxb"])
-    plan = make_plan(config, {"a": 1, "b": 2, "c": 3}, None)
+    plan = make_plan(config, {"a": 1, "b": 2, "c": 3}, 0)
     assert [path.slot for path in plan.paths] == [3, 4, 2]
 
 
 def test_each_router_has_its_own_lasting_seed(read, monkeypatch):
     def seed(host):
-        monkeypatch.setattr(plans.socket, "gethostname", lambda: host)
-        return make_plan(read(), {}, None).seed
+        monkeypatch.setattr(takeover.socket, "gethostname", lambda: host)
+        return takeover.plan_after(read(), None).seed
 
     assert seed("edge") == seed("edge") != seed("core")
     assert make_plan(read("seed = 0"), {}, 5).seed == 0
@@ -157,18 +156,3 @@ def test_each_router_has_its_own_lasting_seed(read, monkeypatch):
 
 def test_the_default_marks_are_clear_of_tailscale_wireguard_and_mwan3():
     assert not KernelConfig().mark_mask & (0xFF0000 | 51820 | 0x3F00)
-
-
-@pytest.mark.parametrize(
-    ("rule", "bits"),
-    [
-        ("meta mark set meta mark & 0xff04ffff | 0x00040000", 0x00FF0000),
-        ("ct mark & 0x00003f00 != 0x00000000 accept", 0x3F00),
-        ("meta mark { 0x00000001, 0x02000000 } drop", 0x02000001),
-        ("meta mark set ct mark ip dscp 0x3f", 0),
-        ("meta mark set mark and 0xc0ffffff xor 0x1000000", 0x3F000000),  # as iptables-nft's print
-        ("ct mark set ct mark or 0x2000000", 0x2000000),
-    ],
-)
-def test_the_bits_that_a_rule_uses(rule, bits):
-    assert marks_used(rule) == bits

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from flowsplit.core.errors import InputError
 from flowsplit.live.config.model import read_config
-from flowsplit.live.config.rules import RuleConfig, covers, dnsmasq_lines, shadowed
+from flowsplit.live.config.rules import RuleConfig, covers, shadowed
 
 SPANS = st.tuples(st.integers(0, 20), st.integers(0, 8)).map(lambda s: (s[0], s[0] + s[1]))
 
@@ -25,15 +25,6 @@ def test_a_rule_is_shadowed_only_by_one_that_takes_all_its_traffic():
         {"domain": "www.example.com", "dscp": "af41"},
     ]
     assert list(shadowed([RuleConfig(use="a", **some) for some in keys])) == [(1, 0), (5, 3)]
-
-
-def test_a_subdomains_line_fills_its_parents_sets_too():
-    parent, child = rules = [RuleConfig(use="a", domain=d) for d in ("b.org", "a.b.org")]
-    for_child, for_parent = dnsmasq_lines(rules, "flowsplit")
-    assert parent.domain_set in for_child and child.domain_set in for_child
-    assert for_parent == "nftset=/b.org/" + ",".join(
-        f"{v}#inet#flowsplit#{parent.domain_set}_{v}" for v in (4, 6)
-    )
 
 
 @pytest.mark.parametrize(

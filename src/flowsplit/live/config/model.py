@@ -10,6 +10,8 @@ from pydantic import AfterValidator, Field, StrictInt, model_validator
 from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL, MAX_INTERVAL, MAX_SEED
 from flowsplit.inputs.tomlfile import read_toml
+from flowsplit.linux.values import Network
+from flowsplit.live.config.modes import MODES
 from flowsplit.live.config.numbering import KernelConfig
 from flowsplit.live.config.rules import MAX_RULES, RuleConfig
 from flowsplit.live.config.values import (
@@ -18,7 +20,6 @@ from flowsplit.live.config.values import (
     Fraction,
     Interface,
     IpAddress,
-    Network,
     Networks,
     OneOrMore,
     Rate,
@@ -32,7 +33,7 @@ VERSIONS = (4, 6)
 MAX_LIVE_BINS = 1 << 16
 DEFAULT_NAME = "default"
 EVERYWHERE: tuple[Network, ...] = (ipaddress.ip_network("0.0.0.0/0"), ipaddress.ip_network("::/0"))
-_PRIVATE = tuple(
+PRIVATE = tuple(
     map(ipaddress.ip_network, ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7"))
 )
 
@@ -85,7 +86,7 @@ class PathConfig(ConfigSection):
     @property
     def level(self) -> int:
         """Its tier."""
-        return self.tier or 1 + self.backup
+        return self.tier or (2 if self.backup else 1)
 
     @property
     def delegated(self) -> tuple[Network, ...]:
@@ -93,7 +94,7 @@ class PathConfig(ConfigSection):
         return tuple(
             n
             for n in self.sources
-            if not any(n.overlaps(own) for own in _PRIVATE if own.version == n.version)
+            if not any(n.overlaps(own) for own in PRIVATE if own.version == n.version)
         )
 
     def size(self, direction: str) -> float:
@@ -106,10 +107,10 @@ class PathConfig(ConfigSection):
 
 
 class HealthConfig(ConfigSection):
-    interval: Time = 0.5
+    interval: Time = 0.5  # four probes fit into `down_after`
     down_after: Time = 2.0  # long enough for a full modem buffer, short enough to save a call
-    up_after: Time = 5.0
-    ramp: Time = 30.0
+    up_after: Time = 5.0  # longer than a modem stays up between two tries to train
+    ramp: Time = 30.0  # so that a path which fails again takes little with it
     max_loss: Fraction = 0.1  # at which TCP spends most of its time waiting; 1 turns it off
     max_delay: Time = 0.1  # above the path's usual round trip
 
@@ -158,10 +159,8 @@ class Config(ConfigSection):
     @model_validator(mode="before")
     @classmethod
     def _default_policy(cls, data: Any) -> Any:
-        """Whoever hashes by address alone wants hosts kept together, which only bins can do."""
-        if isinstance(data, dict) and str(data.get("mode")).lower() == "nat":
-            by_address = str(data.get("fields")).lower() in ("addresses", "source")
-            return data if by_address else {"policy": "quickest"} | data
+        if isinstance(data, dict) and (mode := MODES.get(str(data.get("mode")).lower())):
+            return {"policy": mode.default_policy(str(data.get("fields")).lower())} | data
         return data
 
     @model_validator(mode="after")
@@ -174,13 +173,11 @@ class Config(ConfigSection):
             within("metrics_port", self.metrics_port, 1, 65535)
         elif unused := sorted({"metrics_address", "metrics_names"} & self.model_fields_set):
             raise InputError(f"{unused[0]} needs a metrics_port", fix="Add one, such as 9464.")
-        if (self.on_change and not self.on_change[0].startswith("/")) or "\0" in "".join(
-            self.on_change
-        ):
+        relative = self.on_change and not self.on_change[0].startswith("/")
+        if relative or "\0" in "".join(self.on_change):
             fix = 'No shell runs it. Write it like ["/usr/local/bin/tell-me", "an argument"].'
             raise InputError("on_change must start with a program's full path", fix=fix)
-        pointless = {"routed": ("balance", "masquerade", "sticky"), "hosts": ("fields", "sticky")}
-        for key in pointless.get(self.mode, ()):
+        for key in MODES[self.mode].unused_keys:
             if key in self.model_fields_set:
                 raise InputError(f"{key} does not apply in {self.mode} mode", fix="Remove it.")
         if not self.destinations or (self.lan == () and self.local is False):
@@ -222,7 +219,7 @@ class Config(ConfigSection):
         for number, rule in enumerate(self.rule, 1):
             for name in (name for group in rule.use for name in group if name not in known):
                 raise unknown("path", name, known).at(place=f"key rule[{number}].use")
-            if rule.sticky is not None and self.mode != "nat":
+            if rule.sticky is not None and "sticky" in MODES[self.mode].unused_keys:
                 cause = f"sticky does not apply in {self.mode} mode"
                 raise InputError(cause, place=f"key rule[{number}]", fix="Remove it.")
         return self
@@ -235,23 +232,8 @@ class Config(ConfigSection):
         return sum(other.interface == path.interface for other in self.path) > 1
 
     @property
-    def pins(self) -> bool:
-        """Whether a connection keeps the path that it started on."""
-        return self.mode != "routed"
-
-    @property
-    def translates(self) -> bool:
-        return self.pins and self.masquerade
-
-    @property
-    def key_fields(self) -> str:
-        return "source" if self.mode == "hosts" else self.fields
-
-    @property
-    def directions(self) -> tuple[str, ...]:
-        """The traffic that is balanced: "received", "sent" or the tighter of both."""
-        choices = {"inbound": ("received",), "outbound": ("sent",), "tighter": ("received", "sent")}
-        return choices[self.balance if self.pins else "outbound"]
+    def domains(self) -> list[str]:
+        return sorted({domain for rule in self.rule for domain in rule.domain})
 
     @property
     def sticky_seconds(self) -> int:

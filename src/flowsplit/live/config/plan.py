@@ -1,24 +1,17 @@
 """A config with everything decided: the seed, the number of bins, and each path's numbers."""
 
-import hashlib
 import ipaddress
-import socket
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
-from flowsplit.core.errors import InputError, within
+from flowsplit.core.errors import within
+from flowsplit.linux.values import Network
 from flowsplit.live.config.model import DEFAULT_NAME, MAX_LIVE_BINS, Config, PathConfig
+from flowsplit.live.config.modes import MODES, Mode
 from flowsplit.live.config.rules import Preference
-from flowsplit.live.config.values import Network
-from flowsplit.policies.base import Policy
 from flowsplit.policies.connections.base import ConnectionPolicy
-from flowsplit.policies.connections.flowlet import RoutedFlowlet
-from flowsplit.policies.registry import make_policy, make_table_policy
-from flowsplit.policies.selectors import Flowlet
 
 
 @dataclass(frozen=True)
@@ -52,14 +45,39 @@ class Plan:
     gap: float = 0.0  # the pause after which it may place a flow anew
 
     @property
+    def mode(self) -> Mode:
+        return MODES[self.config.mode]
+
+    @property
+    def translates(self) -> bool:
+        return self.mode.pins and self.config.masquerade
+
+    @property
+    def key_fields(self) -> str:
+        return self.mode.key_fields(self.config.fields)
+
+    @property
+    def directions(self) -> tuple[str, ...]:
+        return self.mode.directions(self.config.balance)
+
+    @property
+    def has_capacities(self) -> bool:
+        return self.paths[0].config.capacity is not None
+
+    @property
     def flowlets(self) -> bool:
         """Whether the kernel must remember each flow's path without conntrack."""
-        return self.placing and not self.config.pins
+        return self.placing and not self.mode.pins
 
     @cached_property
     def preferences(self) -> tuple[Preference, ...]:
-        """The rules' different ones. Each is known by its place here, from one."""
+        """The rules' different ones."""
         return tuple(dict.fromkeys(rule.preference for rule in self.config.rule))
+
+    @cached_property
+    def preference_numbers(self) -> dict[Preference, int]:
+        """From one, as the chains have them."""
+        return {preference: number for number, preference in enumerate(self.preferences, 1)}
 
     @property
     def guarded(self) -> bool:
@@ -96,49 +114,37 @@ def collapsed(networks: Iterable[Network], version: int) -> list[Network]:
     return chosen
 
 
-def new_policy(spec: str, mode: str) -> Policy:
-    """The policy, if a router in this mode can run it."""
-    policy = make_policy(spec)
-    if isinstance(policy, Flowlet) and mode == "routed":
-        return RoutedFlowlet(policy)
-    if isinstance(policy, Flowlet):
-        fix = "Choose quickest, or routed mode."
-        raise InputError("flowlet moves running flows, which NAT would break", fix=fix)
-    if isinstance(policy, ConnectionPolicy) and mode != "hosts":
-        return policy
-    because = (
-        "hosts mode moves whole hosts" if mode == "hosts" else "a router only reports counters"
-    )
-    return make_table_policy(spec, f"and {because}")
-
-
-def make_plan(config: Config, slots: Mapping[str, int], seed: int | None) -> Plan:
-    """`slots`, by path name, and `seed` are those already in use, if any."""
-    policy, kernel = new_policy(config.policy, config.mode), config.kernel
+def make_plan(config: Config, slots: Mapping[str, int], seed: int) -> Plan:
+    """`slots`, by path name, are those already in use. `seed` is for a config that has none."""
+    mode = MODES[config.mode]
+    policy = mode.make_policy(config.policy)
     primaries = sum(not config.is_reserve(path) and path.size("sent") > 0 for path in config.path)
     bins = policy.bin_count(config.bins, primaries)
     within("the policy's number of bins", bins, 1, MAX_LIVE_BINS)
-    kept = {path.label: slots[path.label] for path in config.path if path.label in slots}
-    # A removed path's slot is reused last, since connections may still hold its mark.
-    unused = (slot for slot in range(1, kernel.slots + 1) if slot not in kept.values())
-    free = iter(sorted(unused, key=lambda slot: slot in slots.values()))
-    paths = []
-    for given in config.path:
-        slot = kept.get(given.label) or next(free)
-        mark, table = slot * kernel.mark_step, kernel.tables[slot - 1]
-        paths.append(PlannedPath(given, slot, mark, table, config.shares_interface(given)))
-    seeds = (config.seed, seed, _machine_seed())
-    chosen = next(candidate for candidate in seeds if candidate is not None)
-    plan = Plan(config, tuple(paths), chosen, bins, () if policy.static else config.directions)
+    plan = Plan(
+        config=config,
+        paths=tuple(_planned_paths(config, slots)),
+        seed=seed if config.seed is None else config.seed,
+        bins=bins,
+        counted=() if policy.static else mode.directions(config.balance),
+    )
     if isinstance(policy, ConnectionPolicy):
         return replace(plan, placing=True, watching=policy.places, gap=policy.gap)
     return plan
 
 
-def _machine_seed() -> int:
-    """Steady across restarts, yet different on the next router: equal seeds polarise traffic."""
-    digest = hashlib.sha256(b"flowsplit" + socket.gethostname().encode())
-    with suppress(OSError):
-        digest.update(str(Path("/proc/self/ns/net").readlink()).encode())
-        digest.update(Path("/etc/machine-id").read_bytes())
-    return int.from_bytes(digest.digest()[:4])
+def _planned_paths(config: Config, slots: Mapping[str, int]) -> Iterator[PlannedPath]:
+    kernel = config.kernel
+    kept = {path.label: slots[path.label] for path in config.path if path.label in slots}
+    # A removed path's slot is reused last, since connections may still hold its mark.
+    unused = (slot for slot in range(1, kernel.slots + 1) if slot not in kept.values())
+    free = iter(sorted(unused, key=lambda slot: slot in slots.values()))
+    for given in config.path:
+        slot = kept.get(given.label) or next(free)
+        yield PlannedPath(
+            config=given,
+            slot=slot,
+            mark=slot * kernel.mark_step,
+            table=kernel.tables[slot - 1],
+            shared=config.shares_interface(given),
+        )

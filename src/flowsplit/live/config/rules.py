@@ -1,6 +1,5 @@
 """`[[rule]]`: traffic that has paths of its own."""
 
-import hashlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -11,10 +10,11 @@ from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.keys import PROTOCOLS, TCP, UDP
 from flowsplit.core.limits import MAX_INTERVAL
+from flowsplit.linux.values import Address, Endpoints, Network
+from flowsplit.live.config.domains import lineage, parse_domain
 from flowsplit.live.config.values import (
     ConfigSection,
     Fraction,
-    Network,
     Networks,
     OneOrMore,
     Time,
@@ -53,18 +53,6 @@ def parse_dscp(value: object) -> int:
 
 def parse_protocol(value: object) -> int:
     return named_number("protocol", value, PROTOCOLS | {"icmpv6": 58}, 255)
-
-
-def parse_domain(value: object) -> str:
-    """It covers its subdomains, as in dnsmasq, so a leading `*.` adds nothing."""
-    text = str(value).strip().lower().removeprefix("*").strip(".")
-    try:
-        text = text.encode("idna").decode()
-    except UnicodeError:
-        text = ""
-    if len(text) > 253 or not re.fullmatch(r"([a-z0-9_-]+\.)*[a-z][a-z0-9_-]*", text):
-        raise InputError(f"{value!r} is not a domain", fix="Write it like example.com.")
-    return text
 
 
 def _groups(value: Any) -> Any:
@@ -135,12 +123,10 @@ class RuleConfig(ConfigSection):
         sides = [side for side in (self.source, self.destination) if side]
         return tuple(v for v in (4, 6) if all(any(n.version == v for n in side) for side in sides))
 
-    @cached_property
-    def domain_set(self) -> str:
-        """Its name lasts as long as the domains do, so dnsmasq's lines outlive other edits."""
-        return (
-            "domain_" + hashlib.sha256(" ".join(sorted(set(self.domain))).encode()).hexdigest()[:8]
-        )
+    @property
+    def is_changeable(self) -> bool:
+        """Whether a connection can come to match it, or cease to, after its first packet."""
+        return bool(self.dscp or self.domain)
 
     @cached_property
     def conditions(self) -> dict[str, tuple[Any, ...]]:
@@ -159,14 +145,35 @@ class RuleConfig(ConfigSection):
 
 
 def span_of(network: Network) -> Span:
-    first = int(network.network_address) + _IPV6 * (network.version == 6)
+    first = _position(network.network_address)
     return first, first + network.num_addresses - 1
+
+
+def _position(address: Address) -> int:
+    return int(address) + (_IPV6 if address.version == 6 else 0)
+
+
+def flow_facts(protocol: int, ends: Endpoints) -> dict[str, Any]:
+    """What a flow's first packet says, by the keys of a rule's `conditions`."""
+    numbers = {
+        "source": _position(ends.source),
+        "destination": _position(ends.destination),
+        "protocol": protocol,
+        "source_port": ends.source_port,
+        "port": ends.port,
+    }
+    return {key: (number, number) for key, number in numbers.items()}
+
+
+def may_match(conditions: Mapping[str, Sequence[Any]], facts: Mapping[str, Any]) -> bool:
+    """Whether none of the `facts` speaks against a rule's `conditions`."""
+    return all(covers(key, conditions[key], facts[key]) for key in conditions if key in facts)
 
 
 def covers(key: str, wider: Sequence[Any], value: Any) -> bool:
     """Whether one value of this key lies within the `wider` values."""
     if key == "domain":
-        return any(f".{value}".endswith(f".{domain}") for domain in wider)
+        return any(parent in wider for parent in lineage(value))
     if key == "interface":
         return value in wider
     reached = value[0]
@@ -192,13 +199,3 @@ def shadowed(rules: Sequence[RuleConfig]) -> Iterator[tuple[int, int]]:
             else:
                 yield later, earlier
                 break
-
-
-def dnsmasq_lines(rules: Sequence[RuleConfig], table: str) -> list[str]:
-    """dnsmasq uses only the longest domain that matches, so a line names its parents' sets too."""
-    lines = []
-    for domain in sorted({domain for rule in rules for domain in rule.domain}):
-        names = sorted({rule.domain_set for rule in rules if covers("domain", rule.domain, domain)})
-        sets = ",".join(f"{v}#inet#{table}#{name}_{v}" for name in names for v in (4, 6))
-        lines.append(f"nftset=/{domain}/{sets}")
-    return lines

@@ -1,22 +1,20 @@
 """The kinds of value in a router's config.
 
-Only interface names, the instance's name, addresses and numbers ever reach nftables or `ip`. The
+Only interface names, the instance's name, addresses and numbers ever reach the kernel. The
 names are held to a narrow alphabet here; the rest are parsed and then printed afresh.
 """
 
 import ipaddress
 import re
 from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple, TypeAlias
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.specs import parse_fraction
 from flowsplit.core.units import parse_rate, parse_size, parse_time
-
-Address: TypeAlias = ipaddress.IPv4Address | ipaddress.IPv6Address
-Network: TypeAlias = ipaddress.IPv4Network | ipaddress.IPv6Network
+from flowsplit.linux.values import Address, Network
 
 
 def check_name(name: str) -> str:
@@ -59,10 +57,9 @@ def _parse_target(text: str) -> Target:
 def _parsed(parse: Callable[[str], object], example: str) -> PlainValidator:
     def validate(value: object) -> object:
         text = str(value).strip()
+        host = text.rpartition("://")[2].partition("/")[0]
         try:
-            if (
-                "%" in text.partition("://")[2].partition("/")[0] or "%" in text.partition("://")[0]
-            ):  # Python would keep whatever follows, as an IPv6 zone
+            if "%" in host:  # Python would keep whatever follows, as an IPv6 zone
                 raise ValueError(f"{text!r} has a zone, which the interface already gives")
             return parse(text)
         except ValueError as error:

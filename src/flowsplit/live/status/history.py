@@ -8,10 +8,10 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.results import plain
-from flowsplit.live.kernel.system import KernelError
 from flowsplit.live.status.state import PathState, State
 
-_STEP, _KEPT = 5.0, 3600.0  # seconds
+_STEP = 5.0  # seconds: an hour then has about as many points as a chart has pixels
+_KEPT = 3600.0
 _HOSTS_SHOWN = 10
 _FIGURES = ("received", "sent", "capacity", "delay", "loss")
 
@@ -37,17 +37,16 @@ class History:
             return
         self._points.append((state.updated, names, np.mean(self._pending, axis=0)))
         self._pending.clear()
-        try:
-            before, self._hosts = self._hosts, read_hosts()
-        except KernelError:
-            before = self._hosts
-        grown = {
-            h: n - before[h] if before.get(h, n + 1) <= n else n for h, n in self._hosts.items()
-        }
-        busiest = sorted(filter(grown.get, grown), key=grown.__getitem__, reverse=True)[
-            :_HOSTS_SHOWN
-        ]
-        self._shown = tuple(self._points), [(h, 8 * grown[h] / max(elapsed, 1)) for h in busiest]
+        before = self._hosts
+        self._hosts = read_hosts()
+        rates = {}
+        for host, total in self._hosts.items():
+            earlier = before.get(host, 0)
+            grown = total - earlier if earlier <= total else total  # its counter may have restarted
+            if grown:
+                rates[host] = 8 * grown / max(elapsed, 1)
+        busiest = sorted(rates.items(), key=lambda item: -item[1])[:_HOSTS_SHOWN]
+        self._shown = (tuple(self._points), busiest)
 
     def document(self, state: State) -> dict[str, Any]:
         points, hosts = self._shown
@@ -75,6 +74,8 @@ class History:
             "mode": state.mode,
             "policy": state.policy,
             "updated": state.updated,
+            "stale": state.is_stale(),
+            "problems": state.problems,
         }
         document: dict[str, Any] = plain(
             shown | {"paths": paths, "hosts": hosts, "events": state.events}

@@ -1,6 +1,7 @@
 """The daemon's state in Prometheus's text format."""
 
 from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import Any
 
 from flowsplit.live.status.state import State
@@ -39,6 +40,11 @@ _OVERALL = {
     "repairs": ("repairs_total", "counter", "Times that rules or routes were put back or changed."),
     "updated": ("updated_timestamp_seconds", "gauge", "When these figures were taken."),
 }
+_FRESHNESS = {
+    "age": ("state_age_seconds", "gauge", "How long ago these figures were taken."),
+    "stale": ("state_stale", "gauge", "Whether the daemon has stalled, so that they are old."),
+    "problems": ("problems", "gauge", "Warnings that `flowsplit status` shows."),
+}
 
 
 def exposition(state: State) -> str:
@@ -48,7 +54,11 @@ def exposition(state: State) -> str:
         for labels, path in paths
         for link in path.links
     ]
+    freshness = SimpleNamespace(
+        age=state.age(), stale=state.is_stale(), problems=len(state.problems)
+    )
     groups = (
+        _lines(_FRESHNESS, [("", freshness)]),
         _lines(_OVERALL, [("", state)]),
         _lines(_PER_PATH, paths),
         _lines(_IN_BYTES, paths),

@@ -78,7 +78,9 @@ async function refresh() {
   const clock = (time) => new Date(time * 1000).toLocaleString();
   try {
     const data = await (await fetch("page.json", { signal: AbortSignal.timeout(8000) })).json();
-    fill("subject", [`${data.mode} mode, policy ${data.policy}, as of ${clock(data.updated)}`]);
+    const stalled = data.stale ? ["The daemon has stalled. These figures are old."] : [];
+    const warnings = [...stalled, ...data.problems].map((warning) => make("p", "stale", warning));
+    fill("subject", [`${data.mode} mode, policy ${data.policy}, as of ${clock(data.updated)}`, ...warnings]);
     fill("paths", data.paths.map((path) => card(path, data.updated)));
     fill("hosts", data.hosts.map(([host, bits]) => row(text(host), text(rate(bits)))), "None is active.");
     const told = (event) =>

@@ -14,18 +14,14 @@ from flowsplit.core.jit import interpreted
 from flowsplit.core.keys import PROTOCOLS, make_key, show_key
 from flowsplit.core.results import Result
 from flowsplit.core.units import show_time
+from flowsplit.linux.process import living_process
+from flowsplit.linux.values import Endpoints
+from flowsplit.live.config.domains import parse_domain
+from flowsplit.live.config.files import state_file
 from flowsplit.live.config.model import DEFAULT_NAME
-from flowsplit.live.config.rules import covers, label, parse_domain, parse_dscp, span_of
-from flowsplit.live.status.state import (
-    Event,
-    Move,
-    PathState,
-    PreferenceState,
-    State,
-    process_identity,
-    read_state,
-    state_file,
-)
+from flowsplit.live.config.rules import flow_facts, label, may_match, parse_dscp
+from flowsplit.live.decide.desired import Move
+from flowsplit.live.status.state import Event, PathState, PreferenceState, State, read_state
 
 _FLOW_FIX = "Write it like 'tcp 192.168.1.20:40000 198.51.100.7:443', with IPv6 in [brackets]."
 
@@ -48,6 +44,7 @@ class RouterStatus(Result):
 
     name: str
     running: bool
+    stale: bool  # the daemon has stopped or stalled, so the rest is how things last were
     updated: float  # seconds since the epoch
     mode: str
     policy: str
@@ -79,23 +76,27 @@ def router_status(name: str | Path = DEFAULT_NAME, *, flow: str | None = None) -
         others = ", ".join(sorted(other.stem for other in path.parent.glob("*.json")))
         fix = f"There is: {others}." if others else "Start it with `flowsplit run CONFIG.toml`."
         raise InputError("no balancer has left its state here", file=path, fix=fix)
-    pid = (state.process or "").partition(":")[0]
-    running = pid.isdecimal() and process_identity(int(pid)) == state.process
-    age = show_time(max(time.time() - state.updated, 0))
-    stopped = f"the daemon is not running: nothing fails over, and these figures are {age} old"
+    running = living_process(state.process) is not None
+    stale = not running or state.is_stale()
+    warnings = state.problems if running else ()
+    if stale:
+        age = show_time(state.age() if running else max(time.time() - state.updated, 0))
+        cause = "has stalled" if running else "is not running"
+        warnings = (f"the daemon {cause}: nothing fails over, and these figures are {age} old",)
     shown = RouterStatus.__annotations__.keys() & State.model_fields.keys()
     return RouterStatus(
         **{field: getattr(state, field) for field in shown},
         running=running,
+        stale=stale,
         bins=len(state.table),
         flow=None if flow is None else _route(state, flow),
-        warnings=() if running else (stopped,),
+        warnings=warnings,
     )
 
 
 @interpreted()
 def _route(state: State, flow: str) -> FlowRoute:
-    """Follows the chains `steer` and `choose` in chains.py."""
+    """Follows the chains `steer` and `choose` in apply/table/chains.py."""
     words = flow.split()
     protocol, (source, sport), (destination, dport) = _parse_flow(
         " ".join(w for w in words if "=" not in w)
@@ -104,13 +105,8 @@ def _route(state: State, flow: str) -> FlowRoute:
     bin_ = int(Hasher(fields=state.fields, seed=state.seed).bins(key, len(state.table))[0])
     version = int(key["version"][0])
 
-    facts = {
-        "source": span_of(ipaddress.ip_network(source)),
-        "destination": span_of(ipaddress.ip_network(destination)),
-        "protocol": (protocol, protocol),
-        "source_port": (sport, sport),
-        "port": (dport, dport),
-    }
+    ends = Endpoints(ipaddress.ip_address(source), sport, ipaddress.ip_address(destination), dport)
+    facts = flow_facts(protocol, ends)
     rule, preference, unless = _deciding(state, version, facts | _parse_facts(words))
 
     def found(path: PathState | None, reason: str) -> FlowRoute:
@@ -150,9 +146,8 @@ def _deciding(
     """The first rule that matches, and those before it that might."""
     unless = []
     for number, rule in enumerate(state.rules, 1):
-        known = rule.conditions.keys() & facts.keys()
-        if version in rule.versions and all(covers(k, rule.conditions[k], facts[k]) for k in known):
-            if unknowns := sorted(rule.conditions.keys() - known):
+        if version in rule.versions and may_match(rule.conditions, facts):
+            if unknowns := sorted(rule.conditions.keys() - facts.keys()):
                 unless.append(f"{label(number, rule.name)}, by its {' and '.join(unknowns)}")
             else:
                 return label(number, rule.name), state.preferences[rule.preference], tuple(unless)

@@ -1,130 +1,145 @@
-"""The daemon's state at this moment, gathered from its parts."""
+"""The daemon's state at this moment, gathered from what it remembers and its journal."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.measures import inaccuracy, shares
-from flowsplit.live.config.model import VERSIONS
-from flowsplit.live.duty import Duty
-from flowsplit.live.health.watcher import Watcher
-from flowsplit.live.kernel.chains import spare_table
-from flowsplit.live.kernel.situation import Choice
-from flowsplit.live.quota import Quotas
-from flowsplit.live.status.journal import Journal, condition
-from flowsplit.live.status.state import Condition, LinkState, PathState, PreferenceState, State
-from flowsplit.live.steering import Steering, weights_by_name
+from flowsplit.live.apply.table.chains import spare_table
+from flowsplit.live.config.model import VERSIONS, HealthConfig
+from flowsplit.live.config.plan import Plan
+from flowsplit.live.decide.conditions import Condition, link_condition, path_condition
+from flowsplit.live.decide.controller import Controller
+from flowsplit.live.decide.health.link import LinkHealth
+from flowsplit.live.status.journal import Journal
+from flowsplit.live.status.state import LinkState, PathState, PreferenceState, RuleState, State
 from flowsplit.policies.connections.base import ConnectionView
 
 
-def snapshot(
-    journal: Journal,
-    steering: Steering,
-    rows: Sequence[Sequence[Watcher]],
-    view: ConnectionView | None,
-    duty: Duty,
-    quotas: Quotas,
-    choices: Sequence[Choice],
-) -> State:
-    plan, config = steering.plan, steering.plan.config
-    rates = {
-        way: sample.path_rates if (sample := journal.samples.get(way)) else np.zeros(len(rows))
-        for way in ("sent", "received")
-    }
-    loads, targets, weights = rates[steering.direction], steering.targets, weights_by_name(plan)
-    carried: Floats = shares(loads)
-    bins = np.bincount(steering.table, minlength=len(rows))
-    paths = tuple(
-        PathState(
-            name=path.name,
-            interface=path.interface,
-            state=_condition(steering, index, condition(rows[index], duty, index)[0]),
-            slot=path.slot,
-            weight=weights[path.name],
-            regained=steering.regained(index),
-            target=targets.item(index),
-            share=carried.item(index),
-            sent=rates["sent"].item(index),
-            received=rates["received"].item(index),
-            bins=bins.item(index),
-            failures=journal.failures[path.name],
-            sources=tuple(map(str, path.config.sources)),
-            links=tuple(map(_link, VERSIONS, rows[index], steering.active[index].tolist())),
-            tier=path.config.level,
-            drained=duty.drained.item(index),
-            quota=path.config.quota,
-            quota_used=quotas.used(path.name) if path.config.quota else None,
-            stated=path.config.capacity,
-            **(_learnt(view, index, config.pins) if view else {}),
-        )
-        for index, path in enumerate(plan.paths)
-    )
+def snapshot(controller: Controller, journal: Journal, **more: Any) -> State:
+    """`more` are the fields that only the daemon knows."""
+    plan = controller.plan
+    config = plan.config
+    steering = controller.steering
+    loads = _rates(controller, steering.direction)
+    targets = steering.targets
+    columns = zip(VERSIONS, zip(*controller.forwarding.active, strict=True), strict=True)
     return State.model_construct(
         version=1,
         name=config.name,
-        process=journal.process,
         updated=time.time(),
+        clock=time.monotonic(),
         mode=config.mode,
         policy=config.policy,
         placing=plan.placing,
         interval=config.interval,
         seed=plan.seed,
-        fields=config.key_fields,
+        fields=plan.key_fields,
         direction=steering.direction,
-        translates=config.translates,
+        translates=plan.translates,
         sticky=config.sticky,
         destinations=tuple(map(str, config.destinations)),
         kernel=config.kernel,
-        paths=paths,
+        paths=tuple(_paths(controller, journal)),
         table=steering.table.tolist(),
         spares={
             version: spare_table(plan, usable).tolist()
-            for version, usable in zip(VERSIONS, steering.active.T, strict=True)
-            if usable.any() and not usable.all()
+            for version, usable in columns
+            if any(usable) and not all(usable)
         },
         inaccuracy=float(inaccuracy(loads, targets)) if loads.any() and targets.any() else None,
         moved=journal.bins_moved,
         repairs=journal.repairs,
         moves=tuple(journal.moves),
         events=tuple(journal.events),
-        rules=journal.rules,
+        problems=journal.problems,
         preferences=tuple(
             PreferenceState(
                 preference.refuses,
-                tuple(tuple(plan.paths[n].name for n in some) for some in choice),
+                tuple(tuple(plan.paths[index].name for index in some) for some in choice),
             )
-            for preference, choice in zip(plan.preferences, choices, strict=True)
+            for preference, choice in zip(
+                plan.preferences, controller.forwarding.choices, strict=True
+            )
         ),
+        **more,
     )
 
 
-def _learnt(view: ConnectionView, path: int, pins: bool) -> dict[str, Any]:
-    """Without pins only what is sent is watched. A guess that rests on nothing is left out."""
+def rule_states(plan: Plan) -> tuple[RuleState, ...]:
+    numbers = plan.preference_numbers
+    return tuple(
+        RuleState(rule.name, rule.conditions, rule.versions, numbers[rule.preference] - 1)
+        for rule in plan.config.rule
+    )
+
+
+def _rates(controller: Controller, direction: str) -> Floats:
+    sample = controller.samples.get(direction)
+    return sample.path_rates if sample else np.zeros(len(controller.paths))
+
+
+def _paths(controller: Controller, journal: Journal) -> Iterator[PathState]:
+    plan = controller.plan
+    settings = plan.config.health
+    carried: Floats = shares(_rates(controller, controller.steering.direction))
+    bins = np.bincount(controller.steering.table, minlength=len(plan.paths))
+    view = controller.placement.view if controller.placement else None
+    for index, (path, known) in enumerate(zip(plan.paths, controller.paths, strict=True)):
+        active = controller.forwarding.active[index]
+        word, _ = path_condition(path, known, settings)
+        yield PathState(
+            name=path.name,
+            interface=path.interface,
+            state=_role(known.share.regained, any(active)) if word == "up" else word,
+            slot=path.slot,
+            weight=known.share.weight or 0.0,
+            regained=known.share.regained,
+            target=known.share.target,
+            share=carried.item(index),
+            sent=_rates(controller, "sent").item(index),
+            received=_rates(controller, "received").item(index),
+            bins=bins.item(index),
+            failures=journal.failures[path.name],
+            sources=tuple(map(str, path.config.sources)),
+            links=tuple(
+                _link(version, link.health, in_use, settings)
+                for version, link, in_use in zip(VERSIONS, known.links, active, strict=True)
+            ),
+            tier=path.config.level,
+            drained=known.drained,
+            quota=path.config.quota,
+            quota_used=controller.memory.quotas.used(path.name) if path.config.quota else None,
+            stated=path.config.capacity,
+            **(_learnt(view, index, plan) if view else {}),
+        )
+
+
+def _learnt(view: ConnectionView, path: int, plan: Plan) -> dict[str, Any]:
+    """A guess that rests on nothing is left out."""
     received, sent = (
         load.capacities.item(path) if load.known is None or load.known[path] else None
         for load in (view.received, view.sent)
     )
-    return {
-        "capacity": received if pins else None,
-        "upload": sent,
-        "busy_receiving": view.received.busy.item(path) if pins else None,
-        "busy_sending": view.sent.busy.item(path),
-    }
+    learnt = {"upload": sent, "busy_sending": view.sent.busy.item(path)}
+    if "received" in plan.mode.watched:
+        learnt |= {"capacity": received, "busy_receiving": view.received.busy.item(path)}
+    return learnt
 
 
-def _condition(steering: Steering, path: int, word: Condition) -> Condition:
-    if word != "up":
-        return word
-    if not steering.active[path].any():
+def _role(regained: float, active: bool) -> Condition:
+    """Of a path that is up."""
+    if not active:
         return "standby"
-    return "returning" if steering.regained(path) < 1 else "up"
+    return "returning" if regained < 1 else "up"
 
 
-def _link(version: int, watcher: Watcher, active: bool) -> LinkState:
-    health, gateway = watcher.health, str(watcher.link.gateway) if watcher.link.gateway else None
-    reason, quality = health.reason or watcher.complaint, watcher.quality
-    figures = (quality.loss, quality.delay, quality.jitter) if quality and health.up else ()
-    return LinkState(version, bool(health.up), active, reason, gateway, health.round_trip, *figures)
+def _link(version: int, link: LinkHealth, active: bool, settings: HealthConfig) -> LinkState:
+    gateway = str(link.uplink.gateway) if link.uplink.gateway else None
+    _, reason = link_condition(link, settings)
+    quality = link.quality(settings)
+    figures = (quality.loss, quality.delay, quality.jitter) if quality and link.up else ()
+    return LinkState(version, link.up, active, reason, gateway, link.verdict.round_trip, *figures)

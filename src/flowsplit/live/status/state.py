@@ -4,38 +4,25 @@ The table of bins here is for display: a restart reads the kernel's, which is ne
 """
 
 import json
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.output import whole_file
+from flowsplit.live.config.files import state_file
 from flowsplit.live.config.numbering import KernelConfig
-from flowsplit.live.config.values import check_name
+from flowsplit.live.decide.conditions import Condition
+from flowsplit.live.decide.desired import Move
 
-RUNTIME = Path("/run/flowsplit")
 STATE_VERSION = 1
 
-Condition: TypeAlias = Literal["up", "returning", "standby", "degraded", "drained", "spent", "down"]
-
-
-@dataclass(frozen=True)
-class Move:
-    """Bins that went from one path to another for one reason."""
-
-    time: float  # in the state file, seconds since the epoch
-    source: str
-    destination: str
-    count: int
-    bins: tuple[int, ...]  # the busiest few
-    rate: float  # what they carried
-    reason: str
-    routine: bool  # no flow changed path: the bins were idle, or their connections are pinned
+# Seconds between writings of the state, at most. The usual `interval` sets a quicker pace.
+HEARTBEAT = 1.5
+STALE_AFTER = 4.0  # seconds: longer than a reload of the largest config holds the loop up
 
 
 @dataclass(frozen=True)
@@ -110,6 +97,8 @@ class PathState:
 
 
 class State(BaseModel):
+    model_config = ConfigDict(ser_json_inf_nan="strings")  # times in `memory` may be infinite
+
     version: Literal[1]
     name: str
     process: str | None  # from `process_identity`; None once the daemon has stopped
@@ -135,6 +124,23 @@ class State(BaseModel):
     rules: tuple[RuleState, ...] = ()
     preferences: tuple[PreferenceState, ...] = ()
     placing: bool = False  # the policy places connections, so no bin decides a flow's path
+    clock: float | None = None  # as `updated`, but by the clock that never steps
+    problems: tuple[str, ...] = ()
+    config_file: str = ""
+    reloads: int = 0  # that have been tried
+    reload_error: str = ""  # of the last
+    memory: Any = None  # see commands/takeover.py
+
+    def age(self) -> float:
+        """Seconds since it was written."""
+        if self.clock is None or self.clock > time.monotonic():
+            return max(time.time() - self.updated, 0)
+        return time.monotonic() - self.clock
+
+    def is_stale(self) -> bool:
+        """Whether a daemon that works would have written it again by now."""
+        beat = self.interval if self.clock is None else 0  # release 0.1 has no heartbeat
+        return self.age() > STALE_AFTER + beat
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -142,10 +148,6 @@ class State(BaseModel):
         if not all(table and 0 <= min(table) <= max(table) < len(self.paths) for table in tables):
             raise ValueError("a bin has no path")
         return self
-
-
-def state_file(name: str) -> Path:
-    return RUNTIME / f"{check_name(name)}.json"
 
 
 def write_state(state: State) -> None:
@@ -168,45 +170,3 @@ def read_state(path: Path) -> State | None:
         raise InputError(f"cannot read: {error.strerror}", file=path, fix="Use sudo.") from None
     except (ValidationError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
         raise InputError("this is not flowsplit's state", file=path, fix=fix) from None
-
-
-def process_identity(pid: int) -> str | None:
-    """`PID:START` of a live process, which no later process with that number shares."""
-    try:
-        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    except OSError:
-        return None
-    return None if fields[0] == "Z" else f"{pid}:{fields[19]}"  # proc(5): state and starttime
-
-
-@contextmanager
-def sole_instance(name: str) -> Iterator[None]:
-    """Hold the instance's lock, which the kernel releases however the process ends."""
-    import fcntl  # not on Windows, where a state file can still be read
-
-    path = state_file(name).with_suffix(".lock")
-    try:
-        RUNTIME.mkdir(exist_ok=True)
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
-    except OSError as error:
-        fix = "Run as root, or with the systemd unit."
-        raise InputError(f"cannot write: {error.strerror}", file=RUNTIME, fix=fix) from None
-    with os.fdopen(descriptor, "r+") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if not os.path.samestat(os.fstat(descriptor), path.stat()):
-                raise FileNotFoundError  # its last holder has just deleted it
-        except OSError:
-            raise InputError(
-                f"flowsplit is already running, as process {lock.read() or 'unknown'}",
-                fix="Stop it first, or send it SIGHUP to reload its config.",
-            ) from None
-        lock.truncate()
-        lock.write(str(os.getpid()))
-        lock.flush()
-        try:
-            yield
-        finally:
-            path.unlink(missing_ok=True)
-            with suppress(OSError):  # stays while it holds any state
-                RUNTIME.rmdir()

@@ -1,0 +1,1 @@
+"""Our nftables tables, as text. Nothing here touches the kernel."""

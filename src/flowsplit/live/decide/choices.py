@@ -1,0 +1,85 @@
+"""Which paths each rule's new flows take, given how the paths are doing."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from flowsplit.live.config.model import VERSIONS, HealthConfig
+from flowsplit.live.config.plan import Plan
+from flowsplit.live.config.rules import Preference
+from flowsplit.live.decide.desired import Choice
+from flowsplit.live.decide.memory import LinkMemory, PathMemory
+
+_WELL_WITHIN = 0.8  # of a limit: a path that has broken it must get back under this
+_LEAST_SAMPLES = 20  # probes, before one that is lost says anything about a limit
+
+
+class _Offer(NamedTuple):
+    """One IP version of every path."""
+
+    links: list[LinkMemory]
+    working: list[bool]
+    sound: list[bool]  # and not degraded, spent or drained
+    active: list[bool]
+
+
+def choose_paths(
+    now: float,
+    plan: Plan,
+    paths: Sequence[PathMemory],
+    active: Sequence[Sequence[bool]],
+    closed: Sequence[bool],
+) -> tuple[Choice, ...]:
+    """For each of the plan's preferences."""
+    if not plan.preferences:
+        return ()
+    offers = []
+    for at in range(len(VERSIONS)):
+        links = [path.links[at] for path in paths]
+        working = [link.health.up and not shut for link, shut in zip(links, closed, strict=True)]
+        sound = [
+            works and not (path.spent or path.drained or link.health.complaint(plan.config.health))
+            for works, path, link in zip(working, paths, links, strict=True)
+        ]
+        offers.append(_Offer(links, working, sound, [row[at] for row in active]))
+    return tuple(
+        tuple(_choose(now, plan, preference, offer) for offer in offers)
+        for preference in plan.preferences
+    )
+
+
+def _choose(now: float, plan: Plan, preference: Preference, offer: _Offer) -> tuple[int, ...]:
+    """A good path of its own; else a good one of any, if it may; else its own as they are."""
+    good = [
+        sound and _meets_limits(now, preference, link, plan.config.health)
+        for sound, link in zip(offer.sound, offer.links, strict=True)
+    ]
+    if members := _first_fit(plan, preference, good):
+        return members
+    others = tuple(path for path, is_good in enumerate(good) if is_good and offer.active[path])
+    if others and not preference.refuses:
+        return () if len(others) == sum(offer.active) else others
+    return _first_fit(plan, preference, offer.sound) or _first_fit(plan, preference, offer.working)
+
+
+def _meets_limits(
+    now: float, preference: Preference, link: LinkMemory, settings: HealthConfig
+) -> bool:
+    max_delay = math.inf if preference.max_delay is None else preference.max_delay
+    max_loss = math.inf if preference.max_loss is None else preference.max_loss
+    if max_delay == max_loss == math.inf or not (quality := link.health.quality(settings)):
+        return True
+    limits = f"{max_delay} {max_loss}"
+    barred = now < link.barred_until.get(limits, -math.inf)
+    part = _WELL_WITHIN if barred else 1.0
+    lossy = quality.samples >= _LEAST_SAMPLES and quality.loss > part * max_loss
+    if lossy or quality.delay > part * max_delay:
+        link.barred_until[limits] = now + settings.up_after
+        return False
+    return not barred
+
+
+def _first_fit(plan: Plan, preference: Preference, fit: Sequence[bool]) -> tuple[int, ...]:
+    """The paths that are `fit` in the first group that has any."""
+    fitting = (tuple(p for p in map(plan.index, group) if fit[p]) for group in preference.use)
+    return next(filter(None, fitting), ())

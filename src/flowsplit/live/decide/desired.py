@@ -1,0 +1,115 @@
+"""What comes out of a decision."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
+
+from flowsplit.core.arrays import Ints
+from flowsplit.linux.values import Address, RoutingEntry, TrackedConnection
+from flowsplit.live.config.plan import Plan
+from flowsplit.live.config.values import Target
+from flowsplit.live.decide.links import Links
+from flowsplit.live.decide.observation import ProbeKey
+
+# For IPv4 and for IPv6: the paths, by index, that a rule's new flows are to take.
+Choice: TypeAlias = tuple[tuple[int, ...], ...]
+
+
+class Forwarding(NamedTuple):
+    """With the plan and the bins, all that our nftables tables follow from."""
+
+    links: Links
+    active: tuple[tuple[bool, ...], ...]  # per path and IP version: the policy may use it
+    choices: tuple[Choice, ...] = ()  # for each of the plan's preferences
+    closed: tuple[int, ...] = ()  # paths that have spent their quota, and may carry nothing more
+    delay_spread: float = 0.0  # seconds by which the paths' round trips differ
+    domain_sets: tuple[tuple[str, ...], ...] = ()  # for each rule: those that it matches
+    tunnels: tuple[str, ...] = ()  # interfaces whose outer packets would inherit our mark
+
+
+class Assignment(NamedTuple):
+    """The path of a connection that is yet to come."""
+
+    series: int
+    number: int  # of the connection in its series, from zero
+    slot: int
+
+
+class Ending(NamedTuple):
+    """Connections of one path and IP version that are to start again."""
+
+    version: int
+    mark: int
+    which: Literal["all", "datagrams", "unanswered"]
+    spared: frozenset[int] = frozenset()  # preferences, by index, whose connections stay
+
+
+class PathEvent(NamedTuple):
+    """A path has become what `state` says."""
+
+    path: str
+    state: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Move:
+    """Bins that went from one path to another for one reason."""
+
+    time: float  # in the state file, seconds since the epoch
+    source: str
+    destination: str
+    count: int
+    bins: tuple[int, ...]  # the busiest few
+    rate: float  # what they carried
+    reason: str
+    routine: bool  # no flow changed path: the bins were idle, or their connections are pinned
+
+
+class ProbeWay(NamedTuple):
+    """How probes leave by one path, whatever the routing tables would prefer."""
+
+    interface: str
+    ifindex: int
+    mark: int
+    source: Address | None
+
+
+class ProbeSeries(NamedTuple):
+    way: ProbeWay
+    targets: tuple[Target, ...]
+    rounds: int  # that should have been sent by now
+
+
+class Requests(NamedTuple):
+    """What is to be observed next, beside what always is."""
+
+    wake: float  # when to decide again at the latest
+    probes: Mapping[ProbeKey, ProbeSeries]
+    calls: bool  # read the far ends that the LAN has lately called
+    survey_often: bool  # something is amiss whose end the kernel will not announce
+    busy_at: float  # when to read the busy connections
+    series: Sequence[int]  # whose counts to read with them
+
+
+@dataclass(slots=True)
+class DesiredState:
+    # How the kernel should be. A part that has not changed is the same object as before.
+    plan: Plan
+    routing: tuple[RoutingEntry, ...]
+    forwarding: Forwarding
+    bins: Ints  # per bin: the index of its path
+
+    # What should be done once, after that and in this order.
+    assignments: Sequence[Assignment]
+    let_strays_pass: bool
+    endings: Sequence[Ending]
+    resets: Sequence[TrackedConnection]  # already gone, though their LAN hosts do not know it
+    events: Sequence[PathEvent]
+
+    requests: Requests
+
+    # For people.
+    moves: Sequence[Move]
+    problems: Mapping[str, str]  # by topic, for as long as they last
+    reviewed: bool  # the paths' health was judged anew

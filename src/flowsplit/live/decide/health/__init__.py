@@ -1,0 +1,1 @@
+"""Which paths work, from their probes, their traffic, and cross probes."""

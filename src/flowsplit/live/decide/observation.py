@@ -1,0 +1,111 @@
+"""What goes into a decision."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from flowsplit.core.arrays import Floats, Ints
+from flowsplit.linux.values import (
+    Address,
+    Counted,
+    Device,
+    NextHop,
+    RoutingEntry,
+    TrackedConnection,
+)
+from flowsplit.live.config.values import Target
+
+
+class Survey(NamedTuple):
+    """The router's interfaces and routes."""
+
+    devices: Mapping[str, Device]
+    routes: Sequence[NextHop]  # default routes, and others that cover much of the internet
+    versions: tuple[int, ...] = (4, 6)  # of IP, that the kernel has
+
+
+class ProbeKey(NamedTuple):
+    """Names a series of probes by the path and IP version that it is to judge."""
+
+    slot: int
+    version: int
+    # Its usual targets; or for a cross probe, witnesses by this path, and by another.
+    role: Literal["usual", "suspect", "control"] = "usual"
+
+
+class Answer(NamedTuple):
+    series: ProbeKey
+    target: Target
+    number: int  # of the round of probes, from 1
+    time: float
+    round_trip: float
+    good: bool = True  # or else it says that something is wrong
+
+
+class FarEnd(NamedTuple):
+    """A service that the LAN has called."""
+
+    address: Address
+    protocol: int
+    port: int
+
+
+class RecentCalls(NamedTuple):
+    """Each the newest first."""
+
+    answered: Sequence[FarEnd]
+    called: Sequence[FarEnd]
+
+
+class BinCounts(NamedTuple):
+    """One direction's counters since the table was installed."""
+
+    path_bytes: Floats
+    bin_bytes: Floats
+    bin_packets: Floats
+
+
+class BusyConnections(NamedTuple):
+    """For a policy that places connections; see `Observer`."""
+
+    buckets: Ints
+    sizes: Floats
+    idle: Floats
+    placed: Mapping[int, int]  # by series: connections since the table was installed
+
+
+class MeterReading(NamedTuple):
+    """An interface's own counters, for a quota."""
+
+    identity: str  # changes whenever they start again
+    total: int  # bytes in both directions
+    today: datetime.date  # as the router's clock has it, which may be wrong
+
+
+class Applied(NamedTuple):
+    """What came of the last decision."""
+
+    table_renewed: bool = False  # it was installed anew, and its counters with it
+    routes_intact: bool = True  # none had to be put back
+    refused: frozenset[RoutingEntry] = frozenset()
+    filled_sets: frozenset[str] = frozenset()  # the domains' that have gained addresses
+
+
+@dataclass(slots=True)
+class Observation:
+    """What has been found out since the last decision. None means that nobody has looked."""
+
+    now: float  # by a clock that never steps, and that starts again only at a boot
+    applied: Applied = field(default_factory=Applied)
+    survey: Survey | None = None
+    drained: frozenset[str] | None = None  # paths' names
+    answers: Sequence[Answer] = ()
+    calls: Mapping[int, RecentCalls] | None = None  # by IP version
+    counters: Mapping[str, Counted] | None = None  # every named one in our table
+    bins: Mapping[str, BinCounts] | None = None  # by direction
+    busy: BusyConnections | None = None
+    meters: Mapping[str, MeterReading] | None = None  # by interface
+    lost: Sequence[TrackedConnection] = ()  # that the kernel has ended by itself
+    table_unreadable: bool = False
+    stopping: bool = False

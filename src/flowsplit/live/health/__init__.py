@@ -1,1 +1,0 @@
-"""Whether each path works."""

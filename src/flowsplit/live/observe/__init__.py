@@ -1,0 +1,1 @@
+"""What is so: probes, counters, interfaces, the clock and orders."""

@@ -1,0 +1,190 @@
+"""Looks at whatever is due, and makes one `Observation` of it."""
+
+import datetime
+import math
+import selectors
+import time
+from contextlib import suppress
+
+from flowsplit.linux import netlink
+from flowsplit.linux.conntrack import LossWatch
+from flowsplit.linux.devices import interface_bytes
+from flowsplit.linux.nftread import NftTable
+from flowsplit.linux.routes import RoutingWatch
+from flowsplit.linux.system import KernelError, boot_id
+from flowsplit.live.config.plan import Plan
+from flowsplit.live.decide.desired import DesiredState, Requests
+from flowsplit.live.decide.observation import Applied, MeterReading, Observation, Survey
+from flowsplit.live.decide.placement import LONGEST_WAIT
+from flowsplit.live.observe import counters
+from flowsplit.live.observe.drains import read_drained
+from flowsplit.live.observe.probes import Probes
+from flowsplit.live.observe.survey import BROAD_PREFIX, take_survey
+
+# Seconds between surveys.
+_SURVEY_EVERY = 60.0  # in case a change sent no netlink event
+_SURVEY_OFTEN = 1.0  # when one is awaited that sends none, such as that of src_valid_mark
+_SURVEY_GAP = 0.1  # at least: one interface coming up sends many events
+
+# Seconds between readings of the paths' counters, which otherwise go with the probes.
+_SHORTEST_READING = 0.1  # less would see single packets
+_LONGEST_READING = 0.5  # more would delay the verdict on unanswered connections
+
+_PLACING_BUDGET = 0.04  # of a core, on however slow a machine
+
+
+def first_look(plan: Plan) -> Observation:
+    """All that a new plan needs for its first decision. It changes nothing."""
+    survey = take_survey()
+    return Observation(
+        now=time.monotonic(),
+        survey=survey,
+        drained=read_drained(plan.config.name),
+        meters=_read_meters(plan, survey),
+    )
+
+
+class Poller:
+    """Whoever waits on `selector` calls the data of each ready key."""
+
+    def __init__(self, selector: selectors.BaseSelector, table: str) -> None:
+        self._probes = Probes(selector)
+        self._survey_problem = ""
+        self._kernel = netlink.Netlink(netlink.NETFILTER)
+        self._table = NftTable(self._kernel, table)
+        self._routing = RoutingWatch(BROAD_PREFIX)
+        self._losses = LossWatch()
+        selector.register(self._routing.socket, selectors.EVENT_READ, self._hear_routing)
+        selector.register(self._losses.socket, selectors.EVENT_READ, self._hear_losses)
+        self._next = Observation(0.0)
+        self._survey = Survey({}, ())
+        self._last_survey = -math.inf
+        self._next_survey = 0.0
+        self._next_reading = 0.0
+        self._next_sample = 0.0
+        self._next_busy = math.inf
+        self._last_busy = -math.inf
+        self._placing_since: float | None = None  # by the processor's clock
+        self._placing_cost = 0.0
+
+    def close(self) -> None:
+        for part in (self._probes, self._kernel, self._routing, self._losses):
+            part.close()
+
+    @property
+    def due(self) -> float:
+        if self._requests.calls:
+            return 0.0
+        readings = (self._next_survey, self._next_reading, self._next_sample, self._next_busy)
+        return min(self._requests.wake, *readings)
+
+    def follow(self, desired: DesiredState) -> None:
+        """Take a decision's requests. Call it before the first `observe`."""
+        self._plan = desired.plan
+        self._requests: Requests = desired.requests
+        if desired.reviewed:
+            self._probes.follow(desired.requests.probes)
+        if desired.requests.survey_often:
+            self._next_survey = min(self._next_survey, self._last_survey + _SURVEY_OFTEN)
+        if self._placing_since is not None:
+            cost = time.thread_time() - self._placing_since
+            self._placing_cost += (cost - self._placing_cost) / 8
+            self._placing_since = None
+        rest = min(self._placing_cost / _PLACING_BUDGET, LONGEST_WAIT)
+        urgent = not desired.requests.busy_at
+        self._next_busy = 0.0 if urgent else max(desired.requests.busy_at, self._last_busy + rest)
+
+    def reschedule(self) -> None:
+        """For a new plan, whose intervals may differ."""
+        self._next_survey = self._next_reading = self._next_sample = 0.0
+
+    def observe(self, applied: Applied) -> Observation:
+        seen = self._next
+        self._next = Observation(0.0)
+        seen.applied = applied
+        seen.answers = self._probes.take_answers()
+        now = time.monotonic()
+        if now >= self._next_survey:
+            self._take_survey(seen, now)
+        try:
+            self._read(seen, now)
+        except KernelError:
+            seen.table_unreadable = True
+        seen.now = time.monotonic()
+        return seen
+
+    def problems(self) -> list[str]:
+        return [self._survey_problem, *self._probes.problems.values()]
+
+    def host_bytes(self) -> dict[str, int]:
+        """For the page."""
+        found = {}
+        with suppress(KernelError):
+            found = counters.read_hosts(self._table)
+        devices = (self._survey.devices.get(path.interface) for path in self._plan.paths)
+        own = [str(entry.address) for device in devices if device for entry in device.addresses]
+        found["this router"] = sum(found.pop(address, 0) for address in own)
+        return found
+
+    def _hear_routing(self) -> None:
+        if self._routing.changed():
+            self._next_survey = min(self._next_survey, self._last_survey + _SURVEY_GAP)
+
+    def _hear_losses(self) -> None:
+        self._next.lost = [*self._next.lost, *self._losses.lost()]
+
+    def _take_survey(self, seen: Observation, now: float) -> None:
+        self._last_survey = now
+        try:
+            seen.survey = self._survey = take_survey()
+        except KernelError as error:
+            self._survey_problem = str(error)
+            self._next_survey = now + _SURVEY_OFTEN
+        else:
+            self._survey_problem = ""
+            self._next_survey = now + _SURVEY_EVERY
+
+    def _read(self, seen: Observation, now: float) -> None:
+        plan = self._plan
+        config = plan.config
+        every = min(max(config.health.interval, _SHORTEST_READING), _LONGEST_READING)
+        # A little early rather than in a waking of its own, which costs more than the work.
+        awake_anyway = now >= self._requests.wake
+        reading = now >= self._next_reading - (every / 2 if awake_anyway else 0)
+        sampling = now >= self._next_sample
+        placing = now >= self._next_busy
+        if reading:
+            self._next_reading = now + every
+            seen.drained = read_drained(config.name)
+            seen.meters = _read_meters(plan, self._survey)
+        if sampling:  # keep the beat, but after a delay never measure a sliver of an interval
+            self._next_sample = max(self._next_sample, now - config.interval / 2) + config.interval
+        if placing:
+            self._last_busy = now
+            self._next_busy = now + LONGEST_WAIT
+
+        if reading or sampling:
+            counted = counters.read_counters(self._table, plan)
+            seen.counters = counted if reading else None
+            seen.bins = counters.read_bins(self._table, plan, counted) if sampling else None
+        if self._requests.calls:
+            seen.calls = counters.read_calls(self._table)
+        if placing:
+            self._placing_since = time.thread_time()
+            seen.busy = counters.read_busy(self._table, self._requests.series)
+
+
+def _read_meters(plan: Plan, survey: Survey) -> dict[str, MeterReading] | None:
+    metered = [path.interface for path in plan.paths if path.config.quota]
+    if not metered:
+        return None
+    totals = interface_bytes()
+    return {
+        name: MeterReading(
+            identity=f"{name} {survey.devices[name].ifindex} {boot_id()}",
+            total=sum(totals[name]),
+            today=datetime.date.today(),
+        )
+        for name in metered
+        if name in totals and name in survey.devices
+    }

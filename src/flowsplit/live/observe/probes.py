@@ -1,0 +1,226 @@
+"""Probes through one path, whatever the routing tables would prefer: ping, TCP, DNS and HTTP."""
+
+import errno
+import os
+import re
+import selectors
+import socket
+import struct
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+from flowsplit.linux.netlink import FAMILIES
+from flowsplit.linux.packets import checksum
+from flowsplit.live.config.values import Target
+from flowsplit.live.decide.desired import ProbeSeries, ProbeWay
+from flowsplit.live.decide.observation import Answer, ProbeKey
+
+_ECHO = struct.Struct("!BBHHHd")  # type, code, checksum, identifier, sequence, time sent
+_REQUEST = {4: 8, 6: 128}
+_REPLY = {4: 0, 6: 129}
+_SOL_RAW = 255
+_FILTER = 1  # ICMP_FILTER and ICMP6_FILTER, in which a set bit blocks a type
+_CONTROL_PRIORITY = 7  # TC_PRIO_CONTROL: ahead of bulk traffic, in queues that tell them apart
+# After its identifier (RFC 1035, 4.1): recursion wanted, and one question, for the root's SOA.
+_QUERY = struct.pack("!HHHHHBHH", 0x100, 1, 0, 0, 0, 0, 6, 1)
+# NOERROR and NXDOMAIN. A modem's resolver says SERVFAIL or REFUSED while its line is dead.
+_RESOLVED = (0, 3)
+_PATIENCE = 5.0  # seconds for which a connection waits for its answer: two of TCP's retries
+
+
+class Probes:
+    """Sends the rounds that are asked for, and collects their answers."""
+
+    def __init__(self, selector: selectors.BaseSelector) -> None:
+        self.problems: dict[ProbeKey, str] = {}
+        self._selector = selector
+        self._probers: dict[ProbeKey, _Prober] = {}
+        self._answers: list[Answer] = []
+
+    def follow(self, wanted: Mapping[ProbeKey, ProbeSeries]) -> None:
+        for key, prober in list(self._probers.items()):
+            series = wanted.get(key)
+            if not series or series.way != prober.way or series.rounds < prober.rounds:
+                self._probers.pop(key).close()
+                self.problems.pop(key, None)
+        for key, series in wanted.items():
+            if key not in self._probers:
+                self._probers[key] = _Prober(self._selector, key, series.way, self._hear)
+            if series.rounds > self._probers[key].rounds:
+                if error := self._probers[key].send(series):
+                    self.problems[key] = f"cannot probe by {series.way.interface}: {error}"
+                else:
+                    self.problems.pop(key, None)
+
+    def take_answers(self) -> list[Answer]:
+        answers = self._answers
+        self._answers = []
+        return answers
+
+    def close(self) -> None:
+        self.follow({})
+
+    def _hear(self, answer: Answer) -> None:
+        self._answers.append(answer)
+
+
+class _Prober:
+    """One series."""
+
+    def __init__(
+        self,
+        selector: selectors.BaseSelector,
+        key: ProbeKey,
+        way: ProbeWay,
+        hear: Callable[[Answer], None],
+    ) -> None:
+        self.way = way
+        self.rounds = 0
+        self._selector = selector
+        self._key = key
+        self._hear = hear
+        self._targets: tuple[Target, ...] = ()
+        self._identifier = int.from_bytes(os.urandom(2))
+        self._pingers: dict[int, socket.socket] = {}
+        self._waiting: deque[tuple[float, socket.socket]] = deque()
+
+    def send(self, series: ProbeSeries) -> str:
+        """Returns why no socket could be had, if none could."""
+        self.rounds = series.rounds
+        self._targets = series.targets
+        while self._waiting and self._waiting[0][0] < time.monotonic() - _PATIENCE:
+            self._drop(self._waiting.popleft()[1])
+        problem = ""
+        for target in series.targets:
+            try:
+                channel = self._socket_for(target)
+            except OSError as error:
+                problem = str(error.strerror)
+                continue
+            with suppress(OSError):  # a probe that cannot leave is a probe without an answer
+                (self._ping if target.kind == "ping" else self._call)(channel, target)
+        return problem
+
+    def close(self) -> None:
+        for channel in (*self._pingers.values(), *(channel for _, channel in self._waiting)):
+            self._drop(channel)
+
+    def _socket_for(self, target: Target) -> socket.socket:
+        version = target.address.version
+        if target.kind != "ping":
+            return self._open(
+                version, socket.SOCK_DGRAM if target.kind == "dns" else socket.SOCK_STREAM
+            )
+        if version not in self._pingers:
+            self._pingers[version] = self._open_pinger(version)
+        return self._pingers[version]
+
+    def _open(self, version: int, kind: int, protocol: int = 0) -> socket.socket:
+        channel = socket.socket(FAMILIES[version], kind | socket.SOCK_NONBLOCK, protocol)
+        way = self.way
+        try:
+            channel.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, struct.pack("I", way.mark))
+            channel.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, _CONTROL_PRIORITY)
+            channel.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, way.interface.encode())
+            far = any(not target.address.is_link_local for target in self._targets)
+            if way.source and way.source.version == version and far:
+                channel.bind((str(way.source), 0))
+        except OSError:
+            channel.close()
+            raise
+        return channel
+
+    def _drop(self, channel: socket.socket) -> None:
+        if channel.fileno() >= 0:
+            with suppress(KeyError):
+                self._selector.unregister(channel)
+            channel.close()
+
+    def _open_pinger(self, version: int) -> socket.socket:
+        """A raw socket that hears only echo replies."""
+        protocol = socket.IPPROTO_ICMP if version == 4 else socket.IPPROTO_ICMPV6
+        raw = self._open(version, socket.SOCK_RAW, protocol)
+        blocked = [0xFFFFFFFF] * (1 if version == 4 else 8)
+        blocked[_REPLY[version] // 32] ^= 1 << _REPLY[version] % 32
+        level = _SOL_RAW if version == 4 else protocol
+        raw.setsockopt(level, _FILTER, struct.pack(f"{len(blocked)}I", *blocked))
+        self._selector.register(raw, selectors.EVENT_READ, lambda: self._hear_echo(raw, version))
+        return raw
+
+    def _ping(self, raw: socket.socket, target: Target) -> None:
+        kind = _REQUEST[target.address.version]
+        fields = (self._identifier, self.rounds & 0xFFFF, time.monotonic())
+        # For IPv6 the kernel overwrites the checksum with its own.
+        packet = _ECHO.pack(kind, 0, checksum(_ECHO.pack(kind, 0, 0, *fields)), *fields)
+        raw.sendto(packet, (str(target.address), 0))
+
+    def _hear_echo(self, raw: socket.socket, version: int) -> None:
+        try:
+            packet, (sender, *_) = raw.recvfrom(256)
+        except OSError:
+            return
+        now = time.monotonic()
+        echo = packet[4 * (packet[0] & 15) :] if version == 4 else packet
+        pinged = [target for target in self._targets if target.kind == "ping"]
+        if len(echo) != _ECHO.size or not pinged:
+            return
+        _, _, _, identifier, sequence, sent = _ECHO.unpack(echo)
+        named = [target for target in pinged if str(target.address) == sender.partition("%")[0]]
+        if self._key.role == "usual":  # a gateway may answer from another of its addresses
+            named = named or pinged
+        if named and identifier == self._identifier and 0 <= sent <= now:
+            number = self.rounds - (self.rounds - sequence & 0xFFFF)
+            self._hear(Answer(self._key, named[0], number, now, now - sent))
+
+    def _call(self, channel: socket.socket, target: Target) -> None:
+        sent = time.monotonic()
+        number = self.rounds
+        self._waiting.append((sent, channel))
+        channel.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        if channel.connect_ex((str(target.address), target.port)) not in (0, errno.EINPROGRESS):
+            self._drop(channel)
+            return
+
+        def answered(took: float | None, good: bool = True) -> None:
+            now = time.monotonic()
+            self._hear(Answer(self._key, target, number, now, took or now - sent, good))
+
+        def read_reply(took: float | None = None) -> None:
+            with suppress(OSError):
+                if data := channel.recv(512):
+                    answered(took, is_good_reply(target.kind, data))
+            self._drop(channel)
+
+        def connected() -> None:
+            took = time.monotonic() - sent
+            error = channel.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+            if target.kind == "http" and not error:
+                with suppress(OSError):
+                    channel.send(_http_request(target))
+                self._selector.modify(channel, selectors.EVENT_READ, lambda: read_reply(took))
+                return
+            # A refusal, too, has crossed the path and come back.
+            if target.kind == "tcp" and error in (0, errno.ECONNREFUSED):
+                answered(took)
+            self._drop(channel)
+
+        if target.kind == "dns":
+            channel.send(os.urandom(2) + _QUERY)
+            self._selector.register(channel, selectors.EVENT_READ, read_reply)
+        else:
+            self._selector.register(channel, selectors.EVENT_WRITE, connected)
+
+
+def is_good_reply(kind: str, data: bytes) -> bool:
+    """A redirection is not: it is how a captive portal, or a provider that wants money, answers."""
+    if kind == "dns":
+        return len(data) >= 12 and data[2] >= 0x80 and data[3] & 15 in _RESOLVED
+    return bool(re.match(rb"HTTP/1\.[01] 2\d\d", data))
+
+
+def _http_request(target: Target) -> bytes:
+    host = f"[{target.address}]" if target.address.version == 6 else str(target.address)
+    port = "" if target.port == 80 else f":{target.port}"
+    return f"GET {target.page} HTTP/1.1\r\nHost: {host}{port}\r\nConnection: close\r\n\r\n".encode()
