@@ -25,8 +25,8 @@ FLOWSPLIT = (sys.executable, "-m", "flowsplit")
 QUICK = {"interval": 0.05, "down_after": 0.5, "up_after": 0.2, "ramp": 0}
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + PATIENCE
+def wait_for(condition, patience=PATIENCE):
+    deadline = time.monotonic() + patience
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.03)

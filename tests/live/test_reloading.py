@@ -19,7 +19,7 @@ from tests.live.rig import wait_for
 from tests.live.test_failures import tunnels_on
 from tests.live.test_rules import paths
 
-REFUSING = [{"port": 7000, "use": "wan2", "otherwise": "refuse"}]
+REFUSING = [{"port": "7000-7001", "use": "wan2", "otherwise": "refuse"}]
 SUPERVISED = ("env", "NOTIFY_SOCKET=@nobody")
 
 
@@ -83,7 +83,7 @@ def test_a_broken_config_fails_a_reload_and_gives_way_at_boot(make_rig, mistake)
     assert rig.flowsplit("run", rig.config, "--guard").returncode == 0
     assert paths(rig) == {1}
     with pytest.raises(ConnectionRefusedError):
-        rig.connect(4, port=7000)
+        rig.connect(4, port=7001)
     rig.daemon = rig.launch(*SUPERVISED)
     wait_for(rig.state)
     assert "THE LAST CONFIG THAT WORKED" in rig.status().warnings[0]

@@ -52,18 +52,19 @@ def read_for_boot(file: Path) -> ConfigSource:
         source = read_source(file)
         try_policy(plan_after(source.config, None))
     except Exception as error:  # whatever a user's policy raises, too
-        if earlier := last_that_worked(file, error):
+        located = error.at(file) if isinstance(error, InputError) else f"{file}: {error!r}"
+        if earlier := last_that_worked(file, located):
             return earlier
         raise
     if source.text == _read_record(source.config.name).unconfirmed:
-        reason = "it was tried and not confirmed. Edit it, or --try it again and --confirm"
+        reason = f"{file} was tried and not confirmed. Edit it, or --try it again and --confirm"
         return last_that_worked(file, reason) or source
     return source
 
 
 def last_that_worked(file: Path, reason: object) -> ConfigSource | None:
     """`reason` says why the file itself does not run."""
-    excuse = f"THE LAST CONFIG THAT WORKED IS RUNNING, and not {file}: {reason}"
+    excuse = f"THE LAST CONFIG THAT WORKED IS RUNNING, in place of this one: {reason}"
     for path in lasting_folder().glob(lasting_file("*", "configs").name):
         record = _read_record(path.name.partition(".")[0])
         if record.file == str(file.absolute()) and record.worked:
