@@ -69,8 +69,8 @@ def repetita(name):
     return topology, make_demands(REPETITA / f"{name}.0000.demands", topology).matrices[0]
 
 
-def tuned(topology, demand, **options):
-    return TunedWeights(effort=EFFORT, **options).tune(topology, demand[None], seed=1)
+def tuned(topology, demand, effort=1, **options):
+    return TunedWeights(effort=effort * EFFORT, **options).tune(topology, demand[None], seed=1)
 
 
 def show_excess(name, peaks):
@@ -133,14 +133,18 @@ def few():
 
 
 def estimated():
-    """The gain is the fall of the true busiest link, as a part of that with the true demands."""
-    for scatter in (0.0, 0.5, 1.0):
+    """The gain is the fall of the true busiest link, as a part of that with the true demands.
+
+    Counters are off by 2%. Both searches get a tenth of the usual work, as there are so many.
+    """
+    for scatter in (0.5, 1.0, 0.0):
         gains = []
         for topology, demand in with_room(zoo(scatter)):
             load = Ecmp().route(topology, demand, 0).load
             noisy = load * np.random.default_rng(0).normal(1, 0.02, len(load))
             guess, _ = estimate_demands(topology, MeasuredLoads("loads", noisy[None], (0.0,)))
-            plans = [tuned(topology, matrix, changes=5) for matrix in (guess.matrices[0], demand)]
+            matrices = (guess.matrices[0], demand)
+            plans = [tuned(topology, matrix, effort=0.1, changes=5) for matrix in matrices]
             after = [ecmp_peak(replace(topology, weight=plan.weight), demand) for plan in plans]
             gains.append(peak(topology, load) - np.array(after))
         got, possible = np.transpose(gains)

@@ -1,6 +1,7 @@
 from flowsplit import route_network
+from flowsplit.inputs.topology.generators import random_topology
 from flowsplit.report.network import page
-from flowsplit.report.page import Table
+from flowsplit.report.page import Drawing, Table
 from tests.network.builders import demand, network
 
 
@@ -33,3 +34,13 @@ def test_no_failure_is_named_if_none_is_worse():
         ("ecmp", "none raises it", "10.0%")
     ]
     assert tables(network("AB", "AB"), AB=1e8)["Worst single failure"].rows[0][1] == "A-B (#1)"
+
+
+def test_a_large_network_gets_a_close_up_with_names():
+    topology = random_topology(60, 120)
+    result = route_network(topology, schemes="weights:changes=3,effort=0.002", failures="none")
+    close_up, whole = (part for part in page(result).sections if isinstance(part, Drawing))
+    names = {name for trace in close_up.figures()[1].data for name in trace.text or ()}
+    changed = {change.source for change in result.schemes[0].costs.changes}
+    assert changed and changed <= names and len(names) < 20
+    assert len(whole.figures()) == 2

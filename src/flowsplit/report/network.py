@@ -33,6 +33,9 @@ def page(result: NetworkResult) -> Page:
     if panels:
         sections += drawing("Where the load is", panels)
     sections += [*_busiest(result), *_failures(result), *_tcp(result), *_timeline(result)]
+    if result.warnings:  # a terminal has had them on standard error
+        rows = [(warning,) for warning in result.warnings]
+        sections.append(Table("Warnings", ("about the input",), rows, html_only=True))
     for title, notes in (
         ("Assumed", result.assumptions),
         ("Not done", result.skipped),

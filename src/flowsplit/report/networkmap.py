@@ -30,7 +30,7 @@ _BANDS = (
 )
 _FIRST_BUSY_BAND = 2
 _NAMED_UP_TO = 40  # nodes; more names would hide the links
-_CLOSE_UP_NODES = 16  # few enough for names as long as router IDs
+_CLOSE_UP_NODES = 14  # few enough for names as long as router IDs
 _PARALLEL_GAP = 0.03  # of the drawing's size, in a network that is small enough for names
 _HALVES = "Each half of a line is the direction that leaves the node at its end."
 
@@ -84,12 +84,13 @@ def close_up(title: str, panels: Panels, caption: str, marks: Mapping[int, str])
     use = np.array([network.utilisation(load) for network, load in panels.values()])
     moved = np.ptp(use, axis=0)
     by_movement = np.argsort(-moved, kind="stable")[: np.count_nonzero(moved)]
-    chosen: set[int] = set()
-    for rank, link in enumerate([*use.argmax(axis=1), *marks, *by_movement]):
-        if len(chosen) >= _CLOSE_UP_NODES and rank >= len(use) + len(marks):
+    both_ends = np.column_stack([topology.source, topology.target])
+    nodes = np.unique(both_ends[[*use.argmax(axis=1), *marks]])
+    while len(nodes) < _CLOSE_UP_NODES:  # grow outwards, so that the picture stays in one piece
+        leading_out = by_movement[np.isin(both_ends[by_movement], nodes).sum(axis=1) == 1]
+        if not len(leading_out):
             break
-        chosen |= {int(topology.source[link]), int(topology.target[link])}
-    nodes = np.array(sorted(chosen))
+        nodes = np.union1d(nodes, both_ends[leading_out[0]])
     links = np.isin(topology.source, nodes) & np.isin(topology.target, nodes)
 
     def figures() -> list[Any]:
@@ -98,7 +99,7 @@ def close_up(title: str, panels: Panels, caption: str, marks: Mapping[int, str])
         positions[nodes] = stress_layout(len(nodes), *ends)
         return _figures(panels, _MapView(positions, links, nodes, marks))
 
-    which = f"The {len(nodes)} routers where most changes, with the links among them."
+    which = f"The {len(nodes)} routers where the load changes most, with the links among them."
     return [Drawing(title, figures, f"{which} {_HALVES} {caption}".strip())]
 
 

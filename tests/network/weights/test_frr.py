@@ -16,7 +16,6 @@ from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.wires import join
 from flowsplit.network.shortest import next_hops
 from tests.inputs.ospf.printouts import Lan, random_parts
-from tests.live.conftest import namespaces  # noqa: F401
 
 PATIENCE = 90  # seconds: a shared network elects its designated router first, on a busy machine
 TIMERS = ["timers throttle spf 0 50 500", "timers throttle lsa all 100", "timers lsa min-arrival 0"]
@@ -98,7 +97,7 @@ def eventually(check):
 
 
 @pytest.mark.parametrize(("seed", "areas"), [(1, 1), (2, 2)])
-def test_frr_routes_as_predicted(namespaces, tool, tmp_path, seed, areas):  # noqa: F811
+def test_frr_routes_as_predicted(namespaces, tool, tmp_path, seed, areas):
     tool("vtysh")
     rng = np.random.default_rng(seed)
     parts = random_parts(rng, areas)

@@ -46,9 +46,9 @@ def _junos(settings: Sequence[_InterfaceCost]) -> Iterator[str]:
 def _bird(settings: Sequence[_InterfaceCost]) -> Iterator[str]:
     """BIRD has no command for a cost: it reads its configuration again."""
     for setting in settings:
-        yield f"# towards {setting.towards}: in bird.conf, area {setting.area}, set the cost in"
+        yield f"# towards {setting.towards}, in area {setting.area}"
         yield f'interface "{setting.interface}" {{ cost {setting.cost}; }};'
-    yield "# keeping the block's other settings. Then run: birdc configure"
+    yield "# Set only the cost, in the interface's block in bird.conf. Then run: birdc configure"
 
 
 class _Dialect(NamedTuple):

@@ -12,6 +12,8 @@ from flowsplit.network.weights.loads import EcmpLoads
 
 # States to evaluate: under a second's work, and on a small network every order of 12 steps.
 _STATES = 8000
+# Of hundreds of steps, most are harmless at any time, so one of this many nearly always is.
+_MOST_CANDIDATES = 30
 
 
 class _PartialOrder(NamedTuple):
@@ -52,7 +54,7 @@ def _best_order(loads: EcmpLoads, wanted: Floats, interfaces: Sequence[Ints]) ->
             for step in order.steps:
                 costs = _changed(costs, wanted, interfaces[step])
             loads.set_costs(costs)
-            for step in sorted(set(range(count)) - set(order.steps)):
+            for step in _candidates(count, order.steps):
                 done = frozenset((*order.steps, step))
                 if done not in peaks:
                     peaks[done] = float(
@@ -64,6 +66,13 @@ def _best_order(loads: EcmpLoads, wanted: Floats, interfaces: Sequence[Ints]) ->
         beam = sorted(best.values())[:width]
     loads.set_costs(before)
     return beam[0]
+
+
+def _candidates(count: int, done: tuple[int, ...]) -> list[int]:
+    """The steps to try next: all that are left or, of very many, some in rotation."""
+    left = sorted(set(range(count)) - set(done))
+    rotated: list[int] = np.roll(left, -len(done) * _MOST_CANDIDATES).tolist()
+    return rotated[:_MOST_CANDIDATES]
 
 
 def _changed(costs: Floats, wanted: Floats, interfaces: Ints) -> Floats:

@@ -78,6 +78,7 @@ class CostSearch:
         """The best costs that were found; None if all were worse than the given ones."""
         size = self._assessor.size
         budget = effort * min(_USUAL_WORK * math.sqrt(max(size / _USUAL_SIZE, 1)), _MOST_WORK)
+        patience = max(effort, 1)
         sees_all = len(self._assessor.demands) == 1 and not self._failures
         fewest_rounds = 1 if sees_all else _ROUNDS_TO_FIND_CASES
 
@@ -85,7 +86,7 @@ class CostSearch:
         scores = [self._score(best, self._assess(best))]
         costs = self._start
         spent = 0
-        while spent < budget and len(scores) <= _MOST_ROUNDS * max(effort, 1):
+        while spent < budget and len(scores) <= _MOST_ROUNDS * patience:
             loads = self._loads(costs)
             wanted = _ROUND_WORK * size * len(loads.peaks())
             work = budget / max(budget // wanted, fewest_rounds)
@@ -101,7 +102,10 @@ class CostSearch:
                 best = costs
             if not self._add_worst_cases(assessment):
                 costs = self._start
-            if sum(score <= min(scores) + _SAME for score in scores) >= _ROUNDS_THAT_AGREE * effort:
+            if (
+                sum(score <= min(scores) + _SAME for score in scores)
+                >= _ROUNDS_THAT_AGREE * patience
+            ):
                 break
         return best if min(scores) < math.inf else None
 
@@ -125,7 +129,7 @@ class CostSearch:
         return float(np.log(relative).sum() + self._price * (costs != self._start).sum())
 
     def _add_worst_cases(self, assessment: Assessment) -> bool:
-        """Whether any case was worse than those which rounds see. The oldest make room."""
+        """Whether any case was worse than those which rounds see. The mildest make room."""
         snapshots: dict[tuple[int, int | None], float] = {
             (snapshot, None): peak for snapshot, peak in enumerate(assessment.peaks.tolist())
         }
@@ -237,7 +241,7 @@ def _highest_cost(topology: Topology, start: Floats) -> float:
     weight = start[topology.channels.sending]
     some_nodes = np.arange(0, len(topology.nodes), 1 + len(topology.nodes) // 100)
     distance = distances(replace(topology, weight=weight), some_nodes)
-    longest = max(distance[np.isfinite(distance)].max(), start.max())
+    longest = max(distance[np.isfinite(distance)].max(), start[start < MAX_COST].max(initial=1))
     return float(min(np.ceil(2 * longest) + _HEADROOM, MAX_COST - 1))
 
 
