@@ -1,4 +1,9 @@
-"""`flowsplit compare` on flow records, beside Polars reading them. Whole processes are timed."""
+"""`flowsplit compare` on flow records, beside Polars reading them. Whole processes are timed.
+
+    records.py [--small] [--brief]
+
+`--brief` runs only the CSV in which nearly every row is a flow of its own.
+"""
 
 import json
 import struct
@@ -11,7 +16,11 @@ import polars as pl
 from measure import FLOWSPLIT, race, run, show
 
 SMALL = "--small" in sys.argv
-ROWS, SECONDS, EPOCH = 50_000 if SMALL else 2_000_000, 600, 1_700_000_000
+BRIEF = "--brief" in sys.argv
+ROWS = 50_000 if SMALL else 2_000_000
+DISTINCT_ROWS = ROWS * 3 // 2
+SECONDS = 600
+EPOCH = 1_700_000_000
 POLICIES = ("--policy", "table", "--policy", "thr", "--policy", "mbd-/adbr")
 
 # The peer parses the file, and gives its times and addresses the types that replay needs.
@@ -77,8 +86,8 @@ def write_netflow(path, rows):
             stream.write(struct.pack("!4H", 2055, 2055, size - 20, 0) + body)
 
 
-def replay(name, path, count, *peers, rounds=1 if SMALL else 5):
-    cost, *others = race((*FLOWSPLIT, "compare", path, *POLICIES, "--json"), *peers, rounds=rounds)
+def replay(name, path, count, *peers, rounds=1 if SMALL else 3, policies=POLICIES):
+    cost, *others = race((*FLOWSPLIT, "compare", path, *policies, "--json"), *peers, rounds=rounds)
     flows = json.loads(cost.output)["input"]["flows"]
     show(
         f"{name}, {count:,} rows, {flows:,} flows",
@@ -91,9 +100,15 @@ def replay(name, path, count, *peers, rounds=1 if SMALL else 5):
         )
 
 
+def as_texts(rows):
+    return table(rows).with_columns(pl.col("start", "end").dt.to_string("%Y-%m-%d %H:%M:%S%.3f"))
+
+
 def write(folder):
-    rows = records(ROWS, ROWS // 10)
-    texts = table(rows).with_columns(pl.col("start", "end").dt.to_string("%Y-%m-%d %H:%M:%S%.3f"))
+    as_texts(records(DISTINCT_ROWS, 16_000_000)).write_csv(folder / "distinct.csv")
+    if BRIEF:
+        return
+    texts = as_texts(records(ROWS, ROWS // 10))
     texts.write_csv(folder / "flows.csv")
     texts.write_ndjson(folder / "flows.json")
     write_netflow(folder / "netflow.pcap", records(2 * ROWS, ROWS // 10))
@@ -106,6 +121,11 @@ def write(folder):
 def main(folder):
     # In another process, since a child's peak memory starts from that of its parent.
     run(sys.executable, __file__, *sys.argv[1:], "--write", folder)
+    path = folder / "distinct.csv"
+    peer = (sys.executable, "-c", PEER, path)
+    replay("CSV under table", path, DISTINCT_ROWS, peer, policies=POLICIES[:2])
+    if BRIEF:
+        return
     for name in ("csv", "json"):
         path = folder / f"flows.{name}"
         replay(name.upper(), path, ROWS, (sys.executable, "-c", PEER, path))

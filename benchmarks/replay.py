@@ -1,4 +1,9 @@
-"""`flowsplit compare` on a large capture, beside nfpcapd and tshark. Whole processes are timed."""
+"""`flowsplit compare` on a large capture, beside nfpcapd and tshark. Whole processes are timed.
+
+    replay.py [--small] [--brief]
+
+`--brief` stops after the race with nfpcapd.
+"""
 
 import json
 import os
@@ -34,7 +39,7 @@ def write_capture(path, packets):
     flows["src"], flows["dst"] = 0x0A000000 + np.arange(FLOWS), 0xC6120001
     flows["sport"], flows["dport"] = rng.integers(49152, 65535, FLOWS), 40_000
     flows["captured"], flows["length"], flows["total"], flows["udp_length"] = 64, 64, 50, 30
-    weights = 1 + rng.pareto(1.5, FLOWS)
+    weights = 1 + rng.pareto(1.1, FLOWS)  # as on the internet, a few flows carry much of it
     with path.open("wb") as stream:
         stream.write(np.array([0xA1B2C3D4, 0x40002, 0, 0, 65535, 1], "<u4").tobytes())
         for start in range(0, packets, 100_000):
@@ -53,15 +58,23 @@ def main(folder):
     ours, peer = race(
         (*FLOWSPLIT, "compare", capture, *POLICIES, "--json"),
         ("nfpcapd", "-r", capture, "-w", folder / "nfcapd"),
-        rounds=1 if SMALL else 5,
+        rounds=1 if SMALL else 3,
     )
-    found = json.loads(ours.output)["input"]
+    document = json.loads(ours.output)
+    found = document["input"]
+    trials = document["directions"][0]["advice"][0]["standings"][0]["trials"]
     show(
         f"flowsplit, {found['packets']:,} packets, {found['flows']:,} flows",
         f"{ours.seconds:.2f} s",
     )
+    show(
+        "  the largest flow; the verdict's trials",
+        f"{document['top_flows'][0]['share']:.1%}; {trials}",
+    )
     show("  peak memory", f"{ours.megabytes:.0f} MB")
     show("nfpcapd -r", f"{peer.seconds:.2f} s, speed-up {peer.seconds / ours.seconds:.1f}")
+    if "--brief" in sys.argv:
+        return
     peer = run("tshark", "-q", "-n", "-z", "conv,udp", "-r", tenth)
     ratio = 10 * peer.seconds / ours.seconds
     show(

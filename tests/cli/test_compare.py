@@ -112,14 +112,14 @@ def test_the_report_draws_its_charts_offline_and_keeps_names_as_text(cli, flows,
     document = browser(report)
     assert document.index("Recommendation") < document.index("<table>")
     assert document.count("js-plotly-plot") == document.count('role="figure"') >= 4
-    for heading in ("Shares over time", "Accuracy against path changes", "Largest flows"):
+    for heading in ("Shares over time", "Share error against moves", "Largest flows"):
         assert heading in document
     assert re.search(r'class="legendtext"[^>]*>&lt;a href&gt;\[red\]</text>', document)
 
 
 def test_on_a_thin_real_uplink_it_says_that_moving_bins_buys_little(cli, samples):
     capture = samples / "captures" / "libtrace-uplink-2000-rawip.pcap"
-    assert "Moving bins buys little" in " ".join(cli("compare", capture, "--paths", 4).out.split())
+    assert "Moving flows buys little" in " ".join(cli("compare", capture, "--paths", 4).out.split())
 
 
 def test_every_sample_capture_gives_tsharks_packet_count_or_says_why_not(cli, samples):

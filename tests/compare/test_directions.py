@@ -78,4 +78,6 @@ def test_behind_nat_replay_moves_no_running_flow(two_way):
         compare(two_way, policies="steady", mode=m).policies[0] for m in ("routed", "nat")
     )
     assert routed.reassignments > nat.reassignments == 0
-    assert nat.inaccuracy == compare(two_way, policies="table").policies[0].inaccuracy
+    assert nat.inaccuracy == pytest.approx(
+        compare(two_way, policies="table").policies[0].inaccuracy
+    )

@@ -3,11 +3,13 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import flowsplit
+from flowsplit.core import jit
 from flowsplit.core.hashes import FIELDS, Hasher
 from flowsplit.core.jit import interpreted
 from flowsplit.core.keys import random_keys
@@ -72,3 +74,11 @@ def test_cached_code_runs_without_the_compiler_or_scipys_algebra_being_imported(
     )
     runs = [subprocess.check_output([sys.executable, "-c", code]).split() for _ in range(2)]
     assert (runs[0][0], runs[1]) == (b"False", [b"False", b"False"])
+
+
+@pytest.mark.parametrize("store", [None, "has no private loader"])
+def test_a_numba_that_is_arranged_otherwise_loads_in_its_usual_way(store):
+    usual = SimpleNamespace(load_overload=lambda signature, context: "loaded")
+    compiled = SimpleNamespace(_cache=usual) if store else SimpleNamespace()
+    jit._load_lightly(compiled)
+    assert usual.load_overload((), None) == "loaded"

@@ -140,7 +140,7 @@ def test_bad_options_are_refused(options, cause):
         ("0,c,1M", "line 2: unknown path"),
         ("0,a,30", "line 2: the bandwidth in bit/s is 30"),
         ("0,a,1M\n0,a,2M", "line 3: a has two values"),
-        ("10,a,0\n20,b,0", "every uplink is down at 20 s"),
+        ("10,a,0\n20,b,0", "every path is down at 20 s"),
     ],
 )
 def test_bad_bandwidth_tables_are_refused(office, table, rows, cause):
@@ -163,7 +163,7 @@ def test_the_command_prints_json_tables_and_a_report(cli, browser, tmp_path):
     assert max(map(len, shown.out.splitlines())) <= 80
     assert "--egress" in shown.err
     page = browser(tmp_path / "site.html")
-    assert "Final uplinks under every policy" in page and "&lt;b&gt;" in page
+    assert "Final paths under every policy" in page and "&lt;b&gt;" in page
 
 
 @pytest.mark.parametrize(
@@ -191,7 +191,7 @@ def test_progress_runs_once_from_zero_to_one(office):
 
 def test_too_many_costs_are_refused_before_traffic_is_drawn(monkeypatch):
     monkeypatch.delattr("flowsplit.multihome.synthetic.web_responses")
-    with pytest.raises(InputError, match="hosts times uplinks"):
+    with pytest.raises(InputError, match="hosts times paths"):
         assign_hosts(hosts=1_000_000, periods=20, paths=64)
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from flowsplit.core.errors import InputError
 from flowsplit.core.keys import make_key
 from flowsplit.core.results import no_progress
-from flowsplit.inputs.traffic.model import Flows, Packets, ReadLog, Traffic
+from flowsplit.inputs.traffic.model import SEGMENT, Flows, Packets, ReadLog, Traffic
 from flowsplit.multihome import measured
 from flowsplit.multihome.assignment import assign_hosts
 
@@ -71,7 +71,9 @@ def test_only_inbound_traffic_counts_and_the_rest_is_tallied():
 
 def test_a_jump_of_years_costs_two_periods():
     keys = np.repeat(make_key("192.0.2.1", "10.0.0.1"), 2)
-    inbound = read([Packets(keys, np.array([1.8e13, 5.0]), np.array([60, 1500]))])
+    inbound = read(
+        [Packets(keys, np.array([1.8e13, 5.0]), np.array([60, 1500]), np.zeros(2, SEGMENT))]
+    )
     assert cells(inbound) == {(0, "10.0.0.1"): 1500, (1.8e13, "10.0.0.1"): 60}
 
 

@@ -8,8 +8,10 @@ import pytest
 
 from flowsplit import compare
 from flowsplit.live.config.model import Config
+from flowsplit.policies.registry import BUILT_IN
 from flowsplit.report.comparison import page
 from flowsplit.report.page import Table, Text
+from flowsplit.report.policies import describe
 
 FEW = ["table", "steady", "quickest"]
 
@@ -31,20 +33,19 @@ def config(result):
     return Config.model_validate(tomllib.loads("\n".join(text.paragraphs)))
 
 
-def test_the_verdict_comes_first_and_a_short_sorted_table_marks_three_rows(cli, downloads):
+def test_the_verdict_comes_first_and_a_short_sorted_table_says_what_each_policy_is(cli, downloads):
     out = cli("compare", downloads, "--paths", "10M,10M,10M,10M").out
     assert out.startswith("Recommendation when routed: quickest.")
     assert "Recommendation behind NAT: quickest." in out
     assert max(map(len, out.splitlines())) <= 80
     rows = out.partition("─\n")[2].partition("\npooled is")[0].splitlines()
-    marks = {row.split()[0]: row.split()[1] for row in rows}
-    assert len(rows) <= 8
-    assert [marks[name] for name in ("pooled", "quickest", "table")] == [
-        "limit",
-        "recommended",
-        "today",
-    ]
-    assert list(marks)[:2] == ["pooled", "quickest"]
+    lines = {row.split()[0]: row for row in rows}
+    assert len(rows) <= 6
+    assert list(lines)[:2] == ["pooled", "quickest"]
+    assert [name for name, row in lines.items() if "recommended" in row] == ["quickest"]
+    assert [name for name, row in lines.items() if "today" in row] == ["table"]
+    assert "static hashing" in lines["table"]
+    assert "weighted round robin" in lines["round-robin"]
 
 
 @pytest.mark.parametrize(
@@ -76,9 +77,11 @@ def test_idle_and_overfull_links_and_records_are_named(downloads, paths, scale, 
     assert "may flatter" in said[-1]
 
 
-def test_the_report_opens_with_the_loads_before_and_after_and_the_times_by_size(downloads):
+def test_the_report_opens_with_the_table_the_loads_before_and_after_and_the_times_by_size(
+    downloads,
+):
     result = compare(downloads, paths="a=30M,b=10M", policies=FEW)
-    before, after, by_size, table = page(result).sections[:4]
+    table, before, after, by_size = page(result).sections[:4]
     assert "round-robin" in before.title
     assert "quickest" in after.title
     limits = [series for series in after.series if series.reference]
@@ -86,7 +89,8 @@ def test_the_report_opens_with_the_loads_before_and_after_and_the_times_by_size(
     for series, limit in zip(after.series[::2], limits, strict=True):
         assert 0 < max(series.y) <= max(limit.y) * 1.001
     assert [series.name for series in by_size.series] == ["round-robin", "quickest", "pooled"]
-    assert isinstance(table, Table)
+    tables = [section for section in page(result).sections if isinstance(section, Table)]
+    assert [one for one in tables if not one.folded] == [table]
 
 
 def test_a_pooled_link_that_is_beaten_is_not_called_the_limit_and_cut_streams_are_named(cli):
@@ -94,5 +98,10 @@ def test_a_pooled_link_that_is_beaten_is_not_called_the_limit_and_cut_streams_ar
     out = cli("compare", flows, "--paths", "30M,10M", "--mode", "nat").out
     rows = [row.split() for row in out.partition("─\n")[2].partition("\npooled is")[0].splitlines()]
     assert rows[0][0] == "quickest"
-    assert not any("limit" in row for row in rows)
-    assert "Streams find no room for" in " ".join(out.split())
+    assert "limit" not in out
+    assert sum("today" in row for row in rows) == 1
+    assert "Calls and video would lose" in " ".join(out.split())
+
+
+def test_every_built_in_policy_has_a_phrase():
+    assert [name for name in BUILT_IN if not describe(name)] == []

@@ -7,10 +7,10 @@ from flowsplit.report.multihome import page
 @pytest.mark.parametrize(
     ("seed", "ratio", "start"),
     [
-        (1, 1.39, "greedy keeps the uplinks closest"),
+        (1, 1.39, "greedy keeps the paths closest"),
         (2, 1.11, "steady ties with greedy"),  # greedy leads, but within the luck of the periods
         (3, 1.00, "steady ties with greedy"),
-        (7, 0.82, "steady keeps the uplinks closest"),
+        (7, 0.82, "steady keeps the paths closest"),
     ],
 )
 def test_a_lead_is_told_from_a_tie(seed, ratio, start):

@@ -113,7 +113,7 @@ def compare(
 
     \b
     Example:
-      flowsplit compare uplink.pcap --paths fibre=1G,lte=50M --mode nat
+      flowsplit compare lan.pcap --paths fibre=1G,lte=50M --mode nat
     """
     from flowsplit.compare import comparison
     from flowsplit.report.comparison import page

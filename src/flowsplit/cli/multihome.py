@@ -36,7 +36,7 @@ def multihome(
     ] = None,
     egress: Annotated[
         list[str] | None,
-        Option(metavar="PATH=NODE", help="Where an uplink enters the topology. Repeatable."),
+        Option(metavar="PATH=NODE", help="Where a path enters the topology. Repeatable."),
     ] = None,
     access: Annotated[
         list[str] | None,
@@ -45,13 +45,13 @@ def multihome(
     policy: PolicyOption = None,
     interval: IntervalOption = "10s",
     stale: Annotated[
-        str, Option(metavar="TIME", help="How late the uplinks' figures reach the policies.")
+        str, Option(metavar="TIME", help="How late the paths' figures reach the policies.")
     ] = "0s",
     available: Annotated[
         str | None, Option(metavar="FILE", help="A table of time, path and available bandwidth.")
     ] = None,
     bandwidth_variation: Annotated[
-        float, Option(metavar="FRACTION", help="Cross traffic takes up to this much of an uplink.")
+        float, Option(metavar="FRACTION", help="Cross traffic takes up to this much of a path.")
     ] = 0.0,
     cost_variation: Annotated[
         float, Option(metavar="FRACTION", help="Link weights wander up by as much as this.")

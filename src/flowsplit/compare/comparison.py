@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 
 from flowsplit.compare.advice import Advice, Mode, Recommendation, recommend
 from flowsplit.compare.contenders import (
@@ -19,6 +18,7 @@ from flowsplit.compare.outcome import SplitOutcome
 from flowsplit.compare.recorded import Question, examine
 from flowsplit.compare.replay.engine import TopFlow
 from flowsplit.compare.setup import RouterSetup, parse_outages
+from flowsplit.compare.trust import why_doubted, why_too_short
 from flowsplit.compare.verdicts import Direction
 from flowsplit.core.errors import InputError, refuse_unused, unknown, within
 from flowsplit.core.hashes import Hasher
@@ -68,6 +68,7 @@ class Comparison(Result):
     warnings: tuple[str, ...]
     site: Site | None  # None for a model, or for traffic that was chosen by its addresses
     directions: tuple[Direction, ...]  # the first has the most bytes, and decides
+    too_short: str | None = None  # why the recording cannot be judged, if it cannot
 
     @property
     def advice(self) -> Advice:
@@ -109,8 +110,9 @@ def compare(
     `policies`, all that suit it run. `trials` repeats the run with the next hash seeds; the verdict
     adds trials of its own. `mode` is "nat", where a connection keeps its path, or "routed".
     `interval` is 1 s unless flow records span so long a time that a longer one is needed.
-    `delays` are the paths' one-way delays; `outages` read like `lte=10s-30s`. `site` gives the
-    site's own prefixes; `src` and `dst` keep only traffic from or to those prefixes.
+    `delays` are the paths' one-way delays, in place of a capture's own round trips. `outages` read
+    like `lte=10s-30s`. `site` gives the site's own prefixes; `src` and `dst` keep only traffic
+    from or to those prefixes.
 
     With capacities, policies are judged by how long transfers take. Then `lines`, such as
     "lte:trace=drive.csv", say how paths differ from their stated capacity, `buffer` is the length
@@ -154,16 +156,8 @@ def compare(
 
         found = examine_model(model, router, contenders, trials, progress)
     else:
-        opener = partial(
-            _open,
-            source,
-            seed,
-            src=src,
-            dst=dst,
-            columns=columns,
-            sampling=sampling,
-            read_as=read_as,
-        )
+        options = {"columns": columns, "sampling": sampling, "read_as": read_as}
+        traffic = _open(source, seed, src=src, dst=dst, with_segments=timed, **options)
         given = Site(tuple(map(str, parse_prefixes(site))), "given") if site else None
         question = Question(
             router,
@@ -177,16 +171,22 @@ def compare(
             bool(src or dst),
             interval is None,
         )
-        traffic = opener()
         contenders = choose_contenders(chosen, traffic.has_packets and not router.pinned, timed)
-        draws = [opener] if _rereadable(source) else []
+        draws = []
         if source is None:  # its two minutes are as much a matter of luck as the hash is
-            draws += [partial(_open, None, other) for other in verdict_seeds(seed, 1, _DRAWS)[1:]]
+            draws = [partial(_open, None, other) for other in verdict_seeds(seed, 1, _DRAWS)[1:]]
         period, found = examine(traffic, draws, contenders, question, progress)
 
     settings = CompareSettings(
         split, bins, period, hash, fields, seed, trials, wanted, scale, queue, real
     )
+    warnings = [*found.warnings, *_late_outages(router, found.span)]
+    too_short = None
+    if source is not None:
+        too_short = why_too_short(found.directions[0], found.span, period)
+        is_as_recorded = scale == 1 and not failures
+        if doubt := too_short or (is_as_recorded and why_doubted(found.directions[0])):
+            warnings.append(doubt)
     return Comparison(
         input=found.input,
         settings=settings,
@@ -195,9 +195,10 @@ def compare(
         floor=found.floor,
         oversize_flows=found.oversize_flows,
         top_flows=found.top_flows,
-        warnings=(*found.warnings, *_late_outages(router, found.span)),
+        warnings=tuple(warnings),
         site=found.site,
         directions=found.directions,
+        too_short=too_short,
     )
 
 
@@ -221,11 +222,6 @@ def _open(source: Sources | None, seed: int, **options: object) -> Traffic:
     from flowsplit.inputs.traffic.reader import open_traffic
 
     return open_traffic(source, **options)  # type: ignore[arg-type]
-
-
-def _rereadable(source: Sources | None) -> bool:
-    names = [] if source is None else [source] if isinstance(source, str | Path) else source
-    return all(str(name) != "-" and (Path(name).is_file() or Path(name).is_dir()) for name in names)
 
 
 def _recommendation(found: TrafficFindings, contenders: Contenders) -> Recommendation:

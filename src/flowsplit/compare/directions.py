@@ -10,6 +10,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Bools, Floats, Records
 from flowsplit.core.hashes import flow_ids
+from flowsplit.core.keys import reversed_keys
 from flowsplit.inputs.traffic.model import Flows
 from flowsplit.inputs.traffic.prefixes import Prefix, matches, parse_prefixes
 
@@ -82,11 +83,10 @@ def find_site(keys: Records, sizes: Floats) -> Site:
             found += _prefixes(keys[chosen], sizes[chosen], version)
     if found and _crossing(keys, found) @ sizes >= _CROSSING * sizes.sum():
         return Site(tuple(map(str, found)), "inferred")
-    back = keys.copy()
-    for one, other in (("src_high", "dst_high"), ("src_low", "dst_low"), ("sport", "dport")):
-        back[one] = keys[other]
-        back[other] = keys[one]
-    answered = np.isin(flow_ids(back), flow_ids(keys)) @ sizes > (1 - _CROSSING) * sizes.sum()
+    answered = (
+        np.isin(flow_ids(reversed_keys(keys)), flow_ids(keys)) @ sizes
+        > (1 - _CROSSING) * sizes.sum()
+    )
     return Site((), "unknown" if answered else "one direction")
 
 

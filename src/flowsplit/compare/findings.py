@@ -17,7 +17,7 @@ class ComparedTraffic:
     packets: int  # IP packets used; zero if the input does not count them
     bytes: int  # on the wire
     flows: int  # each direction counts as one
-    seconds: float  # in intervals that had traffic
+    seconds: float  # in intervals that had traffic, and no more than from its start to its end
     skipped: int = 0  # frames or records that were not used
     skipped_by_reason: Mapping[str, int] = field(default_factory=dict)
     columns: Mapping[str, str] = field(default_factory=dict)  # a flow table's headers, by field

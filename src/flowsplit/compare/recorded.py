@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import cast
 
+import numpy as np
+
 from flowsplit.compare.advice import Advice, Mode
 from flowsplit.compare.contenders import Contenders, check_size, verdict_seeds
 from flowsplit.compare.directions import Site, TrafficSample, find_site
@@ -12,8 +14,7 @@ from flowsplit.compare.findings import ComparedTraffic, TrafficFindings
 from flowsplit.compare.outcome import SplitOutcome, averaged
 from flowsplit.compare.replay.engine import Replayed, replay
 from flowsplit.compare.setup import RouterSetup
-from flowsplit.compare.spool import Spool
-from flowsplit.compare.transfers.demand import MAX_BURSTS, BurstRecorder
+from flowsplit.compare.transfers.bursts import MAX_BURSTS, BurstRecorder
 from flowsplit.compare.transfers.trials import Trials
 from flowsplit.compare.verdicts import Direction, Draw, Judge, find_ways
 from flowsplit.core.arrays import Floats
@@ -37,6 +38,12 @@ class Question:
     may_lengthen_interval: bool
 
     @property
+    def round_trips(self) -> Floats:
+        """Each path's as it was given, or NaN if the recording's own are to be used."""
+        unstated = np.nan if self.delays is None else 0.0
+        return np.array([2 * line.delay or unstated for line in self.lines])
+
+    @property
     def modes(self) -> tuple[Mode, ...]:
         """The likelier first: links of one provider, or of a bond, are alike."""
         if self.mode:
@@ -52,14 +59,11 @@ def examine(
     question: Question,
     progress: Progress,
 ) -> tuple[float, TrafficFindings]:
-    """The interval that was used, and the findings. Each of `draws` opens such traffic anew."""
+    """The interval that was used, and the findings. Each of `draws` makes other such traffic."""
     check_size(contenders, question.router, question.trials)
     sample = TrafficSample()
     recorder = BurstRecorder()
-    spool = Spool(traffic)
-    # A capture's file is hardly slower to read than its spool, and replay keeps flow records.
-    spooled = traffic.has_packets and not draws
-    chunks = sample.watch(spool.watch() if spooled else traffic.chunks)
+    chunks = sample.watch(traffic.chunks)
     if question.lines and not traffic.has_packets:
         chunks = recorder.records(cast(Iterator[Flows], chunks))
     first = replay(
@@ -69,6 +73,7 @@ def examine(
         seeds=verdict_seeds(question.router.hasher.seed, question.trials, 0),
         delays=question.delays,
         may_lengthen_interval=question.may_lengthen_interval,
+        keep=True,
         observe=recorder.packets if question.lines else None,
         progress=part_of(progress, 0, 0.5),
     )
@@ -84,19 +89,15 @@ def examine(
             f"Completion times need at most {MAX_BURSTS:,} flows, so only the shares are judged. "
             "Give a part of the traffic, such as its busiest hour."
         )
-    if records := first.records:
-        draws = [lambda: records]
-    elif spooled and spool.whole:
-        draws = [spool.reopen]
     site = question.site or (None if question.filtered else find_site(*sample.taken()))
     router = dataclasses.replace(question.router, interval=first.interval)
     judge = Judge(router, contenders, site or Site((), "one direction"), question.trials)
     ways = find_ways(
         judge.site, *(sample.taken() if bursts is None else (bursts.keys, bursts.sizes))
     )
-    if not draws and bursts is None and max(ways.values()) < 1:
+    if not first.kept and bursts is None and max(ways.values()) < 1:
         warnings.append(
-            "The pipe could not be kept in a temporary file, so its directions are judged "
+            "The flows could not be kept in a temporary file, so its directions are judged "
             "together. Set TMPDIR to a folder with more room."
         )
         ways = {"all": 1.0}
@@ -105,7 +106,7 @@ def examine(
     for number, (way, share) in enumerate(ways.items()):
         part = one_of(part_of(progress, 0.5, 0.5), number, len(ways))
         trials = bursts and judge.by_time(
-            bursts, way, question.lines, question.buffer, question.scale
+            bursts, way, question.lines, question.round_trips, question.buffer, question.scale
         )
         if bursts and not (trials or number):
             raise InputError(f"--scale {question.scale:g} leaves no flow", fix="Give a larger one.")
@@ -121,11 +122,12 @@ def examine(
         else:
             direction = judge.by_shares(first, draws, way, share, part)
             directions.append(dataclasses.replace(direction, usage=usage))
+    span = float(max(sample.latest - sample.earliest, first.seconds - first.interval))
     return first.interval, TrafficFindings(
-        _described(traffic, first),
+        _described(traffic, first, span),
         outcomes,
         tuple(directions),
-        max(sample.latest - sample.earliest, first.seconds - first.interval),
+        span,
         site,
         first.floor,
         first.oversize_flows,
@@ -166,7 +168,7 @@ def _shrunk(router: RouterSetup, scale: float) -> RouterSetup:
     return dataclasses.replace(router, paths=dataclasses.replace(router.paths, weights=weights))
 
 
-def _described(traffic: Traffic, replayed: Replayed) -> ComparedTraffic:
+def _described(traffic: Traffic, replayed: Replayed, span: float) -> ComparedTraffic:
     return ComparedTraffic(
         name=traffic.name,
         format=traffic.format,
@@ -174,7 +176,7 @@ def _described(traffic: Traffic, replayed: Replayed) -> ComparedTraffic:
         packets=replayed.packets,
         bytes=replayed.bytes,
         flows=replayed.flows,
-        seconds=replayed.seconds,
+        seconds=min(replayed.seconds, span or replayed.seconds),
         skipped=traffic.tally.skipped.total(),
         skipped_by_reason=dict(traffic.tally.skipped),
         columns=traffic.tally.columns,

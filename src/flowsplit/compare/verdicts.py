@@ -1,10 +1,9 @@
 """The verdict for each direction: by completion time with capacities, and else by the shares."""
 
-import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
-from typing import TypeAlias, cast
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,17 +11,18 @@ from flowsplit.compare.advice import Advice, Mode, advise_on_shares
 from flowsplit.compare.contenders import Contenders, verdict_seeds
 from flowsplit.compare.directions import Site, Way
 from flowsplit.compare.outcome import SplitOutcome
-from flowsplit.compare.replay.engine import Replayed, replay
-from flowsplit.compare.replay.spreading import FlowRecords
+from flowsplit.compare.replay.engine import Replayed, replay, replay_again
+from flowsplit.compare.replay.spool import Spool
 from flowsplit.compare.setup import RouterSetup
-from flowsplit.compare.transfers.demand import FlowBursts, make_demand, scaled
+from flowsplit.compare.transfers.bursts import FlowBursts
+from flowsplit.compare.transfers.demand import make_demand, scaled
 from flowsplit.compare.transfers.runs import PathConditions
 from flowsplit.compare.transfers.trials import OfferedLoad, Trials
 from flowsplit.core.arrays import Floats, Records
 from flowsplit.core.errors import InputError
 from flowsplit.core.results import Progress, one_of
 from flowsplit.inputs.lines import Line
-from flowsplit.inputs.traffic.model import Packets, Traffic, select
+from flowsplit.inputs.traffic.model import Traffic
 
 # One of each family of policies that move bins. The rest differ from these by less than luck does.
 _FINALISTS = ("sbd+/adbr", "mbd-/adbr", "ovs", "libteam", "steady", "steady:moves=idle")
@@ -37,9 +37,9 @@ _PACKETS = 40_000
 # Inaccuracy is a mean over time. Where no flow holds this share on such a mean, the hash's luck is
 # spread over more than a hundred flows, and one trial is taken to be enough.
 _LARGE_FLOW = 0.01
-_FEW_TRIALS = 4  # fewer than this are not worth reading the input again
+_FEW_TRIALS = 4  # fewer than this are not worth another pass
 
-Draw: TypeAlias = Callable[[], Traffic | FlowRecords]  # gives the traffic anew
+Draw: TypeAlias = Callable[[], Traffic]  # gives other traffic of the same kind
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def find_ways(site: Site, keys: Records, sizes: Floats) -> dict[Way, float]:
     ways: tuple[Way, ...] = ("inbound", "outbound") if site.addresses else ("all",)
     shares = {way: float(site.select(keys, way) @ sizes / sizes.sum()) for way in ways}
     if not any(shares.values()):
-        fix = "Give the prefixes on your side of the uplink."
+        fix = "Give the prefixes on your side of the router."
         raise InputError("no traffic has exactly one end in --site", fix=fix)
     return {way: shares[way] for way in sorted(ways, key=lambda w: -shares[w]) if shares[way]}
 
@@ -69,7 +69,13 @@ class Judge:
     trials: int
 
     def by_time(
-        self, bursts: FlowBursts, way: Way, lines: Sequence[Line], buffer: float, scale: float
+        self,
+        bursts: FlowBursts,
+        way: Way,
+        lines: Sequence[Line],
+        round_trips: Floats,
+        buffer: float,
+        scale: float,
     ) -> Trials | None:
         """None if scaling down leaves nothing."""
         rng = np.random.default_rng(self.router.hasher.seed)
@@ -77,8 +83,8 @@ class Judge:
         if not len(bursts.keys):
             return None
         traces = tuple(_capacities(line, way == "outbound") for line in lines)
-        conditions = PathConditions(traces, np.array([2 * line.delay for line in lines]), buffer)
-        return Trials(make_demand(bursts), self.router, conditions, self.trials)
+        conditions = PathConditions(traces, round_trips, buffer)
+        return Trials(make_demand(bursts, conditions.means), self.router, conditions, self.trials)
 
     def by_shares(
         self,
@@ -90,7 +96,7 @@ class Judge:
     ) -> Direction:
         """Replay the contenders again, unless the `first` pass over all the traffic must do.
 
-        The trials are divided among the `draws`.
+        The trials are divided among that traffic and the other `draws`.
         """
         contenders = self.contenders
         router = self.router
@@ -100,7 +106,7 @@ class Judge:
             name: spec for name, spec in contenders.replayed.items() if name in ("table", *movers)
         }
         decisions = first.seconds / first.interval * max(router.bins / _BINS, 1)
-        reading = 0 if first.records else first.packets / _PACKETS
+        reading = first.packets / _PACKETS if isinstance(first.kept, Spool) else 0
         work = len(specs) * (decisions + first.flows / _FLOWS + first.entries / _ENTRIES + reading)
         lucky = bool(movers) and first.largest_share > _LARGE_FLOW * share
         seeds = verdict_seeds(router.hasher.seed, self.trials, _DECISIONS / work * lucky)
@@ -108,40 +114,35 @@ class Judge:
             zip(contenders.replayed, first.trials, strict=True)
         )
         floor = first.floor
-        if draws and (share < 1 or len(seeds) >= self.trials + _FEW_TRIALS):
-            trials = {name: [] for name in specs}
+        if first.kept and (share < 1 or len(seeds) >= self.trials + _FEW_TRIALS):
+            if share == 1 and not draws:  # the first pass has made the user's own trials
+                trials = {name: [*trials[name]] for name in specs}
+                seeds = seeds[self.trials :]
+            else:
+                trials = {name: [] for name in specs}
             floors = []
-            draws = draws[: len(seeds)]
-            for number, draw in enumerate(draws):
-                traffic = draw()
-                part = one_of(progress, number, len(draws))
-                if share < 1:
-                    traffic = self._only(traffic, way)
-                own = seeds[number :: len(draws)]
-                again = replay(traffic, router, list(specs.values()), seeds=own, progress=part)
-                floors.append(again.floor)
-                for name, runs in zip(specs, again.trials, strict=True):
+            count = min(1 + len(draws), len(seeds))
+            for number in range(count):
+                part = one_of(progress, number, count)
+                own = seeds[number::count]
+                if number:
+                    other = replay(
+                        draws[number - 1](), router, [*specs.values()], seeds=own, progress=part
+                    )
+                    found = other.trials
+                    floor = other.floor
+                else:
+                    keys = first.index.keys[: first.flows]
+                    wanted = self.site.select(keys, way) if share < 1 else None
+                    found, floor = replay_again(first, router, [*specs.values()], own, wanted, part)
+                floors.append(floor)
+                for name, runs in zip(specs, found, strict=True):
                     trials[name] += runs
             floor = fmean(floors)
         shown = {
             n: runs for n, runs in trials.items() if n in specs or (contenders.named and share == 1)
         }
         return Direction(way, share, (advise_on_shares(mode, shown, movers),), floor=floor)
-
-    def _only(self, traffic: Traffic | FlowRecords, way: Way) -> Traffic | FlowRecords:
-        if isinstance(traffic, FlowRecords):
-            return traffic.only(lambda keys: self.site.select(keys, way))
-        chunks = self._packets(cast(Iterator[Packets], traffic.chunks), way)
-        return dataclasses.replace(traffic, chunks=chunks)
-
-    def _packets(self, chunks: Iterator[Packets], way: Way) -> Iterator[Packets]:
-        for chunk in chunks:
-            wanted = self.site.select(chunk.keys, way)
-            if self.router.outages:  # they are timed from the first packet in either direction
-                chunk = chunk._replace(sizes=chunk.sizes * wanted)
-                wanted[chunk.times.argmin()] = True
-            if len(kept := np.flatnonzero(wanted)):
-                yield select(chunk, kept)
 
 
 def _capacities(line: Line, sending: bool) -> Floats:

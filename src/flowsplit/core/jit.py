@@ -2,6 +2,10 @@
 
 Numba is imported when a kernel first runs, and never inside `interpreted`, where kernels run as
 the plain Python that they are. So a router runs the same policies without a compiler.
+
+What is computed rests only on Numba's public interface. Three savings of time go beyond it, and
+each is done without where Numba is arranged otherwise: `_uncounted`, `_load_lightly` and
+`_BlasDeferrer`.
 """
 
 import hashlib
@@ -52,7 +56,7 @@ def bare_kernel(function: F) -> F:
 
     The counting can take longer than all the rest of a loop that calls small functions.
     """
-    return cast(F, _Kernel(function, nogil=True, _nrt=False))
+    return cast(F, _Kernel(function, counts_references=False, nogil=True))
 
 
 def inline(function: F) -> F:
@@ -91,49 +95,60 @@ def prefetch(array: Any, indices: Any, turn: int) -> None:
 
 
 class _Kernel:
-    def __init__(self, function: Callable[..., Any], **options: object) -> None:
+    def __init__(
+        self, function: Callable[..., Any], counts_references: bool = True, **options: object
+    ) -> None:
+        # These two have the names that a Numba dispatcher has for them, where its inliner looks.
         self.py_func = function
-        self.targetoptions = options  # the names that Numba's inliner reads
+        self.targetoptions = options
+        self._counts_references = counts_references
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
         return (self.py_func if _interpreting.get() else self._compiled)(*arguments)
 
-    @property
-    def _numba_type_(self) -> Any:
-        """Lets one kernel call another."""
-        return self._compiled._numba_type_
-
     @cached_property
     def _compiled(self) -> Any:
-        compiled = _numba().njit(error_model="numpy")(self.py_func)
-        if compiled is self.py_func:  # NUMBA_DISABLE_JIT is set
-            return compiled
-        compiled.targetoptions |= self.targetoptions
-        if "inline" not in self.targetoptions:
-            try:
-                compiled.enable_caching()
-            except RuntimeError:  # neither the install nor the user's cache directory is writable
-                return compiled
-            # Numba watches only the kernel's own file, not its callees, constants and types. It
-            # compares this version before it unpickles anything that could be out of date.
-            compiled._cache._cache_file._version += _fingerprint(self.py_func.__module__)
-            _load_lightly(compiled._cache)
+        options = {"error_model": "numpy", **self.targetoptions}
+        if not self._counts_references:
+            options |= _uncounted()
+        if "inline" in options:
+            return _numba().njit(**options)(self.py_func)
+        # Numba watches only the kernel's own file, not its callees, constants and types. It names
+        # a cache's files after the function, so a name that changes with those finds none stale.
+        self.py_func.__qualname__ += f"_{_fingerprint(self.py_func.__module__)}"
+        try:
+            compiled = _numba().njit(cache=True, **options)(self.py_func)
+        except RuntimeError:  # neither the install nor the user's cache directory is writable
+            return _numba().njit(**options)(self.py_func)
+        _load_lightly(compiled)
         return compiled
 
 
-def _load_lightly(store: Any) -> None:
+def _uncounted() -> dict[str, object]:
+    """The option that leaves out reference counts, if this Numba has it."""
+    import numba
+
+    options = getattr(getattr(numba.core, "cpu", None), "CPUTargetOptions", None)
+    return {"_nrt": False} if hasattr(options, "_nrt") else {}
+
+
+def _load_lightly(compiled: Any) -> None:
     """Before it reads its cache, Numba imports its whole compiler. Cached code needs only the
     runtime, and a real compilation does those imports for itself."""
-    from numba.core.runtime import rtsys
+    store = getattr(compiled, "_cache", None)
+    if store is None or not hasattr(store, "load_overload"):
+        return
+    load_fully = store.load_overload
 
-    def load(signature: object, context: object) -> Any:
-        rtsys.initialize(context)
-        with store._guard_against_spurious_io_errors():
-            return store._load_overload(signature, context)
+    def load(signature: object, context: object, *more: object) -> Any:
+        try:
+            importlib.import_module("numba.core.runtime").rtsys.initialize(context)
+            return store._load_overload(signature, context, *more)
+        except (AttributeError, ImportError, OSError, TypeError):
+            return load_fully(signature, context, *more)
 
-    if hasattr(store, "_load_overload") and hasattr(store, "_guard_against_spurious_io_errors"):
-        store.load_overload = load
+    store.load_overload = load
 
 
 @cache
@@ -156,6 +171,8 @@ def _numba() -> Any:
     event.register("numba:compile", Announcer())
     numba.extending.overload(every, strict=False)(lambda count: lambda count: range(count))
     numba.extending.overload(total, strict=False)(lambda value: lambda value: value)
+    # Lets one kernel call another.
+    numba.extending.typeof_impl.register(_Kernel)(lambda called, _: numba.typeof(called._compiled))
     _register_prefetch(numba)
     while _waiting_parts:
         _register_part(_waiting_parts.pop())
@@ -193,7 +210,7 @@ def _register_prefetch(numba: Any) -> None:
     def compiled(array: Any, indices: Any, turn: int) -> None:
         hint(array, np.int64(indices[min(turn + _PREFETCHED, len(indices) - 1)]))
 
-    options = {"_nrt": False, "forceinline": True}
+    options = {"forceinline": True, **_uncounted()}
     numba.extending.overload(prefetch, jit_options=options, strict=False)(
         lambda array, indices, turn: compiled
     )
@@ -202,7 +219,7 @@ def _register_prefetch(numba: Any) -> None:
 def _register_part(function: Callable[..., Any]) -> None:
     from numba.extending import register_jitable
 
-    options = {"_nrt": False, "forceinline": True, "no_cfunc_wrapper": True}
+    options = {"forceinline": True, "no_cfunc_wrapper": True, **_uncounted()}
     register_jitable(error_model="numpy", **options)(function)
 
 
@@ -215,7 +232,7 @@ def _fingerprint(module: str) -> str:
         new = _source(waiting.pop())[1] - found
         found |= new
         waiting += new
-    return hashlib.sha256(b"".join(_source(name)[0] for name in sorted(found))).hexdigest()
+    return hashlib.sha256(b"".join(_source(name)[0] for name in sorted(found))).hexdigest()[:16]
 
 
 @cache

@@ -89,3 +89,12 @@ def show_key(key: Record) -> str:
         ends.append(text)
     names = {number: name for name, number in PROTOCOLS.items()}
     return f"{names.get(key['protocol'], key['protocol'])} {ends[0]} > {ends[1]}"
+
+
+def reversed_keys(keys: Records) -> Records:
+    """The keys of the flows that answer these."""
+    back = keys.copy()
+    for one, other in (("src_high", "dst_high"), ("src_low", "dst_low"), ("sport", "dport")):
+        back[one] = keys[other]
+        back[other] = keys[one]
+    return back

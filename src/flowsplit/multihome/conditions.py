@@ -45,7 +45,7 @@ def available_bandwidth(
         available[:, uplink] = values[np.searchsorted(moments, times, side="right")]
     if len(dark := times[~available.any(axis=1)]):
         raise InputError(
-            f"every uplink is down at {dark[0]:.12g} s, while there is traffic",
+            f"every path is down at {dark[0]:.12g} s, while there is traffic",
             file=path,
             fix="Leave one with some bandwidth.",
         )

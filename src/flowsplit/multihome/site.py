@@ -16,7 +16,7 @@ from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.inputs.traffic.prefixes import matches, parse_prefixes
 
-MAX_COSTS = 50_000_000  # hosts times uplinks
+MAX_COSTS = 50_000_000  # hosts times paths
 
 # `KEY=NODE` or `NODE` items, listed or separated by commas; or a mapping of keys to nodes.
 Placements: TypeAlias = str | Sequence[str] | Mapping[str, str]
@@ -39,7 +39,7 @@ class MultihomedSite:
 def check_costs(hosts: int, paths: Paths) -> None:
     if hosts * len(paths) > MAX_COSTS:
         raise InputError(
-            f"hosts times uplinks is more than {MAX_COSTS:,}",
+            f"hosts times paths is more than {MAX_COSTS:,}",
             fix="Take fewer of either or, with a traffic file, leave out the topology.",
         )
 

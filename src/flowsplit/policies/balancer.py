@@ -196,9 +196,12 @@ class Balancer:
         return self._become(table)
 
     def _become(self, table: Ints) -> Ints:
-        changed = np.flatnonzero(table != self.table)
+        (changed,) = (table != self.table).nonzero()
         self.table[:] = table
-        return np.column_stack((changed, table[changed]))
+        pairs = np.empty((len(changed), 2), np.int64)
+        pairs[:, 0] = changed
+        pairs[:, 1] = table[changed]
+        return pairs
 
 
 def _read_only(array: NDArray[Any]) -> NDArray[Any]:

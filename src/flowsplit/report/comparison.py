@@ -1,6 +1,7 @@
 """The page of `flowsplit compare`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from flowsplit.compare.advice import POOLED, Advice, PolicyScore
 from flowsplit.compare.comparison import Comparison
@@ -11,48 +12,61 @@ from flowsplit.inputs.traffic.model import columns_used
 from flowsplit.live.config.snippet import config_lines
 from flowsplit.report.comparison_charts import opening_charts, share_charts
 from flowsplit.report.page import Page, Section, Table, Text
+from flowsplit.report.policies import describe
 from flowsplit.report.verdict import MODES, assumptions, conclusion, points
 
-_MOST_ROWS = 8  # so that the verdict and the table fit on one screen
-_FLOOR = "whole flows"
+_MOST_ROWS = 6  # the few that matter, which can be taken in at a glance
+_FLOOR = "best possible"
+
+# A pooled path within this part of the best is not beaten: the rest is rounding and luck.
+_UNBEATEN = 0.01
 
 _Column = tuple[str, Callable[[SplitOutcome], str]]
 
 
 def page(result: Comparison, everything: bool = False) -> Page:
-    """A report always has `everything`; this decides what a terminal shows."""
+    """A report has every table, most of them folded. A terminal shows those with `everything`."""
     main = result.directions[0]
-    shown = _short_list(result)
-    whole = [
-        _ranking(result, direction, advice, advice.standings, everything, brief=False)
-        for direction in result.directions
-        for advice in direction.advice
-        if advice is not result.advice
-    ]
-    rows = result.advice.standings if everything else shown
-    sections: list[Section] = [
-        *opening_charts(result),
-        _ranking(result, main, result.advice, tuple(rows), True, brief=not everything),
-    ]
+    leading = _ranking(main, result.advice, _short_list(result), result.too_short is None)
+    caption = _caption(result.advice)
+    if not everything and len(leading.rows) < len(result.advice.standings):
+        caption += " --all, or a report, shows the other policies."
+    sections: list[Section] = [replace(leading, caption=caption), *opening_charts(result)]
     if notes := assumptions(result):
         sections.append(Text("Assumed", [f"- {note}" for note in notes]))
-    if result.advice.verdict != "none tried":
+    if result.advice.verdict != "none tried" and not result.too_short:
         sections.append(_config(result))
-    sections += [*whole, *share_charts(result), _shares(result, everything), _details(result)]
+    if result.advice.measure == "inaccuracy":
+        sections += share_charts(result)
+
+    others = [
+        _full_ranking(direction, advice, result.too_short is None)
+        for direction in result.directions
+        for advice in direction.advice
+    ]
+    sections += [replace(table, folded=True, html_only=not everything) for table in others]
+    shares = [_shares(result, everything), _details(result)]
     if result.top_flows:
-        sections.append(_top_flows(result))
-    title = "How each policy splits this traffic"
-    return Page(title, _subject(result), conclusion(result), sections, conclusion_first=True)
+        shares.append(_top_flows(result))
+    sections += [replace(table, folded=True) for table in shares]
+    return Page(
+        "How each policy splits this traffic",
+        _subject(result),
+        conclusion(result),
+        sections,
+        conclusion_first=True,
+        warnings=[warning for warning in result.warnings if warning != result.too_short],
+    )
 
 
 def _short_list(result: Comparison) -> list[PolicyScore]:
-    """Today's, the recommended and the limit; then the best of those that had all their trials."""
+    """Today's, the recommended and the pooled; then the best of those that had all their trials."""
     advice = result.advice
-    room = _MOST_ROWS - bool(_floor(result.directions[0], advice))
-    marked = (advice.today, advice.policy, POOLED)
-    tried = (*marked, *advice.candidates, "table")
+    room = _MOST_ROWS - 1 if _floor(result.directions[0], advice) else _MOST_ROWS
+    needed = (advice.today, advice.policy, POOLED)
+    tried = (*needed, *advice.candidates, "table")
     rows = [s for s in advice.standings if s.name in tried or len(advice.standings) <= room]
-    chosen = sorted(rows, key=lambda standing: standing.name not in marked)[:room]
+    chosen = sorted(rows, key=lambda standing: standing.name not in needed)[:room]
     return sorted(chosen, key=lambda standing: standing.score)
 
 
@@ -60,71 +74,95 @@ def _floor(direction: Direction, advice: Advice) -> float | None:
     return direction.floor if advice.measure == "inaccuracy" else None
 
 
-def _ranking(
-    result: Comparison,
-    direction: Direction,
-    advice: Advice,
-    standings: tuple[PolicyScore, ...],
-    on_terminal: bool,
-    brief: bool,
-) -> Table:
-    timed = advice.measure == "completion"
+def _against_today(advice: Advice, score: float) -> str:
     today = advice.standing(advice.today).score
-    show = show_time if timed else points
-    cut = not brief and any(s.streams_cut for s in standings)
+    if not today or score == today:
+        return ""
+    return f"{round(score / today - 1, 2) + 0:+,.0%}"  # adding zero rids it of a minus zero
 
-    def against_today(score: float) -> str:
-        return f"{round(score / today - 1, 2) + 0:+,.0%}" if today and score != today else ""
 
-    rows = [
-        (
-            s.name,
-            _mark(advice, s.name),
-            show(s.score),
-            *([show_time(s.completion_p95 or 0)] if timed else []),
-            against_today(s.score),
-            *([show_percent(s.streams_cut or 0, 1)] if cut else []),
-            f"{s.reassignments:,.0f}",
-            f"{s.trials:,}",
-        )
-        for s in standings
-    ]
-    if floor := _floor(direction, advice):
-        row = (_FLOOR, "limit", points(floor), against_today(floor), "", "")
-        rows.insert(sum(s.score < floor for s in standings), row)
-    measures = ("mean", "95% within") if timed else ("share error",)
+def _title(direction: Direction, advice: Advice) -> str:
+    measure = "Time for a transfer" if advice.measure == "completion" else "Evenness"
     way = "" if direction.name == "all" else f", {direction.name}"
-    caption = (
-        "pooled is one link as fast as all together. "
-        if timed
-        else "Share error: how far a path's share is from its target, on average. "
-    )
-    if timed and not _pooled_is_limit(advice):
-        caption += "Here separate paths beat it, by keeping transfers apart from other traffic. "
-    if cut:
-        caption += "Streams cut: the part of their bytes that found no room. "
-    caption += "Moves: how often a running flow changed path."
+    return f"{measure} {MODES[advice.mode]}{way}"
+
+
+def _ranking(
+    direction: Direction, advice: Advice, scores: list[PolicyScore], is_judged: bool
+) -> Table:
+    """The few policies that matter, each with what it is."""
+    is_timed = advice.measure == "completion"
+    rows = []
+    for one in scores:
+        figures = [points(one.score), f"{one.reassignments:,.0f}"]
+        if is_timed:
+            figures = [show_time(one.score), show_time(one.completion_p95 or 0)]
+        mark = _mark(advice, one.name, is_judged)
+        rows.append(
+            [one.name, describe(one.name), mark, *figures, _against_today(advice, one.score)]
+        )
+    if floor := _floor(direction, advice):
+        row = [
+            _FLOOR,
+            "without splitting flows",
+            "",
+            points(floor),
+            "",
+            _against_today(advice, floor),
+        ]
+        rows.insert(sum(one.score < floor for one in scores), row)
+    measures = ("mean", "95% within") if is_timed else ("share error", "moves")
     return Table(
-        f"{'Time for a transfer' if timed else 'Evenness'} {MODES[advice.mode]}{way}",
-        ("policy", "", *measures, "vs today", *["streams cut"] * cut, "moves", "trials"),
+        _title(direction, advice),
+        ("policy", "what it is", "", *measures, "vs today"),
         rows,
-        caption + " --all shows the rest." * brief if advice is result.advice else "",
-        text_columns=2,
-        highlight=[row[0] for row in rows].index(advice.policy),
-        html_only=not on_terminal,
+        text_columns=3,
+        highlight=[row[0] for row in rows].index(advice.policy) if is_judged else None,
     )
 
 
-def _mark(advice: Advice, name: str) -> str:
-    if name == advice.policy and advice.verdict != "none tried":
-        return "today, keep" if name == advice.today else "recommended"
-    if name == advice.today or (name, advice.mode) == ("random", "nat"):
-        return "today"
-    return "limit" * _pooled_is_limit(advice) if name == POOLED else "tie" * (name in advice.ties)
+def _full_ranking(direction: Direction, advice: Advice, is_judged: bool) -> Table:
+    columns: dict[str, Callable[[PolicyScore], str]] = {
+        "policy": lambda one: one.name,
+        "what it is": lambda one: describe(one.name),
+        "": lambda one: _mark(advice, one.name, is_judged),
+    }
+    caption = "Moves: how often a running flow changed path. Trials: runs with other hash seeds."
+    if advice.measure == "completion":
+        columns["mean"] = lambda one: show_time(one.score)
+        columns["95% within"] = lambda one: show_time(one.completion_p95 or 0)
+    else:
+        columns["share error"] = lambda one: points(one.score)
+    columns["vs today"] = lambda one: _against_today(advice, one.score)
+    if any(one.streams_cut for one in advice.standings):
+        columns["streams lose"] = lambda one: show_percent(one.streams_cut or 0, 1)
+        caption += " Streams lose: the part of calls' and video's data that full paths would drop."
+    columns["moves"] = lambda one: f"{one.reassignments:,.0f}"
+    columns["trials"] = lambda one: f"{one.trials:,}"
+    rows = [[cell(one) for cell in columns.values()] for one in advice.standings]
+    title = f"{_title(direction, advice)}: every policy"
+    return Table(title, list(columns), rows, caption, text_columns=3)
 
 
-def _pooled_is_limit(advice: Advice) -> bool:
-    return advice.standings[0].score >= 0.99 * advice.standing(POOLED).score
+def _caption(advice: Advice) -> str:
+    if advice.measure == "inaccuracy":
+        return (
+            "Share error: how far a path's share of the traffic is from its target, on average. "
+            "Moves: how often a running flow changed path."
+        )
+    caption = "pooled is an imaginary path as fast as all together, for comparison."
+    if advice.standings[0].score < (1 - _UNBEATEN) * advice.standing(POOLED).score:
+        caption += " Separate paths can beat it, by keeping transfers out of each other's queues."
+    return caption
+
+
+def _mark(advice: Advice, name: str, is_judged: bool) -> str:
+    is_advised = is_judged and advice.verdict != "none tried"
+    if name == advice.today:
+        return "today, keep" if is_advised and name == advice.policy else "today"
+    if is_advised and name == advice.policy:
+        return "recommended"
+    return "tie" if is_advised and name in advice.ties else ""
 
 
 def _config(result: Comparison) -> Text:
@@ -166,22 +204,22 @@ def _subject(result: Comparison) -> str:
         f"{show_size(source.bytes)} in {show_time(source.seconds)} of traffic. "
         + columns_used(source.columns)
         + (f"Skipped: {reasons}. " if source.skipped else "")
-        + f"Split over {split} by {settings.hash} into {counted(settings.bins, 'bin')}, "
-        f"measured every {show_time(settings.interval)}."
+        + f"Split over {split}. Policies that hash use {settings.hash} and "
+        f"{counted(settings.bins, 'bin')}, and decide every {show_time(settings.interval)}."
     )
 
 
 def _columns(result: Comparison) -> dict[str, _Column]:
     columns: dict[str, _Column] = {
         "name": ("policy", lambda o: o.name),
-        "mean": ("inaccuracy", lambda o: show_percent(o.inaccuracy)),
+        "mean": ("share error", lambda o: show_percent(o.inaccuracy)),
         "spread": ("over seeds", lambda o: f"{100 * o.inaccuracy_min:.1f}-{o.inaccuracy_max:.1%}"),
         "p95": ("95th pct", lambda o: show_percent(o.inaccuracy_p95, 1)),
         "deviation": ("deviation", lambda o: show_percent(o.deviation, 1)),
         "peak": ("peak", lambda o: f"{o.peak:.2f}x"),
         "peak rate": ("busiest path", lambda o: show_rate(o.peak_rate)),
         "overflow": ("overflow", lambda o: show_percent(o.overflow)),
-        "changes": ("path changes", lambda o: f"{o.reassignments:,.0f}"),
+        "changes": ("moves", lambda o: f"{o.reassignments:,.0f}"),
         "rate": ("per flow per s", lambda o: f"{o.reassignment_rate:.4f}"),
         "reordered": ("reordered", lambda o: show_percent(o.reordered, 3)),
     }
@@ -213,7 +251,7 @@ def _brief_columns(result: Comparison) -> dict[str, _Column]:
 def _shares(result: Comparison, everything: bool) -> Table:
     columns = _brief_columns(result)
     caption = (
-        "Inaccuracy: the mean gap between a path's share and its target, over time. "
+        "Share error: the mean gap between a path's share and its target, over time. "
         + ("Deviation: the gaps summed, for the run as a whole. " if "deviation" in columns else "")
         + "Peak: the capacity needed, against a perfect split. "
         + f"Both directions together, with {counted(result.settings.trials, 'seed')}."

@@ -6,6 +6,7 @@ from flowsplit.compare.outcome import SplitOutcome
 from flowsplit.compare.transfers.trials import SIZES, OfferedLoad
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import show_size
+from flowsplit.report.policies import in_words
 
 _MOST_PATHS = 14  # more lines than this cannot be told apart
 _MOST_CURVES = 7  # as many as there are colours
@@ -43,7 +44,7 @@ def _loads(result: Comparison, usage: OfferedLoad, standing: PolicyScore) -> Cha
         series.append(Series(name, usage.times, capacity / 1e6, reference=True))
     when = "Before" if standing.name == result.advice.today else "After"
     return Chart(
-        f"{when}: each path under {standing.name}",
+        f"{when}: each path under {in_words(standing.name)}",
         Axis("time (s)"),
         Axis("Mbit/s"),
         series,
@@ -84,11 +85,11 @@ def _trade_off(result: Comparison, outcomes: list[SplitOutcome]) -> Chart:
     series = [Series(o.name, [o.reassignment_rate or edge], [o.inaccuracy]) for o in outcomes]
     if result.floor:
         floor = [result.floor] * 2
-        series.append(Series("floor for whole flows", [edge, max(rates)], floor, reference=True))
+        series.append(Series("best possible", [edge, max(rates)], floor, reference=True))
     return Chart(
-        "Accuracy against path changes",
-        Axis("path changes per flow per second", log=True),
-        Axis("inaccuracy", percent=True),
+        "Share error against moves",
+        Axis("moves per flow per second", log=True),
+        Axis("share error", percent=True),
         series,
         "marked lines",
         "Lower and further left is better. Policies that change no path stand at the left edge.",
@@ -97,8 +98,8 @@ def _trade_off(result: Comparison, outcomes: list[SplitOutcome]) -> Chart:
 
 def _distribution(outcomes: list[SplitOutcome]) -> Chart:
     return Chart(
-        "How often the split is worse than a given inaccuracy",
-        Axis("inaccuracy", percent=True),
+        "How often the split is worse than a given share error",
+        Axis("share error", percent=True),
         Axis("fraction of the time", percent=True),
         [Series(outcome.name, *outcome.histograms.exceedance()) for outcome in outcomes],
     )

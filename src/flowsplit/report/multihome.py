@@ -33,7 +33,7 @@ def page(result: Assignment) -> Page:
         _hosts(result, list(result.policies), _HTML_HOSTS),
     ]
     conclusion = _conclusion(result, best, rivals, baseline)
-    return Page("Hosts and uplinks", _subject(result), conclusion, sections)
+    return Page("Hosts and paths", _subject(result), conclusion, sections)
 
 
 def _leaders(result: Assignment) -> list[AssignmentOutcome]:
@@ -55,11 +55,11 @@ def _subject(result: Assignment) -> str:
     name = source.name.capitalize() if source.synthetic else source.name
     text = (
         f"{name}: {show_size(source.bytes)} inbound to {counted(source.hosts, 'host')} "
-        f"over {counted(len(result.paths), 'uplink')}, in {counted(source.periods, 'period')} "
+        f"over {counted(len(result.paths), 'path')}, in {counted(source.periods, 'period')} "
         f"of {show_time(result.interval)}."
     )
     if result.stale:
-        text += f" Uplink figures arrive {show_time(result.stale)} late."
+        text += f" Path figures arrive {show_time(result.stale)} late."
     if source.skipped:
         text += f" Skipped: {', '.join(f'{n:,} {why}' for why, n in source.skipped.items())}."
     return text
@@ -78,7 +78,7 @@ def _conclusion(
         text = "No policy does clearly better than leaving the hosts alone, "
         text += f"at an imbalance of {deviation}."
     else:
-        lead = "keeps the uplinks closest to their targets"
+        lead = "keeps the paths closest to their targets"
         if names := ", ".join(rival.name for rival in rivals):
             lead = f"ties with {names}, and of these moves the fewest hosts"
         text = f"{best.name} {lead}: an imbalance of {deviation}"
@@ -100,11 +100,11 @@ def _cautions(result: Assignment, best: AssignmentOutcome) -> list[str]:
     if share > max(path.target for path in result.paths):
         cautions.append(
             f"{busiest.address} alone receives {show_percent(share, 0)} of the traffic, more than "
-            "any uplink should carry. Only splitting by flow can mend that: see flowsplit compare."
+            "any path should carry. Only splitting by flow can mend that: see flowsplit compare."
         )
     if best.max_utilisation and best.max_utilisation > 1:
         cautions.append(
-            f"Under {best.name} an uplink is offered up to {show_percent(best.max_utilisation, 0)} "
+            f"Under {best.name} a path is offered up to {show_percent(best.max_utilisation, 0)} "
             "of its bandwidth. The figures take no account of what it would drop."
         )
     return cautions
@@ -126,7 +126,7 @@ def _policies(result: Assignment, best: AssignmentOutcome) -> Table:
         "Policies",
         ("policy", "imbalance", "hosts moved", "traffic moved", "IGP cost", "max use"),
         rows,
-        "Imbalance sums |share - target| over the uplinks; it and the moves are per period. "
+        "Imbalance sums |share - target| over the paths; it and the moves are per period. "
         f"{_BASELINE} is the site without control.",
         highlight=result.policies.index(best),
     )
@@ -145,8 +145,8 @@ def _uplinks(result: Assignment, best: AssignmentOutcome) -> Table:
         )
         for path, share in zip(result.paths, best.shares, strict=True)
     ]
-    headers = ("uplink", "node", "capacity", "target", "share", "hosts at the end")
-    return Table(f"Uplinks under {best.name}", headers, rows, text_columns=2)
+    headers = ("path", "node", "capacity", "target", "share", "hosts at the end")
+    return Table(f"Paths under {best.name}", headers, rows, text_columns=2)
 
 
 def _hosts(result: Assignment, policies: list[AssignmentOutcome], count: int) -> Table:
@@ -161,7 +161,7 @@ def _hosts(result: Assignment, policies: list[AssignmentOutcome], count: int) ->
     ]
     in_full = count > _TERMINAL_HOSTS
     return Table(
-        "Final uplinks under every policy" if in_full else "Final uplinks of the busiest hosts",
+        "Final paths under every policy" if in_full else "Final paths of the busiest hosts",
         ("host", "node", *(policy.name for policy in policies), "received"),
         rows,
         f"--json lists all {len(result.hosts):,}." if len(result.hosts) > count else "",
@@ -180,7 +180,7 @@ def _loads(result: Assignment, policy: AssignmentOutcome) -> Chart:
         _series(path.name, result.times, loads / 1e6)
         for path, loads in zip(result.paths, policy.history.loads.T, strict=True)
     ]
-    return Chart(f"Load on the uplinks under {policy.name}", _TIME, Axis("load (Mbit/s)"), series)
+    return Chart(f"Load on the paths under {policy.name}", _TIME, Axis("load (Mbit/s)"), series)
 
 
 def _series(name: str, times: Floats, values: Floats) -> Series:

@@ -16,6 +16,7 @@ class Table:
     text_columns: int = 1  # this many columns on the left hold words; the rest, figures
     highlight: int | None = None  # the row to draw attention to
     html_only: bool = False  # too wide or too long for a terminal of 80 columns
+    folded: bool = False  # a report shows only its title until that is clicked
     alarms: Collection[tuple[int, int]] = ()  # the row and column of each cell to show in red
 
 
@@ -45,6 +46,7 @@ class Page:
     conclusion: Sequence[str]  # the answer, a sentence or two per paragraph
     sections: Sequence[Section]
     conclusion_first: bool = False  # on a terminal too, where it otherwise follows the tables
+    warnings: Sequence[str] = ()  # for the report; a terminal gets them on standard error
 
 
 def printable(text: str) -> str:

@@ -3,14 +3,15 @@
 from flowsplit.compare.advice import NOTICEABLE, POOLED, Advice, PolicyScore, harms_streams
 from flowsplit.compare.comparison import Comparison
 from flowsplit.compare.transfers.demand import STREAM_RATE, STREAM_SECONDS
+from flowsplit.compare.transfers.trials import OfferedLoad
+from flowsplit.compare.trust import FEW_INTERVALS
 from flowsplit.compare.verdicts import Direction
 from flowsplit.core.statistics import clearly_below
 from flowsplit.core.units import counted, show_percent, show_rate, show_time
+from flowsplit.report.policies import in_words
 
 MODES = {"nat": "behind NAT", "routed": "when routed"}
-_TODAY = {"table": "static hashing", "round-robin": "round robin"}
 
-_FEW_INTERVALS = 10  # a policy needs several to learn the load before it can gain
 _FEW_TRANSFERS = 100  # with fewer, one large transfer decides the mean
 _NO_FLOOR = 0.02  # of the static inaccuracy
 _IDLE = 0.05  # of the capacity: nineteen transfers in twenty then have their path to themselves
@@ -19,7 +20,13 @@ _SOME_BYTES = 0.005  # less is shown as 0%
 
 def conclusion(result: Comparison) -> list[str]:
     main, *others = result.directions
+    if result.too_short:
+        return [
+            f"{result.too_short} No policy is recommended, and the figures are a rough guide.",
+            *filter(None, [_load(result)]),
+        ]
     lines = [_advised(result, advice) for advice in main.advice]
+    lines.append(_against_the_capture(result))
     if result.advice.measure == "inaccuracy" and result.input.format != "model":
         lines += _untimed(result)
     usage = main.usage
@@ -41,17 +48,12 @@ def assumptions(result: Comparison) -> list[str]:
     usage = result.directions[0].usage
     settings = result.settings
     if usage:
-        notes.append(
-            f"{counted(usage.transfers, 'transfer')} take what they can get. "
-            f"{counted(usage.streams, 'stream')} ({show_rate(usage.stream_rate)}) keep their rate: "
-            f"flows of {show_time(STREAM_SECONDS)} or more below {show_rate(STREAM_RATE)}, and "
-            "lasting UDP other than QUIC."
-        )
-        delays = any(line.delay for line in settings.lines)
-        notes.append(
-            f"Each path queues up to {show_time(settings.buffer)} (--buffer)"
-            + ("." if delays else " and has no other delay (--delays).")
-        )
+        notes += [_kinds_of_flow(usage, result.input.records), _delays(result, usage)]
+        if usage.recorded and (under_way := usage.recorded.under_way):
+            notes.append(
+                f"{counted(under_way, 'flow')} began before the capture. They load the paths, but "
+                "do not count as new transfers."
+            )
         sends = any(direction.name == "outbound" for direction in result.directions)
         if sends and all(line.upload == line.capacity for line in settings.lines):
             notes.append("Uploads are as fast as downloads (--line NAME:upload=RATE).")
@@ -60,11 +62,55 @@ def assumptions(result: Comparison) -> list[str]:
     return [note for note in notes if note]
 
 
+def _kinds_of_flow(usage: OfferedLoad, from_records: bool) -> str:
+    text = f"Transfers, which go as fast as they can: {usage.transfers:,}."
+    if usage.streams:
+        text += (
+            f" Streams such as calls and video, which keep their own rate: {usage.streams:,}, of "
+            f"{show_rate(usage.stream_rate)} in all."
+        )
+    if usage.streams and from_records:
+        text += (
+            f" Flow records cannot tell a stream from a slow download, so any flow of "
+            f"{show_time(STREAM_SECONDS)} or more below {show_rate(STREAM_RATE)} counts as one."
+        )
+    return text
+
+
+def _delays(result: Comparison, usage: OfferedLoad) -> str:
+    settings = result.settings
+    queues = f"A full path queues up to {show_time(settings.buffer)} (--buffer)."
+    if usage.round_trips_given:
+        return queues
+    if usage.recorded and usage.recorded.round_trip:
+        return (
+            f"Round trips are the capture's own, typically {show_time(usage.recorded.round_trip)} "
+            f"(--delays sets others). {queues}"
+        )
+    return f"The recording shows no round trips, so none are added (--delays). {queues}"
+
+
+def _against_the_capture(result: Comparison) -> str:
+    usage = result.directions[0].usage
+    advice = result.advice
+    if not (usage and usage.recorded) or advice.measure != "completion" or result.input.synthetic:
+        return ""
+    took = show_time(usage.recorded.completion_mean)
+    text = f"In the capture itself, transfers took {took} on average"
+    if result.settings.scale != 1:
+        return f"{text}."
+    modelled = show_time(advice.standing(advice.today).score)
+    return (
+        f"{text}. The model gives {modelled} for {in_words(advice.today)}. The closer these two "
+        "are, the more you can trust it."
+    )
+
+
 def _advised(result: Comparison, advice: Advice) -> str:
     case = "" if result.input.format == "model" else f" {MODES[advice.mode]}"
     choice = advice.policy
     if advice.verdict != "move":
-        choice = f"stay with {_TODAY[advice.today]}"
+        choice = f"stay with {in_words(advice.today)}"
     reason = _in_time(advice) if advice.measure == "completion" else _in_shares(result, advice)
     if advice.verdict == "none tried":
         return f"No other policy was compared{case}. {reason}"
@@ -81,18 +127,19 @@ def _in_time(advice: Advice) -> str:
         quicker = clearly_below(chosen.score, today.score, noticeable=NOTICEABLE)
         return (
             f"Transfers take {show_time(chosen.score)} on average, against "
-            f"{show_time(today.score)} under {_TODAY[today.name]}: "
+            f"{show_time(today.score)} under {in_words(today.name)}: "
             f"{f'{gain:.0%} less' if quicker else 'a tie'}.{_streams(chosen, today)}"
         )
     text = f"Transfers take {show_time(today.score)} on average"
     if advice.verdict == "none tried":
-        return f"{text} under {_TODAY[today.name]}. Add --policy quickest to see what it gains."
+        return f"{text} under {in_words(today.name)}. Add --policy quickest to see what it gains."
     best = _best_rival(advice)
     if best is None or best.score >= today.score:
         return f"{text}, and nothing that a router can run does better."
     if harms_streams(best, today):
         saved = show_time(today.score - best.score)
-        return f"{text}. {best.name} saves {saved}, at the streams' expense.{_streams(best, today)}"
+        harm = f"but crowds out calls and video.{_streams(best, today)}"
+        return f"{text}. {best.name} saves {saved}, {harm}"
     slight = today.score - best.score <= NOTICEABLE
     why = "too little to notice" if slight else "a tie"
     return f"{text}. {best.name} saves {show_time(today.score - best.score)}, which is {why}."
@@ -103,7 +150,12 @@ def _streams(one: PolicyScore, today: PolicyScore) -> str:
     before = today.streams_cut or 0.0
     if max(cut, before) < _SOME_BYTES:
         return ""
-    return f" Streams find no room for {cut:.0%} of their bytes, against {before:.0%}."
+    lost = f"Calls and video would lose {_percent(cut)} of their data to full paths"
+    return f" {lost}, against {_percent(before)} today."
+
+
+def _percent(fraction: float) -> str:
+    return f"{fraction:,.0%}" if fraction >= _SOME_BYTES else "under 1%"
 
 
 def _best_rival(advice: Advice) -> PolicyScore | None:
@@ -117,25 +169,25 @@ def _in_shares(result: Comparison, advice: Advice) -> str:
         chosen = advice.standing(advice.policy)
         return (
             f"A path's share is on average {points(chosen.score)} off its target, against "
-            f"{points(static.score)} under static hashing, {_cost(result, chosen)}."
+            f"{points(static.score)} under {in_words('table')}, {_cost(result, chosen)}."
         )
     text = f"A path's share is on average {points(static.score)} off its target"
     if advice.verdict == "already even":
         return f"{text}, which is even already."
     if best is None:
-        return f"{text} under static hashing. Add --policy steady to see what it gains."
+        return f"{text} under {in_words('table')}. Add --policy steady to see what it gains."
     return f"{text}, and {points(best.score)} at best, with {best.name}. {_why_not(result)}"
 
 
 def _why_not(result: Comparison) -> str:
     floor = result.directions[0].floor
-    if result.input.seconds <= _FEW_INTERVALS * result.settings.interval:
-        return "Moving bins buys little in so few intervals: try a shorter --interval."
+    if result.input.seconds <= FEW_INTERVALS * result.settings.interval:
+        return "Moving flows buys little in so few intervals: try a shorter --interval."
     if floor is None or result.advice.mode == "nat":
-        return "Moving bins buys little here."
+        return "Moving flows buys little here."
     if floor > result.advice.standing("table").score / 2:
-        return "Moving bins buys little here: most of the error is flows too large to place."
-    return "Moving bins buys little here: the load is so bursty that it shifts again at once."
+        return "Moving flows buys little here: most of the error is flows too large to place."
+    return "Moving flows buys little here: the load is so bursty that it shifts again at once."
 
 
 def _untimed(result: Comparison) -> list[str]:
@@ -158,14 +210,13 @@ def _load(result: Comparison) -> str:
     load = usage.rate / usage.capacity
     way = "" if main.name == "all" else f"{main.name} "
     grown = "" if result.settings.scale == 1 else f", scaled by {result.settings.scale:g},"
-    part = f"{load:,.0%}" if load >= _SOME_BYTES else "under 1%"
     text = (
-        f"{way}traffic{grown} averages {show_rate(usage.rate)}, {part} of "
+        f"{way}traffic{grown} averages {show_rate(usage.rate)}, {_percent(load)} of "
         f"{show_rate(usage.capacity)}, and peaks at {show_rate(usage.peak_rate)}."
     )
     if load >= 1:
         return f"Only more capacity will help: {text} Waits grow for as long as that lasts."
-    text = f"The links are nearly idle: {text}" if load < _IDLE else text[0].upper() + text[1:]
+    text = f"The paths are nearly idle: {text}" if load < _IDLE else text[0].upper() + text[1:]
     static = next((o.overflow for o in result.policies if o.name == "table"), None)
     stated = usage.capacity == sum(result.settings.paths.weights)  # as `overflow` takes it to be
     if static and static >= _SOME_BYTES and main.share == 1 and stated:
@@ -175,9 +226,11 @@ def _load(result: Comparison) -> str:
             f" {usage.excess:.0%} of the bytes exceed all paths together, and for those only more "
             "capacity will help."
         )
+    elif result.too_short:
+        return text
     elif result.advice.verdict == "already even" and result.advice.measure == "completion":
         pooled = show_time(result.advice.standing(POOLED).score)
-        text += f" Even one link as fast as all together would take {pooled}."
+        text += f" Even one path as fast as all together would take {pooled}."
     return text
 
 
@@ -211,7 +264,7 @@ def _other_way(direction: Direction) -> str:
     if advice.verdict == "move":
         found = f"{chosen.name} cuts {what} from {show(today.score)} to {show(chosen.score)}."
         if chosen.score >= today.score:
-            found = f"{chosen.name} leaves the streams more room."
+            found = f"{chosen.name} leaves calls and video more room."
     if usage and usage.rate >= usage.capacity:
         found = f"it averages {show_rate(usage.rate)}, so only more capacity will help."
     return f"{direction.name.capitalize()}, with {direction.share:.0%} of the bytes: {found}"
@@ -232,7 +285,9 @@ def _directions(result: Comparison) -> str:
         return f"{text} All of the traffic is {main.name}."
     text += f" The figures are for {main.name} traffic, {main.share:.0%} of the bytes."
     rest = 1 - sum(direction.share for direction in result.directions)
-    return text + f" {rest:.0%} cross no uplink, and are left out." * (rest >= _SOME_BYTES)
+    if rest >= _SOME_BYTES:
+        text += f" {rest:.0%} neither enter nor leave the site, and are left out."
+    return text
 
 
 def _cost(result: Comparison, standing: PolicyScore) -> str:

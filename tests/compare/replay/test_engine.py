@@ -16,7 +16,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.keys import random_keys
 from flowsplit.core.paths import parse_paths
-from flowsplit.inputs.traffic.model import Flows, Packets, ReadLog, Traffic
+from flowsplit.inputs.traffic.model import SEGMENT, Flows, Packets, ReadLog, Traffic
 from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.base import Policy
 from flowsplit.policies.registry import make_policy
@@ -25,7 +25,12 @@ KEYS = random_keys(3000, np.random.default_rng(0))
 
 
 def packets(flows, times, sizes, chunk=1 << 16):
-    columns = KEYS[flows], np.array(times, float), np.array(sizes, np.int64)
+    columns = (
+        KEYS[flows],
+        np.array(times, float),
+        np.array(sizes, np.int64),
+        np.zeros(len(flows), SEGMENT),
+    )
     chunks = (Packets(*(c[at : at + chunk] for c in columns)) for at in range(0, len(flows), chunk))
     return Traffic("test", "packets", True, chunks, ReadLog())
 

@@ -3,18 +3,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flowsplit.compare.replay.flows import FlowIndex
-from flowsplit.compare.replay.pieces import packet_pieces
+from flowsplit.compare.transfers.bursts import FlowBursts
 from flowsplit.compare.transfers.demand import (
-    BurstRecorder,
-    FlowBursts,
     make_demand,
     offered,
     scaled,
 )
 from flowsplit.core.hashes import flow_ids
 from flowsplit.core.keys import TCP, UDP, make_key, random_keys
-from flowsplit.inputs.traffic.model import Packets
 
 
 @pytest.mark.parametrize(
@@ -28,22 +24,10 @@ from flowsplit.inputs.traffic.model import Packets
         (UDP, 53, 0, 800, False),
     ],
 )
-def test_streams_are_told_from_transfers(protocol, port, seconds, rate, stream):
+def test_among_records_streams_are_told_from_transfers(protocol, port, seconds, rate, stream):
     key = make_key("192.0.2.1", "10.0.0.1", port, 40_000, protocol)
     bursts = FlowBursts(key, *np.array([[0.0], [seconds], [rate * max(seconds, 1) / 8]]))
-    assert make_demand(bursts).jobs["rate"] == pytest.approx([rate * stream])
-
-
-def test_a_capture_is_cut_at_each_flows_pauses():
-    keys = random_keys(2, np.random.default_rng(0))[[0, 1, 0, 1, 0, 0]]
-    packets = Packets(keys, np.array([0, 0.1, 0.9, 3, 4, 4.5]), 100 * np.arange(1, 7))
-    index, recorder = FlowIndex(), BurstRecorder()
-    for piece in packet_pieces([packets], index, 1.0, []):
-        recorder.packets(piece, index)
-    demand = make_demand(recorder.bursts())
-    assert demand.bursts.sizes.tolist() == [400, 200, 400, 1100]
-    assert demand.jobs["previous"].tolist() == [-1, -1, 1, 0]
-    assert demand.jobs["handshake"].tolist() == [True, True, False, False]
+    assert make_demand(bursts, np.ones(1)).jobs["rate"] == pytest.approx([rate * stream])
 
 
 def some_bursts(count=2000):

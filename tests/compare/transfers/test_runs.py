@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from flowsplit import simulate
 from flowsplit.compare.comparison import compare
 from flowsplit.compare.setup import Outage, RouterSetup
-from flowsplit.compare.transfers.demand import FlowBursts, make_demand
+from flowsplit.compare.transfers.bursts import FlowBursts
+from flowsplit.compare.transfers.demand import make_demand
 from flowsplit.compare.transfers.runs import PathConditions
 from flowsplit.compare.transfers.sending import send
 from flowsplit.core.hashes import Hasher
@@ -29,7 +30,7 @@ def passage(
     traces = tuple(np.atleast_1d(np.array(trace, float)) for trace in traces)
     router = RouterSetup(parse_paths([trace.mean() for trace in traces]), Hasher(), **settings)
     demand, links = (
-        make_demand(bursts),
+        make_demand(bursts, np.ones(1)),
         PathConditions(traces, np.full(len(traces), 2 * delay), buffer),
     )
     return send(policy, demand, router, links)

@@ -5,7 +5,7 @@ from flowsplit.inputs.traffic.synthetic import SECONDS, synthetic_traffic
 
 def test_the_workload_is_ordered_steady_and_heavy_tailed():
     traffic = synthetic_traffic(0)
-    keys, times, sizes = map(np.concatenate, zip(*traffic.chunks, strict=True))
+    keys, times, sizes, _ = map(np.concatenate, zip(*traffic.chunks, strict=True))
     assert traffic.synthetic and traffic.has_packets and traffic.tally.done == 1
     assert 1e6 < len(times) < 2e6
     assert times[0] >= 0 and times[-1] < SECONDS and (np.diff(times) >= 0).all()

@@ -15,6 +15,7 @@ class Binning:
         self.bins = bins
         self.of_flow: Words = np.zeros(0, np.uint32)
         self.of_entry: Words = self.of_flow
+        self.sizes = np.zeros(bins)
         self.rates = np.zeros(bins)
         self.packets = np.zeros(bins)
         self.idle = np.zeros(bins)
@@ -29,21 +30,24 @@ class Binning:
             self.of_flow = with_room(self.of_flow, count)
             self.of_flow[new] = self.hasher.bins(index.keys[new], self.bins)
 
-    def look_up(self, entries: Entries) -> None:
-        self.of_entry = self.of_flow.take(entries.flows)
-
     def measure(self, entries: Entries, end: float, interval: float) -> None:
-        """After `look_up`: set `rates`, `packets` and `idle` for the interval until `end`."""
-        self.rates[:] = self.packets[:] = 0
-        _sum(entries, self.of_entry, self.rates, self.packets, self._seen)
-        self.rates *= 8 / interval
+        """Set `of_entry`, `sizes`, `rates`, `packets` and `idle` for the interval until `end`."""
+        self.of_entry = _sum(entries, self.of_flow, self.sizes, self.packets, self._seen)
+        np.multiply(self.sizes, 8 / interval, out=self.rates)
         np.maximum(end - self._seen, 0, out=self.idle)
 
 
 @kernel
-def _sum(entries: Entries, bins: Words, sizes: Floats, packets: Floats, seen: Floats) -> None:
-    for i in range(len(entries.flows)):
+def _sum(entries: Entries, of_flow: Words, sizes: Floats, packets: Floats, seen: Floats) -> Words:
+    """Sum the entries by bin, and return the bin of each. Unsigned indices are quicker."""
+    bins = np.empty(len(entries.flows), np.uint32)
+    for i in range(len(bins)):
+        bins[i] = of_flow[np.uint64(entries.flows[i])]
+    sizes[:] = 0
+    packets[:] = 0
+    for i in range(len(bins)):
         bin_ = bins[i]
         sizes[bin_] += entries.sizes[i]
         packets[bin_] += entries.packets[i]
         seen[bin_] = max(seen[bin_], entries.lasts[i])
+    return bins

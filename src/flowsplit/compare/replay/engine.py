@@ -1,9 +1,10 @@
 """Recorded traffic through every policy and trial, in one pass over the input."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from functools import partial
+from itertools import chain, groupby
 from typing import cast
 
 import numpy as np
@@ -11,23 +12,27 @@ import numpy as np
 from flowsplit.compare.outcome import SplitOutcome
 from flowsplit.compare.replay.binning import Binning
 from flowsplit.compare.replay.flows import FlowIndex
-from flowsplit.compare.replay.ledger import Ledger
-from flowsplit.compare.replay.pieces import Piece, packet_pieces
+from flowsplit.compare.replay.ledger import Entries, Ledger, least_inaccuracy
+from flowsplit.compare.replay.pieces import PacketObserver, Piece, packet_pieces
 from flowsplit.compare.replay.runs import PolicyReplay, SelectorRun, TableRun
+from flowsplit.compare.replay.spool import Spool
 from flowsplit.compare.replay.spreading import FlowRecords
 from flowsplit.compare.setup import RouterSetup
-from flowsplit.core.arrays import Floats
+from flowsplit.core.arrays import Bools, Floats, Records
 from flowsplit.core.errors import InputError
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.keys import show_key
+from flowsplit.core.parallel import cores, run_in_threads
 from flowsplit.core.results import Progress, no_progress
 from flowsplit.core.units import show_time
+from flowsplit.inputs.text import located
 from flowsplit.inputs.traffic.model import Packets, Traffic
 from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.registry import PolicyLike, make_policy, make_table_policy, policy_name
 from flowsplit.policies.selectors import Selector
 
 _TOP_FLOWS = 10  # a table that can be taken in at a glance
+_MOST_THREADS = 2  # about half of a trial is the policy's Python, which only one can run at a time
 
 
 @dataclass(frozen=True)
@@ -51,60 +56,139 @@ class Replayed:
     top_flows: tuple[TopFlow, ...]
     entries: int  # flows that sent, summed over the intervals
     largest_share: float  # the most that any flow had of an interval's bytes, averaged over time
-    records: FlowRecords | None  # the input's, if it is no capture, to replay again
+    index: FlowIndex
+    kept: (
+        FlowRecords | Spool | None
+    )  # what `replay_again` works from; None if nothing could be kept
 
 
 def replay(
-    traffic: Traffic | FlowRecords,
+    traffic: Traffic,
     router: RouterSetup,
     policies: Sequence[PolicyLike],
     *,
     seeds: Sequence[int] = (),
     delays: Floats | None = None,
     may_lengthen_interval: bool = False,
-    observe: Callable[[Piece, FlowIndex], None] | None = None,
+    keep: bool = False,
+    observe: PacketObserver | None = None,
     progress: Progress = no_progress,
 ) -> Replayed:
     """Replay `traffic` under each policy, once per hash seed (by default the router's own).
 
-    `observe` is shown a capture's packets as they pass.
+    With `keep`, even a capture can be given to `replay_again`. `observe` is shown its packets.
     """
+    tally = traffic.tally
     records = None
-    if isinstance(traffic, FlowRecords):
-        records = traffic
-    elif traffic.has_packets:
+    if traffic.has_packets:
         index = FlowIndex()
-        tally = traffic.tally
         chunks = cast(Iterator[Packets], traffic.chunks)
-        pieces = packet_pieces(chunks, index, router.interval, tally.warnings)
+        pieces = packet_pieces(chunks, index, router.interval, tally.warnings, observe)
     else:
         for spec in policies:
             make_table_policy(spec, f"and {traffic.name} holds only flow records")
-        warnings = traffic.tally.warnings
         if delays is not None:
-            warnings.append("Reordering cannot be counted without packets; --delays was not used.")
+            tally.warnings.append(
+                "Reordering cannot be counted without packets, so --delays only sets round trips."
+            )
+            delays = None
         records = FlowRecords(traffic)
         if may_lengthen_interval:
-            router = _lengthened(router, records, warnings)
-    if records:
+            router = _lengthened(router, records, tally.warnings)
         index = records.index
         pieces = records.pieces(router.interval, progress)
-        delays = None
 
-    session = _Pass(router, index, policies, seeds or [router.hasher.seed], delays)
-    try:
+    runs = _Runs(router, index, policies, seeds or [router.hasher.seed], delays)
+    ledger = Ledger()
+    spool = Spool() if keep and not records else None
+    packets = 0
+    with located(traffic.name):
         for number, parts in groupby(pieces, lambda piece: piece.interval):
-            session.open(number)
+            runs.open(number)
             for piece in parts:
-                session.add(piece)
-                if records is None:
-                    if observe:
-                        observe(piece, index)
+                runs.add(piece, ledger.add(piece, index.count))
+                packets += len(piece.flows)
+                if not records:
                     progress(tally.done)
-            session.close(number)
-        return session.result(records)
-    except InputError as error:
-        raise error.at(traffic.name) from None
+            entries = ledger.close()
+            ledger.note_oversize(entries, runs.targets)
+            runs.close(number, entries)
+            if spool:
+                spool.add(number, entries)
+        if not runs.busy_intervals:
+            raise InputError("the traffic has no bytes", fix="Check which column holds the bytes.")
+
+    packets = records.packets if records else packets
+    accounts = ledger.accounts[: index.count]
+    return Replayed(
+        trials=runs.outcomes(packets),
+        interval=router.interval,
+        packets=packets,
+        bytes=round(float(accounts["size"].sum())),
+        flows=index.count,
+        seconds=runs.busy_intervals * router.interval,
+        floor=runs.floor,
+        oversize_flows=int(np.count_nonzero(accounts["oversize"])),
+        top_flows=_top_flows(index, accounts, router.interval),
+        entries=runs.entries,
+        largest_share=float(ledger.shares.max()) / runs.busy_intervals,
+        index=index,
+        kept=records or (spool if spool and spool.whole else None),
+    )
+
+
+def replay_again(
+    first: Replayed,
+    router: RouterSetup,
+    policies: Sequence[PolicyLike],
+    seeds: Sequence[int],
+    wanted: Bools | None,
+    progress: Progress,
+) -> tuple[list[list[SplitOutcome]], float]:
+    """More trials of policies that need no single packets, and their floor.
+
+    Only the flows that are `wanted` count, on the clock of all the traffic. None means all.
+    """
+    # Flow records would have to be spread over the intervals again in every thread.
+    threads = min(cores(), _MOST_THREADS, len(seeds)) if isinstance(first.kept, Spool) else 1
+    parts = np.array_split(np.array(seeds), threads)
+    jobs = [partial(_pass_again, first, router, policies, part.tolist(), wanted) for part in parts]
+    found, floors = zip(*run_in_threads(jobs, progress), strict=True)
+    return [list(chain.from_iterable(runs)) for runs in zip(*found, strict=True)], floors[0]
+
+
+def _pass_again(
+    first: Replayed,
+    router: RouterSetup,
+    policies: Sequence[PolicyLike],
+    seeds: Sequence[int],
+    wanted: Bools | None,
+    progress: Progress,
+) -> tuple[list[list[SplitOutcome]], float]:
+    runs = _Runs(router, first.index, policies, seeds, None)
+    runs.learn_flows()
+    seen = 0
+    for number, entries in _intervals(first):
+        seen += len(entries.flows)
+        if wanted is not None:
+            chosen = np.flatnonzero(wanted[entries.flows])
+            entries = Entries._make(column.take(chosen) for column in entries)
+        if len(entries.flows):
+            runs.open(number)
+            runs.close(number, entries)
+        progress(seen / first.entries)
+    return runs.outcomes(first.packets), runs.floor
+
+
+def _intervals(first: Replayed) -> Iterator[tuple[int, Entries]]:
+    if isinstance(first.kept, FlowRecords):
+        ledger = Ledger()
+        for number, parts in groupby(first.kept.pieces(first.interval), lambda p: p.interval):
+            for piece in parts:
+                ledger.add(piece, first.flows)
+            yield number, ledger.close()
+    elif first.kept:
+        yield from first.kept
 
 
 def _lengthened(router: RouterSetup, records: FlowRecords, warnings: list[str]) -> RouterSetup:
@@ -117,7 +201,25 @@ def _lengthened(router: RouterSetup, records: FlowRecords, warnings: list[str]) 
     return dataclasses.replace(router, interval=interval)
 
 
-class _Pass:
+def _top_flows(index: FlowIndex, accounts: Records, interval: float) -> tuple[TopFlow, ...]:
+    sizes = np.ascontiguousarray(accounts["size"])
+    total = float(sizes.sum())
+    cut = max(len(sizes) - _TOP_FLOWS, 0)
+    large = np.flatnonzero(sizes >= np.partition(sizes, cut)[cut])
+    return tuple(
+        TopFlow(
+            show_key(index.keys[flow]),
+            round(sizes[flow]),
+            float(sizes[flow]) / total,
+            int(accounts["oversize"][flow]) * interval,
+        )
+        for flow in large[np.argsort(-sizes[large], kind="stable")[:_TOP_FLOWS]]
+    )
+
+
+class _Runs:
+    """Every trial of every policy, taken through the intervals together."""
+
     def __init__(
         self,
         router: RouterSetup,
@@ -126,22 +228,28 @@ class _Pass:
         seeds: Sequence[int],
         delays: Floats | None,
     ) -> None:
-        self.router = router
-        self.index = index
-        self.ledger = Ledger()
+        self._router = router
+        self._index = index
         self._binnings: dict[tuple[Hasher, int], Binning] = {}
         self._trials = [self._start(spec, seeds, delays) for spec in policies]
         self._runs = [run for runs in self._trials for run in runs]
-        tables = (run for run in self._runs if isinstance(run, TableRun))
-        self._measured = {run.binning for run in tables if not run.balancer.policy.static}
         self._next_outage = 0.0 if router.outages else np.inf
-        self.items = self._busy_intervals = 0
         self._floors = 0.0
+        self.entries = 0
+        self.busy_intervals = 0
+
+    @property
+    def targets(self) -> Floats:
+        return self._runs[0].targets
+
+    @property
+    def floor(self) -> float:
+        return self._floors / max(self.busy_intervals, 1)
 
     def _start(
         self, spec: PolicyLike, seeds: Sequence[int], delays: Floats | None
     ) -> list[PolicyReplay]:
-        router = self.router
+        router = self._router
         name = policy_name(spec)
         runs: list[PolicyReplay] = []
         for seed in seeds:
@@ -156,61 +264,35 @@ class _Pass:
             runs.append(TableRun(name, router, balancer, binning, delays))
         return runs
 
-    def open(self, number: int) -> None:
-        start = number * self.router.interval
-        if start + 1e-9 >= self._next_outage:
-            self._next_outage = self.router.next_change(start)
-            for run in self._runs:
-                run.retarget(self.router.targets_at(start))
-
-    def add(self, piece: Piece) -> None:
-        self.items += len(piece.flows)
-        continued = self.ledger.add(piece, self.index.count)
+    def learn_flows(self) -> None:
         for binning in self._binnings.values():
-            binning.learn(self.index)
+            binning.learn(self._index)
         for run in self._runs:
-            run.add(piece, continued, self.index)
+            run.make_room(self._index)
 
-    def close(self, number: int) -> None:
-        entries = self.ledger.close()
-        end = (number + 1) * self.router.interval
+    def open(self, number: int) -> None:
+        start = number * self._router.interval
+        if start + 1e-9 >= self._next_outage:
+            self._next_outage = self._router.next_change(start)
+            for run in self._runs:
+                run.retarget(self._router.targets_at(start))
+
+    def add(self, piece: Piece, continued: Bools) -> None:
+        self.learn_flows()
+        for run in self._runs:
+            run.add(piece, continued, self._index)
+
+    def close(self, number: int, entries: Entries) -> None:
+        end = (number + 1) * self._router.interval
+        self.entries += len(entries.flows)
         if entries.sizes.any():
-            self._busy_intervals += 1
-        self._floors += self.ledger.floor(entries, self._runs[0].targets)
+            self.busy_intervals += 1
+        self._floors += least_inaccuracy(entries.sizes, self.targets)
         for binning in self._binnings.values():
-            binning.look_up(entries)
-            if binning in self._measured:
-                binning.measure(entries, end, self.router.interval)
+            binning.measure(entries, end, self._router.interval)
         for run in self._runs:
             run.close(entries, end)
 
-    def result(self, records: FlowRecords | None) -> Replayed:
-        packets = records.packets if records else self.items
-        if not self._busy_intervals:
-            raise InputError("the traffic has no bytes", fix="Check which column holds the bytes.")
-        interval = self.router.interval
-        accounts = self.ledger.accounts[: self.index.count]
-        flow_seconds = self.ledger.closed_entries * interval
-        total = float(accounts["size"].sum())
-        largest = np.argsort(-accounts["size"], kind="stable")[:_TOP_FLOWS]
-        return Replayed(
-            trials=[[run.outcome(flow_seconds, packets) for run in runs] for runs in self._trials],
-            interval=interval,
-            packets=packets,
-            bytes=round(total),
-            flows=self.index.count,
-            seconds=self._busy_intervals * interval,
-            floor=self._floors / self._busy_intervals,
-            oversize_flows=int(np.count_nonzero(accounts["oversize"])),
-            top_flows=tuple(
-                TopFlow(show_key(key), round(size), size / total, oversize * interval)
-                for key, (size, oversize) in zip(
-                    self.index.keys[largest],
-                    accounts[largest][["size", "oversize"]].tolist(),
-                    strict=True,
-                )
-            ),
-            entries=self.ledger.closed_entries,
-            largest_share=float(self.ledger.shares.max()) / self._busy_intervals,
-            records=records,
-        )
+    def outcomes(self, packets: int) -> list[list[SplitOutcome]]:
+        flow_seconds = self.entries * self._router.interval
+        return [[run.outcome(flow_seconds, packets) for run in runs] for runs in self._trials]

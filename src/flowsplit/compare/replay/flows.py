@@ -20,8 +20,8 @@ def with_room(array: NDArray[Any], length: int) -> NDArray[Any]:
     """`array` if it has `length` entries, or else a copy with room to spare, padded with zeros."""
     if len(array) >= length:
         return array
-    larger = np.zeros(length + length // 2, array.dtype)
-    larger[: len(array)] = array
+    larger = np.zeros(2 * length, array.dtype)  # which takes no memory until it is written to
+    larger[: len(array)].view(np.uint8)[:] = array.view(np.uint8)  # records copy slowly by field
     return larger
 
 
@@ -44,7 +44,7 @@ class FlowIndex:
         new = slice(self.count, self.count + len(firsts))
         self.keys = with_room(self.keys, new.stop)
         self.ids = with_room(self.ids, new.stop)
-        self.keys[new] = keys.take(firsts)
+        np.take(keys, firsts, out=self.keys[new], mode="clip")  # that mode needs no copy
         self.ids[new] = ids[firsts]
         self.count = new.stop
         return numbers

@@ -36,10 +36,12 @@ class Entries(NamedTuple):
     continued: Bools  # it had sent before, and not timed out
 
 
+ENTRY_TYPES = (np.int64, np.float64, np.float64, np.float64, np.bool_)  # of those columns
+
+
 class Ledger:
     def __init__(self) -> None:
         self.accounts: Records = np.zeros(0, _ACCOUNT)
-        self.closed_entries = 0  # flows that sent, summed over the intervals so far
         self.shares: Floats = np.zeros(0)  # per flow: its parts of the intervals' bytes, summed
         self._senders: Ints = np.zeros(0, np.int64)  # in this interval
         self._count = 0
@@ -56,24 +58,29 @@ class Ledger:
         """End the interval. The entries are valid until the next `add`."""
         count = self._count
         self._count = 0
-        self.closed_entries += count
+        self._senders[:count].sort()  # so that every array of flows is walked through in order
         return _settle(self._senders[:count], self.accounts, self.shares)
 
-    def floor(self, entries: Entries, targets: Floats) -> float:
-        """A lower bound on the interval's inaccuracy if every flow keeps to one path.
+    def note_oversize(self, entries: Entries, targets: Floats) -> None:
+        """Count an interval for each flow that was more than any path's target in it."""
+        most = targets.max() * entries.sizes.sum()
+        if entries.sizes.max() > most:
+            self.accounts["oversize"][entries.flows[entries.sizes > most]] += 1
 
-        The j largest flows use at most j paths, so those are overloaded by at least what the flows
-        exceed the j largest targets by, and the other paths are underloaded by as much again.
-        """
-        total = entries.sizes.sum()
-        cut = max(len(entries.sizes) - len(targets), 0)
-        targets = np.sort(targets)[::-1]
-        if entries.sizes.max() <= total * targets[targets > 0].min():
-            return 0.0
-        self.accounts["oversize"][entries.flows[entries.sizes > targets[0] * total]] += 1
-        largest = np.sort(np.partition(entries.sizes, cut)[cut:])[::-1] / total
-        excess = np.cumsum(largest - targets[: len(largest)]).max()
-        return 2 * max(float(excess), 0.0) / len(targets)
+
+def least_inaccuracy(sizes: Floats, targets: Floats) -> float:
+    """A lower bound on an interval's inaccuracy if each of these flows keeps to one path.
+
+    The j largest flows use at most j paths, so those are overloaded by at least what the flows
+    exceed the j largest targets by, and the other paths are underloaded by as much again.
+    """
+    total = sizes.sum()
+    if sizes.max() <= total * targets[targets > 0].min():
+        return 0.0
+    cut = max(len(sizes) - len(targets), 0)
+    largest = np.sort(np.partition(sizes, cut)[cut:])[::-1] / total
+    excess = np.cumsum(largest - np.sort(targets)[::-1][: len(largest)]).max()
+    return 2 * max(float(excess), 0.0) / len(targets)
 
 
 @kernel

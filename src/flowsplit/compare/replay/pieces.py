@@ -1,7 +1,7 @@
 """Traffic cut at interval boundaries. Intervals without traffic never appear."""
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -33,8 +33,16 @@ class Piece(NamedTuple):
     lasts: Floats
 
 
+# It is shown packets with their times since the start, and the number of each one's flow.
+PacketObserver: TypeAlias = Callable[[Packets, Ints], None]
+
+
 def packet_pieces(
-    chunks: Iterable[Packets], index: FlowIndex, interval: float, warnings: list[str]
+    chunks: Iterable[Packets],
+    index: FlowIndex,
+    interval: float,
+    warnings: list[str],
+    observe: PacketObserver | None = None,
 ) -> Iterator[Piece]:
     """Another thread reads and numbers the packets."""
     clock = None
@@ -43,6 +51,8 @@ def packet_pieces(
             clock = np.array([(chunk.times[0], 0.0, 0)], _CLOCK)
         sizes = chunk.sizes.astype(np.float64)
         times = _elapsed(chunk.times, clock[0])
+        if observe:
+            observe(chunk._replace(times=times), flows)
         ones = np.ones(len(flows))
         intervals = (times / interval).astype(np.int64)
         cuts = (np.flatnonzero(intervals[1:] != intervals[:-1]) + 1).tolist()

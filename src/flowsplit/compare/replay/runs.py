@@ -66,7 +66,7 @@ class PolicyReplay:
     def _carry(self, flows: Ints, paths: Bytes, sizes: Floats, continued: Bools) -> None:
         self._reassignments += _carry(flows, paths, sizes, continued, self._paths, self._sizes)
 
-    def _make_room(self, index: FlowIndex) -> None:
+    def make_room(self, index: FlowIndex) -> None:
         self._paths = with_room(self._paths, index.count)
         if self.delays is not None:
             self._arrivals = with_room(self._arrivals, index.count)
@@ -94,19 +94,25 @@ class TableRun(PolicyReplay):
         self.balancer.retarget(targets)
 
     def add(self, piece: Piece, continued: Bools, index: FlowIndex) -> None:
-        self._make_room(index)
         if self.delays is not None:
             self._race(piece, _look_up(self.binning.of_flow.take(piece.flows), self.balancer.table))
 
     def close(self, entries: Entries, end: float) -> None:
         binning = self.binning
         balancer = self.balancer
-        paths = _look_up(binning.of_entry, balancer.table)
+        carried = None
         if self.router.pinned:
             before = self._paths[entries.flows]
-            paths = np.where(entries.continued & (self.targets[before] > 0), before, paths)
-        self._carry(entries.flows, paths, entries.sizes, entries.continued)
-        carried = self._sizes * (8 / self.router.interval) if self.router.pinned else None
+            stays = entries.continued & (self.targets[before] > 0)
+            paths = np.where(stays, before, _look_up(binning.of_entry, balancer.table))
+            self._carry(entries.flows, paths, entries.sizes, entries.continued)
+            carried = self._sizes * (8 / self.router.interval)
+        else:
+            self._sizes += np.bincount(balancer.table, binning.sizes, len(self._sizes))
+            if not balancer.policy.static or self.router.outages:
+                self._reassignments += _follow(
+                    entries, binning.of_entry, balancer.table, self._paths
+                )
         super().close(entries, end)
         if not balancer.policy.static:
             balancer.step(
@@ -125,7 +131,6 @@ class SelectorRun(PolicyReplay):
         self.targets[:] = targets / targets.sum()
 
     def add(self, piece: Piece, continued: Bools, index: FlowIndex) -> None:
-        self._make_room(index)
         paths = np.empty(len(piece.flows), np.uint8)
         _select(self._state, piece, index.ids, paths)
         self._carry(piece.flows, paths, piece.sizes, continued)
@@ -146,6 +151,18 @@ def _look_up(bins: Words, table: Ints) -> Bytes:
     for i in range(len(bins)):
         paths[i] = table[bins[i]]
     return paths
+
+
+@bare_kernel
+def _follow(entries: Entries, bins: Words, table: Ints, previous: Bytes) -> int:
+    """Put each flow on its bin's path; return how many that were running changed path."""
+    changes = 0
+    for i in range(len(bins)):
+        flow = np.uint64(entries.flows[i])
+        path = table[bins[i]]
+        changes += entries.continued[i] & (previous[flow] != path)  # without a branch
+        previous[flow] = path
+    return changes
 
 
 @bare_kernel

@@ -1,58 +1,51 @@
-"""A piped capture's packets, kept in a temporary file for further passes."""
+"""A capture's entries, kept in a temporary file, so that further trials need not read it again."""
 
-import dataclasses
 import tempfile
+import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
-from flowsplit.inputs.traffic.model import Packets, ReadLog, Traffic
+from flowsplit.compare.replay.ledger import ENTRY_TYPES, Entries
 
-_IN_MEMORY = 1 << 24  # bytes: a small input needs no file
+_IN_MEMORY = 1 << 24  # bytes: a small capture needs no file
 
 
 class Spool:
     """`whole` turns false if the file cannot be written, and then nothing is kept."""
 
-    def __init__(self, traffic: Traffic) -> None:
+    def __init__(self) -> None:
         self.whole = True
-        self._traffic = traffic
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
-        self._layouts: list[tuple[int, list[np.dtype[Any]]]] = []  # each chunk's length and types
+        self._intervals: list[tuple[int, int]] = []  # each one's number, and how many entries
+        self._reading = threading.Lock()
         weakref.finalize(self, _discard, self._file)
 
-    def watch(self) -> Iterator[Any]:
-        for chunk in self._traffic.chunks:
-            if self.whole:
-                self._write(chunk)
-            yield chunk
-
-    def reopen(self) -> Traffic:
-        """The same traffic again. Finish one pass before starting the next."""
-        tally = ReadLog()
-        return dataclasses.replace(self._traffic, chunks=self._read(tally), tally=tally)
-
-    def _write(self, chunk: Any) -> None:
+    def add(self, number: int, entries: Entries) -> None:
+        if not self.whole:
+            return
         try:
-            for column in chunk:
-                self._file.write(np.ascontiguousarray(column).view(np.uint8).data)
+            for column in entries:
+                self._file.write(column.view(np.uint8).data)
             self._file.flush()
         except OSError:
             self.whole = False
             _discard(self._file)
-        self._layouts.append((len(chunk.keys), [column.dtype for column in chunk]))
+        self._intervals.append((number, len(entries.flows)))
 
-    def _read(self, tally: ReadLog) -> Iterator[Any]:
-        self._file.seek(0)
-        for done, (length, types) in enumerate(self._layouts, 1):
-            columns = [np.empty(length, dtype) for dtype in types]
-            for column in columns:
-                self._file.readinto(column.view(np.uint8).data)
-            tally.done = done / len(self._layouts)
-            yield Packets(*columns)
+    def __iter__(self) -> Iterator[tuple[int, Entries]]:
+        """Each interval's number and entries. Threads may each make a pass at once."""
+        position = 0
+        for number, count in self._intervals:
+            entries = Entries._make(np.empty(count, kind) for kind in ENTRY_TYPES)
+            with self._reading:
+                self._file.seek(position)
+                for column in entries:
+                    position += self._file.readinto(column.view(np.uint8).data)
+            yield number, entries
 
 
 def _discard(file: IO[bytes]) -> None:

@@ -1,7 +1,6 @@
 """Flow records cut at interval boundaries. Only those that are active are held in memory."""
 
-import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import cast
 
@@ -10,7 +9,7 @@ import numpy as np
 from flowsplit.compare.replay.flows import FlowIndex, with_room
 from flowsplit.compare.replay.ordering import RECORD, Ordering
 from flowsplit.compare.replay.pieces import Piece
-from flowsplit.core.arrays import Bools, Floats, Records
+from flowsplit.core.arrays import Floats, Records
 from flowsplit.core.errors import InputError
 from flowsplit.core.jit import kernel
 from flowsplit.core.results import Progress, no_progress
@@ -34,7 +33,6 @@ class FlowRecords:
         self.index = FlowIndex()
         self._records = Ordering()
         packets = 0.0
-        self._wanted: Bools | None = None  # per flow
         self._origin = np.inf
         self._latest = -np.inf
         for chunk in ahead(cast(Iterator[Flows], traffic.chunks)):
@@ -50,12 +48,6 @@ class FlowRecords:
             self._origin = min(self._origin, float(chunk.starts.min()))
             self._latest = max(self._latest, float(chunk.ends.max()))
         self.packets = round(packets)
-
-    def only(self, wanted: Callable[[Records], Bools]) -> "FlowRecords":
-        """Those whose keys are `wanted`, on the same clock."""
-        part = copy.copy(self)
-        part._wanted = wanted(self.index.keys[: self.index.count])
-        return part
 
     def intervals(self, interval: float, enough: float = np.inf) -> float:
         """How many intervals of this length have traffic. Counting stops beyond `enough`."""
@@ -103,19 +95,12 @@ class FlowRecords:
 
     def _by_interval(self, interval: float) -> Iterator[tuple[float, Records]]:
         """The records that start in each interval, in one part or more; lastly none, for ever."""
-        for records in ahead(self._chosen()):
+        for records in ahead(iter(self._records)):
             numbers = self._numbers(records, interval)
             cuts = [0, *(np.flatnonzero(numbers[1:] != numbers[:-1]) + 1).tolist(), len(records)]
             for start, stop in pairwise(cuts):
                 yield float(numbers[start]), records[start:stop]
         yield np.inf, np.zeros(0, RECORD)
-
-    def _chosen(self) -> Iterator[Records]:
-        for records in self._records:
-            if self._wanted is None:
-                yield records
-            elif len(kept := np.flatnonzero(self._wanted[records["flow"]])):
-                yield records.take(kept)
 
     def _fits(self, interval: float, most: int) -> bool:
         spanned = (self._latest - self._origin) / interval + 1

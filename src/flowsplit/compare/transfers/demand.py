@@ -1,121 +1,63 @@
-"""What a file's traffic asks of the paths: transfers, and streams that keep their own rate."""
+"""What a recording asks of the paths: transfers, and streams that keep their own rate."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from flowsplit.compare.replay.flows import FlowIndex, with_room
-from flowsplit.compare.replay.pieces import Piece
+from flowsplit.compare.transfers.bursts import MAX_BURSTS, PAUSE, FlowBursts
 from flowsplit.core.arrays import Bools, Floats, Ints, Records
 from flowsplit.core.errors import InputError
 from flowsplit.core.hashes import flow_ids
-from flowsplit.core.jit import kernel
-from flowsplit.core.keys import KEY, TCP, UDP
-from flowsplit.inputs.traffic.model import Flows
+from flowsplit.core.keys import TCP, UDP
 
-MAX_BURSTS = 5_000_000  # each takes about 300 bytes
-
-# A sender with more to send is never silent for longer than TCP's first timeout (RFC 6298).
-PAUSE = 1.0
-
-# A flow that goes on for so long at less than this rate, which is ample for HD video, is taken to
-# be held back by its application. So is a lasting one that is neither TCP nor QUIC, at any rate.
+# Seconds. Nobody waits so long for a page, and a flow that lasts so long shows what holds it back.
 STREAM_SECONDS = 10.0
-STREAM_RATE = 10e6
-_QUIC_PORT = 443
+STREAM_RATE = 10e6  # ample for HD video
 
+# A flow whose busiest second is within this factor of its mean has a set rate. One that competes
+# for a path swings by more, since CUBIC alone cuts its window by three tenths at each loss.
+_STEADY = 1.2
+_FILLS = (0.85, 1.05)  # of a path's capacity: what one download gets, whichever headers are counted
+
+# A flow with less than this part of the smallest path was held back by something else, or so many
+# shared its path that one more or less makes no difference.
+_COMPETES = 0.1
+_INSTANT = 0.01  # seconds over which a single packet is spread: far less than anybody notices
+
+_QUIC_PORT = 443
 _CONNECTION_TIMEOUT = 120.0  # seconds for which conntrack keeps even a UDP flow
 
-_BURST = np.dtype([("flow", np.int64), *((name, np.float64) for name in ("start", "end", "size"))])
+UNTIMED = -1
+
 JOB = np.dtype(
     [
         ("start", np.float64),
         ("bits", np.float64),
-        ("rate", np.float64),  # a stream's; zero for a transfer
+        ("rate", np.float64),  # that it keeps to; zero if it takes what it can get
         ("pause", np.float64),  # seconds since `previous` ended
+        ("round_trip", np.float64),  # as recorded, for paths whose delay is not given
         ("previous", np.int32),  # the connection's job before this one, or -1
         ("handshake", np.bool_),
+        ("under_way", np.bool_),  # since before the recording, so that it needs no slow start
     ],
     align=True,
 )
 
 
-class FlowBursts(NamedTuple):
-    """Flow records, or a capture's flows cut at their pauses. Times count from the first."""
-
-    keys: Records
-    starts: Floats
-    ends: Floats
-    sizes: Floats
-
-    def take(self, chosen: Ints | Bools) -> "FlowBursts":
-        which = np.flatnonzero(chosen) if chosen.dtype == np.bool_ else chosen
-        return FlowBursts._make(column.take(which) for column in self)
-
-
 class TransferDemand(NamedTuple):
-    """FlowBursts in order of start, and the job that each gives a path."""
+    """Bursts in order of start, and the job that each gives a path."""
 
     bursts: FlowBursts
     jobs: Records
     span: float
+    is_stream: Bools  # per job. Others that keep a rate were cut by the start of the recording.
+    transfers: Ints  # per job: the transfer whose time it adds to, or UNTIMED
 
-
-class BurstRecorder:
-    """Gathers the bursts during replay's pass over the input, unless there are too many."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self._records: list[FlowBursts] = []
-        self._bursts = np.zeros(0, _BURST)
-        self._keys = np.zeros(0, KEY)
-        self._latest: Ints = np.zeros(0, np.int64)  # per flow: its last burst, counted from 1
-
-    def records(self, chunks: Iterator[Flows]) -> Iterator[Flows]:
-        for chunk in chunks:
-            self.count += len(chunk.keys)
-            if self.count <= MAX_BURSTS:
-                self._records.append(FlowBursts._make(column.copy() for column in chunk[:4]))
-            else:
-                self._records.clear()
-            yield chunk
-
-    def packets(self, piece: Piece, index: FlowIndex) -> None:
-        if self.count > MAX_BURSTS:
-            return
-        self._latest = with_room(self._latest, index.count)
-        self._bursts = with_room(self._bursts, self.count + len(piece.flows))
-        new = slice(self.count, _gather(piece, self._latest, self._bursts, self.count))
-        self.count = new.stop
-        self._keys = with_room(self._keys, new.stop)
-        self._keys[new] = index.keys.take(self._bursts["flow"][new])
-
-    def bursts(self) -> FlowBursts | None:
-        if self.count > MAX_BURSTS:
-            return None
-        if self._records:
-            keys, starts, ends, sizes = map(np.concatenate, zip(*self._records, strict=True))
-            self._records.clear()
-            return FlowBursts(keys, starts - starts.min(), ends - starts.min(), sizes)
-        found = self._bursts[: self.count]
-        return FlowBursts(self._keys[: self.count], found["start"], found["end"], found["size"])
-
-
-@kernel
-def _gather(piece: Piece, latest: Ints, bursts: Records, count: int) -> int:
-    for i in range(len(piece.flows)):
-        flow = piece.flows[i]
-        time = piece.firsts[i]
-        if latest[flow] == 0 or time - bursts[latest[flow] - 1].end > PAUSE:
-            bursts[count].flow = flow
-            bursts[count].start = time
-            count += 1
-            latest[flow] = count
-        bursts[latest[flow] - 1].end = time
-        bursts[latest[flow] - 1].size += piece.sizes[i]
-    return count
+    def per_transfer(self, amounts: Floats) -> Floats:
+        """Sum the jobs' seconds or bytes for each transfer."""
+        timed = self.transfers != UNTIMED
+        return np.bincount(self.transfers[timed], amounts[timed]).astype(np.float64)
 
 
 def scaled(bursts: FlowBursts, scale: float, rng: np.random.Generator) -> FlowBursts:
@@ -152,21 +94,85 @@ def scaled(bursts: FlowBursts, scale: float, rng: np.random.Generator) -> FlowBu
     return grown._replace(starts=grown.starts + shifts, ends=grown.ends + shifts)
 
 
-def make_demand(bursts: FlowBursts) -> TransferDemand:
+def make_demand(bursts: FlowBursts, capacities: Floats) -> TransferDemand:
+    """`capacities` are the paths', and help to tell which flows a full path had held back."""
     bursts = bursts.take(np.argsort(bursts.starts, kind="stable"))
-    keys, starts, ends, sizes = bursts
+    keys, starts, ends, sizes, evidence = bursts
     jobs = np.zeros(len(keys), JOB)
-    lives = ends - starts
     jobs["start"] = starts
     jobs["bits"] = 8 * sizes
-    rates = 8 * sizes / np.maximum(lives, PAUSE)
-    tcp = keys["protocol"] == TCP
-    web = (keys["sport"] == _QUIC_PORT) | (keys["dport"] == _QUIC_PORT)
+    _link_connections(jobs, bursts)
+    is_web = (keys["sport"] == _QUIC_PORT) | (keys["dport"] == _QUIC_PORT)
+    is_quic = is_web & (keys["protocol"] == UDP)
     # Records that lack ports could be anything, so only their length and rate tell.
-    other = ~tcp & ~(web & (keys["protocol"] == UDP)) & (keys["sport"] + keys["dport"] > 0)
-    slow = (lives >= STREAM_SECONDS) & (rates < STREAM_RATE)
-    jobs["rate"] = np.where(slow | (other & (lives >= PAUSE)), rates, 0)
+    has_ports = (keys["sport"] | keys["dport"]) > 0
+    is_unresponsive = (keys["protocol"] != TCP) & ~is_quic & has_ports
+    jobs["handshake"] = (jobs["previous"] < 0) & ~is_unresponsive
 
+    lives = ends - starts
+    rates = 8 * sizes / np.maximum(lives, _INSTANT)
+    is_stream = is_unresponsive & (lives >= PAUSE)
+    if evidence is None:
+        is_stream |= (lives >= STREAM_SECONDS) & (rates < STREAM_RATE)
+        jobs["rate"] = np.where(is_stream, rates, 0)
+        transfers = np.where(is_stream, UNTIMED, np.cumsum(~is_stream) - 1)
+        return TransferDemand(bursts, jobs, float(ends.max()), is_stream, transfers)
+
+    is_stream |= _sets_own_rate(bursts, evidence, rates, capacities)
+    is_head = evidence["cut_at_start"]
+    competes = (
+        np.maximum(evidence["peak_rate"], rates) >= _COMPETES * capacities[capacities > 0].min()
+    )
+    is_unknown = evidence["cut_at_end"] & (lives < STREAM_SECONDS)
+    is_unknown |= evidence["idle"] >= lives / 2
+    jobs["rate"] = np.where(is_stream | is_head & (is_unknown | ~competes), rates, 0)
+    jobs["round_trip"] = evidence["round_trip"]
+    jobs["under_way"] = is_head
+    jobs["handshake"] = np.where(evidence["has_flags"], evidence["handshake"], jobs["handshake"])
+    transfers = _number_transfers(jobs, evidence)
+    return TransferDemand(bursts, jobs, float(ends.max()), is_stream, transfers)
+
+
+def _sets_own_rate(
+    bursts: FlowBursts, evidence: Records, rates: Floats, capacities: Floats
+) -> Bools:
+    """Which bursts of a capture would go no faster on a faster path.
+
+    A download on a full path is slow too. But its packets are full, and its rate follows the
+    coming and going of the others, unless it has the whole path to itself.
+    """
+    lives = bursts.ends - bursts.starts
+    only_acknowledges = evidence["has_flags"] & (evidence["payload"] < bursts.sizes / 2)
+    is_lasting = lives >= STREAM_SECONDS
+    waits_for_data = evidence["idle"] > lives / 2
+    is_steady = is_lasting & (evidence["peak_rate"] <= _STEADY * rates) & (rates < STREAM_RATE)
+    for capacity in np.unique(capacities):
+        is_steady &= (rates < _FILLS[0] * capacity) | (rates > _FILLS[1] * capacity)
+    return only_acknowledges & (lives >= PAUSE) | is_lasting & waits_for_data | is_steady  # type: ignore[no-any-return]
+
+
+def _number_transfers(jobs: Records, evidence: Records) -> Ints:
+    """For each job of a capture, the transfer whose time it adds to.
+
+    The capture's end cuts off the rest of some transfers, and most often of the largest. Its start
+    leaves just such rests of earlier ones. In steady traffic the two are alike, so each rest from
+    the start stands in for one that is missing at the end, and is no transfer of its own.
+    """
+    is_greedy = (jobs["rate"] == 0) & (evidence["payload"] > 0)
+    is_transfer = is_greedy & ~evidence["cut_at_start"]
+    transfers = np.where(is_transfer, np.cumsum(is_transfer) - 1, UNTIMED)
+    rests = np.flatnonzero(is_greedy & evidence["cut_at_start"])
+    unfinished = np.flatnonzero(is_transfer & evidence["cut_at_end"])
+    if len(unfinished):
+        largest_rests = rests[np.argsort(-jobs["bits"][rests])]
+        largest_unfinished = unfinished[np.argsort(-jobs["bits"][unfinished])]
+        transfers[largest_rests] = np.resize(transfers[largest_unfinished], len(rests))
+    return transfers
+
+
+def _link_connections(jobs: Records, bursts: FlowBursts) -> None:
+    """Fill in each job's `previous` and `pause`."""
+    keys, starts, ends, *_ = bursts
     ids = flow_ids(keys)
     order = np.argsort(ids, kind="stable")
     before = order[:-1]
@@ -177,8 +183,6 @@ def make_demand(bursts: FlowBursts) -> TransferDemand:
     jobs["pause"] = np.inf
     jobs["previous"][after[same]] = before[same]
     jobs["pause"][after[same]] = pauses[same]
-    jobs["handshake"] = (jobs["previous"] < 0) & ~other
-    return TransferDemand(bursts, jobs, float(ends.max()))
 
 
 class Offered(NamedTuple):

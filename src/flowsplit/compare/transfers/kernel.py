@@ -201,15 +201,18 @@ def _round_trips(model: SharedPaths, p: int, j: int) -> float:
     job = model.jobs[j]
     others = path.transfers - 1
     queue = 0.0
+    if job.under_way:
+        return 0.0
+    round_trip = job.round_trip if np.isnan(path.round_trip) else path.round_trip
     if not path.capacity:
-        return float(path.round_trip * (1 + job.handshake))
+        return float(2 * round_trip if job.handshake else round_trip)
     if path.streamed >= path.capacity:
         queue = np.inf
     elif others:
         delivered = (path.transfers * path.given - path.joined) / others
-        queue = queue_of(others, delivered, path.capacity, path.round_trip)
+        queue = queue_of(others, delivered, path.capacity, round_trip)
     queue = min(queue, model.control[0].buffer * MEAN_FILL)
-    return stalls(job.bits, job.handshake, _share(model, p), path.capacity, path.round_trip, queue)
+    return stalls(job.bits, job.handshake, _share(model, p), path.capacity, round_trip, queue)
 
 
 @part

@@ -31,7 +31,7 @@ class PathConditions:
     """What the paths really are in one direction."""
 
     traces: tuple[Floats, ...]  # per path: bit/s in each step, repeated; one entry if constant
-    round_trips: Floats
+    round_trips: Floats  # NaN for a path on which each transfer has the one that was recorded
     buffer: float  # seconds
 
     @property
@@ -125,7 +125,7 @@ class TransferRun:
         kernel.advance(model, math.inf)
         width = float(model.control["column_seconds"][0])
         return TransferResult(
-            model.states["wait"][model.jobs["rate"] == 0],
+            self.demand.per_transfer(model.states["wait"]),
             model.states["path"].astype(np.int64) if len(model.paths) > 1 else None,
             int(model.control["changes"][0]),
             model.timeline[:, :-1] / width,

@@ -127,7 +127,7 @@ class _ConnectionRun(TransferRun):
             np.ones(count),
             received,
             sent,
-            conditions.round_trips,
+            np.nan_to_num(conditions.round_trips, nan=float(np.median(demand.jobs["round_trip"]))),
             np.zeros(count),
             np.zeros(count, np.bool_),
             _typical(demand),

@@ -46,7 +46,7 @@ def stalls(
     """The seconds for which a transfer waits, rather than sending at its `share`."""
     trip = round_trip + queue
     window = float(FIRST_WINDOW)
-    wait = round_trip + trip * handshake
+    wait = round_trip + trip if handshake else round_trip
     while window < bits and window < trip * share:
         wait += trip - window / share
         bits -= window

@@ -48,6 +48,17 @@ _FINALISTS = ("table", "steady", "random", "round-robin", "quickest")
 
 
 @dataclass(frozen=True)
+class RecordedTransfers:
+    """What a capture itself shows of one direction's transfers."""
+
+    completion_mean: float
+    completion_p95: float
+    round_trip: float | None  # the median; None if it has no handshakes
+    under_way: int  # flows that began before it did
+    cut: float  # the part of the bytes, streams aside, in flows that one of its edges cuts
+
+
+@dataclass(frozen=True)
 class OfferedLoad:
     """What one direction asks of the paths, after any scaling."""
 
@@ -61,6 +72,8 @@ class OfferedLoad:
     sizes: tuple[float, ...]  # where each class of transfers begins, in bytes
     times: Floats = dataclasses.field(compare=False, repr=False, metadata=PLOT_ONLY)
     capacities: Floats = dataclasses.field(compare=False, repr=False, metadata=PLOT_ONLY)
+    round_trips_given: bool = False  # for every path, so that the recording's own were not used
+    recorded: RecordedTransfers | None = None  # for a capture
 
 
 class Trials:
@@ -73,7 +86,7 @@ class Trials:
         self.least = least
         self._known: dict[tuple[str, bool, int], PolicyScore] = {}
         self._paths: dict[str, Ints | None] = {}  # of the policies that need capacities
-        self._sizes = demand.bursts.sizes[demand.jobs["rate"] == 0]
+        self._sizes = demand.per_transfer(demand.bursts.sizes)
         self._classes = np.searchsorted(SIZES, self._sizes, "right") - 1
         self._continued = bool((demand.jobs["previous"] >= 0).any())
         self._total = offered(
@@ -101,8 +114,8 @@ class Trials:
         edges = np.linspace(0, columns * width, columns + 1)
         return OfferedLoad(
             transfers=len(self._sizes),
-            streams=len(jobs) - len(self._sizes),
-            stream_rate=float(jobs["bits"][jobs["rate"] > 0].sum()) / busy,
+            streams=int(self.demand.is_stream.sum()),
+            stream_rate=float(jobs["bits"][self.demand.is_stream].sum()) / busy,
             rate=bits / busy,
             capacity=capacity,
             peak_rate=max(float(rates.max()), bits / busy),
@@ -110,6 +123,8 @@ class Trials:
             sizes=tuple(SIZES[number] for number in np.unique(self._classes)),
             times=edges[:-1] + width / 2,
             capacities=np.array([_mean_between(trace, edges) for trace in self.conditions.traces]),
+            round_trips_given=not np.isnan(self.conditions.round_trips).any(),
+            recorded=_recorded(self.demand),
         )
 
     def advise(
@@ -205,6 +220,21 @@ class Trials:
             float(np.quantile(result.waits, 0.95)), tuple(by_size.tolist()), result.rates,
             result.streams_cut,
         )  # fmt: skip
+
+
+def _recorded(demand: TransferDemand) -> RecordedTransfers | None:
+    evidence = demand.bursts.evidence
+    if evidence is None or not len(times := demand.per_transfer(evidence["took"])):
+        return None
+    sizes = demand.bursts.sizes[~demand.is_stream]
+    is_cut = (evidence["cut_at_start"] | evidence["cut_at_end"])[~demand.is_stream]
+    return RecordedTransfers(
+        completion_mean=float(times.mean()),
+        completion_p95=float(np.quantile(times, 0.95)),
+        round_trip=float(np.median(evidence["round_trip"])) or None,
+        under_way=int(np.count_nonzero(evidence["cut_at_start"] & ~demand.is_stream)),
+        cut=float(sizes[is_cut].sum() / sizes.sum()),
+    )
 
 
 def _mean(runs: list[PolicyScore]) -> PolicyScore:

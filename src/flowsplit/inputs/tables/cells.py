@@ -57,6 +57,10 @@ class Notation:
 
     def parse_plain(self, cells: pl.Series, kind: Kind, scale: float | None) -> pl.Series | None:
         """As `parse`, quickly, if all are whole numbers from 0 up or ISO times of one length."""
+        if cells.dtype == pl.Datetime:
+            return _as_seconds(cells)
+        if cells.dtype == pl.UInt64:
+            return self._plain_numbers(cells, kind, scale)
         if cells.dtype != pl.String or cells.is_empty():
             return None
         if kind == "time" and (iso := re.fullmatch(_PLAIN_ISO, cells[0] or "")):
@@ -68,7 +72,17 @@ class Notation:
         numbers = cells.cast(pl.UInt64, strict=False)
         if numbers.count() < cells.count():
             return None
-        return self.parse(numbers, kind, scale)
+        return self._plain_numbers(numbers, kind, scale)
+
+    def _plain_numbers(self, numbers: pl.Series, kind: Kind, scale: float | None) -> pl.Series:
+        values = numbers.cast(pl.Float64)
+        if kind == "time":
+            return self._instants(numbers, values, scale)
+        return values * scale if scale else values
+
+    def has_points(self, column: str) -> bool:
+        """Whether a point in this column is known to be the decimal mark."""
+        return self._mark(column, "number") == "."
 
     def learn(self, cells: pl.Series, kind: Kind) -> None:
         """Call this for every column of a batch before any of them is parsed."""

@@ -109,25 +109,36 @@ def unclosed_quote(line: int) -> InputError:
     )
 
 
-def split_blocks(
-    blocks: Iterable[Block], separator: str, positions: Sequence[int]
-) -> Iterator[tuple[Block, pl.DataFrame]]:
-    """Each block with its rows: `line`, and the trimmed cells at `positions`, named by those."""
-    schema = {"line": pl.Int64} | {str(position): pl.String for position in positions}
-    rest = Block(0, "")
-    for block in blocks:
-        if rest.text:
-            block = Block(rest.line, rest.text + block.text)
-        frame = None if rest.text else _split_quickly(block, separator, positions)
+class Splitter:
+    """Cuts one block after another into rows. A quoted cell may run on from one into the next."""
+
+    def __init__(self, separator: str) -> None:
+        self._separator = separator
+        self._rest = Block(0, "")
+
+    @property
+    def is_in_cell(self) -> bool:
+        return bool(self._rest.text)
+
+    def split(self, block: Block, positions: Sequence[int]) -> tuple[Block, pl.DataFrame]:
+        """The lines, and their rows: `line`, and the trimmed cells at `positions`, so named."""
+        frame = None
+        if self.is_in_cell:
+            block = Block(self._rest.line, self._rest.text + block.text)
+        else:
+            frame = _split_quickly(block, self._separator, positions)
         if frame is None:
-            rows, rest = split_rows(block, separator)
+            rows, self._rest = split_rows(block, self._separator)
             cells = (
                 [row.cells[p] if p < len(row.cells) else None for row in rows] for p in positions
             )
+            schema = {"line": pl.Int64} | {str(position): pl.String for position in positions}
             frame = pl.DataFrame([[row.line for row in rows], *cells], schema, orient="col")
-        yield block, trimmed(frame)
-    if rest.text:
-        raise unclosed_quote(rest.line)
+        return block, trimmed(frame)
+
+    def finish(self) -> None:
+        if self.is_in_cell:
+            raise unclosed_quote(self._rest.line)
 
 
 def trimmed(frame: pl.DataFrame) -> pl.DataFrame:

@@ -21,6 +21,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from flowsplit.core.errors import InputError
@@ -30,6 +31,7 @@ from flowsplit.inputs.tables.columns import Column, Match, check_columns, find_c
 from flowsplit.inputs.tables.columns import missing_columns as missing
 from flowsplit.inputs.tables.delimited import MAX_TABLE, MAX_TITLE_LINES, POINT_IS_DECIMAL, Block
 from flowsplit.inputs.tables.endings import without_cut_row
+from flowsplit.inputs.tables.plain import Form, read_plain
 from flowsplit.inputs.tables.rows import Screen
 from flowsplit.inputs.text import Input, decode, located, open_binary
 
@@ -37,6 +39,8 @@ __all__ = ["Column", "TableFile", "TableStream", "read_table"]
 
 MAX_COLUMNS = 2_000  # far more than any exporter writes
 MAX_ROWS = 5_000_000  # of a table that is held in memory whole
+
+_JOINED = 4  # blocks: every step after this costs Polars a fixed time for each frame
 
 _TOTALS = r"(?i)^(grand )?(totals?|sum)\b"
 _SUMMARY = r"^Summary\b"
@@ -121,8 +125,13 @@ class TableStream:
         )
         self._columns = wanted(self.headers)
 
-    def cells(self, found: Mapping[str, Match]) -> Iterator[pl.DataFrame]:
-        """Frames of `line` and the text of the columns that were `found`."""
+    def cells(
+        self, found: Mapping[str, Match], forms: Mapping[str, tuple[Form, ...]] | None = None
+    ) -> Iterator[pl.DataFrame]:
+        """Frames of `line` and the text of the columns that were `found`.
+
+        In a long file, a column whose cells have one of its `forms` may come typed already.
+        """
         self._found = found
         beyond = len(self.headers)
         positions = sorted({0, beyond, *(match.position for match in self._found.values())})
@@ -134,11 +143,49 @@ class TableStream:
                 self._screen.skip_bad
             ):  # elsewhere a short row is refused if it lacks anything needed
                 body = without_cut_row(body, self._count_cells, self._screen)
-            for block, raw in delimited.split_blocks(body, self._separator, positions):
-                raw = self._records(block, raw)
+            splitter = delimited.Splitter(self._separator)
+            held: list[pl.DataFrame] = []  # typed frames, which are small enough to be joined
+            for number, block in enumerate(body):
+                # The first block shows the notation, and spares a short file the compiler.
+                may_be_plain = number and block.ended and not splitter.is_in_cell
+                typed = self._typed(block, forms) if forms and may_be_plain else None
+                is_alike = typed is not None and all(typed.schema == one.schema for one in held)
+                if held and not (is_alike and len(held) < _JOINED):
+                    yield pl.concat(held, rechunk=True)
+                    held = []
+                if typed is not None:
+                    held.append(typed)
+                    continue
+                raw = self._records(*splitter.split(block, positions))
                 overfull = raw[str(beyond)].is_not_null()
                 raw = self._screen.reject(raw, overfull, "there are more cells than headers", fix)
                 yield raw.select("line", **named)
+            if held:
+                yield pl.concat(held, rechunk=True)
+            splitter.finish()
+
+    def _typed(self, block: Block, forms: Mapping[str, tuple[Form, ...]]) -> pl.DataFrame | None:
+        """The frame of a block that holds nothing but whole rows; None for any other."""
+        is_padded = self._separator == " " and "  " in block.text
+        if is_padded or self._summary_at + _SUMMARY_LINES > block.line:
+            return None
+        places = {name: match.position for name, match in self._found.items()}
+        uses = Counter(places.values())
+        wanted = {
+            places[name]: tuple(
+                f for f in choices if f != "decimal" or self.notation.has_points(name)
+            )
+            for name, choices in forms.items()
+            if uses[places[name]] == 1
+        }
+        columns = read_plain(block.text.encode(), self._separator, len(self.headers), wanted)
+        if not columns:
+            return None
+        if others := sorted(set(places.values()) - columns.keys()):
+            _, texts = delimited.Splitter(self._separator).split(block, others)
+            columns |= {position: texts[str(position)] for position in others}
+        lines = pl.Series(np.arange(len(next(iter(columns.values())))) + block.line)
+        return pl.DataFrame({"line": lines} | {name: columns[at] for name, at in places.items()})
 
     def _body(self) -> Iterator[Block]:
         """The lines below the header. There is at least one block, which may be empty."""

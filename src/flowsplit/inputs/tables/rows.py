@@ -1,7 +1,7 @@
 """Raw cells turned into typed rows. A bad row is refused or, if so asked, counted and left out."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TypeAlias
 
 import polars as pl
@@ -82,9 +82,13 @@ class Screen:
         columns: Sequence[Column],
         found: Mapping[str, Match],
         notation: Notation,
+        typed: Collection[str] = (),
     ) -> pl.DataFrame:
-        """`line` and all `columns`, from a frame that has the cells of those that were `found`."""
-        present = [column for column in columns if column.name in found]
+        """`line` and all `columns`, from a frame that has the cells of those that were `found`.
+
+        Those that are `typed` stay as they are.
+        """
+        present = [c for c in columns if c.name in found and c.name not in typed]
         plain = {
             column.name: values
             for column in present

@@ -10,8 +10,8 @@ from flowsplit.core.keys import KEY
 from flowsplit.core.units import counted, show_size
 from flowsplit.inputs.text import CutShort, Input
 from flowsplit.inputs.traffic.containers import CURSOR, MAX_RECORD, Container
-from flowsplit.inputs.traffic.frames import COUNTS, FRAME, decode_frames
-from flowsplit.inputs.traffic.model import CHUNK, Packets, ReadLog
+from flowsplit.inputs.traffic.frames import COUNTS, FRAME, decode_frames, read_segments
+from flowsplit.inputs.traffic.model import CHUNK, SEGMENT, Packets, ReadLog
 from flowsplit.inputs.traffic.repeats import Repeats
 
 # Bytes and frames handled at a time: few enough to be in the cache when they are read again.
@@ -30,7 +30,12 @@ class Decoded(NamedTuple):
 
 
 def read_capture(
-    source: Input, container: Container, tally: ReadLog, *, may_be_export: bool = False
+    source: Input,
+    container: Container,
+    tally: ReadLog,
+    *,
+    may_be_export: bool = False,
+    with_segments: bool = False,
 ) -> Iterator[Packets]:
     """Chunks of IP packets. A file that is cut or damaged gives those before, and a warning."""
     decoder = _Decoder(source, container, tally)
@@ -42,8 +47,10 @@ def read_capture(
             yield _finished(chunk, filled, decoder.cursor)
             chunk = _empty_chunk(CHUNK)
             filled = 0
-        rest = Packets(chunk.keys[filled:], chunk.times[filled:], chunk.sizes[filled:])
+        rest = Packets._make(column[filled:] for column in chunk)
         count = decoder.decode(data, frames, rest)
+        if with_segments:
+            read_segments(data, frames, rest.keys, rest.segments)
         filled += count
         used += count
     if filled:
@@ -81,7 +88,7 @@ class _Decoder:
         return _frames(self._source, self._container, self.cursor, self._tally)
 
     def decode(self, data: Bytes, frames: Records, into: Packets) -> int:
-        count = decode_frames(data, frames, *into, self.counts)
+        count = decode_frames(data, frames, into.keys, into.times, into.sizes, self.counts)
         return self._repeats.drop(data, frames, into) if self._container.is_mixed else count
 
     def tally_up(self) -> None:
@@ -102,7 +109,7 @@ class _Decoder:
             tally.skipped[_REPEATED] += repeats
             tally.warnings.append(
                 f"{name}: {counted(repeats, 'packet')} came by again at another interface. Each "
-                "counts once, with the addresses that it arrived with. A capture of the uplink "
+                "counts once, with the addresses that it arrived with. A capture of one interface "
                 "alone is more exact."
             )
 
@@ -142,13 +149,15 @@ def _frames(
 
 
 def _empty_chunk(size: int) -> Packets:
-    return Packets(np.zeros(size, KEY), np.empty(size), np.empty(size, np.int64))
+    return Packets(
+        np.zeros(size, KEY), np.empty(size), np.empty(size, np.int64), np.zeros(size, SEGMENT)
+    )
 
 
 def _finished(chunk: Packets, count: int, cursor: Record) -> Packets:
     if cursor["untimed"]:
         _backdate(chunk.times[:count])
-    return Packets(chunk.keys[:count], chunk.times[:count], chunk.sizes[:count])
+    return Packets._make(column[:count] for column in chunk)
 
 
 def _backdate(times: Floats) -> None:
@@ -171,7 +180,7 @@ def _doubts(counts: Record, untimed: int) -> list[str]:
     if long := int(counts["long"]):
         doubts.append(
             f"it has {counted(long, 'packet')} of over 1,500 bytes, up to "
-            f"{show_size(int(counts['longest']))}. Unless the link has jumbo frames, offload "
+            f"{show_size(int(counts['longest']))}. Unless the network has jumbo frames, offload "
             "merged segments: the bytes hold, but packet counts, per-packet policies and "
             "reordering do not. Capture after ethtool -K INTERFACE gro off gso off tso off."
         )

@@ -63,6 +63,7 @@ _IN_PPP = -5
 _IP_FAMILIES = (2, 10, 23, 24, 28, 30)  # IPv4; IPv6 on Linux, Windows, NetBSD, FreeBSD, macOS
 _IPV6_OPTIONS = (0, 43, 60)  # hop-by-hop, routing, destination
 _IPV6_FRAGMENT = 44
+_LONGEST_TRAILER = 64  # bytes of padding and checksum: no more than the shortest Ethernet frame
 _LONGEST_FRAME = 1600  # 1,500 bytes, with room for tags, labels and a tunnel's header
 
 
@@ -254,6 +255,30 @@ def decode_frames(
         sizes[used] = frame.wire
         used += 1
     return used
+
+
+@bare_kernel
+def read_segments(data: Bytes, frames: Records, keys: Records, segments: Records) -> None:
+    """After `decode_frames`: the payload's length and TCP's flags for each packet that is used."""
+    used = 0
+    for number in range(len(frames)):
+        frame = frames[number]
+        if frame.network < 0:
+            continue
+        key = keys[used]
+        segment = segments[used]
+        used += 1
+        if key.version == 4:
+            end = frame.network + big16(data, frame.network + 2)
+        else:
+            end = frame.network + 40 + big16(data, frame.network + 4)
+        if frame.start + frame.wire - end > _LONGEST_TRAILER:  # offload leaves the length at zero
+            end = frame.start + frame.wire
+        at = max(frame.transport, frame.network)
+        if key.protocol == TCP and frame.transport >= 0 and at + 14 <= frame.end:
+            segment.flags = byte(data, at + 13)
+            at += 4 * (byte(data, at + 12) >> 4)
+        segment.payload = min(max(end - at, 0), 0xFFFF)
 
 
 def decode_headers(data: Bytes, lengths: Ints, links: Ints | int) -> tuple[Records, Ints]:

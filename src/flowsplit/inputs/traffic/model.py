@@ -15,6 +15,13 @@ MAX_SAMPLING = 1 << 24  # one in 16 million: a larger figure is a misread field
 MAX_DURATION = 366 * 86_400.0  # of a flow record
 LATEST = 1e11  # seconds: the year 5138
 
+# What a packet says of its transfer. The flags are TCP's, and zero in any other protocol.
+SEGMENT = np.dtype([("payload", np.uint16), ("flags", np.uint8)], align=True)
+FIN = 0x01
+SYN = 0x02
+RST = 0x04
+ACK = 0x10
+
 Sources: TypeAlias = str | Path | Sequence[str | Path]
 
 
@@ -24,6 +31,7 @@ class Packets(NamedTuple):
     keys: Records  # of core.keys.KEY
     times: Floats  # seconds, finite, from any origin
     sizes: Ints  # bytes on the wire
+    segments: Records  # of SEGMENT; all zero unless the reader was asked for them
 
 
 class Flows(NamedTuple):

@@ -48,6 +48,7 @@ def open_traffic(
     src: PrefixesLike = (),
     dst: PrefixesLike = (),
     read_as: str | None = None,
+    with_segments: bool = False,
 ) -> Traffic:
     """Captures or flow exports: a path, several, a folder, or `-` for standard input.
 
@@ -55,7 +56,7 @@ def open_traffic(
     `sampling` says that the input holds one packet in so many, and replaces any rate that it
     states. With `src` or `dst`, only traffic from and to those prefixes is kept. `read_as` takes
     a capture's own `packets`, or the flow `export` in them; by default the export, if the capture
-    starts with little else.
+    starts with little else. `with_segments` has a capture's `Packets.segments` filled in.
     """
     if sampling is not None:
         within("the sampling rate", sampling, 1, MAX_SAMPLING)
@@ -64,7 +65,7 @@ def open_traffic(
     sides: _Sides = {"src": parse_prefixes(src or ()), "dst": parse_prefixes(dst or ())}
     name, files = list_files(source)
     name = "standard input" if name == "-" else name
-    reader = _Reader(name, columns, sampling, read_as)
+    reader = _Reader(name, columns, sampling, read_as, with_segments)
     chunks: Iterator[Any] = reader.chunks(files if len(files) == 1 else reader.ordered(files))
     first = next(chunks)
     if first.has_packets:
@@ -88,7 +89,9 @@ class _Reader:
         columns: Mapping[str, str] | Sequence[str] | None,
         sampling: float | None,
         read_as: str | None,
+        with_segments: bool,
     ) -> None:
+        self._with_segments = with_segments
         self._name = name
         self._columns = columns
         self._sampling = sampling
@@ -172,7 +175,13 @@ class _Reader:
             _, share, starts = datagrams.survey(source)
             self._read_as = self._read_as or ("export" if share >= _MOSTLY else "packets")
         if self._read_as == "packets":
-            packets = read_capture(source, container, self.tally, may_be_export=not self._is_chosen)
+            packets = read_capture(
+                source,
+                container,
+                self.tally,
+                may_be_export=not self._is_chosen,
+                with_segments=self._with_segments,
+            )
             return _Opened(container.format, True, packets)
         found = datagrams.captured(read_frames(source, container, self.tally), self.tally)
         flows = self._exports.read(found, source.name)

@@ -41,7 +41,7 @@ class Repeats:
 
 @bare_kernel
 def _drop(data: Bytes, frames: Records, packets: Packets, seen: Records) -> tuple[int, int, int]:
-    keys, times, sizes = packets
+    keys, times, sizes, _ = packets
     read = left = size = 0
     for number in range(len(frames)):
         frame = frames[number]

@@ -1,4 +1,4 @@
-"""The built-in workload: two minutes of the inbound side of a busy office's uplink.
+"""The built-in workload: two minutes of the inbound traffic of a busy office.
 
 Five kinds of flow arrive at random and overlap. Those that began before the two minutes are
 included, so the load is steady from the first second. Every figure below is a round one that is
@@ -13,7 +13,7 @@ import numpy as np
 from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.keys import TCP, UDP, random_keys
 from flowsplit.core.limits import check_seed
-from flowsplit.inputs.traffic.model import CHUNK, Packets, ReadLog, Traffic
+from flowsplit.inputs.traffic.model import CHUNK, SEGMENT, Packets, ReadLog, Traffic
 
 SECONDS = 120.0  # long enough for lasting flows to come and go, and quick to replay
 
@@ -58,9 +58,11 @@ def synthetic_traffic(seed: int = 0) -> Traffic:
         for start in range(0, len(order), CHUNK):
             chosen = order[start : start + CHUNK]
             tally.done = (start + len(chosen)) / len(order)
-            yield Packets(keys.take(flows[chosen]), times[chosen], sizes[chosen])
+            segments = np.zeros(len(chosen), SEGMENT)
+            segments["payload"] = sizes[chosen] - _SMALLEST_FRAME
+            yield Packets(keys.take(flows[chosen]), times[chosen], sizes[chosen], segments)
 
-    return Traffic("a built-in office uplink", "packets", True, chunks(), tally, synthetic=True)
+    return Traffic("a built-in office", "packets", True, chunks(), tally, synthetic=True)
 
 
 def _lookups(rng: np.random.Generator) -> _FlowClass:

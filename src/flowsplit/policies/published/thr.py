@@ -46,12 +46,12 @@ class Thr(Policy):
         self._smoothed = (1 - self.alpha) * self._smoothed + self.alpha * loads
 
         excess = self._smoothed - view.targets * self._smoothed.sum()
-        excess[view.targets == 0] = np.nan
-        room = np.where(view.occupancy < self.gamma, excess, np.nan)
-        if np.isnan(room).all():
+        usable = view.targets != 0
+        has_room = usable & (view.occupancy < self.gamma)
+        if not has_room.any():
             return ()
-        source = int(np.nanargmax(excess))
-        destination = int(np.nanargmin(room))
+        source = int(np.where(usable, excess, -np.inf).argmax())
+        destination = int(np.where(has_room, excess, np.inf).argmin())
         candidates = np.flatnonzero(view.table == source)
         if excess[source] == excess[destination] or not len(candidates):
             return ()

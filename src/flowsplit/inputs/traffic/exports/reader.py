@@ -87,7 +87,7 @@ class Exports:
         if repeated := self._netflow.repeated + self._sflow.repeated:
             yield (
                 f"a second exporter or direction reports the same flows in "
-                f"{counted(repeated, 'record')}, and both are counted. For one link's traffic, "
+                f"{counted(repeated, 'record')}, and both are counted. For one router's traffic, "
                 "take one exporter, in one direction."
             )
         rates = self._netflow.options.applied | self._sflow.applied

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.tables.columns import Column, Match, check_columns, find_columns, simplified
+from flowsplit.inputs.tables.plain import Form
 from flowsplit.inputs.traffic.records.exporters import UNKNOWN, Exporter, exporter_of, spellings
 from flowsplit.inputs.traffic.records.fields import (
     FIELDS,
@@ -27,6 +28,13 @@ EVENT = "event"
 EVENT_TIME = "event time"
 RECEIPT = "receipt"
 
+_PLAIN_FORMS: dict[str, tuple[Form, ...]] = {
+    "count": ("whole",),
+    "size": ("whole",),
+    "seconds": ("whole", "decimal"),
+    "time": ("instant", "whole", "decimal"),
+}
+
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _COUNTS_BYTES = re.compile(
     r"byte|octet|\b(byt|sent|send|rcvd?|recv|received?|[rt]x|(up|down)(load(ed)?)?|reply|volume)\b"
@@ -40,6 +48,19 @@ class Layout(NamedTuple):
     headers: Sequence[str]
     columns: Sequence[Column]  # the fields, then what the exporter's rules look at
     found: Mapping[str, Match]
+
+    @property
+    def plain_forms(self) -> dict[str, tuple[Form, ...]]:
+        """For each field, the forms in which it can be used without having been text."""
+        forms = {column.name: _PLAIN_FORMS.get(column.kind, ()) for column in FIELDS}
+        forms["protocol"] = ("whole",)
+        for side in ("src", "dst"):
+            forms[side] = () if f"{side}6" in self.found else ("address",)
+        return {
+            name: choices
+            for name, choices in forms.items()
+            if name in self.found and name not in self.exporter.rewrites
+        }
 
     @property
     def unread_counts(self) -> list[str]:

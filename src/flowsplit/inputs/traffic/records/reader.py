@@ -18,7 +18,7 @@ from flowsplit.inputs.traffic.records.fields import FIELDS, REVERSE_HINT, parse_
 from flowsplit.inputs.traffic.records.layout import NAME, PARENTS, VANTAGE, Layout, rule_column
 from flowsplit.inputs.traffic.records.sources import Batches, Cells, open_batches
 from flowsplit.inputs.traffic.records.tunnels import Tunnels
-from flowsplit.inputs.traffic.records.typed import as_flows
+from flowsplit.inputs.traffic.records.typed import NUMBERED, as_flows
 from flowsplit.inputs.traffic.totals import RunningTotals
 from flowsplit.inputs.traffic.vantage import ReportingPoints
 
@@ -91,7 +91,8 @@ class Tables:
         layout = cells.layout
         raw = _rewritten(_by_rules(cells.frame, layout, screen), layout)
         columns = [c for c in layout.columns if c.name in raw.columns and "rule" not in c.name]
-        frame = screen.convert(raw, columns, layout.found, batches.notation)
+        typed = [name for name, kind in NUMBERED.items() if raw.schema.get(name) == kind]
+        frame = screen.convert(raw, columns, layout.found, batches.notation, typed)
         if layout.exporter.rows_are_packets:
             frame = frame.with_columns(packets=1.0)
         frame = collected.with_absent_times(frame, layout, screen)

@@ -21,7 +21,7 @@ _KNOWN = {
     ),
     r"^.{0,60}\b(tcp|udp|icmp|icmpv6|unknown) +\d+ .{0,30}src=\S+ dst=\S+ .*src=": (
         "a conntrack listing, which does not say when each flow's bytes passed",
-        "Capture on the uplink instead: tcpdump -i INTERFACE -s 128 -w uplink.pcap",
+        "Capture at the router instead: tcpdump -i INTERFACE -s 128 -w lan.pcap",
     ),
     r"%(ASA|FTD)-\w*-?\d-\d{6}": ("a Cisco ASA syslog", _EXPORT),
     r"RT_FLOW_SESSION_(CREATE|CLOSE)": ("a Juniper SRX syslog", _EXPORT),

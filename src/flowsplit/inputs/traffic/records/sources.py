@@ -83,7 +83,9 @@ def _table(
     table = TableStream(source, wanted_columns, screen, mapping=mapping, headers=headers)
     with located(source.name, table.header_place):
         layout = lay_out(table.headers, mapping)
-    cells = (Cells(frame, layout, source.done) for frame in table.cells(layout.found))
+    cells = (
+        Cells(frame, layout, source.done) for frame in table.cells(layout.found, layout.plain_forms)
+    )
     return Batches("table", table.notation, cells)
 
 

@@ -23,6 +23,8 @@ _PROTOCOLS = PROTOCOLS | {
 _UNNAMED_PROTOCOL = 255  # reserved by IANA; any protocol but TCP and UDP is hashed alike
 _MAPPED_IPV4 = bytes(10) + b"\xff\xff"
 _ADDRESS = np.dtype([("high", np.uint64), ("low", np.uint64), ("version", np.uint8)], align=True)
+# Fields that are text, but may also come as numbers of these types.
+NUMBERED = {"src": pl.UInt32, "dst": pl.UInt32, "protocol": pl.UInt64}
 _COUNTERS = ("bytes", "packets", "reverse_bytes", "reverse_packets")
 _DOT, _ZERO, _NEWLINE = b".0\n"
 
@@ -61,7 +63,7 @@ def _with_volumes(frame: pl.DataFrame, screen: Screen, sampling: float | None) -
             frame = screen.reject(frame, short, "the total is less than one direction")
     counters = pl.col(_COUNTERS)
     if frame["bytes"].has_nulls():
-        unnamed = pl.col("src", "dst", "src6").fill_null("-") == "-"
+        unnamed = pl.col("src", "dst", "src6").cast(pl.String).fill_null("-") == "-"
         frame = screen.skip(frame, pl.all_horizontal(unnamed, counters.is_null()), "no data")
         frame = screen.reject(frame, frame["bytes"].is_null(), "the byte count is absent")
     huge = pl.any_horizontal(counters > MAX_COUNT, pl.col("sampling") > MAX_SAMPLING)
@@ -108,6 +110,15 @@ def _with_times(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
 
 def _with_addresses(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
     for side in ("src", "dst"):
+        if frame[side].dtype == NUMBERED[side] and not frame[side].has_nulls():
+            parts = {
+                "high": pl.lit(0, pl.UInt8),
+                "low": pl.col(side),
+                "version": pl.lit(4, pl.UInt8),
+            }
+            frame = frame.with_columns(**{f"{side}_{name}": part for name, part in parts.items()})
+            continue
+        frame = frame.with_columns(pl.col(side).cast(pl.String))
         if frame[f"{side}6"].count():
             unused = pl.col(side).is_null() | pl.col(side).is_in(["-", "0.0.0.0"])
             other = pl.col(f"{side}6").replace(["-", "::"], [None, None]).fill_null(pl.col(side))
@@ -126,12 +137,8 @@ def _with_addresses(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
 
 
 def _with_protocols(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
-    names = frame["protocol"].fill_null("")
-    distinct = names.unique()
-    numbers = pl.Series([_protocol(name) for name in distinct], dtype=pl.Int16)
-    frame = frame.with_columns(
-        pl.col("sport", "dport").fill_null(0), number=numbers.gather(_positions(names, distinct))
-    )
+    numbers = _protocol_numbers(frame["protocol"])
+    frame = frame.with_columns(pl.col("sport", "dport").fill_null(0), number=numbers)
     # Exporters give zero ports to fragments, and put ICMP's type and code in the ports.
     ports = pl.col("sport", "dport")
     number = pl.col("number")
@@ -150,6 +157,16 @@ def _with_protocols(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
     invalid = pl.col("ported") & pl.any_horizontal((ports > 0xFFFF) | (ports != ports.floor()))
     frame = screen.reject(frame, invalid, "a port is invalid")
     return frame.with_columns(ports * pl.col("ported"), protocol=number)
+
+
+def _protocol_numbers(cells: pl.Series) -> pl.Series:
+    """Null where a protocol is unknown."""
+    if cells.dtype == NUMBERED["protocol"]:
+        return cells.cast(pl.UInt8, strict=False).cast(pl.Int16)
+    names = cells.fill_null("")
+    distinct = names.unique()
+    numbers = pl.Series([_protocol(name) for name in distinct], dtype=pl.Int16)
+    return numbers.gather(_positions(names, distinct))
 
 
 def _positions(texts: pl.Series, distinct: pl.Series) -> pl.Series:

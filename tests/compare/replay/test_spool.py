@@ -2,11 +2,15 @@ import io
 import sys
 import tempfile
 
-import numpy as np
 import pytest
 
 from flowsplit import compare
-from flowsplit.compare import spool
+from flowsplit.compare.replay import spool
+from flowsplit.compare.replay.engine import replay, replay_again
+from flowsplit.compare.setup import RouterSetup
+from flowsplit.core.hashes import Hasher
+from flowsplit.core.paths import parse_paths
+from flowsplit.core.results import no_progress
 from flowsplit.inputs.traffic import reader
 from tests.inputs.traffic import wire
 
@@ -22,12 +26,13 @@ def capture(tmp_path):
 
 
 @pytest.mark.parametrize("in_memory", [1, 1 << 20])
-def test_every_pass_gives_the_same_chunks(capture, monkeypatch, in_memory):
+def test_trials_from_the_spool_equal_those_from_the_capture(capture, monkeypatch, in_memory):
     monkeypatch.setattr(spool, "_IN_MEMORY", in_memory)
-    kept = spool.Spool(reader.open_traffic(capture))
-    chunks = list(kept.watch())
+    router = RouterSetup(parse_paths(3), Hasher(), bins=8, interval=3.0)
+    first = replay(reader.open_traffic(capture), router, FEW, seeds=[1, 2], keep=True)
     for _ in range(2):
-        np.testing.assert_equal(list(kept.reopen().chunks), chunks)
+        again = replay_again(first, router, FEW, [1, 2], None, no_progress)
+        assert again == (first.trials, first.floor)
 
 
 def test_a_pipes_directions_are_judged_apart_unless_it_cannot_be_kept(capture, monkeypatch):
@@ -40,7 +45,7 @@ def test_a_pipes_directions_are_judged_apart_unless_it_cannot_be_kept(capture, m
     monkeypatch.setattr(spool, "_IN_MEMORY", 1)
     monkeypatch.setattr(tempfile, "tempdir", str(capture.parent / "missing"))
     assert [direction.name for direction in piped().directions] == ["all"]
-    assert "TMPDIR" in piped().warnings[-1]
+    assert "TMPDIR" in " ".join(piped().warnings)
 
 
 def test_records_are_parsed_once_and_a_direction_is_judged_as_if_alone(tmp_path, monkeypatch):
