@@ -30,7 +30,7 @@ def page(result: Comparison, everything: bool = False) -> Page:
     leading = _ranking(main, result.advice, _short_list(result), result.too_short is None)
     caption = _caption(result.advice)
     if not everything and len(leading.rows) < len(result.advice.standings):
-        caption += " --all, or a report, shows the other policies."
+        caption += " The full tables (--all) have every policy."
     sections: list[Section] = [replace(leading, caption=caption), *opening_charts(result)]
     if notes := assumptions(result):
         sections.append(Text("Assumed", [f"- {note}" for note in notes]))
