@@ -10,6 +10,7 @@ from itertools import count, zip_longest
 from flowsplit.agent.apply import ruleset
 from flowsplit.agent.config import ROUTE_PROTOCOL, AgentNumbers
 from flowsplit.agent.decide.values import AgentSettings, DesiredForwarding, Port, SlotEntry
+from flowsplit.linux.devices import read_devices
 from flowsplit.linux.nftelements import ElementTransaction, TimedJump, netfilter_socket
 from flowsplit.linux.routes import read_routes, read_rules, synchronise
 from flowsplit.linux.system import KernelError
@@ -73,9 +74,11 @@ class AgentDataplane:
         self._installed = desired
 
     def repair_routes(self) -> None:
-        """One that the kernel refuses is for an interface that is down, and is not missed."""
+        """The route of an interface that is down is refused, and its orders are about to go."""
         wanted = [entry for port in self._exits for entry in self._routing(port)]
-        synchronise(wanted, installed_routing())
+        for entry, error in synchronise(wanted, installed_routing()).items():
+            if not isinstance(entry, Route) or _is_up(entry.interface):
+                raise error
 
     def _add_destinations(self, destinations: Iterable[int]) -> None:
         new = [destination for destination in destinations if destination not in self._depths]
@@ -174,6 +177,11 @@ class AgentDataplane:
             protocol=ROUTE_PROTOCOL,
         )
         return [Route(4, table, port.interface, IPv4Address(port.gateway), ROUTE_PROTOCOL), rule]
+
+
+def _is_up(interface: str) -> bool:
+    device = read_devices().get(interface)
+    return device is not None and device.up and device.carrier
 
 
 def installed_routing() -> list[RoutingEntry]:

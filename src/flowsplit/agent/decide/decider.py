@@ -61,7 +61,7 @@ class AgentDecider:
         self.in_service = True
         self.numbering = NetworkNumbering(area.router)
         self.peers = Peers(dmlb.interval)
-        self.loads = InterfaceLoads()
+        self.loads = InterfaceLoads(dmlb.interval)
         self.proposals: list[Deviation] = []  # with `watch_only`: the last step's
         self.rejections: dict[tuple[int, Objection], float] = {}  # when each neighbour last did
         lease = min(max(_LEASE_INTERVALS * dmlb.interval, _LEAST_LEASE), wire.MAX_LEASE)

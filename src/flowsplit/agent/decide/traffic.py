@@ -16,6 +16,9 @@ _MOST_DESTINATIONS = 64
 _SAMPLE = 100_000
 _FULL_PACKET = 12_000  # bits
 
+# Of an interval. A late decision can leave less, in which one burst would look like a full link.
+_SHORTEST_MEASUREMENT = 0.25
+
 _NO_ROWS = np.zeros(0, np.int64)
 NO_TRAFFIC = SlotTraffic(_NO_ROWS, _NO_ROWS, _NO_ROWS, np.zeros(0))
 
@@ -28,7 +31,8 @@ def count_one_in(slowest_link: float, interval: float) -> int:
 class InterfaceLoads:
     """Measured from one decision to the next report, so that it reflects the latest moves."""
 
-    def __init__(self) -> None:
+    def __init__(self, interval: float) -> None:
+        self._shortest = _SHORTEST_MEASUREMENT * interval
         self.rates: dict[str, float] = {}  # bit/s
         self._since = 0.0
         self._sent_bytes: Mapping[str, int] = {}
@@ -38,7 +42,7 @@ class InterfaceLoads:
         self._sent_bytes = sent_bytes
 
     def end(self, now: float, sent_bytes: Mapping[str, int]) -> None:
-        if now <= self._since:
+        if now - self._since < self._shortest:
             return
         self.rates = {
             # The counter of an interface that was made anew starts again.
