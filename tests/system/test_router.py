@@ -1,0 +1,198 @@
+"""A router's life, from install to purge, with the commands that docs/router.md gives.
+
+The tests share one guest, and each goes on from the one before.
+"""
+
+import json
+import os
+import re
+import subprocess
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import pytest
+
+from flowsplit.lab.namespaces import Sandbox
+from flowsplit.lab.site import SERVER
+from tests.live.rig import wait_for
+from tests.live.test_neighbours import count_leaks
+from tests.system.guest import PATIENCE, GuestSite
+
+IMAGES = os.environ.get("FLOWSPLIT_IMAGES")
+CONFIG = "/etc/flowsplit/router.toml"
+REFUSED = 7000
+SETTINGS = """metrics_port = 80
+metrics_address = "192.168.1.1"
+on_change = ["/bin/sh", "-c", "echo $FLOWSPLIT_PATH $FLOWSPLIT_STATE >>/var/lib/flowsplit/told"]
+"""
+RULE = f'[[rule]]\nport = {REFUSED}\nuse = "wan2"\notherwise = "refuse"\n'
+
+pytestmark = [
+    pytest.mark.skipif(
+        not IMAGES, reason="it boots Debian in an emulator; CONTRIBUTING.md says how to ask for it"
+    ),
+    pytest.mark.timeout(2 * PATIENCE),
+]
+
+
+@pytest.fixture(scope="module")
+def site(tool, tmp_path_factory):
+    for name in ("qemu-system-x86_64", "dnsmasq"):
+        tool(name)
+    with ExitStack() as stack:
+        sandbox = stack.enter_context(Sandbox())
+        site = GuestSite(sandbox, Path(IMAGES).resolve(), tmp_path_factory.mktemp("guest"), stack)
+        site.call = site.calling(4)
+        site.leaks = count_leaks(site, f"th dport {REFUSED}")
+        yield site
+
+
+def paths(site):
+    """Those that a few new connections take. None stands for one that failed."""
+    return {site.call(patience=5) for _ in range(8)}
+
+
+def balances(site):
+    return wait_for(lambda: paths(site) == {1, 2}, PATIENCE)
+
+
+def try_refused(site):
+    with site.client.socket(2, 2) as sender, suppress(OSError):
+        sender.sendto(b"secret", (SERVER[4], REFUSED))
+
+
+def wait_for_the_lan(site, path):
+    """It must be online within 5 s of this path's lease, and leak nothing meanwhile."""
+    wait_for(lambda: try_refused(site) or site.has_leased(path), PATIENCE)
+    leased = time.monotonic()
+    wait_for(lambda: try_refused(site) or site.call())
+    print(f"online {time.monotonic() - leased:.1f} s after the lease")
+    assert time.monotonic() - leased < 5
+
+
+def test_the_package_passes_lintian(tool):
+    (package,) = Path(IMAGES, "packages", "new").glob("*.deb")
+    subprocess.run([tool("lintian"), "--allow-root", "--fail-on=error", package], check=True)
+
+
+def test_install(site):
+    site.run("test ! -e /etc/protocols && grep -q 'flush ruleset' /etc/nftables.conf")
+    site.run("apt-get -qq update; apt-get -qq install --no-install-recommends /srv/new/*.deb")
+    assert r"\-\-dry\-run" in site.run("zcat /usr/share/man/man1/flowsplit.1.gz")
+    (obstacle,) = json.loads(site.run("sudo flowsplit init --json"))["obstacles"]
+    site.run(re.search("`(.*)`", obstacle)[1])
+    draft = site.run(f"cat {CONFIG}")
+    site.run(f"cat >{CONFIG} <<'END'\n{SETTINGS}{draft}{RULE}END")
+    assert site.run(f"sudo flowsplit run {CONFIG} --dry-run >/dev/null") == ""
+
+    site.run(f"sudo flowsplit run {CONFIG} --try 2min >/run/trial.log 2>&1 &")
+    balances(site)
+    site.run(f"sudo flowsplit run {CONFIG} --confirm")
+    site.run("until grep confirmed /run/trial.log; do sleep 0.5; done")
+    flows = [site.on_path(path, 4) for path in (1, 2)]
+    site.run("kill $(cat /run/flowsplit/default.lock)")
+    site.run("until grep stopped /run/trial.log; do sleep 0.5; done")
+    site.run("sudo systemctl enable --now flowsplit")
+    assert all(flow.works() for flow in flows)
+    assert balances(site)
+    assert site.status()["warnings"] == []
+    assert site.socket(site.client, 4).connect_ex(("192.168.1.1", 80)) == 0
+
+
+def test_failover_resets_a_download_and_runs_the_hook(site):
+    download = site.on_path(2, 4)
+    site.silence(2)
+    with pytest.raises(ConnectionResetError):
+        download.near.recv(1)
+    assert paths(site) == {1}
+    site.unsilence(2)
+    balances(site)
+    assert site.run("cat /var/lib/flowsplit/told").splitlines() == ["wan2 down", "wan2 up"]
+
+
+def test_a_firewall_restart_breaks_no_download(site):
+    flows = [site.on_path(2, 4) for _ in range(15)]
+    with site.flowing(flows, rate=100e3):
+        for verb in ("reload", "restart"):
+            site.run(f"systemctl --no-block {verb} nftables")
+            for _ in range(200):
+                try_refused(site)
+                time.sleep(0.02)
+    for flow in flows:
+        flow.near.sendall(b"!")
+        flow.far.settimeout(60)
+        assert flow.far.recv(1) == b"!"
+    assert balances(site)
+    assert site.leaks() == 0
+    assert "put back the nftables table" in site.run("journalctl -u flowsplit")
+
+
+def test_a_stalled_daemon_is_shown_and_restarted(site):
+    flow = site.on_path(2, 4)
+    shown = site.run("systemctl kill -s STOP flowsplit; sleep 4; flowsplit status")
+    assert "Stalled" in shown
+    site.run("until journalctl -u flowsplit | grep 'Watchdog timeout'; do sleep 1; done")
+    wait_for(lambda: not site.status()["stale"], PATIENCE)
+    assert flow.works()
+
+
+def test_a_reboot(site):
+    site.reboot()
+    for path in site.paths:
+        site.set_dhcp(path, serving=True)
+    wait_for_the_lan(site, 1)
+    assert balances(site)
+    assert site.run("systemctl is-system-running --wait") == "running\n"
+    assert site.leaks() == 0
+
+
+def test_a_broken_config_then_a_boot_with_a_cable_out_and_a_late_lease(site):
+    site.run(f"sed -i 's/^metrics_port/metrics_prot/' {CONFIG}")
+    site.run("sudo systemctl reload flowsplit", status=1)
+    assert "Did you mean metrics_port" in site.run("systemctl status --full flowsplit")
+
+    site.reboot()
+    site.set_cable("wan2", plugged=False)
+    site.set_dhcp(1, serving=False)
+    site.run("until systemctl -q is-active flowsplit; do sleep 1; done")
+    site.set_dhcp(1, serving=True)
+    site.run("networkctl reconfigure wan1")  # rather than wait for DHCP's back-off
+    wait_for_the_lan(site, 1)
+    assert paths(site) == {1}
+    assert "THE LAST CONFIG THAT WORKED" in site.status()["warnings"][0]
+    assert "THE LAST CONFIG THAT WORKED" in site.run("journalctl -b -u flowsplit")
+    try_refused(site)
+    assert site.leaks() == 0
+    site.set_cable("wan2", plugged=True)
+    assert balances(site)
+
+
+def test_the_lab_delays_by_netem(site):
+    lab = "flowsplit lab --mode nat --paths a=1M,b=1M --line a:delay=100ms --line b:delay=100ms"
+    shown = site.run(f"{lab} --policy round-robin --no-baseline --warmup 1 --duration 6 --json")
+    (run,) = json.loads(shown[shown.index("{") :])["runs"]
+    assert run["call_delay"] > 0.2
+    site.run("test -d /sys/module/sch_netem")
+
+
+def test_a_purge_with_a_broken_config_leaves_nothing(site):
+    site.run("apt-get -qq purge flowsplit")
+    assert "flowsplit" not in site.run("nft list tables; systemctl list-unit-files")
+    assert "177" not in site.run("ip rule; ip route show table all | grep proto | cut -d' ' -f4-")
+    left = site.run("find /usr /var/lib /run /etc/systemd -name '*flowsplit*' 2>/dev/null || true")
+    assert [name for name in left.split() if not name.startswith("/run/systemd")] == []
+    site.run(f"test -s {CONFIG}")
+
+
+def test_an_upgrade_from_release_0_1_moves_no_connection(site):
+    site.run(f"sed -i '/^metrics_/d' {CONFIG}")
+    site.run("apt-get -qq install /srv/old/*.deb; systemctl enable --now flowsplit")
+    balances(site)
+    flows = [site.on_path(path, 4) for path in (1, 2, 2)]
+    site.run("apt-get -qq install /srv/new/*.deb")
+    assert "0.1.0" not in site.run("flowsplit --version")
+    assert "adopted the balancer" in site.run("journalctl -b -u flowsplit -n 8")
+    assert all(flow.works() for flow in flows)
+    assert balances(site)
+    assert site.leaks() == 0
