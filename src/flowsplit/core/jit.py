@@ -29,6 +29,8 @@ log = logging.getLogger("flowsplit")
 _SOURCES = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^from (flowsplit[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
+_ARRAY_MATHS = ("numba.np.arraymath", "numba.np.old_arraymath")  # the latter in Numba 0.61
+
 _PREFETCHED = 24  # turns ahead: about as many as one load from memory takes
 
 _interpreting = ContextVar("interpreting", default=False)
@@ -184,7 +186,7 @@ class _BlasDeferrer:
     that import, tell it so instead. A kernel that uses linear algebra still checks for itself."""
 
     def find_spec(self, name: str, *_: object) -> None:
-        if name == "numba.np.arraymath" and importlib.util.find_spec("scipy"):
+        if name in _ARRAY_MATHS and importlib.util.find_spec("scipy"):
             with suppress(ImportError, AttributeError):  # another Numba may be arranged otherwise
                 linalg: Any = importlib.import_module("numba.np.linalg")
                 check = linalg.ensure_blas

@@ -250,3 +250,14 @@ def test_a_record_at_time_zero_joins_its_neighbours_with_a_warning(file, place):
 def test_semicolons_show_that_a_comma_in_a_duration_is_the_decimal_mark(file, start):
     flows = read(file, f"start;duration;src;dst;bytes\n{start};1,748;10.0.0.1;10.0.0.2;1,500\n")[1]
     assert (*flows.ends - flows.starts, *flows.sizes) == pytest.approx((1.748, 1500))
+
+
+@pytest.mark.parametrize(
+    ("row", "expected"),
+    [
+        (f"1700000000,,{ENDS},6,9000,9", "no end or duration"),
+        ("1700000000,1700000001,10.0.0.1,10.0.0.2,,2,6,9000,9", "only one port"),
+    ],
+)
+def test_a_blank_cell_that_changes_a_flow_is_pointed_out(file, row, expected):
+    assert expected in warnings_of(file, f"{HEADER}{row}\n{ROWS}")[1]

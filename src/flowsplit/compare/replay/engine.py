@@ -98,7 +98,7 @@ def replay(
         index = records.index
         pieces = records.pieces(router.interval, progress)
 
-    runs = _Runs(router, index, policies, seeds or [router.hasher.seed], delays)
+    runs = _ReplayRuns(router, index, policies, seeds or [router.hasher.seed], delays)
     ledger = Ledger()
     spool = Spool() if keep and not records else None
     packets = 0
@@ -165,7 +165,7 @@ def _pass_again(
     wanted: Bools | None,
     progress: Progress,
 ) -> tuple[list[list[SplitOutcome]], float]:
-    runs = _Runs(router, first.index, policies, seeds, None)
+    runs = _ReplayRuns(router, first.index, policies, seeds, None)
     runs.learn_flows()
     seen = 0
     for number, entries in _intervals(first):
@@ -217,7 +217,7 @@ def _top_flows(index: FlowIndex, accounts: Records, interval: float) -> tuple[To
     )
 
 
-class _Runs:
+class _ReplayRuns:
     """Every trial of every policy, taken through the intervals together."""
 
     def __init__(

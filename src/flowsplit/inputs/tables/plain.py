@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from flowsplit.core.arrays import Bytes, Ints
 from flowsplit.core.jit import bare_kernel, part
@@ -54,7 +55,7 @@ def read_plain(
 
 
 @bare_kernel
-def _cut(text: Bytes, separator: int, width: int, edges: Ints) -> int:
+def _cut(text: Bytes, separator: int, width: int, edges: NDArray[np.int32]) -> int:
     """Note where each cell ends. Return how many there are, if the lines are as they should be."""
     edges[0] = -1
     count = lines = quotes = 0

@@ -33,7 +33,7 @@ class Datagram(NamedTuple):
     collector: Hashable  # and the address and port that it was sent to
 
 
-class Survey(NamedTuple):
+class CaptureSurvey(NamedTuple):
     """What the start of a capture holds."""
 
     time: float  # of its first IP packet
@@ -41,7 +41,7 @@ class Survey(NamedTuple):
     starts: set[bytes]  # the first two bytes of its export messages, which tell their kind
 
 
-def survey(source: Input) -> Survey:
+def survey(source: Input) -> CaptureSurvey:
     head = source.peek(_SURVEYED)
     container = containers.recognise(head)
     assert container
@@ -59,7 +59,7 @@ def survey(source: Input) -> Survey:
             exported += datagram.size
             starts.add(datagram.payload[:2])
     total += exported + finder.other_bytes
-    return Survey(float(np.nan_to_num(time)), exported / (total or 1), starts)
+    return CaptureSurvey(float(np.nan_to_num(time)), exported / (total or 1), starts)
 
 
 def captured(parts: Iterable[Decoded], tally: ReadLog) -> Iterator[Datagram]:

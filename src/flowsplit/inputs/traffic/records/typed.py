@@ -20,6 +20,7 @@ _PROTOCOLS = PROTOCOLS | {
     **{"t": TCP, "u": UDP, "ipv4": 4, "egp": 8, "dccp": 33, "rsvp": 46, "icmpv6": 58},
     **{"ipv6icmp": 58, "eigrp": 88, "ospfigp": 89, "l2tp": 115, "udplite": 136},
 }
+_ONE_PACKET = 1500  # bytes: a record of no more needs no duration, and Zeek gives it none
 _UNNAMED_PROTOCOL = 255  # reserved by IANA; any protocol but TCP and UDP is hashed alike
 _MAPPED_IPV4 = bytes(10) + b"\xff\xff"
 _ADDRESS = np.dtype([("high", np.uint64), ("low", np.uint64), ("version", np.uint8)], align=True)
@@ -81,6 +82,12 @@ def _with_times(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
     if not frame["start"].count():
         frame = frame.with_columns(start=end - pl.col("duration").fill_null(0))
     frame = screen.reject(frame, frame["start"].is_null(), "the start time is absent")
+    if any(0 < frame[name].count() < len(frame) for name in ("end", "duration")):
+        is_untimed = frame["end"].is_null() & frame["duration"].is_null()
+        if (is_untimed & (frame["bytes"] > _ONE_PACKET)).any():
+            screen.doubt(
+                "some records have no end or duration, so their bytes fall in one instant."
+            )
     refined = pl.when((end - lasted).abs() < 1).then(lasted).otherwise(end)
     frame = frame.with_columns(
         end=pl.coalesce(refined, lasted, start)
@@ -138,6 +145,9 @@ def _with_addresses(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
 
 def _with_protocols(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
     numbers = _protocol_numbers(frame["protocol"])
+    has_both = frame["sport"].count() and frame["dport"].count()
+    if has_both and (frame["sport"].is_null() != frame["dport"].is_null()).any():
+        screen.doubt("some records have only one port. The other was taken for 0.")
     frame = frame.with_columns(pl.col("sport", "dport").fill_null(0), number=numbers)
     # Exporters give zero ports to fragments, and put ICMP's type and code in the ports.
     ports = pl.col("sport", "dport")
