@@ -76,8 +76,9 @@ def estimate_demands(topology: Topology, measured: MeasuredLoads) -> tuple[Deman
         usable = np.flatnonzero(~np.isnan(rates) & on_a_route)
         if unit := rates[usable].sum() / max(len(usable), 1):
             counters = np.maximum(rates[usable] / unit, _IDLE)
-            gravity = _fit_gravity(crossing[usable], counters, attached_capacity(topology))
-            demand = _nearest(crossing[usable], counters, gravity) * unit
+            counted = crossing[usable].tocsc()  # by pair, products take half the time
+            gravity = _fit_gravity(counted, counters, attached_capacity(topology))
+            demand = _nearest(counted, counters, gravity) * unit
             matrices[snapshot] = demand.reshape(size, size).T
             estimated[snapshot] = crossing @ demand
             by_gravity[snapshot] = crossing @ gravity * unit
@@ -107,7 +108,7 @@ def routing_matrix(topology: Topology) -> sparse.csr_array:
     return sparse.hstack(blocks, format="csr")
 
 
-def _fit_gravity(crossing: sparse.csr_array, counters: Floats, shares: Floats) -> Floats:
+def _fit_gravity(crossing: sparse.csc_array, counters: Floats, shares: Floats) -> Floats:
     """The gravity model, by pair, whose loads are nearest to the counters."""
     size = len(shares)
     routed = 1 - np.eye(size)
@@ -131,7 +132,7 @@ def _fit_gravity(crossing: sparse.csr_array, counters: Floats, shares: Floats) -
     return model(_minimise(misfit, start)).ravel()
 
 
-def _nearest(crossing: sparse.csr_array, counters: Floats, prior: Floats) -> Floats:
+def _nearest(crossing: sparse.csc_array, counters: Floats, prior: Floats) -> Floats:
     """The demands nearest to `prior` that give the counters.
 
     They are the prior times a factor for each counter on their paths. Those factors' logarithms

@@ -7,6 +7,7 @@ those in which it did worse join the few.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -21,11 +22,14 @@ from flowsplit.network.weights.assessment import MOST_ENTRIES, Assessment, Asses
 from flowsplit.network.weights.loads import EcmpLoads, LoadCase, exact, interface_costs
 from flowsplit.network.weights.proposals import Dice
 
-# Work is counted in edges looked at, of which a core does about 200 million a second. A network of
+# Work is counted in edges looked at, of which a core does over 100 million a second. A network of
 # routing size 10,000, which is 50 routers, gets a few seconds. Larger ones get more, up to a limit.
 _USUAL_SIZE = 10_000
 _USUAL_WORK = 7e8
 _MOST_WORK = 4e9
+# Beyond this size the tables fit no cache and the steps around the search take long, so to answer
+# within a minute it gets half.
+_LARGE_SIZE = 1_000_000
 # Past this much work for each unit of size, a fresh start gains more than going on.
 _ROUND_WORK = 10_000
 _MOST_ROUNDS = 24
@@ -48,6 +52,7 @@ _MOST_CASES = 12  # in a group: every move is evaluated in each
 _NEW_CASES = 3  # after a round: the worst few, since mending one tends to expose the next
 _HEADROOM = 20  # above the highest useful cost, so that costs of 1 leave some values to choose from
 _SIMPLIFYING_PASSES = 3  # one cost's return can free another's; later passes find little
+_MOST_TO_TIDY = 150  # of more changes, each is only tried at its given cost, or this takes long
 _DICE = 1 << 16  # random numbers drawn for each stage; reusing them in other states does no harm
 _SAME = 1e-4  # peaks that differ by a smaller part are the same to anyone
 
@@ -77,7 +82,8 @@ class CostSearch:
     def run(self, effort: float, progress: Progress) -> Floats | None:
         """The best costs that were found; None if all were worse than the given ones."""
         size = self._assessor.size
-        budget = effort * min(_USUAL_WORK * math.sqrt(max(size / _USUAL_SIZE, 1)), _MOST_WORK)
+        most_work = _MOST_WORK / 2 if size > _LARGE_SIZE else _MOST_WORK
+        budget = effort * min(_USUAL_WORK * math.sqrt(max(size / _USUAL_SIZE, 1)), most_work)
         patience = max(effort, 1)
         sees_all = len(self._assessor.demands) == 1 and not self._failures
         fewest_rounds = 1 if sees_all else _ROUNDS_TO_FIND_CASES
@@ -216,9 +222,12 @@ class CostSearch:
         firsts = self._first_cases()[:-1]
         allowed = np.maximum.reduceat(loads.peaks(), firsts) * FULL
         for _ in range(_SIMPLIFYING_PASSES):
-            for interface in np.flatnonzero(loads.costs != self._start).tolist():
+            changed = np.flatnonzero(loads.costs != self._start).tolist()
+            tries = None if len(changed) <= _MOST_TO_TIDY else 1
+            for interface in changed:
                 costs = loads.costs.copy()
-                for cost in _nearer(self._start[interface], costs[interface], self._stride):
+                nearer = _nearer(self._start[interface], costs[interface], self._stride)
+                for cost in islice(nearer, tries):
                     costs[interface] = cost
                     if (np.maximum.reduceat(loads.peaks_with(costs), firsts) <= allowed).all():
                         loads.set_costs(costs)
@@ -253,4 +262,5 @@ def _whole_numbers(costs: Floats) -> Floats:
             return np.round(scaled)
     least = 100  # so that rounding changes no cost by more than half a percent
     scaled = costs * min(least / costs.min(), (MAX_COST - 1) / costs.max())
-    return np.maximum(np.round(scaled), 1)
+    rounded: Floats = np.maximum(np.round(scaled), 1)
+    return rounded
