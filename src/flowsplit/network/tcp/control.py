@@ -16,7 +16,7 @@ MAX_NODES = 150  # every pair's bins are traced at each change of routes
 _ECMP_BINS = 120  # splits evenly over up to six links
 
 
-class Forwarding(NamedTuple):
+class TableRouting(NamedTuple):
     table: ForwardingTable
     domain: DmlbDomain | None = None
 
@@ -29,11 +29,11 @@ def check_nodes(topology: Topology) -> None:
         )
 
 
-def control_for(scheme: Scheme, topology: Topology, seed: int) -> Forwarding | None:
+def control_for(scheme: Scheme, topology: Topology, seed: int) -> TableRouting | None:
     """None for a scheme that does not forward by destination and bin."""
     if isinstance(scheme, DmlbSettings):
         domain = DmlbDomain(topology, scheme, seed)
-        return Forwarding(domain.table, domain)
+        return TableRouting(domain.table, domain)
     if isinstance(scheme, Ecmp):
-        return Forwarding(ecmp_table(topology, _ECMP_BINS, np.random.default_rng(seed)))
-    return Forwarding(shortest_table(topology, 1)) if isinstance(scheme, Shortest) else None
+        return TableRouting(ecmp_table(topology, _ECMP_BINS, np.random.default_rng(seed)))
+    return TableRouting(shortest_table(topology, 1)) if isinstance(scheme, Shortest) else None

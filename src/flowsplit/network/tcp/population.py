@@ -15,7 +15,7 @@ from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.dmlb.domain import DmlbDomain
 from flowsplit.network.forwarding import LinkMeter
 from flowsplit.network.results import Experience
-from flowsplit.network.tcp.control import Forwarding
+from flowsplit.network.tcp.control import TableRouting
 from flowsplit.network.tcp.sharing import TcpSettings
 from flowsplit.network.tcp.transport import StepTotals, Transport
 
@@ -82,7 +82,7 @@ def parse_users(access: str | float, file_size: str | float, duration: str | flo
 def simulate_users(
     topology: Topology,
     demand: Floats,
-    control: Forwarding,
+    control: TableRouting,
     users: Users,
     seed: int,
     progress: Progress = no_progress,
