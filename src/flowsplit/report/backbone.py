@@ -11,6 +11,7 @@ from flowsplit.lab.backbone.traffic import DOWNLOAD_SIZE
 from flowsplit.report.page import Page, Section, Table, Text
 
 _LINKS_DRAWN = 8  # more lines than that cannot be told apart
+_IDLE = 0.15  # of the busiest link's utilisation: less is only TCP's acknowledgements
 _FAULTS = {"cut": "{} is cut", "kill": "{}'s agent is killed", "pause": "{}'s agent is paused"}
 _SECONDS = Axis("time (s)")
 
@@ -21,7 +22,7 @@ def page(result: BackboneLab) -> Page:
     caption = (
         f"Mean and 95% are the times of {show_size(DOWNLOAD_SIZE)} downloads, in ms. Broken counts"
         " connections, and TTL the packets whose TTL ran out. Busiest is the fullest link, and"
-        " predicted what `flowsplit network` expects to be offered to the fullest."
+        " predicted what the simulator expects to be offered to the fullest."
     )
     sections: list[Section] = [
         Table("", headers, [_row(run) for run in runs], caption),
@@ -89,7 +90,11 @@ def _arrivals(result: BackboneLab) -> Chart:
 def _loads(run: BackboneRun) -> Chart:
     named = zip(_link_names(run), run.links, strict=True)
     busiest = sorted(named, key=lambda pair: -max(pair[1].history))[:_LINKS_DRAWN]
-    series = [Series(name, range(1, len(k.history) + 1), k.history) for name, k in busiest]
+    series = [
+        Series(name, range(1, len(link.history) + 1), link.history)
+        for name, link in busiest
+        if max(link.history) >= _IDLE * max(busiest[0][1].history)
+    ]
     utilisation = Axis("utilisation", percent=True)
     return Chart(f"The busiest links under {run.name}", _SECONDS, utilisation, series)
 
