@@ -1,7 +1,7 @@
 """What the kernel does with the agent's entries, with no agent running.
 
-    client --in-- router --ospf-- server
-                        \\--first, second--/      two detours
+client --in-- router --ospf-- server
+                    \\--first, second--/      two detours
 """
 
 import socket

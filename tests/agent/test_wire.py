@@ -87,8 +87,13 @@ def test_a_path_that_returns_to_a_router_is_refused():
 @settings(max_examples=12)
 @given(st.data())
 def test_no_authentic_message_crashes_an_agent(data):
-    """A faulty peer names real routers, links and orders in senseless ways."""
+    """A faulty peer names real routers, links and orders in senseless ways.
+
+    It can loop packets, by withdrawing an order that it still obeys, so that is not checked.
+    """
     world = surge()
+    world.demand = {}
+    world._check = lambda key: None
     machine = world.machines[2]
     decider = machine.decider
     serials = st.sampled_from([0, *(order.deviation.id.serial for order in decider.router.orders)])

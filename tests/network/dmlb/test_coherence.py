@@ -64,7 +64,7 @@ def test_random_networks_stay_coherent():
 def drop_only_at_the_failure(router, *_):
     """What the published rules leave a router to do: give up an order that it cannot obey."""
     for order in router.orders:
-        if not router.view.is_whole(order.onward[:1]):
+        if not router.view.is_whole([order.deviation.path[order.hop]]):
             router.orders.remove(order, order.bins)
 
 

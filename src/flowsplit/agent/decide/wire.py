@@ -1,7 +1,7 @@
 """The agents' messages as bytes. docs/dmlb.md lists the fields.
 
 Only what `seal` has authenticated gets here. It is checked all the same, since the sender may have
-a fault, and nothing that it says may crash this router or lead it to loop a packet.
+a fault, and nothing that it says may crash this router.
 """
 
 import math

@@ -19,7 +19,7 @@ from flowsplit.core.output import whole_file
 from flowsplit.core.results import Progress, no_progress, one_of
 from flowsplit.core.specs import join_spec, listed, split_spec
 from flowsplit.core.units import parse_time, show_rate
-from flowsplit.inputs.topology.demands import DemandsLike, make_demands
+from flowsplit.inputs.topology.demands import DemandsLike
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.inputs.topology.reader import TopologyLike, read_topology
 from flowsplit.inputs.traffic.pcap_writer import write_header, write_pcap
@@ -40,6 +40,7 @@ from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.programs import comes_true
 from flowsplit.linux.system import require_linux, require_programs
 from flowsplit.network.esb.scheme import EdgeStreamBalance
+from flowsplit.network.estimation import demands_for
 from flowsplit.network.offer import Offer
 from flowsplit.network.registry import check_limits, make_scheme, scheme_kind, scheme_name
 from flowsplit.network.shortest import reachable
@@ -96,7 +97,8 @@ def run_backbone_lab(
     kinds = {scheme_kind(spec) for spec in specs}
     given = read_topology(topology, capacity=capacity, weights=weights, links=links, area=area)
     whole = buildable(given)
-    offer = Offer(whole, make_demands(demands, given), total, whole)
+    wanted, _ = demands_for(demands, given)
+    offer = Offer(whole, wanted, total, whole)
     check_limits({spec: make_scheme(spec) for spec in specs.values()}, whole, offer.matrices)
     if scale is None:
         most = _MOST_ESB_DEMAND if kinds & {"esb", "rr"} else _MOST_DEMAND

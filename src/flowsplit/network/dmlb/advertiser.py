@@ -183,7 +183,7 @@ class Advertiser:
         """Where each bin goes from here, unless an order further on says otherwise."""
         routes = dict.fromkeys(bins, self._view.routes.shares(self._node, destination))
         for bin_, order in self._orders.in_force(destination, bins).items():
-            routes[bin_] = dict.fromkeys(order.onward, 1.0)
+            routes[bin_] = order.onward
         return routes
 
     def _move(

@@ -49,7 +49,7 @@ class Comeback:
         destination = deviation.destination
         path = deviation.path
         if heir := self._orders.heir(deviation, bin_):
-            after = dict.fromkeys(heir.onward, 1.0)
+            after = heir.onward
         else:
             after = routes.shares(routes.map.source[path[0]], destination)
         gains: dict[int, float] = defaultdict(float)

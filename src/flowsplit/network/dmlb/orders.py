@@ -5,15 +5,17 @@ from bisect import insort
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from operator import attrgetter
 from typing import NamedTuple
 
-from flowsplit.network.dmlb.messages import Deviation, LinkPath, Objection, OrderId
+from flowsplit.network.dmlb.messages import Deviation, Objection, OrderId
+from flowsplit.network.dmlb.view import LinkShares
 
 _PRIORITY = attrgetter("deviation.priority")
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(eq=False)
 class Order:
     """What a router keeps of a deviation. Times are by the router's own steady clock."""
 
@@ -25,9 +27,10 @@ class Order:
     until: float = -math.inf  # the end of its lease, once confirmed
     objection: Objection | None = None  # why this router has given it up, if it has
 
-    @property
-    def onward(self) -> LinkPath:
-        return self.deviation.path[self.hop :]
+    @cached_property
+    def onward(self) -> LinkShares:
+        """The rest of the path, from this router."""
+        return dict.fromkeys(self.deviation.path[self.hop :], 1.0)
 
     @property
     def confirmed(self) -> bool:
