@@ -40,10 +40,12 @@ def page(result: Comparison, everything: bool = False) -> Page:
         sections += share_charts(result)
 
     others = [
-        _full_ranking(direction, advice, result.too_short is None)
+        _full_ranking(direction, advice, result.too_short is None, described=not everything)
         for direction in result.directions
         for advice in direction.advice
     ]
+    if everything:  # a terminal has no room for the phrases beside all the figures
+        others.append(_legend(result))
     sections += [replace(table, folded=True, html_only=not everything) for table in others]
     shares = [_shares(result, everything), _details(result)]
     if result.top_flows:
@@ -121,12 +123,19 @@ def _ranking(
     )
 
 
-def _full_ranking(direction: Direction, advice: Advice, is_judged: bool) -> Table:
+def _legend(result: Comparison) -> Table:
+    rows = [(outcome.name, describe(outcome.name)) for outcome in result.policies]
+    return Table("What each policy is", ("policy", "what it is"), rows, text_columns=2)
+
+
+def _full_ranking(direction: Direction, advice: Advice, is_judged: bool, described: bool) -> Table:
     columns: dict[str, Callable[[PolicyScore], str]] = {
         "policy": lambda one: one.name,
         "what it is": lambda one: describe(one.name),
         "": lambda one: _mark(advice, one.name, is_judged),
     }
+    if not described:
+        del columns["what it is"]
     caption = "Moves: how often a running flow changed path. Trials: runs with other hash seeds."
     if advice.measure == "completion":
         columns["mean"] = lambda one: show_time(one.score)
@@ -141,7 +150,7 @@ def _full_ranking(direction: Direction, advice: Advice, is_judged: bool) -> Tabl
     columns["trials"] = lambda one: f"{one.trials:,}"
     rows = [[cell(one) for cell in columns.values()] for one in advice.standings]
     title = f"{_title(direction, advice)}: every policy"
-    return Table(title, list(columns), rows, caption, text_columns=3)
+    return Table(title, list(columns), rows, caption, text_columns=3 if described else 2)
 
 
 def _caption(advice: Advice) -> str:
