@@ -9,9 +9,10 @@ import typer.main
 
 from flowsplit.cli.main import build_app
 
-ON_ROUTERS = ("init", "run", "status", "drain", "agent", "lab")
+ON_ROUTERS = ("init", "run", "status", "drain", "relay", "agent", "lab")
 FILES = {
     "/etc/flowsplit/router.toml": "The balancer's config.",
+    "/etc/flowsplit/relay.toml": "The relay's config.",
     "/etc/flowsplit/agent.toml": "The DMLB agent's config.",
     "/run/flowsplit/": "The balancer's state, until a reboot.",
     "/var/lib/flowsplit/": "The use of quotas, and the last config that worked.",

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from flowsplit.policies.base import View as View
     from flowsplit.policies.connections.base import ConnectionPolicy as ConnectionPolicy
     from flowsplit.policies.connections.base import ConnectionView as ConnectionView
+    from flowsplit.relay.server.main import run_relay as run_relay
     from flowsplit.sweeps.runner import sweep as sweep
 
 _HOMES = {
@@ -44,6 +45,7 @@ _HOMES = {
     "run_router": "live.commands.run",
     "router_status": "live.status.query",
     "init_router": "live.commands.init",
+    "run_relay": "relay.server.main",
     "drain_path": "live.commands.orders",
     "run_agent": "agent.commands",
     "agent_status": "agent.status.state",

@@ -74,6 +74,8 @@ class Rig(LabSite):
         super().__init__(sandbox, paths, routed=mode == "routed", delays=delays)
         self.mode, self._log, self._stack, self.daemon = mode, log, stack, None
         self._port = 20000
+        self.sandbox = sandbox
+        self.appendix = []  # lines that end every config
         if mode != "routed":
             self._filter_sources()
         wait_for(self._settled)
@@ -108,7 +110,7 @@ class Rig(LabSite):
             lines += path_lines(path, **(each or {}).get(path, {}))
         for rule in rules:
             lines += ["[[rule]]", *(f"{key} = {json.dumps(value)}" for key, value in rule.items())]
-        self.config = self.write_config(lines)
+        self.config = self.write_config([*lines, *self.appendix])
 
     def start(self, **settings):
         """Start the daemon, with the last config unless there are `settings`."""

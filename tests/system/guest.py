@@ -26,7 +26,7 @@ class GuestSite(Rig):
     def __init__(self, sandbox, images, folder, stack):
         self.paths = (1, 2)
         self.client, self.provider, self.server = (sandbox.node() for _ in range(3))
-        self._folder, self._stack, self._port = folder, stack, 20000
+        self.sandbox, self._folder, self._stack, self._port = sandbox, folder, stack, 20000
         self._log = stack.enter_context((folder / "host.log").open("ab"))
         self._dhcp = {}
         self._start_qemu(images)

@@ -14,9 +14,12 @@ from pathlib import Path
 import pytest
 
 from flowsplit.lab.namespaces import Sandbox
+from flowsplit.lab.relay import LabRelay
 from flowsplit.lab.site import SERVER
 from tests.live.rig import wait_for
 from tests.live.test_neighbours import count_leaks
+from tests.relay.bonded import is_relayed
+from tests.relay.test_bonding import download
 from tests.system.guest import PATIENCE, GuestSite
 
 IMAGES = os.environ.get("FLOWSPLIT_IMAGES")
@@ -79,7 +82,7 @@ def test_the_package_passes_lintian(tool):
 def test_install(site):
     site.run("test ! -e /etc/protocols && grep -q 'flush ruleset' /etc/nftables.conf")
     site.run("apt-get -qq update; apt-get -qq install --no-install-recommends /srv/new/*.deb")
-    assert r"\-\-dry\-run" in site.run("zcat /usr/share/man/man1/flowsplit.1.gz")
+    site.run("zgrep dry.-run /usr/share/man/man1/flowsplit.1.gz")
     (obstacle,) = json.loads(site.run("sudo flowsplit init --json"))["obstacles"]
     site.run(re.search("`(.*)`", obstacle)[1])
     draft = site.run(f"cat {CONFIG}")
@@ -135,6 +138,33 @@ def test_a_stalled_daemon_is_shown_and_restarted(site):
     site.run("until journalctl -u flowsplit | grep 'Watchdog timeout'; do sleep 1; done")
     wait_for(lambda: not site.status()["stale"], PATIENCE)
     assert flow.works()
+
+
+def test_a_download_is_bonded(site):
+    relay = LabRelay(site.sandbox, site, site._log)
+    for path in site.paths:
+        shaping = f"qdisc add dev line{path} root tbf rate 2mbit burst 4k latency 100ms"
+        site.provider.run("tc", *shaping.split())
+    table = "\n".join(relay.pair())
+    relay.start()
+    site.run(f"cp {CONFIG} /root/; cat >>{CONFIG} <<'END'\n{table}\nEND")
+    site.run(f"chgrp flowsplit {CONFIG}; chmod 640 {CONFIG}; sudo systemctl reload flowsplit")
+    flow = wait_for(lambda: is_relayed(flow := site.connect(4)) and flow, PATIENCE)
+    site.run("systemctl restart flowsplit")
+    before = site.provider.interface_bytes()
+    download(flow, 2_000_000)
+    after = site.provider.interface_bytes()
+    assert all(after[line][1] - before[line][1] > 500_000 for line in ("line1", "line2"))
+    assert site.status()["warnings"] == []
+    assert site.run("cat /proc/sys/net/mptcp/stale_loss_cnt") == "1\n"
+    site.run(f"cp /root/router.toml {CONFIG}; sudo systemctl reload flowsplit")
+    assert site.run("ip mptcp endpoint; cat /proc/sys/net/mptcp/stale_loss_cnt") == "4\n"
+    assert balances(site)
+
+    # The relay's own unit, for a moment.
+    site.run("sudo flowsplit relay /etc/flowsplit/relay.toml --init 203.0.113.5 >/dev/null")
+    site.run("sudo systemctl start flowsplit-relay; systemctl stop flowsplit-relay")
+    assert "warning" not in site.run("journalctl -u flowsplit-relay")
 
 
 def test_a_reboot(site):

@@ -8,9 +8,7 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import (
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     IPvAnyAddress,
     StrictBool,
@@ -24,7 +22,7 @@ from flowsplit.core.errors import InputError, within
 from flowsplit.core.specs import configure, split_spec
 from flowsplit.core.units import parse_rate, parse_time
 from flowsplit.inputs.text import read_text
-from flowsplit.inputs.tomlfile import read_toml
+from flowsplit.inputs.tomlfile import ConfigSection, read_toml
 from flowsplit.network.dmlb.settings import DmlbSettings
 
 ROUTE_PROTOCOL = 178  # tags the agent's routes and rules; the balancer's have 177
@@ -49,11 +47,7 @@ def agent_scheme(spec: str) -> DmlbSettings:
     return configure(DmlbSettings, options)
 
 
-class _Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-
-class LinkConfig(_Section):
+class LinkConfig(ConfigSection):
     interface: str
     capacity: Annotated[float, BeforeValidator(parse_rate)]
 
@@ -63,7 +57,7 @@ class LinkConfig(_Section):
         return self
 
 
-class AgentNumbers(_Section):
+class AgentNumbers(ConfigSection):
     """Numbers that no other program may use. The defaults are clear of Tailscale's, wg-quick's,
     mwan3's and Kubernetes'."""
 
@@ -91,17 +85,17 @@ class AgentNumbers(_Section):
         return self.mark_mask // self.mark_step
 
 
-class AgentConfig(_Section):
+class AgentConfig(ConfigSection):
     version: Literal[1]
     key_file: str
     scheme: str = "dmlb"
     watch_only: StrictBool = False
     port: Annotated[StrictInt, Field(ge=1, le=65535)] = 7471
-    vtysh: Annotated[list[str], Field(min_length=1)] = ["vtysh"]
+    vtysh: list[str] = Field(default=["vtysh"], min_length=1)
     metrics_port: Annotated[StrictInt, Field(ge=1, le=65535)] | None = None
     metrics_address: IPvAnyAddress = ipaddress.ip_address("127.0.0.1")
-    metrics_names: list[str] = []
-    link: list[LinkConfig] = []
+    metrics_names: list[str] = Field(default_factory=list)
+    link: list[LinkConfig] = Field(default_factory=list)
     kernel: AgentNumbers = AgentNumbers()
 
     @field_validator("scheme")

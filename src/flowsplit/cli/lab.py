@@ -36,6 +36,7 @@ _FOR_ONE_ROUTER = (
     "bins",
     "interval",
     "baseline",
+    "relay",
 )
 _FOR_A_NETWORK = (
     "demands",
@@ -58,8 +59,11 @@ def lab(
     paths: PathsOption = "4",
     policies: PolicyOption = None,
     mode: Annotated[
-        str, Option("--mode", metavar="MODE", help="routed, or nat for several providers.")
-    ] = "routed",
+        str | None,
+        Option(
+            "--mode", metavar="MODE", help="routed (the default), or nat for several providers."
+        ),
+    ] = None,
     workload: Annotated[
         str | None,
         Option(
@@ -113,6 +117,9 @@ def lab(
     bins: BinsOption = DEFAULT_BINS,
     interval: IntervalOption = "1s",
     baseline: Annotated[bool, Option(help="Also run the peers, such as the kernel's ECMP.")] = True,
+    relay: Annotated[
+        bool, Option("--relay", help="Also bond the paths through a relay. It implies nat mode.")
+    ] = False,
     topology: Annotated[
         str | None,
         Option(
@@ -167,9 +174,9 @@ def lab(
     flows. The default policy is quickest, or steady with paced flows.
 
     \b
-    Examples:
+    Example:
       flowsplit lab --mode nat --paths dsl=20M,lte=20M --line lte:capacity=5M
-      flowsplit lab --topology examples/surge.csv --demands examples/surge-demands.csv
+      flowsplit lab --topology network.csv --demands demands.csv
     """
     if topology:
         _refuse_given(context, _FOR_ONE_ROUTER, "is for one router, and not for --topology")
@@ -207,6 +214,7 @@ def lab(
     from flowsplit.lab.experiment import default_workload, run_lab
     from flowsplit.report.lab import page
 
+    mode = mode or ("nat" if relay else "routed")
     paced = (workload or default_workload(mode, flows)).lower() == "paced"
     present(
         lambda progress: run_lab(
@@ -224,6 +232,7 @@ def lab(
             bins=bins,
             interval=interval,
             baseline=baseline,
+            relay=relay,
             seed=seed,
             progress=progress,
         ),

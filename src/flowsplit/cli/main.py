@@ -32,6 +32,7 @@ COMMANDS = (
     "status",
     "drain",
     "agent",
+    "relay",
     "lab",
 )
 

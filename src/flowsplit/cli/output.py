@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from flowsplit.core.output import check_writable
+from flowsplit.core.output import check_writable, printable
 from flowsplit.core.results import Progress, Result, no_progress
 
 if TYPE_CHECKING:
@@ -49,8 +49,6 @@ def present(
 
 def say(message: str) -> None:
     """One line on standard error."""
-    from flowsplit.report.page import printable
-
     sys.stderr.write(printable(message) + "\n")
 
 

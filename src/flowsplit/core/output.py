@@ -1,7 +1,6 @@
-"""Output files, written whole or not at all."""
+"""Output: files written whole or not at all, and text that is safe to print."""
 
 import os
-import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,7 +35,7 @@ def whole_file(path: str | Path) -> Iterator[BinaryIO]:
                 yield stream
             return
         target = Path(path).resolve()
-        draft = target.with_name(f".flowsplit-{secrets.token_hex(8)}")
+        draft = target.with_name(f".flowsplit-{os.urandom(8).hex()}")
         try:
             with draft.open("xb") as stream:
                 if target.exists():
@@ -56,3 +55,8 @@ def whole_file(path: str | Path) -> Iterator[BinaryIO]:
 def _is_stream(path: Path) -> bool:
     """Pipes and devices are written in place: renaming a file over one would destroy it."""
     return path.exists() and not path.is_file()
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that a name cannot drive the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

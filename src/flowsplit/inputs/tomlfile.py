@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 from pydantic_core import ErrorDetails
 
 from flowsplit.core.errors import InputError, unknown
@@ -38,6 +38,12 @@ _TYPES = {
     "dict": "a table",
     "model": "a table",
 }
+
+
+class ConfigSection(BaseModel):
+    """A table of a daemon's config."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
 
 
 def read_toml(path: str | Path, model: type[M]) -> M:

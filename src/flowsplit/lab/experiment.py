@@ -10,7 +10,7 @@ from flowsplit.core.results import Progress, no_progress, one_of
 from flowsplit.core.units import parse_time, show_time
 from flowsplit.inputs.lines import LEAST_RATE, MOST_RATE, parse_lines
 from flowsplit.lab.measuring import run_scheme
-from flowsplit.lab.result import KERNEL_ECMP, POOLED, Lab, LabSettings
+from flowsplit.lab.result import BONDED, KERNEL_ECMP, POOLED, Lab, LabSettings
 from flowsplit.linux.nftables import Nftables
 from flowsplit.linux.system import require_linux, require_programs
 from flowsplit.live.config.model import MAX_LIVE_BINS
@@ -46,6 +46,7 @@ def run_lab(
     bins: int = DEFAULT_BINS,
     interval: float | str = DEFAULT_INTERVAL,
     baseline: bool = True,
+    relay: bool = False,
     seed: int = 0,
     progress: Progress = no_progress,
 ) -> Lab:
@@ -54,8 +55,8 @@ def run_lab(
     The `workload` "transfers" is greedy transfers of random `sizes`, and is the default in "nat"
     mode. "paced" is `flows` that each keep to a rate. Either offers `load` of the capacity.
     `lines`, such as "lte:capacity=5M,loss=1%", say how paths differ from what the balancer is
-    told. With `baseline`, the peers run too. Each run is measured for `duration`, after `warmup`;
-    both are rounded up to whole seconds.
+    told. With `baseline`, the peers run too, and with `relay` the paths bonded through one. Each
+    run is measured for `duration`, after `warmup`; both are rounded up to whole seconds.
     """
     require_linux("the lab")
     settings = lab_settings(
@@ -69,6 +70,12 @@ def run_lab(
     if baseline:
         peers = [KERNEL_ECMP] if paced else [KERNEL_ECMP, "random", "round-robin"]
         names = list(dict.fromkeys([*peers, *names, *([] if paced else [POOLED])]))
+    if relay and (paced or not MODES[settings.mode].pins):
+        raise InputError(
+            "--relay needs --mode nat and transfers", fix="Give that, or leave it out."
+        )
+    if relay:
+        names.insert(len(names) - 1 if baseline else len(names), BONDED)
     runs, warnings = [], []
     for number, name in enumerate(names):
         run, stall = run_scheme(settings, name, one_of(progress, number, len(names)))

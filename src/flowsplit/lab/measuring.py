@@ -16,7 +16,8 @@ from flowsplit.inputs.lines import pooled
 from flowsplit.lab import traffic
 from flowsplit.lab.background_traffic import Calls, PacketOrder
 from flowsplit.lab.namespaces import Sandbox
-from flowsplit.lab.result import KERNEL_ECMP, POOLED, QUANTILES, LabRun, LabSettings
+from flowsplit.lab.relay import LabRelay
+from flowsplit.lab.result import BONDED, KERNEL_ECMP, POOLED, QUANTILES, LabRun, LabSettings
 from flowsplit.lab.shaping import Shaper
 from flowsplit.lab.site import LabSite, last_words, path_lines
 from flowsplit.lab.transfers import Exchange, draw_transfers
@@ -28,8 +29,11 @@ _QUEUES = {"paced": 0.05, "transfers": 0.1}  # seconds
 _TIME_TO_FINISH = 60.0  # after the last transfer has started
 
 
-def run_scheme(settings: LabSettings, name: str, progress: Progress) -> tuple[LabRun, float]:
-    """The run, and the longest time for which its traffic was not fed."""
+def run_scheme(
+    settings: LabSettings, name: str, progress: Progress, detour: float = 0.0
+) -> tuple[LabRun, float]:
+    """The run, and the longest time for which its traffic was not fed. `detour` is what any relay
+    adds to a round trip."""
     lines, weights, nat = settings.lines, settings.paths.weights, settings.mode == "nat"
     if name == POOLED:
         steps = round((settings.warmup + settings.duration + _TIME_TO_FINISH) / STEP)
@@ -39,6 +43,12 @@ def run_scheme(settings: LabSettings, name: str, progress: Progress) -> tuple[La
         shaper = Shaper(site, lines, _QUEUES[settings.workload])
         if name in (KERNEL_ECMP, POOLED):
             site.use_kernel_ecmp(weights, masquerade=nat)
+        elif name == BONDED:
+            relay = LabRelay(sandbox, site, log, detour / 4)
+            config = site.write_config([*_config(settings, "quickest"), *relay.pair()])
+            relay.start()
+            daemon = site.start_daemon(config, log)
+            relay.wait_for_bond()
         else:
             daemon = site.start_daemon(site.write_config(_config(settings, name)), log)
         measure = _paced if settings.workload == "paced" else _transfers

@@ -1,9 +1,12 @@
 """Network namespaces without names, which vanish with this process however it ends."""
 
 import json
+import os
+import signal
 import socket
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Self
 
@@ -34,6 +37,7 @@ class Node:
         if not self._channel.recv(16):
             self._channel.close()
             raise KernelError(self._holder.communicate()[1].decode(errors="replace").strip())
+        self._identity = Path(f"/proc/{self.pid}/ns/net").readlink()
 
     def run(self, *command: str, text: str = "") -> str:
         return execute(*self.entry, program(command[0]), *command[1:], text=text)
@@ -69,10 +73,21 @@ class Node:
         return interface_bytes(self.pid)
 
     def close(self) -> None:
+        self._end_stragglers()
         self._channel.close()
         for process in (*self._children, self._holder):
             process.kill()
             process.communicate()
+
+    def _end_stragglers(self) -> None:
+        """What its processes have started, such as a router's proxy, would outlive them."""
+        if not self._children or self._holder.poll() is not None:  # the number may be another's now
+            return
+        for link in Path("/proc").glob("[0-9]*/ns/net"):
+            with suppress(OSError):
+                pid = int(link.parts[2])
+                if pid != self.pid and link.readlink() == self._identity:
+                    os.kill(pid, signal.SIGKILL)
 
     def _ask(self, *request: object) -> list[int]:
         self._channel.send(json.dumps(request).encode())

@@ -8,7 +8,9 @@ from flowsplit.core.results import INLINE, PLOT_ONLY, Result
 from flowsplit.inputs.lines import Line
 from flowsplit.lab.transfers import Transfer
 
-KERNEL_ECMP, POOLED = "kernel-ecmp", "pooled"
+KERNEL_ECMP = "kernel-ecmp"
+POOLED = "pooled"
+BONDED = "bonded"  # quickest, with a relay
 QUANTILES = tuple(n / 100 for n in range(1, 100))
 
 

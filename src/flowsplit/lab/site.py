@@ -31,7 +31,7 @@ LASTING = Path("/run/lasting")  # where the router keeps what would outlast a re
 _LENGTHS = {4: 24, 6: 64}
 # It finds the package wherever this process did, even in a folder that only a launcher knows of.
 _MAIN = "import sys; sys.path.insert(0, sys.argv.pop(1)); import flowsplit.cli.main as m; m.main()"
-_FLOWSPLIT = (sys.executable, "-c", _MAIN, str(Path(__file__).parents[2]))
+FLOWSPLIT = (sys.executable, "-c", _MAIN, str(Path(__file__).parents[2]))
 _START_PATIENCE = 60.0
 
 
@@ -56,12 +56,12 @@ class LabSite:
         # Or a daemon in here would write over the quotas and configs that the machine has kept.
         self.router.entry += [program("env"), f"STATE_DIRECTORY={LASTING}"]
         for node in nodes:
-            _prepare(node, forwards=node in (self.router, self.provider))
-        _cable(sandbox, self.client, "eth0", self.router, "lan", CLIENT)
-        _cable(sandbox, self.server, "eth0", self.provider, "core", SERVER)
+            prepare(node, forwards=node in (self.router, self.provider))
+        cable(sandbox, self.client, "eth0", self.router, "lan", CLIENT)
+        cable(sandbox, self.server, "eth0", self.provider, "core", SERVER)
         for path in self.paths:
             addresses = {version: uplink_address(path, version) for version in ip_versions()}
-            _cable(
+            cable(
                 sandbox,
                 self.router,
                 f"wan{path}",
@@ -103,7 +103,7 @@ class LabSite:
 
     def start_daemon(self, config: Path, log: IO[bytes], *options: str) -> subprocess.Popen[bytes]:
         """Start `flowsplit run`, and wait until it has installed everything."""
-        command = (*_FLOWSPLIT, "run", str(config), *options)
+        command = (*FLOWSPLIT, "run", str(config), *options)
         daemon = self.router.start(*command, output=log)
         deadline = time.monotonic() + _START_PATIENCE
         while not ((state := self.state()) and str(state.process).startswith(f"{daemon.pid}:")):
@@ -128,7 +128,7 @@ def last_words(log: IO[bytes]) -> str:
     return (text.partition("error: ")[2] or text[-500:]).strip()
 
 
-def _prepare(node: Node, forwards: bool) -> None:
+def prepare(node: Node, forwards: bool) -> None:
     settings = {"ipv4/ip_forward": forwards, "ipv4/conf/all/rp_filter": 0}
     settings |= {"ipv4/conf/default/rp_filter": 0}
     if 6 in ip_versions():
@@ -141,7 +141,7 @@ def _prepare(node: Node, forwards: bool) -> None:
     node.ip("link set lo up")
 
 
-def _cable(
+def cable(
     sandbox: Sandbox,
     near: Node,
     name: str,

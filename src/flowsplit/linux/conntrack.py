@@ -87,6 +87,25 @@ class Conntrack:
             raise KernelError(f"cannot change connection tracking: {error}", fix=fix) from None
 
 
+def find_by_reply(
+    kernel: netlink.Netlink, protocol: int, ends: Endpoints
+) -> TrackedConnection | None:
+    """The entry whose replies go like this."""
+    version = ends.source.version
+    first = 1 if version == 4 else 3  # CTA_IP_V4_SRC or CTA_IP_V6_SRC; the destination is the next
+    addresses = attribute(first, ends.source.packed) + attribute(first + 1, ends.destination.packed)
+    transport = attribute(_PROTOCOL, bytes([protocol]))
+    transport += attribute(_SOURCE_PORT, ends.source_port.to_bytes(2))
+    transport += attribute(_PORT, ends.port.to_bytes(2))
+    direction = attribute(_ADDRESSES | netlink.NESTED, addresses)
+    direction += attribute(_TRANSPORT | netlink.NESTED, transport)
+    request = attribute(_REPLY | netlink.NESTED, direction)
+    with suppress(OSError):
+        family = netlink.FAMILIES[version]
+        return _entry(kernel.ask_netfilter(_LIST, family, request, netlink.ACKNOWLEDGE)[0])
+    return None
+
+
 class LossWatch(netlink.Subscription):
     """Hears of open TCP connections whose entries the kernel itself deletes before their time.
     Masquerading does that when an interface goes down or loses its address."""

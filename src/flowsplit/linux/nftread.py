@@ -34,6 +34,11 @@ _TABLE = 1  # the first attribute of every kind of object
 _NAME = 2  # of a set or a counter
 _TABLE_NOTES = 6  # NFTA_TABLE_USERDATA
 _CHAIN_NAME = 3
+_CHAIN_HOOK = (4, 1)  # NFTA_CHAIN_HOOK, NFTA_HOOK_HOOKNUM
+_FORWARD = (2).to_bytes(4)
+_CHAIN_POLICY = 5
+_DROP = bytes(4)
+_RULE_CHAIN = 2
 _RULE_HANDLE = 3
 _RULE_EXPRESSIONS = 4
 _SET_FLAGS = 3
@@ -85,6 +90,15 @@ class NftTable:
             sets=tuple(text(nested(reply, _NAME)) for reply in sets),
             counters=tuple(self.counters()),
             chains=tuple(text(nested(reply, _CHAIN_NAME)) for reply in self._list(_GET_CHAINS)),
+        )
+
+    def filters_forwarding(self) -> bool:
+        """Whether it has a chain at the forward hook that could drop anything."""
+        used = {nested(rule, _RULE_CHAIN) for rule in self._list(_GET_RULES)}
+        return any(
+            nested(chain, *_CHAIN_HOOK) == _FORWARD
+            and (nested(chain, _CHAIN_NAME) in used or nested(chain, _CHAIN_POLICY) == _DROP)
+            for chain in self._list(_GET_CHAINS)
         )
 
     def rule_handles(self) -> list[bytes]:

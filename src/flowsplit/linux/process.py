@@ -73,6 +73,14 @@ def sole_instance(path: Path) -> Iterator[None]:
                 path.parent.rmdir()
 
 
+def allow_many_files() -> None:
+    """Raise the limit on open files as far as this process may."""
+    import resource  # not on Windows
+
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
 def give_to_folders_owner(descriptor: int, folder: Path) -> None:
     """Or the service's user could not open a private file that root has left there."""
     with suppress(OSError):

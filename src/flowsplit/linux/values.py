@@ -107,6 +107,14 @@ class RoutingRule(NamedTuple):
 RoutingEntry: TypeAlias = Route | RoutingRule
 
 
+class MptcpEndpoint(NamedTuple):
+    """An address from which MPTCP opens subflows."""
+
+    id: int
+    address: Address
+    ifindex: int
+
+
 class Counted(NamedTuple):
     """The value of an nftables counter."""
 

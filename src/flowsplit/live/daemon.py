@@ -82,7 +82,8 @@ class Daemon:
         self._start()
         try:
             while not self._signals & {signal.SIGINT, signal.SIGTERM}:
-                self._pass()
+                if time.monotonic() >= self._due():
+                    self._pass()
                 self._follow_reloads()
                 if not self._follow_trial(time.monotonic()):
                     return False
@@ -117,12 +118,15 @@ class Daemon:
             *self._poller.problems(),
             self._usage.problem,
         ]
-        news = bool(repairs or seen.bins is not None)
-        self._reporter.report(self._controller, desired, problems, news)
+        sampled = bool(repairs) or seen.bins is not None
+        self._reporter.report(self._controller, desired, problems, sampled)
+
+    def _due(self) -> float:
+        parts = (self._poller, self._applier, self._reporter, self._supervisor)
+        return min(part.due for part in parts)
 
     def _wait(self) -> None:
-        parts = (self._poller, self._applier, self._reporter, self._supervisor)
-        wake = min(part.due for part in parts)
+        wake = self._due()
         if self._checking:
             wake = min(wake, time.monotonic() + _RELOAD_POLL)
         for key, _ in self._selector.select(max(wake - time.monotonic(), 0)):
@@ -168,6 +172,7 @@ class Daemon:
         plan = takeover.plan_after(source.config, earlier)
         try_policy(plan)
         findings = preflight.examine(plan, earlier is not None, self._supervisor.present)
+        findings += preflight.key_exposure(source.config, source.file)
         preflight.refuse(findings)
         for finding in findings:
             if not finding.followed:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_time
 from flowsplit.inputs.lines import Line
-from flowsplit.lab.result import KERNEL_ECMP, POOLED, QUANTILES, Lab, LabRun, LabSettings
+from flowsplit.lab.result import BONDED, KERNEL_ECMP, POOLED, QUANTILES, Lab, LabRun, LabSettings
 from flowsplit.report.page import Page, Table
 
 _PEERS = {"round-robin": "round robin", "random": "random choice", KERNEL_ECMP: "the kernel's ECMP"}
@@ -69,6 +69,8 @@ def _transfers_page(result: Lab) -> Page:
     )
     if any(run.name == POOLED for run in runs):
         caption += " Pooled is one link as large as all paths, which no balancer can have."
+    if any(run.name == BONDED for run in runs):
+        caption += " Bonded is quickest with a relay beside the server."
     chart = Chart(
         "Completion times",
         Axis("time (ms)", log=True),

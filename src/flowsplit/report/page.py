@@ -47,8 +47,3 @@ class Page:
     sections: Sequence[Section]
     conclusion_first: bool = False  # on a terminal too, where it otherwise follows the tables
     warnings: Sequence[str] = ()  # for the report; a terminal gets them on standard error
-
-
-def printable(text: str) -> str:
-    """`text` with control characters spelled out, so that a name cannot drive the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from flowsplit.core.charts import Axis, Chart, Series
+from flowsplit.core.output import printable
 from flowsplit.report.labels import place_labels
-from flowsplit.report.page import printable
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")

@@ -6,7 +6,11 @@ from flowsplit.report.page import Page, Section, Table
 
 def page(result: RouterDraft) -> Page:
     rows = [
-        (u.interface, "path" if u.used else f"{u.looks_like}, left out", ", ".join(u.gateways) or "-")
+        (
+            u.interface,
+            "path" if u.used else f"{u.looks_like}, left out",
+            ", ".join(u.gateways) or "-",
+        )
         for u in result.uplinks
         if u.interface not in result.lan
     ]

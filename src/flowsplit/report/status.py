@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from flowsplit.core.units import counted, show_percent, show_rate, show_size, show_time
 from flowsplit.live.config.modes import MODES
 from flowsplit.live.status.query import FlowRoute, RouterStatus
-from flowsplit.live.status.state import PathState
+from flowsplit.live.status.state import BondState, PathState
 from flowsplit.report.page import Page, Section, Table, Text
 
 _MOVES_SHOWN = 5
@@ -21,7 +21,17 @@ def page(result: RouterStatus) -> Page:
         subject += f", {counted(result.bins, 'bin')}, every {show_time(result.interval)}"
         subject += f", seed {result.seed}"
     bins = [] if result.placing else ["bins"]
-    headers = ("path", "state" if result.running else "was", "IP", "target", "share", "out", "in", *bins, "probe")
+    headers = (
+        "path",
+        "state" if result.running else "was",
+        "IP",
+        "target",
+        "share",
+        "out",
+        "in",
+        *bins,
+        "probe",
+    )
     rows = [_row(path, result) for path in result.paths]
     sections: list[Section] = [Table("", headers, rows, text_columns=3), _quality(result.paths)]
     moves = [
@@ -113,8 +123,25 @@ def _conclusion(result: RouterStatus) -> Iterator[str]:
             yield f"{path.name} is drained, until `flowsplit drain {path.name} --undo`."
         if complaint := next((link.reason for link in path.links if link.degraded), ""):
             yield f"{path.name} is degraded: {complaint}."
+    if result.relay and not result.stale:
+        yield _relay(result.relay, result.paths)
     if result.flow:
         yield _flow(result, result.flow)
+
+
+def _relay(relay: BondState, paths: Sequence[PathState]) -> str:
+    if relay.state == "down":
+        return f"The relay at {relay.address} is not in use: {relay.reason}."
+    parts = [f"{p.name} {show_rate(p.bonded)}" for p in paths if p.bonded is not None]
+    text = (
+        f"The relay at {relay.address} carries {counted(relay.connections, 'connection')} and"
+        f" {counted(relay.calls, 'call')}: {', '.join(parts)}."
+    )
+    if relay.detour and relay.detour > 0:
+        text += f" It adds {show_time(relay.detour)} to a round trip."
+    if relay.state == "ready":
+        text += " Just now a new connection is quicker without it."
+    return text
 
 
 def _flow(result: RouterStatus, route: FlowRoute) -> str:

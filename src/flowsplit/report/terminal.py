@@ -5,7 +5,8 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text as RichText
 
-from flowsplit.report.page import Page, Table, Text, printable
+from flowsplit.core.output import printable
+from flowsplit.report.page import Page, Table, Text
 
 _WIDEST_PROSE = 100  # characters: longer lines are hard to follow
 _SHORT = 20  # characters: a cell this short is a name or a figure, and is never wrapped

@@ -8,6 +8,7 @@ from flowsplit.compare.trust import FEW_INTERVALS
 from flowsplit.compare.verdicts import Direction
 from flowsplit.core.statistics import clearly_below
 from flowsplit.core.units import counted, show_percent, show_rate, show_time
+from flowsplit.live.config.relay import CROWDED
 from flowsplit.report.policies import in_words
 
 MODES = {"nat": "behind NAT", "routed": "when routed"}
@@ -34,6 +35,7 @@ def conclusion(result: Comparison) -> list[str]:
         lines.insert(0, _load(result))
     else:
         lines.append(_load(result) if usage else _diagnosis(result))
+    lines.append(_with_a_relay(result))
     lines += [_other_way(direction) for direction in others]
     if result.input.records:
         lines.append(
@@ -104,6 +106,20 @@ def _against_the_capture(result: Comparison) -> str:
         f"{text}. The model gives {modelled} for {in_words(advice.today)}. The closer these two "
         "are, the more you can trust it."
     )
+
+
+def _with_a_relay(result: Comparison) -> str:
+    """Bonded paths come near to one pooled path, but the router bonds only while they have room."""
+    usage = result.directions[0].usage
+    advice = result.advice
+    if not usage or advice.measure != "completion" or advice.mode != "nat":
+        return ""
+    pooled = advice.standing(POOLED).score
+    if not clearly_below(pooled, advice.standing(advice.policy).score, noticeable=NOTICEABLE):
+        return ""
+    if usage.rate >= CROWDED * usage.capacity:
+        return "A relay would add little: the paths are too busy for bonding to help."
+    return f"A nearby relay that bonds the paths could bring transfers down to {show_time(pooled)}."
 
 
 def _advised(result: Comparison, advice: Advice) -> str:

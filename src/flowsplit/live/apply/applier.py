@@ -14,6 +14,7 @@ from contextlib import contextmanager, suppress
 from flowsplit.linux import netlink, routes
 from flowsplit.linux.system import KernelError
 from flowsplit.live.apply import connections
+from flowsplit.live.apply.bond_sync import BondSync
 from flowsplit.live.apply.hooks import Hooks
 from flowsplit.live.apply.resets import Resets
 from flowsplit.live.apply.route_sync import RouteSync, installed
@@ -36,6 +37,7 @@ class Applier:
         self.kernel = netlink.Netlink(netlink.NETFILTER)
         self.tables = TableSync(self.kernel, table_name(config.name))
         self.resets = Resets(self.tables, config.kernel.mark_mask)
+        self.bond = BondSync(config.name, self.kernel, self.tables)
         self.problems: dict[str, str] = {}  # by topic
         self._repairs: list[str] = []
         self._numbers = config.kernel
@@ -45,13 +47,17 @@ class Applier:
         self._retry_at: dict[str, float] = {}  # by topic
 
     def close(self) -> None:
+        self.bond.proxy.close()
         self.tables.close()
         self.kernel.close()
 
     @property
     def due(self) -> float:
         """When there is more to do, even if nothing new is desired."""
-        return min(self.resets.due, *self._retry_at.values(), math.inf)
+        failing = self._retry_at.keys() & {"nftables", "the standby table"}
+        if self.tables.has_news and not failing:
+            return 0.0
+        return min(self.resets.due, self.bond.due, *self._retry_at.values())
 
     def outcome(self) -> Applied:
         """Since the last call."""
@@ -60,6 +66,7 @@ class Applier:
             routes_intact=self._routes.intact,
             refused=frozenset(self._routes.refused),
             filled_sets=frozenset(self.tables.filled),
+            proxy_reports=self.bond.proxy.reports(),
         )
         self._renewed = False
         self.tables.filled.clear()
@@ -91,6 +98,9 @@ class Applier:
     def apply(self, desired: DesiredState, seen: Observation) -> None:
         """Never raises: what fails is in `problems`, and is tried again."""
         self._apply_rules(desired, seen)
+        if desired.heavy or desired.end_calls:
+            with self._trying("calls stay with the relay", seen.now, math.inf):
+                self.bond.send_directly(desired)
         if desired.endings or desired.resets or seen.now >= self.resets.due:
             self._end_connections(desired, seen.now)
         for event in desired.events if desired.plan.config.on_change else ():
@@ -106,17 +116,16 @@ class Applier:
                 self._repairs += [f"ran ip {entry.command(add=True)}" for entry in added]
         if seen.table_unreadable:
             self.tables.check()
-        if now >= self._retry_at.get("nftables", now):
-            with self._trying("nftables", now):
-                self._mend_main(desired)
-        if now >= self._retry_at.get("the standby table", now):
-            with self._trying("the standby table", now, _RETRY_STANDBY):
-                self.tables.sync_standby(desired)
+        if self.tables.has_news or not self.tables.is_at(desired):
+            self._apply_tables(desired, now)
         if rerouting and "routing" not in self._retry_at:
             with self._trying("routing", now):
                 self._routes.prune()
                 for error in self._routes.refused.values():
                     raise error
+        if desired.bond or self.bond.in_use:
+            with self._trying("bonding", now):
+                self.bond.sync(now, desired)
         if desired.assignments:
             with self._trying("connections go by round robin", now, math.inf):
                 _send_assignments(desired)
@@ -125,6 +134,14 @@ class Applier:
                 self.tables.run(
                     [f"add element inet {desired.plan.table} strays_pass {_STRAYS_PASS}"]
                 )
+
+    def _apply_tables(self, desired: DesiredState, now: float) -> None:
+        if now >= self._retry_at.get("nftables", now):
+            with self._trying("nftables", now):
+                self._mend_main(desired)
+        if now >= self._retry_at.get("the standby table", now):
+            with self._trying("the standby table", now, _RETRY_STANDBY):
+                self.tables.sync_standby(desired)
 
     def _mend_main(self, desired: DesiredState) -> None:
         if not self.tables.damaged:

@@ -14,7 +14,7 @@ from flowsplit.linux.nftread import NftTable, TableContents, TableWatch, read_ta
 from flowsplit.linux.system import KernelError, release_memory
 from flowsplit.live.apply.table import layout
 from flowsplit.live.apply.table.assignments import flowlet_set
-from flowsplit.live.apply.table.layout import SIGNATURE, Frame
+from flowsplit.live.apply.table.layout import SIGNATURE, TableFrame
 from flowsplit.live.apply.table.sticky import sticky_set
 from flowsplit.live.apply.table.syntax import Chains
 from flowsplit.live.config.domains import SET_PREFIX
@@ -32,7 +32,7 @@ class _Table:
 
     def __init__(self, kernel: Netlink, name: str, owned: bool) -> None:
         self.reader = NftTable(kernel, name)
-        self.frame: Frame | None = None
+        self.frame: TableFrame | None = None
         self.changing: Chains = {}
         self._kernel = kernel
         self._owned = owned
@@ -54,7 +54,7 @@ class _Table:
         domains = [name for name in held if name.startswith(SET_PREFIX)]
         return [(name, key) for name in domains for key in self.reader.keys(name)]
 
-    def install(self, frame: Frame, changing: Chains, filling: Iterable[str]) -> None:
+    def install(self, frame: TableFrame, changing: Chains, filling: Iterable[str]) -> None:
         name = self.reader.name
         self.run(
             [layout.replacement(name, frame, changing, self.contents(), self._owned), *filling]
@@ -79,7 +79,7 @@ class _Table:
                 for command in batch:
                     self._nft.run(command)
 
-    def adding(self, frame: Frame, addresses: Iterable[tuple[str, bytes]]) -> Iterator[str]:
+    def adding(self, frame: TableFrame, addresses: Iterable[tuple[str, bytes]]) -> Iterator[str]:
         by_set = defaultdict(list)
         for name, key in addresses:
             if name in frame.lasting:
@@ -126,6 +126,14 @@ class TableSync:
             slots = self.slots()
             whole = slots is not None and len(slots) == len(self._applied.bins)
             self.damaged = self.damaged or not (whole and self._read_handles() == self._handles)
+
+    @property
+    def has_news(self) -> bool:
+        """Whether there is work to do, whatever is desired."""
+        return self.damaged or bool(self._unmirrored) or not self._mirrored
+
+    def is_at(self, desired: DesiredState) -> bool:
+        return self._applied is not None and _is_same(self._applied, desired)
 
     def is_installed_for(self, plan: Plan) -> bool:
         return self._applied is not None and self._applied.plan is plan
@@ -192,7 +200,7 @@ class TableSync:
     def remove(self) -> None:
         self.run([f"delete table {self.main.reader.title}"])
 
-    def _install(self, frame: Frame, desired: DesiredState) -> None:
+    def _install(self, frame: TableFrame, desired: DesiredState) -> None:
         plan = desired.plan
         held = (self.main.contents() or TableContents()).sets
         known = [*self._standby.addresses(), *self._unmirrored]

@@ -106,6 +106,7 @@ def uninstall(config: Config) -> Installation:
             # Any rules with our numbers are those of an instance with another name.
             return Installation(config.name, "", ("nothing was installed",))
         lost = _lost_paths(applier, earlier) if earlier and earlier.translates else []
+        applier.bond.remove()
         if ours:
             _reset_connections(applier, lost)
             applier.tables.remove()

@@ -2,9 +2,11 @@
 
 import os
 import re
+import stat
 import subprocess
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 
 from flowsplit.core.errors import InputError
 from flowsplit.linux import netlink, routes
@@ -16,7 +18,7 @@ from flowsplit.linux.values import PROTOCOL, Device
 from flowsplit.live.apply.table.layout import SIGNATURE, standby_name
 from flowsplit.live.commands import settings
 from flowsplit.live.config.doubts import Finding, doubts
-from flowsplit.live.config.model import VERSIONS
+from flowsplit.live.config.model import VERSIONS, Config
 from flowsplit.live.config.numbering import MAIN_PRIORITY
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.decide.links import NO_GATEWAY, Links, find_links
@@ -71,6 +73,13 @@ def examine(plan: Plan, resuming: bool, unattended: bool = False) -> list[Findin
     if overriding := describe_overriding_routes(plan, survey):
         found.append(Finding(overriding[0], f"{overriding[1]}.", followed=True))
     return list(dict.fromkeys(found))
+
+
+def key_exposure(config: Config, file: Path) -> list[Finding]:
+    if not (config.relay and file.is_file() and file.stat().st_mode & stat.S_IROTH):
+        return []
+    fix = f"Run `sudo chgrp flowsplit {file} && sudo chmod 640 {file}`."
+    return [Finding("anyone on this router can read the key in [relay]", fix)]
 
 
 def _interfaces(plan: Plan, survey: Survey, links: Links) -> Iterator[Finding]:
@@ -171,6 +180,9 @@ def _ruleset_clashes(plan: Plan, tables: dict[NftTable, str]) -> Iterator[Findin
             use = mark_use(table)
             if use.bits & plan.mask:
                 yield _clash(f"{name} uses mark bits in {plan.mask:#x}", "mark_mask")
+            if plan.config.relay and table.filters_forwarding():
+                fix = "Filter them in an input chain too, or keep them from the relay with a rule."
+                yield Finding(f"bonded connections pass by the forward chain of {name}", fix)
             if use.overwrites:
                 fix = "Put `ct mark != 0` before its `meta mark set ct mark`."
                 yield Finding(f"{name} overwrites every packet's mark, and so ours", fix)

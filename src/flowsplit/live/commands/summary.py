@@ -41,6 +41,9 @@ def summary(plan: Plan, links: Links) -> Iterator[str]:
     if lines := dnsmasq_lines(config.domains, plan.table):
         yield "Rules by domain need these lines in dnsmasq's config (see --dnsmasq):"
         yield from (f"  {line}" for line in lines)
+    if relay := config.relay:
+        calls = ", and calls" if relay.calls else ""
+        yield f"Sends TCP{calls} by the relay at {relay.address} port {relay.port}, if that helps."
     if config.on_change:
         yield f"Runs {config.on_change[0]} when a path's state changes."
     if config.metrics_port:
@@ -92,7 +95,8 @@ def _rule(rule: RuleConfig) -> str:
     match = " ".join(key + ", ".join(map(str, values)) for key, values in parts.items() if values)
     limits = [f"delay under {show_time(rule.max_delay)}"] if rule.max_delay else []
     limits += [] if rule.max_loss is None else [f"loss under {rule.max_loss * 100:g}%"]
-    use = ", else ".join(" and ".join(group) for group in rule.use)
+    groups = [("the relay",), *rule.use] if rule.relay else rule.use
+    use = ", else ".join(" and ".join(group) for group in groups)
     last = "is refused" if rule.otherwise == "refuse" else "any path"
     text = f"{match or 'everything'} takes {use}, else {last}"
     return f"{text} ({', '.join(limits)})" if limits else text

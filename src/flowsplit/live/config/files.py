@@ -13,7 +13,8 @@ def state_file(name: str) -> Path:
 
 def runtime_file(name: str, kind: str) -> Path:
     """One that lasts until a reboot. `kind` is json (the state), lock, drained, trial (there until
-    it is confirmed) or config (the one that a trial would go back to)."""
+    it is confirmed), config (the one that a trial would go back to), proxy (its socket) or mptcp
+    (the settings from before ours)."""
     return RUNTIME / f"{check_name(name)}.{kind}"
 
 

@@ -9,14 +9,14 @@ from pydantic import AfterValidator, Field, StrictInt, model_validator
 
 from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL, MAX_INTERVAL, MAX_SEED
-from flowsplit.inputs.tomlfile import read_toml
+from flowsplit.inputs.tomlfile import ConfigSection, read_toml
 from flowsplit.linux.values import Network
 from flowsplit.live.config.modes import MODES
 from flowsplit.live.config.numbering import KernelConfig
+from flowsplit.live.config.relay import RELAY, RelaySection, without_relay
 from flowsplit.live.config.rules import MAX_RULES, RuleConfig
 from flowsplit.live.config.values import (
     Addresses,
-    ConfigSection,
     Fraction,
     Interface,
     IpAddress,
@@ -146,6 +146,7 @@ class Config(ConfigSection):
     metrics_names: Annotated[tuple[str, ...], OneOrMore] = ()  # that browsers may call it by
     on_change: Annotated[tuple[str, ...], OneOrMore] = ()  # a program and its arguments
     rule: Annotated[tuple[RuleConfig, ...], OneOrMore, Field(max_length=MAX_RULES)] = ()
+    relay: RelaySection | None = None
     health: HealthConfig = HealthConfig()
     kernel: KernelConfig = KernelConfig()
 
@@ -162,6 +163,26 @@ class Config(ConfigSection):
         if isinstance(data, dict) and (mode := MODES.get(str(data.get("mode")).lower())):
             return {"policy": mode.default_policy(str(data.get("fields")).lower())} | data
         return data
+
+    @model_validator(mode="before")
+    @classmethod
+    def _relay_in_rules(cls, data: Any) -> Any:
+        """Without a relay, a path may have that name."""
+        if not (isinstance(data, dict) and data.get("relay") and (rules := data.get("rule"))):
+            return data
+        listed = rules if isinstance(rules, list | tuple) else [rules]
+        return data | {"rule": [without_relay(rule) for rule in listed]}
+
+    @model_validator(mode="after")
+    def _check_relay(self) -> Self:
+        if not self.relay and any(rule.relay for rule in self.rule):
+            raise InputError("a rule asks for the relay, but there is no [relay]", fix="Add one.")
+        if self.relay and any(path.label == RELAY for path in self.path):
+            raise InputError(f"a path is named {RELAY}", fix="Give it another name.")
+        if self.relay and self.local is False:
+            fix = "Remove it: the bond is the router's own traffic."
+            raise InputError("[relay] cannot work with local = false", fix=fix)
+        return self
 
     @model_validator(mode="after")
     def _check_settings(self) -> Self:

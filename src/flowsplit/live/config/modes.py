@@ -55,7 +55,7 @@ class RoutedMode(Mode):
 
     pins = False
     watched = ("sent",)
-    unused_keys = ("balance", "masquerade", "sticky")
+    unused_keys = ("balance", "masquerade", "sticky", "relay")
 
     def directions(self, balance: str) -> tuple[str, ...]:
         return _DIRECTIONS["outbound"]
@@ -103,7 +103,7 @@ class NatMode(Mode):
 class HostsMode(NatMode):
     """As `nat`, but all of a host's connections take one path."""
 
-    unused_keys = ("fields", "sticky")
+    unused_keys = ("fields", "sticky", "relay")
     shows_pins = False
 
     def default_policy(self, fields: str) -> str:

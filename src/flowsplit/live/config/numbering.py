@@ -5,7 +5,7 @@ from typing import Self
 from pydantic import StrictInt, model_validator
 
 from flowsplit.core.errors import InputError, within
-from flowsplit.live.config.values import ConfigSection
+from flowsplit.inputs.tomlfile import ConfigSection
 
 MAX_LIVE_PATHS = 62
 MAIN_PRIORITY = 32766  # of the rule for the main table

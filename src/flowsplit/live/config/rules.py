@@ -10,10 +10,10 @@ from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.keys import PROTOCOLS, TCP, UDP
 from flowsplit.core.limits import MAX_INTERVAL
+from flowsplit.inputs.tomlfile import ConfigSection
 from flowsplit.linux.values import Address, Endpoints, Network
 from flowsplit.live.config.domains import lineage, parse_domain
 from flowsplit.live.config.values import (
-    ConfigSection,
     Fraction,
     Networks,
     OneOrMore,
@@ -76,7 +76,8 @@ class Preference(NamedTuple):
 
 
 class RuleConfig(ConfigSection):
-    use: Annotated[tuple[Annotated[tuple[str, ...], _Some], ...], BeforeValidator(_groups), _Some]
+    use: Annotated[tuple[Annotated[tuple[str, ...], _Some], ...], BeforeValidator(_groups)]
+    relay: bool = False  # it goes by the relay while that works; see `without_relay`
     name: Annotated[str, Field(max_length=256, pattern="^[^\n]*$")] = ""
     source: Annotated[Networks, _Some] = ()
     destination: Annotated[Networks, _Some] = ()
@@ -98,6 +99,8 @@ class RuleConfig(ConfigSection):
     @model_validator(mode="after")
     def _check(self) -> Self:
         within("sticky", self.sticky or 0, 0, MAX_INTERVAL)
+        if not (self.use or self.relay):
+            raise InputError("use names no path", fix="Name one or more.")
         used = [name for group in self.use for name in group]
         if len(set(used)) < len(used):
             raise InputError("use names a path twice", fix="Name each once.")

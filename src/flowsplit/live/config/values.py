@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.specs import parse_fraction
@@ -86,7 +86,3 @@ Fraction = Annotated[float, BeforeValidator(parse_fraction)]
 Time = Annotated[float, BeforeValidator(parse_time)]
 Size = Annotated[float, BeforeValidator(parse_size)]
 Rate = Annotated[float, BeforeValidator(parse_rate)]
-
-
-class ConfigSection(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)

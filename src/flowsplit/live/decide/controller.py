@@ -16,12 +16,14 @@ from flowsplit.linux.values import ENCAPSULATING, Counted, RoutingEntry
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.decide import conditions
+from flowsplit.live.decide.bonding import decide_bond
 from flowsplit.live.decide.choices import choose_paths
 from flowsplit.live.decide.desired import (
-    Assignment,
+    Bond,
     DesiredState,
     Ending,
     Forwarding,
+    PathAssignment,
     PathEvent,
     ProbeSeries,
     Requests,
@@ -30,10 +32,10 @@ from flowsplit.live.decide.endings import Endings
 from flowsplit.live.decide.health.monitor import Monitor
 from flowsplit.live.decide.links import FILTERED, ROUTE_REFUSED, find_links
 from flowsplit.live.decide.memory import Memory, PathMemory
-from flowsplit.live.decide.meters import PathMeter, RateMeter, Sample
+from flowsplit.live.decide.meters import BondMeter, PathMeter, RateMeter, Sample
 from flowsplit.live.decide.observation import Answer, Applied, Observation, ProbeKey, Survey
 from flowsplit.live.decide.placement import LONGEST_WAIT, Placement, stated_sizes
-from flowsplit.live.decide.problems import standing_problems
+from flowsplit.live.decide.problems import bond_problems, standing_problems
 from flowsplit.live.decide.routing import Availability, route_of, wanted_routing
 from flowsplit.live.decide.steering import Steering
 from flowsplit.live.decide.tiers import Tiers
@@ -80,6 +82,8 @@ class Controller:
 
         # The latest of what follows from it.
         self.forwarding = Forwarding({}, ())
+        self.bond: Bond | None = None
+        self.bond_meter = BondMeter(plan)
         self._routing: tuple[RoutingEntry, ...] = ()
         self._routed_for: object = None
         self._targets: list[float] = []
@@ -87,6 +91,7 @@ class Controller:
         self._doubtful: Bools = np.zeros(len(self.paths), np.bool_)
         self._probes: Mapping[ProbeKey, ProbeSeries] = {}
         self._problems: dict[str, str] = {}
+        self._awaits_answers = True
         self._next_review = -math.inf
 
     def successor(self, now: float, plan: Plan) -> Self:
@@ -117,12 +122,16 @@ class Controller:
             self._moves += self.steering.stop(now)
         if self._moves:
             self._bins = self.steering.table.copy()
+        end_calls = self._decide_bond(seen)
 
         desired = DesiredState(
             plan=self.plan,
             routing=self._routing,
             forwarding=self.forwarding,
             bins=self._bins,
+            bond=self.bond,
+            heavy=[service for report in seen.applied.proxy_reports for service in report.heavy],
+            end_calls=end_calls,
             assignments=assignments,
             let_strays_pass=strays_for_good,
             endings=self._endings_due,
@@ -131,6 +140,7 @@ class Controller:
             requests=Requests(
                 wake=self._next_review,
                 probes=self._probes,
+                prompt_answers=self._awaits_answers,
                 calls=wants_calls,
                 survey_often=bool(self._refused) or FILTERED in self._problems,
                 busy_at=self.placement.due if self.placement else math.inf,
@@ -231,6 +241,7 @@ class Controller:
         memory = self.memory
         self._next_review = self._monitor.judge(now)
         self._probes = self._monitor.probes()
+        self._awaits_answers = self._monitor.awaits_answers()
         self._doubtful = self._monitor.doubtful(now)
         # At the start no path is used until all are known, or the first to answer would get all.
         memory.settled = memory.settled or all(map(conditions.is_judged, self.paths))
@@ -247,6 +258,8 @@ class Controller:
         self._problems = self._policy_problems() | standing_problems(
             self.plan, self._survey, self.forwarding.links, memory
         )
+        if self.bond:
+            self._problems |= bond_problems(self.plan, self.bond, memory.bond)
         return events
 
     def _steer(self, now: float, barred: list[bool], events: list[PathEvent]) -> None:
@@ -307,7 +320,7 @@ class Controller:
             self._routed_for = inputs
             self._routing = wanted_routing(self.plan, *inputs)
 
-    def _run_policy(self, seen: Observation) -> list[Assignment]:
+    def _run_policy(self, seen: Observation) -> list[PathAssignment]:
         assignments = []
         if self.placement and seen.table_unreadable:
             self.placement.due = seen.now + LONGEST_WAIT
@@ -324,6 +337,23 @@ class Controller:
             effect = "connections go by round robin" if self.placement else "bins stay"
             self._problems["policy"] = f"the policy failed, so {effect}: {error!r}"
         return assignments
+
+    def _decide_bond(self, seen: Observation) -> bool:
+        """Returns whether the relay has just been lost, or has left the config."""
+        memory = self.memory.bond
+        if self.plan.config.relay:
+            for report in seen.applied.proxy_reports:
+                memory.hear(seen.now, report)
+            if seen.counters is not None:
+                memory.count(seen.now, seen.counters["redirected"].packets)
+                self.bond_meter.count(seen.now, seen.counters)
+            view = self.placement.view if self.placement else None
+            if view and seen.busy is not None:
+                memory.notice(view)
+            self.bond = decide_bond(seen.now, self.plan, memory, self.forwarding, view)
+        worked = memory.worked
+        memory.worked = bool(self.bond and self.bond.works)
+        return worked and not memory.worked
 
     def _policy_problems(self) -> dict[str, str]:
         return {topic: text for topic, text in self._problems.items() if topic == "policy"}

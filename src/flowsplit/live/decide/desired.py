@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 from flowsplit.core.arrays import Ints
-from flowsplit.linux.values import Address, RoutingEntry, TrackedConnection
+from flowsplit.linux.values import Address, MptcpEndpoint, RoutingEntry, TrackedConnection
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.config.values import Target
 from flowsplit.live.decide.links import Links
 from flowsplit.live.decide.observation import ProbeKey
+from flowsplit.relay.control import BondPath
 
 # For IPv4 and for IPv6: the paths, by index, that a rule's new flows are to take.
 Choice: TypeAlias = tuple[tuple[int, ...], ...]
@@ -27,7 +28,7 @@ class Forwarding(NamedTuple):
     tunnels: tuple[str, ...] = ()  # interfaces whose outer packets would inherit our mark
 
 
-class Assignment(NamedTuple):
+class PathAssignment(NamedTuple):
     """The path of a connection that is yet to come."""
 
     series: int
@@ -66,6 +67,20 @@ class Move:
     routine: bool  # no flow changed path: the bins were idle, or their connections are pinned
 
 
+class Bond(NamedTuple):
+    """How the relay is to be used."""
+
+    paths: tuple[BondPath, ...]  # that the proxy may use
+    endpoints: tuple[MptcpEndpoint, ...]
+    members: tuple[int, ...]  # paths, by index, by which MPTCP reaches the relay
+    works: bool  # for what it carries already
+    trouble: str  # why it is given nothing new, if so
+    # The IP versions in which it takes:
+    available: tuple[int, ...]  # what a rule or `sticky` holds to it
+    wanted: tuple[int, ...]  # any TCP connection
+    calls: tuple[int, ...]
+
+
 class ProbeWay(NamedTuple):
     """How probes leave by one path, whatever the routing tables would prefer."""
 
@@ -86,6 +101,7 @@ class Requests(NamedTuple):
 
     wake: float  # when to decide again at the latest
     probes: Mapping[ProbeKey, ProbeSeries]
+    prompt_answers: bool  # an answer may bring a path up; otherwise it can wait for the next pass
     calls: bool  # read the far ends that the LAN has lately called
     survey_often: bool  # something is amiss whose end the kernel will not announce
     busy_at: float  # when to read the busy connections
@@ -99,12 +115,15 @@ class DesiredState:
     routing: tuple[RoutingEntry, ...]
     forwarding: Forwarding
     bins: Ints  # per bin: the index of its path
+    bond: Bond | None
 
     # What should be done once, after that and in this order.
-    assignments: Sequence[Assignment]
+    assignments: Sequence[PathAssignment]
     let_strays_pass: bool
     endings: Sequence[Ending]
     resets: Sequence[TrackedConnection]  # already gone, though their LAN hosts do not know it
+    heavy: Sequence[tuple[str, int]]  # UDP services that are to be reached directly
+    end_calls: bool  # all those that go by the relay
     events: Sequence[PathEvent]
 
     requests: Requests

@@ -76,6 +76,7 @@ def overriding_routes(plan: Plan, survey: Survey) -> list[NextHop]:
         for hop in survey.routes
         if hop.table == MAIN
         and hop.interface
+        and hop.to.prefixlen
         and not (hop.to.is_multicast or (hop.to.is_reserved and hop.to.version == 4))
         and any(
             balanced.prefixlen < hop.to.prefixlen and hop.to.network_address in balanced

@@ -9,8 +9,10 @@ Times are those of `Observation.now`. Give each new field a default, so that old
 
 import math
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from flowsplit.live.config.model import VERSIONS
+from flowsplit.live.decide.bonding import BondMemory
 from flowsplit.live.decide.domains import DomainMemory
 from flowsplit.live.decide.health.link import LinkHealth
 from flowsplit.live.decide.quotas import QuotaMemory
@@ -57,6 +59,8 @@ class PathMemory:
 
 @dataclass
 class Memory:
+    __pydantic_config__: ClassVar = {"ser_json_inf_nan": "constants"}  # times may be infinite
+
     paths: dict[int, PathMemory] = field(default_factory=dict)  # by slot
     settled: bool = False  # every path has had its first verdict
     pinned: bool = False  # connections bear the paths' marks
@@ -64,4 +68,5 @@ class Memory:
     overflow_crossed: float = math.inf  # since when the load has called for a tier more or less
     delay_spread: float = 0.0
     quotas: QuotaMemory = field(default_factory=QuotaMemory)
+    bond: BondMemory = field(default_factory=BondMemory)
     domains: DomainMemory = field(default_factory=DomainMemory)

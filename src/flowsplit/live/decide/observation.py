@@ -15,6 +15,7 @@ from flowsplit.linux.values import (
     TrackedConnection,
 )
 from flowsplit.live.config.values import Target
+from flowsplit.relay.control import ProxyReport
 
 
 class Survey(NamedTuple):
@@ -90,6 +91,7 @@ class Applied(NamedTuple):
     routes_intact: bool = True  # none had to be put back
     refused: frozenset[RoutingEntry] = frozenset()
     filled_sets: frozenset[str] = frozenset()  # the domains' that have gained addresses
+    proxy_reports: Sequence[ProxyReport] = ()
 
 
 @dataclass(slots=True)

@@ -14,7 +14,7 @@ import numpy as np
 from flowsplit.core.arrays import Bools, Floats
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
-from flowsplit.live.decide.desired import Assignment, Choice
+from flowsplit.live.decide.desired import Choice, PathAssignment
 from flowsplit.live.decide.memory import PathMemory
 from flowsplit.live.decide.observation import BusyConnections
 from flowsplit.policies.connections.base import ConnectionPolicy, ConnectionView, next_turns
@@ -121,7 +121,7 @@ class Placement:
                 estimates[index, way] = max(remembered, learnt.peak)
         return estimates
 
-    def place(self, now: float, busy: BusyConnections, doubtful: Bools) -> list[Assignment]:
+    def place(self, now: float, busy: BusyConnections, doubtful: Bools) -> list[PathAssignment]:
         """Answer once for the traffic under no rule, and once for each group that a rule uses."""
         self.due = now + LONGEST_WAIT  # should the policy fail
         counted = {n: series for n, series in self.series.items() if n in busy.placed}
@@ -136,7 +136,7 @@ class Placement:
                 view = replace(view, targets=series.targets, allowed=np.ones(len(opened)))
             paths = next_turns(series.policy, view) if series.targets.any() else []
             for connection, path in series.changes(now, paths):
-                assignments.append(Assignment(number, connection, self._plan.paths[path].slot))
+                assignments.append(PathAssignment(number, connection, self._plan.paths[path].slot))
         if opened.any():
             self._last_opened = now
         if len(counted) == len(self.series):

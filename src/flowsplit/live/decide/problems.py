@@ -1,9 +1,12 @@
 """What is amiss that the owner must put right."""
 
 from flowsplit.live.config.plan import Plan
+from flowsplit.live.decide.bonding import BondMemory
+from flowsplit.live.decide.desired import Bond
 from flowsplit.live.decide.links import FILTERED, Links, overriding_routes
 from flowsplit.live.decide.memory import Memory
 from flowsplit.live.decide.observation import Survey
+from flowsplit.relay.control import CONNECTING
 
 _NAMED = 5  # domains in one message
 
@@ -24,6 +27,18 @@ def standing_problems(plan: Plan, survey: Survey, links: Links, memory: Memory) 
     usage = memory.quotas.usage
     if any(usage[path.name].doubted for path in plan.paths if path.name in usage):
         problems["clock"] = "the date has jumped, so quotas keep their month until it has held"
+    return problems
+
+
+def bond_problems(plan: Plan, bond: Bond, memory: BondMemory) -> dict[str, str]:
+    problems = {}
+    if bond.trouble not in ("", CONNECTING) and bond.paths:
+        problems["relay"] = f"the relay is not in use, so connections go directly: {bond.trouble}"
+    slots = (
+        [path.slot for path in memory.report.paths if path.strips_mptcp] if memory.report else []
+    )
+    if names := ", ".join(path.name for path in plan.paths if path.slot in slots):
+        problems["mptcp"] = f"the MPTCP option is stripped on {names}, which the bond leaves out"
     return problems
 
 

@@ -73,7 +73,8 @@ class Poller:
 
     @property
     def due(self) -> float:
-        if self._requests.calls:
+        heard = self._requests.prompt_answers and self._probes.answers
+        if self._requests.calls or self._next.lost or heard:
             return 0.0
         readings = (self._next_survey, self._next_reading, self._next_sample, self._next_busy)
         return min(self._requests.wake, *readings)

@@ -35,9 +35,9 @@ class Probes:
 
     def __init__(self, selector: selectors.BaseSelector) -> None:
         self.problems: dict[ProbeKey, str] = {}
+        self.answers: list[Answer] = []
         self._selector = selector
         self._probers: dict[ProbeKey, _Prober] = {}
-        self._answers: list[Answer] = []
 
     def follow(self, wanted: Mapping[ProbeKey, ProbeSeries]) -> None:
         for key, prober in list(self._probers.items()):
@@ -55,15 +55,15 @@ class Probes:
                     self.problems.pop(key, None)
 
     def take_answers(self) -> list[Answer]:
-        answers = self._answers
-        self._answers = []
+        answers = self.answers
+        self.answers = []
         return answers
 
     def close(self) -> None:
         self.follow({})
 
     def _hear(self, answer: Answer) -> None:
-        self._answers.append(answer)
+        self.answers.append(answer)
 
 
 class _Prober:

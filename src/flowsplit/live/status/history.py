@@ -63,6 +63,7 @@ class History:
                     "name": path.name,
                     "state": path.state,
                     "reason": next((k.reason for k in path.links if k.gateway and k.reason), ""),
+                    "bonded": path.bonded,
                     "quota": path.quota,
                     "quota_used": path.quota_used,
                     "now": dict(zip(_FIGURES, _figures(path), strict=True)),
@@ -74,6 +75,7 @@ class History:
             "mode": state.mode,
             "policy": state.policy,
             "updated": state.updated,
+            "relay": state.relay,
             "stale": state.is_stale(),
             "problems": state.problems,
         }

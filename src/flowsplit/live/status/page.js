@@ -62,12 +62,17 @@ function card(path, to) {
     chart(text(`loss ${percent(now.loss)}`), history, ["loss"], percent, 0.1, 36, ...span),
     row(text(`${minutes} min ago`), text("now"), "soft"),
   );
+  if (path.bonded !== null) section.append(make("p", "", `in the bond: ${rate(path.bonded)}`));
   if (path.quota) {
     const meter = Object.assign(make("meter", ""), { max: path.quota, high: 0.9 * path.quota });
     meter.value = path.quota_used;
     section.append(make("p", "", `quota: ${size(path.quota_used)} of ${size(path.quota)} used`), meter);
   }
   return section;
+}
+
+function describeRelay(relay) {
+  return `relay ${relay.address}: ${relay.state}; connections: ${relay.connections}, calls: ${relay.calls}`;
 }
 
 function fill(id, nodes, otherwise) {
@@ -80,7 +85,9 @@ async function refresh() {
     const data = await (await fetch("page.json", { signal: AbortSignal.timeout(8000) })).json();
     const stalled = data.stale ? ["The daemon has stalled. These figures are old."] : [];
     const warnings = [...stalled, ...data.problems].map((warning) => make("p", "stale", warning));
-    fill("subject", [`${data.mode} mode, policy ${data.policy}, as of ${clock(data.updated)}`, ...warnings]);
+    const relay = data.relay ? [make("p", "", describeRelay(data.relay))] : [];
+    const subject = `${data.mode} mode, policy ${data.policy}, as of ${clock(data.updated)}`;
+    fill("subject", [subject, ...relay, ...warnings]);
     fill("paths", data.paths.map((path) => card(path, data.updated)));
     fill("hosts", data.hosts.map(([host, bits]) => row(text(host), text(rate(bits)))), "None is active.");
     const told = (event) =>

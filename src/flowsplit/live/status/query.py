@@ -21,7 +21,14 @@ from flowsplit.live.config.files import state_file
 from flowsplit.live.config.model import DEFAULT_NAME
 from flowsplit.live.config.rules import flow_facts, label, may_match, parse_dscp
 from flowsplit.live.decide.desired import Move
-from flowsplit.live.status.state import Event, PathState, PreferenceState, State, read_state
+from flowsplit.live.status.state import (
+    BondState,
+    Event,
+    PathState,
+    PreferenceState,
+    State,
+    read_state,
+)
 
 _FLOW_FIX = "Write it like 'tcp 192.168.1.20:40000 198.51.100.7:443', with IPv6 in [brackets]."
 
@@ -61,6 +68,7 @@ class RouterStatus(Result):
     paths: tuple[PathState, ...]
     moves: tuple[Move, ...]
     events: tuple[Event, ...]
+    relay: BondState | None
     flow: FlowRoute | None
     warnings: tuple[str, ...]
 

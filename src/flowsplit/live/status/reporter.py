@@ -4,18 +4,22 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from flowsplit.core.errors import InputError
 from flowsplit.linux.process import process_identity
 from flowsplit.linux.systemd import Supervisor
 from flowsplit.live.decide.controller import Controller
-from flowsplit.live.decide.desired import DesiredState
+from flowsplit.live.decide.desired import DesiredState, Forwarding
 from flowsplit.live.status.journal import Journal
 from flowsplit.live.status.saved import save_memory
 from flowsplit.live.status.server import StatusServer
 from flowsplit.live.status.snapshot import rule_states, snapshot
-from flowsplit.live.status.state import HEARTBEAT, RuleState, write_state
+from flowsplit.live.status.state import HEARTBEAT, RuleState, SavedMemory, write_state
+
+# Seconds between savings of the memory while nothing is decided differently. Only its measurements
+# then change, and a restart can take them again.
+_SAVE_EVERY = 5.0
 
 
 @dataclass
@@ -39,7 +43,9 @@ class Reporter:
         self._server = StatusServer()
         self._process = process_identity(os.getpid())
         self._rules: tuple[RuleState, ...] = ()
-        self._last: DesiredState | None = None
+        self._forwarding: Forwarding | None = None
+        self._saved: SavedMemory | None = None
+        self._next_save = 0.0
         self._unwritten = ""  # why the state file could not be written
         self._ready = False
         self._told = ""  # to systemd
@@ -58,30 +64,33 @@ class Reporter:
         controller: Controller,
         desired: DesiredState,
         problems: Iterable[str],
-        news: bool,
+        sampled: bool,
     ) -> None:
-        """`news` says that there is some beside what is `desired`."""
-        news = self.journal.decided(controller, desired) or news
+        """`sampled` says that there are new figures."""
+        news = self.journal.decided(controller, desired)
         news = self.journal.complain([*problems, self._server.problem, self._unwritten]) or news
-        if self._last and self._last.forwarding is not desired.forwarding:
-            news = True
-        self._last = desired
+        if news or desired.endings or desired.forwarding is not self._forwarding:
+            self._forwarding = desired.forwarding
+            self._next_save = self.due = 0.0
         if not controller.memory.settled:  # there is nothing to tell yet
             self.due = math.inf
         elif not desired.requests.busy_at:  # the policy has yet to answer for the paths now in use
             self.due = 0.0
-        elif news or not self._ready or time.monotonic() >= self.due:
+        elif sampled or not self._ready or time.monotonic() >= self.due:
             self.publish(controller)
 
     def publish(self, controller: Controller, stopped: bool = False) -> None:
         self.due = time.monotonic() + HEARTBEAT
+        if stopped or time.monotonic() >= self._next_save:
+            self._next_save = time.monotonic() + _SAVE_EVERY
+            self._saved = save_memory(controller.memory)
         state = snapshot(
             controller,
             self.journal,
             process=None if stopped else self._process,
             rules=self._rules,
-            memory=save_memory(controller.memory),
-            **asdict(self._news),
+            memory=self._saved,
+            **vars(self._news),
         )
         if controller.plan.config.metrics_port:
             self._server.history.add(state, self._read_hosts)

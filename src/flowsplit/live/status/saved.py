@@ -5,7 +5,7 @@ import logging
 import threading
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
@@ -13,6 +13,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.output import whole_file
 from flowsplit.live.decide.memory import Memory
 from flowsplit.live.decide.quotas import Usage
+from flowsplit.live.status.state import SavedMemory
 
 log = logging.getLogger("flowsplit")
 
@@ -21,15 +22,15 @@ _MEMORY_VERSION = 1  # raise it when a field changes its meaning
 _SAVE_EVERY = 30.0  # seconds: what a power cut may lose, against the wear of a memory card
 
 
-def save_memory(memory: Memory) -> dict[str, Any]:
-    return {"version": _MEMORY_VERSION, "value": _MEMORY.dump_python(memory, mode="json")}
+def save_memory(memory: Memory) -> SavedMemory:
+    return SavedMemory(_MEMORY_VERSION, _MEMORY.dump_json(memory).decode())
 
 
-def load_memory(saved: Any) -> Memory | None:
+def load_memory(saved: SavedMemory | None) -> Memory | None:
     """None if there is none that this release can read."""
-    with suppress(ValidationError, TypeError, KeyError):
-        if saved["version"] == _MEMORY_VERSION:
-            return _MEMORY.validate_python(saved["value"])
+    with suppress(ValidationError):
+        if saved and saved.version == _MEMORY_VERSION:
+            return _MEMORY.validate_json(saved.text)
     return None
 
 

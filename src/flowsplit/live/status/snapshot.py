@@ -15,8 +15,16 @@ from flowsplit.live.decide.conditions import Condition, link_condition, path_con
 from flowsplit.live.decide.controller import Controller
 from flowsplit.live.decide.health.link import LinkHealth
 from flowsplit.live.status.journal import Journal
-from flowsplit.live.status.state import LinkState, PathState, PreferenceState, RuleState, State
+from flowsplit.live.status.state import (
+    BondState,
+    LinkState,
+    PathState,
+    PreferenceState,
+    RuleState,
+    State,
+)
 from flowsplit.policies.connections.base import ConnectionView
+from flowsplit.relay.control import ProxyReport
 
 
 def snapshot(controller: Controller, journal: Journal, **more: Any) -> State:
@@ -55,6 +63,7 @@ def snapshot(controller: Controller, journal: Journal, **more: Any) -> State:
         repairs=journal.repairs,
         moves=tuple(journal.moves),
         events=tuple(journal.events),
+        relay=_bond(controller),
         problems=journal.problems,
         preferences=tuple(
             PreferenceState(
@@ -88,6 +97,7 @@ def _paths(controller: Controller, journal: Journal) -> Iterator[PathState]:
     carried: Floats = shares(_rates(controller, controller.steering.direction))
     bins = np.bincount(controller.steering.table, minlength=len(plan.paths))
     view = controller.placement.view if controller.placement else None
+    members = controller.bond.members if controller.bond else ()
     for index, (path, known) in enumerate(zip(plan.paths, controller.paths, strict=True)):
         active = controller.forwarding.active[index]
         word, _ = path_condition(path, known, settings)
@@ -114,8 +124,24 @@ def _paths(controller: Controller, journal: Journal) -> Iterator[PathState]:
             quota=path.config.quota,
             quota_used=controller.memory.quotas.used(path.name) if path.config.quota else None,
             stated=path.config.capacity,
+            bonded=controller.bond_meter.rates.item(index) if index in members else None,
             **(_learnt(view, index, plan) if view else {}),
         )
+
+
+def _bond(controller: Controller) -> BondState | None:
+    relay = controller.plan.config.relay
+    if not (relay and (bond := controller.bond)):
+        return None
+    report = controller.memory.bond.report or ProxyReport()
+    return BondState(
+        address=str(relay.address),
+        state="down" if bond.trouble else "bonding" if bond.wanted else "ready",
+        reason=bond.trouble,
+        connections=report.connections,
+        calls=report.calls,
+        detour=report.detour,
+    )
 
 
 def _learnt(view: ConnectionView, path: int, plan: Plan) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, ValidationError, model_validator
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.output import whole_file
@@ -94,11 +94,28 @@ class PathState:
     upload: float | None = None
     busy_receiving: float | None = None
     busy_sending: float | None = None
+    bonded: float | None = None  # bit/s to and from the relay, if it is in the bond
+
+
+@dataclass(frozen=True)
+class BondState:
+    address: str  # the relay's
+    state: Literal["bonding", "ready", "down"]  # when ready, going directly would be quicker
+    reason: str  # why it is down
+    connections: int
+    calls: int
+    detour: float | None  # seconds that it adds to a round trip
+
+
+@dataclass(frozen=True)
+class SavedMemory:
+    """What the daemon remembers, for its next start alone: see saved.py."""
+
+    version: int
+    text: str
 
 
 class State(BaseModel):
-    model_config = ConfigDict(ser_json_inf_nan="strings")  # times in `memory` may be infinite
-
     version: Literal[1]
     name: str
     process: str | None  # from `process_identity`; None once the daemon has stopped
@@ -124,12 +141,13 @@ class State(BaseModel):
     rules: tuple[RuleState, ...] = ()
     preferences: tuple[PreferenceState, ...] = ()
     placing: bool = False  # the policy places connections, so no bin decides a flow's path
+    relay: BondState | None = None
     clock: float | None = None  # as `updated`, but by the clock that never steps
     problems: tuple[str, ...] = ()
     config_file: str = ""
     reloads: int = 0  # that have been tried
     reload_error: str = ""  # of the last
-    memory: Any = None  # see commands/takeover.py
+    memory: SavedMemory | None = None
 
     def age(self) -> float:
         """Seconds since it was written."""

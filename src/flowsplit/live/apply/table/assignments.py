@@ -23,7 +23,7 @@ from flowsplit.live.apply.table.syntax import (
 )
 from flowsplit.live.apply.table.tracking import tracking
 from flowsplit.live.config.plan import Plan, PlannedPath
-from flowsplit.live.decide.desired import Assignment
+from flowsplit.live.decide.desired import PathAssignment
 from flowsplit.live.decide.placement import ASSIGNMENT_TIMEOUT
 from flowsplit.policies.connections.observer import BUCKET_TIMEOUT, BUCKETS, LEAST_COUNTED
 
@@ -105,7 +105,7 @@ def listening(plan: Plan) -> str:
     return f"meta mark != 0 ip daddr {_address(plan)} udp dport vmap {verdicts}"
 
 
-def as_packet(plan: Plan, assignment: Assignment) -> tuple[int, tuple[str, int]]:
+def as_packet(plan: Plan, assignment: PathAssignment) -> tuple[int, tuple[str, int]]:
     """The mark and the destination of the datagram that makes it."""
     mark = assignment.series * _NUMBERS + assignment.number % _NUMBERS + 1
     return mark, (_address(plan), assignment.slot)

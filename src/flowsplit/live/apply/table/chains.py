@@ -150,5 +150,7 @@ def _from_router(plan: Plan) -> Iterator[str]:
         yield 'oifname "lo" return'
         yield "ip daddr { 224.0.0.0/4, 255.255.255.255 } return"
         yield "ip6 daddr { fe80::/10, ff00::/8 } return"
+        if relay := plan.config.relay:  # each subflow of the bond has its path
+            yield f"{IP[relay.address.version]} daddr {relay.address} tcp dport {relay.port} return"
         yield from tracking(plan).too_old()
         yield words(tracking(plan).undecided, "goto own")

@@ -13,7 +13,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from flowsplit.live.apply.table.matching import Match, first_match
+from flowsplit.live.apply.table.matching import RuleMatch, first_match
 from flowsplit.live.apply.table.syntax import Chains, hook, names
 from flowsplit.live.apply.table.tracking import tracking
 from flowsplit.live.config.plan import Plan
@@ -110,13 +110,13 @@ def _can_change(plan: Plan) -> bool:
 
 def _matches(
     plan: Plan, domain_sets: Sequence[tuple[str, ...]], post: GuardPost
-) -> Iterator[Match]:
+) -> Iterator[RuleMatch]:
     for rule, of_rule in zip(plan.config.rule[: _relevant(plan)], domain_sets, strict=False):
         only = f"goto only_{plan.preference_numbers[rule.preference]}_{post.name}"
-        yield Match(rule, of_rule, only if rule.preference.refuses else "accept")
+        yield RuleMatch(rule, of_rule, only if rule.preference.refuses else "accept")
 
 
-def _benefit_of_doubt(plan: Plan, match: Match) -> str:
+def _benefit_of_doubt(plan: Plan, match: RuleMatch) -> str:
     """The connection may have begun under this rule, so whatever the rule allows is allowed."""
     preference = match.rule.preference
     return _if_allowed(plan, preference) if preference.refuses else "accept"
@@ -124,4 +124,5 @@ def _benefit_of_doubt(plan: Plan, match: Match) -> str:
 
 def _if_allowed(plan: Plan, preference: Preference) -> str:
     listed = itertools.chain.from_iterable(preference.use)
-    return f"oifname {names(plan.paths[plan.index(name)].interface for name in listed)} accept"
+    allowed = [plan.paths[plan.index(name)].interface for name in listed]
+    return f"oifname {names(allowed)} accept" if allowed else "continue"

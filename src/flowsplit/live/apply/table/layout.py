@@ -14,7 +14,15 @@ from typing import NamedTuple
 
 from flowsplit.core.arrays import Ints
 from flowsplit.linux.nftread import TableContents
-from flowsplit.live.apply.table import assignments, chains, guard, rules, sticky, wan_chains
+from flowsplit.live.apply.table import (
+    assignments,
+    bonding,
+    chains,
+    guard,
+    rules,
+    sticky,
+    wan_chains,
+)
 from flowsplit.live.apply.table.syntax import (
     AFTER_OWNERS_NAT,
     NUMBER,
@@ -34,7 +42,7 @@ SIGNATURE = "managed by flowsplit"
 _ELEMENTS_AT_ONCE = 1024  # few enough for one transaction in a user namespace
 
 
-class Frame(NamedTuple):
+class TableFrame(NamedTuple):
     """The part of a table that follows from the config alone."""
 
     lasting: Declarations  # sets whose contents nobody could supply again
@@ -46,7 +54,7 @@ def standby_name(table: str) -> str:
     return f"{table}-standby"
 
 
-def main_frame(plan: Plan, domain_sets: Sequence[tuple[str, ...]]) -> Frame:
+def main_frame(plan: Plan, domain_sets: Sequence[tuple[str, ...]]) -> TableFrame:
     mode = tracking(plan)
     lasting = rules.lasting_sets(domain_sets) | sticky.lasting_sets(plan)
     # With a size, the kernel picks its fixed hash table, which is quicker than the growing one.
@@ -59,7 +67,11 @@ def main_frame(plan: Plan, domain_sets: Sequence[tuple[str, ...]]) -> Frame:
     fixed |= sticky.fixed_chains(plan) | rules.fixed_chains(plan, domain_sets)
     for post in guard.POSTS if plan.guarded else ():
         fixed |= guard.fixed_chains(plan, domain_sets, post)
-    return Frame(lasting, declarations, fixed)
+    if relay := plan.config.relay:
+        lasting |= bonding.lasting_sets(plan)
+        declarations |= bonding.declarations(plan)
+        fixed |= bonding.fixed_chains(plan, relay, domain_sets)
+    return TableFrame(lasting, declarations, fixed)
 
 
 def main_chains(plan: Plan, forwarding: Forwarding) -> Chains:
@@ -73,7 +85,7 @@ def main_chains(plan: Plan, forwarding: Forwarding) -> Chains:
     return changing
 
 
-def standby_frame(plan: Plan, domain_sets: Sequence[tuple[str, ...]]) -> Frame:
+def standby_frame(plan: Plan, domain_sets: Sequence[tuple[str, ...]]) -> TableFrame:
     fixed: Chains = {}
     if plan.mode.pins:
         fixed |= tracking(plan).late_marks([], []) | chains.marking_chains(plan)
@@ -81,7 +93,7 @@ def standby_frame(plan: Plan, domain_sets: Sequence[tuple[str, ...]]) -> Frame:
         fixed["translate"] = [hook("nat", "postrouting", AFTER_OWNERS_NAT + 1), *_unseen(plan)]
     if plan.guarded:
         fixed |= guard.fixed_chains(plan, domain_sets, guard.standby_post(plan))
-    return Frame(rules.lasting_sets(domain_sets), {}, fixed)
+    return TableFrame(rules.lasting_sets(domain_sets), {}, fixed)
 
 
 def standby_chains(plan: Plan, forwarding: Forwarding) -> Chains:
@@ -103,7 +115,7 @@ def _unseen(plan: Plan) -> Iterator[str]:
 
 
 def replacement(
-    table: str, frame: Frame, changing: Chains, old: TableContents | None, owned: bool = False
+    table: str, frame: TableFrame, changing: Chains, old: TableContents | None, owned: bool = False
 ) -> str:
     """Commands that make the table, in place of any that holds `old`. Lasting sets stay."""
     name = f"inet {table}"

@@ -14,14 +14,14 @@ from flowsplit.live.config.rules import ROUTER, RuleConfig, Span
 _FAN_OUT = 8  # rules that cost about as much to try as a lookup that passes them all
 
 
-class Match(NamedTuple):
+class RuleMatch(NamedTuple):
     rule: RuleConfig
     domain_sets: tuple[str, ...]
     verdict: str
     settled_only: bool = False  # leave out the keys that can change during a connection
 
 
-def first_match(name: str, matches: Sequence[Match], from_router: str) -> Chains:
+def first_match(name: str, matches: Sequence[RuleMatch], from_router: str) -> Chains:
     """The chain `name`, which tries the `matches` in their order. `from_router` tells the router's
     own packets.
 
@@ -58,7 +58,7 @@ def _gates(rules: Sequence[RuleConfig]) -> list[str]:
     return gates + [f"th {field} {_spans(values[key])}" for key, field in ports if values[key]]
 
 
-def _rules(match: Match, from_router: str) -> Iterator[str]:
+def _rules(match: RuleMatch, from_router: str) -> Iterator[str]:
     rule = match.rule
     transport = words(
         f"meta l4proto {any_of(sorted(set(rule.protocols)))}" if rule.protocols else "",
@@ -74,7 +74,7 @@ def _rules(match: Match, from_router: str) -> Iterator[str]:
         yield words(origin, network, transport, match.verdict)
 
 
-def _network_layer(match: Match, version: int) -> list[str]:
+def _network_layer(match: RuleMatch, version: int) -> list[str]:
     rule = match.rule
     ip = IP[version]
     addresses = words(

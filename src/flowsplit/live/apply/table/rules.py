@@ -11,7 +11,7 @@ import numpy as np
 from flowsplit.core.bins import weighted_table
 from flowsplit.live.apply.table import assignments
 from flowsplit.live.apply.table.chains import FROM_ROUTER
-from flowsplit.live.apply.table.matching import Match, first_match
+from flowsplit.live.apply.table.matching import RuleMatch, first_match
 from flowsplit.live.apply.table.sticky import pair, renew, sticky_set
 from flowsplit.live.apply.table.syntax import Chains, Declarations, any_of, sets
 from flowsplit.live.apply.table.tracking import tracking
@@ -41,7 +41,7 @@ def fixed_chains(plan: Plan, domain_sets: Sequence[tuple[str, ...]]) -> Chains:
     if not plan.config.rule:
         return {}
     matches = [
-        Match(rule, of_rule, f"goto prefer_{plan.preference_numbers[rule.preference]}")
+        RuleMatch(rule, of_rule, f"goto prefer_{plan.preference_numbers[rule.preference]}")
         for rule, of_rule in zip(plan.config.rule, domain_sets, strict=True)
     ]
     chains = first_match("ruled", matches, FROM_ROUTER)

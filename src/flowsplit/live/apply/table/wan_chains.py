@@ -140,6 +140,7 @@ def _left(plan: Plan, path: PlannedPath, index: int) -> Iterator[str]:
     yield f"{ICMP} fib saddr type local return"  # probes are no load
     yield f"counter name sent_{path.slot}"
     yield from _by_host(plan, outward=True)
+    yield from _bonded(plan, path, "daddr")
     if sticky.periods(plan):
         yield f"{steered} jump stick_{path.slot}"
     if plan.watching:
@@ -154,6 +155,7 @@ def _arrived(plan: Plan, path: PlannedPath, index: int) -> Iterator[str]:
     yield f"{ICMP} fib daddr type local return"
     yield f"counter name received_{path.slot}"
     yield from _by_host(plan, outward=False)
+    yield from _bonded(plan, path, "saddr")
     yield f"{mode.opening} jump answering_{path.slot}"
     yield from mode.count_deliveries(path)
     if plan.watching and "received" in plan.mode.watched:
@@ -183,6 +185,11 @@ def _by_host(plan: Plan, outward: bool) -> Iterator[str]:
     for version in VERSIONS if plan.config.metrics_port else ():
         condition, host = tracking(plan).host(version, outward)
         yield words(condition, f"update @hosts{version} {{ {host} }}")
+
+
+def _bonded(plan: Plan, path: PlannedPath, side: str) -> Iterator[str]:
+    if relay := plan.config.relay:
+        yield f"{IP[relay.address.version]} {side} {relay.address} counter name bonded_{path.slot}"
 
 
 def _clamp(plan: Plan, path: PlannedPath, links: Links) -> Iterator[str]:

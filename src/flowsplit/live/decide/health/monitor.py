@@ -63,6 +63,9 @@ class Monitor:
                     series[key] = ProbeSeries(control, cross.targets, cross.control_rounds)
         return series
 
+    def awaits_answers(self) -> bool:
+        return any(link.probed and not link.up for link in self.links.values())
+
     def count(
         self, now: float, counters: Mapping[str, Counted], rates: Floats, capacities: Floats
     ) -> None:

@@ -6,7 +6,7 @@ for a given rate of false alarms.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from flowsplit.core.units import show_time
@@ -14,6 +14,8 @@ from flowsplit.live.config.model import HealthConfig
 
 LOSSY = "it loses packets"
 
+_LOST = "x"
+_ANSWERED = "."
 _ALARM = 7.0  # odds of about 1,000 to 1
 _MOST_SCORE = 2 * _ALARM  # which takes about a hundred answers in a row to work off
 _CLEAR = 4.0  # odds of about 50 to 1 the other way: 30 answers in a row at a `max_loss` of 10%
@@ -46,7 +48,7 @@ class Quality:
     balance: float = 0.0  # as `score`, but no loss is excused, and it can fall below zero
     last_round: int | None = None
     last_round_trip: float = 0.0
-    recent: list[bool] = field(default_factory=list)  # True for a lost probe
+    outcomes: str = ""  # of recent probes, the latest last
     crossed: float = math.inf  # since when the delay has been on the other side of the limit
 
     @classmethod
@@ -56,11 +58,11 @@ class Quality:
 
     @property
     def loss(self) -> float:
-        return sum(self.recent) / max(len(self.recent), 1)
+        return self.outcomes.count(_LOST) / max(self.samples, 1)
 
     @property
     def samples(self) -> int:
-        return len(self.recent)
+        return len(self.outcomes)
 
     @property
     def doubtful(self) -> bool:
@@ -93,13 +95,11 @@ class Quality:
 
     def _count(self, missed: int, excused: bool, max_loss: float) -> None:
         if missed < 0:  # overtaken, and so not lost after all
-            missed = 0
-            if True in self.recent:
-                self.recent.remove(True)
-                missed = -1
+            missed = -1 if _LOST in self.outcomes else 0
+            self.outcomes = self.outcomes.replace(_LOST, "", 1)
         elif missed >= _OUTAGE:
             missed = 0
-        self.recent = [*self.recent, *[True] * missed, False][-_SHOWN:]
+        self.outcomes = (self.outcomes + _LOST * missed + _ANSWERED)[-_SHOWN:]
         good = max_loss / 4
         bad = min(1.5 * max_loss, 0.9)
         answer = math.log((1 - bad) / (1 - good))

@@ -1,0 +1,34 @@
+"""`flowsplit relay`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+
+def relay(
+    config: Annotated[Path, Argument(metavar="CONFIG.toml", help="The routers that it serves.")],
+    init: Annotated[
+        str | None,
+        Option(
+            "--init",
+            metavar="ADDRESS",
+            help="Pair one more router, and print the table for its config.",
+        ),
+    ] = None,
+    prepare: Annotated[
+        bool, Option("--prepare", help="Only make the MPTCP settings, which takes root.")
+    ] = False,
+) -> None:
+    """Be the far end of a router's bonded paths, on a server.
+
+    ADDRESS is this machine's public one. SIGHUP reloads the config.
+
+    \b
+    Example:
+      flowsplit relay /etc/flowsplit/relay.toml --init 203.0.113.5
+    """
+    from flowsplit.relay.server.main import run_relay
+
+    sys.stdout.write(run_relay(config, init=init, prepare=prepare))

@@ -1,0 +1,53 @@
+"""A relay for the lab's site.
+
+router ==== provider ---- server
+               └───────── relay   203.0.113.2, 2001:db8:eeee::2
+"""
+
+import subprocess
+from pathlib import Path
+from typing import IO
+
+from flowsplit.lab.namespaces import Sandbox
+from flowsplit.lab.programs import comes_true
+from flowsplit.lab.site import FLOWSPLIT, LabSite, cable, last_words, prepare
+from flowsplit.linux.system import KernelError, ip_versions
+
+RELAY = {4: "203.0.113.2", 6: "2001:db8:eeee::2"}
+
+_CONFIG = Path("/run/relay.toml")
+_PATIENCE = 60.0  # seconds for a program to start, on a busy machine
+
+
+class LabRelay:
+    """It is `delay` seconds from the provider. A round trip by it covers that four times."""
+
+    def __init__(self, sandbox: Sandbox, site: LabSite, log: IO[bytes], delay: float = 0.0) -> None:
+        self.node = sandbox.node()
+        self.config = self.node.path(_CONFIG)
+        self._site = site
+        self._log = log
+        prepare(self.node, forwards=False)
+        cable(sandbox, self.node, "eth0", site.provider, "relay", RELAY, delay)
+        self.node.ip(*(f"route add default via {RELAY[v][:-1]}1" for v in ip_versions()))
+        for node in (self.node, site.router):  # packets as they would cross the internet
+            node.ip(*(f"link set {name} gso_max_segs 1" for name in node.interface_bytes()))
+
+    def pair(self, version: int = 4) -> list[str]:
+        """The lines for a router's config."""
+        return self.node.run(
+            *FLOWSPLIT, "relay", str(_CONFIG), "--init", RELAY[version]
+        ).splitlines()
+
+    def start(self) -> subprocess.Popen[bytes]:
+        return self.node.start(*FLOWSPLIT, "relay", str(_CONFIG), output=self._log)
+
+    def wait_for_bond(self) -> None:
+        """Until the router's daemon would bond over all paths."""
+
+        def is_whole() -> bool:
+            state = self._site.state()
+            return bool(state and all(path.bonded is not None for path in state.paths))
+
+        if not comes_true(is_whole, _PATIENCE, 0.05):
+            raise KernelError(f"the bond did not come up: {last_words(self._log)}")

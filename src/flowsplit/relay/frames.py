@@ -1,0 +1,168 @@
+"""What the two ends say to each other inside TLS. Nothing here does I/O.
+
+A *carrier* is one TLS connection from the router. There are two kinds:
+
+- Over MPTCP, for one TCP connection at a time: OPEN, OPENED, DATA and FIN. After a FIN each way it
+  is free for the next. Any other end of the carrier stands for a reset.
+- Over plain TCP, one for each path: PING, PONG and DATAGRAM.
+"""
+
+import ipaddress
+import struct
+from enum import IntEnum
+from typing import Any, NamedTuple, Self
+
+from flowsplit.linux.values import Address
+
+PROTOCOL = "flowsplit/1"  # agreed by ALPN, so a later version can be told from this one
+
+_HEADER = struct.Struct("!BH")  # kind, length
+LONGEST_BODY = (1 << 14) - _HEADER.size  # a frame fills at most one TLS record
+_DESTINATION = struct.Struct("!16sH")  # IPv4 as ::ffff:a.b.c.d
+_DATAGRAM = struct.Struct("!QI")
+_OPENED = struct.Struct("!d")
+_PING = struct.Struct("!d?")
+_PONG = struct.Struct("!d???")
+LONGEST_DATAGRAM = LONGEST_BODY - _DATAGRAM.size - _DESTINATION.size
+
+
+class FrameError(ConnectionError):
+    """The other end has broken the protocol."""
+
+
+class Kind(IntEnum):
+    OPEN = 1
+    OPENED = 2
+    DATA = 3
+    FIN = 4
+    PING = 5
+    PONG = 6
+    DATAGRAM = 7
+
+
+class Frame(NamedTuple):
+    kind: Kind
+    body: bytes = b""
+
+    def pack(self) -> bytes:
+        return _HEADER.pack(self.kind, len(self.body)) + self.body
+
+
+class FrameReader:
+    """Takes bytes as they come. It holds less than two frames."""
+
+    def __init__(self) -> None:
+        self._pending = b""
+
+    def feed(self, data: bytes) -> None:
+        self._pending += data
+
+    def take(self) -> Frame | None:
+        if len(self._pending) < _HEADER.size:
+            return None
+        kind, length = _HEADER.unpack_from(self._pending)
+        if not Kind.OPEN <= kind <= Kind.DATAGRAM or length > LONGEST_BODY:
+            raise FrameError("not a frame")
+        end = _HEADER.size + length
+        if len(self._pending) < end:
+            return None
+        frame = Frame(Kind(kind), self._pending[_HEADER.size : end])
+        self._pending = self._pending[end:]
+        return frame
+
+
+class Destination(NamedTuple):
+    address: Address
+    port: int
+
+    def pack(self) -> bytes:
+        return _DESTINATION.pack((bytes(10) + b"\xff\xff" + self.address.packed)[-16:], self.port)
+
+    @classmethod
+    def unpack(cls, body: bytes) -> Self:
+        packed, port = _unpack(_DESTINATION, body)
+        address = ipaddress.IPv6Address(packed)
+        return cls(address.ipv4_mapped or address, port)
+
+    @classmethod
+    def of(cls, socket_address: tuple[str, int]) -> Self:
+        return cls(ipaddress.ip_address(socket_address[0].partition("%")[0]), socket_address[1])
+
+    @property
+    def for_socket(self) -> tuple[str, int]:
+        return str(self.address), self.port
+
+
+def opened(seconds: float) -> Frame:
+    """The relay has connected, in this time."""
+    return Frame(Kind.OPENED, _OPENED.pack(seconds))
+
+
+def time_to_open(body: bytes) -> float:
+    return float(_unpack(_OPENED, body)[0])
+
+
+class CallDatagram(NamedTuple):
+    number: int  # its copies on other paths have the same
+    caller: int  # stands for one socket of a LAN host
+    far_end: Destination
+    payload: bytes
+
+    def frame(self) -> Frame:
+        head = _DATAGRAM.pack(self.number, self.caller) + self.far_end.pack()
+        return Frame(Kind.DATAGRAM, head + self.payload)
+
+    @classmethod
+    def unpack(cls, body: bytes) -> Self:
+        start = _DATAGRAM.size + _DESTINATION.size
+        number, caller = _unpack(_DATAGRAM, body[: _DATAGRAM.size])
+        return cls(number, caller, Destination.unpack(body[_DATAGRAM.size : start]), body[start:])
+
+
+class Ping(NamedTuple):
+    sent: float  # by the router's clock
+    carries_calls: bool  # so the relay should send them this way too
+
+    def frame(self) -> Frame:
+        return Frame(Kind.PING, _PING.pack(*self))
+
+    @classmethod
+    def unpack(cls, body: bytes) -> Self:
+        return cls(*_unpack(_PING, body))
+
+
+class Pong(NamedTuple):
+    sent: float  # as in the ping
+    full: bool  # it should be given no more connections
+    has_ipv4: bool
+    has_ipv6: bool
+
+    def frame(self) -> Frame:
+        return Frame(Kind.PONG, _PONG.pack(*self))
+
+    @classmethod
+    def unpack(cls, body: bytes) -> Self:
+        return cls(*_unpack(_PONG, body))
+
+
+class Duplicates:
+    """Tells a datagram's first copy from its second."""
+
+    _KEPT = 8192  # a few seconds of many calls; a path that lags more is given up
+
+    def __init__(self) -> None:
+        self._seen: dict[int, None] = {}
+
+    def is_new(self, number: int) -> bool:
+        if number in self._seen:
+            return False
+        self._seen[number] = None
+        if len(self._seen) > self._KEPT:
+            del self._seen[next(iter(self._seen))]
+        return True
+
+
+def _unpack(layout: struct.Struct, body: bytes) -> tuple[Any, ...]:
+    if len(body) != layout.size:
+        raise FrameError("a frame has the wrong length")
+    return layout.unpack(body)

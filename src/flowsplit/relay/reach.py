@@ -1,0 +1,38 @@
+"""The addresses that a relay does not connect to, and that a router therefore does not send it."""
+
+import ipaddress
+from collections.abc import Iterable, Iterator
+
+from flowsplit.linux.values import Address, Network
+
+# The ranges for documentation are not among them, so that labs work.
+OFF_LIMITS: tuple[Network, ...] = tuple(
+    map(
+        ipaddress.ip_network,
+        (
+            "0.0.0.0/8",  # which Linux takes for itself
+            "10.0.0.0/8",
+            "100.64.0.0/10",
+            "127.0.0.0/8",
+            "169.254.0.0/16",
+            "172.16.0.0/12",
+            "192.0.0.0/24",
+            "192.168.0.0/16",
+            "224.0.0.0/3",  # multicast, reserved and broadcast
+            "::/3",  # IPv6's global addresses are all in 2000::/3
+            "4000::/2",
+            "8000::/1",
+        ),
+    )
+)
+
+
+def spellings(address: Address) -> Iterator[Address]:
+    """It, and any IPv4 address that a tunnel would deliver it to."""
+    yield address
+    if isinstance(address, ipaddress.IPv6Address):
+        yield from filter(None, (address.sixtofour, *(address.teredo or ())))
+
+
+def is_among(address: Address, networks: Iterable[Network]) -> bool:
+    return any(address in network for network in networks)

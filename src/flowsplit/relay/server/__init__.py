@@ -1,0 +1,1 @@
+"""The relay: the end that faces the internet."""

@@ -1,0 +1,1 @@
+from tests.live.conftest import make_rig, namespaces  # noqa: F401

@@ -1,0 +1,264 @@
+"""Bonding on real traffic. Most of these are what users of other bonding routers complain of."""
+
+import os
+import signal
+import socket
+import threading
+import time
+from contextlib import suppress
+
+import pytest
+
+from flowsplit.lab.relay import RELAY
+from flowsplit.lab.site import SERVER
+from flowsplit.linux.process import process_identity
+from tests.live.rig import wait_for
+from tests.relay.bonded import STEADY_HEALTH, Bonded, carried, is_relayed
+
+
+def download(flow, size):
+    data = os.urandom(size)
+    (sender := threading.Thread(target=flow.far.sendall, args=(data,))).start()
+    with flow.near.makefile("rb") as stream:
+        assert stream.read(size) == data
+    sender.join()
+
+
+def parts(rig, flow, size=1_500_000):
+    """Each path's part in a download."""
+    before = carried(rig)
+    download(flow, size)
+    grown = [after - earlier for after, earlier in zip(carried(rig), before, strict=True)]
+    return [part / sum(grown) for part in grown]
+
+
+class Call:
+    """Calling it gives the address and port that the server sees, or None."""
+
+    def __init__(self, rig, version=4, port=5004):
+        self.near, self.far = (
+            rig.socket(node, version, socket.SOCK_DGRAM) for node in (rig.client, rig.server)
+        )
+        self.far.bind((SERVER[version], port))
+        self.near.connect((SERVER[version], port))
+        for end in (self.near, self.far):
+            end.settimeout(1)
+
+    def __call__(self, size=160):
+        self.near.send(token := os.urandom(size))
+        with suppress(TimeoutError):
+            while (heard := self.far.recvfrom(2000))[0] != token:
+                pass
+            self.far.sendto(*heard)
+            while self.near.recv(2000) != token:
+                pass
+            return heard[1][:2]
+
+
+@pytest.mark.parametrize("version", [4, 6])
+def test_one_download_takes_every_path_and_tcp_behaves_as_it_would_directly(make_rig, version):
+    rig = make_rig("nat", paths=4)
+    bond = Bonded(rig, [5e6] * 4, version)
+    wait_for(lambda: bond.members() == [1, 2, 3, 4])
+    for inner in (4, 6):
+        assert min(parts(rig, bond.connect(inner))) > 0.08
+    assert "carries 2 connections" in " ".join(rig.flowsplit("status").stdout.split())
+
+    flow = bond.connect()
+    flow.far.sendall(b"220 the server speaks first")
+    assert flow.near.recv(99) == b"220 the server speaks first"
+    flow.near.shutdown(socket.SHUT_WR)
+    assert flow.far.recv(1) == b""
+    flow.far.sendall(b"still open")
+    flow.far.shutdown(socket.SHUT_WR)
+    assert flow.near.makefile("rb").read() == b"still open"
+    for closer, other in (("near", "far"), ("far", "near")):
+        flow = bond.connect()
+        getattr(flow, closer).close()  # with a reset
+        with pytest.raises(ConnectionResetError):
+            getattr(flow, other).recv(1)
+    with pytest.raises(ConnectionError):
+        nobody = rig.socket(rig.client, 4)
+        nobody.connect((SERVER[4], 9))
+        nobody.recv(1)
+
+
+def test_a_slow_reader_holds_its_sender_back(make_rig):
+    flow = Bonded(make_rig("nat")).connect()
+    flow.far.settimeout(1)
+    sent = 0
+    with pytest.raises(TimeoutError):
+        while sent < 500e6:
+            sent += flow.far.send(bytes(1 << 20))
+    assert sent < 100e6  # the kernel's buffers, on three legs
+
+
+@pytest.mark.parametrize("dead", [1, 2])
+def test_a_download_and_a_call_outlast_any_path_which_is_then_used_again(make_rig, dead):
+    rig = make_rig("nat")
+    bond = Bonded(rig, [5e6] * 2)
+    wait_for(lambda: bond.members() == [1, 2])
+    flow, calls = bond.connect(), [Call(rig, version) for version in (4, 6)]
+    seen_as = [wait_for(call) for call in calls]
+    assert [address for address, _ in seen_as] == list(RELAY.values())
+    download(flow, 300_000)
+    time.sleep(1)  # for the relay to hear which paths carry calls
+    rig.silence(dead)
+    assert [call() for call in calls] == seen_as
+    download(flow, 300_000)
+    wait_for(lambda: bond.members() == [3 - dead])
+    download(flow, 300_000)
+    assert rig.connect(4).works()  # while the first path is down, too
+    rig.unsilence(dead)
+    wait_for(lambda: bond.members() == [1, 2])
+    wait_for(lambda: min(parts(rig, flow, 500_000)) > 0.2)
+    assert [call() for call in calls] == seen_as
+
+
+def test_without_the_relay_or_the_proxy_traffic_goes_directly(make_rig):
+    rig = make_rig("nat")
+    bond = Bonded(rig)
+    flow, call = bond.connect(), Call(rig)
+    assert wait_for(call)[0] == RELAY[4]
+    rig.reload(sticky=0.001, health=STEADY_HEALTH)
+    rig.reload(health=STEADY_HEALTH)
+    proxy = bond.proxy()
+    rig.stop(signal.SIGKILL)
+    rig.start()
+    assert flow.works()
+    assert call()[0] == RELAY[4]
+
+    os.kill(proxy, signal.SIGKILL)
+    wait_for(lambda: rig.state().relay.connections == 0)
+    assert bond.connect().works()  # by the next
+    for how in (signal.SIGSTOP, signal.SIGKILL):
+        wait_for(lambda: bond.state() != "down")
+        bond.process.send_signal(how)
+        wait_for(lambda: bond.state() == "down")
+        assert not is_relayed(rig.connect(4))
+        assert wait_for(call)[0] != RELAY[4]
+        assert "the relay is not in use" in "".join(rig.status().warnings)
+        bond.process.send_signal(signal.SIGCONT)
+
+
+def test_rules_tiers_and_drains_govern_the_bond_and_removal_puts_mptcp_back(make_rig):
+    rig = make_rig("nat", paths=3)
+
+    def mptcp():
+        show = "ip mptcp endpoint; ip mptcp limits; cat /proc/sys/net/mptcp/stale_loss_cnt"
+        return rig.router.run("sh", "-c", f"PATH=$PATH:/usr/sbin; {show}")
+
+    pristine = mptcp()
+    rules = [
+        {"name": "bank", "port": 8001, "use": "wan2"},
+        {"port": 8002, "use": "relay", "otherwise": "refuse"},
+    ]
+    each = {1: {"capacity": 5e6}, 2: {"capacity": 5e6}, 3: {"capacity": 5e6, "tier": 2}}
+    bond = Bonded(rig, [5e6] * 3, each=each, rules=rules)
+    wait_for(lambda: bond.members() == [1, 2])
+    assert parts(rig, bond.connect())[2] < 0.02
+    assert rig.connect(4, port=8001).path == 2
+    assert Call(rig, port=443)()[0] != RELAY[4]  # QUIC
+
+    rig.flowsplit("drain", "wan1")
+    wait_for(lambda: bond.members() == [2] and bond.state() == "ready")
+    assert not is_relayed(rig.connect(4))
+    held = rig.connect(4, port=8002)
+    assert is_relayed(held)
+    assert parts(rig, held, 500_000)[1] > 0.95
+    bond.process.kill()
+    wait_for(lambda: bond.state() == "down")
+    with pytest.raises(ConnectionRefusedError):
+        rig.connect(4, port=8002)
+
+    key = next(line for line in rig.appendix if line.startswith("key")).split('"')[1]
+    shown = rig.flowsplit("run", rig.config, "--dry-run")
+    assert key not in rig.log() + rig.state().model_dump_json() + shown.stdout + shown.stderr
+    proxy = bond.proxy()
+    rig.stop()
+    rig.flowsplit("run", rig.config, "--remove")
+    assert mptcp() == pristine
+    wait_for(lambda: not process_identity(proxy))
+
+
+def test_sticky_keeps_a_pair_on_either_side(make_rig):
+    rig = make_rig("nat")
+    bond = Bonded(rig, sticky=600)
+    early, late = rig.add_hosts(2)[4]
+    wait_for(lambda: bond.state() == "bonding")
+    assert is_relayed(rig.connect(4, source=early))
+    rig.flowsplit("drain", "wan2")
+    wait_for(lambda: bond.state() == "ready")
+    assert is_relayed(rig.connect(4, source=early))
+    assert rig.connect(4, source=late).path == 1
+    rig.flowsplit("drain", "wan2", "--undo")
+    wait_for(lambda: bond.state() == "bonding")
+    assert not is_relayed(rig.connect(4, source=late))
+
+
+def test_a_path_that_strips_the_option_is_named_and_left_out(make_rig):
+    rig = make_rig("nat", paths=3)
+    strip = 'type filter hook forward priority 0; iifname "line1" reset tcp option 30;'
+    rig.provider.run("nft", f"table inet carrier {{ chain c {{ {strip} }}; }}")
+    bond = Bonded(rig, [5e6] * 3)
+    wait_for(lambda: "stripped on wan1" in "".join(rig.status().warnings))
+    wait_for(lambda: bond.members() == [2, 3])
+    assert min(parts(rig, bond.connect())[1:]) > 0.2
+
+
+def test_heavy_udp_goes_directly(make_rig):
+    rig = make_rig("nat")
+    Bonded(rig)
+    stream = Call(rig)
+    assert wait_for(stream)[0] == RELAY[4]
+
+    def is_direct():
+        seen = [stream(1200) for _ in range(100)]
+        return seen[-1] and seen[-1][0] != RELAY[4]
+
+    wait_for(is_direct)
+
+
+def test_a_firewall_that_blocks_the_proxy_is_noticed(make_rig):
+    rig = make_rig("nat")
+    bond = Bonded(rig)
+    bond.connect()
+    chain = 'type filter hook input priority 0; iifname "lan" tcp dport 17700 drop;'
+    rig.router.run("nft", f"table inet firewall {{ chain c {{ {chain} }}; }}")
+    assert wait_for(rig.calling(4)) in (1, 2)
+    wait_for(lambda: "a firewall keeps" in "".join(rig.status().warnings))
+    assert "anyone on this router can read the key" in rig.log()
+    assert "forward chain" not in rig.flowsplit("run", rig.config, "--dry-run").stderr
+    rig.router.run(
+        "nft", "add chain inet firewall f { type filter hook forward priority 0; policy drop; }"
+    )
+    assert "forward chain" in rig.flowsplit("run", rig.config, "--dry-run").stderr
+
+
+def test_the_relay_reaches_nothing_private_and_drops_a_revoked_router(make_rig):
+    rig = make_rig("nat")
+    bond = Bonded(rig)
+    bond.relay.node.ip("address add 192.0.2.77/32 dev lo")
+    rig.provider.ip(f"route add 192.0.2.77 via {RELAY[4]}")
+    own = rig.socket(bond.relay.node, 4)
+    own.bind(("", 8080))
+    own.listen()
+    flow = bond.connect()
+    with pytest.raises(ConnectionResetError):
+        caller = rig.socket(rig.client, 4)
+        caller.connect(("192.0.2.77", 8080))
+        caller.recv(1)
+
+    strangers = [rig.socket(rig.server, 4) for _ in range(600)]
+    for stranger in strangers:
+        stranger.connect((RELAY[4], 17701))
+    assert all(bond.connect().works() for _ in range(30))  # more than were opened ahead
+
+    bond.relay.pair()
+    head, _, second = bond.relay.config.read_text().split("[[router]]")
+    bond.relay.config.write_text(f"{head}[[router]]{second}")
+    bond.reload_relay()
+    with pytest.raises(ConnectionResetError):
+        flow.near.recv(1)
+    wait_for(lambda: bond.state() == "down")
+    assert not is_relayed(rig.connect(4))
