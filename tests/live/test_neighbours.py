@@ -95,6 +95,10 @@ def test_a_refusal_holds_for_a_tunnel_that_starts_on_the_router(make_rig):
     rig.silence(2)
     rig.wait_states("up", "down")
     send()
+    # The priority of the kernel's neighbour discovery, which the outer packet inherits.
+    control = 'type filter hook postrouting priority 0; oifname "vx0" meta priority set 0:7 accept;'
+    rig.router.run("nft", f"table ip control {{ chain c {{ {control} }}; }}")
+    send()
     assert leaks() == 0
 
 

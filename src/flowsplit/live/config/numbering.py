@@ -11,6 +11,9 @@ MAX_LIVE_PATHS = 62
 MAIN_PRIORITY = 32766  # of the rule for the main table
 # Of the rules for the router's own packets. They only amend the main table, so all others go first.
 OWN_PRIORITIES = (MAIN_PRIORITY - 2, MAIN_PRIORITY - 1)
+# Queues read the last four bits, which put probes ahead of bulk traffic (TC_PRIO_CONTROL). The rest
+# tell them from the kernel's own control packets, which keep their priority inside a tunnel.
+PROBE_PRIORITY = 0xF57
 _RESERVED_TABLES = range(253, 256)  # default, main and local
 
 

@@ -13,6 +13,7 @@ from contextlib import suppress
 
 from flowsplit.linux.netlink import FAMILIES
 from flowsplit.linux.packets import checksum
+from flowsplit.live.config.numbering import PROBE_PRIORITY
 from flowsplit.live.config.values import Target
 from flowsplit.live.decide.desired import ProbeSeries, ProbeWay
 from flowsplit.live.decide.observation import Answer, ProbeKey
@@ -22,7 +23,6 @@ _REQUEST = {4: 8, 6: 128}
 _REPLY = {4: 0, 6: 129}
 _SOL_RAW = 255
 _FILTER = 1  # ICMP_FILTER and ICMP6_FILTER, in which a set bit blocks a type
-_CONTROL_PRIORITY = 7  # TC_PRIO_CONTROL: ahead of bulk traffic, in queues that tell them apart
 # After its identifier (RFC 1035, 4.1): recursion wanted, and one question, for the root's SOA.
 _QUERY = struct.pack("!HHHHHBHH", 0x100, 1, 0, 0, 0, 0, 6, 1)
 # NOERROR and NXDOMAIN. A modem's resolver says SERVFAIL or REFUSED while its line is dead.
@@ -122,7 +122,7 @@ class _Prober:
         way = self.way
         try:
             channel.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, struct.pack("I", way.mark))
-            channel.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, _CONTROL_PRIORITY)
+            channel.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, PROBE_PRIORITY)
             channel.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, way.interface.encode())
             far = any(not target.address.is_link_local for target in self._targets)
             if way.source and way.source.version == version and far:

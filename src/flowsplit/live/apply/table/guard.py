@@ -16,6 +16,7 @@ from typing import NamedTuple
 from flowsplit.live.apply.table.matching import RuleMatch, first_match
 from flowsplit.live.apply.table.syntax import Chains, hook, names
 from flowsplit.live.apply.table.tracking import tracking
+from flowsplit.live.config.numbering import PROBE_PRIORITY
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.config.rules import Preference
 from flowsplit.live.decide.desired import Forwarding
@@ -23,7 +24,7 @@ from flowsplit.live.decide.desired import Forwarding
 # Unlike `meta iif 0`, this also holds for the outer packet of a tunnel that starts here.
 _FROM_ROUTER = "fib saddr type local"
 _NEVER_REFUSED = (
-    "meta priority 0:7 accept",  # our probes
+    f"meta priority 0:{PROBE_PRIORITY:x} accept",
     "udp dport { 67, 547 } accept",  # DHCP
     "icmpv6 type { 130-136, 143 } accept",  # neighbour and multicast discovery
 )
