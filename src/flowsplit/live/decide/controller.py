@@ -147,7 +147,7 @@ class Controller:
                 series=list(self.placement.series) if self.placement else (),
             ),
             moves=self._moves,
-            problems=self._problems,
+            problems=self._problems | bond_problems(self.plan, self.bond, self.memory.bond),
             reviewed=reviewed,
         )
         self._moves = []
@@ -258,8 +258,6 @@ class Controller:
         self._problems = self._policy_problems() | standing_problems(
             self.plan, self._survey, self.forwarding.links, memory
         )
-        if self.bond:
-            self._problems |= bond_problems(self.plan, self.bond, memory.bond)
         return events
 
     def _steer(self, now: float, barred: list[bool], events: list[PathEvent]) -> None:

@@ -30,7 +30,9 @@ def standing_problems(plan: Plan, survey: Survey, links: Links, memory: Memory) 
     return problems
 
 
-def bond_problems(plan: Plan, bond: Bond, memory: BondMemory) -> dict[str, str]:
+def bond_problems(plan: Plan, bond: Bond | None, memory: BondMemory) -> dict[str, str]:
+    if not bond:
+        return {}
     problems = {}
     if bond.trouble not in ("", CONNECTING) and bond.paths:
         problems["relay"] = f"the relay is not in use, so connections go directly: {bond.trouble}"

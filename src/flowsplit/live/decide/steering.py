@@ -213,7 +213,7 @@ class Steering:
         held = np.bincount(self.table, minlength=len(sizes))
         for index in np.flatnonzero(self.targets):
             due = len(self.table) * sizes[index] / sizes[tiers == tiers[index]].sum()
-            if held[index] < math.floor(due):
+            if not held[index] and due >= 1:
                 self.balancer.reweigh(self.targets)
                 return
 

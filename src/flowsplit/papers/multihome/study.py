@@ -36,7 +36,7 @@ _TABLE, _GREEDY, _DISTRIBUTED, _HYBRID, _NEAREST = range(5)
 
 _WHY_FLOOR = "Our traffic varies more between periods"
 _WHY_HOSTS = "How many hosts move depends on how unequal they are"
-_WHY_TIMES = "The load on the busiest uplink is a guess"
+_WHY_TIMES = "The load on the busiest path is a guess"
 _WHY_SUBSTITUTE = "The trace and its topology are not public"
 _METHOD = (
     "{count} draws of each site and its traffic, {timed} of them over {periods} periods in the "
