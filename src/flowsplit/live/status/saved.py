@@ -23,7 +23,8 @@ _SAVE_EVERY = 30.0  # seconds: what a power cut may lose, against the wear of a 
 
 
 def save_memory(memory: Memory) -> SavedMemory:
-    return SavedMemory(_MEMORY_VERSION, _MEMORY.dump_json(memory).decode())
+    # Older versions of pydantic do not know what to do with an address in a named tuple.
+    return SavedMemory(_MEMORY_VERSION, _MEMORY.dump_json(memory, fallback=str).decode())
 
 
 def load_memory(saved: SavedMemory | None) -> Memory | None:
