@@ -48,7 +48,6 @@ def bonded(rates, round_trips, **settings):
         bond = Bonded(rig, rates, **DEFAULTS | settings)
         if rates:
             rig.send_single_packets()
-            bond.relay.node.ip("link set eth0 gso_max_segs 1")
         wait_for(lambda: len(bond.members()) == len(round_trips))
         yield rig, bond
 

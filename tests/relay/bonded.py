@@ -15,6 +15,7 @@ class Bonded:
     def __init__(self, rig, rates=None, version=4, delay=0.0, queue=0.1, **settings):
         self.rig = rig
         self.relay = LabRelay(rig.sandbox, rig, rig._log, delay)
+        self.relay.send_single_packets()
         if rates:
             Shaper(rig, [Line(rate, rate) for rate in rates], queue)
             each = {path: {"capacity": rate} for path, rate in enumerate(rates, 1)}

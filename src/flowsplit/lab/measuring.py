@@ -45,6 +45,7 @@ def run_scheme(
             site.use_kernel_ecmp(weights, masquerade=nat)
         elif name == BONDED:
             relay = LabRelay(sandbox, site, log, detour / 4)
+            relay.send_single_packets()
             config = site.write_config([*_config(settings, "quickest"), *relay.pair()])
             relay.start()
             daemon = site.start_daemon(config, log)

@@ -30,7 +30,10 @@ class LabRelay:
         prepare(self.node, forwards=False)
         cable(sandbox, self.node, "eth0", site.provider, "relay", RELAY, delay)
         self.node.ip(*(f"route add default via {RELAY[v][:-1]}1" for v in ip_versions()))
-        for node in (self.node, site.router):  # packets as they would cross the internet
+
+    def send_single_packets(self) -> None:
+        """Have both ends of the bond send packets as they would cross the internet."""
+        for node in (self.node, self._site.router):
             node.ip(*(f"link set {name} gso_max_segs 1" for name in node.interface_bytes()))
 
     def pair(self, version: int = 4) -> list[str]:
