@@ -27,6 +27,7 @@ def test_examples_run(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     for language, code, shown in blocks(page):
+        assert "sudo" not in code, "a command that changes the machine belongs in a `console` block"
         (script := tmp_path / "example").write_text(code)
         runner = ["bash", "-eo", "pipefail"] if language == "sh" else [sys.executable]
         done = subprocess.run(
