@@ -1,6 +1,5 @@
 """The one error that users are meant to see."""
 
-import difflib
 from collections.abc import Iterable
 
 
@@ -28,6 +27,8 @@ class InputError(ValueError):
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """An error for a name that is none of `known`, suggesting the nearest."""
+    import difflib  # only here, so that a daemon does not carry it
+
     choices = list(known)
     near = difflib.get_close_matches(str(name), choices, n=1)
     guess = f"Did you mean {near[0]}? " if near else ""

@@ -40,9 +40,15 @@ class Nftables:
             self.close()
             self._context = self._open()
             raise _refusal(errors, commands)
+        self._drop_cache()
 
     def close(self) -> None:
         self._library.nft_ctx_free(self._context)
+
+    def _drop_cache(self) -> None:
+        """The library keeps a copy of the whole ruleset, a megabyte or more, though each change
+        outdates it. The next run lets go of it, and an empty one fetches no other."""
+        self._library.nft_run_cmd_from_buffer(self._context, b"")
 
     def _open(self) -> int:
         context: int = self._library.nft_ctx_new(0)
@@ -62,6 +68,7 @@ def _load() -> ctypes.CDLL:
         ("nft_ctx_set_dry_run", None, [context, ctypes.c_bool]),
         ("nft_ctx_buffer_error", ctypes.c_int, [context]),
         ("nft_ctx_get_error_buffer", ctypes.c_char_p, [context]),
+        ("nft_run_cmd_from_buffer", ctypes.c_int, [context, ctypes.c_char_p]),
         ("nft_run_cmd_from_filename", ctypes.c_int, [context, ctypes.c_char_p]),
     ):
         function = getattr(library, name)
