@@ -31,6 +31,8 @@ _SHORTEST_READING = 0.1  # less would see single packets
 _LONGEST_READING = 0.5  # more would delay the verdict on unanswered connections
 
 _PLACING_BUDGET = 0.04  # of a core, on however slow a machine
+# Seconds after which the busy connections are read early, to save an idle daemon a waking.
+_BUSY_GAP = LONGEST_WAIT / 4
 
 
 def first_look(plan: Plan) -> Observation:
@@ -63,6 +65,7 @@ class Poller:
         self._next_reading = 0.0
         self._next_sample = 0.0
         self._next_busy = math.inf
+        self._soonest_busy = math.inf  # from then on it goes along with any other reading
         self._last_busy = -math.inf
         self._placing_since: float | None = None  # by the processor's clock
         self._placing_cost = 0.0
@@ -91,9 +94,7 @@ class Poller:
             cost = time.thread_time() - self._placing_since
             self._placing_cost += (cost - self._placing_cost) / 8
             self._placing_since = None
-        rest = min(self._placing_cost / _PLACING_BUDGET, LONGEST_WAIT)
-        urgent = not desired.requests.busy_at
-        self._next_busy = 0.0 if urgent else max(desired.requests.busy_at, self._last_busy + rest)
+        self._schedule_busy(desired.requests.busy_at)
 
     def reschedule(self) -> None:
         """For a new plan, whose intervals may differ."""
@@ -127,6 +128,15 @@ class Poller:
         found["this router"] = sum(found.pop(address, 0) for address in own)
         return found
 
+    def _schedule_busy(self, wanted: float) -> None:
+        """For the time that the policy has `wanted`, as far as the budget allows."""
+        if not wanted:
+            self._soonest_busy = self._next_busy = 0.0
+            return
+        rested = self._last_busy + min(self._placing_cost / _PLACING_BUDGET, LONGEST_WAIT)
+        self._next_busy = max(wanted, rested)
+        self._soonest_busy = min(self._next_busy, max(self._last_busy + _BUSY_GAP, rested))
+
     def _hear_routing(self) -> None:
         if self._routing.changed():
             self._next_survey = min(self._next_survey, self._last_survey + _SURVEY_GAP)
@@ -153,7 +163,7 @@ class Poller:
         awake_anyway = now >= self._requests.wake
         reading = now >= self._next_reading - (every / 2 if awake_anyway else 0)
         sampling = now >= self._next_sample
-        placing = now >= self._next_busy
+        placing = now >= (self._soonest_busy if reading or sampling else self._next_busy)
         if reading:
             self._next_reading = now + every
             seen.drained = read_drained(config.name)
@@ -162,7 +172,7 @@ class Poller:
             self._next_sample = max(self._next_sample, now - config.interval / 2) + config.interval
         if placing:
             self._last_busy = now
-            self._next_busy = now + LONGEST_WAIT
+            self._soonest_busy = self._next_busy = now + LONGEST_WAIT
 
         if reading or sampling:
             counted = counters.read_counters(self._table, plan)
