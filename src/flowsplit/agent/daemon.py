@@ -29,7 +29,7 @@ from flowsplit.agent.status.metrics import agent_exposition
 from flowsplit.agent.status.snapshot import log_changes, snapshot
 from flowsplit.agent.status.state import AgentStatus, write_agent_state
 from flowsplit.core.errors import InputError, unknown
-from flowsplit.linux import netlink
+from flowsplit.linux import netlink, prometheus
 from flowsplit.linux.devices import interface_bytes
 from flowsplit.linux.nftables import Nftables
 from flowsplit.linux.nftread import read_tables
@@ -225,4 +225,4 @@ class AgentDaemon:
             return refusal(HTTPStatus.NOT_FOUND, "The metrics are at /metrics.")
         if self._status is None:
             return refusal(HTTPStatus.SERVICE_UNAVAILABLE)
-        return Response(agent_exposition(self._status), "text/plain; version=0.0.4")
+        return Response(agent_exposition(self._status), prometheus.CONTENT_TYPE)

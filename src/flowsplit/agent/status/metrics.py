@@ -1,13 +1,12 @@
 """The agent's status in Prometheus's text format."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable
 
 from flowsplit.agent.decide.peers import PeerState
 from flowsplit.agent.decide.seal import Discard
 from flowsplit.agent.status.state import AgentStatus
-
-_Sample = tuple[Mapping[str, str], float | None]
+from flowsplit.linux import prometheus
 
 
 def agent_exposition(status: AgentStatus) -> str:
@@ -23,12 +22,12 @@ def agent_exposition(status: AgentStatus) -> str:
         _family(
             "link_sent_bytes_per_second",
             "The link's load in the last interval.",
-            [(labels, _in_bytes(link.load)) for labels, link in links],
+            [(labels, link.load) for labels, link in links],
         ),
         _family(
             "link_capacity_bytes_per_second",
             "The link's capacity.",
-            [(labels, _in_bytes(link.capacity)) for labels, link in links],
+            [(labels, link.capacity) for labels, link in links],
         ),
         _family(
             "link_critical",
@@ -60,25 +59,8 @@ def agent_exposition(status: AgentStatus) -> str:
         _family("warnings", "Warnings in `flowsplit status`.", [({}, len(status.warnings))]),
         _family("updated_timestamp_seconds", "When this was taken.", [({}, status.updated)]),
     )
-    return "".join(f"{line}\n" for family in families for line in family)
+    return "".join(families)
 
 
-def _family(name: str, meaning: str, samples: Iterable[_Sample]) -> Iterator[str]:
-    name = f"flowsplit_agent_{name}"
-    yield f"# HELP {name} {meaning}"
-    yield f"# TYPE {name} {'counter' if name.endswith('_total') else 'gauge'}"
-    # Two addresses of one interface can lead to one neighbour, and a series may appear only once.
-    for labels, value in {_labels(labels): value for labels, value in samples}.items():
-        if value is not None:
-            yield f"{name}{labels} {value:.15g}"
-
-
-def _labels(labels: Mapping[str, str]) -> str:
-    """Linux allows a quote or a backslash in an interface's name, but no new line."""
-    escaped = {key: text.replace("\\", r"\\").replace('"', r"\"") for key, text in labels.items()}
-    pairs = ",".join(f'{key}="{text}"' for key, text in escaped.items())
-    return f"{{{pairs}}}" if pairs else ""
-
-
-def _in_bytes(rate: float | None) -> float | None:
-    return None if rate is None else rate / 8
+def _family(name: str, meaning: str, series: Iterable[prometheus.Series]) -> str:
+    return prometheus.family(f"flowsplit_agent_{name}", meaning, series)

@@ -4,6 +4,7 @@ import json
 from http import HTTPStatus
 from pathlib import Path
 
+from flowsplit.linux import prometheus
 from flowsplit.linux.webserver import Response, WebServer, refusal
 from flowsplit.live.config.model import Config
 from flowsplit.live.status.history import History
@@ -49,7 +50,7 @@ class StatusServer:
         if (state := self.state) is None:
             return refusal(HTTPStatus.SERVICE_UNAVAILABLE)
         if page == "/metrics":
-            return Response(exposition(state), "text/plain; version=0.0.4")
+            return Response(exposition(state), prometheus.CONTENT_TYPE)
         if page == "/page.json":
             return Response(json.dumps(self.history.document(state)), "application/json")
         if page not in _FILES:
