@@ -23,6 +23,7 @@ from flowsplit.core.specs import configure, split_spec
 from flowsplit.core.units import parse_rate, parse_time
 from flowsplit.inputs.text import read_text
 from flowsplit.inputs.tomlfile import ConfigSection, read_toml
+from flowsplit.linux.values import MAIN_PRIORITY, RESERVED_TABLES, MarkField
 from flowsplit.network.dmlb.settings import DmlbSettings
 
 ROUTE_PROTOCOL = 178  # tags the agent's routes and rules; the balancer's have 177
@@ -32,8 +33,6 @@ _LONGEST_KEY_FILE = 4096
 _MAKE_KEY = "Make one with `head -c 32 /dev/urandom | base64`, and copy it to every router."
 _LEAST_INTERVAL = 0.1  # seconds; over less, a slow link carries too few packets to measure
 _WAITS_IN_AN_INTERVAL = 4  # at least, unless `wait` is given: the rest is for measuring
-_MAIN_PRIORITY = 32766  # of the rule for the main table
-_LAST_RESERVED_TABLE = 255
 
 
 def agent_scheme(spec: str) -> DmlbSettings:
@@ -67,22 +66,19 @@ class AgentNumbers(ConfigSection):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        within("mark_mask", self.mark_mask, 3, 0xFFFFFFFF)
-        if self.marks < 3 or self.marks & (self.marks + 1):
-            fix = "Give two or more adjacent bits, such as 0xff000000."
-            raise InputError(f"mark_mask is {self.mark_mask:#x}", fix=fix)
-        within("priority", self.priority, 1, _MAIN_PRIORITY - 1)
-        within("first_table", self.first_table, _LAST_RESERVED_TABLE + 1, 2**32 - 1 - self.marks)
+        MarkField(self.mark_mask).check(example=0xFF000000)
+        within("priority", self.priority, 1, MAIN_PRIORITY - 1)
+        within("first_table", self.first_table, RESERVED_TABLES.stop, 2**32 - 1 - self.marks)
         return self
 
     @property
     def mark_step(self) -> int:
-        return self.mark_mask & -self.mark_mask
+        return MarkField(self.mark_mask).step
 
     @property
     def marks(self) -> int:
         """One is needed for each neighbour that a detour goes to."""
-        return self.mark_mask // self.mark_step
+        return MarkField(self.mark_mask).largest
 
 
 class AgentConfig(ConfigSection):

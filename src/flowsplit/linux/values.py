@@ -3,15 +3,42 @@
 import ipaddress
 from typing import NamedTuple, TypeAlias
 
+from flowsplit.core.errors import InputError, within
+
 Address: TypeAlias = ipaddress.IPv4Address | ipaddress.IPv6Address
 Network: TypeAlias = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 MAIN = 254  # the main routing table
+MAIN_PRIORITY = 32766  # of the rule that leads to it
+RESERVED_TABLES = range(253, 256)  # default, main and local
 PROTOCOL = 177  # tags our routes and rules; a number that no routing daemon has claimed
 # The kinds of interface whose outer packet is routed by the inner one's mark.
 ENCAPSULATING = frozenset(
     ("vxlan", "geneve", "gre", "gretap", "ip6gre", "ip6gretap", "ipip", "sit", "ip6tnl")
 )
+
+
+class MarkField(NamedTuple):
+    """The bits of a packet's mark in which one program keeps a number."""
+
+    mask: int
+
+    @property
+    def step(self) -> int:
+        """The mark for the number one."""
+        return self.mask & -self.mask
+
+    @property
+    def largest(self) -> int:
+        return self.mask // self.step
+
+    def check(self, example: int) -> None:
+        """Refuse a config's `mark_mask` that cannot hold a number."""
+        within("mark_mask", self.mask, 3, 0xFFFFFFFF)
+        has_gaps = self.largest & (self.largest + 1)
+        if has_gaps or self.mask.bit_count() < 2:
+            fix = f"Give two or more adjacent bits, such as {example:#x}."
+            raise InputError(f"mark_mask is {self.mask:#x}", fix=fix)
 
 
 class InterfaceAddress(NamedTuple):

@@ -14,12 +14,11 @@ from flowsplit.linux.devices import reverse_path_filter
 from flowsplit.linux.marks import mark_use
 from flowsplit.linux.nftread import NftTable, read_tables
 from flowsplit.linux.system import KernelError, find_program, missing_capabilities, sysctl
-from flowsplit.linux.values import PROTOCOL, Device
+from flowsplit.linux.values import MAIN_PRIORITY, PROTOCOL, Device
 from flowsplit.live.apply.table.layout import SIGNATURE, standby_name
 from flowsplit.live.commands import settings
 from flowsplit.live.config.doubts import Finding, doubts
 from flowsplit.live.config.model import VERSIONS, Config
-from flowsplit.live.config.numbering import MAIN_PRIORITY
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.decide.links import NO_GATEWAY, Links, find_links
 from flowsplit.live.decide.observation import Survey

@@ -6,15 +6,14 @@ from pydantic import StrictInt, model_validator
 
 from flowsplit.core.errors import InputError, within
 from flowsplit.inputs.tomlfile import ConfigSection
+from flowsplit.linux.values import MAIN_PRIORITY, RESERVED_TABLES, MarkField
 
 MAX_LIVE_PATHS = 62
-MAIN_PRIORITY = 32766  # of the rule for the main table
 # Of the rules for the router's own packets. They only amend the main table, so all others go first.
 OWN_PRIORITIES = (MAIN_PRIORITY - 2, MAIN_PRIORITY - 1)
 # Queues read the last four bits, which put probes ahead of bulk traffic (TC_PRIO_CONTROL). The rest
 # tell them from the kernel's own control packets, which keep their priority inside a tunnel.
 PROBE_PRIORITY = 0xF57
-_RESERVED_TABLES = range(253, 256)  # default, main and local
 
 
 class KernelConfig(ConfigSection):
@@ -31,27 +30,23 @@ class KernelConfig(ConfigSection):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        within("mark_mask", self.mark_mask, 3, 0xFFFFFFFF)
-        ones = self.mark_mask // self.mark_step
-        if ones < 3 or ones & (ones + 1):
-            fix = "Give two or more adjacent bits, such as 0x3f000000."
-            raise InputError(f"mark_mask is {self.mark_mask:#x}", fix=fix)
+        MarkField(self.mark_mask).check(example=0x3F000000)
         within("priority", self.priority, 1, MAIN_PRIORITY - 2)
         within("last_priority", self.last_priority, MAIN_PRIORITY + 2, 0xFFFFFFFF)
         within("first_table", self.first_table, 1, 0x7FFFFFFF)
-        if any(table in self.tables for table in _RESERVED_TABLES):
+        if any(table in self.tables for table in RESERVED_TABLES):
             fix = "Start above 255."
             raise InputError(f"tables from {self.first_table} would include main", fix=fix)
         return self
 
     @property
     def mark_step(self) -> int:
-        return self.mark_mask & -self.mark_mask
+        return MarkField(self.mark_mask).step
 
     @property
     def slots(self) -> int:
         """How many paths fit: zero means unmarked, and all ones means the main table."""
-        return min(self.mark_mask // self.mark_step - 1, MAX_LIVE_PATHS)
+        return min(MarkField(self.mark_mask).largest - 1, MAX_LIVE_PATHS)
 
     @property
     def tables(self) -> range:
