@@ -21,7 +21,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from measure import FLOWSPLIT, sample, show
+from measure import FLOWSPLIT, SMALL, chosen, sample, show
 
 from flowsplit.agent.apply.dataplane import AgentDataplane
 from flowsplit.agent.config import AgentNumbers
@@ -38,7 +38,6 @@ from flowsplit.linux.nftables import Nftables
 from flowsplit.network.dmlb.messages import Confirmation
 from flowsplit.network.dmlb.settings import DmlbSettings
 
-SMALL = "--small" in sys.argv
 SETTINGS = AgentSettings(DmlbSettings(), bytes(32), 7471, {}, False)
 UDP_SEGMENT = 103
 
@@ -300,14 +299,9 @@ def histories():
     )
 
 
-PARTS = {part.__name__: part for part in (mesh, forwarding, histories)}
-
 if __name__ == "__main__":
-    names = [word for word in sys.argv[1:] if word != "--small"]
-    if names == ["--install"]:
+    if "--install" in sys.argv:
         install_orders()
-    elif not PARTS.keys() >= set(names):
-        raise SystemExit(__doc__)
     else:
-        for name in names or ("mesh", "forwarding"):
-            PARTS[name]()
+        for part in chosen(mesh, forwarding, unless_named=[histories]):
+            part()

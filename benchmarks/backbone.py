@@ -5,7 +5,6 @@
 It needs what `flowsplit lab --topology` needs. `geant` takes four minutes, and runs only if named.
 """
 
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -13,7 +12,7 @@ from itertools import permutations
 from pathlib import Path
 
 import numpy as np
-from measure import sample, show
+from measure import SMALL, chosen, sample, show
 
 from flowsplit import run_backbone_lab
 from flowsplit.inputs.topology.demands import make_demands
@@ -22,7 +21,6 @@ from flowsplit.inputs.topology.reader import read_topology
 from flowsplit.network.registry import make_scheme
 from flowsplit.network.scheme import peak
 
-SMALL = "--small" in sys.argv
 EXAMPLES = Path(__file__).parents[1] / "examples"
 LINK = 10e6
 SIDE_BY_SIDE = 3  # small networks; each takes about a quarter of a core
@@ -156,11 +154,6 @@ def geant():
         )
 
 
-PARTS = {part.__name__: part for part in (surge, faults, geant)}
-
 if __name__ == "__main__":
-    names = [word for word in sys.argv[1:] if word != "--small"]
-    if not PARTS.keys() >= set(names):
-        raise SystemExit(__doc__)
-    for name in names or ("surge", "faults"):
-        PARTS[name]()
+    for part in chosen(surge, faults, unless_named=[geant]):
+        part()

@@ -20,7 +20,7 @@ from statistics import fmean
 from tempfile import NamedTemporaryFile
 
 from live import cpu_seconds
-from measure import show
+from measure import SMALL, chosen, show
 
 from flowsplit.core.results import no_progress
 from flowsplit.inputs.lines import Line
@@ -35,7 +35,6 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.live.rig import Rig, wait_for
 from tests.relay.bonded import Bonded, carried
 
-SMALL = "--small" in sys.argv
 DEFAULTS = {"interval": 1, "health": dict.fromkeys(("interval", "down_after", "up_after", "ramp"))}
 PAYLOAD = 1448 / 1514  # of a path's rate: what plain TCP gets when it has the path to itself
 SEEDS = (101,) if SMALL else (101, 102, 103)
@@ -245,11 +244,6 @@ def cost():
             show(f"{name} with {count:,} connections", f"{megabytes(pid):.0f} MB")
 
 
-PARTS = {part.__name__: part for part in (alone, impaired, outages, web, cost)}
-
 if __name__ == "__main__":
-    names = [word for word in sys.argv[1:] if word != "--small"]
-    if not PARTS.keys() >= set(names):
-        raise SystemExit(__doc__)
-    for name in names or PARTS:
-        PARTS[name]()
+    for part in chosen(alone, impaired, outages, web, cost):
+        part()

@@ -7,7 +7,6 @@ Without a part named, all three run. `verdicts` also uses the captures in $FLOWS
 
 import itertools
 import json
-import sys
 import tempfile
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -15,12 +14,11 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from measure import FLOWSPLIT, run, sample, show
+from measure import FLOWSPLIT, SMALL, chosen, run, sample, show
 
 import flowsplit
 from flowsplit.packetsim.workload import parse_sizes
 
-SMALL = "--small" in sys.argv
 FIRST_SEED = 50_000
 
 
@@ -92,7 +90,6 @@ def verdicts(folder):
 
 
 if __name__ == "__main__":
-    parts = (theory, speed, verdicts)
     with tempfile.TemporaryDirectory() as scratch:
-        for part in [part for part in parts if part.__name__ in sys.argv] or parts:
+        for part in chosen(theory, speed, verdicts):
             part(Path(scratch))

@@ -1,10 +1,9 @@
 """Balancing from the edge: one period of host control, and the ESB study."""
 
-import sys
 import time
 
 import numpy as np
-from measure import show, timed
+from measure import SMALL, show, timed
 
 from flowsplit.core.keys import UDP
 from flowsplit.inputs.topology.generators import random_topology
@@ -16,7 +15,6 @@ from flowsplit.network.esb.packet import Packet
 from flowsplit.network.esb.scheme import EdgeStreamBalance
 from flowsplit.papers.esb.scenarios import TOPOLOGIES, run_topology
 
-SMALL = "--small" in sys.argv
 HOSTS = 2000 if SMALL else 100_000
 UPLINKS = 16
 PERIODS = 21

@@ -2,14 +2,13 @@
 
 import binascii
 import random
-import sys
 
 import simpy
-from measure import show, timed
+from measure import SMALL, show, timed
 
 from flowsplit.compare.comparison import compare
 
-SCALE = 0.02 if "--small" in sys.argv else 1
+SCALE = 0.02 if SMALL else 1
 TARGETS = (0.1, 0.2, 0.3, 0.4)
 
 

@@ -9,7 +9,6 @@ import itertools
 import os
 import signal
 import socket
-import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -18,7 +17,7 @@ from pathlib import Path
 from statistics import fmean, median
 
 import numpy as np
-from measure import show
+from measure import SMALL, chosen, show
 
 from flowsplit.lab.experiment import run_lab
 from flowsplit.lab.namespaces import Sandbox
@@ -27,8 +26,10 @@ from flowsplit.lab.traffic import Generator, lasting_flows
 from flowsplit.policies.registry import BUILT_IN, make_policy
 from flowsplit.policies.selectors import Selector
 
-SMALL = "--small" in sys.argv
 SEEDS = range(1 if SMALL else 3)
+# Seconds. Linux announces changes of carrier once a second at most (net/core/link_watch.c), and
+# mending a link takes two such turns. A fault any sooner would measure the wait for the next turn.
+LINK_WATCH_REST = 2.0
 
 
 def spread(values, form):
@@ -144,7 +145,7 @@ def failover():
                 wait_for(
                     lambda: all(k.up for p in site.state().paths for k in p.links if k.gateway)
                 )
-                time.sleep(rng.uniform(0, 1))  # any moment between probes
+                time.sleep(LINK_WATCH_REST + rng.uniform(0, 1))  # any moment between probes
                 times.append(_outage(site, ports, lambda fail=fail: site.provider.run(*fail)))
                 wait_for(lambda: not site.state().paths[1].links[0].up)
                 site.provider.run(*mend)
@@ -322,11 +323,6 @@ def forwarding():
                 )
 
 
-PARTS = {part.__name__: part for part in (balance, nat, failover, cpu, light, soak, forwarding)}
-
 if __name__ == "__main__":
-    names = [word for word in sys.argv[1:] if word != "--small"]
-    if not PARTS.keys() >= set(names):
-        raise SystemExit(__doc__)
-    for name in names or PARTS:
-        PARTS[name]()
+    for part in chosen(balance, nat, failover, cpu, light, soak, forwarding):
+        part()

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 FLOWSPLIT = (sys.executable, "-m", "flowsplit")
+SMALL = "--small" in sys.argv  # a quick check that the benchmark runs
 
 
 class Cost(NamedTuple):
@@ -56,6 +57,15 @@ def sample(name):
     """A file or folder of the public sample data in $FLOWSPLIT_SAMPLES; None if it is not there."""
     folder = os.environ.get("FLOWSPLIT_SAMPLES")
     return Path(folder, name) if folder and Path(folder, name).exists() else None
+
+
+def chosen(*parts, unless_named=()):
+    """The functions that the command line names, or else all of the `parts`."""
+    by_name = {part.__name__: part for part in (*parts, *unless_named)}
+    names = [word for word in sys.argv[1:] if not word.startswith("--")]
+    if not by_name.keys() >= set(names):
+        raise SystemExit(sys.modules["__main__"].__doc__)
+    return [by_name[name] for name in names] or parts
 
 
 def show(name, value):

@@ -4,18 +4,16 @@ rf1239 is REPETITA's, from $FLOWSPLIT_SAMPLES if it is there; otherwise that fig
 """
 
 import json
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from measure import FLOWSPLIT, run, sample, show, timed
+from measure import FLOWSPLIT, SMALL, run, sample, show, timed
 
 from flowsplit.inputs.topology.reader import read_topology
 from flowsplit.network.analysis import route_network
 from flowsplit.network.shortest import Ecmp
 
-SMALL = "--small" in sys.argv
 GABRIEL = f"topohub:gabriel/{25 if SMALL else 500}/0"
 REPETITA = sample("topologies/repetita")
 QUICKLY = ("--failures", "none", "--json")

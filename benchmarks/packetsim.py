@@ -8,7 +8,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-from measure import FLOWSPLIT, run, show, timed
+from measure import FLOWSPLIT, SMALL, run, show, timed
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
@@ -16,7 +16,6 @@ from flowsplit.packetsim.model import PathModel, make_transfers
 from flowsplit.packetsim.scenario import DS3, default_delays
 from tests.packetsim.ns2 import SCRIPT, Scenario, rows_of, run_ours, write_scenario
 
-SMALL = "--small" in sys.argv
 SECONDS = 2 if SMALL else 30
 REPEATS = 1 if SMALL else 5
 THREE = ("--policy=table", "--policy=thr", "--policy=packet")

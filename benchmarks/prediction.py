@@ -14,8 +14,8 @@ from pathlib import Path
 
 import numpy as np
 from completion import write_transfers
-from measure import sample, show
-from transfers import AT_ONCE, CHOSEN, EQUAL, SMALL, UNEQUAL, Case
+from measure import SMALL, sample, show
+from transfers import AT_ONCE, CHOSEN, EQUAL, UNEQUAL, Case
 
 import flowsplit
 from flowsplit.core.results import no_progress

@@ -23,7 +23,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
-from measure import show
+from measure import SMALL, show
 
 import flowsplit
 from flowsplit.lab import measuring
@@ -32,7 +32,6 @@ from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.shaping import Shaper
 from flowsplit.lab.site import LabSite
 
-SMALL = "--small" in sys.argv
 OPTIONS = dict(word[2:].split("=", 1) for word in sys.argv if "=" in word)
 SEEDS = [int(seed) for seed in OPTIONS.get("seeds", "201").split(",")]
 SCHEMES = ("round-robin", "quickest")

@@ -13,9 +13,8 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from measure import FLOWSPLIT, race, run, show
+from measure import FLOWSPLIT, SMALL, race, run, show
 
-SMALL = "--small" in sys.argv
 BRIEF = "--brief" in sys.argv
 ROWS = 50_000 if SMALL else 2_000_000
 DISTINCT_ROWS = ROWS * 3 // 2

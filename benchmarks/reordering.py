@@ -6,13 +6,12 @@ packet, or moved from one to the other four times a second. It needs what `flows
 
 import socket
 import struct
-import sys
 import threading
 import time
 from contextlib import suppress
 
 import numpy as np
-from measure import show
+from measure import SMALL, show
 
 from flowsplit.inputs.lines import Line
 from flowsplit.lab.namespaces import Sandbox
@@ -22,7 +21,6 @@ from flowsplit.packetsim.model import PathModel, make_transfers
 from flowsplit.packetsim.run import run_flows
 from flowsplit.policies.base import Policy
 
-SMALL = "--small" in sys.argv
 WARMUP, SECONDS = (0.5, 1.5) if SMALL else (4, 16)
 RATE, QUEUE, NEAR, MOVE_EVERY = 10e6, 0.05, 0.01, 0.25
 CASES = [(False, 0.01), (False, 0.015), (False, 0.04), (True, 0.015), (True, 0.04)]

@@ -13,9 +13,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from measure import FLOWSPLIT, race, run, show
+from measure import FLOWSPLIT, SMALL, race, run, show
 
-SMALL = "--small" in sys.argv
 PACKETS, FLOWS, SECONDS = (100_000, 2000, 10) if SMALL else (10_000_000, 200_000, 100)
 POLICIES = ("--policy", "table", "--policy", "thr", "--policy", "mbd-/adbr")
 

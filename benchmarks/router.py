@@ -21,7 +21,7 @@ from statistics import fmean
 from tempfile import NamedTemporaryFile
 
 from live import cpu_seconds, spread
-from measure import show
+from measure import SMALL, chosen, show
 
 from flowsplit.inputs.lines import Line
 from flowsplit.lab.namespaces import Sandbox
@@ -33,7 +33,6 @@ from flowsplit.packetsim.workload import parse_sizes
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from tests.live.rig import Rig, path_of
 
-SMALL = "--small" in sys.argv
 DEFAULTS = {"interval": 1, "health": dict.fromkeys(("interval", "down_after", "up_after", "ramp"))}
 
 
@@ -251,11 +250,6 @@ def soak(seed=101):
         raise SystemExit("the faults stopped early")
 
 
-PARTS = {part.__name__: part for part in (placing, cost, health, rules, soak)}
-
 if __name__ == "__main__":
-    names = [word for word in sys.argv[1:] if word != "--small"]
-    if not PARTS.keys() >= set(names):
-        raise SystemExit(__doc__)
-    for name in names or PARTS:
-        PARTS[name]()
+    for part in chosen(placing, cost, health, rules, soak):
+        part()

@@ -8,14 +8,13 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from measure import show, timed
+from measure import SMALL, show, timed
 
 from flowsplit.compare.comparison import compare
 from flowsplit.core.statistics import estimate
 from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.registry import REASSIGNMENTS, make_policy
 
-SMALL = "--small" in sys.argv
 SECONDS, SEEDS = (500, range(100, 102)) if SMALL else (40_000, range(100, 110))
 PRICES = {
     100: ("price=1", "price=0.15", "price=0.045", "price=0.025"),

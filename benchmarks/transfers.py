@@ -12,13 +12,12 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from measure import sample, show
+from measure import SMALL, chosen, sample, show
 
 from flowsplit.core.results import no_progress
 from flowsplit.lab.experiment import lab_settings
 from flowsplit.lab.measuring import run_scheme
 
-SMALL = "--small" in sys.argv
 GIVEN = [word.partition("=")[2] for word in sys.argv if word.startswith("--seeds=")]
 CHOSEN = [int(seed) for seed in GIVEN[0].split(",")] if GIVEN else [101] if SMALL else []
 SEEDS = CHOSEN or [101, 102, 103]
@@ -90,18 +89,9 @@ def measured(job):
     return run.completion_mean, run.completion_p95, run.call_delay, run.reordered, run.broken, stall
 
 
-PARTS = {part.__name__: part for part in (learning, loads, routed, lossy, variants, fast)}
-
 if __name__ == "__main__":
-    names = [word for word in sys.argv[1:] if not word.startswith("--")]
-    if not PARTS.keys() >= set(names):
-        raise SystemExit(__doc__)
-    rows = [
-        (c, scheme)
-        for name in names or list(PARTS)[:-1]
-        for c in PARTS[name]()
-        for scheme in c.schemes
-    ]
+    parts = chosen(learning, loads, routed, lossy, variants, unless_named=[fast])
+    rows = [(case, scheme) for part in parts for case in part() for scheme in case.schemes]
     with ProcessPoolExecutor(AT_ONCE) as pool:
         results = pool.map(measured, [(*row, seed) for row in rows for seed in SEEDS])
         for case, scheme in rows:

@@ -12,14 +12,13 @@ even-numbered networks, in the order of their names, and on REPETITA's. These ar
 
 import json
 import math
-import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import topohub
-from measure import FLOWSPLIT, run, sample, show
+from measure import FLOWSPLIT, SMALL, chosen, run, sample, show
 
 from flowsplit.inputs.topology.demands import make_demands
 from flowsplit.inputs.topology.graph import MeasuredLoads
@@ -31,7 +30,6 @@ from flowsplit.network.shortest import Ecmp
 from flowsplit.network.weights.loads import EcmpLoads, LoadCase
 from flowsplit.network.weights.scheme import TunedWeights
 
-SMALL = "--small" in sys.argv
 EFFORT = 0.01 if SMALL else 1
 OPTIMUM = 0.9
 ROOM = 1.05  # networks whose given costs are nearer than this to the optimum have little to gain
@@ -179,6 +177,5 @@ def speed():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (quality, few, estimated, speed)}
-    for chosen in [word for word in sys.argv[1:] if word != "--small"] or parts:
-        parts[chosen]()
+    for part in chosen(quality, few, estimated, speed):
+        part()
