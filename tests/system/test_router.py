@@ -111,7 +111,10 @@ def test_failover_resets_a_download_and_runs_the_hook(site):
     assert paths(site) == {1}
     site.unsilence(2)
     balances(site)
-    assert site.run("cat /var/lib/flowsplit/told").splitlines() == ["wan2 down", "wan2 up"]
+    # Others may be among them: an emulator that is kept waiting delays probes as a slow path does.
+    told = site.run("cat /var/lib/flowsplit/told").splitlines()
+    assert [line for line in told if line.endswith("down")] == ["wan2 down"]
+    assert "wan2 up" in told[told.index("wan2 down") :]
 
 
 def test_a_firewall_restart_breaks_no_download(site):

@@ -29,7 +29,7 @@ from flowsplit.network.dmlb.settings import DmlbSettings
 ROUTE_PROTOCOL = 178  # tags the agent's routes and rules; the balancer's have 177
 
 _LEAST_KEY = 16  # bytes: 128 bits cannot be guessed
-_LONGEST_KEY_FILE = 4096
+_LONGEST_KEY_FILE = 4096  # bytes; anything longer is the wrong file
 _MAKE_KEY = "Make one with `head -c 32 /dev/urandom | base64`, and copy it to every router."
 _LEAST_INTERVAL = 0.1  # seconds; over less, a slow link carries too few packets to measure
 _WAITS_IN_AN_INTERVAL = 4  # at least, unless `wait` is given: the rest is for measuring

@@ -17,7 +17,7 @@ from flowsplit.core.results import Result
 if TYPE_CHECKING:
     from flowsplit.report.page import Page
 
-_REFRESH = 1.0
+_REFRESH = 1.0  # seconds, as the daemon's usual interval
 
 
 def status(

@@ -9,7 +9,7 @@ from flowsplit.lab.site import SERVER, LabSite
 
 _CALL_PORT = 5004
 _VOICE = struct.Struct("!d164x")  # the time sent, padded to an RTP packet of G.711
-_SPACING = 0.02
+_SPACING = 0.02  # seconds between its packets
 _CALL_LENGTH = 2.0  # calls are short, so that a run tries many placements
 _IPV4 = 0x0800
 _HEADERS = struct.Struct("!2xHH3xB10xH")  # length, identification, protocol and source port
@@ -19,7 +19,8 @@ class Calls:
     """One light UDP flow after another, which the server echoes."""
 
     def __init__(self, site: LabSite, selector: selectors.BaseSelector) -> None:
-        self._site, self._selector = site, selector
+        self._site = site
+        self._selector = selector
         self.due = 0.0
         self.round_trips: list[tuple[float, float]] = []  # when sent, and how long it took
         self._echo = site.server.socket(socket.AF_INET, socket.SOCK_DGRAM)
@@ -74,7 +75,8 @@ class PacketOrder:
                 if protocol == socket.IPPROTO_TCP and length > 100:
                     # Further back than any window is a new connection from the same port.
                     late = 0 < (self._newest.get(port, number) - number) & 0xFFFF < 2048
-                    self.arrived, self.late = self.arrived + 1, self.late + late
+                    self.arrived += 1
+                    self.late += late
                     if not late:
                         self._newest[port] = number
 

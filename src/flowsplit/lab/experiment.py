@@ -27,7 +27,10 @@ _WORST_STALL = 0.25
 _FEW_TRANSFERS = 100
 
 # One process sends and receives it all.
-_MAX_PATHS, _MAX_FLOWS, _MAX_SECONDS, _MAX_ARRIVALS = 16, 200, 1000.0, 1000
+_MAX_PATHS = 16
+_MAX_FLOWS = 200
+_MAX_SECONDS = 1000.0
+_MAX_ARRIVALS = 1000
 
 
 def run_lab(
@@ -60,10 +63,20 @@ def run_lab(
     """
     require_linux("the lab")
     settings = lab_settings(
-        paths=paths, mode=mode, workload=workload, direction=direction, sizes=sizes, lines=lines,
-        flows=flows, load=load, warmup=warmup, duration=duration, bins=bins, interval=interval,
+        paths=paths,
+        mode=mode,
+        workload=workload,
+        direction=direction,
+        sizes=sizes,
+        lines=lines,
+        flows=flows,
+        load=load,
+        warmup=warmup,
+        duration=duration,
+        bins=bins,
+        interval=interval,
         seed=seed,
-    )  # fmt: skip
+    )
     paced = settings.workload == "paced"
     names = list(named_policies(policies or ("steady" if paced else "quickest")))
     _check(settings, names)
@@ -76,7 +89,8 @@ def run_lab(
         )
     if relay:
         names.insert(len(names) - 1 if baseline else len(names), BONDED)
-    runs, warnings = [], []
+    runs = []
+    warnings = []
     for number, name in enumerate(names):
         run, stall = run_scheme(settings, name, one_of(progress, number, len(names)))
         runs.append(run)
@@ -106,7 +120,8 @@ def lab_settings(
     """`run_lab`'s options, parsed and with their defaults filled in."""
     mode = _choice("mode", mode, _PACED)
     workload = _choice("workload", workload or default_workload(mode, flows), _CAPACITIES)
-    paced, told = workload == "paced", parse_paths(paths)
+    paced = workload == "paced"
+    told = parse_paths(paths)
     if paced:
         refuse_unused("--workload transfers", sizes=sizes)
     else:

@@ -24,7 +24,7 @@ from flowsplit.lab.transfers import Exchange, draw_transfers
 from flowsplit.linux.system import KernelError
 from flowsplit.packetsim.workload import parse_sizes
 
-_TICK = 0.01
+_TICK = 0.01  # seconds; a paced flow's bursts stay well within a queue
 _QUEUES = {"paced": 0.05, "transfers": 0.1}  # seconds
 _TIME_TO_FINISH = 60.0  # after the last transfer has started
 
@@ -34,12 +34,16 @@ def run_scheme(
 ) -> tuple[LabRun, float]:
     """The run, and the longest time for which its traffic was not fed. `detour` is what any relay
     adds to a round trip."""
-    lines, weights, nat = settings.lines, settings.paths.weights, settings.mode == "nat"
+    lines = settings.lines
+    weights = settings.paths.weights
+    nat = settings.mode == "nat"
     if name == POOLED:
         steps = round((settings.warmup + settings.duration + _TIME_TO_FINISH) / STEP)
-        lines, weights = (pooled(lines, steps),), (1.0,)
+        lines = (pooled(lines, steps),)
+        weights = (1.0,)
     with Sandbox() as sandbox, tempfile.TemporaryFile() as log:
-        site, daemon = LabSite(sandbox, len(lines), not nat, [line.delay for line in lines]), None
+        site = LabSite(sandbox, len(lines), not nat, [line.delay for line in lines])
+        daemon = None
         shaper = Shaper(site, lines, _QUEUES[settings.workload])
         if name in (KERNEL_ECMP, POOLED):
             site.use_kernel_ecmp(weights, masquerade=nat)
@@ -81,7 +85,9 @@ class _Clock:
     """The run's time. It keeps the lines' traces going, and takes a reading every second."""
 
     def __init__(self, settings: LabSettings, shaper: Shaper, progress: Progress) -> None:
-        self._settings, self._shaper, self._progress = settings, shaper, progress
+        self._settings = settings
+        self._shaper = shaper
+        self._progress = progress
         self.end = settings.warmup + settings.duration
         self.readings: list[traffic.Totals] = []
         self.stall = self._last = 0.0
@@ -110,7 +116,8 @@ class _Clock:
 
 
 def _paced(site: LabSite, settings: LabSettings, name: str, clock: _Clock) -> LabRun:
-    rng, total = np.random.default_rng(settings.seed), settings.load * settings.capacity
+    rng = np.random.default_rng(settings.seed)
+    total = settings.load * settings.capacity
     if settings.mode == "nat":
         demands = traffic.downloads(settings.flows, total, clock.end, rng)
     else:
@@ -123,7 +130,8 @@ def _paced(site: LabSite, settings: LabSettings, name: str, clock: _Clock) -> La
 
 
 def _transfers(site: LabSite, settings: LabSettings, name: str, clock: _Clock) -> LabRun:
-    sizes, rate = parse_sizes(str(settings.sizes)), settings.load * settings.capacity
+    sizes = parse_sizes(str(settings.sizes))
+    rate = settings.load * settings.capacity
     transfers = draw_transfers(sizes, rate, clock.end, settings.seed)
     site.send_single_packets()
     with selectors.DefaultSelector() as selector, ExitStack() as stack:
@@ -161,7 +169,8 @@ def _summary(settings: LabSettings, name: str, readings: list[traffic.Totals]) -
     targets = np.ones(1) if name == POOLED else settings.paths.targets
     loads = np.diff(np.array([reading.path_bytes for reading in readings], np.float64), axis=0)
     skipped = int(settings.warmup)
-    first, last = readings[skipped], readings[-1]
+    first = readings[skipped]
+    last = readings[-1]
     to_rate = 8 / (last.time - first.time)
     return LabRun(
         name=name,

@@ -14,7 +14,8 @@ class Shaper:
     """A token bucket at each end of each path, with a drop-tail queue of `queue` seconds."""
 
     def __init__(self, site: LabSite, lines: Sequence[Line], queue: float) -> None:
-        self._lines, self._queue = dict(zip(site.paths, lines, strict=True)), queue
+        self._lines = dict(zip(site.paths, lines, strict=True))
+        self._queue = queue
         self._rates: dict[tuple[int, int], float] = {}
         nodes = (site.provider, site.router)
         for way, node in enumerate(nodes):
@@ -36,7 +37,8 @@ class Shaper:
         """Those that bring one direction up to date. A queue keeps its size in bytes."""
         commands = ""
         for path, line in self._lines.items():
-            rate, mean = max(line.rates(now)[way], LEAST_RATE), (line.capacity, line.upload)[way]
+            rate = max(line.rates(now)[way], LEAST_RATE)
+            mean = (line.capacity, line.upload)[way]
             if self._rates.get((path, way)) != rate:
                 self._rates[path, way] = rate
                 burst = max(rate / 8 / 100, _LEAST_BURST)
@@ -49,9 +51,8 @@ class Shaper:
 
 def lose(site: LabSite, path: int, part: float) -> None:
     """Have the provider drop this part of the path's packets each way, from now on."""
-    table, drop = f"table inet loss{path}", f"numgen random mod 1000000 < {part * 1e6:.0f} drop"
-    if part == 1:
-        drop = "drop"
+    table = f"table inet loss{path}"
+    drop = "drop" if part == 1 else f"numgen random mod 1000000 < {part * 1e6:.0f} drop"
     chains = "".join(
         f'chain {hook} {{ type filter hook {hook} priority 0; {side} "line{path}" {drop}; }}; '
         for hook, side in (("prerouting", "iifname"), ("postrouting", "oifname"))

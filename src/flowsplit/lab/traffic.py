@@ -14,7 +14,8 @@ from flowsplit.lab.namespaces import Node
 from flowsplit.lab.site import SERVER, LabSite
 
 # Rates span a factor of 20, crowded at the low end: 24 flows of 1.5 to 30 Mbit/s add up to 166.
-_SPREAD, _CROWDING = 20.0, 1.91
+_SPREAD = 20.0
+_CROWDING = 1.91
 
 MEAN_DOWNLOAD = 20.0  # seconds
 
@@ -62,7 +63,9 @@ class Flow:
     """The client opens the connection. It sends, unless this is a `download`."""
 
     def __init__(self, site: LabSite, demand: PacedFlow, download: bool) -> None:
-        self.demand, self._download, self._paced_until = demand, download, demand.start
+        self.demand = demand
+        self._download = download
+        self._paced_until = demand.start
         self._listener = _paced_socket(site.server, demand)
         self._listener.bind(("", demand.port))
         self._listener.listen()
@@ -73,7 +76,8 @@ class Flow:
 
     def pump(self, now: float) -> tuple[int, int]:
         """Send what is due and read what has come. Returns the bytes offered and received."""
-        due, received = int((now - self._paced_until) * self.demand.rate / 8), 0
+        due = int((now - self._paced_until) * self.demand.rate / 8)
+        received = 0
         self._paced_until += due * 8 / self.demand.rate
         if self._server is None:
             with suppress(BlockingIOError):
@@ -110,7 +114,8 @@ def path_bytes(site: LabSite, download: bool) -> tuple[int, ...]:
 
 
 def _paced_socket(node: Node, demand: PacedFlow) -> socket.socket:
-    made, room = tcp_socket(node), max(int(demand.rate / 8 * _BUFFERED), 1 << 15)
+    made = tcp_socket(node)
+    room = max(int(demand.rate / 8 * _BUFFERED), 1 << 15)
     made.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, room)
     return made
 
@@ -140,7 +145,8 @@ class Generator:
     """Opens, feeds and closes the flows of `demands`, which are in order of their start."""
 
     def __init__(self, site: LabSite, demands: list[PacedFlow], download: bool) -> None:
-        self._site, self._download = site, download
+        self._site = site
+        self._download = download
         self._waiting = demands[::-1]
         self._flows: list[Flow] = []
         self._offered = self._received = self._retransmits = 0
@@ -151,7 +157,8 @@ class Generator:
         for flow in list(self._flows):
             # An ended flow has a moment more to deliver what it has been given.
             offered, received = flow.pump(min(now, flow.demand.end))
-            self._offered, self._received = self._offered + offered, self._received + received
+            self._offered += offered
+            self._received += received
             if now >= flow.demand.end + _BUFFERED:
                 self._retransmits += flow.retransmits()
                 self._flows.remove(flow)

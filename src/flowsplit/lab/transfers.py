@@ -52,8 +52,11 @@ class Exchange:
         download: bool,
         selector: selectors.BaseSelector,
     ) -> None:
-        self._site, self._download, self._selector = site, download, selector
-        self.transfers, self._started = transfers, 0
+        self._site = site
+        self._download = download
+        self._selector = selector
+        self.transfers = transfers
+        self._started = 0
         self._open: set[int] = set()
         self._strangers: set[socket.socket] = set()  # accepted, but yet to name their transfer
         self._offered = self._received = self._retransmits = 0
@@ -75,7 +78,8 @@ class Exchange:
 
     def advance(self, now: float) -> None:
         while self.due <= now:
-            number, self._started = self._started, self._started + 1
+            number = self._started
+            self._started += 1
             transfer = self.transfers[number]
             transfer.unsent = transfer.unread = transfer.size
             transfer.client = tcp_socket(self._site.client)
@@ -158,8 +162,10 @@ class Exchange:
                 self._end(number, now, broken=not count)
 
     def _end(self, number: int, now: float, broken: bool) -> None:
-        transfer, sender = self.transfers[number], self._ends(number)[0]
-        transfer.took, transfer.broken = now - transfer.start, broken
+        transfer = self.transfers[number]
+        sender = self._ends(number)[0]
+        transfer.took = now - transfer.start
+        transfer.broken = broken
         self._retransmits += retransmits(sender) if sender else 0
         self._open.remove(number)
         for end in filter(None, (transfer.client, transfer.server)):
@@ -170,5 +176,6 @@ class Exchange:
 
     def _ends(self, number: int) -> tuple[socket.socket | None, socket.socket | None]:
         """The sender and the receiver."""
-        client, server = self.transfers[number].client, self.transfers[number].server
+        client = self.transfers[number].client
+        server = self.transfers[number].server
         return (server, client) if self._download else (client, server)

@@ -8,7 +8,7 @@ from flowsplit.lab.namespaces import Node, Sandbox
 from flowsplit.lab.programs import comes_true
 from flowsplit.linux.system import KernelError, program, require_programs
 
-_PATIENCE = 20.0
+_PATIENCE = 20.0  # seconds for a program to start, however slow the machine
 
 
 def join(sandbox: Sandbox, near: Node, name: str, far: Node, far_name: str, delay: float) -> None:

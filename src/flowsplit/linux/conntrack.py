@@ -44,6 +44,17 @@ _SOURCE_NAT = 1 << 4
 _DESTINATION_NAT = 1 << 5
 
 _ESTABLISHED = 3  # TCP_CONNTRACK_ESTABLISHED
+# Instructions of classic BPF, from linux/bpf_common.h and filter.h.
+_LOAD_WORD = 0x20
+_LOAD_NUMBER = 0x00
+_LOAD_X = 0x01
+_A_TO_X = 0x07
+_LOAD_BYTE_AT_X = 0x50
+_IF_EQUAL = 0x15
+_KEEP = 0x06
+_FIND = 0xFFFFF00C  # SKF_AD_NLATTR
+_FIND_WITHIN = 0xFFFFF010  # SKF_AD_NLATTR_NEST
+
 _SO_ATTACH_FILTER = 26
 _SO_RCVBUFFORCE = 33
 _LOSS_BUFFER = 8 << 20  # bytes: room for over ten thousand entries that go at once
@@ -126,27 +137,24 @@ class LossWatch(netlink.Subscription):
 
 def _loss_filter() -> bytes:
     """Classic BPF (filter(7)), so that the ordinary end of a connection wakes nobody."""
-    load_word, load_number, load_x, a_to_x, load_byte_at_x = 0x20, 0x00, 0x01, 0x07, 0x50
-    if_equal, keep = 0x15, 0x06
-    find, find_within = 0xFFFFF00C, 0xFFFFF010  # SKF_AD_NLATTR and SKF_AD_NLATTR_NEST
     steps = [
-        (load_word, 12),  # nlmsg_pid, which is zero if no program asked for the deletion
-        (if_equal, 0),
-        (load_number, 20),  # where the attributes start
-        (load_x, _PROTOCOL_INFO),
-        (load_word, find),
-        (load_x, 1),  # CTA_PROTOINFO_TCP
-        (load_word, find_within),
-        (load_x, 1),  # CTA_PROTOINFO_TCP_STATE
-        (load_word, find_within),
-        (a_to_x, 0),
-        (load_byte_at_x, 4),
-        (if_equal, _ESTABLISHED),
-        (keep, 0xFFFF),
-        (keep, 0),  # a test that fails jumps here
+        (_LOAD_WORD, 12),  # nlmsg_pid, which is zero if no program asked for the deletion
+        (_IF_EQUAL, 0),
+        (_LOAD_NUMBER, 20),  # where the attributes start
+        (_LOAD_X, _PROTOCOL_INFO),
+        (_LOAD_WORD, _FIND),
+        (_LOAD_X, 1),  # CTA_PROTOINFO_TCP
+        (_LOAD_WORD, _FIND_WITHIN),
+        (_LOAD_X, 1),  # CTA_PROTOINFO_TCP_STATE
+        (_LOAD_WORD, _FIND_WITHIN),
+        (_A_TO_X, 0),
+        (_LOAD_BYTE_AT_X, 4),
+        (_IF_EQUAL, _ESTABLISHED),
+        (_KEEP, 0xFFFF),
+        (_KEEP, 0),  # a test that fails jumps here
     ]
     return b"".join(
-        struct.pack("HBBI", code, 0, len(steps) - at - 2 if code == if_equal else 0, value)
+        struct.pack("HBBI", code, 0, len(steps) - at - 2 if code == _IF_EQUAL else 0, value)
         for at, (code, value) in enumerate(steps)
     )
 

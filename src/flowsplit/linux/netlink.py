@@ -33,7 +33,7 @@ _DONE = 3
 _SOL_NETLINK = 270
 _OPTIONS = (10, 11, 12)  # NETLINK_CAP_ACK, _EXT_ACK and _GET_STRICT_CHK: reasons, and filters
 _REASON = 1  # NLMSGERR_ATTR_MSG
-_LARGEST_DATAGRAM = 1 << 16
+_LARGEST_DATAGRAM = 1 << 16  # bytes; a dump comes in pieces of at most half that
 
 
 class Netlink:

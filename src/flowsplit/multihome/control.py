@@ -33,7 +33,7 @@ class Score(NamedTuple):
     moved_rate: float  # bit/s that those hosts received in it
 
 
-class _Advertisement(NamedTuple):
+class _SentLoads(NamedTuple):
     due: float
     loads: Floats
     available: Floats
@@ -67,7 +67,7 @@ class SiteController:
         self._known = first.available
         self._hosts = np.arange(hosts)
         self.scores: list[Score] = []
-        self._on_the_way: deque[_Advertisement] = deque()
+        self._on_the_way: deque[_SentLoads] = deque()
 
     @property
     def table(self) -> Ints:
@@ -81,7 +81,7 @@ class SiteController:
         cost = np.nan
         if period.costs is not None:
             cost = (period.costs[self._hosts, self.table] * period.rates).sum() / loads.sum()
-        self._on_the_way.append(_Advertisement(period.end + self._stale, loads, period.available))
+        self._on_the_way.append(_SentLoads(period.end + self._stale, loads, period.available))
         if news := self._newest(period.end):
             moves.append(self._learn(news.available, period))
             self._balancer.view.costs = period.costs
@@ -92,7 +92,7 @@ class SiteController:
         off = deviation(loads, shares(period.available))
         self.scores.append(Score(loads, off, cost, len(moved), period.rates[moved].sum()))
 
-    def _newest(self, now: float) -> _Advertisement | None:
+    def _newest(self, now: float) -> _SentLoads | None:
         """The latest advertisement that has arrived since the last look."""
         news = None
         slack = self._balancer.view.interval * 1e-6

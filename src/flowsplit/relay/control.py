@@ -8,7 +8,7 @@ from typing import Any, Self
 from flowsplit.core.errors import InputError
 
 VERSION = 1
-LONGEST_MESSAGE = 1 << 16
+LONGEST_MESSAGE = 1 << 16  # bytes: ample for the keys and the most paths
 CONNECTING = "connecting"  # the one trouble that is none
 REPORT_EVERY = 0.25  # seconds; a change of the relay's health is then at most that old
 

@@ -22,7 +22,7 @@ _SLOT = "numgen inc mod 2"  # as a type: `typeof jhash` would crash `nft list ru
 _SEED = 0x646D6C62  # "dmlb": any number will do, if all routers have the same
 _MOST_COUNTS = 131_072  # a hundred bins for 600 destinations, over two ways: 8 MB to read
 _AFTER_DNAT = -90  # so that a gateway sees the address that the other routers will
-_BEFORE_SNAT = 90
+_BEFORE_SNAT = 90  # srcnat is 100
 _CONTROL = "0:7"  # TC_PRIO_CONTROL, which pfifo_fast and prio send first
 # Ports count only in a whole packet that may not be fragmented. Otherwise a router that reassembles
 # fragments and one that does not would put the same packet in different bins.

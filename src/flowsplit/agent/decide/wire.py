@@ -33,7 +33,7 @@ class MalformedMessageError(ValueError):
     pass
 
 
-class _Kind(IntEnum):
+class _MessageKind(IntEnum):
     LOADS = 1
     ADVERTISEMENT = 2
     CONFIRMATION = 3
@@ -104,7 +104,7 @@ def encode(message: WireMessage) -> bytes:
         case NamedAdvertisement():
             terms = (message.emitted, message.alarmed, message.nearness, message.lease)
             fields = [
-                _KIND.pack(_Kind.ADVERTISEMENT),
+                _KIND.pack(_MessageKind.ADVERTISEMENT),
                 _ID.pack(*message.id),
                 _LINK.pack(*message.relieves),
                 _TERMS.pack(*terms, message.prefixes),
@@ -114,16 +114,16 @@ def encode(message: WireMessage) -> bytes:
             ]
         case Confirmation(id_, passed_at):
             times = _counted([_NUMBER.pack(time) for time in passed_at])
-            fields = [_KIND.pack(_Kind.CONFIRMATION), _ID.pack(*id_), times]
+            fields = [_KIND.pack(_MessageKind.CONFIRMATION), _ID.pack(*id_), times]
         case Withdrawal(id_, bins):
-            fields = [_KIND.pack(_Kind.WITHDRAWAL), _ID.pack(*id_), _bitmap(bins)]
+            fields = [_KIND.pack(_MessageKind.WITHDRAWAL), _ID.pack(*id_), _bitmap(bins)]
         case Rejection(id_, objection):
-            fields = [_KIND.pack(_Kind.REJECTION), _ID.pack(*id_), _KIND.pack(objection)]
+            fields = [_KIND.pack(_MessageKind.REJECTION), _ID.pack(*id_), _KIND.pack(objection)]
         case LoadReport(watch_only, loads):
             listed = _counted([_LOAD.pack(*load) for load in loads])
-            fields = [_KIND.pack(_Kind.LOADS), _KIND.pack(watch_only), listed]
+            fields = [_KIND.pack(_MessageKind.LOADS), _KIND.pack(watch_only), listed]
         case NamedAlarm(link, rate):
-            fields = [_KIND.pack(_Kind.ALARM), _LINK.pack(*link), _NUMBER.pack(rate)]
+            fields = [_KIND.pack(_MessageKind.ALARM), _LINK.pack(*link), _NUMBER.pack(rate)]
     return b"".join(fields)
 
 
@@ -189,24 +189,24 @@ class _Fields:
 
 def _message(fields: _Fields) -> WireMessage:
     match fields.one(_KIND)[0]:
-        case _Kind.ADVERTISEMENT:
+        case _MessageKind.ADVERTISEMENT:
             return _advertisement(fields)
-        case _Kind.CONFIRMATION:
+        case _MessageKind.CONFIRMATION:
             return Confirmation(OrderId(*fields.one(_ID)), fields.times())
-        case _Kind.WITHDRAWAL:
+        case _MessageKind.WITHDRAWAL:
             return Withdrawal(OrderId(*fields.one(_ID)), fields.bins())
-        case _Kind.REJECTION:
+        case _MessageKind.REJECTION:
             id_ = OrderId(*fields.one(_ID))
             (objection,) = fields.one(_KIND)
             _require(objection in list(Objection), "its objection is unknown")
             return Rejection(id_, Objection(objection))
-        case _Kind.LOADS:
+        case _MessageKind.LOADS:
             (watch_only,) = fields.one(_KIND)
             loads = tuple(ReportedLoad(*load) for load in fields.several(_LOAD))
             for _, _, load, capacity in loads:
                 _require(0 <= load < math.inf and 1 <= capacity < math.inf, "a rate is impossible")
             return LoadReport(bool(watch_only), loads)
-        case _Kind.ALARM:
+        case _MessageKind.ALARM:
             link = LinkName(*fields.one(_LINK))
             (rate,) = fields.one(_NUMBER)
             _require(0 <= rate < math.inf, "a rate is impossible")

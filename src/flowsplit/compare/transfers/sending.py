@@ -37,7 +37,7 @@ def send(
     if policy is None or isinstance(policy, PacketByPacket):
         run = _PooledRun(Policy(), demand, router, conditions.pooled())
     elif isinstance(policy, Selector):
-        run = _SelectorRun(policy, demand, router, conditions)
+        run = _SelectedTransfers(policy, demand, router, conditions)
     elif isinstance(policy, ConnectionPolicy):
         run = _ConnectionRun(policy, demand, router, conditions)
     else:
@@ -53,7 +53,7 @@ class _PooledRun(TransferRun):
         self.model.paths["until"] = 0
 
 
-class _Identity(Policy):
+class _BinForEachPath(Policy):
     """A bin for each path."""
 
     def bin_count(self, requested: int, paths: int) -> int:
@@ -63,7 +63,7 @@ class _Identity(Policy):
         return np.where(targets > 0, np.arange(bins), targets.argmax())
 
 
-class _SelectorRun(TransferRun):
+class _SelectedTransfers(TransferRun):
     """A transfer has no pause in it, so the selector sees it as one packet."""
 
     def __init__(
@@ -73,7 +73,7 @@ class _SelectorRun(TransferRun):
         router: RouterSetup,
         conditions: PathConditions,
     ) -> None:
-        table = _Identity()
+        table = _BinForEachPath()
         table.bins = len(router.paths)
         super().__init__(table, demand, dataclasses.replace(router, pinned=False), conditions)
         self._state = policy.start(self.balancer.targets)

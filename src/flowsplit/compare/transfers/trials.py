@@ -216,10 +216,16 @@ class Trials:
         counts = np.bincount(self._classes)
         by_size = np.bincount(self._classes, result.waits)[counts > 0] / counts[counts > 0]
         return PolicyScore(
-            name, 1, 0.0, result.changes, None, float(result.waits.mean()),
-            float(np.quantile(result.waits, 0.95)), tuple(by_size.tolist()), result.rates,
-            result.streams_cut,
-        )  # fmt: skip
+            name=name,
+            trials=1,
+            error=0.0,
+            reassignments=result.changes,
+            completion_mean=float(result.waits.mean()),
+            completion_p95=float(np.quantile(result.waits, 0.95)),
+            completion_by_size=tuple(by_size.tolist()),
+            rates=result.rates,
+            streams_cut=result.streams_cut,
+        )
 
 
 def _recorded(demand: TransferDemand) -> RecordedTransfers | None:

@@ -76,7 +76,7 @@ def open_traffic(
     return Traffic(name, first.format, first.has_packets, kept, reader.tally)
 
 
-class _Opened(NamedTuple):
+class _OpenInput(NamedTuple):
     format: str
     has_packets: bool
     chunks: Iterator[Any]
@@ -118,7 +118,7 @@ class _Reader:
         return sorted(times, key=times.__getitem__) or files
 
     def chunks(self, files: list[str]) -> Iterator[Any]:
-        """First the first file as it was `_Opened`, then the chunks of all."""
+        """First the first file as it was `_OpenInput`, then the chunks of all."""
         first = None
         for done, file in enumerate(files):
             with ExitStack() as stack:
@@ -137,7 +137,7 @@ class _Reader:
         yield from self._tables.finish(self._name) if self._tables else ()
         self.tally.done = 1.0
 
-    def _open(self, source: Input, stack: ExitStack) -> _Opened:
+    def _open(self, source: Input, stack: ExitStack) -> _OpenInput:
         name = source.name
         head = source.peek(HEAD)
         tally = self.tally
@@ -150,7 +150,7 @@ class _Reader:
             raise InputError("--read-as packets needs a capture", file=name, fix="Leave it out.")
         if datagrams.is_ipfix_file(head):
             self._refuse_columns("an IPFIX file", name)
-            return _Opened(
+            return _OpenInput(
                 "IPFIX", False, self._exports.read(datagrams.stored(source, tally), name)
             )
         dumps = is_nfcapd(head) and nfcapd.can_dump(source)
@@ -164,11 +164,11 @@ class _Reader:
             table = stack.enter_context(nfcapd.dumped(name, tally.warnings))
             is_empty = table.peek(2) in (b"", b"No")  # "No matching flows"
             flows = iter(()) if is_empty else self._tables.read(table, list(nfcapd.columns()))[1]
-            return _Opened("nfcapd", False, flows)
+            return _OpenInput("nfcapd", False, flows)
         kind, flows = self._tables.read(source)
-        return _Opened(kind, False, flows)
+        return _OpenInput(kind, False, flows)
 
-    def _open_capture(self, source: Input, container: containers.Container) -> _Opened:
+    def _open_capture(self, source: Input, container: containers.Container) -> _OpenInput:
         """The first capture settles how all are read."""
         starts: set[bytes] = set()
         if self._read_as != "packets":
@@ -182,10 +182,10 @@ class _Reader:
                 may_be_export=not self._is_chosen,
                 with_segments=self._with_segments,
             )
-            return _Opened(container.format, True, packets)
+            return _OpenInput(container.format, True, packets)
         found = datagrams.captured(read_frames(source, container, self.tally), self.tally)
         flows = self._exports.read(found, source.name)
-        return _Opened(f"{kinds(starts)} in {container.format}", False, flows)
+        return _OpenInput(f"{kinds(starts)} in {container.format}", False, flows)
 
     def _refuse_columns(self, what: str, name: str) -> None:
         if self._columns:

@@ -21,7 +21,7 @@ CONFIG = Path("/run/agent.toml")
 _KEY = Path("/run/agent.key")
 _LOG = Path("/run/agent.log")
 _START = 60.0  # seconds for all to start, however slow the machine
-_INTERVALS_TO_MEET = 3
+_INTERVALS_TO_MEET = 3  # one to speak, one to answer, and one to spare
 
 
 class BackboneAgents:

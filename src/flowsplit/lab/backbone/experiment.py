@@ -177,7 +177,7 @@ def _warnings(network: Topology, offer: Offer, runs: list[BackboneRun]) -> list[
     return warnings
 
 
-class _Sample(NamedTuple):
+class _Checkpoint(NamedTuple):
     """Totals since the start."""
 
     time: float
@@ -275,11 +275,11 @@ class _SchemeRun:
 
     def _send(
         self, backbone: Backbone, traffic: BackboneTraffic, progress: Progress
-    ) -> list[_Sample]:
+    ) -> list[_Checkpoint]:
         """Returns a sample for the start and for each second."""
         seconds = self.settings.warmup + self.settings.duration
         faults = list(self.settings.faults)
-        samples = [_Sample(0.0, 0, 0, backbone.sent_bytes())]
+        samples = [_Checkpoint(0.0, 0, 0, backbone.sent_bytes())]
         start = time.monotonic()
         now = drained = 0.0
         while len(samples) <= seconds:
@@ -292,7 +292,7 @@ class _SchemeRun:
                 self._cause(faults.pop(0), backbone)
             if now >= len(samples):
                 sent_bytes = backbone.sent_bytes()
-                samples.append(_Sample(now, traffic.offered, traffic.received(), sent_bytes))
+                samples.append(_Checkpoint(now, traffic.offered, traffic.received(), sent_bytes))
                 progress(min(now / seconds, 1))
             elif now - drained > _DRAIN:
                 drained = now
@@ -322,10 +322,10 @@ class _SchemeRun:
         gone = comes_true(lambda: not self._detoured_bins(), patience, dmlb.interval / 2)
         return time.monotonic() - start if gone else math.inf
 
-    def _links(self, samples: list[_Sample], predicted: Floats) -> tuple[BackboneLink, ...]:
+    def _links(self, samples: list[_Checkpoint], predicted: Floats) -> tuple[BackboneLink, ...]:
         capacity = self.topology.capacity
 
-        def utilisation(first: _Sample, last: _Sample) -> Floats:
+        def utilisation(first: _Checkpoint, last: _Checkpoint) -> Floats:
             return 8 * (last.sent_bytes - first.sent_bytes) / (last.time - first.time) / capacity
 
         measured = utilisation(samples[int(self.settings.warmup)], samples[-1])
@@ -342,7 +342,7 @@ class _SchemeRun:
         )
 
 
-def _delivered(first: _Sample, last: _Sample) -> float:
+def _delivered(first: _Checkpoint, last: _Checkpoint) -> float:
     offered = last.offered - first.offered
     return (last.received - first.received) / offered if offered else math.nan
 

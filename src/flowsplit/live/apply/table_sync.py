@@ -27,7 +27,7 @@ from flowsplit.live.decide.desired import DesiredState
 _LONGEST_TRANSACTION = 500_000
 
 
-class _Table:
+class _InstalledTable:
     """One of ours, and what it was last made of."""
 
     def __init__(self, kernel: Netlink, name: str, owned: bool) -> None:
@@ -91,10 +91,10 @@ class _Table:
 class TableSync:
     def __init__(self, kernel: Netlink, name: str) -> None:
         self.watch = TableWatch(name, open_sets=(SET_PREFIX,))
-        self.main = _Table(kernel, name, owned=False)
+        self.main = _InstalledTable(kernel, name, owned=False)
         self.damaged = False  # someone else changed the main table, or a change of ours failed
         self.filled: set[str] = set()  # the domains' sets that have gained addresses
-        self._standby = _Table(kernel, layout.standby_name(name), owned=True)
+        self._standby = _InstalledTable(kernel, layout.standby_name(name), owned=True)
         self._applied: DesiredState | None = None
         self._mirrored: DesiredState | None = None  # what the standby was last made for
         self._unmirrored: list[tuple[str, bytes]] = []

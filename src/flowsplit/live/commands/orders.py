@@ -18,7 +18,7 @@ from flowsplit.live.status.query import RouterStatus, router_status
 from flowsplit.live.status.state import State, read_state
 
 _PATIENCE = 60.0  # seconds: a slow router may take many over thousands of rules
-_PAUSE = 0.05
+_PAUSE = 0.05  # seconds between looks at the daemon's state: too short to notice
 
 
 def drain_path(path: str, *, undo: bool = False, name: str = DEFAULT_NAME) -> RouterStatus:

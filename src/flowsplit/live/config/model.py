@@ -30,7 +30,7 @@ from flowsplit.live.config.values import (
 )
 
 VERSIONS = (4, 6)
-MAX_LIVE_BINS = 1 << 16
+MAX_LIVE_BINS = 1 << 16  # each bin's counter is read from the kernel every interval
 DEFAULT_NAME = "default"
 EVERYWHERE: tuple[Network, ...] = (ipaddress.ip_network("0.0.0.0/0"), ipaddress.ip_network("::/0"))
 PRIVATE = tuple(

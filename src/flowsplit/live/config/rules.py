@@ -22,7 +22,7 @@ from flowsplit.live.config.values import (
 )
 
 ROUTER = "lo"  # as a rule's interface: the router's own traffic
-MAX_RULES = 2000
+MAX_RULES = 2000  # a reload holds the loop up while it installs them all
 
 Span: TypeAlias = tuple[int, int]  # its first and last number
 

@@ -14,7 +14,7 @@ _WELL_WITHIN = 0.8  # of a limit: a path that has broken it must get back under 
 _LEAST_SAMPLES = 20  # probes, before one that is lost says anything about a limit
 
 
-class _Offer(NamedTuple):
+class _PathOptions(NamedTuple):
     """One IP version of every path."""
 
     links: list[LinkMemory]
@@ -33,7 +33,7 @@ def choose_paths(
     """For each of the plan's preferences."""
     if not plan.preferences:
         return ()
-    offers = []
+    by_version = []
     for at in range(len(VERSIONS)):
         links = [path.links[at] for path in paths]
         working = [link.health.up and not shut for link, shut in zip(links, closed, strict=True)]
@@ -41,25 +41,29 @@ def choose_paths(
             works and not (path.spent or path.drained or link.health.complaint(plan.config.health))
             for works, path, link in zip(working, paths, links, strict=True)
         ]
-        offers.append(_Offer(links, working, sound, [row[at] for row in active]))
+        by_version.append(_PathOptions(links, working, sound, [row[at] for row in active]))
     return tuple(
-        tuple(_choose(now, plan, preference, offer) for offer in offers)
+        tuple(_choose(now, plan, preference, options) for options in by_version)
         for preference in plan.preferences
     )
 
 
-def _choose(now: float, plan: Plan, preference: Preference, offer: _Offer) -> tuple[int, ...]:
+def _choose(
+    now: float, plan: Plan, preference: Preference, options: _PathOptions
+) -> tuple[int, ...]:
     """A good path of its own; else a good one of any, if it may; else its own as they are."""
     good = [
         sound and _meets_limits(now, preference, link, plan.config.health)
-        for sound, link in zip(offer.sound, offer.links, strict=True)
+        for sound, link in zip(options.sound, options.links, strict=True)
     ]
     if members := _first_fit(plan, preference, good):
         return members
-    others = tuple(path for path, is_good in enumerate(good) if is_good and offer.active[path])
+    others = tuple(path for path, is_good in enumerate(good) if is_good and options.active[path])
     if others and not preference.refuses:
-        return () if len(others) == sum(offer.active) else others
-    return _first_fit(plan, preference, offer.sound) or _first_fit(plan, preference, offer.working)
+        return () if len(others) == sum(options.active) else others
+    return _first_fit(plan, preference, options.sound) or _first_fit(
+        plan, preference, options.working
+    )
 
 
 def _meets_limits(

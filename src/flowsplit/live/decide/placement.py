@@ -38,7 +38,7 @@ def stated_sizes(plan: Plan) -> Floats:
     return np.array([[p.config.size(way) for way in ("received", "sent")] for p in plan.paths])
 
 
-class _Series:
+class _Numbering:
     """Connections that the kernel numbers together, and the paths that they have been given."""
 
     def __init__(self, policy: ConnectionPolicy, targets: Floats) -> None:
@@ -74,7 +74,7 @@ class Placement:
         sends = plan.directions[0] == "sent"
         self.view: ConnectionView | None = None
         self.due = 0.0
-        self.series: dict[int, _Series] = {}
+        self.series: dict[int, _Numbering] = {}
         self._plan = plan
         self._policy = policy
         self._observer = Observer(stated_sizes(plan).ravel(), plan.has_capacities, sends, plan.seed)
@@ -151,11 +151,11 @@ class Placement:
             return max(wait, SLICE if len(busy.buckets) else LONGEST_WAIT / 2)
         return wait
 
-    def _aimed(self, number: int, targets: Floats) -> _Series:
+    def _aimed(self, number: int, targets: Floats) -> _Numbering:
         if series := self.series.get(number):
             series.targets = targets
             return series
-        return _Series(copy.deepcopy(self._policy) if number else self._policy, targets)
+        return _Numbering(copy.deepcopy(self._policy) if number else self._policy, targets)
 
     def _group_targets(self, members: list[int]) -> Floats:
         sizes = np.zeros(len(self._sizes))

@@ -17,7 +17,7 @@ from flowsplit.live.status.state import Event
 
 log = logging.getLogger("flowsplit")
 
-_MOVES_KEPT = 20
+_MOVES_KEPT = 20  # these and the events are in every writing of the state
 _EVENTS_KEPT = 50
 
 

@@ -33,14 +33,16 @@ class StreamBursts(NamedTuple):
     stop: Ints  # the tick after the last
 
 
-class _Events(NamedTuple):
+class _SessionChanges(NamedTuple):
     tick: Ints
     session: Ints
     opens: Bools
     change: Floats  # in the bytes that the window gains each tick
 
-    def take(self, rows: Ints) -> "_Events":
-        return _Events(self.tick[rows], self.session[rows], self.opens[rows], self.change[rows])
+    def take(self, rows: Ints) -> "_SessionChanges":
+        return _SessionChanges(
+            self.tick[rows], self.session[rows], self.opens[rows], self.change[rows]
+        )
 
 
 def choose_paths(
@@ -60,7 +62,7 @@ def choose_paths(
     sessions, meter_count = _new_sessions(options, streams, bursts.stream[opens])
     sizes = streams.size[bursts.stream]
     sessions["bytes"] = np.bincount(session_of, sizes * (bursts.stop - bursts.start), len(sessions))
-    events = _Events(bursts.start, session_of, opens, sizes)
+    events = _SessionChanges(bursts.start, session_of, opens, sizes)
     if settings.round_robin:
         events = events.take(np.flatnonzero(opens))
     else:
@@ -87,9 +89,9 @@ def _new_sessions(options: WaypointOptions, streams: Streams, stream: Ints) -> t
     return sessions, own + int(sizes.sum())
 
 
-def _with_later_events(starts: _Events, stop: Ints, window: int) -> _Events:
+def _with_later_events(starts: _SessionChanges, stop: Ints, window: int) -> _SessionChanges:
     """Each burst stops, its first packet leaves the window, and so does its last."""
-    return _Events(
+    return _SessionChanges(
         np.concatenate((starts.tick, stop, starts.tick + window, stop + window)),
         np.tile(starts.session, 4),
         np.concatenate((starts.opens, np.zeros(3 * len(stop), np.bool_))),
@@ -97,7 +99,7 @@ def _with_later_events(starts: _Events, stop: Ints, window: int) -> _Events:
     )
 
 
-def _in_order(events: _Events) -> _Events:
+def _in_order(events: _SessionChanges) -> _SessionChanges:
     """Up to the last choice: what follows it cannot bear on any."""
     order = 2 * events.tick + events.opens
     wanted = np.flatnonzero(order <= order[events.opens].max(initial=-1))
@@ -107,7 +109,7 @@ def _in_order(events: _Events) -> _Events:
 @kernel
 def _play(
     options: WaypointOptions,
-    events: _Events,
+    events: _SessionChanges,
     sessions: Records,
     meters: Records,
     seed: int,

@@ -70,7 +70,7 @@ class Observer:
         self._carried = np.zeros(rows)
         self._paused = np.zeros(rows, np.bool_)
         self._starting = np.zeros(rows // 2)  # connections that have yet to carry anything
-        self._workload = _Workload(uploads)
+        self._recent = _RecentConnections(uploads)
         self._estimate(0.0)
 
     def probed(self, now: float, path: int, round_trip: float) -> None:
@@ -106,7 +106,7 @@ class Observer:
         self._rates[buckets] = rates
         self._known = buckets
         self._slice[buckets] += grown
-        self._workload.add(opened.sum(), rows, before, sizes)
+        self._recent.add(opened.sum(), rows, before, sizes)
 
         carried = np.bincount(rows, grown, count)
         loads = carried.astype(np.float64) * (8 / interval)
@@ -120,14 +120,14 @@ class Observer:
         fullness = flowing * np.minimum(loads / self._estimates, 1)
         waits = self._usual + (fullness * self._queues).reshape(-1, 2).sum(axis=1)
         busy = self._busy(rows, sizes, rates, idle, waits, fullness)
-        typical = self._workload.typical
+        typical = self._recent.typical
         appeared = np.bincount(rows[fresh] >> 1, minlength=count // 2)
         self._starting *= np.exp(-interval / (2 * waits + _PAUSE))
         self._starting = np.maximum(self._starting + opened - appeared, 0)
         busy[0::2] += self._starting * (typical.transfers * (1 - typical.uploads))
         busy[1::2] += self._starting * (typical.transfers * typical.uploads)
 
-        weights = targets / np.maximum(self._stated[int(self._workload.sends) :: 2], 1e-300)
+        weights = targets / np.maximum(self._stated[int(self._recent.sends) :: 2], 1e-300)
         received, sent = (
             Load(
                 self._estimates[way::2],
@@ -139,9 +139,18 @@ class Observer:
             for way in (0, 1)
         )
         return ConnectionView(
-            now, interval, targets, weights / (weights.max() or 1), received, sent, self._usual,
-            opened, doubtful, typical, self._rng,
-        )  # fmt: skip
+            time=now,
+            interval=interval,
+            targets=targets,
+            allowed=weights / (weights.max() or 1),
+            received=received,
+            sent=sent,
+            round_trips=self._usual,
+            opened=opened,
+            doubtful=doubtful,
+            typical=typical,
+            rng=self._rng,
+        )
 
     def _busy(
         self, rows: Ints, sizes: Floats, rates: Floats, idle: Floats, waits: Floats, full: Floats
@@ -196,7 +205,7 @@ class Observer:
         self._usual = np.array([delay.usual for delay in self.delays])
 
 
-class _Workload:
+class _RecentConnections:
     """Sums over recent connections, from which `typical` follows."""
 
     def __init__(self, sends: bool) -> None:

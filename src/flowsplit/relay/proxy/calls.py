@@ -15,7 +15,7 @@ from flowsplit.linux.conntrack import find_by_reply
 from flowsplit.linux.values import Endpoints
 from flowsplit.relay.frames import LONGEST_DATAGRAM, CallDatagram, Destination, Duplicates, Frame
 
-_MOST_CALLS = 1024
+_MOST_CALLS = 1024  # as many as the relay keeps for one router
 _IDLE = 180.0  # seconds: longer than conntrack remembers a flow, so that it decides
 # A flow that has carried more than this many bit/s for a second is no call. One stream of video in
 # a meeting takes about 2 Mbit/s, and each bit is sent twice.

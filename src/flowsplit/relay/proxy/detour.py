@@ -20,7 +20,7 @@ from flowsplit.relay.control import BondPath
 _SAMPLES = 9  # whose median counts: queues and servers differ
 _EVERY = 5.0  # seconds between samples, once there are that many
 _LASTS = 120.0  # after which a relay that seemed far is given another try
-_PATIENCE = 1.0
+_PATIENCE = 1.0  # seconds for a ping; a server that ignores them gives no sample
 _ECHO = {4: (socket.IPPROTO_ICMP, 8, 0), 6: (socket.IPPROTO_ICMPV6, 128, 129)}
 
 

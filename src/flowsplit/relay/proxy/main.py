@@ -21,7 +21,7 @@ from flowsplit.relay.proxy.calls import ProxiedCalls
 
 _MOST_CONNECTIONS = 8192  # beyond which new ones go directly
 _ORPHANED = 30.0  # seconds without a daemon, after which it ends as soon as it carries nothing
-_BACKLOG = 1024
+_BACKLOG = 1024  # a whole office's browsers may connect at once
 _ORIGINAL_DESTINATION = 80  # SO_ORIGINAL_DST and IP6T_SO_ORIGINAL_DST
 
 

@@ -20,10 +20,10 @@ from flowsplit.relay.keys import Identity, tls_context
 
 PATIENCE = 2.5  # seconds without an answer: a full queue and one retransmission
 
-_PING_EVERY = 0.5
+_PING_EVERY = 0.5  # seconds, so that five in a row must go unanswered
 _FIRST_RETRY = 0.5  # seconds, doubling up to the next
 _LONGEST_RETRY = 4.0  # so that a path which returns is soon back in the bond
-_MPTCP_CHECK_EVERY = 300.0
+_MPTCP_CHECK_EVERY = 300.0  # seconds; a provider seldom starts or stops stripping it
 _ROUND_TRIPS = 20  # of which the least counts, as the one that met no queue
 
 

@@ -12,7 +12,7 @@ from flowsplit.relay.control import BondPath
 from flowsplit.relay.proxy.paths import PATIENCE, Dialler
 
 _LEAST_SPARE = 12  # a browser opens six connections to each of a page's first two hosts
-_MOST_SPARE = 128
+_MOST_SPARE = 128  # each holds a subflow on every path, and memory at both ends
 _OPENING_AT_ONCE = 16  # well within what the relay allows one address
 _LONGEST_IDLE = 240.0  # seconds: some providers' NAT forgets a connection after five minutes
 

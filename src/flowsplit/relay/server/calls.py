@@ -12,7 +12,7 @@ from flowsplit.linux.netlink import FAMILIES
 from flowsplit.relay.carrier import Outbox
 from flowsplit.relay.frames import LONGEST_DATAGRAM, CallDatagram, Destination, Duplicates
 
-_MOST_CALLERS = 1024
+_MOST_CALLERS = 1024  # of one router; each takes a socket
 _MOST_FAR_ENDS = 64  # of one caller; ICE tries a few dozen
 _IDLE = 300.0  # seconds, as RFC 4787 recommends for a NAT
 _AT_ONCE = 64  # datagrams that are read before other work gets its turn

@@ -27,8 +27,8 @@ log = logging.getLogger("flowsplit")
 
 _MOST_HANDSHAKES = 512  # at once
 _HANDSHAKE_PATIENCE = 5.0  # seconds: two round trips, each of which may be lost once
-_BACKLOG = 4096
-_OUT_OF_FILES_PAUSE = 0.1
+_BACKLOG = 4096  # Linux's own limit, unless somaxconn is raised
+_OUT_OF_FILES_PAUSE = 0.1  # seconds; accepting again at once would only spin
 
 
 def run_relay(config: str | Path, *, init: str | None = None, prepare: bool = False) -> str:

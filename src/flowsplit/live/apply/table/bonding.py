@@ -31,7 +31,7 @@ from flowsplit.relay.reach import OFF_LIMITS
 
 GATE_TIMEOUT = 3  # seconds
 
-_AFTER_OWNERS_DNAT = -90
+_AFTER_OWNERS_DNAT = -90  # dstnat is -100
 # UDP that is no call: DNS, DHCP, NTP, QUIC, and the usual ports of VPNs.
 _NO_CALLS = (53, 67, 68, 123, 443, 500, 853, 1194, 4500, 51820)
 _MOST_REMEMBERED = 1 << 16
