@@ -20,6 +20,7 @@ from flowsplit.live.apply.table.syntax import (
     any_of,
     counters,
     has_mark,
+    has_pin,
     hook,
     sets,
     words,
@@ -78,6 +79,8 @@ def fixed_chains(plan: Plan) -> Chains:
         ]
     for name in plan.counted:
         chains[f"count_{name}"] = list(mode.by_hash(plan.bins, f"{{}} @{name} return"))
+    if plan.config.relay and plan.config.metrics_port:
+        chains |= _bonded_hosts(plan)
     return chains
 
 
@@ -181,10 +184,30 @@ def _contacts(
 
 
 def _by_host(plan: Plan, outward: bool) -> Iterator[str]:
-    """Counts for the page."""
+    """Counts a path's packets for the page. Those to the relay are of all hosts at once."""
+    relay = plan.config.relay
     for version in VERSIONS if plan.config.metrics_port else ():
-        condition, host = tracking(plan).host(version, outward)
-        yield words(condition, f"update @hosts{version} {{ {host} }}")
+        direct = ""
+        if relay and relay.address.version == version:
+            direct = f"{IP[version]} {'daddr' if outward else 'saddr'} != {relay.address}"
+        yield _count_host(plan, version, outward, direct)
+
+
+def _bonded_hosts(plan: Plan) -> Chains:
+    """So bonded traffic is counted between each host and the proxy instead."""
+    bonded = f"{has_pin(plan, plan.mask)} ct status dnat"
+    return {
+        f"bonded_{side}": [
+            hook("filter", side),
+            *(_count_host(plan, version, side == "input", bonded) for version in VERSIONS),
+        ]
+        for side in ("input", "output")
+    }
+
+
+def _count_host(plan: Plan, version: int, outward: bool, only: str) -> str:
+    condition, host = tracking(plan).host(version, outward)
+    return words(condition, only, f"update @hosts{version} {{ {host} }}")
 
 
 def _bonded(plan: Plan, path: PlannedPath, side: str) -> Iterator[str]:
