@@ -144,21 +144,37 @@ def test_a_reload_ends_watching_and_changes_a_capacity(ring):
 
     def reload(**changes):
         agents.configure(A, **changes)
-        agents.processes[A].send_signal(signal.SIGHUP)
+        return flowsplit(a, "agent", CONFIG, "--reload")
 
     with sending(backbone.hosts[A], host_address(D), 1.2e6):
         wait_for(lambda: "would move" in agents.log(A))
         assert not any(map(orders_in_kernel, backbone.routers))
-        reload(link=rainy)
+        assert reload(link=rainy).returncode == 0
         wait_for(lambda: carries_data(backbone, "BC"))
-        reload(port=1)
-        wait_for(lambda: "a reload cannot change port" in agents.log(A))
-        reload()
+        refused = reload(port=1)
+        assert refused.returncode == 2 and "a reload cannot change port" in refused.stderr
+        assert "The last reload failed" in agents.status(A).warnings[0]
+        assert reload().returncode == 0
+        assert agents.status(A).warnings == ()
         wait_for(lambda: not any(map(orders_in_kernel, backbone.routers)))
         wait_for(lambda: "fwmark" not in a.run("ip", "rule"))
     assert backbone.expired_ttls() == 0
     agents.processes[A].terminate()
     assert agents.processes[A].wait() == 0
+
+
+def test_a_metrics_port_that_is_taken_stops_nothing_and_is_tried_again(ring):
+    backbone, agents = ring
+    agents.configure(A, metrics_port=9471)
+    with backbone.routers[A].socket(socket.AF_INET, socket.SOCK_STREAM) as rival:
+        rival.bind(("", 9471))
+        rival.listen()
+        agents.start([A, B])
+        agents.await_peers(INTERVAL)
+        assert "cannot serve on 127.0.0.1, port 9471" in agents.status(A).warnings[0]
+    wait_for(lambda: not agents.status(A).warnings)
+    with backbone.routers[A].socket(socket.AF_INET, socket.SOCK_STREAM) as scraper:
+        scraper.connect(("127.0.0.1", 9471))
 
 
 @pytest.fixture

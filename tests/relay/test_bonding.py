@@ -1,5 +1,6 @@
 """Bonding on real traffic. Most of these are what users of other bonding routers complain of."""
 
+import json
 import os
 import signal
 import socket
@@ -10,8 +11,9 @@ from contextlib import suppress
 import pytest
 
 from flowsplit.lab.relay import RELAY
-from flowsplit.lab.site import SERVER
+from flowsplit.lab.site import CLIENT, FLOWSPLIT, SERVER
 from flowsplit.linux.process import process_identity
+from flowsplit.linux.system import KernelError
 from tests.live.rig import wait_for
 from tests.relay.bonded import STEADY_HEALTH, Bonded, carried, is_relayed
 
@@ -235,6 +237,19 @@ def test_a_firewall_that_blocks_the_proxy_is_noticed(make_rig):
     assert "forward chain" in rig.flowsplit("run", rig.config, "--dry-run").stderr
 
 
+def test_the_page_counts_a_bonded_download_for_its_host(make_rig):
+    rig = make_rig("nat")
+    flow = Bonded(rig, metrics_port=9464).connect()
+
+    def busiest():
+        download(flow, 500_000)
+        hosts = dict(json.loads(rig.get("/page.json")[1])["hosts"])
+        return hosts.get(CLIENT[4], 0) > 1e6 and hosts
+
+    hosts = wait_for(busiest)
+    assert hosts.get("this router", 0) < hosts[CLIENT[4]] / 10
+
+
 def test_the_relay_reaches_nothing_private_and_drops_a_revoked_router(make_rig):
     rig = make_rig("nat")
     bond = Bonded(rig)
@@ -256,8 +271,15 @@ def test_the_relay_reaches_nothing_private_and_drops_a_revoked_router(make_rig):
 
     bond.relay.pair()
     head, _, second = bond.relay.config.read_text().split("[[router]]")
-    bond.relay.config.write_text(f"{head}[[router]]{second}")
+    check = (*FLOWSPLIT, "relay", "/run/relay.toml", "--dry-run")
+    bond.relay.config.write_text(f"{head}[[ruoter]]{second}")
+    with pytest.raises(KernelError, match="Did you mean router"):
+        bond.relay.node.run(*check)
+    # That a new port must wait for a restart is no reason to go on serving a revoked router.
+    bond.relay.config.write_text(f"{head.replace('17701', '443')}[[router]]{second}")
+    assert bond.relay.node.run(*check) == "would serve on port 443: router2\n"
     bond.reload_relay()
+    wait_for(lambda: "needs a restart" in rig.log())
     with pytest.raises(ConnectionResetError):
         flow.near.recv(1)
     wait_for(lambda: bond.state() == "down")

@@ -30,6 +30,8 @@ metrics_address = "192.168.1.1"
 on_change = ["/bin/sh", "-c", "echo $FLOWSPLIT_PATH $FLOWSPLIT_STATE >>/var/lib/flowsplit/told"]
 """
 RULE = f'[[rule]]\nport = {REFUSED}\nuse = "wan2"\notherwise = "refuse"\n'
+AGENT_CONFIG = "/etc/flowsplit/agent.toml"
+OSPF = "router ospf\n ospf router-id 10.0.0.1\n network 192.168.1.0/24 area 0\n"
 
 pytestmark = [
     pytest.mark.skipif(
@@ -166,8 +168,11 @@ def test_a_download_is_bonded(site):
 
     # The relay's own unit, for a moment.
     site.run("sudo flowsplit relay /etc/flowsplit/relay.toml --init 203.0.113.5 >/dev/null")
-    site.run("sudo systemctl start flowsplit-relay; systemctl stop flowsplit-relay")
+    site.run("sudo systemctl start flowsplit-relay && systemctl reload flowsplit-relay")
     assert "warning" not in site.run("journalctl -u flowsplit-relay")
+    site.run("echo mistake >>/etc/flowsplit/relay.toml")
+    site.run("sudo systemctl reload flowsplit-relay", status=1)
+    site.run("systemctl is-active flowsplit-relay && systemctl stop flowsplit-relay")
 
 
 def test_a_reboot(site):
@@ -207,6 +212,32 @@ def test_the_lab_delays_by_netem(site):
     (run,) = json.loads(shown[shown.index("{") :])["runs"]
     assert run["call_delay"] > 0.2
     site.run("test -d /sys/module/sch_netem")
+
+
+def test_the_agent_runs_beside_frr_and_the_balancer(site):
+    site.run("sed -i 's/^ospfd=no/ospfd=yes/' /etc/frr/daemons")
+    site.run(f"cat >>/etc/frr/frr.conf <<'END'\n{OSPF}END")
+    site.run("systemctl start frr")
+    key = "sudo install -m 640 -g flowsplit /dev/stdin /etc/flowsplit/agent.key"
+    site.run(f"head -c 32 /dev/urandom | base64 | {key}")
+    example = site.run("cat /usr/share/doc/flowsplit/examples/agent.toml").replace("eth1", "lan")
+    own_marks = "[kernel]\nmark_mask = 0xff0000\n"
+    site.run(f"cat >{AGENT_CONFIG} <<'END'\nmetrics_port = 81\n{example}{own_marks}END")
+    site.run("until vtysh -c 'show ip ospf interface' | grep lan; do sleep 1; done")
+    site.run("sudo systemctl enable --now flowsplit-agent")
+
+    site.run(f"sed -i /^watch_only/d {AGENT_CONFIG}; sudo systemctl reload flowsplit-agent")
+    status = json.loads(site.run("flowsplit status agent --json"))
+    assert (status["router"], status["watch_only"], status["warnings"]) == ("10.0.0.1", False, [])
+
+    site.run("systemctl kill -s STOP flowsplit-agent")
+    site.run("until journalctl -u flowsplit-agent | grep 'Running DMLB'; do sleep 1; done")
+    site.run("until systemctl -q is-active flowsplit-agent; do sleep 1; done")
+    site.run(f"echo mistake >>{AGENT_CONFIG}")
+    site.run("sudo systemctl reload flowsplit-agent", status=1)
+    assert "The last reload failed" in site.run("flowsplit status agent")
+    assert balances(site)
+    site.run("systemctl stop frr")
 
 
 def test_a_purge_with_a_broken_config_leaves_nothing(site):

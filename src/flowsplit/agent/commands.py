@@ -14,16 +14,19 @@ from flowsplit.agent.daemon import AgentDaemon, await_old_orders, check_interfac
 from flowsplit.agent.decide.decider import AgentDecider
 from flowsplit.agent.decide.values import AgentObservation, AgentSettings, dotted_quad
 from flowsplit.agent.observe.ospf import read_area
-from flowsplit.agent.status.state import agent_state_file
+from flowsplit.agent.status.state import agent_state_file, agent_status
 from flowsplit.core.errors import InputError
 from flowsplit.core.results import Result
 from flowsplit.core.units import counted, show_rate
 from flowsplit.linux.nftables import Nftables
-from flowsplit.linux.process import sole_instance
+from flowsplit.linux.process import hang_up, sole_instance
 from flowsplit.linux.routes import read_rules, synchronise
 from flowsplit.linux.system import missing_capabilities, require_linux
 
 log = logging.getLogger("flowsplit")
+
+_RELOAD_PATIENCE = 30.0  # seconds: a pass may be waiting for vtysh
+_PAUSE = 0.05  # seconds between looks at the agent's state: too short to notice
 
 
 @dataclass(frozen=True)
@@ -31,13 +34,21 @@ class AgentOutcome(Result):
     script: str = ""  # with `dry_run`: a summary, then nftables' transactions, a paragraph each
 
 
-def run_agent(config: str | Path, *, dry_run: bool = False, remove: bool = False) -> AgentOutcome:
+def run_agent(
+    config: str | Path, *, dry_run: bool = False, remove: bool = False, reload: bool = False
+) -> AgentOutcome:
     """Run DMLB on this router, beside FRR's ospfd, until SIGINT or SIGTERM. SIGHUP reloads.
 
     `dry_run` checks the router and changes nothing. `remove` waits for a stopped agent's orders to
     run out, and then takes away all that it installed; it works even if `config` has gone.
+    `reload` has the running agent read its file again, and raises its error if it refuses.
     """
     require_linux("flowsplit agent")
+    if reload and (dry_run or remove):
+        raise InputError("--reload stands alone", fix="Give one.")
+    if reload:
+        _reload()
+        return AgentOutcome()
     if dry_run and remove:
         return AgentOutcome(_removal_script())
     if remove:
@@ -77,6 +88,18 @@ def _check_marks(config: AgentConfig) -> None:
                 f" and the agent needs the bits {ours:#x}",
                 fix="Choose other bits with mark_mask under [kernel].",
             )
+
+
+def _reload() -> None:
+    before = agent_status()
+    hang_up(before.process)
+    deadline = time.monotonic() + _RELOAD_PATIENCE
+    while (status := agent_status()).reloads == before.reloads:
+        if not status.running or time.monotonic() > deadline:
+            raise InputError("the agent has not reloaded", fix="Restart it: it has stalled.")
+        time.sleep(_PAUSE)
+    if status.reload_error:
+        raise InputError(f"not reloaded, so the old config still runs: {status.reload_error}")
 
 
 def _remove() -> None:

@@ -7,7 +7,9 @@ import select
 import signal
 import socket
 import time
+from collections.abc import Iterator
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from http import HTTPStatus
 from pathlib import Path
 
@@ -36,7 +38,7 @@ from flowsplit.linux.nftread import read_tables
 from flowsplit.linux.process import process_identity, signal_socket
 from flowsplit.linux.system import KernelError, release_memory
 from flowsplit.linux.systemd import Supervisor
-from flowsplit.linux.webserver import Response, WebServer, refusal
+from flowsplit.linux.webserver import MetricsPort, Response, refusal
 
 log = logging.getLogger("flowsplit")
 
@@ -46,7 +48,7 @@ _GATHER = 0.003
 _TABLE_CHECK = 0.5  # seconds between looks at least; while it has orders, a pass comes each second
 _OLD_ORDERS_POLL = 0.1  # seconds
 _SERIAL_BITS = 63  # of the first order's number, which leaves room to count up in 64
-_NEED_A_RESTART = ("scheme", "port", "kernel", "metrics_port", "metrics_address")
+_NEED_A_RESTART = ("scheme", "port", "kernel")
 
 
 def check_interfaces(settings: AgentSettings, path: Path) -> None:
@@ -77,6 +79,9 @@ class AgentDaemon:
         self._settings = settings
         self._supervisor = Supervisor()
         self._status: AgentStatus | None = None
+        self._metrics = MetricsPort(self._respond)
+        self._reloads = 0
+        self._reload_error = ""
         self._counting_since = 0.0
         self._table_checked = 0.0
 
@@ -98,7 +103,7 @@ class AgentDaemon:
         config = self._config
         self._channel = stack.enter_context(closing(AgentChannel(config.port)))
         self._ospf = stack.enter_context(closing(OspfWatcher(config.vtysh, time.monotonic())))
-        self._server = stack.enter_context(closing(self._serve())) if config.metrics_port else None
+        stack.callback(self._metrics.close)
         self._netfilter = stack.enter_context(netlink.Netlink(netlink.NETFILTER))
         nftables = stack.enter_context(Nftables())
         await_old_orders()
@@ -172,13 +177,27 @@ class AgentDaemon:
         return all(table.name != TABLE for table in read_tables(self._netfilter))
 
     def _publish(self) -> None:
+        config = self._config
+        self._metrics.follow(config.metrics_address, config.metrics_port, config.metrics_names)
         process = process_identity(os.getpid()) or ""
         status = snapshot(self._decider, time.monotonic(), time.time(), process, self._ospf.trouble)
+        status = replace(
+            status,
+            warnings=(*status.warnings, *self._warnings()),
+            reloads=self._reloads,
+            reload_error=self._reload_error,
+        )
         log_changes(self._status, status)
         self._status = status
         with suppress(InputError):  # a full disk is no reason to stop routing
             write_agent_state(status)
         self._supervisor.status(self._ospf.trouble or f"{len(status.detours)} detours")
+
+    def _warnings(self) -> Iterator[str]:
+        if self._metrics.problem:
+            yield f"The agent {self._metrics.problem}."
+        if self._reload_error:
+            yield f"The last reload failed, so the old config still runs: {self._reload_error}"
 
     def _obey(self, signals: socket.socket) -> bool:
         """False once told to stop."""
@@ -188,10 +207,13 @@ class AgentDaemon:
             return True
         if numbers != {signal.SIGHUP}:
             return False
+        self._reloads += 1
+        self._reload_error = ""
         try:
             self._reload()
         except InputError as error:
-            log.error(f"error: {error} The agent goes on as before.")
+            self._reload_error = str(error)
+        self._publish()
         return True
 
     def _reload(self) -> None:
@@ -204,21 +226,8 @@ class AgentDaemon:
         self._config = config
         self._settings = settings
         self._ospf.vtysh = config.vtysh
-        if self._server:
-            self._server.names = config.metrics_names
         self._decider.reload(settings)
         log.info(f"Reloaded {self._path}.")
-
-    def _serve(self) -> WebServer:
-        address = self._config.metrics_address
-        port = self._config.metrics_port or 0
-        try:
-            server = WebServer(address, port, self._respond)
-        except OSError as error:
-            cause = f"cannot serve metrics on {address}, port {port}: {error.strerror}"
-            raise InputError(cause, fix="Choose another metrics_port or metrics_address.") from None
-        server.names = self._config.metrics_names
-        return server
 
     def _respond(self, path: str) -> Response:
         if path != "/metrics":

@@ -17,11 +17,14 @@ def agent(
     remove: Annotated[
         bool, Option("--remove", help="Take away everything that a stopped agent installed.")
     ] = False,
+    reload: Annotated[
+        bool, Option("--reload", help="Have the running agent read its config again.")
+    ] = False,
 ) -> None:
     """Send surges around full links, on a Linux router that runs FRR's OSPF.
 
-    Run one on each router. SIGHUP reloads the config. When an agent stops, its detours run out
-    within seconds and plain OSPF is left.
+    Run one on each router. When an agent stops, its detours run out within seconds and plain OSPF
+    is left.
 
     \b
     Example:
@@ -32,4 +35,4 @@ def agent(
     require_linux("flowsplit agent")
     from flowsplit.agent.commands import run_agent
 
-    sys.stdout.write(run_agent(config, dry_run=dry_run, remove=remove).script)
+    sys.stdout.write(run_agent(config, dry_run=dry_run, remove=remove, reload=reload).script)

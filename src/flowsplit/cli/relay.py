@@ -20,6 +20,9 @@ def relay(
     prepare: Annotated[
         bool, Option("--prepare", help="Only make the MPTCP settings, which takes root.")
     ] = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Change nothing; check the config and name its routers.")
+    ] = False,
 ) -> None:
     """Be the far end of a router's bonded paths, on a server.
 
@@ -31,4 +34,4 @@ def relay(
     """
     from flowsplit.relay.server.main import run_relay
 
-    sys.stdout.write(run_relay(config, init=init, prepare=prepare))
+    sys.stdout.write(run_relay(config, init=init, prepare=prepare, dry_run=dry_run))

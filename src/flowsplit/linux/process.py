@@ -40,6 +40,16 @@ def living_process(identity: str | None) -> int | None:
     return int(pid) if pid.isdecimal() and process_identity(int(pid)) == identity else None
 
 
+def hang_up(identity: str | None) -> None:
+    """Send SIGHUP, which asks for a reload, to the daemon that has this identity."""
+    if not (pid := living_process(identity)):
+        raise InputError("the daemon is not running", fix="Start it first.")
+    try:
+        os.kill(pid, signal.SIGHUP)
+    except PermissionError:
+        raise InputError("cannot signal the daemon", fix="Use sudo.") from None
+
+
 @contextmanager
 def sole_instance(path: Path) -> Iterator[None]:
     """Hold the lock at `path`, which the kernel releases however the process ends."""

@@ -120,6 +120,36 @@ class WebServer(socketserver.ThreadingTCPServer):
         return name in {known.lower() for known in ("localhost", socket.gethostname(), *self.names)}
 
 
+class MetricsPort:
+    """A `WebServer` that follows a config. If it cannot listen, the daemon works without."""
+
+    def __init__(self, respond: Callable[[str], Response]) -> None:
+        self.problem = ""
+        self._respond = respond
+        self._server: WebServer | None = None
+
+    def follow(self, address: Address, port: int | None, names: Collection[str]) -> None:
+        """Listen there, or without a `port` nowhere. Call it again to retry."""
+        if self._server and self._server.place != (address, port):
+            self.close()
+        self.problem = ""
+        try:
+            if port and not self._server:
+                self._server = WebServer(address, port, self._respond)
+        except OSError as error:
+            self.problem = (
+                f"cannot serve on {address}, port {port}: {error.strerror}."
+                " Choose another metrics_port or metrics_address"
+            )
+        if self._server:
+            self._server.names = names
+
+    def close(self) -> None:
+        if self._server:
+            self._server.close()
+        self._server = None
+
+
 def _receive(client: socket.socket) -> str:
     data = b""
     deadline = time.monotonic() + _PATIENCE

@@ -68,6 +68,8 @@ class AgentStatus(Result):
     orders: int
     discarded: dict[str, int]  # datagrams, by the reason
     warnings: tuple[str, ...]
+    reloads: int = 0  # that have been tried
+    reload_error: str = ""  # of the last
 
 
 _FORMAT = TypeAdapter(AgentStatus)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import signal
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,7 +9,7 @@ from pathlib import Path
 
 from flowsplit.core.errors import InputError, unknown
 from flowsplit.core.output import whole_file
-from flowsplit.linux.process import RUNTIME, living_process
+from flowsplit.linux.process import RUNTIME, hang_up
 from flowsplit.live.config.files import runtime_file, state_file
 from flowsplit.live.config.model import DEFAULT_NAME, read_config
 from flowsplit.live.observe.drains import read_drained
@@ -56,12 +55,9 @@ def reload_daemon(file: Path) -> str:
     """Have the daemon that runs `file` read it again, and raise its error if it refuses. Returns
     the instance's name."""
     before = state_running(file) or read_state(state_file(read_config(file).name))
-    if not before or not (pid := living_process(before.process)):
+    if not before:
         raise InputError("the daemon is not running", fix="Start it first.")
-    try:
-        os.kill(pid, signal.SIGHUP)
-    except PermissionError:
-        raise InputError("cannot signal the daemon", fix="Use sudo.") from None
+    hang_up(before.process)
     if error := _await(before.name, lambda state: state.reloads > before.reloads).reload_error:
         raise InputError(f"not reloaded, so the old config still runs: {error}")
     return before.name

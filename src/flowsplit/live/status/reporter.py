@@ -51,7 +51,7 @@ class Reporter:
         self._told = ""  # to systemd
 
     def close(self) -> None:
-        self._server.close()
+        self._server.port.close()
 
     def configured(self, controller: Controller, adopted: bool) -> None:
         self.journal.configured(controller.plan, adopted)
@@ -68,7 +68,8 @@ class Reporter:
     ) -> None:
         """`sampled` says that there are new figures."""
         news = self.journal.decided(controller, desired)
-        news = self.journal.complain([*problems, self._server.problem, self._unwritten]) or news
+        problems = [*problems, self._server.port.problem, self._unwritten]
+        news = self.journal.complain(problems) or news
         if news or desired.endings or desired.forwarding is not self._forwarding:
             self._forwarding = desired.forwarding
             self._next_save = self.due = 0.0
@@ -95,7 +96,7 @@ class Reporter:
         if controller.plan.config.metrics_port:
             self._server.history.add(state, self._read_hosts)
             self._server.state = state
-            if self._server.problem:
+            if self._server.port.problem:
                 self._server.follow(controller.plan.config)
         try:
             write_state(state)

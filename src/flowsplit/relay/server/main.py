@@ -31,15 +31,20 @@ _BACKLOG = 4096  # Linux's own limit, unless somaxconn is raised
 _OUT_OF_FILES_PAUSE = 0.1  # seconds; accepting again at once would only spin
 
 
-def run_relay(config: str | Path, *, init: str | None = None, prepare: bool = False) -> str:
+def run_relay(
+    config: str | Path, *, init: str | None = None, prepare: bool = False, dry_run: bool = False
+) -> str:
     """Be the far end of routers' bonded paths, as the TOML file `config` says, until SIGTERM or
     SIGINT. Call it from the main thread. SIGHUP reloads the file.
 
     With `init`, this machine's public address, it only pairs one more router, and returns the table
     to append to that router's config. With `prepare` it only makes the MPTCP settings that a relay
-    without privileges cannot.
+    without privileges cannot. With `dry_run` it only checks the file, and returns whom it would
+    serve.
     """
     require_linux("flowsplit relay")
+    if sum((init is not None, prepare, dry_run)) > 1:
+        raise InputError("--init, --prepare and --dry-run each stand alone", fix="Give one.")
     if init is not None:
         return pair_router(Path(config), init)
     if prepare:
@@ -47,6 +52,8 @@ def run_relay(config: str | Path, *, init: str | None = None, prepare: bool = Fa
         mptcp.mptcp_socket(4).close()  # asks for BBR, whose module only root may load
         return ""
     relay = _Relay(Path(config))
+    if dry_run:
+        return f"would serve on port {relay.config.port}: {relay.names()}\n"
     allow_many_files()
     with ExitStack() as undo:
         _adjust_mptcp(undo)
@@ -71,6 +78,7 @@ class _Relay:
         self._routers: dict[bytes, ServedRouter] = {}  # by certificate
         self._strangers: dict[asyncio.Task[None], object] = {}  # and where each is from
         self._load()
+        self._place = (self.config.address.version, self.config.port)  # where it listens
 
     async def serve(self, listener: socket.socket) -> None:
         loop = asyncio.get_running_loop()
@@ -81,7 +89,7 @@ class _Relay:
         accepting = asyncio.create_task(self._accept(listener))
         supervisor = Supervisor()
         supervisor.ready()
-        log.info(f"serving on port {self.config.port}: {self._names()}")
+        log.info(f"serving on port {self.config.port}: {self.names()}")
         while not (stop.is_set() or accepting.done()):
             supervisor.alive(time.monotonic())
             for router in self._routers.values():
@@ -90,6 +98,9 @@ class _Relay:
                 await asyncio.wait_for(stop.wait(), 1)
         if not accepting.cancel():
             accepting.result()
+
+    def names(self) -> str:
+        return ", ".join(router.name for router in self._routers.values()) or "no router"
 
     def _load(self) -> None:
         config, identity = read_relay(self._file)
@@ -110,11 +121,10 @@ class _Relay:
             self._load()
         except InputError as error:
             log.error(f"not reloaded, so the old config still runs: {error}")
-        else:
-            log.info(f"reloaded: {self._names()}")
-
-    def _names(self) -> str:
-        return ", ".join(router.name for router in self._routers.values()) or "no router"
+            return
+        log.info(f"reloaded: {self.names()}")
+        if self._place != (self.config.address.version, self.config.port):
+            log.warning("warning: another port or IP version needs a restart")
 
     def _may_reach(self, destination: Destination) -> bool:
         return may_reach(self.config, destination)
