@@ -15,7 +15,7 @@ import pytest
 from flowsplit.inputs.lines import Line
 from flowsplit.lab.shaping import Shaper
 from flowsplit.lab.site import SERVER
-from tests.live.rig import wait_for
+from tests.live.rig import path_of, wait_for
 from tests.live.test_failures import tunnels_on
 from tests.live.test_rules import paths
 
@@ -168,6 +168,30 @@ def test_a_sticky_burst_keeps_one_address_through_reloads_and_old_connections(ma
     finally:
         done.set()
         reloader.join()
+
+
+@pytest.mark.parametrize("version", [4, 6])
+def test_a_sticky_burst_keeps_one_address_if_it_reuses_a_reset_connections_port(make_rig, version):
+    rig = make_rig("nat")
+    rig.start(policy="round-robin", sticky=2)
+    rig.reload(policy="round-robin", sticky=2, bins=32)
+    listener = rig.socket(rig.server, version)
+    listener.bind(("", 8000))
+    listener.listen()
+
+    def path_from(port):
+        with rig.socket(rig.client, version) as caller:
+            caller.bind(("", port))
+            caller.connect((SERVER[version], 8000))
+            answerer, (address, *_) = listener.accept()
+            answerer.close()  # with a reset
+            with pytest.raises(ConnectionResetError):
+                caller.recv(1)
+        return path_of(address)
+
+    assert path_from(5000) == 1
+    time.sleep(2.2)
+    assert [path_from(5001), path_from(5000)] == [2, 2]
 
 
 @pytest.mark.parametrize("release", ["6f22a1a", "0ca21cf"])

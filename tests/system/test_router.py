@@ -29,7 +29,7 @@ SETTINGS = """metrics_port = 80
 metrics_address = "192.168.1.1"
 on_change = ["/bin/sh", "-c", "echo $FLOWSPLIT_PATH $FLOWSPLIT_STATE >>/var/lib/flowsplit/told"]
 """
-RULE = f'[[rule]]\nport = {REFUSED}\nuse = "wan2"\notherwise = "refuse"\n'
+RULE = f'[[rule]]\nport = {REFUSED}\nuse = "wan2"\notherwise = "refuse"\nsticky = "2s"\n'
 AGENT_CONFIG = "/etc/flowsplit/agent.toml"
 OSPF = "router ospf\n ospf router-id 10.0.0.1\n network 192.168.1.0/24 area 0\n"
 
@@ -102,6 +102,7 @@ def test_install(site):
     assert all(flow.works() for flow in flows)
     assert balances(site)
     assert site.status()["warnings"] == []
+    site.run("nft list chain inet flowsplit forget_resets")
     assert site.socket(site.client, 4).connect_ex(("192.168.1.1", 80)) == 0
 
 

@@ -110,7 +110,8 @@ class NftTable:
         return [nested(reply, _RULE_EXPRESSIONS) for reply in self._list(_GET_RULES)]
 
     def counters(self) -> dict[str, Counted]:
-        return dict(map(_counter, self._ask(_GET_OBJECTS, b"", netlink.DUMP)))
+        request = attribute(_OBJECT_TYPE, _COUNTER_TYPE)
+        return dict(map(_counter, self._ask(_GET_OBJECTS, request, netlink.DUMP)))
 
     def counter(self, name: str) -> Counted:
         request = attribute(_NAME, name) + attribute(_OBJECT_TYPE, _COUNTER_TYPE)

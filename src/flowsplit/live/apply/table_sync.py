@@ -15,7 +15,7 @@ from flowsplit.linux.system import KernelError, release_memory
 from flowsplit.live.apply.table import layout
 from flowsplit.live.apply.table.assignments import flowlet_set
 from flowsplit.live.apply.table.layout import SIGNATURE, TableFrame
-from flowsplit.live.apply.table.sticky import sticky_set
+from flowsplit.live.apply.table.sticky import forgetting_resets, sticky_set
 from flowsplit.live.apply.table.syntax import Chains
 from flowsplit.live.config.domains import SET_PREFIX
 from flowsplit.live.config.model import VERSIONS
@@ -214,6 +214,8 @@ class TableSync:
                 *layout.filling(plan, desired.bins),
             ),
         )
+        with suppress(KernelError):  # few would miss it, and not every kernel has such timeouts
+            self.main.run([forgetting_resets(plan)])
         self.damaged = False
         self._handles = self._read_handles()
 

@@ -14,7 +14,7 @@ from flowsplit.linux.system import KernelError, missing_capabilities
 from flowsplit.linux.values import Device
 from flowsplit.live.apply.applier import Applier
 from flowsplit.live.apply.route_sync import installed
-from flowsplit.live.apply.table import layout
+from flowsplit.live.apply.table import layout, sticky
 from flowsplit.live.commands import preflight
 from flowsplit.live.commands.summary import summary
 from flowsplit.live.commands.takeover import plan_after
@@ -67,7 +67,8 @@ def preview(config: Config) -> Installation:
     lines = [f"# {line}" for line in summary(plan, desired.forwarding.links)]
     lines += ["#", "# The rest are the commands that would do it."]
     lines += [f"ip {entry.command(add=True)}" for entry in desired.routing]
-    lines += ["nft -f - <<'END'", table, *layout.filling(plan, desired.bins), "END"]
+    commands = [table, *layout.filling(plan, desired.bins), sticky.forgetting_resets(plan)]
+    lines += ["nft -f - <<'END'", *filter(None, commands), "END"]
     return Installation(config.name, "\n".join(lines) + "\n", tuple(warnings))
 
 

@@ -7,13 +7,14 @@ that were made or renewed while it was taken.
 import math
 from collections.abc import Iterator, Sequence
 
-from flowsplit.live.apply.table.syntax import IP, NUMBER, Chains, Declarations, sets
+from flowsplit.live.apply.table.syntax import IP, NUMBER, Chains, Declarations, hook, sets
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan, PlannedPath
 
 _PAIRS = 65535  # in a set; a few megabytes when full
 _PAIRS_OF_ONE_HOST = 4096  # at once, and as many again in each sticky period
 _HOST_HASHES = 16384  # so many that two busy hosts seldom share an allowance
+_RESET_REMEMBERED = 10  # seconds: nf_conntrack_tcp_timeout_close
 
 
 def sticky_set(path: PlannedPath, version: int, seconds: int | None = None) -> str:
@@ -63,6 +64,22 @@ def changing_chains(plan: Plan, active: Sequence[Sequence[bool]]) -> Chains:
         return {}
     rows = zip(plan.paths, active, strict=True)
     return {f"stick_{path.slot}": list(_leaving(plan, path, row)) for path, row in rows}
+
+
+def forgetting_resets(plan: Plan) -> str:
+    """Commands that have conntrack forget a reset connection before its pair can move, if it would
+    not anyway. Or else a new connection from the same port would inherit the old one's path."""
+    shortest = min((each or plan.config.sticky_seconds for each in periods(plan)), default=math.inf)
+    if shortest > _RESET_REMEMBERED:
+        return ""
+    steered = f"meta mark & {plan.mask:#x} != 0 tcp flags & (syn | ack) == syn"
+    return f"""table inet {plan.table} {{
+  ct timeout brief_close {{ protocol tcp; l3proto inet; policy = {{ close: 1 }}; }}
+  chain forget_resets {{
+    {hook("filter", "postrouting")}
+    {steered} ct timeout set "brief_close"
+  }}
+}}"""
 
 
 def _leaving(plan: Plan, path: PlannedPath, active: Sequence[bool]) -> Iterator[str]:
