@@ -9,6 +9,7 @@ from flowsplit.lab.programs import comes_true
 from flowsplit.linux.system import KernelError, program, require_programs
 
 _PATIENCE = 20.0  # seconds for a program to start, however slow the machine
+_HUB_QUEUE = 10_000  # packets; with the kernel's own 10, the hub loses much of every burst
 
 
 def join(sandbox: Sandbox, near: Node, name: str, far: Node, far_name: str, delay: float) -> None:
@@ -39,6 +40,7 @@ def _by_netem(wire: Node, delay: float) -> None:
 def _by_wirefilter(wire: Node, delay: float) -> None:
     """Two taps, and a process between them. It needs a hub on one side to name the other."""
     require_programs("vde_switch", "wirefilter")
+    wire.sysctl("unix/max_dgram_qlen", _HUB_QUEUE)
     wire.start(
         program("vde_switch"),
         "--nostdin",
