@@ -26,15 +26,14 @@ SITES = {
     "last resort": ({"quota": QUOTA}, {"tier": 2}, {"tier": 2, "overflow": True}),
 }
 LINES = st.sampled_from(["wan1", "wan2", "wan3"])
+POLICIES = st.sampled_from(["table", "hrw:bins=12", "round-robin"])
 PAUSES = st.sampled_from([0.1, 1, 3, 5])
 
 
 class Histories(RuleBasedStateMachine):
     site = ()
 
-    @initialize(
-        policy=st.sampled_from(["table", "hrw:bins=12", "round-robin"]), ruled=st.booleans()
-    )
+    @initialize(policy=POLICIES, ruled=st.booleans())
     def start(self, policy, ruled):
         self.settings = {"policy": policy, "rule": RULES if ruled else []}
         self.router = FakeRouter(config(*self.site, **self.settings))
@@ -94,6 +93,12 @@ class Histories(RuleBasedStateMachine):
             router.reload(config(*self.site, **self.settings))
         assert (router.kernel(), router.flows, router.events) == before
         assert not router.desired.endings
+
+    @rule(policy=POLICIES, ruled=st.booleans(), pause=PAUSES)
+    def edit_the_config(self, policy, ruled, pause):
+        self.settings = {"policy": policy, "rule": RULES if ruled else []}
+        self.router.reload(config(*self.site, **self.settings))
+        self.go_on(pause)
 
     def go_on(self, seconds):
         """Every host opens connections first."""
