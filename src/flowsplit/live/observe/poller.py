@@ -65,7 +65,6 @@ class Poller:
         self._next_reading = 0.0
         self._next_sample = 0.0
         self._next_busy = math.inf
-        self._soonest_busy = math.inf  # from then on it goes along with any other reading
         self._last_busy = -math.inf
         self._placing_since: float | None = None  # by the processor's clock
         self._placing_cost = 0.0
@@ -94,7 +93,9 @@ class Poller:
             cost = time.thread_time() - self._placing_since
             self._placing_cost += (cost - self._placing_cost) / 8
             self._placing_since = None
-        self._schedule_busy(desired.requests.busy_at)
+        wanted = desired.requests.busy_at
+        urgent = not wanted
+        self._next_busy = 0.0 if urgent else max(wanted, self._last_busy + self._placing_rest())
 
     def reschedule(self) -> None:
         """For a new plan, whose intervals may differ."""
@@ -128,14 +129,13 @@ class Poller:
         found["this router"] = sum(found.pop(address, 0) for address in own)
         return found
 
-    def _schedule_busy(self, wanted: float) -> None:
-        """For the time that the policy has `wanted`, as far as the budget allows."""
-        if not wanted:
-            self._soonest_busy = self._next_busy = 0.0
-            return
-        rested = self._last_busy + min(self._placing_cost / _PLACING_BUDGET, LONGEST_WAIT)
-        self._next_busy = max(wanted, rested)
-        self._soonest_busy = min(self._next_busy, max(self._last_busy + _BUSY_GAP, rested))
+    def _placing_rest(self) -> float:
+        """Seconds between readings of the busy connections that keep within the budget."""
+        return min(self._placing_cost / _PLACING_BUDGET, LONGEST_WAIT)
+
+    def _may_place_early(self, now: float) -> bool:
+        is_wanted = self._next_busy < math.inf
+        return is_wanted and now >= self._last_busy + max(_BUSY_GAP, self._placing_rest())
 
     def _hear_routing(self) -> None:
         if self._routing.changed():
@@ -163,7 +163,7 @@ class Poller:
         awake_anyway = now >= self._requests.wake
         reading = now >= self._next_reading - (every / 2 if awake_anyway else 0)
         sampling = now >= self._next_sample
-        placing = now >= (self._soonest_busy if reading or sampling else self._next_busy)
+        placing = now >= self._next_busy or ((reading or sampling) and self._may_place_early(now))
         if reading:
             self._next_reading = now + every
             seen.drained = read_drained(config.name)
@@ -172,7 +172,7 @@ class Poller:
             self._next_sample = max(self._next_sample, now - config.interval / 2) + config.interval
         if placing:
             self._last_busy = now
-            self._soonest_busy = self._next_busy = now + LONGEST_WAIT
+            self._next_busy = now + LONGEST_WAIT
 
         if reading or sampling:
             counted = counters.read_counters(self._table, plan)
