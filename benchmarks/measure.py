@@ -62,7 +62,7 @@ def sample(name):
 def chosen(*parts, unless_named=()):
     """The functions that the command line names, or else all of the `parts`."""
     by_name = {part.__name__: part for part in (*parts, *unless_named)}
-    names = [word for word in sys.argv[1:] if not word.startswith("--")]
+    names = [word for word in sys.argv[1:] if not word.startswith(("--small", "--seeds="))]
     if not by_name.keys() >= set(names):
         raise SystemExit(sys.modules["__main__"].__doc__)
     return [by_name[name] for name in names] or parts
