@@ -81,6 +81,22 @@ entries = [
     assert shown() == by_netlink != pristine
 
 
+def test_a_tables_prefixes_are_read_up_to_a_bound(node):
+    node.ip("link add name wan up type veth peer name far")
+    usable = {"0.0.0.0/0", "10.1.0.0/16", "192.0.2.7/32", "2001:db8::/32"}
+    node.ip(*(f"route add {prefix} dev wan table 9" for prefix in usable))
+    node.ip("route add throw 10.2.0.0/16 table 9", "route add 10.3.0.0/16 dev wan table 10")
+    node.ip(*(f"route add 10.4.{n}.0/24 dev wan table 11" for n in range(200)))
+
+    def read(table):
+        code = f"from flowsplit.linux import routes; print(*routes.read_prefixes({table}, 50))"
+        return python(node, code).split()
+
+    assert set(read(9)) == usable
+    assert len(read(11)) == 50
+    assert read(12) == []
+
+
 def test_a_refusal_quotes_the_line_at_fault(node):
     script = "table ip t {\n chain c {\n accept\n meta l4proto nonesuch\n }\n}"
     code = f"from flowsplit.linux.nftables import Nftables; Nftables().run({script!r})"

@@ -115,7 +115,8 @@ def test_tunnels_as_paths_whose_far_end_is_reached_by_the_default_route(make_rig
     each = {n: {"interface": f"vx{n}", "gateway": f"10.7.{n}.1"} for n in (1, 2)}
     rig.start(policy="round-robin", each=each, local=local)
     assert all(rig.connect(4, to="203.0.113.9").works(20_000) for _ in range(4))
-    assert all(rig.router.interface_bytes()[f"vx{n}"][1] > 20_000 for n in (1, 2))
+    sent = [rig.router.interface_bytes()[f"vx{n}"][1] for n in (1, 2)]
+    assert min(sent) > 2 * 20_000
 
 
 def test_a_vpns_two_halves_of_the_default_route_are_named(make_rig):

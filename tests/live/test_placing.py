@@ -9,7 +9,7 @@ import pytest
 
 from flowsplit.inputs.lines import Line
 from flowsplit.lab.shaping import Shaper
-from flowsplit.lab.site import SERVER
+from flowsplit.lab.site import SERVER, gateway
 from tests.live.rig import wait_for
 from tests.live.test_modes import path_taken
 
@@ -92,6 +92,57 @@ def test_without_the_daemon_the_kernel_goes_on_by_weighted_round_robin(make_rig)
         time.sleep(2)  # until the last turn has expired
         assert Counter(flow.path for flow in rig.connections(8)) == {1: 12, 2: 4}
         rig.daemon.send_signal(signal.SIGCONT)
+
+
+def flows_that_no_path_carries(rig):
+    """A node and a destination for each kind."""
+    rig.router.ip(
+        "link add guests up type veth peer name switch",
+        "link set switch up",
+        "address add 192.168.2.1/24 dev guests",
+        "address add 203.0.113.53/32 dev lo",
+        "route add 10.20.0.0/16 via 192.168.2.2",
+        "route add fd00:20::/48 dev guests",
+    )
+    router = ["192.168.1.1", "fd00:1::1", "203.0.113.53"]
+    everyone = ["192.168.1.255", "255.255.255.255", "224.0.0.251", "ff02::fb"]
+    routed = ["192.168.2.9", "10.20.0.53", "fd00:20::53", gateway(2, 4)]
+    from_lan = [(rig.client, address) for address in (*router, *everyone, *routed)]
+    return [*from_lan, (rig.router, "192.168.1.2"), (rig.router, "fd00:20::53")]
+
+
+@pytest.mark.parametrize(
+    ("mode", "rules"),
+    [
+        ("nat", []),
+        ("routed", []),
+        ("nat", [{"protocol": ["tcp", "udp"], "use": [["wan1", "wan2"]]}]),
+    ],
+    ids=["nat", "routed", "under a rule"],
+)
+def test_a_lookup_before_each_connection_does_not_take_every_other_turn(make_rig, mode, rules):
+    rig = make_rig(mode)
+    lookups = flows_that_no_path_carries(rig)
+    rig.start(policy="round-robin", local=True, rules=rules, health={"down_after": 5})
+    before = path_taken(rig, rig.connect(4))
+    for node, address in lookups:
+        asker = rig.socket(node, 6 if ":" in address else 4, socket.SOCK_DGRAM)
+        asker.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+        asker.sendto(b"?", (address, 53))
+        after = path_taken(rig, rig.connect(4))
+        assert after != before, address
+        before = after
+
+
+def test_a_call_to_the_router_that_its_owner_sends_on_is_still_balanced(make_rig):
+    rig = make_rig("nat")
+    chain = f"type nat hook prerouting priority dstnat; ip daddr 192.168.1.1 dnat to {SERVER[4]};"
+    rig.router.run("nft", f"table ip owner {{ chain c {{ {chain} }}; }}")
+    rig.start(policy=LAST)
+    assert {rig.connect(4, to="192.168.1.1").path for _ in range(4)} == {1, 2}
+    rig.silence(1)
+    rig.wait_states("down", "up")
+    assert {rig.connect(4, to="192.168.1.1").path for _ in range(4)} == {2}
 
 
 def test_placing_takes_no_nftables_transactions(make_rig):

@@ -5,6 +5,7 @@ The numbers are those of linux/rtnetlink.h, fib_rules.h and nexthop.h.
 
 import errno
 import ipaddress
+import itertools
 import socket
 import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -107,6 +108,19 @@ def read_routes(longest: int = 128, table: int = 0) -> list[NextHop]:
         for reply in [reply for reply in replies if reply[1] <= longest]:
             hops += _next_hops(version, reply, names)
     return hops
+
+
+def read_prefixes(table: int, most: int) -> list[Network]:
+    """Where the routes of a `table` lead: the first `most` of each IP version."""
+    prefixes = []
+    for version in ip_versions():
+        replies = _dump(_GET_ROUTES, _header(version) + attribute(_Rta.TABLE, table))
+        for reply in itertools.islice(replies, most):
+            _, length, *_, kind, _ = _HEADER.unpack_from(reply)
+            if kind == _UNICAST:
+                packed = netlink.nested(reply[_HEADER.size :], _Rta.DESTINATION)
+                prefixes.append(_network(version, packed, length))
+    return prefixes
 
 
 def interface_towards(address: Address) -> str:

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from flowsplit.core.arrays import Bools, Floats, Ints
-from flowsplit.linux.values import ENCAPSULATING, Counted, RoutingEntry
+from flowsplit.linux.values import ENCAPSULATING, Counted, Network, RoutingEntry
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.decide import conditions
@@ -30,7 +30,7 @@ from flowsplit.live.decide.desired import (
 )
 from flowsplit.live.decide.endings import Endings
 from flowsplit.live.decide.health.monitor import Monitor
-from flowsplit.live.decide.links import FILTERED, ROUTE_REFUSED, find_links
+from flowsplit.live.decide.links import FILTERED, ROUTE_REFUSED, find_links, kept_networks
 from flowsplit.live.decide.memory import Memory, PathMemory
 from flowsplit.live.decide.meters import BondMeter, PathMeter, RateMeter, Sample
 from flowsplit.live.decide.observation import Answer, Applied, Observation, ProbeKey, Survey
@@ -84,6 +84,7 @@ class Controller:
         self.forwarding = Forwarding({}, ())
         self.bond: Bond | None = None
         self.bond_meter = BondMeter(plan)
+        self._kept: tuple[Network, ...] = ()
         self._routing: tuple[RoutingEntry, ...] = ()
         self._routed_for: object = None
         self._targets: list[float] = []
@@ -179,6 +180,8 @@ class Controller:
             self._survey = seen.survey or self._survey
             self._refused = applied.refused
             self._follow_links(seen.now)
+        if seen.survey and self.plan.placing:
+            self._kept = kept_networks(self.plan, seen.survey)
         others = (seen.drained, seen.calls, seen.counters, seen.meters)
         return relink or any(answers) or any(part is not None for part in others)
 
@@ -294,6 +297,7 @@ class Controller:
             delay_spread=self.memory.delay_spread,
             domain_sets=self._domain_sets,
             tunnels=tuple(sorted(d.name for d in devices if d.kind in ENCAPSULATING and d.up)),
+            kept=self._kept,
         )
         targets = [path.share.target for path in self.paths]
         if forwarding != self.forwarding or targets != self._targets:

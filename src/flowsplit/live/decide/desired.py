@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 from flowsplit.core.arrays import Ints
-from flowsplit.linux.values import Address, MptcpEndpoint, RoutingEntry, TrackedConnection
+from flowsplit.linux.values import Address, MptcpEndpoint, Network, RoutingEntry, TrackedConnection
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.config.values import Target
 from flowsplit.live.decide.links import Links
@@ -26,6 +26,7 @@ class Forwarding(NamedTuple):
     delay_spread: float = 0.0  # seconds by which the paths' round trips differ
     domain_sets: tuple[tuple[str, ...], ...] = ()  # for each rule: those that it matches
     tunnels: tuple[str, ...] = ()  # interfaces whose outer packets would inherit our mark
+    kept: tuple[Network, ...] = ()  # by the main table, so that flows to them take no turn
 
 
 class PathAssignment(NamedTuple):

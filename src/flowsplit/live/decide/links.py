@@ -78,11 +78,22 @@ def overriding_routes(plan: Plan, survey: Survey) -> list[NextHop]:
         and hop.interface
         and hop.to.prefixlen
         and not (hop.to.is_multicast or (hop.to.is_reserved and hop.to.version == 4))
-        and any(
-            balanced.prefixlen < hop.to.prefixlen and hop.to.network_address in balanced
-            for balanced in plan.destinations(hop.to.version)
-        )
+        and _outranks_paths(plan, hop.to)
     ]
+
+
+def kept_networks(plan: Plan, survey: Survey) -> tuple[Network, ...]:
+    """Those that the main table keeps for itself, such as the LANs."""
+    kept = [prefix for prefix in survey.main_prefixes if _outranks_paths(plan, prefix)]
+    return tuple(network for version in VERSIONS for network in collapsed(kept, version))
+
+
+def _outranks_paths(plan: Plan, prefix: Network) -> bool:
+    """Whether a route to it in the main table is more specific than what is balanced."""
+    return any(
+        balanced.prefixlen < prefix.prefixlen and prefix.network_address in balanced
+        for balanced in plan.destinations(prefix.version)
+    )
 
 
 def _link(plan: Plan, path: PlannedPath, version: int, survey: Survey) -> Uplink:

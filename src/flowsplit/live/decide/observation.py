@@ -10,6 +10,7 @@ from flowsplit.linux.values import (
     Address,
     Counted,
     Device,
+    Network,
     NextHop,
     RoutingEntry,
     TrackedConnection,
@@ -24,6 +25,7 @@ class Survey(NamedTuple):
     devices: Mapping[str, Device]
     routes: Sequence[NextHop]  # default routes, and others that cover much of the internet
     versions: tuple[int, ...] = (4, 6)  # of IP, that the kernel has
+    main_prefixes: Sequence[Network] = ()  # where the main table has routes to
 
 
 class ProbeKey(NamedTuple):

@@ -4,6 +4,10 @@ New connections are numbered. The set `assigned_N` holds the numbers that are to
 any other number goes by the rota in the map `path`. Assignments expire, so a daemon that stalls or
 dies leaves weighted round robin behind.
 
+A flow that the main table keeps for itself gets no number. Or else a host that asks the router for
+a name before each connection would spend every other turn on that, and use only one of two paths.
+Such a flow still gets a path, by a count of its own, since the owner's DNAT may yet send it out.
+
 The daemon updates those sets by sending itself a packet that an nftables rule reads. Its mark,
 which only a privileged socket can set, is the number. That is cheaper than a transaction, and
 dozens of transactions a second would make every other program's `nft list` start again and again.
@@ -12,7 +16,9 @@ dozens of transactions a second would make every other program's `nft list` star
 import math
 from collections.abc import Iterator, Sequence
 
+from flowsplit.linux.values import Network
 from flowsplit.live.apply.table.syntax import (
+    IP,
     NUMBER,
     Chains,
     Declarations,
@@ -22,6 +28,7 @@ from flowsplit.live.apply.table.syntax import (
     sets,
 )
 from flowsplit.live.apply.table.tracking import tracking
+from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan, PlannedPath
 from flowsplit.live.decide.desired import PathAssignment
 from flowsplit.live.decide.placement import ASSIGNMENT_TIMEOUT
@@ -31,6 +38,7 @@ _NUMBERS = 1 << 16  # after which they start again, long after the last round's 
 _FLOW_HASHES = 1 << 20  # so many that two flows seldom share one
 _MOST_FLOWLETS = 1 << 17  # on one path; those that have just ended take room too
 _UNSIZED = 65535  # what a set without a size holds. It starts small, and so is quick to read.
+_KEPT = 1  # the mark by which the chain `is_kept` says yes
 
 
 def flowlet_set(path: PlannedPath) -> str:
@@ -70,6 +78,14 @@ def fixed_chains(plan: Plan) -> Chains:
     return chains
 
 
+def changing_chains(kept: Sequence[Network]) -> Chains:
+    tests = ["fib daddr type { local, broadcast, anycast, multicast }"]
+    for version in VERSIONS:
+        if networks := [network for network in kept if network.version == version]:
+            tests.append(f"{IP[version]} daddr {any_of(networks)}")
+    return {"is_kept": ["meta mark set 0", *(f"{test} meta mark set {_KEPT}" for test in tests)]}
+
+
 def picking(
     plan: Plan, paths: Sequence[PlannedPath], series: int, take: str, rota: str
 ) -> Iterator[str]:
@@ -80,9 +96,12 @@ def picking(
     if plan.flowlets:
         yield "jump hash"
         yield from (f"meta mark @{flowlet_set(path)} goto keep_{path.slot}" for path in paths)
+    by_rota = f"meta mark set 0 numgen inc mod {rota}"
+    yield "jump is_kept"
+    yield f"meta mark {_KEPT} {by_rota}"
     yield f"jump number_{series}"
     yield from (f"meta mark @assigned_{p.slot} meta mark set 0 goto {take}{p.slot}" for p in paths)
-    yield f"meta mark set 0 numgen inc mod {rota}"
+    yield by_rota
 
 
 def keep(plan: Plan, path: PlannedPath, delay_spread: float) -> list[str]:

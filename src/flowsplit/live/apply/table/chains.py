@@ -78,6 +78,8 @@ def balanced(plan: Plan, verdict: str) -> Iterator[str]:
 
 def changing_chains(plan: Plan, forwarding: Forwarding) -> Chains:
     chains = {"choose": [*_exceptions(plan, forwarding), "goto pick"]}
+    if plan.placing:
+        chains |= assignments.changing_chains(forwarding.kept)
     if _steers_own(plan):
         chains["own"] = [*_exempt(forwarding.links), "goto steer"]
         if not plan.config.local:
