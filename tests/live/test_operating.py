@@ -124,7 +124,6 @@ def test_the_page_and_the_metrics(make_rig, tool, tmp_path):
     flow = rig.on_path(1, 4)
     rig.silence(2)
     rig.wait_states("up", "down")
-    wait_for(lambda: flow.works(50_000) and json.loads(rig.get("/page.json")[1])["hosts"])
 
     hosts = ("[::1]:9464", "Router.lan", "localhost:80", "evil.example", "127.0.0.1.evil.example")
     assert [rig.get("/", host)[0] for host in hosts] == [200, 200, 200, 403, 403]
@@ -147,9 +146,11 @@ def test_the_page_and_the_metrics(make_rig, tool, tmp_path):
             f"--user-data-dir={tmp_path}/p",
         ),
     )
-    shown = rig.router.run(
-        *browser, "--virtual-time-budget=1500", "--dump-dom", "http://127.0.0.1:9464/"
-    )
+    with rig.flowing([flow], rate=1e6):  # the page names only the hosts of the last few seconds
+        wait_for(lambda: "192.168.1.2" in dict(json.loads(rig.get("/page.json")[1])["hosts"]))
+        shown = rig.router.run(
+            *browser, "--virtual-time-budget=1500", "--dump-dom", "http://127.0.0.1:9464/"
+        )
     for part in (
         "&lt;img src=x",
         "wan2 is down: no answer",
