@@ -119,12 +119,13 @@ class FakeRouter:
         self.controller = self.controller.successor(self.now, plan)
         self.decide(survey=True)
 
-    def restart(self, with_memory=True):
+    def restart(self, with_memory=True, away=0):
         """Through the state file. Without its memory, that is as release 0.1 wrote it."""
         memory = save_memory(self.controller.memory) if with_memory else None
         rules = rule_states(self.controller.plan)
         state = snapshot(self.controller, Journal(), process=None, rules=rules, memory=memory)
         self._answers = []
+        self._pass_time(self.now + away)
         self._start(State.model_validate_json(state.model_dump_json()))
 
     def options(self, flow):

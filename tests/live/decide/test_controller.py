@@ -3,7 +3,7 @@
 import pytest
 
 from flowsplit.core.keys import TCP
-from tests.live.decide.fake import CAPACITY, FakeRouter, config
+from tests.live.decide.fake import CAPACITY, HEALTH, FakeRouter, config
 
 OVERFLOW = ({}, {"tier": 2, "overflow": True})
 CARRYING_ON = {
@@ -49,6 +49,44 @@ def test_calls_stay_on_the_backup_of_a_slow_path(how):
     router.run(30)
     assert router.flows == [call]
     assert [event.state for event in router.events] == ["degraded"]
+
+
+def test_a_late_answer_on_each_side_of_a_restart_does_not_degrade_a_path():
+    router = started({}, {})
+    router.lines["wan1"].delay = 0.5
+    router.run(2)
+    router.restart(away=10)
+    router.run(1.5)
+    assert router.events == []
+    router.run(4)
+    assert [event.state for event in router.events] == ["degraded"]
+
+
+def test_a_lull_on_each_side_of_a_restart_does_not_end_overflow():
+    router = started(*OVERFLOW)
+    router.load = 1.5 * CAPACITY
+    router.run(5)
+    call = router.open(4, choice=1)
+    router.load = 0
+    router.run(3)
+    router.restart(away=10)
+    router.run(3)
+    assert router.flows == [call]
+    router.run(10)
+    assert router.flows == []
+
+
+def test_an_answer_on_each_side_of_a_restart_does_not_bring_a_path_back():
+    router = started({}, {}, health=HEALTH | {"up_after": 5})
+    router.lines["wan1"].silent = True
+    router.run(4)
+    router.lines["wan1"].silent = False
+    router.run(2.5)
+    router.restart(away=10)
+    router.run(2)
+    assert router.active() == ["wan2"]
+    router.run(6)
+    assert router.active() == ["wan1", "wan2"]
 
 
 def test_a_rule_that_keeps_one_host_on_the_backup_keeps_no_other_there():

@@ -60,10 +60,7 @@ def memory_after(earlier: State | None) -> Memory:
     if earlier is None:
         return Memory()
     memory = load_memory(earlier.memory) or _from_what_it_showed(earlier)
-    memory.bond.heard = None
-    for path in memory.paths.values():
-        for link in path.links:
-            link.health.resume()
+    memory.resume()
     return memory
 
 

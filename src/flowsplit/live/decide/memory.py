@@ -70,3 +70,11 @@ class Memory:
     quotas: QuotaMemory = field(default_factory=QuotaMemory)
     bond: BondMemory = field(default_factory=BondMemory)
     domains: DomainMemory = field(default_factory=DomainMemory)
+
+    def resume(self) -> None:
+        """After a restart: the time without a daemon is evidence of nothing."""
+        self.overflow_crossed = math.inf
+        self.bond.heard = None
+        for path in self.paths.values():
+            for link in path.links:
+                link.health.resume()

@@ -82,15 +82,18 @@ class LinkHealth:
             self.condemned_until = -math.inf
 
     def resume(self) -> None:
-        """After a restart: nobody listened for the last probes' answers, so they were not lost."""
+        """After a restart. Nobody listened for the last probes' answers, so they were not lost.
+        And what must hold for some time starts again, since nobody saw whether it held."""
         self.verdict.forget_losses()
         self.verdict.next_probe = 0.0
+        if not self.up:
+            self.verdict.good_since = math.inf
         self.last_probe = -math.inf
         self.traffic = TrafficSigns()
         for quality in self.qualities.values():
-            quality.last_round = None
+            quality.resume()
         if self.cross_probe:
-            self.cross_probe.quality.last_round = None
+            self.cross_probe.quality.resume()
 
     def hear(self, answer: Answer, settings: HealthConfig) -> None:
         role = answer.series.role

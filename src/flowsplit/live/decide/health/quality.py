@@ -82,6 +82,11 @@ class Quality:
             return f"its delay is far above the usual {show_time(self.usual)}"
         return "its delay is far above the usual" if self.slow else ""
 
+    def resume(self) -> None:
+        """After a time in which nobody probed."""
+        self.last_round = None
+        self.crossed = math.inf
+
     def answered(
         self, now: float, number: int, round_trip: float, fill: Fill, settings: HealthConfig
     ) -> None:
