@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from flowsplit.live.decide.bonding import _is_quicker
+from flowsplit.live.decide.bond.decider import _is_quicker
 
 
 @pytest.mark.parametrize(

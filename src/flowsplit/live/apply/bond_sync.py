@@ -16,7 +16,7 @@ from flowsplit.live.apply.table import bonding, layout
 from flowsplit.live.apply.table_sync import TableSync
 from flowsplit.live.config.files import runtime_file
 from flowsplit.live.config.model import VERSIONS
-from flowsplit.live.decide.bonding import our_endpoint_ids
+from flowsplit.live.decide.bond.decider import our_endpoint_ids
 from flowsplit.live.decide.desired import Bond, DesiredState
 from flowsplit.relay.control import REPORT_EVERY, ProxyOrders
 

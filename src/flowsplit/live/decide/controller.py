@@ -16,7 +16,8 @@ from flowsplit.linux.values import ENCAPSULATING, Counted, Network, RoutingEntry
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.decide import conditions
-from flowsplit.live.decide.bonding import decide_bond
+from flowsplit.live.decide.bond.decider import decide_bond
+from flowsplit.live.decide.bond.meter import BondMeter
 from flowsplit.live.decide.choices import choose_paths
 from flowsplit.live.decide.desired import (
     Bond,
@@ -32,7 +33,7 @@ from flowsplit.live.decide.endings import Endings
 from flowsplit.live.decide.health.monitor import Monitor
 from flowsplit.live.decide.links import FILTERED, ROUTE_REFUSED, find_links, kept_networks
 from flowsplit.live.decide.memory import Memory, PathMemory
-from flowsplit.live.decide.meters import BondMeter, PathMeter, RateMeter, Sample
+from flowsplit.live.decide.meters import PathMeter, RateMeter, Sample
 from flowsplit.live.decide.observation import Answer, Applied, Observation, ProbeKey, Survey
 from flowsplit.live.decide.placement import LONGEST_WAIT, Placement, stated_sizes
 from flowsplit.live.decide.problems import bond_problems, standing_problems

@@ -10,7 +10,7 @@ from flowsplit.live.config.plan import Plan
 from flowsplit.live.config.values import Target
 from flowsplit.live.decide.links import Links
 from flowsplit.live.decide.observation import ProbeKey
-from flowsplit.relay.control import BondPath
+from flowsplit.relay.control import BondPath, ProxyReport
 
 # For IPv4 and for IPv6: the paths, by index, that a rule's new flows are to take.
 Choice: TypeAlias = tuple[tuple[int, ...], ...]
@@ -80,6 +80,9 @@ class Bond(NamedTuple):
     available: tuple[int, ...]  # what a rule or `sticky` holds to it
     wanted: tuple[int, ...]  # any TCP connection
     calls: tuple[int, ...]
+    # For people:
+    report: ProxyReport  # the proxy's latest
+    rates: tuple[float, ...] = ()  # bit/s to and from the relay, for each of the plan's paths
 
 
 class ProbeWay(NamedTuple):

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from flowsplit.live.config.model import VERSIONS
-from flowsplit.live.decide.bonding import BondMemory
+from flowsplit.live.decide.bond.memory import BondMemory
 from flowsplit.live.decide.domains import DomainMemory
 from flowsplit.live.decide.health.link import LinkHealth
 from flowsplit.live.decide.quotas import QuotaMemory

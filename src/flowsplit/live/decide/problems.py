@@ -1,7 +1,7 @@
 """What is amiss that the owner must put right."""
 
 from flowsplit.live.config.plan import Plan
-from flowsplit.live.decide.bonding import BondMemory
+from flowsplit.live.decide.bond.memory import BondMemory
 from flowsplit.live.decide.desired import Bond
 from flowsplit.live.decide.links import FILTERED, Links, overriding_routes
 from flowsplit.live.decide.memory import Memory

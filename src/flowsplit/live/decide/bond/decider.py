@@ -1,8 +1,7 @@
 """Whether new connections should go by the relay, and which paths the bond may use."""
 
-import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,68 +9,56 @@ from flowsplit.linux.values import Address, MptcpEndpoint
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.config.relay import CROWDED
+from flowsplit.live.decide.bond.memory import BondMemory
+from flowsplit.live.decide.bond.meter import BondMeter
 from flowsplit.live.decide.desired import Bond, Forwarding
+from flowsplit.live.decide.observation import Observation
 from flowsplit.policies.connections.base import ConnectionView
 from flowsplit.relay.control import CONNECTING, BondPath, ProxyReport
 
 _PROXY_PATIENCE = 1.5  # seconds without a report: six have been missed
 _PROXY_START = 10.0  # seconds for its first, even in an emulator
 _EFFICIENCY = 0.97  # what is left of a path after the headers of MPTCP and TLS
-_CROWD_MEMORY = 20.0  # seconds: much longer than a burst of downloads, or a lull between two
-_QUIET_START = 10  # connections that count as having found the paths idle, so that a few say little
 _CALL_DETOUR = 0.1  # seconds of round trip: a third of what ITU-T G.114 allows a call in all
 _FIRST_ENDPOINT = 177  # and the slot are an endpoint's number, clear of those that `ip` hands out
 _MOST_ENDPOINTS = 8  # of the kernel's
-# If this many calls in a row have been redirected and none has reached the proxy, a firewall is in
-# the way. They are then left alone for a while.
-_UNHEARD_CALLS = 3
-_BLOCKED_FOR = 300.0
 
 
-@dataclass
-class BondMemory:
-    report: ProxyReport | None = None
-    heard: float | None = None  # when that came; None after a restart
-    redirected: int | None = None  # connections, as counted when the proxy last took one
-    suspected: bool = False
-    blocked_until: float = -math.inf
-    worked: bool = False
-    # Fading sums over recent connections: their number, and how full they found the paths.
-    arrivals: float = 0.0
-    fullness_met: float = 0.0
+class BondDecision(NamedTuple):
+    bond: Bond | None  # None without a [relay]
+    heavy: Sequence[tuple[str, int]]  # UDP services that are to be reached directly
+    end_calls: bool  # the relay has just been lost, or has left the config
 
-    @property
-    def crowding(self) -> float:
-        return self.fullness_met / (self.arrivals + _QUIET_START)
 
-    def hear(self, now: float, report: ProxyReport) -> None:
-        if not self.report or report.accepted != self.report.accepted:
-            self.redirected = None
-            self.suspected = False
-        self.report = report
-        self.heard = now
+class BondDecider:
+    """Decides for one plan, and is the only one to change `memory`."""
 
-    def notice(self, view: ConnectionView) -> None:
-        """Take in each new view."""
-        used = view.targets > 0
-        if used.any():
-            loads = (view.received, view.sent)
-            fullness = max(load.rates[used].sum() / load.capacities[used].sum() for load in loads)
-            opened = float(view.opened.sum())
-            kept = math.exp(-view.interval / _CROWD_MEMORY)
-            self.arrivals = self.arrivals * kept + opened
-            self.fullness_met = self.fullness_met * kept + opened * float(min(fullness, 1))
+    def __init__(self, plan: Plan, memory: BondMemory) -> None:
+        self._plan = plan
+        self._memory = memory
+        self._meter = BondMeter(plan)
 
-    def count(self, now: float, redirected: int) -> None:
-        """Take in how many connections nftables has sent to the proxy."""
-        if self.redirected is None or redirected < self.redirected:
-            self.redirected = redirected
-        elif self.suspected:  # and a whole reading has passed without word of them
-            self.blocked_until = now + _BLOCKED_FOR
-            self.redirected = None
-            self.suspected = False
-        else:
-            self.suspected = redirected - self.redirected >= _UNHEARD_CALLS
+    def decide(
+        self, seen: Observation, forwarding: Forwarding, view: ConnectionView | None
+    ) -> BondDecision:
+        """Call it on every pass. `view` is the placing policy's latest, if there is one."""
+        memory = self._memory
+        reports = seen.applied.proxy_reports
+        bond = None
+        if self._plan.config.relay:
+            for report in reports:
+                memory.hear(seen.now, report)
+            if seen.counters is not None:
+                memory.count(seen.now, seen.counters["redirected"].packets)
+                self._meter.count(seen.now, seen.counters)
+            if view and seen.busy is not None:
+                memory.notice(view)
+            bond = decide_bond(seen.now, self._plan, memory, forwarding, view)
+            bond = bond._replace(rates=tuple(self._meter.rates.tolist()))
+        worked = memory.worked
+        memory.worked = bool(bond and bond.works)
+        heavy = [service for report in reports for service in report.heavy]
+        return BondDecision(bond, heavy, end_calls=worked and not memory.worked)
 
 
 def our_endpoint_ids() -> range:
@@ -113,6 +100,7 @@ def decide_bond(
         calls=report.versions
         if plan.config.relay.calls and not refusal and detour < _CALL_DETOUR
         else (),
+        report=report,
     )
 
 

@@ -1,0 +1,1 @@
+"""How the relay is to be used. `decider.BondDecider` is the entry point."""
