@@ -2,7 +2,6 @@
 
 import base64
 import binascii
-import ipaddress
 from collections import Counter
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -10,7 +9,6 @@ from typing import Annotated, Literal, Self
 from pydantic import (
     BeforeValidator,
     Field,
-    IPvAnyAddress,
     StrictBool,
     StrictInt,
     field_validator,
@@ -25,6 +23,7 @@ from flowsplit.inputs.text import read_text
 from flowsplit.inputs.tomlfile import ConfigSection, read_toml
 from flowsplit.linux.values import MAIN_PRIORITY, RESERVED_TABLES, MarkField
 from flowsplit.network.dmlb.settings import DmlbSettings
+from flowsplit.service.webserver import MetricsSettings
 
 ROUTE_PROTOCOL = 178  # tags the agent's routes and rules; the balancer's have 177
 
@@ -81,16 +80,13 @@ class AgentNumbers(ConfigSection):
         return MarkField(self.mark_mask).largest
 
 
-class AgentConfig(ConfigSection):
+class AgentConfig(MetricsSettings):
     version: Literal[1]
     key_file: str
     scheme: str = "dmlb"
     watch_only: StrictBool = False
     port: Annotated[StrictInt, Field(ge=1, le=65535)] = 7471
     vtysh: list[str] = Field(default=["vtysh"], min_length=1)
-    metrics_port: Annotated[StrictInt, Field(ge=1, le=65535)] | None = None
-    metrics_address: IPvAnyAddress = ipaddress.ip_address("127.0.0.1")
-    metrics_names: list[str] = Field(default_factory=list)
     link: list[LinkConfig] = Field(default_factory=list)
     kernel: AgentNumbers = AgentNumbers()
 

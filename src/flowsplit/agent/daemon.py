@@ -31,14 +31,15 @@ from flowsplit.agent.status.metrics import agent_exposition
 from flowsplit.agent.status.snapshot import log_changes, snapshot
 from flowsplit.agent.status.state import AgentStatus, write_agent_state
 from flowsplit.core.errors import InputError, unknown
-from flowsplit.linux import netlink, prometheus
+from flowsplit.linux import netlink
 from flowsplit.linux.devices import interface_bytes
 from flowsplit.linux.nftables import Nftables
 from flowsplit.linux.nftread import read_tables
 from flowsplit.linux.process import process_identity, signal_socket
 from flowsplit.linux.system import KernelError, release_memory
 from flowsplit.linux.systemd import Supervisor
-from flowsplit.linux.webserver import MetricsPort, Response, refusal
+from flowsplit.service import prometheus
+from flowsplit.service.webserver import MetricsPort, Response, refusal
 
 log = logging.getLogger("flowsplit")
 
@@ -178,7 +179,7 @@ class AgentDaemon:
 
     def _publish(self) -> None:
         config = self._config
-        self._metrics.follow(config.metrics_address, config.metrics_port, config.metrics_names)
+        self._metrics.follow(config)
         process = process_identity(os.getpid()) or ""
         status = snapshot(self._decider, time.monotonic(), time.time(), process, self._ospf.trouble)
         status = replace(
@@ -194,8 +195,8 @@ class AgentDaemon:
         self._supervisor.status(self._ospf.trouble or f"{len(status.detours)} detours")
 
     def _warnings(self) -> Iterator[str]:
-        if self._metrics.problem:
-            yield f"The agent {self._metrics.problem}."
+        if self._metrics.warning:
+            yield f"The agent {self._metrics.warning}."
         if self._reload_error:
             yield f"The last reload failed, so the old config still runs: {self._reload_error}"
 

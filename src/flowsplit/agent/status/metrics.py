@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from flowsplit.agent.decide.peers import PeerState
 from flowsplit.agent.decide.seal import Discard
 from flowsplit.agent.status.state import AgentStatus
-from flowsplit.linux import prometheus
+from flowsplit.service import prometheus
 
 
 def agent_exposition(status: AgentStatus) -> str:

@@ -15,19 +15,9 @@ from flowsplit.live.config.modes import MODES
 from flowsplit.live.config.numbering import KernelConfig
 from flowsplit.live.config.relay import RELAY, RelaySection, without_relay
 from flowsplit.live.config.rules import MAX_RULES, RuleConfig
-from flowsplit.live.config.values import (
-    Addresses,
-    Fraction,
-    Interface,
-    IpAddress,
-    Networks,
-    OneOrMore,
-    Rate,
-    Size,
-    Targets,
-    Time,
-    check_name,
-)
+from flowsplit.live.config.values import Interface, Targets, check_name
+from flowsplit.service.values import Addresses, Fraction, Networks, OneOrMore, Rate, Size, Time
+from flowsplit.service.webserver import MetricsSettings
 
 VERSIONS = (4, 6)
 MAX_LIVE_BINS = 1 << 16  # each bin's counter is read from the kernel every interval
@@ -125,7 +115,7 @@ class HealthConfig(ConfigSection):
         return self
 
 
-class Config(ConfigSection):
+class Config(MetricsSettings):
     version: Literal[1]
     mode: Literal["routed", "nat", "hosts"]
     path: Annotated[tuple[PathConfig, ...], OneOrMore]
@@ -141,9 +131,6 @@ class Config(ConfigSection):
     balance: Literal["inbound", "outbound", "tighter"] = "inbound"
     masquerade: bool = True
     sticky: Time = 0.0
-    metrics_port: StrictInt | None = None
-    metrics_address: IpAddress = ipaddress.ip_address("127.0.0.1")
-    metrics_names: Annotated[tuple[str, ...], OneOrMore] = ()  # that browsers may call it by
     on_change: Annotated[tuple[str, ...], OneOrMore] = ()  # a program and its arguments
     rule: Annotated[tuple[RuleConfig, ...], OneOrMore, Field(max_length=MAX_RULES)] = ()
     relay: RelaySection | None = None
@@ -190,9 +177,8 @@ class Config(ConfigSection):
         within("interval", self.interval, 0.01, MAX_INTERVAL)
         within("seed", self.seed or 0, 0, MAX_SEED)
         within("sticky", self.sticky, 0, MAX_INTERVAL)
-        if self.metrics_port is not None:
-            within("metrics_port", self.metrics_port, 1, 65535)
-        elif unused := sorted({"metrics_address", "metrics_names"} & self.model_fields_set):
+        unused = sorted({"metrics_address", "metrics_names"} & self.model_fields_set)
+        if unused and self.metrics_port is None:
             raise InputError(f"{unused[0]} needs a metrics_port", fix="Add one, such as 9464.")
         relative = self.on_change and not self.on_change[0].startswith("/")
         if relative or "\0" in "".join(self.on_change):

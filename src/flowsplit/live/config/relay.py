@@ -5,8 +5,8 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field, StrictInt
 
 from flowsplit.inputs.tomlfile import ConfigSection
-from flowsplit.live.config.values import IpAddress
 from flowsplit.relay.control import check_base64
+from flowsplit.service.values import IpAddress
 
 RELAY = "relay"  # as the first of a rule's `use`
 

@@ -1,4 +1,4 @@
-"""The kinds of value in a router's config.
+"""The names and probe targets in a router's config.
 
 Only interface names, the instance's name, addresses and numbers ever reach the kernel. The
 names are held to a narrow alphabet here; the rest are parsed and then printed afresh.
@@ -6,15 +6,13 @@ names are held to a narrow alphabet here; the rest are parsed and then printed a
 
 import ipaddress
 import re
-from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
+from pydantic import AfterValidator, Field
 
 from flowsplit.core.errors import InputError
-from flowsplit.core.specs import parse_fraction
-from flowsplit.core.units import parse_rate, parse_size, parse_time
-from flowsplit.linux.values import Address, Network
+from flowsplit.linux.values import Address
+from flowsplit.service.values import OneOrMore, address_validator
 
 
 def check_name(name: str) -> str:
@@ -54,35 +52,9 @@ def _parse_target(text: str) -> Target:
     return Target(kind, ipaddress.ip_address(found[2] or found[3] or ""), port, found[5] or "/")
 
 
-def _parsed(parse: Callable[[str], object], example: str) -> PlainValidator:
-    def validate(value: object) -> object:
-        text = str(value).strip()
-        host = text.rpartition("://")[2].partition("/")[0]
-        try:
-            if "%" in host:  # Python would keep whatever follows, as an IPv6 zone
-                raise ValueError(f"{text!r} has a zone, which the interface already gives")
-            return parse(text)
-        except ValueError as error:
-            raise InputError(str(error), fix=f"Write it like {example}.") from None
-
-    return PlainValidator(validate)
-
-
-def _listed(value: Any) -> Any:
-    return tuple(value) if isinstance(value, list | tuple) else (value,)
-
-
-OneOrMore = BeforeValidator(_listed)
 Interface = Annotated[str, AfterValidator(check_interface)]
-IpAddress = Annotated[Address, _parsed(ipaddress.ip_address, "192.0.2.1 or 2001:db8::1")]
-_Network = Annotated[Network, _parsed(ipaddress.ip_network, "10.20.0.0/16 or 2001:db8::/48")]
-Addresses = Annotated[tuple[IpAddress, ...], OneOrMore, Field(max_length=8)]
-Networks = Annotated[tuple[_Network, ...], OneOrMore, Field(max_length=64)]
 _Target = Annotated[
-    Target, _parsed(_parse_target, "192.0.2.1, tcp://192.0.2.1:443 or dns://[2001:db8::1]")
+    Target,
+    address_validator(_parse_target, "192.0.2.1, tcp://192.0.2.1:443 or dns://[2001:db8::1]"),
 ]
 Targets = Annotated[tuple[_Target, ...], OneOrMore, Field(max_length=8)]
-Fraction = Annotated[float, BeforeValidator(parse_fraction)]
-Time = Annotated[float, BeforeValidator(parse_time)]
-Size = Annotated[float, BeforeValidator(parse_size)]
-Rate = Annotated[float, BeforeValidator(parse_rate)]

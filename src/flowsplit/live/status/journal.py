@@ -13,7 +13,7 @@ from flowsplit.live.decide.conditions import is_judged, link_condition
 from flowsplit.live.decide.controller import Controller
 from flowsplit.live.decide.desired import DesiredState, Move
 from flowsplit.live.decide.memory import PathMemory
-from flowsplit.live.status.state import Event
+from flowsplit.live.status.state import RouterEvent
 
 log = logging.getLogger("flowsplit")
 
@@ -24,7 +24,7 @@ _EVENTS_KEPT = 50
 class Journal:
     def __init__(self) -> None:
         self.moves: deque[Move] = deque(maxlen=_MOVES_KEPT)
-        self.events: deque[Event] = deque(maxlen=_EVENTS_KEPT)
+        self.events: deque[RouterEvent] = deque(maxlen=_EVENTS_KEPT)
         self.failures: Counter[str] = Counter()
         self.bins_moved = 0
         self.repairs = 0
@@ -52,7 +52,7 @@ class Journal:
             self._opening = ""
         news = desired.reviewed and self._note_health(controller)
         for event in desired.events:
-            self.events.append(Event(time.time(), *event))
+            self.events.append(RouterEvent(time.time(), *event))
             if event.state in ("spent", "drained") or event.reason.endswith(("spent", "drained")):
                 log.info(f"{event.path} is {event.state}: {event.reason}")
         if not desired.plan.placing:  # a rota's bins hold no flows

@@ -3,8 +3,8 @@
 from types import SimpleNamespace
 from typing import Any
 
-from flowsplit.linux import prometheus
 from flowsplit.live.status.state import State
+from flowsplit.service import prometheus
 
 # By the field that holds it: each metric's name and meaning.
 _PER_PATH = {

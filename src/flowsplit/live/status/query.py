@@ -23,9 +23,9 @@ from flowsplit.live.config.rules import flow_facts, label, may_match, parse_dscp
 from flowsplit.live.decide.desired import Move
 from flowsplit.live.status.state import (
     BondState,
-    Event,
     PathState,
     PreferenceState,
+    RouterEvent,
     State,
     read_state,
 )
@@ -67,7 +67,7 @@ class RouterStatus(Result):
     repairs: int
     paths: tuple[PathState, ...]
     moves: tuple[Move, ...]
-    events: tuple[Event, ...]
+    events: tuple[RouterEvent, ...]
     relay: BondState | None
     flow: FlowRoute | None
     warnings: tuple[str, ...]

@@ -68,7 +68,7 @@ class Reporter:
     ) -> None:
         """`sampled` says that there are new figures."""
         news = self.journal.decided(controller, desired)
-        problems = [*problems, self._server.port.problem, self._unwritten]
+        problems = [*problems, str(self._server.port.warning or ""), self._unwritten]
         news = self.journal.complain(problems) or news
         if news or desired.endings or desired.forwarding is not self._forwarding:
             self._forwarding = desired.forwarding
@@ -96,7 +96,7 @@ class Reporter:
         if controller.plan.config.metrics_port:
             self._server.history.add(state, self._read_hosts)
             self._server.state = state
-            if self._server.port.problem:
+            if self._server.port.warning:
                 self._server.follow(controller.plan.config)
         try:
             write_state(state)

@@ -4,12 +4,12 @@ import json
 from http import HTTPStatus
 from pathlib import Path
 
-from flowsplit.linux import prometheus
-from flowsplit.linux.webserver import MetricsPort, Response, refusal
 from flowsplit.live.config.model import Config
 from flowsplit.live.status.history import History
 from flowsplit.live.status.metrics import exposition
 from flowsplit.live.status.state import State
+from flowsplit.service import prometheus
+from flowsplit.service.webserver import MetricsPort, Response, refusal
 
 _FILES = {"/": ("page.html", "text/html"), "/page.js": ("page.js", "text/javascript")}
 
@@ -23,7 +23,7 @@ class StatusServer:
         self.port = MetricsPort(self._respond)
 
     def follow(self, config: Config) -> None:
-        self.port.follow(config.metrics_address, config.metrics_port, config.metrics_names)
+        self.port.follow(config)
 
     def _respond(self, page: str) -> Response:
         if (state := self.state) is None:

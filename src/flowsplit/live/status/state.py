@@ -26,7 +26,7 @@ STALE_AFTER = 4.0  # seconds: longer than a reload of the largest config holds t
 
 
 @dataclass(frozen=True)
-class Event:
+class RouterEvent:
     """A path has become what `state` says."""
 
     time: float  # seconds since the epoch
@@ -137,7 +137,7 @@ class State(BaseModel):
     moved: int
     repairs: int
     moves: tuple[Move, ...]
-    events: tuple[Event, ...] = ()
+    events: tuple[RouterEvent, ...] = ()
     rules: tuple[RuleState, ...] = ()
     preferences: tuple[PreferenceState, ...] = ()
     placing: bool = False  # the policy places connections, so no bin decides a flow's path

@@ -1,4 +1,4 @@
-from flowsplit.linux.prometheus import family
+from flowsplit.service.prometheus import family
 
 
 def test_a_metric_takes_its_kind_and_unit_from_its_name():

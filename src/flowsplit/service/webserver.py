@@ -12,11 +12,18 @@ import threading
 import time
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from dataclasses import dataclass
 from http import HTTPStatus
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, Self
 
+from pydantic import StrictInt, model_validator
+
+from flowsplit.core.errors import within
+from flowsplit.inputs.tomlfile import ConfigSection
 from flowsplit.linux.netlink import FAMILIES
 from flowsplit.linux.values import Address
+from flowsplit.service.values import IpAddress, OneOrMore
+from flowsplit.service.warnings import DaemonWarning
 
 _PATIENCE = 5.0  # seconds for a whole request, and as many for its answer
 _LONGEST_REQUEST = 16_384  # bytes; browsers send less than a tenth of that
@@ -67,7 +74,7 @@ class WebServer(socketserver.ThreadingTCPServer):
         super().server_bind()
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
-        """When there are too many, the one that has dawdled longest makes room."""
+        """Accept every client. If there are too many, drop the one that came first."""
         clients = self._clients.copy()
         same_host = [client for client, host in clients.items() if host == client_address[0]]
         if len(same_host) >= _CLIENTS_OF_ONE_HOST:
@@ -113,36 +120,68 @@ class WebServer(socketserver.ThreadingTCPServer):
         return self._respond(found[2])
 
     def _is_ours(self, host: str) -> bool:
-        """Any web site could point a name of its own at this address, and so read the page."""
+        """Whether a request's Host is an address or a name of this machine. Otherwise any web site
+        could point a name of its own at this address, and so read the page."""
         name = re.sub(r":\d*$", "", host).strip("[]").rstrip(".").lower()
         with suppress(ValueError):
             return bool(ipaddress.ip_address(name))
         return name in {known.lower() for known in ("localhost", socket.gethostname(), *self.names)}
 
 
+class MetricsSettings(ConfigSection):
+    """The keys of every daemon's config that say where it serves its metrics."""
+
+    metrics_port: StrictInt | None = None
+    metrics_address: IpAddress = ipaddress.ip_address("127.0.0.1")
+    metrics_names: Annotated[tuple[str, ...], OneOrMore] = ()  # that browsers may call it by
+
+    @model_validator(mode="after")
+    def _check_port(self) -> Self:
+        if self.metrics_port is not None:
+            within("metrics_port", self.metrics_port, 1, 65535)
+        return self
+
+
+@dataclass(frozen=True)
+class CannotServe(DaemonWarning):
+    code = "cannot-serve-metrics"
+    text = (
+        "cannot serve on {address}, port {port}: {error}."
+        " Choose another metrics_port or metrics_address"
+    )
+
+    address: Address
+    port: int
+    error: str
+
+
 class MetricsPort:
     """A `WebServer` that follows a config. If it cannot listen, the daemon works without."""
 
     def __init__(self, respond: Callable[[str], Response]) -> None:
-        self.problem = ""
+        self.warning: CannotServe | None = None
         self._respond = respond
+        self._settings = MetricsSettings()
         self._server: WebServer | None = None
 
-    def follow(self, address: Address, port: int | None, names: Collection[str]) -> None:
-        """Listen there, or without a `port` nowhere. Call it again to retry."""
+    def follow(self, settings: MetricsSettings) -> None:
+        """Listen where the settings say, or nowhere if they have no port."""
+        self._settings = settings
+        address = settings.metrics_address
+        port = settings.metrics_port
         if self._server and self._server.place != (address, port):
             self.close()
-        self.problem = ""
-        try:
-            if port and not self._server:
+        self.warning = None
+        if port and not self._server:
+            try:
                 self._server = WebServer(address, port, self._respond)
-        except OSError as error:
-            self.problem = (
-                f"cannot serve on {address}, port {port}: {error.strerror}."
-                " Choose another metrics_port or metrics_address"
-            )
+            except OSError as error:
+                self.warning = CannotServe(address, port, str(error.strerror))
         if self._server:
-            self._server.names = names
+            self._server.names = settings.metrics_names
+
+    def retry(self) -> None:
+        self.follow(self._settings)
 
     def close(self) -> None:
         if self._server:

@@ -1,0 +1,45 @@
+"""The kinds of value that the daemons' configs have in common."""
+
+import ipaddress
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, PlainValidator
+
+from flowsplit.core.errors import InputError
+from flowsplit.core.specs import parse_fraction
+from flowsplit.core.units import parse_rate, parse_size, parse_time
+from flowsplit.linux.values import Address, Network
+
+
+def address_validator(parse: Callable[[str], object], example: str) -> PlainValidator:
+    """A validator of text with an IP address in it, whose errors show this example."""
+
+    def validate(value: object) -> object:
+        text = str(value).strip()
+        host = text.rpartition("://")[2].partition("/")[0]
+        try:
+            if "%" in host:  # Python would keep whatever follows, as an IPv6 zone
+                raise ValueError(f"{text!r} has a zone, which the interface already gives")
+            return parse(text)
+        except ValueError as error:
+            raise InputError(str(error), fix=f"Write it like {example}.") from None
+
+    return PlainValidator(validate)
+
+
+def _listed(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
+OneOrMore = BeforeValidator(_listed)
+IpAddress = Annotated[Address, address_validator(ipaddress.ip_address, "192.0.2.1 or 2001:db8::1")]
+_Network = Annotated[
+    Network, address_validator(ipaddress.ip_network, "10.20.0.0/16 or 2001:db8::/48")
+]
+Addresses = Annotated[tuple[IpAddress, ...], OneOrMore, Field(max_length=8)]
+Networks = Annotated[tuple[_Network, ...], OneOrMore, Field(max_length=64)]
+Fraction = Annotated[float, BeforeValidator(parse_fraction)]
+Time = Annotated[float, BeforeValidator(parse_time)]
+Size = Annotated[float, BeforeValidator(parse_size)]
+Rate = Annotated[float, BeforeValidator(parse_rate)]
