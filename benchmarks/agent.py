@@ -27,16 +27,16 @@ from flowsplit.agent.apply.dataplane import AgentDataplane
 from flowsplit.agent.config import AgentNumbers
 from flowsplit.agent.decide import wire
 from flowsplit.agent.decide.decider import shared_terms
-from flowsplit.agent.decide.seal import Seal
 from flowsplit.agent.decide.traffic import count_one_in
 from flowsplit.agent.decide.values import AgentSettings, DesiredForwarding, Port, SlotEntry
-from flowsplit.agent.status.state import agent_state_file, agent_status
+from flowsplit.agent.state import agent_instance, agent_status
 from flowsplit.inputs.ospf.adjacencies import adjacencies
 from flowsplit.inputs.ospf.dumps import read_dump
 from flowsplit.lab.namespaces import Sandbox
 from flowsplit.linux.nftables import Nftables
 from flowsplit.network.dmlb.messages import Confirmation
 from flowsplit.network.dmlb.settings import DmlbSettings
+from flowsplit.service.datagrams import DatagramSigner
 
 SETTINGS = AgentSettings(DmlbSettings(), bytes(32), 7471, {}, False)
 UDP_SEGMENT = 103
@@ -70,7 +70,7 @@ class Mesh:
         self.channel = self.others.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self.channel.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
         self.channel.bind(("", SETTINGS.port))
-        self.seals = defaultdict(lambda: Seal(SETTINGS.key, shared_terms(SETTINGS), 0))
+        self.signers = defaultdict(lambda: DatagramSigner(SETTINGS.key, shared_terms(SETTINGS), 0))
 
     def _lay_cables(self):
         self.router.sysctl("ipv4/ip_forward", 1)
@@ -128,7 +128,7 @@ class Mesh:
 
     def say(self, sender, messages):
         for body in wire.bodies(map(wire.encode, messages)):
-            datagram = self.seals[sender].close(sender, number(self.own), time.time(), body)
+            datagram = self.signers[sender].sign(sender, number(self.own), time.time(), body)
             self.channel.sendto(datagram, (str(self.links[self.own][0][0]), SETTINGS.port))
 
     def report(self, rng):
@@ -147,7 +147,7 @@ class Mesh:
             seconds = 0
             datagram = self.channel.recv(2000)
             receiver = int.from_bytes(datagram[5:9])
-            body = self.seals[receiver].open(receiver, time.time(), datagram).body
+            body = self.signers[receiver].verify(receiver, time.time(), datagram).body
             asked = [m for m in wire.decode(body, 100) if isinstance(m, wire.NamedAdvertisement)]
             self.say(receiver, [Confirmation(message.id, message.passed_at) for message in asked])
             new += [message.emitted for message in asked]
@@ -195,7 +195,7 @@ def mesh():
             decisions = network.run(seconds, rate)
             used = (sum(agent.cpu_times()[:4]) - before) / seconds
             peak = Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]
-            orders = agent_status(router.path(agent_state_file(router.pid))).orders
+            orders = agent_status(router.path(agent_instance(router.pid).state_file)).orders
             cost = f"{used:.1%} of a core, at most {int(peak) / 1024:.0f} MB; {orders:,} orders"
             show(f"  {name} (targets 3% and 80 MB)", cost)
         show("  its slowest decision (target 1 s)", f"{max(decisions):.2f} s")

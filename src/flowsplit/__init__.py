@@ -12,7 +12,7 @@ from flowsplit.core.specs import load
 
 if TYPE_CHECKING:
     from flowsplit.agent.commands import run_agent as run_agent
-    from flowsplit.agent.status.state import agent_status as agent_status
+    from flowsplit.agent.state import agent_status as agent_status
     from flowsplit.compare.comparison import compare as compare
     from flowsplit.core.errors import InputError as InputError
     from flowsplit.core.results import Result as Result
@@ -48,7 +48,7 @@ _HOMES = {
     "run_relay": "relay.server.main",
     "drain_path": "live.commands.orders",
     "run_agent": "agent.commands",
-    "agent_status": "agent.status.state",
+    "agent_status": "agent.state",
     "run_lab": "lab.experiment",
     "run_backbone_lab": "lab.backbone.experiment",
     "Policy": "policies.base",

@@ -154,7 +154,7 @@ def test_a_reload_ends_watching_and_changes_a_capacity(ring):
         refused = reload(port=1)
         assert refused.returncode == 2 and "a reload cannot change port" in refused.stderr
         assert "a reload cannot change port" in agents.log(A)
-        assert "The last reload failed" in agents.status(A).warnings[0]
+        assert "the last reload failed" in agents.status(A).warnings[0]
         assert reload().returncode == 0
         assert agents.status(A).warnings == ()
         wait_for(lambda: not any(map(orders_in_kernel, backbone.routers)))

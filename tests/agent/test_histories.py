@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from flowsplit.agent.decide.peers import PeerState
-from flowsplit.agent.status.snapshot import snapshot
+from flowsplit.agent.status.snapshot import agent_warnings, snapshot
 from flowsplit.network.dmlb import router
 from flowsplit.network.dmlb.messages import Objection
 from flowsplit.network.dmlb.orders import Orders
@@ -62,7 +62,7 @@ def surge(prepare=lambda world: world.start()):
 def status(world, router):
     machine = world.machines[router]
     now = machine.steady_offset + world.now * machine.steady_rate
-    return snapshot(machine.decider, now, 0, "", "")
+    return snapshot(machine.decider, now, 0)
 
 
 def peer_states(world, router):
@@ -167,7 +167,7 @@ def test_an_order_for_a_path_that_the_database_lacks_is_refused():
 def test_an_order_is_refused_where_the_destination_has_other_addresses():
     world = surge(with_area(3, lambda area: replace(area, ranges={**area.ranges, 4: ((1, 2),)})))
     assert world.counts["installed"] == 0
-    assert "other prefixes" in status(world, 1).warnings[0]
+    assert "other prefixes" in str(next(agent_warnings(world.machines[1].decider, 0, "")))
 
 
 def test_a_cut_drops_only_the_orders_that_it_touches():

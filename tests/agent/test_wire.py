@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flowsplit.agent.decide import wire
-from flowsplit.agent.decide.seal import MAX_DATAGRAM, Discard, Opened, Seal
 from flowsplit.agent.decide.values import AgentObservation, LinkName
 from flowsplit.network.dmlb.messages import Confirmation, Objection, OrderId, Rejection, Withdrawal
 from flowsplit.network.dmlb.settings import MAX_BINS, MAX_HOPS
+from flowsplit.service.datagrams import MAX_BODY, MAX_DATAGRAM, DatagramSigner, Discard, Verified
 from tests.agent.histories import BINS, KEY
 from tests.agent.test_histories import surge
 
@@ -46,7 +46,7 @@ def messages(draw, routers=words, addresses=words, serials=None, bins=MAX_BINS):
 @given(st.lists(messages(), max_size=8))
 def test_messages_come_back_whole_and_in_order(sent):
     bodies = list(wire.bodies(map(wire.encode, sent)))
-    assert all(len(body) <= wire.MAX_BODY for body in bodies)
+    assert all(len(body) <= MAX_BODY for body in bodies)
     assert [message for body in bodies for message in wire.decode(body, MAX_BINS)] == sent
 
 
@@ -57,7 +57,7 @@ def test_the_largest_messages_fit_a_datagram():
     )
     reports = wire.load_reports(False, [wire.ReportedLoad(0, 0, 1, 1)] * 500)
     assert sum(len(report.loads) for report in reports) == 500
-    assert max(len(wire.encode(message)) for message in (largest, *reports)) <= wire.MAX_BODY
+    assert max(len(wire.encode(message)) for message in (largest, *reports)) <= MAX_BODY
     assert MAX_DATAGRAM + 28 <= 1280
 
 
@@ -98,57 +98,57 @@ def test_no_authentic_message_crashes_an_agent(data):
     decider = machine.decider
     serials = st.sampled_from([0, *(order.deviation.id.serial for order in decider.router.orders)])
     few = st.integers(1, 4)
-    peer = Seal(KEY, decider._seal._terms, 0)
+    peer = DatagramSigner(KEY, decider._signer._terms, 0)
     now = machine.steady_offset + world.now * machine.steady_rate
     wall = machine.wall_offset + world.now
     datagrams = []
     for message in data.draw(st.lists(messages(few, few, serials, BINS), min_size=8, max_size=8)):
         if isinstance(message, wire.NamedAdvertisement):
             message = message._replace(prefixes=decider._digests[decider.numbering.nodes[4]])
-        datagrams.append(peer.close(data.draw(few), 2, wall, wire.encode(message)))
+        datagrams.append(peer.sign(data.draw(few), 2, wall, wire.encode(message)))
     decider.step(AgentObservation(now, wall, machine.area, datagrams=datagrams))
     assert not decider.peers.discarded[Discard.MALFORMED]
     world.run(2)
 
 
-def seals():
-    return Seal(KEY, 7, NOW - 10), Seal(KEY, 7, NOW - 10)
+def signers():
+    return DatagramSigner(KEY, 7, NOW - 10), DatagramSigner(KEY, 7, NOW - 10)
 
 
 def test_any_changed_or_missing_byte_fails_before_it_is_parsed():
-    sender, receiver = seals()
-    datagram = sender.close(1, 2, NOW, b"body")
+    sender, receiver = signers()
+    datagram = sender.sign(1, 2, NOW, b"body")
     for at in range(len(datagram)):
         changed = datagram[:at] + bytes([datagram[at] ^ 1]) + datagram[at + 1 :]
-        assert receiver.open(2, NOW, changed) == Opened(discard=Discard.KEY)
-        assert receiver.open(2, NOW, datagram[:at]).discard in (Discard.KEY, Discard.SIZE)
-    assert receiver.open(2, NOW, datagram) == Opened(b"body", 1)
+        assert receiver.verify(2, NOW, changed) == Verified(discard=Discard.KEY)
+        assert receiver.verify(2, NOW, datagram[:at]).discard in (Discard.KEY, Discard.SIZE)
+    assert receiver.verify(2, NOW, datagram) == Verified(b"body", 1)
 
 
 def test_replays_are_refused_even_by_another_router_or_after_a_restart():
-    sender, receiver = seals()
-    first, second = (sender.close(1, 2, NOW + 1, b"") for _ in range(2))
-    assert receiver.open(3, NOW, second).discard is Discard.RECEIVER
-    assert receiver.open(2, NOW, second).discard is None
-    assert receiver.open(2, NOW, second).discard is Discard.REPLAY
-    assert receiver.open(2, NOW, first).discard is Discard.REPLAY
-    assert Seal(KEY, 7, NOW).open(2, NOW, second).discard is Discard.REPLAY
-    assert Seal(KEY, 7, NOW + 9).open(2, NOW + 9, second).discard is Discard.CLOCK
+    sender, receiver = signers()
+    first, second = (sender.sign(1, 2, NOW + 1, b"") for _ in range(2))
+    assert receiver.verify(3, NOW, second).discard is Discard.RECEIVER
+    assert receiver.verify(2, NOW, second).discard is None
+    assert receiver.verify(2, NOW, second).discard is Discard.REPLAY
+    assert receiver.verify(2, NOW, first).discard is Discard.REPLAY
+    assert DatagramSigner(KEY, 7, NOW).verify(2, NOW, second).discard is Discard.REPLAY
+    assert DatagramSigner(KEY, 7, NOW + 9).verify(2, NOW + 9, second).discard is Discard.CLOCK
 
 
 def test_routers_hear_each_other_again_once_their_clocks_are_set_back():
-    sender, receiver = seals()
-    assert receiver.open(2, NOW + 9e6, sender.close(1, 2, NOW + 9e6, b"")).discard is None
-    heard = [receiver.open(2, NOW + t, sender.close(1, 2, NOW + t, b"")).discard for t in (0, 3)]
+    sender, receiver = signers()
+    assert receiver.verify(2, NOW + 9e6, sender.sign(1, 2, NOW + 9e6, b"")).discard is None
+    heard = [receiver.verify(2, NOW + t, sender.sign(1, 2, NOW + t, b"")).discard for t in (0, 3)]
     assert heard == [Discard.REPLAY, None]
 
 
 def test_another_version_and_an_oversized_datagram_are_refused(monkeypatch):
-    sender, receiver = seals()
-    assert receiver.open(2, NOW, sender.close(1, 2, NOW, bytes(2000))).discard is Discard.SIZE
-    datagram = sender.close(1, 2, NOW, b"")
-    monkeypatch.setattr("flowsplit.agent.decide.seal.VERSION", 2)
-    assert receiver.open(2, NOW, datagram) == Opened(sender=1, discard=Discard.VERSION)
+    sender, receiver = signers()
+    assert receiver.verify(2, NOW, sender.sign(1, 2, NOW, bytes(2000))).discard is Discard.SIZE
+    datagram = sender.sign(1, 2, NOW, b"")
+    monkeypatch.setattr("flowsplit.service.datagrams.VERSION", 2)
+    assert receiver.verify(2, NOW, datagram) == Verified(sender=1, discard=Discard.VERSION)
 
 
 PATH = (LinkName(1, 11, 2), LinkName(2, 22, 3))
@@ -164,6 +164,6 @@ ONE_OF_EACH = [
 
 def test_version_1_of_the_messages_stays_as_it_is():
     released = bytes.fromhex((FORMATS / "agent-datagram-1.hex").read_text())
-    sender, receiver = seals()
-    assert sender.close(1, 2, NOW, b"".join(map(wire.encode, ONE_OF_EACH))) == released
-    assert wire.decode(receiver.open(2, NOW, released).body, 100) == ONE_OF_EACH
+    sender, receiver = signers()
+    assert sender.sign(1, 2, NOW, b"".join(map(wire.encode, ONE_OF_EACH))) == released
+    assert wire.decode(receiver.verify(2, NOW, released).body, 100) == ONE_OF_EACH

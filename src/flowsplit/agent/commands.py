@@ -14,19 +14,17 @@ from flowsplit.agent.daemon import AgentDaemon, await_old_orders, check_interfac
 from flowsplit.agent.decide.decider import AgentDecider
 from flowsplit.agent.decide.values import AgentObservation, AgentSettings, dotted_quad
 from flowsplit.agent.observe.ospf import read_area
-from flowsplit.agent.status.state import agent_state_file, agent_status
+from flowsplit.agent.state import agent_instance
 from flowsplit.core.errors import InputError
 from flowsplit.core.results import Result
 from flowsplit.core.units import counted, show_rate
 from flowsplit.linux.nftables import Nftables
-from flowsplit.linux.process import hang_up, sole_instance
 from flowsplit.linux.routes import read_rules, synchronise
 from flowsplit.linux.system import missing_capabilities, require_linux
+from flowsplit.service.instance import discard
+from flowsplit.service.service import Service
 
 log = logging.getLogger("flowsplit")
-
-_RELOAD_PATIENCE = 30.0  # seconds: a pass may be waiting for vtysh
-_PAUSE = 0.05  # seconds between looks at the agent's state: too short to notice
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ def run_agent(
     if reload and (dry_run or remove):
         raise InputError("--reload stands alone", fix="Give one.")
     if reload:
-        _reload()
+        agent_instance().order("reload")
         return AgentOutcome()
     if dry_run and remove:
         return AgentOutcome(_removal_script())
@@ -63,13 +61,9 @@ def run_agent(
         return AgentOutcome(_script(file_config, settings))
     _require_privilege()
     _check_marks(file_config)
-    with sole_instance(_lock_file()):
-        AgentDaemon(path, file_config, settings).run()
+    with Service(agent_instance()) as service:
+        AgentDaemon(service, path, file_config, settings).run()
     return AgentOutcome()
-
-
-def _lock_file() -> Path:
-    return agent_state_file().with_suffix(".lock")
 
 
 def _require_privilege() -> None:
@@ -90,25 +84,13 @@ def _check_marks(config: AgentConfig) -> None:
             )
 
 
-def _reload() -> None:
-    before = agent_status()
-    hang_up(before.process)
-    deadline = time.monotonic() + _RELOAD_PATIENCE
-    while (status := agent_status()).reloads == before.reloads:
-        if not status.running or time.monotonic() > deadline:
-            raise InputError("the agent has not reloaded", fix="Restart it: it has stalled.")
-        time.sleep(_PAUSE)
-    if status.reload_error:
-        raise InputError(f"not reloaded, so the old config still runs: {status.reload_error}")
-
-
 def _remove() -> None:
-    with sole_instance(_lock_file()), Nftables() as nftables:
+    with agent_instance().lock(), Nftables() as nftables:
         await_old_orders()
         nftables.run(ruleset.remove_table())
         for error in synchronise([], installed_routing()).values():
             raise error
-        agent_state_file().unlink(missing_ok=True)
+        discard(agent_instance().state_file, agent_instance().event_file)
     log.info("Removed the agent's table, routes and rules.")
 
 

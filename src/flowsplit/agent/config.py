@@ -1,13 +1,10 @@
 """The agent's config file."""
 
-import base64
-import binascii
 from collections import Counter
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import (
-    BeforeValidator,
     Field,
     StrictBool,
     StrictInt,
@@ -18,18 +15,16 @@ from pydantic import (
 from flowsplit.agent.decide.values import AgentSettings
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.specs import configure, split_spec
-from flowsplit.core.units import parse_rate, parse_time
-from flowsplit.inputs.text import read_text
+from flowsplit.core.units import parse_time
 from flowsplit.inputs.tomlfile import ConfigSection, read_toml
 from flowsplit.linux.values import MAIN_PRIORITY, RESERVED_TABLES, MarkField
 from flowsplit.network.dmlb.settings import DmlbSettings
+from flowsplit.service.keys import read_shared_key
+from flowsplit.service.values import Rate
 from flowsplit.service.webserver import MetricsSettings
 
 ROUTE_PROTOCOL = 178  # tags the agent's routes and rules; the balancer's have 177
 
-_LEAST_KEY = 16  # bytes: 128 bits cannot be guessed
-_LONGEST_KEY_FILE = 4096  # bytes; anything longer is the wrong file
-_MAKE_KEY = "Make one with `head -c 32 /dev/urandom | base64`, and copy it to every router."
 _LEAST_INTERVAL = 0.1  # seconds; over less, a slow link carries too few packets to measure
 _WAITS_IN_AN_INTERVAL = 4  # at least, unless `wait` is given: the rest is for measuring
 
@@ -47,7 +42,7 @@ def agent_scheme(spec: str) -> DmlbSettings:
 
 class LinkConfig(ConfigSection):
     interface: str
-    capacity: Annotated[float, BeforeValidator(parse_rate)]
+    capacity: Rate
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -109,24 +104,9 @@ def read_agent_config(path: Path) -> tuple[AgentConfig, AgentSettings]:
     config = read_toml(path, AgentConfig)
     settings = AgentSettings(
         dmlb=agent_scheme(config.scheme),
-        key=_read_key(path.parent / config.key_file),
+        key=read_shared_key(path.parent / config.key_file),
         port=config.port,
         capacities={link.interface: link.capacity for link in config.link},
         watch_only=config.watch_only,
     )
     return config, settings
-
-
-def _read_key(path: Path) -> bytes:
-    if not path.exists():
-        raise InputError("there is no such key file", file=path, fix=_MAKE_KEY)
-    try:
-        key = base64.b64decode("".join(read_text(path, _LONGEST_KEY_FILE).split()), validate=True)
-    except InputError:
-        raise
-    except (binascii.Error, ValueError):
-        raise InputError("the key is not in base64", file=path, fix=_MAKE_KEY) from None
-    if len(key) < _LEAST_KEY:
-        cause = f"the key has {len(key)} bytes, and needs at least {_LEAST_KEY}"
-        raise InputError(cause, file=path, fix=_MAKE_KEY)
-    return key

@@ -1,16 +1,12 @@
-"""The agent's loop: observe, decide, apply, and only then speak."""
+"""The agent's loop: observe, decide, apply, and only then send its messages."""
 
 import logging
 import os
 import secrets
-import select
-import signal
 import socket
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from dataclasses import replace
-from http import HTTPStatus
 from pathlib import Path
 
 from flowsplit.agent.apply.dataplane import AgentDataplane
@@ -27,19 +23,18 @@ from flowsplit.agent.decide.values import (
 from flowsplit.agent.observe.channel import AgentChannel
 from flowsplit.agent.observe.counters import holds_orders, read_traffic
 from flowsplit.agent.observe.watcher import OspfWatcher
+from flowsplit.agent.state import STATE_FORMAT, AgentStatus
 from flowsplit.agent.status.metrics import agent_exposition
-from flowsplit.agent.status.snapshot import log_changes, snapshot
-from flowsplit.agent.status.state import AgentStatus, write_agent_state
+from flowsplit.agent.status.snapshot import agent_warnings, record_changes, snapshot
 from flowsplit.core.errors import InputError, unknown
 from flowsplit.linux import netlink
 from flowsplit.linux.devices import interface_bytes
 from flowsplit.linux.nftables import Nftables
 from flowsplit.linux.nftread import read_tables
-from flowsplit.linux.process import process_identity, signal_socket
+from flowsplit.linux.process import process_identity
 from flowsplit.linux.system import KernelError, release_memory
-from flowsplit.linux.systemd import Supervisor
-from flowsplit.service import prometheus
-from flowsplit.service.webserver import MetricsPort, Response, refusal
+from flowsplit.service.keys import key_exposure
+from flowsplit.service.service import Service
 
 log = logging.getLogger("flowsplit")
 
@@ -74,37 +69,33 @@ def await_old_orders() -> None:
 class AgentDaemon:
     """When it stops, for whatever reason, its orders run out in the kernel and OSPF is left."""
 
-    def __init__(self, path: Path, config: AgentConfig, settings: AgentSettings) -> None:
+    def __init__(
+        self, service: Service, path: Path, config: AgentConfig, settings: AgentSettings
+    ) -> None:
+        self._service = service
         self._path = path
         self._config = config
         self._settings = settings
-        self._supervisor = Supervisor()
         self._status: AgentStatus | None = None
-        self._metrics = MetricsPort(self._respond)
-        self._reloads = 0
-        self._reload_error = ""
         self._counting_since = 0.0
         self._table_checked = 0.0
 
     def run(self) -> None:
+        service = self._service
         with ExitStack() as stack:
-            signals = stack.enter_context(signal_socket())
             self._start(stack)
-            self._supervisor.ready()
-            sockets = [signals, self._channel.socket, *self._ospf.sockets]
-            while self._obey(signals):
+            while not service.stopping:
                 self._pass()
-                ready, _, _ = select.select(sockets, [], [], self._pause())
-                if self._channel.socket in ready:
-                    time.sleep(_GATHER)
+                decision = time.monotonic() + self._decider.pause(time.time())
+                service.wait(min(decision, self._ospf.due))
         log.info("Stopped. Any detours through this router run out within seconds.")
 
     def _start(self, stack: ExitStack) -> None:
         """All that can be refused comes before the first change to the kernel."""
         config = self._config
+        service = self._service
         self._channel = stack.enter_context(closing(AgentChannel(config.port)))
         self._ospf = stack.enter_context(closing(OspfWatcher(config.vtysh, time.monotonic())))
-        stack.callback(self._metrics.close)
         self._netfilter = stack.enter_context(netlink.Netlink(netlink.NETFILTER))
         nftables = stack.enter_context(Nftables())
         await_old_orders()
@@ -116,7 +107,12 @@ class AgentDaemon:
         assert area
         seed = secrets.randbits(_SERIAL_BITS)
         self._decider = AgentDecider(self._settings, area, time.time(), seed)
-        self._pass()
+        service.watch(self._channel.socket, lambda: time.sleep(_GATHER))
+        for channel in self._ospf.sockets:
+            service.watch(channel, lambda: None)
+        service.on_reload(self._read_config, self._adopt_config)
+        service.on_scrape(lambda: agent_exposition(self._status) if self._status else "")
+        service.web.follow(config)
         self._publish()
         release_memory()
         doing = "Watching" if self._settings.watch_only else "Running DMLB"
@@ -127,14 +123,8 @@ class AgentDaemon:
         forwarding, datagrams = self._decider.step(seen)
         self._apply(forwarding, needs)
         self._channel.send(datagrams)
-        if needs.new_interval:
+        if needs.new_interval or self._service.has_news:
             self._publish()
-        self._supervisor.alive(seen.now)
-
-    def _pause(self) -> float:
-        now = time.monotonic()
-        due = min(self._ospf.due, self._supervisor.due)
-        return max(min(self._decider.pause(time.time()), due - now), 0)
 
     def _observe(self) -> tuple[AgentObservation, Needs]:
         if self._ospf.update(time.monotonic()) and self._decider.router.orders:
@@ -178,61 +168,33 @@ class AgentDaemon:
         return all(table.name != TABLE for table in read_tables(self._netfilter))
 
     def _publish(self) -> None:
-        config = self._config
-        self._metrics.follow(config)
-        process = process_identity(os.getpid()) or ""
-        status = snapshot(self._decider, time.monotonic(), time.time(), process, self._ospf.trouble)
+        service = self._service
+        now = time.monotonic()
+        exposure = key_exposure(self._path.parent / self._config.key_file)
+        service.warn([*agent_warnings(self._decider, now, self._ospf.trouble), exposure])
         status = replace(
-            status,
-            warnings=(*status.warnings, *self._warnings()),
-            reloads=self._reloads,
-            reload_error=self._reload_error,
+            snapshot(self._decider, now, time.time()),
+            process=process_identity(os.getpid()) or "",
+            warnings=tuple(map(str, service.warnings)),
+            reloads=service.reloads,
+            reload_error=service.reload_error,
         )
-        log_changes(self._status, status)
+        record_changes(self._status, status, service.events)
         self._status = status
-        with suppress(InputError):  # a full disk is no reason to stop routing
-            write_agent_state(status)
-        self._supervisor.status(self._ospf.trouble or f"{len(status.detours)} detours")
+        service.publish(STATE_FORMAT.dump_json(status), f"{len(status.detours)} detours")
 
-    def _warnings(self) -> Iterator[str]:
-        if self._metrics.warning:
-            yield f"The agent {self._metrics.warning}."
-        if self._reload_error:
-            yield f"The last reload failed, so the old config still runs: {self._reload_error}"
-
-    def _obey(self, signals: socket.socket) -> bool:
-        """False once told to stop."""
-        try:
-            numbers = set(signals.recv(64))
-        except BlockingIOError:
-            return True
-        if numbers != {signal.SIGHUP}:
-            return False
-        self._reloads += 1
-        self._reload_error = ""
-        try:
-            self._reload()
-        except InputError as error:
-            self._reload_error = str(error)
-        self._publish()
-        return True
-
-    def _reload(self) -> None:
+    def _read_config(self) -> tuple[AgentConfig, AgentSettings]:
         config, settings = read_agent_config(self._path)
         check_interfaces(settings, self._path)
         changed = [k for k in _NEED_A_RESTART if getattr(config, k) != getattr(self._config, k)]
         if changed:
             cause = f"a reload cannot change {changed[0]}"
             raise InputError(cause, file=self._path, fix="Restart the agent for that.")
-        self._config = config
-        self._settings = settings
-        self._ospf.vtysh = config.vtysh
-        self._decider.reload(settings)
-        log.info(f"Reloaded {self._path}.")
+        return config, settings
 
-    def _respond(self, path: str) -> Response:
-        if path != "/metrics":
-            return refusal(HTTPStatus.NOT_FOUND, "The metrics are at /metrics.")
-        if self._status is None:
-            return refusal(HTTPStatus.SERVICE_UNAVAILABLE)
-        return Response(agent_exposition(self._status), prometheus.CONTENT_TYPE)
+    def _adopt_config(self, read: tuple[AgentConfig, AgentSettings]) -> None:
+        self._config, self._settings = read
+        self._ospf.vtysh = self._config.vtysh
+        self._decider.reload(self._settings)
+        self._service.web.follow(self._config)
+        log.info(f"Reloaded {self._path}.")

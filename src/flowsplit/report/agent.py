@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from flowsplit.agent.decide.peers import PeerState
-from flowsplit.agent.status.state import AgentStatus, Detour, OwnLink
+from flowsplit.agent.state import AgentStatus, Detour, OwnLink
 from flowsplit.core.units import counted, show_percent, show_rate, show_time
 from flowsplit.report.page import Page, Section, Table, Text
 

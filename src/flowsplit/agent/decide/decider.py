@@ -12,7 +12,6 @@ from flowsplit.agent.decide import wire
 from flowsplit.agent.decide.numbering import NetworkNumbering
 from flowsplit.agent.decide.peers import SILENT_AFTER, Peers, PeerState
 from flowsplit.agent.decide.prefixes import ranges_digest
-from flowsplit.agent.decide.seal import Discard, Seal
 from flowsplit.agent.decide.traffic import NO_TRAFFIC, CountedBins, InterfaceLoads, count_one_in
 from flowsplit.agent.decide.values import (
     AgentDecision,
@@ -29,6 +28,7 @@ from flowsplit.agent.decide.values import (
 )
 from flowsplit.network.dmlb.messages import Advertisement, Alarm, Deviation, Objection, Rejection
 from flowsplit.network.dmlb.router import RENEWALS_IN_A_LEASE, DmlbRouter
+from flowsplit.service.datagrams import DatagramSigner, Discard
 
 # A lease is three intervals, within these limits. A shorter one would run out on a busy router.
 _LEASE_INTERVALS = 3
@@ -75,7 +75,7 @@ class AgentDecider:
             most_orders=MOST_ORDERS,
             first_serial=seed,
         )
-        self._seal = Seal(settings.key, shared_terms(settings), wall)
+        self._signer = DatagramSigner(settings.key, shared_terms(settings), wall)
         self._repeat_every = lease / RENEWALS_IN_A_LEASE / _REPEATS_IN_A_RENEWAL
         self._repeated = 0
         self._reported, self._decided = self._steps(wall)
@@ -90,7 +90,7 @@ class AgentDecider:
     def reload(self, settings: AgentSettings) -> None:
         """The protocol's own settings must be the same."""
         self.settings = settings
-        self._seal.key = settings.key
+        self._signer.key = settings.key
         self.proposals = []
         if settings.watch_only:
             self.router.give_up(lambda _: True, Objection.NOT_TAKING_PART)
@@ -189,7 +189,7 @@ class AgentDecider:
         self._forwarding = replace(self._forwarding, ranges=ranges)
 
     def _receive(self, now: float, wall: float, datagram: bytes) -> None:
-        body, sender, discard = self._seal.open(self.area.router, wall, datagram)
+        body, sender, discard = self._signer.verify(self.area.router, wall, datagram)
         if discard:
             self.peers.discard(now, sender, discard)
             return
@@ -338,7 +338,7 @@ class AgentDecider:
         outgoing = self._outgoing
         self._outgoing = defaultdict(list)
         return [
-            OutgoingDatagram(addresses[to], self._seal.close(self.area.router, to, wall, body))
+            OutgoingDatagram(addresses[to], self._signer.sign(self.area.router, to, wall, body))
             for to, messages in outgoing.items()
             if to in addresses
             for body in wire.bodies(messages)

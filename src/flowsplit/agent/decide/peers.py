@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from enum import Enum
 
-from flowsplit.agent.decide.seal import Discard
+from flowsplit.service.datagrams import Discard
 
 # An agent counts as silent once three of its reports in a row are missing. Half an interval more
 # allows for the fourth to be late.

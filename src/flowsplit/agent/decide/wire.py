@@ -13,9 +13,8 @@ from typing import Any, NamedTuple, TypeAlias
 from flowsplit.agent.decide.values import LinkName
 from flowsplit.network.dmlb.messages import Confirmation, Objection, OrderId, Rejection, Withdrawal
 from flowsplit.network.dmlb.settings import MAX_HOPS
+from flowsplit.service.datagrams import MAX_BODY
 
-# With its seal and headers, a datagram then fits a tunnel's MTU of 1,280 bytes.
-MAX_BODY = 1160
 MAX_LEASE = 12.0  # seconds for which a dead agent's orders may go on, at the advertiser
 
 _KIND = struct.Struct("!B")

@@ -4,9 +4,9 @@ import socket
 from collections.abc import Iterable
 from contextlib import suppress
 
-from flowsplit.agent.decide.seal import MAX_DATAGRAM
 from flowsplit.agent.decide.values import OutgoingDatagram
 from flowsplit.core.errors import InputError
+from flowsplit.service.datagrams import MAX_DATAGRAM
 
 _NETWORK_CONTROL = 0xC0  # DSCP CS6, as OSPF has it: RFC 4594, section 3.2
 _BUFFER = 4 << 20  # bytes: all routers report at the same moment

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Iterable
 
 from flowsplit.agent.decide.peers import PeerState
-from flowsplit.agent.decide.seal import Discard
-from flowsplit.agent.status.state import AgentStatus
+from flowsplit.agent.state import AgentStatus
 from flowsplit.service import prometheus
+from flowsplit.service.datagrams import Discard
 
 
 def agent_exposition(status: AgentStatus) -> str:

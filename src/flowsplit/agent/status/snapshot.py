@@ -1,16 +1,19 @@
-"""Reads an `AgentStatus` off the decider, and logs what has changed since the last one."""
+"""Reads an `AgentStatus` off the decider, with its warnings and its events."""
 
 import logging
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 from flowsplit.agent.decide.decider import AgentDecider
 from flowsplit.agent.decide.peers import PeerState
 from flowsplit.agent.decide.values import dotted_quad
-from flowsplit.agent.status.state import AgentStatus, Detour, OwnLink, PeerStatus
+from flowsplit.agent.state import AgentStatus, Detour, OwnLink, PeerStatus
 from flowsplit.core.units import counted, show_percent
 from flowsplit.network.dmlb.messages import Deviation, LinkPath, Objection
+from flowsplit.service.events import EventLog
+from flowsplit.service.warnings import DaemonWarning
 
 log = logging.getLogger("flowsplit")
 
@@ -23,27 +26,52 @@ _REJECTION_SHOWN = 600.0  # seconds: long enough for somebody to look after an a
 _NAMED_IN_A_LINE = 10  # routers
 
 
-def snapshot(
-    decider: AgentDecider, now: float, wall: float, process: str, trouble: str
-) -> AgentStatus:
+@dataclass(frozen=True)
+class OutOfService(DaemonWarning):
+    code = "agent-out-of-service"
+    text = "only OSPF routes here, because {cause}"
+
+    cause: str
+
+
+@dataclass(frozen=True)
+class NoCapacity(DaemonWarning):
+    code = "no-capacity"
+    text = (
+        "{interface} has no known speed, so no detour uses it. Give it a [[link]] with a capacity"
+    )
+
+    interface: str
+
+
+@dataclass(frozen=True)
+class DetourRefused(DaemonWarning):
+    code = "detour-refused"
+    text = "a detour by {neighbour} was refused: {reason}"
+
+    neighbour: str
+    reason: str
+
+
+def snapshot(decider: AgentDecider, now: float, wall: float) -> AgentStatus:
+    """The status as far as the decider knows it. The daemon adds its process and its warnings."""
     settings = decider.settings
     if settings.watch_only:
         ordered = [(deviation, len(deviation.bins)) for deviation in decider.proposals]
     else:
         orders = [order for order in decider.router.orders if order.until > now]
         ordered = [(order.deviation, len(order.bins)) for order in orders if not order.objection]
-    links = tuple(_links(decider))
     return AgentStatus(
         version=1,
         router=dotted_quad(decider.area.router),
-        process=process,
+        process="",
         running=True,
         updated=wall,
         watch_only=settings.watch_only,
         interval=settings.dmlb.interval,
         threshold=settings.dmlb.threshold,
         bins=settings.dmlb.bins,
-        links=links,
+        links=tuple(_links(decider)),
         detours=tuple(_detours(decider, ordered)),
         peers=tuple(
             PeerStatus(dotted_quad(router), decider.peers.state(now, router).value)
@@ -51,21 +79,28 @@ def snapshot(
         ),
         orders=len(decider.router.orders),
         discarded={reason.value: count for reason, count in decider.peers.discarded.items()},
-        warnings=tuple(_warnings(decider, now, links, trouble)),
+        warnings=(),
     )
 
 
-def log_changes(old: AgentStatus | None, new: AgentStatus) -> None:
-    for warning in new.warnings:
-        if not old or warning not in old.warnings:
-            log.warning(f"warning: {warning}")
-    known = set(old.peers) if old else set()
+def record_changes(old: AgentStatus | None, new: AgentStatus, events: EventLog) -> None:
+    """Add an event for each detour or peer that has changed, and log this router's own moves."""
+    old = old or replace(new, detours=())
+    known = set(old.peers)
     for state in PeerState:
-        routers = [p.router for p in new.peers if p.state == state.value and p not in known]
-        if routers and old:
+        if routers := [p.router for p in new.peers if p.state == state.value and p not in known]:
             more = " and more" if len(routers) > _NAMED_IN_A_LINE else ""
-            log.info(f"Peers, {state.value}: {', '.join(routers[:_NAMED_IN_A_LINE])}{more}")
-    before = _own_bins(old) if old else {}
+            named = f"{', '.join(routers[:_NAMED_IN_A_LINE])}{more}"
+            log.info(f"Peers, {state.value}: {named}")
+            events.add(f"the agent of {named}", state.value, "as heard by this router")
+    bins_before = _carried_bins(old)
+    bins_after = _carried_bins(new)
+    for path, relieves in bins_before | bins_after:
+        bins = bins_after[path, relieves]
+        if bins != bins_before[path, relieves]:
+            carrying = f"carrying {counted(bins, 'bin')}" if bins else "gone"
+            events.add(f"the detour {' > '.join(path)}", carrying, f"for the link {relieves}")
+    before = _own_bins(old)
     after = _own_bins(new)
     for link in before.keys() - after.keys():
         log.info(f"{link}: no more detours")
@@ -75,6 +110,14 @@ def log_changes(old: AgentStatus | None, new: AgentStatus) -> None:
             verb = "would move" if new.watch_only else "has moved"
             full = show_percent(utilisation, 0)
             log.info(f"{link} is at {full}: this router {verb} {counted(bins, 'bin')} off it")
+
+
+def _carried_bins(status: AgentStatus) -> Counter[tuple[tuple[str, ...], str]]:
+    """The bins on each path, by the link that it relieves. A watcher carries none."""
+    bins: Counter[tuple[tuple[str, ...], str]] = Counter()
+    for detour in () if status.watch_only else status.detours:
+        bins[detour.path, detour.relieves] += detour.bins
+    return bins
 
 
 def _own_bins(status: AgentStatus) -> dict[str, int]:
@@ -116,14 +159,10 @@ def _detours(decider: AgentDecider, ordered: Iterable[tuple[Deviation, int]]) ->
         )
 
 
-def _warnings(
-    decider: AgentDecider, now: float, links: Iterable[OwnLink], trouble: str
-) -> Iterator[str]:
+def agent_warnings(decider: AgentDecider, now: float, trouble: str) -> Iterator[DaemonWarning]:
     if trouble:
-        yield f"Only OSPF routes here, because {trouble}"
-    for interface in sorted({link.interface for link in links if not link.capacity}):
-        yield f"{interface} has no speed, so no detour uses it. Give it a [[link]] with a capacity."
+        yield OutOfService(trouble)
+    yield from (NoCapacity(link.interface) for link in _links(decider) if not link.capacity)
     for (neighbour, objection), time in decider.rejections.items():
         if objection in _LASTING_OBJECTIONS and now - time < _REJECTION_SHOWN:
-            reason = _LASTING_OBJECTIONS[objection]
-            yield f"A detour by {dotted_quad(neighbour)} was refused: {reason}."
+            yield DetourRefused(dotted_quad(neighbour), _LASTING_OBJECTIONS[objection])

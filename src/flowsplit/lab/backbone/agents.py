@@ -10,11 +10,11 @@ from pathlib import Path
 import tomli_w
 
 from flowsplit.agent.decide.peers import PeerState
-from flowsplit.agent.status.state import AgentStatus, agent_state_file, agent_status
+from flowsplit.agent.state import AgentStatus, agent_instance, agent_status
 from flowsplit.core.errors import InputError
 from flowsplit.lab.backbone.network import Backbone
 from flowsplit.lab.programs import comes_true
-from flowsplit.linux.system import KernelError
+from flowsplit.linux.system import KernelError, program
 
 CONFIG = Path("/run/agent.toml")
 
@@ -33,6 +33,8 @@ class BackboneAgents:
         self._scheme = scheme
         key = base64.b64encode(secrets.token_bytes(32))
         for node, router in enumerate(backbone.routers):
+            router.entry += [program("env"), "STATE_DIRECTORY=/run/lasting"]
+            router.path(_KEY).touch(0o600)
             router.path(_KEY).write_bytes(key)
             self.configure(node)
 
@@ -68,7 +70,7 @@ class BackboneAgents:
 
     def status(self, node: int) -> AgentStatus:
         router = self._backbone.routers[node]
-        return agent_status(router.path(agent_state_file(router.pid)))
+        return agent_status(router.path(agent_instance(router.pid).state_file))
 
     def log(self, node: int) -> str:
         return self._backbone.routers[node].path(_LOG).read_text()

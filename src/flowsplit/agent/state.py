@@ -1,22 +1,22 @@
-"""What `flowsplit status` shows of an agent, and the file in which the agent leaves it."""
+"""The agent's state, as `flowsplit status` gets it from the agent or from its file."""
 
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import TypeAdapter
 
 from flowsplit.core.errors import InputError
-from flowsplit.core.output import whole_file
 from flowsplit.core.results import Result
-from flowsplit.core.units import show_time
-from flowsplit.inputs.text import read_text
+from flowsplit.core.units import parse_time, show_time
 from flowsplit.linux.process import living_process
+from flowsplit.service.events import Event
+from flowsplit.service.instance import Instance
+from flowsplit.service.saved import parse_saved
 
 AGENT_RUNTIME = Path("/run/flowsplit-agent")
 
-_LARGEST_FILE = 16_000_000  # bytes; a router full of orders writes about one million
 _OVERDUE = 3  # intervals without an update, after which a live agent must be stalled
 
 
@@ -70,35 +70,32 @@ class AgentStatus(Result):
     warnings: tuple[str, ...]
     reloads: int = 0  # that have been tried
     reload_error: str = ""  # of the last
+    events: tuple[Event, ...] = ()  # only when asked for
 
 
-_FORMAT = TypeAdapter(AgentStatus)
+STATE_FORMAT = TypeAdapter(AgentStatus)
 
 
-def agent_state_file(process: int | str = "self") -> Path:
-    """Each network namespace has its own, as it has its own agent."""
-    return AGENT_RUNTIME / f"{Path(f'/proc/{process}/ns/net').stat().st_ino}.json"
+def agent_instance(process: int | str = "self") -> Instance:
+    """The agent of that process's network namespace: each has its own."""
+    namespace = Path(f"/proc/{process}/ns/net")
+    return Instance(AGENT_RUNTIME, str(namespace.stat().st_ino) if namespace.exists() else "none")
 
 
-def write_agent_state(status: AgentStatus) -> None:
-    with whole_file(agent_state_file()) as stream:
-        stream.write(_FORMAT.dump_json(status))
+def agent_status(
+    file: str | Path | None = None, *, since: float | str | None = None
+) -> AgentStatus:
+    """What this router's agent is doing, or what a copy of its state `file` says.
 
-
-def agent_status(file: str | Path | None = None) -> AgentStatus:
-    """What this router's agent is doing, or what a copy of its state `file` says."""
-    try:
-        path = Path(file) if file else agent_state_file()
-    except OSError:  # not Linux
-        path = AGENT_RUNTIME
-    if not path.is_file():
+    With `since`, such as "12h", the result also has the `events` of that last while.
+    """
+    instance = Instance.of_state_file(Path(file)) if file else agent_instance()
+    if (state := instance.state()) is None:
         fix = "Start it with `flowsplit agent CONFIG.toml`."
         raise InputError("no agent has run here", file=file or "", fix=fix)
-    try:
-        status = _FORMAT.validate_json(read_text(path, _LARGEST_FILE))
-    except ValidationError:
-        cause = "this is not the state of an agent of this version"
-        raise InputError(cause, file=path, fix="Restart the agent.") from None
+    status = parse_saved(state, STATE_FORMAT.validate_json, instance.state_file, "agent's state")
+    if since is not None:
+        status = replace(status, events=instance.events(parse_time(since)))
     running = living_process(status.process) is not None
     age = time.time() - status.updated
     if running and age > _OVERDUE * status.interval:
