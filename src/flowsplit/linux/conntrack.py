@@ -13,7 +13,7 @@ from contextlib import suppress
 from flowsplit.linux import netlink
 from flowsplit.linux.netlink import attribute, attributes, nested
 from flowsplit.linux.system import KernelError
-from flowsplit.linux.values import Endpoints, TrackedConnection
+from flowsplit.linux.values import Address, ConnectionProgress, Endpoints, TrackedConnection
 
 # IPCTNL_MSG_CT_*
 _UPDATE = 0x100
@@ -28,6 +28,9 @@ _STATUS = 3
 _PROTOCOL_INFO = 4
 _TIMEOUT = 7
 _MARK = 8
+_ORIGINAL_COUNTERS = 9
+_REPLY_COUNTERS = 10
+_DESTINATION_TRANSLATION = 13
 _ZONE = 18
 _MARK_MASK = 21
 _STATUS_MASK = 26
@@ -37,13 +40,23 @@ _TRANSPORT = 2
 _PROTOCOL = 1
 _SOURCE_PORT = 2
 _PORT = 3
+_BYTES = 2  # CTA_COUNTERS_BYTES
+_NAT_PORTS = 3  # CTA_NAT_PROTO
 
 # IPS_*
 _ANSWERED = 1 << 1
+_CONFIRMED = 1 << 3
 _SOURCE_NAT = 1 << 4
 _DESTINATION_NAT = 1 << 5
 
-_ESTABLISHED = 3  # TCP_CONNTRACK_ESTABLISHED
+# TCP_CONNTRACK_*
+_SYN_RECEIVED = 2
+_ESTABLISHED = 3
+_LAST_ACK = 6
+_CLOSED = 8
+
+_FIRST_TIMEOUT = 30  # seconds for an entry of ours, until its first packet sets the usual one
+
 # Instructions of classic BPF, from linux/bpf_common.h and filter.h.
 _LOAD_WORD = 0x20
 _LOAD_NUMBER = 0x00
@@ -98,23 +111,73 @@ class Conntrack:
             raise KernelError(f"cannot change connection tracking: {error}", fix=fix) from None
 
 
-def find_by_reply(
-    kernel: netlink.Netlink, protocol: int, ends: Endpoints
+def find(
+    kernel: netlink.Netlink, protocol: int, ends: Endpoints, *, reply: bool = False
 ) -> TrackedConnection | None:
-    """The entry whose replies go like this."""
-    version = ends.source.version
-    first = 1 if version == 4 else 3  # CTA_IP_V4_SRC or CTA_IP_V6_SRC; the destination is the next
+    """The entry whose first packet, or else whose `reply`, has these ends."""
+    found = _get(kernel, _REPLY if reply else _ORIGINAL, protocol, ends)
+    return _entry(found) if found else None
+
+
+def progress(kernel: netlink.Netlink, ends: Endpoints) -> ConnectionProgress | None:
+    """How far a TCP connection has come. Its bytes are zero unless conntrack counts them."""
+    if not (found := _get(kernel, _ORIGINAL, socket.IPPROTO_TCP, ends)):
+        return None
+    state = int.from_bytes(nested(found, _PROTOCOL_INFO, 1, 1))  # CTA_PROTOINFO_TCP_STATE
+    return ConnectionProgress(
+        answered=state >= _SYN_RECEIVED and state != _CLOSED,
+        ended=state >= _LAST_ACK,
+        sent=int.from_bytes(nested(found, _ORIGINAL_COUNTERS, _BYTES)),
+        received=int.from_bytes(nested(found, _REPLY_COUNTERS, _BYTES)),
+    )
+
+
+def redirect(
+    kernel: netlink.Netlink, protocol: int, ends: Endpoints, to: tuple[Address, int], mark: int
+) -> None:
+    """Make an entry that sends a new flow `to` another address and port. Raises OSError, which is
+    FileExistsError if the flow has an entry already."""
+    address, port = to
+    first = 1 if address.version == 4 else 4  # CTA_NAT_V4_MINIP or CTA_NAT_V6_MINIP
+    translation = attribute(first, address.packed)
+    translation += attribute(_NAT_PORTS | netlink.NESTED, attribute(1, port.to_bytes(2)))
+    reply = Endpoints(ends.destination, ends.port, ends.source, ends.source_port)
+    # A firewall then takes UDP for established at once, as it would after the first reply.
+    status = _CONFIRMED | (_ANSWERED if protocol == socket.IPPROTO_UDP else 0)
+    request = _direction(_ORIGINAL, protocol, ends) + _direction(_REPLY, protocol, reply)
+    request += attribute(_DESTINATION_TRANSLATION | netlink.NESTED, translation)
+    request += attribute(_STATUS, status.to_bytes(4)) + attribute(_MARK, mark.to_bytes(4))
+    request += attribute(_TIMEOUT, _FIRST_TIMEOUT.to_bytes(4))
+    flags = netlink.ACKNOWLEDGE | netlink.CREATE | netlink.EXCLUSIVE
+    kernel.ask_netfilter(_UPDATE, netlink.FAMILIES[address.version], request, flags)
+
+
+def forget(kernel: netlink.Netlink, protocol: int, ends: Endpoints) -> None:
+    """Delete the entry whose first packet has these ends, if there is one."""
+    with suppress(OSError):
+        request = _direction(_ORIGINAL, protocol, ends)
+        family = netlink.FAMILIES[ends.source.version]
+        kernel.ask_netfilter(_DELETE, family, request, netlink.ACKNOWLEDGE)
+
+
+def _get(kernel: netlink.Netlink, way: int, protocol: int, ends: Endpoints) -> bytes | None:
+    with suppress(OSError):
+        request = _direction(way, protocol, ends)
+        family = netlink.FAMILIES[ends.source.version]
+        return kernel.ask_netfilter(_LIST, family, request, netlink.ACKNOWLEDGE)[0]
+    return None
+
+
+def _direction(way: int, protocol: int, ends: Endpoints) -> bytes:
+    # CTA_IP_V4_SRC or CTA_IP_V6_SRC; the destination is the next.
+    first = 1 if ends.source.version == 4 else 3
     addresses = attribute(first, ends.source.packed) + attribute(first + 1, ends.destination.packed)
     transport = attribute(_PROTOCOL, bytes([protocol]))
     transport += attribute(_SOURCE_PORT, ends.source_port.to_bytes(2))
     transport += attribute(_PORT, ends.port.to_bytes(2))
     direction = attribute(_ADDRESSES | netlink.NESTED, addresses)
     direction += attribute(_TRANSPORT | netlink.NESTED, transport)
-    request = attribute(_REPLY | netlink.NESTED, direction)
-    with suppress(OSError):
-        family = netlink.FAMILIES[version]
-        return _entry(kernel.ask_netfilter(_LIST, family, request, netlink.ACKNOWLEDGE)[0])
-    return None
+    return attribute(way | netlink.NESTED, direction)
 
 
 class LossWatch(netlink.Subscription):

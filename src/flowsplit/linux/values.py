@@ -140,6 +140,7 @@ class MptcpEndpoint(NamedTuple):
     id: int
     address: Address
     ifindex: int
+    flags: int = 2  # MPTCP_PM_ADDR_FLAG_*; this one has it open subflows
 
 
 class Counted(NamedTuple):
@@ -156,6 +157,15 @@ class Endpoints(NamedTuple):
     source_port: int
     destination: Address
     port: int
+
+
+class ConnectionProgress(NamedTuple):
+    """What conntrack has seen of a TCP connection."""
+
+    answered: bool  # its server has accepted it
+    ended: bool
+    sent: int  # bytes from its client, with their headers
+    received: int
 
 
 class TrackedConnection(NamedTuple):

@@ -10,8 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from flowsplit.linux import netlink
-from flowsplit.linux.conntrack import find_by_reply
+from flowsplit.linux import conntrack, netlink
 from flowsplit.linux.values import Endpoints
 from flowsplit.relay.frames import LONGEST_DATAGRAM, CallDatagram, Destination, Duplicates, Frame
 
@@ -100,7 +99,7 @@ class ProxiedCalls:
         info = ancillary[0][2]  # in_pktinfo or in6_pktinfo
         own = ipaddress.ip_address(info[8:12] if host.address.version == 4 else info[:16])
         reply = Endpoints(own, channel.getsockname()[1], *host)
-        entry = find_by_reply(self._kernel, socket.IPPROTO_UDP, reply)
+        entry = conntrack.find(self._kernel, socket.IPPROTO_UDP, reply, reply=True)
         if not entry or not entry.destination_translated:
             return None
         ends = entry.original
