@@ -229,7 +229,7 @@ def test_a_firewall_that_blocks_the_proxy_is_noticed(make_rig):
     rig.router.run("nft", f"table inet firewall {{ chain c {{ {chain} }}; }}")
     assert wait_for(rig.calling(4)) in (1, 2)
     wait_for(lambda: "a firewall keeps" in "".join(rig.status().warnings))
-    assert "anyone on this router can read the key" in rig.log()
+    assert "anyone on this machine can read or change the key" in rig.log()
     assert "forward chain" not in rig.flowsplit("run", rig.config, "--dry-run").stderr
     rig.router.run(
         "nft", "add chain inet firewall f { type filter hook forward priority 0; policy drop; }"

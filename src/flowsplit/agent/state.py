@@ -7,12 +7,11 @@ from typing import Literal
 
 from pydantic import TypeAdapter
 
-from flowsplit.core.errors import InputError
 from flowsplit.core.results import Result
 from flowsplit.core.units import parse_time, show_time
 from flowsplit.linux.process import living_process
 from flowsplit.service.events import Event
-from flowsplit.service.instance import Instance
+from flowsplit.service.instance import Instance, NoState
 from flowsplit.service.saved import parse_saved
 
 AGENT_RUNTIME = Path("/run/flowsplit-agent")
@@ -92,7 +91,7 @@ def agent_status(
     instance = Instance.of_state_file(Path(file)) if file else agent_instance()
     if (state := instance.state()) is None:
         fix = "Start it with `flowsplit agent CONFIG.toml`."
-        raise InputError("no agent has run here", file=file or "", fix=fix)
+        raise NoState("no agent has run here", file=file or "", fix=fix)
     status = parse_saved(state, STATE_FORMAT.validate_json, instance.state_file, "agent's state")
     if since is not None:
         status = replace(status, events=instance.events(parse_time(since)))

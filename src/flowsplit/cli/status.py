@@ -5,14 +5,15 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
+import flowsplit
 from flowsplit.cli.options import JsonOption
 from flowsplit.cli.output import present
-from flowsplit.core.errors import InputError
 from flowsplit.core.results import Result
+from flowsplit.core.specs import load
 
 if TYPE_CHECKING:
     from flowsplit.report.page import Page
@@ -20,12 +21,24 @@ if TYPE_CHECKING:
 _REFRESH = 1.0  # seconds, as the daemon's usual interval
 
 
+class _DaemonKind(NamedTuple):
+    function: str  # of the public API
+    report: str  # the module in report/
+    options: set[str]
+
+
+_DAEMONS = {
+    "balancer": _DaemonKind("router_status", "status", {"flow", "since"}),
+    "agent": _DaemonKind("agent_status", "agent", {"since"}),
+}
+
+
 def status(
     name: Annotated[
         str,
         Argument(
             metavar="NAME",
-            help="The name in the balancer's config, `agent`, or a copy of a state file.",
+            help="The name in the balancer's config, `agent`, `relay`, or a copy of a state file.",
         ),
     ] = "default",
     flow: Annotated[
@@ -34,19 +47,23 @@ def status(
             "--flow", metavar="'PROTO SRC:PORT DST:PORT'", help="Show this flow's bin and path."
         ),
     ] = None,
+    since: Annotated[
+        str | None,
+        Option("--since", metavar="TIME", help="List every event of this time, such as 12h."),
+    ] = None,
     watch: Annotated[
         bool, Option("--watch", help="Refresh every second; with --json, a line each time.")
     ] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """See what the running balancer or agent is doing.
+    """See what the running balancer, agent or relay is doing, and what has happened.
 
     \b
     Example:
       flowsplit status --flow 'tcp 192.168.1.20:40000 198.51.100.7:443'
     """
     if not watch:
-        result, page = _read(name, flow)
+        result, page = _read(name, flow=flow, since=since)
         present(lambda _: result, page, as_json=as_json, report=None)
         return
     from rich.console import Console
@@ -56,7 +73,7 @@ def status(
     console = Console(highlight=False)
     with suppress(KeyboardInterrupt):
         while True:
-            result, page = _read(name, flow)
+            result, page = _read(name, flow=flow, since=since)
             if as_json:
                 sys.stdout.write(json.dumps(result.to_dict()) + "\n")
                 sys.stdout.flush()
@@ -67,21 +84,28 @@ def status(
             time.sleep(_REFRESH)
 
 
-def _read(name: str, flow: str | None) -> tuple[Result, Callable[[Any], "Page"]]:
-    """The balancer's status, or where there is none by that name, the agent's."""
-    from flowsplit import router_status
-    from flowsplit.report import status
+def _read(name: str, **options: str | None) -> tuple[Result, Callable[[Any], "Page"]]:
+    """The status of the daemon that `name` means, and the function that lays it out.
 
-    try:
-        return router_status(name, flow=flow), status.page
-    except InputError as no_balancer:
-        from flowsplit import agent_status
-        from flowsplit.report import agent
+    A balancer may have any name. Without one, a file or "default" is whichever daemon has run.
+    """
+    from flowsplit.service.instance import NoState
+    from flowsplit.service.saved import DamagedFile
 
-        is_file = name.endswith(".json")
-        if flow or not (is_file or name in ("default", "agent")):
-            raise
+    is_file = name.endswith(".json")
+    given = {key: value for key, value in options.items() if value is not None}
+    refusal = None
+    for kind, daemon in _DAEMONS.items():
+        if not (kind == "balancer" or is_file or name in ("default", kind)):
+            continue
+        if not given.keys() <= daemon.options:
+            continue
+        source = name if kind == "balancer" or is_file else None
         try:
-            return agent_status(name if is_file else None), agent.page
-        except InputError as no_agent:
-            raise (no_agent if name == "agent" else no_balancer) from None
+            result = getattr(flowsplit, daemon.function)(source, **given)
+        except (NoState, DamagedFile) as error:
+            refusal = error if name == kind or not refusal else refusal
+        else:
+            return result, load(f"flowsplit.report.{daemon.report}:page")
+    assert refusal
+    raise refusal

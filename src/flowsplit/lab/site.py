@@ -21,7 +21,7 @@ from flowsplit.lab.wires import join
 from flowsplit.linux.system import KernelError, ip_versions, program
 from flowsplit.live.config.files import state_file
 from flowsplit.live.config.model import DEFAULT_NAME
-from flowsplit.live.status.state import State, read_state
+from flowsplit.live.saved.state import State, read_state
 
 CLIENT = {4: "192.168.1.2", 6: "fd00:1::2"}
 SERVER = {4: "198.51.100.2", 6: "2001:db8:ffff::2"}

@@ -5,14 +5,17 @@ The numbers are those of linux/netfilter/nfnetlink_conntrack.h.
 
 import ctypes
 import ipaddress
+import itertools
 import socket
 import struct
+from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
 from flowsplit.linux import netlink
 from flowsplit.linux.netlink import attribute, attributes, nested
-from flowsplit.linux.system import KernelError
+from flowsplit.linux.system import KernelError, sysctl
 from flowsplit.linux.values import Address, ConnectionProgress, Endpoints, TrackedConnection
 
 # IPCTNL_MSG_CT_*
@@ -30,10 +33,14 @@ _TIMEOUT = 7
 _MARK = 8
 _ORIGINAL_COUNTERS = 9
 _REPLY_COUNTERS = 10
+_ID = 12
 _DESTINATION_TRANSLATION = 13
 _ZONE = 18
 _MARK_MASK = 21
+_FILTER = 25
 _STATUS_MASK = 26
+_ORIGINAL_FLAGS = 1  # CTA_FILTER_ORIG_FLAGS
+_BY_PROTOCOL = 1 << 3  # CTA_FILTER_F_CTA_PROTO_NUM, in net/netfilter/nf_internals.h
 # Within a direction: CTA_TUPLE_*, and CTA_PROTO_* within the second.
 _ADDRESSES = 1
 _TRANSPORT = 2
@@ -71,44 +78,60 @@ _FIND_WITHIN = 0xFFFFF010  # SKF_AD_NLATTR_NEST
 _SO_ATTACH_FILTER = 26
 _SO_RCVBUFFORCE = 33
 _LOSS_BUFFER = 8 << 20  # bytes: room for over ten thousand entries that go at once
+_HEARD_AT_ONCE = 10_000  # messages: about 20 ms of work
 
 
-class Conntrack:
-    """The entries of one IP version whose mark, within `mask`, is `mark`."""
+class Conntrack(NamedTuple):
+    """The entries of one IP version whose mark, within `mask`, is `mark`. Listing or deleting all
+    of them makes the kernel walk its whole table."""
 
-    def __init__(self, kernel: netlink.Netlink, version: int, mark: int, mask: int) -> None:
-        self._kernel = kernel
-        self._family = netlink.FAMILIES[version]
-        self._chosen = _marked(mark, mask)
+    version: int
+    mark: int = 0
+    mask: int = 0
 
-    def entries(self) -> Iterator[TrackedConnection]:
-        """As they are at this call. Each is decoded only when it is taken."""
-        return map(_entry, self._ask(_LIST, self._chosen))
+    def entries(
+        self, kernel: netlink.Netlink, protocol: int = 0, *, answered: bool | None = None
+    ) -> Iterator[TrackedConnection]:
+        """The entries as they are now, of one `protocol` or all. Each is decoded as it is taken."""
+        request = _marked(self.mark, self.mask)
+        if answered is not None:
+            request += attribute(_STATUS, (_ANSWERED if answered else 0).to_bytes(4))
+            request += attribute(_STATUS_MASK, _ANSWERED.to_bytes(4))
+        if protocol:
+            transport = attribute(
+                _TRANSPORT | netlink.NESTED, attribute(_PROTOCOL, bytes([protocol]))
+            )
+            request += attribute(_ORIGINAL | netlink.NESTED, transport)
+            request += attribute(_FILTER | netlink.NESTED, attribute(_ORIGINAL_FLAGS, _BY_PROTOCOL))
+        found = map(_entry, self._ask(kernel, _LIST, request))
+        # Kernels before 5.15 ignore some of those filters.
+        return (e for e in found if answered in (None, e.answered) and protocol in (0, e.protocol))
 
-    def unanswered(self) -> Iterator[TrackedConnection]:
-        only = attribute(_STATUS, bytes(4)) + attribute(_STATUS_MASK, _ANSWERED.to_bytes(4))
-        found = map(_entry, self._ask(_LIST, self._chosen + only))
-        return (entry for entry in found if not entry.answered)  # an old kernel ignores `only`
+    def delete_all(self, kernel: netlink.Netlink) -> None:
+        self._ask(kernel, _DELETE, _marked(self.mark, self.mask))
 
-    def delete_all(self) -> None:
-        self._ask(_DELETE, self._chosen)
+    def delete(self, kernel: netlink.Netlink, entry: TrackedConnection) -> None:
+        """Delete the entry, but not a later one for the same addresses and ports."""
+        self._ask(kernel, _DELETE, entry.identity)
 
-    def delete(self, entry: TrackedConnection) -> None:
-        self._ask(_DELETE, entry.identity)
-
-    def unmark(self, entry: TrackedConnection, mask: int) -> None:
+    def unmark(self, kernel: netlink.Netlink, entry: TrackedConnection, mask: int) -> None:
         """Clear the bits of `mask`, and leave the entry be."""
-        self._ask(_UPDATE, entry.identity + _marked(0, mask))
+        self._ask(kernel, _UPDATE, entry.identity + _marked(0, mask))
 
-    def _ask(self, kind: int, body: bytes) -> list[bytes]:
+    def _ask(self, kernel: netlink.Netlink, kind: int, body: bytes) -> list[bytes]:
         flags = netlink.DUMP if kind == _LIST else netlink.ACKNOWLEDGE
         try:
-            return self._kernel.ask_netfilter(kind, self._family, body, flags)
+            return kernel.ask_netfilter(kind, netlink.FAMILIES[self.version], body, flags)
         except FileNotFoundError:  # the entry has just expired
             return []
         except OSError as error:
             fix = "Load the kernel module nf_conntrack_netlink."
             raise KernelError(f"cannot change connection tracking: {error}", fix=fix) from None
+
+
+def table_use() -> tuple[int, int]:
+    """How many connections are tracked, and how many may be. Zeros if none is tracked at all."""
+    return sysctl("netfilter/nf_conntrack_count"), sysctl("netfilter/nf_conntrack_max")
 
 
 def find(
@@ -186,15 +209,22 @@ class LossWatch(netlink.Subscription):
 
     def __init__(self) -> None:
         super().__init__(netlink.NETFILTER, _DESTROY_GROUP)
+        self.heard: deque[bytes] = deque()
         code = ctypes.create_string_buffer(program := _loss_filter())
         header = struct.pack("HP", len(program) // 8, ctypes.addressof(code))
         self.socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, header)
         with suppress(PermissionError):  # in a user namespace
             self.socket.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _LOSS_BUFFER)
 
-    def lost(self) -> list[TrackedConnection]:
-        """Since the last call."""
-        found = (body[4:] for data in self.datagrams() for _, body in netlink.messages(data))
+    def hear(self) -> None:
+        """Empty the socket, whose buffer is small. Decoding can wait."""
+        for datagram in itertools.islice(self.datagrams(), _HEARD_AT_ONCE):
+            self.heard.append(datagram)
+
+    def lost(self, most: int) -> list[TrackedConnection]:
+        """The connections in the first `most` messages that have been heard."""
+        datagrams = [self.heard.popleft() for _ in range(min(most, len(self.heard)))]
+        found = (body[4:] for data in datagrams for _, body in netlink.messages(data))
         return [_entry(body) for body in found if any(nested(body, _TIMEOUT))]
 
 
@@ -229,7 +259,7 @@ def _marked(mark: int, mask: int) -> bytes:
 def _entry(reply: bytes) -> TrackedConnection:
     found = attributes(reply)
     status = int.from_bytes(found[_STATUS])
-    zone = attribute(_ZONE, found[_ZONE]) if _ZONE in found else b""
+    zone_and_id = b"".join(attribute(kind, found[kind]) for kind in (_ZONE, _ID) if kind in found)
     return TrackedConnection(
         protocol=nested(found[_ORIGINAL], _TRANSPORT, _PROTOCOL)[0],
         original=_endpoints(found[_ORIGINAL]),
@@ -238,7 +268,7 @@ def _entry(reply: bytes) -> TrackedConnection:
         answered=bool(status & _ANSWERED),
         source_translated=bool(status & _SOURCE_NAT),
         destination_translated=bool(status & _DESTINATION_NAT),
-        identity=attribute(_ORIGINAL | netlink.NESTED, found[_ORIGINAL]) + zone,
+        identity=attribute(_ORIGINAL | netlink.NESTED, found[_ORIGINAL]) + zone_and_id,
     )
 
 

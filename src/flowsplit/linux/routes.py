@@ -38,6 +38,9 @@ _LINK_SCOPE = 253
 _ANY_SCOPE = 255
 _UNSET = 0xFFFFFFFF
 
+_ROUTES_IN_A_PART = 2000
+_HEARD_AT_ONCE = 2000  # notifications, in about 10 ms; BGP can send them without end
+
 
 class _Rta:
     DESTINATION = 1
@@ -85,7 +88,7 @@ class RoutingWatch(netlink.Subscription):
     def changed(self) -> bool:
         """Whether anything that matters may have happened since the last call."""
         changed = False
-        for datagram in self.datagrams():
+        for datagram in itertools.islice(self.datagrams(), _HEARD_AT_ONCE):
             changed = changed or any(
                 kind not in (_NEW_ROUTE, _DELETE_ROUTE) or body[1] <= self._longest
                 for kind, body in netlink.messages(datagram)
@@ -95,19 +98,24 @@ class RoutingWatch(netlink.Subscription):
         return changed
 
 
-def read_routes(longest: int = 128, table: int = 0) -> list[NextHop]:
-    """The next hops of routes with prefixes up to the `longest`, in one `table` or in all.
+def read_routes(longest: int = 128, table: int = 0, protocol: int = 0) -> list[NextHop]:
+    """The next hops of routes with prefixes up to the `longest`, in one `table` or in all, and
+    from one `protocol` or from any."""
+    return [hop for hops in scan_routes(longest, table, protocol) for hop in hops]
 
-    Longer ones are passed over undecoded, since BGP may have put a million there.
+
+def scan_routes(longest: int, table: int = 0, protocol: int = 0) -> Iterator[list[NextHop]]:
+    """What `read_routes` returns, in parts that each take a few milliseconds to find.
+
+    Longer prefixes are passed over undecoded, since BGP may have put a million there.
     """
     names = dict(socket.if_nameindex())
     only = attribute(_Rta.TABLE, table) if table else b""
-    hops: list[NextHop] = []
     for version in ip_versions():
-        replies = _dump(_GET_ROUTES, _header(version) + only)
-        for reply in [reply for reply in replies if reply[1] <= longest]:
-            hops += _next_hops(version, reply, names)
-    return hops
+        replies = _dump(_GET_ROUTES, _header(version, protocol=protocol) + only)
+        while part := list(itertools.islice(replies, _ROUTES_IN_A_PART)):
+            short = (reply for reply in part if reply[1] <= longest)
+            yield [hop for reply in short for hop in _next_hops(version, reply, names)]
 
 
 def read_prefixes(table: int, most: int) -> list[Network]:

@@ -1,13 +1,15 @@
 """The page of `flowsplit status`."""
 
-import time
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import astuple
 
 from flowsplit.core.units import counted, show_percent, show_rate, show_size, show_time
 from flowsplit.live.config.modes import MODES
+from flowsplit.live.saved.state import BondState, PathState
 from flowsplit.live.status.query import FlowRoute, RouterStatus
-from flowsplit.live.status.state import BondState, PathState
+from flowsplit.report.events import event_sections, show_moment
 from flowsplit.report.page import Page, Section, Table, Text
+from flowsplit.service.events import Event
 
 _MOVES_SHOWN = 5
 
@@ -34,17 +36,14 @@ def page(result: RouterStatus) -> Page:
     )
     rows = [_row(path, result) for path in result.paths]
     sections: list[Section] = [Table("", headers, rows, text_columns=3), _quality(result.paths)]
+    if result.since is not None or not result.flow:
+        events = [Event(*astuple(event)) for event in result.events]
+        sections += event_sections(events, result.since)
     moves = [
-        f"{time.strftime('%H:%M:%S', time.localtime(move.time))} {counted(move.count, 'bin')}"
+        f"{show_moment(move.time)} {counted(move.count, 'bin')}"
         f" from {move.source} to {move.destination}: {move.reason}"
         for move in result.moves[-_MOVES_SHOWN:]
     ]
-    events = [
-        f"{time.strftime('%H:%M:%S', time.localtime(e.time))} {e.path} is {e.state}: {e.reason}"
-        for e in result.events[-_MOVES_SHOWN:]
-    ]
-    if events and not result.flow:
-        sections.append(Text("Latest events", events))
     if moves and not result.flow:
         sections.append(Text("Latest moves", moves))
     return Page("Router status", f"{subject}.", list(_conclusion(result)), sections)

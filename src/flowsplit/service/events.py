@@ -19,6 +19,7 @@ from flowsplit.service.saved import SavedFile, read_saved
 # The file may hold twice as many, so that it is seldom written whole.
 KEPT = 3000
 _LONGEST_REASON = 300  # characters, which bounds the file whatever an error says
+_RETRY = 30.0  # seconds between tries at a disk that is full or read-only
 _HEADER = b'{"version": 1}\n'
 
 
@@ -41,6 +42,7 @@ class EventLog:
         self._events: deque[Event] = deque(maxlen=KEPT)
         self._appends_left = 0  # the first write is whole, which drops any line that was cut short
         self._is_ours = True
+        self._next_retry = 0.0
         try:
             self._events.extend(read_events(path))
         except InputError:  # a later release's file is left as it is
@@ -51,7 +53,9 @@ class EventLog:
         self._events.append(event)
         if not self._is_ours:
             return
-        if self._appends_left and not self.file.warning:
+        if self.file.warning:
+            self.retry()
+        elif self._appends_left:
             self._appends_left -= 1
             self._disk.submit(self.file.append, _lines([event]))
         else:
@@ -60,7 +64,8 @@ class EventLog:
 
     def retry(self) -> None:
         """Write the file again if that has failed."""
-        if self.file.warning:
+        if self.file.warning and time.monotonic() >= self._next_retry:
+            self._next_retry = time.monotonic() + _RETRY
             self._disk.submit(self._rewrite, self.all())
 
     def all(self) -> tuple[Event, ...]:

@@ -25,6 +25,14 @@ _QUESTION_PATIENCE = 1.0  # seconds; a daemon that takes longer has stalled, and
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
 
 
+class NoState(InputError):
+    """No daemon of the kind that was asked about has run here."""
+
+
+class NotRunning(InputError):
+    """There is no daemon to take an order."""
+
+
 @dataclass(frozen=True)
 class Instance:
     folder: Path  # under /run
@@ -34,6 +42,12 @@ class Instance:
     def of_state_file(cls, path: Path) -> Self:
         """The instance that writes this state file, or of whose state it is a copy."""
         return cls(path.parent, path.name.removesuffix(".json"))
+
+    @classmethod
+    def all_in(cls, folder: Path) -> list[Self]:
+        """Those that run there or have left their state. On a full disk one may have no file."""
+        names = {file.stem for kind in ("json", "sock") for file in folder.glob(f"*.{kind}")}
+        return [cls(folder, name) for name in sorted(names)]
 
     @property
     def state_file(self) -> Path:
@@ -70,7 +84,7 @@ class Instance:
         except NotListening:
             if self._is_running():
                 raise
-            raise InputError("the daemon is not running", fix="Start it first.") from None
+            raise NotRunning("the daemon is not running", fix="Start it first.") from None
 
     @contextmanager
     def lock(self) -> Iterator[None]:

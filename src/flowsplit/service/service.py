@@ -26,6 +26,7 @@ from http import HTTPStatus
 from typing import Any, Self, TypeVar
 
 from flowsplit.core.errors import InputError, unknown
+from flowsplit.linux import conntrack
 from flowsplit.linux.systemd import Supervisor
 from flowsplit.service import prometheus
 from flowsplit.service.control import ControlRequest, ControlServer
@@ -39,7 +40,12 @@ log = logging.getLogger("flowsplit")
 
 Checked = TypeVar("Checked")
 
-_RETRY = 5.0  # seconds between tries at what a full or read-only disk has refused
+_CHORES_EVERY = 1.0  # seconds between looks at the machine, and tries at what it has refused
+# The part of the conntrack table at which its warning starts, and the lower one at which it ends,
+# so that it does not come and go. At the last, the kernel is about to drop packets.
+_FILLING = 0.8
+_FILLING_ENDS = 0.7
+_FULL = 0.98
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,18 @@ class ReloadFailed(DaemonWarning):
     text = "the last reload failed: {error}"
 
     error: str
+
+
+@dataclass(frozen=True)
+class ConntrackFilling(DaemonWarning):
+    code = "conntrack-filling"
+    text = (
+        "the kernel's table of {most:,} tracked connections is {how}, and new connections fail"
+        " when it has no room. Raise net.netfilter.nf_conntrack_max, or find the host that fills it"
+    )
+
+    most: int
+    how: str
 
 
 @dataclass(frozen=True)
@@ -79,7 +97,8 @@ class Service:
         self._summary: str | None = None  # as systemd was last told
         self._control: ControlServer | None = None
         self._control_warning: NoControlSocket | None = None
-        self._next_retry = 0.0
+        self._conntrack_warning: ConntrackFilling | None = None
+        self._next_chores = 0.0
         self._requests: queue.SimpleQueue[tuple[ControlRequest, Future[None]]] = queue.SimpleQueue()
         self._unanswered: list[tuple[Future[None], InputError | None]] = []
         self._checker = ThreadPoolExecutor(1)
@@ -134,7 +153,7 @@ class Service:
     def wait(self, until: float) -> None:
         """Sleep until that time by `time.monotonic`, or until something happens. Then `attend`."""
         seconds = min(until, self.supervisor.due) - time.monotonic()
-        for key, _ in self.selector.select(min(max(seconds, 0), _RETRY)):
+        for key, _ in self.selector.select(min(max(seconds, 0), _CHORES_EVERY)):
             key.data()
         self.attend()
 
@@ -150,8 +169,9 @@ class Service:
         while not self._requests.empty():
             self._obey(*self._requests.get())
         self._follow_reloads()
-        if now >= self._next_retry:
-            self._next_retry = now + _RETRY
+        if now >= self._next_chores:
+            self._next_chores = now + _CHORES_EVERY
+            self._watch_conntrack()
             self.events.retry()
             self.web.retry()
             self._listen()
@@ -165,6 +185,7 @@ class Service:
         """Take all that the daemon warns of now. Returns whether `self.warnings` has changed."""
         own = (
             ReloadFailed(self.reload_error) if self.reload_error else None,
+            self._conntrack_warning,
             self._state_file.warning,
             self.events.file.warning,
             self._control_warning,
@@ -194,6 +215,15 @@ class Service:
             else:
                 answer.set_result(None)
         self._unanswered.clear()
+
+    def _watch_conntrack(self) -> None:
+        tracked, most = conntrack.table_use()
+        threshold = _FILLING_ENDS if self._conntrack_warning else _FILLING
+        if most and tracked >= threshold * most:
+            how = "full" if tracked >= _FULL * most else "nearly full"
+            self._conntrack_warning = ConntrackFilling(most, how)
+        else:
+            self._conntrack_warning = None
 
     def _listen(self) -> None:
         try:

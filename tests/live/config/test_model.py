@@ -15,7 +15,7 @@ from flowsplit.live.config.numbering import KernelConfig
 from flowsplit.live.config.plan import make_plan
 from flowsplit.live.config.snippet import config_lines
 from flowsplit.live.decide.desired import Forwarding
-from flowsplit.live.decide.links import Uplink
+from flowsplit.live.decide.health.uplinks import Uplink
 
 ROOT = Path(__file__).parents[3]
 INJECTION = json.dumps('x" accept }; flush ruleset #')

@@ -3,8 +3,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flowsplit.core.errors import InputError
+from flowsplit.live.config.matching import _covers, shadowed
 from flowsplit.live.config.model import read_config
-from flowsplit.live.config.rules import RuleConfig, covers, shadowed
+from flowsplit.live.config.rules import RuleConfig
 
 SPANS = st.tuples(st.integers(0, 20), st.integers(0, 8)).map(lambda s: (s[0], s[0] + s[1]))
 
@@ -12,7 +13,7 @@ SPANS = st.tuples(st.integers(0, 20), st.integers(0, 8)).map(lambda s: (s[0], s[
 @given(st.lists(SPANS, min_size=1, max_size=5), SPANS)
 def test_covering_agrees_with_sets(wider, span):
     members = {n for first, last in wider for n in range(first, last + 1)}
-    assert covers("port", wider, span) == (members >= set(range(span[0], span[1] + 1)))
+    assert _covers("port", wider, span) == (members >= set(range(span[0], span[1] + 1)))
 
 
 def test_a_rule_is_shadowed_only_by_one_that_takes_all_its_traffic():

@@ -4,7 +4,7 @@ import pytest
 
 from flowsplit.live.config.domains import dnsmasq_lines, parse_domain, set_name
 from flowsplit.live.config.rules import RuleConfig
-from flowsplit.live.decide.domains import DomainMemory
+from flowsplit.live.decide.steering.domains import DomainMemory
 
 
 def rule(*domains, otherwise="refuse"):

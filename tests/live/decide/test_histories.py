@@ -1,6 +1,7 @@
 """Whatever happens to a router, in whatever order, its decisions keep these promises."""
 
 import datetime
+import itertools
 import os
 
 import pytest
@@ -9,14 +10,14 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
 from flowsplit.core.keys import TCP, UDP
-from tests.live.decide.fake import CAPACITY, HEALTH, FakeRouter, config
+from tests.live.decide.fake import CAPACITY, HEALTH, RELAY, FakeRouter, config, host_addresses
 
-HISTORIES = int(os.environ.get("FLOWSPLIT_HISTORIES", 500))  # for each site
+HISTORIES = int(os.environ.get("FLOWSPLIT_HISTORIES", 250))  # for each site
 QUOTA = 10**9
 RULES = [
-    {"source": "192.168.1.1", "use": "wan3"},
-    {"source": "192.168.1.2", "use": ["wan2", "wan1"], "otherwise": "refuse"},
-    {"source": "192.168.1.3", "use": [["wan1", "wan2"], "wan3"], "max_delay": 0.1},
+    {"source": [*host_addresses(1).values()], "use": "wan3"},
+    {"source": [*host_addresses(2).values()], "use": ["wan2", "wan1"], "otherwise": "refuse"},
+    {"source": [*host_addresses(3).values()], "use": [["wan1", "wan2"], "wan3"], "max_delay": 0.1},
 ]
 METERED = {"quota": QUOTA, "when_spent": "refuse"}
 SITES = {
@@ -26,17 +27,23 @@ SITES = {
     "last resort": ({"quota": QUOTA}, {"tier": 2}, {"tier": 2, "overflow": True}),
 }
 LINES = st.sampled_from(["wan1", "wan2", "wan3"])
-POLICIES = st.sampled_from(["table", "hrw:bins=12", "round-robin"])
+SETTINGS = st.fixed_dictionaries(
+    {
+        "policy": st.sampled_from(["quickest", "steady", "table", "hrw:bins=12", "round-robin"]),
+        "rule": st.sampled_from([[], RULES]),
+        "relay": st.sampled_from([None, RELAY]),
+    }
+)
 PAUSES = st.sampled_from([0.1, 1, 3, 5])
 
 
 class Histories(RuleBasedStateMachine):
     site = ()
 
-    @initialize(policy=POLICIES, ruled=st.booleans())
-    def start(self, policy, ruled):
-        self.settings = {"policy": policy, "rule": RULES if ruled else []}
-        self.router = FakeRouter(config(*self.site, **self.settings))
+    @initialize(settings=SETTINGS, versions=st.sampled_from([(4,), (4, 6)]))
+    def start(self, settings, versions):
+        self.settings = settings
+        self.router = FakeRouter(config(*self.site, **settings), versions=versions)
         self.router.after_decision = self.check
         self.spent = set()
         self.go_on(1.1)
@@ -47,9 +54,19 @@ class Histories(RuleBasedStateMachine):
         self.go_on(pause)
 
     @rule(name=LINES, pause=PAUSES)
+    def lose_or_regain_ipv6(self, name, pause):
+        self.router.lines[name].silent_for_ipv6 ^= True
+        self.go_on(pause)
+
+    @rule(pause=PAUSES)
+    def lose_or_regain_the_relay(self, pause):
+        self.router.relay_answers ^= True
+        self.go_on(pause)
+
+    @rule(name=LINES, pause=PAUSES)
     def lose_or_regain_carrier(self, name, pause):
         self.router.lines[name].carrier ^= True
-        self.router.lines[name].last_dead = self.router.now
+        self.router.lines[name].last_dead = dict.fromkeys((4, 6), self.router.now)
         self.router.decide(survey=True)
         self.go_on(pause)
 
@@ -94,18 +111,18 @@ class Histories(RuleBasedStateMachine):
         assert (router.kernel(), router.flows, router.events) == before
         assert not router.desired.endings
 
-    @rule(policy=POLICIES, ruled=st.booleans(), pause=PAUSES)
-    def edit_the_config(self, policy, ruled, pause):
-        self.settings = {"policy": policy, "rule": RULES if ruled else []}
+    @rule(settings=SETTINGS, pause=PAUSES)
+    def edit_the_config(self, settings, pause):
+        self.settings = settings
         self.router.reload(config(*self.site, **self.settings))
         self.go_on(pause)
 
     def go_on(self, seconds):
         """Every host opens connections first."""
-        for host in (1, 2, 3, 4):
-            for protocol in (TCP, UDP):
-                self.router.open(host, protocol, len(self.router.flows))
-        self.router.run(seconds)
+        router = self.router
+        for host, protocol, version in itertools.product((1, 2, 3, 4), (TCP, UDP), router.versions):
+            router.open(host, protocol, len(router.flows), version)
+        router.run(seconds)
 
     def check(self):
         """After every decision."""
@@ -115,16 +132,24 @@ class Histories(RuleBasedStateMachine):
         assert set(closed) >= self.spent & {
             p.name for p in paths if p.config.when_spent == "refuse"
         }
-        assert not set(closed) & set(router.active())
+        in_use = {*router.active(4), *router.active(6)}
+        assert not set(closed) & in_use
+        assert "policy-failed" not in router.warnings()
+        unruled = {each.slot for each in router.desired.assignments if not each.series}
+        assert {path.name for path in paths if path.slot in unruled} <= in_use
+        bond = router.desired.bond
+        assert bool(bond) == bool(self.settings["relay"])
+        assert not bond or {path.interface for path in bond.paths} <= set(router.active())
         for preference, choice in zip(
             router.desired.plan.preferences, router.desired.forwarding.choices, strict=True
         ):
-            chosen = {paths[index].name for index in choice[0]}
+            chosen = {paths[index].name for of_version in choice for index in of_version}
             assert not chosen & set(closed)
             assert not preference.refuses or chosen <= {"wan1", "wan2"}
         for flow, _ in router.ended:
             # That a path works again can be known only with its next probe.
-            dead = router.lines[flow.path].last_dead >= router.now - 2 * HEALTH["interval"]
+            last_dead = router.lines[flow.path].last_dead[flow.version]
+            dead = last_dead >= router.now - 2 * HEALTH["interval"]
             unwanted = flow.protocol == UDP and flow.path not in router.options(flow)[0]
             assert dead or unwanted or flow.path in closed
         router.ended.clear()
@@ -134,8 +159,8 @@ class Histories(RuleBasedStateMachine):
         if not (router := getattr(self, "router", None)):
             return
         for line in router.lines.values():
-            line.carrier, line.silent, line.delay = True, False, 0.0
-        router.drained, router.load = frozenset(), 0.0
+            line.carrier, line.silent, line.silent_for_ipv6, line.delay = True, False, False, 0.0
+        router.drained, router.load, router.relay_answers = frozenset(), 0.0, True
         router.decide(survey=True)
         deadline = router.now + 60
         router.run(2)
@@ -149,24 +174,33 @@ class Histories(RuleBasedStateMachine):
         paths = router.desired.plan.paths
         ranks = {path.name: (path.name in self.spent, path.config.level) for path in paths}
         best = [name for name, rank in ranks.items() if rank == min(ranks.values())]
-        assert router.active() == best
-        assert {paths[index].name for index in router.desired.bins} == set(best)
+        assert all(router.active(version) == best for version in router.versions)
+        assert set(router.warnings()) <= {"date-jumped"}
+        if bond := router.desired.bond:
+            assert [paths[index].name for index in bond.members] == best
+        with_bins = {paths[index].name for index in router.desired.bins}
+        if self.settings["policy"] == "steady":  # which may send all new connections one way
+            assert with_bins <= set(best)
+        else:
+            assert with_bins == set(best)
         for flow in router.flows:
             assert flow.protocol == TCP or flow.path in (*best, *router.options(flow)[0])
 
     def is_at_rest(self):
-        now = self.router.now
-        return all(
-            path.condition in ("up", "spent")
-            and path.share.regained == 1
-            and not path.overflowing
-            and not path.links[0].health.complaint(self.router.config.health)
-            and (
-                path.links[0].health.thrifty  # whose next probe is minutes away
-                or max(path.links[0].barred_until.values(), default=0) < now - 1
-            )
-            for path in self.router.controller.paths
-        )
+        router = self.router
+        memory = router.controller.memory
+        for slot, path in memory.steering.paths.items():
+            if path.condition not in ("up", "spent") or path.share.regained < 1 or path.overflowing:
+                return False
+            links = zip(router.versions, memory.health.paths[slot].links, path.links, strict=False)
+            for _, health, use in links:
+                barred = max(use.barred_until.values(), default=0) >= router.now - 1
+                # The next probe of a path that is saving its quota is minutes away.
+                if barred and not health.saving_quota:
+                    return False
+                if not health.up or health.complaint(router.config.health):
+                    return False
+        return True
 
 
 @pytest.mark.parametrize("site", SITES)

@@ -1,11 +1,12 @@
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 
 import pytest
 
 from flowsplit.core.errors import InputError
 from flowsplit.live.decide.observation import MeterReading
-from flowsplit.live.decide.quotas import QuotaMemory, Usage, period_start
-from flowsplit.live.status.saved import UsageFile
+from flowsplit.live.decide.steering.quotas import QuotaMemory, Usage, period_start
+from flowsplit.live.saved.usage import UsageWriter, read_usage
 from tests.live.config.test_model import ROOT
 
 
@@ -31,7 +32,7 @@ class Line:
         self.boot()
 
     def boot(self):
-        self.quotas = QuotaMemory(UsageFile(self.file).read())
+        self.quotas = QuotaMemory(read_usage(self.file))
         self.boots += 1
         self.now = self.counter = 0
 
@@ -42,7 +43,8 @@ class Line:
         self.quotas.count(
             self.now, name, 1, MeterReading(f"boot {self.boots}", self.counter, today)
         )
-        UsageFile(self.file).save(self.quotas.usage)
+        with ThreadPoolExecutor(1) as disk:
+            UsageWriter(self.file, disk).save(self.quotas.usage)
         return self.quotas.used(name)
 
 
@@ -98,14 +100,14 @@ def test_a_file_that_a_wrong_date_has_ruined_renews_again(line):
 
 
 def test_version_1_opens():
-    usage = UsageFile(ROOT / "tests" / "formats" / "router-usage-1.json").read()
+    usage = read_usage(ROOT / "tests" / "formats" / "router-usage-1.json")
     assert QuotaMemory(usage).used("lte") == 1_234_567_890
 
 
 def test_a_damaged_file_is_set_aside_and_a_later_one_refused(tmp_path):
     (file := tmp_path / "usage.json").write_text("{")
-    assert UsageFile(file).read() == {}
+    assert read_usage(file) == {}
     assert file.with_suffix(".damaged").read_text() == "{"
     file.write_text('{"version": 2}')
     with pytest.raises(InputError, match="version 2"):
-        UsageFile(file).read()
+        read_usage(file)

@@ -9,10 +9,9 @@ from hypothesis import strategies as st
 
 from flowsplit.live.config.model import Config
 from flowsplit.live.config.plan import make_plan
-from flowsplit.live.decide.memory import PathShare
-from flowsplit.live.decide.meters import RateMeter, Sample
 from flowsplit.live.decide.observation import BinCounts
-from flowsplit.live.decide.steering import Steering
+from flowsplit.live.decide.steering.bins import BinMeter, BinTable, Sample
+from flowsplit.live.decide.steering.memory import PathShare
 
 BACKUP = {"backup": True}
 
@@ -28,23 +27,23 @@ def steer(*paths, after=None, slots=None, rates=None, now=0, **settings):
     shares = [PathShare(usable=(True, True), has_worked=True) for _ in paths]
     if after:
         shares = copy.deepcopy(after.paths)
-        slots = after.table + 1
-    steering = Steering(make_plan(Config(version=1, path=listed, **settings), {}, 0), shares)
+        slots = after.paths_of_bins + 1
+    steering = BinTable(make_plan(Config(version=1, path=listed, **settings), {}, 0), shares)
     steering.begin(now, slots, rates)
     return steering
 
 
 def counts(steering):
-    return np.bincount(steering.table, minlength=len(steering.paths)).tolist()
+    return np.bincount(steering.paths_of_bins, minlength=len(steering.paths)).tolist()
 
 
 def sample(steering, rates):
-    return Sample(np.bincount(steering.table, rates, len(steering.paths)), rates, rates)
+    return Sample(np.bincount(steering.paths_of_bins, rates, len(steering.paths)), rates, rates)
 
 
 def test_bins_return_in_even_steps_over_the_ramp():
     steering = steer({}, {}, {})
-    home = steering.table.copy()
+    home = steering.paths_of_bins.copy()
     moves = steering.set_health(1, health(1, 0, 1), "wan2 is down")
     assert [(m.source, m.count, m.reason) for m in moves] == [("wan2", 100, "wan2 is down")] * 2
     steering.set_health(100, health(1, 1, 1), "")
@@ -54,7 +53,7 @@ def test_bins_return_in_even_steps_over_the_ramp():
         held.setdefault(counts(steering)[1], now)
     assert list(held) == pytest.approx(range(20, 201, 20), abs=1)
     assert held[200] == 130
-    assert (steering.table == home).all()
+    assert (steering.paths_of_bins == home).all()
 
 
 def test_a_load_aware_policy_also_returns_gradually():
@@ -107,18 +106,18 @@ def test_the_first_path_back_takes_everything_at_once():
 )
 def test_bins_are_only_ever_on_working_paths_and_end_where_they_began(policy, events):
     steering, now = steer({}, {"weight": 2}, {}, BACKUP, policy=policy), 0
-    home = steering.table.copy()
+    home = steering.paths_of_bins.copy()
     for up, pause in [*events, ([True] * 4, 30)]:
         before, failure = (
-            steering.table.copy(),
+            steering.paths_of_bins.copy(),
             all(p.usable[0] or not u for p, u in zip(steering.paths, up, strict=True)),
         )
         steering.set_health(now, health(*up), "")
         if failure and policy == "table":
-            assert not np.array(up)[before[before != steering.table]].any()
+            assert not np.array(up)[before[before != steering.paths_of_bins]].any()
         steering.advance(now := now + pause)
-        assert steering.active[steering.table].all() or not any(up)
-    assert (steering.table == home).all()
+        assert steering.active[steering.paths_of_bins].all() or not any(up)
+    assert (steering.paths_of_bins == home).all()
 
 
 def test_new_weights_move_the_fewest_and_quietest_bins():
@@ -126,7 +125,9 @@ def test_new_weights_move_the_fewest_and_quietest_bins():
     rates = np.arange(600.0)[::-1]
     new = steer({}, {"weight": 2}, after=old, rates=rates)
     assert counts(new) == [200, 400]
-    assert np.flatnonzero(new.table != old.table).tolist() == list(range(400, 600, 2))
+    assert np.flatnonzero(new.paths_of_bins != old.paths_of_bins).tolist() == list(
+        range(400, 600, 2)
+    )
 
 
 def test_a_restart_carries_on_with_a_gradual_return():
@@ -135,14 +136,14 @@ def test_a_restart_carries_on_with_a_gradual_return():
     old.set_health(2, health(1, 1, 1), "")
     old.advance(17)
     new = steer({}, {}, BACKUP, after=old, now=17)
-    assert (new.table == old.table).all()
+    assert (new.paths_of_bins == old.paths_of_bins).all()
     assert new.targets == pytest.approx([0.25, 0.25, 0.5])
     new.advance(32)
     assert counts(new) == [300, 300, 0]
 
 
 def test_after_a_restart_a_pausing_flow_is_not_taken_for_an_idle_bin():
-    slots, rates = steer({}, {}).table + 1, np.zeros(600)
+    slots, rates = steer({}, {}).paths_of_bins + 1, np.zeros(600)
     steering = steer({}, {}, policy="steady:moves=idle", slots=slots)
     rates[:10:2] = 1e6
     moved = [steering.step(now, {"sent": sample(steering, rates)}) for now in range(1, 20)]
@@ -153,12 +154,12 @@ def test_after_a_restart_a_pausing_flow_is_not_taken_for_an_idle_bin():
 def test_a_clean_stop_leaves_new_flows_split_by_weight():
     steering, rates = steer({}, {}, policy="steady:moves=idle"), np.zeros(600)
     for now in range(1, 40):
-        rates[np.flatnonzero((steering.table == 0) & (rates == 0))[:1]] = 1e6
+        rates[np.flatnonzero((steering.paths_of_bins == 0) & (rates == 0))[:1]] = 1e6
         steering.step(now, {"sent": sample(steering, rates)})
-    busy = steering.table[rates > 0].tolist()
+    busy = steering.paths_of_bins[rates > 0].tolist()
     assert counts(steering)[1] > 550
     steering.stop(40)
-    assert steering.table[rates > 0].tolist() == busy
+    assert steering.paths_of_bins[rates > 0].tolist() == busy
     assert counts(steering) == pytest.approx([300, 300], abs=20)
 
 
@@ -168,7 +169,7 @@ def test_one_heavy_bin_does_not_bounce_between_paths():
     places = []
     for now in range(1, 60):
         steering.step(now, {"sent": sample(steering, rates)})
-        places.append(steering.table[0])
+        places.append(steering.paths_of_bins[0])
     assert np.count_nonzero(np.diff(places)) <= 1
 
 
@@ -189,7 +190,7 @@ def test_the_tighter_direction_sets_the_targets_and_does_not_dither():
 
 
 def test_counters_that_restart_give_no_sample_and_never_a_negative_one():
-    meter = RateMeter()
+    meter = BinMeter()
     readings = [(0, 1000), (2, 3000), (3, 50), (4, 175)]
     samples = [
         meter.sample(t, {"sent": BinCounts(*np.full((3, 1), n, float))}) for t, n in readings

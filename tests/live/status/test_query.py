@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from flowsplit.live.saved.state import read_state
 from flowsplit.live.status.metrics import exposition
-from flowsplit.live.status.state import read_state
 
 SAMPLE = Path(__file__).parents[2] / "formats" / "router-state-1.json"
 

@@ -5,16 +5,18 @@
 3. hooks, whose messages find the router already failed over.
 """
 
-import math
 import socket
 import struct
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from enum import StrEnum
 
 from flowsplit.linux import netlink, routes
 from flowsplit.linux.system import KernelError
-from flowsplit.live.apply import connections
 from flowsplit.live.apply.bond_sync import BondSync
+from flowsplit.live.apply.connections import ConnectionEnder
 from flowsplit.live.apply.hooks import Hooks
 from flowsplit.live.apply.resets import Resets
 from flowsplit.live.apply.route_sync import RouteSync, installed
@@ -22,45 +24,83 @@ from flowsplit.live.apply.table import assignments
 from flowsplit.live.apply.table_sync import TableSync
 from flowsplit.live.config.model import Config
 from flowsplit.live.config.plan import table_name
-from flowsplit.live.decide.desired import DesiredState
+from flowsplit.live.decide.desired import DesiredState, PathEvent
 from flowsplit.live.decide.observation import Applied, Observation
+from flowsplit.service.warnings import DaemonWarning
 
-_RETRY = 1.0  # seconds after a failure; trying on each pass would only fill the processor
-_RETRY_STANDBY = 30.0  # its likely cause is a kernel that cannot have one
 _STRAYS_PASS = "{ ipv4 timeout 1s, ipv6 timeout 1s }"
+_HOOK_PATIENCE = 2.0  # seconds for which a hook waits while many connections are being ended
+
+
+class _Step(StrEnum):
+    """A part of the work that may fail by itself. Each value opens its warning."""
+
+    ROUTING = "routing"
+    TABLE = "nftables"
+    STANDBY = "the standby table"
+    BOND = "bonding"
+    ASSIGNMENTS = "connections go by round robin"
+    CALLS = "calls stay with the relay"
+    ENDINGS = "connections stay on their old path"
+    RESETS = "hosts are not told of ended connections"
+
+
+# Seconds until a step that failed is tried again; trying on each pass would fill the processor.
+# The standby table's likely cause is a kernel that cannot have one.
+_RETRY = {_Step.ROUTING: 1.0, _Step.TABLE: 1.0, _Step.BOND: 1.0, _Step.STANDBY: 30.0}
+# The other steps are not repeated. Their warnings stay for this long, for somebody to see them.
+_SHOWN_FOR = 600.0
+
+
+@dataclass(frozen=True)
+class KernelRefused(DaemonWarning):
+    code = "kernel-refused"
+    text = "{step}: {error}"
+
+    step: _Step
+    error: str
 
 
 class Applier:
-    """For one instance, whose name and `[kernel]` numbers are those of `config`."""
+    """Applies for one instance, whose name and `[kernel]` numbers are those of `config`."""
 
     def __init__(self, config: Config) -> None:
         self.kernel = netlink.Netlink(netlink.NETFILTER)
         self.tables = TableSync(self.kernel, table_name(config.name))
         self.resets = Resets(self.tables, config.kernel.mark_mask)
-        self.bond = BondSync(config.name, self.kernel, self.tables)
-        self.problems: dict[str, str] = {}  # by topic
+        self._ender = ConnectionEnder(self.kernel, self.tables.main.reader, self.resets)
+        self.bond = BondSync(config.name, self._ender, self.tables)
+        self.warnings: dict[_Step, KernelRefused] = {}
         self._repairs: list[str] = []
         self._numbers = config.kernel
         self._routes = RouteSync(config.kernel)
         self._hooks = Hooks()
+        self._untold: deque[tuple[float, Sequence[str], PathEvent]] = deque()  # time and hook too
         self._renewed = False
-        self._retry_at: dict[str, float] = {}  # by topic
+        self._retry_at: dict[_Step, float] = {}
 
     def close(self) -> None:
         self.bond.proxy.close()
+        self._ender.close()
         self.tables.close()
         self.kernel.close()
 
     @property
     def due(self) -> float:
         """When there is more to do, even if nothing new is desired."""
-        failing = self._retry_at.keys() & {"nftables", "the standby table"}
+        failing = self._retry_at.keys() & {_Step.TABLE, _Step.STANDBY}
         if self.tables.has_news and not failing:
             return 0.0
-        return min(self.resets.due, self.bond.due, *self._retry_at.values())
+        return min(self._ender.due, self.resets.due, self.bond.due, *self._retry_at.values())
+
+    def finish(self) -> None:
+        """End the connections that are still to be ended, since no successor will know of them."""
+        while not self._ender.due:
+            with suppress(KernelError):
+                self._ender.work()
 
     def outcome(self) -> Applied:
-        """Since the last call."""
+        """What has come of the decisions since the last call."""
         applied = Applied(
             table_renewed=self._renewed,
             routes_intact=self._routes.intact,
@@ -79,8 +119,8 @@ class Applier:
         return repairs
 
     def adopt(self, desired: DesiredState, seen: Observation, *, whole: bool = True) -> None:
-        """The first state of a new plan. If the kernel refuses it, all stays as it was and this
-        raises. Unless it must be `whole`, a route that is refused only takes its path down."""
+        """Apply the first state of a new plan. If the kernel refuses it, all stays as it was and
+        this raises. Unless it must be `whole`, a route that is refused only takes its path down."""
         before = installed(self._numbers)
         wanted = self._routes.wanted
         try:
@@ -93,41 +133,44 @@ class Applier:
             self._routes.refused = routes.synchronise(before, installed(self._numbers))
             raise
         self._retry_at.clear()
+        self.warnings.clear()
         self.apply(desired, seen)
 
     def apply(self, desired: DesiredState, seen: Observation) -> None:
-        """Never raises: what fails is in `problems`, and is tried again."""
+        """Make the kernel match. It never raises: what fails is in `warnings`."""
+        now = seen.now
+        for step in self._retry_at.keys() - _RETRY.keys():
+            if now >= self._retry_at[step]:
+                self._forget_failure(step)
         self._apply_rules(desired, seen)
         if desired.heavy or desired.end_calls:
-            with self._trying("calls stay with the relay", seen.now, math.inf):
+            with self._trying(_Step.CALLS, now):
                 self.bond.send_directly(desired)
-        if desired.endings or desired.resets or seen.now >= self.resets.due:
-            self._end_connections(desired, seen.now)
-        for event in desired.events if desired.plan.config.on_change else ():
-            self._hooks.start(desired.plan.config.on_change, event)
+        self._end_connections(desired, now)
+        self._run_hooks(desired, now)
 
     def _apply_rules(self, desired: DesiredState, seen: Observation) -> None:
         now = seen.now
-        stale = seen.survey or "routing" in self._retry_at
+        stale = seen.survey or _Step.ROUTING in self._retry_at
         rerouting = bool(stale) or desired.routing is not self._routes.wanted
         if rerouting:
-            with self._trying("routing", now):
+            with self._trying(_Step.ROUTING, now):
                 added = self._routes.add(desired.routing)
                 self._repairs += [f"ran ip {entry.command(add=True)}" for entry in added]
         if seen.table_unreadable:
             self.tables.check()
         if self.tables.has_news or not self.tables.is_at(desired):
             self._apply_tables(desired, now)
-        if rerouting and "routing" not in self._retry_at:
-            with self._trying("routing", now):
+        if rerouting and _Step.ROUTING not in self._retry_at:
+            with self._trying(_Step.ROUTING, now):
                 self._routes.prune()
                 for error in self._routes.refused.values():
                     raise error
-        if desired.bond or self.bond.in_use:
-            with self._trying("bonding", now):
+        if desired.bond or self.bond.in_use or _Step.BOND in self.warnings:
+            with self._trying(_Step.BOND, now):
                 self.bond.sync(now, desired)
         if desired.assignments:
-            with self._trying("connections go by round robin", now, math.inf):
+            with self._trying(_Step.ASSIGNMENTS, now):
                 _send_assignments(desired)
         if desired.let_strays_pass:  # for a moment, so that their connections can start again
             with suppress(KernelError):
@@ -136,11 +179,11 @@ class Applier:
                 )
 
     def _apply_tables(self, desired: DesiredState, now: float) -> None:
-        if now >= self._retry_at.get("nftables", now):
-            with self._trying("nftables", now):
+        if now >= self._retry_at.get(_Step.TABLE, now):
+            with self._trying(_Step.TABLE, now):
                 self._mend_main(desired)
-        if now >= self._retry_at.get("the standby table", now):
-            with self._trying("the standby table", now, _RETRY_STANDBY):
+        if now >= self._retry_at.get(_Step.STANDBY, now):
+            with self._trying(_Step.STANDBY, now):
                 self.tables.sync_standby(desired)
 
     def _mend_main(self, desired: DesiredState) -> None:
@@ -161,29 +204,45 @@ class Applier:
         if expected:
             self._repairs.append(f"put back the nftables table inet {desired.plan.table}")
         if desired.plan.translates:
-            with self._trying("connections stay on their old path", 0.0, math.inf):
-                connections.end_untranslated(self.kernel)
+            self._ender.end_untranslated()
 
     def _end_connections(self, desired: DesiredState, now: float) -> None:
-        table = self.tables.main.reader
         for ending in desired.endings:
-            with self._trying("connections stay on their old path", now, math.inf):
-                connections.end_connections(self.kernel, table, self.resets, desired, ending)
-        with self._trying("hosts are not told of ended connections", now, math.inf):
-            if desired.resets:
+            self._ender.end(desired, ending)
+        if now >= self._ender.due:
+            try:
+                self._ender.work()
+            except (KernelError, OSError) as error:
+                self._note_failure(_Step.ENDINGS, now, error)
+        if desired.resets or now >= self.resets.due:
+            with self._trying(_Step.RESETS, now):
                 self.resets.expect(desired.resets, desired.plan.translates)
-            self.resets.send(now)
+                self.resets.send(now)
+
+    def _run_hooks(self, desired: DesiredState, now: float) -> None:
+        if command := desired.plan.config.on_change:
+            self._untold.extend((now, command, event) for event in desired.events)
+        patience = _HOOK_PATIENCE if now >= self._ender.due else 0.0
+        while self._untold and now >= self._untold[0][0] + patience:
+            _, hook, event = self._untold.popleft()
+            self._hooks.start(hook, event)
 
     @contextmanager
-    def _trying(self, topic: str, now: float, retry: float = _RETRY) -> Iterator[None]:
+    def _trying(self, step: _Step, now: float) -> Iterator[None]:
         try:
             yield
         except (KernelError, OSError) as error:
-            self.problems[topic] = f"{topic}: {error}"
-            self._retry_at[topic] = now + retry
+            self._note_failure(step, now, error)
         else:
-            self.problems.pop(topic, None)
-            self._retry_at.pop(topic, None)
+            self._forget_failure(step)
+
+    def _note_failure(self, step: _Step, now: float, error: Exception) -> None:
+        self.warnings[step] = KernelRefused(step, str(error))
+        self._retry_at[step] = now + _RETRY.get(step, _SHOWN_FOR)
+
+    def _forget_failure(self, step: _Step) -> None:
+        self.warnings.pop(step, None)
+        self._retry_at.pop(step, None)
 
 
 def _send_assignments(desired: DesiredState) -> None:

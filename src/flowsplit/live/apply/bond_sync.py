@@ -9,8 +9,8 @@ from contextlib import suppress
 from flowsplit.core.keys import UDP
 from flowsplit.linux import mptcp
 from flowsplit.linux.conntrack import Conntrack
-from flowsplit.linux.netlink import Netlink
-from flowsplit.linux.values import MptcpEndpoint
+from flowsplit.linux.values import MptcpEndpoint, TrackedConnection
+from flowsplit.live.apply.connections import ConnectionEnder
 from flowsplit.live.apply.proxy_link import ProxyLink
 from flowsplit.live.apply.table import bonding, layout
 from flowsplit.live.apply.table_sync import TableSync
@@ -24,10 +24,10 @@ _RENEW_EVERY = bonding.GATE_TIMEOUT / 3
 
 
 class BondSync:
-    def __init__(self, name: str, kernel: Netlink, tables: TableSync) -> None:
+    def __init__(self, name: str, ender: ConnectionEnder, tables: TableSync) -> None:
         self.proxy = ProxyLink(name)
         self.due = math.inf
-        self._kernel = kernel
+        self._ender = ender
         self._tables = tables
         self._saved = runtime_file(name, "mptcp")  # the settings from before ours
         self.in_use = self._saved.exists()
@@ -63,13 +63,14 @@ class BondSync:
     def send_directly(self, desired: DesiredState) -> None:
         """Calls that are to leave the relay start again."""
         heavy = {(ipaddress.ip_address(address), port) for address, port in desired.heavy}
+
+        def leaves(entry: TrackedConnection) -> bool:
+            return entry.protocol == UDP and (desired.end_calls or entry.original[2:] in heavy)
+
         for version in VERSIONS:
             keys = [f"{address} . {port}" for address, port in heavy if address.version == version]
             self._tables.run(layout.elements("add", desired.plan.table, f"heavy{version}", keys))
-            conntrack = Conntrack(self._kernel, version, desired.plan.mask, desired.plan.mask)
-            for entry in conntrack.entries():
-                if entry.protocol == UDP and (desired.end_calls or entry.original[2:] in heavy):
-                    conntrack.delete(entry)
+            self._ender.end_where(Conntrack(version, desired.plan.mask, desired.plan.mask), leaves)
 
     def remove(self) -> None:
         """End the proxy, and put MPTCP back as it was."""

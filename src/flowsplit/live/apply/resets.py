@@ -33,7 +33,7 @@ class Resets:
     def __init__(self, tables: TableSync, mask: int) -> None:
         self._tables = tables
         self._mask = mask
-        self._waiting: deque[Iterator[Endpoints]] = deque()
+        self._waiting: deque[Iterator[list[Endpoints]]] = deque()
         self._ready: list[Endpoints] = []
         self._repeats: deque[tuple[float, list[Endpoints]]] = deque()
 
@@ -44,8 +44,9 @@ class Resets:
         return self._repeats[0][0] if self._repeats else math.inf
 
     def expect(self, connections: Iterable[TrackedConnection], translates: bool) -> None:
-        """Call it before their entries are deleted, so that no host's next packet is steered."""
-        self._waiting.append(end for each in connections for end in _lan_ends(each, translates))
+        """Take connections to reset. Call it before their entries are deleted, so that no host's
+        next packet is steered anew."""
+        self._waiting.append(_lan_ends(each, translates) for each in connections)
         self._prepare()
 
     def send(self, now: float) -> None:
@@ -60,11 +61,13 @@ class Resets:
     def _prepare(self) -> None:
         """Have the chain `ended` answer for the next few."""
         ends: list[Endpoints] = []
-        while self._waiting and (room := _AT_ONCE - len(self._ready) - len(ends)) > 0:
+        room = _AT_ONCE - len(self._ready)
+        while self._waiting and room > 0:
             taken = list(itertools.islice(self._waiting[0], room))
-            ends += taken
+            ends += itertools.chain.from_iterable(taken)
             if len(taken) < room:
                 self._waiting.popleft()
+            room -= len(taken)
         for version in VERSIONS:
             keys = [" . ".join(map(str, end)) for end in ends if end.source.version == version]
             if keys:
@@ -86,7 +89,7 @@ class Resets:
 
 def _lan_ends(connection: TrackedConnection, translates: bool) -> list[Endpoints]:
     """The connection as its LAN host sends, if it cannot go on by another path."""
-    if connection.protocol != TCP or not connection.answered:  # a call is simply tried again
+    if connection.protocol != TCP or not connection.answered:  # an attempt is simply repeated
         return []
     if connection.source_translated:
         return [connection.original]

@@ -12,8 +12,8 @@ def installed(kernel: KernelConfig) -> list[RoutingEntry]:
     """Our routes and rules as the kernel has them."""
     ours = [
         Route(hop.to.version, hop.table, hop.interface, hop.gateway)
-        for hop in routes.read_routes(longest=0)
-        if hop.protocol == PROTOCOL and hop.table in kernel.tables
+        for hop in routes.read_routes(longest=0, protocol=PROTOCOL)
+        if hop.table in kernel.tables
     ]
     rules = [
         rule
@@ -25,7 +25,7 @@ def installed(kernel: KernelConfig) -> list[RoutingEntry]:
 
 
 class RouteSync:
-    """First `add`, and once the marks that led to the old entries are gone, `prune`."""
+    """Changes in two steps: `add`, and once the marks that led to old entries are gone, `prune`."""
 
     def __init__(self, kernel: KernelConfig) -> None:
         self.wanted: Sequence[RoutingEntry] = ()
@@ -35,7 +35,7 @@ class RouteSync:
         self._surplus: list[RoutingEntry] = []
 
     def add(self, wanted: Sequence[RoutingEntry]) -> list[RoutingEntry]:
-        """Returns what had to be put back or changed."""
+        """Add what is missing. Returns what had to be put back or changed."""
         present = installed(self._kernel)
         absent = routes.missing(wanted, present)
         self.refused = routes.synchronise(wanted, present, prune=False)
@@ -53,5 +53,5 @@ class RouteSync:
 
 
 def _comes_and_goes(entry: RoutingEntry) -> bool:
-    """The rules for the router's own traffic do, with the paths' addresses and health."""
+    """Whether it is a rule for the router's own traffic, which follows addresses and health."""
     return isinstance(entry, RoutingRule) and entry.priority in OWN_PRIORITIES

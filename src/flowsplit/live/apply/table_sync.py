@@ -28,7 +28,7 @@ _LONGEST_TRANSACTION = 500_000
 
 
 class _InstalledTable:
-    """One of ours, and what it was last made of."""
+    """One of our tables, and what it was last made of."""
 
     def __init__(self, kernel: Netlink, name: str, owned: bool) -> None:
         self.reader = NftTable(kernel, name)
@@ -49,7 +49,7 @@ class _InstalledTable:
         return self.reader.contents() if self.exists() else None
 
     def addresses(self) -> list[tuple[str, bytes]]:
-        """Those of the domains, each with its set's name."""
+        """The domains' addresses, each with its set's name."""
         held = (self.contents() or TableContents()).sets
         domains = [name for name in held if name.startswith(SET_PREFIX)]
         return [(name, key) for name in domains for key in self.reader.keys(name)]
@@ -68,7 +68,7 @@ class _InstalledTable:
         self.changing = changing
 
     def run(self, commands: Iterable[str]) -> None:
-        """In one transaction, unless that would be too long."""
+        """Run the commands in one transaction, unless that would be too long."""
         for batch in _batches(filter(None, commands)):
             try:
                 self._nft.run("\n".join(batch))
@@ -114,7 +114,7 @@ class TableSync:
         return np.array(slots, np.int64) if slots else None
 
     def listen(self) -> None:
-        """Call it when `watch` is ready."""
+        """Take in what others have done to our table. Call it when `watch` is ready."""
         self.damaged = self._take_changes() or self.damaged
         if self.watch.overflowed:  # by anyone's large change, so look for ourselves
             self.watch.overflowed = False
@@ -139,7 +139,7 @@ class TableSync:
         return self._applied is not None and self._applied.plan is plan
 
     def sync_main(self, desired: DesiredState) -> bool:
-        """Returns whether it was installed anew, with its counters at zero."""
+        """Bring the main table up to date. Returns whether its counters have started again."""
         before = self._applied
         same_plan = self.is_installed_for(desired.plan) and not self.damaged
         if before and same_plan and _is_same(before, desired):

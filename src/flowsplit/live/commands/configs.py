@@ -5,7 +5,6 @@ to. The last that worked, on disk, is what a boot falls back on.
 """
 
 import logging
-import os
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,16 +13,32 @@ from typing import Literal
 from pydantic import BaseModel, ValidationError
 
 from flowsplit.core.errors import InputError
-from flowsplit.core.output import whole_file
 from flowsplit.inputs.text import read_text
 from flowsplit.inputs.tomlfile import MAX_TOML, parse_toml
-from flowsplit.linux.process import give_to_folders_owner
-from flowsplit.live.commands.takeover import plan_after
-from flowsplit.live.config.files import lasting_file, lasting_folder, runtime_file
+from flowsplit.live.commands.takeover import checked_plan
+from flowsplit.live.config.files import lasting_file, runtime_file
 from flowsplit.live.config.model import Config
-from flowsplit.live.decide.steering import try_policy
+from flowsplit.service.instance import lasting_folder
+from flowsplit.service.saved import SavedFile
+from flowsplit.service.warnings import DaemonWarning
 
 log = logging.getLogger("flowsplit")
+
+
+@dataclass(frozen=True)
+class OldConfigRuns(DaemonWarning):
+    code = "old-config-runs"
+    text = "THE LAST CONFIG THAT WORKED IS RUNNING, in place of this one: {reason}"
+
+    reason: str
+
+
+@dataclass(frozen=True)
+class TrialUndone(DaemonWarning):
+    code = "trial-undone"
+    text = "the trial of {file} was undone, so the config from before it is running"
+
+    file: Path
 
 
 @dataclass(frozen=True)
@@ -31,7 +46,9 @@ class ConfigSource:
     file: Path  # the owner's, even if the text is an earlier one's
     text: str
     config: Config
-    excuse: str = ""  # why this runs in place of what the file says
+    stands_in: OldConfigRuns | TrialUndone | None = (
+        None  # why this runs in place of what the file says
+    )
 
 
 class _Record(BaseModel):
@@ -47,10 +64,10 @@ def read_source(file: Path) -> ConfigSource:
 
 
 def read_for_boot(file: Path) -> ConfigSource:
-    """With nobody to read an error, a file that cannot run gives way to the last that did."""
+    """The config in the file or, since nobody reads errors at boot, the last one that worked."""
     try:
         source = read_source(file)
-        try_policy(plan_after(source.config, None))
+        checked_plan(source.config, None)
     except Exception as error:  # whatever a user's policy raises, too
         located = error.at(file) if isinstance(error, InputError) else f"{file}: {error!r}"
         if earlier := last_that_worked(file, located):
@@ -63,14 +80,15 @@ def read_for_boot(file: Path) -> ConfigSource:
 
 
 def last_that_worked(file: Path, reason: object) -> ConfigSource | None:
-    """`reason` says why the file itself does not run."""
-    excuse = f"THE LAST CONFIG THAT WORKED IS RUNNING, in place of this one: {reason}"
+    """The last config that ran from this file, if any. `reason` is why the file itself cannot."""
     for path in lasting_folder().glob(lasting_file("*", "configs").name):
         record = _read_record(path.name.partition(".")[0])
         if record.file == str(file.absolute()) and record.worked:
             with suppress(InputError):
                 config = parse_toml(record.worked, Config, path)
-                return ConfigSource(file.absolute(), record.worked, config, excuse)
+                return ConfigSource(
+                    file.absolute(), record.worked, config, OldConfigRuns(str(reason))
+                )
     return None
 
 
@@ -80,16 +98,12 @@ def installed_before(trial: ConfigSource) -> ConfigSource | None:
         earlier = read_source(runtime_file(trial.config.name, "config"))
     except InputError:
         return None
-    excuse = f"the trial of {trial.file} was undone, so the config from before it is running"
-    return replace(earlier, file=trial.file, excuse=excuse)
+    return replace(earlier, file=trial.file, stands_in=TrialUndone(trial.file))
 
 
 def note_running(source: ConfigSource, on_trial: bool) -> None:
-    """Keep it as one that works. Or, until its trial is confirmed, have no boot prefer it."""
-    try:
-        (_put_on_trial if on_trial else _keep)(source)
-    except InputError as error:
-        log.warning(f"warning: a broken config could not fall back on this one: {error}")
+    """Record the config as one that works or, while it is on trial, as one not to boot with."""
+    (_put_on_trial if on_trial else _keep)(source)
 
 
 def _keep(source: ConfigSource) -> None:
@@ -119,9 +133,8 @@ def _write_record(name: str, record: _Record) -> None:
 
 
 def _write_private(path: Path, text: str) -> None:
-    with suppress(OSError):
-        path.parent.mkdir(exist_ok=True)
-    with whole_file(path) as stream:
-        os.fchmod(stream.fileno(), 0o600)  # on_change may hold a secret
-        give_to_folders_owner(stream.fileno(), path.parent)
-        stream.write(text.encode())
+    """Write a file that only the daemon's user can read, since a config may hold secrets."""
+    file = SavedFile(path, "a broken config could not fall back on this one", mode=0o600)
+    file.write(text.encode())
+    if file.warning:
+        log.warning(f"warning: {file.warning}")

@@ -9,10 +9,10 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.results import Result
 from flowsplit.linux.system import require_linux
 from flowsplit.linux.values import ENCAPSULATING, MAIN, Device, NextHop
-from flowsplit.live.commands.installation import preview
+from flowsplit.live.commands.installation import rehearse
 from flowsplit.live.config.model import PRIVATE, VERSIONS, read_config
 from flowsplit.live.config.values import check_interface
-from flowsplit.live.decide.links import default_hops
+from flowsplit.live.decide.health.uplinks import default_hops
 from flowsplit.live.decide.observation import Survey
 from flowsplit.live.observe.survey import take_survey
 
@@ -88,7 +88,9 @@ def init_router(config: str | Path = DEFAULT_CONFIG) -> RouterDraft:
         if name not in outside and _is_nameable(name) and any(a.usable for a in device.addresses)
     )
     _create(file, _text(file, found, lan))
-    obstacles = list(preview(read_config(file)).warnings)
+    _, desired, findings = rehearse(read_config(file))
+    obstacles = [f"a real run would stop: {f}" if f.fatal else str(f) for f in findings]
+    obstacles += map(str, desired.warnings)
     obstacles += [
         f"{path.interface} has a default route only in a table of its own, by a private address, so"
         " it is taken for a LAN. If it leads to a provider, uncomment its [[path]]."

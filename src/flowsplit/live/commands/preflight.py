@@ -2,11 +2,9 @@
 
 import os
 import re
-import stat
 import subprocess
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
 
 from flowsplit.core.errors import InputError
 from flowsplit.linux import netlink, routes
@@ -17,12 +15,11 @@ from flowsplit.linux.system import KernelError, find_program, missing_capabiliti
 from flowsplit.linux.values import MAIN_PRIORITY, PROTOCOL, Device
 from flowsplit.live.apply.table.layout import SIGNATURE, standby_name
 from flowsplit.live.commands import settings
-from flowsplit.live.config.doubts import Finding, doubts
-from flowsplit.live.config.model import VERSIONS, Config
+from flowsplit.live.config.findings import Finding, config_warnings
+from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
-from flowsplit.live.decide.links import NO_GATEWAY, Links, find_links
+from flowsplit.live.decide.health.uplinks import Fault, Links, find_links
 from flowsplit.live.decide.observation import Survey
-from flowsplit.live.decide.problems import describe_overriding_routes
 from flowsplit.live.observe.survey import take_survey
 
 _FORWARDING = {4: "ipv4/ip_forward", 6: "ipv6/conf/all/forwarding"}
@@ -45,7 +42,9 @@ def refuse(findings: list[Finding]) -> None:
 
 
 def examine(plan: Plan, resuming: bool, unattended: bool = False) -> list[Finding]:
-    """If `resuming`, what bears our protocol number is ours. An `unattended` start, as at boot, is
+    """All that stands in the plan's way on this machine, or deserves a warning.
+
+    If `resuming`, what bears our protocol number is ours. An `unattended` start, as at boot, is
     stopped only by a clash: the rest may come right later, and the daemon then follows."""
     survey = take_survey()
     links = find_links(plan, survey)
@@ -66,19 +65,10 @@ def examine(plan: Plan, resuming: bool, unattended: bool = False) -> list[Findin
         *(finding._replace(fatal=finding.fatal and not unattended) for finding in passing),
         *clashes,
         *settings.networkd_findings(),
-        *doubts(plan),
+        *config_warnings(plan),
         *_programs(plan),
     ]
-    if overriding := describe_overriding_routes(plan, survey):
-        found.append(Finding(overriding[0], f"{overriding[1]}.", followed=True))
     return list(dict.fromkeys(found))
-
-
-def key_exposure(config: Config, file: Path) -> list[Finding]:
-    if not (config.relay and file.is_file() and file.stat().st_mode & stat.S_IROTH):
-        return []
-    fix = f"Run `sudo chgrp flowsplit {file} && sudo chmod 640 {file}`."
-    return [Finding("anyone on this router can read the key in [relay]", fix)]
 
 
 def _interfaces(plan: Plan, survey: Survey, links: Links) -> Iterator[Finding]:
@@ -88,7 +78,7 @@ def _interfaces(plan: Plan, survey: Survey, links: Links) -> Iterator[Finding]:
         if not own[0].ifindex:
             fix = "Name one that `ip link` shows." if none_exists else "It is down until there is."
             yield Finding(f"path {path.name} has no interface {path.interface}", fix, none_exists)
-        elif all(link.fault == NO_GATEWAY for link in own):
+        elif all(link.fault is Fault.NO_GATEWAY for link in own):
             cause = f"path {path.name} has no gateway, nor {path.interface} a default route"
             yield Finding(cause, "Add gateway = ..., or wait for DHCP.")
         elif path.config.probe is None and any(link.routable and not link.probes for link in own):

@@ -8,13 +8,14 @@ from pathlib import Path
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.jit import interpreted
 from flowsplit.core.units import parse_time
-from flowsplit.linux.process import signal_socket, sole_instance
 from flowsplit.linux.systemd import Supervisor
 from flowsplit.live.commands import configs, installation, orders, preflight
 from flowsplit.live.commands.installation import Installation
-from flowsplit.live.config.files import lasting_file, runtime_file
+from flowsplit.live.config.files import lasting_file, router_instance
 from flowsplit.live.config.model import DEFAULT_NAME, Config, read_config
 from flowsplit.live.daemon import Daemon
+from flowsplit.service.instance import discard
+from flowsplit.service.service import Service
 
 log = logging.getLogger("flowsplit")
 
@@ -33,7 +34,7 @@ def run_router(
 
     Call it from the main thread. What was installed stays, and goes on forwarding, after the call
     returns; the next call adopts it, and one with `remove` takes it away. With `dry_run` nothing
-    changes, and the result's `script` is what would be done.
+    changes, and the result's `script` is what would be done. It raises what a start would.
 
     With `trial`, all is undone after that time unless a call with `confirm` has come. `guard`
     installs only what must be there before the network is up, and returns. `reload` has the
@@ -41,7 +42,7 @@ def run_router(
     """
     file = Path(config)
     seconds = None if trial is None else parse_time(trial)
-    if sum((dry_run or remove, trial is not None, confirm, guard, reload)) > 1:
+    if [dry_run or remove, trial is not None, confirm, guard, reload].count(True) > 1:
         raise InputError("--try, --confirm, --guard and --reload each stand alone", fix="Give one.")
     if seconds is not None:
         within("the trial in seconds", seconds, 1, math.inf)
@@ -50,8 +51,7 @@ def run_router(
     try:
         with interpreted():
             if dry_run:
-                show = installation.preview_removal if remove else installation.preview
-                return show(read_config(file))
+                return (installation.preview_removal if remove else installation.preview)(file)
             if confirm:
                 return _confirm(file)
             if remove:
@@ -62,50 +62,47 @@ def run_router(
 
 
 def _serve(file: Path, trial: float | None) -> Installation:
-    supervisor = Supervisor()
-    source = configs.read_for_boot(file) if supervisor.present else configs.read_source(file)
+    source = configs.read_for_boot(file) if Supervisor().present else configs.read_source(file)
     preflight.require_privileges()
-    with sole_instance(runtime_file(source.config.name, "lock")), signal_socket() as signals:
-        with closing(Daemon(source, supervisor, trial)) as daemon:
-            stays = daemon.serve(signals)
+    with Service(router_instance(source.config.name)) as service:
+        with closing(Daemon(service, source, trial)) as daemon:
+            stays = daemon.serve()
         if not stays:
             installation.uninstall(source.config)
     return Installation(source.config.name, "", ())
 
 
 def _confirm(file: Path) -> Installation:
-    name = read_config(file).name
-    orders.confirm_trial(name)
+    name = orders.confirm_trial(file)
     log.info("confirmed")
     return Installation(name, "", ())
 
 
 def _guard(file: Path) -> Installation:
     source = configs.read_for_boot(file)
-    if source.excuse:
-        log.warning(f"warning: {source.excuse}")
+    if source.stands_in:
+        log.warning(f"warning: {source.stands_in}")
     preflight.require_privileges()
-    with sole_instance(runtime_file(source.config.name, "lock")):
+    with router_instance(source.config.name).lock():
         return installation.guard(source.config)
 
 
 def _remove(file: Path) -> Installation:
     config = _enough_to_remove(file)
     preflight.require_privileges()
-    with sole_instance(runtime_file(config.name, "lock")):
-        lasting_file(config.name, "configs").unlink(missing_ok=True)
+    with router_instance(config.name).lock():
+        discard(lasting_file(config.name, "configs"))
         return installation.uninstall(config)
 
 
 def _enough_to_remove(file: Path) -> Config:
-    """A config that is broken or gone must not keep its rules in the kernel."""
+    """The config, or as much of it as removal needs if the file is broken or gone."""
     try:
         return read_config(file)
     except InputError:
         if earlier := configs.last_that_worked(file, ""):
             return earlier.config
-        state = orders.state_running(file)
-        if not (state or file.exists()):
+        name = orders.name_running(file)
+        if not (name or file.exists()):
             raise
-        name = state.name if state else DEFAULT_NAME
-        return Config.model_construct(name=name, mode="nat", version=1, path=())
+        return Config.model_construct(name=name or DEFAULT_NAME, mode="nat", version=1, path=())

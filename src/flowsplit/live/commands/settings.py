@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from flowsplit.live.config.doubts import Finding
+from flowsplit.live.config.findings import Finding
 
 _SYSCTL_FILE = "/etc/sysctl.d/90-flowsplit.conf"
 _ROOTS = ("/usr/lib", "/usr/local/lib", "/run", "/etc")  # the later win
@@ -18,7 +18,7 @@ def lasting_fix(setting: str) -> str:
 
 
 def is_lost_at_boot(setting: str) -> bool:
-    """Whether no file makes it. Without systemd there are too many places to tell."""
+    """Whether no file makes this setting at boot. Without systemd, there is no telling."""
     if not Path("/run/systemd/system").exists():
         return False
     name, _, value = setting.partition("=")
@@ -31,7 +31,7 @@ def is_lost_at_boot(setting: str) -> bool:
 
 
 def networkd_findings() -> Iterator[Finding]:
-    """By default it deletes other programs' rules and routes whenever it restarts."""
+    """A warning if systemd-networkd will delete our rules and routes, as it does by default."""
     if not Path("/run/systemd/netif/state").exists():
         return
     found = dict(re.findall(r"(?m)^\s*(ManageForeign\w+)\s*=\s*(\w+)", _text(_networkd_files())))
@@ -47,7 +47,7 @@ def _networkd_files() -> list[Path]:
 
 
 def _drop_ins(pattern: str) -> list[Path]:
-    """In the order in which systemd reads them."""
+    """The files that match, in the order in which systemd reads them."""
     by_name = {file.name: file for root in _ROOTS for file in Path(root).glob(pattern)}
     return [by_name[name] for name in sorted(by_name)]
 

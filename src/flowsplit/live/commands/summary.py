@@ -9,7 +9,7 @@ from flowsplit.live.config.domains import dnsmasq_lines
 from flowsplit.live.config.model import VERSIONS, read_config
 from flowsplit.live.config.plan import Plan, PlannedPath, table_name
 from flowsplit.live.config.rules import RuleConfig, label
-from flowsplit.live.decide.links import Links
+from flowsplit.live.decide.health.uplinks import Links
 
 _RULES_SHOWN = 20
 _OWN = {

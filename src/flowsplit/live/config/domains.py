@@ -12,7 +12,7 @@ _LONGEST = 253  # characters: RFC 1035, 2.3.4
 
 
 def parse_domain(value: object) -> str:
-    """It covers its subdomains, as in dnsmasq, so a leading `*.` adds nothing."""
+    """A domain as DNS spells it. It covers its subdomains, so a leading `*.` is dropped."""
     text = _as_looked_up(str(value).strip()).removeprefix("*").strip(".")
     if len(text) > _LONGEST or not re.fullmatch(r"([a-z0-9_-]{1,63}\.)*[a-z][a-z0-9_-]*", text):
         raise InputError(f"{value!r} is not a domain", fix="Write it like example.com.")
@@ -20,7 +20,7 @@ def parse_domain(value: object) -> str:
 
 
 def _as_looked_up(text: str) -> str:
-    """By UTS #46, as browsers do. Python's own codec is IDNA 2003, which turns ß into ss."""
+    """The name in ASCII, by UTS #46 as in browsers. Python's own codec would turn ß into ss."""
     if text.isascii():
         return text.lower()
     import idna
@@ -41,15 +41,16 @@ def lineage(domain: str) -> list[str]:
 
 
 def set_name(*domains: str) -> str:
-    """Without its IP version. Each domain has a set of its own, so no edit of a rule renames one.
+    """The name of the set for these domains, less its IP version.
 
-    The lines of release 0.1 name one set for all of a rule's domains, which therefore exists too.
+    Each domain has a set of its own, so no edit of a rule renames one. The lines of release 0.1
+    name one set for all of a rule's domains, which therefore exists too.
     """
     return SET_PREFIX + hashlib.sha256(" ".join(sorted(set(domains))).encode()).hexdigest()[:8]
 
 
 def dnsmasq_lines(domains: Iterable[str], table: str) -> list[str]:
-    """dnsmasq uses only the longest domain that matches, so a line names its parents' sets too."""
+    """dnsmasq's lines. It uses only the longest match, so each names its parents' sets too."""
     known = set(domains)
     lines = []
     for domain in sorted(known):

@@ -140,7 +140,7 @@ class Config(MetricsSettings):
     @model_validator(mode="before")
     @classmethod
     def _default_local(cls, data: Any) -> Any:
-        """Without a LAN, the router's own traffic is all that there is to balance."""
+        """Set `local` where there is no LAN, since that leaves only the router's own traffic."""
         alone = isinstance(data, dict) and data.get("lan") in ([], ())
         return {"local": True} | data if alone else data
 
@@ -154,7 +154,7 @@ class Config(MetricsSettings):
     @model_validator(mode="before")
     @classmethod
     def _relay_in_rules(cls, data: Any) -> Any:
-        """Without a relay, a path may have that name."""
+        """Read `relay` in a rule's `use` as the relay, if there is one; else it may be a path."""
         if not (isinstance(data, dict) and data.get("relay") and (rules := data.get("rule"))):
             return data
         listed = rules if isinstance(rules, list | tuple) else [rules]

@@ -1,5 +1,5 @@
 """The three modes. What differs between them in nftables is in apply/table/tracking.py, and in the
-judging of traffic in decide/health/suspicion.py."""
+judging of traffic in decide/health/cross_prober.py."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -43,11 +43,11 @@ class Mode(ABC):
 
     @abstractmethod
     def drops_replies(self, device: Device) -> bool:
-        """Whether this interface's reverse path filter would."""
+        """Whether this interface's reverse path filter would drop replies."""
 
     @abstractmethod
     def filter_setting(self, interface: str) -> str:
-        """The sysctl that lets them through."""
+        """The sysctl that lets replies through a strict reverse path filter."""
 
 
 class RoutedMode(Mode):
@@ -79,7 +79,7 @@ class NatMode(Mode):
     shows_pins = True
 
     def default_policy(self, fields: str) -> str:
-        """Whoever hashes by address alone wants hosts kept together, which only bins can do."""
+        """`quickest`, unless hashing by address asks to keep hosts together, as only bins can."""
         return "steady" if fields in ("addresses", "source") else "quickest"
 
     def directions(self, balance: str) -> tuple[str, ...]:
@@ -96,7 +96,7 @@ class NatMode(Mode):
         return device.strict_filter and not device.filter_by_mark
 
     def filter_setting(self, interface: str) -> str:
-        """An interface's own setting would be lost whenever PPP dials again."""
+        """The setting for all interfaces, since one's own is lost whenever PPP dials again."""
         return "net.ipv4.conf.all.src_valid_mark=1"
 
 
@@ -113,7 +113,7 @@ class HostsMode(NatMode):
         return "source"
 
     def carried(self, path_rates: Floats) -> Floats | None:
-        """A host's old connections will end, so it counts where it is assigned."""
+        """None: a host counts where it is assigned, since its old connections will end."""
         return None
 
     def make_policy(self, spec: str) -> Policy:

@@ -1,17 +1,27 @@
 """A config with everything decided: the seed, the number of bins, and each path's numbers."""
 
 import ipaddress
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
+import numpy as np
+
+from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import within
 from flowsplit.linux.values import Network
 from flowsplit.live.config.model import DEFAULT_NAME, MAX_LIVE_BINS, Config, PathConfig
 from flowsplit.live.config.modes import MODES, Mode
 from flowsplit.live.config.rules import Preference
 from flowsplit.policies.connections.base import ConnectionPolicy
+
+
+class _OfInterface(Protocol):
+    interface: str
+
+
+P = TypeVar("P", bound=_OfInterface)
 
 
 @dataclass(frozen=True)
@@ -40,7 +50,9 @@ class Plan:
     seed: int
     bins: int
     counted: tuple[str, ...]  # the directions that have bin counters: none for a static policy
-    placing: bool = False  # the policy places connections, and the bins are only a rota
+    placing: bool = (
+        False  # the policy places connections, and the bins only give round robin its order
+    )
     watching: bool = False  # it does so by their load
     gap: float = 0.0  # the pause after which it may place a flow anew
 
@@ -65,18 +77,23 @@ class Plan:
         return self.paths[0].config.capacity is not None
 
     @property
+    def is_metered(self) -> bool:
+        """Whether any path has a quota."""
+        return any(path.config.quota for path in self.paths)
+
+    @property
     def flowlets(self) -> bool:
         """Whether the kernel must remember each flow's path without conntrack."""
         return self.placing and not self.mode.pins
 
     @cached_property
     def preferences(self) -> tuple[Preference, ...]:
-        """The rules' different ones."""
+        """The different preferences that the rules have."""
         return tuple(dict.fromkeys(rule.preference for rule in self.config.rule))
 
     @cached_property
     def preference_numbers(self) -> dict[Preference, int]:
-        """From one, as the chains have them."""
+        """Each preference's number, from one, as the chains have them."""
         return {preference: number for number, preference in enumerate(self.preferences, 1)}
 
     @property
@@ -92,6 +109,20 @@ class Plan:
     @property
     def mask(self) -> int:
         return self.config.kernel.mark_mask
+
+    @cached_property
+    def stated_sizes(self) -> Floats:
+        """Each path's capacity or weight: in, and out."""
+        return np.array([[p.config.size(way) for way in ("received", "sent")] for p in self.paths])
+
+    def fit(self, remembered: dict[int, P], new: Callable[[str], P]) -> list[P]:
+        """Make what is `remembered` by slot be of this plan's paths, and return it in their order.
+        A path whose slot or interface is new gets what `new` makes of its interface."""
+        kept = {path.slot: path.interface for path in self.paths}
+        for slot, known in list(remembered.items()):
+            if known.interface != kept.get(slot):
+                del remembered[slot]
+        return [remembered.setdefault(path.slot, new(path.interface)) for path in self.paths]
 
     def index(self, name: str) -> int:
         return next(index for index, path in enumerate(self.paths) if path.name == name)
@@ -115,7 +146,8 @@ def collapsed(networks: Iterable[Network], version: int) -> list[Network]:
 
 
 def make_plan(config: Config, slots: Mapping[str, int], seed: int) -> Plan:
-    """`slots`, by path name, are those already in use. `seed` is for a config that has none."""
+    """The plan for a config. `slots`, by path name, are those already in use. `seed` serves if the
+    config has none."""
     mode = MODES[config.mode]
     policy = mode.make_policy(config.policy)
     primaries = sum(not config.is_reserve(path) and path.size("sent") > 0 for path in config.path)

@@ -1,7 +1,7 @@
 """`[[rule]]`: traffic that has paths of its own."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated, Any, Literal, NamedTuple, Self, TypeAlias
 
@@ -11,8 +11,8 @@ from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.keys import PROTOCOLS, TCP, UDP
 from flowsplit.core.limits import MAX_INTERVAL
 from flowsplit.inputs.tomlfile import ConfigSection
-from flowsplit.linux.values import Address, Endpoints, Network
-from flowsplit.live.config.domains import lineage, parse_domain
+from flowsplit.linux.values import Address, Network
+from flowsplit.live.config.domains import parse_domain
 from flowsplit.live.config.values import check_interface
 from flowsplit.service.values import Fraction, Networks, OneOrMore, Time
 
@@ -108,7 +108,8 @@ class RuleConfig(ConfigSection):
 
     @cached_property
     def protocols(self) -> tuple[int, ...]:
-        """A port alone means TCP and UDP. Empty means any, unless there are ports."""
+        """Those that it matches; empty means any, unless it has ports. A port alone means TCP and
+        UDP."""
         if not (self.port or self.source_port):
             return self.protocol
         return tuple(number for number in self.protocol or (TCP, UDP) if number in _PORTED)
@@ -143,57 +144,15 @@ class RuleConfig(ConfigSection):
 
 
 def span_of(network: Network) -> Span:
-    first = _position(network.network_address)
+    first = position(network.network_address)
     return first, first + network.num_addresses - 1
 
 
-def _position(address: Address) -> int:
+def position(address: Address) -> int:
+    """The address as a number, on one line for both IP versions."""
     return int(address) + (_IPV6 if address.version == 6 else 0)
 
 
-def flow_facts(protocol: int, ends: Endpoints) -> dict[str, Any]:
-    """What a flow's first packet says, by the keys of a rule's `conditions`."""
-    numbers = {
-        "source": _position(ends.source),
-        "destination": _position(ends.destination),
-        "protocol": protocol,
-        "source_port": ends.source_port,
-        "port": ends.port,
-    }
-    return {key: (number, number) for key, number in numbers.items()}
-
-
-def may_match(conditions: Mapping[str, Sequence[Any]], facts: Mapping[str, Any]) -> bool:
-    """Whether none of the `facts` speaks against a rule's `conditions`."""
-    return all(covers(key, conditions[key], facts[key]) for key in conditions if key in facts)
-
-
-def covers(key: str, wider: Sequence[Any], value: Any) -> bool:
-    """Whether one value of this key lies within the `wider` values."""
-    if key == "domain":
-        return any(parent in wider for parent in lineage(value))
-    if key == "interface":
-        return value in wider
-    reached = value[0]
-    for first, last in wider if len(wider) == 1 else sorted(wider):
-        if first <= reached <= last:
-            reached = last + 1
-    return bool(reached > value[1])
-
-
 def label(number: int, name: str) -> str:
-    """`number` counts from one."""
+    """How messages name a rule. `number` counts from one."""
     return f"rule {number}" + (f" ({name})" if name else "")
-
-
-def shadowed(rules: Sequence[RuleConfig]) -> Iterator[tuple[int, int]]:
-    """The index of each rule whose traffic an earlier rule takes entirely, and that one's."""
-    conditions = [rule.conditions for rule in rules]
-    for later, own in enumerate(conditions):
-        for earlier in range(later):
-            for key, wider in conditions[earlier].items():
-                if key not in own or not all(covers(key, wider, value) for value in own[key]):
-                    break
-            else:
-                yield later, earlier
-                break

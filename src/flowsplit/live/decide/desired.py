@@ -8,9 +8,10 @@ from flowsplit.core.arrays import Ints
 from flowsplit.linux.values import Address, MptcpEndpoint, Network, RoutingEntry, TrackedConnection
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.config.values import Target
-from flowsplit.live.decide.links import Links
+from flowsplit.live.decide.health.uplinks import Links
 from flowsplit.live.decide.observation import ProbeKey
 from flowsplit.relay.control import BondPath, ProxyReport
+from flowsplit.service.warnings import DaemonWarning
 
 # For IPv4 and for IPv6: the paths, by index, that a rule's new flows are to take.
 Choice: TypeAlias = tuple[tuple[int, ...], ...]
@@ -106,7 +107,7 @@ class Requests(NamedTuple):
     wake: float  # when to decide again at the latest
     probes: Mapping[ProbeKey, ProbeSeries]
     prompt_answers: bool  # an answer may bring a path up; otherwise it can wait for the next pass
-    calls: bool  # read the far ends that the LAN has lately called
+    far_ends: bool  # read those that the LAN has lately tried to reach
     survey_often: bool  # something is amiss whose end the kernel will not announce
     busy_at: float  # when to read the busy connections
     series: Sequence[int]  # whose counts to read with them
@@ -132,7 +133,4 @@ class DesiredState:
 
     requests: Requests
 
-    # For people.
-    moves: Sequence[Move]
-    problems: Mapping[str, str]  # by topic, for as long as they last
-    reviewed: bool  # the paths' health was judged anew
+    warnings: Sequence[DaemonWarning]

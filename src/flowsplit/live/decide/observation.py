@@ -33,7 +33,7 @@ class ProbeKey(NamedTuple):
 
     slot: int
     version: int
-    # Its usual targets; or for a cross probe, witnesses by this path, and by another.
+    # Its usual targets; or for a cross probe, far ends by this path, and by another.
     role: Literal["usual", "suspect", "control"] = "usual"
 
 
@@ -47,18 +47,18 @@ class Answer(NamedTuple):
 
 
 class FarEnd(NamedTuple):
-    """A service that the LAN has called."""
+    """A service that the LAN has tried to reach."""
 
     address: Address
     protocol: int
     port: int
 
 
-class RecentCalls(NamedTuple):
+class RecentFarEnds(NamedTuple):
     """Each the newest first."""
 
     answered: Sequence[FarEnd]
-    called: Sequence[FarEnd]
+    tried: Sequence[FarEnd]
 
 
 class BinCounts(NamedTuple):
@@ -105,7 +105,7 @@ class Observation:
     survey: Survey | None = None
     drained: frozenset[str] | None = None  # paths' names
     answers: Sequence[Answer] = ()
-    calls: Mapping[int, RecentCalls] | None = None  # by IP version
+    far_ends: Mapping[int, RecentFarEnds] | None = None  # by IP version
     counters: Mapping[str, Counted] | None = None  # every named one in our table
     bins: Mapping[str, BinCounts] | None = None  # by direction
     busy: BusyConnections | None = None
@@ -113,3 +113,9 @@ class Observation:
     lost: Sequence[TrackedConnection] = ()  # that the kernel has ended by itself
     table_unreadable: bool = False
     stopping: bool = False
+
+    @property
+    def has_readings(self) -> bool:
+        """Whether it has anything, beside answers and a survey, that may change a path's use."""
+        readings = (self.drained, self.far_ends, self.counters, self.meters)
+        return any(reading is not None for reading in readings)

@@ -1,1 +1,1 @@
-"""What is so: probes, counters, interfaces, the clock and orders."""
+"""What is so: probes, counters, interfaces, and the clock."""

@@ -10,7 +10,7 @@ from flowsplit.linux.system import KernelError
 from flowsplit.linux.values import Counted
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
-from flowsplit.live.decide.observation import BinCounts, BusyConnections, FarEnd, RecentCalls
+from flowsplit.live.decide.observation import BinCounts, BusyConnections, FarEnd, RecentFarEnds
 from flowsplit.policies.connections.observer import BUCKET_TIMEOUT
 
 
@@ -22,7 +22,7 @@ def read_counters(table: NftTable, plan: Plan) -> Mapping[str, Counted]:
 
 
 def read_bins(table: NftTable, plan: Plan, counters: Mapping[str, Counted]) -> dict[str, BinCounts]:
-    """For "sent" and "received" traffic."""
+    """The counters of paths and bins, for "sent" and for "received" traffic."""
     counts = {}
     for direction in ("sent", "received"):
         paths = [counters[f"{direction}_{path.slot}"].bytes for path in plan.paths]
@@ -45,10 +45,10 @@ def read_busy(table: NftTable, series: Iterable[int]) -> BusyConnections:
     )
 
 
-def read_calls(table: NftTable) -> dict[int, RecentCalls]:
+def read_far_ends(table: NftTable) -> dict[int, RecentFarEnds]:
     return {
-        version: RecentCalls(
-            *(_far_ends(table, f"{name}{version}") for name in RecentCalls._fields)
+        version: RecentFarEnds(
+            *(_far_ends(table, f"{name}{version}") for name in RecentFarEnds._fields)
         )
         for version in VERSIONS
     }
@@ -61,7 +61,8 @@ def read_hosts(table: NftTable) -> dict[str, int]:
 
 
 def _far_ends(table: NftTable, name: str) -> list[FarEnd]:
-    """A key is an address, a protocol and a port, the last two padded to four bytes."""
+    """A set's far ends, newest first. Each key is an address, a protocol and a port, the last two
+    padded to four bytes."""
     elements = table.records(name)
     keys = [key.tobytes() for key in elements["key"][np.argsort(elements["expires"])[::-1]]]
     return [FarEnd(ipaddress.ip_address(k[:-8]), k[-8], int.from_bytes(k[-4:-2])) for k in keys]

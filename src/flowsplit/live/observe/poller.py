@@ -5,6 +5,7 @@ import math
 import selectors
 import time
 from contextlib import suppress
+from dataclasses import dataclass
 
 from flowsplit.linux import netlink
 from flowsplit.linux.conntrack import LossWatch
@@ -15,16 +16,21 @@ from flowsplit.linux.system import KernelError, boot_id
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.decide.desired import DesiredState, Requests
 from flowsplit.live.decide.observation import Applied, MeterReading, Observation, Survey
-from flowsplit.live.decide.placement import LONGEST_WAIT
+from flowsplit.live.decide.placement.placer import LONGEST_WAIT
 from flowsplit.live.observe import counters
-from flowsplit.live.observe.drains import read_drained
 from flowsplit.live.observe.probes import Probes
-from flowsplit.live.observe.survey import BROAD_PREFIX, take_survey
+from flowsplit.live.observe.survey import BROAD_PREFIX, RouteScan, take_survey
+from flowsplit.service.warnings import DaemonWarning
 
 # Seconds between surveys.
 _SURVEY_EVERY = 60.0  # in case a change sent no netlink event
 _SURVEY_OFTEN = 1.0  # when one is awaited that sends none, such as that of src_valid_mark
 _SURVEY_GAP = 0.1  # at least: one interface coming up sends many events
+# Seconds of scanning routes in one pass. The first is enough for any table that BGP has not filled.
+_FIRST_SCAN = 0.1
+_LATER_SCAN = 0.015
+
+_LOSSES_AT_ONCE = 256  # ended connections in one pass: about 15 ms of work
 
 # Seconds between readings of the paths' counters, which otherwise go with the probes.
 _SHORTEST_READING = 0.1  # less would see single packets
@@ -35,15 +41,17 @@ _PLACING_BUDGET = 0.04  # of a core, on however slow a machine
 _BUSY_GAP = LONGEST_WAIT / 4
 
 
-def first_look(plan: Plan) -> Observation:
-    """All that a new plan needs for its first decision. It changes nothing."""
-    survey = take_survey()
-    return Observation(
-        now=time.monotonic(),
-        survey=survey,
-        drained=read_drained(plan.config.name),
-        meters=_read_meters(plan, survey),
-    )
+@dataclass(frozen=True)
+class SurveyFailed(DaemonWarning):
+    code = "survey-failed"
+    text = "{error}"
+
+    error: str
+
+
+def first_look(plan: Plan, survey: Survey) -> Observation:
+    """All that a new plan needs for its first decision."""
+    return Observation(time.monotonic(), survey=survey, meters=_read_meters(plan, survey))
 
 
 class Poller:
@@ -51,14 +59,14 @@ class Poller:
 
     def __init__(self, selector: selectors.BaseSelector, table: str) -> None:
         self._probes = Probes(selector)
-        self._survey_problem = ""
+        self._survey_warning: SurveyFailed | None = None
+        self._scan = RouteScan()
         self._kernel = netlink.Netlink(netlink.NETFILTER)
         self._table = NftTable(self._kernel, table)
         self._routing = RoutingWatch(BROAD_PREFIX)
         self._losses = LossWatch()
         selector.register(self._routing.socket, selectors.EVENT_READ, self._hear_routing)
-        selector.register(self._losses.socket, selectors.EVENT_READ, self._hear_losses)
-        self._next = Observation(0.0)
+        selector.register(self._losses.socket, selectors.EVENT_READ, self._losses.hear)
         self._survey = Survey({}, ())
         self._last_survey = -math.inf
         self._next_survey = 0.0
@@ -76,7 +84,7 @@ class Poller:
     @property
     def due(self) -> float:
         heard = self._requests.prompt_answers and self._probes.answers
-        if self._requests.calls or self._next.lost or heard:
+        if self._requests.far_ends or self._losses.heard or self._scan.under_way or heard:
             return 0.0
         readings = (self._next_survey, self._next_reading, self._next_sample, self._next_busy)
         return min(self._requests.wake, *readings)
@@ -85,8 +93,7 @@ class Poller:
         """Take a decision's requests. Call it before the first `observe`."""
         self._plan = desired.plan
         self._requests: Requests = desired.requests
-        if desired.reviewed:
-            self._probes.follow(desired.requests.probes)
+        self._probes.follow(desired.requests.probes)
         if desired.requests.survey_often:
             self._next_survey = min(self._next_survey, self._last_survey + _SURVEY_OFTEN)
         if self._placing_since is not None:
@@ -97,17 +104,22 @@ class Poller:
         urgent = not wanted
         self._next_busy = 0.0 if urgent else max(wanted, self._last_busy + self._placing_rest())
 
+    def first_look(self, plan: Plan) -> Observation:
+        """What a new plan needs for its first decision. Only at the start does that wait for a
+        whole scan of the routes, however long it takes."""
+        self._scan.start()
+        self._scan.advance(_FIRST_SCAN if self._survey.devices else math.inf)
+        return first_look(plan, take_survey(self._scan.routes))
+
     def reschedule(self) -> None:
-        """For a new plan, whose intervals may differ."""
+        """Make everything due, for a new plan whose intervals may differ."""
         self._next_survey = self._next_reading = self._next_sample = 0.0
 
     def observe(self, applied: Applied) -> Observation:
-        seen = self._next
-        self._next = Observation(0.0)
-        seen.applied = applied
-        seen.answers = self._probes.take_answers()
         now = time.monotonic()
-        if now >= self._next_survey:
+        seen = Observation(now, applied, answers=self._probes.take_answers())
+        seen.lost = self._losses.lost(_LOSSES_AT_ONCE)
+        if now >= self._next_survey or self._scan.under_way:
             self._take_survey(seen, now)
         try:
             self._read(seen, now)
@@ -116,11 +128,11 @@ class Poller:
         seen.now = time.monotonic()
         return seen
 
-    def problems(self) -> list[str]:
-        return [self._survey_problem, *self._probes.problems.values()]
+    def warnings(self) -> list[DaemonWarning | None]:
+        return [self._survey_warning, *self._probes.warnings.values()]
 
     def host_bytes(self) -> dict[str, int]:
-        """For the page."""
+        """The bytes of each LAN host that has lately been active, for the page."""
         found = {}
         with suppress(KernelError):
             found = counters.read_hosts(self._table)
@@ -141,19 +153,20 @@ class Poller:
         if self._routing.changed():
             self._next_survey = min(self._next_survey, self._last_survey + _SURVEY_GAP)
 
-    def _hear_losses(self) -> None:
-        self._next.lost = [*self._next.lost, *self._losses.lost()]
-
     def _take_survey(self, seen: Observation, now: float) -> None:
-        self._last_survey = now
-        try:
-            seen.survey = self._survey = take_survey()
-        except KernelError as error:
-            self._survey_problem = str(error)
-            self._next_survey = now + _SURVEY_OFTEN
-        else:
-            self._survey_problem = ""
+        """Look at the interfaces at once, even if the routes take longer than this pass."""
+        is_due = now >= self._next_survey
+        if is_due:
+            self._scan.start()
+            self._last_survey = now
             self._next_survey = now + _SURVEY_EVERY
+        try:
+            if self._scan.advance(_FIRST_SCAN if is_due else _LATER_SCAN) or is_due:
+                seen.survey = self._survey = take_survey(self._scan.routes)
+                self._survey_warning = None
+        except KernelError as error:
+            self._survey_warning = SurveyFailed(str(error))
+            self._next_survey = now + _SURVEY_OFTEN
 
     def _read(self, seen: Observation, now: float) -> None:
         plan = self._plan
@@ -166,7 +179,6 @@ class Poller:
         placing = now >= self._next_busy or ((reading or sampling) and self._may_place_early(now))
         if reading:
             self._next_reading = now + every
-            seen.drained = read_drained(config.name)
             seen.meters = _read_meters(plan, self._survey)
         if sampling:  # keep the beat, but after a delay never measure a sliver of an interval
             self._next_sample = max(self._next_sample, now - config.interval / 2) + config.interval
@@ -178,8 +190,8 @@ class Poller:
             counted = counters.read_counters(self._table, plan)
             seen.counters = counted if reading else None
             seen.bins = counters.read_bins(self._table, plan, counted) if sampling else None
-        if self._requests.calls:
-            seen.calls = counters.read_calls(self._table)
+        if self._requests.far_ends:
+            seen.far_ends = counters.read_far_ends(self._table)
         if placing:
             self._placing_since = time.thread_time()
             seen.busy = counters.read_busy(self._table, self._requests.series)

@@ -10,6 +10,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 
 from flowsplit.linux.netlink import FAMILIES
 from flowsplit.linux.packets import checksum
@@ -17,6 +18,7 @@ from flowsplit.live.config.numbering import PROBE_PRIORITY
 from flowsplit.live.config.values import Target
 from flowsplit.live.decide.desired import ProbeSeries, ProbeWay
 from flowsplit.live.decide.observation import Answer, ProbeKey
+from flowsplit.service.warnings import DaemonWarning
 
 _ECHO = struct.Struct("!BBHHHd")  # type, code, checksum, identifier, sequence, time sent
 _REQUEST = {4: 8, 6: 128}
@@ -30,29 +32,42 @@ _RESOLVED = (0, 3)
 _PATIENCE = 5.0  # seconds for which a connection waits for its answer: two of TCP's retries
 
 
+@dataclass(frozen=True)
+class CannotProbe(DaemonWarning):
+    code = "cannot-probe"
+    text = "cannot probe by {interface}: {error}"
+
+    interface: str
+    error: str
+
+
 class Probes:
     """Sends the rounds that are asked for, and collects their answers."""
 
     def __init__(self, selector: selectors.BaseSelector) -> None:
-        self.problems: dict[ProbeKey, str] = {}
+        self.warnings: dict[ProbeKey, CannotProbe] = {}
         self.answers: list[Answer] = []
         self._selector = selector
         self._probers: dict[ProbeKey, _Prober] = {}
+        self._wanted: Mapping[ProbeKey, ProbeSeries] = {}
 
     def follow(self, wanted: Mapping[ProbeKey, ProbeSeries]) -> None:
+        if wanted is self._wanted:
+            return
+        self._wanted = wanted
         for key, prober in list(self._probers.items()):
             series = wanted.get(key)
             if not series or series.way != prober.way or series.rounds < prober.rounds:
                 self._probers.pop(key).close()
-                self.problems.pop(key, None)
+                self.warnings.pop(key, None)
         for key, series in wanted.items():
             if key not in self._probers:
                 self._probers[key] = _Prober(self._selector, key, series.way, self._hear)
             if series.rounds > self._probers[key].rounds:
                 if error := self._probers[key].send(series):
-                    self.problems[key] = f"cannot probe by {series.way.interface}: {error}"
+                    self.warnings[key] = CannotProbe(series.way.interface, error)
                 else:
-                    self.problems.pop(key, None)
+                    self.warnings.pop(key, None)
 
     def take_answers(self) -> list[Answer]:
         answers = self.answers
@@ -67,7 +82,7 @@ class Probes:
 
 
 class _Prober:
-    """One series."""
+    """Sends one series of probes."""
 
     def __init__(
         self,
@@ -87,7 +102,7 @@ class _Prober:
         self._waiting: deque[tuple[float, socket.socket]] = deque()
 
     def send(self, series: ProbeSeries) -> str:
-        """Returns why no socket could be had, if none could."""
+        """Send a round. Returns why no socket could be had, if none could."""
         self.rounds = series.rounds
         self._targets = series.targets
         while self._waiting and self._waiting[0][0] < time.monotonic() - _PATIENCE:
@@ -100,7 +115,7 @@ class _Prober:
                 problem = str(error.strerror)
                 continue
             with suppress(OSError):  # a probe that cannot leave is a probe without an answer
-                (self._ping if target.kind == "ping" else self._call)(channel, target)
+                (self._ping if target.kind == "ping" else self._connect)(channel, target)
         return problem
 
     def close(self) -> None:
@@ -174,7 +189,7 @@ class _Prober:
             number = self.rounds - (self.rounds - sequence & 0xFFFF)
             self._hear(Answer(self._key, named[0], number, now, now - sent))
 
-    def _call(self, channel: socket.socket, target: Target) -> None:
+    def _connect(self, channel: socket.socket, target: Target) -> None:
         sent = time.monotonic()
         number = self.rounds
         self._waiting.append((sent, channel))
@@ -214,7 +229,7 @@ class _Prober:
 
 
 def is_good_reply(kind: str, data: bytes) -> bool:
-    """A redirection is not: it is how a captive portal, or a provider that wants money, answers."""
+    """Whether the reply shows a working path. A redirect does not: captive portals send one."""
     if kind == "dns":
         return len(data) >= 12 and data[2] >= 0x80 and data[3] & 15 in _RESOLVED
     return bool(re.match(rb"HTTP/1\.[01] 2\d\d", data))

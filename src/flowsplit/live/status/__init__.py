@@ -1,1 +1,1 @@
-"""What the daemon says about itself: its log, its state file and its metrics."""
+"""What the daemon tells people: its log, its events, its status, its metrics and its page."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.results import plain
-from flowsplit.live.status.state import PathState, State
+from flowsplit.live.saved.state import PathState, State
 
 _STEP = 5.0  # seconds: an hour then has about as many points as a chart has pixels
 _KEPT = 3600.0
@@ -17,7 +17,8 @@ _FIGURES = ("received", "sent", "capacity", "delay", "loss")
 
 
 class History:
-    """The daemon adds to it and the server's threads read it, so `_shown` is replaced whole."""
+    """The paths' figures over time, and the busiest hosts. The daemon adds to it while the
+    server's threads read it, so `_shown` is replaced whole."""
 
     def __init__(self) -> None:
         self._points: deque[tuple[float, tuple[str, ...], Floats]] = deque(

@@ -1,35 +1,37 @@
-"""The daemon's account of itself: its log, and tallies of what has happened."""
+"""The daemon's account of itself: its log, its events, and tallies of what has happened."""
 
 import logging
 import time
 from collections import Counter, deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from flowsplit.core.units import counted, show_rate
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
-from flowsplit.live.decide.conditions import is_judged, link_condition
+from flowsplit.live.config.relay import RELAY
 from flowsplit.live.decide.controller import Controller
-from flowsplit.live.decide.desired import DesiredState, Move
-from flowsplit.live.decide.memory import PathMemory
-from flowsplit.live.status.state import RouterEvent
+from flowsplit.live.decide.desired import Move
+from flowsplit.live.decide.health.report import HealthReport, LinkReport
+from flowsplit.relay.control import CONNECTING
 
 log = logging.getLogger("flowsplit")
 
-_MOVES_KEPT = 20  # these and the events are in every writing of the state
-_EVENTS_KEPT = 50
+_MOVES_KEPT = 20  # they are in every writing of the state
 
 
 class Journal:
-    def __init__(self) -> None:
+    """`record` takes each event's subject, state and reason."""
+
+    def __init__(self, record: Callable[[str, str, str], None]) -> None:
         self.moves: deque[Move] = deque(maxlen=_MOVES_KEPT)
-        self.events: deque[RouterEvent] = deque(maxlen=_EVENTS_KEPT)
         self.failures: Counter[str] = Counter()
         self.bins_moved = 0
         self.repairs = 0
-        self.problems: tuple[str, ...] = ()
-        self._words: dict[str, list[str]] = {}  # by path: how each IP version was last reported
+        self._record = record
+        # By path: the conditions of its IP versions, and since when it has had them.
+        self._conditions: dict[str, tuple[list[str], float]] = {}
+        self._aspects: dict[tuple[str, str], str] = {}  # each one's state, by subject and aspect
         self._all_down = False
         self._opening = ""  # to be logged once the paths are in use
 
@@ -41,65 +43,91 @@ class Journal:
             f" {counted(len(plan.paths), 'path')}: {config.mode} mode, policy {config.policy},"
             f" seed {plan.seed}"
         )
-        self._words.clear()
+        self._conditions.clear()
 
-    def decided(self, controller: Controller, desired: DesiredState) -> bool:
-        """Log what is new, and return whether anything is."""
-        if not controller.memory.settled:
+    def decided(self, now: float, controller: Controller) -> bool:
+        """Note what the last decision changed, and return whether it changed anything."""
+        health, steering, *_ = controller.latest
+        if not (health.settled and (health.fresh or steering.moves)):
             return False
         if self._opening:
             log.info(self._opening)
             self._opening = ""
-        news = desired.reviewed and self._note_health(controller)
-        for event in desired.events:
-            self.events.append(RouterEvent(time.time(), *event))
-            if event.state in ("spent", "drained") or event.reason.endswith(("spent", "drained")):
+        logged = self._log_health(now, controller.plan, health)
+        for event in steering.events:
+            self._record(*event)
+            if event.path not in logged:
                 log.info(f"{event.path} is {event.state}: {event.reason}")
-        if not desired.plan.placing:  # a rota's bins hold no flows
-            self._note_moves(desired.moves)
-        return bool(news or desired.events or desired.moves)
+        changed = self._record_aspects(now, controller)
+        if not controller.plan.placing:  # or else the bins hold no flows
+            self._note_moves(steering.moves)
+        return bool(logged or changed or steering.events or steering.moves)
 
     def repaired(self, repairs: Iterable[str]) -> None:
         for repair in repairs:
             self.repairs += 1
             log.info(repair)
 
-    def complain(self, problems: Iterable[str]) -> bool:
-        """Log each problem once, however long it lasts. Returns whether they have changed."""
-        before = self.problems
-        self.problems = tuple(dict.fromkeys(filter(None, problems)))
-        for problem in self.problems:
-            if problem not in before:
-                log.warning(f"warning: {problem}")
-        return self.problems != before
-
-    def _note_health(self, controller: Controller) -> bool:
-        plan = controller.plan
-        pairs = zip(plan.paths, controller.paths, strict=True)
-        news = [self._note_path(plan, path.name, known) for path, known in pairs]
-        if all(map(is_judged, controller.paths)):
-            all_down = not any(link.health.up for path in controller.paths for link in path.links)
+    def _log_health(self, now: float, plan: Plan, health: HealthReport) -> list[str]:
+        """Log each IP version whose condition has changed. Returns the names of their paths."""
+        pairs = zip(plan.paths, health.paths, strict=True)
+        logged = [path.name for path, links in pairs if self._log_path(now, path.name, links)]
+        links = [link for row in health.paths for link in row]
+        if all(link.judged for link in links):
+            all_down = not any(link.up for link in links)
             if all_down and not self._all_down:
                 log.warning("every path is down: traffic follows the main table")
             self._all_down = all_down
-        return any(news)
+        return logged
 
-    def _note_path(self, plan: Plan, name: str, path: PathMemory) -> bool:
-        conditions = [link_condition(link.health, plan.config.health) for link in path.links]
-        words: list[str] = [word for word, _ in conditions]
-        before = self._words.get(name)
-        if words == before or (before is None and not is_judged(path)):
+    def _log_path(self, now: float, name: str, links: Sequence[LinkReport]) -> bool:
+        conditions: list[str] = [link.condition for link in links]
+        before, _ = self._conditions.get(name, (None, now))
+        if conditions == before or (before is None and not all(link.judged for link in links)):
             return False
-        self._words[name] = words
+        self._conditions[name] = (conditions, now)
         if before is None:
-            log.info(f"{name}: {', '.join(_descriptions(path, conditions))}")
+            log.info(f"{name}: {', '.join(map(_describe, VERSIONS, links))}")
             return True
-        if set(words) == {"down"}:
+        if not any(link.up for link in links):
             self.failures[name] += 1
-        for version, was, (word, reason) in zip(VERSIONS, before, conditions, strict=True):
-            if word != was:
-                log.info(f"{name} is {word} for IPv{version}" + (f": {reason}" if reason else ""))
+        for version, was, link in zip(VERSIONS, before, links, strict=True):
+            if link.condition != was:
+                reason = f": {link.reason}" if link.reason else ""
+                log.info(f"{name} is {link.condition} for IPv{version}{reason}")
         return True
+
+    def _record_aspects(self, now: float, controller: Controller) -> bool:
+        """Record the changes that `on_change` is not told of. Returns whether there were any."""
+        changed = False
+        for subject, aspect, state, reason in self._present_aspects(now, controller):
+            # The first state of an aspect is news only if it is a relay that does not work.
+            before = self._aspects.get((subject, aspect), "up" if aspect == RELAY else state)
+            self._aspects[subject, aspect] = state
+            if state != before:
+                self._record(subject, state, reason or f"it was {before}")
+                changed = True
+        return changed
+
+    def _present_aspects(
+        self, now: float, controller: Controller
+    ) -> Iterator[tuple[str, str, str, str]]:
+        """The subject, aspect, state and reason of each."""
+        plan = controller.plan
+        bond = controller.latest.bond.bond
+        if bond and bond.trouble != CONNECTING:
+            yield RELAY, RELAY, "down" if bond.trouble else "up", bond.trouble
+        for path, links in zip(plan.paths, controller.latest.health.paths, strict=True):
+            if controller.memory.steering.paths[path.slot].overflowing:
+                yield path.name, "overflow", "taking overflow", "the paths before it are full"
+            else:
+                yield path.name, "overflow", "taking no overflow", ""
+            # When a whole path fails or returns, its IP versions do so a moment apart.
+            _, since = self._conditions.get(path.name, (None, now))
+            if any(link.up for link in links) and now - since > plan.config.health.down_after:
+                for version, link in zip(VERSIONS, links, strict=True):
+                    state = f"{'up' if link.up else 'down'} for IPv{version}"
+                    yield path.name, f"IPv{version}", state, "" if link.up else link.reason
 
     def _note_moves(self, moves: Iterable[Move]) -> None:
         for move in moves:
@@ -114,8 +142,6 @@ class Journal:
                 self.moves.append(replace(move, time=time.time()))
 
 
-def _descriptions(path: PathMemory, conditions: Iterable[tuple[str, str]]) -> Iterable[str]:
-    for version, link, (word, reason) in zip(VERSIONS, path.links, conditions, strict=True):
-        gateway = link.health.uplink.gateway
-        via = f" via {gateway}" if gateway else ""
-        yield f"IPv{version}{via} {word}" + (f" ({reason})" if reason else "")
+def _describe(version: int, link: LinkReport) -> str:
+    via = f" via {link.uplink.gateway}" if link.uplink.gateway else ""
+    return f"IPv{version}{via} {link.condition}" + (f" ({link.reason})" if link.reason else "")

@@ -3,7 +3,7 @@
 from types import SimpleNamespace
 from typing import Any
 
-from flowsplit.live.status.state import State
+from flowsplit.live.saved.state import State
 from flowsplit.service import prometheus
 
 # By the field that holds it: each metric's name and meaning.

@@ -92,7 +92,7 @@ async function refresh() {
     fill("hosts", data.hosts.map(([host, bits]) => row(text(host), text(rate(bits)))), "None is active.");
     const told = (event) =>
       make("p", "", `${event.path} is ${event.state}: ${event.reason} `, text(clock(event.time), "soft"));
-    fill("events", data.events.slice(-12).reverse().map(told), "Nothing has happened.");
+    fill("events", data.events.reverse().map(told), "Nothing has happened.");
   } catch {
     fill("subject", [text("The router does not answer. These figures are old.", "stale")]);
   }

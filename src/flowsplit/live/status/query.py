@@ -13,22 +13,24 @@ from flowsplit.core.hashes import Hasher
 from flowsplit.core.jit import interpreted
 from flowsplit.core.keys import PROTOCOLS, make_key, show_key
 from flowsplit.core.results import Result
-from flowsplit.core.units import show_time
+from flowsplit.core.units import parse_time, show_time
 from flowsplit.linux.process import living_process
 from flowsplit.linux.values import Endpoints
 from flowsplit.live.config.domains import parse_domain
-from flowsplit.live.config.files import state_file
+from flowsplit.live.config.files import router_instance
+from flowsplit.live.config.matching import FlowFacts, candidates
 from flowsplit.live.config.model import DEFAULT_NAME
-from flowsplit.live.config.rules import flow_facts, label, may_match, parse_dscp
+from flowsplit.live.config.rules import label, parse_dscp
 from flowsplit.live.decide.desired import Move
-from flowsplit.live.status.state import (
+from flowsplit.live.saved.state import (
     BondState,
     PathState,
     PreferenceState,
     RouterEvent,
     State,
-    read_state,
+    latest_state,
 )
+from flowsplit.service.instance import Instance, NoState
 
 _FLOW_FIX = "Write it like 'tcp 192.168.1.20:40000 198.51.100.7:443', with IPv6 in [brackets]."
 
@@ -71,19 +73,29 @@ class RouterStatus(Result):
     relay: BondState | None
     flow: FlowRoute | None
     warnings: tuple[str, ...]
+    since: float | None = None  # seconds that `events` covers, if that was asked
 
 
-def router_status(name: str | Path = DEFAULT_NAME, *, flow: str | None = None) -> RouterStatus:
+def router_status(
+    name: str | Path = DEFAULT_NAME, *, flow: str | None = None, since: float | str | None = None
+) -> RouterStatus:
     """The state of the instance `name`, or that in a state file, whose name ends in .json.
 
     With `flow`, such as "tcp 192.168.1.20:40000 198.51.100.7:443", also its bin and path. It may
-    go on with what rules ask about: "interface=eth0 dscp=ef domain=example.com".
+    go on with what rules ask about: "interface=eth0 dscp=ef domain=example.com". With `since`,
+    such as "12h", `events` has all of that time, in place of the latest few.
     """
-    path = Path(name) if str(name).endswith(".json") else state_file(str(name))
-    if (state := read_state(path)) is None:
-        others = ", ".join(sorted(other.stem for other in path.parent.glob("*.json")))
+    is_file = str(name).endswith(".json")
+    instance = Instance.of_state_file(Path(name)) if is_file else router_instance(str(name))
+    if (state := latest_state(instance)) is None:
+        others = ", ".join(other.name for other in Instance.all_in(instance.folder))
         fix = f"There is: {others}." if others else "Start it with `flowsplit run CONFIG.toml`."
-        raise InputError("no balancer has left its state here", file=path, fix=fix)
+        raise NoState("no balancer has left its state here", file=instance.state_file, fix=fix)
+    seconds = None if since is None else parse_time(since)
+    if seconds is not None:
+        logged = tuple(map(RouterEvent.of, instance.events(seconds)))
+        recent = tuple(event for event in state.events if event.time >= time.time() - seconds)
+        state.events = logged or recent  # a copy of a state file has no log beside it
     running = living_process(state.process) is not None
     stale = not running or state.is_stale()
     warnings = state.problems if running else ()
@@ -99,12 +111,14 @@ def router_status(name: str | Path = DEFAULT_NAME, *, flow: str | None = None) -
         bins=len(state.table),
         flow=None if flow is None else _route(state, flow),
         warnings=warnings,
+        since=seconds,
     )
 
 
 @interpreted()
 def _route(state: State, flow: str) -> FlowRoute:
-    """Follows the chains `steer` and `choose` in apply/table/chains.py."""
+    """Where a new flow would go. This follows the chains `steer` and `choose`
+    in apply/table/chains.py."""
     words = flow.split()
     protocol, (source, sport), (destination, dport) = _parse_flow(
         " ".join(w for w in words if "=" not in w)
@@ -114,8 +128,7 @@ def _route(state: State, flow: str) -> FlowRoute:
     version = int(key["version"][0])
 
     ends = Endpoints(ipaddress.ip_address(source), sport, ipaddress.ip_address(destination), dport)
-    facts = flow_facts(protocol, ends)
-    rule, preference, unless = _deciding(state, version, facts | _parse_facts(words))
+    rule, preference, unless = _deciding(state, FlowFacts(protocol, ends, **_parse_facts(words)))
 
     def found(path: PathState | None, reason: str) -> FlowRoute:
         name = path.name if path else None
@@ -149,23 +162,22 @@ def _route(state: State, flow: str) -> FlowRoute:
 
 
 def _deciding(
-    state: State, version: int, facts: dict[str, Any]
+    state: State, flow: FlowFacts
 ) -> tuple[str | None, PreferenceState | None, tuple[str, ...]]:
-    """The first rule that matches, and those before it that might."""
-    unless = []
-    for number, rule in enumerate(state.rules, 1):
-        if version in rule.versions and may_match(rule.conditions, facts):
-            if unknowns := sorted(rule.conditions.keys() - facts.keys()):
-                unless.append(f"{label(number, rule.name)}, by its {' and '.join(unknowns)}")
-            else:
-                return label(number, rule.name), state.preferences[rule.preference], tuple(unless)
+    """The first rule that matches, its preference, and the rules before it that might."""
+    unless: list[str] = []
+    for index, unknowns in candidates(state.rules, flow):
+        rule = state.rules[index]
+        if not unknowns:
+            return label(index + 1, rule.name), state.preferences[rule.preference], tuple(unless)
+        unless.append(f"{label(index + 1, rule.name)}, by its {' and '.join(unknowns)}")
     return None, None, tuple(unless)
 
 
 def _parse_facts(words: list[str]) -> dict[str, Any]:
     parsers: dict[str, Callable[[str], Any]] = {
         "interface": str,
-        "dscp": lambda text: (parse_dscp(text),) * 2,
+        "dscp": parse_dscp,
         "domain": parse_domain,
     }
     given = dict(word.split("=", 1) for word in words if "=" in word)

@@ -1,61 +1,58 @@
-"""Tells people what the daemon does: the log, the state file, the page, and systemd."""
+"""Tells people what the daemon does: the log, the state, the page, and the metrics."""
 
+import functools
+import json
 import math
 import os
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from pathlib import Path
 
-from flowsplit.core.errors import InputError
 from flowsplit.linux.process import process_identity
-from flowsplit.linux.systemd import Supervisor
 from flowsplit.live.decide.controller import Controller
 from flowsplit.live.decide.desired import DesiredState, Forwarding
+from flowsplit.live.saved.memory import save_memory
+from flowsplit.live.saved.state import HEARTBEAT, RouterEvent, RuleState, SavedMemory, State
+from flowsplit.live.status.history import History
 from flowsplit.live.status.journal import Journal
-from flowsplit.live.status.saved import save_memory
-from flowsplit.live.status.server import StatusServer
+from flowsplit.live.status.metrics import exposition
 from flowsplit.live.status.snapshot import rule_states, snapshot
-from flowsplit.live.status.state import HEARTBEAT, RuleState, SavedMemory, write_state
+from flowsplit.service.service import Service
+from flowsplit.service.warnings import DaemonWarning
+from flowsplit.service.webserver import Response
 
 # Seconds between savings of the memory while nothing is decided differently. Only its measurements
 # then change, and a restart can take them again.
 _SAVE_EVERY = 5.0
-
-
-@dataclass
-class ConfigNews:
-    """What `flowsplit run --reload` waits for."""
-
-    config_file: str
-    reloads: int = 0
-    reload_error: str = ""
+_EVENTS_SHOWN = 50  # in the state, and so on the page
+_PAGE_FILES = {"/": ("page.html", "text/html"), "/page.js": ("page.js", "text/javascript")}
 
 
 class Reporter:
+    _state: State  # the latest, once there is one
+
     def __init__(
-        self, supervisor: Supervisor, news: ConfigNews, read_hosts: Callable[[], dict[str, int]]
+        self, service: Service, config_file: Path, read_hosts: Callable[[], dict[str, int]]
     ) -> None:
-        self.journal = Journal()
+        self.journal = Journal(service.events.add)
         self.due = 0.0  # when to publish, even without news
-        self._supervisor = supervisor
-        self._news = news
+        self._service = service
+        self._config_file = str(config_file)
         self._read_hosts = read_hosts
-        self._server = StatusServer()
+        self._history = History()
         self._process = process_identity(os.getpid())
         self._rules: tuple[RuleState, ...] = ()
         self._forwarding: Forwarding | None = None
         self._saved: SavedMemory | None = None
         self._next_save = 0.0
-        self._unwritten = ""  # why the state file could not be written
-        self._ready = False
-        self._told = ""  # to systemd
-
-    def close(self) -> None:
-        self._server.port.close()
+        service.on_scrape(lambda: exposition(self._state))
+        service.pages["/page.json"] = self._page_data
+        for place, (name, kind) in _PAGE_FILES.items():
+            service.pages[place] = functools.partial(_page_file, name, kind)
 
     def configured(self, controller: Controller, adopted: bool) -> None:
         self.journal.configured(controller.plan, adopted)
-        self._server.follow(controller.plan.config)
+        self._service.web.follow(controller.plan.config)
         self._rules = rule_states(controller.plan)
         self.due = 0.0
 
@@ -63,50 +60,53 @@ class Reporter:
         self,
         controller: Controller,
         desired: DesiredState,
-        problems: Iterable[str],
+        warnings: Iterable[DaemonWarning | None],
         sampled: bool,
     ) -> None:
-        """`sampled` says that there are new figures."""
-        news = self.journal.decided(controller, desired)
-        problems = [*problems, str(self._server.port.warning or ""), self._unwritten]
-        news = self.journal.complain(problems) or news
-        if news or desired.endings or desired.forwarding is not self._forwarding:
+        """Call it after every pass. `sampled` says that there are new figures."""
+        news = [
+            self.journal.decided(time.monotonic(), controller),
+            self._service.warn(warnings),
+            self._service.has_news,
+            desired.endings,
+            desired.forwarding is not self._forwarding,
+        ]
+        if any(news):
             self._forwarding = desired.forwarding
             self._next_save = self.due = 0.0
-        if not controller.memory.settled:  # there is nothing to tell yet
+        if not controller.latest.health.settled:  # there is nothing to tell yet
             self.due = math.inf
         elif not desired.requests.busy_at:  # the policy has yet to answer for the paths now in use
             self.due = 0.0
-        elif sampled or not self._ready or time.monotonic() >= self.due:
+        elif sampled or not self._saved or time.monotonic() >= self.due:
             self.publish(controller)
 
     def publish(self, controller: Controller, stopped: bool = False) -> None:
+        service = self._service
         self.due = time.monotonic() + HEARTBEAT
         if stopped or time.monotonic() >= self._next_save:
             self._next_save = time.monotonic() + _SAVE_EVERY
             self._saved = save_memory(controller.memory)
-        state = snapshot(
+        state = self._state = snapshot(
             controller,
             self.journal,
             process=None if stopped else self._process,
             rules=self._rules,
             memory=self._saved,
-            **vars(self._news),
+            events=tuple(map(RouterEvent.of, service.events.all()[-_EVENTS_SHOWN:])),
+            problems=tuple(map(str, service.warnings)),
+            config_file=self._config_file,
+            reloads=service.reloads,
+            reload_error=service.reload_error,
         )
         if controller.plan.config.metrics_port:
-            self._server.history.add(state, self._read_hosts)
-            self._server.state = state
-            if self._server.port.warning:
-                self._server.follow(controller.plan.config)
-        try:
-            write_state(state)
-            self._unwritten = ""
-        except InputError as error:
-            self._unwritten = f"status will be out of date: {error}"
-        if not self._ready:
-            self._ready = True
-            self._supervisor.ready()
-        paths = ", ".join(f"{path.name} is {path.state}" for path in state.paths)
-        if (summary := ". ".join((*state.problems[:1], paths))) != self._told:
-            self._told = summary
-            self._supervisor.status(summary)
+            self._history.add(state, self._read_hosts)
+        summary = ", ".join(f"{path.name} is {path.state}" for path in state.paths)
+        service.publish(state.model_dump_json().encode(), summary)
+
+    def _page_data(self) -> Response:
+        return Response(json.dumps(self._history.document(self._state)), "application/json")
+
+
+def _page_file(name: str, kind: str) -> Response:
+    return Response(Path(__file__).with_name(name).read_text(encoding="utf-8"), kind)

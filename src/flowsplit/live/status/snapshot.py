@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,13 @@ import numpy as np
 from flowsplit.core.arrays import Floats
 from flowsplit.core.measures import inaccuracy, shares
 from flowsplit.live.apply.table.chains import spare_table
-from flowsplit.live.config.model import VERSIONS, HealthConfig
+from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
-from flowsplit.live.decide.conditions import Condition, link_condition, path_condition
 from flowsplit.live.decide.controller import Controller
-from flowsplit.live.decide.health.link import LinkHealth
-from flowsplit.live.status.journal import Journal
-from flowsplit.live.status.state import (
+from flowsplit.live.decide.health.report import LinkReport
+from flowsplit.live.decide.steering.decider import path_condition
+from flowsplit.live.decide.steering.memory import Condition
+from flowsplit.live.saved.state import (
     BondState,
     LinkState,
     PathState,
@@ -23,18 +24,18 @@ from flowsplit.live.status.state import (
     RuleState,
     State,
 )
+from flowsplit.live.status.journal import Journal
 from flowsplit.policies.connections.base import ConnectionView
-from flowsplit.relay.control import ProxyReport
 
 
 def snapshot(controller: Controller, journal: Journal, **more: Any) -> State:
-    """`more` are the fields that only the daemon knows."""
+    """The state as of the last decision. `more` are the fields that only the daemon knows."""
     plan = controller.plan
     config = plan.config
-    steering = controller.steering
-    loads = _rates(controller, steering.direction)
-    targets = steering.targets
-    columns = zip(VERSIONS, zip(*controller.forwarding.active, strict=True), strict=True)
+    steering = controller.latest.steering
+    loads = _rates(controller, _direction(controller))
+    targets = np.array(steering.targets)
+    columns = zip(VERSIONS, zip(*steering.forwarding.active, strict=True), strict=True)
     return State.model_construct(
         version=1,
         name=config.name,
@@ -46,13 +47,13 @@ def snapshot(controller: Controller, journal: Journal, **more: Any) -> State:
         interval=config.interval,
         seed=plan.seed,
         fields=plan.key_fields,
-        direction=steering.direction,
+        direction=_direction(controller),
         translates=plan.translates,
         sticky=config.sticky,
         destinations=tuple(map(str, config.destinations)),
         kernel=config.kernel,
         paths=tuple(_paths(controller, journal)),
-        table=steering.table.tolist(),
+        table=steering.bins.tolist(),
         spares={
             version: spare_table(plan, usable).tolist()
             for version, usable in columns
@@ -62,16 +63,14 @@ def snapshot(controller: Controller, journal: Journal, **more: Any) -> State:
         moved=journal.bins_moved,
         repairs=journal.repairs,
         moves=tuple(journal.moves),
-        events=tuple(journal.events),
         relay=_bond(controller),
-        problems=journal.problems,
         preferences=tuple(
             PreferenceState(
                 preference.refuses,
                 tuple(tuple(plan.paths[index].name for index in some) for some in choice),
             )
             for preference, choice in zip(
-                plan.preferences, controller.forwarding.choices, strict=True
+                plan.preferences, steering.forwarding.choices, strict=True
             )
         ),
         **more,
@@ -86,21 +85,27 @@ def rule_states(plan: Plan) -> tuple[RuleState, ...]:
     )
 
 
+def _direction(controller: Controller) -> str:
+    return controller.memory.steering.direction
+
+
 def _rates(controller: Controller, direction: str) -> Floats:
-    sample = controller.samples.get(direction)
-    return sample.path_rates if sample else np.zeros(len(controller.paths))
+    sample = controller.latest.steering.samples.get(direction)
+    return sample.path_rates if sample else np.zeros(len(controller.plan.paths))
 
 
 def _paths(controller: Controller, journal: Journal) -> Iterator[PathState]:
     plan = controller.plan
-    settings = plan.config.health
-    carried: Floats = shares(_rates(controller, controller.steering.direction))
-    bins = np.bincount(controller.steering.table, minlength=len(plan.paths))
-    view = controller.placement.view if controller.placement else None
-    members = controller.bond.members if controller.bond else ()
-    for index, (path, known) in enumerate(zip(plan.paths, controller.paths, strict=True)):
-        active = controller.forwarding.active[index]
-        word, _ = path_condition(path, known, settings)
+    health, steering, placement, bond_decision = controller.latest
+    memory = controller.memory.steering
+    carried: Floats = shares(_rates(controller, _direction(controller)))
+    bins = np.bincount(steering.bins, minlength=len(plan.paths))
+    view = placement.view
+    bond = bond_decision.bond
+    for index, (path, links) in enumerate(zip(plan.paths, health.paths, strict=True)):
+        known = memory.paths[path.slot]
+        active = steering.forwarding.active[index]
+        word, _ = path_condition(path, known, links)
         yield PathState(
             name=path.name,
             interface=path.interface,
@@ -115,25 +120,22 @@ def _paths(controller: Controller, journal: Journal) -> Iterator[PathState]:
             bins=bins.item(index),
             failures=journal.failures[path.name],
             sources=tuple(map(str, path.config.sources)),
-            links=tuple(
-                _link(version, link.health, in_use, settings)
-                for version, link, in_use in zip(VERSIONS, known.links, active, strict=True)
-            ),
+            links=tuple(map(_link, VERSIONS, links, active)),
             tier=path.config.level,
             drained=known.drained,
             quota=path.config.quota,
-            quota_used=controller.memory.quotas.used(path.name) if path.config.quota else None,
+            quota_used=memory.quotas.used(path.name) if path.config.quota else None,
             stated=path.config.capacity,
-            bonded=controller.bond_meter.rates.item(index) if index in members else None,
+            bonded=bond.rates[index] if bond and index in bond.members else None,
             **(_learnt(view, index, plan) if view else {}),
         )
 
 
 def _bond(controller: Controller) -> BondState | None:
     relay = controller.plan.config.relay
-    if not (relay and (bond := controller.bond)):
+    if not (relay and (bond := controller.latest.bond.bond)):
         return None
-    report = controller.memory.bond.report or ProxyReport()
+    report = bond.report
     return BondState(
         address=str(relay.address),
         state="down" if bond.trouble else "bonding" if bond.wanted else "ready",
@@ -145,7 +147,7 @@ def _bond(controller: Controller) -> BondState | None:
 
 
 def _learnt(view: ConnectionView, path: int, plan: Plan) -> dict[str, Any]:
-    """A guess that rests on nothing is left out."""
+    """A path's capacities and busy connections, less any guess that rests on nothing."""
     received, sent = (
         load.capacities.item(path) if load.known is None or load.known[path] else None
         for load in (view.received, view.sent)
@@ -157,15 +159,15 @@ def _learnt(view: ConnectionView, path: int, plan: Plan) -> dict[str, Any]:
 
 
 def _role(regained: float, active: bool) -> Condition:
-    """Of a path that is up."""
+    """The state of a path that is up."""
     if not active:
         return "standby"
     return "returning" if regained < 1 else "up"
 
 
-def _link(version: int, link: LinkHealth, active: bool, settings: HealthConfig) -> LinkState:
+def _link(version: int, link: LinkReport, active: bool) -> LinkState:
     gateway = str(link.uplink.gateway) if link.uplink.gateway else None
-    _, reason = link_condition(link, settings)
-    quality = link.quality(settings)
-    figures = (quality.loss, quality.delay, quality.jitter) if quality and link.up else ()
-    return LinkState(version, link.up, active, reason, gateway, link.verdict.round_trip, *figures)
+    state = LinkState(version, link.up, active, link.reason, gateway, link.round_trip)
+    if link.up and (figures := link.figures):
+        return replace(state, loss=figures.loss, delay=figures.delay, jitter=figures.jitter)
+    return state

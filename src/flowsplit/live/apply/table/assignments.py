@@ -1,8 +1,8 @@
 """How the kernel places new connections as a connection policy has asked.
 
 New connections are numbered. The set `assigned_N` holds the numbers that are to take path N, and
-any other number goes by the rota in the map `path`. Assignments expire, so a daemon that stalls or
-dies leaves weighted round robin behind.
+any other number goes by round robin over the map `path`. Assignments expire, so a daemon that
+stalls or dies leaves weighted round robin behind.
 
 A flow that the main table keeps for itself gets no number. Or else a host that asks the router for
 a name before each connection would spend every other turn on that, and use only one of two paths.
@@ -31,7 +31,7 @@ from flowsplit.live.apply.table.tracking import tracking
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan, PlannedPath
 from flowsplit.live.decide.desired import PathAssignment
-from flowsplit.live.decide.placement import ASSIGNMENT_TIMEOUT
+from flowsplit.live.decide.placement.placer import ASSIGNMENT_TIMEOUT
 from flowsplit.policies.connections.observer import BUCKET_TIMEOUT, BUCKETS, LEAST_COUNTED
 
 _NUMBERS = 1 << 16  # after which they start again, long after the last round's have expired
@@ -87,7 +87,7 @@ def changing_chains(kept: Sequence[Network]) -> Chains:
 
 
 def picking(
-    plan: Plan, paths: Sequence[PlannedPath], series: int, take: str, rota: str
+    plan: Plan, paths: Sequence[PlannedPath], series: int, take: str, round_robin: str
 ) -> Iterator[str]:
     """Rules that go to the chain `take` of one of `paths`.
 
@@ -96,16 +96,16 @@ def picking(
     if plan.flowlets:
         yield "jump hash"
         yield from (f"meta mark @{flowlet_set(path)} goto keep_{path.slot}" for path in paths)
-    by_rota = f"meta mark set 0 numgen inc mod {rota}"
+    in_turn = f"meta mark set 0 numgen inc mod {round_robin}"
     yield "jump is_kept"
-    yield f"meta mark {_KEPT} {by_rota}"
+    yield f"meta mark {_KEPT} {in_turn}"
     yield f"jump number_{series}"
     yield from (f"meta mark @assigned_{p.slot} meta mark set 0 goto {take}{p.slot}" for p in paths)
-    yield by_rota
+    yield in_turn
 
 
 def keep(plan: Plan, path: PlannedPath, delay_spread: float) -> list[str]:
-    """A flow stays until it has paused for so long that its next packet cannot overtake."""
+    """Rules that keep a flow until it has paused so long that its next packet cannot overtake."""
     timeout = math.ceil((plan.gap + delay_spread) * 1000)
     return [
         f"update @{flowlet_set(path)} {{ meta mark timeout {timeout // 1000}s{timeout % 1000}ms }}",
@@ -114,7 +114,8 @@ def keep(plan: Plan, path: PlannedPath, delay_spread: float) -> list[str]:
 
 
 def counting(row: int) -> str:
-    """The two ports tell connections apart well enough, in either IP version, in one load."""
+    """The rule that counts a packet for its connection. The two ports tell connections apart well
+    enough, in either IP version."""
     bucket = f"jhash @th,0,32 mod {BUCKETS} seed 0 offset {row * BUCKETS}"
     return f"meta length >= {LEAST_COUNTED} update @busy {{ {bucket} }}"
 
@@ -125,7 +126,7 @@ def listening(plan: Plan) -> str:
 
 
 def as_packet(plan: Plan, assignment: PathAssignment) -> tuple[int, tuple[str, int]]:
-    """The mark and the destination of the datagram that makes it."""
+    """The mark and the destination of the datagram that makes an assignment."""
     mark = assignment.series * _NUMBERS + assignment.number % _NUMBERS + 1
     return mark, (_address(plan), assignment.slot)
 
@@ -135,5 +136,5 @@ def _all_series(plan: Plan) -> range:
 
 
 def _address(plan: Plan) -> str:
-    """Each instance has other bits of the mark, and so another address."""
+    """Where assignments are sent. Each instance has other bits of the mark, and so another."""
     return f"127.177.0.{plan.mask.bit_length()}"

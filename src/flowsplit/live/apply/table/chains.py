@@ -19,7 +19,7 @@ from flowsplit.live.apply.table.tracking import tracking
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan, collapsed
 from flowsplit.live.decide.desired import Forwarding
-from flowsplit.live.decide.links import Links
+from flowsplit.live.decide.health.uplinks import Links
 
 FROM_ROUTER = "meta iif 0"  # it came in by no interface
 

@@ -52,7 +52,7 @@ POSTS = (_FORWARDED, _OWN)
 
 
 def standby_post(plan: Plan) -> GuardPost:
-    """For all that our main table has not steered."""
+    """The standby table's post, which checks all that our main table has not steered."""
     return _OWN._replace(exempt=(f"meta mark & {plan.mask:#x} != 0 accept", *_NEVER_REFUSED))
 
 
@@ -74,7 +74,7 @@ def fixed_chains(plan: Plan, domain_sets: Sequence[tuple[str, ...]], post: Guard
     chains |= first_match(f"guard_{post.name}", first, _FROM_ROUTER)
     if _can_change(plan):
         later = [
-            match._replace(verdict=_benefit_of_doubt(plan, match), settled_only=True)
+            match._replace(verdict=_later_verdict(plan, match), settled_only=True)
             if match.rule.is_changeable
             else match
             for match in first
@@ -100,7 +100,7 @@ def changing_chains(plan: Plan, forwarding: Forwarding, post: GuardPost) -> Chai
 
 
 def _relevant(plan: Plan) -> int:
-    """How many of the rules: those after the last that refuses make no difference here."""
+    """How many of the rules matter here: those up to the last that refuses."""
     rules = enumerate(plan.config.rule, 1)
     return max((number for number, rule in rules if rule.preference.refuses), default=0)
 
@@ -117,8 +117,8 @@ def _matches(
         yield RuleMatch(rule, of_rule, only if rule.preference.refuses else "accept")
 
 
-def _benefit_of_doubt(plan: Plan, match: RuleMatch) -> str:
-    """The connection may have begun under this rule, so whatever the rule allows is allowed."""
+def _later_verdict(plan: Plan, match: RuleMatch) -> str:
+    """The verdict for a connection that may have begun under this rule: whatever that allows."""
     preference = match.rule.preference
     return _if_allowed(plan, preference) if preference.refuses else "accept"
 

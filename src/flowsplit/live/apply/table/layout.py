@@ -75,7 +75,7 @@ def main_frame(plan: Plan, domain_sets: Sequence[tuple[str, ...]]) -> TableFrame
 
 
 def main_chains(plan: Plan, forwarding: Forwarding) -> Chains:
-    """Those that change as the paths do."""
+    """The main table's chains that change as the paths do."""
     changing = chains.changing_chains(plan, forwarding) | rules.changing_chains(plan, forwarding)
     changing |= wan_chains.changing_chains(plan, forwarding.links)
     changing |= sticky.changing_chains(plan, forwarding.active)

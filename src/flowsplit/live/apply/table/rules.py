@@ -18,7 +18,7 @@ from flowsplit.live.apply.table.tracking import tracking
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.decide.desired import Forwarding
-from flowsplit.live.decide.placement import series_of
+from flowsplit.live.decide.placement.placer import series_of
 
 _GROUP_BINS = 60  # divides evenly among up to six paths
 # A bound on what a LAN host can make dnsmasq add. The kernel takes the size's lower 16 bits for the
@@ -27,7 +27,7 @@ _DOMAIN_ADDRESSES = 1 << 16
 
 
 def lasting_sets(domain_sets: Sequence[Sequence[str]]) -> Declarations:
-    """dnsmasq adds to them, and nothing is ever taken out."""
+    """The sets of the domains' addresses. dnsmasq adds to them, and nothing is taken out."""
     traits = {
         f"{name}_{version}": f"type ipv{version}_addr; size {_DOMAIN_ADDRESSES}; flags dynamic"
         for of_rule in domain_sets
@@ -86,8 +86,8 @@ def _prefer(plan: Plan, forwarding: Forwarding, number: int, version: int) -> It
     if plan.flowlets:
         take = "flow_"
     sizes = np.array([path.config.size(plan.directions[0]) for path in paths])
-    rota = weighted_table(_GROUP_BINS, sizes if sizes.any() else sizes + 1).tolist()
-    verdicts = any_of(f"{bin_}: goto {take}{paths[path].slot}" for bin_, path in enumerate(rota))
+    turns = weighted_table(_GROUP_BINS, sizes if sizes.any() else sizes + 1).tolist()
+    verdicts = any_of(f"{bin_}: goto {take}{paths[path].slot}" for bin_, path in enumerate(turns))
     in_use = [index for index, row in enumerate(forwarding.active) if row[at]]
     if plan.placing:
         series = series_of(number, version)

@@ -18,7 +18,7 @@ _RESET_REMEMBERED = 10  # seconds: nf_conntrack_tcp_timeout_close
 
 
 def sticky_set(path: PlannedPath, version: int, seconds: int | None = None) -> str:
-    """`seconds` are a rule's own."""
+    """The name of a set of pairs. `seconds` is given for a rule that has its own period."""
     return f"sticky{version}_{path.slot}" + (f"_{seconds}s" if seconds else "")
 
 
@@ -83,7 +83,7 @@ def forgetting_resets(plan: Plan) -> str:
 
 
 def _leaving(plan: Plan, path: PlannedPath, active: Sequence[bool]) -> Iterator[str]:
-    """For a packet that leaves by `path`. A rule's own pairs are made as it decides."""
+    """Rules for a packet that leaves by `path`. A rule's own pairs are made as it decides."""
     for version, in_use in zip(VERSIONS, active, strict=True):
         start = f"meta nfproto ipv{version}"
         for seconds in reversed(periods(plan)):

@@ -31,7 +31,7 @@ class Tracking(ABC):
     undecided: ClassVar[str]  # a packet that has yet to be given a path
     outward: ClassVar[str]  # a packet that goes the way of its flow's first
     opening: ClassVar[str]  # one that may ask for a first answer, or be it
-    call_protocols: ClassVar[tuple[str, ...]]  # in which calls can be told from answers
+    attempt_protocols: ClassVar[tuple[str, ...]]  # in which attempts can be told from answers
     _key: ClassVar[str]  # whose addresses are hashed
     _ports: ClassVar[str]
 
@@ -62,23 +62,23 @@ class Tracking(ABC):
         return {}
 
     def changing_chains(self, exits: Sequence[str]) -> Chains:
-        """`exits` are the interfaces that lead to the internet."""
+        """Chains that change with `exits`, which are the interfaces that lead to the internet."""
         return {}
 
     def decided(self) -> list[str]:
-        """Deals with a packet whose connection has, or had, a path already."""
+        """Rules for a packet whose connection has, or had, a path already."""
         return []
 
     def too_old(self) -> list[str]:
-        """Leaves alone those of the router's own packets that only seem to be new."""
+        """Rules that leave alone those of the router's own packets that only seem to be new."""
         return []
 
     @abstractmethod
     def late_marks(self, from_lan: list[str], from_router: list[str]) -> Chains:
-        """Puts our mark back if another program's chain has wiped it, as Tailscale's does."""
+        """Chains that put our mark back if another's chain has wiped it, as Tailscale's does."""
 
     def arriving_on_shared(self, path: PlannedPath) -> list[str]:
-        """For a path that shares its interface."""
+        """Rules for a path that shares its interface."""
         return []
 
     def on_arrival(self, path: PlannedPath) -> list[str]:
@@ -88,7 +88,7 @@ class Tracking(ABC):
         return []
 
     def leaving_elsewhere(self) -> list[str]:
-        """For a packet that leaves by no path."""
+        """Rules for a packet that leaves by no path."""
         return []
 
     def count_deliveries(self, path: PlannedPath) -> list[str]:
@@ -103,12 +103,12 @@ class Tracking(ABC):
 
     @abstractmethod
     def possible_paths(self, path: PlannedPath) -> Sequence[PlannedPath]:
-        """Those that later packets may take, of a flow whose first took `path`."""
+        """The paths that later packets may take, of a flow whose first took `path`."""
 
     @abstractmethod
     def to_guard(self, first: str, later: str) -> list[str]:
-        """Sends a packet to be checked against refusals: in the chain
-        `first`, or in `later` if its connection has passed that check for this path before."""
+        """Rules that send a packet to be checked against refusals: in the chain `first`, or in
+        `later` if its connection has passed that check for this path before."""
 
     def _unfragmented(self, version: int) -> str:
         return ""
@@ -120,7 +120,7 @@ class _Unpinned(Tracking):
     undecided = ""
     outward = ""
     opening = "tcp flags syn"
-    call_protocols = ("tcp",)
+    attempt_protocols = ("tcp",)
     _key = ""
     _ports = "th sport . th dport"
 
@@ -149,7 +149,7 @@ class _Pinned(Tracking):
     undecided = "ct status ! confirmed"
     outward = "ct direction original"
     opening = "ct status ! assured"
-    call_protocols = ("tcp", "udp")
+    attempt_protocols = ("tcp", "udp")
     _key = "ct original"
     _ports = "ct original proto-src . ct original proto-dst"
 

@@ -29,13 +29,16 @@ from flowsplit.live.apply.table.tracking import tracking
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan, PlannedPath, collapsed
 from flowsplit.live.decide.health.traffic import Contacts
-from flowsplit.live.decide.links import Links
+from flowsplit.live.decide.health.uplinks import Links
 
 _HOSTS = 4096  # that the page can rank
 _FAR_ENDS = 16  # that are remembered, of which a cross probe takes a few
-_FAR_END_TIMEOUTS = {"called": "10s", "answered": "5m"}  # one that has answered is the better
+_FAR_END_TIMEOUTS = {"tried": "10s", "answered": "5m"}  # one that has answered is the better
 _HEADERS = {4: 40, 6: 60}  # bytes of IP and TCP
-_CALLS = {"tcp": "tcp flags & (syn | ack) == syn", "udp": "meta l4proto udp ct status ! seen-reply"}
+_ATTEMPTS = {
+    "tcp": "tcp flags & (syn | ack) == syn",
+    "udp": "meta l4proto udp ct status ! seen-reply",
+}
 _ANSWERS = {
     "tcp": "tcp flags & (syn | ack) == syn | ack",
     "udp": "meta l4proto udp ct direction reply",
@@ -68,9 +71,9 @@ def fixed_chains(plan: Plan) -> Chains:
         clamp = f"tcp flags syn jump clamp_{path.slot}"
         chains[f"left_{path.slot}"] = list(_left(plan, path, index))
         chains[f"arrived_{path.slot}"] = list(_arrived(plan, path, index))
-        chains[f"calling_{path.slot}"] = [
+        chains[f"trying_{path.slot}"] = [
             clamp,
-            *_contacts(plan, path, "called", _CALLS, "daddr . meta l4proto . th dport"),
+            *_contacts(plan, path, "tried", _ATTEMPTS, "daddr . meta l4proto . th dport"),
         ]
         chains[f"answering_{path.slot}"] = [
             clamp,
@@ -131,7 +134,7 @@ def _interface_verdicts(plan: Plan, chain: str) -> dict[str, str]:
 
 
 def _by_interface(side: str, verdicts: Mapping[str, str]) -> str:
-    """Every packet passes here, so it takes one lookup however many paths there are."""
+    """A rule that finds the verdict for an interface in one lookup, since every packet meets it."""
     return f"{side} vmap " + any_of(f'"{name}": {verdict}' for name, verdict in verdicts.items())
 
 
@@ -139,7 +142,7 @@ def _left(plan: Plan, path: PlannedPath, index: int) -> Iterator[str]:
     mode = tracking(plan)
     steered = words(has_mark(plan, path.mark), mode.outward)
     yield from mode.on_leaving(path)
-    yield f"{mode.opening} jump calling_{path.slot}"
+    yield f"{mode.opening} jump trying_{path.slot}"
     yield f"{ICMP} fib saddr type local return"  # probes are no load
     yield f"counter name sent_{path.slot}"
     yield from _by_host(plan, outward=True)
@@ -171,11 +174,11 @@ def _contacts(
     plan: Plan, path: PlannedPath, name: str, kinds: Mapping[str, str], far_end: str
 ) -> Iterator[str]:
     """Counts the packets that ask for a first answer, or give one."""
-    # Far ends are called again as witnesses, by any path. Those of refusing rules must not be.
+    # Cross probes reach far ends by any path, so those of refusing rules must not be noted.
     reserved = {n for p in plan.preferences if p.refuses for n in itertools.chain(*p.use)}
-    called_by = tracking(plan).possible_paths(path) if name == "answered" else [path]
-    private = any(other.name in reserved for other in called_by)
-    for protocol, version in itertools.product(tracking(plan).call_protocols, VERSIONS):
+    taken_by = tracking(plan).possible_paths(path) if name == "answered" else [path]
+    private = any(other.name in reserved for other in taken_by)
+    for protocol, version in itertools.product(tracking(plan).attempt_protocols, VERSIONS):
         yield words(
             f"meta nfproto ipv{version} {kinds[protocol]}",
             f"counter name {name}_{protocol}{version}_{path.slot}",
@@ -216,7 +219,7 @@ def _bonded(plan: Plan, path: PlannedPath, side: str) -> Iterator[str]:
 
 
 def _clamp(plan: Plan, path: PlannedPath, links: Links) -> Iterator[str]:
-    """Segments must fit any path that they may take. The kernel never raises an MSS."""
+    """Rules that lower the MSS to fit any path that the segments may take. They never raise it."""
     for version in VERSIONS:
         possible = [links[other.slot, version] for other in tracking(plan).possible_paths(path)]
         if mtus := [link.mtu for link in possible if link.routable and link.mtu]:

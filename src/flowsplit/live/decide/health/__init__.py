@@ -1,1 +1,1 @@
-"""Which paths work, from their probes, their traffic, and cross probes."""
+"""Which paths work, by their probes, their traffic and cross probes. monitor.py is the way in."""

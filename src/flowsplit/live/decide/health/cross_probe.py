@@ -1,9 +1,8 @@
 """Finds out whether a path is to blame for unanswered connections, or their destinations are.
 
-It asks a few witnesses, which are far ends that the LAN has lately called, both through the path
-and through another, the control. Only one that answers the control and not this path counts
-against it. So a host that calls dead addresses proves nothing, and a modem that answers pings
-hides nothing.
+It probes a few far ends that the LAN has lately tried to reach, both through the path and through
+another, the control. Only one that answers the control and not this path counts against it. So a
+host that connects to dead addresses proves nothing, and a modem that answers pings hides nothing.
 """
 
 import math
@@ -17,16 +16,16 @@ from flowsplit.live.decide.health.quality import Fill, Quality
 from flowsplit.live.decide.observation import Answer, FarEnd
 
 # Seconds between rounds.
-_QUICK = 0.1  # to one witness, until there is a verdict: 30 answers can clear a path
-_SEARCHING = 0.25  # to all witnesses, or to one that is only pinged
+_QUICK = 0.1  # to one far end, until there is a verdict: 30 answers can clear a path
+_SEARCHING = 0.25  # to all far ends, or to one that is only pinged
 _SLOW = 1.0  # to a service, while the verdict stands
 _LEAST_CONFIRMED = 3  # answers by the control, with none by this path: as many as for probes
 _HURRIED = 60.0  # seconds after which rounds slow down, and the lack of an alarm clears a path
-_WITNESS_LOST = 3.0  # seconds without an answer by either path
+_GIVE_UP_AFTER = 3.0  # seconds without an answer by either path
 
 
-def witnesses(far_ends: Iterable[FarEnd]) -> tuple[Target, ...]:
-    """A ping, which troubles nobody, and in case that is blocked the service that was called."""
+def targets_at(far_ends: Iterable[FarEnd]) -> tuple[Target, ...]:
+    """For each far end a ping, and in case that is blocked, the service that the LAN used."""
     targets = []
     for address, protocol, port in far_ends:
         targets.append(Target("ping", address))
@@ -43,27 +42,27 @@ class CrossProbe:
     targets: tuple[Target, ...]  # once one has answered, that one alone
     control: int | None  # the other path's slot; without one, this path can only be cleared
     thorough: bool  # it goes on after the first answer, to measure the loss
-    binding: bool = True  # or else silence proves nothing, and it only finds out if it would
+    conclusive: bool = True  # or else silence proves nothing, and only an answer counts
     quality: Quality = field(default_factory=Quality)
     due: float = 0.0
     rounds: int = 0
     control_rounds: int = 0
-    heard: float = -math.inf  # when a witness last answered through the path
+    heard: float = -math.inf  # when a far end last answered through the path
     control_heard: float = -math.inf
     confirmed: list[float] = field(default_factory=list)  # the control's answers since `heard`
 
     @property
-    def accusing(self) -> bool:
-        """A witness has answered the control twice, and this path not at all."""
-        return self.binding and len(self.confirmed) >= 2 and self.heard == -math.inf
+    def is_failing(self) -> bool:
+        """Whether a far end has answered the control twice, and this path not at all."""
+        return self.conclusive and len(self.confirmed) >= 2 and self.heard == -math.inf
 
-    def condemns(self, now: float, settings: HealthConfig) -> bool:
+    def has_failed(self, now: float, settings: HealthConfig) -> bool:
         silent = now - max(self.heard, self.start) >= settings.down_after
-        return self.binding and silent and len(self.confirmed) >= _LEAST_CONFIRMED
+        return self.conclusive and silent and len(self.confirmed) >= _LEAST_CONFIRMED
 
     def is_over(self, now: float, settings: HealthConfig) -> bool:
-        last = max(self.start, self.heard, self.control_heard if self.binding else self.start)
-        if now - last > max(_WITNESS_LOST, settings.down_after):
+        last = max(self.start, self.heard, self.control_heard if self.conclusive else self.start)
+        if now - last > max(_GIVE_UP_AFTER, settings.down_after):
             return True
         enough = not self.thorough or self.quality.cleared or now - self.start >= _HURRIED
         return now - self.heard < _SLOW and enough and not self.quality.score
@@ -73,7 +72,7 @@ class CrossProbe:
         if now - max(self.heard, self.start) > 2 * _QUICK:
             self.control_rounds += 1
         chosen = self.heard > -math.inf
-        if not self.condemns(now, settings) and now - self.start < _HURRIED:
+        if not self.has_failed(now, settings) and now - self.start < _HURRIED:
             pause = _QUICK if chosen else _SEARCHING
         else:
             pause = _SEARCHING if chosen and self.targets[0].kind == "ping" else _SLOW

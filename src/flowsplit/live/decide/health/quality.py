@@ -53,7 +53,7 @@ class Quality:
 
     @classmethod
     def degraded(cls, lossy: bool) -> Self:
-        """Known to lose packets, or else to be slow, though the figures are lost."""
+        """One that loses packets, or else is slow, for a path whose figures were not saved."""
         return cls(lossy=lossy, slow=not lossy, score=_MOST_SCORE if lossy else 0.0)
 
     @property
@@ -66,12 +66,12 @@ class Quality:
 
     @property
     def doubtful(self) -> bool:
-        """More has been lost than one probe, and too little to be sure."""
+        """Whether more has been lost than one probe, and too little to be sure."""
         return self.score > _ALARM / 2
 
     @property
     def cleared(self) -> bool:
-        """So little has been lost that it is most unlikely to be a lossy path (Wald's test)."""
+        """Whether so little has been lost that it is hardly a lossy path (Wald's test)."""
         return self.balance <= -_CLEAR
 
     @property
@@ -83,7 +83,7 @@ class Quality:
         return "its delay is far above the usual" if self.slow else ""
 
     def resume(self) -> None:
-        """After a time in which nobody probed."""
+        """Carry on after a time in which nobody probed."""
         self.last_round = None
         self.crossed = math.inf
 
@@ -119,9 +119,8 @@ class Quality:
             self.usual = self.delay = self.last_round_trip = round_trip
             self.heard = now
         self.delay += (round_trip - self.delay) / 4
-        self.jitter += (
-            abs(round_trip - self.last_round_trip) - self.jitter
-        ) / 16  # as in RFC 3550, 6.4.1
+        change = abs(round_trip - self.last_round_trip)
+        self.jitter += (change - self.jitter) / 16  # as in RFC 3550, 6.4.1
         extra = round_trip - self.usual
         rise = 0 if loaded else min((now - self.heard) / _USUAL_MEMORY, 1)
         self.usual += extra * (0.25 if extra < 0 else rise)

@@ -4,32 +4,32 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-_WINDOW = 10.0  # seconds over which calls are set against answers
+_WINDOW = 10.0  # seconds over which attempts are set against answers
 _ANSWER_TIME = 0.5  # seconds that most servers answer within
-_LEAST_UNANSWERED = 2  # as one call is, once it has been repeated
+_LEAST_UNANSWERED = 2  # as one attempt is, once it has been repeated
 _DELIVERING = 4  # packets in the last second: more than a stalled sender's retransmissions
 
 
 class Contacts(NamedTuple):
-    """Packets counted since the table was installed. A call asks for a first answer."""
+    """Packets counted since the table was installed. An attempt asks for a first answer."""
 
-    called_tcp: int = 0
+    tried_tcp: int = 0
     answered_tcp: int = 0
-    called_udp: int = 0
+    tried_udp: int = 0
     answered_udp: int = 0
     delivered: int = 0  # arrivals for connections that are under way
 
 
 @dataclass
 class _Unanswered:
-    """Calls by one protocol since its last answer."""
+    """Attempts by one protocol since its last answer."""
 
-    calls: int = 0
+    attempts: int = 0
     since: float = math.inf  # when they had become too many
 
-    def count(self, now: float, calls: int, answers: int) -> None:
-        self.calls = 0 if answers else self.calls + calls
-        self.since = min(self.since, now) if self.calls >= _LEAST_UNANSWERED else math.inf
+    def count(self, now: float, attempts: int, answers: int) -> None:
+        self.attempts = 0 if answers else self.attempts + attempts
+        self.since = min(self.since, now) if self.attempts >= _LEAST_UNANSWERED else math.inf
 
 
 @dataclass
@@ -47,26 +47,26 @@ class TrafficSigns:
         self.history.append((now, contacts))
         while self.history[0][0] < now - _WINDOW:
             del self.history[0]
-        self.tcp.count(now, grown.called_tcp, grown.answered_tcp)
-        self.udp.count(now, grown.called_udp, grown.answered_udp)
+        self.tcp.count(now, grown.tried_tcp, grown.answered_tcp)
+        self.udp.count(now, grown.tried_udp, grown.answered_udp)
 
     def unanswered(self, now: float) -> bool:
-        """Whether calls have gone out, and nothing has come back in time."""
+        """Whether attempts have gone out, and nothing has come back in time."""
         return now - min(self.tcp.since, self.udp.since) >= _ANSWER_TIME
 
     def explained(self) -> None:
-        """Those calls have been looked into."""
+        """Forget the unanswered attempts, which a cross probe has looked into."""
         self.tcp = _Unanswered()
         self.udp = _Unanswered()
 
     def shortfall(self, now: float) -> tuple[int, int]:
-        """The recent TCP calls that have had time for an answer, and how many too few there are."""
+        """How many recent TCP attempts have had time for an answer, and how many lack one."""
         if not self.history:
             return 0, 0
         first = self.history[0][1]
         last = self.history[-1][1]
-        calls = self._ago(now - _ANSWER_TIME).called_tcp - first.called_tcp
-        return calls, calls - (last.answered_tcp - first.answered_tcp)
+        attempts = self._ago(now - _ANSWER_TIME).tried_tcp - first.tried_tcp
+        return attempts, attempts - (last.answered_tcp - first.answered_tcp)
 
     def delivering(self, now: float) -> bool:
         if not self.history:

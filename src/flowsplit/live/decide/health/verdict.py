@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from flowsplit.core.units import show_time
 from flowsplit.live.config.model import HealthConfig
+from flowsplit.live.decide.health.uplinks import Fault
 
 # Fewer unanswered probes than this prove nothing, however long ago they left: the daemon may
 # have been stopped. This many also end a run of good answers.
@@ -12,7 +13,7 @@ _LEAST_LOST = 3
 
 # While an answer is overdue, probes go this much faster, so that loss on a full link does not
 # pass for a failure.
-_HURRY = 4
+_OVERDUE_SPEEDUP = 4
 
 RECOVERING = "recovering"
 
@@ -27,7 +28,7 @@ class Verdict:
     up: bool | None = None
     reason: str = ""  # why it is down
     tried: bool = False  # it has had a chance to work
-    fault: str = ""
+    fault: Fault = Fault.NONE
     probed: bool = False
     round_trip: float | None = None
     next_probe: float = 0.0
@@ -35,7 +36,7 @@ class Verdict:
     lost_since: float = math.inf
     good_since: float = math.inf
 
-    def set_link(self, fault: str, probed: bool) -> None:
+    def set_link(self, fault: Fault, probed: bool) -> None:
         if (fault, probed) == (self.fault, self.probed):
             return
         self.fault = fault
@@ -60,11 +61,11 @@ class Verdict:
         """When the present run of answers began; infinite if there is none."""
         return math.inf if self.fault or self.overdue else self.good_since
 
-    def sent(self, now: float, settings: HealthConfig, haste: float = 1.0) -> None:
-        """The next probe is due `haste` times as soon as usual."""
+    def sent(self, now: float, settings: HealthConfig, speedup: float = 1.0) -> None:
+        """Count a round of probes. The next is due `speedup` times as soon as usual."""
         if self.lost and self.up is not False:
-            haste = max(haste, _HURRY)
-        self.next_probe = now + settings.interval / haste
+            speedup = max(speedup, _OVERDUE_SPEEDUP)
+        self.next_probe = now + settings.interval / speedup
         if self.overdue:
             self.good_since = math.inf
         self.lost += 1
@@ -76,15 +77,15 @@ class Verdict:
         if not self.fault:
             self._works(now, settings)
 
-    def judge(self, now: float, settings: HealthConfig, vouched: bool = False) -> None:
-        """If other signs have `vouched` for a path that is up, silent probes do not fail it."""
+    def judge(self, now: float, settings: HealthConfig, traffic_seen: bool = False) -> None:
+        """Update the verdict. With `traffic_seen`, silent probes do not fail a path that is up."""
         silent = self.overdue and now - self.lost_since >= settings.down_after
         if self.fault:
             self.up = False
-            self.reason = self.fault
+            self.reason = str(self.fault)
         elif not self.probed:
             self._works(now, settings)
-        elif silent and not (vouched and self.up):
+        elif silent and not (traffic_seen and self.up):
             self.up = False
             self.tried = True
             self.reason = f"no answer to probes for {show_time(settings.down_after)}"

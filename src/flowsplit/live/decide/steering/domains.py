@@ -35,7 +35,7 @@ class DomainMemory:
         return matches
 
     def notice(self, filled: Collection[str], configured: Collection[str]) -> None:
-        """dnsmasq has put addresses into these sets, which shows what lines it has."""
+        """Take the sets that dnsmasq has put addresses into, which shows what lines it has."""
         for name in self.outdated.intersection(filled):
             domains = (self.sets or {})[name]
             self.awaited.update(domain for domain in domains if domain in configured)

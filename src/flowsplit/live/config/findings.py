@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from flowsplit.core.units import show_rate, show_time
+from flowsplit.live.config.matching import shadowed
 from flowsplit.live.config.plan import Plan
-from flowsplit.live.config.rules import ROUTER, RuleConfig, label, shadowed
+from flowsplit.live.config.rules import ROUTER, RuleConfig, label
 
 _LEAST_CAPACITY = 64e3  # bit/s: one telephone channel. Less was probably meant as Mbit/s or kbit/s.
 _LONGEST_DELAY = 5.0  # seconds: several trips to a satellite. More was probably meant as ms.
@@ -15,13 +16,12 @@ class Finding(NamedTuple):
     cause: str
     fix: str
     fatal: bool = False
-    followed: bool = False  # a running daemon warns of it for as long as it lasts
 
     def __str__(self) -> str:
         return f"{self.cause}. {self.fix}"
 
 
-def doubts(plan: Plan) -> Iterator[Finding]:
+def config_warnings(plan: Plan) -> Iterator[Finding]:
     config = plan.config
     for path in plan.paths:
         for key, rate in (("capacity", path.config.capacity), ("upload", path.config.upload)):
@@ -35,7 +35,7 @@ def doubts(plan: Plan) -> Iterator[Finding]:
             yield Finding(cause, f'For milliseconds, write max_delay = "{delay:g}ms".')
     takers = dict(shadowed(config.rule))
     for index, rule in enumerate(config.rule):
-        cause = _why_idle(plan, rule)
+        cause = _why_unmatchable(plan, rule)
         if not cause and (taker := takers.get(index)) is not None:
             cause = f"{label(taker + 1, config.rule[taker].name)} takes all its traffic"
         if cause:
@@ -43,7 +43,7 @@ def doubts(plan: Plan) -> Iterator[Finding]:
             yield Finding(f"{name} can never match: {cause}", "Correct it, or remove it.")
 
 
-def _why_idle(plan: Plan, rule: RuleConfig) -> str:
+def _why_unmatchable(plan: Plan, rule: RuleConfig) -> str:
     balanced = [network for version in rule.versions for network in plan.destinations(version)]
     pairs = ((ours, its) for ours in balanced for its in rule.destination or balanced)
     if not rule.versions:

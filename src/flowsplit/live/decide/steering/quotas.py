@@ -29,7 +29,7 @@ class Usage:
 
     @property
     def total(self) -> int:
-        """While the date is in doubt, the larger of what it might be."""
+        """The bytes used. While the date is in doubt, the larger of what they might be."""
         return self.used + self.left[1] if self.left and self.left[0] == self.doubted else self.used
 
 
@@ -70,7 +70,7 @@ class QuotaMemory:
 
 
 def period_start(today: datetime.date, day: int) -> datetime.date:
-    """A month that is too short for `day` starts its period on its last."""
+    """The first day of today's period. In a month that is too short for `day`, that is its last."""
 
     def in_month(date: datetime.date) -> datetime.date:
         return date.replace(day=min(day, calendar.monthrange(date.year, date.month)[1]))

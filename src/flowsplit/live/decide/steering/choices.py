@@ -8,7 +8,8 @@ from flowsplit.live.config.model import VERSIONS, HealthConfig
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.config.rules import Preference
 from flowsplit.live.decide.desired import Choice
-from flowsplit.live.decide.memory import LinkMemory, PathMemory
+from flowsplit.live.decide.health.report import HealthReport, LinkReport
+from flowsplit.live.decide.steering.memory import LinkUse, PathUse
 
 _WELL_WITHIN = 0.8  # of a limit: a path that has broken it must get back under this
 _LEAST_SAMPLES = 20  # probes, before one that is lost says anything about a limit
@@ -17,7 +18,7 @@ _LEAST_SAMPLES = 20  # probes, before one that is lost says anything about a lim
 class _PathOptions(NamedTuple):
     """One IP version of every path."""
 
-    links: list[LinkMemory]
+    links: list[tuple[LinkUse, LinkReport]]
     working: list[bool]
     sound: list[bool]  # and not degraded, spent or drained
     active: list[bool]
@@ -26,22 +27,23 @@ class _PathOptions(NamedTuple):
 def choose_paths(
     now: float,
     plan: Plan,
-    paths: Sequence[PathMemory],
+    paths: Sequence[PathUse],
+    health: HealthReport,
     active: Sequence[Sequence[bool]],
-    closed: Sequence[bool],
+    barred: Sequence[bool],
 ) -> tuple[Choice, ...]:
-    """For each of the plan's preferences."""
+    """The choice for each of the plan's preferences. It notes which paths break their limits."""
     if not plan.preferences:
         return ()
     by_version = []
     for at in range(len(VERSIONS)):
-        links = [path.links[at] for path in paths]
-        working = [link.health.up and not shut for link, shut in zip(links, closed, strict=True)]
-        sound = [
-            works and not (path.spent or path.drained or link.health.complaint(plan.config.health))
-            for works, path, link in zip(working, paths, links, strict=True)
-        ]
-        by_version.append(_PathOptions(links, working, sound, [row[at] for row in active]))
+        options = _PathOptions([], [], [], [row[at] for row in active])
+        for path, reports, is_barred in zip(paths, health.paths, barred, strict=True):
+            report = reports[at]
+            options.links.append((path.links[at], report))
+            options.working.append(report.up and not is_barred)
+            options.sound.append(report.condition == "up" and not (is_barred or path.resting))
+        by_version.append(options)
     return tuple(
         tuple(_choose(now, plan, preference, options) for options in by_version)
         for preference in plan.preferences
@@ -51,10 +53,11 @@ def choose_paths(
 def _choose(
     now: float, plan: Plan, preference: Preference, options: _PathOptions
 ) -> tuple[int, ...]:
-    """A good path of its own; else a good one of any, if it may; else its own as they are."""
+    """The paths for a rule: good ones of its own, else any good ones if it may use them, else its
+    own as they are."""
     good = [
-        sound and _meets_limits(now, preference, link, plan.config.health)
-        for sound, link in zip(options.sound, options.links, strict=True)
+        sound and _meets_limits(now, preference, use, report, plan.config.health)
+        for sound, (use, report) in zip(options.sound, options.links, strict=True)
     ]
     if members := _first_fit(plan, preference, good):
         return members
@@ -67,18 +70,18 @@ def _choose(
 
 
 def _meets_limits(
-    now: float, preference: Preference, link: LinkMemory, settings: HealthConfig
+    now: float, preference: Preference, use: LinkUse, report: LinkReport, settings: HealthConfig
 ) -> bool:
     max_delay = math.inf if preference.max_delay is None else preference.max_delay
     max_loss = math.inf if preference.max_loss is None else preference.max_loss
-    if max_delay == max_loss == math.inf or not (quality := link.health.quality(settings)):
+    if max_delay == max_loss == math.inf or not (quality := report.figures):
         return True
     limits = f"{max_delay} {max_loss}"
-    barred = now < link.barred_until.get(limits, -math.inf)
+    barred = now < use.barred_until.get(limits, -math.inf)
     part = _WELL_WITHIN if barred else 1.0
     lossy = quality.samples >= _LEAST_SAMPLES and quality.loss > part * max_loss
     if lossy or quality.delay > part * max_delay:
-        link.barred_until[limits] = now + settings.up_after
+        use.barred_until[limits] = now + settings.up_after
         return False
     return not barred
 

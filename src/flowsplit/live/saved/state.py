@@ -3,22 +3,19 @@
 The table of bins here is for display: a restart reads the kernel's, which is never behind.
 """
 
-import json
 import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ValidationError, model_validator
+from pydantic import BaseModel, model_validator
 
-from flowsplit.core.errors import InputError
-from flowsplit.core.output import whole_file
-from flowsplit.live.config.files import state_file
 from flowsplit.live.config.numbering import KernelConfig
-from flowsplit.live.decide.conditions import Condition
 from flowsplit.live.decide.desired import Move
-
-STATE_VERSION = 1
+from flowsplit.live.decide.steering.memory import Condition
+from flowsplit.service.events import Event
+from flowsplit.service.instance import Instance
+from flowsplit.service.saved import parse_saved, read_saved
 
 # Seconds between writings of the state, at most. The usual `interval` sets a quicker pace.
 HEARTBEAT = 1.5
@@ -27,12 +24,16 @@ STALE_AFTER = 4.0  # seconds: longer than a reload of the largest config holds t
 
 @dataclass(frozen=True)
 class RouterEvent:
-    """A path has become what `state` says."""
+    """A path, or the relay, has become what `state` says."""
 
     time: float  # seconds since the epoch
     path: str
     state: str
     reason: str
+
+    @classmethod
+    def of(cls, event: Event) -> Self:
+        return cls(event.time, event.subject, event.state, event.reason)
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ class BondState:
 
 @dataclass(frozen=True)
 class SavedMemory:
-    """What the daemon remembers, for its next start alone: see saved.py."""
+    """What the daemon remembers, for its next start alone: see memory.py."""
 
     version: int
     text: str
@@ -168,23 +169,15 @@ class State(BaseModel):
         return self
 
 
-def write_state(state: State) -> None:
-    with whole_file(state_file(state.name)) as stream:
-        stream.write(state.model_dump_json().encode())
-
-
 def read_state(path: Path) -> State | None:
-    """The state at `path`, or None if there is no such file."""
-    fix = "Delete it: the daemon writes it anew."
-    try:
-        text = path.read_bytes()
-        if (version := json.loads(text)["version"]) != STATE_VERSION:
-            fix = "Use the flowsplit that wrote it."
-            raise InputError(f"the state has version {version!r}", file=path, fix=fix)
-        return State.model_validate_json(text)
-    except FileNotFoundError:
-        return None
-    except OSError as error:
-        raise InputError(f"cannot read: {error.strerror}", file=path, fix="Use sudo.") from None
-    except (ValidationError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
-        raise InputError("this is not flowsplit's state", file=path, fix=fix) from None
+    """The state in the file at `path`, or None if there is no such file."""
+    return _parse(read_saved(path), path)
+
+
+def latest_state(instance: Instance) -> State | None:
+    """The state as the daemon has it if that answers, and else as it was last saved."""
+    return _parse(instance.state(), instance.state_file)
+
+
+def _parse(data: bytes | None, path: Path) -> State | None:
+    return None if data is None else parse_saved(data, State.model_validate_json, path, "state")

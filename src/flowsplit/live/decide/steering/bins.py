@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from flowsplit.core.arrays import Bools, Floats, Ints
 from flowsplit.core.measures import shares
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.decide.desired import Move
-from flowsplit.live.decide.memory import PathShare
-from flowsplit.live.decide.meters import Sample
+from flowsplit.live.decide.observation import BinCounts
+from flowsplit.live.decide.steering.memory import PathShare
 from flowsplit.policies.balancer import Balancer
 
 _RAMP_STEPS = 10  # so a path that fails again at once had only a tenth of its traffic
@@ -22,9 +23,44 @@ _BINS_NAMED = 8  # in a line of the log
 _TIGHTER_BY = 1.25
 
 
-class Steering:
-    """Carries on from what `paths` say, and keeps them up to date. `direction` is the one that was
-    being balanced, if any."""
+class Sample(NamedTuple):
+    """One direction's traffic in one interval."""
+
+    path_rates: Floats
+    rates: Floats
+    packets: Floats
+
+
+class BinMeter:
+    """Rates from counters that cannot be reset, and that restart when the table is rewritten."""
+
+    def __init__(self) -> None:
+        self._last: Mapping[str, BinCounts] = {}
+        self._time = 0.0
+
+    def sample(self, now: float, counts: Mapping[str, BinCounts]) -> dict[str, Sample]:
+        """The traffic since the last call, by direction; nothing if that cannot be known."""
+        last = self._last
+        seconds = now - self._time
+        self._last = counts
+        self._time = now
+        if not last or seconds <= 0:
+            return {}
+        samples = {}
+        for direction, current in counts.items():
+            grown = BinCounts(*map(np.subtract, current, last[direction]))
+            if any((part < 0).any() for part in grown):
+                return {}
+            scale = 8 / seconds
+            samples[direction] = Sample(
+                grown.path_bytes * scale, grown.bin_bytes * scale, grown.bin_packets
+            )
+        return samples
+
+
+class BinTable:
+    """The path of each bin, as the policy and the paths' health have it. It keeps `paths` up to
+    date. `direction` is the one that was being balanced, if any."""
 
     def __init__(self, plan: Plan, paths: Sequence[PathShare], direction: str = "") -> None:
         config = plan.config
@@ -43,7 +79,7 @@ class Steering:
         self._start: float | None = None
 
     @property
-    def table(self) -> Ints:
+    def paths_of_bins(self) -> Ints:
         return self.balancer.table
 
     @property
@@ -70,7 +106,7 @@ class Steering:
             return []
         by_slot = {path.slot: index for index, path in enumerate(self.plan.paths)}
         before = np.array([by_slot.get(slot, -1) for slot in slots.tolist()])
-        self.table[:] = np.where(before >= 0, before, self.table)
+        self.paths_of_bins[:] = np.where(before >= 0, before, self.paths_of_bins)
         self.balancer.gauges.idle[:] = 0  # any bin may hold a flow that is only pausing
         if rates is not None:
             self.balancer.gauges.rates[:] = rates
@@ -80,8 +116,9 @@ class Steering:
         return list(self._moves(now, before, "the paths changed"))
 
     def set_health(self, now: float, usable: Sequence[Sequence[bool]], reason: str) -> list[Move]:
-        """A path that fails loses its bins at once; one that recovers regains them in steps."""
-        before = self.table.copy()
+        """Take which paths are usable. One that fails loses its bins at once, and one that
+        recovers regains them in steps."""
+        before = self.paths_of_bins.copy()
         pairs = list(zip(self.paths, usable, strict=True))
         gradual = self._ramp > 0 and any(any(row) and path.target for path, row in pairs)
         give_back = 0.0
@@ -102,7 +139,7 @@ class Steering:
 
     def set_tiers(self, now: float, tiers: Sequence[int], reason: str) -> list[Move]:
         """Take new tiers, as when a path is drained, spent or called on for overflow."""
-        before = self.table.copy()
+        before = self.paths_of_bins.copy()
         for path, tier in zip(self.paths, tiers, strict=True):
             path.tier = tier
         self._retarget(0.0)
@@ -120,7 +157,7 @@ class Steering:
             done = path.regained
             if (due := min(steps / _RAMP_STEPS, 1.0)) <= done:
                 continue
-            before = self.table.copy()
+            before = self.paths_of_bins.copy()
             path.regained = due
             if due == 1:
                 path.returning_since = None
@@ -140,7 +177,7 @@ class Steering:
             return []
         if self._start is None:
             self._start = now - self.plan.config.interval
-        before = self.table.copy()
+        before = self.paths_of_bins.copy()
         if doubt and self.plan.mode.pins:
             self.balancer.relax()
             moves = self._moves(now, before, "a path may be failing")
@@ -155,7 +192,7 @@ class Steering:
 
     def stop(self, now: float) -> list[Move]:
         """Leave a table that splits new flows by weight, since nothing will steer them now."""
-        before = self.table.copy()
+        before = self.paths_of_bins.copy()
         if self._start is not None:  # or else no bin is known to be idle
             self.balancer.relax()
         return list(self._moves(now, before, "the daemon is stopping"))
@@ -205,26 +242,26 @@ class Steering:
             self._top_up(sizes, tiers)
 
     def _top_up(self, sizes: Floats, tiers: Ints) -> None:
-        """A path that was down while the bins were dealt anew is owed none when it returns, and a
-        static policy would never give it any."""
+        """Give bins to a returning path that has none. If it was down while the bins were dealt
+        anew it is owed none, and a static policy would never give it any."""
         policy = self.balancer.policy
         if not policy.static or policy.stateless or any(path.regained < 1 for path in self.paths):
             return
-        held = np.bincount(self.table, minlength=len(sizes))
+        held = np.bincount(self.paths_of_bins, minlength=len(sizes))
         for index in np.flatnonzero(self.targets):
-            due = len(self.table) * sizes[index] / sizes[tiers == tiers[index]].sum()
+            due = len(self.paths_of_bins) * sizes[index] / sizes[tiers == tiers[index]].sum()
             if not held[index] and due >= 1:
                 self.balancer.reweigh(self.targets)
                 return
 
     def _moves(self, now: float, before: Ints, reason: str | None) -> Iterator[Move]:
         """The changes since `before`, one for each pair of paths. No `reason` means the policy."""
-        changed = np.flatnonzero(before != self.table)
+        changed = np.flatnonzero(before != self.paths_of_bins)
         rates = self.balancer.gauges.rates
         names = [path.name for path in self.plan.paths] + ["a removed path"]
-        pairs = zip(before[changed].tolist(), self.table[changed].tolist(), strict=True)
+        pairs = zip(before[changed].tolist(), self.paths_of_bins[changed].tolist(), strict=True)
         for old, new in sorted(set(pairs)):
-            bins = changed[(before[changed] == old) & (self.table[changed] == new)]
+            bins = changed[(before[changed] == old) & (self.paths_of_bins[changed] == new)]
             rate = float(rates[bins].sum())
             yield Move(
                 time=now,
@@ -248,10 +285,12 @@ class Steering:
 def try_policy(plan: Plan) -> None:
     """Run a spare copy of the policy, so that one which cannot work is refused at the start."""
     count = len(plan.paths)
-    steering = Steering(plan, [PathShare(usable=(True, True)) for _ in plan.paths])
-    steering.begin(0.0, None)
+    table = BinTable(plan, [PathShare(usable=(True, True)) for _ in plan.paths])
+    table.begin(0.0, None)
     for now in (1.0, 2.0):
-        rates = np.where(steering.table == steering.table[0], 1e6, 0.0)
-        sample = Sample(np.bincount(steering.table, rates, count).astype(np.float64), rates, rates)
-        steering.step(now, dict.fromkeys(plan.counted, sample))
-    steering.set_health(3.0, [(False, False), *[(True, True)] * (count - 1)], "")
+        rates = np.where(table.paths_of_bins == table.paths_of_bins[0], 1e6, 0.0)
+        sample = Sample(
+            np.bincount(table.paths_of_bins, rates, count).astype(np.float64), rates, rates
+        )
+        table.step(now, dict.fromkeys(plan.counted, sample))
+    table.set_health(3.0, [(False, False), *[(True, True)] * (count - 1)], "")

@@ -1,13 +1,14 @@
-"""Which paths are called on, apart from their health: tiers, overflow, quotas and draining."""
+"""Which paths are used, apart from their health: tiers, overflow, quotas and draining."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from flowsplit.core.arrays import Bools, Floats, Ints
+from flowsplit.core.arrays import Bools, Ints
 from flowsplit.live.config.plan import Plan
-from flowsplit.live.decide.memory import Memory
+from flowsplit.live.decide.health.report import PathLoad
+from flowsplit.live.decide.steering.memory import SteeringMemory
 
 # Added to a path's tier, which puts it after all that a config can name.
 _SPENT = 1000
@@ -28,7 +29,7 @@ def rank(tier: int, spent: bool, drained: bool) -> int:
 
 
 class Tiers:
-    def __init__(self, plan: Plan, memory: Memory) -> None:
+    def __init__(self, plan: Plan, memory: SteeringMemory) -> None:
         self._memory = memory
         self._configs = [path.config for path in plan.paths]
         self._paths = [memory.paths[path.slot] for path in plan.paths]
@@ -42,28 +43,26 @@ class Tiers:
         pairs = zip(self._configs, self._paths, strict=True)
         return [path.spent and config.when_spent == "refuse" for config, path in pairs]
 
-    def resting(self) -> list[bool]:
-        """Per path: it is used only when no other works."""
-        return [path.spent or path.drained for path in self._paths]
-
     def ranks(self, usable: Sequence[bool]) -> list[int]:
         """Each path's tier as things stand."""
         pairs = zip(self._configs, self._paths, strict=True)
         tiers = [rank(config.level, path.spent, path.drained) for config, path in pairs]
         first = min((t for t, works in zip(tiers, usable, strict=True) if works), default=_DRAINED)
         return [
-            min(tier, first) if path.overflowing and not resting else tier
-            for tier, path, resting in zip(tiers, self._paths, self.resting(), strict=True)
+            min(tier, first) if path.overflowing and not path.resting else tier
+            for tier, path in zip(tiers, self._paths, strict=True)
         ]
 
-    def weigh(self, now: float, usable: Bools, rates: Floats, capacities: Floats) -> None:
-        """Call on the next tier, or let the last go. The arrays have a row a path: in, and out."""
+    def follow_load(self, now: float, load: PathLoad) -> None:
+        """Start overflow to the next tier, or end that to the last."""
         if not self._willing.any():
             return
-        resting = np.array(self.resting())
+        rates, capacities = load
+        usable = np.array([any(path.share.usable) for path in self._paths])
+        resting = np.array([path.resting for path in self._paths])
         for index in np.flatnonzero(resting).tolist():
             self._paths[index].overflowing = False
-        ready = usable.any(axis=1) & ~resting
+        ready = usable & ~resting
         if not ready.any():
             return
         levels = self._levels

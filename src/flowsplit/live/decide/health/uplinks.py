@@ -2,18 +2,28 @@
 
 import ipaddress
 from collections.abc import Iterator, Mapping
+from enum import StrEnum
 from typing import NamedTuple, TypeAlias
 
-from flowsplit.linux.values import MAIN, PROTOCOL, Address, Device, Network, NextHop
+from flowsplit.linux.values import MAIN, PROTOCOL, Address, Device, Network, NextHop, Route
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan, PlannedPath, collapsed
 from flowsplit.live.config.values import Target
 from flowsplit.live.decide.observation import Survey
 
-NO_GATEWAY = "no gateway"
-NO_CARRIER = "no carrier"
-FILTERED = "strict rp_filter"
-ROUTE_REFUSED = "its route was refused"
+
+class Fault(StrEnum):
+    """Why a path cannot carry traffic, whatever its probes say. `status` shows the values."""
+
+    NONE = ""
+    NO_INTERFACE = "no such interface"
+    INTERFACE_DOWN = "interface down"
+    NO_CARRIER = "no carrier"
+    NO_GATEWAY = "no gateway"
+    NO_ADDRESS = "no address"
+    FILTERED = "strict rp_filter"
+    ROUTE_REFUSED = "its route was refused"
+    UNANSWERED = "its connections go unanswered"
 
 
 class Uplink(NamedTuple):
@@ -23,7 +33,7 @@ class Uplink(NamedTuple):
     gateway: Address | None = None  # None on a point-to-point link
     probes: tuple[Target, ...] = ()
     routable: bool = False  # its table can hold a route
-    fault: str = ""  # why it cannot carry traffic, if it cannot
+    fault: Fault = Fault.NONE
     addresses: tuple[Address, ...] = ()  # the interface's global ones
     attached: tuple[Network, ...] = ()  # the networks that it is on
     borrowed: Address | None = None  # without any: the router's own address among `sources`
@@ -68,39 +78,16 @@ def find_links(plan: Plan, survey: Survey) -> dict[tuple[int, int], Uplink]:
     return links
 
 
-def overriding_routes(plan: Plan, survey: Survey) -> list[NextHop]:
-    """Those of the main table that are more specific than the default, and yet take much of the
-    internet from it. OpenVPN adds two halves."""
-    return [
-        hop
-        for hop in survey.routes
-        if hop.table == MAIN
-        and hop.interface
-        and hop.to.prefixlen
-        and not (hop.to.is_multicast or (hop.to.is_reserved and hop.to.version == 4))
-        and _outranks_paths(plan, hop.to)
-    ]
-
-
-def kept_networks(plan: Plan, survey: Survey) -> tuple[Network, ...]:
-    """Those that the main table keeps for itself, such as the LANs."""
-    kept = [prefix for prefix in survey.main_prefixes if _outranks_paths(plan, prefix)]
-    return tuple(network for version in VERSIONS for network in collapsed(kept, version))
-
-
-def _outranks_paths(plan: Plan, prefix: Network) -> bool:
-    """Whether a route to it in the main table is more specific than what is balanced."""
-    return any(
-        balanced.prefixlen < prefix.prefixlen and prefix.network_address in balanced
-        for balanced in plan.destinations(prefix.version)
-    )
+def route_of(path: PlannedPath, version: int, link: Uplink) -> Route:
+    """The default route in the path's own table."""
+    return Route(version, path.table, path.interface, link.gateway)
 
 
 def _link(plan: Plan, path: PlannedPath, version: int, survey: Survey) -> Uplink:
     if (device := survey.devices.get(path.interface)) is None:
-        return Uplink(fault="no such interface")
+        return Uplink(fault=Fault.NO_INTERFACE)
     if not device.up:
-        return Uplink(device.ifindex, fault="interface down")
+        return Uplink(device.ifindex, fault=Fault.INTERFACE_DOWN)
     own = device.usable_addresses(version)
     gateways = list(_gateways(path, version, survey))
     if not gateways and device.point_to_point and own:
@@ -118,18 +105,18 @@ def _link(plan: Plan, path: PlannedPath, version: int, survey: Survey) -> Uplink
     )
     delegated = collapsed(path.config.delegated, version)
     if not gateways:
-        return link._replace(fault=NO_GATEWAY if device.carrier else NO_CARRIER)
+        return link._replace(fault=Fault.NO_GATEWAY if device.carrier else Fault.NO_CARRIER)
     imagined = not device.ifindex  # by a dry run, which knows no address for it
     if plan.translates and not (own or delegated or imagined):
-        return link._replace(fault="no address" if device.carrier else NO_CARRIER)
+        return link._replace(fault=Fault.NO_ADDRESS if device.carrier else Fault.NO_CARRIER)
     held = (a for other in survey.devices.values() for a in other.usable_addresses(version))
     borrowed = None if own else next((a for a in held if any(a in n for n in delegated)), None)
     link = link._replace(gateway=gateways[0], routable=True, borrowed=borrowed)
     link = link._replace(probes=_probes(path, version, device, link))
     if not device.carrier:
-        return link._replace(fault=NO_CARRIER)
+        return link._replace(fault=Fault.NO_CARRIER)
     if version == 4 and plan.mode.drops_replies(device):  # the gateway's own answers would pass
-        return link._replace(fault=FILTERED)
+        return link._replace(fault=Fault.FILTERED)
     return link
 
 

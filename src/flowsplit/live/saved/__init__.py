@@ -1,0 +1,1 @@
+"""What outlasts the process: the state file, the memory in it, and the use of quotas."""
