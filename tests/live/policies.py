@@ -64,3 +64,19 @@ class Alternate(ConnectionPolicy):
     """Round robin, for every burst of a flow."""
 
     gap = 0.05
+
+
+class Babbles(Policy):
+    """Returns what are no moves."""
+
+    def decide(self, view):
+        return "abc"
+
+
+class Stumbles(Policy):
+    """Raises while the paths are busy."""
+
+    def decide(self, view):
+        if view.path_rates.sum() > 2e6:
+            raise RuntimeError("too much")
+        return ()

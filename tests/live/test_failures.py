@@ -111,22 +111,6 @@ def test_a_backup_is_used_only_while_needed_and_tunnels_leave_it(make_rig):
     assert all(flow.works() for flow in on_backup)
 
 
-def test_evict_chooses_what_a_backup_loses(make_rig):
-    rig = make_rig("hosts", paths=3)
-    hosts = rig.add_hosts(8)
-    backups = {2: {"backup": True, "evict": "all"}, 3: {"backup": True, "evict": "none"}}
-    rig.start(policy="table", each=backups)
-    rig.silence(1)
-    rig.wait_states("down", "up", "up")
-    flows = {v: [rig.connect(v, source=host) for host in hosts[v]] for v in (4, 6)}
-    rig.unsilence(1)
-    rig.wait_reasons(1, "", "")
-    rig.wait_states("up", "standby", "standby")
-    tracked = rig.tracked()
-    for some in flows.values():
-        assert {(flow.path, flow.port in tracked) for flow in some} == {(2, False), (3, True)}
-
-
 def test_with_every_path_down_the_main_table_decides(make_rig):
     rig = make_rig("nat", paths=3)
     rig.start(policy="tests.live.policies:Breaks", paths=[1, 2])

@@ -192,22 +192,6 @@ def test_a_silent_probe_target_kills_no_connection(make_rig):
     assert all(flow.works() for flow in idle)
 
 
-def test_when_every_line_falls_silent_no_entry_goes(make_rig):
-    rig = make_rig("nat")
-    rig.start(
-        policy="round-robin", each=FAR, health={"interval": 0.25, "down_after": 1, "up_after": 1}
-    )
-    flows = rig.connections(4)
-    rig.server.run(
-        "nft", "table inet deaf { chain c { type filter hook input priority 0; drop; }; }"
-    )
-    rig.wait_states("down", "down")
-    rig.server.run("nft", "delete table inet deaf")
-    wait_for(lambda: all(k.up for path in rig.state().paths for k in path.links))
-    assert rig.tracked().keys() >= {flow.port for flow in flows}
-    assert all(flow.works() for flow in flows)
-
-
 def test_uplinks_with_only_link_local_addresses_probe_from_their_own_prefix(make_rig):
     rig = make_rig("nat")
     each = {}

@@ -52,23 +52,6 @@ def test_a_quota_outlasts_restarts_and_a_spent_line_is_the_last_resort_or_refuse
     assert paths(rig) == {1}
 
 
-def test_an_idle_metered_line_is_hardly_probed(make_rig):
-    rig = make_rig("nat")
-    count = " ".join(f'iifname "line{n}" icmp type echo-request counter;' for n in rig.paths)
-    rig.start(each={2: {"quota": "1GB", "tier": 2}}, health={"interval": 0.1, "down_after": 1})
-    list(rig.watch_for(1))
-    rig.provider.run(
-        "nft", f"table ip pings {{ chain c {{ type filter hook input priority 0; {count} }}; }}"
-    )
-    list(rig.watch_for(2))
-    listed = rig.provider.run("nft", "list table ip pings")
-    usual, metered = (int(part.split()[0]) for part in listed.split("packets")[1:])
-    assert metered * 5 < usual
-    rig.silence(1)
-    wait_for(lambda: not any(link.up for link in rig.state().paths[0].links))
-    assert paths(rig) == {2}
-
-
 def test_on_change_hears_of_everything_and_holds_up_nothing(make_rig):
     rig = make_rig("nat")
     script = (

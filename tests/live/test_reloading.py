@@ -1,6 +1,5 @@
 """Reloads, restarts, trials and broken configs, on the real kernel."""
 
-import json
 import signal
 import socket
 import subprocess
@@ -8,12 +7,9 @@ import sys
 import tarfile
 import threading
 import time
-from pathlib import Path
 
 import pytest
 
-from flowsplit.inputs.lines import Line
-from flowsplit.lab.shaping import Shaper
 from flowsplit.lab.site import SERVER
 from tests.live.rig import path_of, wait_for
 from tests.live.test_failures import tunnels_on
@@ -23,23 +19,13 @@ REFUSING = [{"port": "7000-7001", "use": "wan2", "otherwise": "refuse"}]
 SUPERVISED = ("env", "NOTIFY_SOCKET=@nobody")
 
 
-def test_calls_on_an_overflow_path_outlast_a_reload_and_a_restart(make_rig):
+def test_a_reload_that_changes_no_rule_rewrites_none(make_rig):
     rig = make_rig("nat")
-    Shaper(rig, [Line(5e6, 5e6)] * 2, 0.05)
-    each = {1: {"capacity": 5e6}, 2: {"capacity": 5e6, "tier": 2, "overflow": True}}
-    settings = {"each": each, "health": {"down_after": 3, "max_loss": 1}}
-    rig.start(**settings)
-    with rig.flowing([rig.connect(4)]):
-        rig.wait_states("up", "up")
-        calls = tunnels_on(rig, 2)
-        handles = rig.router.run("nft", "--handle", "list chain inet flowsplit steer")
-        rig.reload()
-        rig.reload(on_change=["/bin/true"], **settings)
-        assert rig.router.run("nft", "--handle", "list chain inet flowsplit steer") == handles
-        rig.stop(signal.SIGKILL)
-        rig.start()
-        assert {state.paths[1].state for state in rig.watch_for(1)} == {"up"}
-        assert [wait_for(call) for call in calls] == [2, 2]
+    rig.start(policy="quickest")
+    handles = rig.router.run("nft", "--handle", "list chain inet flowsplit steer")
+    rig.reload()
+    rig.reload(policy="quickest", on_change=["/bin/true"])
+    assert rig.router.run("nft", "--handle", "list chain inet flowsplit steer") == handles
 
 
 def test_an_undone_trial_stays_undone(make_rig):
@@ -194,7 +180,7 @@ def test_a_sticky_burst_keeps_one_address_if_it_reuses_a_reset_connections_port(
     assert [path_from(5001), path_from(5000)] == [2, 2]
 
 
-@pytest.mark.parametrize("release", ["6f22a1a", "0ca21cf"])
+@pytest.mark.parametrize("release", ["6f22a1a", "0ca21cf", "5c6944c"])
 def test_a_released_daemon_is_taken_over_without_moving_a_connection(make_rig, release, tmp_path):
     archive = tmp_path / "source.tar"
     if subprocess.run(["git", "archive", "-o", archive, release, "src"]).returncode:
@@ -205,7 +191,7 @@ def test_a_released_daemon_is_taken_over_without_moving_a_connection(make_rig, r
     rig.configure(policy="steady", sticky=60, each={3: {"backup": True}})
     old = ("env", f"PYTHONPATH={tmp_path / 'src'}", sys.executable, "-m", "flowsplit")
     rig.daemon = rig.router.start(*old, "run", str(rig.config), output=rig._log)
-    wait_for(lambda: rig.state() and rig.state().memory is None)
+    wait_for(rig.state)
     rig.wait_states("up", "up", "standby")
     hosts = rig.add_hosts(12)[4]
     flows = [rig.connect(4, source=host) for host in hosts]
@@ -217,6 +203,7 @@ def test_a_released_daemon_is_taken_over_without_moving_a_connection(make_rig, r
     flows = [rig.connect(4, source=host, to=SERVER[4]) for host in hosts]
     rig.stop()
     table = rig.kernel_table()
+    saved_by_release = rig.state()
 
     rig.start()
     assert "adopted" in rig.log()
@@ -224,4 +211,5 @@ def test_a_released_daemon_is_taken_over_without_moving_a_connection(make_rig, r
     assert rig.kernel_table() == table
     assert [wait_for(call) for call in calls] == [3, 3]
     assert all(flow.works() for flow in flows)
-    assert json.loads(rig.router.path(Path("/run/flowsplit/default.json")).read_text())["memory"]
+    assert saved_by_release.memory is None or saved_by_release.memory.version == 1
+    assert rig.state().memory.version == 2

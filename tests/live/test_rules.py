@@ -55,10 +55,9 @@ def test_each_key_and_the_first_match_decide(make_rig, mode):
     )
 
 
-@pytest.mark.parametrize("policy", ["quickest", "steady"])
-def test_use_is_an_order_of_preference_with_groups(make_rig, policy):
+def test_use_is_an_order_of_preference_with_groups(make_rig):
     rig = make_rig("nat", paths=4)
-    rig.start(policy=policy, rules=[{"port": "20000-29999", "use": [["wan2", "wan3"], "wan4"]}])
+    rig.start(policy="steady", rules=[{"port": "20000-29999", "use": [["wan2", "wan3"], "wan4"]}])
     assert paths(rig, 8) == {2, 3}
     for path, left in ((2, {3}), (3, {4}), (4, {1})):
         rig.silence(path)

@@ -112,6 +112,7 @@ class FakeRouter:
         self.ended = []  # each flow, with the ending that took it
         self.events = []  # as on_change is told them
         self.logged = []  # as the event log has them
+        self.probes = Counter()  # rounds, by interface
         self.desired = None
         self.after_decision = lambda: None
         self._rounds = {}
@@ -288,7 +289,10 @@ class FakeRouter:
                     self.ended.append((flow, ending))
         for key, series in desired.requests.probes.items():
             line = self.lines[series.way.interface]
-            if series.rounds != self._rounds.get(key) and line.works(key.version):
+            if series.rounds == self._rounds.get(key):
+                continue
+            self.probes[series.way.interface] += 1
+            if line.works(key.version):
                 took = ROUND_TRIP + line.delay
                 self._answers.append(Answer(key, series.targets[0], series.rounds, self.now, took))
             self._rounds[key] = series.rounds

@@ -1,9 +1,12 @@
 """Particular stories, on the fake router."""
 
+from pathlib import Path
+
 import pytest
 
-from flowsplit.core.keys import TCP
-from tests.live.decide.fake import CAPACITY, HEALTH, FakeRouter, config
+from flowsplit.core.keys import TCP, UDP
+from flowsplit.live.saved.state import read_state
+from tests.live.decide.fake import CAPACITY, HEALTH, RELAY, FakeRouter, config
 
 OVERFLOW = ({}, {"tier": 2, "overflow": True})
 CARRYING_ON = {
@@ -139,3 +142,106 @@ def test_a_removed_path_loses_its_connections_and_no_other_does():
     router = started({}, {})
     router.reload(config({}))
     assert {(ending.mark, ending.which) for ending in router.desired.endings} == {(2 << 24, "all")}
+
+
+def test_an_idle_metered_path_is_hardly_probed_until_it_is_needed():
+    router = started({}, {"quota": 10**9, "tier": 2})
+    router.probes.clear()
+    router.run(300)
+    assert (router.probes["wan1"], router.probes["wan2"]) == (300, 3)
+    router.lines["wan1"].silent = True
+    router.run(4)
+    assert router.active() == ["wan2"]
+
+
+@pytest.mark.parametrize(
+    ("evict", "left"), [("all", []), ("datagrams", [TCP]), ("none", [TCP, UDP])]
+)
+def test_evict_chooses_what_a_backup_loses(evict, left):
+    router = started({}, {"tier": 2, "evict": evict})
+    router.lines["wan1"].silent = True
+    router.run(4)
+    assert [router.open(4, protocol).path for protocol in (TCP, UDP)] == ["wan2"] * 2
+    router.lines["wan1"].silent = False
+    router.run(10)
+    assert [flow.protocol for flow in router.flows] == left
+
+
+def test_when_every_path_falls_silent_no_connection_ends():
+    router = started({}, {})
+    flows = [router.open(4, TCP, choice) for choice in (0, 1)]
+    for silent in (True, False):
+        for line in router.lines.values():
+            line.silent = silent
+        router.run(10)
+        assert len(router.active()) == (0 if silent else 2)
+    assert router.flows == flows
+
+
+@pytest.mark.parametrize("policy", ["quickest", "steady"])
+def test_a_rules_use_is_an_order_of_preference_with_groups(policy):
+    rule = {"source": "192.168.1.1", "use": [["wan2", "wan3"], "wan4"]}
+    router = FakeRouter(config({}, {}, {}, {}, policy=policy, rule=rule), lines=4)
+    router.run(2)
+    for failing, left in (("", {2, 3}), ("wan2", {3}), ("wan3", {4}), ("wan4", {1})):
+        if failing:
+            router.lines[failing].silent = True
+        router.run(4)
+        assert {router.open(1, TCP, n).path for n in range(8)} == {f"wan{n}" for n in left}
+
+
+def test_the_warning_that_a_bin_policy_failed_ends_once_it_works():
+    router = started({}, {}, policy="tests.live.policies:Stumbles")
+    for router.load, warnings in ((CAPACITY, ["policy-failed"]), (0, [])):
+        router.run(3)
+        assert router.warnings() == warnings
+
+
+def test_the_warning_about_the_relay_goes_with_the_relay():
+    router = started({}, {}, relay=RELAY)
+    router.relay_answers = False
+    router.run(3)
+    assert router.warnings() == ["relay-not-in-use"]
+    router.reload(config({}, {}))
+    assert router.warnings() == []
+
+
+def test_every_kind_of_change_is_one_event():
+    router = FakeRouter(config(*OVERFLOW, relay=RELAY), versions=(4, 6))
+    router.run(5)
+    wan1 = router.lines["wan1"]
+    for subject, fault, bad, good, expected in (
+        (
+            wan1,
+            "silent_for_ipv6",
+            True,
+            False,
+            [("wan1", "down for IPv6"), ("wan1", "up for IPv6")],
+        ),
+        (router, "relay_answers", False, True, [("relay", "down"), ("relay", "up")]),
+        (router.lines["wan2"], "silent", True, False, [("wan2", "down"), ("wan2", "up")]),
+        (router, "load", 2e7, 0, [("wan2", "taking overflow"), ("wan2", "taking no overflow")]),
+    ):
+        router.logged.clear()
+        for value in (bad, good):
+            setattr(subject, fault, value)
+            router.run(20)
+        assert [event[:2] for event in router.logged] == expected
+
+
+def test_the_first_version_of_the_memory_is_carried_over_whole():
+    """It was saved with wan2 taking overflow, wan3 drained and dead, and wan4 slow."""
+    state = read_state(Path(__file__).parents[2] / "formats" / "router-state-1-memory-1.json")
+    metered = {"tier": 2, "overflow": True, "quota": 10**12}
+    rule = {"source": "192.168.1.1", "use": "wan2", "max_delay": 0.1}
+    router = FakeRouter(config({}, metered, {}, {}, rule=rule), lines=4)
+    router.now = 1015.0
+    router.drained = None  # nobody has given an order since
+    router.take_over(state)
+    assert (router.events, router.desired.endings) == ([], [])
+    assert router.desired.bins.tolist() == state.table
+    shown = router.state()
+    assert [(path.state, path.drained, path.links) for path in shown.paths] == [
+        (path.state, path.drained, path.links) for path in state.paths
+    ]
+    assert shown.paths[1].quota_used >= state.paths[1].quota_used > 0
