@@ -9,15 +9,44 @@ The provider leases 100.64.N.2 on line N, and drops what comes from any other ad
 
 import base64
 import json
+import os
+import re
 import socket
 import time
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import pytest
+
+from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.site import CLIENT, SERVER, gateway, uplink_address
 from tests.live.rig import Rig, wait_for
 
 PATIENCE = 600  # seconds for a boot or a command, on a slow machine
 CARDS = {"lan": "eth0", "wan1": "line1", "wan2": "line2"}  # and the tap that each is cabled to
+IMAGES = os.environ.get("FLOWSPLIT_IMAGES")
+CONFIG = "/etc/flowsplit/router.toml"
+AGENT_CONFIG = "/etc/flowsplit/agent.toml"
+OSPF = "router ospf\n ospf router-id 10.0.0.1\n network 192.168.1.0/24 area 0\n"
+
+BOOTS_A_GUEST = [
+    pytest.mark.skipif(
+        not IMAGES, reason="it boots Debian in an emulator; CONTRIBUTING.md says how to ask for it"
+    ),
+    pytest.mark.timeout(2 * PATIENCE),
+]
+
+
+@contextmanager
+def booted(suite, tool, folder):
+    """A site whose router runs this release of Debian, such as "trixie"."""
+    for name in ("qemu-system-x86_64", "dnsmasq"):
+        tool(name)
+    with ExitStack() as stack:
+        sandbox = stack.enter_context(Sandbox())
+        site = GuestSite(sandbox, Path(IMAGES, suite).resolve(), folder, stack)
+        site.call = site.calling(4)
+        yield site
 
 
 class GuestSite(Rig):
@@ -48,6 +77,30 @@ class GuestSite(Rig):
 
     def status(self):
         return json.loads(self.run("flowsplit status --json 2>/dev/null"))
+
+    def paths_taken(self):
+        """The paths that a few new connections take. None stands for one that failed."""
+        return {self.call(patience=5) for _ in range(8)}
+
+    def balances(self):
+        return wait_for(lambda: self.paths_taken() == {1, 2}, PATIENCE)
+
+    def draft_config(self):
+        """Run `flowsplit init`, and the one command that it says is needed."""
+        (obstacle,) = json.loads(self.run("sudo flowsplit init --json"))["obstacles"]
+        self.run(re.search("`(.*)`", obstacle)[1])
+
+    def prepare_agent(self):
+        """Start FRR's OSPF on the LAN, and write the agent's key and config as docs/dmlb.md says."""
+        self.run("sed -i 's/^ospfd=no/ospfd=yes/' /etc/frr/daemons")
+        self.run(f"cat >>/etc/frr/frr.conf <<'END'\n{OSPF}END")
+        self.run("systemctl start frr")
+        key = "sudo install -m 640 -g flowsplit /dev/stdin /etc/flowsplit/agent.key"
+        self.run(f"head -c 32 /dev/urandom | base64 | {key}")
+        example = self.run("sed s/eth1/lan/ /usr/share/doc/flowsplit/examples/agent.toml")
+        own_marks = "[kernel]\nmark_mask = 0xff0000\n"
+        self.run(f"cat >{AGENT_CONFIG} <<'END'\nmetrics_port = 81\n{example}{own_marks}END")
+        self.run("until vtysh -c 'show ip ospf interface' | grep lan; do sleep 1; done")
 
     def reboot(self):
         self.run("systemctl --no-block reboot")

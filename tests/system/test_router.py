@@ -1,65 +1,39 @@
-"""A router's life, from install to purge, with the commands that docs/router.md gives.
+"""A router's life on Debian 12, from install to purge, with the commands of docs/router.md.
 
 The tests share one guest, and each goes on from the one before.
 """
 
 import json
-import os
-import re
 import subprocess
 import time
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
-from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.relay import LabRelay
 from flowsplit.lab.site import SERVER
 from tests.live.rig import wait_for
 from tests.live.test_neighbours import count_leaks
 from tests.relay.bonded import is_relayed
 from tests.relay.test_bonding import download
-from tests.system.guest import PATIENCE, GuestSite
+from tests.system.guest import AGENT_CONFIG, BOOTS_A_GUEST, CONFIG, IMAGES, PATIENCE, booted
 
-IMAGES = os.environ.get("FLOWSPLIT_IMAGES")
-CONFIG = "/etc/flowsplit/router.toml"
 REFUSED = 7000
 SETTINGS = """metrics_port = 80
 metrics_address = "192.168.1.1"
 on_change = ["/bin/sh", "-c", "echo $FLOWSPLIT_PATH $FLOWSPLIT_STATE >>/var/lib/flowsplit/told"]
 """
 RULE = f'[[rule]]\nport = {REFUSED}\nuse = "wan2"\notherwise = "refuse"\nsticky = "2s"\n'
-AGENT_CONFIG = "/etc/flowsplit/agent.toml"
-OSPF = "router ospf\n ospf router-id 10.0.0.1\n network 192.168.1.0/24 area 0\n"
 
-pytestmark = [
-    pytest.mark.skipif(
-        not IMAGES, reason="it boots Debian in an emulator; CONTRIBUTING.md says how to ask for it"
-    ),
-    pytest.mark.timeout(2 * PATIENCE),
-]
+pytestmark = BOOTS_A_GUEST
 
 
 @pytest.fixture(scope="module")
 def site(tool, tmp_path_factory):
-    for name in ("qemu-system-x86_64", "dnsmasq"):
-        tool(name)
-    with ExitStack() as stack:
-        sandbox = stack.enter_context(Sandbox())
-        site = GuestSite(sandbox, Path(IMAGES).resolve(), tmp_path_factory.mktemp("guest"), stack)
-        site.call = site.calling(4)
+    with booted("bookworm", tool, tmp_path_factory.mktemp("guest")) as site:
         site.leaks = count_leaks(site, f"th dport {REFUSED}")
         yield site
-
-
-def paths(site):
-    """Those that a few new connections take. None stands for one that failed."""
-    return {site.call(patience=5) for _ in range(8)}
-
-
-def balances(site):
-    return wait_for(lambda: paths(site) == {1, 2}, PATIENCE)
 
 
 def try_refused(site):
@@ -77,7 +51,7 @@ def wait_for_the_lan(site, path):
 
 
 def test_the_package_passes_lintian(tool):
-    (package,) = Path(IMAGES, "packages", "new").glob("*.deb")
+    (package,) = Path(IMAGES, "bookworm", "packages", "new").glob("*.deb")
     subprocess.run([tool("lintian"), "--allow-root", "--fail-on=error", package], check=True)
 
 
@@ -85,14 +59,13 @@ def test_install(site):
     site.run("test ! -e /etc/protocols && grep -q 'flush ruleset' /etc/nftables.conf")
     site.run("apt-get -qq update; apt-get -qq install --no-install-recommends /srv/new/*.deb")
     site.run("zgrep dry.-run /usr/share/man/man1/flowsplit.1.gz")
-    (obstacle,) = json.loads(site.run("sudo flowsplit init --json"))["obstacles"]
-    site.run(re.search("`(.*)`", obstacle)[1])
+    site.draft_config()
     draft = site.run(f"cat {CONFIG}")
     site.run(f"cat >{CONFIG} <<'END'\n{SETTINGS}{draft}{RULE}END")
     assert site.run(f"sudo flowsplit run {CONFIG} --dry-run >/dev/null") == ""
 
     site.run(f"sudo flowsplit run {CONFIG} --try 2min >/run/trial.log 2>&1 &")
-    balances(site)
+    site.balances()
     site.run(f"sudo flowsplit run {CONFIG} --confirm")
     site.run("until grep confirmed /run/trial.log; do sleep 0.5; done")
     flows = [site.on_path(path, 4) for path in (1, 2)]
@@ -100,7 +73,7 @@ def test_install(site):
     site.run("until grep stopped /run/trial.log; do sleep 0.5; done")
     site.run("sudo systemctl enable --now flowsplit")
     assert all(flow.works() for flow in flows)
-    assert balances(site)
+    assert site.balances()
     assert site.status()["warnings"] == []
     site.run("nft list chain inet flowsplit forget_resets")
     assert site.socket(site.client, 4).connect_ex(("192.168.1.1", 80)) == 0
@@ -111,9 +84,9 @@ def test_failover_resets_a_download_and_runs_the_hook(site):
     site.silence(2)
     with pytest.raises(ConnectionResetError):
         download.near.recv(1)
-    assert paths(site) == {1}
+    assert site.paths_taken() == {1}
     site.unsilence(2)
-    balances(site)
+    site.balances()
     # Others may be among them: an emulator that is kept waiting delays probes as a slow path does.
     told = site.run("cat /var/lib/flowsplit/told").splitlines()
     assert [line for line in told if line.endswith("down")] == ["wan2 down"]
@@ -132,7 +105,7 @@ def test_a_firewall_restart_breaks_no_download(site):
         flow.near.sendall(b"!")
         flow.far.settimeout(60)
         assert flow.far.recv(1) == b"!"
-    assert balances(site)
+    assert site.balances()
     assert site.leaks() == 0
     assert "put back the nftables table" in site.run("journalctl -u flowsplit")
 
@@ -165,7 +138,7 @@ def test_a_download_is_bonded(site):
     assert site.run("cat /proc/sys/net/mptcp/stale_loss_cnt") == "1\n"
     site.run(f"cp /root/router.toml {CONFIG}; sudo systemctl reload flowsplit")
     assert site.run("ip mptcp endpoint; cat /proc/sys/net/mptcp/stale_loss_cnt") == "4\n"
-    assert balances(site)
+    assert site.balances()
 
     # The relay's own unit, for a moment.
     site.run("sudo flowsplit relay /etc/flowsplit/relay.toml --init 203.0.113.5 >/dev/null")
@@ -181,7 +154,7 @@ def test_a_reboot(site):
     for path in site.paths:
         site.set_dhcp(path, serving=True)
     wait_for_the_lan(site, 1)
-    assert balances(site)
+    assert site.balances()
     assert site.run("systemctl is-system-running --wait") == "running\n"
     assert site.leaks() == 0
 
@@ -198,13 +171,13 @@ def test_a_broken_config_then_a_boot_with_a_cable_out_and_a_late_lease(site):
     site.set_dhcp(1, serving=True)
     site.run("networkctl reconfigure wan1")  # rather than wait for DHCP's back-off
     wait_for_the_lan(site, 1)
-    assert paths(site) == {1}
+    assert site.paths_taken() == {1}
     assert "THE LAST CONFIG THAT WORKED" in site.status()["warnings"][0]
     assert "THE LAST CONFIG THAT WORKED" in site.run("journalctl -b -u flowsplit")
     try_refused(site)
     assert site.leaks() == 0
     site.set_cable("wan2", plugged=True)
-    assert balances(site)
+    assert site.balances()
 
 
 def test_the_lab_delays_by_netem(site):
@@ -216,15 +189,7 @@ def test_the_lab_delays_by_netem(site):
 
 
 def test_the_agent_runs_beside_frr_and_the_balancer(site):
-    site.run("sed -i 's/^ospfd=no/ospfd=yes/' /etc/frr/daemons")
-    site.run(f"cat >>/etc/frr/frr.conf <<'END'\n{OSPF}END")
-    site.run("systemctl start frr")
-    key = "sudo install -m 640 -g flowsplit /dev/stdin /etc/flowsplit/agent.key"
-    site.run(f"head -c 32 /dev/urandom | base64 | {key}")
-    example = site.run("cat /usr/share/doc/flowsplit/examples/agent.toml").replace("eth1", "lan")
-    own_marks = "[kernel]\nmark_mask = 0xff0000\n"
-    site.run(f"cat >{AGENT_CONFIG} <<'END'\nmetrics_port = 81\n{example}{own_marks}END")
-    site.run("until vtysh -c 'show ip ospf interface' | grep lan; do sleep 1; done")
+    site.prepare_agent()
     site.run("sudo systemctl enable --now flowsplit-agent")
 
     site.run(f"sed -i /^watch_only/d {AGENT_CONFIG}; sudo systemctl reload flowsplit-agent")
@@ -237,7 +202,7 @@ def test_the_agent_runs_beside_frr_and_the_balancer(site):
     site.run(f"echo mistake >>{AGENT_CONFIG}")
     site.run("sudo systemctl reload flowsplit-agent", status=1)
     assert "The last reload failed" in site.run("flowsplit status agent")
-    assert balances(site)
+    assert site.balances()
     site.run("systemctl stop frr")
 
 
@@ -253,11 +218,11 @@ def test_a_purge_with_a_broken_config_leaves_nothing(site):
 def test_an_upgrade_from_release_0_1_moves_no_connection(site):
     site.run(f"sed -i '/^metrics_/d' {CONFIG}")
     site.run("apt-get -qq install /srv/old/*.deb; systemctl enable --now flowsplit")
-    balances(site)
+    site.balances()
     flows = [site.on_path(path, 4) for path in (1, 2, 2)]
     site.run("apt-get -qq install /srv/new/*.deb")
     assert "0.1.0" not in site.run("flowsplit --version")
     assert "adopted the balancer" in site.run("journalctl -b -u flowsplit -n 8")
     assert all(flow.works() for flow in flows)
-    assert balances(site)
+    assert site.balances()
     assert site.leaks() == 0
