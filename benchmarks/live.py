@@ -22,7 +22,7 @@ from measure import SMALL, chosen, show
 from flowsplit.lab.experiment import run_lab
 from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.site import SERVER, LabSite, path_lines, uplink_address
-from flowsplit.lab.traffic import Generator, lasting_flows
+from flowsplit.lab.traffic.streams import PacedFlows, lasting_flows
 from flowsplit.policies.registry import BUILT_IN, make_policy
 from flowsplit.policies.selectors import Selector
 
@@ -58,7 +58,7 @@ def router(mode, *settings, paths=4, rules=()):
 
 def send_traffic(site, seconds, each_tick=lambda now: None):
     demands = lasting_flows(100, 20e6, np.random.default_rng(0))
-    with closing(Generator(site, demands, download=True)) as generator:
+    with closing(PacedFlows(site, demands, download=True)) as generator:
         start = time.monotonic()
         while (now := time.monotonic() - start) < seconds:
             generator.advance(now)

@@ -7,7 +7,6 @@ It needs what `flowsplit lab` needs.
 
 import random
 import resource
-import selectors
 import signal
 import socket
 import struct
@@ -15,7 +14,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from statistics import fmean
 from tempfile import NamedTemporaryFile
@@ -27,7 +26,8 @@ from flowsplit.inputs.lines import Line
 from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.shaping import Shaper, lose
 from flowsplit.lab.site import SERVER, uplink_address
-from flowsplit.lab.transfers import Exchange, Transfer, draw_transfers
+from flowsplit.lab.traffic.driver import Driver
+from flowsplit.lab.traffic.transfers import SiteTransfers, Transfer, draw_transfers
 from flowsplit.packetsim.workload import parse_sizes
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -51,15 +51,11 @@ def router(*rates, shaped=True, **settings):
 
 def exchange(rig, transfers, each_turn=lambda now: None):
     """Carry out the downloads, and return the path that each took, or None if it never got one."""
-    start = time.monotonic()
-    with selectors.DefaultSelector() as selector:
-        running = Exchange(rig, transfers, True, selector)
-        while running.busy and (now := time.monotonic() - start) < transfers[-1].start + 60:
-            running.advance(now)
-            each_turn(now)
-            for key, _ in selector.select(min(running.due - now, 0.01)):
-                key.data(time.monotonic() - start)
-        running.close(time.monotonic() - start)
+    with closing(Driver()) as driver:
+        running = driver.add(SiteTransfers(driver, rig, transfers, download=True))
+        while running.busy and driver.now < transfers[-1].start + 60:
+            each_turn(driver.advance())
+            driver.wait(min(running.due - driver.now, 0.01))
     return [transfer.caller and path_of(transfer.caller) for transfer in transfers]
 
 

@@ -132,6 +132,27 @@ def test_each_commands_help_has_an_example_and_fits_80_columns(cli, command):
     assert max(map(len, out.splitlines())) <= 80
 
 
+@pytest.mark.parametrize(
+    ("command", "functions"),
+    [
+        ("compare", ["compare"]),
+        ("simulate", ["simulate"]),
+        ("network", ["route_network"]),
+        ("dimension", ["dimension"]),
+        ("multihome", ["assign_hosts"]),
+        ("sweep", ["sweep"]),
+        ("lab", ["run_lab", "run_backbone_lab"]),
+    ],
+)
+def test_options_are_named_as_the_arguments_that_they_are_passed_to(command, functions):
+    options = {
+        option.name for option in typer.main.get_command(build_app()).commands[command].params
+    }
+    signatures = [inspect.signature(getattr(flowsplit, name)) for name in functions]
+    taken = {name for signature in signatures for name in signature.parameters}
+    assert options - {"as_json", "report", "everything"} == taken - {"progress"}
+
+
 def test_help_imports_nothing_heavy():
     code = "import sys, flowsplit.cli.main as m; m.build_app(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

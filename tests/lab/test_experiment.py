@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from flowsplit.lab.traffic import downloads, flow_rates
+from flowsplit.lab.traffic.streams import downloads, flow_rates
 from tests.live.rig import FLOWSPLIT, PATIENCE, wait_for
 
 

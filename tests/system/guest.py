@@ -91,7 +91,7 @@ class GuestSite(Rig):
         self.run(re.search("`(.*)`", obstacle)[1])
 
     def prepare_agent(self):
-        """Start FRR's OSPF on the LAN, and write the agent's key and config as docs/dmlb.md says."""
+        """Start FRR's OSPF on the LAN, and write the agent's key and config."""
         self.run("sed -i 's/^ospfd=no/ospfd=yes/' /etc/frr/daemons")
         self.run(f"cat >>/etc/frr/frr.conf <<'END'\n{OSPF}END")
         self.run("systemctl start frr")

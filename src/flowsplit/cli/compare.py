@@ -1,8 +1,9 @@
 """`flowsplit compare`."""
 
+from functools import partial
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from flowsplit.cli.options import (
     BinsOption,
@@ -20,12 +21,13 @@ from flowsplit.cli.options import (
     SeedOption,
     SrcOption,
 )
-from flowsplit.cli.output import present
+from flowsplit.cli.output import present, with_options
 from flowsplit.core.limits import DEFAULT_BINS
 
 
 def compare(
-    file: Annotated[
+    context: Context,
+    source: Annotated[
         list[str] | None,
         Argument(
             metavar="FILE",
@@ -34,7 +36,7 @@ def compare(
         ),
     ] = None,
     paths: PathsOption = "4",
-    policy: PolicyOption = None,
+    policies: PolicyOption = None,
     mode: Annotated[
         str | None,
         Option(
@@ -43,7 +45,7 @@ def compare(
             help="nat, if each path has its own provider, or routed. Default: both.",
         ),
     ] = None,
-    line: Annotated[
+    lines: Annotated[
         list[str] | None,
         Option(
             "--line",
@@ -79,10 +81,10 @@ def compare(
     trials: Annotated[
         int, Option("--trials", metavar="N", help="Repeat with N hash seeds and show the spread.")
     ] = 1,
-    hash_name: HashOption = "jhash",
+    hash: HashOption = "jhash",
     fields: FieldsOption = "5-tuple",
     delays: DelaysOption = None,
-    outage: Annotated[
+    outages: Annotated[
         list[str] | None,
         Option(
             "--outage",
@@ -100,7 +102,7 @@ def compare(
     ] = None,
     src: SrcOption = None,
     dst: DstOption = None,
-    column: ColumnOption = None,
+    columns: ColumnOption = None,
     sampling: SamplingOption = None,
     read_as: ReadAsOption = None,
     everything: Annotated[
@@ -118,34 +120,6 @@ def compare(
     from flowsplit.compare import comparison
     from flowsplit.report.comparison import page
 
-    present(
-        lambda progress: comparison.compare(
-            file or None,
-            model=model,
-            paths=paths,
-            policies=policy,
-            mode=mode,
-            lines=line or (),
-            buffer=buffer,
-            scale=scale,
-            site=site or (),
-            bins=bins,
-            interval=interval,
-            seed=seed,
-            trials=trials,
-            hash=hash_name,
-            fields=fields,
-            delays=delays,
-            outages=outage or (),
-            src=src or (),
-            dst=dst or (),
-            columns=column,
-            sampling=sampling,
-            read_as=read_as,
-            progress=progress,
-        ),
-        lambda result: page(result, everything),
-        as_json=as_json,
-        report=report,
-        inputs=file or (),
-    )
+    work = with_options(comparison.compare, context)
+    shown = partial(page, everything=everything)
+    present(work, shown, as_json=as_json, report=report, inputs=source or ())

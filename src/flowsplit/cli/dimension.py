@@ -2,21 +2,24 @@
 
 from typing import Annotated
 
-from typer import Option
+from typer import Context, Option
 
-from flowsplit.cli.networkoptions import (
+from flowsplit.cli.options import (
     AreaOption,
     CapacityOption,
+    JsonOption,
     LinksOption,
+    ReportOption,
+    SeedOption,
     TopologyArgument,
     TotalOption,
     WeightsOption,
 )
-from flowsplit.cli.options import JsonOption, ReportOption, SeedOption
-from flowsplit.cli.output import present
+from flowsplit.cli.output import present, with_options
 
 
 def dimension(
+    context: Context,
     topology: TopologyArgument = None,
     links: LinksOption = None,
     demands: Annotated[
@@ -69,25 +72,5 @@ def dimension(
     from flowsplit.network import dimensioning
     from flowsplit.report.dimension import page
 
-    present(
-        lambda progress: dimensioning.dimension(
-            topology,
-            demands=demands,
-            total=total,
-            modules=modules,
-            survive_failures=survive_failures,
-            utilisation=utilisation,
-            schemes=schemes,
-            effort=effort,
-            capacity=capacity,
-            weights=weights,
-            links=links,
-            area=area,
-            seed=seed,
-            progress=progress,
-        ),
-        page,
-        as_json=as_json,
-        report=report,
-        inputs=(topology, links, *(demands or ())),
-    )
+    work = with_options(dimensioning.dimension, context)
+    present(work, page, as_json=as_json, report=report, inputs=(topology, links, *(demands or ())))

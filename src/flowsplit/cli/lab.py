@@ -1,57 +1,28 @@
 """`flowsplit lab`."""
 
+import inspect
+from collections.abc import Callable
 from typing import Annotated
 
 from typer import Context, Option
 
-from flowsplit.cli.networkoptions import (
-    AreaOption,
-    CapacityOption,
-    LinksOption,
-    TotalOption,
-    WeightsOption,
-)
 from flowsplit.cli.options import (
+    AreaOption,
     BinsOption,
+    CapacityOption,
     IntervalOption,
     JsonOption,
+    LinksOption,
     PathsOption,
     PolicyOption,
     ReportOption,
     SeedOption,
+    TotalOption,
+    WeightsOption,
 )
-from flowsplit.cli.output import present
+from flowsplit.cli.output import present, with_options
 from flowsplit.core.errors import InputError
 from flowsplit.core.limits import DEFAULT_BINS
-
-_FOR_ONE_ROUTER = (
-    "paths",
-    "policies",
-    "mode",
-    "workload",
-    "direction",
-    "sizes",
-    "lines",
-    "load",
-    "bins",
-    "interval",
-    "baseline",
-    "relay",
-)
-_FOR_A_NETWORK = (
-    "demands",
-    "total",
-    "capacity",
-    "weights",
-    "links",
-    "area",
-    "schemes",
-    "scale",
-    "cut",
-    "kill",
-    "pause",
-    "wind_down",
-)
 
 
 def lab(
@@ -179,71 +150,28 @@ def lab(
       flowsplit lab --topology network.csv --demands demands.csv
     """
     if topology:
-        _refuse_given(context, _FOR_ONE_ROUTER, "is for one router, and not for --topology")
         from flowsplit.lab.backbone.experiment import run_backbone_lab
         from flowsplit.report import backbone
 
-        present(
-            lambda progress: run_backbone_lab(
-                topology,
-                demands=demands,
-                total=total,
-                capacity=capacity,
-                weights=weights,
-                links=links,
-                area=area,
-                schemes=schemes or (),
-                scale=scale,
-                flows=flows,
-                warmup=warmup,
-                duration=duration,
-                cut=cut or (),
-                kill=kill or (),
-                pause=pause or (),
-                wind_down=wind_down,
-                seed=seed,
-                progress=progress,
-            ),
-            backbone.page,
-            as_json=as_json,
-            report=report,
-            inputs=(topology, demands, links),
-        )
+        _refuse_others(context, run_backbone_lab, "is for one router, and not for --topology")
+        work = with_options(run_backbone_lab, context)
+        inputs = (topology, demands, links)
+        present(work, backbone.page, as_json=as_json, report=report, inputs=inputs)
         return
-    _refuse_given(context, _FOR_A_NETWORK, "needs --topology")
     from flowsplit.lab.experiment import default_workload, run_lab
     from flowsplit.report.lab import page
 
+    _refuse_others(context, run_lab, "needs --topology")
     mode = mode or ("nat" if relay else "routed")
     paced = (workload or default_workload(mode, flows)).lower() == "paced"
-    present(
-        lambda progress: run_lab(
-            paths=paths,
-            policies=policies or (),
-            mode=mode,
-            workload=workload,
-            direction=direction,
-            sizes=sizes,
-            lines=lines or (),
-            flows=flows,
-            load=load,
-            warmup=warmup or 6,
-            duration=duration or (12 if paced else 20),
-            bins=bins,
-            interval=interval,
-            baseline=baseline,
-            relay=relay,
-            seed=seed,
-            progress=progress,
-        ),
-        page,
-        as_json=as_json,
-        report=report,
-    )
+    context.params |= {"mode": mode, "duration": duration or (12 if paced else 20)}
+    present(with_options(run_lab, context), page, as_json=as_json, report=report)
 
 
-def _refuse_given(context: Context, names: tuple[str, ...], because: str) -> None:
+def _refuse_others(context: Context, function: Callable[..., object], because: str) -> None:
+    """Refuse any option on the command line that `function` has no argument for."""
+    taken = {*inspect.signature(function).parameters, "as_json", "report"}
     for option in context.command.params:
         source = context.get_parameter_source(option.name or "")
-        if option.name in names and source and source.name == "COMMANDLINE":
+        if option.name not in taken and source and source.name == "COMMANDLINE":
             raise InputError(f"{option.opts[0]} {because}", fix="Leave it out.")

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from flowsplit.cli.options import (
     ColumnOption,
@@ -15,11 +15,12 @@ from flowsplit.cli.options import (
     SamplingOption,
     SeedOption,
 )
-from flowsplit.cli.output import present
+from flowsplit.cli.output import present, with_options
 
 
 def multihome(
-    file: Annotated[
+    context: Context,
+    source: Annotated[
         list[str] | None,
         Argument(
             metavar="FILE",
@@ -42,7 +43,7 @@ def multihome(
         list[str] | None,
         Option(metavar="[PREFIX=]NODE", help="Where hosts, or all the rest, are. Repeatable."),
     ] = None,
-    policy: PolicyOption = None,
+    policies: PolicyOption = None,
     interval: IntervalOption = "10s",
     stale: Annotated[
         str, Option(metavar="TIME", help="How late the paths' figures reach the policies.")
@@ -60,7 +61,7 @@ def multihome(
     periods: Annotated[
         int | None, Option(metavar="N", help="Synthetic periods. Default: 100.")
     ] = None,
-    column: ColumnOption = None,
+    columns: ColumnOption = None,
     sampling: SamplingOption = None,
     read_as: ReadAsOption = None,
     seed: SeedOption = 0,
@@ -76,30 +77,7 @@ def multihome(
     from flowsplit.multihome.assignment import assign_hosts
     from flowsplit.report.multihome import page
 
+    inputs = (*(source or ()), topology, available)
     present(
-        lambda progress: assign_hosts(
-            file or None,
-            inside=inside or (),
-            paths=paths,
-            topology=topology,
-            egress=egress or (),
-            access=access or (),
-            policies=policy,
-            interval=interval,
-            stale=stale,
-            available=available,
-            bandwidth_variation=bandwidth_variation,
-            cost_variation=cost_variation,
-            hosts=hosts,
-            periods=periods,
-            columns=column,
-            sampling=sampling,
-            read_as=read_as,
-            seed=seed,
-            progress=progress,
-        ),
-        page,
-        as_json=as_json,
-        report=report,
-        inputs=(*(file or ()), topology, available),
+        with_options(assign_hosts, context), page, as_json=as_json, report=report, inputs=inputs
     )

@@ -2,21 +2,24 @@
 
 from typing import Annotated
 
-from typer import Option
+from typer import Context, Option
 
-from flowsplit.cli.networkoptions import (
+from flowsplit.cli.options import (
     AreaOption,
     CapacityOption,
+    JsonOption,
     LinksOption,
+    ReportOption,
+    SeedOption,
     TopologyArgument,
     TotalOption,
     WeightsOption,
 )
-from flowsplit.cli.options import JsonOption, ReportOption, SeedOption
-from flowsplit.cli.output import present
+from flowsplit.cli.output import present, with_options
 
 
 def network(
+    context: Context,
     topology: TopologyArgument = None,
     links: LinksOption = None,
     demands: Annotated[
@@ -79,28 +82,5 @@ def network(
     from flowsplit.network.analysis import route_network
     from flowsplit.report.network import page
 
-    present(
-        lambda progress: route_network(
-            topology,
-            demands=demands,
-            total=total,
-            capacity=capacity,
-            weights=weights,
-            links=links,
-            area=area,
-            schemes=schemes,
-            commands=commands,
-            fail=fail or (),
-            failures=failures,
-            users=users,
-            line_rate=line_rate,
-            file_size=file_size,
-            duration=duration,
-            seed=seed,
-            progress=progress,
-        ),
-        page,
-        as_json=as_json,
-        report=report,
-        inputs=(topology, links, demands),
-    )
+    work = with_options(route_network, context)
+    present(work, page, as_json=as_json, report=report, inputs=(topology, links, demands))

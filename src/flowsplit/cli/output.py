@@ -1,11 +1,14 @@
 """How every command shows progress, warnings and its result."""
 
+import inspect
 import json
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
+
+from typer import Context
 
 from flowsplit.core.output import check_writable, printable
 from flowsplit.core.results import Progress, Result, no_progress
@@ -14,6 +17,20 @@ if TYPE_CHECKING:
     from flowsplit.report.page import Page
 
 R = TypeVar("R", bound=Result)
+
+
+def with_options(function: Callable[..., R], context: Context) -> Callable[[Progress], R]:
+    """The public `function`, bound to those of the command's options that it has arguments for.
+
+    An option has the name of its argument. One without a value leaves the argument's default.
+    """
+    arguments = inspect.signature(function).parameters
+    given = {
+        name: value
+        for name, value in context.params.items()
+        if name in arguments and value not in (None, (), [])
+    }
+    return lambda progress: function(**given, progress=progress)
 
 
 def present(

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from flowsplit.cli.options import (
     BinsOption,
@@ -22,12 +22,13 @@ from flowsplit.cli.options import (
     SeedOption,
     SrcOption,
 )
-from flowsplit.cli.output import present
+from flowsplit.cli.output import present, with_options
 from flowsplit.core.limits import DEFAULT_BINS
 
 
 def simulate(
-    file: Annotated[
+    context: Context,
+    source: Annotated[
         list[str] | None,
         Argument(
             metavar="FILE",
@@ -35,7 +36,7 @@ def simulate(
         ),
     ] = None,
     paths: PathsOption = "8",
-    policy: PolicyOption = None,
+    policies: PolicyOption = None,
     mode: Annotated[
         str, Option("--mode", metavar="MODE", help="routed, or nat: a flow keeps its first path.")
     ] = "routed",
@@ -81,12 +82,12 @@ def simulate(
     ] = None,
     bins: BinsOption = DEFAULT_BINS,
     interval: IntervalOption = "80ms",
-    hash_name: HashOption = "jhash",
+    hash: HashOption = "jhash",
     fields: FieldsOption = "5-tuple",
     seed: SeedOption = 0,
     src: SrcOption = None,
     dst: DstOption = None,
-    column: ColumnOption = None,
+    columns: ColumnOption = None,
     sampling: SamplingOption = None,
     read_as: ReadAsOption = None,
     pcap: Annotated[
@@ -105,36 +106,5 @@ def simulate(
     from flowsplit.packetsim import simulation
     from flowsplit.report.simulation import page
 
-    present(
-        lambda progress: simulation.simulate(
-            file or None,
-            paths=paths,
-            policies=policy,
-            mode=mode,
-            delays=delays,
-            buffer=buffer,
-            targets=targets,
-            tcp=tcp,
-            sizes=sizes,
-            load=load,
-            background=background,
-            duration=duration,
-            warmup=warmup,
-            bins=bins,
-            interval=interval,
-            hash=hash_name,
-            fields=fields,
-            seed=seed,
-            src=src or (),
-            dst=dst or (),
-            columns=column,
-            sampling=sampling,
-            read_as=read_as,
-            pcap=pcap,
-            progress=progress,
-        ),
-        page,
-        as_json=as_json,
-        report=report,
-        inputs=(*(file or ()), pcap),
-    )
+    work = with_options(simulation.simulate, context)
+    present(work, page, as_json=as_json, report=report, inputs=(*(source or ()), pcap))

@@ -3,13 +3,14 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from flowsplit.cli.options import JsonOption, ReportOption
-from flowsplit.cli.output import present, say
+from flowsplit.cli.output import present, say, with_options
 
 
 def sweep(
+    context: Context,
     scenario: Annotated[
         Path, Argument(metavar="SCENARIO.toml", help="The engine, its settings and the grid.")
     ],
@@ -45,14 +46,9 @@ def sweep(
     from flowsplit.report.sweep import page
     from flowsplit.sweeps import runner
 
+    inputs = (scenario, output, store or runner.default_store(scenario))
     present(
-        lambda progress: runner.sweep(
-            scenario, output=output, store=store, jobs=jobs, scheduler=scheduler, progress=progress
-        ),
-        page,
-        as_json=as_json,
-        report=report,
-        inputs=(scenario, output, store or runner.default_store(scenario)),
+        with_options(runner.sweep, context), page, as_json=as_json, report=report, inputs=inputs
     )
     if output:
         say(f"Wrote {output}")

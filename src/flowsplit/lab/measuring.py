@@ -1,11 +1,11 @@
 """One run of the lab: a site under one scheme, the traffic through it, and what came of it."""
 
 import json
-import selectors
 import tempfile
 import time
-from contextlib import ExitStack, closing
-from dataclasses import replace
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,15 @@ from flowsplit.core.measures import inaccuracy, mean_inaccuracy, shares
 from flowsplit.core.results import Progress
 from flowsplit.inputs.capacity import STEP
 from flowsplit.inputs.lines import pooled
-from flowsplit.lab import traffic
-from flowsplit.lab.background_traffic import Calls, PacketOrder
 from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.relay import LabRelay
 from flowsplit.lab.result import BONDED, KERNEL_ECMP, POOLED, QUANTILES, LabRun, LabSettings
 from flowsplit.lab.shaping import Shaper
 from flowsplit.lab.site import LabSite, last_words, path_lines
-from flowsplit.lab.transfers import Exchange, draw_transfers
+from flowsplit.lab.traffic import streams
+from flowsplit.lab.traffic.driver import Driver
+from flowsplit.lab.traffic.probes import Calls, PacketOrder
+from flowsplit.lab.traffic.transfers import SiteTransfers, draw_transfers
 from flowsplit.linux.system import KernelError
 from flowsplit.packetsim.workload import parse_sizes
 
@@ -32,13 +33,13 @@ _TIME_TO_FINISH = 60.0  # after the last transfer has started
 def run_scheme(
     settings: LabSettings, name: str, progress: Progress, detour: float = 0.0
 ) -> tuple[LabRun, float]:
-    """The run, and the longest time for which its traffic was not fed. `detour` is what any relay
-    adds to a round trip."""
+    """Run the traffic under the scheme `name`. Returns the run, and the longest time for which its
+    traffic was not fed. `detour` is what any relay adds to a round trip."""
     lines = settings.lines
     weights = settings.paths.weights
     nat = settings.mode == "nat"
     if name == POOLED:
-        steps = round((settings.warmup + settings.duration + _TIME_TO_FINISH) / STEP)
+        steps = round((settings.end + _TIME_TO_FINISH) / STEP)
         lines = (pooled(lines, steps),)
         weights = (1.0,)
     with Sandbox() as sandbox, tempfile.TemporaryFile() as log:
@@ -57,12 +58,14 @@ def run_scheme(
         else:
             daemon = site.start_daemon(site.write_config(_config(settings, name)), log)
         measure = _paced if settings.workload == "paced" else _transfers
-        clock = _Clock(settings, shaper, progress)
-        run = measure(site, settings, name, clock)
+        with closing(Driver()) as driver:
+            driver.add(shaper)
+            recorder = _Recorder(driver, site, settings, progress)
+            run = measure(recorder, name)
         if daemon and daemon.poll() is not None:
             raise KernelError(f"the daemon stopped: {last_words(log)}")
         state = site.state()
-    return replace(run, moved=state.moved if state else 0), clock.stall
+    return replace(run, moved=state.moved if state else 0), recorder.stall
 
 
 def _config(settings: LabSettings, policy: str) -> list[str]:
@@ -81,78 +84,84 @@ def _config(settings: LabSettings, policy: str) -> list[str]:
     return lines
 
 
-class _Clock:
-    """The run's time. It keeps the lines' traces going, and takes a reading every second."""
+class _Totals(NamedTuple):
+    """Totals since the start of a run."""
 
-    def __init__(self, settings: LabSettings, shaper: Shaper, progress: Progress) -> None:
-        self._settings = settings
-        self._shaper = shaper
-        self._progress = progress
-        self.end = settings.warmup + settings.duration
-        self.readings: list[traffic.Totals] = []
-        self.stall = self._last = 0.0
-        self._start: float | None = None
+    time: float
+    offered: int
+    received: int
+    retransmits: int
+    path_bytes: tuple[int, ...]
 
-    @property
-    def now(self) -> float:
-        self._start = self._start or time.monotonic()
-        return time.monotonic() - self._start
+
+@dataclass
+class _Recorder:
+    """Advances a run's traffic, and takes a reading of it every second."""
+
+    driver: Driver
+    site: LabSite
+    settings: LabSettings
+    progress: Progress
+    readings: list[_Totals] = field(default_factory=list)
+    stall: float = 0.0  # the longest time between two ticks, after the warm-up
+    _last_tick: float = 0.0
 
     @property
     def running(self) -> bool:
-        return len(self.readings) <= self.end
+        return len(self.readings) <= self.settings.end
 
-    def tick(self, source: traffic.Generator | Exchange) -> float:
-        now = self.now
-        if now > self._settings.warmup:
-            self.stall = max(self.stall, now - self._last)
-        self._last = now
-        self._shaper.advance(now)
-        source.advance(now)
+    def tick(self, source: streams.PacedFlows | SiteTransfers) -> None:
+        now = self.driver.advance()
+        if now > self.settings.warmup:
+            self.stall = max(self.stall, now - self._last_tick)
+        self._last_tick = now
         if self.running and now >= len(self.readings):
-            self.readings.append(source.reading(now))
-            self._progress(min(now / self.end, 1.0))
-        return now
+            counters = self.site.router.interface_bytes()
+            way = 0 if self.settings.download else 1
+            carried = tuple(counters[f"wan{path}"][way] for path in self.site.paths)
+            self.readings.append(
+                _Totals(now, source.offered, source.received, source.retransmits(), carried)
+            )
+            self.progress(min(now / self.settings.end, 1.0))
 
 
-def _paced(site: LabSite, settings: LabSettings, name: str, clock: _Clock) -> LabRun:
+def _paced(recorder: _Recorder, name: str) -> LabRun:
+    settings = recorder.settings
     rng = np.random.default_rng(settings.seed)
     total = settings.load * settings.capacity
     if settings.mode == "nat":
-        demands = traffic.downloads(settings.flows, total, clock.end, rng)
+        flows = streams.downloads(settings.flows, total, settings.end, rng)
     else:
-        demands = traffic.lasting_flows(settings.flows, total, rng)
-    with closing(traffic.Generator(site, demands, settings.download)) as generator:
-        while clock.running:
-            clock.tick(generator)
-            time.sleep(_TICK - clock.now % _TICK)
-    return _summary(settings, name, clock.readings)
+        flows = streams.lasting_flows(settings.flows, total, rng)
+    source = recorder.driver.add(streams.PacedFlows(recorder.site, flows, settings.download))
+    while recorder.running:
+        recorder.tick(source)
+        time.sleep(_TICK - recorder.driver.now % _TICK)
+    return _summary(settings, name, recorder.readings)
 
 
-def _transfers(site: LabSite, settings: LabSettings, name: str, clock: _Clock) -> LabRun:
+def _transfers(recorder: _Recorder, name: str) -> LabRun:
+    settings = recorder.settings
+    driver = recorder.driver
+    site = recorder.site
     sizes = parse_sizes(str(settings.sizes))
-    rate = settings.load * settings.capacity
-    transfers = draw_transfers(sizes, rate, clock.end, settings.seed)
+    transfers = draw_transfers(
+        sizes, settings.load * settings.capacity, settings.end, settings.seed
+    )
     site.send_single_packets()
-    with selectors.DefaultSelector() as selector, ExitStack() as stack:
-        exchange = Exchange(site, transfers, settings.download, selector)
-        stack.callback(lambda: exchange.close(clock.now))
-        calls = stack.enter_context(closing(Calls(site, selector)))
-        order = (
-            stack.enter_context(closing(PacketOrder(site))) if settings.mode == "routed" else None
-        )
-        while clock.running or (exchange.busy and clock.now < clock.end + _TIME_TO_FINISH):
-            calls.advance(clock.tick(exchange))
-            if order:
-                order.advance()
-            for key, _ in selector.select(min(exchange.due - clock.now, _TICK)):
-                key.data(clock.now)
+    exchange = driver.add(SiteTransfers(driver, site, transfers, settings.download))
+    calls = driver.add(Calls(driver, site))
+    order = driver.add(PacketOrder(site)) if settings.mode == "routed" else None
+    while recorder.running or (exchange.busy and driver.now < settings.end + _TIME_TO_FINISH):
+        recorder.tick(exchange)
+        driver.wait(min(exchange.due - driver.now, _TICK))
+    exchange.close()
     measured = [transfer for transfer in transfers if transfer.start >= settings.warmup]
     times = np.array([transfer.took for transfer in measured] or [np.nan])
-    heard = [took for sent, took in calls.round_trips if settings.warmup <= sent < clock.end]
+    heard = [took for sent, took in calls.round_trips if settings.warmup <= sent < settings.end]
     trips = np.array(heard or [np.nan])
     return replace(
-        _summary(settings, name, clock.readings),
+        _summary(settings, name, recorder.readings),
         transfers=len(measured),
         broken=sum(transfer.broken for transfer in measured),
         completion_mean=float(times.mean()),
@@ -165,7 +174,7 @@ def _transfers(site: LabSite, settings: LabSettings, name: str, clock: _Clock) -
     )
 
 
-def _summary(settings: LabSettings, name: str, readings: list[traffic.Totals]) -> LabRun:
+def _summary(settings: LabSettings, name: str, readings: list[_Totals]) -> LabRun:
     targets = np.ones(1) if name == POOLED else settings.paths.targets
     loads = np.diff(np.array([reading.path_bytes for reading in readings], np.float64), axis=0)
     skipped = int(settings.warmup)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from flowsplit.core.paths import Paths
 from flowsplit.core.results import INLINE, PLOT_ONLY, Result
 from flowsplit.inputs.lines import Line
-from flowsplit.lab.transfers import Transfer
+from flowsplit.lab.traffic.transfers import Transfer
 
 KERNEL_ECMP = "kernel-ecmp"
 POOLED = "pooled"
@@ -51,6 +51,11 @@ class LabSettings:
     direction: str = "upload"
     sizes: str | None = None
     lines: tuple[Line, ...] = ()
+
+    @property
+    def end(self) -> float:
+        """Seconds from the start of the traffic to the end of the measuring."""
+        return self.warmup + self.duration
 
     @property
     def download(self) -> bool:

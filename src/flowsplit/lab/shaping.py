@@ -33,8 +33,11 @@ class Shaper:
                 pipe.write(commands.encode())
                 pipe.flush()
 
+    def close(self) -> None:
+        """Nothing is left to close: the tc processes end with their namespaces."""
+
     def _commands(self, way: int, now: float) -> str:
-        """Those that bring one direction up to date. A queue keeps its size in bytes."""
+        """The tc commands that bring one direction up to date. A queue keeps its size in bytes."""
         commands = ""
         for path, line in self._lines.items():
             rate = max(line.rates(now)[way], LEAST_RATE)
@@ -57,4 +60,4 @@ def lose(site: LabSite, path: int, part: float) -> None:
         f'chain {hook} {{ type filter hook {hook} priority 0; {side} "line{path}" {drop}; }}; '
         for hook, side in (("prerouting", "iifname"), ("postrouting", "oifname"))
     )
-    site.provider.run("nft", f"add {table}; delete {table}; {table} {{ {chains * bool(part)}}}")
+    site.provider.run("nft", f"add {table}; delete {table}; {table} {{ {chains if part else ''}}}")

@@ -34,10 +34,11 @@ from flowsplit.lab.backbone.result import (
     BackboneRun,
     BackboneSettings,
 )
-from flowsplit.lab.backbone.traffic import BackboneTraffic
+from flowsplit.lab.backbone.traffic import MatrixDownloads, MatrixStreams
 from flowsplit.lab.frr import frr_daemon
 from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.programs import comes_true
+from flowsplit.lab.traffic.driver import Driver
 from flowsplit.linux.system import require_linux, require_programs
 from flowsplit.network.esb.scheme import EdgeStreamBalance
 from flowsplit.network.estimation import demands_for
@@ -210,18 +211,21 @@ class _SchemeRun:
             self._start_scheme(backbone, stack)
             rng = np.random.default_rng(settings.seed)
             stream_rate = settings.total_demand / settings.streams
-            with closing(BackboneTraffic(backbone.hosts, self.demand, stream_rate, rng)) as traffic:
-                traffic.connect()
-                samples = self._send(backbone, traffic, progress)
-                broken = traffic.broken()
+            with closing(Driver()) as driver:
+                streams = driver.add(MatrixStreams(self.demand, stream_rate, rng))
+                downloads = driver.add(MatrixDownloads(driver, backbone.hosts, self.demand, rng))
+                streams.connect(backbone.hosts)
+                samples = self._send(backbone, driver, streams, progress)
+                broken = streams.broken() + sum(one.broken for one in downloads.transfers)
             detoured = self._detoured_bins() if self.agents else None
             gone_after = self._await_calm() if self.agents and settings.wind_down else None
             expired = backbone.expired_ttls()
         first = samples[int(settings.warmup)]
         last = samples[-1]
         seconds = last.time - first.time
-        timed = [download for download in traffic.downloads if download.started >= first.time]
-        completions = [min(d.ended, last.time) - d.started for d in timed] or [math.nan]
+        timed = [download for download in downloads.transfers if download.start >= first.time]
+        # One that broke, or was still under way, counts with the time until the end.
+        completions = [last.time - d.start if d.broken else d.took for d in timed] or [math.nan]
         links = self._links(samples, predicted)
         return BackboneRun(
             name=name,
@@ -231,7 +235,7 @@ class _SchemeRun:
             completion_mean=float(np.mean(completions)),
             completion_p95=float(np.quantile(completions, 0.95)),
             downloads=len(timed),
-            unfinished=sum(math.isinf(download.ended) for download in timed),
+            unfinished=sum(download.broken for download in timed),
             broken=broken,
             ttl_expired=expired,
             stalled=self.stalled / last.time,
@@ -274,29 +278,30 @@ class _SchemeRun:
             stack.callback(self.overlay.close)
 
     def _send(
-        self, backbone: Backbone, traffic: BackboneTraffic, progress: Progress
+        self, backbone: Backbone, driver: Driver, streams: MatrixStreams, progress: Progress
     ) -> list[_Checkpoint]:
         """Returns a sample for the start and for each second."""
         seconds = self.settings.warmup + self.settings.duration
         faults = list(self.settings.faults)
         samples = [_Checkpoint(0.0, 0, 0, backbone.sent_bytes())]
-        start = time.monotonic()
         now = drained = 0.0
         while len(samples) <= seconds:
             before = now
-            traffic.advance(now, _TICK)
-            now = time.monotonic() - start
+            next_tick = driver.advance() + _TICK
+            while (now := driver.now) < next_tick:
+                driver.wait(next_tick - now)
             if now - before > _STALL:
                 self.stalled += now - before
             while faults and faults[0].time <= now:
                 self._cause(faults.pop(0), backbone)
             if now >= len(samples):
                 sent_bytes = backbone.sent_bytes()
-                samples.append(_Checkpoint(now, traffic.offered, traffic.received(), sent_bytes))
+                streams.drain()
+                samples.append(_Checkpoint(now, streams.offered, streams.received, sent_bytes))
                 progress(min(now / seconds, 1))
             elif now - drained > _DRAIN:
                 drained = now
-                traffic.received()
+                streams.drain()
         return samples
 
     def _cause(self, fault: BackboneFault, backbone: Backbone) -> None:

@@ -1,11 +1,11 @@
 """What is measured beside the transfers: the delay of a call, and the order of packets."""
 
-import selectors
 import socket
 import struct
 from contextlib import suppress
 
 from flowsplit.lab.site import SERVER, LabSite
+from flowsplit.lab.traffic.driver import Driver
 
 _CALL_PORT = 5004
 _VOICE = struct.Struct("!d164x")  # the time sent, padded to an RTP packet of G.711
@@ -18,14 +18,14 @@ _HEADERS = struct.Struct("!2xHH3xB10xH")  # length, identification, protocol and
 class Calls:
     """One light UDP flow after another, which the server echoes."""
 
-    def __init__(self, site: LabSite, selector: selectors.BaseSelector) -> None:
+    def __init__(self, driver: Driver, site: LabSite) -> None:
         self._site = site
-        self._selector = selector
+        self._driver = driver
         self.due = 0.0
         self.round_trips: list[tuple[float, float]] = []  # when sent, and how long it took
         self._echo = site.server.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self._echo.bind(("", _CALL_PORT))
-        selector.register(self._echo, selectors.EVENT_READ, self._answer)
+        driver.watch(self._echo, self._answer)
         self._phones: list[socket.socket] = []
 
     def advance(self, now: float) -> None:
@@ -35,23 +35,23 @@ class Calls:
         if now >= len(self._phones) * _CALL_LENGTH:
             phone = self._site.client.socket(socket.AF_INET, socket.SOCK_DGRAM)
             self._phones.append(phone)
-            self._selector.register(phone, selectors.EVENT_READ, lambda now: self._hear(phone, now))
+            self._driver.watch(phone, lambda: self._hear(phone))
         with suppress(OSError):
             self._phones[-1].sendto(_VOICE.pack(now), (SERVER[4], _CALL_PORT))
 
     def close(self) -> None:
         for end in (self._echo, *self._phones):
-            self._selector.unregister(end)
+            self._driver.unwatch(end)
             end.close()
 
-    def _answer(self, now: float) -> None:
+    def _answer(self) -> None:
         with suppress(OSError):
             self._echo.sendto(*self._echo.recvfrom(_VOICE.size, socket.MSG_DONTWAIT))
 
-    def _hear(self, phone: socket.socket, now: float) -> None:
+    def _hear(self, phone: socket.socket) -> None:
         with suppress(OSError):
             (sent,) = _VOICE.unpack(phone.recv(_VOICE.size, socket.MSG_DONTWAIT))
-            self.round_trips.append((sent, now - sent))
+            self.round_trips.append((sent, self._driver.now - sent))
 
 
 class PacketOrder:
@@ -68,7 +68,7 @@ class PacketOrder:
         self._tap.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
         self._tap.setblocking(False)
 
-    def advance(self) -> None:
+    def advance(self, now: float) -> None:
         with suppress(BlockingIOError):
             while True:
                 length, number, protocol, port = _HEADERS.unpack(self._tap.recv(_HEADERS.size))
@@ -76,8 +76,9 @@ class PacketOrder:
                     # Further back than any window is a new connection from the same port.
                     late = 0 < (self._newest.get(port, number) - number) & 0xFFFF < 2048
                     self.arrived += 1
-                    self.late += late
-                    if not late:
+                    if late:
+                        self.late += 1
+                    else:
                         self._newest[port] = number
 
     def close(self) -> None:
