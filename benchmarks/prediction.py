@@ -73,7 +73,7 @@ def predicted(job, sent):
     paths, lines = case.options["paths"], case.options.get("lines", ())
     if scheme in BLIND:
         numbers = {uplink_address(n + 1, 4): n for n in range(paths.count(",") + 1)}
-        scheme = AsInTheLab([numbers.get(transfer.caller, 0) for transfer in sent])
+        scheme = AsInTheLab([numbers.get(transfer.source, 0) for transfer in sent])
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "lab.csv")
         write_transfers(file, [one.start for one in sent], [one.size * FRAME for one in sent])

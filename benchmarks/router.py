@@ -56,7 +56,7 @@ def exchange(rig, transfers, each_turn=lambda now: None):
         while running.busy and driver.now < transfers[-1].start + 60:
             each_turn(driver.advance())
             driver.wait(min(running.due - driver.now, 0.01))
-    return [transfer.caller and path_of(transfer.caller) for transfer in transfers]
+    return [transfer.source and path_of(transfer.source) for transfer in transfers]
 
 
 def placing():

@@ -1,7 +1,10 @@
+import fcntl
+import gc
 import json
 import os
 import shutil
 import subprocess
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +23,51 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+# The workers already fill the cores, so BLAS's threads would only spin. Children inherit this.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# Slow files with few tests. By xdist's own order they would start last, and run on alone.
+SLOW_FILES = ("tests/papers/", "tests/lab/test_backbone.py", "tests/network/weights/test_frr.py")
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # the order is set below
+    gc.set_threshold(50_000)  # as in the command itself: collections slow imports and Numba down
+
+
+def pytest_collection_modifyitems(items):
+    """Run the slow files first, and then those with the most tests."""
+    counts = Counter(item.path for item in items)
+    items.sort(
+        key=lambda item: (not item.nodeid.startswith(SLOW_FILES), -counts[item.path], item.path)
+    )
+    gc.freeze()  # all that has been imported stays, so no collection need look at it again
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compile_each_kernel_once(tmp_path_factory):
+    """While one worker compiles a kernel, the others wait and then find it in Numba's cache."""
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        yield
+        return
+    from numba.core.compiler_lock import global_compiler_lock
+    from numba.core.dispatcher import Dispatcher
+
+    shared = tmp_path_factory.getbasetemp().parent
+    compile_now = Dispatcher.compile
+
+    def compile_in_turn(dispatcher, signature):
+        function = dispatcher.py_func
+        name = f"{function.__module__}.{function.__name__}.lock"
+        # A kernel's lock is taken before those of the kernels that it calls, so none can deadlock.
+        with global_compiler_lock, (shared / name).open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            return compile_now(dispatcher, signature)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Dispatcher, "compile", compile_in_turn)
+        yield
 
 
 class Outcome(NamedTuple):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from flowsplit.core.errors import InputError
 from flowsplit.core.keys import make_key
 from flowsplit.core.results import no_progress
-from flowsplit.inputs.traffic.model import SEGMENT, Flows, Packets, ReadLog, Traffic
+from flowsplit.inputs.traffic.model import SEGMENT, Flows, Packets, ReadTally, Traffic
 from flowsplit.multihome import measured
 from flowsplit.multihome.assignment import assign_hosts
 
@@ -24,7 +24,7 @@ def flows(*rows):
 
 
 def read(chunks, interval=10.0, tally=None):
-    traffic = Traffic("file", "test", False, iter(chunks), tally or ReadLog())
+    traffic = Traffic("file", "test", False, iter(chunks), tally or ReadTally())
     return measured.read_inbound(traffic, INSIDE, interval, no_progress)
 
 
@@ -57,7 +57,7 @@ def test_flows_are_spread_as_a_second_by_second_count_spreads_them(monkeypatch, 
 
 
 def test_only_inbound_traffic_counts_and_the_rest_is_tallied():
-    tally = ReadLog()
+    tally = ReadTally()
     chunk = flows(
         ("192.0.2.1", "10.0.0.1", 0, 0, 100),
         ("2600::1", "2001:db8::1", 0, 0, 50),

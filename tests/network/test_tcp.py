@@ -8,8 +8,13 @@ import pytest
 from flowsplit.network.analysis import route_network
 from flowsplit.network.forwarding import shortest_table
 from flowsplit.network.shortest import Shortest
-from flowsplit.network.tcp.control import control_for
-from flowsplit.network.tcp.population import Users, _Population, session_keys, simulate_users
+from flowsplit.network.tcp.population import (
+    Users,
+    _Population,
+    control_for,
+    session_keys,
+    simulate_users,
+)
 from flowsplit.network.tcp.sharing import SEGMENT, TcpSettings, share, trace
 from flowsplit.network.tcp.transport import Transport
 from flowsplit.packetsim.model import PathModel, make_transfers

@@ -2,7 +2,7 @@ import pytest
 
 from flowsplit.core.results import no_progress
 from flowsplit.papers.thr import study as thr
-from flowsplit.papers.thr.runs import EXPERIMENTS
+from flowsplit.papers.thr.study import EXPERIMENTS
 
 
 def test_the_papers_main_results_hold_and_steady_improves_on_thr(monkeypatch):

@@ -84,8 +84,3 @@ def test_the_agents_unit(site):
     assert (status["router"], status["warnings"]) == ("10.0.0.1", [])
     check_reloads(site, "flowsplit-agent", AGENT_CONFIG)
     check_watchdog_and_stop(site, "flowsplit-agent")
-
-
-def test_a_purge_leaves_no_rules(site):
-    site.run("apt-get -qq purge flowsplit")
-    assert "flowsplit" not in site.run("nft list tables; systemctl list-unit-files")

@@ -76,7 +76,7 @@ def build_app(commands: tuple[str, ...] = COMMANDS) -> typer.Typer:
 
 
 class _ToStandardError(logging.Handler):
-    """Looks up `sys.stderr` for each record, since a progress bar replaces it while it shows."""
+    """Logs to whatever `sys.stderr` is then, since a progress bar replaces it while it shows."""
 
     def emit(self, record: logging.LogRecord) -> None:
         with suppress(OSError):  # a daemon outlives the terminal that started it
@@ -84,7 +84,7 @@ class _ToStandardError(logging.Handler):
 
 
 def _start_quickly() -> None:
-    """Importing NumPy and Numba would start idle threads and set off many futile collections."""
+    """Spare the imports of NumPy and Numba their idle threads and futile garbage collections."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

@@ -14,7 +14,7 @@ Mode = Literal["nat", "routed"]
 Measure = Literal["completion", "inaccuracy"]
 
 POOLED = "pooled"  # one link as fast as all the paths together
-TODAY: dict[Mode, str] = {"nat": "round-robin", "routed": "table"}  # what routers do without us
+TODAY: dict[Mode, str] = {"nat": "round-robin", "routed": "table"}  # the usual policies
 _OURS = ("quickest", "steady")
 
 # A page needs some ten transfers one after another, and people notice a tenth of a second.
@@ -114,7 +114,7 @@ def recommend(static: SplitOutcome, candidates: Sequence[SplitOutcome]) -> Recom
 
 
 def _moves_then_error(outcome: SplitOutcome) -> tuple[float, float]:
-    """`steady` wins a tie, as it alone will not bounce a large flow about when traffic changes."""
+    """A key to sort by. `steady` wins a tie, as it alone does not bounce a large flow about."""
     if _family(outcome.name) == "steady":
         return outcome.reassignments / (1 + TIE), outcome.inaccuracy
     return outcome.reassignments, outcome.inaccuracy
@@ -127,7 +127,7 @@ def _family(name: str) -> str:
 def advise_on_shares(
     mode: Mode, trials: Mapping[str, Sequence[SplitOutcome]], movers: Collection[str]
 ) -> Advice:
-    """`trials` holds `table` and the `movers`, and may hold others."""
+    """The advice by evenness. `trials` holds `table` and the `movers`, and may hold others."""
     means = {name: averaged(name, runs) for name, runs in trials.items()}
     found = recommend(means["table"], [means[name] for name in movers])
     standings = {
@@ -151,7 +151,7 @@ def advise_on_shares(
 def advise_on_time(
     mode: Mode, standings: Mapping[str, PolicyScore], candidates: Collection[str]
 ) -> Advice:
-    """Of the `candidates` that none beats, ours, or else the one that moves fewest flows."""
+    """The advice by completion time. Of the best `candidates` it prefers ours, then the calmest."""
     today = standings[TODAY[mode]]
     tried = [standings[name] for name in candidates]
     fair = [standing for standing in tried if not harms_streams(standing, today)]
@@ -169,7 +169,7 @@ def advise_on_time(
 
 
 def harms_streams(one: PolicyScore, other: PolicyScore) -> bool:
-    """Crowding the streams onto a small path frees the others, which is no gain to be counted."""
+    """Whether `one` cuts clearly more of the streams' bytes, by crowding them onto a small path."""
     return clearly_below(
         other.streams_cut or 0.0, one.streams_cut or 0.0, noticeable=NOTICEABLE_CUT
     )
@@ -181,7 +181,7 @@ def _beats(one: PolicyScore, other: PolicyScore, noticeable: float = 0.0) -> boo
 
 
 def _improves(one: PolicyScore, today: PolicyScore) -> bool:
-    """It is quicker, or else as quick without cutting the streams as today's does."""
+    """Whether `one` is quicker than today's policy, or as quick and kinder to the streams."""
     as_quick = not _beats(today, one, NOTICEABLE)
     return _beats(one, today, NOTICEABLE) or (as_quick and harms_streams(today, one))
 

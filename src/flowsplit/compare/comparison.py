@@ -13,22 +13,29 @@ from flowsplit.compare.contenders import (
     verdict_seeds,
 )
 from flowsplit.compare.directions import Site
-from flowsplit.compare.findings import ComparedTraffic, TrafficFindings
 from flowsplit.compare.outcome import SplitOutcome
-from flowsplit.compare.recorded import Question, examine
+from flowsplit.compare.recorded import examine
 from flowsplit.compare.replay.engine import TopFlow
 from flowsplit.compare.setup import RouterSetup, parse_outages
-from flowsplit.compare.trust import why_doubted, why_too_short
-from flowsplit.compare.verdicts import Direction
-from flowsplit.core.errors import InputError, refuse_unused, unknown, within
+from flowsplit.compare.trust import model_mismatch, why_too_short
+from flowsplit.compare.verdicts import (
+    ComparedTraffic,
+    CompareSettings,
+    Direction,
+    Question,
+    TrafficFindings,
+)
+from flowsplit.core.errors import InputError, known_name, refuse_unused, within
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL, check_interval
 from flowsplit.core.paths import Paths, PathsLike, TimesLike, parse_delays, parse_paths
 from flowsplit.core.results import INLINE, Progress, Result, no_progress
 from flowsplit.core.units import parse_delay, parse_time, show_time
 from flowsplit.inputs.lines import Line, parse_lines
-from flowsplit.inputs.traffic.model import Sources, Traffic
+from flowsplit.inputs.traffic.model import Sources
 from flowsplit.inputs.traffic.prefixes import parse_prefixes
+from flowsplit.inputs.traffic.reader import ReadOptions, open_traffic
+from flowsplit.inputs.traffic.synthetic import synthetic_traffic
 from flowsplit.policies.registry import PolicyLike
 
 MAX_TRIALS = 1000  # each holds its own tables, and more would sharpen nothing
@@ -37,21 +44,6 @@ DEFAULT_BUFFER = 0.1  # seconds, as in the lab
 
 _DRAWS = 3  # of the built-in workload
 _MODES: dict[str, Mode] = {"nat": "nat", "routed": "routed"}
-
-
-@dataclass(frozen=True)
-class CompareSettings:
-    paths: Paths
-    bins: int
-    interval: float
-    hash: str
-    fields: str
-    seed: int
-    trials: int
-    mode: Mode | None = None
-    scale: float = 1.0
-    buffer: float = DEFAULT_BUFFER
-    lines: tuple[Line, ...] = ()  # with capacities
 
 
 @dataclass(frozen=True)
@@ -123,19 +115,16 @@ def compare(
     check_interval(period)
     within("the number of trials", trials, 1, MAX_TRIALS)
     within("the scale", scale, 1 / MAX_SCALE, MAX_SCALE)
-    if mode is not None and mode.lower() not in _MODES:
-        raise unknown("mode", mode, _MODES)
-    wanted = None if mode is None else _MODES[mode.lower()]
+    wanted = None if mode is None else _MODES[known_name("mode", mode, _MODES)]
     failures = parse_outages(outages, split)
     router = RouterSetup(split, Hasher(hash, fields, seed), bins, period, failures, wanted == "nat")
     latencies = None if delays is None else parse_delays(delays, split)
     timed = split.have_capacity and not model
     chosen = parse_policies(policies or (), timed, wanted)
+    reading = ReadOptions(columns, sampling, src, dst, read_as, with_segments=timed)
     if source is None:
-        refuse_unused(
-            "a traffic file", site=site, src=src, dst=dst, column=columns, sampling=sampling
-        )
-        refuse_unused("a capture", read_as=read_as)
+        refuse_unused("a traffic file", site=site)
+        reading.refuse_without_file()
     elif model:
         raise InputError("both a file and a model were given", fix="Leave one out.")
     if model:
@@ -149,6 +138,9 @@ def compare(
         refuse_unused(needed, line=lines, buffer=buffer is not None, scale=scale != 1)
     queue = DEFAULT_BUFFER if buffer is None else parse_delay(buffer, "a buffer of")
     real = _lines(lines, split, None if latencies is None else latencies.tolist()) if timed else ()
+    settings = CompareSettings(
+        split, bins, period, hash, fields, seed, trials, wanted, scale, queue, real
+    )
 
     if model:
         contenders = choose_contenders(chosen, per_packet=False, timed=False)
@@ -156,40 +148,27 @@ def compare(
 
         found = examine_model(model, router, contenders, trials, progress)
     else:
-        options = {"columns": columns, "sampling": sampling, "read_as": read_as}
-        traffic = _open(source, seed, src=src, dst=dst, with_segments=timed, **options)
+        traffic = synthetic_traffic(seed) if source is None else open_traffic(source, reading)
         given = Site(tuple(map(str, parse_prefixes(site))), "given") if site else None
-        question = Question(
-            router,
-            wanted,
-            trials,
-            real,
-            queue,
-            scale,
-            latencies,
-            given,
-            bool(src or dst),
-            interval is None,
-        )
+        question = Question(settings, router, latencies, given, bool(src or dst), interval is None)
         contenders = choose_contenders(chosen, traffic.has_packets and not router.pinned, timed)
         draws = []
         if source is None:  # its two minutes are as much a matter of luck as the hash is
-            draws = [partial(_open, None, other) for other in verdict_seeds(seed, 1, _DRAWS)[1:]]
+            draws = [
+                partial(synthetic_traffic, other) for other in verdict_seeds(seed, 1, _DRAWS)[1:]
+            ]
         period, found = examine(traffic, draws, contenders, question, progress)
 
-    settings = CompareSettings(
-        split, bins, period, hash, fields, seed, trials, wanted, scale, queue, real
-    )
     warnings = [*found.warnings, *_late_outages(router, found.span)]
     too_short = None
     if source is not None:
         too_short = why_too_short(found.directions[0], found.span, period)
         is_as_recorded = scale == 1 and not failures
-        if doubt := too_short or (is_as_recorded and why_doubted(found.directions[0])):
+        if doubt := too_short or (is_as_recorded and model_mismatch(found.directions[0])):
             warnings.append(doubt)
     return Comparison(
         input=found.input,
-        settings=settings,
+        settings=dataclasses.replace(settings, interval=period),
         policies=tuple(found.outcomes[name] for name in contenders.specs if name in found.outcomes),
         recommendation=_recommendation(found, contenders),
         floor=found.floor,
@@ -212,16 +191,6 @@ def _lines(
         return lines
     pairs = zip(lines, delays, strict=True)
     return tuple(dataclasses.replace(line, delay=line.delay or delay) for line, delay in pairs)
-
-
-def _open(source: Sources | None, seed: int, **options: object) -> Traffic:
-    if source is None:
-        from flowsplit.inputs.traffic.synthetic import synthetic_traffic
-
-        return synthetic_traffic(seed)
-    from flowsplit.inputs.traffic.reader import open_traffic
-
-    return open_traffic(source, **options)  # type: ignore[arg-type]
 
 
 def _recommendation(found: TrafficFindings, contenders: Contenders) -> Recommendation:

@@ -37,13 +37,13 @@ class Contenders:
 
     @property
     def replayed(self) -> dict[str, PolicyLike]:
-        """Those that need no capacities, and `table`, against which all are measured."""
+        """The policies that need no capacities, and `table`, against which all are measured."""
         specs = {name: spec for name, spec in self.specs.items() if not needs_capacity(spec)}
         return specs | {"table": "table"}
 
     @property
     def adaptive(self) -> list[str]:
-        """Those that a Linux router can run, and that look at the load or count connections."""
+        """The policies that a Linux router can run, and that look at load or count connections."""
         return [name for name, spec in self.specs.items() if spec != POOLED and _adapts(spec)]
 
     @property
@@ -110,7 +110,7 @@ def check_size(contenders: Contenders, router: RouterSetup, trials: int) -> None
 def verdict_seeds(
     seed: int, least: int, affordable: float, most: int = VERDICT_TRIALS
 ) -> list[int]:
-    """The user's own trials, and then seeds that no neighbouring `seed` shares."""
+    """The seeds of the user's own trials, and then more that no neighbouring `seed` shares."""
     more = max(int(min(affordable, most)) - least, 0)
     drawn = np.random.default_rng(seed).integers(0, MAX_SEED + 1, more).tolist()
     return [*((seed + trial) % (MAX_SEED + 1) for trial in range(least)), *drawn]

@@ -72,7 +72,7 @@ class TrafficSample:
 
 
 def find_site(keys: Records, sizes: Floats) -> Site:
-    """The private addresses, or else the longest prefix, at exactly one end of nearly all bytes."""
+    """The site: the private addresses, or else the longest prefix, at one end of most bytes."""
     forwarded = ~matches(keys, _LOCAL, "dst")
     keys = keys[forwarded]
     sizes = sizes[forwarded]
@@ -81,25 +81,22 @@ def find_site(keys: Records, sizes: Floats) -> Site:
         chosen = keys["version"] == version
         if chosen.any():
             found += _prefixes(keys[chosen], sizes[chosen], version)
-    if found and _crossing(keys, found) @ sizes >= _CROSSING * sizes.sum():
+    if found and _crossing_bytes(keys, sizes, found) >= _CROSSING * sizes.sum():
         return Site(tuple(map(str, found)), "inferred")
-    answered = (
-        np.isin(flow_ids(reversed_keys(keys)), flow_ids(keys)) @ sizes
-        > (1 - _CROSSING) * sizes.sum()
-    )
-    return Site((), "unknown" if answered else "one direction")
+    is_answered = np.isin(flow_ids(reversed_keys(keys)), flow_ids(keys))
+    both_ways = sizes[is_answered].sum() > (1 - _CROSSING) * sizes.sum()
+    return Site((), "unknown" if both_ways else "one direction")
 
 
-def _crossing(keys: Records, prefixes: Sequence[Prefix]) -> Bools:
-    crossing: Bools = matches(keys, prefixes, "src") != matches(keys, prefixes, "dst")
-    return crossing
+def _crossing_bytes(keys: Records, sizes: Floats, prefixes: Sequence[Prefix]) -> float:
+    return float(sizes[matches(keys, prefixes, "src") != matches(keys, prefixes, "dst")].sum())
 
 
 def _prefixes(keys: Records, sizes: Floats, version: int) -> list[Prefix]:
-    """If both ends would do, as when all talk to one server, the site is the clients' end."""
+    """The site's prefixes of one IP version. If both ends would do, it is the clients' end."""
     enough = _CROSSING * sizes.sum()
     private = [p for p in _PRIVATE if any(matches(keys, [p], side).any() for side in _SIDES)]
-    if _crossing(keys, private) @ sizes >= enough:
+    if _crossing_bytes(keys, sizes, private) >= enough:
         return private
     fitting: list[Prefix] = []
     for length in _LENGTHS[version]:
@@ -109,7 +106,7 @@ def _prefixes(keys: Records, sizes: Floats, version: int) -> list[Prefix]:
         for value in values[np.bincount(owners, np.tile(sizes, 2)) >= enough].tolist():
             kind = ipaddress.IPv4Network if version == 4 else ipaddress.IPv6Network
             fitting.append(kind((value << (shift if version == 4 else shift + 64), length)))
-    covered = {prefix: float(_crossing(keys, [prefix]) @ sizes) for prefix in fitting}
+    covered = {prefix: _crossing_bytes(keys, sizes, [prefix]) for prefix in fitting}
     fitting = [prefix for prefix in fitting if covered[prefix] >= enough]
     # A heavy host must not stand for its network: a shorter prefix wins if it explains more.
     best = max(fitting, key=lambda p: (_is_client(keys, p), covered[p], p.prefixlen), default=None)

@@ -4,12 +4,11 @@ from statistics import fmean
 
 from flowsplit.compare.advice import advise_on_shares
 from flowsplit.compare.contenders import Contenders, check_size, verdict_seeds
-from flowsplit.compare.findings import ComparedTraffic, TrafficFindings
 from flowsplit.compare.flowsim.model import parse_model
 from flowsplit.compare.flowsim.simulation import simulate_flows
 from flowsplit.compare.outcome import averaged
 from flowsplit.compare.setup import RouterSetup
-from flowsplit.compare.verdicts import Direction
+from flowsplit.compare.verdicts import ComparedTraffic, Direction, TrafficFindings
 from flowsplit.core.errors import InputError
 from flowsplit.core.results import Progress, one_of
 
@@ -17,7 +16,7 @@ from flowsplit.core.results import Progress, one_of
 def examine_model(
     spec: str, router: RouterSetup, contenders: Contenders, trials: int, progress: Progress
 ) -> TrafficFindings:
-    """A model runs for long enough that its verdict needs no more trials than were asked for."""
+    """The findings for a model, which runs so long that its verdict needs no extra trials."""
 
     model = parse_model(spec)
     policies = list(contenders.replayed.values())

@@ -45,7 +45,7 @@ class Timeline:
 
 @dataclass(frozen=True)
 class SplitOutcome:
-    """With several trials, each measure is their mean."""
+    """One policy's measures at one router. With several trials, each is their mean."""
 
     name: str
     inaccuracy: float  # time average of the mean over paths of |share - target|

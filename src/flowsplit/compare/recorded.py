@@ -1,55 +1,29 @@
-"""A file's traffic through replay, and then each direction through the trials for its verdict."""
+"""The findings for a recording: first a replay, then trials for each direction's verdict."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import cast
 
-import numpy as np
-
-from flowsplit.compare.advice import Advice, Mode
+from flowsplit.compare.advice import Advice
 from flowsplit.compare.contenders import Contenders, check_size, verdict_seeds
 from flowsplit.compare.directions import Site, TrafficSample, find_site
-from flowsplit.compare.findings import ComparedTraffic, TrafficFindings
 from flowsplit.compare.outcome import SplitOutcome, averaged
 from flowsplit.compare.replay.engine import Replayed, replay
 from flowsplit.compare.setup import RouterSetup
 from flowsplit.compare.transfers.bursts import MAX_BURSTS, BurstRecorder
 from flowsplit.compare.transfers.trials import Trials
-from flowsplit.compare.verdicts import Direction, Draw, Judge, find_ways
-from flowsplit.core.arrays import Floats
+from flowsplit.compare.verdicts import (
+    ComparedTraffic,
+    Direction,
+    Draw,
+    Judge,
+    Question,
+    TrafficFindings,
+    find_ways,
+)
 from flowsplit.core.errors import InputError
 from flowsplit.core.results import Progress, one_of, part_of
-from flowsplit.inputs.lines import Line
 from flowsplit.inputs.traffic.model import Flows, Traffic
-
-
-@dataclass(frozen=True)
-class Question:
-    router: RouterSetup
-    mode: Mode | None
-    trials: int
-    lines: tuple[Line, ...]  # empty without capacities
-    buffer: float
-    scale: float
-    delays: Floats | None
-    site: Site | None  # if the user gave it
-    filtered: bool  # the user chose the traffic by its addresses
-    may_lengthen_interval: bool
-
-    @property
-    def round_trips(self) -> Floats:
-        """Each path's as it was given, or NaN if the recording's own are to be used."""
-        unstated = np.nan if self.delays is None else 0.0
-        return np.array([2 * line.delay or unstated for line in self.lines])
-
-    @property
-    def modes(self) -> tuple[Mode, ...]:
-        """The likelier first: links of one provider, or of a bond, are alike."""
-        if self.mode:
-            return (self.mode,)
-        alike = len(set(self.router.paths.weights) - {0}) == 1
-        return ("routed", "nat") if alike else ("nat", "routed")
 
 
 def examine(
@@ -60,38 +34,39 @@ def examine(
     progress: Progress,
 ) -> tuple[float, TrafficFindings]:
     """The interval that was used, and the findings. Each of `draws` makes other such traffic."""
-    check_size(contenders, question.router, question.trials)
+    settings = question.settings
+    check_size(contenders, question.router, settings.trials)
     sample = TrafficSample()
     recorder = BurstRecorder()
     chunks = sample.watch(traffic.chunks)
-    if question.lines and not traffic.has_packets:
+    if settings.lines and not traffic.has_packets:
         chunks = recorder.records(cast(Iterator[Flows], chunks))
     first = replay(
         dataclasses.replace(traffic, chunks=chunks),
-        _shrunk(question.router, question.scale),
+        _shrunk(question.router, settings.scale),
         list(contenders.replayed.values()),
-        seeds=verdict_seeds(question.router.hasher.seed, question.trials, 0),
+        seeds=verdict_seeds(question.router.hasher.seed, settings.trials, 0),
         delays=question.delays,
         may_lengthen_interval=question.may_lengthen_interval,
         keep=True,
-        observe=recorder.packets if question.lines else None,
+        observe=recorder.packets if settings.lines else None,
         progress=part_of(progress, 0, 0.5),
     )
     outcomes = {}
     for name, runs in zip(contenders.replayed, first.trials, strict=True):
         mean = averaged(name, runs)
-        outcomes[name] = dataclasses.replace(mean, peak_rate=mean.peak_rate * question.scale)
+        outcomes[name] = dataclasses.replace(mean, peak_rate=mean.peak_rate * settings.scale)
 
     warnings = traffic.tally.warnings
-    bursts = recorder.bursts() if question.lines else None
-    if question.lines and bursts is None:
+    bursts = recorder.bursts() if settings.lines else None
+    if settings.lines and bursts is None:
         warnings.append(
             f"Completion times need at most {MAX_BURSTS:,} flows, so only the shares are judged. "
             "Give a part of the traffic, such as its busiest hour."
         )
     site = question.site or (None if question.filtered else find_site(*sample.taken()))
     router = dataclasses.replace(question.router, interval=first.interval)
-    judge = Judge(router, contenders, site or Site((), "one direction"), question.trials)
+    judge = Judge(router, contenders, site or Site((), "one direction"), question)
     ways = find_ways(
         judge.site, *(sample.taken() if bursts is None else (bursts.keys, bursts.sizes))
     )
@@ -105,11 +80,9 @@ def examine(
     directions: list[Direction] = []
     for number, (way, share) in enumerate(ways.items()):
         part = one_of(part_of(progress, 0.5, 0.5), number, len(ways))
-        trials = bursts and judge.by_time(
-            bursts, way, question.lines, question.round_trips, question.buffer, question.scale
-        )
+        trials = bursts and judge.by_time(bursts, way)
         if bursts and not (trials or number):
-            raise InputError(f"--scale {question.scale:g} leaves no flow", fix="Give a larger one.")
+            raise InputError(f"--scale {settings.scale:g} leaves no flow", fix="Give a larger one.")
         usage = trials.usage() if trials else None
         if usage and not (usage.transfers or number):
             warnings.append(
@@ -144,7 +117,7 @@ def _by_time(
     progress: Progress,
 ) -> tuple[Advice, ...]:
     """Advice for each mode. `outcomes`, if given, gain every policy's completion times."""
-    of_rows = question.mode or "routed"
+    of_rows = question.settings.mode or "routed"
     found = {}
     for number, mode in enumerate(sorted(question.modes, key=lambda mode: mode != of_rows)):
         everything = outcomes is not None and mode == of_rows
@@ -163,7 +136,7 @@ def _by_time(
 
 
 def _shrunk(router: RouterSetup, scale: float) -> RouterSetup:
-    """Replay cannot add flows, but more traffic overflows as the same does on smaller paths."""
+    """The router with its paths divided by `scale`, which overflow as under more traffic."""
     weights = tuple(weight / scale for weight in router.paths.weights)
     return dataclasses.replace(router, paths=dataclasses.replace(router.paths, weights=weights))
 

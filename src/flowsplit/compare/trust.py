@@ -34,7 +34,7 @@ def why_too_short(direction: Direction, span: float, interval: float) -> str | N
     return None
 
 
-def why_doubted(direction: Direction) -> str | None:
+def model_mismatch(direction: Direction) -> str | None:
     """A warning if a capture's own transfer times are far from the model's for today's policies."""
     recorded = direction.usage and direction.usage.recorded
     if not recorded or direction.advice[0].measure != "completion":

@@ -1,7 +1,7 @@
-"""The verdict for each direction: by completion time with capacities, and else by the shares."""
+"""What `compare` is asked, what it finds, and the verdict for each direction of the traffic."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from statistics import fmean
 from typing import TypeAlias
 
@@ -11,15 +11,16 @@ from flowsplit.compare.advice import Advice, Mode, advise_on_shares
 from flowsplit.compare.contenders import Contenders, verdict_seeds
 from flowsplit.compare.directions import Site, Way
 from flowsplit.compare.outcome import SplitOutcome
-from flowsplit.compare.replay.engine import Replayed, replay, replay_again
-from flowsplit.compare.replay.spool import Spool
+from flowsplit.compare.replay.engine import Replayed, TopFlow, replay, replay_again
+from flowsplit.compare.replay.ledger import Spool
 from flowsplit.compare.setup import RouterSetup
 from flowsplit.compare.transfers.bursts import FlowBursts
 from flowsplit.compare.transfers.demand import make_demand, scaled
-from flowsplit.compare.transfers.runs import PathConditions
+from flowsplit.compare.transfers.runs import PathConditions, TransferCase
 from flowsplit.compare.transfers.trials import OfferedLoad, Trials
 from flowsplit.core.arrays import Floats, Records
 from flowsplit.core.errors import InputError
+from flowsplit.core.paths import Paths
 from flowsplit.core.results import Progress, one_of
 from flowsplit.inputs.lines import Line
 from flowsplit.inputs.traffic.model import Traffic
@@ -27,9 +28,9 @@ from flowsplit.inputs.traffic.model import Traffic
 # One of each family of policies that move bins. The rest differ from these by less than luck does.
 _FINALISTS = ("sbd+/adbr", "mbd-/adbr", "ovs", "libteam", "steady", "steady:moves=idle")
 
-# The shares are given trials for about this many decisions. One costs as much as this many bins,
-# flows, entries for a flow in an interval, or packets more do.
-_DECISIONS = 30_000
+# Trials of the shares get a budget of about this many decisions. A decision costs as much as each
+# of the next four: so many bins, flows, entries (a flow in an interval) or packets.
+_BUDGET = 30_000
 _BINS = 4096
 _FLOWS = 400
 _ENTRIES = 10_000
@@ -43,6 +44,49 @@ Draw: TypeAlias = Callable[[], Traffic]  # gives other traffic of the same kind
 
 
 @dataclass(frozen=True)
+class CompareSettings:
+    """The options of `compare`, parsed, as its JSON shows them."""
+
+    paths: Paths
+    bins: int
+    interval: float
+    hash: str
+    fields: str
+    seed: int
+    trials: int
+    mode: Mode | None
+    scale: float
+    buffer: float
+    lines: tuple[Line, ...]  # empty without capacities
+
+
+@dataclass(frozen=True)
+class Question:
+    """All that `compare` was asked, apart from the traffic and the policies."""
+
+    settings: CompareSettings
+    router: RouterSetup
+    delays: Floats | None
+    site: Site | None  # if the user gave it
+    filtered: bool  # the user chose the traffic by its addresses
+    may_lengthen_interval: bool
+
+    @property
+    def round_trips(self) -> Floats:
+        """Each path's round trip as it was given, or NaN if the recording's own are to be used."""
+        unstated = np.nan if self.delays is None else 0.0
+        return np.array([2 * line.delay or unstated for line in self.settings.lines])
+
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        """The modes to judge, the likelier first: one provider's links, or a bond's, are alike."""
+        if self.settings.mode:
+            return (self.settings.mode,)
+        alike = len(set(self.router.paths.weights) - {0}) == 1
+        return ("routed", "nat") if alike else ("nat", "routed")
+
+
+@dataclass(frozen=True)
 class Direction:
     name: Way
     share: float  # of the input's bytes
@@ -51,10 +95,38 @@ class Direction:
     floor: float | None = None  # the least inaccuracy possible without splitting a flow
 
 
+@dataclass(frozen=True)
+class ComparedTraffic:
+    name: str
+    format: str
+    synthetic: bool
+    packets: int  # IP packets used; zero if the input does not count them
+    bytes: int  # on the wire
+    flows: int  # each direction counts as one
+    seconds: float  # in intervals that had traffic, and no more than from its start to its end
+    skipped: int = 0  # frames or records that were not used
+    skipped_by_reason: Mapping[str, int] = field(default_factory=dict)
+    columns: Mapping[str, str] = field(default_factory=dict)  # a flow table's headers, by field
+    records: bool = False  # flow records rather than packets
+
+
+@dataclass(frozen=True)
+class TrafficFindings:
+    input: ComparedTraffic
+    outcomes: dict[str, SplitOutcome]
+    directions: tuple[Direction, ...]
+    span: float  # seconds from the start of the traffic to its end
+    site: Site | None = None
+    floor: float | None = None
+    oversize_flows: int = 0
+    top_flows: tuple[TopFlow, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
 def find_ways(site: Site, keys: Records, sizes: Floats) -> dict[Way, float]:
     """Each direction that has traffic with its part of the bytes, the larger first."""
     ways: tuple[Way, ...] = ("inbound", "outbound") if site.addresses else ("all",)
-    shares = {way: float(site.select(keys, way) @ sizes / sizes.sum()) for way in ways}
+    shares = {way: float(sizes[site.select(keys, way)].sum() / sizes.sum()) for way in ways}
     if not any(shares.values()):
         fix = "Give the prefixes on your side of the router."
         raise InputError("no traffic has exactly one end in --site", fix=fix)
@@ -66,25 +138,19 @@ class Judge:
     router: RouterSetup
     contenders: Contenders
     site: Site
-    trials: int
+    question: Question
 
-    def by_time(
-        self,
-        bursts: FlowBursts,
-        way: Way,
-        lines: Sequence[Line],
-        round_trips: Floats,
-        buffer: float,
-        scale: float,
-    ) -> Trials | None:
-        """None if scaling down leaves nothing."""
+    def by_time(self, bursts: FlowBursts, way: Way) -> Trials | None:
+        """The trials of one direction's transfers, or None if scaling down leaves no flow."""
+        settings = self.question.settings
         rng = np.random.default_rng(self.router.hasher.seed)
-        bursts = scaled(bursts.take(self.site.select(bursts.keys, way)), scale, rng)
+        bursts = scaled(bursts.take(self.site.select(bursts.keys, way)), settings.scale, rng)
         if not len(bursts.keys):
             return None
-        traces = tuple(_capacities(line, way == "outbound") for line in lines)
-        conditions = PathConditions(traces, round_trips, buffer)
-        return Trials(make_demand(bursts, conditions.means), self.router, conditions, self.trials)
+        traces = tuple(_capacities(line, way == "outbound") for line in settings.lines)
+        conditions = PathConditions(traces, self.question.round_trips, settings.buffer)
+        case = TransferCase(make_demand(bursts, conditions.means), self.router, conditions)
+        return Trials(case, settings.trials)
 
     def by_shares(
         self,
@@ -99,6 +165,7 @@ class Judge:
         The trials are divided among that traffic and the other `draws`.
         """
         contenders = self.contenders
+        asked_trials = self.question.settings.trials
         router = self.router
         mode: Mode = "nat" if router.pinned else "routed"
         movers = [name for name in contenders.movers if contenders.named or name in _FINALISTS]
@@ -108,16 +175,18 @@ class Judge:
         decisions = first.seconds / first.interval * max(router.bins / _BINS, 1)
         reading = first.packets / _PACKETS if isinstance(first.kept, Spool) else 0
         work = len(specs) * (decisions + first.flows / _FLOWS + first.entries / _ENTRIES + reading)
-        lucky = bool(movers) and first.largest_share > _LARGE_FLOW * share
-        seeds = verdict_seeds(router.hasher.seed, self.trials, _DECISIONS / work * lucky)
+        luck_matters = bool(movers) and first.largest_share > _LARGE_FLOW * share
+        seeds = verdict_seeds(
+            router.hasher.seed, asked_trials, _BUDGET / work if luck_matters else 0
+        )
         trials: dict[str, list[SplitOutcome]] = dict(
             zip(contenders.replayed, first.trials, strict=True)
         )
         floor = first.floor
-        if first.kept and (share < 1 or len(seeds) >= self.trials + _FEW_TRIALS):
+        if first.kept and (share < 1 or len(seeds) >= asked_trials + _FEW_TRIALS):
             if share == 1 and not draws:  # the first pass has made the user's own trials
                 trials = {name: [*trials[name]] for name in specs}
-                seeds = seeds[self.trials :]
+                seeds = seeds[asked_trials:]
             else:
                 trials = {name: [] for name in specs}
             floors = []
@@ -146,7 +215,7 @@ class Judge:
 
 
 def _capacities(line: Line, sending: bool) -> Floats:
-    series = line.series and line.series[sending]
+    series = line.series and (line.series.sent if sending else line.series.received)
     return (
         np.array([line.upload if sending else line.capacity], float) if series is None else series
     )

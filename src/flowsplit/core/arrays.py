@@ -1,4 +1,4 @@
-"""Names for the array types that appear in signatures."""
+"""Names for the array types that appear in signatures, and helpers that NumPy lacks."""
 
 from typing import Any, TypeAlias
 
@@ -12,3 +12,9 @@ Bytes: TypeAlias = NDArray[np.uint8]
 Words: TypeAlias = NDArray[np.uint32]
 Records: TypeAlias = NDArray[Any]  # a structured array
 Record: TypeAlias = Any  # one of its elements
+
+
+def numbered(counts: Ints) -> tuple[Ints, Ints]:
+    """For `counts[i]` items of each owner `i`: every item's owner, and its number from zero."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - np.repeat(np.cumsum(counts) - counts, counts)

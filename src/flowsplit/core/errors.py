@@ -1,6 +1,6 @@
 """The one error that users are meant to see."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 class InputError(ValueError):
@@ -35,6 +35,13 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     listing = ", ".join(choices[:30]) + (", ..." if len(choices) > 30 else "")
     fix = f"{guess}Choose from: {listing}." if choices else "There are none to choose from."
     return InputError(f"unknown {kind} {name!r}", fix=fix)
+
+
+def known_name(kind: str, given: str, known: Collection[str]) -> str:
+    """`given` in lower case, which must be one of the `known` names."""
+    if given.lower() not in known:
+        raise unknown(kind, given, known)
+    return given.lower()
 
 
 def within(name: str, value: float, low: float, high: float) -> None:

@@ -26,7 +26,7 @@ _JHASH_INITVAL = 0xDEADBEEF  # include/linux/jhash.h
 
 
 def _crc_tables(reflected_polynomial: int) -> Ints:
-    """Row n holds the CRC of each byte followed by n zero bytes, to take a word at a time."""
+    """Tables to take a word at a time: row n has the CRC of each byte followed by n zeros."""
     tables = np.empty((4, 256), np.int64)
     crc = np.arange(256)
     for row in tables:
@@ -59,7 +59,7 @@ class Hasher:
         return _hash_keys(keys, HASHES.index(self.name), FIELDS.index(self.fields), self.seed)
 
     def to_bins(self, hashes: Words, bins: int) -> Ints:
-        """nftables scales a jhash into the range; the papers take a CRC's remainder."""
+        """The bin of each hash. nftables scales a jhash; the papers take a CRC's remainder."""
         wide = hashes.astype(np.int64)
         return (wide * bins) >> 32 if self.name == "jhash" else wide % bins
 

@@ -92,6 +92,11 @@ def total(value: Any) -> Any:
     return value.sum()
 
 
+def only_if(condition: Any, value: Any) -> Any:
+    """`value` where `condition` holds, and else zero. A loop over `every` can have no `if`."""
+    return value * condition
+
+
 def prefetch(array: Any, indices: Any, turn: int) -> None:
     """In a loop over `array[indices[turn]]`, start to load what a later turn will need."""
 
@@ -136,8 +141,8 @@ def _uncounted() -> dict[str, object]:
 
 
 def _load_lightly(compiled: Any) -> None:
-    """Before it reads its cache, Numba imports its whole compiler. Cached code needs only the
-    runtime, and a real compilation does those imports for itself."""
+    """Make `compiled` read its cache without importing Numba's whole compiler. Cached code needs
+    only the runtime, and a real compilation does those imports for itself."""
     store = getattr(compiled, "_cache", None)
     if store is None or not hasattr(store, "load_overload"):
         return
@@ -173,6 +178,7 @@ def _numba() -> Any:
     event.register("numba:compile", Announcer())
     numba.extending.overload(every, strict=False)(lambda count: lambda count: range(count))
     numba.extending.overload(total, strict=False)(lambda value: lambda value: value)
+    numba.extending.register_jitable(only_if)
     # Lets one kernel call another.
     numba.extending.typeof_impl.register(_Kernel)(lambda called, _: numba.typeof(called._compiled))
     _register_prefetch(numba)
@@ -182,8 +188,8 @@ def _numba() -> Any:
 
 
 class _BlasDeferrer:
-    """Numba's array maths imports all of scipy.linalg only to learn that it exists. Just before
-    that import, tell it so instead. A kernel that uses linear algebra still checks for itself."""
+    """An import hook that keeps Numba from importing all of scipy.linalg only to learn that it
+    exists. A kernel that uses linear algebra still checks for itself."""
 
     def find_spec(self, name: str, *_: object) -> None:
         if name in _ARRAY_MATHS and importlib.util.find_spec("scipy"):

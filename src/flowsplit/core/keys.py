@@ -80,7 +80,7 @@ def show_address(high: int, low: int, version: int) -> str:
 
 
 def show_key(key: Record) -> str:
-    """`tcp 192.0.2.1:40000 > 198.51.100.7:443`."""
+    """A key as text, such as `tcp 192.0.2.1:40000 > 198.51.100.7:443`."""
     ends = []
     for side, port in (("src", "sport"), ("dst", "dport")):
         text = show_address(key[f"{side}_high"], key[f"{side}_low"], key["version"])

@@ -1,8 +1,15 @@
 """How far a split is from its targets."""
 
+import math
+
 import numpy as np
 
 from flowsplit.core.arrays import Floats
+
+
+def ratio(above: float, below: float) -> float:
+    """`above / below`, or NaN if there is nothing to divide by."""
+    return float(above / below) if below else math.nan
 
 
 def shares(loads: Floats) -> Floats:

@@ -53,7 +53,7 @@ def whole_file(path: str | Path) -> Iterator[BinaryIO]:
 
 
 def _is_stream(path: Path) -> bool:
-    """Pipes and devices are written in place: renaming a file over one would destroy it."""
+    """Whether this is a pipe or a device, which renaming a file over it would destroy."""
     return path.exists() and not path.is_file()
 
 

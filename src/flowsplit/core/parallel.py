@@ -1,4 +1,4 @@
-"""Independent runs spread over this machine's cores.
+"""Work on several cores: runs in processes or threads, and reading ahead.
 
 The workers are loky's. Unlike the standard library's, they do not run the caller's script again,
 so that it needs no `__main__` guard.
@@ -8,9 +8,10 @@ import contextvars
 import logging
 import multiprocessing
 import os
+import queue
 import signal
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed, wait
 from contextlib import contextmanager
 from functools import partial
@@ -36,7 +37,7 @@ def cores() -> int:
 
 
 def run_all(function: Callable[[T], R], jobs: Sequence[T], progress: Progress) -> list[R]:
-    """`function` of each job, in order. Put the longest jobs first."""
+    """The result of `function` for each job, in order. Put the longest jobs first."""
     with local_workers(min(cores(), len(jobs))) as submit:
         futures = [submit(function, job) for job in jobs]
         for finished, future in enumerate(as_completed(futures), 1):
@@ -95,10 +96,10 @@ def local_workers(count: int) -> Iterator[Callable[..., Future[Any]]]:
     """A way to submit importable functions. Leaving the context abandons those still under way."""
     from loky import ProcessPoolExecutor
 
-    lifeline, held = multiprocessing.Pipe(duplex=False)
-    with lifeline, held:
+    parent_pipe, held = multiprocessing.Pipe(duplex=False)
+    with parent_pipe, held:
         pool = ProcessPoolExecutor(
-            count, initializer=_become_worker, initargs=(lifeline,), env=_WORKER_ENVIRONMENT
+            count, initializer=_become_worker, initargs=(parent_pipe,), env=_WORKER_ENVIRONMENT
         )
         try:
             yield pool.submit
@@ -106,13 +107,43 @@ def local_workers(count: int) -> Iterator[Callable[..., Future[Any]]]:
             pool.shutdown(kill_workers=True)
 
 
-def _become_worker(lifeline: Connection) -> None:
-    """Exit when the parent's end of the `lifeline` pipe closes, as it does if that is killed."""
+def _become_worker(parent_pipe: Connection) -> None:
+    """Exit when the parent's end of the `parent_pipe` pipe closes, as it does if that is killed."""
 
     def watch() -> None:
-        lifeline.poll(None)
+        parent_pipe.poll(None)
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     logging.getLogger("flowsplit").setLevel(logging.ERROR)
     threading.Thread(target=watch, daemon=True).start()
+
+
+def ahead(items: Iterator[T], depth: int = 3) -> Generator[T, None, None]:
+    """The same items and error, fetched up to `depth` ahead by a thread. Kernels free the GIL."""
+    waiting: queue.Queue[tuple[T] | BaseException | None] = queue.Queue(depth)
+    abandoned = threading.Event()
+
+    def fetch() -> None:
+        try:
+            for item in items:
+                waiting.put((item,))
+                if abandoned.is_set():
+                    return
+            waiting.put(None)
+        except BaseException as error:
+            waiting.put(error)
+
+    # A daemon, since it may be blocked on a pipe when the user interrupts.
+    thread = threading.Thread(target=contextvars.copy_context().run, args=(fetch,), daemon=True)
+    thread.start()
+    try:
+        while (fetched := waiting.get()) is not None:
+            if isinstance(fetched, BaseException):
+                raise fetched
+            yield fetched[0]
+    finally:
+        abandoned.set()
+        while not waiting.empty():
+            waiting.get()
+        thread.join(1)

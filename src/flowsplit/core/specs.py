@@ -8,7 +8,7 @@ import typing
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, TypeVar
 
-from flowsplit.core.errors import InputError, unknown
+from flowsplit.core.errors import InputError, known_name, unknown
 from flowsplit.core.units import parse_rate, parse_time
 
 T = TypeVar("T")
@@ -70,6 +70,12 @@ def configure(factory: Callable[..., T], options: Mapping[str, str], *arguments:
     return factory(*arguments, **values)
 
 
+def from_spec(kind: str, spec: str, factories: Mapping[str, Callable[..., T]]) -> T:
+    """The result of the factory that `spec` names, called with the spec's options."""
+    name, options = split_spec(str(spec))
+    return configure(factories[known_name(kind, name, factories)], options)
+
+
 def convert(key: str, text: str, kind: Any) -> Any:
     """`text` as the type `kind`, or as the type of `kind` if that is a default value."""
     origin = typing.get_origin(kind)
@@ -79,9 +85,7 @@ def convert(key: str, text: str, kind: Any) -> Any:
     if origin is Annotated:
         return parse_time(text) if "time" in members else parse_rate(text)
     if origin is Literal:
-        if text.lower() not in members:
-            raise unknown(f"value of {key}", text, members)
-        return text.lower()
+        return known_name(f"value of {key}", text, members)
     if isinstance(kind, bool | int | float):
         kind = type(kind)
     if kind is bool:
@@ -101,7 +105,7 @@ def convert(key: str, text: str, kind: Any) -> Any:
 
 
 def parse_fraction(value: object) -> float:
-    """From 0.1 or "10%"."""
+    """A fraction from 0 to 1, written as 0.1 or "10%"."""
     text = str(value).strip()
     fraction = convert("it", text.removesuffix("%"), float) / (100 if text.endswith("%") else 1)
     if not 0 <= fraction <= 1:

@@ -21,7 +21,7 @@ class Estimate(NamedTuple):
 
 
 def standard_error(samples: Sequence[float]) -> float:
-    """Of their mean; zero for a single sample."""
+    """The standard error of the samples' mean; zero for a single sample."""
     if len(samples) < 2:
         return 0.0
     return statistics.stdev(samples) / math.sqrt(len(samples))
@@ -54,7 +54,7 @@ def clearly_below(
 
 @dataclass(frozen=True)
 class StoppingRule:
-    """Runs are added until their mean is precise, but there are at `least` and at `most` so many.
+    """When there are enough runs: once their mean is precise, from `least` up to `most` runs.
 
     It is precise once its confidence interval reaches no further than the part `relative` of the
     mean, or than the amount `absolute`.

@@ -58,7 +58,7 @@ def is_bare(value: object) -> bool:
 
 
 def parse_delay(value: str | float, name: str) -> float:
-    """A time that is usually given in ms. Even a satellite's is under a second."""
+    """Seconds, for a time usually given in ms. A bare number above 1 is taken for a mistake."""
     seconds = parse_time(value)
     if seconds > 1 and is_bare(value):
         fix = f"Did you mean {seconds:g}ms? If not, write {seconds:g}s."
@@ -108,5 +108,5 @@ def show_time(seconds: float) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """`1 flow`, `2,580 flows`."""
+    """A count with its noun, such as `1 flow` or `2,580 flows`."""
     return f"{count:,} {noun}" + ("" if count == 1 else "s")

@@ -19,7 +19,7 @@ _LEAST_PLAIN_RATE = 10_000  # a column without a unit that stays below this is i
 
 
 class CapacityTrace(NamedTuple):
-    """Bit/s for each `STEP`. It starts again when it ends."""
+    """A link's bit/s in each `STEP`. It starts again when it ends."""
 
     received: Floats
     sent: Floats | None  # None where the file has only one direction
@@ -30,7 +30,7 @@ class CapacityTrace(NamedTuple):
 
 
 def read_trace(path: str | Path) -> CapacityTrace:
-    """A mahimahi trace has a time in ms on each line; a table has a time and a rate on each row."""
+    """The trace in a file: mahimahi's, with a time in ms a line, or a table of times and rates."""
     text = read_text(path)
     with located(str(path)):
         trace = (
@@ -61,7 +61,7 @@ def _mahimahi(text: str) -> CapacityTrace:
 
 
 def _table(path: str | Path) -> CapacityTrace:
-    """Long gaps between rows, as between the runs of a measurement, are cut out."""
+    """The trace in a table. Long gaps between rows, as between measurements, are cut out."""
     from flowsplit.inputs.tables.reader import Column, read_table
 
     columns = (

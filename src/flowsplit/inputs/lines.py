@@ -60,7 +60,7 @@ def _line(
     loss: str = "0",
     trace: str | None = None,
 ) -> Line:
-    """With a trace, `capacity` and `upload` are the means to scale it to."""
+    """A line from its options. With a trace, `capacity` and `upload` are the means to scale to."""
     within("the delay in seconds", delay, 0, 2)
     series = None
     if trace is not None:

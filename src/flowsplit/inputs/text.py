@@ -131,7 +131,7 @@ class Input:
     def _unpack(
         self, head: bytes, kind: str, start: Callable[[], Any], failure: type[Exception], step: int
     ) -> None:
-        """Feeding `step` bytes at a time keeps each piece under 34 MB, whatever the ratio."""
+        """Start to decompress. Feeding `step` bytes at a time keeps each piece under 34 MB."""
 
         def pieces(data: bytes) -> Iterator[bytes]:
             unpacker = start()
@@ -220,6 +220,11 @@ def decode(source: Input, limit: float = float("inf")) -> Iterator[str]:
 def preview(head: bytes) -> str:
     """The start of a file, roughly decoded, to tell its format by."""
     return head.decode(_encoding(head), "replace")
+
+
+def natural_order(name: str | Path) -> str:
+    """A key to sort files by, under which `log2` comes before `log10`."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(name))
 
 
 def is_text(head: bytes) -> bool:

@@ -1,9 +1,9 @@
 """`flowsplit lab`: the same TCP traffic under each policy and its peers."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
-from flowsplit.core.errors import InputError, refuse_unused, unknown, within
+from flowsplit.core.errors import InputError, known_name, refuse_unused, within
 from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL, check_seed
 from flowsplit.core.paths import Paths, PathsLike, parse_paths
 from flowsplit.core.results import Progress, no_progress, one_of
@@ -118,8 +118,8 @@ def lab_settings(
     interval: float | str = DEFAULT_INTERVAL,
 ) -> LabSettings:
     """`run_lab`'s options, parsed and with their defaults filled in."""
-    mode = _choice("mode", mode, _PACED)
-    workload = _choice("workload", workload or default_workload(mode, flows), _CAPACITIES)
+    mode = known_name("mode", mode, _PACED)
+    workload = known_name("workload", workload or default_workload(mode, flows), _CAPACITIES)
     paced = workload == "paced"
     told = parse_paths(paths)
     if paced:
@@ -140,7 +140,7 @@ def lab_settings(
         interval=parse_time(interval),
         seed=seed,
         workload=workload,
-        direction=_choice("direction", direction, ("download", "upload")),
+        direction=known_name("direction", direction, ("download", "upload")),
         sizes=None if paced else sizes or "web",
         lines=parse_lines(lines, real),
     )
@@ -148,12 +148,6 @@ def lab_settings(
 
 def default_workload(mode: str, flows: int | None) -> str:
     return "transfers" if mode.lower() == "nat" and flows is None else "paced"
-
-
-def _choice(kind: str, given: str, known: Iterable[str]) -> str:
-    if given.lower() not in known:
-        raise unknown(kind, given, known)
-    return given.lower()
 
 
 def _with_capacities(paths: Paths, average: float) -> Paths:

@@ -47,9 +47,14 @@ class Node:
 
     def start(self, *command: str, output: IO[bytes] | int) -> subprocess.Popen[bytes]:
         """A process in this namespace, which the kernel kills if the calling thread ends."""
-        tether = (program("setpriv"), "--pdeathsig=KILL", program("env"), f"--chdir={Path.cwd()}")
+        die_with_parent = (
+            program("setpriv"),
+            "--pdeathsig=KILL",
+            program("env"),
+            f"--chdir={Path.cwd()}",
+        )
         child = subprocess.Popen(
-            [*self.entry, *tether, *command],
+            [*self.entry, *die_with_parent, *command],
             stdin=subprocess.PIPE,
             stdout=output,
             stderr=output,
@@ -80,7 +85,8 @@ class Node:
             process.communicate()
 
     def _end_stragglers(self) -> None:
-        """What its processes have started, such as a router's proxy, would outlive them."""
+        """Kill what its processes have started, such as a router's proxy, which would outlive
+        them."""
         if not self._children or self._holder.poll() is not None:  # the number may be another's now
             return
         for link in Path("/proc").glob("[0-9]*/ns/net"):
@@ -124,7 +130,7 @@ class Sandbox:
     def _first(self, unshare: list[str]) -> Node:
         for rootless in (False, True) if self.rootless is None else (self.rootless,):
             try:
-                node = Node([*unshare, *["--map-root-user"] * rootless], rootless)
+                node = Node([*unshare, "--map-root-user"] if rootless else unshare, rootless)
             except KernelError as error:
                 refusal = error
             else:

@@ -31,7 +31,7 @@ def execute(*command: str, text: str = "") -> str:
 
 
 def comes_true(condition: Callable[[], bool], seconds: float, pause: float) -> bool:
-    """Whether it does within `seconds`, asked again after each `pause`."""
+    """Whether `condition` comes true within `seconds`, asked again after each `pause`."""
     deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:

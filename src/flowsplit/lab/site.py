@@ -36,7 +36,7 @@ _START_PATIENCE = 60.0
 
 
 def gateway(path: int, version: int) -> str:
-    """`path` counts from 1."""
+    """The provider's address on a path, which counts from 1."""
     return f"100.64.{path}.1" if version == 4 else f"2001:db8:{path}::1"
 
 
@@ -45,7 +45,7 @@ def uplink_address(path: int, version: int) -> str:
 
 
 class LabSite:
-    """If `routed`, the provider knows the way back to the LAN, by path 1; if not, it takes NAT."""
+    """The four nodes and their cables. If `routed`, the provider reaches the LAN by path 1."""
 
     def __init__(
         self, sandbox: Sandbox, paths: int, routed: bool, delays: Sequence[float] = ()

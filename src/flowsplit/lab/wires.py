@@ -38,7 +38,7 @@ def _by_netem(wire: Node, delay: float) -> None:
 
 
 def _by_wirefilter(wire: Node, delay: float) -> None:
-    """Two taps, and a process between them. It needs a hub on one side to name the other."""
+    """Delay by a process between two taps. It needs a hub on one side to name the other."""
     require_programs("vde_switch", "wirefilter")
     wire.sysctl("unix/max_dgram_qlen", _HUB_QUEUE)
     wire.start(

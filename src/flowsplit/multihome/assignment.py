@@ -14,9 +14,9 @@ from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.generators import random_topology
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.inputs.topology.reader import TopologyLike, read_topology
-from flowsplit.inputs.traffic.model import ReadLog, Sources, Traffic
+from flowsplit.inputs.traffic.model import ReadTally, Sources, Traffic
 from flowsplit.inputs.traffic.prefixes import PrefixesLike, parse_prefixes
-from flowsplit.inputs.traffic.reader import open_traffic
+from flowsplit.inputs.traffic.reader import ReadOptions, open_traffic
 from flowsplit.multihome import synthetic
 from flowsplit.multihome.conditions import (
     available_bandwidth,
@@ -90,15 +90,16 @@ def assign_hosts(
         check_placements(network, uplinks, egress, access)
     schedule = None if available is None else read_schedule(available, uplinks)
 
+    reading = ReadOptions(columns, sampling, read_as=read_as)
     if source is None:
-        refuse_unused("a traffic file", inside=inside, column=columns, sampling=sampling)
-        refuse_unused("a capture", read_as=read_as)
+        refuse_unused("a traffic file", inside=inside)
+        reading.refuse_without_file()
         inbound = _synthetic(hosts, periods, uplinks, period, for_traffic)
-        tally = ReadLog()
+        tally = ReadTally()
     else:
         refuse_unused("synthetic traffic", hosts=hosts, periods=periods)
         prefixes = parse_prefixes(inside or PRIVATE)
-        traffic = open_traffic(source, columns=columns, sampling=sampling, read_as=read_as)
+        traffic = open_traffic(source, reading)
         progress(0.0)
         inbound = _measured(traffic, prefixes, period, part_of(progress, 0, _READING))
         tally = traffic.tally
@@ -110,7 +111,7 @@ def assign_hosts(
         site, assumed = lay_out(network, uplinks, inbound.keys, egress, access, for_site)
         notes += [] if topology is None else assumed
 
-    bandwidth, doubts = available_bandwidth(schedule, uplinks, inbound.times)
+    bandwidth, schedule_warnings = available_bandwidth(schedule, uplinks, inbound.times)
     bandwidth = with_cross_traffic(bandwidth, bandwidth_variation, for_bandwidth)
     timeline = site_periods(inbound, bandwidth, varying_costs(site, cost_variation, for_costs))
     controls: list[SiteController] = []
@@ -133,7 +134,7 @@ def assign_hosts(
         paths=describe_uplinks(uplinks, bandwidth, site),
         policies=tuple(outcome(control, bandwidth, uplinks, addresses) for control in controls),
         hosts=describe_hosts(addresses, inbound.totals(), site),
-        warnings=(*tally.warnings, *notes, *doubts),
+        warnings=(*tally.warnings, *notes, *schedule_warnings),
         times=inbound.ends,
     )
 

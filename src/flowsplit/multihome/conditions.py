@@ -12,8 +12,8 @@ from flowsplit.core.errors import InputError, within
 from flowsplit.core.paths import Paths
 from flowsplit.core.units import counted
 from flowsplit.inputs.text import located
-from flowsplit.multihome.drift import uniform_drift
 from flowsplit.multihome.site import MultihomedSite
+from flowsplit.multihome.synthetic import uniform_drift
 
 _PLAUSIBLE = (1e4, 1e18)  # bit/s: less was probably meant in other units
 
@@ -43,9 +43,9 @@ def available_bandwidth(
         moments = sorted(changes[uplink])
         values = np.array([weight, *(changes[uplink][time] for time in moments)])
         available[:, uplink] = values[np.searchsorted(moments, times, side="right")]
-    if len(dark := times[~available.any(axis=1)]):
+    if len(all_down := times[~available.any(axis=1)]):
         raise InputError(
-            f"every path is down at {dark[0]:.12g} s, while there is traffic",
+            f"every path is down at {all_down[0]:.12g} s, while there is traffic",
             file=path,
             fix="Leave one with some bandwidth.",
         )
@@ -83,7 +83,7 @@ def read_schedule(path: str | Path, paths: Paths) -> Schedule:
 
 
 def with_cross_traffic(available: Floats, variation: float, rng: np.random.Generator) -> Floats:
-    """Others' traffic takes a wandering part of each uplink, up to the fraction `variation`."""
+    """The bandwidth that is left when others take a wandering part of it, up to `variation`."""
     if not variation:
         return available
     taken = itertools.islice(uniform_drift(available.shape[1], rng), len(available))

@@ -82,10 +82,10 @@ class SiteController:
         if period.costs is not None:
             cost = (period.costs[self._hosts, self.table] * period.rates).sum() / loads.sum()
         self._on_the_way.append(_SentLoads(period.end + self._stale, loads, period.available))
-        if news := self._newest(period.end):
-            moves.append(self._learn(news.available, period))
+        if advertised := self._newest(period.end):
+            moves.append(self._learn(advertised.available, period))
             self._balancer.view.costs = period.costs
-            heard = np.where(period.available > 0, news.loads, 0.0)
+            heard = np.where(period.available > 0, advertised.loads, 0.0)
             step = self._balancer.step(period.end, period.rates, period.packets, path_rates=heard)
             moves.append(step[:, 0])
         moved = np.concatenate(moves)
@@ -94,14 +94,15 @@ class SiteController:
 
     def _newest(self, now: float) -> _SentLoads | None:
         """The latest advertisement that has arrived since the last look."""
-        news = None
+        advertised = None
         slack = self._balancer.view.interval * 1e-6
         while self._on_the_way and self._on_the_way[0].due <= now + slack:
-            news = self._on_the_way.popleft()
-        return news
+            advertised = self._on_the_way.popleft()
+        return advertised
 
     def _learn(self, advertised: Floats, period: Period) -> Ints:
-        """Take the `advertised` bandwidth of the uplinks that are up; the hosts that this moves."""
+        """Take the `advertised` bandwidth of the working uplinks, and return the hosts that
+        move."""
         believed = np.where((advertised > 0) & (period.available > 0), advertised, period.available)
         if np.array_equal(believed, self._known):
             return self._hosts[:0]
@@ -119,7 +120,7 @@ def host_policy(spec: PolicyLike) -> Policy:
 def site_periods(
     inbound: Inbound, available: Floats, costs: Iterator[Floats | None]
 ) -> Iterator[Period]:
-    """`available` has a row for each period."""
+    """The site's periods in turn. `available` has a row for each."""
     for end, traffic, bandwidth in zip(inbound.ends, inbound.periods(), available, strict=True):
         yield Period(float(end), *traffic, bandwidth, next(costs))
 

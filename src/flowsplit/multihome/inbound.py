@@ -18,7 +18,7 @@ MAX_HOST_PERIODS = 2_000_000_000  # with traffic or not: policies see every host
 
 @dataclass(frozen=True, eq=False)
 class Inbound:
-    """Only periods with traffic are held. Period n has the cells `starts[n]` to `starts[n + 1]`."""
+    """The periods that have traffic. Period n has the cells `starts[n]` to `starts[n + 1]`."""
 
     name: str
     keys: Records  # one for each host, whose address is the destination

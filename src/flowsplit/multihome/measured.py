@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from flowsplit.core.arrays import Floats, Ints
+from flowsplit.core.arrays import numbered
 from flowsplit.core.errors import InputError
 from flowsplit.core.keys import KEY, show_key
 from flowsplit.core.results import Progress
@@ -44,8 +44,7 @@ def read_inbound(
 
 def _inbound_flows(chunk: Packets | Flows, inside: PrefixesLike, traffic: Traffic) -> Flows:
     if isinstance(chunk, Packets):
-        sizes = chunk.sizes.astype(np.float64)
-        chunk = Flows(chunk.keys, chunk.times, chunk.times, sizes, np.ones(len(sizes)))
+        chunk = chunk.as_flows()
     inbound = matches(chunk.keys, inside, "dst") & ~matches(chunk.keys, inside, "src")
     wanted = inbound & (chunk.sizes > 0)
     for reason, skipped in (("not inbound", ~inbound), ("without bytes", inbound & ~wanted)):
@@ -63,7 +62,9 @@ def _cells(flows: Flows, interval: float) -> Iterator[pl.DataFrame]:
     counts = spans.astype(np.int64)
     cuts = np.flatnonzero(np.diff(np.cumsum(counts) // _SLICE)) + 1
     for rows in np.split(np.arange(len(counts)), cuts):
-        flow, periods = _expanded(rows, counts[rows], np.floor(starts[rows]))
+        owners, steps = numbered(counts[rows])
+        flow = rows[owners]
+        periods = np.floor(starts[flow]) + steps
         overlap = np.minimum(ends[flow], periods + 1) - np.maximum(starts[flow], periods)
         part = np.divide(
             overlap, ends[flow] - starts[flow], out=np.ones(len(flow)), where=counts[flow] > 1
@@ -73,11 +74,6 @@ def _cells(flows: Flows, interval: float) -> Iterator[pl.DataFrame]:
             | {"period": periods}
             | {"bytes": flows.sizes[flow] * part, "packets": flows.packets[flow] * part}
         )
-
-
-def _expanded(rows: Ints, counts: Ints, firsts: Floats) -> tuple[Ints, Floats]:
-    steps = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    return np.repeat(rows, counts), np.repeat(firsts, counts) + steps
 
 
 def _summed(cells: pl.DataFrame) -> pl.DataFrame:

@@ -92,7 +92,7 @@ def _pairs(placements: Placements) -> list[tuple[str, str]]:
 def _place_uplinks(
     topology: Topology, paths: Paths, pairs: list[tuple[str, str]], notes: list[str]
 ) -> Ints:
-    """Where told; else at the node of the same name; else at the best-connected free node."""
+    """Each uplink's node: as given, or that of its name, or the best-connected free one."""
     nodes: dict[int, int] = {}
     for position, (name, node) in enumerate(pairs):
         path = paths.index(name) if name else position
@@ -123,7 +123,7 @@ def _place_hosts(
     rng: np.random.Generator,
     notes: list[str],
 ) -> Ints:
-    """By the longest matching prefix; the rest at random on the nodes named without one."""
+    """Each host's node, by the longest prefix; or at random among those given without one."""
     nodes = np.full(len(hosts), -1)
     rules = [(parse_prefixes(key)[0], topology.index(node)) for key, node in pairs if key]
     for prefix, node in sorted(rules, key=lambda rule: rule[0].prefixlen):

@@ -1,6 +1,7 @@
 """The site of the paper's Experiment 1, and web traffic for it."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -10,7 +11,6 @@ from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.errors import within
 from flowsplit.core.keys import KEY
 from flowsplit.core.units import counted
-from flowsplit.multihome.drift import normal_drift
 from flowsplit.multihome.inbound import MAX_CELLS, MAX_HOSTS, MAX_PERIODS, Inbound
 
 # From the paper.
@@ -30,6 +30,9 @@ _SIZE_SIGMA = 1.3  # sizes and hosts' activity are lognormal
 _ACTIVITY_SIGMA = 1.0
 _SEGMENT = 1460
 _FIRST_HOST = 0x0A000001
+
+
+MEMORY = 10  # periods over which the correlation falls to 1/e
 
 
 class Responses(NamedTuple):
@@ -63,7 +66,7 @@ def volume_for(capacity: float | None, interval: float) -> float:
 
 
 def synthetic_inbound(responses: Iterable[Responses], count: int, interval: float) -> Inbound:
-    """The `count` hosts are 10.0.0.1 and up."""
+    """The responses as the inbound traffic of `count` hosts, which are 10.0.0.1 and up."""
     times = []
     hosts = []
     sizes = []
@@ -84,3 +87,19 @@ def synthetic_inbound(responses: Iterable[Responses], count: int, interval: floa
     return Inbound(
         "synthetic web traffic", keys, interval, np.array(times), starts, host, size, packets
     )
+
+
+def normal_drift(count: int, rng: np.random.Generator) -> Iterator[Floats]:
+    """Endless standard normal values, each correlated with its value in the period before."""
+    kept = math.exp(-1 / MEMORY)
+    values = rng.standard_normal(count)
+    while True:
+        yield values
+        values = kept * values + math.sqrt(1 - kept**2) * rng.standard_normal(count)
+
+
+def uniform_drift(count: int, rng: np.random.Generator) -> Iterator[Floats]:
+    """As `normal_drift`, but uniform between 0 and 1."""
+    from scipy.special import ndtr
+
+    return map(ndtr, normal_drift(count, rng))

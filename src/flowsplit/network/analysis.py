@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from flowsplit.core.arrays import Floats
-from flowsplit.core.errors import InputError
+from flowsplit.core.errors import InputError, known_name
 from flowsplit.core.limits import check_seed
 from flowsplit.core.results import Progress, no_progress, one_of, part_of
 from flowsplit.core.specs import listed
@@ -46,7 +46,7 @@ from flowsplit.network.scheme import (
     routing_size,
 )
 from flowsplit.network.shortest import Ecmp
-from flowsplit.network.weights.commands import parse_vendor, script
+from flowsplit.network.weights.commands import VENDORS, script
 
 if TYPE_CHECKING:
     from flowsplit.network.tcp.population import Users
@@ -96,7 +96,7 @@ def route_network(
     check_seed(seed)
     count = parse_failures(failures)
     named = {scheme_name(spec): make_scheme(spec) for spec in listed(schemes)}
-    vendor = None if commands is None else parse_vendor(commands)
+    vendor = None if commands is None else known_name("vendor for --commands", commands, VENDORS)
     if vendor and not any(isinstance(scheme, Tuning) for scheme in named.values()):
         raise InputError("--commands needs costs to set", fix="Add --scheme weights.")
     whole = read_topology(topology, capacity=capacity, weights=weights, links=links, area=area)
@@ -150,7 +150,7 @@ def _named_links(topology: Topology) -> Iterator[NamedLink]:
 def _check_units(
     topology: Topology, total: str | float | None, capacity: str | float | None
 ) -> None:
-    """A bare number is in bit/s. That suits only a network whose other rates lack units too."""
+    """Refuse a bare number, which is in bit/s, if the network's other rates are far larger."""
     if total is None:
         return
     with located("", "total"):
@@ -175,8 +175,7 @@ def _can_reroute(topology: Topology, demand: Floats) -> bool:
 def _users(
     topology: Topology, access: str | float, file_size: str | float, duration: str | float
 ) -> "Users":
-    from flowsplit.network.tcp.control import check_nodes
-    from flowsplit.network.tcp.population import parse_users
+    from flowsplit.network.tcp.population import check_nodes, parse_users
 
     check_nodes(topology)
     return parse_users(access, file_size, duration)
@@ -241,7 +240,7 @@ class _Analysis:
         )
 
     def _examine_tuned(self, name: str, scheme: Tuning, progress: Progress) -> SchemeResult:
-        """The weights are chosen once. Routers do not choose them again when a link fails."""
+        """The result under weights that are chosen once, and not again when a link fails."""
         topology = self.topology
         plan = scheme.tune(topology, self.offer.matrices, self.seed, part_of(progress, 0, 0.9))
         if self.vendor:
@@ -307,8 +306,7 @@ class _Analysis:
     ) -> Experience | None:
         if self.users is None:
             return None
-        from flowsplit.network.tcp.control import control_for
-        from flowsplit.network.tcp.population import simulate_users
+        from flowsplit.network.tcp.population import control_for, simulate_users
 
         control = control_for(scheme, self.topology, self.seed)
         if control is None:

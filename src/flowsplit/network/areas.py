@@ -30,7 +30,7 @@ _BACKBONE_AREA = 0
 
 
 class TieredGraph(NamedTuple):
-    """The first nodes of `graph` are the routers themselves, under their own numbers."""
+    """The graph of the routers' copies. Its first nodes are the routers themselves."""
 
     graph: Topology
     link: Ints  # the real link that each of its links copies, or NO_LINK
@@ -46,7 +46,7 @@ class _Copy(NamedTuple):
 
 
 def tiered(topology: Topology) -> TieredGraph:
-    """With one area, the topology itself."""
+    """The topology's tiered graph. With one area, that is the topology itself."""
     size = len(topology.nodes)
     areas = topology.areas
     if areas is None:
@@ -82,7 +82,7 @@ def _tiers(area: int) -> tuple[int, int]:
 
 
 def _descents(copies: list[_Copy], areas: Areas) -> Iterator[tuple[_Copy, _Copy]]:
-    """A border router tells each of its areas of the routes that it has from the others."""
+    """The pairs of copies that a border router joins, by advertising routes between areas."""
     by_router: dict[int, list[_Copy]] = {}
     for copy in copies:
         if areas.border[copy.router]:

@@ -43,7 +43,7 @@ _USUAL_WORK = 114_000
 
 @dataclass(frozen=True)
 class PlannedLink:
-    """Both directions, which are built alike."""
+    """The plan for both directions of a link, which are built alike."""
 
     source: str
     target: str
@@ -192,31 +192,24 @@ def _cuts(topology: Topology, failures: bool) -> list[str]:
     ]
 
 
+@dataclass
 class _CapacityPlanner:
-    def __init__(
-        self,
-        topology: Topology,
-        cases: list[DesignCase],
-        prices: dict[float, float],
-        utilisation: float,
-        seed: int,
-    ) -> None:
-        self._topology = topology
-        self.cases = cases
-        self._prices = prices
-        self._utilisation = utilisation
-        self._seed = seed
-        self.warnings: list[str] = []
+    topology: Topology
+    cases: list[DesignCase]
+    prices: dict[float, float]
+    utilisation: float
+    seed: int
+    warnings: list[str] = field(default_factory=list)
 
     def plan(self, name: str, scheme: Scheme, effort: int, progress: Progress) -> CapacityPlan:
-        """Fixed routes give each link's need directly. DMLB starts from shortest paths' plan."""
+        """The cheapest links found for a scheme. DMLB starts from the plan for shortest paths."""
         fixed = Shortest() if isinstance(scheme, Dmlb) else scheme
         loads = np.array(
-            [circuit_loads(fixed.route, self._topology, c, self._seed) for c in self.cases]
+            [circuit_loads(fixed.route, self.topology, c, self.seed) for c in self.cases]
         )
         needs = loads.max(axis=0) / FULL
-        bundles = cheapest_bundles(self._prices, loads.max() / self._utilisation)
-        simulator = PlanSimulator(self._topology, bundles, self._utilisation, self._seed)
+        bundles = cheapest_bundles(self.prices, loads.max() / self.utilisation)
+        simulator = PlanSimulator(self.topology, bundles, self.utilisation, self.seed)
         first = np.searchsorted(simulator.usable, needs)
         search = Downsizing(simulator, self.cases, first, loads)
         if isinstance(scheme, Dmlb) and not search.descend(
@@ -235,18 +228,16 @@ class _CapacityPlanner:
             capacity=sum(link.capacity for link in links),
             saving=0.0,
             max_utilisation=most,
-            verified=most <= self._utilisation * FULL,
+            verified=most <= self.utilisation * FULL,
             simulations=simulator.runs,
             links=links,
         )
 
     def _links(self, bundles: list[Bundle], plan: Ints, loads: Floats) -> tuple[PlannedLink, ...]:
-        _, firsts = np.unique(self._topology.circuits, return_index=True)
+        _, firsts = np.unique(self.topology.circuits, return_index=True)
         links = []
         for link, size, load in zip(firsts.tolist(), plan.tolist(), loads.tolist(), strict=True):
             capacity, cost, counts = bundles[size]
-            modules = {
-                show_rate(rate): n for rate, n in zip(self._prices, counts, strict=True) if n
-            }
-            links.append(PlannedLink(*self._topology.ends(link), capacity, cost, load, modules))
+            modules = {show_rate(rate): n for rate, n in zip(self.prices, counts, strict=True) if n}
+            links.append(PlannedLink(*self.topology.ends(link), capacity, cost, load, modules))
         return tuple(links)

@@ -53,7 +53,7 @@ class PlanSimulator:
 def circuit_loads(route: Route, topology: Topology, case: DesignCase, seed: int) -> Floats:
     """The load on each circuit, in its busier direction."""
     left = topology.only(case.up)
-    demand = case.demand * reachable(left)
+    demand = np.where(reachable(left), case.demand, 0.0)
     loads = np.zeros(topology.circuits.max() + 1)
     if demand.any():
         np.maximum.at(loads, topology.circuits[case.up], route(left, demand, seed).load)

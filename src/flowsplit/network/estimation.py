@@ -15,9 +15,14 @@ from scipy import sparse
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError
-from flowsplit.inputs.topology.demands import DemandsLike, attached_capacity, make_demands
+from flowsplit.inputs.topology.demands import (
+    Demands,
+    DemandsLike,
+    attached_capacity,
+    empty_series,
+    make_demands,
+)
 from flowsplit.inputs.topology.graph import MeasuredLoads, Topology
-from flowsplit.inputs.topology.series import Demands, empty_series
 from flowsplit.network.scheme import TooLargeError
 from flowsplit.network.shortest import next_hops
 

@@ -56,7 +56,7 @@ def try_failures(
     seed: int,
     progress: Progress = no_progress,
 ) -> list[Failure]:
-    """Each of the `chosen` outages in turn. The worst comes first."""
+    """The result of each of the `chosen` outages, the worst first."""
     failures = []
     for links in chosen:
         failures.append(_fail(scheme, topology, demand, links, seed))
@@ -111,10 +111,8 @@ def outage_label(topology: Topology, links: Ints) -> str:
 
 
 def _fail(scheme: Scheme, topology: Topology, demand: Floats, links: Ints, seed: int) -> Failure:
-    up = np.ones(len(topology.source), np.bool_)
-    up[links] = False
-    left = topology.only(up)
-    routable = demand * reachable(left)
+    left = topology.without(links)
+    routable = np.where(reachable(left), demand, 0.0)
     worst = peak(left, scheme.route(left, routable, seed).load) if routable.any() else 0.0
     return _described(topology, links, worst, float((demand - routable).sum()))
 

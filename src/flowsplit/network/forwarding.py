@@ -45,7 +45,7 @@ def shortest_table(topology: Topology, bins: int) -> ForwardingTable:
 
 
 def ecmp_table(topology: Topology, bins: int, rng: np.random.Generator) -> ForwardingTable:
-    """Each node deals the bins over its equal links in its own random order."""
+    """A table in which each node deals the bins over its equal links in its own random order."""
     table = empty_table(topology, bins)
     taken = np.concatenate([hops.taken for hops in next_hops(topology, np.arange(len(table)))])
     for node in range(len(table)):
@@ -66,7 +66,7 @@ class LinkMeter:
         self._loads = np.zeros((len(table), len(topology.source)))
 
     def carry(self, destination: int, entering: Floats) -> None:
-        """`entering` is bit/s for each node, or for each bin and node."""
+        """Send traffic to one destination. `entering` is bit/s by node, or by bin and node."""
         passing = self._passing[destination]
         passing[:] = entering
         load = self._loads[destination]

@@ -8,9 +8,9 @@ from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.units import parse_rate, show_rate
 from flowsplit.inputs.text import located
+from flowsplit.inputs.topology.demands import Demands
 from flowsplit.inputs.topology.draft import MAX_RATE
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.inputs.topology.series import Demands
 from flowsplit.network.scheme import peak
 from flowsplit.network.shortest import Shortest, reachable
 
@@ -25,7 +25,7 @@ class Unreachable:
 
 
 class Offer:
-    """`matrices[snapshot, source, target]` in bit/s; `total` rescales the largest snapshot.
+    """The demand, as `matrices[snapshot, source, target]` in bit/s. `total` rescales its peak.
 
     Models are sized on the `whole` network, so that failed links do not change the demand.
     """

@@ -16,7 +16,7 @@ _PRICE_OF_A_HOP = 1e-6
 
 
 class Optimal:
-    """`limit` bounds the program's variables, of which there is one per destination and link."""
+    """The optimal routing. `limit` bounds its variables: one per destination and link."""
 
     def __init__(self, limit: int = 150_000) -> None:
         within("limit", limit, 1, 1e8)
@@ -45,10 +45,8 @@ class Optimal:
 
 
 def _solve(topology: Topology, supply: Floats, capacity: Floats) -> Floats:
-    """The variables are each destination's flow on each link, and last the utilisation.
-
-    `capacity` is that of each channel.
-    """
+    """The optimal loads, for a `capacity` by channel. The variables are each destination's flow on
+    each link, and last the utilisation."""
     count = len(supply)
     links = len(topology.source)
     nodes = sparse.eye_array(len(topology.nodes), format="csc")

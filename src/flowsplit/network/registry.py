@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from flowsplit.core.arrays import Floats
-from flowsplit.core.errors import InputError, unknown
+from flowsplit.core.errors import InputError, known_name
 from flowsplit.core.specs import configure, join_spec, load, split_spec
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.graph import Topology
@@ -13,7 +13,7 @@ from flowsplit.network.scheme import Limited, Scheme, routing_size
 
 
 class _SchemeEntry(NamedTuple):
-    """Sizes are those of `scheme.routing_size`. Each keeps the work to some seconds."""
+    """A scheme's class, and the `routing_size` limits that keep its work to some seconds."""
 
     reference: str
     failures_up_to: float  # the default limit on size times number of failures
@@ -34,10 +34,7 @@ SCHEMES = {
 
 def scheme_kind(spec: str) -> str:
     """The name in `NAME[:key=value,...]`."""
-    name = split_spec(spec)[0].lower()
-    if name not in SCHEMES:
-        raise unknown("scheme", name, SCHEMES)
-    return name
+    return known_name("scheme", split_spec(spec)[0].lower(), SCHEMES)
 
 
 def scheme_name(spec: str) -> str:

@@ -8,7 +8,7 @@ from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.estimation import LoadFit
 from flowsplit.network.failures import Failure
 from flowsplit.network.offer import Unreachable
-from flowsplit.network.weights.plan import CostPlan
+from flowsplit.network.scheme import CostPlan
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Experience:
 
 @dataclass(frozen=True)
 class SchemeResult:
-    """With a time series of demands, the figures are those of the scheme's worst snapshot."""
+    """One scheme's figures. With a time series of demands, those of its worst snapshot."""
 
     name: str
     max_utilisation: float

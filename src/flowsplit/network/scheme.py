@@ -1,4 +1,4 @@
-"""What a routing scheme is."""
+"""What a routing scheme is, and what it returns."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,12 +6,43 @@ from typing import Protocol, runtime_checkable
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError
-from flowsplit.core.results import Progress
+from flowsplit.core.results import PLOT_ONLY, Progress
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.weights.plan import CostPlan
 
 # A link is overloaded above this utilisation. The excess allows for rounding.
 FULL = 1 + 1e-9
+
+
+@dataclass(frozen=True)
+class CostChange:
+    """A new cost for one interface. If that is shared, it holds for all its links."""
+
+    source: str
+    target: str
+    link: int  # the interface's first link, as an index into the scheme's `links`
+    old: float
+    new: float
+    step: int  # from 1. A step's changes are on one router, and are made together.
+    max_utilisation: float  # once that step is done
+
+
+@dataclass(frozen=True)
+class CostPlan:
+    """The costs to change. Utilisations are those of the busiest link, in the worst snapshot."""
+
+    max_utilisation_before: float
+    max_utilisation_after: float
+    max_utilisation_on_the_way: float  # after any step but the last; 0 if there is only one
+    failure_utilisation_before: float  # after the worst single failure, or none
+    failure_utilisation_after: float
+    failure_worse: bool
+    failure_snapshots: int  # in how many of the busiest snapshots the failures were tried
+    counted_failures: bool  # whether the search tried to lower that figure too
+    changes: tuple[CostChange, ...]  # in the order in which to make them
+    weight: Floats = field(metadata=PLOT_ONLY, repr=False, compare=False)  # of each link, after
+    load_before: Floats = field(metadata=PLOT_ONLY, repr=False, compare=False)
+    commands: tuple[str, ...] = ()  # the lines to type, if they were asked for
+    undo: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -22,7 +53,7 @@ class Routing:
 
 
 class Scheme(Protocol):
-    """The constructor's keyword arguments are the options in `--scheme NAME:key=value`."""
+    """A way to route. Its constructor's keywords are the options in `--scheme NAME:key=value`."""
 
     def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
         """Route `demand[source, target]` in bit/s. Unreachable pairs have been set to zero."""

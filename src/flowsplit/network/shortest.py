@@ -21,7 +21,7 @@ _BATCH = 80_000
 
 
 class Trees(NamedTuple):
-    """Both arrays are indexed `[destination, node]`."""
+    """Shortest-path trees. Both arrays are indexed `[destination, node]`."""
 
     distance: Floats  # the least sum of weights from the node; infinite if there is no path
     next_link: Ints  # NO_LINK at the destination itself, and where there is no path

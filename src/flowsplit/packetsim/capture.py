@@ -52,7 +52,7 @@ _IPV6 = np.dtype(
 
 
 class Capture:
-    """Pass the flows through `noting`, and give `write` the simulator's SIGHTING records."""
+    """The file's writer. Pass the flows through `noting`, and give `write` SIGHTING records."""
 
     def __init__(self, stream: BinaryIO, segment: int) -> None:
         write_header(stream, RAW_IP)

@@ -15,7 +15,7 @@ _ALPHA = 3 * (1 - _BETA) / (1 + _BETA)
 
 @part
 def grow(sender: Record, tcp: Tcp, outstanding: int, rtt: float, now: float) -> None:
-    """One more of the `outstanding` segments has arrived."""
+    """Grow the window for one more of the `outstanding` segments that has arrived."""
     if sender.cwnd >= 2 * outstanding:  # 5.8: application-limited time does not count
         if sender.epoch != NONE:
             sender.epoch += now - sender.grown_at
@@ -31,7 +31,7 @@ def grow(sender: Record, tcp: Tcp, outstanding: int, rtt: float, now: float) -> 
 
 @part
 def reduce(sender: Record) -> None:
-    """4.6, with the fast convergence of 4.7."""
+    """Reduce the window after a loss (4.6), with the fast convergence of 4.7."""
     window = min(sender.cwnd, sender.high - sender.unacked)
     sender.w_max = window * (1 + _BETA) / 2 if window < sender.w_max else window
     sender.cwnd_prior = window
@@ -41,7 +41,7 @@ def reduce(sender: Record) -> None:
 
 @part
 def collapse(sender: Record) -> None:
-    """4.8: after a timeout, the curve starts flat from wherever slow start ends."""
+    """Handle a timeout (4.8): the curve starts flat from wherever slow start ends."""
     if sender.unacked >= sender.recover:  # else this loss has already lowered the threshold
         reduce(sender)
     sender.w_max = 0.0
@@ -50,7 +50,7 @@ def collapse(sender: Record) -> None:
 
 @part
 def _avoid_congestion(sender: Record, now: float) -> None:
-    """4.2 to 4.5."""
+    """Grow the window in congestion avoidance (4.2 to 4.5)."""
     if sender.epoch == NONE:
         sender.epoch = now
         sender.w_est = sender.cwnd

@@ -56,7 +56,7 @@ def advance(net: Net, selector: SelectorState, tcp: Tcp, until: float) -> int:
         slot = _admit(net, tcp) if start < due else _handle_first(net, tcp)
         if slot != NONE:
             _send(net, selector, tcp, slot)
-            _await(net, slot)
+            _set_alarm(net, slot)
 
 
 @part
@@ -64,7 +64,8 @@ def _need(net: Net, tcp: Tcp) -> int:
     control = net.control[0]
     if control.admitted == len(net.arrivals):
         return NEEDS_ARRIVALS
-    if control.free_events < (1 + tcp.rack) * tcp.window + 2:  # the most that one event can cause
+    events_per_segment = 2 if tcp.rack else 1
+    if control.free_events < events_per_segment * tcp.window + 2:  # the most that one can cause
         return NEEDS_EVENTS
     if control.finished == len(net.finished) or 0 < len(net.sightings) == control.sighted:
         return NEEDS_EMPTYING
@@ -115,7 +116,7 @@ def _handle_first(net: Net, tcp: Tcp) -> int:
     elif event.time == flow.alarm:
         flow.alarm = np.inf
         if sender.check <= control.now:
-            rack.ring(control, net.events, sender, tcp)
+            rack.on_timer(control, net.events, sender, tcp)
         elif sender.deadline <= control.now:
             time_out(sender, tcp, control.now)
             rack.forget(control, net.events, sender)
@@ -149,7 +150,7 @@ def _send(net: Net, selector: SelectorState, tcp: Tcp, slot: int) -> None:
         if segment:
             control.data_packets += 1
             meter.sent += 1
-            meter.retransmits += again
+            meter.retransmits += 1 if again else 0
             if not taken:
                 meter.dropped += 1
 
@@ -183,8 +184,8 @@ def _place(net: Net) -> int:
         path: int = net.turns[control.turn]
         control.turn += 1
     else:
-        path = net.table[control.rota % len(net.table)]
-        control.rota += 1
+        path = net.table[control.round_robin_index % len(net.table)]
+        control.round_robin_index += 1
     net.links[path].opened += 1
     return path
 
@@ -236,11 +237,11 @@ def _drain(link: Record, events: Records, now: float) -> None:
 
 
 @part
-def _await(net: Net, slot: int) -> None:
+def _set_alarm(net: Net, slot: int) -> None:
     """Set the flow's alarm, or give up its slot if all is over.
 
     A deadline that moves later, as it does with each acknowledgement, leaves the alarm alone: it
-    rings early and is set again.
+    fires early and is set again.
     """
     control = net.control[0]
     flow = net.flows[slot]
@@ -296,8 +297,8 @@ def _arrive(net: Net, tcp: Tcp, packet: Record) -> None:
     meter.arrived += 1
     if not fresh:
         meter.duplicates += 1
-    meter.out_of_order += out_of_order
-    meter.reordered += reordered
+    meter.out_of_order += 1 if out_of_order else 0
+    meter.reordered += 1 if reordered else 0
     meter.delay_sum += control.now - packet.sent
     if flow.path == NONE and control.now >= control.warmup:
         net.delays[bucket(control.now - packet.sent)] += 1

@@ -66,7 +66,7 @@ def take_first(control: Record, heap: Records, events: Records) -> int:
     while child < size:
         left = heap[child].time
         right = heap[min(child + _ONE, size - _ONE)].time
-        child += np.uint64(right < left)
+        child += np.uint64(1 if right < left else 0)
         if min(left, right) >= time:
             break
         heap[at] = heap[child]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flowsplit.core.arrays import Floats, Records
-from flowsplit.core.measures import deviation
+from flowsplit.core.measures import deviation, ratio
 from flowsplit.core.results import PLOT_ONLY, Progress
 from flowsplit.packetsim.capture import Capture
 from flowsplit.packetsim.histogram import BUCKETS, histogram, quantile
@@ -81,7 +81,9 @@ class _Completions:
 
     def add(self, flows: Records) -> None:
         split = flows["path"] == NONE
-        self.delivered += np.bincount(flows["number"] % _GROUPS, flows["measured"] * split, _GROUPS)
+        self.delivered += np.bincount(
+            flows["number"] % _GROUPS, np.where(split, flows["measured"], 0), _GROUPS
+        )
         times = (flows["completed"] - flows["start"])[split & (flows["start"] >= self.warmup)]
         finished = times[~np.isnan(times)]
         self.counts += histogram(finished)
@@ -102,11 +104,6 @@ def run_policy(
     write = capture.write if capture else None
     simulator = Simulator(setup, policy, chunks, completions.add, write)
     simulator.run(progress)
-    return _outcome(name, simulator, completions)
-
-
-def _outcome(name: str, simulator: Simulator, completions: _Completions) -> TcpOutcome:
-    setup = simulator.setup
     net = simulator.net
     paths = path_results(net.meters, setup)
     meters = net.meters[SPLIT]
@@ -114,13 +111,13 @@ def _outcome(name: str, simulator: Simulator, completions: _Completions) -> TcpO
     finished = int(completions.counts.sum())
 
     def per(above: str, below: str) -> float:
-        return _ratio(meters[above].sum(), meters[below].sum())
+        return ratio(meters[above].sum(), meters[below].sum())
 
     return TcpOutcome(
         name=name,
         data_packets=int(net.control["data_packets"][0]),
         deviation=deviation(paths.shares, setup.targets) if paths.shares.any() else math.nan,
-        inaccuracy=_ratio(errors[:, 1].sum(), len(errors)),
+        inaccuracy=ratio(errors[:, 1].sum(), len(errors)),
         out_of_order=per("out_of_order", "arrived"),
         reordered=per("reordered", "arrived"),
         delay=per("delay_sum", "arrived"),
@@ -134,7 +131,7 @@ def _outcome(name: str, simulator: Simulator, completions: _Completions) -> TcpO
         moves=simulator.moves,
         finished_flows=finished,
         unfinished_flows=completions.unfinished,
-        completion_mean=_ratio(completions.total, finished),
+        completion_mean=ratio(completions.total, finished),
         completion_median=quantile(completions.counts, 0.5),
         completion_p95=quantile(completions.counts, 0.95),
         completion_p99=quantile(completions.counts, 0.99),
@@ -145,10 +142,6 @@ def _outcome(name: str, simulator: Simulator, completions: _Completions) -> TcpO
         completions=tuple(quantile(completions.counts, fraction) for fraction in QUANTILES),
         _goodputs=8 * completions.delivered / (setup.duration - setup.warmup),
     )
-
-
-def _ratio(above: float, below: float) -> float:
-    return float(above / below) if below else math.nan
 
 
 def _thinned(rows: Floats) -> Floats:

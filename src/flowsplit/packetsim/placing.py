@@ -12,12 +12,12 @@ _PROBE_INTERVAL = 0.5  # the daemon's default
 
 
 class SimulatedPlacer:
-    """Behind NAT the flows are downloads, and otherwise uploads. The targets are its guess."""
+    """Asks a connection policy. Behind NAT the flows are downloads, and otherwise uploads."""
 
     def __init__(self, policy: ConnectionPolicy, setup: Setup) -> None:
         self._policy = policy
         self._targets = setup.targets
-        self._way = int(not setup.pinned)
+        self._way = 0 if setup.pinned else 1  # the observer's row: received or sent
         total = sum(
             link.rate for link, share in zip(setup.links, setup.targets, strict=True) if share
         )

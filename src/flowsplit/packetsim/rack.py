@@ -81,8 +81,8 @@ def acknowledge(control: Record, events: Records, sender: Record, tcp: Tcp, ack:
 
 
 @part
-def ring(control: Record, events: Records, sender: Record, tcp: Tcp) -> None:
-    """The time in `sender.check` has come: a segment is late, or a tail loss probe is due."""
+def on_timer(control: Record, events: Records, sender: Record, tcp: Tcp) -> None:
+    """Act at the time in `sender.check`: a segment is late, or a tail loss probe is due."""
     if not sender.probe_due:
         _find_losses(control, events, sender, tcp)
         return
@@ -98,7 +98,7 @@ def ring(control: Record, events: Records, sender: Record, tcp: Tcp) -> None:
 
 @part
 def forget(control: Record, events: Records, sender: Record) -> None:
-    """After a timeout, every transmission so far is deemed lost."""
+    """Forget every transmission so far, since a timeout deems them all lost."""
     while sender.oldest != NONE:
         _drop_oldest(control, events, sender)
     sender.check = np.inf
@@ -115,7 +115,7 @@ def _drop_oldest(control: Record, events: Records, sender: Record) -> None:
 
 @part
 def _find_losses(control: Record, events: Records, sender: Record, tcp: Tcp) -> None:
-    """6.2, step 5."""
+    """Mark as lost the segments that are later than the reordering window (6.2, step 5)."""
     patience = sender.rack_rtt + _reordering_window(sender)
     sender.check = np.inf
     sender.probe_due = False
@@ -135,7 +135,7 @@ def _find_losses(control: Record, events: Records, sender: Record, tcp: Tcp) -> 
 
 @part
 def _reordering_window(sender: Record) -> float:
-    """6.2, step 4."""
+    """The seconds for which an overtaken segment is still awaited (6.2, step 4)."""
     hurried = sender.unacked < sender.recover or sender.sacked >= _DUPLICATES_FOR_LOSS
     if hurried and not sender.reordering_seen:
         return 0.0
@@ -158,7 +158,7 @@ def _recover(sender: Record, now: float) -> None:
 
 @part
 def _end_recovery(sender: Record, sent: float) -> None:
-    """The packet that filled the last gap was `sent` then. If it is an original, none was lost."""
+    """End recovery, and undo it if the packet that filled the last gap was `sent` before it."""
     sender.persist -= 1
     if sender.persist <= 0:
         sender.widening = 1
@@ -168,7 +168,7 @@ def _end_recovery(sender: Record, sent: float) -> None:
 
 @part
 def _take_duplicate(sender: Record, segment: int) -> None:
-    """The receiver reports a segment that it had already (RFC 2883)."""
+    """Take the receiver's report of a segment that it had already (RFC 2883)."""
     if sender.unacked >= sender.widened_until:  # once a round trip
         sender.widening += 1
         sender.widened_until = sender.high
@@ -191,7 +191,7 @@ def _undo(sender: Record) -> None:
 
 @part
 def _plan_probe(sender: Record, tcp: Tcp, now: float) -> None:
-    """7.2. A lone segment's acknowledgement may be delayed, so it is given longer."""
+    """Set the tail loss probe's timer (7.2). A lone segment gets longer, for a delayed ACK."""
     flying = sender.high - sender.unacked
     calm = sender.unacked >= sender.recover and not sender.sacked
     sender.probe_due = flying > 0 and calm and sender.probe == NONE
@@ -202,7 +202,7 @@ def _plan_probe(sender: Record, tcp: Tcp, now: float) -> None:
 
 @part
 def _end_probe(sender: Record, ack: Record) -> None:
-    """7.4: if the probe's copy was the first to arrive, it repaired a loss."""
+    """End the probe (7.4). If its copy was the first to arrive, it repaired a loss."""
     if sender.probe_resent and ack.segment == sender.probe and ack.sent >= sender.probed_at:
         cubic.reduce(sender)
     sender.probe = NONE

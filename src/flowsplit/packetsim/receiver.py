@@ -2,8 +2,7 @@
 
 from flowsplit.core.arrays import Record
 from flowsplit.core.jit import part
-from flowsplit.packetsim.ring import RING, flip, holds
-from flowsplit.packetsim.state import record
+from flowsplit.packetsim.state import RING, flip, holds, record
 
 RECEIVER = record(
     wanted=int,  # the first segment that is missing

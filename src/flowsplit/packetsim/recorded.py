@@ -59,7 +59,7 @@ def read_recording(traffic: Traffic, tcp: Tcp, duration: float) -> Recording:
 
 
 def window_warnings(transfers: Transfers, setup: Setup) -> list[str]:
-    """Says so if the receiver's window keeps recorded flows below their own rate."""
+    """A warning if the receiver's window keeps recorded flows below their own rate."""
     tcp = setup.tcp
     round_trip = 2 * max(link.delay for link in setup.links)
     paced = transfers.rates[np.isfinite(transfers.rates)]
@@ -79,10 +79,7 @@ def _all_flows(traffic: Traffic) -> Flows:
         if not isinstance(chunk, Packets):
             parts.append(chunk)
             continue
-        sizes = chunk.sizes.astype(np.float64)
-        parts.append(
-            _merged(Flows(chunk.keys, chunk.times, chunk.times, sizes, np.ones_like(sizes)))
-        )
+        parts.append(_merged(chunk.as_flows()))
         if sum(len(part.keys) for part in parts) > 3 * len(parts[0].keys):
             parts = [_merged(_joined(parts))]
     return _merged(_joined(parts)) if traffic.has_packets else _joined(parts)
@@ -106,7 +103,7 @@ def _merged(flows: Flows) -> Flows:
 
 
 def _busiest(flows: Flows, duration: float) -> float:
-    """The start of the window. A stray timestamp years off thus cannot leave it empty."""
+    """The start of the `duration` in which most flows start, which no stray time can upset."""
     starts = np.sort(flows.starts)
     following = np.searchsorted(starts, starts + duration) - np.arange(len(starts))
     return float(starts[following.argmax()])

@@ -17,7 +17,7 @@ def choose(sender: Record, tcp: Tcp) -> int:
     if sender.urgent:
         return int(sender.unacked)
     inflated = sender.recovering or sender.duplicates < _DUPLICATES_FOR_LOSS
-    window = min(int(sender.cwnd) + sender.duplicates * inflated, tcp.window)
+    window = min(int(sender.cwnd) + (sender.duplicates if inflated else 0), tcp.window)
     if sender.next >= min(sender.unacked + window, sender.end):
         return NONE
     sender.next += 1

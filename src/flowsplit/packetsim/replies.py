@@ -12,9 +12,9 @@ _QUICK = 16  # segments acknowledged at once when a flow starts: its TCP_MAX_QUI
 
 @part
 def reply(net: Net, tcp: Tcp, index: int, in_order: bool) -> None:
-    """A packet is `in_order` if it was the one wanted, with no gap before or after it.
+    """Acknowledge a packet, at once or, if it is `in_order`, with the next (RFC 5681, 4.2).
 
-    Only such a packet's acknowledgement is delayed, until the next packet (RFC 5681, 4.2).
+    It is in order if it was the one wanted, with no gap before or after it.
     """
     control = net.control[0]
     packet = net.events[index]
@@ -47,8 +47,8 @@ def stop_waiting(net: Net, slot: int) -> None:
 
 @part
 def _send_back(net: Net, index: int) -> None:
-    """The jitter keeps flows from locking in phase with a full buffer, where the same one would
-    always lose (Floyd and Jacobson, 1992)."""
+    """Send an acknowledgement. Its jitter keeps flows from locking in phase with a full buffer,
+    where the same one would always lose (Floyd and Jacobson, 1992)."""
     control = net.control[0]
     event = net.events[index]
     flow = net.flows[event.slot]

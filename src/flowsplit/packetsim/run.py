@@ -1,10 +1,10 @@
 """`run_flows`: the simulator for callers that bring their own flows.
 
-    from flowsplit.packetsim.model import Link, make_transfers
+    from flowsplit.packetsim.model import PathModel, make_transfers
     from flowsplit.packetsim.run import run_flows
 
     flows = make_transfers([0, 0.1], [1e6, math.inf], extra_rtts=[0, 0.02], rates=5e6, bins=[0, 1])
-    run = run_flows(flows, [Link(10e6, 0.01, 50), Link(5e6, 0.02, 50)], "table", duration=10)
+    run = run_flows(flows, [PathModel(10e6, 0.01), PathModel(5e6, 0.02)], "table", duration=10)
     run.flows.completion, run.flows.goodput, run.flows.rtt, run.paths.utilisation
 
 A flow's round trip is twice its path's delay, plus queueing, plus its own `extra_rtts`. It opens
@@ -32,7 +32,7 @@ from flowsplit.policies.registry import PolicyLike, make_policy
 
 @dataclass(frozen=True)
 class FlowResults:
-    """Per flow, in the order given."""
+    """Each flow's results, in the order given."""
 
     delivered: Ints  # bytes of payload in the whole run
     goodput: Floats  # bit/s of payload, averaged over all the time after the warm-up
@@ -42,7 +42,7 @@ class FlowResults:
 
 @dataclass(frozen=True)
 class PathResults:
-    """Per path, after the warm-up. All but `shares` include flows with a fixed path."""
+    """Each path's results after the warm-up. All but `shares` include flows with a fixed path."""
 
     shares: Floats  # of the bytes that the policy split
     goodput: Floats  # bit/s of payload

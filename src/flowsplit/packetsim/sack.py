@@ -5,8 +5,7 @@ Acknowledgements are never lost here, so each need only name the segment that ca
 
 from flowsplit.core.arrays import Record
 from flowsplit.core.jit import part
-from flowsplit.packetsim.ring import flip, holds
-from flowsplit.packetsim.state import NONE
+from flowsplit.packetsim.state import NONE, flip, holds
 from flowsplit.packetsim.tcp import Tcp
 
 

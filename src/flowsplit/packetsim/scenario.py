@@ -1,4 +1,4 @@
-"""From a user's options to a network and the flows that cross it."""
+"""From a user's options to a network, the flows that cross it, and the policies to run."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -14,6 +14,7 @@ from flowsplit.inputs.text import located
 from flowsplit.packetsim.model import MAX_BUFFER, PathModel, Setup, Transfers
 from flowsplit.packetsim.tcp import HEADER, Tcp
 from flowsplit.packetsim.workload import Sizes, poisson_transfers
+from flowsplit.policies.registry import PolicyLike, named_policies
 
 # Chim and Yeung's paths are DS3 links, and their longest round trip is 80 ms. The other delays
 # are not known; these span the upper half of what is possible.
@@ -23,6 +24,9 @@ _LONGEST = 0.040
 
 MAX_LOAD = 100.0  # times the capacity: more is taken for a mistaken unit
 MAX_PACKETS = 1e9  # in one policy's run
+
+
+_QUEUEING_ALLOWANCE = 0.01  # seconds by which the paths' queues may differ
 
 
 @dataclass(frozen=True)
@@ -120,3 +124,21 @@ def check_effort(setup: Setup, workload: Workload) -> None:
             f"and the limit is {MAX_PACKETS:,.0f}",
             fix="Shorten the duration, or scale the capacities and the load down.",
         )
+
+
+def steady_for(delays: Sequence[float]) -> str:
+    """The setting of `steady` that suits paths with these delays.
+
+    A bin moves for free once its last packet is far enough ahead not to be overtaken, and
+    surplus bytes are paid back within a few round trips.
+    """
+    quiet = max(delays) - min(delays) + _QUEUEING_ALLOWANCE
+    return f"steady:quiet={quiet * 1e3:.0f}ms,repay=250ms"
+
+
+def default_contenders(delays: Sequence[float], pinned: bool = False) -> dict[str, PolicyLike]:
+    if pinned:
+        return named_policies(["table", "random", "round-robin", "steady", "quickest"])
+    return named_policies(
+        ["table", "single", "packet", "fast-switching", "flowlet", "thr", steady_for(delays)]
+    )

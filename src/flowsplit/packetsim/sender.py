@@ -5,8 +5,7 @@ import numpy as np
 from flowsplit.core.arrays import Record
 from flowsplit.core.jit import part
 from flowsplit.packetsim import cubic, hystart, reno, sack
-from flowsplit.packetsim.ring import RING
-from flowsplit.packetsim.state import NONE, record
+from flowsplit.packetsim.state import NONE, RING, record
 from flowsplit.packetsim.tcp import MAX_RTO, Tcp
 
 _FIRST_RTO = 1.0  # seconds (RFC 6298, 2.1)
@@ -140,7 +139,7 @@ def begin_recovery(sender: Record) -> None:
 
 @part
 def restart_timer(sender: Record, tcp: Tcp, before: int, now: float) -> None:
-    """If an acknowledgement has moved `unacked` on from `before`."""
+    """Restart the timer, if an acknowledgement has moved `unacked` on from `before`."""
     if sender.unacked == before:
         return
     if before == 0 and sender.backed_off:  # RFC 5681, 3.1: one segment after a lost SYN

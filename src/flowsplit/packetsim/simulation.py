@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from flowsplit.core.arrays import Floats
-from flowsplit.core.errors import InputError, refuse_unused, unknown, within
+from flowsplit.core.errors import InputError, known_name, within
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.limits import DEFAULT_BINS, MIN_INTERVAL
 from flowsplit.core.output import check_writable, whole_file
@@ -20,13 +20,13 @@ from flowsplit.core.units import parse_time
 from flowsplit.inputs.text import located
 from flowsplit.inputs.traffic.files import list_files
 from flowsplit.inputs.traffic.model import Sources
-from flowsplit.inputs.traffic.reader import open_traffic
+from flowsplit.inputs.traffic.reader import ReadOptions, open_traffic
 from flowsplit.packetsim import scenario
 from flowsplit.packetsim.capture import Capture
-from flowsplit.packetsim.contenders import default_contenders
 from flowsplit.packetsim.model import MAX_DURATION, Setup
 from flowsplit.packetsim.outcome import TcpOutcome, run_policy
 from flowsplit.packetsim.recorded import Recording, read_recording, window_warnings
+from flowsplit.packetsim.scenario import default_contenders
 from flowsplit.packetsim.tcp import parse_tcp
 from flowsplit.packetsim.workload import parse_sizes
 from flowsplit.policies.registry import PolicyLike, make_policy, named_policies
@@ -122,9 +122,9 @@ def simulate(
     step = _time("interval", interval)
     seconds = _DEFAULT_DURATION if duration is None else _time("duration", duration)
     within("the duration in seconds", seconds, MIN_INTERVAL, MAX_DURATION)
+    reading = ReadOptions(columns, sampling, src, dst, read_as)
     if source is None:
-        refuse_unused("a traffic file", src=src, dst=dst, column=columns, sampling=sampling)
-        refuse_unused("a capture", read_as=read_as)
+        reading.refuse_without_file()
     _check_load(source, named, load)
     load = DEFAULT_LOAD if load is None else load
     if background is None:
@@ -138,9 +138,7 @@ def simulate(
     recording = None
     rates = scenario.path_rates(named)
     if source is not None:
-        traffic = open_traffic(
-            source, columns=columns, sampling=sampling, src=src, dst=dst, read_as=read_as
-        )
+        traffic = open_traffic(source, reading)
         name = traffic.name
         recording = read_recording(traffic, kind, seconds)
         rates = scenario.path_rates(named, _fitting_total(recording, named, shares, load))
@@ -182,13 +180,12 @@ def simulate(
 
 
 def _is_nat(mode: str, specs: Mapping[str, PolicyLike]) -> bool:
-    if mode.lower() not in ("routed", "nat"):
-        raise unknown("mode", mode, ("routed", "nat"))
-    for name, spec in specs.items() if mode.lower() == "nat" else ():
+    is_nat = known_name("mode", mode, ("routed", "nat")) == "nat"
+    for name, spec in specs.items() if is_nat else ():
         if isinstance(make_policy(spec), Selector):
             fix = "Use --mode routed, or a policy such as quickest."
             raise InputError(f"{name} moves running flows, which NAT would break", fix=fix)
-    return mode.lower() == "nat"
+    return is_nat
 
 
 def _targets(paths: Paths, targets: PathsLike | None) -> Floats:

@@ -8,9 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flowsplit.core.arrays import Ints, Records
+from flowsplit.core.arrays import Bytes, Ints, Records
+from flowsplit.core.jit import part
+from flowsplit.packetsim.tcp import MAX_WINDOW
 
 NONE = -1
+
+
+_BYTES = MAX_WINDOW // 8
+RING = f"({_BYTES},)u1"
 
 
 def record(**fields: Any) -> np.dtype[Any]:
@@ -107,7 +113,7 @@ CONTROL = record(
     pinned=bool,  # a flow keeps its first path, as behind NAT
     gap=float,  # a flow that has paused this long is placed anew
     turn=int,  # entries of `turns` used
-    rota=int,  # connections placed by round robin
+    round_robin_index=int,  # connections placed by round robin
 )
 
 
@@ -142,7 +148,7 @@ def with_more_events(net: Net, count: int) -> Net:
 
 
 def with_more_slots(net: Net, count: int) -> Net:
-    """Call this only when no slot is free."""
+    """The net with room for `count` more flows. Call this only when no slot is free."""
     old = len(net.flows)
     net.control["free_slots"] = count
     return net._replace(
@@ -157,3 +163,14 @@ def _extended(array: Records, count: int) -> Records:
     longer = np.zeros(len(array) + count, array.dtype)
     longer[: len(array)] = array
     return longer
+
+
+@part
+def holds(ring: Bytes, segment: int) -> bool:
+    """Whether a ring, a set of segment numbers within one window at one bit each, has this one."""
+    return bool(ring[(segment >> 3) % _BYTES] >> (segment & 7) & 1)
+
+
+@part
+def flip(ring: Bytes, segment: int) -> None:
+    ring[(segment >> 3) % _BYTES] ^= 1 << (segment & 7)

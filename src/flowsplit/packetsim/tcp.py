@@ -4,9 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from flowsplit.core.errors import InputError, unknown, within
-from flowsplit.core.specs import configure, split_spec
+from flowsplit.core.errors import within
+from flowsplit.core.specs import from_spec
 from flowsplit.core.units import Seconds
+from flowsplit.inputs.text import located
 
 HEADER = 40  # bytes of IP and TCP in each packet
 MAX_WINDOW = 4096  # about Linux's largest receive buffer by default, 6 MiB
@@ -34,7 +35,7 @@ def reno(
     min_rto: Seconds = 0.2,
     delayed_acks: bool = False,
 ) -> Tcp:
-    """The defaults are those of ns-2, which Chim and Yeung used."""
+    """Reno, with the defaults of ns-2, which Chim and Yeung used."""
     return Tcp(False, segment, window, initial, min_rto, _CLOCK_TICK, delayed_acks)
 
 
@@ -46,7 +47,7 @@ def cubic(
     delayed_acks: bool = False,
     rack: bool = False,
 ) -> Tcp:
-    """The sizes and times are those of Linux, which adds its least timeout to the round trip."""
+    """CUBIC, with the sizes and times of Linux, which adds its least timeout to the round trip."""
     return Tcp(True, segment, window, initial, min_rto, min_rto, delayed_acks, rack)
 
 
@@ -54,15 +55,10 @@ def parse_tcp(spec: str) -> Tcp:
     """`reno`, `cubic` or `linux`, with options as in `reno:window=64,segment=1460`."""
     linux = partial(cubic, delayed_acks=True, rack=True)
     kinds: dict[str, Callable[..., Tcp]] = {"reno": reno, "cubic": cubic, "linux": linux}
-    try:
-        name, options = split_spec(str(spec))
-        if name.lower() not in kinds:
-            raise unknown("TCP", name, kinds)
-        tcp = configure(kinds[name.lower()], options)
+    with located("", "tcp"):
+        tcp = from_spec("TCP", spec, kinds)
         within("segment", tcp.segment, 1, _LARGEST_SEGMENT)
         within("window", tcp.window, 1, MAX_WINDOW)
         within("initial", tcp.initial, 1, MAX_WINDOW)
         within("min_rto", tcp.min_rto, 1e-3, MAX_RTO)
-    except InputError as error:
-        raise error.at(place="tcp") from None
     return tcp

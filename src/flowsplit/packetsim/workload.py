@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.core.arrays import Floats
-from flowsplit.core.errors import InputError, unknown, within
+from flowsplit.core.errors import InputError, within
 from flowsplit.core.keys import random_keys
-from flowsplit.core.specs import configure, split_spec
+from flowsplit.core.specs import from_spec
 from flowsplit.core.units import parse_size
 from flowsplit.inputs.text import located, read_text
 from flowsplit.packetsim.model import Transfers, make_transfers
@@ -116,10 +116,7 @@ _DISTRIBUTIONS: dict[str, Callable[..., Sizes]] = {
 def parse_sizes(spec: str) -> Sizes:
     """A distribution from `mix` or, for example, `pareto:mean=50kB,shape=1.2`."""
     with located("", "sizes"):
-        name, options = split_spec(str(spec))
-        if name.lower() not in _DISTRIBUTIONS:
-            raise unknown("distribution", name, _DISTRIBUTIONS)
-        return configure(_DISTRIBUTIONS[name.lower()], options)
+        return from_spec("distribution", spec, _DISTRIBUTIONS)
 
 
 def poisson_transfers(

@@ -79,4 +79,4 @@ def figure(
 def claim(study: str, name: str, holds: bool, explanation: str = "") -> Figure:
     """A statement of the paper's, such as an ordering, that either holds here or does not."""
     why = "" if holds else explanation
-    return Figure(study, name, 1.0, float(holds), bool(holds), "claim", None, why)
+    return Figure(study, name, 1.0, 1.0 if holds else 0.0, bool(holds), "claim", None, why)

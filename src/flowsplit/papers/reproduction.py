@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from flowsplit.core.errors import unknown
+from flowsplit.core.errors import known_name
 from flowsplit.core.limits import check_seed
 from flowsplit.core.results import Progress, Result, no_progress, one_of
 from flowsplit.core.specs import load
@@ -39,9 +39,7 @@ def reproduce(
     `quick` runs less, and so gives wider intervals.
     """
     check_seed(seed)
-    if study is not None and study.lower() not in STUDIES:
-        raise unknown("study", study, STUDIES)
-    names = [study.lower()] if study else list(STUDIES)
+    names = list(STUDIES) if study is None else [known_name("study", study, STUDIES)]
     findings = tuple(
         load(STUDIES[name])(quick, seed, one_of(progress, n, len(names)))
         for n, name in enumerate(names)

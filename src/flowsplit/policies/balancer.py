@@ -108,7 +108,7 @@ class Balancer:
             raise self.refusal(moves)
         table = self.table.copy()
         table[bins] = paths
-        return self._become(table)
+        return self._replace_table(table)
 
     def propose(self) -> Ints:
         """The policy's moves for `view` as it stands: not yet checked, and not applied."""
@@ -156,7 +156,7 @@ class Balancer:
         """
         self.targets[:] = targets / targets.sum()
         if self.policy.stateless:
-            return self._become(self.policy.layout(self.bins, self.targets))
+            return self._replace_table(self.policy.layout(self.bins, self.targets))
         table = self.table.copy()
         home = self._home
         usable = self.targets > 0
@@ -169,20 +169,20 @@ class Balancer:
         if len(orphans):
             home[orphans] = np.where(home[orphans] == _AT_HOME, table[orphans], home[orphans])
             table[orphans] = weighted_table(len(orphans), self.targets)
-        return self._become(table)
+        return self._replace_table(table)
 
     def reweigh(self, targets: Floats) -> Ints:
         """Take new weights for good, moving the fewest bins that give each path its quota."""
         self.targets[:] = targets / targets.sum()
         self._home[:] = _AT_HOME
         if self.policy.stateless:
-            return self._become(self.policy.layout(self.bins, self.targets))
+            return self._replace_table(self.policy.layout(self.bins, self.targets))
         table = self.table.copy()
         surplus = np.bincount(table, minlength=len(targets)) - quotas(self.bins, self.targets)
         quietest = np.argsort(self.gauges.rates, kind="stable")
         freed = [quietest[table[quietest] == p][: max(n, 0)] for p, n in enumerate(surplus)]
         table[np.concatenate(freed)] = np.repeat(np.arange(len(targets)), np.maximum(-surplus, 0))
-        return self._become(table)
+        return self._replace_table(table)
 
     def relax(self) -> Ints:
         """Deal the bins that can move without disturbing a flow by the targets again.
@@ -193,9 +193,9 @@ class Balancer:
         free = np.flatnonzero((self.gauges.idle >= FLOW_TIMEOUT) | self.view.pinned)
         if len(free) and not self.policy.static:
             table[free] = weighted_table(len(free), self.targets)
-        return self._become(table)
+        return self._replace_table(table)
 
-    def _become(self, table: Ints) -> Ints:
+    def _replace_table(self, table: Ints) -> Ints:
         (changed,) = (table != self.table).nonzero()
         self.table[:] = table
         pairs = np.empty((len(changed), 2), np.int64)

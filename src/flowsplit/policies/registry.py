@@ -90,14 +90,10 @@ def make_policy(spec: PolicyLike) -> Policy | Selector:
 def make_table_policy(spec: PolicyLike, because: str) -> Policy:
     """`make_policy` for engines that see no single packets; `because` ends the refusal."""
     policy = make_policy(spec)
-    if isinstance(policy, Selector):
+    if isinstance(policy, Selector | ConnectionPolicy):
+        obstacle = "needs packets" if isinstance(policy, Selector) else "places connections"
         raise InputError(
-            f"{policy_name(spec)} needs packets, {because}",
-            fix="Choose a policy that moves bins, such as steady.",
-        )
-    if isinstance(policy, ConnectionPolicy):
-        raise InputError(
-            f"{policy_name(spec)} places connections, {because}",
+            f"{policy_name(spec)} {obstacle}, {because}",
             fix="Choose a policy that moves bins, such as steady.",
         )
     return policy

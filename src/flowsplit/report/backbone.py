@@ -113,7 +113,7 @@ def _every_link(result: BackboneLab) -> Table:
 
 
 def _link_names(run: BackboneRun) -> list[str]:
-    """Parallel links are numbered."""
+    """The links' names, with parallel ones numbered."""
     seen: Counter[str] = Counter()
     names = []
     for link in run.links:

@@ -11,7 +11,7 @@ from flowsplit.core.units import counted, show_number, show_percent, show_rate, 
 from flowsplit.inputs.traffic.model import columns_used
 from flowsplit.live.config.snippet import config_lines
 from flowsplit.report.comparison_charts import opening_charts, share_charts
-from flowsplit.report.page import Page, Section, Table, Text
+from flowsplit.report.page import Page, Section, Table, Text, listed_notes
 from flowsplit.report.policies import describe
 from flowsplit.report.verdict import MODES, assumptions, conclusion, points
 
@@ -25,15 +25,14 @@ _Column = tuple[str, Callable[[SplitOutcome], str]]
 
 
 def page(result: Comparison, everything: bool = False) -> Page:
-    """A report has every table, most of them folded. A terminal shows those with `everything`."""
+    """The page. A report has every table, most folded; a terminal has them with `everything`."""
     main = result.directions[0]
     leading = _ranking(main, result.advice, _short_list(result), result.too_short is None)
     caption = _caption(result.advice)
     if not everything and len(leading.rows) < len(result.advice.standings):
         caption += " The full tables (--all) have every policy."
     sections: list[Section] = [replace(leading, caption=caption), *opening_charts(result)]
-    if notes := assumptions(result):
-        sections.append(Text("Assumed", [f"- {note}" for note in notes]))
+    sections += listed_notes("Assumed", assumptions(result))
     if result.advice.verdict != "none tried" and not result.too_short:
         sections.append(_config(result))
     if result.advice.measure == "inaccuracy":
@@ -62,7 +61,8 @@ def page(result: Comparison, everything: bool = False) -> Page:
 
 
 def _short_list(result: Comparison) -> list[PolicyScore]:
-    """Today's, the recommended and the pooled; then the best of those that had all their trials."""
+    """The rows to show: today's, the recommended, the pooled, and the best that were fully
+    tried."""
     advice = result.advice
     room = _MOST_ROWS - 1 if _floor(result.directions[0], advice) else _MOST_ROWS
     needed = (advice.today, advice.policy, POOLED)
@@ -249,7 +249,7 @@ def _table(
 
 
 def _brief_columns(result: Comparison) -> dict[str, _Column]:
-    """Seven columns fit in 80 characters; those that the user asked for displace the others."""
+    """The seven columns that fit in 80 characters, preferring those that the user asked for."""
     columns = _columns(result)
     for key in ("peak rate", "p95", "rate", "deviation"):
         if len(columns) > 7:

@@ -9,7 +9,7 @@ from flowsplit.core.units import counted, show_number, show_percent, show_rate
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.dimensioning import CapacityPlan, Dimensioning, PlannedLink
 from flowsplit.report.networkmap import drawing
-from flowsplit.report.page import Page, Section, Table, Text
+from flowsplit.report.page import Page, Section, Table, listed_notes
 
 _LINKS_ON_TERMINAL = 40
 _LINKS_IN_REPORT = 1000
@@ -23,8 +23,7 @@ def page(result: Dimensioning) -> Page:
         *drawing("The plans", panels, caption),
         _links(result),
     ]
-    if result.assumptions:
-        sections.append(Text("Assumed", [f"- {note}" for note in result.assumptions]))
+    sections += listed_notes("Assumed", result.assumptions)
     failures = " and every single link failure" if result.cases > result.scenarios else ""
     subject = (
         f"{result.topology.credit or result.name}: links sized for "

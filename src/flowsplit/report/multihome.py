@@ -37,7 +37,7 @@ def page(result: Assignment) -> Page:
 
 
 def _leaders(result: Assignment) -> list[AssignmentOutcome]:
-    """Those that tie with the most even policy, from the one that moves the fewest hosts."""
+    """The policies that tie with the most even one, from the one that moves the fewest hosts."""
     least = min(result.policies, key=lambda policy: policy.deviation)
 
     def ties(policy: AssignmentOutcome) -> bool:
@@ -184,7 +184,7 @@ def _loads(result: Assignment, policy: AssignmentOutcome) -> Chart:
 
 
 def _series(name: str, times: Floats, values: Floats) -> Series:
-    """Long runs are averaged down to what a chart can show."""
+    """A chart's series, averaged down to as many points as it can show."""
     starts = np.arange(0, len(times), -(-len(times) // _MOST_POINTS))
     counts = np.diff(starts, append=len(times))
     return Series(name, times[starts], np.add.reduceat(values, starts) / counts)

@@ -11,9 +11,9 @@ from flowsplit.core.units import counted, show_percent, show_rate, show_time
 from flowsplit.network.registry import scheme_kind
 from flowsplit.network.results import NetworkResult, SchemeResult
 from flowsplit.network.scheme import FULL
-from flowsplit.report.networkcosts import advice, cost_sections, doubts
+from flowsplit.report.networkcosts import advice, cost_sections, unmeasured_inputs
 from flowsplit.report.networkmap import drawing, loads_of, show_utilisation
-from flowsplit.report.page import Page, Section, Table, Text
+from flowsplit.report.page import Page, Section, Table, listed_notes
 
 _BUSIEST_ON_TERMINAL = 6
 _BUSIEST_IN_REPORT = 200
@@ -23,7 +23,7 @@ _WELL_EXPLAINED = 0.05  # counters that are polled at slightly different times d
 
 
 def page(result: NetworkResult) -> Page:
-    """If costs were searched for, the page opens with those."""
+    """The page, which opens with the costs to change if any were searched for."""
     tuned = [(scheme, scheme.costs) for scheme in result.schemes if scheme.costs]
     sections: list[Section] = [
         section for scheme, plan in tuned for section in cost_sections(result, scheme, plan)
@@ -36,16 +36,12 @@ def page(result: NetworkResult) -> Page:
     if result.warnings:  # a terminal has had them on standard error
         rows = [(warning,) for warning in result.warnings]
         sections.append(Table("Warnings", ("about the input",), rows, html_only=True))
-    for title, notes in (
-        ("Assumed", result.assumptions),
-        ("Not done", result.skipped),
-    ):
-        if notes:
-            sections.append(Text(title, [f"- {note}" for note in notes]))
+    sections += listed_notes("Assumed", result.assumptions)
+    sections += listed_notes("Not done", result.skipped)
 
     if tuned:
         conclusion = [text for scheme, plan in tuned for text in advice(result, scheme, plan)]
-        conclusion += [_bound(result), *doubts(result, tuned[0][1]), _estimate(result)]
+        conclusion += [_bound(result), *unmeasured_inputs(result, tuned[0][1]), _estimate(result)]
     else:
         conclusion = [*_comparison(result), _estimate(result)]
     paragraphs = [paragraph for paragraph in conclusion if paragraph]

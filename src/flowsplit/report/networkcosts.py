@@ -1,15 +1,12 @@
 """The part of `flowsplit network`'s page that says which costs to change, and what that gains."""
 
-import numpy as np
-
 from flowsplit.core.arrays import Floats
 from flowsplit.core.units import counted
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.failures import outages
 from flowsplit.network.results import NetworkResult, SchemeResult
-from flowsplit.network.scheme import FULL
+from flowsplit.network.scheme import FULL, CostPlan
 from flowsplit.network.shortest import reachable
-from flowsplit.network.weights.plan import CostPlan
 from flowsplit.report.networkmap import close_up, drawing, loads_of, show_utilisation
 from flowsplit.report.page import Section, Table, Text
 
@@ -52,9 +49,8 @@ def _nothing_to_gain(topology: Topology, plan: CostPlan, busiest: int) -> str:
         f"Keep the costs: the search found no change that lowers the busiest link, "
         f"{topology.link_label(busiest)}, from {show_utilisation(plan.max_utilisation_before)}."
     )
-    up = np.ones(len(topology.source), np.bool_)
-    up[next(links for links in outages(topology) if busiest in links)] = False
-    if not reachable(topology.only(up))[topology.source[busiest], topology.target[busiest]]:
+    left = topology.without(next(links for links in outages(topology) if busiest in links))
+    if not reachable(left)[topology.source[busiest], topology.target[busiest]]:
         sentence += " There is no other way between its ends, so only more capacity helps."
     return sentence
 
@@ -87,8 +83,8 @@ def _on_the_way(plan: CostPlan) -> str:
     )
 
 
-def doubts(result: NetworkResult, plan: CostPlan) -> list[str]:
-    """What the advice rests on that nobody measured."""
+def unmeasured_inputs(result: NetworkResult, plan: CostPlan) -> list[str]:
+    """A warning if the advice rests on demands or capacities that nobody measured."""
     topology = result.topology
     guessed = []
     if result.input.demand_model:

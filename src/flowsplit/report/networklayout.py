@@ -17,7 +17,7 @@ _SMOOTHING_PASSES = 10  # enough for a chain of a few nodes without positions
 
 
 def positions_of(topology: Topology) -> Floats:
-    """The file's, with nodes that have none among their neighbours; or else a layout."""
+    """The nodes' positions: the file's, with any gaps filled from neighbours; or else a layout."""
     size = len(topology.nodes)
     positions = (
         np.full((size, 2), np.nan) if topology.positions is None else topology.positions.copy()
@@ -35,7 +35,7 @@ def positions_of(topology: Topology) -> Floats:
 
 
 def stress_layout(size: int, source: Ints, target: Ints) -> Floats:
-    """Nodes lie as far apart as they are hops apart, as nearly as a plane allows.
+    """Positions that lie as far apart as the nodes are hops apart, as nearly as a plane allows.
 
     This is the stress majorisation of Gansner, Koren and North (2004). Unlike springs, it does
     not let a large network's core collapse. The same links always give the same positions.

@@ -76,8 +76,8 @@ def drawing(
 
 
 def close_up(title: str, panels: Panels, caption: str, marks: Mapping[int, str]) -> list[Section]:
-    """In a network too large for names: the routers at the busiest and the marked links, and at
-    those whose load differs most between the panels."""
+    """A drawing of part of a network that is too large for names: the routers at the busiest and
+    the marked links, and at those whose load differs most between the panels."""
     topology = next(iter(panels.values()))[0]
     if len(topology.nodes) <= _NAMED_UP_TO:
         return []
@@ -133,7 +133,7 @@ def _is_named(view: _MapView) -> bool:
 
 
 def _halves(topology: Topology, view: _MapView) -> tuple[Floats, Floats]:
-    """Each direction runs from its source to the middle. Parallel links meet beside it."""
+    """Each link's line, from its source to the middle. Parallel links meet beside the middle."""
     positions = view.positions
     low = np.minimum(topology.source, topology.target)
     high = np.maximum(topology.source, topology.target)

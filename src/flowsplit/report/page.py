@@ -39,6 +39,11 @@ class Drawing:
 Section = Table | Text | Chart | Drawing
 
 
+def listed_notes(title: str, notes: Sequence[str]) -> list[Section]:
+    """A section that lists the `notes`, or no section if there are none."""
+    return [Text(title, [f"- {note}" for note in notes])] if notes else []
+
+
 @dataclass(frozen=True)
 class Page:
     title: str

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from flowsplit.core.arrays import Floats
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.output import printable
-from flowsplit.report.labels import place_labels
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
@@ -32,6 +32,18 @@ LAYOUT = {
         "traceorder": "normal",
     },
     "height": _HEIGHT,
+}
+
+
+# Widths and heights in pixels.
+_PLOT = np.array([290.0, 300.0])  # on a phone, where there is least room
+_LETTER = np.array([6.5, 14.0])
+_MARKER = 10.0
+_SIDES = {
+    f"{row} {column}": np.array([x, y])
+    for row, y in (("middle", 0), ("top", 1), ("bottom", -1))
+    for column, x in (("right", 1), ("left", -1), ("center", 0))
+    if x or y
 }
 
 
@@ -88,7 +100,7 @@ def _figure(chart: Chart, styles: dict[str, int], top: float | None) -> Any:
 
 
 def _label_points(chart: Chart, figure: Any) -> None:
-    """A series of one point has its name beside it, and not in the legend."""
+    """Write the name of each series of one point beside it, and not in the legend."""
     single = [(s, t) for s, t in zip(chart.series, figure.data, strict=True) if len(s.y) == 1]
     points = np.array([(series.x[0], series.y[0]) for series, _ in single], float).reshape(-1, 2)
     with np.errstate(all="ignore"):
@@ -140,3 +152,22 @@ def _trace(chart: Chart, series: Series, number: int) -> dict[str, Any]:
         "line": {"color": colour, "dash": dash, "width": 1.2 if series.reference else 2},
         "marker": {"color": colour, "size": 9, "symbol": _SYMBOLS[number % len(_SYMBOLS)]},
     }
+
+
+def place_labels(points: Floats, names: Sequence[str]) -> list[str]:
+    """Plotly's text position for each of the `points`, from 0 to 1, so that none overlap."""
+    centres = list(points * _PLOT)
+    sizes = [np.full(2, _MARKER)] * len(points)
+    positions = []
+    for point, name in zip(points * _PLOT, names, strict=True):
+        size = _LETTER * (len(name), 1)
+        costs = {}
+        places = {side: point + way * (size + _MARKER) / 2 for side, way in _SIDES.items()}
+        for side, centre in places.items():
+            overlaps = (np.array(sizes) + size) / 2 - np.abs(np.array(centres) - centre)
+            outside = max(abs(centre[0] - _PLOT[0] / 2) + (size[0] - _PLOT[0]) / 2, 0) * size[1]
+            costs[side] = round(np.maximum(overlaps, 0).prod(axis=1).sum() + 2 * outside)
+        positions.append(min(costs, key=costs.__getitem__))
+        centres.append(places[positions[-1]])
+        sizes.append(size)
+    return positions

@@ -54,7 +54,7 @@ def _span(values: Sequence[float], show: Callable[[float], str]) -> str:
 
 
 def _ties(best: TcpOutcome, other: TcpOutcome, drawn: bool) -> bool:
-    """A file's flows are given, but those that the seed has `drawn` may favour a policy by luck."""
+    """Whether two goodputs tie. Flows that were `drawn` at random may favour one by luck."""
     error = gap_error(best, other) if drawn else 0.0
     return not clearly_below(other.goodput, best.goodput, error=error, tie=_TIE)
 

@@ -78,7 +78,7 @@ def _words(measure: str) -> str:
 
 
 def _short(result: Sweep, key: str) -> str:
-    """`price` for `policies.steady.price`, unless another axis ends alike."""
+    """An axis's short name: `price` for `policies.steady.price`, unless another ends alike."""
     endings = [axis.rpartition(".")[2] for axis in result.grid]
     ending = key.rpartition(".")[2]
     return ending if endings.count(ending) == 1 else key
@@ -178,7 +178,7 @@ def _interval(row: Measurement) -> str:
 
 
 def _charts(result: Sweep, rows: Sequence[Measurement]) -> list[Chart]:
-    """Along the longest axis. The other axes make more lines or, if too many, more charts."""
+    """A measure's charts along the longest axis. Other axes make more lines, or more charts."""
     measure = rows[0].measure
     unit = _unit(rows[0].measure)
     title = _words(measure).capitalize()

@@ -109,7 +109,7 @@ def _against_the_capture(result: Comparison) -> str:
 
 
 def _with_a_relay(result: Comparison) -> str:
-    """Bonded paths come near to one pooled path, but the router bonds only while they have room."""
+    """A sentence on what a relay would gain. It nears one pooled path while the paths have room."""
     usage = result.directions[0].usage
     advice = result.advice
     if not usage or advice.measure != "completion" or advice.mode != "nat":

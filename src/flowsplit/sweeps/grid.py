@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from flowsplit.core.errors import InputError, unknown, within
-from flowsplit.core.specs import split_spec
+from flowsplit.core.specs import join_spec, listed, split_spec
 from flowsplit.inputs.text import located
 from flowsplit.sweeps.engines import Engine
 from flowsplit.sweeps.scenario import Scenario
@@ -37,7 +37,7 @@ class _Option(NamedTuple):
     name: str
 
     def applies_to(self, spec_name: str) -> bool:
-        """`sbd+` also picks `sbd+/adbr`."""
+        """Whether the option is for a spec of this name. `sbd+` also picks `sbd+/adbr`."""
         return self.spec.lower() in ("", spec_name.lower(), spec_name.lower().partition("/")[0])
 
 
@@ -64,11 +64,11 @@ def series_name(row_name: str, keys: Sequence[str]) -> str:
     for option in (_option(key) for key in keys if "." in key):
         if option.keyword in _NAMING and option.applies_to(name):
             options.pop(option.name, None)
-    return _spec(name, options)
+    return join_spec(name, options)
 
 
 def describe(parameters: Mapping[str, Any]) -> str:
-    """`bins=64, model.erlangs=10`."""
+    """Parameters as text, such as `bins=64, model.erlangs=10`."""
     return ", ".join(f"{key}={written(value)}" for key, value in parameters.items())
 
 
@@ -106,21 +106,19 @@ def _option(key: str) -> _Option:
 
 
 def _with_option(specs: object, option: _Option, value: object) -> str | list[str]:
-    listed = list(specs) if isinstance(specs, list | tuple) else [specs]
-    if not listed or not all(isinstance(spec, str) for spec in listed):
+    given = listed(specs)
+    if not given or not all(isinstance(spec, str) for spec in given):
         fix = f"Name it in [settings], as {option.keyword} = ..."
         raise InputError(f"{option.keyword} holds nothing that takes options", fix=fix)
     if isinstance(value, list | dict) or "," in written(value):
         raise InputError(f"an option cannot be {value!r}", fix="Give one value, without commas.")
-    parts = [split_spec(str(spec)) for spec in listed]
+    parts = [split_spec(spec) for spec in given]
     if not any(option.applies_to(name) for name, _ in parts):
         raise unknown(f"name in {option.keyword}", option.spec, (name for name, _ in parts))
     changed = [
-        _spec(name, options | {option.name: written(value)} if option.applies_to(name) else options)
+        join_spec(
+            name, options | {option.name: written(value)} if option.applies_to(name) else options
+        )
         for name, options in parts
     ]
     return changed[0] if isinstance(specs, str) else changed
-
-
-def _spec(name: str, options: Mapping[str, str]) -> str:
-    return f"{name}:{written(dict(options))}" if options else name

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from flowsplit.core.errors import InputError
 from flowsplit.core.limits import MAX_SEED
 from flowsplit.core.results import no_progress
-from flowsplit.core.specs import split_spec
+from flowsplit.core.specs import listed, split_spec
 from flowsplit.sweeps.engines import ENGINES, find_engine
 
 
@@ -50,7 +50,7 @@ class Job:
 
 
 def make_job(engine_name: str, arguments: Mapping[str, Any], folder: Path) -> Job:
-    """Files count by name and content, so a scenario can move with them and keep its results."""
+    """A cell's job. Files count by name and content, so a moved scenario keeps its results."""
     reference = ENGINES[engine_name]
     engine = find_engine(reference)
     inputs = _Inputs(folder)
@@ -105,7 +105,7 @@ def _stop_at_first_progress(done: float) -> None:
 
 
 def execute(job: Job, seed: int, check_only: bool) -> Replication | InputError | None:
-    """Runs on a worker. None if the job was only checked, and is fine.
+    """Run a job on a worker. Returns None if it was only checked, and is fine.
 
     A refusal is returned, not raised, to keep it out of a cluster's logs of failures.
     """
@@ -133,7 +133,7 @@ def _check_same_inputs(job: Job) -> None:
 
 
 def _with_companion(path: Path) -> list[Path]:
-    """Rocketfuel's weights take their delays from the file of latencies beside them."""
+    """The file, and Rocketfuel's file of latencies if one lies beside it."""
     from flowsplit.inputs.topology.formats.rocketfuel import latencies_beside
 
     return [path, companion] if (companion := latencies_beside(path)) else [path]
@@ -142,8 +142,7 @@ def _with_companion(path: Path) -> list[Path]:
 def _policy_modules(policies: object, folder: Path) -> list[Path]:
     """The source files of policies that are given as `module:Class`."""
     _search_for_modules(str(folder))
-    specs = policies if isinstance(policies, list | tuple) else [policies]
-    names = (split_spec(str(spec))[0] for spec in specs)
+    names = (split_spec(str(spec))[0] for spec in listed(policies))
     files = []
     for module in (name.partition(":")[0] for name in names if ":" in name):
         with contextlib.suppress(ImportError, ValueError):  # the engine will explain
@@ -153,15 +152,15 @@ def _policy_modules(policies: object, folder: Path) -> list[Path]:
 
 
 def _search_for_modules(folder: str) -> None:
-    """Last on the path, so that nothing installed is shadowed."""
+    """Let modules be found in `folder` and here: last, so that nothing installed is shadowed."""
     sys.path.extend(name for name in (folder, str(Path.cwd())) if name not in sys.path)
 
 
 def _digest(path: Path) -> str:
     try:
         if path.is_dir():
-            listed = sorted(entry for entry in path.iterdir() if entry.is_file())
-            return hashlib.sha256(repr([(p.name, _digest(p)) for p in listed]).encode()).hexdigest()
+            files = sorted(entry for entry in path.iterdir() if entry.is_file())
+            return hashlib.sha256(repr([(p.name, _digest(p)) for p in files]).encode()).hexdigest()
         status = path.stat()
         return _content_digest(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     except OSError as error:
@@ -171,7 +170,7 @@ def _digest(path: Path) -> str:
 
 @cache
 def _content_digest(path: Path, *_: int) -> str:
-    """Remembered for as long as the file's size and times stay the same."""
+    """A file's digest, remembered for as long as its size and times stay the same."""
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 

@@ -20,11 +20,11 @@ _RESUME = "Finished runs are kept: run the sweep again"
 
 class Pool(NamedTuple):
     submit: Callable[..., Future[Any]]
-    slots: Callable[[], int]  # how many runs should be under way
+    concurrency: Callable[[], int]  # how many runs should be under way
 
 
 def open_pool(jobs: int, scheduler: str | None) -> AbstractContextManager[Pool]:
-    """Leaving the context abandons the runs that are still under way."""
+    """A pool of local processes or a cluster. Leaving it abandons the runs still under way."""
     if scheduler:
         return _cluster(scheduler)
     return _processes(jobs) if jobs > 1 else nullcontext(Pool(_run_here, lambda: 1))
@@ -48,7 +48,7 @@ def _processes(jobs: int) -> Iterator[Pool]:
 
 @contextmanager
 def _cluster(address: str) -> Iterator[Pool]:
-    """The scheduler gives the runs of a worker that dies to another."""
+    """A pool on a Dask cluster, whose scheduler gives a dead worker's runs to another."""
     try:
         from distributed import Client, KilledWorker
     except ImportError:
@@ -61,7 +61,7 @@ def _cluster(address: str) -> Iterator[Pool]:
         raise InputError(f"no Dask scheduler answers at {address}", fix=fix) from None
     try:
         with _muted("distributed.client"), _muted("tornado.application"), closing(client):
-            yield Pool(client.get_executor(pure=False).submit, _Census(client))
+            yield Pool(client.get_executor(pure=False).submit, _ClusterConcurrency(client))
     except KilledWorker:
         cause = "one run killed every worker that tried it, perhaps for lack of memory"
         raise InputError(cause, fix=f"{_RESUME}, on larger workers.") from None
@@ -71,7 +71,7 @@ def _cluster(address: str) -> Iterator[Pool]:
 
 @contextmanager
 def _muted(name: str) -> Iterator[None]:
-    """Dask logs tracebacks for abandoned runs. Failures that matter reach us as exceptions."""
+    """Silence a logger, as Dask logs tracebacks for abandoned runs. Real failures still raise."""
     logger = logging.getLogger(name)
     before = logger.disabled
     logger.disabled = True
@@ -81,8 +81,8 @@ def _muted(name: str) -> Iterator[None]:
         logger.disabled = before
 
 
-class _Census:
-    """Twice a cluster's threads, so that none waits for its next run to cross the network."""
+class _ClusterConcurrency:
+    """How many runs to submit: twice the cluster's threads, so that none waits for the network."""
 
     def __init__(self, client: Any) -> None:
         self._client = client

@@ -87,6 +87,6 @@ def check_table_name(path: str | Path, *inputs: object) -> None:
 
 
 def _column_type(values: list[Any]) -> Any:
-    """A column holds one type: numbers if all of the values are, and otherwise text."""
+    """The one type of a column: a number if all of its values are, and otherwise text."""
     kinds = set(map(type, values))
     return kinds.pop() if kinds in ({int}, {bool}) else float if kinds <= {int, float} else written

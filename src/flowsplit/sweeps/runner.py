@@ -11,7 +11,7 @@ from flowsplit.core.results import Progress, no_progress
 from flowsplit.core.units import counted
 from flowsplit.inputs.text import located
 from flowsplit.inputs.tomlfile import read_toml
-from flowsplit.sweeps.dispatch import Dispatcher
+from flowsplit.sweeps.dispatch import CellRuns, Dispatcher
 from flowsplit.sweeps.engines import ENGINES, Engine, find_engine
 from flowsplit.sweeps.grid import Cell, expand, series_name
 from flowsplit.sweeps.jobs import make_job
@@ -24,7 +24,6 @@ from flowsplit.sweeps.result import (
     check_table_name,
 )
 from flowsplit.sweeps.scenario import Scenario
-from flowsplit.sweeps.series import CellRuns
 from flowsplit.sweeps.store import Store
 
 log = logging.getLogger("flowsplit")

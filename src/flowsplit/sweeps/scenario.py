@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel, Field, field_validator, model_validator
 
-from flowsplit.core.errors import InputError, unknown
+from flowsplit.core.errors import InputError, known_name
 from flowsplit.sweeps.engines import ENGINES
 
 VERSION = 1
@@ -13,7 +13,7 @@ MAX_REPLICATIONS = 1000  # which make the error a thirtieth of one run's
 
 
 class Replications(BaseModel, extra="forbid", strict=True):
-    """A cell is repeated until each interval's half-width is within either precision."""
+    """When to stop repeating a cell: once each interval is within either precision."""
 
     min: int = Field(3, ge=1, le=MAX_REPLICATIONS)
     max: int = Field(30, ge=1, le=MAX_REPLICATIONS)
@@ -23,7 +23,7 @@ class Replications(BaseModel, extra="forbid", strict=True):
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
-        """A default gives way to what was written."""
+        """Let a default give way to what was written, and refuse a `min` above `max`."""
         written = self.model_fields_set
         if "absolute" in written and "relative" not in written:
             self.relative = 0.0
@@ -46,7 +46,7 @@ class Scenario(BaseModel, extra="forbid", strict=True):
     @model_validator(mode="before")
     @classmethod
     def _readable(cls, data: dict[str, Any]) -> dict[str, Any]:
-        """Before anything else, since another version's keys would only mislead."""
+        """Refuse another version first, since its keys would only mislead."""
         if data.get("version") != VERSION:
             newer = isinstance(data.get("version"), int) and data["version"] > VERSION
             raise InputError(
@@ -58,14 +58,12 @@ class Scenario(BaseModel, extra="forbid", strict=True):
     @field_validator("engine")
     @classmethod
     def _known(cls, name: str) -> str:
-        if name.strip().lower() not in ENGINES:
-            raise unknown("engine", name, ENGINES)
-        return name.strip().lower()
+        return known_name("engine", name.strip(), ENGINES)
 
     @field_validator("grid")
     @classmethod
     def _flat(cls, grid: dict[str, Any]) -> dict[str, list[Any]]:
-        """TOML reads `model.erlangs` as a table in a table; we want the dotted key back."""
+        """The grid with dotted keys, since TOML reads `model.erlangs` as a table in a table."""
         axes = {}
         for key, values in _leaves(grid, ""):
             if not isinstance(values, list) or not values:

@@ -16,7 +16,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.keys import random_keys
 from flowsplit.core.paths import parse_paths
-from flowsplit.inputs.traffic.model import SEGMENT, Flows, Packets, ReadLog, Traffic
+from flowsplit.inputs.traffic.model import SEGMENT, Flows, Packets, ReadTally, Traffic
 from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.base import Policy
 from flowsplit.policies.registry import make_policy
@@ -32,13 +32,13 @@ def packets(flows, times, sizes, chunk=1 << 16):
         np.zeros(len(flows), SEGMENT),
     )
     chunks = (Packets(*(c[at : at + chunk] for c in columns)) for at in range(0, len(flows), chunk))
-    return Traffic("test", "packets", True, chunks, ReadLog())
+    return Traffic("test", "packets", True, chunks, ReadTally())
 
 
 def records(*rows):
     flows, starts, ends, sizes = (np.array(column) for column in zip(*rows, strict=True))
     chunk = Flows(KEYS[flows], starts * 1.0, ends * 1.0, sizes * 1.0, np.zeros(len(rows)))
-    return Traffic("test", "flows", False, iter([chunk]), ReadLog())
+    return Traffic("test", "flows", False, iter([chunk]), ReadTally())
 
 
 def router(paths="1,1", **settings):
@@ -161,7 +161,7 @@ def test_records_give_the_same_when_they_are_sorted_on_disk(monkeypatch):
     for name, value in (("_RUN", 100), ("_BLOCK", 16), ("_BLOCKS_AT_ONCE", 3)):
         monkeypatch.setattr(ordering, name, value)
     chunks = (Flows(*(c[at : at + 70] for c in columns)) for at in range(0, 1000, 70))
-    pieces = list(FlowRecords(Traffic("test", "flows", False, chunks, ReadLog())).pieces(1.0))
+    pieces = list(FlowRecords(Traffic("test", "flows", False, chunks, ReadTally())).pieces(1.0))
     expected = np.zeros(58)
     for start, end, size in zip(starts, ends, sizes, strict=True):
         if end == start:

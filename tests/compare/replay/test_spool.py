@@ -5,7 +5,7 @@ import tempfile
 import pytest
 
 from flowsplit import compare
-from flowsplit.compare.replay import spool
+from flowsplit.compare.replay import ledger
 from flowsplit.compare.replay.engine import replay, replay_again
 from flowsplit.compare.setup import RouterSetup
 from flowsplit.core.hashes import Hasher
@@ -27,7 +27,7 @@ def capture(tmp_path):
 
 @pytest.mark.parametrize("in_memory", [1, 1 << 20])
 def test_trials_from_the_spool_equal_those_from_the_capture(capture, monkeypatch, in_memory):
-    monkeypatch.setattr(spool, "_IN_MEMORY", in_memory)
+    monkeypatch.setattr(ledger, "_IN_MEMORY", in_memory)
     router = RouterSetup(parse_paths(3), Hasher(), bins=8, interval=3.0)
     first = replay(reader.open_traffic(capture), router, FEW, seeds=[1, 2], keep=True)
     for _ in range(2):
@@ -42,7 +42,7 @@ def test_a_pipes_directions_are_judged_apart_unless_it_cannot_be_kept(capture, m
 
     assert piped().directions == compare(capture, policies=FEW).directions
     assert len(piped().directions) == 2
-    monkeypatch.setattr(spool, "_IN_MEMORY", 1)
+    monkeypatch.setattr(ledger, "_IN_MEMORY", 1)
     monkeypatch.setattr(tempfile, "tempdir", str(capture.parent / "missing"))
     assert [direction.name for direction in piped().directions] == ["all"]
     assert "TMPDIR" in " ".join(piped().warnings)

@@ -11,7 +11,7 @@ from flowsplit.compare.replay.pieces import packet_pieces
 from flowsplit.compare.transfers.bursts import BurstRecorder
 from flowsplit.compare.transfers.demand import UNTIMED, make_demand
 from flowsplit.inputs.traffic.model import ACK, FIN, SYN
-from flowsplit.inputs.traffic.reader import open_traffic
+from flowsplit.inputs.traffic.reader import ReadOptions, open_traffic
 from flowsplit.report.comparison import page
 
 CLIENT = bytes([10, 0, 0, 1])
@@ -61,7 +61,7 @@ def saved(tmp_path):
 
 def inbound(path, capacities=(10e6, 10e6)):
     recorder = BurstRecorder()
-    chunks = open_traffic(path, with_segments=True).chunks
+    chunks = open_traffic(path, ReadOptions(with_segments=True)).chunks
     list(packet_pieces(chunks, FlowIndex(), 1.0, [], recorder.packets))
     bursts = recorder.bursts()
     return make_demand(bursts.take(bursts.keys["sport"] == 443), np.array(capacities))

@@ -10,7 +10,7 @@ from flowsplit.compare.comparison import compare
 from flowsplit.compare.setup import Outage, RouterSetup
 from flowsplit.compare.transfers.bursts import FlowBursts
 from flowsplit.compare.transfers.demand import make_demand
-from flowsplit.compare.transfers.runs import PathConditions
+from flowsplit.compare.transfers.runs import PathConditions, TransferCase
 from flowsplit.compare.transfers.sending import send
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.keys import random_keys
@@ -33,7 +33,7 @@ def passage(
         make_demand(bursts, np.ones(1)),
         PathConditions(traces, np.full(len(traces), 2 * delay), buffer),
     )
-    return send(policy, demand, router, links)
+    return send(policy, TransferCase(demand, router, links))
 
 
 @pytest.mark.parametrize(("policy", "rate"), [("random", 10e6), ("table", 10e6), ("pooled", 40e6)])

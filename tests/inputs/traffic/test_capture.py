@@ -16,8 +16,9 @@ from hypothesis import strategies as st
 from flowsplit.core.errors import InputError
 from flowsplit.core.keys import make_key, show_key
 from flowsplit.inputs.traffic import capture
-from flowsplit.inputs.traffic.pcap_writer import ETHERNET, write_header, write_pcap
-from flowsplit.inputs.traffic.reader import open_traffic
+from flowsplit.inputs.traffic.frames import ETHERNET
+from flowsplit.inputs.traffic.pcap_writer import write_header, write_pcap
+from flowsplit.inputs.traffic.reader import ReadOptions, open_traffic
 from tests.inputs.traffic import wire
 from tests.inputs.traffic.wire import A4, A6, B4, B6, LINKS, ipv4, ipv6, pcap, read, tcp, udp
 
@@ -202,7 +203,7 @@ def test_sampling_scales_sizes(file):
     assert read(file, pcap(PAIR), sampling=10)[1].sizes[0] == 10 * (len(PAIR[0]) + 100)
     for sampling in (0, 0.5, float("nan"), 1e30):
         with pytest.raises(InputError, match="sampling rate"):
-            open_traffic(file, sampling=sampling)
+            open_traffic(file, ReadOptions(sampling=sampling))
 
 
 def test_reading_a_capture_does_not_import_polars(file):

@@ -5,7 +5,7 @@ import struct
 
 import numpy as np
 
-from flowsplit.inputs.traffic.reader import open_traffic
+from flowsplit.inputs.traffic.reader import ReadOptions, open_traffic
 
 A4, B4, A6, B6 = "192.0.2.1", "198.51.100.200", "2001:db8::1", "fd00:1:2:3:8000::ff"
 MACS = bytes(range(2, 14))
@@ -107,7 +107,7 @@ def read(path, content=None, **options):
     """The traffic, and all of its chunks as one."""
     if content is not None:
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    traffic = open_traffic(path, **options)
+    traffic = open_traffic(path, ReadOptions(**options))
     chunks = list(traffic.chunks)
     assert all(len(column) and column.flags.c_contiguous for chunk in chunks for column in chunk)
     return traffic, chunks[0]._make(map(np.concatenate, zip(*chunks, strict=True)))

@@ -17,7 +17,7 @@ def clockwise_from(host, routers):
 
 
 def homes(directory):
-    return {host: router for router, shelf in directory.shelves.items() for host in shelf}
+    return {host: router for router, shelf in directory.entries_at.items() for host in shelf}
 
 
 @given(st.lists(st.integers(1, 12), max_size=12))
@@ -32,7 +32,7 @@ def test_entries_follow_the_ring_as_routers_join_and_leave(changes):
         after = homes(directory)
         assert after == {host: clockwise_from(host, routers) for host in HOSTS}
         assert all(router in (before[h], after[h]) for h in HOSTS if before[h] != after[h])
-    assert sum(map(len, directory.shelves.values())) == len(HOSTS)
+    assert sum(map(len, directory.entries_at.values())) == len(HOSTS)
     assert all(directory.lookup(host, 0) == Entry(host, 0, (0, 0)) for host in HOSTS)
 
 

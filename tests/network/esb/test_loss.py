@@ -9,8 +9,13 @@ from flowsplit.inputs.topology.generators import random_topology
 from flowsplit.network.esb.fabric import FIRST_HOST, EsbSettings
 from flowsplit.network.esb.loss import Walks, bytes_by_span, chosen_walks, deliver, shortest_walks
 from flowsplit.network.esb.options import list_options
-from flowsplit.network.esb.sources import constant_bursts, pareto_bursts
-from flowsplit.network.esb.streams import Streams, carry, choose_paths
+from flowsplit.network.esb.streams import (
+    Streams,
+    carry,
+    choose_paths,
+    constant_bursts,
+    pareto_bursts,
+)
 
 TICK, TICKS, SPAN, RATE = 0.008, 1250, 25, 7e6
 

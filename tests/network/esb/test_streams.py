@@ -9,8 +9,13 @@ from flowsplit.inputs.topology.generators import power_law_topology
 from flowsplit.network.esb.domain import EsbDomain
 from flowsplit.network.esb.fabric import FIRST_HOST, EsbSettings
 from flowsplit.network.esb.options import list_options
-from flowsplit.network.esb.sources import constant_bursts, pareto_bursts
-from flowsplit.network.esb.streams import Streams, carry, choose_paths
+from flowsplit.network.esb.streams import (
+    Streams,
+    carry,
+    choose_paths,
+    constant_bursts,
+    pareto_bursts,
+)
 from flowsplit.network.shortest import reachable
 from tests.network.esb.networks import datagram, tangle
 

@@ -77,9 +77,9 @@ def _departures(
             hash_ = new.hashes[j]
             change = -new.changes[j]
         is_due = time <= horizon
-        later -= not is_due  # without a branch, which could not be predicted
+        later -= 0 if is_due else 1  # these compile without a branch, which could not be predicted
         at = due if is_due else later
-        due += is_due
+        due += 1 if is_due else 0
         times[at] = time
         hashes[at] = hash_
         changes[at] = change
@@ -91,7 +91,8 @@ def _departures(
 
 @kernel
 def _in_order(arrivals: Events, departures: Events, start: float, end: float) -> Events:
-    """Both, sorted by time, arrivals first. They are spread evenly, so a bucket sort is linear."""
+    """All the events by time, arrivals first. They are spread evenly, so a bucket sort is
+    linear."""
     count = len(arrivals.times) + len(departures.times)
     scale = 2 * count / (end - start) if end > start else 0.0
     places = np.zeros(2 * count + 2, np.int32)

@@ -15,7 +15,7 @@ from flowsplit.policies.published.reassignment import reassign
 # The model has no packets. Policies that count them see packets of this size, ns-2's default.
 PACKET_BITS = 8000
 
-END = np.iinfo(np.int64).min  # in place of a bin: there are no more orders
+END = np.iinfo(np.int64).min  # in place of a bin: there are no more moves
 
 CLOCK = np.dtype(
     [
@@ -25,7 +25,7 @@ CLOCK = np.dtype(
         ("pausing", np.float64),  # from this time on, Python decides
         ("rules", np.int64),  # until then `reassign` does, by these
         ("averaged", np.bool_),  # the policy sees the interval's mean rates, not the current ones
-        ("refused", np.bool_),  # an order was impossible
+        ("refused", np.bool_),  # a move was impossible
         ("active", np.int64),
         ("flow_seconds", np.float64),
         ("reassignments", np.int64),
@@ -51,7 +51,7 @@ class FlowState(NamedTuple):
     targets: Floats
     gauges: Gauges
     meter: ShareMeter
-    orders: Ints  # (bin, path) pairs to carry out on resuming, up to an END
+    moves: Ints  # (bin, path) pairs to carry out on resuming, up to an END
     excess: Floats  # per path: room for `reassign` to work in
 
 
@@ -76,7 +76,7 @@ def advance(state: FlowState, events: Events, bins: Ints, horizon: float) -> Ite
             yield tick
         else:
             _decide(state)
-        if not _carry_out(state.clock[0], state.load, state.table, state.targets, state.orders):
+        if not _apply_moves(state.clock[0], state.load, state.table, state.targets, state.moves):
             state.clock[0].refused = True
             return
 
@@ -99,9 +99,9 @@ def _run_events(state: FlowState, events: Events, bins: Ints, at: int, until: fl
         since = time
         if not due:
             break
-        bin_ = np.uint64(bins[at])
-        change = changes[at]  # unsigned indices are never wrapped
-        step = 2 * np.int64(change > 0) - 1
+        bin_ = np.uint64(bins[at])  # an unsigned index spares the test for a negative one
+        change = changes[at]
+        step = 1 if change > 0 else -1
         load.rates[bin_] += change
         load.flows[bin_] += step
         load.changed[bin_] = time
@@ -137,26 +137,26 @@ def _fill_gauges(clock: Record, load: CarriedFlows, table: Ints, gauges: Gauges)
 
 @part
 def _decide(state: FlowState) -> None:
-    clock, _, table, targets, gauges, _, orders, excess = state
+    clock, _, table, targets, gauges, _, moves, excess = state
     rules = clock[0].rules
-    count = reassign(table, gauges.rates, targets, gauges.path_rates, rules, excess, orders)
-    for i in range(count, len(orders)):  # it used these as scratch
-        orders[i, 0] = END
+    count = reassign(table, gauges.rates, targets, gauges.path_rates, rules, excess, moves)
+    for i in range(count, len(moves)):  # it used these as scratch
+        moves[i, 0] = END
 
 
 @part
-def _carry_out(
-    clock: Record, load: CarriedFlows, table: Ints, targets: Floats, orders: Ints
+def _apply_moves(
+    clock: Record, load: CarriedFlows, table: Ints, targets: Floats, moves: Ints
 ) -> bool:
-    """Move the bins and clear the orders. False if one is impossible."""
-    for i in range(len(orders)):
-        bin_ = orders[i, 0]
-        path = orders[i, 1]
+    """Move the bins and clear the list of moves. Returns False if one is impossible."""
+    for i in range(len(moves)):
+        bin_ = moves[i, 0]
+        path = moves[i, 1]
         if bin_ == END:
             break
         if not (0 <= bin_ < len(table) and 0 <= path < len(targets) and targets[path] > 0):
             return False
-        orders[i, 0] = END
+        moves[i, 0] = END
         if path != table[bin_]:
             load.path_rates[table[bin_]] -= load.rates[bin_]
             load.path_rates[path] += load.rates[bin_]

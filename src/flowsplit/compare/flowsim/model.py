@@ -7,9 +7,10 @@ from typing import Literal
 import numpy as np
 
 from flowsplit.core.arrays import Floats
-from flowsplit.core.errors import InputError, unknown, within
+from flowsplit.core.errors import InputError, known_name, within
 from flowsplit.core.specs import configure, split_spec
 from flowsplit.core.units import Seconds, parse_rate
+from flowsplit.inputs.text import located
 
 MAX_ERLANGS = 1e7  # the active flows are held in memory
 MAX_FLOWS = 1e10  # some half an hour of work
@@ -56,10 +57,10 @@ class Poisson:
     def draw_rates(self, count: int, rng: np.random.Generator) -> Floats:
         rates, probabilities = _mix(self.rates)
         draws = rng.random(count)
-        classes = np.zeros(count, np.uint16)
-        for bound in probabilities.cumsum()[:-1]:
-            classes += draws >= bound
-        return rates.take(classes)
+        drawn = np.full(count, rates[0])
+        for bound, rate in zip(probabilities.cumsum(), rates[1:], strict=False):
+            drawn = np.where(draws >= bound, rate, drawn)
+        return drawn
 
     def draw_lifetimes(self, count: int, rng: np.random.Generator) -> Floats:
         if self.holding == "exponential":
@@ -98,9 +99,6 @@ def _mix(spec: str) -> tuple[Floats, Floats]:
 
 def parse_model(spec: str) -> Poisson:
     name, options = split_spec(spec)
-    if name.lower() != "poisson":
-        raise unknown("model", name, ["poisson"])
-    try:
+    known_name("model", name, ["poisson"])
+    with located("", "model poisson"):
         return configure(Poisson, options)
-    except InputError as error:
-        raise error.at(place="model poisson") from None

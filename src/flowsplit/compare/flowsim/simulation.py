@@ -74,7 +74,7 @@ class _Run:
         self._first_tick = math.ceil(model.settling / router.interval - 1e-9)
         self.start = self._first_tick * router.interval
         self._samples: list[tuple[float, list[float]]] = []
-        self._attention = self.start  # the next time at which `_attend` has something to do
+        self._next_housekeeping = self.start
 
         bins = balancer.bins
         clock = np.zeros(1, CLOCK)
@@ -91,29 +91,29 @@ class _Run:
             changed=np.full(bins, -np.inf),
             path_rates=np.zeros(len(router.paths)),
         )
-        orders = np.full((bins, 2), END)
+        pending = np.full((bins, 2), END)
         meter = new_meter(router.paths)
         excess = np.empty(len(router.paths))
         self.state = FlowState(
-            clock, load, balancer.table, balancer.targets, balancer.gauges, meter, orders, excess
+            clock, load, balancer.table, balancer.targets, balancer.gauges, meter, pending, excess
         )
 
     def advance(self, events: Events, bins: Ints, horizon: float) -> None:
         view = self.balancer.view
         propose = self.balancer.propose
-        orders = self.state.orders
-        moves = orders[:0]
+        pending = self.state.moves
+        moves = pending[:0]
         for view.time in advance(self.state, events, bins, horizon):
-            if view.time >= self._attention:
-                self._attend(view.time)
+            if view.time >= self._next_housekeeping:
+                self._housekeeping(view.time)
             moves = propose()
             if count := len(moves):
-                orders[:count] = moves
+                pending[:count] = moves
         if self.state.clock["refused"][0]:
             raise self.balancer.refusal(moves)
 
-    def _attend(self, time: float) -> None:
-        """The rare duties at a tick: ending the warm-up, outages and the timeline."""
+    def _housekeeping(self, time: float) -> None:
+        """Do the rare work of a tick: ending the warm-up, outages and the timeline."""
         state = self.state
         router = self.router
         elapsed = time - self.start
@@ -129,11 +129,11 @@ class _Run:
         if len(self._samples) < _TIMELINE_INTERVALS:
             self._samples.append((elapsed, state.load.path_rates.tolist()))
             return
-        self._attention = self.start + router.next_change(elapsed) - 1e-9
+        self._next_housekeeping = self.start + router.next_change(elapsed) - 1e-9
         if type(self.balancer.policy) is Reassignment:
-            state.clock["pausing"] = self._attention
+            state.clock["pausing"] = self._next_housekeeping
         elif self.balancer.policy.static:
-            state.clock["tick"] = math.ceil(min(self._attention / router.interval, _NEVER))
+            state.clock["tick"] = math.ceil(min(self._next_housekeeping / router.interval, _NEVER))
 
     def outcome(self) -> SplitOutcome:
         times, rates = zip(*self._samples, strict=True)

@@ -12,10 +12,9 @@ import numpy as np
 from flowsplit.compare.outcome import SplitOutcome
 from flowsplit.compare.replay.binning import Binning
 from flowsplit.compare.replay.flows import FlowIndex
-from flowsplit.compare.replay.ledger import Entries, Ledger, least_inaccuracy
+from flowsplit.compare.replay.ledger import Entries, Ledger, Spool, least_inaccuracy
 from flowsplit.compare.replay.pieces import PacketObserver, Piece, packet_pieces
 from flowsplit.compare.replay.runs import PolicyReplay, SelectorRun, TableRun
-from flowsplit.compare.replay.spool import Spool
 from flowsplit.compare.replay.spreading import FlowRecords
 from flowsplit.compare.setup import RouterSetup
 from flowsplit.core.arrays import Bools, Floats, Records
@@ -57,9 +56,7 @@ class Replayed:
     entries: int  # flows that sent, summed over the intervals
     largest_share: float  # the most that any flow had of an interval's bytes, averaged over time
     index: FlowIndex
-    kept: (
-        FlowRecords | Spool | None
-    )  # what `replay_again` works from; None if nothing could be kept
+    kept: FlowRecords | Spool | None  # what `replay_again` works from, if it could be kept
 
 
 def replay(
@@ -145,39 +142,32 @@ def replay_again(
     wanted: Bools | None,
     progress: Progress,
 ) -> tuple[list[list[SplitOutcome]], float]:
-    """More trials of policies that need no single packets, and their floor.
+    """More trials of policies that need no single packets, and the least possible inaccuracy.
 
     Only the flows that are `wanted` count, on the clock of all the traffic. None means all.
     """
+
+    def replay_seeds(own: list[int], progress: Progress) -> _ReplayRuns:
+        runs = _ReplayRuns(router, first.index, policies, own, None)
+        runs.learn_flows()
+        seen = 0
+        for number, entries in _intervals(first):
+            seen += len(entries.flows)
+            if wanted is not None:
+                chosen = np.flatnonzero(wanted[entries.flows])
+                entries = Entries._make(column.take(chosen) for column in entries)
+            if len(entries.flows):
+                runs.open(number)
+                runs.close(number, entries)
+            progress(seen / first.entries)
+        return runs
+
     # Flow records would have to be spread over the intervals again in every thread.
     threads = min(cores(), _MOST_THREADS, len(seeds)) if isinstance(first.kept, Spool) else 1
-    parts = np.array_split(np.array(seeds), threads)
-    jobs = [partial(_pass_again, first, router, policies, part.tolist(), wanted) for part in parts]
-    found, floors = zip(*run_in_threads(jobs, progress), strict=True)
-    return [list(chain.from_iterable(runs)) for runs in zip(*found, strict=True)], floors[0]
-
-
-def _pass_again(
-    first: Replayed,
-    router: RouterSetup,
-    policies: Sequence[PolicyLike],
-    seeds: Sequence[int],
-    wanted: Bools | None,
-    progress: Progress,
-) -> tuple[list[list[SplitOutcome]], float]:
-    runs = _ReplayRuns(router, first.index, policies, seeds, None)
-    runs.learn_flows()
-    seen = 0
-    for number, entries in _intervals(first):
-        seen += len(entries.flows)
-        if wanted is not None:
-            chosen = np.flatnonzero(wanted[entries.flows])
-            entries = Entries._make(column.take(chosen) for column in entries)
-        if len(entries.flows):
-            runs.open(number)
-            runs.close(number, entries)
-        progress(seen / first.entries)
-    return runs.outcomes(first.packets), runs.floor
+    jobs = [partial(replay_seeds, part.tolist()) for part in np.array_split(seeds, threads)]
+    passes = run_in_threads(jobs, progress)
+    found = [runs.outcomes(first.packets) for runs in passes]
+    return [list(chain.from_iterable(runs)) for runs in zip(*found, strict=True)], passes[0].floor
 
 
 def _intervals(first: Replayed) -> Iterator[tuple[int, Entries]]:

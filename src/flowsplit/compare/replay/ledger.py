@@ -1,6 +1,11 @@
-"""Each flow's traffic, per interval and in all. Every policy works from this one reduction."""
+"""Each flow's traffic, per interval and in all, and the file that keeps it for further trials."""
 
-from typing import NamedTuple
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -24,6 +29,9 @@ _ACCOUNT = np.dtype(
     align=True,
 )
 _SLIGHT = 1e-3  # a part of an interval's bytes that is not worth a cache miss to note
+
+
+_IN_MEMORY = 1 << 24  # bytes: a small capture needs no file
 
 
 class Entries(NamedTuple):
@@ -85,7 +93,7 @@ def least_inaccuracy(sizes: Floats, targets: Floats) -> float:
 
 @kernel
 def _book(piece: Piece, accounts: Records, senders: Ints, count: int) -> tuple[int, Bools]:
-    """The processor can overlap the cache misses, as no branch or address depends on them."""
+    """Add a piece to its flows' accounts. No branch depends on them, so cache misses overlap."""
     continued = np.empty(len(piece.flows), np.bool_)
     firsts = np.empty(len(piece.flows), np.bool_)
     for i in range(len(piece.flows)):
@@ -100,7 +108,7 @@ def _book(piece: Piece, accounts: Records, senders: Ints, count: int) -> tuple[i
         account.open_packets += piece.packets[i]
     for i in range(len(piece.flows)):
         senders[count] = piece.flows[i]
-        count += firsts[i]
+        count += 1 if firsts[i] else 0
     return count, continued
 
 
@@ -127,3 +135,42 @@ def _settle(flows: Ints, accounts: Records, shares: Floats) -> Entries:
         if sizes[i] > _SLIGHT * total:
             shares[flows[i]] += sizes[i] / total
     return Entries(flows, sizes, packets, lasts, continued)
+
+
+class Spool:
+    """A capture's entries in a temporary file. If that cannot be written, `whole` turns false."""
+
+    def __init__(self) -> None:
+        self.whole = True
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
+        self._intervals: list[tuple[int, int]] = []  # each one's number, and how many entries
+        self._reading = threading.Lock()
+        weakref.finalize(self, _discard, self._file)
+
+    def add(self, number: int, entries: Entries) -> None:
+        if not self.whole:
+            return
+        try:
+            for column in entries:
+                self._file.write(column.view(np.uint8).data)
+            self._file.flush()
+        except OSError:
+            self.whole = False
+            _discard(self._file)
+        self._intervals.append((number, len(entries.flows)))
+
+    def __iter__(self) -> Iterator[tuple[int, Entries]]:
+        """Each interval's number and entries. Threads may each make a pass at once."""
+        position = 0
+        for number, count in self._intervals:
+            entries = Entries._make(np.empty(count, kind) for kind in ENTRY_TYPES)
+            with self._reading:
+                self._file.seek(position)
+                for column in entries:
+                    position += self._file.readinto(column.view(np.uint8).data)
+            yield number, entries
+
+
+def _discard(file: IO[bytes]) -> None:
+    with suppress(OSError):  # closing retries a write that failed
+        file.close()

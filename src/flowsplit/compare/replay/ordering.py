@@ -24,7 +24,7 @@ _BLOCKS_AT_ONCE = 128  # half a run, so merging needs no more memory than sortin
 
 
 class Ordering:
-    """Records that start together keep the order in which they were added."""
+    """Sorts records by their start. Those that start together keep the order of their adding."""
 
     def __init__(self) -> None:
         self.count = 0

@@ -8,8 +8,8 @@ import numpy as np
 from flowsplit.compare.replay.flows import FlowIndex
 from flowsplit.core.arrays import Floats, Ints, Record
 from flowsplit.core.jit import kernel
+from flowsplit.core.parallel import ahead
 from flowsplit.core.units import counted
-from flowsplit.inputs.traffic.ahead import ahead
 from flowsplit.inputs.traffic.model import Packets
 
 # Capture hardware and busy kernels misorder packets by far less than this many seconds. A longer
@@ -44,7 +44,7 @@ def packet_pieces(
     warnings: list[str],
     observe: PacketObserver | None = None,
 ) -> Iterator[Piece]:
-    """Another thread reads and numbers the packets."""
+    """The packets, cut at interval boundaries. Another thread reads and numbers them."""
     clock = None
     for chunk, flows in ahead((chunk, index.numbers(chunk.keys)) for chunk in chunks):
         if clock is None:

@@ -1,4 +1,4 @@
-"""One policy's passage through the traffic."""
+"""The replay of one policy, interval by interval."""
 
 import numpy as np
 
@@ -71,7 +71,7 @@ class PolicyReplay:
         if self.delays is not None:
             self._arrivals = with_room(self._arrivals, index.count)
 
-    def _race(self, piece: Piece, paths: Bytes) -> None:
+    def _count_reordering(self, piece: Piece, paths: Bytes) -> None:
         if self.delays is not None:
             self._reordered += _overtakers(piece, paths, self.delays, self._arrivals)
 
@@ -95,7 +95,9 @@ class TableRun(PolicyReplay):
 
     def add(self, piece: Piece, continued: Bools, index: FlowIndex) -> None:
         if self.delays is not None:
-            self._race(piece, _look_up(self.binning.of_flow.take(piece.flows), self.balancer.table))
+            self._count_reordering(
+                piece, _look_up(self.binning.of_flow.take(piece.flows), self.balancer.table)
+            )
 
     def close(self, entries: Entries, end: float) -> None:
         binning = self.binning
@@ -134,7 +136,7 @@ class SelectorRun(PolicyReplay):
         paths = np.empty(len(piece.flows), np.uint8)
         _select(self._state, piece, index.ids, paths)
         self._carry(piece.flows, paths, piece.sizes, continued)
-        self._race(piece, paths)
+        self._count_reordering(piece, paths)
 
 
 @kernel
@@ -160,7 +162,7 @@ def _follow(entries: Entries, bins: Words, table: Ints, previous: Bytes) -> int:
     for i in range(len(bins)):
         flow = np.uint64(entries.flows[i])
         path = table[bins[i]]
-        changes += entries.continued[i] & (previous[flow] != path)  # without a branch
+        changes += 1 if entries.continued[i] & (previous[flow] != path) else 0  # without a branch
         previous[flow] = path
     return changes
 
@@ -185,7 +187,7 @@ def _carry(
             totals[path] += row[path]
     for i in range(len(flows)):
         flow = np.uint64(flows[i])
-        changes += continued[i] & (previous[flow] != paths[i])
+        changes += 1 if continued[i] & (previous[flow] != paths[i]) else 0
         previous[flow] = paths[i]
     return changes
 

@@ -12,9 +12,9 @@ from flowsplit.compare.replay.pieces import Piece
 from flowsplit.core.arrays import Floats, Records
 from flowsplit.core.errors import InputError
 from flowsplit.core.jit import kernel
+from flowsplit.core.parallel import ahead
 from flowsplit.core.results import Progress, no_progress
 from flowsplit.core.units import show_time
-from flowsplit.inputs.traffic.ahead import ahead
 from flowsplit.inputs.traffic.model import Flows, Traffic
 
 # A few flow records can span any time, so the work is bounded by the intervals that they cover.
@@ -26,7 +26,7 @@ _ASSUMED_PACKET_SIZE = 1000  # bytes, for records that count no packets
 
 
 class FlowRecords:
-    """Numbered and sorted once, for any number of passes."""
+    """A file's flow records, numbered and sorted once for any number of passes."""
 
     def __init__(self, traffic: Traffic) -> None:
         self.name = traffic.name
@@ -94,7 +94,7 @@ class FlowRecords:
                 progress(done / self._records.count)
 
     def _by_interval(self, interval: float) -> Iterator[tuple[float, Records]]:
-        """The records that start in each interval, in one part or more; lastly none, for ever."""
+        """Each interval's number and the records that start in it; at last infinity and none."""
         for records in ahead(iter(self._records)):
             numbers = self._numbers(records, interval)
             cuts = [0, *(np.flatnonzero(numbers[1:] != numbers[:-1]) + 1).tolist(), len(records)]

@@ -62,7 +62,7 @@ _GATHERED = np.dtype(
 
 
 class FlowBursts(NamedTuple):
-    """Times count from the start of the recording."""
+    """The bursts of a recording, one entry each. Times count from its start."""
 
     keys: Records
     starts: Floats
@@ -105,7 +105,7 @@ class BurstRecorder:
         self.count = _gather(chunk, flows, self._latest, self._gathered, self._keys, self.count)
 
     def bursts(self) -> FlowBursts | None:
-        """All that were gathered. This can be asked only once."""
+        """The bursts that were gathered, or None if too many. This can be asked only once."""
         if self.count > MAX_BURSTS:
             return None
         if self._records:
@@ -114,7 +114,7 @@ class BurstRecorder:
             return FlowBursts(keys, starts - starts.min(), ends - starts.min(), sizes)
         gathered = self._gathered[: self.count]
         self._gathered = np.zeros(0, _GATHERED)
-        return _interpreted(self._keys[: self.count], gathered)
+        return _with_evidence(self._keys[: self.count], gathered)
 
 
 @kernel
@@ -163,7 +163,7 @@ def _add(burst: Record, time: float, size: int, segment: Record) -> None:
         burst.segment = segment.payload
 
 
-def _interpreted(keys: Records, gathered: Records) -> FlowBursts:
+def _with_evidence(keys: Records, gathered: Records) -> FlowBursts:
     evidence = np.zeros(len(keys), EVIDENCE)
     evidence["peak_rate"] = 8 * gathered["peak_size"]
     evidence["idle"] = gathered["idle"]

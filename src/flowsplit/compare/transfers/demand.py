@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.compare.transfers.bursts import MAX_BURSTS, PAUSE, FlowBursts
-from flowsplit.core.arrays import Bools, Floats, Ints, Records
+from flowsplit.core.arrays import Bools, Floats, Ints, Records, numbered
 from flowsplit.core.errors import InputError
 from flowsplit.core.hashes import flow_ids
 from flowsplit.core.keys import TCP, UDP
@@ -61,7 +61,7 @@ class TransferDemand(NamedTuple):
 
 
 def scaled(bursts: FlowBursts, scale: float, rng: np.random.Generator) -> FlowBursts:
-    """`scale` times the connections. Each copy has other addresses, and is shifted in time."""
+    """The bursts with `scale` times the connections. A copy has other addresses and times."""
     if scale == 1:
         return bursts
     if len(bursts.keys) * scale > MAX_BURSTS:
@@ -80,9 +80,7 @@ def scaled(bursts: FlowBursts, scale: float, rng: np.random.Generator) -> FlowBu
     # The same part of flows of every size gets one more copy, so that the bytes scale closely too.
     ranks = np.bincount(flows, bursts.sizes).argsort().argsort()
     copies = np.diff(np.floor(np.arange(count + 1) * scale + 0.5)).astype(np.int64)[ranks]
-    each = copies[flows]
-    owners = np.repeat(np.arange(len(flows)), each)
-    number = np.arange(len(owners)) - np.repeat(each.cumsum() - each, each)
+    owners, number = numbered(copies[flows])
     grown = bursts.take(owners)
     flows = flows[owners]
     draws = rng.random(copies.sum())[(copies.cumsum() - copies)[flows] + number]
@@ -95,7 +93,7 @@ def scaled(bursts: FlowBursts, scale: float, rng: np.random.Generator) -> FlowBu
 
 
 def make_demand(bursts: FlowBursts, capacities: Floats) -> TransferDemand:
-    """`capacities` are the paths', and help to tell which flows a full path had held back."""
+    """The bursts as jobs. The paths' `capacities` tell which flows a full path had held back."""
     bursts = bursts.take(np.argsort(bursts.starts, kind="stable"))
     keys, starts, ends, sizes, evidence = bursts
     jobs = np.zeros(len(keys), JOB)

@@ -175,7 +175,7 @@ def _serve(model: SharedPaths, p: int, time: float) -> None:
 
 @part
 def _join(model: SharedPaths, p: int, j: int, remaining: float) -> None:
-    """`remaining` is in bits for a transfer, and in seconds for a stream."""
+    """Put job `j` on path `p`. `remaining` is bits for a transfer, and seconds for a stream."""
     path = model.paths[p]
     job = model.jobs[j]
     state = model.states[j]
@@ -266,7 +266,8 @@ def measure(model: SharedPaths) -> None:
 
 @bare_kernel
 def move(model: SharedPaths, pinned: bool) -> None:
-    """After `measure`: jobs leave failed paths, and unless `pinned` they follow their bins."""
+    """Take jobs off failed paths and, unless `pinned`, to their bins' paths. Call `measure`
+    first."""
     control = model.control[0]
     changes = 0
     for j in model.active[: control.active]:

@@ -1,4 +1,4 @@
-"""One policy's passage through the transfers."""
+"""One run of the transfers under one policy."""
 
 import math
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ _BACKLOG = 10_000
 
 @dataclass(frozen=True)
 class PathConditions:
-    """What the paths really are in one direction."""
+    """The paths' real capacities, round trips and buffers, in one direction."""
 
     traces: tuple[Floats, ...]  # per path: bit/s in each step, repeated; one entry if constant
     round_trips: Floats  # NaN for a path on which each transfer has the one that was recorded
@@ -43,6 +43,14 @@ class PathConditions:
         longest = max(map(len, self.traces))
         trace = sum((np.resize(trace, longest) for trace in self.traces), np.zeros(longest))
         return PathConditions((trace,), self.round_trips[means > 0].min(keepdims=True), self.buffer)
+
+
+class TransferCase(NamedTuple):
+    """What a policy is tried on."""
+
+    demand: TransferDemand
+    router: RouterSetup
+    conditions: PathConditions
 
 
 class TransferResult(NamedTuple):
@@ -61,18 +69,12 @@ def timeline_shape(demand: TransferDemand, interval: float) -> tuple[int, float]
 
 
 class TransferRun:
-    """A table of bins. The other kinds of policy override `_until`."""
+    """A run under a policy that moves bins. Runs of the other kinds override `_until`."""
 
-    def __init__(
-        self,
-        policy: Policy,
-        demand: TransferDemand,
-        router: RouterSetup,
-        conditions: PathConditions,
-    ) -> None:
+    def __init__(self, policy: Policy, case: TransferCase) -> None:
+        demand, router, conditions = case
         self.demand = demand
         self.router = router
-        self.conditions = conditions
         self.pinned = router.pinned
         count = len(conditions.traces)
         jobs = demand.jobs
@@ -124,14 +126,13 @@ class TransferRun:
         self._until(math.inf)
         kernel.advance(model, math.inf)
         width = float(model.control["column_seconds"][0])
+        stream_bits = model.jobs["bits"][model.jobs["rate"] > 0].sum()
         return TransferResult(
             self.demand.per_transfer(model.states["wait"]),
             model.states["path"].astype(np.int64) if len(model.paths) > 1 else None,
             int(model.control["changes"][0]),
             model.timeline[:, :-1] / width,
-            float(
-                model.paths["cut"].sum() / (model.jobs["bits"] @ (model.jobs["rate"] > 0) or np.inf)
-            ),
+            float(model.paths["cut"].sum() / (stream_bits or np.inf)),
         )
 
     def _retarget(self, targets: Floats) -> None:

@@ -5,10 +5,13 @@ import dataclasses
 import numpy as np
 
 from flowsplit.compare.advice import POOLED
-from flowsplit.compare.setup import RouterSetup
 from flowsplit.compare.transfers import kernel
 from flowsplit.compare.transfers.demand import TransferDemand
-from flowsplit.compare.transfers.runs import PathConditions, TransferResult, TransferRun
+from flowsplit.compare.transfers.runs import (
+    TransferCase,
+    TransferResult,
+    TransferRun,
+)
 from flowsplit.compare.transfers.tcp import FIRST_WINDOW
 from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.hashes import flow_ids
@@ -29,20 +32,18 @@ from flowsplit.policies.selectors import PacketByPacket, Selector, SelectorState
 _LEARNT_STEPS = 10  # a connection policy knows a path's mean capacity over this many steps
 
 
-def send(
-    spec: PolicyLike, demand: TransferDemand, router: RouterSetup, conditions: PathConditions
-) -> TransferResult:
+def send(spec: PolicyLike, case: TransferCase) -> TransferResult:
     policy = None if spec == POOLED else make_policy(spec)
     run: TransferRun
     if policy is None or isinstance(policy, PacketByPacket):
-        run = _PooledRun(Policy(), demand, router, conditions.pooled())
+        run = _PooledRun(Policy(), case._replace(conditions=case.conditions.pooled()))
     elif isinstance(policy, Selector):
-        run = _SelectedTransfers(policy, demand, router, conditions)
+        run = _SelectedTransfers(policy, case)
     elif isinstance(policy, ConnectionPolicy):
-        run = _ConnectionRun(policy, demand, router, conditions)
+        run = _ConnectionRun(policy, case)
     else:
-        run = TransferRun(policy, demand, router, conditions)
-        run.model.bins[:] = router.hasher.bins(demand.bursts.keys, run.balancer.bins)
+        run = TransferRun(policy, case)
+        run.model.bins[:] = case.router.hasher.bins(case.demand.bursts.keys, run.balancer.bins)
     return run.finish()
 
 
@@ -54,8 +55,6 @@ class _PooledRun(TransferRun):
 
 
 class _BinForEachPath(Policy):
-    """A bin for each path."""
-
     def bin_count(self, requested: int, paths: int) -> int:
         return self.bins or paths
 
@@ -64,20 +63,16 @@ class _BinForEachPath(Policy):
 
 
 class _SelectedTransfers(TransferRun):
-    """A transfer has no pause in it, so the selector sees it as one packet."""
+    """A run under a selector, which sees each transfer as one packet, since it has no pause."""
 
-    def __init__(
-        self,
-        policy: Selector,
-        demand: TransferDemand,
-        router: RouterSetup,
-        conditions: PathConditions,
-    ) -> None:
+    def __init__(self, policy: Selector, case: TransferCase) -> None:
         table = _BinForEachPath()
-        table.bins = len(router.paths)
-        super().__init__(table, demand, dataclasses.replace(router, pinned=False), conditions)
+        table.bins = len(case.router.paths)
+        super().__init__(
+            table, case._replace(router=dataclasses.replace(case.router, pinned=False))
+        )
         self._state = policy.start(self.balancer.targets)
-        self._ids = flow_ids(demand.bursts.keys)
+        self._ids = flow_ids(case.demand.bursts.keys)
         self.pinned = True
 
     def _until(self, end: float) -> None:
@@ -92,16 +87,11 @@ def _select(state: SelectorState, jobs: Records, ids: Ints, paths: Ints) -> None
 
 
 class _ConnectionRun(TransferRun):
-    """The policy is asked as often as on a router, unless no connection would use the answer."""
+    """A run under a connection policy, which is asked as often as on a router."""
 
-    def __init__(
-        self,
-        policy: ConnectionPolicy,
-        demand: TransferDemand,
-        router: RouterSetup,
-        conditions: PathConditions,
-    ) -> None:
-        super().__init__(policy, demand, router, conditions)
+    def __init__(self, policy: ConnectionPolicy, case: TransferCase) -> None:
+        super().__init__(policy, case)
+        demand, _, conditions = case
         model = self.model
         rng = self.balancer.view.rng
         count = len(conditions.traces)
@@ -178,7 +168,7 @@ def _trailing(trace: Floats) -> Floats:
 
 
 def _typical(demand: TransferDemand) -> Typical:
-    """The whole file's means, where a router has those of its recent connections."""
+    """The typical connection of the whole file. A router takes that of its recent ones."""
     windows = demand.jobs["bits"] / FIRST_WINDOW
     return Typical(
         size=max(float(demand.bursts.sizes.mean()), 1.0),

@@ -19,7 +19,7 @@ from flowsplit.compare.meter import ShareMeter, new_meter, read_meter, record
 from flowsplit.compare.outcome import SplitOutcome, Timeline
 from flowsplit.compare.setup import RouterSetup
 from flowsplit.compare.transfers.demand import TransferDemand, offered
-from flowsplit.compare.transfers.runs import PathConditions, timeline_shape
+from flowsplit.compare.transfers.runs import TransferCase, timeline_shape
 from flowsplit.compare.transfers.sending import send
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.errors import InputError
@@ -42,7 +42,7 @@ _DECISION = 400
 _TURN = 15
 # It gets up to so many times those trials while its confidence interval reaches further than this
 # part of its mean. Luck then explains at most about half the margin for a tie.
-_OVERTIME = 4
+_MOST_EXTRA = 4
 _PRECISE = 0.04
 _FINALISTS = ("table", "steady", "random", "round-robin", "quickest")
 
@@ -77,12 +77,9 @@ class OfferedLoad:
 
 
 class Trials:
-    def __init__(
-        self, demand: TransferDemand, router: RouterSetup, conditions: PathConditions, least: int
-    ) -> None:
-        self.demand = demand
-        self.router = router
-        self.conditions = conditions
+    def __init__(self, case: TransferCase, least: int) -> None:
+        demand, router, conditions = case
+        self.demand, self.router, self.conditions = case
         self.least = least
         self._known: dict[tuple[str, bool, int], PolicyScore] = {}
         self._paths: dict[str, Ints | None] = {}  # of the policies that need capacities
@@ -130,7 +127,7 @@ class Trials:
     def advise(
         self, contenders: Contenders, mode: Mode, everything: bool, progress: Progress
     ) -> Advice:
-        """Contenders get many trials. Any other gets the user's, and more if it then leads."""
+        """The advice for one mode. Finalists get many trials; any other only if it then leads."""
         wanted = {
             n: s
             for n, s in contenders.specs.items()
@@ -181,19 +178,17 @@ class Trials:
         hashed = isinstance(policy, Policy)
         if isinstance(policy, ConnectionPolicy) and policy.places:
             work += work * _TURN + min(work, seconds / policy.every) * _DECISION
-        elif isinstance(policy, Policy) and not policy.static:
-            bins = policy.bin_count(self.router.bins, len(self.router.paths))
-            work += seconds / self.router.interval * (_DECISION + bins / 10)
         elif isinstance(policy, Policy):
-            work += (
-                policy.bin_count(self.router.bins, len(self.router.paths))
-                * len(self.router.paths)
-                / 10
-            )
+            paths = len(self.router.paths)
+            bins = policy.bin_count(self.router.bins, paths)
+            if policy.static:
+                work += bins * paths / 10
+            else:
+                work += seconds / self.router.interval * (_DECISION + bins / 10)
         seed = self.router.hasher.seed
         least = self.least if hashed else 1
-        usual = len(verdict_seeds(seed, least, many * hashed * _BUDGET / work))
-        most = usual * (_OVERTIME if many and usual > 1 else 1)
+        usual = len(verdict_seeds(seed, least, _BUDGET / work if many and hashed else 0))
+        most = usual * (_MOST_EXTRA if many and usual > 1 else 1)
         # Pinning matters only where a connection comes back, or its bin can move.
         moves = (
             isinstance(policy, Policy)
@@ -203,14 +198,14 @@ class Trials:
         key = name, pinned and (moves or (placing and self._continued)), most
         if key not in self._known:
             router = dataclasses.replace(self.router, pinned=pinned)
-            seeds = verdict_seeds(seed, least, most, max(usual, _OVERTIME * VERDICT_TRIALS))
+            seeds = verdict_seeds(seed, least, most, max(usual, _MOST_EXTRA * VERDICT_TRIALS))
             runs = (self._trial(name, spec, router.seeded(trial)) for trial in seeds)
             rule = StoppingRule(usual, most, _PRECISE)
             self._known[key] = _mean(rule.take(runs, lambda run: run.score))
         return self._known[key]
 
     def _trial(self, name: str, spec: PolicyLike, router: RouterSetup) -> PolicyScore:
-        result = send(spec, self.demand, router, self.conditions)
+        result = send(spec, TransferCase(self.demand, router, self.conditions))
         if needs_capacity(spec):
             self._paths.setdefault(name, result.paths)
         counts = np.bincount(self._classes)
@@ -244,7 +239,7 @@ def _recorded(demand: TransferDemand) -> RecordedTransfers | None:
 
 
 def _mean(runs: list[PolicyScore]) -> PolicyScore:
-    """The timeline is that of the trial nearest to the mean."""
+    """The mean of the trials, with the timeline of the one nearest to it."""
     mean = fmean(run.score for run in runs)
     return dataclasses.replace(
         min(runs, key=lambda run: abs(run.score - mean)),

@@ -85,7 +85,7 @@ class Notation:
         return self._mark(column, "number") == "."
 
     def learn(self, cells: pl.Series, kind: Kind) -> None:
-        """Call this for every column of a batch before any of them is parsed."""
+        """Note how the cells write numbers. Call it for every column before any is parsed."""
         if kind == "time" and not self._clock_marks:
             self._clock_marks.update(cells.head(100).str.extract(r":\d\d([.,])\d").drop_nulls())
         if kind == "time" and not self._date_orders:
@@ -98,7 +98,8 @@ class Notation:
         if len(marked := marked.filter(~marked.str.contains(":", literal=True))):
             digits = _tidied(marked).str.extract(_QUANTITY)
             point, comma = (digits.str.contains(form) for form in _WRITTEN_WITH.values())
-            marks.update("." * (point & ~comma).any(), "," * (comma & ~point).any())
+            only = {".": point & ~comma, ",": comma & ~point}
+            marks.update(mark for mark, readings in only.items() if readings.any())
 
     def parse(self, cells: pl.Series, kind: Kind, scale: float | None) -> pl.Series:
         """Floats in the base unit of `kind`, null where unreadable. Bare numbers have `scale`."""
@@ -213,7 +214,7 @@ class Notation:
 
 
 def may_have_words(cells: pl.Series) -> bool:
-    """False if every cell starts with a digit, which is much quicker to tell than any pattern."""
+    """Whether any cell starts with other than a digit, which is quicker to tell than a pattern."""
     return not "0" <= str(cells.min()) <= str(cells.max()) < ":"
 
 
@@ -222,7 +223,7 @@ def _hexadecimals(cells: pl.Series) -> pl.Series:
 
 
 def _tidied(cells: pl.Series) -> pl.Series:
-    """With plain digits and signs, and without spaces or apostrophes between thousands."""
+    """The cells with plain digits and signs, and no spaces or apostrophes between thousands."""
     plain = cells.str.normalize("NFKC").str.replace("\N{MINUS SIGN}", "-", literal=True)
     grouped = plain.str.contains(r"^[-+]?\d{1,3}([ '\u2019]\d{3})+(\D|$)").fill_null(False)
     return plain.str.replace_all(r"[ '\u2019](\d)", "${1}").zip_with(grouped, plain)

@@ -62,7 +62,7 @@ class Match(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def simplified(header: str) -> str:
-    """`Source IP`, `source_ip` and `sourceIP` all become `sourceip`."""
+    """A header's letters and digits in lower case: `Source IP` and `source_ip` are `sourceip`."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", header).casefold()))
 
 
@@ -131,7 +131,7 @@ def check_columns(
 
 
 def _check_unit(column: Column, match: Match) -> None:
-    """A unit in brackets that we do not know would silently give wrong values."""
+    """Refuse an unknown unit in brackets, which would silently give wrong values."""
     bracketed = _BRACKETED.fullmatch(unicodedata.normalize("NFKC", match.header))
     examples = {"rate": "Mbit/s", "size": "MB", "seconds": "ms"}
     if bracketed and match.scale is None and column.kind in examples:

@@ -151,7 +151,7 @@ def trimmed(frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def _split_quickly(block: Block, separator: str, positions: Sequence[int]) -> pl.DataFrame | None:
-    """None if Polars would not keep to one row for each line, or not read the quotes as we do."""
+    """The rows by Polars, or None if it would split lines or read quotes unlike `csv`."""
     text = block.text
     if '"' in text and (' "' in text or '" ' in text or text.count('"') % 2):
         return None

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 
 from flowsplit.inputs.tables.delimited import Block
-from flowsplit.inputs.tables.rows import Screen
+from flowsplit.inputs.tables.rows import RowChecker
 
 CUT_SHORT = "it is cut short"
 
@@ -15,7 +15,7 @@ _FOOTER = re.compile(r"(?i)\W*(#|`|grand |total|sum)")
 
 
 def without_cut_row(
-    blocks: Iterable[Block], count_cells: Callable[[str], int], screen: Screen
+    blocks: Iterable[Block], count_cells: Callable[[str], int], checker: RowChecker
 ) -> Iterator[Block]:
     """The same lines, but for a last one that has no line end and fewer cells than any before it.
 
@@ -25,16 +25,16 @@ def without_cut_row(
     ended = True
     for block in blocks:
         if not block.ended and _has_fewer_cells(block.text[:-1], recent, count_cells):
-            screen.leave_out(block.line, CUT_SHORT)
+            checker.leave_out(block.line, CUT_SHORT)
             return
         yield block
         lines = block.text.rsplit("\n", _COMPARED + 1)[-_COMPARED - 1 : -1]
         recent = [*recent, *filter(str.strip, lines)][-_COMPARED:]
         ended = block.ended
     if recent and _has_fewer_cells(recent[-1], recent[:-1], count_cells):
-        screen.doubt("the last row has fewer cells than the others, and may be cut short.")
+        checker.warn("the last row has fewer cells than the others, and may be cut short.")
     elif recent and not ended and _ends_in_short_number(recent[-1], recent[:-1]):
-        screen.doubt(
+        checker.warn(
             "the last row ends in a short number without a line end, and may be cut short."
         )
 

@@ -20,7 +20,7 @@ from flowsplit.inputs.tables.delimited import (
     Block,
     Row,
 )
-from flowsplit.inputs.tables.rows import Screen
+from flowsplit.inputs.tables.rows import RowChecker
 from flowsplit.inputs.text import decode, located, open_binary
 
 MAX_GRID_LINES = 1_000_000  # a grid is read whole, so its size bounds the memory
@@ -54,7 +54,7 @@ class Grid:
         ]
         lines = np.repeat(np.array([row.line for row in rows], np.int64), len(columns))
         raw = pl.DataFrame({"line": lines, "value": pl.Series(cells, dtype=pl.String)})
-        frame = Screen(self.name).convert(
+        frame = RowChecker(self.name).convert(
             raw,
             [Column("value", kind=kind, required=False)],
             {"value": Match(0, "a cell", scale)},
@@ -78,7 +78,9 @@ def read_grid(path: str | Path) -> Grid:
     for row in rows:
         while row.cells and not row.cells[-1]:
             row.cells.pop()
-    rows = [row for row in rows[bool(hint) :] if row.cells and not _is_comment(row.cells[0])]
+    if hint:
+        del rows[0]
+    rows = [row for row in rows if row.cells and not _is_comment(row.cells[0])]
     return Grid(source.name, rows, separator)
 
 

@@ -59,12 +59,12 @@ def _cut(text: Bytes, separator: int, width: int, edges: NDArray[np.int32]) -> i
     """Note where each cell ends. Return how many there are, if the lines are as they should be."""
     edges[0] = -1
     count = lines = quotes = 0
-    for at in range(len(text)):  # without a branch, which could not be predicted
+    for at in range(len(text)):  # compiles without a branch, which could not be predicted
         character = text[np.uint64(at)]
         edges[np.uint64(count + 1)] = at
-        count += (character == separator) | (character == _NEWLINE)
-        lines += character == _NEWLINE
-        quotes += character == _QUOTE
+        count += 1 if (character == separator) | (character == _NEWLINE) else 0
+        lines += 1 if character == _NEWLINE else 0
+        quotes += 1 if character == _QUOTE else 0
     if quotes or count != lines * width:
         return _NOT_PLAIN
     for first in range(0, count, width):
@@ -136,7 +136,7 @@ def _addresses(text: Bytes, before: Ints, after: Ints, values: Ints) -> bool:
 
 @bare_kernel
 def _instants(text: Bytes, before: Ints, after: Ints, values: Ints) -> bool:
-    """In microseconds since 1970."""
+    """Read ISO times as microseconds since 1970. Returns False if a cell is not one."""
     for row in range(len(values)):
         start = int(before[row]) + 1
         end = after[row] - 1 if text[after[row] - 1] == _Z else int(after[row])
@@ -160,7 +160,7 @@ def _instants(text: Bytes, before: Ints, after: Ints, values: Ints) -> bool:
 
 @part
 def _days(text: Bytes, at: int) -> int:
-    """Since 1970, of a date like 2024-01-31."""
+    """The days since 1970 of a date like 2024-01-31."""
     year = _number(text, at, at + 4)
     month = _number(text, at + 5, at + 7)
     day = _number(text, at + 8, at + 10)
@@ -179,7 +179,7 @@ def _days(text: Bytes, at: int) -> int:
 
 @part
 def _time_of_day(text: Bytes, at: int) -> int:
-    """In seconds, of a time like 13:45:00."""
+    """The seconds since midnight of a time like 13:45:00."""
     hours = _number(text, at, at + 2)
     minutes = _number(text, at + 3, at + 5)
     seconds = _number(text, at + 6, at + 8)

@@ -32,7 +32,7 @@ from flowsplit.inputs.tables.columns import missing_columns as missing
 from flowsplit.inputs.tables.delimited import MAX_TABLE, MAX_TITLE_LINES, POINT_IS_DECIMAL, Block
 from flowsplit.inputs.tables.endings import without_cut_row
 from flowsplit.inputs.tables.plain import Form, read_plain
-from flowsplit.inputs.tables.rows import Screen
+from flowsplit.inputs.tables.rows import RowChecker
 from flowsplit.inputs.text import Input, decode, located, open_binary
 
 __all__ = ["Column", "TableFile", "TableStream", "read_table"]
@@ -67,20 +67,20 @@ def read_table(
 ) -> TableFile:
     """A whole table, which may have no rows. `mapping` gives headers by column name."""
     with open_binary(path) as source:
-        screen = Screen(source.name)
+        checker = RowChecker(source.name)
         mapping = mapping or {}
-        stream = TableStream(source, lambda _: columns, screen, mapping=mapping, limit=MAX_TABLE)
+        stream = TableStream(source, lambda _: columns, checker, mapping=mapping, limit=MAX_TABLE)
         with located(source.name, stream.header_place):
             found = check_columns(stream.headers, columns, mapping)
         frames = []
         rows = 0
         for raw in stream.cells(found):
-            frame = screen.convert(raw, columns, found, stream.notation)
+            frame = checker.convert(raw, columns, found, stream.notation)
             if (rows := rows + frame.height) > most_rows:
                 cause = f"it has more than {most_rows:,} rows"
                 raise InputError(cause, file=source.name, fix="Merge or leave out some.")
             frames.append(frame)
-        return TableFile(source.name, pl.concat(frames), found, screen.skipped)
+        return TableFile(source.name, pl.concat(frames), found, checker.skipped)
 
 
 class TableStream:
@@ -94,14 +94,14 @@ class TableStream:
         self,
         source: Input,
         wanted: Callable[[Sequence[str]], Sequence[Column]],
-        screen: Screen,
+        checker: RowChecker,
         *,
         mapping: Mapping[str, str],
         headers: Sequence[str] = (),
         limit: float = float("inf"),
     ) -> None:
         self._wanted = wanted
-        self._screen = screen
+        self._checker = checker
         self._mapping = mapping
         self._summary_at = -_SUMMARY_LINES
         with located(source.name):
@@ -137,12 +137,10 @@ class TableStream:
         positions = sorted({0, beyond, *(match.position for match in self._found.values())})
         named = {name: pl.col(str(match.position)) for name, match in self._found.items()}
         fix = "Put quotes around values that hold the separator."
-        with located(self._screen.file):
+        with located(self._checker.file):
             body = self._body()
-            if (
-                self._screen.skip_bad
-            ):  # elsewhere a short row is refused if it lacks anything needed
-                body = without_cut_row(body, self._count_cells, self._screen)
+            if self._checker.skip_bad:  # otherwise a short row that lacks a needed cell is refused
+                body = without_cut_row(body, self._count_cells, self._checker)
             splitter = delimited.Splitter(self._separator)
             held: list[pl.DataFrame] = []  # typed frames, which are small enough to be joined
             for number, block in enumerate(body):
@@ -158,7 +156,7 @@ class TableStream:
                     continue
                 raw = self._records(*splitter.split(block, positions))
                 overfull = raw[str(beyond)].is_not_null()
-                raw = self._screen.reject(raw, overfull, "there are more cells than headers", fix)
+                raw = self._checker.reject(raw, overfull, "there are more cells than headers", fix)
                 yield raw.select("line", **named)
             if held:
                 yield pl.concat(held, rechunk=True)
@@ -249,7 +247,7 @@ class TableStream:
             (remark, "commented out"),
             (first.str.contains(_TOTALS) & ~whole, "a row of totals"),
         ):
-            raw = self._screen.skip(raw, unwanted, reason)
+            raw = self._checker.skip(raw, unwanted, reason)
         return raw
 
     def _repeated_headers(self, block: Block, raw: pl.DataFrame) -> list[int]:
@@ -262,12 +260,12 @@ class TableStream:
         suspects = raw.filter(pl.all_horizontal(pl.lit(bool(numeric)), *wordy))["line"]
         lines = block.text.split("\n") if len(suspects) else []
         repeated = []
-        strangers = 0
+        other_headers = 0
         for line in suspects:
             cells = _header_cells(lines[line - block.line], self._separator)
             if cells == self.headers:
                 repeated.append(line)
-            elif (strangers := strangers + 1) <= MAX_TITLE_LINES:
+            elif (other_headers := other_headers + 1) <= MAX_TITLE_LINES:
                 found = find_columns(cells[:MAX_COLUMNS], self._columns, self._mapping)
                 if found and not missing(found, self._columns, self._mapping):
                     fix = "Export every part with the same columns, or read the parts one by one."
@@ -276,7 +274,7 @@ class TableStream:
 
 
 def _header_cells(line: str, separator: str) -> list[str]:
-    """Zeek's `#fields` and a commented header's `#` stand before the first column's name."""
+    """A header's names, without Zeek's `#fields` or a comment's `#` before the first."""
     cells = delimited.split_line(line, separator)
     return (
         cells[1:] if cells[:1] == ["#fields"] or (cells[:1], separator) == (["#"], " ") else cells

@@ -24,7 +24,7 @@ _EXPECTED = {
 }
 
 
-class Screen:
+class RowChecker:
     """Checks the rows of one file. Frames have a `line` column, which errors cite as `place`."""
 
     def __init__(self, file: str, *, skip_bad: bool = False, place: str = "line") -> None:
@@ -33,20 +33,20 @@ class Screen:
         self.skip_bad = skip_bad
         self.skipped: Counter[str] = Counter()
         self._examples: dict[str, str] = {}
-        self._doubts: dict[str, None] = {}
+        self._warnings: dict[str, None] = {}
 
     @property
     def warnings(self) -> list[str]:
-        """One for each reason why bad rows were left out, and one for each doubt."""
+        """One for each reason why bad rows were left out, and then those given to `warn`."""
         left_out = [
             f"{self.file}: skipped {counted(self.skipped[reason], 'row')}: {reason} ({example})."
             for reason, example in self._examples.items()
         ]
-        return left_out + [f"{self.file}: {doubt}" for doubt in self._doubts]
+        return left_out + [f"{self.file}: {warning}" for warning in self._warnings]
 
-    def doubt(self, text: str) -> None:
+    def warn(self, text: str) -> None:
         """Warn, once, of something that was read but may be wrong."""
-        self._doubts[text] = None
+        self._warnings[text] = None
 
     def leave_out(self, line: int, reason: str) -> None:
         """Count a bad row that is in no frame."""

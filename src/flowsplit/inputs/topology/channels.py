@@ -15,14 +15,14 @@ NO_CHANNEL = -1
 
 
 class Channels(NamedTuple):
-    """A channel is one direction of an interface. If nothing is shared, channel n is link n."""
+    """The channels, each one direction of an interface. With none shared, channel n is link n."""
 
     sending: Ints  # for each link: the interface that it leaves by, which also sets its cost
     receiving: Ints  # for each link: the one that it arrives at if that is shared, or NO_CHANNEL
     capacity: Floats  # of each channel
 
     def members(self) -> sparse.csr_array:
-        """1 where a link (column) uses a channel (row)."""
+        """A matrix with 1 where a link (column) uses a channel (row)."""
         arriving = np.flatnonzero(self.receiving != NO_CHANNEL)
         rows = np.concatenate([self.sending, self.receiving[arriving]])
         columns = np.concatenate([np.arange(len(self.sending)), arriving])
@@ -30,7 +30,7 @@ class Channels(NamedTuple):
         return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape)
 
     def utilisation(self, load: Floats) -> Floats:
-        """For each link, that of the fuller of its channels."""
+        """Each link's utilisation, which is that of the fuller of its channels."""
         if len(self.capacity) == len(load) and (self.receiving == NO_CHANNEL).all():
             return load / self.capacity
         use = self.members() @ load / self.capacity
@@ -40,8 +40,8 @@ class Channels(NamedTuple):
 
 
 def find_channels(sending: Ints, reverse: Ints, capacity: Floats) -> Channels:
-    """`sending` numbers the interfaces in the order of their first links. `reverse` is each
-    link's other direction, or the link itself if there is none."""
+    """The channels of these links. `sending` numbers the interfaces in the order of their first
+    links. `reverse` is each link's other direction, or the link itself if there is none."""
     _, first_links, sizes = np.unique(sending, return_index=True, return_counts=True)
     speeds = capacity[first_links]
     shared = np.flatnonzero(sizes > 1)

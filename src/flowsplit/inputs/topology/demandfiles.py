@@ -16,13 +16,13 @@ from flowsplit.inputs.tables.columns import find_columns, unit_scale
 from flowsplit.inputs.tables.delimited import Row
 from flowsplit.inputs.tables.grids import read_grid
 from flowsplit.inputs.tables.reader import Column, read_table
-from flowsplit.inputs.text import located, read_text
+from flowsplit.inputs.text import located, natural_order, read_text
+from flowsplit.inputs.topology.demands import SNAPSHOT_SECONDS, Demands, empty_series
 from flowsplit.inputs.topology.draft import checked_demand
 from flowsplit.inputs.topology.formats import repetita, sndlib
 from flowsplit.inputs.topology.formats.linktable import SOURCE, TARGET
 from flowsplit.inputs.topology.graph import MAX_FILE_BYTES, Topology
-from flowsplit.inputs.topology.headers import is_value, possible_headers, require_file
-from flowsplit.inputs.topology.series import SNAPSHOT_SECONDS, Demands, empty_series
+from flowsplit.inputs.topology.headers import cell_at, is_value, possible_headers, require_file
 
 _COLUMNS = (
     SOURCE,
@@ -34,7 +34,7 @@ _SUSPECT_SHARE = 1e-4  # of the slowest link: the file probably meant other unit
 
 
 def read_demands(path: Path, topology: Topology) -> Demands:
-    """A directory is a time series, with a snapshot in each file, in the order of their names."""
+    """The demands in a file, or in a directory with a snapshot a file, in order of name."""
     if not os.path.lexists(path):
         fix = "Name a file, or a model: uniform, gravity or hotspot:NODE."
         raise InputError("there is no such file", file=path, fix=fix)
@@ -47,11 +47,9 @@ def read_demands(path: Path, topology: Topology) -> Demands:
 
 
 def _read_directory(folder: Path, topology: Topology) -> Demands:
-    def natural(path: Path) -> str:
-        return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name)
 
     with located(str(folder)):
-        files = sorted((p for p in folder.glob("[!.]*") if p.is_file()), key=natural)
+        files = sorted((p for p in folder.glob("[!.]*") if p.is_file()), key=natural_order)
         if not files:
             raise InputError("the directory holds no files", fix="Put a demand matrix in each.")
         matrices = empty_series(len(files), topology)
@@ -108,7 +106,7 @@ def _is_list(text: str) -> bool:
 
 
 def _read_list(path: Path, topology: Topology) -> Demands:
-    """Rows for the same pair and time add up."""
+    """The demands in a list. Rows for the same pair and time add up."""
     table = read_table(path, _COLUMNS)
     rows = table.frame
     if rows["time"].count() and len(untimed := rows.filter(pl.col("time").is_null())):
@@ -139,7 +137,7 @@ def _node_numbers(rows: pl.DataFrame, column: str, topology: Topology) -> Ints:
 
 
 def _read_matrix(path: Path, topology: Topology) -> Demands:
-    """Sources are down the side and targets along the top; the corner may name the unit."""
+    """The demands in a matrix, with sources down the side. The corner may name the unit."""
     grid = read_grid(path)
     top = next((n for n, row in enumerate(grid.rows) if _names_nodes(row, topology)), None)
     if top is None:
@@ -153,14 +151,16 @@ def _read_matrix(path: Path, topology: Topology) -> Demands:
         header.cells.insert(0, "")  # R writes no corner
     rows = [row for row in grid.rows[top + 1 :] if row.cells != header.cells]
     side = _side(header, rows, topology)
-    rows = [row for row in rows if not _is_total(_cell(row, side), topology)]
+    rows = [row for row in rows if not _is_total(cell_at(row.cells, side), topology)]
     columns, remarks = _columns(header, rows, side, topology)
     targets = _distinct([(header, column) for column in columns], topology)
     sources = _distinct([(row, side) for row in rows], topology)
     units = (unit_scale(word, "rate") for word in re.findall(r"[\w/]{3,}", header.cells[side]))
     given = grid.numbers(rows, columns, "rate", next(filter(None, units), None))
     gaps = np.argwhere(np.isnan(given) & np.not_equal.outer(sources, targets)).tolist()
-    unknown = sum(_cell(rows[row], columns[column]) not in ("", "-") for row, column in gaps)
+    unknown = sum(
+        cell_at(rows[row].cells, columns[column]) not in ("", "-") for row, column in gaps
+    )
     notes = []
     if unknown:
         notes.append(f"Took {counted(unknown, 'cell')} without a value, such as n/a, to be 0.")
@@ -177,7 +177,7 @@ def _side(header: Row, rows: list[Row], topology: Topology) -> int:
     """The column that names the sources. Remarks may stand before it."""
 
     def sources(column: int) -> int:
-        return len({topology.find(_cell(row, column)) for row in rows} - {None})
+        return len({topology.find(cell_at(row.cells, column)) for row in rows} - {None})
 
     others = (n for n, cell in enumerate(header.cells) if not n or topology.find(cell) is None)
     return max(others, key=sources)
@@ -191,9 +191,9 @@ def _columns(header: Row, rows: list[Row], side: int, topology: Topology) -> tup
     columns = []
     remarks = 0
     for column in range(max(len(row.cells) for row in (header, *rows))):
-        name = _cell(header, column)
-        filled = [row for row in rows if _cell(row, column)]
-        numeric = [row for row in filled if is_value(_cell(row, column))]
+        name = cell_at(header.cells, column)
+        filled = [row for row in rows if cell_at(row.cells, column)]
+        numeric = [row for row in filled if is_value(cell_at(row.cells, column))]
         if column == side or _is_total(name, topology) or not (name or filled):
             continue
         if topology.find(name) is None and 2 * len(numeric) <= len(filled):
@@ -213,10 +213,6 @@ def _names_nodes(row: Row, topology: Topology) -> bool:
     return 2 * nodes > len(names) or nodes == len(topology.nodes)
 
 
-def _cell(row: Row, column: int) -> str:
-    return row.cells[column] if column < len(row.cells) else ""
-
-
 def _is_total(name: str, topology: Topology) -> bool:
     return name.lower() in ("total", "totals", "sum") and topology.find(name) is None
 
@@ -225,7 +221,7 @@ def _distinct(cells: list[tuple[Row, int]], topology: Topology) -> list[int]:
     nodes: dict[int, None] = {}
     for row, column in cells:
         with located("", f"line {row.line}"):
-            if not (name := _cell(row, column)):
+            if not (name := cell_at(row.cells, column)):
                 raise InputError("a row or a column has no node's name", fix="Name or remove it.")
             node = topology.index(name)
             if node in nodes:

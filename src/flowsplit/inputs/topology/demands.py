@@ -1,7 +1,7 @@
 """Demands between a network's nodes: from a model, from files, or from the topology's own file."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -13,9 +13,32 @@ from flowsplit.core.specs import configure, split_spec
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.draft import MAX_RATE
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.inputs.topology.series import Demands
+
+MAX_SNAPSHOTS = 10_000  # a month of five-minute polls
+MAX_SERIES_ENTRIES = 100_000_000  # 800 MB
+SNAPSHOT_SECONDS = 300.0  # where nothing gives the time: the usual polling interval
+
 
 DemandsLike: TypeAlias = str | Path | Floats | None
+
+
+@dataclass(frozen=True, eq=False)
+class Demands:
+    name: str
+    matrices: Floats  # bit/s, indexed [snapshot, source, target]
+    times: tuple[float, ...] = (0.0,)  # of the snapshots, in seconds after the first
+    relative: bool = False  # a model, which gives proportions and no total
+    assumptions: tuple[str, ...] = ()
+
+
+def empty_series(snapshots: int, topology: Topology) -> Floats:
+    size = len(topology.nodes)
+    most = min(MAX_SNAPSHOTS, MAX_SERIES_ENTRIES // size**2)
+    if snapshots > most:
+        raise InputError(
+            f"there are {snapshots:,} snapshots", fix=f"Give at most {most:,} for this network."
+        )
+    return np.zeros((snapshots, size, size))
 
 
 def uniform(topology: Topology) -> Floats:
@@ -24,13 +47,13 @@ def uniform(topology: Topology) -> Floats:
 
 
 def gravity(topology: Topology) -> Floats:
-    """Users, and what they want, are at each node in proportion to its attached capacity."""
+    """Demands in proportion to the capacity that is attached to each of their two ends."""
     users = attached_capacity(topology)
     return np.outer(users, users)
 
 
 def hotspot(topology: Topology, node: str, share: float = 0.5) -> Floats:
-    """`share` of every node's users download from `node`; the rest follow gravity."""
+    """Demands of which `share` is downloaded from `node`. The rest follow gravity."""
     within("share", share, 0, 1)
     matrix = (1 - share) * gravity(topology)
     matrix[topology.index(node)] += share * attached_capacity(topology)
@@ -98,7 +121,7 @@ def _checked(matrix: Floats, topology: Topology) -> Floats:
 
 
 def _clear_diagonals(matrices: Floats) -> bool:
-    """True if there was anything on them."""
+    """Remove the demand from nodes to themselves, and return whether there was any."""
     nodes = np.arange(matrices.shape[1])
     found = bool(matrices[:, nodes, nodes].any())
     matrices[:, nodes, nodes] = 0

@@ -38,7 +38,7 @@ LIGHT_IN_FIBRE = 2e8  # m/s
 
 
 class DraftLink(NamedTuple):
-    """NaN stands for a value that the file does not give."""
+    """A link as a file gives it. NaN stands for a value that is missing."""
 
     source: str  # the key of a node
     target: str
@@ -58,7 +58,7 @@ class DraftNode(NamedTuple):
 
 
 class DraftAreas(NamedTuple):
-    """See `Areas`. Each link's area is in its interface."""
+    """OSPF's areas by name: see `Areas`. Each link's area is in its interface."""
 
     routed_as: Mapping[str, str]  # for each area: itself, or the one that it is taken for a part of
     home: Mapping[str, str]
@@ -67,7 +67,7 @@ class DraftAreas(NamedTuple):
 
 @dataclass
 class Draft:
-    """Readers add nodes, then links and demands, each checked as it comes."""
+    """A network that is being read. Readers add nodes, then links and demands."""
 
     name: str = ""
     geographic: bool = False
@@ -90,7 +90,7 @@ class Draft:
         self.nodes[key] = node
 
     def add_ends(self, link: DraftLink) -> None:
-        """For formats that name nodes only in their links."""
+        """Add the link's nodes if they are new, for formats that name nodes only in links."""
         for key in (link.source, link.target):
             if key not in self.nodes:
                 self.add_node(key, DraftNode(key))
@@ -136,7 +136,7 @@ def _check(name: str, value: float, low: float, high: float) -> None:
 
 
 def finish(draft: Draft, capacity: float | None = None, weights: str | None = None) -> Topology:
-    """Fill the gaps, saying how. `capacity` serves links without one; see `WEIGHTS`."""
+    """The topology, with its gaps filled and noted. `capacity` serves links without one."""
     notes = list(draft.notes)
     links = _usable(draft.links, bool(draft.demands), notes)
     number = {key: index for index, key in enumerate(draft.nodes)}

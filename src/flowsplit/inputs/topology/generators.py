@@ -45,13 +45,13 @@ def power_law_topology(
     most = nodes - core + core * (core - 1) // 2
     within("the number of links", links, fewest, most)
     rng = np.random.default_rng(seed)
-    appeal = np.zeros(nodes)
-    appeal[:core] = np.arange(1, core + 1) ** _RANK_EXPONENT
+    weights = np.zeros(nodes)
+    weights[:core] = np.arange(1, core + 1) ** _RANK_EXPONENT
     linked = np.zeros((nodes, nodes), np.bool_)
     for node in range(1, nodes):
-        _link(linked, node, _draw(appeal[:node], rng))
-    _give_second_neighbours(linked, links - (nodes - 1), appeal, rng)
-    _fill(linked, links, appeal, rng)
+        _link(linked, node, _draw(weights[:node], rng))
+    _give_second_neighbours(linked, links - (nodes - 1), weights, rng)
+    _fill(linked, links, weights, rng)
     return _topology("power law", linked, capacity)
 
 
@@ -65,27 +65,27 @@ def _link(linked: Bools, one: int, other: int) -> None:
     linked[one, other] = linked[other, one] = True
 
 
-def _draw(appeal: Floats, rng: np.random.Generator) -> int:
-    return int(rng.choice(len(appeal), p=appeal / appeal.sum()))
+def _draw(weights: Floats, rng: np.random.Generator) -> int:
+    return int(rng.choice(len(weights), p=weights / weights.sum()))
 
 
 def _give_second_neighbours(
-    linked: Bools, spare: int, appeal: Floats, rng: np.random.Generator
+    linked: Bools, spare: int, weights: Floats, rng: np.random.Generator
 ) -> None:
-    """Core routers with one neighbour get another: each other, while `spare` links are scarce."""
-    while (lonely := (linked.sum(axis=1) == 1) & (appeal > 0)).any():
-        node = int(lonely.argmax())
-        allowed = ~linked[node] & (lonely | (spare >= lonely.sum()))
+    """Link each core router with one neighbour to another; to its like, if links are scarce."""
+    while (is_leaf := (linked.sum(axis=1) == 1) & (weights > 0)).any():
+        node = int(is_leaf.argmax())
+        allowed = ~linked[node] & (is_leaf | (spare >= is_leaf.sum()))
         allowed[node] = False
-        _link(linked, node, _draw(appeal * allowed, rng))
+        _link(linked, node, _draw(weights * allowed, rng))
         spare -= 1
 
 
-def _fill(linked: Bools, links: int, appeal: Floats, rng: np.random.Generator) -> None:
-    """Add links up to `links`, each pair's chance being the product of its ends' appeal."""
+def _fill(linked: Bools, links: int, weights: Floats, rng: np.random.Generator) -> None:
+    """Add links up to `links`, each pair's chance being the product of its ends' weights."""
     if missing := links - int(linked.sum()) // 2:
         ones, others = np.nonzero(np.triu(~linked, 1))
-        chances = appeal[ones] * appeal[others]
+        chances = weights[ones] * weights[others]
         for pair in rng.choice(len(ones), missing, replace=False, p=chances / chances.sum()):
             _link(linked, ones[pair], others[pair])
 

@@ -57,7 +57,7 @@ class MeasuredLoads(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Topology:
-    """Each array has one entry per directed link. Links may be parallel, or lack a reverse."""
+    """A network. Arrays have an entry per directed link; links may be parallel or one-way."""
 
     name: str
     nodes: tuple[str, ...]
@@ -124,7 +124,7 @@ class Topology:
         return find_channels(np.array(sending), self.reverse, self.capacity)
 
     def utilisation(self, load: Floats) -> Floats:
-        """Of each link. One that shares an interface is as full as that interface."""
+        """Each link's utilisation. One that shares an interface is as full as that interface."""
         return self.channels.utilisation(load)
 
     @cached_property
@@ -199,6 +199,10 @@ class Topology:
         ends = (self.source[links].astype(np.int32), self.target[links].astype(np.int32))
         return sparse.csr_array((weight[links], ends), (size, size))
 
+    def without(self, links: Ints) -> "Topology":
+        """The same network after these links have failed."""
+        return self.only(~np.isin(np.arange(len(self.source)), links))
+
     def only(self, links: Bools) -> "Topology":
         """The same nodes with just these links. Loads that were measured with the rest are gone."""
         assumed = self.capacity_assumed
@@ -217,10 +221,10 @@ class Topology:
 
 
 def plain_weight(weight: float) -> float:
-    """A whole one as an int, which is how a router's cost reads in JSON."""
+    """The weight as an int if it is whole, which is how a router's cost reads in JSON."""
     return int(weight) if weight == int(weight) else float(weight)
 
 
 def folded(name: str) -> str:
-    """The same for every spelling of a name, whatever its case and Unicode form."""
+    """A form of a name that is the same whatever its case and Unicode form."""
     return unicodedata.normalize("NFKC", name).strip().casefold()

@@ -12,7 +12,7 @@ _VALUE = re.compile(r"[\d.,]+ ?(?:[kMGT]\w*(?:/s)?|[mu]?s|%)?", re.IGNORECASE)
 
 
 def opening_lines(text: str) -> list[str]:
-    """Those among which a header is looked for."""
+    """The first lines of a table, among which its header is looked for."""
     lines = text.split("\n", MAX_TITLE_LINES)[:MAX_TITLE_LINES]
     return [line[:_LONGEST_HEADER] for line in lines]
 
@@ -29,7 +29,12 @@ def is_value(cell: str) -> bool:
     return bool(_VALUE.fullmatch(cell))
 
 
+def cell_at(cells: list[str], column: int) -> str:
+    """A row's cell, which is empty beyond the row's end."""
+    return cells[column] if column < len(cells) else ""
+
+
 def require_file(path: Path) -> None:
-    """A table is read twice, the first time to tell its format."""
+    """Refuse a pipe, since a table is read twice: the first time to tell its format."""
     if not path.is_file():
         raise InputError("a table cannot come from a pipe", fix="Save it to a file first.")

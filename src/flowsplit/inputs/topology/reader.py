@@ -119,7 +119,7 @@ def without_links(topology: Topology, failed: Sequence[str]) -> Topology:
 
 
 def _ends(topology: Topology, spec: str) -> tuple[int, int]:
-    """Names may hold hyphens themselves, so every place to cut is tried."""
+    """The two nodes in `A-B`. Names may hold hyphens, so every place to cut is tried."""
     cuts = [(spec[: cut.start()], spec[cut.end() :]) for cut in re.finditer("[-,]", spec)]
     known = [cut for cut in cuts if None not in map(topology.find, cut)]
     if len(known or cuts) != 1:

@@ -11,7 +11,7 @@ from flowsplit.core.units import counted, show_size
 from flowsplit.inputs.text import CutShort, Input
 from flowsplit.inputs.traffic.containers import CURSOR, MAX_RECORD, Container
 from flowsplit.inputs.traffic.frames import COUNTS, FRAME, decode_frames, read_segments
-from flowsplit.inputs.traffic.model import CHUNK, SEGMENT, Packets, ReadLog
+from flowsplit.inputs.traffic.model import CHUNK, SEGMENT, Packets, ReadTally
 from flowsplit.inputs.traffic.repeats import Repeats
 
 # Bytes and frames handled at a time: few enough to be in the cache when they are read again.
@@ -32,7 +32,7 @@ class Decoded(NamedTuple):
 def read_capture(
     source: Input,
     container: Container,
-    tally: ReadLog,
+    tally: ReadTally,
     *,
     may_be_export: bool = False,
     with_segments: bool = False,
@@ -56,7 +56,7 @@ def read_capture(
     if filled:
         yield _finished(chunk, filled, decoder.cursor)
     decoder.tally_up()
-    warnings = _doubts(decoder.counts, int(decoder.cursor["untimed"]))
+    warnings = _count_warnings(decoder.counts, int(decoder.cursor["untimed"]))
     if may_be_export and 2 * decoder.counts["exports"] > used:
         warnings.append(
             "most of these packets are NetFlow, IPFIX or sFlow. For the traffic that they "
@@ -65,7 +65,7 @@ def read_capture(
     tally.warnings += [f"{source.name}: {text}" for text in warnings]
 
 
-def read_frames(source: Input, container: Container, tally: ReadLog) -> Iterator[Decoded]:
+def read_frames(source: Input, container: Container, tally: ReadTally) -> Iterator[Decoded]:
     """As `read_capture`, for a reader that looks inside the packets."""
     decoder = _Decoder(source, container, tally)
     packets = _empty_chunk(_FRAMES)
@@ -76,7 +76,7 @@ def read_frames(source: Input, container: Container, tally: ReadLog) -> Iterator
 
 
 class _Decoder:
-    def __init__(self, source: Input, container: Container, tally: ReadLog) -> None:
+    def __init__(self, source: Input, container: Container, tally: ReadTally) -> None:
         self._source = source
         self._container = container
         self._tally = tally
@@ -115,7 +115,7 @@ class _Decoder:
 
 
 def _frames(
-    source: Input, container: Container, cursor: Record, tally: ReadLog
+    source: Input, container: Container, cursor: Record, tally: ReadTally
 ) -> Iterator[tuple[Bytes, Records]]:
     """The buffer and the frames in it, both valid until the next are asked for."""
     buffer = np.empty(MAX_RECORD + _READ, np.uint8)
@@ -166,22 +166,22 @@ def _backdate(times: Floats) -> None:
     times[unknown] = 0.0 if unknown.all() else times[~unknown][0]
 
 
-def _doubts(counts: Record, untimed: int) -> list[str]:
-    doubts = []
+def _count_warnings(counts: Record, untimed: int) -> list[str]:
+    warnings = []
     if portless := int(counts["portless"]):
-        doubts.append(
+        warnings.append(
             f"the ports of {counted(portless, 'packet')} were not captured, so these are "
             "hashed by their addresses. Capture with a snapshot length of 128 or more."
         )
     if untimed:
-        doubts.append(
+        warnings.append(
             f"{counted(untimed, 'packet')} without a timestamp took that of the packet before."
         )
     if long := int(counts["long"]):
-        doubts.append(
+        warnings.append(
             f"it has {counted(long, 'packet')} of over 1,500 bytes, up to "
             f"{show_size(int(counts['longest']))}. Unless the network has jumbo frames, offload "
             "merged segments: the bytes hold, but packet counts, per-packet policies and "
             "reordering do not. Capture after ethtool -K INTERFACE gro off gso off tso off."
         )
-    return doubts
+    return warnings

@@ -180,7 +180,7 @@ def _walk_pcap(data: Bytes, cursor: Record, frames: Records, interface: Record, 
 
 @bare_kernel
 def _walk_pcapng(data: Bytes, cursor: Record, frames: Records, interfaces: Records) -> int:
-    """Also stops at a block that opens a section or describes an interface."""
+    """As `_walk_pcap`, but it also stops at a block that opens a section or an interface."""
     at = cursor.at
     swapped = cursor.swapped
     count = 0

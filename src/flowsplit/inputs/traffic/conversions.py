@@ -39,7 +39,7 @@ def in_shell(name: str) -> str:
 
 
 def _erf_type(head: bytes) -> int | None:
-    """ERF has no magic number, so see whether the records chain. None if they do not."""
+    """The record type of an ERF file, or None. ERF has no magic number, but its records chain."""
     at = 0
     types = []
     while at + _ERF_HEADER <= len(head):

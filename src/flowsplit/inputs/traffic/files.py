@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from flowsplit.core.errors import InputError
+from flowsplit.inputs.text import natural_order
 from flowsplit.inputs.traffic.model import Sources
 
 MAX_FILES = 100_000  # about a year of files that rotate every five minutes
@@ -41,4 +42,4 @@ def _under(folder: str) -> list[str]:
             raise InputError(cause, file=folder, fix="Name a folder inside it.")
     if not found:
         raise InputError("this directory holds no files", file=folder, fix="Name a file.")
-    return sorted(found, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
+    return sorted(found, key=natural_order)

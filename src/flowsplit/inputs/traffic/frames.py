@@ -69,7 +69,7 @@ _LONGEST_FRAME = 1600  # 1,500 bytes, with room for tags, labels and a tunnel's 
 
 @bare_kernel
 def byte(data: Bytes, at: int) -> int:
-    """An unsigned index spares the test for a negative one, and lets loads be merged."""
+    """The byte at `at`. An unsigned index spares a test, and lets loads be merged."""
     return np.int64(data[np.uint64(at)])  # type: ignore[return-value]
 
 
@@ -259,7 +259,7 @@ def decode_frames(
 
 @bare_kernel
 def read_segments(data: Bytes, frames: Records, keys: Records, segments: Records) -> None:
-    """After `decode_frames`: the payload's length and TCP's flags for each packet that is used."""
+    """Fill in each used packet's payload length and TCP flags. Call `decode_frames` first."""
     used = 0
     for number in range(len(frames)):
         frame = frames[number]

@@ -33,6 +33,11 @@ class Packets(NamedTuple):
     sizes: Ints  # bytes on the wire
     segments: Records  # of SEGMENT; all zero unless the reader was asked for them
 
+    def as_flows(self) -> "Flows":
+        """Each packet as a flow record of one instant."""
+        sizes = self.sizes.astype(np.float64)
+        return Flows(self.keys, self.times, self.times, sizes, np.ones(len(sizes)))
+
 
 class Flows(NamedTuple):
     """One record per direction of a flow, in file order, already scaled by any sampling rate."""
@@ -71,7 +76,7 @@ def select(chunk: Chunk, rows: Ints) -> Chunk:
 
 
 @dataclass
-class ReadLog:
+class ReadTally:
     """What a reader has met so far. It is complete once the chunks are exhausted."""
 
     skipped: Counter[str] = field(default_factory=Counter)  # frames or records, by reason
@@ -93,11 +98,11 @@ class Traffic:
     format: str
     has_packets: bool  # the chunks are `Packets`, not `Flows`
     chunks: Iterator[Packets] | Iterator[Flows]
-    tally: ReadLog
+    tally: ReadTally
     synthetic: bool = False
 
 
 def columns_used(columns: Mapping[str, str]) -> str:
-    """A sentence that gives `ReadLog.columns` as `--column` takes them, or nothing."""
+    """A sentence that gives `ReadTally.columns` as `--column` takes them, or nothing."""
     pairs = (name if name == header else f"{name}={header}" for name, header in columns.items())
     return f"Columns: {', '.join(pairs)}. " if columns else ""

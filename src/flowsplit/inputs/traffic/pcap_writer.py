@@ -14,8 +14,7 @@ from numpy.typing import ArrayLike
 
 from flowsplit.core.arrays import Bytes
 
-ETHERNET = 1
-RAW_IP = 101
+RAW_IP = 101  # the link type of packets without a link header
 
 _NANOSECOND_MAGIC = 0xA1B23C4D
 _SNAPSHOT_LENGTH = 262_144  # tcpdump's default

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from flowsplit.core.errors import InputError, unknown, within
+from flowsplit.core.errors import InputError, known_name, refuse_unused, within
 from flowsplit.core.units import counted
 from flowsplit.inputs.text import HEAD, Input, open_binary
 from flowsplit.inputs.traffic import containers, nfcapd
@@ -22,7 +23,7 @@ from flowsplit.inputs.traffic.model import (
     Chunk,
     Flows,
     Packets,
-    ReadLog,
+    ReadTally,
     Sources,
     Traffic,
     select,
@@ -40,32 +41,44 @@ _UNSET = 366 * 86_400
 _MODERN = 20 * _UNSET  # no router exported flows before 1990
 
 
-def open_traffic(
-    source: Sources,
-    *,
-    columns: Mapping[str, str] | Sequence[str] | None = None,
-    sampling: float | None = None,
-    src: PrefixesLike = (),
-    dst: PrefixesLike = (),
-    read_as: str | None = None,
-    with_segments: bool = False,
-) -> Traffic:
-    """Captures or flow exports: a path, several, a folder, or `-` for standard input.
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read traffic files."""
 
-    `columns` says where a flow table keeps its fields, as a mapping or as `field=Header` items.
-    `sampling` says that the input holds one packet in so many, and replaces any rate that it
-    states. With `src` or `dst`, only traffic from and to those prefixes is kept. `read_as` takes
-    a capture's own `packets`, or the flow `export` in them; by default the export, if the capture
-    starts with little else. `with_segments` has a capture's `Packets.segments` filled in.
-    """
+    # Where a flow table keeps its fields, as a mapping or as `field=Header` items.
+    columns: Mapping[str, str] | Sequence[str] | None = None
+    # The input holds one packet in so many. This replaces any rate that it states.
+    sampling: float | None = None
+    src: PrefixesLike = ()  # keep only the traffic from these prefixes
+    dst: PrefixesLike = ()  # and to these
+    # A capture's own `packets`, or the flow `export` in them. By default it is the export, if the
+    # capture starts with little else.
+    read_as: str | None = None
+    with_segments: bool = False  # fill in a capture's `Packets.segments`
+
+    def refuse_without_file(self) -> None:
+        refuse_unused(
+            "a traffic file",
+            src=self.src,
+            dst=self.dst,
+            column=self.columns,
+            sampling=self.sampling,
+        )
+        refuse_unused("a capture", read_as=self.read_as)
+
+
+def open_traffic(source: Sources, options: ReadOptions = ReadOptions()) -> Traffic:
+    """Open captures or flow exports: a path, several, a folder, or `-` for standard input."""
+    sampling = options.sampling
     if sampling is not None:
         within("the sampling rate", sampling, 1, MAX_SAMPLING)
-    if read_as is not None and (read_as := read_as.lower()) not in _READINGS:
-        raise unknown("way to read a capture", read_as, _READINGS)
-    sides: _Sides = {"src": parse_prefixes(src or ()), "dst": parse_prefixes(dst or ())}
+    sides: _Sides = {
+        "src": parse_prefixes(options.src or ()),
+        "dst": parse_prefixes(options.dst or ()),
+    }
     name, files = list_files(source)
     name = "standard input" if name == "-" else name
-    reader = _Reader(name, columns, sampling, read_as, with_segments)
+    reader = _Reader(name, options)
     chunks: Iterator[Any] = reader.chunks(files if len(files) == 1 else reader.ordered(files))
     first = next(chunks)
     if first.has_packets:
@@ -83,26 +96,18 @@ class _OpenInput(NamedTuple):
 
 
 class _Reader:
-    def __init__(
-        self,
-        name: str,
-        columns: Mapping[str, str] | Sequence[str] | None,
-        sampling: float | None,
-        read_as: str | None,
-        with_segments: bool,
-    ) -> None:
-        self._with_segments = with_segments
+    def __init__(self, name: str, options: ReadOptions) -> None:
         self._name = name
-        self._columns = columns
-        self._sampling = sampling
-        self._read_as = read_as
-        self._is_chosen = read_as is not None
-        self.tally = ReadLog()
-        self._exports = Exports(sampling, self.tally)
+        self._options = options
+        self._read_as = options.read_as
+        if self._read_as is not None:
+            self._read_as = known_name("way to read a capture", self._read_as, _READINGS)
+        self.tally = ReadTally()
+        self._exports = Exports(options.sampling, self.tally)
         self._tables: Any = None
 
     def ordered(self, files: list[str]) -> list[str]:
-        """Those that are not empty, and captures by time: rotated names do not sort."""
+        """The files that are not empty, with captures by time, since rotated names do not sort."""
         times: dict[str, float] = {}
         for file in files:
             if not Path(file).is_file() and Path(file).exists():  # a pipe can be read only once
@@ -118,7 +123,7 @@ class _Reader:
         return sorted(times, key=times.__getitem__) or files
 
     def chunks(self, files: list[str]) -> Iterator[Any]:
-        """First the first file as it was `_OpenInput`, then the chunks of all."""
+        """Yields the first file's `_OpenInput`, and then the chunks of all the files."""
         first = None
         for done, file in enumerate(files):
             with ExitStack() as stack:
@@ -146,7 +151,7 @@ class _Reader:
         if container := containers.recognise(head):
             self._refuse_columns("a capture", name)
             return self._open_capture(source, container)
-        if self._is_chosen and self._read_as == "packets":
+        if self._options.read_as and self._read_as == "packets":
             raise InputError("--read-as packets needs a capture", file=name, fix="Leave it out.")
         if datagrams.is_ipfix_file(head):
             self._refuse_columns("an IPFIX file", name)
@@ -158,7 +163,9 @@ class _Reader:
             refuse_convertible(head, name)
         from flowsplit.inputs.traffic.records.reader import Tables  # which imports Polars
 
-        self._tables = self._tables or Tables(self._columns or {}, self._sampling, tally)
+        self._tables = self._tables or Tables(
+            self._options.columns or {}, self._options.sampling, tally
+        )
         if dumps:
             self._refuse_columns("an nfcapd file", name)
             table = stack.enter_context(nfcapd.dumped(name, tally.warnings))
@@ -169,7 +176,7 @@ class _Reader:
         return _OpenInput(kind, False, flows)
 
     def _open_capture(self, source: Input, container: containers.Container) -> _OpenInput:
-        """The first capture settles how all are read."""
+        """Open a capture as packets or as export. The first one settles how all are read."""
         starts: set[bytes] = set()
         if self._read_as != "packets":
             _, share, starts = datagrams.survey(source)
@@ -179,8 +186,8 @@ class _Reader:
                 source,
                 container,
                 self.tally,
-                may_be_export=not self._is_chosen,
-                with_segments=self._with_segments,
+                may_be_export=not self._options.read_as,
+                with_segments=self._options.with_segments,
             )
             return _OpenInput(container.format, True, packets)
         found = datagrams.captured(read_frames(source, container, self.tally), self.tally)
@@ -188,12 +195,14 @@ class _Reader:
         return _OpenInput(f"{kinds(starts)} in {container.format}", False, flows)
 
     def _refuse_columns(self, what: str, name: str) -> None:
-        if self._columns:
+        if self._options.columns:
             cause = f"{what} has no columns to name"
             raise InputError(cause, file=name, fix="Leave out the columns.")
 
 
-def _scaled(chunks: Iterator[Packets], sampling: float | None, tally: ReadLog) -> Iterator[Packets]:
+def _scaled(
+    chunks: Iterator[Packets], sampling: float | None, tally: ReadTally
+) -> Iterator[Packets]:
     if sampling is None or sampling == 1:
         return chunks
     tally.warnings.append(
@@ -203,8 +212,8 @@ def _scaled(chunks: Iterator[Packets], sampling: float | None, tally: ReadLog) -
     return (c._replace(sizes=np.rint(c.sizes * float(sampling)).astype(np.int64)) for c in chunks)
 
 
-def _with_clocks_set(name: str, chunks: Iterator[Flows], tally: ReadLog) -> Iterator[Flows]:
-    """A record at time zero among modern ones has no time. It gets that of the record before."""
+def _with_clocks_set(name: str, chunks: Iterator[Flows], tally: ReadTally) -> Iterator[Flows]:
+    """The chunks, where a record at time zero among modern ones gets its predecessor's time."""
     modern = None  # the start of a modern record
     early = moved = 0
     for chunk in chunks:
@@ -229,7 +238,7 @@ def _with_clocks_set(name: str, chunks: Iterator[Flows], tally: ReadLog) -> Iter
         )
 
 
-def _kept(name: str, chunks: Iterator[Chunk], sides: _Sides, tally: ReadLog) -> Iterator[Chunk]:
+def _kept(name: str, chunks: Iterator[Chunk], sides: _Sides, tally: ReadTally) -> Iterator[Chunk]:
     """The chunks, filtered. Refuses to end without having given any."""
     given = False
     for chunk in chunks:
@@ -242,7 +251,7 @@ def _kept(name: str, chunks: Iterator[Chunk], sides: _Sides, tally: ReadLog) -> 
         raise _nothing_to_use(name, tally)
 
 
-def _filtered(chunk: Chunk, sides: _Sides, tally: ReadLog) -> Chunk:
+def _filtered(chunk: Chunk, sides: _Sides, tally: ReadTally) -> Chunk:
     wanted = np.ones(len(chunk.keys), np.bool_)
     for side, prefixes in sides.items():
         if prefixes:
@@ -255,7 +264,7 @@ def _filtered(chunk: Chunk, sides: _Sides, tally: ReadLog) -> Chunk:
     return select(chunk, np.flatnonzero(wanted))
 
 
-def _nothing_to_use(name: str, tally: ReadLog) -> InputError:
+def _nothing_to_use(name: str, tally: ReadTally) -> InputError:
     reasons = "; ".join(f"{count:,} skipped: {reason}" for reason, count in tally.skipped.items())
     details = [re.sub(f"^{re.escape(name)}: ", "", warning) for warning in tally.warnings]
     fix = " ".join(f"{text[0].upper()}{text[1:]}" for text in details)

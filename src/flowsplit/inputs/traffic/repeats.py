@@ -16,7 +16,7 @@ from flowsplit.core.keys import TCP
 from flowsplit.inputs.traffic.frames import SLL, SLL2, big16, big32, big64, byte
 from flowsplit.inputs.traffic.model import Packets
 
-_SIGHTING = np.dtype([("mark", "i8"), ("place", "i8"), ("time", "f8")])
+_SIGHTING = np.dtype([("fingerprint", "i8"), ("place", "i8"), ("time", "f8")])
 _SLOTS = 1 << 19  # two sightings a packet: room for 0.1 s at a million packets a second
 _WAYS = 4  # places that a sighting may take, so that a few collisions lose nothing
 _LONGEST_QUEUE = 0.9  # seconds in the router; TCP first retransmits a SYN after one
@@ -48,14 +48,14 @@ def _drop(data: Bytes, frames: Records, packets: Packets, seen: Records) -> tupl
         if frame.network < 0:
             continue
         key = keys[read]
-        mark = _mark(data, frame, key)
+        fingerprint = _fingerprint(data, frame, key)
         place = _place(data, frame, key)
-        by_source = scramble(mark ^ np.int64(key.src_low)) + np.int64(key.sport)
-        by_destination = scramble(~mark ^ np.int64(key.dst_low)) + np.int64(key.dport)
+        by_source = scramble(fingerprint ^ np.int64(key.src_low)) + np.int64(key.sport)
+        by_destination = scramble(~fingerprint ^ np.int64(key.dst_low)) + np.int64(key.dport)
         numbered = frame.link == SLL and key.version == 4 and big16(data, frame.network + 4) != 0
-        if _sight(seen, scramble(by_source), place, frame.time, numbered) | _sight(
-            seen, scramble(by_destination), place, frame.time, False
-        ):
+        if _seen_elsewhere(
+            seen, scramble(by_source), place, frame.time, numbered
+        ) | _seen_elsewhere(seen, scramble(by_destination), place, frame.time, False):
             frame.network = -1
             size += frame.wire
         else:
@@ -69,7 +69,7 @@ def _drop(data: Bytes, frames: Records, packets: Packets, seen: Records) -> tupl
 
 @bare_kernel
 def _place(data: Bytes, frame: Record, key: Record) -> int:
-    """The interface, and whether the packet was on its way out (type 4); or else its hop limit."""
+    """A number for where a packet was seen: its interface and direction, or else its hop limit."""
     if frame.link == SLL2:
         return big32(data, frame.start + 4) << 1 | (byte(data, frame.start + 10) == 4)
     if frame.link == SLL:
@@ -78,7 +78,7 @@ def _place(data: Bytes, frame: Record, key: Record) -> int:
 
 
 @bare_kernel
-def _mark(data: Bytes, frame: Record, key: Record) -> np.int64:
+def _fingerprint(data: Bytes, frame: Record, key: Record) -> np.int64:
     at = frame.network
     if key.version == 4:
         header = big64(data, at) & 0xFFFFFFFF3FFF
@@ -86,19 +86,21 @@ def _mark(data: Bytes, frame: Record, key: Record) -> np.int64:
     else:
         header = big64(data, at) >> 16 & 0xFFFFFFFFF
         end = at + 40 + big16(data, at + 4)
-    mark = scramble(header ^ np.int64(key.protocol) << 56)
+    fingerprint = scramble(header ^ np.int64(key.protocol) << 56)
     at = frame.transport + (4 if key.protocol == TCP else 8)
     if frame.transport >= 0 and at + 8 <= min(frame.end, end):
-        mark ^= big64(data, at)
-    return scramble(mark)
+        fingerprint ^= big64(data, at)
+    return scramble(fingerprint)
 
 
 @bare_kernel
-def _sight(seen: Records, mark: np.int64, place: int, time: float, numbered: bool) -> bool:
-    """Whether this mark was just seen elsewhere. If not, it is noted over the oldest of a few."""
-    first = oldest = int(mark & (len(seen) - _WAYS))
+def _seen_elsewhere(
+    seen: Records, fingerprint: np.int64, place: int, time: float, numbered: bool
+) -> bool:
+    """Whether the packet was just seen elsewhere. If not, it is noted over the oldest of a few."""
+    first = oldest = int(fingerprint & (len(seen) - _WAYS))
     for at in range(first, first + _WAYS):
-        if seen[at].mark == mark:
+        if seen[at].fingerprint == fingerprint:
             age = abs(time - seen[at].time)
             if age < _LONGEST_QUEUE if seen[at].place != place else numbered and age < _AT_ONCE:
                 return True
@@ -106,7 +108,7 @@ def _sight(seen: Records, mark: np.int64, place: int, time: float, numbered: boo
             break
         if seen[at].time < seen[oldest].time:
             oldest = at
-    seen[oldest].mark = mark
+    seen[oldest].fingerprint = fingerprint
     seen[oldest].place = place
     seen[oldest].time = time
     return False

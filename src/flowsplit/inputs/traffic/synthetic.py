@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowsplit.core.arrays import Floats, Ints, Records
+from flowsplit.core.arrays import Floats, Ints, Records, numbered
 from flowsplit.core.keys import TCP, UDP, random_keys
 from flowsplit.core.limits import check_seed
-from flowsplit.inputs.traffic.model import CHUNK, SEGMENT, Packets, ReadLog, Traffic
+from flowsplit.inputs.traffic.model import CHUNK, SEGMENT, Packets, ReadTally, Traffic
 
 SECONDS = 120.0  # long enough for lasting flows to come and go, and quick to replay
 
@@ -52,7 +52,7 @@ def synthetic_traffic(seed: int = 0) -> Traffic:
     times = np.concatenate([times for _, times, _ in sent])
     sizes = np.concatenate([sizes for _, _, sizes in sent])
     order = np.argsort(times)
-    tally = ReadLog()
+    tally = ReadTally()
 
     def chunks() -> Iterator[Packets]:
         for start in range(0, len(order), CHUNK):
@@ -142,9 +142,9 @@ def _keys(population: _FlowClass, rng: np.random.Generator) -> Records:
     hosts = rng.integers(2, 2 + _HOSTS, count, np.uint64)
     ipv6 = rng.random(_SERVERS + 1)[servers] < _IPV6_SERVERS
     keys["version"] = np.where(ipv6, 6, 4)
-    keys["src_high"] = ipv6 * (0x20010DB8_80000000 + servers)
+    keys["src_high"] = np.where(ipv6, 0x20010DB8_80000000 + servers, 0)
     keys["src_low"] = np.where(ipv6, 1, 0xC6120000 + 37 * servers)
-    keys["dst_high"] = ipv6 * np.uint64(0x20010DB8_00000001)
+    keys["dst_high"] = np.where(ipv6, np.uint64(0x20010DB8_00000001), 0)
     keys["dst_low"] = np.where(
         ipv6, rng.integers(0, 1 << 64, 256, np.uint64)[hosts], 0xCB007100 + hosts
     )
@@ -157,20 +157,14 @@ def _keys(population: _FlowClass, rng: np.random.Generator) -> Records:
 def _packets(population: _FlowClass, rng: np.random.Generator) -> tuple[Ints, Floats, Ints]:
     """The flow, time and size of each packet within the two minutes."""
     bursts = -(-population.packets // population.burst)
-    flow, number = _numbered(bursts)
+    flow, number = numbered(bursts)
     period = population.period[flow]
     # A fifth of a period of jitter never lets one burst overtake the next.
     begins = population.starts[flow] + period * (number + 0.2 * rng.random(len(flow)))
     full = population.burst[flow]
-    burst, place = _numbered(np.minimum(full, population.packets[flow] - number * full))
+    burst, place = numbered(np.minimum(full, population.packets[flow] - number * full))
     flow = flow[burst]
     times = begins[burst] + place * population.gap[flow]
     inside = (times >= 0) & (times < SECONDS)
     flow = flow[inside]
     return flow, times[inside], population.size[flow]
-
-
-def _numbered(counts: Ints) -> tuple[Ints, Ints]:
-    """For `counts[i]` items of each owner `i`: every item's owner, and its number from zero."""
-    owners = np.repeat(np.arange(len(counts)), counts)
-    return owners, np.arange(len(owners)) - np.repeat(np.cumsum(counts) - counts, counts)

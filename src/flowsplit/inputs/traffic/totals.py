@@ -1,4 +1,4 @@
-"""Connections that are reported more than once, turned into what each report adds.
+"""Traffic that is reported more than once: again and again, or from several places.
 
 An exporter may send a running total (IPFIX's octetTotalCount), or updates that each count the time
 since the last one, and then a total when the connection ends (Cisco ASA). Summed as they stand,
@@ -8,7 +8,7 @@ Reports may come in any order, so they are held until the input ends.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -38,7 +38,7 @@ _ASA_REFRESH = 60.0  # seconds between updates, unless they show otherwise: the 
 
 # Counters that never say what they are, are totals if they have grown from each report to the next
 # at least this often. By chance, independent counts of one connection do that once in 24 times.
-_CONVINCING = 3
+_LEAST_GROWTHS = 3
 
 _COUNTED = "counted in another record"
 
@@ -79,7 +79,7 @@ class RunningTotals:
     def _settle_kinds(self, flows: Flows, kinds: Ints, follows: Bools) -> None:
         later = np.flatnonzero(follows & (kinds == UNSTATED))
         growth = flows.sizes[later] - flows.sizes[later - 1]
-        if np.count_nonzero(growth > 0) >= _CONVINCING and (growth >= 0).all():
+        if np.count_nonzero(growth > 0) >= _LEAST_GROWTHS and (growth >= 0).all():
             self.inferred = True
             kinds[kinds == UNSTATED] = TOTAL
 
@@ -141,3 +141,40 @@ def _subtract(flows: Flows, kinds: Ints, follows: Bools, refresh: float) -> None
         packets += flows.packets[i]
         latest_size = reported
         until = end
+
+
+class ReportingPoints:
+    """Tells flows that two places report, such as a cloud's two ends. The first one counts."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[Hashable, int] = {}
+        # Sorted flow ids with their places. Each part is under half the size of the one before.
+        self._parts: list[tuple[Ints, Ints]] = []
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def number(self, place: Hashable) -> int:
+        return self._numbers.setdefault(place, len(self._numbers))
+
+    def repeats(self, keys: Records, places: Ints) -> Bools:
+        """For each record, whether its flow belongs to another place."""
+        ids, firsts, which = np.unique(flow_ids(keys), return_index=True, return_inverse=True)
+        owners = places[firsts]
+        is_new = np.ones(len(ids), np.bool_)
+        for known, their_places in self._parts:
+            at = np.minimum(np.searchsorted(known, ids), len(known) - 1)
+            found = known[at] == ids
+            owners[found] = their_places[at[found]]
+            is_new[found] = False
+        if is_new.any():
+            self._remember(ids[is_new], owners[is_new])
+        return owners[which] != places  # type: ignore[no-any-return]
+
+    def _remember(self, ids: Ints, places: Ints) -> None:
+        while self._parts and len(self._parts[-1][0]) <= 2 * len(ids):
+            known, their_places = self._parts.pop()
+            at = np.searchsorted(known, ids)
+            ids = np.insert(known, at, ids)
+            places = np.insert(their_places, at, places)
+        self._parts.append((ids, places))

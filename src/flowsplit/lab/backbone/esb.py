@@ -29,7 +29,7 @@ from flowsplit.network.esb.directory import Directory
 from flowsplit.network.esb.fabric import ROUTER_SPACE, EsbSettings, head_address, router_id
 from flowsplit.network.esb.linkstate import RouteMap
 from flowsplit.network.esb.packet import OVERHEAD, Packet, parse
-from flowsplit.network.esb.router import EsbRouter
+from flowsplit.network.esb.scheduler import EsbRouter
 from flowsplit.network.shortest import NO_LINK
 
 _DEVICE = "esb"

@@ -259,7 +259,7 @@ class _SchemeRun:
             options.pop(option, None)
         scheme = make_scheme(join_spec(kind, options))
         load = np.zeros(len(up))
-        if (demand := self.demand * reachable(left)).any():
+        if (demand := np.where(reachable(left), self.demand, 0.0)).any():
             load[up] = scheme.route(left, demand, self.settings.seed).load
         return load
 

@@ -32,7 +32,7 @@ class Transfer:
     size: int
     took: float = math.nan  # seconds until its last byte arrived, or until it was given up
     broken: bool = False
-    caller: str | None = None  # the address that the server saw it come from
+    source: str | None = None  # the address that the server saw it come from
 
 
 @dataclass
@@ -171,12 +171,12 @@ class SiteTransfers(Exchange):
         for server, address in accept_all(listener):
             self.driver.watch(server, partial(self._read_request, server, address[0]))
 
-    def _read_request(self, server: socket.socket, caller: str) -> None:
+    def _read_request(self, server: socket.socket, source: str) -> None:
         self.driver.unwatch(server)
         with suppress(OSError, struct.error):
             (number,) = _REQUEST.unpack(server.recv(_REQUEST.size))
             if number in self.underway:
-                self._transfers[number].caller = caller
+                self._transfers[number].source = source
                 self.attach(number, server, sends=self._download)
                 return
         server.close()

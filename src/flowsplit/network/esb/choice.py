@@ -51,7 +51,7 @@ def new_sessions(count: int, source: object, target: object, host: object) -> Re
 def choose(
     options: WaypointOptions, sessions: Records, at: int, meters: Records, now: Moment
 ) -> None:
-    """Give a session the paper's la, lb, da and db, unless nothing leads to its target."""
+    """Give a session its waypoints, the paper's la, lb, da and db, if its target is reachable."""
     session = sessions[at]
     row = _least_used_bundle(options, session, meters, now)
     if row == _NONE:

@@ -20,14 +20,14 @@ def position(address: int) -> bytes:
 
 
 class Directory:
-    """An entry is kept by the first router at or after its host's position on the ring.
+    """The table. An entry is kept by the first router at or after its host's place on the ring.
 
     Link-state routing tells every router of every other, so a lookup takes one message.
     """
 
     def __init__(self, routers: Iterable[int]) -> None:
-        self.shelves: dict[int, dict[int, Entry]] = {router: {} for router in routers}
-        self._ring = sorted(self.shelves, key=position)
+        self.entries_at: dict[int, dict[int, Entry]] = {router: {} for router in routers}
+        self._ring = sorted(self.entries_at, key=position)
         self._askers: dict[int, set[int]] = {}
 
     def home(self, host: int) -> int:
@@ -36,19 +36,19 @@ class Directory:
 
     def register(self, entry: Entry) -> set[int]:
         """Store `entry`, and return the routers that must drop their copy of an older one."""
-        if self.shelves[self.home(entry.host)].get(entry.host) == entry:
+        if self.entries_at[self.home(entry.host)].get(entry.host) == entry:
             return set()
         outdated = self.withdraw(entry.host)
-        self.shelves[self.home(entry.host)][entry.host] = entry
+        self.entries_at[self.home(entry.host)][entry.host] = entry
         return outdated
 
     def withdraw(self, host: int) -> set[int]:
         """Forget `host`, and return the routers that hold a copy of its entry."""
-        self.shelves[self.home(host)].pop(host, None)
+        self.entries_at[self.home(host)].pop(host, None)
         return self._askers.pop(host, set())
 
     def lookup(self, host: int, asker: int) -> Entry | None:
-        entry = self.shelves[self.home(host)].get(host)
+        entry = self.entries_at[self.home(host)].get(host)
         if entry:
             self._askers.setdefault(host, set()).add(asker)
         return entry
@@ -57,16 +57,16 @@ class Directory:
         """Add a router. It takes over part of its successor's entries, and no others move."""
         successor = self.home(router)
         self._ring.insert(bisect_left(self._ring, position(router), key=position), router)
-        self.shelves[router] = {}
-        entries = self.shelves[successor]
-        self.shelves[successor] = {}
-        self._shelve(entries)
+        self.entries_at[router] = {}
+        entries = self.entries_at[successor]
+        self.entries_at[successor] = {}
+        self._store(entries)
 
     def leave(self, router: int) -> None:
         """Remove a router other than the last. Its entries go to its successor."""
         self._ring.remove(router)
-        self._shelve(self.shelves.pop(router))
+        self._store(self.entries_at.pop(router))
 
-    def _shelve(self, entries: dict[int, Entry]) -> None:
+    def _store(self, entries: dict[int, Entry]) -> None:
         for host, entry in entries.items():
-            self.shelves[self.home(host)][host] = entry
+            self.entries_at[self.home(host)][host] = entry

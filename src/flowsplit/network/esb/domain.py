@@ -23,7 +23,7 @@ from flowsplit.network.esb.packet import (
     check_fits,
     parse,
 )
-from flowsplit.network.esb.router import EsbRouter
+from flowsplit.network.esb.scheduler import EsbRouter
 
 _LEAST_MTU = 68 + OVERHEAD  # RFC 791: any link must carry a host's 68 bytes whole
 
@@ -43,7 +43,7 @@ class Journey:
 
 
 class EsbDomain:
-    """Routers are named as in `topology`, and hosts by their IPv4 addresses.
+    """The routers, named as in `topology`, and the hosts, named by their IPv4 addresses.
 
     Control messages and packets take no time: nothing changes while a packet is on its way.
     """
@@ -147,7 +147,7 @@ class EsbDomain:
             self._router(router).forget(host)
 
     def _converge(self) -> None:
-        """A change of routers is flooded: all register their hosts anew and empty their caches."""
+        """Flood a change of routers: all register their hosts anew and empty their caches."""
         self._state = RouteMap(self._topology, self._routers, self._settings.media)
         self._started: dict[int, EsbRouter] = {}
         for host, router in self._hosts.items():

@@ -73,7 +73,7 @@ def routes(topology: Topology) -> Ints:
 
 @kernel
 def precedence(seed: int, router: int, host: int, address: int) -> int:
-    """Among equally used interfaces, the lowest of these wins.
+    """An interface's rank among equally used ones, of which the lowest wins.
 
     The paper stores interfaces in random order. Each router has an order of its own for each
     destination `host`, or else all would start on the same interface.

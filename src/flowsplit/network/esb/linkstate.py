@@ -33,7 +33,7 @@ class RouteMap:
         self.options = list_options(topology.only(up), media)
 
     def addresses(self, link: int) -> tuple[int, int]:
-        """Those of the tail and the head of a link, as `options` numbers it."""
+        """The addresses of the tail and the head of a link, as `options` numbers it."""
         return tail_address(self._links[link]), head_address(self._links[link])
 
     def owner(self, address: int) -> int:

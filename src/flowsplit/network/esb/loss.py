@@ -20,7 +20,7 @@ _SETTLED = 1e-3  # far below the model's own error, which is up to 10%
 
 
 class Walks(NamedTuple):
-    """Stream s crosses the `links` from `starts[s]` up to `starts[s + 1]`, in that order."""
+    """The streams' routes: stream s crosses `links[starts[s]:starts[s + 1]]`, in that order."""
 
     starts: Ints
     links: Ints
@@ -41,7 +41,7 @@ def chosen_walks(options: WaypointOptions, sessions: Records) -> Walks:
 
 
 def bytes_by_span(bursts: StreamBursts, sizes: Floats, span: int) -> Floats:
-    """Indexed `[span, row]`, where `bursts.stream` gives the row and `sizes` its bytes a tick."""
+    """The bytes sent, indexed `[span, stream]`. `sizes` are each stream's bytes a tick."""
     spans = int(bursts.stop.max(initial=0)) // span + 2
     size = sizes[bursts.stream]
     steps = np.zeros(spans * len(sizes))
@@ -55,15 +55,15 @@ def bytes_by_span(bursts: StreamBursts, sizes: Floats, span: int) -> Floats:
 
 
 def deliver(walks: Walks, sent: Floats, room: Floats, buffer: float) -> Delivery:
-    """`sent` comes from `bytes_by_span`. Each link can send `room` bytes in a span, and queue
-    `buffer` more."""
+    """What the links deliver of `sent`, which comes from `bytes_by_span`. Each can send `room`
+    bytes in a span, and queue `buffer` more."""
     carried, arrived = _deliver(walks, sent, room, float(buffer))
     return Delivery(carried, 1 - arrived / sent.sum())
 
 
 @kernel
 def _walk(options: WaypointOptions, source: Ints, target: Ints, goals: Ints) -> Walks:
-    """By shortest paths over each stream's links in `goals`, and on to its target."""
+    """The shortest routes over each stream's links in `goals`, and on to its target."""
     tails = options.tails
     heads = options.heads
     next_link = options.next_link

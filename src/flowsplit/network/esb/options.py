@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowsplit.core.arrays import Bools, Ints, Records
+from flowsplit.core.arrays import Bools, Ints, Records, numbered
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.esb.fabric import Media, head_address, router_id, routes, tail_address
@@ -24,7 +24,7 @@ OPTION = np.dtype(
 
 
 class WaypointOptions(NamedTuple):
-    """The options of node n are the rows from `starts[n]` up to `starts[n + 1]`."""
+    """All nodes' options. Those of node n are the rows from `starts[n]` up to `starts[n + 1]`."""
 
     bundles: Records  # la: the node's links to one neighbour, or onto one shared medium
     bundle_starts: Ints
@@ -109,7 +109,7 @@ def _outward(links: Records, medium: Ints, nodes: int) -> tuple[Records, Records
 
 
 def _bundles(links: Records, groups: Ints) -> Records:
-    """One for each run of `links` with the same tail and group."""
+    """A bundle for each run of `links` with the same tail and group."""
     firsts = np.flatnonzero(np.diff(groups, prepend=-1) | np.diff(links["tail"], prepend=-1))
     bundles: Records = links[firsts]
     bundles["address"] = router_id(bundles["head"])
@@ -127,8 +127,8 @@ def _approaches(bundles: Records, links: Records, link_starts: Ints) -> tuple[Re
             f"the network has {counts.sum():,} two-link paths; esb and rr take {MAX_APPROACHES:,}",
             fix="Choose other schemes, or a network with fewer links at its hubs.",
         )
-    onward = np.repeat(bundles, counts)
-    places = np.arange(len(onward)) - np.repeat(np.cumsum(counts) - counts, counts)
+    owners, places = numbered(counts)
+    onward = bundles[owners]
     approaches = links[link_starts[onward["tail"]] + places]
     approaches["first"] = onward["first"]
     approaches["last"] = onward["last"]

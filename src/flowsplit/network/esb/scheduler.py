@@ -1,15 +1,16 @@
-"""Algorithm 1, packet by packet, as one edge router runs it."""
+"""One byte-level ESB router: Algorithm 1, packet by packet, and forwarding."""
 
 from collections import OrderedDict, deque
+from dataclasses import replace
 
 import numpy as np
 
 from flowsplit.core.arrays import Ints, Records
 from flowsplit.network.esb.choice import METER, Moment, choose, new_sessions
 from flowsplit.network.esb.directory import Entry
-from flowsplit.network.esb.fabric import EsbSettings, node_at
+from flowsplit.network.esb.fabric import ROUTER_SPACE, EsbSettings, node_at, tail_address
 from flowsplit.network.esb.linkstate import RouteMap
-from flowsplit.network.esb.packet import Packet, Waypoints
+from flowsplit.network.esb.packet import STAGE_B, Packet, Waypoints, advance, encapsulate
 from flowsplit.network.shortest import NO_LINK
 
 
@@ -73,3 +74,41 @@ class Scheduler:
         now = Moment(0, self._settings.seed, self._settings.round_robin)
         choose(options, sessions, 0, self._meters, now)
         return sessions
+
+
+class EsbRouter:
+    """One router. Whoever drives it carries its packets and its look-ups."""
+
+    def __init__(self, router: int, routes: RouteMap, settings: EsbSettings) -> None:
+        self.cache: dict[int, Entry] = {}  # the directory's answers, by host
+        self._id = router
+        self._routes = routes
+        self._scheduler = Scheduler(router, routes, settings)
+
+    def from_host(self, packet: Packet, now: float) -> Packet | None:
+        """The packet with its shim, or None if nothing leads to its destination, whose entry must
+        be in the `cache`."""
+        via = self._scheduler.schedule(packet, self.cache[packet.destination], now)
+        return encapsulate(packet, via) if via else None
+
+    def forward(self, packet: Packet) -> tuple[Packet, int]:
+        """Procedure 1: the packet without the stages that end here, and the link that it takes
+        next. That is NO_LINK once it is the host's own packet again."""
+        starts_stage_b = False
+        while self._is_waypoint(packet.destination):
+            packet = advance(packet)
+            starts_stage_b = packet.protocol == STAGE_B
+        if packet.destination not in ROUTER_SPACE:
+            return packet, NO_LINK
+        link = self._routes.next_link(self._id, packet.destination)
+        if starts_stage_b:
+            packet = replace(packet, source=tail_address(link))
+        return packet, link
+
+    def forget(self, host: int) -> None:
+        self.cache.pop(host, None)
+        self._scheduler.forget(host)
+
+    def _is_waypoint(self, address: int) -> bool:
+        """Whether the address is this router's, on any interface (RFC 1122's weak model)."""
+        return address in ROUTER_SPACE and self._routes.owner(address) == self._id

@@ -13,8 +13,7 @@ from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.esb.capture import write_journey
 from flowsplit.network.esb.fabric import DEFAULT_WINDOW, FIRST_HOST, EsbSettings
 from flowsplit.network.esb.options import WaypointOptions, list_options
-from flowsplit.network.esb.sources import constant_bursts
-from flowsplit.network.esb.streams import Streams, carry, choose_paths
+from flowsplit.network.esb.streams import Streams, carry, choose_paths, constant_bursts
 from flowsplit.network.scheme import Routing
 from flowsplit.network.shortest import NO_LINK
 
@@ -97,7 +96,7 @@ class RoundRobinWaypoints(EdgeStreamBalance):
 
 
 def _check_reachable(topology: Topology, options: WaypointOptions, demand: Floats) -> None:
-    """The compiled code would follow a missing route for ever."""
+    """Refuse a demand without a route, which the compiled code would follow for ever."""
     cut_off = (demand != 0) & (options.next_link.T == NO_LINK)
     np.fill_diagonal(cut_off, False)
     if cut_off.any():

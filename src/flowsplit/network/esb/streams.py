@@ -17,6 +17,10 @@ from flowsplit.network.esb.fabric import EsbSettings
 from flowsplit.network.esb.options import WaypointOptions
 from flowsplit.network.shortest import NO_LINK
 
+# The defaults of ns-2's Application/Traffic/Pareto, which the paper ran on.
+_MEAN_ON = _MEAN_OFF = 0.5
+_SHAPE = 1.5
+
 
 class Streams(NamedTuple):
     source: Ints  # the two edge routers, between which there must be a path
@@ -26,7 +30,7 @@ class Streams(NamedTuple):
 
 
 class StreamBursts(NamedTuple):
-    """In order of stream and then time. A stream's bursts do not overlap, and none is empty."""
+    """Bursts in order of stream and then time. A stream's do not overlap, and none is empty."""
 
     stream: Ints
     start: Ints  # the tick of the first packet
@@ -90,7 +94,7 @@ def _new_sessions(options: WaypointOptions, streams: Streams, stream: Ints) -> t
 
 
 def _with_later_events(starts: _SessionChanges, stop: Ints, window: int) -> _SessionChanges:
-    """Each burst stops, its first packet leaves the window, and so does its last."""
+    """The starts, with each burst's stop and the times when its ends leave the window."""
     return _SessionChanges(
         np.concatenate((starts.tick, stop, starts.tick + window, stop + window)),
         np.tile(starts.session, 4),
@@ -100,8 +104,8 @@ def _with_later_events(starts: _SessionChanges, stop: Ints, window: int) -> _Ses
 
 
 def _in_order(events: _SessionChanges) -> _SessionChanges:
-    """Up to the last choice: what follows it cannot bear on any."""
-    order = 2 * events.tick + events.opens
+    """The events in order of time, up to the last choice: what follows cannot bear on any."""
+    order = 2 * events.tick + np.where(events.opens, 1, 0)
     wanted = np.flatnonzero(order <= order[events.opens].max(initial=-1))
     return events.take(wanted[np.argsort(order[wanted], kind="stable")])
 
@@ -151,5 +155,27 @@ def carry(options: WaypointOptions, sessions: Records, amounts: Floats) -> tuple
                 node = heads[link]
                 again |= visitor[node] == number
                 visitor[node] = number
-        doubled += again * amounts[number]
+        doubled += amounts[number] if again else 0.0
     return loads, doubled
+
+
+def constant_bursts(starts: Ints, end: int) -> StreamBursts:
+    """One burst for each stream, from its start until `end`. Times are ticks."""
+    return StreamBursts(np.arange(len(starts)), starts, np.full(len(starts), end))
+
+
+def pareto_bursts(starts: Ints, end: int, tick: float, rng: np.random.Generator) -> StreamBursts:
+    """Like `constant_bursts`, but on and off for Pareto times; `tick` is in seconds."""
+    least = np.array([_MEAN_ON, _MEAN_OFF]) * (_SHAPE - 1) / _SHAPE / tick
+    stream = np.arange(len(starts))
+    start = starts
+    rounds = [np.empty((3, 0), np.int64)]
+    while len(stream):
+        lengths = least * (1 + rng.pareto(_SHAPE, (len(stream), 2)))
+        on, off = np.clip(np.rint(lengths), 1, end).astype(np.int64).T
+        rounds.append(np.stack((stream, start, np.minimum(start + on, end))))
+        start = start + on + off
+        stream = stream[start < end]
+        start = start[start < end]
+    columns = np.hstack(rounds)
+    return StreamBursts(*columns[:, np.argsort(columns[0], kind="stable")])

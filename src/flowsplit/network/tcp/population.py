@@ -1,7 +1,8 @@
-"""Users who think, download a file over a new TCP session, and think again."""
+"""TCP users who think, download a file over a new session, and think again."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,15 +10,23 @@ from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.keys import KEY, TCP
+from flowsplit.core.measures import ratio
 from flowsplit.core.results import Progress, no_progress
 from flowsplit.core.units import parse_rate, parse_size, parse_time, show_rate
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.dmlb.domain import DmlbDomain
-from flowsplit.network.forwarding import LinkMeter
+from flowsplit.network.dmlb.settings import DmlbSettings
+from flowsplit.network.forwarding import ForwardingTable, LinkMeter, ecmp_table, shortest_table
 from flowsplit.network.results import Experience
-from flowsplit.network.tcp.control import TableRouting
+from flowsplit.network.scheme import Scheme, TooLargeError
+from flowsplit.network.shortest import Ecmp, Shortest
 from flowsplit.network.tcp.sharing import TcpSettings
 from flowsplit.network.tcp.transport import StepTotals, Transport
+
+MAX_NODES = 150  # every pair's bins are traced at each change of routes
+
+_ECMP_BINS = 120  # splits evenly over up to six links
+
 
 MAX_USERS = 10_000_000  # their sessions must fit in memory
 MAX_STEPS = 1_000_000  # some minutes of work
@@ -35,9 +44,34 @@ _SERVER_PORT = 80
 _CLIENT_PORTS = (32768, 61000)  # Linux's
 
 
+class TableRouting(NamedTuple):
+    """The routing that TCP runs over: a forwarding table, and a protocol that may rewrite it."""
+
+    table: ForwardingTable
+    domain: DmlbDomain | None = None
+
+
+def check_nodes(topology: Topology) -> None:
+    if len(topology.nodes) > MAX_NODES:
+        raise TooLargeError(
+            f"the TCP model takes up to {MAX_NODES} nodes, not {len(topology.nodes):,}",
+            fix="Leave out --users.",
+        )
+
+
+def control_for(scheme: Scheme, topology: Topology, seed: int) -> TableRouting | None:
+    """The scheme's table, or None if it does not forward by destination and bin."""
+    if isinstance(scheme, DmlbSettings):
+        domain = DmlbDomain(topology, scheme, seed)
+        return TableRouting(domain.table, domain)
+    if isinstance(scheme, Ecmp):
+        return TableRouting(ecmp_table(topology, _ECMP_BINS, np.random.default_rng(seed)))
+    return TableRouting(shortest_table(topology, 1)) if isinstance(scheme, Shortest) else None
+
+
 @dataclass(frozen=True)
 class Users:
-    """By default the paper's: 15 million files of 700 kB in 1,000 s are its 85 Gbit/s."""
+    """The users' habits. The defaults are the paper's: 15 million files of 700 kB in 1,000 s."""
 
     access: float = 2e6
     file_size: float = 700e3  # bytes, on average
@@ -87,7 +121,7 @@ def simulate_users(
     seed: int,
     progress: Progress = no_progress,
 ) -> Experience:
-    """As many users as make `demand` arrive at once; the second half of the run is measured."""
+    """What as many users as make `demand` get, over the second half of the run."""
     population = _Population(demand, users, control.table.shape[1], seed)
     transport = Transport(topology, control.table, TcpSettings(users.access))
     seconds = users.duration / users.steps
@@ -110,24 +144,20 @@ def simulate_users(
     total = StepTotals(*halves[1].tolist())
     whole = StepTotals(*halves.sum(axis=0).tolist())
     return Experience(
-        loss=_ratio(total.dropped, total.delivered + total.dropped),
+        loss=ratio(total.dropped, total.delivered + total.dropped),
         goodput=total.delivered / ((steps - steps // 2) * seconds),
-        session_goodput=_ratio(total.rates, total.sessions),
-        fairness=_ratio(total.rates**2, total.sessions * total.squared_rates),
-        round_trip=_ratio(total.round_trips, total.sessions),
+        session_goodput=ratio(total.rates, total.sessions),
+        fairness=ratio(total.rates**2, total.sessions * total.squared_rates),
+        round_trip=ratio(total.round_trips, total.sessions),
         users=population.size,
         sessions=sessions,
-        run_loss=_ratio(whole.dropped, whole.delivered + whole.dropped),
-        overtaken=_ratio(overtaken, whole.delivered + whole.dropped),
+        run_loss=ratio(whole.dropped, whole.delivered + whole.dropped),
+        overtaken=ratio(overtaken, whole.delivered + whole.dropped),
     )
 
 
-def _ratio(above: float, below: float) -> float:
-    return above / below if below else math.nan
-
-
 def _step_protocol(domain: DmlbDomain, transport: Transport, meter: LinkMeter) -> float:
-    """Returns the bits that changes of route reorder."""
+    """Run one interval of DMLB, and return the bits that its changes of route reorder."""
     rates = transport.sent.reshape(domain.table.shape) / domain.settings.interval
     transport.sent[:] = 0
     for destination, entering in enumerate(rates):
@@ -149,7 +179,7 @@ def session_keys(source: Ints, destination: Ints, rng: np.random.Generator) -> R
 
 
 class _Population:
-    """Thinking times are exponential, so the idle users of a pair need only be counted."""
+    """The idle users of each pair. Thinking times are exponential, so a count is enough."""
 
     def __init__(self, demand: Floats, users: Users, bins: int, seed: int) -> None:
         users.check_number(demand)

@@ -54,7 +54,7 @@ class Transport:
         after = self._routes.records[self._routes.of_entry]
         gain = np.maximum(_one_way(before) - _one_way(after), 0)
         moved = before["identity"] != after["identity"]
-        return float((gain * before["rate"] * moved)[entries].sum())
+        return float(np.where(moved, gain * before["rate"], 0.0)[entries].sum())
 
     def _trace(self) -> Ints:
         """Find the table's routes and share the links out. Returns each running session's entry."""

@@ -16,7 +16,7 @@ import numpy as np
 from flowsplit.core.arrays import Bools, Floats, Ints, Records
 from flowsplit.core.jit import bare_kernel, part
 from flowsplit.network.scheme import FULL
-from flowsplit.network.weights.proposals import Dice, pick, pick_weighted, relieve, roll
+from flowsplit.network.weights.proposals import RandomNumbers, draw, pick, pick_weighted, relieve
 from flowsplit.network.weights.rerouting import (
     NO_INTERFACE,
     EdgeLists,
@@ -24,7 +24,7 @@ from flowsplit.network.weights.rerouting import (
     Scratch,
     forget,
     set_cost,
-    take_back,
+    undo_changes,
 )
 
 # On 14 hard networks, other values of these moved the mean result by under 1%. Without chains it
@@ -54,7 +54,7 @@ OLD_COST = np.dtype([("interface", np.int64), ("cost", np.float64)])
 
 
 class Annealing(NamedTuple):
-    """Cases fall into groups, such as those with and without a failure. Each has a peak."""
+    """The search's state. Cases fall into groups, such as with a failure, each with its peak."""
 
     schedule: Records  # one record
     given: Floats  # these four are by interface
@@ -73,7 +73,12 @@ class Annealing(NamedTuple):
 
 @bare_kernel
 def anneal(
-    graph: EdgeLists, tables: RouteTables, scratch: Scratch, state: Annealing, dice: Dice, work: int
+    graph: EdgeLists,
+    tables: RouteTables,
+    scratch: Scratch,
+    state: Annealing,
+    draws: RandomNumbers,
+    work: int,
 ) -> None:
     """Make moves at one temperature until the count of `work` is reached."""
     schedule = state.schedule[0]
@@ -84,8 +89,8 @@ def anneal(
     energy = _weigh(tables, scratch, state)
     while scratch.counts[0].work < work:
         scratch.counts[0].work += _WORK_OF_A_MOVE
-        acceptable = energy - schedule.temperature * math.log(1 - roll(dice))
-        reached = _move(graph, tables, scratch, state, dice, acceptable)
+        acceptable = energy - schedule.temperature * math.log(1 - draw(draws))
+        reached = _move(graph, tables, scratch, state, draws, acceptable)
         if reached <= acceptable:
             energy = reached
         elif schedule.chained:
@@ -99,53 +104,53 @@ def _move(
     tables: RouteTables,
     scratch: Scratch,
     state: Annealing,
-    dice: Dice,
+    draws: RandomNumbers,
     acceptable: float,
 ) -> float:
-    """Returns the energy at the end of the chain."""
+    """Make one chain of changes, and return the energy at its end."""
     schedule = state.schedule[0]
     schedule.chained = 0
     energy = np.inf
     for _ in range(LONGEST_CHAIN):
-        interface, cost = _propose(graph, tables, scratch, state, dice)
+        interface, cost = _propose(graph, tables, scratch, state, draws)
         if interface == NO_INTERFACE or not state.free[interface] or cost == state.costs[interface]:
             break
         is_new = state.costs[interface] == state.given[interface]
         if is_new and schedule.changes >= schedule.most_changes:
-            other = _any_changed(state, dice)
+            other = _any_changed(state, draws)
             _change(graph, tables, scratch, state, other, state.given[other])
         _change(graph, tables, scratch, state, interface, cost)
         energy = _weigh(tables, scratch, state)
-        if energy <= acceptable or roll(dice) >= _GO_ON:
+        if energy <= acceptable or draw(draws) >= _GO_ON:
             break
     return energy
 
 
 @part
 def _propose(
-    graph: EdgeLists, tables: RouteTables, scratch: Scratch, state: Annealing, dice: Dice
+    graph: EdgeLists, tables: RouteTables, scratch: Scratch, state: Annealing, draws: RandomNumbers
 ) -> tuple[int, float]:
     schedule = state.schedule[0]
-    if schedule.changes and not schedule.chained and roll(dice) < _RESTORE:
-        interface = _any_changed(state, dice)
+    if schedule.changes and not schedule.chained and draw(draws) < _RESTORE:
+        interface = _any_changed(state, draws)
         return interface, state.given[interface]
-    stride = schedule.stride if pick(dice, 2) else 1.0
-    if roll(dice) < _BLIND:
-        interface = pick(dice, len(state.costs))
-        cost = np.round(state.costs[interface]) + (stride if pick(dice, 2) else -stride)
+    stride = schedule.stride if pick(draws, 2) else 1.0
+    if draw(draws) < _BLIND:
+        interface = pick(draws, len(state.costs))
+        cost = np.round(state.costs[interface]) + (stride if pick(draws, 2) else -stride)
     else:
         channels = len(state.capacity)
-        group = pick(dice, len(state.peak))
+        group = pick(draws, len(state.peak))
         first = state.first_case[group] * channels
-        hot = first + pick_weighted(dice, state.heat[first:], state.total_heat[group])
+        hot = first + pick_weighted(draws, state.heat[first:], state.total_heat[group])
         case, channel = divmod(hot, channels)
-        interface, cost = relieve(graph, tables, scratch, dice, case, channel, stride)
+        interface, cost = relieve(graph, tables, scratch, draws, case, channel, stride)
     return interface, min(max(cost, 1), schedule.highest_cost)
 
 
 @part
-def _any_changed(state: Annealing, dice: Dice) -> int:
-    to_pass = pick(dice, state.schedule[0].changes)
+def _any_changed(state: Annealing, draws: RandomNumbers) -> int:
+    to_pass = pick(draws, state.schedule[0].changes)
     for interface in range(len(state.costs)):
         if state.costs[interface] != state.given[interface]:
             if not to_pass:
@@ -182,7 +187,7 @@ def _record_cost(state: Annealing, interface: int, cost: float) -> None:
 
 @part
 def _undo_move(graph: EdgeLists, tables: RouteTables, scratch: Scratch, state: Annealing) -> None:
-    was_logged = take_back(tables, scratch)
+    was_logged = undo_changes(tables, scratch)
     for at in range(state.schedule[0].chained - 1, -1, -1):
         old = state.chain[at]
         _record_cost(state, old.interface, old.cost)

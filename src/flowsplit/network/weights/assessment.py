@@ -27,7 +27,7 @@ class Assessment(NamedTuple):
 
     @property
     def failure_peak(self) -> float:
-        """No less than `peak`: a failure that only takes traffic away is not the worst case."""
+        """The peak after the worst failure, and never less than the peak without one."""
         return float(self.failure_peaks.max(initial=self.peak))
 
 
@@ -44,7 +44,7 @@ class Assessor:
         self.stressed = np.argsort(-peaks, kind="stable")[:affordable]
 
     def assess(self, weight: Floats, *, failures: bool) -> Assessment:
-        """`weight` is by link."""
+        """The peaks under these weights, which are by link."""
         peaks = []
         for loads in self.batches(weight, self.demands):
             peaks.append(loads.peaks())

@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-from flowsplit.core.errors import unknown
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.weights.plan import CostChange
+from flowsplit.network.scheme import CostChange
 
 # A name goes into a command only if no router or shell could take a part of it for anything else.
 _INTERFACE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_./:-]{0,63}")
@@ -24,7 +23,7 @@ class _InterfaceCost(NamedTuple):
 
 
 def _ios_style(settings: Sequence[_InterfaceCost]) -> Iterator[str]:
-    """With `exit`, a name that the router refuses cannot leave its cost to the one before it."""
+    """Lines for FRR and Cisco. `exit` keeps a refused name's cost off the interface before."""
     yield "configure terminal"
     for setting in settings:
         yield f"! towards {setting.towards}"
@@ -44,7 +43,7 @@ def _junos(settings: Sequence[_InterfaceCost]) -> Iterator[str]:
 
 
 def _bird(settings: Sequence[_InterfaceCost]) -> Iterator[str]:
-    """BIRD has no command for a cost: it reads its configuration again."""
+    """Lines for BIRD's configuration file, since it has no command for a cost."""
     for setting in settings:
         yield f"# towards {setting.towards}, in area {setting.area}"
         yield f'interface "{setting.interface}" {{ cost {setting.cost}; }};'
@@ -64,16 +63,10 @@ VENDORS = {
 }
 
 
-def parse_vendor(name: str) -> str:
-    if name.lower() not in VENDORS:
-        raise unknown("vendor for --commands", name, VENDORS)
-    return name.lower()
-
-
 def script(
     vendor: str, topology: Topology, changes: Sequence[CostChange], *, undo: bool = False
 ) -> tuple[str, ...]:
-    """One block for each router. Undoing goes back through the same states."""
+    """The commands, in a block for each router. Undoing goes back through the same states."""
     dialect = VENDORS[vendor]
     lines: list[str] = []
     for step, group in groupby(reversed(changes) if undo else changes, lambda change: change.step):

@@ -93,11 +93,11 @@ class EcmpLoads:
 
     @contextmanager
     def _trial(self) -> Iterator[None]:
-        """What the block changes is taken back."""
+        """A context whose changes are taken back at its end."""
         weights = self.tables.weight.copy()
         self.scratch.counts["log"] = 0
         yield
-        if not rerouting.take_back(self.tables, self.scratch):
+        if not rerouting.undo_changes(self.tables, self.scratch):
             self.tables.weight[:] = weights
             rerouting.route_afresh(self.graph, self.tables, self.scratch)
 

@@ -17,7 +17,7 @@ _MOST_CANDIDATES = 30
 
 
 class _PartialOrder(NamedTuple):
-    """Of two, the one whose fields come first is the better."""
+    """The first steps of an order. Of two, the one that sorts first is the better."""
 
     highest: float  # of the peaks after its steps
     total: float  # of the same, so that gains come early
@@ -40,7 +40,7 @@ def safest_steps(loads: EcmpLoads, wanted: Floats, changed: Ints, owners: Ints) 
 
 
 def _best_order(loads: EcmpLoads, wanted: Floats, interfaces: Sequence[Ints]) -> _PartialOrder:
-    """A beam search. What matters for the steps to come is which are done, not in what order."""
+    """The best order of the steps, by a beam search over the sets of steps that are done."""
     count = len(interfaces)
     affordable = _STATES // _effort(loads)
     width = 2**count if 2**count <= affordable else max(1, affordable // count**2)

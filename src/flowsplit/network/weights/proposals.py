@@ -29,7 +29,7 @@ _RAISE_THE_BUSY_LINK = 0.3  # and otherwise the link at which the ways part
 _NO_EDGE = -1
 
 
-class Dice(NamedTuple):
+class RandomNumbers(NamedTuple):
     """Random numbers that NumPy drew beforehand."""
 
     numbers: Floats  # from 0 to 1. How many is a power of two.
@@ -37,21 +37,21 @@ class Dice(NamedTuple):
 
 
 @part
-def roll(dice: Dice) -> float:
-    dice.used[0] += 1
-    number: float = dice.numbers[dice.used[0] & (len(dice.numbers) - 1)]
+def draw(draws: RandomNumbers) -> float:
+    draws.used[0] += 1
+    number: float = draws.numbers[draws.used[0] & (len(draws.numbers) - 1)]
     return number
 
 
 @part
-def pick(dice: Dice, count: int) -> int:
-    return int(roll(dice) * count)
+def pick(draws: RandomNumbers, count: int) -> int:
+    return int(draw(draws) * count)
 
 
 @part
-def pick_weighted(dice: Dice, weights: Floats, total: float) -> int:
+def pick_weighted(draws: RandomNumbers, weights: Floats, total: float) -> int:
     """An index, with a chance in proportion to its weight, among those that sum to `total`."""
-    left = roll(dice) * total
+    left = draw(draws) * total
     for index in range(len(weights)):
         left -= weights[index]
         if left <= 0:
@@ -64,41 +64,41 @@ def relieve(
     graph: EdgeLists,
     tables: RouteTables,
     scratch: Scratch,
-    dice: Dice,
+    draws: RandomNumbers,
     case: int,
     channel: int,
     stride: float,
 ) -> tuple[int, float]:
     """An interface and its new cost; NO_INTERFACE if the chosen router has no other way."""
     scratch.counts[0].work += len(tables.goal)
-    row, busy = _some_traffic(graph, tables, dice, case, channel)
+    row, busy = _some_traffic(graph, tables, draws, case, channel)
     if busy == _NO_EDGE:
         return NO_INTERFACE, 0.0
     old_way = busy
-    while roll(dice) < _FARTHER_UPSTREAM:
-        feeder = _some_feeder(graph, tables, dice, row, graph.edges[old_way].tail)
+    while draw(draws) < _FARTHER_UPSTREAM:
+        feeder = _some_feeder(graph, tables, draws, row, graph.edges[old_way].tail)
         if feeder == _NO_EDGE:
             break
         old_way = feeder
-    new_way, longer = _another_way(graph, tables, dice, case, row, old_way)
+    new_way, longer = _another_way(graph, tables, draws, case, row, old_way)
     if new_way == _NO_EDGE:
         return NO_INTERFACE, 0.0
-    if longer == 0 or roll(dice) >= _MAKE_EQUAL:
+    if longer == 0 or draw(draws) >= _MAKE_EQUAL:
         longer += stride
     lowered = np.floor(tables.weight[case, new_way] - longer)
-    if lowered >= 1 and roll(dice) >= _RAISE:
+    if lowered >= 1 and draw(draws) >= _RAISE:
         return int(graph.edges[new_way].interface), lowered
-    raised = busy if roll(dice) < _RAISE_THE_BUSY_LINK else old_way
+    raised = busy if draw(draws) < _RAISE_THE_BUSY_LINK else old_way
     return int(graph.edges[raised].interface), np.ceil(tables.weight[case, raised] + longer)
 
 
 @part
 def _some_traffic(
-    graph: EdgeLists, tables: RouteTables, dice: Dice, case: int, channel: int
+    graph: EdgeLists, tables: RouteTables, draws: RandomNumbers, case: int, channel: int
 ) -> tuple[int, int]:
     """The row and the edge of a random bit on the channel."""
     destinations = len(tables.goal)
-    left = roll(dice) * tables.load[case, channel]
+    left = draw(draws) * tables.load[case, channel]
     for at in range(graph.first_of_channel[channel], graph.first_of_channel[channel + 1]):
         edge = graph.of_channel[at]
         for row in range(case * destinations, (case + 1) * destinations):
@@ -109,9 +109,11 @@ def _some_traffic(
 
 
 @part
-def _some_feeder(graph: EdgeLists, tables: RouteTables, dice: Dice, row: int, node: int) -> int:
+def _some_feeder(
+    graph: EdgeLists, tables: RouteTables, draws: RandomNumbers, row: int, node: int
+) -> int:
     """The edge over which a random bit came to `node`, of those that did not start there."""
-    left = roll(dice) * (tables.passing[row, node] - tables.demand[row, node])
+    left = draw(draws) * (tables.passing[row, node] - tables.demand[row, node])
     for at in range(graph.first_in[node], graph.first_in[node + 1]):
         edge = graph.incoming[at]
         left -= tables.carried[row, edge]
@@ -122,11 +124,11 @@ def _some_feeder(graph: EdgeLists, tables: RouteTables, dice: Dice, row: int, no
 
 @part
 def _another_way(
-    graph: EdgeLists, tables: RouteTables, dice: Dice, case: int, row: int, old_way: int
+    graph: EdgeLists, tables: RouteTables, draws: RandomNumbers, case: int, row: int, old_way: int
 ) -> tuple[int, float]:
     """Another edge from the same node, and by how much its way to the destination is longer."""
     node = graph.edges[old_way].tail
-    next_best = roll(dice) < _NEXT_BEST_WAY
+    next_best = draw(draws) < _NEXT_BEST_WAY
     chosen = _NO_EDGE
     distance = np.inf
     seen = 0
@@ -135,7 +137,7 @@ def _another_way(
         if edge == old_way or over == np.inf or graph.edges[edge].interface == NO_INTERFACE:
             continue
         seen += 1
-        if over < distance if next_best else pick(dice, seen) == 0:
+        if over < distance if next_best else pick(draws, seen) == 0:
             chosen = _signed(edge)
             distance = over
     return chosen, distance - tables.distance[row, node]
@@ -143,5 +145,5 @@ def _another_way(
 
 @part
 def _signed(edge: int) -> int:
-    """Numba makes a float of a variable that is unsigned in one branch and negative in another."""
+    """An edge as a signed integer. Numba makes a float of an unsigned one that meets a -1."""
     return np.int64(edge)  # type: ignore[return-value]

@@ -42,7 +42,7 @@ _ONE = np.uint64(1)
 
 
 class EdgeLists(NamedTuple):
-    """Edges are sorted by tail: those out of node n are `first_out[n]` to `first_out[n + 1]`.
+    """The graph. The edges out of node n are `first_out[n]` to `first_out[n + 1]`.
 
     The edges into a node, and those of a channel, are listed in the same manner. An interface
     has the number of the channel that it sends on.
@@ -98,7 +98,7 @@ def route_afresh(graph: EdgeLists, tables: RouteTables, scratch: Scratch) -> Non
 def set_cost(
     graph: EdgeLists, tables: RouteTables, scratch: Scratch, interface: int, cost: float
 ) -> None:
-    """An infinite cost takes the interface's links out."""
+    """Change an interface's cost, and reroute. An infinite cost takes its links out."""
     for at in range(graph.first_of_channel[interface], graph.first_of_channel[interface + 1]):
         set_weight(graph, tables, scratch, graph.of_channel[at], cost)
 
@@ -146,7 +146,7 @@ def forget(scratch: Scratch) -> None:
 
 
 @bare_kernel
-def take_back(tables: RouteTables, scratch: Scratch) -> bool:
+def undo_changes(tables: RouteTables, scratch: Scratch) -> bool:
     """Undo the changes since `forget`. False, with nothing undone, if the log was too short."""
     logged = np.int64(scratch.counts[0].log)
     forget(scratch)
@@ -178,7 +178,7 @@ def distance_over(graph: EdgeLists, tables: RouteTables, case: int, row: int, ed
 def _detach(
     graph: EdgeLists, tables: RouteTables, scratch: Scratch, case: int, row: int, first: int
 ) -> None:
-    """`first` has lost its shortest paths. Find who else has, and start them on their next best."""
+    """Find the nodes that lose their shortest paths with `first`, and give them their next best."""
     orphans = scratch.orphans
     orphans[0].key = tables.distance[row, first]
     orphans[0].node = first
@@ -242,7 +242,7 @@ def _settle(graph: EdgeLists, tables: RouteTables, scratch: Scratch, case: int, 
 def _split(
     graph: EdgeLists, tables: RouteTables, scratch: Scratch, case: int, row: int, node: int
 ) -> None:
-    """Share out what passes `node`, and queue the neighbours for which that is news."""
+    """Share out what passes `node`, and queue the neighbours whose traffic changes."""
     scratch.listed[node] = False
     scratch.counts[0].work += 2 * (graph.first_out[node + 1] - graph.first_out[node])
     distance = tables.distance[row, node]

@@ -8,18 +8,25 @@ from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.errors import within
 from flowsplit.core.results import Progress, no_progress, part_of
 from flowsplit.inputs.topology.graph import MAX_LINKS, Topology, plain_weight
-from flowsplit.network.scheme import FULL, Routing, TooLargeError, peak, routing_size
+from flowsplit.network.scheme import (
+    FULL,
+    CostChange,
+    CostPlan,
+    Routing,
+    TooLargeError,
+    peak,
+    routing_size,
+)
 from flowsplit.network.shortest import Ecmp
 from flowsplit.network.weights.assessment import MOST_ENTRIES, Assessment, Assessor
 from flowsplit.network.weights.loads import EcmpLoads, LoadCase, exact, interface_costs
 from flowsplit.network.weights.ordering import safest_steps
-from flowsplit.network.weights.plan import CostChange, CostPlan
 from flowsplit.network.weights.search import CostSearch
 
 
 class TunedWeights:
-    """`changes` limits how many interfaces get a new cost. With `failures`, the worst single
-    failure counts as much as the intact network. `effort` multiplies the work."""
+    """The scheme. `changes` limits how many interfaces get a new cost. With `failures`, the worst
+    single failure counts as much as the intact network. `effort` multiplies the work."""
 
     def __init__(
         self, changes: int | None = None, failures: bool = False, effort: float = 1.0
@@ -49,7 +56,7 @@ class TunedWeights:
         before = assessor.assess(topology.weight, failures=True)
         search = CostSearch(assessor, before, self._changes, self._failures, seed)
         found = None if self._changes == 0 else search.run(self._effort, part_of(progress, 0, 0.9))
-        weight = _trusted(topology, demands, found)
+        weight = _checked_weights(topology, demands, found)
         after = assessor.assess(weight, failures=True)
         changes = _in_order(assessor, search.cases(), weight)
         last_step = changes[-1].step if changes else 0
@@ -69,7 +76,7 @@ class TunedWeights:
         )
 
 
-def _trusted(topology: Topology, demands: Floats, costs: Floats | None) -> Floats:
+def _checked_weights(topology: Topology, demands: Floats, costs: Floats | None) -> Floats:
     """The weights by link. The search rounds fractional ones, which may make or break a tie, so
     then plain ECMP has the last word on whether they are no worse."""
     if costs is None:
@@ -115,7 +122,7 @@ def _in_order(assessor: Assessor, cases: list[LoadCase], weight: Floats) -> tupl
 
 
 def _peaks_after(assessor: Assessor, steps: list[Ints], new: Floats) -> Floats:
-    """After each step, in whichever snapshot is then the worst."""
+    """The peak after each step, in whichever snapshot is then the worst."""
     peaks = np.zeros(len(steps))
     for loads in assessor.batches(assessor.topology.weight, assessor.demands):
         costs = loads.costs.copy()

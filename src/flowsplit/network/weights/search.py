@@ -20,7 +20,7 @@ from flowsplit.network.shortest import distances
 from flowsplit.network.weights import annealing
 from flowsplit.network.weights.assessment import MOST_ENTRIES, Assessment, Assessor
 from flowsplit.network.weights.loads import EcmpLoads, LoadCase, exact, interface_costs
-from flowsplit.network.weights.proposals import Dice
+from flowsplit.network.weights.proposals import RandomNumbers
 
 # Work is counted in edges looked at, of which a core does over 100 million a second. A network of
 # routing size 10,000, which is 50 routers, gets a few seconds. Larger ones get more, up to a limit.
@@ -53,12 +53,12 @@ _NEW_CASES = 3  # after a round: the worst few, since mending one tends to expos
 _HEADROOM = 20  # above the highest useful cost, so that costs of 1 leave some values to choose from
 _SIMPLIFYING_PASSES = 3  # one cost's return can free another's; later passes find little
 _MOST_TO_TIDY = 150  # of more changes, each is only tried at its given cost, or this takes long
-_DICE = 1 << 16  # random numbers drawn for each stage; reusing them in other states does no harm
+_DRAWS = 1 << 16  # random numbers drawn for each stage; reusing them in other states does no harm
 _SAME = 1e-4  # peaks that differ by a smaller part are the same to anyone
 
 
 class CostSearch:
-    """Costs are by interface. `given` is the assessment of the topology's own."""
+    """The search. Costs are by interface, and `given` is the assessment of the present ones."""
 
     def __init__(
         self, assessor: Assessor, given: Assessment, changes: int | None, failures: bool, seed: int
@@ -135,7 +135,8 @@ class CostSearch:
         return float(np.log(relative).sum() + self._price * (costs != self._start).sum())
 
     def _add_worst_cases(self, assessment: Assessment) -> bool:
-        """Whether any case was worse than those which rounds see. The mildest make room."""
+        """Add the cases that did worse than those which rounds see; return whether there were
+        any."""
         snapshots: dict[tuple[int, int | None], float] = {
             (snapshot, None): peak for snapshot, peak in enumerate(assessment.peaks.tolist())
         }
@@ -172,7 +173,7 @@ class CostSearch:
     def _cool(self, loads: EcmpLoads, work: float) -> Iterator[float]:
         """Yields the part that is done, and leaves `loads` with the best costs that it saw."""
         state = self._annealing(loads)
-        dice = Dice(np.zeros(_DICE), np.zeros(1, np.int64))
+        draws = RandomNumbers(np.zeros(_DRAWS), np.zeros(1, np.int64))
         interfaces = len(loads.costs)
         first_squarings = np.clip(math.log2(interfaces / 8), _FEWEST_SQUARINGS, _MOST_SQUARINGS - 1)
         first_temperature = min(_HEAT / min(interfaces, _REACH * self._most_changes), _HOTTEST)
@@ -183,9 +184,9 @@ class CostSearch:
             state.schedule["squarings"] = round(
                 first_squarings + cooled * (_MOST_SQUARINGS - first_squarings)
             )
-            self._rng.random(out=dice.numbers)
+            self._rng.random(out=draws.numbers)
             until = done + int(work * (stage + 1) / _STAGES)
-            annealing.anneal(loads.graph, loads.tables, loads.scratch, state, dice, until)
+            annealing.anneal(loads.graph, loads.tables, loads.scratch, state, draws, until)
             yield (stage + 1) / _STAGES
         if state.schedule["best_score"][0] < math.inf:
             loads.set_costs(state.best)
@@ -245,8 +246,8 @@ def _nearer(given: float, found: float, stride: float) -> Iterator[float]:
 
 
 def _highest_cost(topology: Topology, start: Floats) -> float:
-    """Twice the longest route is enough to push all traffic off a link. Without a limit, costs
-    climb on each other, and the states between the old ones and the new grow wild."""
+    """The highest cost worth trying: twice the longest route pushes all traffic off a link. Without
+    a limit costs climb on each other, and the states on the way overload links."""
     weight = start[topology.channels.sending]
     some_nodes = np.arange(0, len(topology.nodes), 1 + len(topology.nodes) // 100)
     distance = distances(replace(topology, weight=weight), some_nodes)

@@ -59,7 +59,7 @@ def _inaccuracies(results: _Results) -> Iterator[Figure]:
 
 
 def _reassignments(results: _Results) -> Iterator[Figure]:
-    """The published rate settled whether a bin freed under mbd may return to its path."""
+    """The reassignment figures. They settled whether a bin freed under mbd may return."""
     rate = results[four_paths("mbd-/adbr")].reassignment_rate
     name = "mbd-/adbr, reassignments"
     in_a_life = Estimate(*(90 * value for value in rate))

@@ -17,8 +17,7 @@ from flowsplit.network.dmlb.scheme import Dmlb, LoadedDomain
 from flowsplit.network.registry import make_scheme
 from flowsplit.network.results import Experience
 from flowsplit.network.scheme import growth_of, peak
-from flowsplit.network.tcp.control import control_for
-from flowsplit.network.tcp.population import Users, simulate_users
+from flowsplit.network.tcp.population import Users, control_for, simulate_users
 from flowsplit.papers.figures import Figure, Findings, claim, figure
 
 STUDY = "dmlb"
@@ -147,7 +146,7 @@ def _surge(seed: int) -> _Surge:
 
 
 def _losses(curve: Sequence[Experience]) -> list[float]:
-    """All that Fig. 2 blames on the network. An overtaken packet counts as lost, at the worst."""
+    """Each point's loss as Fig. 2 counts it. At the worst, an overtaken packet is lost."""
     return [point.run_loss + point.overtaken for point in curve]
 
 
@@ -165,7 +164,7 @@ def _rate(name: str, published: float | None, rate: float, why: str = "") -> Fig
 
 
 def _absorbed_figures(demands: Sequence[int], curves: dict[str, list[Experience]]) -> list[Figure]:
-    """The scenario was chosen to match shortest paths' figure, which leaves the gain to score."""
+    """The demands absorbed. The scenario was fitted to shortest paths', so the gain is scored."""
     single, adaptive, *more = (_absorbed(demands, _losses(curve)) for curve in curves.values())
     settled = _absorbed(demands, [point.loss for point in curves[_PUBLISHED]])
     return [

@@ -12,8 +12,13 @@ from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.esb.fabric import FIRST_HOST, EsbSettings
 from flowsplit.network.esb.loss import bytes_by_span, chosen_walks, deliver, shortest_walks
 from flowsplit.network.esb.options import WaypointOptions, list_options
-from flowsplit.network.esb.sources import constant_bursts, pareto_bursts
-from flowsplit.network.esb.streams import StreamBursts, Streams, choose_paths
+from flowsplit.network.esb.streams import (
+    StreamBursts,
+    Streams,
+    choose_paths,
+    constant_bursts,
+    pareto_bursts,
+)
 
 # From the paper.
 ROUTERS = 100
@@ -70,7 +75,7 @@ SCENARIOS = tuple(
 
 
 class Measures(NamedTuple):
-    """Each is indexed `[scenario, scheduler]`."""
+    """The measures on one topology, each indexed `[scenario, scheduler]`."""
 
     unused: Floats  # the paper's ULR
     traffic_ratio: Floats  # its TR, with a last index for the band
@@ -104,13 +109,13 @@ def traffic_ratio(loads: Floats) -> Floats:
 def draw_traffic(
     scenario: EsbScenario, variant: Variant, rng: np.random.Generator
 ) -> tuple[Streams, StreamBursts]:
-    """Each source sends to one of the other hosts, chosen uniformly."""
+    """A scenario's streams and bursts. Each source sends to another host, chosen uniformly."""
     router_of = _scatter(scenario.hosts, ROUTERS, scenario.host_spread, rng)
     count = scenario.hosts * _SOURCES_PER_HOST
     sender = _scatter(count, scenario.hosts, scenario.traffic_spread, rng)
     steps = rng.integers(1, scenario.hosts, count)
     receiver = (sender + (steps[sender] if variant.repeated_peers else steps)) % scenario.hosts
-    sigma = _RATE_SIGMA * variant.unequal_rates
+    sigma = _RATE_SIGMA if variant.unequal_rates else 0.0
     sizes = np.ceil(_PACKET * rng.lognormal(-(sigma**2) / 2, sigma, count))
     streams = Streams(router_of[sender], router_of[receiver], FIRST_HOST + receiver, sizes)
     starts = rng.integers(0, _TICKS // 2, count)

@@ -85,7 +85,7 @@ def _sums(ratios: Floats) -> Floats:
 
 
 def _extremes(sums: Floats, lossless: Floats) -> list[Figure]:
-    """The published falls are means of Table 3's, so only the table is scored."""
+    """Table 3's figures. The published falls are means of them, so only the table is scored."""
     figures = [
         figure(
             STUDY,
@@ -157,7 +157,7 @@ def _unused_chart(unused: Floats) -> Chart:
 
 
 def _ratio_charts(curves: Floats) -> list[Chart]:
-    """`curves` is indexed [replication, topology, scheduler, band]."""
+    """Figs. 5 to 8. `curves` is indexed [replication, topology, scheduler, band]."""
     middles = (np.arange(BANDS) + 0.5) / BANDS
     return [
         Chart(

@@ -58,7 +58,7 @@ CLUSTERED = SECOND._replace(access_nodes=1, heaviest=10.0)
 
 
 class PolicyCourses(NamedTuple):
-    """Each is indexed `[policy, period]`."""
+    """The policies' measures over time, each indexed `[policy, period]`."""
 
     deviation: Floats
     corrected: Floats  # the deviation of the same traffic under the assignment made after it
@@ -184,7 +184,7 @@ def _draw_costs(design: Design, rng: np.random.Generator) -> Floats:
 
 
 def _floor(inbound: Inbound, uplinks: int) -> float:
-    """Hosts are dealt, busiest first, so that the uplinks' totals for the whole run are even."""
+    """The deviation when hosts are dealt with hindsight, to even out the whole run's totals."""
     totals = inbound.totals()
     table = np.empty(len(totals), np.int64)
     carried = np.zeros(uplinks)

@@ -79,7 +79,7 @@ def _do(job: _Job) -> Any:
 
 
 def _stacked(results: Sequence[Balance]) -> PolicyCourses:
-    """Indexed [replication, policy, period]."""
+    """The replications' measures together, indexed [replication, policy, period]."""
     return PolicyCourses(*map(np.array, zip(*(result.trace for result in results), strict=True)))
 
 
@@ -123,14 +123,14 @@ def _first(trace: PolicyCourses, floors: Sequence[float]) -> list[Figure]:
 def _after_moves(
     experiment: str, trace: PolicyCourses, published: dict[str, float]
 ) -> list[Figure]:
-    """The paper does not say whether it measures before or after a period's moves."""
+    """The deviations after each period's moves, which the paper may have measured instead."""
     title = f"{experiment}: deviation after moves"
     found = _per_policy(title, trace.corrected, published, "", TIMED_POLICIES[1:])
     return [each.unscored("alternative") for each in found]
 
 
 def _timing(times: Floats) -> list[Figure]:
-    """`times` is indexed [replication, policy, exchange or packet]."""
+    """The gains in time. `times` is indexed [replication, policy, exchange or packet]."""
     gains = 1 - times / times[:, :1]
     figures = []
     for n, name in enumerate(TIMED_POLICIES[1:], 1):
@@ -172,7 +172,7 @@ def _clustered(trace: PolicyCourses) -> list[Figure]:
 def _charts(
     first: PolicyCourses, second: PolicyCourses, clustered: PolicyCourses
 ) -> tuple[Chart, ...]:
-    """Of the draw whose start is as uneven as the median, since a mean would hide the noise."""
+    """The charts of the draw with the median start, since a mean would hide the noise."""
     draw = np.argsort(first.deviation[:, _TABLE].mean(axis=1))[len(first.deviation) // 2]
     loads = [
         _chart(

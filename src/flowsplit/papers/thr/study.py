@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,22 @@ from flowsplit.core.parallel import run_all
 from flowsplit.core.results import Progress
 from flowsplit.core.statistics import Estimate, estimate
 from flowsplit.packetsim.outcome import TcpOutcome
+from flowsplit.packetsim.scenario import DS3, default_delays, steady_for
+from flowsplit.packetsim.simulation import DEFAULT_LOAD, simulate
 from flowsplit.papers.figures import Figure, Findings, Unit, claim, figure
-from flowsplit.papers.thr.runs import EXPERIMENTS, STEADY, run_experiment
+
+STEADY = steady_for(default_delays(8).tolist())
+
+# The paper's two subnets are alike, so the background is as heavy as the split traffic. It is
+# spread evenly over the paths, whatever their rates.
+_FACTORS = (2, 2, 1, 1, 1, 1, 0.5, 0.5)
+_EQUAL = {"background": DEFAULT_LOAD}
+_UNEQUAL = {
+    "paths": [DS3 * factor for factor in _FACTORS],
+    "targets": (2, 2, 1, 1, 1, 1, 0, 0),
+    "background": [DEFAULT_LOAD / factor for factor in _FACTORS],
+}
+
 
 STUDY = "thr"
 
@@ -56,6 +71,32 @@ _METHOD = (
     "in the rows marked light the background offers 20%. direct and table coincide, as our table "
     f"deals its bins in turn. A claim holds if the means bear it out. steady is {STEADY}."
 )
+
+
+class ThrExperiment(NamedTuple):
+    """The policies of one experiment, and where it departs from `simulate`'s defaults."""
+
+    policies: tuple[str, ...]
+    options: dict[str, Any]
+
+
+_SHARED = ("packet", "table", "fast-switching", "thr", "flowlet", STEADY)
+EXPERIMENTS = {
+    "equal": ThrExperiment(("direct", *_SHARED, "single"), _EQUAL),
+    "unequal": ThrExperiment(_SHARED, _UNEQUAL),
+    "light": ThrExperiment(("table", "thr", STEADY), {}),
+    "options": ThrExperiment(("thr:beta=300", "thr:beta=500", "thr:gamma=1"), _EQUAL),
+    "T 0.5 s": ThrExperiment(("thr",), _EQUAL | {"interval": 0.5}),
+    "T 1 s": ThrExperiment(("thr",), _EQUAL | {"interval": 1.0}),
+}
+
+
+def run_experiment(job: tuple[str, int]) -> tuple[TcpOutcome, ...]:
+    name, seed = job
+    policies, options = EXPERIMENTS[name]
+    return simulate(
+        policies=policies, seed=seed, hash="crc32", fields="4-tuple", **options
+    ).policies
 
 
 class _Runs:

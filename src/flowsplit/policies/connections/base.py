@@ -57,7 +57,7 @@ class ConnectionPolicy(Policy):
 
     A connection cannot wait for an answer, so the policy is asked ahead of time, every `every`
     seconds, and each answer replaces what is left of the last. Connections beyond the answer are
-    dealt by weighted round robin, for which the inherited table of bins serves as the rota.
+    dealt by weighted round robin, for which the inherited table of bins gives the order.
     """
 
     bins = 240  # divides evenly among up to six paths
@@ -78,7 +78,7 @@ class ConnectionPolicy(Policy):
 
 
 def next_turns(policy: ConnectionPolicy, view: ConnectionView, most: int = MAX_TURNS) -> list[int]:
-    """As much of the policy's answer as may be needed before the next, checked."""
+    """The paths of the next connections: as much of the policy's answer as may be needed."""
     count = min(policy.ahead + 2 * int(view.opened.sum()), MAX_TURNS, most)
     answer = policy.place(view)
     name = type(policy).__name__

@@ -19,15 +19,15 @@ _LEAST_CHANGE = 0.1  # of the total: changes below this are packets falling eith
 _CANCELLED = 0.1  # the most of the changes' variance that is left in the total if they cancel
 # They do so in about nine slices of ten on a full path, and by chance in one of four on another.
 # The log-odds are summed until chance would take most of an hour to get as far.
-_FOR = math.log(0.9 / 0.25)
-_AGAINST = math.log(0.1 / 0.75)
+_ODDS_FOR = math.log(0.9 / 0.25)
+_ODDS_AGAINST = math.log(0.1 / 0.75)
 _PROOF = 9.0
 
 _MEAN_MEMORY = 100  # slices in which it was full
 _LATEST_LASTS = 3.0  # seconds for which a radio link's latest rate says more than its mean
 # Without fresh signs of being full, the estimate doubles in this many seconds and then grows ever
 # faster, so that a path which was slow is tried again.
-_SECOND_CHANCE = 20.0
+_RETRY_TIME = 20.0
 
 FIRST_QUEUE = 0.05  # seconds, assumed until a probe has met this direction's queue
 
@@ -60,7 +60,7 @@ class Capacity:
 
     def observe(self, now: float, seen: Slice) -> None:
         self._rates.append(seen.rate)
-        self._unbroken = (self._unbroken + 1) * seen.unbroken
+        self._unbroken = self._unbroken + 1 if seen.unbroken else 0
         sustained = min(self._rates)
         self.peak = max(self.peak, sustained)
         if self._is_shared(seen):
@@ -70,24 +70,24 @@ class Capacity:
             self._mean = max(self._mean, (self._mean + sustained) / 2)
 
     def queued(self, now: float, seconds: float) -> None:
-        """A probe has waited this long, and in this direction."""
+        """Note that a probe has waited this long in this direction's queue."""
         self.queue += (seconds - self.queue) / 4
         self._was_full(now, sum(self._rates) / _SUSTAINED, slices=4)
 
     def estimate(self, now: float, guess: float) -> float:
-        """Bit/s. `guess` is what to believe of a path that has never been full."""
+        """The capacity in bit/s. `guess` is what to assume of a path that has never been full."""
         most = max(guess, self.peak)
         if not self.measured:
             return most
-        hope = 2 ** min(((now - self._full_at) / _SECOND_CHANCE) ** 2, 64)
-        return min(self._known(now) * hope, max(most, self._latest))
+        growth = 2 ** min(((now - self._full_at) / _RETRY_TIME) ** 2, 64)
+        return min(self._known(now) * growth, max(most, self._latest))
 
     def _known(self, now: float) -> float:
         fresh = math.exp((self._full_at - now) / _LATEST_LASTS)
         return self._mean + (self._latest - self._mean) * fresh
 
     def _was_full(self, now: float, rate: float, slices: int = 1) -> None:
-        if now - self._full_at > _SECOND_CHANCE:  # what was known has run out
+        if now - self._full_at > _RETRY_TIME:  # what was known has run out
             self._times_full = 0
         self._times_full = min(self._times_full + slices, _MEAN_MEMORY)
         self._mean += (rate - self._mean) * slices / self._times_full
@@ -95,12 +95,13 @@ class Capacity:
         self._full_at = now
 
     def _is_shared(self, seen: Slice) -> bool:
-        """Weigh the newest slice against the one before, and say if it is part of a proof."""
+        """Whether the newest slice adds to a proof that the connections share a bottleneck."""
         if not self.flowing or seen.change < (_LEAST_CHANGE * seen.rate) ** 2:
             return False
         cancelled = (seen.rate - self._rates[-2]) ** 2 < _CANCELLED * seen.change
         self._evidence = min(
-            max(self._evidence + (_FOR if cancelled else _AGAINST), 0), _PROOF + 2 * _FOR
+            max(self._evidence + (_ODDS_FOR if cancelled else _ODDS_AGAINST), 0),
+            _PROOF + 2 * _ODDS_FOR,
         )
         return cancelled and self._evidence >= _PROOF
 
@@ -123,5 +124,6 @@ class UsualDelay:
         # A queue that has only just drained must not pass for the path's own delay.
         extra = min(extra, self._LEAST_QUEUE + 4 * self._spread)
         self.usual += extra / (2 if extra < 0 else 16)
-        self._spread += (abs(extra) - self._spread) / 16 * quiet
+        if quiet:
+            self._spread += (abs(extra) - self._spread) / 16
         return 0.0

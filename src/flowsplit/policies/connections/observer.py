@@ -53,7 +53,8 @@ def download_rate(capacities: Floats, rates: Floats, usual: Floats) -> Floats:
 
 
 class Observer:
-    """`stated` is each row's capacity in bit/s if `have_capacity`, and otherwise its weight."""
+    """Turns a router's counters into a `ConnectionView`. `stated` is each row's capacity in bit/s
+    if `have_capacity`, and otherwise its weight."""
 
     def __init__(self, stated: Floats, have_capacity: bool, uploads: bool, seed: int) -> None:
         rows = len(stated)
@@ -74,7 +75,7 @@ class Observer:
         self._estimate(0.0)
 
     def probed(self, now: float, path: int, round_trip: float) -> None:
-        """Take in a probe's answer. Its wait is laid to a direction only if that is plain."""
+        """Take in a probe's answer. Its wait counts for a direction if only that one is flowing."""
         flowing = [way for way in self.capacities[2 * path : 2 * path + 2] if way.flowing]
         waited = self.delays[path].waited(round_trip, quiet=not flowing)
         if waited and len(flowing) == 1:
@@ -117,7 +118,7 @@ class Observer:
         if now - self._slice_start >= SLICE * 0.99:
             self._end_slice(now)
 
-        fullness = flowing * np.minimum(loads / self._estimates, 1)
+        fullness = np.where(flowing, np.minimum(loads / self._estimates, 1), 0.0)
         waits = self._usual + (fullness * self._queues).reshape(-1, 2).sum(axis=1)
         busy = self._busy(rows, sizes, rates, idle, waits, fullness)
         typical = self._recent.typical
@@ -127,7 +128,8 @@ class Observer:
         busy[0::2] += self._starting * (typical.transfers * (1 - typical.uploads))
         busy[1::2] += self._starting * (typical.transfers * typical.uploads)
 
-        weights = targets / np.maximum(self._stated[int(self._recent.sends) :: 2], 1e-300)
+        stated = self._stated[1::2] if self._recent.sends else self._stated[0::2]
+        weights = targets / np.maximum(stated, 1e-300)
         received, sent = (
             Load(
                 self._estimates[way::2],
@@ -155,9 +157,10 @@ class Observer:
     def _busy(
         self, rows: Ints, sizes: Floats, rates: Floats, idle: Floats, waits: Floats, full: Floats
     ) -> Floats:
-        """Each connection counts by its rate against a download's, and by the chance that it lives.
+        """The number of busy connections in each row.
 
-        One that has been silent for most of a round trip has probably ended.
+        Each counts by its rate against a download's, and by the chance that it is alive. One that
+        has been silent for most of a round trip has probably ended.
         """
         count = len(full)
         total = np.bincount(rows, rates, count)
@@ -189,7 +192,7 @@ class Observer:
         self._estimate(now)
 
     def _estimate(self, now: float) -> None:
-        """A path that is still unknown is taken to be as good as the best, weight for weight."""
+        """Update the capacities. An unknown path is taken to equal the best, weight for weight."""
         stated = self._stated.tolist()
         guesses = self._stated
         if not self._have_capacity:
@@ -210,7 +213,8 @@ class _RecentConnections:
 
     def __init__(self, sends: bool) -> None:
         self.sends = sends
-        self.typical = Typical(uploads=float(sends))
+        self._assumed_uploads = 1.0 if sends else 0.0
+        self.typical = Typical(uploads=self._assumed_uploads)
         size, round_trips, transfers, uploads = self.typical
         self._sums = _PRIOR_CONNECTIONS * np.array([1, size, round_trips - 2, transfers, uploads])
 
@@ -233,5 +237,5 @@ class _RecentConnections:
             max(size / count, 1.0),
             2 + doublings / count,
             max(transfers / count, _LEAST_TRANSFERS),
-            uploads / transfers if transfers > 1e-9 else float(self.sends),
+            uploads / transfers if transfers > 1e-9 else self._assumed_uploads,
         )

@@ -23,7 +23,7 @@ class Quickest(ConnectionPolicy):
         self.gap = gap
 
     def place(self, view: ConnectionView) -> Iterator[int]:
-        paths = [_Prospect(view, path) for path, share in enumerate(view.targets.tolist()) if share]
+        paths = [_PathCost(view, path) for path, share in enumerate(view.targets.tolist()) if share]
         _handicap_doubtful(paths)
         # Beyond the longest answer, each turn will be taken several times over.
         each = view.typical.transfers * max(1.0, float(view.opened.sum()) / MAX_TURNS)
@@ -33,8 +33,8 @@ class Quickest(ConnectionPolicy):
             best.add(each)
 
 
-class _Prospect:
-    """One path, as a new connection would find it."""
+class _PathCost:
+    """What a new connection would cost on one path."""
 
     def __init__(self, view: ConnectionView, path: int) -> None:
         self.path = path
@@ -77,8 +77,8 @@ class _Prospect:
         self.add(0.0)
 
 
-def _handicap_doubtful(paths: list[_Prospect]) -> None:
-    """A failing path looks idle. Let it be no better than the worst of the sound ones."""
+def _handicap_doubtful(paths: list[_PathCost]) -> None:
+    """Raise a doubtful path's cost above every sound one's, since a failing path looks idle."""
     worst = max((path.cost for path in paths if not path.doubtful), default=0.0)
     for path in paths:
         if path.doubtful:

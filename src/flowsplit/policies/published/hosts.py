@@ -12,7 +12,7 @@ from flowsplit.core.errors import within
 from flowsplit.core.jit import kernel
 from flowsplit.core.limits import MAX_BINS
 from flowsplit.policies.base import Moves, Policy, View
-from flowsplit.policies.published.excess import find_excess
+from flowsplit.policies.published.reassignment import find_excess
 
 _HOST_BITS = (1 << (MAX_BINS - 1).bit_length()) - 1
 
@@ -89,14 +89,14 @@ class Hybrid(Distributed):
 
 
 def _excess(view: View) -> tuple[Floats, float]:
-    """Each path's excess, zero where it is only rounding, and how much counts as that."""
+    """Each path's excess, with zero for a mere rounding error; and the largest such error."""
     excess = np.empty(len(view.targets))
     slack = find_excess(view.path_rates, view.targets, excess)
     return np.where(np.abs(excess) > slack, excess, 0.0), slack
 
 
 def _costs(view: View, hosts: Ints, paths: Ints) -> Floats:
-    """Where the engine knows no topology, every path costs the same."""
+    """The cost of each of the `paths` to each of the `hosts`; zeros if there is no topology."""
     if view.costs is None:
         return np.zeros((len(hosts), len(paths)))
     return view.costs.take(hosts, axis=0).take(paths, axis=1)
@@ -141,7 +141,7 @@ def _shed(
 
 @kernel
 def _best_scores(clocks: Floats, costs: Floats) -> Ints:
-    """Scores count half places, so that paths of equal cost can split theirs."""
+    """Each host's path with the best sum of places. Half places let equal costs share one."""
     hosts, paths = clocks.shape
     choices = np.empty(hosts, np.int64)
     for host in range(hosts):

@@ -9,7 +9,6 @@ import numpy as np
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.jit import bare_kernel, part
 from flowsplit.policies.base import Moves, Policy, View
-from flowsplit.policies.published.excess import find_excess
 
 # The bits of `rules`.
 _MULTIPLE = 1
@@ -17,8 +16,12 @@ _PROGRESSIVE = 2
 _RELATIVE = 4
 
 
+# Loads within this fraction of the total are equal, so that rounding never decides a move.
+_ROUNDING = 1e-9
+
+
 class Reassignment(Policy):
-    """`variant` is one of `sbd+/adbr` to `mbd-/rdbr`."""
+    """One of the eight policies. `variant` is its name, from `sbd+/adbr` to `mbd-/rdbr`."""
 
     def __init__(self, variant: str) -> None:
         self.rules = 0
@@ -69,7 +72,7 @@ def reassign(
             excess[path] += rates[bin_]
             pool[count, 0] = bin_
             pool[count, 1] = path
-            count += path != table[bin_]  # without a branch, which could not be predicted
+            count += 1 if path != table[bin_] else 0  # which compiles without a branch
     return count
 
 
@@ -77,7 +80,8 @@ def reassign(
 def _disconnect_one(
     table: Ints, rates: Floats, excess: Floats, slack: float, progressive: int, pool: Ints
 ) -> int:
-    """The most overloaded path's largest bin; if conservative, the largest within the excess."""
+    """Free the most overloaded path's largest bin; if conservative, the largest within the
+    excess."""
     path = excess.argmax()
     limit = np.inf if progressive else excess[path] + slack
     largest = 0.0
@@ -104,14 +108,14 @@ def _disconnect_many(
     count = 0
     for bin_ in range(len(table)):
         bins[count] = bin_
-        count += (rates[bin_] > 0) & (excess[table[bin_]] > slack)
+        count += 1 if (rates[bin_] > 0) & (excess[table[bin_]] > slack) else 0
     _sort_largest_first(bins[:count], rates)
 
     for i in range(count):
         path = table[bins[i]]
         rate = rates[bins[i]]
         freed[i] = rate <= excess[path] + slack
-        excess[path] -= rate * freed[i]
+        excess[path] -= rate if freed[i] else 0.0
     for i in range(count - 1 if progressive else -1, -1, -1):
         if excess[table[bins[i]]] > slack and not freed[i]:
             excess[table[bins[i]]] -= rates[bins[i]]
@@ -119,7 +123,7 @@ def _disconnect_many(
     pooled = 0
     for i in range(count):
         bins[pooled] = bins[i]
-        pooled += freed[i]
+        pooled += 1 if freed[i] else 0
     return pooled
 
 
@@ -166,3 +170,15 @@ def _reconnect_relative(excess: Floats, targets: Floats, barred: int, rate: floa
             best = path
             least = (excess[path] + rate) / targets[path]
     return best
+
+
+@part
+def find_excess(loads: Floats, targets: Floats, excess: Floats) -> float:
+    """Fill `excess` with each path's load less its target's share of the total, in bit/s. Returns
+    the slack: the difference below which two loads are equal."""
+    total = 0.0
+    for load in loads:
+        total += load
+    for path in range(len(loads)):
+        excess[path] = loads[path] - targets[path] * total
+    return _ROUNDING * total

@@ -14,9 +14,9 @@ from flowsplit.core.jit import inline, kernel
 
 # These bound a decision's work. Beyond them, bins are small and any order of moves does as well.
 _BEST_FIRST_MOVES = 48
-_DETOUR_BINS = 256
-_DETOUR_PATHS = 3
-_DETOUR_ROUNDS = 2
+_SWAP_BINS = 256
+_SWAP_PATHS = 3
+_SWAP_ROUNDS = 2
 
 # Free bins stay put while the paths are this close, which spares the router needless updates.
 _MARGIN = 2e-3
@@ -70,7 +70,8 @@ def rebalance(
     count = 0
     for bin_ in range(len(table)):
         bins[count] = bin_
-        count += 2 * loads[bin_] * gap > (free_cost if free[bin_] else busy_cost)
+        cost = free_cost if free[bin_] else busy_cost
+        count += 1 if 2 * loads[bin_] * gap > cost else 0
     candidates = Candidates(np.empty(count), np.empty(count), np.empty(count, np.int64))
     for i in range(count):
         candidates.loads[i] = loads[bins[i]]
@@ -79,8 +80,8 @@ def rebalance(
 
     paths = candidates.homes.copy()
     total = _descend(candidates, paths, excess, -1)
-    for _ in range(_DETOUR_ROUNDS if count <= _DETOUR_BINS else 0):
-        total, improved = _detour(candidates, paths, excess, total)
+    for _ in range(_SWAP_ROUNDS if count <= _SWAP_BINS else 0):
+        total, improved = _try_swap(candidates, paths, excess, total)
         if not improved:
             break
     for i in range(count):
@@ -97,7 +98,9 @@ def _descend(candidates: Candidates, paths: Ints, excess: Floats, held: int) -> 
         most = _ROUNDING
         for i in range(len(paths)):
             gain = 2 * loads[i] * (excess[paths[i]] - excess[lightest] - loads[i])
-            gain -= costs[i] * (int(paths[i] == homes[i]) - int(lightest == homes[i]))
+            paid = costs[i] if paths[i] == homes[i] else 0.0
+            refunded = costs[i] if lightest == homes[i] else 0.0
+            gain -= paid - refunded
             if gain > most and i != held:
                 if done < _BEST_FIRST_MOVES:
                     best = i
@@ -116,7 +119,7 @@ def _descend(candidates: Candidates, paths: Ints, excess: Floats, held: int) -> 
 
 
 @kernel
-def _detour(
+def _try_swap(
     candidates: Candidates, paths: Ints, excess: Floats, total: float
 ) -> tuple[float, bool]:
     """Move a bin that is too large for the heaviest path's excess, and let others make up for it.
@@ -142,7 +145,7 @@ def _detour(
     untried = excess.copy()
     untried[heaviest] = np.inf
     improved = False
-    for _ in range(_DETOUR_PATHS):
+    for _ in range(_SWAP_PATHS):
         path = _lightest(untried)
         if untried[path] == np.inf:
             break
@@ -170,7 +173,7 @@ def _move(paths: Ints, excess: Floats, i: int, path: int, load: float) -> None:
 
 @kernel
 def _squares(excess: Floats) -> float:
-    """Unusable paths have infinite excess, so that nothing goes there, and do not count."""
+    """The sum of the squared excesses. An unusable path's is infinite, and is left out."""
     total = 0.0
     for value in excess:
         total += value * value if value < np.inf else 0.0
@@ -185,5 +188,5 @@ def differences(before: Ints, after: Ints) -> Ints:
     for bin_ in range(len(before)):
         moves[count, 0] = bin_
         moves[count, 1] = after[bin_]
-        count += before[bin_] != after[bin_]  # without a branch, which could not be predicted
+        count += 1 if before[bin_] != after[bin_] else 0  # which compiles without a branch
     return moves[:count]

@@ -26,15 +26,15 @@ _CALM_ERROR = 0.009
 _CROWDED_ERROR = 7e-5
 _BURSTY_ERROR = 4e-4  # per active bin
 
-# Flows often return after a pause, together with their old company, which earlier moves have
+# Flows often return after a pause, together with the same other flows, which earlier moves have
 # spread out. So bins that have been silent for this many seconds are steered first.
 _LONG_QUIET = 120.0
 
-# Moving a quiet bin disturbs no flow, but it is not worth doing for a crumb.
+# Moving a quiet bin disturbs no flow, but it is not worth doing for a tiny gain.
 _FREE_COST = 0.02
 
 # A forecast this far off, as for one host's bursts, is no ground for touching quiet bins.
-_HOPELESS_ERROR = 0.3
+_UNRELIABLE_ERROR = 0.3
 
 # Repaying a debt may shift a path's target by at most this part of itself.
 _MOST_REPAID = 0.5
@@ -81,7 +81,7 @@ class Steady(Policy):
         busy_cost = np.inf if self.moves == "idle" or view.pinned else self.price * cost
         if not view.pinned:
             loads = _without_oversized(view, forecast.shares) if self.repay else forecast.shares
-            free_cost = cost if _is_hopeless(view, forecast) else _FREE_COST * cost
+            free_cost = cost if _is_unreliable(view, forecast) else _FREE_COST * cost
             rebalance(table, loads, forecast.free, excess, busy_cost, free_cost)
         _steer_fresh_flows(view, forecast, table, excess, busy_cost)
         return differences(view.table, table)
@@ -108,9 +108,9 @@ class Steady(Policy):
         return self._debt / horizon
 
 
-def _is_hopeless(view: View, forecast: Forecast) -> bool:
-    """Behind NAT steering is the only means, so it is never given up."""
-    return bool(forecast.summary[0]["error"] > _HOPELESS_ERROR) and not view.pinned
+def _is_unreliable(view: View, forecast: Forecast) -> bool:
+    """Whether the forecast is too poor to steer by. Never behind NAT, which has no other means."""
+    return bool(forecast.summary[0]["error"] > _UNRELIABLE_ERROR) and not view.pinned
 
 
 def _steer_fresh_flows(
@@ -129,7 +129,7 @@ def _steer_fresh_flows(
     old = max(summary["fresh_with_old"] * summary["lasting"], 1e-6)
     growth = summary["fresh_squared"] / old
     spread = summary["fresh_pairs"] / old
-    if _is_hopeless(view, forecast):  # split them by the targets alone
+    if _is_unreliable(view, forecast):  # split them by the targets alone
         excess = np.where(view.targets > 0, 0.0, np.inf)
         growth = 1.0
         spread = 1.0

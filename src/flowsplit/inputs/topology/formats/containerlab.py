@@ -47,7 +47,7 @@ def read(text: str, path: Path) -> Draft:
 
 
 def _parse(text: str) -> Any:
-    """Every scalar stays text, so that a node called `no` or `010` keeps its name."""
+    """The YAML, with every scalar as text, so that a node called `no` or `010` keeps its name."""
     import yaml
 
     try:
@@ -66,7 +66,7 @@ def _mapping(value: Any) -> dict[str, Any]:
 
 
 def _endpoints(link: dict[str, Any]) -> list[tuple[str, LinkInterface]]:
-    """From the brief form, `node:interface`, or the extended one."""
+    """A link's two nodes and interfaces, from the brief form `node:interface` or the long one."""
     ends = link.get("endpoints")
     if not isinstance(ends, list) or len(ends) != 2:
         raise InputError("it does not have two endpoints", fix=_FORM)

@@ -12,7 +12,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.units import show_size
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.draft import Draft
-from flowsplit.inputs.topology.formats.fields import link_from, node_from
+from flowsplit.inputs.topology.formats.fields import link_from, node_from, only_graph
 from flowsplit.inputs.topology.graph import LinkInterface
 
 _MAX_BYTES = 500_000  # pydot takes about a minute for this much
@@ -32,7 +32,7 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str, path: Path) -> Draft:
-    """A digraph's edges are one-way, unless none has a reverse: then they are only drawn so."""
+    """The graph. A digraph's edges are one-way, unless none of them has a reverse."""
     graph = _parse(text)
     found = _DotContents()
     found.walk(graph.obj_dict, {})
@@ -80,9 +80,7 @@ def _parse(text: str) -> Any:
         line = re.search(r"line:(\d+)", complaint.getvalue())
         place = f"line {line[1]}" if line else ""
         raise InputError("broken DOT", place=place, fix="Check that Graphviz can draw the file.")
-    if len(graphs) > 1:
-        raise InputError(f"the file holds {len(graphs)} graphs", fix="Give a file with one.")
-    return graphs[0]
+    return only_graph(graphs)
 
 
 class _DotContents:

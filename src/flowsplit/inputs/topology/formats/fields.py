@@ -3,15 +3,17 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.units import parse_rate, parse_time
-from flowsplit.inputs.topology.draft import LIGHT_IN_FIBRE, DraftLink, DraftNode, check_size
+from flowsplit.inputs.text import located
+from flowsplit.inputs.topology.draft import LIGHT_IN_FIBRE, Draft, DraftLink, DraftNode, check_size
 from flowsplit.inputs.topology.graph import MAX_LINKS
 
 Attributes = Mapping[str, Any]
+T = TypeVar("T")
 
 _ABSENT = (None, "")
 
@@ -55,8 +57,20 @@ def node_from(key: str, attributes: Attributes) -> DraftNode:
     return DraftNode(key if name is None else str(name), x, y)
 
 
-def is_geographic(attributes: Attributes) -> bool:
-    return _first(_folded(attributes), "latitude", "lat") is not None
+def draft_with_nodes(nodes: Iterable[tuple[str, Attributes]]) -> Draft:
+    """A draft that has a graph file's nodes, each given by its key and its attributes."""
+    draft = Draft()
+    for count, (key, attributes) in enumerate(nodes, 1):
+        with located("", f"node {count}"):
+            draft.add_node(key, node_from(key, attributes))
+        draft.geographic |= _first(_folded(attributes), "latitude", "lat") is not None
+    return draft
+
+
+def only_graph(graphs: Sequence[T]) -> T:
+    if len(graphs) != 1:
+        raise InputError(f"the file holds {len(graphs)} graphs", fix="Give a file with one.")
+    return graphs[0]
 
 
 def link_from(source: str, target: str, attributes: Attributes, both_ways: bool) -> DraftLink:

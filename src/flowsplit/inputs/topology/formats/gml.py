@@ -13,9 +13,9 @@ from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.draft import Draft
 from flowsplit.inputs.topology.formats.fields import (
     check_counts,
-    is_geographic,
+    draft_with_nodes,
     link_from,
-    node_from,
+    only_graph,
 )
 
 _TOKEN = re.compile(r'#.*|"[^"]*"|[\[\]]|[^\s\[\]]+')
@@ -29,17 +29,11 @@ def recognises(text: str) -> bool:
 
 def read(text: str, path: Path) -> Draft:
     check_counts(text, r"node\s*\[", r"edge\s*\[")
-    graphs = _blocks(_parse(text), "graph")
-    if len(graphs) != 1:
-        raise InputError(f"the file holds {len(graphs)} graphs", fix="Give a file with one.")
-    draft = Draft()
-    for count, node in enumerate(map(_attributes, _blocks(graphs[0], "node")), 1):
-        with located("", f"node {count}"):
-            key = node.get("id", "")
-            draft.add_node(key, node_from(key, node))
-            draft.geographic |= is_geographic(node)
-    both_ways = _attributes(graphs[0]).get("directed", "0") == "0"
-    for count, edge in enumerate(map(_attributes, _blocks(graphs[0], "edge")), 1):
+    graph = only_graph(_blocks(_parse(text), "graph"))
+    nodes = map(_attributes, _blocks(graph, "node"))
+    draft = draft_with_nodes((node.get("id", ""), node) for node in nodes)
+    both_ways = _attributes(graph).get("directed", "0") == "0"
+    for count, edge in enumerate(map(_attributes, _blocks(graph, "edge")), 1):
         with located("", f"edge {count}"):
             ends = edge.get("source", ""), edge.get("target", "")
             draft.add_link(link_from(*ends, edge, both_ways))

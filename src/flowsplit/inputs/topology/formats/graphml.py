@@ -12,9 +12,9 @@ from flowsplit.inputs.topology.draft import Draft
 from flowsplit.inputs.topology.formats import xmltree
 from flowsplit.inputs.topology.formats.fields import (
     check_counts,
-    is_geographic,
+    draft_with_nodes,
     link_from,
-    node_from,
+    only_graph,
 )
 
 
@@ -25,22 +25,16 @@ def recognises(text: str) -> bool:
 def read(text: str, path: Path) -> Draft:
     check_counts(text, r"<node\s", r"<edge\s")
     root = xmltree.parse(text)
-    graphs = root.findall("graph")
-    if len(graphs) != 1:
-        raise InputError(f"the file holds {len(graphs)} graphs", fix="Give a file with one.")
+    graph = only_graph(root.findall("graph"))
     if root.find(".//hyperedge") is not None:
         raise InputError("the graph has hyperedges", fix="Replace each with a node and edges.")
     keys = {key.get("id", ""): key for key in root.findall("key")}
     names = {name: key.get("attr.name", name) for name, key in keys.items()}
     node_defaults, edge_defaults = (_defaults(keys, names, kind) for kind in ("node", "edge"))
-    draft = Draft()
-    for count, node in enumerate(root.iter("node"), 1):
-        with located("", f"node {count}"):
-            key = node.get("id", "")
-            attributes = node_defaults | _data(node, names)
-            draft.add_node(key, node_from(key, attributes))
-            draft.geographic |= is_geographic(attributes)
-    directed = "true" if graphs[0].get("edgedefault") == "directed" else "false"
+    draft = draft_with_nodes(
+        (node.get("id", ""), node_defaults | _data(node, names)) for node in root.iter("node")
+    )
+    directed = "true" if graph.get("edgedefault") == "directed" else "false"
     for count, edge in enumerate(root.iter("edge"), 1):
         with located("", f"edge {count}"):
             ends = edge.get("source", ""), edge.get("target", "")

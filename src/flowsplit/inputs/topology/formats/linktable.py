@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from flowsplit.core.errors import InputError, unknown
+from flowsplit.core.errors import InputError, known_name
 from flowsplit.core.units import counted
 from flowsplit.inputs.tables.columns import find_columns, simplified
 from flowsplit.inputs.tables.delimited import guess_separator, split_line
@@ -57,7 +57,7 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str, path: Path) -> Draft:
-    """A row stands for both directions, unless it is `directed` or its reverse is listed too."""
+    """The table. A row is both directions, unless it is `directed` or its reverse is listed."""
     require_file(path)
     draft = Draft()
     ends = _unusual_ends(text)
@@ -126,7 +126,7 @@ def _unusual_ends(text: str) -> dict[str, str]:
 
 
 def _is_link(row: list[str], ends: tuple[int, int], others: list[list[str]]) -> bool:
-    """A header has no values in it, and does not share its words with the nodes."""
+    """Whether a row is a link and no header: it has values, or shares words with the nodes."""
     nodes = {other[end] for other in others if other != row for end in ends if end < len(other)}
     return any(map(is_value, row)) or any(row[end] in nodes for end in ends)
 
@@ -159,6 +159,4 @@ def _link(row: dict[str, Any], has_reverse: bool) -> DraftLink:
 def _choice(row: dict[str, Any], name: str, words: dict[str, bool], default: bool) -> bool:
     if row[name] is None:
         return default
-    if row[name].lower() not in words:
-        raise unknown(f"value of {name}", row[name], words)
-    return words[row[name].lower()]
+    return words[known_name(f"value of {name}", row[name], words)]

@@ -14,7 +14,7 @@ from flowsplit.inputs.tables.grids import read_grid
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.draft import Draft, DraftLink, DraftNode
 from flowsplit.inputs.topology.formats.linktable import CAPACITY
-from flowsplit.inputs.topology.headers import is_value, opening_lines, require_file
+from flowsplit.inputs.topology.headers import cell_at, is_value, opening_lines, require_file
 
 _NO_LINK = ("", "-", "x", "inf", "infinity", "\N{INFINITY}", "-1")
 _TOTALS = ("total", "totals", "sum")
@@ -41,29 +41,25 @@ def _header_at(rows: list[list[str]]) -> int | None:
             continue
         if all(map(is_value, header)) and header[1:] != [row[0] for row in body]:
             continue  # a list of links between numbered nodes
-        cells = [_cell(row, column) for row, _ in named for column in own_columns]
-        diagonal = [_cell(row, column) for row, column in named]
+        cells = [cell_at(row, column) for row, _ in named for column in own_columns]
+        diagonal = [cell_at(row, column) for row, column in named]
         if _mostly(map(_is_entry, cells)) and _mostly(map(_is_absent, diagonal)):
             return number
     return None
 
 
 def _with_corner(header: list[str], body: list[list[str]]) -> list[str]:
-    """R writes no corner."""
+    """The header with a cell for the corner, which R does not write."""
     starts_with_a_node = header[0].casefold() in {row[0].casefold() for row in body if row[0]}
     return ["", *header] if starts_with_a_node else header
 
 
 def _is_bare(rows: list[list[str]], whole: bool) -> bool:
-    """A square of numbers without names, in which no node has a link to itself."""
+    """Whether the rows are a square of numbers without names, with an empty diagonal."""
     rows = [row for row in rows if not row[0].startswith("#")]
     if len(rows) < 2 or len(rows) > len(rows[0]) or (whole and len(rows) < len(rows[0])):
         return False
-    return all(_is_absent(_cell(row, n)) and _is_entry(row[0]) for n, row in enumerate(rows))
-
-
-def _cell(row: list[str], column: int) -> str:
-    return row[column] if column < len(row) else ""
+    return all(_is_absent(cell_at(row, n)) and _is_entry(row[0]) for n, row in enumerate(rows))
 
 
 def _mostly(truths: Iterable[bool]) -> bool:
@@ -80,7 +76,7 @@ def _is_entry(cell: str) -> bool:
 
 
 def read(text: str, path: Path) -> Draft:
-    """Cells are weights, unless they have units or the corner names a capacity or its unit."""
+    """The matrix. Cells are weights, unless they have units or the corner names a capacity."""
     require_file(path)
     grid = read_grid(path)
     header, rows = _named(grid.rows)
@@ -93,7 +89,7 @@ def read(text: str, path: Path) -> Draft:
 
     units = (unit_scale(word, "rate") for word in re.findall(r"[\w/]{3,}", header[0]))
     scale = next(filter(None, units), None)
-    has_units = any(_WITH_UNIT.match(_cell(row.cells, at)) for row in rows for at in columns)
+    has_units = any(_WITH_UNIT.match(cell_at(row.cells, at)) for row in rows for at in columns)
     capacities = bool(scale or has_units or find_columns(header[:1], [CAPACITY], {}))
     values = grid.numbers(rows, list(columns), "rate" if capacities else "number", scale)
 
@@ -131,12 +127,12 @@ def _named(rows: list[Row]) -> tuple[list[str], list[Row]]:
 
 
 def _add_nodes(draft: Draft, header: list[str], rows: list[Row]) -> dict[int, str]:
-    """Returns the nodes by column. Columns of remarks and totals are none."""
+    """Add the nodes, and return them by column. Columns of remarks and totals are left out."""
     spellings = {row.cells[0].casefold(): row.cells[0] for row in rows}
     columns = {}
     for column in range(1, max([len(header), *(len(row.cells) for row in rows)])):
-        name = _cell(header, column)
-        numbers = (is_value(cell) for row in rows if (cell := _cell(row.cells, column)))
+        name = cell_at(header, column)
+        numbers = (is_value(cell) for row in rows if (cell := cell_at(row.cells, column)))
         if name.lower() in _TOTALS or not (name.casefold() in spellings or _mostly(numbers)):
             draft.note("links", f"Passed over column {column + 1}, which is not a node's.")
         elif not name:

@@ -8,7 +8,7 @@ from typing import Any
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.draft import Draft, check_size
-from flowsplit.inputs.topology.formats.fields import is_geographic, link_from, node_from, number
+from flowsplit.inputs.topology.formats.fields import draft_with_nodes, link_from, number
 
 _FORM = 'Write {"nodes": [{"id": ...}], "links": [{"source": ..., "target": ...}]}.'
 
@@ -30,15 +30,10 @@ def read(text: str, path: Path) -> Draft:
 
 
 def from_document(document: dict[str, Any]) -> Draft:
-    draft = Draft()
     nodes = _objects(document, "nodes")
     links = _objects(document, "edges" if "edges" in document else "links")
     check_size(len(nodes), len(links))
-    for count, node in enumerate(nodes, 1):
-        with located("", f"node {count}"):
-            key = str(node.get("id", count - 1))
-            draft.add_node(key, node_from(key, node))
-            draft.geographic |= is_geographic(node)
+    draft = draft_with_nodes((str(node.get("id", place)), node) for place, node in enumerate(nodes))
     both_ways = not document.get("directed")
     for count, link in enumerate(links, 1):
         with located("", f"link {count}"):

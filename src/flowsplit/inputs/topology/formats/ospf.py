@@ -93,7 +93,7 @@ def _add_links(draft: Draft, links: list[Adjacency], attached: list[Attachment])
 
 
 def _interface_key(link: Adjacency) -> tuple[object, ...] | None:
-    """The same for the links of a shared network's or a point-to-multipoint interface.
+    """A key that the links of one shared or point-to-multipoint interface have in common.
 
     Unnumbered interfaces may all show the address that they borrow, which is the router's ID.
     """
@@ -103,7 +103,7 @@ def _interface_key(link: Adjacency) -> tuple[object, ...] | None:
 
 
 def _in_pairing_order(links: list[Adjacency]) -> Iterator[Adjacency]:
-    """In the dump's order, but the n-th parallel link one way is the n-th one's reverse."""
+    """The links in the dump's order, but with the n-th parallel one facing the n-th back."""
 
     def wire(link: Adjacency) -> tuple[object, ...]:
         near = (link.router, link.address, link.cost)
@@ -118,9 +118,9 @@ def _in_pairing_order(links: list[Adjacency]) -> Iterator[Adjacency]:
 
 
 def _subnet(link: Adjacency, subnets: dict[str, list[Attachment]]) -> str:
-    """Both ends of a numbered point-to-point link announce its subnet, at the link's cost.
+    """A point-to-point link's subnet, which both ends announce at the link's cost; or "".
 
-    This is all that tells a link where the dump has no addresses.
+    This is all that identifies a link where the dump has no addresses.
     """
     near = {found.prefix for found in subnets[link.router] if found.cost == link.cost}
     far = {found.prefix for found in subnets[link.neighbour] if found.cost == link.neighbour_cost}

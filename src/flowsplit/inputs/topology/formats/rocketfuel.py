@@ -19,7 +19,7 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str, path: Path) -> Draft:
-    """Only its name tells a file of latencies, in ms, from one of weights.
+    """A file of weights or, if its name says so, of latencies in ms.
 
     A file of weights takes its delays from the file of latencies beside it.
     """

@@ -27,7 +27,7 @@ _Readings: TypeAlias = dict[tuple[int, str], float]
 
 
 def described(topology: Topology, path: Path, fallback: float | None) -> Topology:
-    """`fallback` is the capacity of links that have none even then."""
+    """The topology with what the table at `path` adds. `fallback` is for missing capacities."""
     with located(str(path)):
         rows, remarks = read_interfaces(path)
         matcher = RowMatcher(topology, rows)
@@ -82,7 +82,7 @@ def _match(matcher: RowMatcher, rows: list[InterfaceRow]) -> tuple[_Matched, lis
 
 
 def _capacities(topology: Topology, matched: _Matched) -> Floats:
-    """An interface's own speed; else that of the far end; else the topology's. NaN if none."""
+    """Each link's capacity: its interface's speed, the far end's, the topology's, or NaN."""
     sending = topology.channels.sending
     speeds = np.full(len(sending), np.nan)
     for row, links in matched:
@@ -148,7 +148,7 @@ def _measured(topology: Topology, snapshots: dict[float, _Readings], name: str) 
 
 
 def _channel_rates(topology: Topology, readings: _Readings) -> Floats:
-    """What a sender counted stands before what its neighbour did."""
+    """Each channel's load, as its sender counted it, or else as its neighbour did."""
     channels = topology.channels
     counted_by: dict[str, dict[int, set[float]]] = {
         "received": defaultdict(set),

@@ -10,11 +10,11 @@ from flowsplit.inputs.topology.monitoring.table import InterfaceRow
 
 
 class UnmatchedRow(Exception):
-    """Says why."""
+    """A row matches no link. The message says why."""
 
 
 class RowMatcher:
-    """Learns the routers' names from all rows first, since any row may use any of them."""
+    """Finds each row's links. It first learns the routers' names, from all the rows."""
 
     def __init__(self, topology: Topology, rows: Sequence[InterfaceRow]) -> None:
         self.topology = topology
@@ -106,7 +106,7 @@ class RowMatcher:
         raise UnmatchedRow(f"{which} is on none of {topology.node_label(router)}'s links")
 
     def _is_on_subnet(self, link: int, address: str) -> bool:
-        """For a dump without addresses, or a row that gives the subnet's."""
+        """Whether `address` is on the link's subnet, where no interface address can match it."""
         interface = self.topology.interface(link)
         parsed = _parsed(address)
         if not (parsed and interface.network):
@@ -155,7 +155,7 @@ class RowMatcher:
         self._name(neighbour, row.neighbour_name or self._if_name(row.neighbour))
 
     def _name(self, router: int | None, name: str) -> None:
-        """A router keeps its first name, and no name is given to two."""
+        """Give a router a name, unless it has one already or another router has that one."""
         if router is None or not name:
             return
         owner = self._owners.get(folded(name), self._node(name))

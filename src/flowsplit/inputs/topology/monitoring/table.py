@@ -17,7 +17,7 @@ from flowsplit.inputs.topology.headers import possible_headers, require_file
 
 @dataclass(frozen=True)
 class InterfaceRow:
-    """Text that the row lacks is empty. Rates are bit/s."""
+    """One row of the table. Text that it lacks is empty, and rates are bit/s."""
 
     line: int
     address: str
@@ -39,7 +39,7 @@ class InterfaceRow:
 
 
 def _directed(words: tuple[str, ...], nouns: tuple[str, ...]) -> tuple[str, ...]:
-    """Such as `traffic out` and `out traffic`."""
+    """Each word before and after each noun, such as `traffic out` and `out traffic`."""
     return tuple(pair for w in words for n in nouns for pair in (f"{n} {w}", f"{w} {n}"))
 
 
@@ -125,7 +125,7 @@ def _header(text: str) -> tuple[list[str], dict[str, str]]:
 
 
 def _mapping(headers: list[str]) -> dict[str, str]:
-    """No header serves two columns, and a load that is headed with % is a share."""
+    """The header of each column. None serves two, and a load that is headed with % is a share."""
     plain = [header for header in headers if "%" not in header]
     mapping: dict[str, str] = {}
     for name, match in find_columns(plain, _COLUMNS, {}).items():

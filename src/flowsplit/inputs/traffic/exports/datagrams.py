@@ -14,7 +14,7 @@ from flowsplit.inputs.text import CutShort, Input
 from flowsplit.inputs.traffic import containers
 from flowsplit.inputs.traffic.capture import Decoded, read_frames
 from flowsplit.inputs.traffic.frames import is_export
-from flowsplit.inputs.traffic.model import ReadLog
+from flowsplit.inputs.traffic.model import ReadTally
 
 OTHER = "not flow export"
 
@@ -50,7 +50,7 @@ def survey(source: Input) -> CaptureSurvey:
     total = 0
     exported = 0
     starts = set()
-    for part in read_frames(Input(io.BytesIO(head), "", owned=False), container, ReadLog()):
+    for part in read_frames(Input(io.BytesIO(head), "", owned=False), container, ReadTally()):
         if len(part.frames) and np.isnan(time):
             time = part.frames["time"][0]
         is_whole = (part.frames["transport"] >= 0) & ~part.frames["is_export"]
@@ -62,7 +62,7 @@ def survey(source: Input) -> CaptureSurvey:
     return CaptureSurvey(float(np.nan_to_num(time)), exported / (total or 1), starts)
 
 
-def captured(parts: Iterable[Decoded], tally: ReadLog) -> Iterator[Datagram]:
+def captured(parts: Iterable[Decoded], tally: ReadTally) -> Iterator[Datagram]:
     finder = _Finder()
     for part in parts:
         yield from finder.datagrams(part)
@@ -71,14 +71,14 @@ def captured(parts: Iterable[Decoded], tally: ReadLog) -> Iterator[Datagram]:
 
 
 def is_ipfix_file(head: bytes) -> bool:
-    """RFC 5655: messages, one after another. A rotated file need not start with a template."""
+    """Whether a file is IPFIX messages (RFC 5655). A rotated one need not open with a template."""
     version, size, first_set, set_size = struct.unpack_from("!HH12xHH", head.ljust(20, b"\0"))
     is_set = first_set in (2, 3) or first_set > 255
     chained = head[size : size + 2] in (b"", b"\0", b"\0\x0a") or first_set < 256
     return bool(version == 10 and is_set and chained and 4 <= set_size <= size - _IPFIX_HEADER)
 
 
-def stored(source: Input, tally: ReadLog) -> Iterator[Datagram]:
+def stored(source: Input, tally: ReadTally) -> Iterator[Datagram]:
     """The messages of an IPFIX file. One that is cut or damaged gives those before."""
     data = b""
     count = 0

@@ -142,8 +142,9 @@ def to_flows(
     starts, ends = _times(records, headers, boot)
     starts_back = _first(_instants(records, REVERSE), starts)
     ends_back = _first(_instants(records, REVERSE + 1), ends)
-    forward = Flows(keys, starts, ends, sizes * wanted, packets)
-    back = Flows(keys, *_span(starts_back, ends_back, ends), sizes_back * wanted, packets_back)
+    forward = Flows(keys, starts, ends, np.where(wanted, sizes, 0.0), packets)
+    sizes_back = np.where(wanted, sizes_back, 0.0)
+    back = Flows(keys, *_span(starts_back, ends_back, ends), sizes_back, packets_back)
     return both_ways(forward, back)
 
 
@@ -190,7 +191,7 @@ def _keys(records: Columns) -> tuple[Records, Bools]:
     keys["protocol"] = protocols = records.number(_PROTOCOL) if records.has(_PROTOCOL) else assumed
     keys["ported"] = ported = has_ports & ((protocols == TCP) | (protocols == UDP))
     for name, values in ports.items():
-        keys[name] = values * ported
+        keys[name] = np.where(ported, values, 0)
     return keys, is_four | is_six
 
 
@@ -237,7 +238,7 @@ def _times(records: Columns, headers: Headers, boot: float) -> tuple[Floats, Flo
 
 
 def _span(starts: Floats, ends: Floats, otherwise: Floats) -> tuple[Floats, Floats]:
-    """A record whose start is absent or absurd keeps its bytes, at its end."""
+    """Valid starts and ends. A record whose start is absent or absurd begins at its end."""
     ends = _first(ends, otherwise)
     return np.where((starts <= ends) & (ends - starts <= MAX_DURATION), starts, ends), ends
 

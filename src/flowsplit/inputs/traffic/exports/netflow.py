@@ -26,14 +26,13 @@ from flowsplit.inputs.traffic.exports.templates import (
     read_templates,
 )
 from flowsplit.inputs.traffic.model import Flows
-from flowsplit.inputs.traffic.totals import RunningTotals
-from flowsplit.inputs.traffic.vantage import ReportingPoints
+from flowsplit.inputs.traffic.totals import ReportingPoints, RunningTotals
 
 MAX_TEMPLATES = 16_384  # of all exporters together
 MAX_TEMPLATE_FIELDS = 1 << 20  # likewise
 _BATCH = 2 << 20  # bytes of records decoded together
 _MOST_HELD = 32 << 20  # bytes of records that may wait for their exporter's options
-_MOST_PILES = 1024  # each keeps its template alive, even one that has been replaced
+_MOST_PENDING = 1024  # each keeps its template alive, even one that has been replaced
 _SET_OVERHEAD = 200  # bytes that Python needs to hold a set, besides its records
 
 _OLD, _NINE, _IPFIX, _SET = map(struct.Struct, ("!2xHIII", "!4xII4xI", "!2xHI4xI", "!HH"))
@@ -42,7 +41,7 @@ _NO_TEMPLATE = "sent before their template"
 
 
 @dataclass
-class _Pile:
+class _PendingRecords:
     """The records of one exporter and template that have not been decoded."""
 
     rows: list[bytes] = field(default_factory=list)
@@ -57,7 +56,7 @@ class Collector:
         self._skipped = skipped
         self._templates: dict[Hashable, Template] = {}
         self._known: dict[Hashable, list[tuple[int, Template]]] = {}  # template sets, as read
-        self._piles: dict[tuple[Hashable, int, Template, int], _Pile] = {}
+        self._pending: dict[tuple[Hashable, int, Template, int], _PendingRecords] = {}
         self._ready: list[Flows] = []
         self._size = self._held = self._fields = 0
         self.repeated = 0  # records of flows that another exporter or direction also reports
@@ -77,12 +76,12 @@ class Collector:
 
     @property
     def is_full(self) -> bool:
-        crowded = len(self._piles) > _MOST_PILES
+        crowded = len(self._pending) > _MOST_PENDING
         return self._size >= self._held + _BATCH or crowded or bool(self._ready)
 
     def drain(self, *, last: bool = False) -> Iterator[Flows]:
-        has_room = self._size < _MOST_HELD and len(self._piles) <= _MOST_PILES
-        self._decode(patient=has_room and not last)
+        has_room = self._size < _MOST_HELD and len(self._pending) <= _MOST_PENDING
+        self._decode(may_wait=has_room and not last)
         ready = self._ready
         self._ready = []
         return itertools.chain(ready, self._totals.drain() if last else ())
@@ -109,7 +108,7 @@ class Collector:
         # The top two bits are the mode, which some exporters leave at zero when they sample.
         rate = int.from_bytes(message[22:24]) & 0x3FFF if version == 5 else 0
         rows = message[header : header + count * template.width]
-        self._pile((address, -1, template, rate), rows, seconds + nanoseconds / 1e9 % 1, uptime)
+        self._hold((address, -1, template, rate), rows, seconds + nanoseconds / 1e9 % 1, uptime)
 
     def _add_sets(self, message: bytes, address: Hashable, port: int, version: int) -> None:
         if version == 9:
@@ -140,7 +139,7 @@ class Collector:
                 elif template.options:
                     self._configure(Columns(template, template.rows(body)), address, domain)
                 else:
-                    self._pile((address, domain, template, 0), template.rows(body), time, uptime)
+                    self._hold((address, domain, template, 0), template.rows(body), time, uptime)
 
     def _define(
         self, body: bytes, source: tuple[Hashable, int, int], port: int, options: bool
@@ -172,32 +171,32 @@ class Collector:
 
     def _configure(self, records: Columns, address: Hashable, domain: int) -> None:
         if self.options.would_change(records, address, domain):
-            self._decode(patient=False)  # what came before keeps the former settings
+            self._decode(may_wait=False)  # what came before keeps the former settings
         self.options.learn(records, address, domain)
 
-    def _pile(
+    def _hold(
         self, key: tuple[Hashable, int, Template, int], rows: bytes, time: float, uptime: float
     ) -> None:
         if rows:
-            pile = self._piles.get(key) or self._piles.setdefault(key, _Pile())
-            pile.rows.append(rows)
-            pile.headers.append((len(rows) // key[2].width, time, uptime))
+            held = self._pending.get(key) or self._pending.setdefault(key, _PendingRecords())
+            held.rows.append(rows)
+            held.headers.append((len(rows) // key[2].width, time, uptime))
             self._size += len(rows) + _SET_OVERHEAD
 
-    def _decode(self, *, patient: bool) -> None:
-        """Options are sent every few minutes, so while `patient`, records wait for them."""
-        for address, *_ in self._piles:
+    def _decode(self, *, may_wait: bool) -> None:
+        """Decode the pending records. If they `may_wait`, those that lack their options stay."""
+        for address, *_ in self._pending:
             self._vantages.number((address, False))
-        for key, pile in list(self._piles.items()):
+        for key, held in list(self._pending.items()):
             address, domain, template, rate = key
-            first = Columns(template, pile.rows[0])
-            has_uptime = not math.isnan(pile.headers[0][2])
-            if patient and self.options.are_awaited(first, address, domain, has_uptime):
+            first = Columns(template, held.rows[0])
+            has_uptime = not math.isnan(held.headers[0][2])
+            if may_wait and self.options.are_awaited(first, address, domain, has_uptime):
                 continue
-            del self._piles[key]
-            records = Columns(template, b"".join(pile.rows))
-            self._size -= records.count * template.width + len(pile.rows) * _SET_OVERHEAD
-            counts, times, uptimes = np.array(pile.headers, np.float64).T
+            del self._pending[key]
+            records = Columns(template, b"".join(held.rows))
+            self._size -= records.count * template.width + len(held.rows) * _SET_OVERHEAD
+            counts, times, uptimes = np.array(held.headers, np.float64).T
             headers = Headers(counts.astype(np.int64), times, uptimes)
             rates = self.options.rates(records, address, domain, rate)
             boot = self.options.boot_time(address, domain)

@@ -15,7 +15,13 @@ from flowsplit.core.arrays import Floats
 from flowsplit.core.units import counted
 from flowsplit.inputs.traffic.exports import sampling
 from flowsplit.inputs.traffic.exports.elements import BOOT_TIME, needs_boot_time
-from flowsplit.inputs.traffic.exports.sampling import SAMPLER, SAMPLERS, SEQUENCE, TELLING, Scope
+from flowsplit.inputs.traffic.exports.sampling import (
+    RATE_ELEMENTS,
+    SAMPLER,
+    SAMPLERS,
+    SEQUENCE,
+    Scope,
+)
 from flowsplit.inputs.traffic.exports.templates import Columns, Template
 
 MAX_SAMPLERS = 4096  # of one exporter: one for each interface of a large router
@@ -38,7 +44,7 @@ class ExportOptions:
         self.applied: set[float] = set()  # the lowest and highest rate
 
     def expect(self, template: Template, address: Hashable) -> None:
-        if not template.places.keys().isdisjoint(TELLING):
+        if not template.places.keys().isdisjoint(RATE_ELEMENTS):
             self._announced.add(address)
 
     def would_change(self, options: Columns, address: Hashable, domain: int) -> bool:
@@ -60,7 +66,7 @@ class ExportOptions:
             if scope in known or len(known) < MAX_SAMPLERS:
                 known[scope] = rate
         self._is_filtered |= bool(sampling.is_filter(options).any())
-        if options.has(SEQUENCE) and options.has(SAMPLER) and not options.has(*TELLING):
+        if options.has(SEQUENCE) and options.has(SAMPLER) and not options.has(*RATE_ELEMENTS):
             sequences = self._sequences.setdefault(address, {})
             if len(sequences) < MAX_SAMPLERS:  # RFC 5476, 6.5.1
                 members = np.column_stack(options.every(SAMPLER) or [options.number()]).tolist()
@@ -81,7 +87,7 @@ class ExportOptions:
         if self._given_rate is not None:
             return np.full(records.count, float(self._given_rate))
         rates: Floats = np.full(records.count, float(in_header))
-        if records.has(*TELLING):
+        if records.has(*RATE_ELEMENTS):
             rates = sampling.stated_rates(records)
             self._is_filtered |= bool(sampling.is_filter(records).any())
         if known := self._known(address, domain):
@@ -89,15 +95,15 @@ class ExportOptions:
         if domain >= 0 and (unknown := rates == 0).any():
             self._unscaled[address] += int(unknown.sum())
             self._marked += int(
-                np.count_nonzero(records.number(*SAMPLERS, SEQUENCE, *TELLING)[unknown])
+                np.count_nonzero(records.number(*SAMPLERS, SEQUENCE, *RATE_ELEMENTS)[unknown])
             )
         rates = np.maximum(rates, 1)
         self.applied = {min(self.applied | {rates.min()}), max(self.applied | {rates.max()})}
         return rates
 
     def warnings(self) -> Iterator[str]:
-        doubtful = sum(n for address, n in self._unscaled.items() if self._may_sample(address))
-        if missed := max(doubtful, self._marked):
+        unscaled = sum(n for address, n in self._unscaled.items() if self._may_sample(address))
+        if missed := max(unscaled, self._marked):
             yield (
                 f"the exporter may sample, but gave no rate in time for "
                 f"{counted(missed, 'record')}, left unscaled. Give the rate with --sampling."
@@ -132,7 +138,7 @@ def _rates_in(
     options: Columns, address: Hashable, domain: int
 ) -> Iterator[tuple[_Source, Scope, float]]:
     """Each rate that these records state, once for each source in which it holds."""
-    if not options.has(*TELLING):
+    if not options.has(*RATE_ELEMENTS):
         return
     rates = sampling.stated_rates(options).tolist()
     for scope, rate in zip(sampling.scopes_of(options), rates, strict=True):

@@ -8,14 +8,14 @@ from flowsplit.inputs.traffic.exports.datagrams import OTHER, Datagram
 from flowsplit.inputs.traffic.exports.netflow import Collector
 from flowsplit.inputs.traffic.exports.sflow import Sampler
 from flowsplit.inputs.traffic.exports.templates import Malformed
-from flowsplit.inputs.traffic.model import Flows, ReadLog
+from flowsplit.inputs.traffic.model import Flows, ReadTally
 
 _CUT = "export datagram cut short"
 _MALFORMED = "malformed export message"
 _COPY = "copy for another collector"
 _REMEMBERED = 4096  # datagrams, to tell their copies by
 _CHECKED_EVERY = 16  # datagrams, whether there is enough to decode
-_TELLING = 96  # bytes: a header with its sequence number, and the first record
+_IDENTIFYING = 96  # bytes: a header with its sequence number, and the first record
 
 
 def kinds(starts: Iterable[bytes]) -> str:
@@ -26,9 +26,9 @@ def kinds(starts: Iterable[bytes]) -> str:
 
 
 class Exports:
-    """Templates and options carry over from each file to the next."""
+    """Reads export messages. Templates and options carry over from each file to the next."""
 
-    def __init__(self, sampling: float | None, tally: ReadLog) -> None:
+    def __init__(self, sampling: float | None, tally: ReadTally) -> None:
         self._tally = tally
         self._count = 0
         self._netflow = Collector(sampling, tally.skipped)
@@ -44,7 +44,7 @@ class Exports:
                 self._count += 1
                 if len(self._sent_to) > _REMEMBERED:
                     self._sent_to = dict(list(self._sent_to.items())[-_REMEMBERED // 8 :])
-                if self._sent_to.setdefault(payload[:_TELLING], collector) != collector:
+                if self._sent_to.setdefault(payload[:_IDENTIFYING], collector) != collector:
                     skipped[_COPY] += 1
                     continue
                 try:

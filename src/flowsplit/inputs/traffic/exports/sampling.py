@@ -47,7 +47,7 @@ _METHODS = (304, 390)
 _BY_PROPERTY = 5  # a filter, which takes some kinds of traffic and has no rate
 
 # A record with any of these tells of sampling, even if not by how much.
-TELLING = (
+RATE_ELEMENTS = (
     *_ONE_IN,
     *(taken for taken, _ in _SYSTEMATIC),
     _SIZE,

@@ -13,7 +13,7 @@ from flowsplit.core.arrays import Bools, Records
 from flowsplit.inputs.traffic.exports.templates import Malformed
 from flowsplit.inputs.traffic.frames import ETHERNET, RAW_IP, decode_headers
 from flowsplit.inputs.traffic.model import CHUNK, MAX_SAMPLING, Flows
-from flowsplit.inputs.traffic.vantage import ReportingPoints
+from flowsplit.inputs.traffic.totals import ReportingPoints
 
 # A flow sample's source, rate, input and output interface, and number of records. The source and
 # the interfaces are each a format and a value, which the compact kind packs into one word.
@@ -65,7 +65,7 @@ class Sampler:
         return len(self._headers) >= CHUNK // 2 or self._size > _MOST_HELD
 
     def add(self, datagram: bytes, time: float) -> None:
-        """Raises `Malformed`."""
+        """Take one datagram. Raises `Malformed`."""
         try:
             version, address_kind = _PAIR.unpack_from(datagram)
             if version != 5:

@@ -31,7 +31,7 @@ class Malformed(Exception):
 
 
 class Template:
-    """Records become rows of one `width`.
+    """The layout of a kind of record, which `rows` turns into rows of one `width`.
 
     For that, fields of variable length are cut out. Of a packet's section the start is kept.
     """
@@ -142,7 +142,7 @@ class Columns:
         return places[0] if places else None
 
     def _unsigned(self, start: int, stop: int) -> NDArray[np.uint64]:
-        """RFC 7011, 6.2: an integer may be sent in fewer bytes than its type has."""
+        """The integers in these bytes, which may be fewer than their type has (RFC 7011, 6.2)."""
         cells = self._rows[:, start:stop]
         if stop - start not in (1, 2, 4, 8):
             cells = np.pad(cells, ((0, 0), (8 - stop + start, 0)))
@@ -183,7 +183,7 @@ def read_templates(body: bytes, version: int, options: bool) -> Iterator[tuple[i
 
 
 def _fixed(tail: int) -> Template:
-    """Versions 1, 5 and 7 agree in all that we use. Element 210 is padding."""
+    """The template of versions 1, 5 and 7, which agree in all that we use. 210 is padding."""
     elements = (8, 12, 15, 10, 14, 2, 1, 22, 21, 7, 11, 210, 4, 210)
     return Template(list(zip(elements, (4, 4, 4, 2, 2, 4, 4, 4, 4, 2, 2, 2, 1, tail), strict=True)))
 

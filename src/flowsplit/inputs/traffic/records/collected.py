@@ -8,7 +8,7 @@ import polars as pl
 
 from flowsplit.core.arrays import Ints
 from flowsplit.inputs.tables.columns import simplified
-from flowsplit.inputs.tables.rows import Screen
+from flowsplit.inputs.tables.rows import RowChecker
 from flowsplit.inputs.traffic.model import MAX_DURATION, Flows, select
 from flowsplit.inputs.traffic.records.fields import OUT_BYTES
 from flowsplit.inputs.traffic.records.layout import EVENT, EVENT_TIME, RECEIPT, REPORTER, Layout
@@ -23,8 +23,8 @@ _MOSTLY_ALIKE = 0.9
 _LEAST_TIMEOUT = 9.0
 
 
-def with_absent_times(frame: pl.DataFrame, layout: Layout, screen: Screen) -> pl.DataFrame:
-    """A time of zero is absent. The event's time stands in for it, or else the time of receipt."""
+def with_absent_times(frame: pl.DataFrame, layout: Layout, checker: RowChecker) -> pl.DataFrame:
+    """The rows with each time of zero replaced by the event's time, or else that of receipt."""
     if not layout.exporter.receipt or not {"start", "end"} <= set(frame.columns):
         return frame
     known = {
@@ -34,7 +34,7 @@ def with_absent_times(frame: pl.DataFrame, layout: Layout, screen: Screen) -> pl
     }
     is_event = (frame["end"] == 0) & (frame["start"] > 0)
     if EVENT not in frame.columns and is_event.any():
-        screen.doubt(
+        checker.warn(
             "some rows have no end, like a firewall's events, whose bytes may be counted twice. "
             "Give the nfcapd files themselves, or the output of nfdump -o json."
         )
@@ -52,8 +52,8 @@ def with_absent_times(frame: pl.DataFrame, layout: Layout, screen: Screen) -> pl
     return frame
 
 
-def without_copies(frame: pl.DataFrame, layout: Layout, screen: Screen) -> pl.DataFrame:
-    """Without "out" counters that are no replies, but the same traffic as it left the router."""
+def without_copies(frame: pl.DataFrame, layout: Layout, checker: RowChecker) -> pl.DataFrame:
+    """The rows without "out" counters that are no replies, but the same traffic leaving."""
     reverse = layout.found.get("reverse_bytes")
     if not reverse or simplified(reverse.header) not in OUT_BYTES or "bytes" not in frame.columns:
         return frame
@@ -70,7 +70,7 @@ def without_copies(frame: pl.DataFrame, layout: Layout, screen: Screen) -> pl.Da
     is_copy = frame.select((are_copies & has_both).fill_null(False)).to_series()
     if not is_copy.any():
         return frame
-    screen.doubt(
+    checker.warn(
         f"{reverse.header} repeats {layout.found['bytes'].header}, so it was taken for the same "
         "traffic as it left the router, and not for replies."
     )
@@ -102,7 +102,7 @@ def hold_repeated(
 
 
 def _is_firewall(frame: pl.DataFrame) -> pl.Expr:
-    """Of the firewalls that send events, only the ASA dates them, and repeats its counts."""
+    """Which rows are a Cisco ASA's, the only firewall that dates events and repeats counts."""
     if not {EVENT, EVENT_TIME} <= set(frame.columns):
         return pl.lit(False)
     return ((pl.col(EVENT_TIME) > 0) & (pl.col(EVENT) != "INVALID")).fill_null(False)

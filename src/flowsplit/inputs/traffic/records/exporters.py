@@ -20,7 +20,7 @@ class Skip(NamedTuple):
 
 @dataclass(frozen=True)
 class Exporter:
-    """In `marks`, `columns`, `skips` and `vantage`, a `|` separates other spellings of a header."""
+    """One exporter's rules. In a header, a `|` separates other spellings."""
 
     name: str
     marks: tuple[str, ...]  # a file that has all of these headers is this exporter's
@@ -186,7 +186,8 @@ def exporter_of(headers: Iterable[str]) -> Exporter:
         return not present.isdisjoint(map(simplified, spellings(mark)))
 
     def fits(exporter: Exporter) -> bool:
-        """Others use a vendor's marks too. A file that counts its bytes otherwise is theirs."""
+        """Whether the file has the exporter's marks, and does not count its bytes in another
+        way."""
         own_bytes = exporter.columns.get("bytes")
         counts_otherwise = own_bytes and not has(own_bytes) and present & ONE_WAY["bytes"]
         return all(map(has, exporter.marks)) and not counts_otherwise

@@ -13,7 +13,7 @@ from flowsplit.core.units import show_size
 from flowsplit.inputs.tables.delimited import MAX_LINE, Block, line_blocks, trimmed
 from flowsplit.inputs.tables.endings import CUT_SHORT, without_cut_row
 from flowsplit.inputs.tables.reader import MAX_COLUMNS
-from flowsplit.inputs.tables.rows import Screen
+from flowsplit.inputs.tables.rows import RowChecker
 from flowsplit.inputs.text import Input, decode
 from flowsplit.inputs.traffic.records.exporters import EXPORTERS, spellings
 from flowsplit.inputs.traffic.records.fields import FIELDS
@@ -47,9 +47,9 @@ def is_pairs(opening: str) -> bool:
     return 2 * sum(paired) >= len(lines) > 0 and not has_header
 
 
-def pair_batches(source: Input, screen: Screen) -> Iterator[Batch]:
-    """Anything before the first pair, such as syslog's header, is passed over."""
-    for block in without_cut_row(line_blocks(decode(source)), _count_pairs, screen):
+def pair_batches(source: Input, checker: RowChecker) -> Iterator[Batch]:
+    """The lines of key=value in batches. Text before the first pair, as syslog's, is ignored."""
+    for block in without_cut_row(line_blocks(decode(source)), _count_pairs, checker):
         lines = _lines(block).filter(pl.col("text").str.contains(r"^\s*[^#`\s].*=|^="))
         text = pl.col("text").str.replace(r'^"(.*=.*)"$', "${1}")  # a line saved as one CSV cell
         # A quoted value may itself hold pairs, which are not the record's.
@@ -74,7 +74,7 @@ def _count_pairs(line: str) -> int:
     return line.count("=")
 
 
-def json_batches(source: Input, asked: Iterable[str], screen: Screen) -> Iterator[Batch]:
+def json_batches(source: Input, asked: Iterable[str], checker: RowChecker) -> Iterator[Batch]:
     """An array or a sequence of objects. `asked` are keys that the user has named."""
     pieces = decode(source)
     rest = ""
@@ -95,7 +95,7 @@ def json_batches(source: Input, asked: Iterable[str], screen: Screen) -> Iterato
         while objects := list(itertools.islice(reader, _JSON_BATCH)):
             yield _by_python(objects, paths)
         if not piece and reader.rest:
-            screen.leave_out(reader.line, CUT_SHORT)
+            checker.leave_out(reader.line, CUT_SHORT)
         rest = reader.rest
         line = reader.line
 
@@ -111,9 +111,8 @@ class _Objects:
         self._at = 0
         self.line = line
         self._more = more
-        self.may_be_cut = (
-            False  # records came before, so one that the file ends in is left in `rest`
-        )
+        # Records came before, so one that the file ends in is left in `rest`.
+        self.may_be_cut = False
 
     @property
     def rest(self) -> str:
@@ -203,7 +202,7 @@ def _cells(objects: Sequence[dict[str, Any]], path: tuple[str, ...]) -> pl.Serie
 
 
 def _by_polars(block: Block, paths: dict[str, tuple[str, ...]], awaited: set[str]) -> Batch | None:
-    """None unless each line is an object, with no sign of a key that has not been seen."""
+    """A batch that Polars reads, or None unless each line is an object with no new key."""
     data = block.text.encode()
     if (found := outline(data)) is None:
         return None

@@ -117,7 +117,7 @@ def _as_named(column: Column, header: str | None) -> Column:
 
 
 def lay_out(headers: Sequence[str], mapping: Mapping[str, str], *, partly: bool = False) -> Layout:
-    """With `partly`, required columns may be missing."""
+    """The layout of a table with these headers. With `partly`, required columns may be missing."""
     exporter = exporter_of(headers)
     columns = list(wanted_columns(headers))
     if "end" in mapping:
@@ -152,7 +152,7 @@ def lay_out(headers: Sequence[str], mapping: Mapping[str, str], *, partly: bool 
 
 
 def as_log(layout: Layout, mapping: Mapping[str, str]) -> Layout:
-    """With the time of a log's line as the flow's end, if it has no other."""
+    """The layout with the time of a log's line as the flow's end, if it has no other."""
     found = dict(layout.found)
     is_stamp = "start" in found and simplified(found["start"].header) in LOG_TIMES
     if is_stamp and "end" not in found and "start" not in mapping:

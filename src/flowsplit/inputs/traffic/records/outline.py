@@ -20,7 +20,7 @@ class Outline(NamedTuple):
 
 
 def outline(data: bytes) -> Outline | None:
-    """None unless every line is short, in braces and ended, and the keys are not too many."""
+    """The outline, or None if a line is long, not in braces or not ended, or keys are too many."""
     text = np.frombuffer(data, np.uint8)
     edges = np.append(0, np.flatnonzero(text == _NEWLINE) + 1)
     if len(edges) < 2 or edges[-1] != len(text) or np.diff(edges).max() > _LONGEST_LINE:

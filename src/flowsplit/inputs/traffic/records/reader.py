@@ -7,11 +7,11 @@ import numpy as np
 import polars as pl
 
 from flowsplit.core.arrays import Ints
+from flowsplit.core.parallel import ahead
 from flowsplit.core.units import counted
-from flowsplit.inputs.tables.rows import Screen
+from flowsplit.inputs.tables.rows import RowChecker
 from flowsplit.inputs.text import Input
-from flowsplit.inputs.traffic.ahead import ahead
-from flowsplit.inputs.traffic.model import CHUNK, Flows, ReadLog, select
+from flowsplit.inputs.traffic.model import CHUNK, Flows, ReadTally, select
 from flowsplit.inputs.traffic.records import collected
 from flowsplit.inputs.traffic.records.exporters import UNKNOWN
 from flowsplit.inputs.traffic.records.fields import FIELDS, REVERSE_HINT, parse_mapping
@@ -19,8 +19,7 @@ from flowsplit.inputs.traffic.records.layout import NAME, PARENTS, VANTAGE, Layo
 from flowsplit.inputs.traffic.records.sources import Batches, Cells, open_batches
 from flowsplit.inputs.traffic.records.tunnels import Tunnels
 from flowsplit.inputs.traffic.records.typed import NUMBERED, as_flows
-from flowsplit.inputs.traffic.totals import RunningTotals
-from flowsplit.inputs.traffic.vantage import ReportingPoints
+from flowsplit.inputs.traffic.totals import ReportingPoints, RunningTotals
 
 _PORTS = ("sport", "dport")
 _REPEATED = "also reported at another interface"
@@ -28,7 +27,7 @@ _REPEATED = "also reported at another interface"
 
 class Tables:
     def __init__(
-        self, columns: Mapping[str, str] | Sequence[str], sampling: float | None, tally: ReadLog
+        self, columns: Mapping[str, str] | Sequence[str], sampling: float | None, tally: ReadTally
     ) -> None:
         self._mapping = parse_mapping(columns)
         self._sampling = sampling
@@ -40,12 +39,12 @@ class Tables:
 
     def read(self, source: Input, headers: Sequence[str] = ()) -> tuple[str, Iterator[Flows]]:
         """The name of the format, and the records. Bad rows are counted, with a warning."""
-        screen = Screen(source.name, skip_bad=True)
-        batches = open_batches(source, self._mapping, screen, headers)
+        checker = RowChecker(source.name, skip_bad=True)
+        batches = open_batches(source, self._mapping, checker, headers)
         first = list(itertools.islice(batches.cells, 1))
         exporter = first[0].layout.exporter if first else UNKNOWN
         batches = batches._replace(cells=itertools.chain(iter(first), batches.cells))
-        return f"{exporter.name} {batches.format}", self._flows(batches, screen)
+        return f"{exporter.name} {batches.format}", self._flows(batches, checker)
 
     def finish(self, name: str) -> Iterator[Flows]:
         """The flows that are left, after the last file."""
@@ -57,53 +56,53 @@ class Tables:
                 "so their counters were taken for running totals."
             )
 
-    def _flows(self, batches: Batches, cutting: Screen) -> Iterator[Flows]:
-        """Batches are cut into cells in another thread, which has a screen of its own."""
-        screen = Screen(cutting.file, skip_bad=True, place=cutting.place)
+    def _flows(self, batches: Batches, cutting: RowChecker) -> Iterator[Flows]:
+        """The flows in the batches. Another thread cuts them into cells, with its own checker."""
+        checker = RowChecker(cutting.file, skip_bad=True, place=cutting.place)
         timed = ported = False
         layout = None
         for cells in ahead(batches.cells, 1):
-            flows, rows, frame = self._typed(cells, batches, screen)
+            flows, rows, frame = self._typed(cells, batches, checker)
             if len(flows.keys):
                 layout = cells.layout
                 timed = timed or bool((flows.ends > flows.starts).any())
                 ported = ported or any(cells.frame[n].count() for n in _PORTS if n in layout.found)
-            flows = self._counted_once(flows, rows, frame, cells.layout, screen)
+            flows = self._counted_once(flows, rows, frame, cells.layout, checker)
             self._tally.done = cells.done
             for start in range(0, len(flows.keys), CHUNK):
                 yield Flows(*(np.asarray(column)[start : start + CHUNK] for column in flows))
             if self._tunnels.is_full:
                 yield from self._tunnels.drain()
-        self._tally.skipped.update(cutting.skipped + screen.skipped)
-        self._tally.warnings += cutting.warnings + screen.warnings
+        self._tally.skipped.update(cutting.skipped + checker.skipped)
+        self._tally.warnings += cutting.warnings + checker.warnings
         if layout:
             names = [column.name for column in FIELDS if column.name in layout.found]
             self._tally.columns |= {name: layout.found[name].header for name in names}
-            for text in _doubts(layout, screen, timed, ported):
+            for text in _layout_warnings(layout, checker, timed, ported):
                 if text not in self._said:  # once for all the files
                     self._said.add(text)
-                    self._tally.warnings.append(f"{screen.file}: {text}")
+                    self._tally.warnings.append(f"{checker.file}: {text}")
 
     def _typed(
-        self, cells: Cells, batches: Batches, screen: Screen
+        self, cells: Cells, batches: Batches, checker: RowChecker
     ) -> tuple[Flows, Ints, pl.DataFrame]:
         """The flows, the row of each, and the rows."""
         layout = cells.layout
-        raw = _rewritten(_by_rules(cells.frame, layout, screen), layout)
+        raw = _rewritten(_by_rules(cells.frame, layout, checker), layout)
         columns = [c for c in layout.columns if c.name in raw.columns and "rule" not in c.name]
         typed = [name for name, kind in NUMBERED.items() if raw.schema.get(name) == kind]
-        frame = screen.convert(raw, columns, layout.found, batches.notation, typed)
+        frame = checker.convert(raw, columns, layout.found, batches.notation, typed)
         if layout.exporter.rows_are_packets:
             frame = frame.with_columns(packets=1.0)
-        frame = collected.with_absent_times(frame, layout, screen)
-        frame = collected.without_copies(frame, layout, screen)
-        flows, frame, rows = as_flows(frame, screen, self._sampling)
+        frame = collected.with_absent_times(frame, layout, checker)
+        frame = collected.without_copies(frame, layout, checker)
+        flows, frame, rows = as_flows(frame, checker, self._sampling)
         return flows, rows, frame
 
     def _counted_once(
-        self, flows: Flows, rows: Ints, frame: pl.DataFrame, layout: Layout, screen: Screen
+        self, flows: Flows, rows: Ints, frame: pl.DataFrame, layout: Layout, checker: RowChecker
     ) -> Flows:
-        """Without the flows whose bytes another record holds, or may turn out to hold."""
+        """The flows, less those whose bytes another record holds, or may turn out to hold."""
         if NAME in frame.columns:
             parents = frame.get_column(PARENTS, default=frame[NAME].clear(len(frame)))
             return self._tunnels.outer(flows, rows, frame[NAME], parents)
@@ -115,21 +114,21 @@ class Tables:
         numbers = {name: self._vantages.number(name) for name in names.unique()}
         places = names.replace_strict(numbers, return_dtype=pl.Int64).to_numpy()[rows]
         if (repeats := self._vantages.repeats(flows.keys, places)).any():
-            screen.skipped[_REPEATED] += int(repeats.sum())
+            checker.skipped[_REPEATED] += int(repeats.sum())
             return select(flows, np.flatnonzero(~repeats))
         return flows
 
 
-def _by_rules(frame: pl.DataFrame, layout: Layout, screen: Screen) -> pl.DataFrame:
+def _by_rules(frame: pl.DataFrame, layout: Layout, checker: RowChecker) -> pl.DataFrame:
     for number, skip in enumerate(layout.exporter.skips):
         if (name := rule_column(number)) in layout.found:
             matches = pl.col(name).cast(pl.String).str.contains(f"(?i){skip.pattern}")
-            frame = screen.skip(frame, matches != skip.unless, skip.reason)
+            frame = checker.skip(frame, matches != skip.unless, skip.reason)
     return frame
 
 
 def _rewritten(frame: pl.DataFrame, layout: Layout) -> pl.DataFrame:
-    """With the exporter's spellings made the usual ones, and a date put before a time of day."""
+    """The rows in the usual spellings, and with a date put before a time of day."""
     texts = {name for name, kind in frame.schema.items() if kind == pl.String}
     changes = [
         pl.col(name).str.replace(*rewrite).replace("", None)
@@ -144,7 +143,9 @@ def _rewritten(frame: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     return frame
 
 
-def _doubts(layout: Layout, screen: Screen, timed: bool, ported: bool) -> Iterator[str]:
+def _layout_warnings(
+    layout: Layout, checker: RowChecker, timed: bool, ported: bool
+) -> Iterator[str]:
     exporter = layout.exporter
     if exporter.warning:
         yield exporter.warning
@@ -155,7 +156,7 @@ def _doubts(layout: Layout, screen: Screen, timed: bool, ported: bool) -> Iterat
     elif lacking := [name for name in _PORTS if name not in layout.found]:
         yield f"no column gives {lacking[0]}, so it is 0. Give --column {lacking[0]}=HEADER."
     for skip in exporter.skips:
-        if skip.warning and (count := screen.skipped[skip.reason]):
+        if skip.warning and (count := checker.skipped[skip.reason]):
             yield f"skipped {counted(count, 'row')}: {skip.reason}. {skip.warning}"
     if unread := layout.unread_counts:
         yield (

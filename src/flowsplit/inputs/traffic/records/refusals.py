@@ -43,7 +43,7 @@ _KNOWN = {
 
 
 def refuse_misleading(opening: str, name: str) -> None:
-    """nfdump's text has headers that look usable, over cells that are not."""
+    """Refuse nfdump's text for reading, whose headers look usable but whose cells are not."""
     if re.search(
         r"(?m)^\W?Date (first seen|flow start) {2}.{0,200}(IP Addr|Flows)", opening[:4000]
     ):
@@ -64,7 +64,7 @@ def refuse_known(opening: str, name: str) -> None:
 
 
 def refuse_headerless(opening: str, name: str) -> None:
-    """For a table whose columns were not found: naming them cannot help if none has a name."""
+    """Refuse a table that has no header, since naming its columns could not help."""
     first = opening.lstrip("\ufeff \r\n").partition("\n")[0][:2000]
     if len(re.findall(r"\b\d{1,3}(?:\.\d{1,3}){3}\b|\b[\da-f]{1,4}::", first)) < 2 and (
         " eni-" not in first

@@ -12,7 +12,7 @@ import polars as pl
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.tables.cells import Notation
 from flowsplit.inputs.tables.reader import MAX_COLUMNS, TableStream
-from flowsplit.inputs.tables.rows import Screen
+from flowsplit.inputs.tables.rows import RowChecker
 from flowsplit.inputs.text import HEAD, MAX_TEXT, Input, blocks, is_text, located, preview
 from flowsplit.inputs.traffic.records import keyed
 from flowsplit.inputs.traffic.records.fields import implied_headers
@@ -39,13 +39,13 @@ class Batches(NamedTuple):
 
 
 def open_batches(
-    source: Input, mapping: Mapping[str, str], screen: Screen, headers: Sequence[str] = ()
+    source: Input, mapping: Mapping[str, str], checker: RowChecker, headers: Sequence[str] = ()
 ) -> Batches:
-    """`headers` are those of a table that has none."""
+    """The batches of a file of any kind. `headers` are for a table that has none."""
     head = source.peek(HEAD)
     machine = Notation(point_is_decimal=True, from_spreadsheet=False)
     if head.startswith(b"PAR1"):
-        screen.place = "row"
+        checker.place = "row"
         return Batches("Parquet", machine, _parquet(source, mapping))
     if not is_text(head):
         raise InputError(
@@ -57,13 +57,13 @@ def open_batches(
     refuse_misleading(opening, source.name)
     try:
         if keyed.is_json(opening):
-            batches = keyed.json_batches(source, mapping.values(), screen)
-            return Batches("JSON", machine, _begun(_keyed(source, batches, mapping, screen)))
+            batches = keyed.json_batches(source, mapping.values(), checker)
+            return Batches("JSON", machine, _begun(_keyed(source, batches, mapping, checker)))
         if keyed.is_pairs(opening):
-            batches = keyed.pair_batches(source, screen)
-            lines = _keyed(source, batches, mapping, screen, is_log=True)
+            batches = keyed.pair_batches(source, checker)
+            lines = _keyed(source, batches, mapping, checker, is_log=True)
             return Batches("log", machine, _begun(lines))
-        return _table(source, mapping, screen, headers or implied_headers(opening))
+        return _table(source, mapping, checker, headers or implied_headers(opening))
     except InputError as error:
         if not mapping:
             refuse_known(opening, source.name)
@@ -78,9 +78,9 @@ def _begun(cells: Iterator[Cells]) -> Iterator[Cells]:
 
 
 def _table(
-    source: Input, mapping: Mapping[str, str], screen: Screen, headers: Sequence[str]
+    source: Input, mapping: Mapping[str, str], checker: RowChecker, headers: Sequence[str]
 ) -> Batches:
-    table = TableStream(source, wanted_columns, screen, mapping=mapping, headers=headers)
+    table = TableStream(source, wanted_columns, checker, mapping=mapping, headers=headers)
     with located(source.name, table.header_place):
         layout = lay_out(table.headers, mapping)
     cells = (
@@ -93,10 +93,10 @@ def _keyed(
     source: Input,
     batches: Iterator[keyed.Batch],
     mapping: Mapping[str, str],
-    screen: Screen,
+    checker: RowChecker,
     is_log: bool = False,
 ) -> Iterator[Cells]:
-    """Records differ in their keys, and a log may run for long before its first flow."""
+    """The cells of JSON or key=value records. Keys vary, and a log's first flow may come late."""
     keys: dict[str, None] = {}
     layout = None
     unusable = 0
@@ -128,11 +128,11 @@ def _keyed(
                 fix=f"Have {name} log its flows or sessions, and give that log.",
             )
     if unusable:
-        screen.skipped["before the first flow"] += unusable
+        checker.skipped["before the first flow"] += unusable
 
 
 def _parquet(source: Input, mapping: Mapping[str, str]) -> Iterator[Cells]:
-    """Parquet is indexed from its end, so a pipe or an archive has to be held in memory."""
+    """The cells of a Parquet file. It is indexed from its end, so a pipe is held in memory."""
     if source.is_plain_file:
         scan = pl.scan_parquet(Path(source.name).resolve(), glob=False, hive_partitioning=False)
     else:

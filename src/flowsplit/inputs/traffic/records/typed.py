@@ -9,7 +9,7 @@ import polars as pl
 from flowsplit.core.arrays import Bytes, Ints, Records
 from flowsplit.core.jit import bare_kernel
 from flowsplit.core.keys import KEY, PROTOCOLS, TCP, UDP
-from flowsplit.inputs.tables.rows import Screen
+from flowsplit.inputs.tables.rows import RowChecker
 from flowsplit.inputs.traffic.model import LATEST, MAX_DURATION, MAX_SAMPLING, Flows, both_ways
 from flowsplit.inputs.traffic.records.fields import FIELDS
 
@@ -31,7 +31,7 @@ _DOT, _ZERO, _NEWLINE = b".0\n"
 
 
 def as_flows(
-    frame: pl.DataFrame, screen: Screen, sampling: float | None
+    frame: pl.DataFrame, checker: RowChecker, sampling: float | None
 ) -> tuple[Flows, pl.DataFrame, Ints]:
     """The flows, the rows that were usable, and the row of each flow."""
     absent = (
@@ -39,8 +39,8 @@ def as_flows(
         for column in FIELDS
         if column.name not in frame.columns
     )
-    frame = _with_volumes(frame.with_columns(absent), screen, sampling)
-    frame = _with_protocols(_with_addresses(_with_times(frame, screen), screen), screen)
+    frame = _with_volumes(frame.with_columns(absent), checker, sampling)
+    frame = _with_protocols(_with_addresses(_with_times(frame, checker), checker), checker)
     keys: Records = np.zeros(len(frame), KEY)
     for name in KEY.names or ():
         keys[name] = frame[name].to_numpy()
@@ -52,7 +52,7 @@ def as_flows(
     return flows, frame, rows
 
 
-def _with_volumes(frame: pl.DataFrame, screen: Screen, sampling: float | None) -> pl.DataFrame:
+def _with_volumes(frame: pl.DataFrame, checker: RowChecker, sampling: float | None) -> pl.DataFrame:
     """Rows that carry bytes, scaled by the sampling rate. A total gives the missing direction."""
     for count in ("bytes", "packets"):
         if frame[f"total_{count}"].count():
@@ -61,31 +61,31 @@ def _with_volumes(frame: pl.DataFrame, screen: Screen, sampling: float | None) -
                 out.fill_null(total - back.fill_null(0)), back.fill_null(total - out)
             )
             short = pl.min_horizontal(out, back) < 0
-            frame = screen.reject(frame, short, "the total is less than one direction")
+            frame = checker.reject(frame, short, "the total is less than one direction")
     counters = pl.col(_COUNTERS)
     if frame["bytes"].has_nulls():
         unnamed = pl.col("src", "dst", "src6").cast(pl.String).fill_null("-") == "-"
-        frame = screen.skip(frame, pl.all_horizontal(unnamed, counters.is_null()), "no data")
-        frame = screen.reject(frame, frame["bytes"].is_null(), "the byte count is absent")
+        frame = checker.skip(frame, pl.all_horizontal(unnamed, counters.is_null()), "no data")
+        frame = checker.reject(frame, frame["bytes"].is_null(), "the byte count is absent")
     huge = pl.any_horizontal(counters > MAX_COUNT, pl.col("sampling") > MAX_SAMPLING)
-    frame = screen.reject(frame, huge, "a count is too large")
+    frame = checker.reject(frame, huge, "a count is too large")
     rate = pl.col("sampling").fill_null(1).clip(1) if sampling is None else sampling
     frame = frame.with_columns(counters.fill_null(0) * rate)
-    return screen.skip(frame, frame["bytes"] + frame["reverse_bytes"] == 0, "no bytes")
+    return checker.skip(frame, frame["bytes"] + frame["reverse_bytes"] == 0, "no bytes")
 
 
-def _with_times(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
-    """A duration refines an end that agrees with it: nfdump's CSV has whole-second times."""
+def _with_times(frame: pl.DataFrame, checker: RowChecker) -> pl.DataFrame:
+    """The rows with starts and ends. A duration refines an end that nfdump has rounded."""
     start = pl.col("start")
     end = pl.col("end")
     lasted = pl.col("start") + pl.col("duration")
     if not frame["start"].count():
         frame = frame.with_columns(start=end - pl.col("duration").fill_null(0))
-    frame = screen.reject(frame, frame["start"].is_null(), "the start time is absent")
+    frame = checker.reject(frame, frame["start"].is_null(), "the start time is absent")
     if any(0 < frame[name].count() < len(frame) for name in ("end", "duration")):
         is_untimed = frame["end"].is_null() & frame["duration"].is_null()
         if (is_untimed & (frame["bytes"] > _ONE_PACKET)).any():
-            screen.doubt(
+            checker.warn(
                 "some records have no end or duration, so their bytes fall in one instant."
             )
     refined = pl.when((end - lasted).abs() < 1).then(lasted).otherwise(end)
@@ -111,11 +111,11 @@ def _with_times(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
         (pl.min_horizontal(spans) < 0, "the flow ends before it starts"),
         (pl.max_horizontal(spans) > MAX_DURATION, "the flow lasts over a year"),
     ):
-        frame = screen.reject(frame, wrong, reason)
+        frame = checker.reject(frame, wrong, reason)
     return frame
 
 
-def _with_addresses(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
+def _with_addresses(frame: pl.DataFrame, checker: RowChecker) -> pl.DataFrame:
     for side in ("src", "dst"):
         if frame[side].dtype == NUMBERED[side] and not frame[side].has_nulls():
             parts = {
@@ -135,19 +135,19 @@ def _with_addresses(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
         frame = frame.hstack(
             [pl.Series(f"{side}_{name}", found[name].copy()) for name in _ADDRESS.names or ()]
         )
-        frame = screen.reject(
+        frame = checker.reject(
             frame, frame[f"{side}_version"] == 0, f"{side} is not an IP address", shown=side
         )
     mixed = frame["src_version"] != frame["dst_version"]
-    frame = screen.reject(frame, mixed, "the addresses mix IPv4 and IPv6")
+    frame = checker.reject(frame, mixed, "the addresses mix IPv4 and IPv6")
     return frame.with_columns(version="src_version")
 
 
-def _with_protocols(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
+def _with_protocols(frame: pl.DataFrame, checker: RowChecker) -> pl.DataFrame:
     numbers = _protocol_numbers(frame["protocol"])
     has_both = frame["sport"].count() and frame["dport"].count()
     if has_both and (frame["sport"].is_null() != frame["dport"].is_null()).any():
-        screen.doubt("some records have only one port. The other was taken for 0.")
+        checker.warn("some records have only one port. The other was taken for 0.")
     frame = frame.with_columns(pl.col("sport", "dport").fill_null(0), number=numbers)
     # Exporters give zero ports to fragments, and put ICMP's type and code in the ports.
     ports = pl.col("sport", "dport")
@@ -155,9 +155,9 @@ def _with_protocols(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
     frame = frame.with_columns(ported=pl.col("sport") + pl.col("dport") > 0)
     if numbers.has_nulls():
         unknown = pl.col("ported") & number.is_null() & pl.col("protocol").is_not_null()
-        frame = screen.reject(frame, unknown, "the protocol is unknown", shown="protocol")
+        frame = checker.reject(frame, unknown, "the protocol is unknown", shown="protocol")
         if (frame["ported"] & frame["number"].is_null()).any():
-            screen.doubt(
+            checker.warn(
                 "some records have ports but no protocol, and were taken for TCP. "
                 "If a column holds it, give --column protocol=HEADER."
             )
@@ -165,12 +165,12 @@ def _with_protocols(frame: pl.DataFrame, screen: Screen) -> pl.DataFrame:
         frame = frame.with_columns(number.fill_null(assumed))
     frame = frame.with_columns(pl.col("ported") & ((number == TCP) | (number == UDP)))
     invalid = pl.col("ported") & pl.any_horizontal((ports > 0xFFFF) | (ports != ports.floor()))
-    frame = screen.reject(frame, invalid, "a port is invalid")
-    return frame.with_columns(ports * pl.col("ported"), protocol=number)
+    frame = checker.reject(frame, invalid, "a port is invalid")
+    return frame.with_columns(pl.when("ported").then(ports).otherwise(0), protocol=number)
 
 
 def _protocol_numbers(cells: pl.Series) -> pl.Series:
-    """Null where a protocol is unknown."""
+    """Each protocol's number, or null where it is unknown."""
     if cells.dtype == NUMBERED["protocol"]:
         return cells.cast(pl.UInt8, strict=False).cast(pl.Int16)
     names = cells.fill_null("")
@@ -184,7 +184,7 @@ def _positions(texts: pl.Series, distinct: pl.Series) -> pl.Series:
 
 
 def _addresses(texts: pl.Series) -> Records:
-    """The version is 0 where a text is unreadable."""
+    """The addresses as `_ADDRESS` records, with version 0 where a text is unreadable."""
     found = np.zeros(len(texts), _ADDRESS)
     joined = np.frombuffer(f"{texts.str.join(chr(_NEWLINE)).item()}\n".encode(), np.uint8)
     if _dotted(joined, found) != len(texts):  # a cell holds a line break
