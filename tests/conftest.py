@@ -58,6 +58,8 @@ def compile_each_kernel_once(tmp_path_factory):
     compile_now = Dispatcher.compile
 
     def compile_in_turn(dispatcher, signature):
+        if dispatcher.stats.cache_path is None:  # no other worker could use the result
+            return compile_now(dispatcher, signature)
         function = dispatcher.py_func
         name = f"{function.__module__}.{function.__name__}.lock"
         # A kernel's lock is taken before those of the kernels that it calls, so none can deadlock.

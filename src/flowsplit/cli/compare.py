@@ -5,22 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Context, Option
 
-from flowsplit.cli.options import (
-    BinsOption,
-    ColumnOption,
-    DelaysOption,
-    DstOption,
-    FieldsOption,
-    HashOption,
-    JsonOption,
-    PathsOption,
-    PolicyOption,
-    ReadAsOption,
-    ReportOption,
-    SamplingOption,
-    SeedOption,
-    SrcOption,
-)
+from flowsplit.cli import options
 from flowsplit.cli.output import present, with_options
 from flowsplit.core.limits import DEFAULT_BINS
 
@@ -35,8 +20,8 @@ def compare(
             " Default: synthetic traffic.",
         ),
     ] = None,
-    paths: PathsOption = "4",
-    policies: PolicyOption = None,
+    paths: options.PathsOption = "4",
+    policies: options.PolicyOption = None,
     mode: Annotated[
         str | None,
         Option(
@@ -68,7 +53,7 @@ def compare(
             help="Simulate flows instead, such as poisson:erlangs=100,seconds=300000.",
         ),
     ] = None,
-    bins: BinsOption = DEFAULT_BINS,
+    bins: options.BinsOption = DEFAULT_BINS,
     interval: Annotated[
         str | None,
         Option(
@@ -77,13 +62,13 @@ def compare(
             help="Time between decisions, such as 80ms. Default: 1s, or more for long flow logs.",
         ),
     ] = None,
-    seed: SeedOption = 0,
+    seed: options.SeedOption = 0,
     trials: Annotated[
         int, Option("--trials", metavar="N", help="Repeat with N hash seeds and show the spread.")
     ] = 1,
-    hash: HashOption = "jhash",
-    fields: FieldsOption = "5-tuple",
-    delays: DelaysOption = None,
+    hash: options.HashOption = "jhash",
+    fields: options.FieldsOption = "5-tuple",
+    delays: options.DelaysOption = None,
     outages: Annotated[
         list[str] | None,
         Option(
@@ -100,16 +85,16 @@ def compare(
             help="Your own addresses, to tell in from out. Repeatable. Default: worked out.",
         ),
     ] = None,
-    src: SrcOption = None,
-    dst: DstOption = None,
-    columns: ColumnOption = None,
-    sampling: SamplingOption = None,
-    read_as: ReadAsOption = None,
+    src: options.SrcOption = None,
+    dst: options.DstOption = None,
+    columns: options.ColumnOption = None,
+    sampling: options.SamplingOption = None,
+    read_as: options.ReadAsOption = None,
     everything: Annotated[
         bool, Option("--all", help="Show every policy, measure, mode and direction.")
     ] = False,
-    as_json: JsonOption = False,
-    report: ReportOption = None,
+    as_json: options.JsonOption = False,
+    report: options.ReportOption = None,
 ) -> None:
     """Find the best policy for your traffic, and what it would gain.
 

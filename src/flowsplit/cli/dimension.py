@@ -4,24 +4,14 @@ from typing import Annotated
 
 from typer import Context, Option
 
-from flowsplit.cli.options import (
-    AreaOption,
-    CapacityOption,
-    JsonOption,
-    LinksOption,
-    ReportOption,
-    SeedOption,
-    TopologyArgument,
-    TotalOption,
-    WeightsOption,
-)
+from flowsplit.cli import options
 from flowsplit.cli.output import present, with_options
 
 
 def dimension(
     context: Context,
-    topology: TopologyArgument = None,
-    links: LinksOption = None,
+    topology: options.TopologyArgument = None,
+    links: options.LinksOption = None,
     demands: Annotated[
         list[str] | None,
         Option(
@@ -29,7 +19,7 @@ def dimension(
             help="A scenario: a file, uniform, gravity or hotspot:NODE. Repeatable.",
         ),
     ] = None,
-    total: TotalOption = None,
+    total: options.TotalOption = None,
     modules: Annotated[
         list[str] | None,
         Option(
@@ -56,12 +46,12 @@ def dimension(
         int | None,
         Option(metavar="N", help="Simulations for DMLB's search. Default: by the network's size."),
     ] = None,
-    capacity: CapacityOption = None,
-    weights: WeightsOption = None,
-    area: AreaOption = None,
-    seed: SeedOption = 0,
-    as_json: JsonOption = False,
-    report: ReportOption = None,
+    capacity: options.CapacityOption = None,
+    weights: options.WeightsOption = None,
+    area: options.AreaOption = None,
+    seed: options.SeedOption = 0,
+    as_json: options.JsonOption = False,
+    report: options.ReportOption = None,
 ) -> None:
     """Size a network's links for a set of demands, under shortest paths and under DMLB.
 

@@ -6,20 +6,7 @@ from typing import Annotated
 
 from typer import Context, Option
 
-from flowsplit.cli.options import (
-    AreaOption,
-    BinsOption,
-    CapacityOption,
-    IntervalOption,
-    JsonOption,
-    LinksOption,
-    PathsOption,
-    PolicyOption,
-    ReportOption,
-    SeedOption,
-    TotalOption,
-    WeightsOption,
-)
+from flowsplit.cli import options
 from flowsplit.cli.output import present, with_options
 from flowsplit.core.errors import InputError
 from flowsplit.core.limits import DEFAULT_BINS
@@ -27,8 +14,8 @@ from flowsplit.core.limits import DEFAULT_BINS
 
 def lab(
     context: Context,
-    paths: PathsOption = "4",
-    policies: PolicyOption = None,
+    paths: options.PathsOption = "4",
+    policies: options.PolicyOption = None,
     mode: Annotated[
         str | None,
         Option(
@@ -85,8 +72,8 @@ def lab(
             help="How long each run is measured: 20s; paced 12s; network 15s.",
         ),
     ] = None,
-    bins: BinsOption = DEFAULT_BINS,
-    interval: IntervalOption = "1s",
+    bins: options.BinsOption = DEFAULT_BINS,
+    interval: options.IntervalOption = "1s",
     baseline: Annotated[bool, Option(help="Also run the peers, such as the kernel's ECMP.")] = True,
     relay: Annotated[
         bool, Option("--relay", help="Also bond the paths through a relay. It implies nat mode.")
@@ -103,11 +90,11 @@ def lab(
         str | None,
         Option("--demands", metavar="MODEL|FILE", help="Its traffic, as in network."),
     ] = None,
-    total: TotalOption = None,
-    capacity: CapacityOption = None,
-    weights: WeightsOption = None,
-    links: LinksOption = None,
-    area: AreaOption = None,
+    total: options.TotalOption = None,
+    capacity: options.CapacityOption = None,
+    weights: options.WeightsOption = None,
+    links: options.LinksOption = None,
+    area: options.AreaOption = None,
     schemes: Annotated[
         list[str] | None,
         Option(
@@ -135,9 +122,9 @@ def lab(
     wind_down: Annotated[
         bool, Option("--wind-down", help="Also time how long detours outlast the traffic.")
     ] = False,
-    seed: SeedOption = 0,
-    as_json: JsonOption = False,
-    report: ReportOption = None,
+    seed: options.SeedOption = 0,
+    as_json: options.JsonOption = False,
+    report: options.ReportOption = None,
 ) -> None:
     """Try the balancer, or a whole network's routing, on real TCP, in throwaway network namespaces.
 

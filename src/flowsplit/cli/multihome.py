@@ -4,17 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Context, Option
 
-from flowsplit.cli.options import (
-    ColumnOption,
-    IntervalOption,
-    JsonOption,
-    PathsOption,
-    PolicyOption,
-    ReadAsOption,
-    ReportOption,
-    SamplingOption,
-    SeedOption,
-)
+from flowsplit.cli import options
 from flowsplit.cli.output import present, with_options
 
 
@@ -31,7 +21,7 @@ def multihome(
         list[str] | None,
         Option(metavar="PREFIX", help="The site's addresses. Repeatable. Default: private ones."),
     ] = None,
-    paths: PathsOption = "10M,10M,10M,10M",
+    paths: options.PathsOption = "10M,10M,10M,10M",
     topology: Annotated[
         str | None, Option(metavar="FILE", help="The site's own network, for intradomain costs.")
     ] = None,
@@ -43,8 +33,8 @@ def multihome(
         list[str] | None,
         Option(metavar="[PREFIX=]NODE", help="Where hosts, or all the rest, are. Repeatable."),
     ] = None,
-    policies: PolicyOption = None,
-    interval: IntervalOption = "10s",
+    policies: options.PolicyOption = None,
+    interval: options.IntervalOption = "10s",
     stale: Annotated[
         str, Option(metavar="TIME", help="How late the paths' figures reach the policies.")
     ] = "0s",
@@ -61,12 +51,12 @@ def multihome(
     periods: Annotated[
         int | None, Option(metavar="N", help="Synthetic periods. Default: 100.")
     ] = None,
-    columns: ColumnOption = None,
-    sampling: SamplingOption = None,
-    read_as: ReadAsOption = None,
-    seed: SeedOption = 0,
-    as_json: JsonOption = False,
-    report: ReportOption = None,
+    columns: options.ColumnOption = None,
+    sampling: options.SamplingOption = None,
+    read_as: options.ReadAsOption = None,
+    seed: options.SeedOption = 0,
+    as_json: options.JsonOption = False,
+    report: options.ReportOption = None,
 ) -> None:
     """Find which host should use which uplink for its inbound traffic.
 

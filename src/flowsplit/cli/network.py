@@ -4,24 +4,14 @@ from typing import Annotated
 
 from typer import Context, Option
 
-from flowsplit.cli.options import (
-    AreaOption,
-    CapacityOption,
-    JsonOption,
-    LinksOption,
-    ReportOption,
-    SeedOption,
-    TopologyArgument,
-    TotalOption,
-    WeightsOption,
-)
+from flowsplit.cli import options
 from flowsplit.cli.output import present, with_options
 
 
 def network(
     context: Context,
-    topology: TopologyArgument = None,
-    links: LinksOption = None,
+    topology: options.TopologyArgument = None,
+    links: options.LinksOption = None,
     demands: Annotated[
         str | None,
         Option(
@@ -30,10 +20,10 @@ def network(
             "Default: estimated from the loads in --links, else the topology's own, else gravity.",
         ),
     ] = None,
-    total: TotalOption = None,
-    capacity: CapacityOption = None,
-    weights: WeightsOption = None,
-    area: AreaOption = None,
+    total: options.TotalOption = None,
+    capacity: options.CapacityOption = None,
+    weights: options.WeightsOption = None,
+    area: options.AreaOption = None,
     schemes: Annotated[
         list[str] | None,
         Option(
@@ -68,9 +58,9 @@ def network(
         str, Option(metavar="SIZE", help="With --users: the mean download.")
     ] = "700kB",
     duration: Annotated[str, Option(metavar="TIME", help="With --users: time simulated.")] = "400s",
-    seed: SeedOption = 0,
-    as_json: JsonOption = False,
-    report: ReportOption = None,
+    seed: options.SeedOption = 0,
+    as_json: options.JsonOption = False,
+    report: options.ReportOption = None,
 ) -> None:
     """Find where a network congests, and how much it carries under each routing scheme.
 

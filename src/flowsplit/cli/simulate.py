@@ -5,23 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Context, Option
 
-from flowsplit.cli.options import (
-    BinsOption,
-    ColumnOption,
-    DelaysOption,
-    DstOption,
-    FieldsOption,
-    HashOption,
-    IntervalOption,
-    JsonOption,
-    PathsOption,
-    PolicyOption,
-    ReadAsOption,
-    ReportOption,
-    SamplingOption,
-    SeedOption,
-    SrcOption,
-)
+from flowsplit.cli import options
 from flowsplit.cli.output import present, with_options
 from flowsplit.core.limits import DEFAULT_BINS
 
@@ -35,12 +19,12 @@ def simulate(
             help="Captures or flow exports whose flows to send. Default: random flows.",
         ),
     ] = None,
-    paths: PathsOption = "8",
-    policies: PolicyOption = None,
+    paths: options.PathsOption = "8",
+    policies: options.PolicyOption = None,
     mode: Annotated[
         str, Option("--mode", metavar="MODE", help="routed, or nat: a flow keeps its first path.")
     ] = "routed",
-    delays: DelaysOption = None,
+    delays: options.DelaysOption = None,
     buffer: Annotated[
         str, Option(metavar="SIZE", help="Each path's buffer, in packets or as a time (40ms).")
     ] = "220",
@@ -80,22 +64,22 @@ def simulate(
         str | None,
         Option(metavar="TIME", help="Time not measured. Default: a third, or 0 with a file."),
     ] = None,
-    bins: BinsOption = DEFAULT_BINS,
-    interval: IntervalOption = "80ms",
-    hash: HashOption = "jhash",
-    fields: FieldsOption = "5-tuple",
-    seed: SeedOption = 0,
-    src: SrcOption = None,
-    dst: DstOption = None,
-    columns: ColumnOption = None,
-    sampling: SamplingOption = None,
-    read_as: ReadAsOption = None,
+    bins: options.BinsOption = DEFAULT_BINS,
+    interval: options.IntervalOption = "80ms",
+    hash: options.HashOption = "jhash",
+    fields: options.FieldsOption = "5-tuple",
+    seed: options.SeedOption = 0,
+    src: options.SrcOption = None,
+    dst: options.DstOption = None,
+    columns: options.ColumnOption = None,
+    sampling: options.SamplingOption = None,
+    read_as: options.ReadAsOption = None,
     pcap: Annotated[
         Path | None,
         Option(metavar="FILE.pcap", help="Write the headers of the first policy's packets."),
     ] = None,
-    as_json: JsonOption = False,
-    report: ReportOption = None,
+    as_json: options.JsonOption = False,
+    report: options.ReportOption = None,
 ) -> None:
     """Show what each policy does to TCP: reordering, delay and goodput.
 

@@ -57,7 +57,6 @@ class Scheme(Protocol):
 
     def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
         """Route `demand[source, target]` in bit/s. Unreachable pairs have been set to zero."""
-        ...
 
 
 @runtime_checkable
@@ -68,11 +67,9 @@ class Adaptive(Protocol):
         self, topology: Topology, demands: Floats, times: Sequence[float], seed: int
     ) -> Iterator[Routing]:
         """Route each matrix of a series, starting from the routes that the last one left."""
-        ...
 
     def growth(self, topology: Topology, demand: Floats, seed: int) -> float:
         """The largest multiple of `demand` that overloads no link. May raise `TooLargeError`."""
-        ...
 
 
 @runtime_checkable
@@ -81,7 +78,6 @@ class Tuning(Protocol):
 
     def tune(self, topology: Topology, demands: Floats, seed: int, progress: Progress) -> CostPlan:
         """One set of weights for a whole series of matrices."""
-        ...
 
 
 @runtime_checkable
@@ -90,7 +86,6 @@ class Limited(Protocol):
 
     def check(self, topology: Topology, demand: Floats) -> None:
         """Refuse at once what `route` would refuse, so that no other work is done in vain."""
-        ...
 
 
 class TooLargeError(InputError):

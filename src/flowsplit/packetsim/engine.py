@@ -24,8 +24,7 @@ from flowsplit.packetsim.events import (
     take_first,
 )
 from flowsplit.packetsim.histogram import bucket
-from flowsplit.packetsim.receiver import accept, judge_order
-from flowsplit.packetsim.replies import reply, stop_waiting
+from flowsplit.packetsim.receiver import accept, judge_order, reply, stop_waiting
 from flowsplit.packetsim.sender import acknowledge, connect, next_segment, time_out
 from flowsplit.packetsim.state import BACKGROUND, NONE, SPLIT, Net
 from flowsplit.packetsim.tcp import HEADER, Tcp

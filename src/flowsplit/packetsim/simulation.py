@@ -18,9 +18,8 @@ from flowsplit.core.paths import Paths, PathsLike, TimesLike, parse_paths
 from flowsplit.core.results import Progress, Result, no_progress, one_of
 from flowsplit.core.units import parse_time
 from flowsplit.inputs.text import located
-from flowsplit.inputs.traffic.files import list_files
 from flowsplit.inputs.traffic.model import Sources
-from flowsplit.inputs.traffic.reader import ReadOptions, open_traffic
+from flowsplit.inputs.traffic.reader import ReadOptions, list_files, open_traffic
 from flowsplit.packetsim import scenario
 from flowsplit.packetsim.capture import Capture
 from flowsplit.packetsim.model import MAX_DURATION, Setup

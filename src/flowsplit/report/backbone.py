@@ -8,7 +8,7 @@ from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_size, show_time
 from flowsplit.lab.backbone.result import BackboneLab, BackboneRun, BackboneSettings
 from flowsplit.lab.backbone.traffic import DOWNLOAD_SIZE
-from flowsplit.report.page import Page, Section, Table, Text
+from flowsplit.report.page import Columns, Page, Section, Table, Text, tabulate
 
 _LINKS_DRAWN = 8  # more lines than that cannot be told apart
 _IDLE = 0.15  # of the busiest link's utilisation: less is only TCP's acknowledgements
@@ -18,14 +18,23 @@ _SECONDS = Axis("time (s)")
 
 def page(result: BackboneLab) -> Page:
     runs = result.runs
-    headers = ("scheme", "arrived", "mean", "95%", "broken", "TTL", "busiest", "predicted")
+    columns: Columns[BackboneRun] = {
+        "scheme": lambda run: run.name,
+        "arrived": lambda run: show_percent(run.delivered, 1),
+        "mean": lambda run: show_number(run.completion_mean * 1e3),
+        "95%": lambda run: show_number(run.completion_p95 * 1e3),
+        "broken": lambda run: f"{run.broken:,}",
+        "TTL": lambda run: f"{run.ttl_expired:,}",
+        "busiest": lambda run: show_percent(run.max_utilisation, 0),
+        "predicted": lambda run: show_percent(run.predicted_utilisation, 0),
+    }
     caption = (
         f"Mean and 95% are the times of {show_size(DOWNLOAD_SIZE)} downloads, in ms. Broken counts"
         " connections, and TTL the packets whose TTL ran out. Busiest is the fullest link, and"
         " predicted what the simulator expects to be offered to the fullest."
     )
     sections: list[Section] = [
-        Table("", headers, [_row(run) for run in runs], caption),
+        tabulate("", runs, columns, caption),
         _arrivals(result),
         *(_loads(run) for run in runs),
         _every_link(result),
@@ -49,19 +58,6 @@ def _subject(settings: BackboneSettings) -> str:
         f"{settings.topology} on {counted(settings.routers, 'FRR router')}{scaled}:"
         f" {show_rate(settings.total_demand)} of TCP, measured for {show_time(settings.duration)}"
         f" after {show_time(settings.warmup)}.{faults}"
-    )
-
-
-def _row(run: BackboneRun) -> tuple[str, ...]:
-    times = (run.completion_mean, run.completion_p95)
-    return (
-        run.name,
-        show_percent(run.delivered, 1),
-        *("-" if math.isnan(time) else show_number(time * 1e3) for time in times),
-        f"{run.broken:,}",
-        f"{run.ttl_expired:,}",
-        show_percent(run.max_utilisation, 0),
-        show_percent(run.predicted_utilisation, 0),
     )
 
 

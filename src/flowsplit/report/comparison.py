@@ -11,7 +11,7 @@ from flowsplit.core.units import counted, show_number, show_percent, show_rate, 
 from flowsplit.inputs.traffic.model import columns_used
 from flowsplit.live.config.snippet import config_lines
 from flowsplit.report.comparison_charts import opening_charts, share_charts
-from flowsplit.report.page import Page, Section, Table, Text, listed_notes
+from flowsplit.report.page import Page, Section, Table, Text, listed_notes, tabulate
 from flowsplit.report.policies import describe
 from flowsplit.report.verdict import MODES, assumptions, conclusion, points
 
@@ -148,9 +148,8 @@ def _full_ranking(direction: Direction, advice: Advice, is_judged: bool, describ
         caption += " Streams lose: the part of calls' and video's data that full paths would drop."
     columns["moves"] = lambda one: f"{one.reassignments:,.0f}"
     columns["trials"] = lambda one: f"{one.trials:,}"
-    rows = [[cell(one) for cell in columns.values()] for one in advice.standings]
     title = f"{_title(direction, advice)}: every policy"
-    return Table(title, list(columns), rows, caption, text_columns=3 if described else 2)
+    return tabulate(title, advice.standings, columns, caption, text_columns=3 if described else 2)
 
 
 def _caption(advice: Advice) -> str:

@@ -9,7 +9,7 @@ from flowsplit.core.units import counted, show_number, show_percent, show_rate
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.dimensioning import CapacityPlan, Dimensioning, PlannedLink
 from flowsplit.report.networkmap import drawing
-from flowsplit.report.page import Page, Section, Table, listed_notes
+from flowsplit.report.page import Columns, Page, Section, Table, listed_notes, tabulate
 
 _LINKS_ON_TERMINAL = 40
 _LINKS_IN_REPORT = 1000
@@ -55,18 +55,15 @@ def _conclusion(result: Dimensioning) -> list[str]:
 
 
 def _summary(result: Dimensioning) -> Table:
-    rows = [
-        (
-            plan.name,
-            show_number(plan.cost),
-            show_percent(plan.saving, 1),
-            show_rate(plan.capacity),
-            show_percent(plan.max_utilisation, 1),
-            "yes" if plan.verified else "NO",
-        )
-        for plan in result.schemes
-    ]
-    return Table("Plans", ("scheme", "cost", "saving", "capacity", "max use", "verified"), rows)
+    columns: Columns[CapacityPlan] = {
+        "scheme": lambda plan: plan.name,
+        "cost": lambda plan: show_number(plan.cost),
+        "saving": lambda plan: show_percent(plan.saving, 1),
+        "capacity": lambda plan: show_rate(plan.capacity),
+        "max use": lambda plan: show_percent(plan.max_utilisation, 1),
+        "verified": lambda plan: "yes" if plan.verified else "NO",
+    }
+    return tabulate("Plans", result.schemes, columns)
 
 
 def _links(result: Dimensioning) -> Table:

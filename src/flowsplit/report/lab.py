@@ -6,7 +6,7 @@ from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_time
 from flowsplit.inputs.lines import Line
 from flowsplit.lab.result import BONDED, KERNEL_ECMP, POOLED, QUANTILES, Lab, LabRun, LabSettings
-from flowsplit.report.page import Page, Table
+from flowsplit.report.page import Columns, Page, tabulate
 
 _PEERS = {"round-robin": "round robin", "random": "random choice", KERNEL_ECMP: "the kernel's ECMP"}
 _TIE = 0.1  # a repeat of a run moves its mean by about this much
@@ -49,20 +49,16 @@ def _transfers_page(result: Lab) -> Page:
     if not runs[0].transfers:
         return Page("Lab", subject, ["No transfer started while it was being measured."], [])
     best = min((run for run in runs if run.name != POOLED), key=lambda run: run.completion_mean)
-    routed = experiment.mode == "routed"
-    rows = [
-        (
-            run.name,
-            *(show_number(t * 1e3) for t in (run.completion_mean, run.completion_p95)),
-            f"{run.broken:,}",
-            *(show_number(t * 1e3) for t in (run.call_delay, run.call_delay_p95)),
-            *([show_percent(run.reordered)] if routed else []),
-        )
-        for run in runs
-    ]
-    headers = ["balancer", "mean", "95%", "broken", "call", "call 95%"]
-    if routed:
-        headers.append("reordered")
+    columns: Columns[LabRun] = {
+        "balancer": lambda run: run.name,
+        "mean": lambda run: show_number(run.completion_mean * 1e3),
+        "95%": lambda run: show_number(run.completion_p95 * 1e3),
+        "broken": lambda run: f"{run.broken:,}",
+        "call": lambda run: show_number(run.call_delay * 1e3),
+        "call 95%": lambda run: show_number(run.call_delay_p95 * 1e3),
+    }
+    if experiment.mode == "routed":
+        columns["reordered"] = lambda run: show_percent(run.reordered)
     caption = (
         "Times are in ms: a transfer's from its start to its last byte, and the round trip of a"
         " light UDP call beside them."
@@ -80,7 +76,7 @@ def _transfers_page(result: Lab) -> Page:
             for r in runs
         ],
     )
-    table = Table("", headers, rows, caption, highlight=runs.index(best))
+    table = tabulate("", runs, columns, caption, highlight=runs.index(best))
     return Page("Lab", subject, [_quickest_run(best, runs)], [table, chart])
 
 
@@ -105,13 +101,20 @@ def _paced_page(result: Lab) -> Page:
         experiment, f"About {traffic} at a time" if experiment.mode == "nat" else traffic
     )
     best = min((run for run in runs if run.name != KERNEL_ECMP), key=lambda run: run.inaccuracy)
-    headers = ("balancer", "inaccuracy", "goodput", "of offered", "retransmits", "bins moved")
+    columns: Columns[LabRun] = {
+        "balancer": lambda run: run.name,
+        "inaccuracy": lambda run: show_percent(run.inaccuracy),
+        "goodput": lambda run: show_rate(run.goodput),
+        "of offered": _delivered,
+        "retransmits": lambda run: f"{run.retransmits:,}",
+        "bins moved": lambda run: f"{run.moved:,}",
+    }
     caption = "Inaccuracy is the paths' mean absolute share error, averaged over the seconds."
     if any(run.moved for run in runs):
         caption += " The bins moved include idle ones, which hold no flow."
     if any(run.goodput > run.offered for run in runs):
         caption += " Goodput above 100% is a backlog from the warmup."
-    table = Table("", headers, [_row(run) for run in runs], caption, highlight=runs.index(best))
+    table = tabulate("", runs, columns, caption, highlight=runs.index(best))
     history = Chart(
         "Inaccuracy, second by second",
         Axis("time (s)"),
@@ -128,11 +131,6 @@ def _paced_page(result: Lab) -> Page:
 
 def _delivered(run: LabRun) -> str:
     return show_percent(run.goodput / run.offered if run.offered else None, 1)
-
-
-def _row(run: LabRun) -> tuple[str, ...]:
-    figures = (show_percent(run.inaccuracy), show_rate(run.goodput), _delivered(run))
-    return (run.name, *figures, f"{run.retransmits:,}", f"{run.moved:,}")
 
 
 def _verdict(run: LabRun) -> str:

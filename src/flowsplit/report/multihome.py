@@ -9,7 +9,7 @@ from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.statistics import clearly_below, standard_error
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_size, show_time
 from flowsplit.multihome.result import Assignment, AssignmentOutcome
-from flowsplit.report.page import Page, Section, Table
+from flowsplit.report.page import Columns, Page, Section, Table, tabulate
 
 _BASELINE = "table"
 _TERMINAL_HOSTS = 5  # so that the output fits on one screen
@@ -111,25 +111,20 @@ def _cautions(result: Assignment, best: AssignmentOutcome) -> list[str]:
 
 
 def _policies(result: Assignment, best: AssignmentOutcome) -> Table:
-    rows = [
-        (
-            policy.name,
-            show_percent(policy.deviation),
-            show_percent(policy.reassigned),
-            show_percent(policy.traffic_moved),
-            "-" if policy.cost is None else show_number(policy.cost),
-            show_percent(policy.max_utilisation, 0),
-        )
-        for policy in result.policies
-    ]
-    return Table(
-        "Policies",
-        ("policy", "imbalance", "hosts moved", "traffic moved", "IGP cost", "max use"),
-        rows,
+    columns: Columns[AssignmentOutcome] = {
+        "policy": lambda policy: policy.name,
+        "imbalance": lambda policy: show_percent(policy.deviation),
+        "hosts moved": lambda policy: show_percent(policy.reassigned),
+        "traffic moved": lambda policy: show_percent(policy.traffic_moved),
+        "IGP cost": lambda policy: "-" if policy.cost is None else show_number(policy.cost),
+        "max use": lambda policy: show_percent(policy.max_utilisation, 0),
+    }
+    caption = (
         "Imbalance sums |share - target| over the paths; it and the moves are per period. "
-        f"{_BASELINE} is the site without control.",
-        highlight=result.policies.index(best),
+        f"{_BASELINE} is the site without control."
     )
+    highlight = result.policies.index(best)
+    return tabulate("Policies", result.policies, columns, caption, highlight=highlight)
 
 
 def _uplinks(result: Assignment, best: AssignmentOutcome) -> Table:

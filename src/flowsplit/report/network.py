@@ -13,7 +13,7 @@ from flowsplit.network.results import NetworkResult, SchemeResult
 from flowsplit.network.scheme import FULL
 from flowsplit.report.networkcosts import advice, cost_sections, unmeasured_inputs
 from flowsplit.report.networkmap import drawing, loads_of, show_utilisation
-from flowsplit.report.page import Page, Section, Table, listed_notes
+from flowsplit.report.page import Columns, Page, Section, Table, listed_notes, tabulate
 
 _BUSIEST_ON_TERMINAL = 6
 _BUSIEST_IN_REPORT = 200
@@ -144,18 +144,14 @@ def _cut(result: NetworkResult) -> str:
 
 
 def _summary(result: NetworkResult) -> Table:
-    headers = ("scheme", "max use", "headroom", "carries", "stretch", "unused links")
-    rows = [
-        (
-            scheme.name,
-            show_utilisation(scheme.max_utilisation),
-            "-" if scheme.headroom is None else f"{round(scheme.headroom, 3) + 0:+,.1%}",
-            "-" if scheme.carries is None else show_rate(scheme.carries),
-            f"{scheme.stretch:.3f}",
-            f"{scheme.unused_links:,}",
-        )
-        for scheme in result.schemes
-    ]
+    columns: Columns[SchemeResult] = {
+        "scheme": lambda s: s.name,
+        "max use": lambda s: show_utilisation(s.max_utilisation),
+        "headroom": lambda s: "-" if s.headroom is None else f"{round(s.headroom, 3) + 0:+,.1%}",
+        "carries": lambda s: "-" if s.carries is None else show_rate(s.carries),
+        "stretch": lambda s: f"{s.stretch:.3f}",
+        "unused links": lambda s: f"{s.unused_links:,}",
+    }
     caption = (
         "Max use is the busiest link's utilisation. Headroom is how far the demand can grow until "
         "a link fills, and carries is the total then. Stretch is the traffic's hops relative to "
@@ -164,7 +160,7 @@ def _summary(result: NetworkResult) -> Table:
     if any(map(_is_bisected, result.schemes)):
         caption += " For dmlb, headroom is a lower bound, which dmlb:probes=8 narrows."
     alarms = _overloaded([[scheme.max_utilisation] for scheme in result.schemes], 1)
-    return Table("Schemes", headers, rows, caption, alarms=alarms)
+    return tabulate("Schemes", result.schemes, columns, caption, alarms=alarms)
 
 
 def _overloaded(use: Sequence[Sequence[float]] | Floats, first: int) -> set[tuple[int, int]]:

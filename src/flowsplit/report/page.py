@@ -1,10 +1,13 @@
 """A result laid out once, for both the terminal and HTML. Every string is plain text."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from flowsplit.core.charts import Chart
+
+T = TypeVar("T")
+Columns = dict[str, Callable[[T], str]]  # by header, how to write an item's cell
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,14 @@ class Table:
     html_only: bool = False  # too wide or too long for a terminal of 80 columns
     folded: bool = False  # a report shows only its title until that is clicked
     alarms: Collection[tuple[int, int]] = ()  # the row and column of each cell to show in red
+
+
+def tabulate(
+    title: str, items: Iterable[T], columns: Columns[T], caption: str = "", **look: Any
+) -> Table:
+    """A table with a row for each item. `look` sets the table's other fields."""
+    rows = [[cell(item) for cell in columns.values()] for item in items]
+    return Table(title, list(columns), rows, caption, **look)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from flowsplit.core.statistics import clearly_below
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_time
 from flowsplit.packetsim.outcome import QUANTILES, TcpOutcome, gap_error
 from flowsplit.packetsim.simulation import Simulation
-from flowsplit.report.page import Page, Section, Table
+from flowsplit.report.page import Columns, Page, Section, Table, tabulate
 
 # Above this part of the packets reordered, the conclusion names a policy for it.
 _MUCH_REORDERING = 0.01
@@ -97,14 +97,10 @@ def _conclusion(outcomes: Sequence[TcpOutcome], drawn: bool) -> list[str]:
 
 
 def _tables(outcomes: Sequence[TcpOutcome]) -> list[Table]:
-    def table(
-        title: str,
-        caption: str,
-        columns: dict[str, Callable[[TcpOutcome], str]],
-        html: bool = False,
-    ) -> Table:
-        rows = [(o.name, *(cell(o) for cell in columns.values())) for o in outcomes]
-        return Table(title, ("policy", *columns), rows, caption, html_only=html)
+    def table(title: str, caption: str, columns: Columns[TcpOutcome], html: bool = False) -> Table:
+        return tabulate(
+            title, outcomes, {"policy": lambda o: o.name, **columns}, caption, html_only=html
+        )
 
     return [
         table(

@@ -1,5 +1,6 @@
 """Opens any traffic file: its format is told by its content, never by its name."""
 
+import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -11,13 +12,12 @@ import numpy as np
 
 from flowsplit.core.errors import InputError, known_name, refuse_unused, within
 from flowsplit.core.units import counted
-from flowsplit.inputs.text import HEAD, Input, open_binary
+from flowsplit.inputs.text import HEAD, Input, natural_order, open_binary
 from flowsplit.inputs.traffic import containers, nfcapd
 from flowsplit.inputs.traffic.capture import read_capture, read_frames
 from flowsplit.inputs.traffic.conversions import is_nfcapd, refuse_convertible
 from flowsplit.inputs.traffic.exports import datagrams
 from flowsplit.inputs.traffic.exports.reader import Exports, kinds
-from flowsplit.inputs.traffic.files import list_files
 from flowsplit.inputs.traffic.model import (
     MAX_SAMPLING,
     Chunk,
@@ -39,6 +39,12 @@ _MOSTLY = 0.8  # of the bytes: a collector's link also carries some management t
 # Seconds since 1970. A clock that was never set counts from zero, and shows under a year.
 _UNSET = 366 * 86_400
 _MODERN = 20 * _UNSET  # no router exported flows before 1990
+
+
+MAX_FILES = 100_000  # about a year of files that rotate every five minutes
+
+# Hidden files, and the one that nfcapd is still writing.
+_PASSED_OVER = re.compile(r"\.|nfcapd\.current")
 
 
 @dataclass(frozen=True)
@@ -275,3 +281,34 @@ def _nothing_to_use(name: str, tally: ReadTally) -> InputError:
         file=name,
         fix=fix or "Give a capture or flow export of an interface that carries IP.",
     )
+
+
+def list_files(sources: Sources) -> tuple[str, list[str]]:
+    """A name for the whole, and its files: a folder stands for all that are under it."""
+    given = [str(sources)] if isinstance(sources, str | os.PathLike) else list(map(str, sources))
+    if not given:
+        raise InputError("no file was named", fix="Name a capture or a flow export.")
+    files: dict[Path, str] = {}
+    for source in given:
+        for file in _under(source) if source != "-" and Path(source).is_dir() else [source]:
+            if (real := Path(os.path.realpath(file))) in files and file == source:
+                raise InputError("it is named twice", file=file, fix="Name each file once.")
+            files.setdefault(real, file)
+    if len(files) > 1 and "-" in given:
+        raise InputError("standard input cannot be read with files", fix="Give one or the other.")
+    name = given[0] if len(given) == 1 else f"{given[0]} and {len(given) - 1:,} more"
+    return name, list(files.values())
+
+
+def _under(folder: str) -> list[str]:
+    found: list[str] = []
+    for parent, folders, names in os.walk(folder):
+        folders[:] = [name for name in folders if not _PASSED_OVER.match(name)]
+        paths = (Path(parent, name) for name in names if not _PASSED_OVER.match(name))
+        found += [str(path) for path in paths if path.is_file()]
+        if len(found) > MAX_FILES:
+            cause = f"it holds more than {MAX_FILES:,} files"
+            raise InputError(cause, file=folder, fix="Name a folder inside it.")
+    if not found:
+        raise InputError("this directory holds no files", file=folder, fix="Name a file.")
+    return sorted(found, key=natural_order)

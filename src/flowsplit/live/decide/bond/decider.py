@@ -139,7 +139,7 @@ def _is_quicker(view: ConnectionView | None, members: Sequence[int], detour: flo
         return len(members) >= 2
     typical = view.typical
     load = view.sent if typical.uploads > 0.5 else view.received
-    shares = load.capacities * (view.targets > 0) / (load.busy + 1)
+    shares = np.where(view.targets > 0, load.capacities, 0.0) / (load.busy + 1)
     best = int(np.argmax(shares))
     bits = 8 * typical.size
     round_trip = view.round_trips[best]
