@@ -1,6 +1,7 @@
 import io
 import sys
 import tempfile
+from importlib import import_module
 
 import pytest
 
@@ -55,7 +56,12 @@ def test_records_are_parsed_once_and_a_direction_is_judged_as_if_alone(tmp_path,
     )
     (table := tmp_path / "both.csv").write_text("start,end,src,dst,bytes\n" + rows)
     opened, real = [], reader.open_traffic
-    monkeypatch.setattr(reader, "open_traffic", lambda *a, **k: opened.append(a) or real(*a, **k))
+    comparison = import_module(
+        "flowsplit.compare.comparison"
+    )  # `flowsplit.compare` is the function
+    monkeypatch.setattr(
+        comparison, "open_traffic", lambda *a, **k: opened.append(a) or real(*a, **k)
+    )
     both = compare(table, policies=FEW)
     assert (len(opened), len(both.directions)) == (1, 2)
     assert both.advice == compare(table, policies=FEW, dst="10.0.0.0/8").advice
