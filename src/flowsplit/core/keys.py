@@ -1,15 +1,17 @@
 """Flow keys: what identifies one direction of a conversation."""
 
 import ipaddress
+import re
 
 import numpy as np
 
 from flowsplit.core.arrays import Record, Records
-from flowsplit.core.errors import InputError
+from flowsplit.core.errors import InputError, unknown, within
 
 TCP = 6
 UDP = 17
 PROTOCOLS = {
+_FLOW_FIX = "Write it like 'tcp 192.168.1.20:40000 198.51.100.7:443', with IPv6 in [brackets]."
     "icmp": 1,
     "igmp": 2,
     "ipip": 4,
@@ -58,6 +60,29 @@ def make_key(src: str, dst: str, sport: int = 0, dport: int = 0, protocol: int =
     halves = (*divmod(int(source), 1 << 64), *divmod(int(destination), 1 << 64))
     ports = (sport, dport) if ported else (0, 0)
     return np.array([(*halves, *ports, protocol, source.version, ported)], KEY)
+
+
+def parse_flow(flow: str) -> tuple[int, tuple[str, int], tuple[str, int]]:
+    """The protocol, and the address and port of each end, of a flow as `status` takes it."""
+    words = flow.replace("->", " ").replace(">", " ").lower().split()
+    if len(words) != 3:
+        raise InputError(f"cannot read the flow {flow!r}", fix=_FLOW_FIX)
+    if words[0] not in PROTOCOLS and not re.fullmatch(r"[0-9]{1,3}", words[0]):
+        raise unknown("protocol", words[0], PROTOCOLS)
+    protocol = PROTOCOLS.get(words[0]) or int(words[0])
+    within("the protocol", protocol, 0, 255)
+    ported = protocol in (PROTOCOLS["tcp"], PROTOCOLS["udp"])
+    return protocol, _parse_end(words[1], ported), _parse_end(words[2], ported)
+
+
+def _parse_end(text: str, ported: bool) -> tuple[str, int]:
+    match = re.fullmatch(r"(?:\[(.+)\]|([^:]+)):([0-9]{1,9})", text)
+    if not match:
+        if ported:
+            raise InputError(f"{text!r} has no port", fix=_FLOW_FIX)
+        return text.strip("[]"), 0
+    within("the port", int(match[3]), 0, 65535)
+    return match[1] or match[2], int(match[3])
 
 
 def random_keys(count: int, rng: np.random.Generator) -> Records:

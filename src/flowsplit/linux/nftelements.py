@@ -7,8 +7,9 @@ where there are a thousand. The numbers are those of linux/netfilter/nf_tables.h
 import os
 import socket
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 from flowsplit.linux.netlink import CREATE, NESTED, NETFILTER, attribute, messages
@@ -35,7 +36,10 @@ _TIMEOUT = 4
 _VALUE = 1
 _VERDICT = 2
 _JUMP = attribute(1, (-3).to_bytes(4, signed=True))  # NFT_JUMP
+_GOTO = attribute(1, (-4).to_bytes(4, signed=True))
 _CHAIN = 2
+_ENDS_INTERVAL = attribute(3, (1).to_bytes(4))  # NFTA_SET_ELEM_FLAGS
+_NUMBER_KEY = struct.Struct("=HHHHI")  # NFTA_SET_ELEM_KEY around NFTA_DATA_VALUE around a number
 
 
 class TimedJump(NamedTuple):
@@ -44,6 +48,14 @@ class TimedJump(NamedTuple):
     key: int
     chain: str
     milliseconds: int  # above zero, which would mean for ever
+
+
+class AddressRange(NamedTuple):
+    """An element of a set of IPv4 intervals, or with a `chain` to go to, of a verdict map."""
+
+    first: int
+    last: int
+    chain: str = ""
 
 
 class ElementTransaction:
@@ -60,6 +72,15 @@ class ElementTransaction:
 
     def delete(self, set_: str, keys: Iterable[int]) -> None:
         self._append(_DELETE_ELEMENTS, 0, set_, _listed(map(_key, keys)))
+
+    def add_ranges(self, set_: str, ranges: Sequence[AddressRange]) -> None:
+        if ranges:
+            self._append(_NEW_ELEMENTS, CREATE, set_, _listed(_boundaries(ranges)))
+
+    def delete_ranges(self, set_: str, ranges: Sequence[AddressRange]) -> None:
+        if ranges:  # a deletion without elements would empty the set
+            bare = [AddressRange(first, last) for first, last, _ in ranges]
+            self._append(_DELETE_ELEMENTS, 0, set_, _listed(_boundaries(bare)))
 
     def flush(self, set_: str) -> None:
         self._append(_DELETE_ELEMENTS, 0, set_, b"")
@@ -99,10 +120,26 @@ def _listed(elements: Iterable[bytes]) -> bytes:
 
 
 def _key(key: int) -> bytes:
-    return attribute(_KEY | NESTED, attribute(_VALUE, key))
+    return _NUMBER_KEY.pack(_NUMBER_KEY.size, _KEY | NESTED, _NUMBER_KEY.size - 4, _VALUE, key)
+
+
+def _address_key(address: int) -> bytes:
+    return attribute(_KEY | NESTED, attribute(_VALUE, address.to_bytes(4)))
+
+
+def _boundaries(ranges: Iterable[AddressRange]) -> Iterator[bytes]:
+    """The kernel keeps a range as its first address and the first after it, if there is one."""
+    for first, last, chain in ranges:
+        yield _address_key(first) + (_verdict(_GOTO, chain) if chain else b"")
+        if last < 0xFFFFFFFF:
+            yield _address_key(last + 1) + _ENDS_INTERVAL
+
+
+@lru_cache(1024)
+def _verdict(code: bytes, chain: str) -> bytes:
+    return attribute(_DATA | NESTED, attribute(_VERDICT | NESTED, code + attribute(_CHAIN, chain)))
 
 
 def _jump(element: TimedJump) -> bytes:
-    verdict = attribute(_VERDICT | NESTED, _JUMP + attribute(_CHAIN, element.chain))
     timeout = attribute(_TIMEOUT, element.milliseconds.to_bytes(8))
-    return _key(element.key) + attribute(_DATA | NESTED, verdict) + timeout
+    return _key(element.key) + _verdict(_JUMP, element.chain) + timeout

@@ -70,6 +70,12 @@ class TableContents(NamedTuple):
     chains: tuple[str, ...] = ()
 
 
+class NftChain(NamedTuple):
+    hook: int | None  # NF_INET_*, if it is a base chain
+    drops_by_default: bool
+    rules: list[bytes]  # each one's list of expressions
+
+
 class NftTable:
     """Reads the table of this name and family. Every method raises KernelError if it cannot."""
 
@@ -100,6 +106,18 @@ class NftTable:
             and (nested(chain, _CHAIN_NAME) in used or nested(chain, _CHAIN_POLICY) == _DROP)
             for chain in self._list(_GET_CHAINS)
         )
+
+    def chains(self) -> dict[str, NftChain]:
+        chains = {}
+        for reply in self._list(_GET_CHAINS):
+            hook = nested(reply, *_CHAIN_HOOK)
+            drops = nested(reply, _CHAIN_POLICY) == _DROP
+            name = text(nested(reply, _CHAIN_NAME))
+            chains[name] = NftChain(int.from_bytes(hook) if hook else None, drops, [])
+        for reply in self._list(_GET_RULES):
+            if chain := chains.get(text(nested(reply, _RULE_CHAIN))):
+                chain.rules.append(nested(reply, _RULE_EXPRESSIONS))
+        return chains
 
     def rule_handles(self) -> list[bytes]:
         """The kernel gives a new one to any rule that is changed."""

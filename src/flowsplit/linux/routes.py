@@ -14,7 +14,16 @@ from contextlib import suppress
 from flowsplit.linux import netlink
 from flowsplit.linux.netlink import FAMILIES, attribute, attributes, number
 from flowsplit.linux.system import KernelError, ip_versions
-from flowsplit.linux.values import Address, Network, NextHop, Route, RoutingEntry, RoutingRule
+from flowsplit.linux.values import (
+    FALLBACK_METRIC,
+    Address,
+    Endpoints,
+    Network,
+    NextHop,
+    Route,
+    RoutingEntry,
+    RoutingRule,
+)
 
 # RTM_*
 _NEW_ROUTE = 24
@@ -33,7 +42,9 @@ _OBJECT_HEADER_SIZE = 8  # nhmsg
 _GROUP_MEMBER = struct.Struct("=I4x")  # nexthop_grp
 
 _UNICAST = 1  # RTN_UNICAST, and for a rule FR_ACT_TO_TBL
+_BLACKHOLE = 6
 _ON_LINK = 4  # RTNH_F_ONLINK
+_NAME_THE_TABLE = 0x1000  # RTM_F_LOOKUP_TABLE
 _LINK_SCOPE = 253
 _ANY_SCOPE = 255
 _UNSET = 0xFFFFFFFF
@@ -44,12 +55,17 @@ _HEARD_AT_ONCE = 2000  # notifications, in about 10 ms; BGP can send them withou
 
 class _Rta:
     DESTINATION = 1
+    SOURCE = 2
+    ARRIVES_BY = 3
     INTERFACE = 4
     GATEWAY = 5
     METRIC = 6
     MULTIPATH = 9
     TABLE = 15
     VIA = 18
+    PROTOCOL = 27
+    SOURCE_PORT = 28
+    PORT = 29
     OBJECT = 30
 
 
@@ -141,6 +157,23 @@ def interface_towards(address: Address) -> str:
     return ""
 
 
+def forwarding_route(packet: Endpoints, protocol: int) -> NextHop | None:
+    """The route that an IPv4 packet would be forwarded by, if it came from where its source lies.
+    None if it would be dropped."""
+    request = _header(4, 32, 32, flags=_NAME_THE_TABLE)
+    request += attribute(_Rta.DESTINATION, packet.destination.packed)
+    request += attribute(_Rta.SOURCE, packet.source.packed)
+    if protocol in (socket.IPPROTO_TCP, socket.IPPROTO_UDP):
+        request += attribute(_Rta.PROTOCOL, bytes([protocol]))
+        request += attribute(_Rta.SOURCE_PORT, packet.source_port.to_bytes(2))
+        request += attribute(_Rta.PORT, packet.port.to_bytes(2))
+    with suppress(OSError), netlink.Netlink(netlink.ROUTE) as kernel:
+        if (arrives_by := interface_towards(packet.source)) != "lo":
+            request += attribute(_Rta.ARRIVES_BY, socket.if_nametoindex(arrives_by))
+        return _next_hops(4, kernel.ask(_GET_ROUTES, request)[0], dict(socket.if_nameindex()))[0]
+    return None
+
+
 def read_rules() -> list[RoutingRule]:
     return [
         _rule(version, reply)
@@ -230,12 +263,12 @@ def _next_hops(version: int, reply: bytes, names: Mapping[int, str]) -> list[Nex
     to = _network(version, found.get(_Rta.DESTINATION), length)
     table = number(found[_Rta.TABLE])
     metric = number(found.get(_Rta.METRIC, b""))
-    ways = list(_ways(found)) if kind == _UNICAST else [(0, None)]
+    ways = list(route_ways(found)) if kind == _UNICAST else [(0, None)]
     return [NextHop(to, names.get(index, ""), via, table, metric, protocol) for index, via in ways]
 
 
-def _ways(route: Mapping[int, bytes]) -> Iterator[tuple[int, Address | None]]:
-    """The interface and gateway of each next hop."""
+def route_ways(route: Mapping[int, bytes]) -> Iterator[tuple[int, Address | None]]:
+    """The interface and gateway of each next hop, from a route's attributes."""
     if _Rta.INTERFACE in route:
         yield number(route[_Rta.INTERFACE]), _gateway(route)
     elif rest := route.get(_Rta.MULTIPATH):
@@ -285,6 +318,14 @@ def _rule(version: int, reply: bytes) -> RoutingRule:
 def _route_request(route: Route, add: bool) -> tuple[int, bytes, int]:
     gateway = route.gateway
     body = attribute(_Rta.TABLE, route.table)
+    if not route.interface:
+        header = _header(route.version, protocol=route.protocol, kind=_BLACKHOLE)
+        body = header + body + attribute(_Rta.METRIC, FALLBACK_METRIC)
+        return (
+            (_NEW_ROUTE, body, netlink.CREATE | netlink.REPLACE)
+            if add
+            else (_DELETE_ROUTE, body, 0)
+        )
     body += attribute(_Rta.INTERFACE, socket.if_nametoindex(route.interface))
     if gateway and gateway.version == route.version:
         body += attribute(_Rta.GATEWAY, gateway.packed)

@@ -10,6 +10,7 @@ Network: TypeAlias = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 MAIN = 254  # the main routing table
 MAIN_PRIORITY = 32766  # of the rule that leads to it
+FALLBACK_METRIC = 4096  # of a blackhole: above IPv4's default of 0 and IPv6's of 1,024
 RESERVED_TABLES = range(253, 256)  # default, main and local
 PROTOCOL = 177  # tags our routes and rules; a number that no routing daemon has claimed
 # The kinds of interface whose outer packet is routed by the inner one's mark.
@@ -81,7 +82,7 @@ class NextHop(NamedTuple):
 
 
 class Route(NamedTuple):
-    """A default route."""
+    """A default route. One without an interface is a blackhole, for when the table has no other."""
 
     version: int
     table: int
@@ -91,12 +92,13 @@ class Route(NamedTuple):
 
     def command(self, add: bool) -> str:
         """The arguments with which `ip` would do the same."""
-        words = [f"-{self.version} route {'replace' if add else 'delete'} default"]
+        words = [f"-{self.version} route {'replace' if add else 'delete'}"]
+        words.append("default" if self.interface else "blackhole default")
         if self.gateway and self.gateway.version != self.version:  # as in BGP unnumbered
             words.append(f"via inet6 {self.gateway}")
         elif self.gateway:
             words.append(f"via {self.gateway}")
-        words.append(f"dev {self.interface}")
+        words.append(f"dev {self.interface}" if self.interface else f"metric {FALLBACK_METRIC}")
         if add and self.gateway:
             words.append("onlink")
         return " ".join([*words, f"table {self.table} protocol {self.protocol}"])

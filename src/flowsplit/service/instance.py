@@ -65,14 +65,14 @@ class Instance:
     def state(self) -> bytes | None:
         """Its state as JSON: from the daemon if that answers, else as it was last saved."""
         with suppress(NotListening):
-            if text := self._ask("state"):
+            if text := self.ask("state"):
                 return str(text).encode()
         return read_saved(self.state_file)
 
     def events(self, seconds: float) -> tuple[Event, ...]:
         """Its events of the last `seconds`, whether or not it runs."""
         try:
-            events = [Event(*fields) for fields in self._ask("events")]
+            events = [Event(*fields) for fields in self.ask("events")]
         except NotListening:
             events = read_events(self.event_file)
         return tuple(event for event in events if event.time >= time.time() - seconds)
@@ -110,8 +110,9 @@ class Instance:
                     path.unlink()
                     path.parent.rmdir()  # which stays while it holds any state
 
-    def _ask(self, command: str) -> Any:
-        return control.ask(self.runtime_file("sock"), command, {}, _QUESTION_PATIENCE)
+    def ask(self, question: str, **arguments: object) -> Any:
+        """The running daemon's answer. Raises `NotListening` if it gives none."""
+        return control.ask(self.runtime_file("sock"), question, arguments, _QUESTION_PATIENCE)
 
     def _is_running(self) -> bool:
         """Whether the process that last saved its state still lives."""

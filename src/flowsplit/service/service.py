@@ -88,6 +88,8 @@ class Service:
         self.warnings: tuple[DaemonWarning, ...] = ()
         # By name. Each runs in the daemon's own thread, and may raise `InputError`.
         self.orders: dict[str, Callable[..., None]] = {}
+        # By name, for anyone to ask. Each runs in the control socket's threads, and returns JSON.
+        self.questions: dict[str, Callable[..., object]] = {}
         # By their place on `web`. Each runs in the server's threads, once there is a state.
         self.pages: dict[str, Callable[[], Response]] = {}
         self.web = MetricsPort(self._respond)
@@ -249,6 +251,11 @@ class Service:
             return self._state and self._state.decode()
         if request.command == "events":
             return [astuple(event) for event in self.events.all()]
+        if question := self.questions.get(request.command):
+            try:
+                return question(**request.arguments)
+            except (TypeError, ValueError) as error:
+                raise InputError(f"the question has the wrong arguments: {error}") from None
         if not request.trusted:
             raise InputError("only root may give the daemon orders", fix="Use sudo.")
         answer: Future[None] = Future()

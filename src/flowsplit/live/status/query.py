@@ -1,17 +1,16 @@
 """`flowsplit status`: what the balancer is doing, and where it would send a flow."""
 
 import ipaddress
-import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from flowsplit.core.errors import InputError, unknown, within
+from flowsplit.core.errors import unknown
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.jit import interpreted
-from flowsplit.core.keys import PROTOCOLS, make_key, show_key
+from flowsplit.core.keys import make_key, parse_flow, show_key
 from flowsplit.core.results import Result
 from flowsplit.core.units import parse_time, show_time
 from flowsplit.linux.process import living_process
@@ -31,8 +30,6 @@ from flowsplit.live.saved.state import (
     latest_state,
 )
 from flowsplit.service.instance import Instance, NoState
-
-_FLOW_FIX = "Write it like 'tcp 192.168.1.20:40000 198.51.100.7:443', with IPv6 in [brackets]."
 
 
 @dataclass(frozen=True)
@@ -120,7 +117,7 @@ def _route(state: State, flow: str) -> FlowRoute:
     """Where a new flow would go. This follows the chains `steer` and `choose`
     in apply/table/chains.py."""
     words = flow.split()
-    protocol, (source, sport), (destination, dport) = _parse_flow(
+    protocol, (source, sport), (destination, dport) = parse_flow(
         " ".join(w for w in words if "=" not in w)
     )
     key = make_key(source, destination, sport, dport, protocol)
@@ -188,25 +185,3 @@ def _parse_facts(words: list[str]) -> dict[str, Any]:
 
 def _among(address: str, networks: tuple[str, ...]) -> bool:
     return any(ipaddress.ip_address(address) in ipaddress.ip_network(net) for net in networks)
-
-
-def _parse_flow(flow: str) -> tuple[int, tuple[str, int], tuple[str, int]]:
-    words = flow.replace("->", " ").replace(">", " ").lower().split()
-    if len(words) != 3:
-        raise InputError(f"cannot read the flow {flow!r}", fix=_FLOW_FIX)
-    if words[0] not in PROTOCOLS and not re.fullmatch(r"[0-9]{1,3}", words[0]):
-        raise unknown("protocol", words[0], PROTOCOLS)
-    protocol = PROTOCOLS.get(words[0]) or int(words[0])
-    within("the protocol", protocol, 0, 255)
-    ported = protocol in (PROTOCOLS["tcp"], PROTOCOLS["udp"])
-    return protocol, _parse_end(words[1], ported), _parse_end(words[2], ported)
-
-
-def _parse_end(text: str, ported: bool) -> tuple[str, int]:
-    match = re.fullmatch(r"(?:\[(.+)\]|([^:]+)):([0-9]{1,9})", text)
-    if not match:
-        if ported:
-            raise InputError(f"{text!r} has no port", fix=_FLOW_FIX)
-        return text.strip("[]"), 0
-    within("the port", int(match[3]), 0, 65535)
-    return match[1] or match[2], int(match[3])
