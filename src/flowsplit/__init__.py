@@ -74,7 +74,7 @@ if not TYPE_CHECKING:
         return load(f"flowsplit.{_HOMES[name]}:{name}")
 
     class _Package(ModuleType):
-        """`compare` is also a subpackage, and importing that must not replace the function."""
+        """Keeps the function `compare` from being replaced when its subpackage is imported."""
 
         def __setattr__(self, name: str, value: object) -> None:
             if not (name in _HOMES and isinstance(value, ModuleType)):

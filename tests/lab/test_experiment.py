@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from flowsplit.lab.traffic.streams import downloads, flow_rates
+from flowsplit.lab.traffic.streams import Pacer, downloads, flow_rates
 from tests.live.rig import FLOWSPLIT, PATIENCE, wait_for
 
 
@@ -21,6 +21,14 @@ def test_downloads_keep_their_number_and_load():
     active = [[d.rate for d in demands if d.start <= now < d.end] for now in range(0, 1000, 20)]
     assert np.mean([len(rates) for rates in active]) == pytest.approx(100, rel=0.06)
     assert np.mean([sum(rates) for rates in active]) == pytest.approx(120, rel=0.1)
+
+
+def test_what_streams_offer_does_not_depend_on_when_they_are_fed():
+    for ticks in ([10.0], [*np.sort(np.random.default_rng(0).uniform(0, 10, 500)), 10.0]):
+        pacer = Pacer(100, np.array([0.25, 2.25]), np.array([0.5, 1.0]), np.array([np.inf, 6.0]))
+        for now in ticks:
+            pacer.advance(now)
+        assert pacer.offered == 100 * (20 + 4)
 
 
 @pytest.mark.parametrize("mode", ["routed", "nat"])

@@ -82,7 +82,7 @@ class Advice:
 
 
 def recommend(static: SplitOutcome, candidates: Sequence[SplitOutcome]) -> Recommendation:
-    """Of the `candidates` that get most of a worthwhile gain, the one that moves least."""
+    """The one of the `candidates` that moves least, and still gets most of a worthwhile gain."""
     best = min([static, *candidates], key=lambda outcome: outcome.inaccuracy)
     gain = static.inaccuracy - best.inaccuracy
     chosen = static

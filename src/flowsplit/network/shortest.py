@@ -49,7 +49,7 @@ def next_hops(topology: Topology, destinations: Ints) -> Iterator[NextHops]:
 
 
 def _of_routers(topology: Topology, tiers: TieredGraph, hops: NextHops) -> NextHops:
-    """From the routes of every copy of a router to those of its nearest copy."""
+    """Each router's routes, which are those of its nearest copy in the tiered graph."""
     rank = hops.distance[:, : len(topology.nodes)]
     rows, edges = np.nonzero(hops.taken & (tiers.link != NO_LINK))
     links = tiers.link[edges]

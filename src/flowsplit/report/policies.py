@@ -40,5 +40,5 @@ def describe(name: str) -> str:
 
 
 def in_words(name: str) -> str:
-    """For a sentence: `weighted round robin (round-robin)`, so that its row can be found."""
+    """A policy's name for a sentence, such as `weighted round robin (round-robin)`."""
     return f"{_USUAL_NAMES[name]} ({name})" if name in _USUAL_NAMES else name

@@ -91,8 +91,7 @@ def _departures(
 
 @kernel
 def _in_order(arrivals: Events, departures: Events, start: float, end: float) -> Events:
-    """All the events by time, arrivals first. They are spread evenly, so a bucket sort is
-    linear."""
+    """All the events by time, arrivals first. A bucket sort is linear on even times."""
     count = len(arrivals.times) + len(departures.times)
     scale = 2 * count / (end - start) if end > start else 0.0
     places = np.zeros(2 * count + 2, np.int32)

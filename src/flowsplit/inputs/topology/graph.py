@@ -179,7 +179,7 @@ class Topology:
 
     @cached_property
     def _parallel_numbers(self) -> dict[int, int]:
-        """For each link that has a parallel one: 1 for the first of them, and so on."""
+        """The place of each link among those parallel to it, from 1. Others are left out."""
         pairs = list(zip(self.source.tolist(), self.target.tolist(), strict=True))
         totals = Counter(pairs)
         seen: Counter[tuple[int, int]] = Counter()

@@ -42,7 +42,7 @@ def read_capture(
     chunk = _empty_chunk(CHUNK)
     filled = 0
     used = 0
-    for data, frames in decoder.frames():
+    for data, frames in decoder.frames:
         if filled + len(frames) > CHUNK:
             yield _finished(chunk, filled, decoder.cursor)
             chunk = _empty_chunk(CHUNK)
@@ -69,7 +69,7 @@ def read_frames(source: Input, container: Container, tally: ReadTally) -> Iterat
     """As `read_capture`, for a reader that looks inside the packets."""
     decoder = _Decoder(source, container, tally)
     packets = _empty_chunk(_FRAMES)
-    for data, frames in decoder.frames():
+    for data, frames in decoder.frames:
         count = decoder.decode(data, frames, packets)
         yield Decoded(data, np.compress(frames["network"] >= 0, frames), packets.keys[:count])
     decoder.tally_up()
@@ -77,22 +77,20 @@ def read_frames(source: Input, container: Container, tally: ReadTally) -> Iterat
 
 class _Decoder:
     def __init__(self, source: Input, container: Container, tally: ReadTally) -> None:
-        self._source = source
+        self._name = source.name
         self._container = container
         self._tally = tally
         self.counts = np.zeros(1, COUNTS)[0]
         self.cursor = np.zeros(1, CURSOR)[0]
         self._repeats = Repeats()
-
-    def frames(self) -> Iterator[tuple[Bytes, Records]]:
-        return _frames(self._source, self._container, self.cursor, self._tally)
+        self.frames = _frames(source, container, self.cursor, tally)
 
     def decode(self, data: Bytes, frames: Records, into: Packets) -> int:
         count = decode_frames(data, frames, into.keys, into.times, into.sizes, self.counts)
         return self._repeats.drop(data, frames, into) if self._container.is_mixed else count
 
     def tally_up(self) -> None:
-        name = self._source.name
+        name = self._name
         counts = self.counts
         tally = self._tally
         link = int(counts["foreign_link"])

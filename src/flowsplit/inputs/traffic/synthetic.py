@@ -135,7 +135,7 @@ def _sessions(rng: np.random.Generator, concurrent: int, mean_life: float) -> tu
 
 
 def _keys(population: _FlowClass, rng: np.random.Generator) -> Records:
-    """From a few popular servers and many others to the office's hosts, in test address ranges."""
+    """Keys from a few popular servers and many others to the office's hosts, in test ranges."""
     count = len(population.starts)
     keys = random_keys(count, rng)
     servers = (_SERVERS ** rng.random(count)).astype(np.uint64)  # Zipf's law

@@ -57,7 +57,7 @@ class Driver:
             key.data()
 
     def watch(self, end: socket.socket, action: Callable[[], None], write: bool = False) -> None:
-        """Call `action` whenever the socket can be read, or else written."""
+        """Call `action` whenever the socket can be read or, with `write`, written."""
         self._selector.register(
             end, selectors.EVENT_WRITE if write else selectors.EVENT_READ, action
         )

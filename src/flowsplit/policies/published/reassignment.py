@@ -99,7 +99,7 @@ def _disconnect_one(
 def _disconnect_many(
     table: Ints, rates: Floats, excess: Floats, slack: float, progressive: int, pool: Ints
 ) -> int:
-    """From every overloaded path, the bins that fit in its excess, tried largest first.
+    """Free from every overloaded path the bins that fit in its excess, largest first.
 
     If progressive, a path that is still overloaded then also loses its smallest bin.
     """
