@@ -11,7 +11,6 @@ from flowsplit.core.errors import InputError, unknown, within
 TCP = 6
 UDP = 17
 PROTOCOLS = {
-_FLOW_FIX = "Write it like 'tcp 192.168.1.20:40000 198.51.100.7:443', with IPv6 in [brackets]."
     "icmp": 1,
     "igmp": 2,
     "ipip": 4,
@@ -27,6 +26,7 @@ _FLOW_FIX = "Write it like 'tcp 192.168.1.20:40000 198.51.100.7:443', with IPv6 
     "vrrp": 112,
     "sctp": 132,
 }
+_FLOW_FIX = "Write it like 'tcp 192.168.1.20:40000 198.51.100.7:443', with IPv6 in [brackets]."
 
 # Addresses are integers split into halves; an IPv4 address is in the low half. `ported` is 1 for
 # unfragmented TCP and UDP. Everything else has zero ports and is hashed by its addresses alone,
