@@ -160,8 +160,8 @@ class Daemon:
         self._controller = controller
         self._poller.reschedule()
         self._reporter.configured(controller, adopted)
+        release_memory()  # before the probes leave, or its time would count as their round trip
         self._tell(desired, seen)
-        release_memory()
 
     def _note_running(self) -> None:
         if self._trial:

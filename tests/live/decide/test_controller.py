@@ -245,3 +245,15 @@ def test_the_first_version_of_the_memory_is_carried_over_whole():
         (path.state, path.drained, path.links) for path in state.paths
     ]
     assert shown.paths[1].quota_used >= state.paths[1].quota_used > 0
+
+
+@pytest.mark.parametrize(("queue", "target"), [(0.08, 0.2), (0.0, 0.5)])
+def test_steady_gives_a_path_that_is_full_below_its_stated_capacity_a_lower_target(queue, target):
+    router = started(*[{"capacity": 4 * CAPACITY}] * 2, policy="steady")
+    router.load = 2 * CAPACITY  # which is all that the fake's lines carry
+    router.lines["wan2"].delay = queue
+    router.run(5)
+    assert router.state().paths[1].target == pytest.approx(target, abs=0.01)
+    router.load = router.lines["wan2"].delay = 0
+    router.run(65)
+    assert router.state().paths[1].target == 0.5

@@ -34,7 +34,7 @@ def test_heavy_loss_is_found_within_15_seconds_nearly_always():
 
 @pytest.mark.parametrize("fill", [IDLE, FULL])
 @pytest.mark.parametrize(("part", "least", "most"), [(0.15, 0, 10), (0.01, 198, 200)])
-def test_a_witness_seldom_clears_a_lossy_path_and_soon_clears_a_good_one(part, least, most, fill):
+def test_a_cross_probe_seldom_clears_a_lossy_path_and_soon_clears_a_good_one(part, least, most, fill):
     def is_cleared(seed):
         quality, round_trip = Quality(), losing(part, seed)
         for number in range(200):
@@ -67,3 +67,8 @@ def test_calls_are_unanswered_only_after_their_time():
         signs.counted(tick / 4, Contacts(calls, answers))
         seen.append(signs.unanswered(tick / 4))
     assert seen == [False, False, False, False, True, False]
+
+
+def test_a_slow_first_answer_does_not_become_the_usual_round_trip():
+    """Or else it would hide a queue that starts soon after."""
+    assert complaints(lambda now: 0.25 if not now else 0.001 if now < 1 else 0.111, 10)

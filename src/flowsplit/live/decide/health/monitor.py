@@ -32,6 +32,7 @@ _IDLE_RATE = 20e3  # bit/s: above our own probes by TCP, and below a voice call
 _FULL = 0.9  # of a path's capacity; the rest is the error of its estimate
 _RATE_WINDOW = 1.0  # seconds: several of TCP's sawteeth
 _PEAK_MEMORY = 600.0  # seconds: a path in use is filled more often than that
+_CEILING_LASTS = 60.0  # seconds: a radio link may be much faster again by then
 _SPREAD_STEP = 0.02  # seconds: a smaller change in the paths' delays is not worth new rules
 
 
@@ -71,6 +72,8 @@ class HealthMonitor:
         self._survey = Survey({}, ())
         self._refused: frozenset[RoutingEntry] = frozenset()
         self._byte_counts: deque[tuple[float, Floats]] = deque()
+        self._ceilings: Floats = np.full((len(plan.paths), 2), np.inf)
+        self._last_full = np.full((len(plan.paths), 2), -np.inf)
         self._report: HealthReport | None = None
 
     def assess(self, seen: Observation, learnt_capacities: Floats | None) -> HealthReport:
@@ -159,6 +162,7 @@ class HealthMonitor:
                 if link.uplink.routable:
                     names = (f"{name}{version}_{path.slot}" for name in Contacts._fields)
                     link.traffic.counted(now, Contacts(*(counters[n].packets for n in names)))
+        self._find_ceilings(now, rates, capacities)
         if self._plan.flowlets:
             self._follow_delay_spread()
         return PathLoad(rates, capacities)
@@ -179,6 +183,18 @@ class HealthMonitor:
         for path, row in zip(self._paths, rates.tolist(), strict=True):
             path.peaks = [max(p * fading, rate) for p, rate in zip(path.peaks, row, strict=True)]
         return rates
+
+    def _find_ceilings(self, now: float, rates: Floats, capacities: Floats) -> None:
+        """Note each path that is full: its probes have queued for as long as its rate has been
+        measured, and that rate is about the highest that it has had."""
+        peaks = np.array([path.peaks for path in self._paths])
+        for index, path in enumerate(self._paths):
+            qualities = (k.quality(self._settings) for k in path.links if k.up and k.fill.busy)
+            if any(q and q.heard - q.queued_since >= _RATE_WINDOW for q in qualities):
+                way = np.argmax(rates[index] / capacities[index])
+                if rates[index, way] > _FULL * peaks[index, way]:
+                    self._last_full[index, way] = now
+        self._ceilings = np.where(now - self._last_full < _CEILING_LASTS, peaks, np.inf)
 
     def _follow_delay_spread(self) -> None:
         qualities = (link.quality(self._settings) for link in self._links.values() if link.up)
@@ -206,6 +222,7 @@ class HealthMonitor:
             links={key: link.uplink for key, link in links.items()},
             settled=self._memory.settled,
             doubtful=np.array(doubts, np.bool_),
+            ceilings=self._ceilings,
             delay_spread=self._memory.delay_spread,
             warnings=[RepliesFiltered(", ".join(filtered))] if filtered else [],
             wake=wake,

@@ -24,6 +24,9 @@ _MOST_OF_A_RUN = 2  # one glitch is not many losses
 _RESENT = 0.9  # seconds: a later answer may be to TCP's second try
 _SHOWN = 100  # probes that `loss` is a fraction of
 _QUEUED = 0.02  # seconds above the usual round trip that betray a queue
+# The best of this many first round trips is the usual one. The very first may have waited for a
+# neighbour lookup, for a radio to wake, or for the daemon to finish starting.
+_FIRST_PROBES = 4
 _SLOW_FOR = 3.0  # seconds for which every answer must be late
 _USUAL_MEMORY = 600.0  # seconds in which a longer round trip becomes the usual one
 
@@ -50,6 +53,7 @@ class Quality:
     last_round_trip: float = 0.0
     outcomes: str = ""  # of recent probes, the latest last
     crossed: float = math.inf  # since when the delay has been on the other side of the limit
+    queued_since: float = math.inf  # when it rose past half the limit
 
     @classmethod
     def degraded(cls, lossy: bool) -> Self:
@@ -86,6 +90,7 @@ class Quality:
         """Carry on after a time in which nobody probed."""
         self.last_round = None
         self.crossed = math.inf
+        self.queued_since = math.inf
 
     def answered(
         self, now: float, number: int, round_trip: float, fill: Fill, settings: HealthConfig
@@ -118,6 +123,8 @@ class Quality:
         if self.usual == math.inf:
             self.usual = self.delay = self.last_round_trip = round_trip
             self.heard = now
+        elif self.samples <= _FIRST_PROBES and round_trip < self.usual:
+            self.usual = self.delay = self.last_round_trip = round_trip
         self.delay += (round_trip - self.delay) / 4
         change = abs(round_trip - self.last_round_trip)
         self.jitter += (change - self.jitter) / 16  # as in RFC 3550, 6.4.1
@@ -128,6 +135,7 @@ class Quality:
         self.heard = now
         # A satellite's round trip varies by more than a fibre's whole.
         limit = max(settings.max_delay, self.usual / 2)
+        self.queued_since = min(self.queued_since, now) if extra > limit / 2 else math.inf
         crossed = extra < limit / 2 if self.slow else extra > limit and not loaded
         self.crossed = min(self.crossed, now) if crossed else math.inf
         if now - self.crossed >= (settings.up_after if self.slow else _SLOW_FOR):

@@ -55,6 +55,7 @@ class HealthReport(NamedTuple):
     links: Links
     settled: bool  # every path has had its first verdict
     doubtful: Bools  # per path: it may be failing, though that is not yet known
+    ceilings: Floats  # per path, in and out: bit/s at which it has lately been full, or infinity
     delay_spread: float  # seconds by which the paths' round trips differ
     warnings: Sequence[DaemonWarning]
 

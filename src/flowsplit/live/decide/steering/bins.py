@@ -16,6 +16,7 @@ from flowsplit.live.decide.steering.memory import PathShare
 from flowsplit.policies.balancer import Balancer
 
 _RAMP_STEPS = 10  # so a path that fails again at once had only a tenth of its traffic
+_OVERSTATED = 0.75  # of a stated capacity; headers and a sync rate that varies explain the rest
 _BINS_NAMED = 8  # in a line of the log
 
 # The other direction must be this much fuller to become the tighter one, or two that are about
@@ -68,6 +69,7 @@ class BinTable:
         self.direction = direction if direction in plan.directions else plan.directions[0]
         self.paths = paths
         self._ramp = config.health.ramp
+        self._capacities = plan.stated_sizes
         reserve = np.array([config.is_reserve(path.config) for path in plan.paths])
         self._weights: Floats = np.where(reserve, 0.0, self._sizes(plan.directions[0]))
         policy = plan.mode.make_policy(config.policy)
@@ -167,6 +169,21 @@ class BinTable:
             moves += self._moves(now, before, f"{planned.name} is back at {due:.0%} of its weight")
         return moves
 
+    def limit_to(self, ceilings: Floats) -> None:
+        """Lower the target of a path that has been full at far less than its stated capacity.
+
+        Such a path always carries less than its target. Behind NAT, a policy that follows the load
+        would take that for room, and send it more new connections than any other.
+        """
+        plan = self.plan
+        if not (plan.mode.shows_pins and plan.has_capacities and plan.counted):
+            return
+        is_overstated = ceilings < _OVERSTATED * plan.stated_sizes
+        capacities = np.where(is_overstated, ceilings, plan.stated_sizes)
+        if not np.array_equal(capacities, self._capacities):
+            self._capacities = capacities
+            self._retarget(0.0)
+
     def step(self, now: float, samples: Mapping[str, Sample], doubt: bool = False) -> list[Move]:
         """Let the policy see one interval's traffic, unless there is `doubt` about a path.
 
@@ -215,7 +232,7 @@ class BinTable:
         return max((self.direction, *self.plan.counted), key=fullness)
 
     def _sizes(self, direction: str) -> Floats:
-        return np.array([path.config.size(direction) for path in self.plan.paths])
+        return self._capacities[:, ("received", "sent").index(direction)]
 
     def _retarget(self, give_back: float) -> None:
         sizes = self._sizes(self.direction)

@@ -198,6 +198,7 @@ class SteeringDecider:
         self._samples = samples
         doubt = bool((health.doubtful & (self._table.targets > 0)).any())
         try:
+            self._table.limit_to(health.ceilings)
             moves = self._table.step(seen.now, samples, doubt)
         except Exception as error:  # a user's policy must not take failover down with it
             self._policy_failure = PolicyFailed("bins stay", repr(error))
