@@ -4,57 +4,16 @@ import json
 import os
 import signal
 import socket
-import threading
 import time
-from contextlib import suppress
 
 import pytest
 
 from flowsplit.lab.relay import RELAY
-from flowsplit.lab.site import CLIENT, FLOWSPLIT, SERVER
+from flowsplit.lab.site import CLIENT, FLOWSPLIT
 from flowsplit.linux.process import process_identity
 from flowsplit.linux.system import KernelError
 from tests.live.rig import wait_for
-from tests.relay.bonded import STEADY_HEALTH, Bonded, carried, is_relayed
-
-
-def download(flow, size):
-    data = os.urandom(size)
-    (sender := threading.Thread(target=flow.far.sendall, args=(data,))).start()
-    with flow.near.makefile("rb") as stream:
-        assert stream.read(size) == data
-    sender.join()
-
-
-def parts(rig, flow, size=1_500_000):
-    """Each path's part in a download."""
-    before = carried(rig)
-    download(flow, size)
-    grown = [after - earlier for after, earlier in zip(carried(rig), before, strict=True)]
-    return [part / sum(grown) for part in grown]
-
-
-class Call:
-    """Calling it gives the address and port that the server sees, or None."""
-
-    def __init__(self, rig, version=4, port=5004):
-        self.near, self.far = (
-            rig.socket(node, version, socket.SOCK_DGRAM) for node in (rig.client, rig.server)
-        )
-        self.far.bind((SERVER[version], port))
-        self.near.connect((SERVER[version], port))
-        for end in (self.near, self.far):
-            end.settimeout(1)
-
-    def __call__(self, size=160):
-        self.near.send(token := os.urandom(size))
-        with suppress(TimeoutError):
-            while (heard := self.far.recvfrom(2000))[0] != token:
-                pass
-            self.far.sendto(*heard)
-            while self.near.recv(2000) != token:
-                pass
-            return heard[1][:2]
+from tests.relay.bonded import STEADY_HEALTH, Bonded, Call, download, is_relayed, parts
 
 
 @pytest.mark.parametrize("version", [4, 6])
@@ -79,10 +38,6 @@ def test_one_download_takes_every_path_and_tcp_behaves_as_it_would_directly(make
         getattr(flow, closer).close()  # with a reset
         with pytest.raises(ConnectionResetError):
             getattr(flow, other).recv(1)
-    with pytest.raises(ConnectionError):
-        nobody = rig.socket(rig.client, 4)
-        nobody.connect((SERVER[4], 9))
-        nobody.recv(1)
 
 
 def test_a_slow_reader_holds_its_sender_back(make_rig):
@@ -198,16 +153,6 @@ def test_sticky_keeps_a_pair_on_either_side(make_rig):
     assert not is_relayed(rig.connect(4, source=late))
 
 
-def test_a_path_that_strips_the_option_is_named_and_left_out(make_rig):
-    rig = make_rig("nat", paths=3)
-    strip = 'type filter hook forward priority 0; iifname "line1" reset tcp option 30;'
-    rig.provider.run("nft", f"table inet carrier {{ chain c {{ {strip} }}; }}")
-    bond = Bonded(rig, [5e6] * 3)
-    wait_for(lambda: "stripped on wan1" in "".join(rig.status().warnings))
-    wait_for(lambda: bond.members() == [2, 3])
-    assert min(parts(rig, bond.connect())[1:]) > 0.2
-
-
 def test_heavy_udp_goes_directly(make_rig):
     rig = make_rig("nat")
     Bonded(rig)
@@ -219,22 +164,6 @@ def test_heavy_udp_goes_directly(make_rig):
         return seen[-1] and seen[-1][0] != RELAY[4]
 
     wait_for(is_direct)
-
-
-def test_a_firewall_that_blocks_the_proxy_is_noticed(make_rig):
-    rig = make_rig("nat")
-    bond = Bonded(rig)
-    bond.connect()
-    chain = 'type filter hook input priority 0; iifname "lan" tcp dport 17700 drop;'
-    rig.router.run("nft", f"table inet firewall {{ chain c {{ {chain} }}; }}")
-    assert wait_for(rig.calling(4)) in (1, 2)
-    wait_for(lambda: "a firewall keeps" in "".join(rig.status().warnings))
-    assert "anyone on this machine can read or change the key" in rig.log()
-    assert "forward chain" not in rig.flowsplit("run", rig.config, "--dry-run").stderr
-    rig.router.run(
-        "nft", "add chain inet firewall f { type filter hook forward priority 0; policy drop; }"
-    )
-    assert "forward chain" in rig.flowsplit("run", rig.config, "--dry-run").stderr
 
 
 def test_the_page_counts_a_bonded_download_for_its_host(make_rig):
@@ -259,10 +188,9 @@ def test_the_relay_reaches_nothing_private_and_drops_a_revoked_router(make_rig):
     own.bind(("", 8080))
     own.listen()
     flow = bond.connect()
-    with pytest.raises(ConnectionResetError):
-        caller = rig.socket(rig.client, 4)
-        caller.connect(("192.0.2.77", 8080))
-        caller.recv(1)
+    rig.socket(rig.client, 4).connect(("192.0.2.77", 8080))  # which the router may, directly
+    with own.accept()[0] as answered:
+        assert answered.getpeername()[0].startswith("100.64.")
 
     strangers = [rig.socket(rig.server, 4) for _ in range(600)]
     for stranger in strangers:

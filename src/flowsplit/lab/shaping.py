@@ -11,11 +11,15 @@ _LEAST_BURST = 3028  # bytes: two frames
 
 
 class Shaper:
-    """A token bucket at each end of each path, with a drop-tail queue of `queue` seconds."""
+    """A token bucket at each end of each path, with a drop-tail queue of `queue` seconds: one
+    figure for all paths, or one for each."""
 
-    def __init__(self, site: LabSite, lines: Sequence[Line], queue: float) -> None:
+    def __init__(
+        self, site: LabSite, lines: Sequence[Line], queue: float | Sequence[float]
+    ) -> None:
         self._lines = dict(zip(site.paths, lines, strict=True))
-        self._queue = queue
+        queues = queue if isinstance(queue, Sequence) else [queue] * len(lines)
+        self._queues = dict(zip(site.paths, queues, strict=True))
         self._rates: dict[tuple[int, int], float] = {}
         nodes = (site.provider, site.router)
         for way, node in enumerate(nodes):
@@ -47,7 +51,7 @@ class Shaper:
                 burst = max(rate / 8 / 100, _LEAST_BURST)
                 commands += (
                     f"qdisc replace dev {('line', 'wan')[way]}{path} root tbf rate {rate:.0f}bit"
-                    f" burst {burst:.0f} limit {burst + mean / 8 * self._queue:.0f}\n"
+                    f" burst {burst:.0f} limit {burst + mean / 8 * self._queues[path]:.0f}\n"
                 )
         return commands
 

@@ -35,7 +35,6 @@ _NAME = 2  # of a set or a counter
 _TABLE_NOTES = 6  # NFTA_TABLE_USERDATA
 _CHAIN_NAME = 3
 _CHAIN_HOOK = (4, 1)  # NFTA_CHAIN_HOOK, NFTA_HOOK_HOOKNUM
-_FORWARD = (2).to_bytes(4)
 _CHAIN_POLICY = 5
 _DROP = bytes(4)
 _RULE_CHAIN = 2
@@ -96,15 +95,6 @@ class NftTable:
             sets=tuple(text(nested(reply, _NAME)) for reply in sets),
             counters=tuple(self.counters()),
             chains=tuple(text(nested(reply, _CHAIN_NAME)) for reply in self._list(_GET_CHAINS)),
-        )
-
-    def filters_forwarding(self) -> bool:
-        """Whether it has a chain at the forward hook that could drop anything."""
-        used = {nested(rule, _RULE_CHAIN) for rule in self._list(_GET_RULES)}
-        return any(
-            nested(chain, *_CHAIN_HOOK) == _FORWARD
-            and (nested(chain, _CHAIN_NAME) in used or nested(chain, _CHAIN_POLICY) == _DROP)
-            for chain in self._list(_GET_CHAINS)
         )
 
     def chains(self) -> dict[str, NftChain]:

@@ -1,7 +1,6 @@
-"""TLS connections between the two ends, and joining a TCP connection to one.
+"""Carriers: the TLS connections between the two ends.
 
 They are asyncio's sockets and not its transports, which take 256 kB for each TLS connection.
-Nothing is read until the last piece has been sent, so a slow reader holds its sender back.
 """
 
 import asyncio
@@ -9,44 +8,52 @@ import os
 import socket
 import ssl
 import struct
+import time
 from collections import deque
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from flowsplit.relay.frames import (
-    LONGEST_BODY,
-    PROTOCOL,
-    Frame,
-    FrameError,
-    FrameReader,
-    Kind,
-    time_to_open,
-)
+from flowsplit.relay.frames import PROTOCOLS, Frame, FrameError, FrameReader, Kind
 
 T = TypeVar("T")
 
+# Seconds between heartbeats on a quiet carrier. Some providers' NAT forgets a connection after 30.
+HEARTBEAT_EVERY = 25
+# Seconds of silence after which the other end counts as gone. Until then its connections may still
+# come back to life, as when all paths were down for a minute.
+GONE_AFTER = 100.0
+
 _RECORD = 1 << 14  # bytes: the largest of TLS
-_TURN = 16  # pieces that one connection may move before the others get their turn
 _QUEUED = 64  # datagrams that wait for one path: about a second of a call
+_SCRATCH_CONTEXT = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # serves no connection
 
 
 class Carrier:
+    """One TLS connection, as frames. Any task may send, and may be cancelled while it does."""
+
     def __init__(self, connected: socket.socket, context: ssl.SSLContext) -> None:
         connected.setblocking(False)
         with suppress(OSError):
             connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        # A heartbeat takes one subflow. These keep the others known to their providers' NAT.
+        self.has_keepalive = keep_alive(connected, HEARTBEAT_EVERY, GONE_AFTER)
         self.socket = context.wrap_socket(
             connected,
             server_side=context.protocol == ssl.PROTOCOL_TLS_SERVER,
             do_handshake_on_connect=False,
         )
+        self.version = 0  # of the protocol, once the handshake is done
+        self.last_sent = time.monotonic()
         self._reader = FrameReader()
+        self._unsent = b""
+        self._sending = asyncio.Lock()
 
     async def shake_hands(self) -> bytes:
         """Returns the other end's certificate, which it has proved to be its own."""
         await self._when_ready(self.socket.do_handshake)
-        if self.socket.selected_alpn_protocol() != PROTOCOL:
+        self.version = PROTOCOLS.get(self.socket.selected_alpn_protocol() or "", 0)
+        if not self.version:
             raise FrameError("the other end has another version of flowsplit")
         return self.socket.getpeercert(binary_form=True) or b""
 
@@ -57,15 +64,33 @@ class Carrier:
             self._reader.feed(data)
         return frame
 
+    async def skip_to_end(self) -> None:
+        """Drop what is left of a connection that never came about."""
+        async with asyncio.timeout(GONE_AFTER):
+            while (await self.receive()).kind != Kind.END:
+                await asyncio.sleep(0)
+
     async def send(self, frame: Frame) -> None:
-        data = frame.pack()
-        while data:
-            data = data[await self._when_ready(lambda rest=data: self.socket.send(rest)) :]
+        async with self._sending:
+            await self._flush()  # what a sender that was cancelled has left
+            self._unsent = frame.pack()
+            await self._flush()
+            self.last_sent = time.monotonic()
+
+    @property
+    def needs_heartbeat(self) -> bool:
+        is_quiet = time.monotonic() - self.last_sent >= HEARTBEAT_EVERY - 1
+        return is_quiet and not self._sending.locked()
 
     def close(self) -> None:
         self.socket.close()
 
-    async def _when_ready(self, attempt: Callable[..., T]) -> T:
+    async def _flush(self) -> None:
+        while self._unsent:
+            sent = await self._when_ready(lambda: self.socket.send(self._unsent))
+            self._unsent = self._unsent[sent:]
+
+    async def _when_ready(self, attempt: Callable[[], T]) -> T:
         while True:
             try:
                 return attempt()
@@ -73,11 +98,25 @@ class Carrier:
                 writing = False
             except ssl.SSLWantWriteError:
                 writing = True
+            except OSError:
+                _clear_openssl_errors()
+                raise
             await ready(self.socket, writing)
 
 
+def _clear_openssl_errors() -> None:
+    """Empty OpenSSL's queue of errors, which all of a thread's connections share.
+
+    Python 3.13 leaves a failed system call there, and raises it again for every other connection
+    (CPython issue 148594). It has no function for this, but empties the queue when it refuses a
+    list of ciphers.
+    """
+    with suppress(ssl.SSLError):
+        _SCRATCH_CONTEXT.set_ciphers("none")
+
+
 class Outbox:
-    """Sends frames without ever holding up whoever has them. What finds no room is lost."""
+    """A carrier's queue of frames, which makes nobody wait. When full, it drops the oldest."""
 
     def __init__(self, carrier: Carrier) -> None:
         self._carrier = carrier
@@ -96,6 +135,7 @@ class Outbox:
 
 
 async def ready(channel: socket.socket, writing: bool = False) -> None:
+    """Wait until the socket can be read, or written."""
     loop = asyncio.get_running_loop()
     add, remove = (
         (loop.add_writer, loop.remove_writer) if writing else (loop.add_reader, loop.remove_reader)
@@ -110,7 +150,7 @@ async def ready(channel: socket.socket, writing: bool = False) -> None:
 
 
 async def connect(channel: socket.socket, address: tuple[str, int]) -> None:
-    """asyncio's own cannot do this for MPTCP."""
+    """Connect a socket that does not block. asyncio's own function cannot do this for MPTCP."""
     with suppress(BlockingIOError):
         channel.connect(address)
     await ready(channel, writing=True)
@@ -119,7 +159,7 @@ async def connect(channel: socket.socket, address: tuple[str, int]) -> None:
 
 
 async def together(*jobs: Coroutine[Any, Any, None]) -> None:
-    """Run them all. The first error ends the rest, and is raised as it is."""
+    """Run the jobs at once. The first error ends the rest, and is raised as it is."""
     try:
         async with asyncio.TaskGroup() as group:
             for job in jobs:
@@ -128,52 +168,27 @@ async def together(*jobs: Coroutine[Any, Any, None]) -> None:
         raise errors.exceptions[0] from None
 
 
-async def splice(
-    plain: socket.socket, carrier: Carrier, on_opened: Callable[[float], None] = lambda _: None
-) -> None:
-    """Pass bytes both ways until each has ended, and close `plain`. If that is not a clean end,
-    `plain` is reset, and this raises."""
-    try:
-        plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        await together(_into_carrier(plain, carrier), _out_of_carrier(plain, carrier, on_opened))
-    except BaseException:
-        reset(plain)
-        raise
-    plain.close()
+def start_task(tasks: set[asyncio.Task[None]], job: Coroutine[Any, Any, None]) -> None:
+    """Run a job as a task, which is among `tasks` until it ends."""
+    task = asyncio.create_task(job)
+    tasks.add(task)
+    task.add_done_callback(tasks.discard)
 
 
-def reset(plain: socket.socket) -> None:
+def keep_alive(channel: socket.socket, every: int, give_up: float) -> bool:
+    """Have the kernel probe a quiet peer `every` so many seconds, until it has been silent for
+    `give_up`. Returns whether the kernel will: for MPTCP, that takes Linux 6.10."""
     with suppress(OSError):
-        plain.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-    plain.close()
+        channel.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        channel.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, every)
+        channel.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, every)
+        channel.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, round(give_up / every) - 1)
+        return True
+    return False
 
 
-async def _into_carrier(plain: socket.socket, carrier: Carrier) -> None:
-    loop = asyncio.get_running_loop()
-    pieces = 0
-    while data := await loop.sock_recv(plain, LONGEST_BODY):
-        await carrier.send(Frame(Kind.DATA, data))
-        del data  # or each idle connection would hold its last piece
-        pieces += 1
-        if not pieces % _TURN:
-            await asyncio.sleep(0)
-    await carrier.send(Frame(Kind.FIN))
-
-
-async def _out_of_carrier(
-    plain: socket.socket, carrier: Carrier, on_opened: Callable[[float], None]
-) -> None:
-    loop = asyncio.get_running_loop()
-    pieces = 0
-    while (frame := await carrier.receive()).kind != Kind.FIN:
-        if frame.kind == Kind.DATA:
-            await loop.sock_sendall(plain, frame.body)
-        elif frame.kind == Kind.OPENED:
-            on_opened(time_to_open(frame.body))
-        else:
-            raise FrameError("a frame is out of place")
-        del frame
-        pieces += 1
-        if not pieces % _TURN:
-            await asyncio.sleep(0)
-    plain.shutdown(socket.SHUT_WR)
+def reset(channel: socket.socket) -> None:
+    """Close a TCP socket with a reset, dropping what it has not yet sent."""
+    with suppress(OSError):
+        channel.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    channel.close()

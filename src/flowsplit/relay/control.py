@@ -7,17 +7,41 @@ from typing import Any, Self
 
 from flowsplit.core.errors import InputError
 
-VERSION = 1
-LONGEST_MESSAGE = 1 << 16  # bytes: ample for the keys and the most paths
-CONNECTING = "connecting"  # the one trouble that is none
+VERSION = 2
+LONGEST_MESSAGE = 1 << 17  # bytes: ample for the keys, the most paths and the relay's prefixes
+CONNECTING = "connecting"  # a path's trouble until its first try has ended, which is no fault
 REPORT_EVERY = 0.25  # seconds; a change of the relay's health is then at most that old
+
+# The prefixes of the packets that nftables hands to the proxy. A flow's first packet:
+FREE = "free"  # may go by the relay if that is quicker
+HELD = "held"  # is to go by the relay if that works, as a rule, `sticky` or `allow` says
+ONLY = "only"  # may go no other way
+# A later packet of a bonded connection, which the router's input chain may have dropped.
+COPY = "copy"
+
+# The priorities by which nftables knows the packets that the proxy sends on. Queues read only the
+# last four bits, which are those of ordinary traffic.
+DIRECT_PRIORITY = 0xF60
+PROXIED_PRIORITY = 0xF70
 
 
 @dataclass(frozen=True)
 class BondPath:
+    """A path that the proxy may use."""
+
     slot: int
     interface: str
     address: str  # the router's own on it
+    mark: int = 0  # by which a socket is routed to it
+
+
+@dataclass(frozen=True)
+class Member:
+    """A path that is in the bond, and what it can carry in bit/s, as far as that is known."""
+
+    slot: int
+    download: float | None = None
+    upload: float | None = None
 
 
 @dataclass(frozen=True)
@@ -27,30 +51,51 @@ class ProxyOrders:
     relay_certificate: str
     certificate: str
     key: str = field(repr=False)
-    paths: tuple[BondPath, ...] = ()  # that it may use
+    mark_mask: int = 0  # the bits that say a flow's path; all of them stand for the bond
+    paths: tuple[BondPath, ...] = ()
+    members: tuple[Member, ...] = ()
+    barred: tuple[int, ...] = ()  # slots of paths on which nftables refuses MPTCP
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
-        return replace(cls(**fields), paths=tuple(BondPath(**path) for path in fields["paths"]))
+        return replace(
+            cls(**fields),
+            paths=tuple(BondPath(**path) for path in fields["paths"]),
+            members=tuple(Member(**member) for member in fields["members"]),
+            barred=tuple(fields["barred"]),
+        )
 
 
 @dataclass(frozen=True)
 class PathReport:
     slot: int
-    round_trip: float | None  # to the relay; None if that does not answer this way
+    round_trip: float | None  # to the relay, with empty queues; None if that does not answer
     strips_mptcp: bool = False
     trouble: str = ""  # why it does not answer
+    queue: float = 0.0  # seconds that a ping now takes beyond `round_trip`
+    reconnections: int = 0  # times that it has come back after the relay had stopped answering
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """What transfers have achieved by the relay and directly, in bit/s, if the relay has lost."""
+
+    bonded: float
+    direct: float
 
 
 @dataclass(frozen=True)
 class ProxyReport:
     paths: tuple[PathReport, ...] = ()
     versions: tuple[int, ...] = ()  # of IP, that the relay can reach
+    allowed: tuple[str, ...] = ()  # prefixes that the relay's config opens
     full: bool = False  # the relay or the proxy should be given no more
+    blocked: bool = False  # connections that were handed to the proxy have not reached it
     spare: int = 0  # carriers that wait for a connection
     detour: float | None = None  # seconds that going by the relay adds to a round trip
+    shortfall: Shortfall | None = None
+    unreachable: tuple[str, ...] = ()  # services that answer the router, but not the relay
     connections: int = 0
-    accepted: int = 0  # since the proxy started
     calls: int = 0
     heavy: tuple[tuple[str, int], ...] = ()  # UDP services that have turned out to be no calls
 
@@ -60,12 +105,15 @@ class ProxyReport:
             cls(**fields),
             paths=tuple(PathReport(**path) for path in fields["paths"]),
             versions=tuple(fields["versions"]),
+            allowed=tuple(fields["allowed"]),
+            shortfall=fields["shortfall"] and Shortfall(**fields["shortfall"]),
+            unreachable=tuple(fields["unreachable"]),
             heavy=tuple((address, port) for address, port in fields["heavy"]),
         )
 
 
 def check_base64(text: str) -> str:
-    """A key or a certificate, as configs have them. The error must not quote it."""
+    """Returns a key or a certificate from a config, if it is base64. The error never quotes it."""
     try:
         base64.b64decode(text, validate=True)
     except ValueError:
@@ -75,11 +123,11 @@ def check_base64(text: str) -> str:
 
 
 def encode(message: ProxyOrders | ProxyReport | None) -> bytes:
-    """None tells the proxy to end."""
+    """A message as JSON. None tells a proxy of any version to end."""
     return json.dumps({"version": VERSION, "body": message and asdict(message)}).encode()
 
 
 def decode(data: bytes) -> dict[str, Any] | None:
-    """None for an order to end, as a message of another version also is."""
+    """A message's fields. None for an order to end, and for a message of another version."""
     message = json.loads(data)
     return message["body"] if message["version"] == VERSION else None

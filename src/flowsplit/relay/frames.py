@@ -1,10 +1,16 @@
 """What the two ends say to each other inside TLS. Nothing here does I/O.
 
-A *carrier* is one TLS connection from the router. There are two kinds:
+A *carrier* is one TLS connection from the router. The relay opens each with HELLO. There are two
+kinds:
 
-- Over MPTCP, for one TCP connection at a time: OPEN, OPENED, DATA and FIN. After a FIN each way it
-  is free for the next. Any other end of the carrier stands for a reset.
-- Over plain TCP, one for each path: PING, PONG and DATAGRAM.
+- Over MPTCP, for one TCP connection at a time. The router sends OPEN, and the relay answers OPENED
+  once it has connected. Each end then sends DATA, FIN when its side has no more to send, and END as
+  its last frame. After an END each way the carrier is free for the next connection. DATA without a
+  body is a heartbeat, and may come at any time.
+- Over plain TCP, one for each path: PING, PONG and DATAGRAM, and HELLO again if that has changed.
+
+Version 1 has no HELLO and no END. There a carrier is free after a FIN each way, closing it stands
+for a reset, and a heartbeat may come only between OPEN and FIN.
 """
 
 import ipaddress
@@ -12,14 +18,17 @@ import struct
 from enum import IntEnum
 from typing import Any, NamedTuple, Self
 
-from flowsplit.linux.values import Address
+from flowsplit.linux.values import Address, Network
 
-PROTOCOL = "flowsplit/1"  # agreed by ALPN, so a later version can be told from this one
+# The versions by their names in ALPN, by which the ends agree on the first that both have.
+PROTOCOLS = {"flowsplit/2": 2, "flowsplit/1": 1}
 
 _HEADER = struct.Struct("!BH")  # kind, length
 LONGEST_BODY = (1 << 14) - _HEADER.size  # a frame fills at most one TLS record
 _DESTINATION = struct.Struct("!16sH")  # IPv4 as ::ffff:a.b.c.d
 _DATAGRAM = struct.Struct("!QI")
+_INSTANCE = struct.Struct("!Q")
+_PREFIX = struct.Struct("!B16sB")  # IP version, address, length
 _OPENED = struct.Struct("!d")
 _PING = struct.Struct("!d?")
 _PONG = struct.Struct("!d???")
@@ -38,6 +47,8 @@ class Kind(IntEnum):
     PING = 5
     PONG = 6
     DATAGRAM = 7
+    HELLO = 8
+    END = 9
 
 
 class Frame(NamedTuple):
@@ -48,8 +59,13 @@ class Frame(NamedTuple):
         return _HEADER.pack(self.kind, len(self.body)) + self.body
 
 
+HEARTBEAT = Frame(Kind.DATA)
+CLEAN_END = Frame(Kind.END)  # the sender has sent a FIN, and has passed one on
+RESET_END = Frame(Kind.END, b"\1")  # its connection was reset, or could not be made
+
+
 class FrameReader:
-    """Takes bytes as they come. It holds less than two frames."""
+    """Cuts a stream of bytes into frames. It holds less than two."""
 
     def __init__(self) -> None:
         self._pending = b""
@@ -61,7 +77,7 @@ class FrameReader:
         if len(self._pending) < _HEADER.size:
             return None
         kind, length = _HEADER.unpack_from(self._pending)
-        if not Kind.OPEN <= kind <= Kind.DATAGRAM or length > LONGEST_BODY:
+        if not Kind.OPEN <= kind <= Kind.END or length > LONGEST_BODY:
             raise FrameError("not a frame")
         end = _HEADER.size + length
         if len(self._pending) < end:
@@ -88,13 +104,42 @@ class Destination(NamedTuple):
     def of(cls, socket_address: tuple[str, int]) -> Self:
         return cls(ipaddress.ip_address(socket_address[0].partition("%")[0]), socket_address[1])
 
+    def __str__(self) -> str:
+        return f"{self.address} port {self.port}"
+
     @property
     def for_socket(self) -> tuple[str, int]:
         return str(self.address), self.port
 
 
+class Hello(NamedTuple):
+    """What a router needs to know of the relay."""
+
+    instance: int  # chosen at its start: another means that it has lost all earlier connections
+    allowed: tuple[Network, ...]  # the prefixes in its `allow`
+
+    def frame(self) -> Frame:
+        prefixes = b"".join(
+            _PREFIX.pack(prefix.version, prefix.network_address.packed, prefix.prefixlen)
+            for prefix in self.allowed
+        )
+        return Frame(Kind.HELLO, _INSTANCE.pack(self.instance) + prefixes)
+
+    @classmethod
+    def unpack(cls, body: bytes) -> Self:
+        (instance,) = _unpack(_INSTANCE, body[: _INSTANCE.size])
+        try:
+            allowed = tuple(
+                ipaddress.ip_network((packed[:4] if version == 4 else packed, length))
+                for version, packed, length in _PREFIX.iter_unpack(body[_INSTANCE.size :])
+            )
+        except (ValueError, struct.error):
+            raise FrameError("a frame has a damaged prefix") from None
+        return cls(instance, allowed)
+
+
 def opened(seconds: float) -> Frame:
-    """The relay has connected, in this time."""
+    """The frame that says that the relay has connected, and how long that took."""
     return Frame(Kind.OPENED, _OPENED.pack(seconds))
 
 
@@ -146,7 +191,7 @@ class Pong(NamedTuple):
 
 
 class Duplicates:
-    """Tells a datagram's first copy from its second."""
+    """The numbers of recent datagrams, by which a second copy is recognised."""
 
     _KEPT = 8192  # a few seconds of many calls; a path that lags more is given up
 

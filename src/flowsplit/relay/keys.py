@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 from flowsplit.core.errors import InputError
 from flowsplit.linux.system import program
-from flowsplit.relay.frames import PROTOCOL
+from flowsplit.relay.frames import PROTOCOLS
 
 _NO_CHECK_TIME = 0x200000  # X509_V_FLAG_NO_CHECK_TIME: a router may boot with any date
 _PATIENCE = 60.0  # seconds for openssl
 
 
 class Identity(NamedTuple):
-    """Both as one line of base64, which is PEM without its frame."""
+    """A certificate and its key, each as one line of base64: PEM without its BEGIN and END."""
 
     certificate: str
     key: str
@@ -49,14 +49,17 @@ def new_identity() -> Identity:
 
 
 def tls_context(own: Identity, trusted: Iterable[str], *, server: bool) -> ssl.SSLContext:
-    """Whoever uses it must still check that the other end's certificate is one of the `trusted`,
-    and not just one that was signed by one."""
+    """The TLS settings for one end. Raises InputError if a key or a certificate is damaged.
+
+    The caller must still check that the other end's certificate is one of the `trusted`, since
+    OpenSSL also accepts one that was signed by one of them.
+    """
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False
     context.verify_mode = ssl.CERT_REQUIRED
     context.verify_flags = ssl.VerifyFlags(_NO_CHECK_TIME)
-    context.set_alpn_protocols([PROTOCOL])
+    context.set_alpn_protocols(list(PROTOCOLS))
     if server:
         context.num_tickets = 0  # a resumed session would skip the check of a revoked router
     try:

@@ -14,12 +14,17 @@ OFF_LIMITS: tuple[Network, ...] = tuple(
             "10.0.0.0/8",
             "100.64.0.0/10",
             "127.0.0.0/8",
-            "169.254.0.0/16",
+            "161.26.0.0/16",  # IBM Cloud's private services
+            "166.8.0.0/14",  # the same
+            "168.63.129.16/32",  # Azure's host
+            "169.254.0.0/16",  # with most clouds' metadata service
             "172.16.0.0/12",
             "192.0.0.0/24",
             "192.168.0.0/16",
+            "198.18.0.0/15",  # for benchmarks, and so used inside data centres and VPNs
             "224.0.0.0/3",  # multicast, reserved and broadcast
             "::/3",  # IPv6's global addresses are all in 2000::/3
+            "2001:2::/48",  # for benchmarks
             "4000::/2",
             "8000::/1",
         ),
@@ -28,7 +33,7 @@ OFF_LIMITS: tuple[Network, ...] = tuple(
 
 
 def spellings(address: Address) -> Iterator[Address]:
-    """It, and any IPv4 address that a tunnel would deliver it to."""
+    """The address, and any IPv4 address to which 6to4 or Teredo would deliver its packets."""
     yield address
     if isinstance(address, ipaddress.IPv6Address):
         yield from filter(None, (address.sixtofour, *(address.teredo or ())))

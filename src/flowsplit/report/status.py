@@ -138,8 +138,17 @@ def _relay(relay: BondState, paths: Sequence[PathState]) -> str:
     )
     if relay.detour and relay.detour > 0:
         text += f" It adds {show_time(relay.detour)} to a round trip."
-    if relay.state == "ready":
+    if relay.bonded_rate and relay.direct_rate:
+        text += (
+            f" New connections go directly, since transfers have got {show_rate(relay.direct_rate)}"
+            f" that way and {show_rate(relay.bonded_rate)} by the relay."
+        )
+    elif relay.state == "ready":
         text += " Just now a new connection is quicker without it."
+    if relay.slow_paths:
+        text += f" Too slow to add to the bond: {', '.join(relay.slow_paths)}."
+    if relay.unreachable:
+        text += f" Reached directly, since the relay cannot: {', '.join(relay.unreachable)}."
     return text
 
 

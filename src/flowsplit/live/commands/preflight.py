@@ -169,9 +169,6 @@ def _ruleset_clashes(plan: Plan, tables: dict[NftTable, str]) -> Iterator[Findin
             use = mark_use(table)
             if use.bits & plan.mask:
                 yield _clash(f"{name} uses mark bits in {plan.mask:#x}", "mark_mask")
-            if plan.config.relay and table.filters_forwarding():
-                fix = "Filter them in an input chain too, or keep them from the relay with a rule."
-                yield Finding(f"bonded connections pass by the forward chain of {name}", fix)
             if use.overwrites:
                 fix = "Put `ct mark != 0` before its `meta mark set ct mark`."
                 yield Finding(f"{name} overwrites every packet's mark, and so ours", fix)

@@ -10,7 +10,7 @@ from flowsplit.live.config.plan import Plan
 from flowsplit.live.config.values import Target
 from flowsplit.live.decide.health.uplinks import Links
 from flowsplit.live.decide.observation import ProbeKey
-from flowsplit.relay.control import BondPath, ProxyReport
+from flowsplit.relay.control import BondPath, Member, ProxyReport
 from flowsplit.service.warnings import DaemonWarning
 
 # For IPv4 and for IPv6: the paths, by index, that a rule's new flows are to take.
@@ -73,17 +73,23 @@ class Bond(NamedTuple):
     """How the relay is to be used."""
 
     paths: tuple[BondPath, ...]  # that the proxy may use
-    endpoints: tuple[MptcpEndpoint, ...]
-    members: tuple[int, ...]  # paths, by index, by which MPTCP reaches the relay
+    endpoints: Mapping[MptcpEndpoint, int]  # each with the times that its path has come back
+    # Paths, by index:
+    members: tuple[int, ...]  # that are in the bond
+    barred: tuple[int, ...]  # that may carry no subflow
+    translated: tuple[int, ...]  # whose subflows have a borrowed address
+    capacities: tuple[Member, ...]  # of the members
     works: bool  # for what it carries already
     trouble: str  # why it is given nothing new, if so
-    # The IP versions in which it takes:
-    available: tuple[int, ...]  # what a rule or `sticky` holds to it
+    # The IP versions in which it is offered:
+    available: tuple[int, ...]  # what a rule, `sticky` or its `allow` holds to it
     wanted: tuple[int, ...]  # any TCP connection
     calls: tuple[int, ...]
     # For people:
     report: ProxyReport  # the proxy's latest
-    rates: tuple[float, ...] = ()  # bit/s to and from the relay, for each of the plan's paths
+    rates: tuple[float, ...]  # bit/s to and from the relay, for each of the plan's paths
+    slow: tuple[int, ...]  # paths that stay out, since they cost more than they add
+    clashing: tuple[int, ...]  # paths that stay out, since another has their address
 
 
 class ProbeWay(NamedTuple):

@@ -106,6 +106,11 @@ class BondState:
     connections: int
     calls: int
     detour: float | None  # seconds that it adds to a round trip
+    # In bit/s, while long transfers are slower by the relay than directly:
+    bonded_rate: float | None = None
+    direct_rate: float | None = None
+    slow_paths: tuple[str, ...] = ()  # left out, since they cost more than they add
+    unreachable: tuple[str, ...] = ()  # services that answer the router, but not the relay
 
 
 @dataclass(frozen=True)

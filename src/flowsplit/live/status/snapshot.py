@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from flowsplit.live.saved.state import (
 )
 from flowsplit.live.status.journal import Journal
 from flowsplit.policies.connections.base import ConnectionView
+from flowsplit.relay.control import CONNECTING
 
 
 def snapshot(controller: Controller, journal: Journal, **more: Any) -> State:
@@ -136,13 +137,20 @@ def _bond(controller: Controller) -> BondState | None:
     if not (relay and (bond := controller.latest.bond.bond)):
         return None
     report = bond.report
+    shortfall = report.shortfall
+    is_failing_over = bond.works and bond.trouble == CONNECTING
+    in_use: Literal["bonding", "ready"] = "bonding" if bond.wanted and not shortfall else "ready"
     return BondState(
         address=str(relay.address),
-        state="down" if bond.trouble else "bonding" if bond.wanted else "ready",
+        state="down" if bond.trouble and not is_failing_over else in_use,
         reason=bond.trouble,
         connections=report.connections,
         calls=report.calls,
         detour=report.detour,
+        bonded_rate=shortfall.bonded if shortfall else None,
+        direct_rate=shortfall.direct if shortfall else None,
+        slow_paths=tuple(controller.plan.paths[index].name for index in bond.slow),
+        unreachable=report.unreachable,
     )
 
 

@@ -1,86 +1,111 @@
-"""The proxy's dealings with one relay."""
+"""The proxy's link to one relay: its paths, its spare carriers, and whether it is still there."""
 
-import socket
+import asyncio
+import math
 import time
-from collections.abc import Sequence
 
-from flowsplit.relay.carrier import reset, splice
-from flowsplit.relay.control import BondPath, ProxyOrders
-from flowsplit.relay.frames import Destination, Frame, Kind
+from flowsplit.relay.carrier import GONE_AFTER
+from flowsplit.relay.control import BondPath, Member, ProxyOrders
+from flowsplit.relay.frames import LONGEST_BODY, Frame, Hello, Pong
 from flowsplit.relay.proxy.calls import ProxiedCalls
-from flowsplit.relay.proxy.detour import DetourMeter
-from flowsplit.relay.proxy.paths import Dialler, PathWatch
+from flowsplit.relay.proxy.chooser import Chooser, BondLine
+from flowsplit.relay.proxy.paths import PATIENCE, Dialler, PathWatch
 from flowsplit.relay.proxy.pool import CarrierPool
 
-# Seconds without any answer from the relay after which its connections are reset. Until then they
-# may still come back to life, as when all paths were down for a moment.
-_GIVE_UP_AFTER = 60.0
 _COPIES = 2  # of each datagram of a call: any one path may die
 
 
 class RelayBond:
     def __init__(self, orders: ProxyOrders, calls: ProxiedCalls) -> None:
-        self.orders = orders
         self.watches: dict[BondPath, PathWatch] = {}
-        self.detour = DetourMeter()
+        self.chooser = Chooser()
+        self.hello: Hello | None = None  # a relay of version 1 sends none
+        self.connections: set[asyncio.Task[None]] = set()
         self._calls = calls
-        self._dialler = Dialler(orders)
-        self.pool = CarrierPool(self._dialler, self._first_path)
-        self._bonded: set[BondPath] = set()
+        self._dialler = Dialler(orders, self._hear)
+        self.pool = CarrierPool(self._dialler, self.first_path)
+        self._members: dict[int, Member] = {}  # by slot
+        self._usable: set[tuple[BondPath, int]] = set()  # each with its count of reconnections
+        self._changed = -math.inf  # when a path last left the bond, or came back anew
         self._heard = time.monotonic()
 
-    def answering(self) -> list[PathWatch]:
-        """The nearest first."""
-        watches = (watch for watch in self.watches.values() if watch.round_trip is not None)
-        return sorted(watches, key=lambda watch: watch.round_trip or 0)
+    @property
+    def pong(self) -> Pong | None:
+        """What the relay last said of itself, if it answers."""
+        return next((watch.pong for watch in self._answering()), None)
 
-    def follow(self, paths: Sequence[BondPath]) -> None:
+    @property
+    def is_prompt(self) -> bool:
+        """Whether nothing hints that the relay, or a path to it, has just failed."""
+        return all(watch.is_prompt for watch in self._bonded())
+
+    def follow(self, orders: ProxyOrders | None) -> None:
+        """Take the paths to use. Without orders there are none, but connections go on."""
+        paths = orders.paths if orders else ()
+        self._members = {member.slot: member for member in orders.members} if orders else {}
         for path in self.watches.keys() - set(paths):
             self.watches.pop(path).task.cancel()
         for path in paths:
             if path not in self.watches:
                 self.watches[path] = PathWatch(path, self._dialler, self._calls.deliver)
+            self.watches[path].is_barred = bool(orders and path.slot in orders.barred)
         self.tend()
 
     def tend(self) -> None:
-        answering = self.answering()
+        """Call it a few times a second."""
+        answering = self._answering()
         for watch in self.watches.values():
-            watch.carries_calls = watch in answering[:_COPIES]
+            watch.carry_calls(watch in answering[:_COPIES])
             self._heard = max(self._heard, watch.heard)
-        bonded = {watch.path for watch in answering if not watch.strips_mptcp}
-        if not bonded >= self._bonded:
+        if time.monotonic() - self._heard > GONE_AFTER:
+            self._reset_connections()
+        bonded = self._bonded()
+        usable = {(watch.path, watch.reconnections) for watch in bonded}
+        if not usable >= self._usable:
+            self._changed = time.monotonic()
             self.pool.start_afresh()
-        self._bonded = bonded
+        self._usable = usable
         self.pool.tend()
+        self.chooser.follow([self._line(watch) for watch in bonded])
 
-    def is_lost(self) -> bool:
-        return time.monotonic() - self._heard > _GIVE_UP_AFTER
+    def has_answered_since(self, moment: float) -> bool:
+        """Whether the relay has since answered by every path in the bond, and none has changed."""
+        heard = min((watch.heard for watch in self._bonded()), default=moment)
+        return heard > moment and self._changed < moment - PATIENCE
 
     def send_call(self, frame: Frame) -> None:
         for watch in self.watches.values():
             if watch.carries_calls and watch.outbox:
                 watch.outbox.put(frame)
 
-    async def carry(self, client: socket.socket, destination: Destination) -> None:
-        """The client's first bytes follow the order to connect at once."""
-        try:
-            carrier = await self.pool.take()
-        except BaseException:
-            reset(client)
-            raise
-        generation = self.pool.generation
-        try:
-            await carrier.send(Frame(Kind.OPEN, destination.pack()))
-            await splice(client, carrier, lambda took: self._opened(destination, took))
-        except BaseException:
-            reset(client)
-            carrier.close()
-            raise
-        self.pool.give_back(carrier, generation)
+    def first_path(self) -> PathWatch | None:
+        """The path in the bond that brings one frame soonest. A short connection takes no other."""
 
-    def _opened(self, destination: Destination, took: float) -> None:
-        for nearest in self.answering()[:1]:
-            self.detour.sample(destination.address, (nearest.round_trip or 0) + took, nearest.path)
+        def delay(watch: PathWatch) -> float:
+            line = self._line(watch)
+            return line.round_trip + (8 * LONGEST_BODY / line.rates[0] if line.rates[0] else 0.0)
 
-    def _first_path(self) -> BondPath | None:
-        return next((watch.path for watch in self.answering() if not watch.strips_mptcp), None)
+        return min(self._bonded(), key=delay, default=None)
+
+    def _answering(self) -> list[PathWatch]:
+        """The paths by which the relay answers, the nearest first."""
+        watches = (watch for watch in self.watches.values() if watch.round_trip is not None)
+        return sorted(watches, key=lambda watch: watch.round_trip or 0)
+
+    def _bonded(self) -> list[PathWatch]:
+        members = (watch for watch in self._answering() if watch.path.slot in self._members)
+        return [watch for watch in members if not watch.strips_mptcp]
+
+    def _line(self, watch: PathWatch) -> BondLine:
+        member = self._members[watch.path.slot]
+        return BondLine(watch.round_trip or 0.0, (member.download, member.upload))
+
+    def _hear(self, hello: Hello) -> None:
+        if self.hello and hello.instance != self.hello.instance:  # the relay has started again
+            self._reset_connections()
+            self.pool.start_afresh()
+        self.hello = hello
+
+    def _reset_connections(self) -> None:
+        for task in self.connections:
+            task.cancel()

@@ -1,4 +1,4 @@
-"""UDP that nftables has redirected to the proxy. Each datagram goes to the relay by two paths."""
+"""UDP that the gate has diverted to the proxy. Each datagram goes to the relay by two paths."""
 
 import asyncio
 import ipaddress
@@ -50,6 +50,10 @@ class ProxiedCalls:
     def __len__(self) -> int:
         return len(self._by_sender)
 
+    @property
+    def is_full(self) -> bool:
+        return len(self) >= _MOST_CALLS
+
     def listen(self, channel: socket.socket, version: int) -> None:
         channel.setsockopt(*_PACKET_INFO[version], 1)
         asyncio.get_running_loop().add_reader(channel, self._read, channel)
@@ -62,7 +66,7 @@ class ProxiedCalls:
                 call.channel.sendmsg([datagram.payload], call.ancillary, 0, call.sender)
 
     def tend(self) -> list[Destination]:
-        """Returns the services that have turned out to be heavy."""
+        """Forget idle calls. Returns the services that carry too much to be calls."""
         now = time.monotonic()
         if (seconds := now - self._tended) < 1:
             return []
@@ -94,7 +98,7 @@ class ProxiedCalls:
     def _look_up(
         self, channel: socket.socket, sender: Any, ancillary: list[tuple[int, int, bytes]]
     ) -> _Call | None:
-        """Conntrack knows where it was going. What was not redirected is a stranger's."""
+        """The call of a datagram from `sender`, or None if it was sent to the proxy itself."""
         host = Destination.of(sender)
         info = ancillary[0][2]  # in_pktinfo or in6_pktinfo
         own = ipaddress.ip_address(info[8:12] if host.address.version == 4 else info[:16])
@@ -110,7 +114,7 @@ class ProxiedCalls:
             return known
         if known:
             self._forget(known)
-        if len(self) >= _MOST_CALLS:
+        if self.is_full:
             self._forget(min(self._by_sender.values(), key=lambda call: call.active))
         # One port at the relay for each socket of a host, as STUN expects.
         caller = hash((self._salt, ends.source.packed, ends.source_port)) & 0xFFFFFFFF

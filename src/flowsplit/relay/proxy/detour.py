@@ -1,68 +1,48 @@
-"""How much longer a round trip is by the relay than directly.
+"""A server's round trip without the relay, from which the relay's detour follows.
 
-Now and then, as the relay connects to a server, that server is also pinged directly.
+Many servers ignore pings, so it is timed by a SYN. The kernel answers the reply with a reset, and
+no program on the server hears of it.
 """
 
 import asyncio
 import os
 import socket
-import statistics
 import struct
 import time
-from collections import deque
-from contextlib import suppress
 
 from flowsplit.linux.netlink import FAMILIES
 from flowsplit.linux.packets import checksum
-from flowsplit.linux.values import Address
 from flowsplit.relay.control import BondPath
+from flowsplit.relay.frames import Destination
 
-_SAMPLES = 9  # whose median counts: queues and servers differ
-_EVERY = 5.0  # seconds between samples, once there are that many
-_LASTS = 120.0  # after which a relay that seemed far is given another try
-_PATIENCE = 1.0  # seconds for a ping; a server that ignores them gives no sample
-_ECHO = {4: (socket.IPPROTO_ICMP, 8, 0), 6: (socket.IPPROTO_ICMPV6, 128, 129)}
-
-
-class DetourMeter:
-    def __init__(self) -> None:
-        self._samples: deque[float] = deque(maxlen=_SAMPLES)
-        self._last = 0.0
-        self._task: asyncio.Task[None] | None = None
-
-    @property
-    def seconds(self) -> float | None:
-        if time.monotonic() - self._last > _LASTS:
-            self._samples.clear()
-        return statistics.median(self._samples) if self._samples else None
-
-    def sample(self, server: Address, by_relay: float, path: BondPath) -> None:
-        """`by_relay` is the round trip that way, if its first leg is `path`."""
-        rested = len(self._samples) < _SAMPLES or time.monotonic() - self._last > _EVERY
-        if rested and (not self._task or self._task.done()):
-            self._last = time.monotonic()
-            self._task = asyncio.create_task(self._compare(server, by_relay, path))
-
-    async def _compare(self, server: Address, by_relay: float, path: BondPath) -> None:
-        with suppress(OSError):
-            async with asyncio.timeout(_PATIENCE):
-                self._samples.append(by_relay - await _ping(server, path))
+_PATIENCE = 1.0  # seconds; a SYN that was lost gives no measurement
+_HEADER = struct.Struct("!HHIIBBHHH")  # TCP's
+_SYN = 0x02
 
 
-async def _ping(server: Address, path: BondPath) -> float:
+async def time_handshake(service: Destination, path: BondPath) -> float:
+    """Seconds until the service answers a SYN that is sent by this path. Raises OSError."""
     loop = asyncio.get_running_loop()
-    protocol, request, reply = _ECHO[server.version]
-    token = os.urandom(12)  # as identifier, sequence number and data
-    with socket.socket(FAMILIES[server.version], socket.SOCK_RAW, protocol) as raw:
-        raw.setblocking(False)
+    family = FAMILIES[service.address.version]
+    kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
+    with socket.socket(family, kind, socket.IPPROTO_TCP) as raw, socket.socket(family) as holder:
         raw.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, path.interface.encode())
-        if (":" in path.address) == (server.version == 6):
-            raw.bind((path.address, 0))
-        raw.connect((str(server), 0))
-        summed = checksum(struct.pack("!B3x", request) + token)
+        raw.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, path.mark)
+        raw.connect((str(service.address), 0))
+        own = Destination.of(raw.getsockname()).address
+        holder.bind((str(own), 0))  # so that no real connection has the port
+        port = holder.getsockname()[1]
+        sequence = int.from_bytes(os.urandom(4))
+        fields = (port, service.port, sequence, 0, _HEADER.size // 4 << 4, _SYN, 0xFFFF)
+        summed = own.packed + service.address.packed
+        summed += struct.pack("!HH", socket.IPPROTO_TCP, _HEADER.size) + _HEADER.pack(*fields, 0, 0)
         sent = time.monotonic()
-        raw.send(struct.pack("!BxH", request, summed) + token)
-        while True:
-            echo = (await loop.sock_recv(raw, 128))[-4 - len(token) :]
-            if echo.endswith(token) and echo[0] == reply:
-                return time.monotonic() - sent
+        raw.send(_HEADER.pack(*fields, checksum(summed), 0))
+        async with asyncio.timeout(_PATIENCE):
+            while True:
+                packet = await loop.sock_recv(raw, 128)
+                # Only an IPv4 socket is given the IP header too.
+                start = 4 * (packet[0] & 0xF) if family == socket.AF_INET else 0
+                if packet[start : start + 4] == struct.pack("!HH", service.port, port):
+                    return time.monotonic() - sent
+                await asyncio.sleep(0)

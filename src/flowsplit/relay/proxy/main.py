@@ -1,61 +1,81 @@
 """The proxy's process. The daemon starts it and gives it orders, but it outlives a restart."""
 
 import asyncio
-import ipaddress
+import errno
 import os
+import resource
 import socket
 import time
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from flowsplit.linux.mptcp import load_bbr
 from flowsplit.linux.netlink import FAMILIES
 from flowsplit.linux.process import allow_many_files
 from flowsplit.linux.system import ip_versions
 from flowsplit.relay import control
-from flowsplit.relay.carrier import reset
-from flowsplit.relay.control import ProxyOrders, ProxyReport
+from flowsplit.relay.control import COPY, ONLY, ProxyOrders, ProxyReport
 from flowsplit.relay.frames import Destination, Frame
 from flowsplit.relay.proxy.bond import RelayBond
 from flowsplit.relay.proxy.calls import ProxiedCalls
+from flowsplit.relay.proxy.connections import Connections
+from flowsplit.relay.proxy.gate import Gate, OfferedPacket
+from flowsplit.relay.proxy.pool import MOST_SPARE
 
 _MOST_CONNECTIONS = 8192  # beyond which new ones go directly
+_OTHER_FILES = 64  # beside connections and spares: listeners, the paths' carriers, and probes
 _ORPHANED = 30.0  # seconds without a daemon, after which it ends as soon as it carries nothing
-_BACKLOG = 1024  # a whole office's browsers may connect at once
-_ORIGINAL_DESTINATION = 80  # SO_ORIGINAL_DST and IP6T_SO_ORIGINAL_DST
+_BACKLOG = 4096  # Linux's own limit, unless somaxconn is raised
+_OUT_OF_FILES_PAUSE = 0.1  # seconds; accepting again at once would only spin
 
 
 class _Proxy:
-    def __init__(self) -> None:
+    def __init__(self, port: int) -> None:
+        self._gate = Gate(port)
+        # An earlier release's proxy keeps the usual port until its last connection has ended.
+        self._listeners = _bind(socket.SOCK_STREAM, port)
+        self._call_sockets = _bind(socket.SOCK_DGRAM, port)
+        self._refusers = _bind(socket.SOCK_STREAM, 0)  # bound, but never listening
+        self._connections = Connections(self._gate, _port(self._listeners), _port(self._refusers))
         self._calls = ProxiedCalls(self._send_call)
+        self._pairing: ProxyOrders | None = None
         self._bond: RelayBond | None = None
-        self._connections: dict[asyncio.Task[None], RelayBond] = {}
-        self._accepted = 0
+        self._earlier: list[RelayBond] = []  # whose connections go on
         self._daemon: socket.socket | None = None
         self._ordered = time.monotonic()
         self._ending = False
 
-    async def run(self, orders: socket.socket, port: int) -> None:
+    async def run(self, orders: socket.socket) -> None:
         loop = asyncio.get_running_loop()
-        for version in ip_versions():
-            listener = _bound(version, socket.SOCK_STREAM, port)
+        for version, channel in self._call_sockets.items():
+            self._calls.listen(channel, version)
+        for listener in self._listeners.values():
             listener.listen(_BACKLOG)
             loop.add_reader(listener, self._accept, listener)
-            self._calls.listen(_bound(version, socket.SOCK_DGRAM, port), version)
+        loop.add_reader(self._gate, self._take_offers)
         loop.add_reader(orders, self._meet_daemon, orders)
         while not self._is_done():
             await asyncio.sleep(control.REPORT_EVERY)
-            self._report()
+            self._earlier = [bond for bond in self._earlier if bond.connections]
+            if self._bond:
+                self._tend(self._bond)
 
     def _is_done(self) -> bool:
         orphaned = not self._daemon and time.monotonic() - self._ordered > _ORPHANED
-        return self._ending or (orphaned and not self._connections and not self._calls)
+        return self._ending or (orphaned and not self._carried() and not self._calls)
+
+    def _carried(self) -> int:
+        return sum(len(bond.connections) for bond in (self._bond, *self._earlier) if bond)
 
     def _meet_daemon(self, orders: socket.socket) -> None:
         self._lose_daemon()
-        self._daemon = orders.accept()[0]
-        self._daemon.setblocking(False)
-        asyncio.get_running_loop().add_reader(self._daemon, self._take_orders, self._daemon)
+        if daemon := self._accept_from(orders, self._meet_daemon):
+            self._daemon = daemon[0]
+            self._daemon.setblocking(False)
+            asyncio.get_running_loop().add_reader(self._daemon, self._take_orders, self._daemon)
 
     def _lose_daemon(self) -> None:
         if self._daemon:
@@ -76,31 +96,33 @@ class _Proxy:
             self._ending = True
 
     def _follow(self, orders: ProxyOrders) -> None:
-        """Connections by an earlier relay go on."""
-        relay = replace(orders, paths=())
-        if self._bond and self._bond.orders != relay:
-            self._bond.follow(())
+        pairing = replace(orders, paths=(), members=(), barred=())
+        if self._bond and self._pairing != pairing:
+            self._bond.follow(None)
+            self._earlier.append(self._bond)
             self._bond = None
-        self._bond = self._bond or RelayBond(relay, self._calls)
-        self._bond.follow(orders.paths)
+        self._pairing = pairing
+        self._gate.mark_mask = orders.mark_mask
+        self._bond = self._bond or RelayBond(orders, self._calls)
+        self._bond.follow(orders)
 
-    def _report(self) -> None:
-        if not (bond := self._bond):
-            return
+    def _tend(self, bond: RelayBond) -> None:
+        bond.pool.room = min(_usable_files() // 4, MOST_SPARE)
         bond.tend()
-        for task, its_bond in self._connections.items() if bond.is_lost() else ():
-            if its_bond is bond:
-                task.cancel()
-        pong = next((watch.pong for watch in bond.answering()), None)
+        self._connections.tend(bond)
+        pong = bond.pong
         reachable = {4: pong.has_ipv4, 6: pong.has_ipv6} if pong else {}
         report = ProxyReport(
             paths=tuple(watch.report() for watch in bond.watches.values()),
             versions=tuple(version for version, has in reachable.items() if has),
-            full=bool(pong and pong.full) or len(self._connections) >= _MOST_CONNECTIONS,
+            allowed=tuple(map(str, bond.hello.allowed)) if bond.hello else (),
+            full=not self._has_room(bond),
+            blocked=self._connections.take_blocked(),
             spare=len(bond.pool),
-            detour=bond.detour.seconds,
-            connections=len(self._connections),
-            accepted=self._accepted,
+            detour=bond.chooser.detour,
+            shortfall=bond.chooser.shortfall,
+            unreachable=tuple(map(str, bond.chooser.unreachable)),
+            connections=self._carried(),
             calls=len(self._calls),
             heavy=tuple(service.for_socket for service in self._calls.tend()),
         )
@@ -108,64 +130,99 @@ class _Proxy:
             with suppress(OSError):  # it has stalled, or has just gone
                 self._daemon.send(control.encode(report))
 
-    def _accept(self, listener: socket.socket) -> None:
-        try:
-            client = listener.accept()[0]
-        except OSError:
-            return
-        client.setblocking(False)
-        if not (self._bond and (destination := _original_destination(client))):
-            reset(client)
-            return
-        self._accepted += 1
-        task = asyncio.create_task(self._carry(self._bond, client, destination))
-        self._connections[task] = self._bond
-        task.add_done_callback(self._connections.pop)
+    def _has_room(self, bond: RelayBond) -> bool:
+        """Whether both ends can take another connection, each of which needs two files here."""
+        most = min((_usable_files() - bond.pool.room) // 2, _MOST_CONNECTIONS)
+        return self._carried() < most and not (bond.pong and bond.pong.full)
 
-    async def _carry(
-        self, bond: RelayBond, client: socket.socket, destination: Destination
-    ) -> None:
-        with suppress(OSError):  # which the client has been told of by a reset
-            await bond.carry(client, destination)
+    def _take_offers(self) -> None:
+        bond = self._bond
+        for offer in self._gate.offers():
+            if offer.terms == COPY:
+                self._gate.deliver(offer)
+            elif bond and offer.protocol == socket.IPPROTO_TCP:
+                self._connections.consider(bond, offer, self._has_room(bond))
+            elif bond:
+                self._consider_call(offer)
+
+    def _consider_call(self, offer: OfferedPacket) -> None:
+        """More of a call's datagrams may have reached the gate before its first was dealt with."""
+        if offer.terms == ONLY or not self._calls.is_full:
+            with suppress(OSError):
+                self._gate.divert(offer, _port(self._call_sockets))
+        if self._gate.is_diverted(offer):
+            self._gate.deliver(offer)
+        elif offer.terms != ONLY:
+            self._gate.send_directly(offer)
+
+    def _accept(self, listener: socket.socket) -> None:
+        if accepted := self._accept_from(listener, self._accept):
+            self._connections.accept(accepted[0], Destination.of(accepted[1]))
+
+    def _accept_from(
+        self, listener: socket.socket, again: Callable[[socket.socket], None]
+    ) -> tuple[socket.socket, Any] | None:
+        """A listener's next connection. Out of files, it waits before it calls `again`."""
+        try:
+            return listener.accept()
+        except OSError as error:
+            if error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM):
+                loop = asyncio.get_running_loop()
+                loop.remove_reader(listener)
+                loop.call_later(_OUT_OF_FILES_PAUSE, loop.add_reader, listener, again, listener)
+            return None
 
     def _send_call(self, frame: Frame) -> None:
         if self._bond:
             self._bond.send_call(frame)
 
 
-def _bound(version: int, kind: int, port: int) -> socket.socket:
-    channel = socket.socket(FAMILIES[version], kind | socket.SOCK_NONBLOCK)
-    if kind == socket.SOCK_STREAM:
-        channel.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    if version == 6:
-        channel.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
-    channel.bind(("", port))
-    return channel
+def _usable_files() -> int:
+    return max(resource.getrlimit(resource.RLIMIT_NOFILE)[0] - _OTHER_FILES, 0)
 
 
-def _original_destination(client: socket.socket) -> Destination | None:
-    """None if nftables has not redirected it: then it is a stranger's."""
-    is_ipv4 = client.family == socket.AF_INET
-    level = socket.IPPROTO_IP if is_ipv4 else socket.IPPROTO_IPV6
-    try:
-        named = client.getsockopt(level, _ORIGINAL_DESTINATION, 28)  # a sockaddr_in or _in6
-    except OSError:
-        return None
-    address = ipaddress.ip_address(named[4:8] if is_ipv4 else named[8:24])
-    destination = Destination(address, int.from_bytes(named[2:4]))
-    return None if destination == Destination.of(client.getsockname()) else destination
+def _bind(kind: int, port: int) -> dict[int, socket.socket]:
+    """A socket for each IP version, all on one port: this one if it is free, or else any."""
+    while True:
+        try:
+            return _bind_to(kind, port)
+        except OSError as error:
+            if error.errno != errno.EADDRINUSE:
+                raise
+            port = 0
+
+
+def _bind_to(kind: int, port: int) -> dict[int, socket.socket]:
+    channels = {}
+    with ExitStack() as undo:
+        for version in ip_versions():
+            channel = socket.socket(FAMILIES[version], kind | socket.SOCK_NONBLOCK)
+            channels[version] = undo.enter_context(channel)
+            if kind == socket.SOCK_STREAM and port:
+                channel.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            if version == 6:
+                channel.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+            channel.bind(("", port))
+            port = channel.getsockname()[1]
+        undo.pop_all()
+    return channels
+
+
+def _port(channels: dict[int, socket.socket]) -> int:
+    return int(next(iter(channels.values())).getsockname()[1])
 
 
 def main(orders_file: str, port: str) -> None:
     allow_many_files()
+    load_bbr()
     os.umask(0o077)  # orders hold the router's key
-    Path(orders_file).unlink(missing_ok=True)
-    with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as orders:
-        orders.bind(orders_file)
-        orders.listen()
-        try:
-            asyncio.run(_Proxy().run(orders, int(port)))
-        except OSError as error:
-            raise SystemExit(f"the proxy cannot listen on port {port}: {error.strerror}") from None
-        finally:
+    try:
+        proxy = _Proxy(int(port))
+        with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as orders, ExitStack() as undo:
             Path(orders_file).unlink(missing_ok=True)
+            orders.bind(orders_file)
+            undo.callback(Path(orders_file).unlink, missing_ok=True)
+            orders.listen()
+            asyncio.run(proxy.run(orders))
+    except OSError as error:
+        raise SystemExit(f"the proxy cannot start: {error.strerror}") from None

@@ -18,6 +18,7 @@ from flowsplit.relay.control import check_base64
 from flowsplit.relay.keys import Identity, new_identity
 
 DEFAULT_PORT = 17701
+_MOST_ALLOWED = 900  # prefixes, which fit into one frame
 _SERVICE_GROUP = "flowsplit"
 
 _HEAD = """\
@@ -54,7 +55,7 @@ class RelayConfig(ConfigSection):
     address: IPvAnyAddress
     port: Annotated[int, Field(ge=1, le=65535)] = DEFAULT_PORT
     key_file: str
-    allow: tuple[IPvAnyNetwork, ...] = ()
+    allow: Annotated[tuple[IPvAnyNetwork, ...], Field(max_length=_MOST_ALLOWED)] = ()
     router: tuple[PairedRouter, ...] = ()
 
 

@@ -3,6 +3,8 @@
 import asyncio
 import base64
 import logging
+import os
+import resource
 import signal
 import socket
 import time
@@ -17,16 +19,17 @@ from flowsplit.linux.routes import interface_towards
 from flowsplit.linux.system import KernelError, require_linux
 from flowsplit.linux.systemd import Supervisor
 from flowsplit.relay.carrier import Carrier
-from flowsplit.relay.frames import Destination
+from flowsplit.relay.frames import Destination, Hello
 from flowsplit.relay.keys import tls_context
 from flowsplit.relay.reach import OFF_LIMITS, is_among, spellings
 from flowsplit.relay.server.config import RelayConfig, pair_router, read_relay
-from flowsplit.relay.server.router import MOST_CARRIERS, ServedRouter
+from flowsplit.relay.server.router import ServedRouter
 
 log = logging.getLogger("flowsplit")
 
 _MOST_HANDSHAKES = 512  # at once
 _HANDSHAKE_PATIENCE = 5.0  # seconds: two round trips, each of which may be lost once
+_OTHER_FILES = 32  # listeners, the control socket, and a few handshakes and calls
 _BACKLOG = 4096  # Linux's own limit, unless somaxconn is raised
 _OUT_OF_FILES_PAUSE = 0.1  # seconds; accepting again at once would only spin
 
@@ -49,7 +52,7 @@ def run_relay(
         return pair_router(Path(config), init)
     if prepare:
         mptcp.write_settings(mptcp.BOND_SETTINGS)
-        mptcp.mptcp_socket(4).close()  # asks for BBR, whose module only root may load
+        mptcp.load_bbr()
         return ""
     relay = _Relay(Path(config))
     if dry_run:
@@ -77,6 +80,7 @@ class _Relay:
         self._file = file
         self._routers: dict[bytes, ServedRouter] = {}  # by certificate
         self._strangers: dict[asyncio.Task[None], object] = {}  # and where each is from
+        self._instance = int.from_bytes(os.urandom(8))
         self._load()
         self._place = (self.config.address.version, self.config.port)  # where it listens
 
@@ -109,12 +113,13 @@ class _Relay:
         except InputError as error:
             raise error.at(self._file) from None
         self.config = config
+        self.hello = Hello(self._instance, config.allow)
         self._context = context
         names = {base64.b64decode(router.certificate): router.name for router in config.router}
         for certificate in self._routers.keys() - names.keys():
             self._routers.pop(certificate).dismiss()
         for certificate, name in names.items():
-            self._routers.setdefault(certificate, ServedRouter(name, self._may_reach)).name = name
+            self._routers.setdefault(certificate, ServedRouter(name, self)).name = name
 
     def _reload(self) -> None:
         try:
@@ -126,7 +131,13 @@ class _Relay:
         if self._place != (self.config.address.version, self.config.port):
             log.warning("warning: another port or IP version needs a restart")
 
-    def _may_reach(self, destination: Destination) -> bool:
+    def files_used(self) -> float:
+        """The part of this process's files that its carriers may need, at two each."""
+        carriers = sum(len(router.carriers) for router in self._routers.values())
+        limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        return (2 * carriers + _OTHER_FILES) / limit
+
+    def may_reach(self, destination: Destination) -> bool:
         return may_reach(self.config, destination)
 
     async def _accept(self, listener: socket.socket) -> None:
@@ -164,7 +175,7 @@ class _Relay:
                 async with asyncio.timeout(_HANDSHAKE_PATIENCE):
                     router = self._routers.get(await carrier.shake_hands())
                 self._strangers.pop(task, None)
-                if router and len(router.carriers) < MOST_CARRIERS:
+                if router and router.fullness < 1:
                     router.carriers.add(task)
                     task.add_done_callback(router.carriers.discard)
                     await router.serve(carrier)

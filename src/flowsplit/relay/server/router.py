@@ -4,76 +4,121 @@ import asyncio
 import ipaddress
 import socket
 import time
-from collections.abc import Callable
+from typing import Protocol
 
 from flowsplit.linux.netlink import FAMILIES
 from flowsplit.linux.routes import interface_towards
-from flowsplit.relay.carrier import Carrier, Outbox, connect, splice, together
+from flowsplit.relay.carrier import GONE_AFTER, Carrier, Outbox, connect, keep_alive, together
 from flowsplit.relay.frames import (
+    HEARTBEAT,
+    RESET_END,
     CallDatagram,
     Destination,
     Frame,
     FrameError,
+    Hello,
     Kind,
     Ping,
     Pong,
     opened,
 )
 from flowsplit.relay.server.calls import RelayedCalls
+from flowsplit.relay.splice import Splice
+from flowsplit.relay.tally import Tally
 
-MOST_CARRIERS = 10_000  # of one router
-
-_FULL = 0.9  # of that, from which it is told to send no more
-_CONNECT_PATIENCE = 60.0  # seconds; the client has mostly given up long before
+_MOST_CARRIERS = 10_000  # of one router
+_FULL = 0.9  # of that, or of the relay's files, from which it is told to send no more
+_CONNECT_PATIENCE = 30.0  # seconds; a router that has any other way has taken that long before
 _SILENT_PATH = 10.0  # seconds without a ping, after which a path's plain carrier is closed
-_GONE = 600.0  # seconds without a ping by any path, after which the router's connections are
+_SPARE_LASTS = 300.0  # seconds: a router of version 1 sends no heartbeats, and keeps one for 240
+# Seconds between probes of a quiet server. The client's own probes end at the proxy.
+_PROBE_SERVER_EVERY = 25
 # Addresses on the internet, as far as routes can tell. Nothing is sent to them.
 _ANYWHERE = (ipaddress.ip_address("192.0.2.1"), ipaddress.ip_address("2001:db8:f::1"))
 
 
+class RelayHost(Protocol):
+    """What a router's service needs of the relay as a whole."""
+
+    @property
+    def hello(self) -> Hello: ...
+
+    def may_reach(self, destination: Destination) -> bool: ...
+
+    def files_used(self) -> float: ...
+
+
 class ServedRouter:
-    def __init__(self, name: str, may_reach: Callable[[Destination], bool]) -> None:
+    def __init__(self, name: str, host: RelayHost) -> None:
         self.name = name
         self.carriers: set[asyncio.Task[None]] = set()
-        self._may_reach = may_reach
-        self._calls = RelayedCalls(may_reach)
+        self.tally = Tally()
+        self._host = host
+        self._calls = RelayedCalls(host.may_reach)
         self._heard = time.monotonic()
 
+    @property
+    def fullness(self) -> float:
+        """How near it is to a limit, from 0 to 1, at which it gets no more carriers."""
+        return max(len(self.carriers) / _MOST_CARRIERS, self._host.files_used())
+
     def tend(self) -> None:
+        """Let go of what has fallen silent. Call it about once a second."""
         self._calls.expire()
-        if time.monotonic() - self._heard > _GONE:
+        if time.monotonic() - self._heard > GONE_AFTER:
             self.dismiss()
 
     def dismiss(self) -> None:
+        """End all its connections and calls."""
         self._calls.expire(idle=0)
         for task in self.carriers:
             task.cancel()
 
     async def serve(self, carrier: Carrier) -> None:
-        """Until the carrier ends, which always raises."""
+        """Serve a carrier until it ends, which always raises."""
         self._heard = time.monotonic()
-        frame = await carrier.receive()
-        while frame.kind == Kind.OPEN:
+        hello = self._host.hello
+        if carrier.version > 1:
+            await carrier.send(hello.frame())
+        while (frame := await _next_order(carrier)).kind == Kind.OPEN:
             await self._connect(carrier, Destination.unpack(frame.body))
-            frame = await carrier.receive()
         outbox = Outbox(carrier)
         try:
-            await together(outbox.run(), self._serve_path(carrier, outbox, frame))
+            await together(outbox.run(), self._serve_path(carrier, outbox, frame, hello))
         finally:
             self._calls.ways_back.discard(outbox)
 
     async def _connect(self, carrier: Carrier, destination: Destination) -> None:
-        if not self._may_reach(destination):
-            raise ConnectionRefusedError
-        with socket.socket(FAMILIES[destination.address.version], socket.SOCK_STREAM) as server:
-            server.setblocking(False)
-            began = time.monotonic()
+        began = time.monotonic()
+        try:
+            server = await self._reach(destination)
+        except OSError:
+            if carrier.version == 1:
+                raise
+            await carrier.send(RESET_END)
+            await carrier.skip_to_end()
+            return
+        with server:
+            await carrier.send(opened(time.monotonic() - began))
+            await Splice(server, carrier, self.tally).run()
+
+    async def _reach(self, destination: Destination) -> socket.socket:
+        if not self._host.may_reach(destination):
+            raise PermissionError
+        kind = socket.SOCK_STREAM | socket.SOCK_NONBLOCK
+        server = socket.socket(FAMILIES[destination.address.version], kind)
+        try:
             async with asyncio.timeout(_CONNECT_PATIENCE):
                 await connect(server, destination.for_socket)
-            await carrier.send(opened(time.monotonic() - began))
-            await splice(server, carrier)
+        except BaseException:
+            server.close()
+            raise
+        keep_alive(server, _PROBE_SERVER_EVERY, GONE_AFTER)
+        return server
 
-    async def _serve_path(self, carrier: Carrier, outbox: Outbox, frame: Frame) -> None:
+    async def _serve_path(
+        self, carrier: Carrier, outbox: Outbox, frame: Frame, hello: Hello
+    ) -> None:
         while True:
             if frame.kind == Kind.DATAGRAM:
                 self._calls.send(CallDatagram.unpack(frame.body))
@@ -81,14 +126,29 @@ class ServedRouter:
                 self._answer(Ping.unpack(frame.body), outbox)
             else:
                 raise FrameError("a frame is out of place")
+            if carrier.version > 1 and hello is not self._host.hello:  # it has been reloaded
+                hello = self._host.hello
+                outbox.put(hello.frame())
             await asyncio.sleep(0)  # a flood must not keep other routers waiting
             async with asyncio.timeout(_SILENT_PATH):
                 frame = await carrier.receive()
 
     def _answer(self, ping: Ping, outbox: Outbox) -> None:
         self._heard = time.monotonic()
-        ways_back = self._calls.ways_back
-        (ways_back.add if ping.carries_calls else ways_back.discard)(outbox)
-        full = len(self.carriers) >= _FULL * MOST_CARRIERS
+        if ping.carries_calls:
+            self._calls.ways_back.add(outbox)
+        else:
+            self._calls.ways_back.discard(outbox)
+        full = self.fullness >= _FULL
         has_ipv4, has_ipv6 = (bool(interface_towards(address)) for address in _ANYWHERE)
         outbox.put(Pong(ping.sent, full, has_ipv4, has_ipv6).frame())
+
+
+async def _next_order(carrier: Carrier) -> Frame:
+    """A free carrier's next frame, other than a heartbeat. Raises TimeoutError if none comes."""
+    while True:
+        async with asyncio.timeout(GONE_AFTER if carrier.version > 1 else _SPARE_LASTS):
+            frame = await carrier.receive()
+        if frame != HEARTBEAT:
+            return frame
+        await asyncio.sleep(0)

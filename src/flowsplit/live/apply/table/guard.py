@@ -13,6 +13,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from flowsplit.live.apply.table import bonding
 from flowsplit.live.apply.table.matching import RuleMatch, first_match
 from flowsplit.live.apply.table.syntax import Chains, hook, names
 from flowsplit.live.apply.table.tracking import tracking
@@ -93,6 +94,7 @@ def changing_chains(plan: Plan, forwarding: Forwarding, post: GuardPost) -> Chai
             post.hook,
             f"oifname != {outward} accept",
             *post.exempt,
+            *(bonding.guard_exemptions(plan) if post is _FORWARDED else ()),
             *([f"oifname {names(closed)} goto refuse_{post.name}"] if closed else []),
             *tracking(plan).to_guard(first, later),
         ]

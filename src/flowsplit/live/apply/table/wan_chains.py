@@ -122,7 +122,7 @@ def _leaving(plan: Plan) -> Iterator[str]:
     for path in plan.paths:
         if path.shared:
             yield f'oifname "{path.interface}" {has_mark(plan, path.mark)} goto left_{path.slot}'
-    yield _by_interface("oifname", _interface_verdicts(plan, "left"))
+    yield _by_interface("oifname", {"lo": "accept"} | _interface_verdicts(plan, "left"))
     yield from tracking(plan).leaving_elsewhere()
 
 

@@ -20,7 +20,18 @@ class RelayNotInUse(DaemonWarning):
 @dataclass(frozen=True)
 class MptcpStripped(DaemonWarning):
     code = "mptcp-stripped"
-    text = "the MPTCP option is stripped on {paths}, which the bond leaves out"
+    text = "the MPTCP option is stripped on {paths} or dropped there, so the bond leaves it out"
+
+    paths: str
+
+
+@dataclass(frozen=True)
+class AddressesClash(DaemonWarning):
+    code = "bond-addresses-clash"
+    text = (
+        "the bond leaves out {paths}, whose address another path has too."
+        " Give each modem a network of its own"
+    )
 
     paths: str
 
@@ -33,3 +44,5 @@ def bond_warnings(plan: Plan, bond: Bond | None) -> Iterator[DaemonWarning]:
     slots = [path.slot for path in bond.report.paths if path.strips_mptcp]
     if names := ", ".join(path.name for path in plan.paths if path.slot in slots):
         yield MptcpStripped(names)
+    if bond.clashing:
+        yield AddressesClash(", ".join(plan.paths[index].name for index in bond.clashing))
