@@ -1,10 +1,11 @@
 """The daemon under `quickest`: where it places, what it costs, and how it takes faults.
 
-    python benchmarks/router.py [--small] [placing] [cost] [health] [rules] [soak]
+    python benchmarks/router.py [--small] [placing] [cost] [health] [rules] [crowd] [soak]
 
 It needs what `flowsplit lab` needs.
 """
 
+import itertools
 import random
 import resource
 import signal
@@ -13,7 +14,7 @@ import struct
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from statistics import fmean
@@ -31,9 +32,10 @@ from flowsplit.lab.traffic.transfers import SiteTransfers, Transfer, draw_transf
 from flowsplit.packetsim.workload import parse_sizes
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from tests.live.rig import Rig, path_of
+from tests.live.rig import Rig, path_of, wait_for
 
 DEFAULTS = {"interval": 1, "health": dict.fromkeys(("interval", "down_after", "up_after", "ramp"))}
+DEAF = "type filter hook input priority 0; meta l4proto udp drop;"
 
 
 @contextmanager
@@ -189,6 +191,65 @@ def rules():
             show(f"a reload with {name}", f"{time.monotonic() - start:.2f} s")
 
 
+def _longest_pass(rig, strike, is_over):
+    """The longest time between two states of a daemon that publishes every 20 ms, and how long
+    the trouble lasted."""
+    start = time.monotonic()
+    strike()
+    clocks = {rig.state().clock}
+    with ThreadPoolExecutor(1) as pool:
+        waiting = pool.submit(wait_for, is_over, patience=300)
+        while not waiting.done():
+            clocks.add(rig.state().clock)
+            time.sleep(0.005)
+        waiting.result()
+    longest = max(b - a for a, b in itertools.pairwise(sorted(clocks)))
+    return f"{longest:.2f} s; all was over after {time.monotonic() - start:.1f} s"
+
+
+def crowd():
+    """Whether the loop keeps turning while the kernel's tables are large."""
+    flows = 25_000 if SMALL else 250_000
+    settings = {"interval": 0.02, "policy": "table", "health": DEFAULTS["health"] | {"ramp": 0}}
+
+    def cable(rig, state):
+        return lambda: rig.provider.ip(f"link set line1 {state}")
+
+    def fill(rig):
+        rig.server.run("nft", f"table ip deaf {{ chain c {{ {DEAF} }}; }}")
+        raw = rig.socket(rig.client, 4, socket.SOCK_RAW, socket.IPPROTO_UDP)
+        for flow in range(flows):
+            raw.sendto(
+                struct.pack("!HHHH", flow % 50_000 + 1, flow // 50_000 + 9, 8, 0), (SERVER[4], 0)
+            )
+
+    def is_emptied(rig):
+        def check():
+            time.sleep(0.3)
+            return int(rig.router.run("conntrack", "--count")) < 100
+
+        return check
+
+    with router(1e9, 1e9, shaped=False, **settings) as rig:
+        rig.router.sysctl("netfilter/nf_conntrack_udp_timeout", 600)
+        for node in (rig.router, rig.provider):
+            node.sysctl("ipv6/conf/all/keep_addr_on_down", 1)
+        rig.reload(each={2: {"tier": 2}}, **settings)
+        fill(rig)
+        took = _longest_pass(rig, cable(rig, "down"), is_emptied(rig))
+        show(f"the longest pass when a path with {flows:,} flows dies", took)
+        fill(rig)
+        took = _longest_pass(rig, cable(rig, "up"), is_emptied(rig))
+        show("when as many leave a backup, one by one", took)
+
+        prefixes = (f"{11 + n // 65536}.{n // 256 % 256}.{n % 256}.0/24" for n in range(4 * flows))
+        rig.router.ip(*(f"route add {prefix} dev wan2" for prefix in prefixes))
+        time.sleep(5)
+        end = time.monotonic() + 8
+        took = _longest_pass(rig, cable(rig, "down"), lambda: time.monotonic() > end)
+        show(f"when a path dies beside {4 * flows:,} routes", took.partition(";")[0])
+
+
 def soak(seed=101):
     """Lines 1 and 2 stay healthy, with the main route by 1. Faults strike 3, and the daemon."""
     seconds, rng, done, struck = 20 if SMALL else 600, random.Random(seed), threading.Event(), []
@@ -247,5 +308,5 @@ def soak(seed=101):
 
 
 if __name__ == "__main__":
-    for part in chosen(placing, cost, health, rules, soak):
+    for part in chosen(placing, cost, health, rules, crowd, soak):
         part()

@@ -52,3 +52,10 @@ def test_links_lead_somewhere(page):
         if heading:
             titles = re.findall(r"(?m)^#+ (.*)", target.read_text())
             assert heading in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_the_readmes_first_command_prints_what_it_shows(cli):
+    first = re.search(
+        r"(?s)```console\n\$ [^\n]*bin/flowsplit ([^\n]*)\n(.*?)```", PAGES[0].read_text()
+    )
+    assert first[2] in cli(*first[1].split()).out

@@ -229,7 +229,7 @@ class LossWatch(netlink.Subscription):
 
 
 def _loss_filter() -> bytes:
-    """Classic BPF (filter(7)), so that the ordinary end of a connection wakes nobody."""
+    """A classic BPF program (filter(7)) by which the ordinary end of a connection wakes nobody."""
     steps = [
         (_LOAD_WORD, 12),  # nlmsg_pid, which is zero if no program asked for the deletion
         (_IF_EQUAL, 0),

@@ -97,7 +97,7 @@ class Subscription:
         self.socket.bind((0, sum(1 << (group - 1) for group in groups)))
 
     def datagrams(self) -> Iterator[bytes]:
-        """Those that have come since the last call."""
+        """The datagrams that have come since the last call."""
         with suppress(BlockingIOError):
             while True:
                 try:
@@ -125,7 +125,7 @@ def text(value: bytes) -> str:
 
 
 def number(value: bytes) -> int:
-    """In the machine's own order, as routing has it. Netfilter's numbers are big-endian."""
+    """A number in the machine's byte order, as routing has it. Netfilter's are big-endian."""
     return int(struct.unpack("I", value.ljust(4, b"\0")[:4])[0])
 
 

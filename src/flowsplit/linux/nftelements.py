@@ -86,7 +86,7 @@ class ElementTransaction:
         self._append(_DELETE_ELEMENTS, 0, set_, b"")
 
     def commit(self, kernel: socket.socket) -> None:
-        """`kernel` comes from `netfilter_socket`. It answers within the call, and only errors."""
+        """Send the changes by a socket from `netfilter_socket`. The kernel answers only errors."""
         begin, end = (_message(kind, 0, 0, b"", _NFTABLES) for kind in (_BEGIN, _END))
         codes = []
         try:

@@ -126,7 +126,7 @@ class NftTable:
         return _counter(self._ask(_GET_OBJECTS, request, netlink.ACKNOWLEDGE)[0])[1]
 
     def keys(self, name: str) -> list[bytes]:
-        """Those of a set's elements."""
+        """The keys of a set's elements."""
         return _keys(self._elements(name))
 
     def verdicts(self, name: str) -> Iterator[tuple[int, str]]:
@@ -150,7 +150,7 @@ class NftTable:
         return b"".join([nested(reply, _ELEMENTS) for reply in replies])
 
     def _list(self, kind: int) -> list[bytes]:
-        """For some kinds, the kernel lists those of every table."""
+        """Our table's objects of one kind. For some kinds, the kernel lists every table's."""
         replies = self._ask(kind, b"", netlink.DUMP)
         return [reply for reply in replies if text(nested(reply, _TABLE)) == self.name]
 
@@ -188,7 +188,7 @@ class TableWatch(netlink.Subscription):
         self._open_sets = open_sets
 
     def changes(self) -> TableChanges:
-        """Since the last call."""
+        """Whether the table was edited since the last call, and what the open sets gained."""
         edited = False
         added: list[tuple[str, bytes]] = []
         for datagram in self.datagrams():

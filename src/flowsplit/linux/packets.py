@@ -11,7 +11,7 @@ _ACK = 0x10
 
 
 def checksum(packet: bytes) -> int:
-    """RFC 1071: the ones' complement sum of 16-bit words is their number modulo 65,535."""
+    """The Internet checksum (RFC 1071). Its sum of 16-bit words is the data modulo 65,535."""
     return -int.from_bytes(packet) % 0xFFFF
 
 

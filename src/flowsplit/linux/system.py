@@ -48,7 +48,7 @@ def find_program(name: str) -> str | None:
 
 
 def missing_capabilities() -> list[str]:
-    """Those that this process lacks, of the two that a daemon needs."""
+    """The capabilities that this process lacks, of the two that a daemon needs."""
     status = Path("/proc/self/status").read_text()
     held = int(status.partition("CapEff:")[2].split()[0], 16)
     return [name for name, bit in _CAPABILITIES.items() if not held >> bit & 1]

@@ -24,11 +24,11 @@ class Supervisor:
         self._notify("READY=1")
 
     def status(self, text: str) -> None:
-        """A line for `systemctl status`."""
+        """Set the line that `systemctl status` shows."""
         self._notify(f"STATUS={' '.join(text.split())}")
 
     def alive(self, now: float) -> None:
-        """Call it from the main loop, so that a loop that hangs is restarted."""
+        """Feed the watchdog. Call it from the main loop, so that one which hangs is restarted."""
         if now >= self.due:
             self.due = now + self._every
             self._notify("WATCHDOG=1")
@@ -40,5 +40,5 @@ class Supervisor:
 
 
 def child_environment() -> dict[str, str]:
-    """This process's, less what would let a child speak for the service."""
+    """This process's environment, less what would let a child speak for the service."""
     return {name: value for name, value in os.environ.items() if name not in _VARIABLES}

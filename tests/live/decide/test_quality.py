@@ -34,7 +34,7 @@ def test_heavy_loss_is_found_within_15_seconds_nearly_always():
 
 @pytest.mark.parametrize("fill", [IDLE, FULL])
 @pytest.mark.parametrize(("part", "least", "most"), [(0.15, 0, 10), (0.01, 198, 200)])
-def test_a_cross_probe_seldom_clears_a_lossy_path_and_soon_clears_a_good_one(part, least, most, fill):
+def test_a_cross_probe_seldom_clears_a_lossy_path_and_soon_a_good_one(part, least, most, fill):
     def is_cleared(seed):
         quality, round_trip = Quality(), losing(part, seed)
         for number in range(200):

@@ -113,7 +113,7 @@ class ConnectionEnder:
         is_chosen: Callable[[TrackedConnection], bool],
         translates: bool | None,
     ) -> _Job:
-        """`translates` is as the plan says, or None if no host is to be sent a reset."""
+        """End the chosen connections. `translates` is as in the plan, or None for no resets."""
         entries = yield from self._walk(lambda kernel: marked.entries(kernel, answered=answered))
         while batch := list(itertools.islice(entries, _BATCH)):
             ended = list(filter(is_chosen, batch))

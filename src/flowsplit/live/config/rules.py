@@ -108,8 +108,8 @@ class RuleConfig(ConfigSection):
 
     @cached_property
     def protocols(self) -> tuple[int, ...]:
-        """Those that it matches; empty means any, unless it has ports. A port alone means TCP and
-        UDP."""
+        """The protocols that it matches: none means any, unless it has ports. A port alone means
+        TCP and UDP."""
         if not (self.port or self.source_port):
             return self.protocol
         return tuple(number for number in self.protocol or (TCP, UDP) if number in _PORTED)

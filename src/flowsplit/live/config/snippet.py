@@ -33,7 +33,7 @@ def config_lines(
 
 
 def _inline(table: dict[str, object]) -> str:
-    """Without TOML's usual spaces, so that a path fits 80 columns."""
+    """An inline table without TOML's usual spaces, so that a path fits 80 columns."""
     pairs = (tomli_w.dumps({key: value}).strip() for key, value in table.items())
     return "  {" + ", ".join(pair.replace(" = ", "=", 1) for pair in pairs) + "},"
 

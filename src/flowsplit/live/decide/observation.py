@@ -70,7 +70,7 @@ class BinCounts(NamedTuple):
 
 
 class BusyConnections(NamedTuple):
-    """For a policy that places connections; see `Observer`."""
+    """The counters of busy connections, for a policy that places them: see `Observer`."""
 
     buckets: Ints
     sizes: Floats

@@ -21,7 +21,7 @@ _MOVES_KEPT = 20  # they are in every writing of the state
 
 
 class Journal:
-    """`record` takes each event's subject, state and reason."""
+    """Notes what each decision changes. `record` takes each event's subject, state and reason."""
 
     def __init__(self, record: Callable[[str, str, str], None]) -> None:
         self.moves: deque[Move] = deque(maxlen=_MOVES_KEPT)

@@ -143,7 +143,7 @@ def _from_lan(plan: Plan) -> Iterator[str]:
 
 
 def _steers_own(plan: Plan) -> bool:
-    """Unless `local` is written, only rules apply to the router's own traffic."""
+    """Whether the router's own traffic is steered. Unless `local` is set, only rules do that."""
     return bool(plan.config.rule) if plan.config.local is None else plan.config.local
 
 

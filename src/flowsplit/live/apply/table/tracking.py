@@ -190,7 +190,7 @@ class _Pinned(Tracking):
         return [self._restore(), "meta l4proto tcp jump ended"]
 
     def too_old(self) -> list[str]:
-        """Such as the owner's SSH, if that began before anything was tracked."""
+        """A rule that spares connections, such as the owner's SSH, from before any was tracked."""
         return ["tcp flags & (syn | ack) != syn return"]
 
     def late_marks(self, from_lan: list[str], from_router: list[str]) -> Chains:

@@ -84,7 +84,7 @@ class CrossProber:
         return unanswered / attempts > 2 * best + self._settings.max_loss / 2
 
     def _may_be_dead(self, now: float, link: LinkHealth, peers: Sequence[LinkHealth]) -> bool:
-        """`peers` are all paths of the link's IP version, its own among them."""
+        """Whether nothing seems to come back by it. `peers` are all links of its IP version."""
         if link.verdict.fault is Fault.UNANSWERED:
             return True
         if not link.up:

@@ -37,7 +37,7 @@ class LinkReport(NamedTuple):
 
 
 class PathLoad(NamedTuple):
-    """In bit/s, with a row for each path: in, and out."""
+    """What the paths carry and can carry, in bit/s. Each has a row: in, and out."""
 
     rates: Floats
     capacities: Floats

@@ -63,7 +63,7 @@ def default_hops(survey: Survey, version: int) -> list[NextHop]:
 
 
 def main_hops(survey: Survey, version: int) -> list[NextHop]:
-    """Those that the main table uses."""
+    """The default next hops that the main table uses."""
     main = [hop for hop in default_hops(survey, version) if hop.table == MAIN]
     return [hop for hop in main if hop.metric == main[0].metric]
 

@@ -20,7 +20,8 @@ RECOVERING = "recovering"
 
 @dataclass
 class Verdict:
-    """Falls at once with the link, or after `down_after` of silence; rises after `up_after`.
+    """Whether a link is up. It goes down at once with a fault, or after `down_after` of silence,
+    and comes up after working for `up_after`.
 
     While `up` is None nothing is known yet, and the first answer is enough.
     """

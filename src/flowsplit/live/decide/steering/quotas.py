@@ -18,7 +18,7 @@ _PROBATION = 3600.0  # seconds for which any other month must last; NTP corrects
 
 @dataclass
 class Usage:
-    """As the usage file has it."""
+    """What one path has used of its quota, as the usage file has it."""
 
     since: datetime.date  # the start of the period
     interface: str  # the `identity` of its counter
