@@ -201,7 +201,7 @@ def test_the_agent_runs_beside_frr_and_the_balancer(site):
     site.run("until systemctl -q is-active flowsplit-agent; do sleep 1; done")
     site.run(f"echo mistake >>{AGENT_CONFIG}")
     site.run("sudo systemctl reload flowsplit-agent", status=1)
-    assert "The last reload failed" in site.run("flowsplit status agent")
+    assert "the last reload failed" in site.run("flowsplit status agent")
     assert site.balances()
     site.run("systemctl stop frr")
 
