@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from flowsplit.policies.connections.base import ConnectionPolicy as ConnectionPolicy
     from flowsplit.policies.connections.base import ConnectionView as ConnectionView
     from flowsplit.relay.server.main import run_relay as run_relay
+    from flowsplit.relay.server.state import relay_status as relay_status
     from flowsplit.sweeps.runner import sweep as sweep
 
 _HOMES = {
@@ -46,6 +47,7 @@ _HOMES = {
     "router_status": "live.status.query",
     "init_router": "live.commands.init",
     "run_relay": "relay.server.main",
+    "relay_status": "relay.server.state",
     "drain_path": "live.commands.orders",
     "run_agent": "agent.commands",
     "agent_status": "agent.state",

@@ -16,7 +16,7 @@ from flowsplit.live.config.model import read_config
 from flowsplit.relay import frames
 from flowsplit.relay.frames import CallDatagram, Destination, Frame, FrameError, FrameReader, Kind
 from flowsplit.relay.keys import new_identity, tls_context
-from flowsplit.relay.server import main
+from flowsplit.relay.server import config as relay_config
 from flowsplit.relay.server.config import RelayConfig, pair_router, read_relay
 from tests.live.config.test_model import ROOT
 
@@ -26,6 +26,7 @@ DECODERS = (
     CallDatagram.unpack,
     frames.Ping.unpack,
     frames.Pong.unpack,
+    frames.Hello.unpack,
     frames.time_to_open,
 )
 
@@ -64,6 +65,9 @@ def test_a_datagram_survives_the_trip(address, port, payload):
     [
         *((a, False) for a in ("127.0.0.1", "0.0.0.0", "10.1.2.3", "172.31.0.1", "192.168.0.1")),
         *((a, False) for a in ("169.254.169.254", "100.100.100.200", "255.255.255.255")),
+        *((a, False) for a in ("198.18.0.1", "198.19.255.254", "168.63.129.16", "192.0.0.192")),
+        *((a, False) for a in ("161.26.0.10", "166.9.0.1", "fd00:ec2::254", "2002:a83f:8110::")),
+        *((a, True) for a in ("198.17.255.255", "198.20.0.0", "168.63.129.17")),
         *((a, False) for a in ("::", "::1", "fe80::1", "fd00::1", "fec0::1", "ff02::1")),
         *((a, False) for a in ("::ffff:127.0.0.1", "::ffff:10.0.0.1", "::10.0.0.1")),
         *((a, False) for a in ("64:ff9b::a00:1", "2002:7f00:1::", "2001:0:808:808::f5ff:fffe")),
@@ -72,10 +76,12 @@ def test_a_datagram_survives_the_trip(address, port, payload):
     ],
 )
 def test_what_the_relay_may_reach(monkeypatch, address, allowed):
-    monkeypatch.setattr(main, "interface_towards", lambda a: "lo" if str(a) == "192.0.2.77" else "")
+    monkeypatch.setattr(
+        relay_config, "interface_towards", lambda a: "lo" if str(a) == "192.0.2.77" else ""
+    )
     config = RelayConfig(version=1, address="203.0.113.5", key_file="", allow=["10.8.0.0/24"])
     asked = Destination.unpack(Destination(ip_address(address), 80).pack())
-    assert main.may_reach(config, asked) == allowed
+    assert relay_config.may_reach(config, asked) == allowed
 
 
 def shakes_hands(client_context, server_context):
@@ -105,7 +111,7 @@ def test_pairing_prints_only_a_table_and_keeps_no_routers_key(cli, tool, tmp_pat
     tool("openssl")
     file = tmp_path / "relay.toml"
     tables = [cli("relay", file, "--init", "203.0.113.5").out for _ in range(2)]
-    config, _ = read_relay(file)
+    config = read_relay(file).config
     for table, router in zip(tables, config.router, strict=True):
         assert tomllib.loads(table).keys() == {"relay"}
         assert tomllib.loads(table)["relay"]["certificate"] == router.certificate
@@ -125,6 +131,19 @@ def test_pairing_prints_only_a_table_and_keeps_no_routers_key(cli, tool, tmp_pat
     with pytest.raises(InputError, match="this relay is at 203"):
         pair_router(file, "203.0.113.6")
     assert cli("relay", file, "--init", "example.com").status == 2
+
+
+@pytest.mark.parametrize("kept", [0, 30, 100, 400, -40])
+def test_a_key_that_was_cut_short_is_refused_by_every_command(cli, tool, tmp_path, kept):
+    tool("openssl")
+    file = tmp_path / "relay.toml"
+    pair_router(file, "203.0.113.5")
+    key = file.with_suffix(".key")
+    key.write_text(key.read_text()[:kept])
+    for options in (["--dry-run"], [], ["--init", "203.0.113.5"]):
+        status, out, error = cli("relay", file, *options)
+        assert (status, out) == (2, "")
+        assert "relay.key" in error
 
 
 def test_version_1_opens():

@@ -23,10 +23,13 @@ def relay(
     dry_run: Annotated[
         bool, Option("--dry-run", help="Change nothing; check the config and name its routers.")
     ] = False,
+    reload: Annotated[
+        bool, Option("--reload", help="Have the running relay read its config again.")
+    ] = False,
 ) -> None:
     """Be the far end of a router's bonded paths, on a server.
 
-    ADDRESS is this machine's public one. SIGHUP reloads the config.
+    ADDRESS is this machine's public one. `flowsplit status` shows what it does.
 
     \b
     Example:
@@ -34,4 +37,4 @@ def relay(
     """
     from flowsplit.relay.server.main import run_relay
 
-    sys.stdout.write(run_relay(config, init=init, prepare=prepare, dry_run=dry_run))
+    sys.stdout.write(run_relay(config, init=init, prepare=prepare, dry_run=dry_run, reload=reload))

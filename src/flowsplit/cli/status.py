@@ -30,6 +30,7 @@ class _DaemonKind(NamedTuple):
 _DAEMONS = {
     "balancer": _DaemonKind("router_status", "status", {"flow", "since"}),
     "agent": _DaemonKind("agent_status", "agent", {"since"}),
+    "relay": _DaemonKind("relay_status", "relay", {"since"}),
 }
 
 

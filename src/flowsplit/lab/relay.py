@@ -10,8 +10,8 @@ from typing import IO
 
 from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.programs import comes_true
-from flowsplit.lab.site import FLOWSPLIT, LabSite, cable, last_words, prepare
-from flowsplit.linux.system import KernelError, ip_versions
+from flowsplit.lab.site import FLOWSPLIT, LASTING, LabSite, cable, last_words, prepare
+from flowsplit.linux.system import KernelError, ip_versions, program
 
 RELAY = {4: "203.0.113.2", 6: "2001:db8:eeee::2"}
 
@@ -20,10 +20,12 @@ _PATIENCE = 60.0  # seconds for a program to start, on a busy machine
 
 
 class LabRelay:
-    """It is `delay` seconds from the provider. A round trip by it covers that four times."""
+    """A relay that is `delay` seconds from the provider. A round trip by it has that four times."""
 
     def __init__(self, sandbox: Sandbox, site: LabSite, log: IO[bytes], delay: float = 0.0) -> None:
         self.node = sandbox.node()
+        # Or the relay would write its events among those that the machine has kept.
+        self.node.entry += [program("env"), f"STATE_DIRECTORY={LASTING}"]
         self.config = self.node.path(_CONFIG)
         self._site = site
         self._log = log
@@ -37,7 +39,7 @@ class LabRelay:
             node.ip(*(f"link set {name} gso_max_segs 1" for name in node.interface_bytes()))
 
     def pair(self, version: int = 4) -> list[str]:
-        """The lines for a router's config."""
+        """Pair a router, and return the lines for that router's config."""
         return self.node.run(
             *FLOWSPLIT, "relay", str(_CONFIG), "--init", RELAY[version]
         ).splitlines()
@@ -46,7 +48,7 @@ class LabRelay:
         return self.node.start(*FLOWSPLIT, "relay", str(_CONFIG), output=self._log)
 
     def wait_for_bond(self) -> None:
-        """Until the router's daemon would bond over all paths."""
+        """Wait until the router's daemon would bond over all paths."""
 
         def is_whole() -> bool:
             state = self._site.state()

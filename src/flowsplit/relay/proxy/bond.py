@@ -8,7 +8,7 @@ from flowsplit.relay.carrier import GONE_AFTER
 from flowsplit.relay.control import BondPath, Member, ProxyOrders
 from flowsplit.relay.frames import LONGEST_BODY, Frame, Hello, Pong
 from flowsplit.relay.proxy.calls import ProxiedCalls
-from flowsplit.relay.proxy.chooser import Chooser, BondLine
+from flowsplit.relay.proxy.chooser import BondLine, Chooser
 from flowsplit.relay.proxy.paths import PATIENCE, Dialler, PathWatch
 from flowsplit.relay.proxy.pool import CarrierPool
 

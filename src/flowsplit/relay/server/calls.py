@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from flowsplit.linux.netlink import FAMILIES
 from flowsplit.relay.carrier import Outbox
 from flowsplit.relay.frames import LONGEST_DATAGRAM, CallDatagram, Destination, Duplicates
+from flowsplit.relay.tally import Tally
 
 _MOST_CALLERS = 1024  # of one router; each takes a socket
 _MOST_FAR_ENDS = 64  # of one caller; ICE tries a few dozen
@@ -26,12 +27,16 @@ class _Caller:
 
 
 class RelayedCalls:
-    def __init__(self, may_reach: Callable[[Destination], bool]) -> None:
+    def __init__(self, may_reach: Callable[[Destination], bool], tally: Tally) -> None:
         self.ways_back: set[Outbox] = set()
         self._may_reach = may_reach
+        self._tally = tally
         self._callers: dict[tuple[int, int], _Caller] = {}  # by number and IP version
         self._duplicates = Duplicates()
         self._number = int.from_bytes(os.urandom(7))
+
+    def __len__(self) -> int:
+        return len(self._callers)
 
     def send(self, datagram: CallDatagram) -> None:
         if not self._duplicates.is_new(datagram.number):
@@ -48,7 +53,7 @@ class RelayedCalls:
                     del caller.far_ends[next(iter(caller.far_ends))]
                 caller.far_ends[far_end] = None
             caller.active = time.monotonic()
-            caller.channel.sendto(datagram.payload, far_end.for_socket)
+            self._tally.add(written=caller.channel.sendto(datagram.payload, far_end.for_socket))
 
     def expire(self, idle: float = _IDLE) -> None:
         for key, caller in list(self._callers.items()):
@@ -75,6 +80,7 @@ class RelayedCalls:
                 far_end = Destination.of(sender)
                 if far_end in caller.far_ends and len(payload) <= LONGEST_DATAGRAM:
                     caller.active = time.monotonic()
+                    self._tally.add(read=len(payload))
                     self._number += 1
                     frame = CallDatagram(self._number, number, far_end, payload).frame()
                     for outbox in self.ways_back:

@@ -4,9 +4,10 @@ import grp
 import ipaddress
 import json
 import os
+import ssl
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import AfterValidator, Field, IPvAnyAddress, IPvAnyNetwork
 
@@ -14,8 +15,13 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.output import whole_file
 from flowsplit.inputs.text import read_text
 from flowsplit.inputs.tomlfile import ConfigSection, read_toml
+from flowsplit.linux.routes import interface_towards
 from flowsplit.relay.control import check_base64
-from flowsplit.relay.keys import Identity, new_identity
+from flowsplit.relay.frames import Destination
+from flowsplit.relay.keys import Identity, new_identity, tls_context
+from flowsplit.relay.reach import OFF_LIMITS, is_among, spellings
+from flowsplit.service.keys import key_exposure
+from flowsplit.service.webserver import MetricsSettings
 
 DEFAULT_PORT = 17701
 _MOST_ALLOWED = 900  # prefixes, which fit into one frame
@@ -50,7 +56,7 @@ class PairedRouter(ConfigSection):
     certificate: Annotated[str, AfterValidator(check_base64)]
 
 
-class RelayConfig(ConfigSection):
+class RelayConfig(MetricsSettings):
     version: Literal[1]
     address: IPvAnyAddress
     port: Annotated[int, Field(ge=1, le=65535)] = DEFAULT_PORT
@@ -58,14 +64,47 @@ class RelayConfig(ConfigSection):
     allow: Annotated[tuple[IPvAnyNetwork, ...], Field(max_length=_MOST_ALLOWED)] = ()
     router: tuple[PairedRouter, ...] = ()
 
+    @property
+    def names(self) -> str:
+        return ", ".join(router.name for router in self.router) or "no router"
 
-def read_relay(file: Path) -> tuple[RelayConfig, Identity]:
+
+class LoadedRelay(NamedTuple):
+    config: RelayConfig
+    identity: Identity
+    context: ssl.SSLContext
+
+
+def read_relay(file: Path) -> LoadedRelay:
+    """The relay's config and its key. Raises InputError unless it could serve with them."""
     config = read_toml(file, RelayConfig)
     key_file = file.parent / config.key_file
     identity = Identity.from_pem(read_text(key_file))
-    if key_file.stat().st_mode & 0o007:
+    if key_exposure(key_file):
         raise InputError("anyone can read this key", file=key_file, fix="Run chmod o= on it.")
-    return config, identity
+    try:
+        tls_context(identity, [], server=True)
+    except InputError:
+        fix = "Restore it, or move it and the config away and pair the routers again."
+        raise InputError("this key is damaged", file=key_file, fix=fix) from None
+    try:
+        context = tls_context(identity, [r.certificate for r in config.router], server=True)
+    except InputError:
+        fix = "Delete that [[router]], and pair it again."
+        raise InputError("a router's certificate is damaged", file=file, fix=fix) from None
+    return LoadedRelay(config, identity, context)
+
+
+def may_reach(config: RelayConfig, destination: Destination) -> bool:
+    """Whether the relay connects to this destination for a router."""
+    if is_among(destination.address, config.allow):
+        return True
+    return not any(
+        is_among(address, OFF_LIMITS)
+        or address == config.address  # which a cloud's NAT may hold for this machine
+        or interface_towards(address) == "lo"
+        for address in spellings(destination.address)
+    )
 
 
 def pair_router(file: Path, place: str) -> str:
@@ -73,7 +112,7 @@ def pair_router(file: Path, place: str) -> str:
     address, port = _parse_place(place)
     if not os.path.lexists(file):
         _create(file, address, port or DEFAULT_PORT)
-    config, relay = read_relay(file)
+    config, relay, _ = read_relay(file)
     if (address, port or config.port) != (str(config.address), config.port):
         cause = f"this relay is at {config.address}, port {config.port}"
         raise InputError(cause, file=file, fix="Give that, or edit the file first.")

@@ -4,6 +4,8 @@ import asyncio
 import ipaddress
 import socket
 import time
+from collections import deque
+from enum import StrEnum
 from typing import Protocol
 
 from flowsplit.linux.netlink import FAMILIES
@@ -23,18 +25,28 @@ from flowsplit.relay.frames import (
     opened,
 )
 from flowsplit.relay.server.calls import RelayedCalls
+from flowsplit.relay.server.state import PairedRouterStatus
 from flowsplit.relay.splice import Splice
 from flowsplit.relay.tally import Tally
 
 _MOST_CARRIERS = 10_000  # of one router
 _FULL = 0.9  # of that, or of the relay's files, from which it is told to send no more
 _CONNECT_PATIENCE = 30.0  # seconds; a router that has any other way has taken that long before
+_FORBIDDEN_KEPT = 4  # refused destinations that `status` names
 _SILENT_PATH = 10.0  # seconds without a ping, after which a path's plain carrier is closed
 _SPARE_LASTS = 300.0  # seconds: a router of version 1 sends no heartbeats, and keeps one for 240
 # Seconds between probes of a quiet server. The client's own probes end at the proxy.
 _PROBE_SERVER_EVERY = 25
 # Addresses on the internet, as far as routes can tell. Nothing is sent to them.
 _ANYWHERE = (ipaddress.ip_address("192.0.2.1"), ipaddress.ip_address("2001:db8:f::1"))
+
+
+class Refusal(StrEnum):
+    """Why a router's connection or call was not made."""
+
+    OFF_LIMITS = "off-limits"
+    UNREACHABLE = "unreachable"
+    FULL = "full"
 
 
 class RelayHost(Protocol):
@@ -52,15 +64,31 @@ class ServedRouter:
     def __init__(self, name: str, host: RelayHost) -> None:
         self.name = name
         self.carriers: set[asyncio.Task[None]] = set()
-        self.tally = Tally()
+        self.refused = dict.fromkeys(Refusal, 0)
+        self._forbidden: deque[str] = deque(maxlen=_FORBIDDEN_KEPT)
+        self._tally = Tally()
+        self._paths = 0
+        self._connections = 0
         self._host = host
-        self._calls = RelayedCalls(host.may_reach)
+        self._calls = RelayedCalls(self._may_reach, self._tally)
         self._heard = time.monotonic()
 
     @property
     def fullness(self) -> float:
         """How near it is to a limit, from 0 to 1, at which it gets no more carriers."""
         return max(len(self.carriers) / _MOST_CARRIERS, self._host.files_used())
+
+    def status(self) -> PairedRouterStatus:
+        return PairedRouterStatus(
+            name=self.name,
+            paths=self._paths,
+            connections=self._connections,
+            calls=len(self._calls),
+            sent=self._tally.written,
+            received=self._tally.read,
+            refused={why.value: count for why, count in self.refused.items()},
+            forbidden=tuple(self._forbidden),
+        )
 
     def tend(self) -> None:
         """Let go of what has fallen silent. Call it about once a second."""
@@ -83,9 +111,11 @@ class ServedRouter:
         while (frame := await _next_order(carrier)).kind == Kind.OPEN:
             await self._connect(carrier, Destination.unpack(frame.body))
         outbox = Outbox(carrier)
+        self._paths += 1
         try:
             await together(outbox.run(), self._serve_path(carrier, outbox, frame, hello))
         finally:
+            self._paths -= 1
             self._calls.ways_back.discard(outbox)
 
     async def _connect(self, carrier: Carrier, destination: Destination) -> None:
@@ -98,12 +128,24 @@ class ServedRouter:
             await carrier.send(RESET_END)
             await carrier.skip_to_end()
             return
-        with server:
+        self._connections += 1
+        try:
             await carrier.send(opened(time.monotonic() - began))
-            await Splice(server, carrier, self.tally).run()
+            await Splice(server, carrier, self._tally).run()
+        finally:
+            self._connections -= 1
+            server.close()
+
+    def _may_reach(self, destination: Destination) -> bool:
+        if self._host.may_reach(destination):
+            return True
+        self.refused[Refusal.OFF_LIMITS] += 1
+        if str(destination) not in self._forbidden:
+            self._forbidden.append(str(destination))
+        return False
 
     async def _reach(self, destination: Destination) -> socket.socket:
-        if not self._host.may_reach(destination):
+        if not self._may_reach(destination):
             raise PermissionError
         kind = socket.SOCK_STREAM | socket.SOCK_NONBLOCK
         server = socket.socket(FAMILIES[destination.address.version], kind)
@@ -111,6 +153,7 @@ class ServedRouter:
             async with asyncio.timeout(_CONNECT_PATIENCE):
                 await connect(server, destination.for_socket)
         except BaseException:
+            self.refused[Refusal.UNREACHABLE] += 1
             server.close()
             raise
         keep_alive(server, _PROBE_SERVER_EVERY, GONE_AFTER)
