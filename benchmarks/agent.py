@@ -1,9 +1,9 @@
 """One DMLB agent's cost, and the protocol's safety on a virtual clock.
 
-    python benchmarks/agent.py [--small] [mesh] [forwarding] [histories]
+    python benchmarks/agent.py [--small] [mesh] [table] [forwarding] [histories] [differential]
 
-`mesh` and `forwarding` need namespaces, and `mesh` needs ospf/bird-mesh.txt in $FLOWSPLIT_SAMPLES.
-`histories` takes five minutes on two cores, and runs only if named.
+All but `histories` need namespaces, `table` and `differential` need FRR, and `mesh` needs
+ospf/bird-mesh.txt in $FLOWSPLIT_SAMPLES. The last two take minutes, and run only if named.
 """
 
 import base64
@@ -16,6 +16,7 @@ import time
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from functools import partial
 from ipaddress import IPv4Address
 from pathlib import Path
 
@@ -26,17 +27,30 @@ from measure import FLOWSPLIT, SMALL, chosen, sample, show
 from flowsplit.agent.apply.dataplane import AgentDataplane
 from flowsplit.agent.config import AgentNumbers
 from flowsplit.agent.decide import wire
+from flowsplit.agent.decide.addresses import AddressSet
 from flowsplit.agent.decide.decider import shared_terms
 from flowsplit.agent.decide.traffic import count_one_in
-from flowsplit.agent.decide.values import AgentSettings, DesiredForwarding, Port, SlotEntry
+from flowsplit.agent.decide.values import (
+    Admission,
+    AgentSettings,
+    DesiredForwarding,
+    Port,
+    RouterPolicy,
+    SlotEntry,
+)
 from flowsplit.agent.state import agent_instance, agent_status
 from flowsplit.inputs.ospf.adjacencies import adjacencies
 from flowsplit.inputs.ospf.dumps import read_dump
+from flowsplit.lab.backbone.agents import BackboneAgents
+from flowsplit.lab.backbone.network import Backbone, host_address, router_address
+from flowsplit.lab.backbone.plan import buildable
 from flowsplit.lab.namespaces import Sandbox
 from flowsplit.linux.nftables import Nftables
 from flowsplit.network.dmlb.messages import Confirmation
 from flowsplit.network.dmlb.settings import DmlbSettings
 from flowsplit.service.datagrams import DatagramSigner
+
+sys.path.insert(0, str(Path(__file__).parents[1]))  # for the networks that the tests build
 
 SETTINGS = AgentSettings(DmlbSettings(), bytes(32), 7471, {}, False)
 UDP_SEGMENT = 103
@@ -64,7 +78,9 @@ class Mesh:
             self.links[link.router].append((address, link.neighbour, link.cost))
         self.own = max(self.links, key=lambda router: len(self.links[router]))
         self.router = sandbox.node()
+        self.router.entry += ["env", "STATE_DIRECTORY=/run/lasting"]
         self.others = sandbox.node()
+        self.host = sandbox.node()
         self._lay_cables()
         self._stand_in_for_vtysh()
         self.channel = self.others.socket(socket.AF_INET, socket.SOCK_DGRAM)
@@ -85,7 +101,19 @@ class Mesh:
             far += [f"address add {address + 1}/30 dev {name}", f"link set {name} up"]
         self.router.ip(*near)
         self.others.ip(*far)
-        self.router.ip(f"route add default via {self.links[self.own][0][0] + 1}")
+        gateway = self.links[self.own][0][0] + 1
+        self.router.ip(
+            f"link add name lan up type veth peer name lan netns {self.host.pid}",
+            "address add 192.168.0.1/24 dev lan",
+            *(
+                f"route add {to} via {gateway} proto ospf"
+                for at, router in enumerate(self.links)
+                for to in (router, f"{IPv4Address(subnet(at))}/24")
+                if router != self.own
+            ),
+        )
+        self.host.ip("address add 192.168.0.2/24 dev lan", "link set lan up")
+        self.host.ip("route add default via 192.168.0.1")
 
     def _stand_in_for_vtysh(self):
         interfaces = {}
@@ -138,7 +166,9 @@ class Mesh:
                     wire.ReportedLoad(int(address), number(to), rng.uniform(0, 7e8), 1e9)
                     for address, to, _ in links
                 ]
-                self.say(number(router), wire.load_reports(False, loads))
+                mtus = [wire.ReportedMtu(*load[:2], 1500) for load in loads]
+                news = [*wire.mtu_reports(mtus), wire.AddressReport(()), RouterPolicy()]
+                self.say(number(router), [*wire.load_reports(False, loads), *news])
 
     def confirm(self, seconds):
         """Returns the new orders that were asked for."""
@@ -149,14 +179,17 @@ class Mesh:
             receiver = int.from_bytes(datagram[5:9])
             body = self.signers[receiver].verify(receiver, time.time(), datagram).body
             asked = [m for m in wire.decode(body, 100) if isinstance(m, wire.NamedAdvertisement)]
-            self.say(receiver, [Confirmation(message.id, message.passed_at) for message in asked])
+            answers = [
+                wire.ScopedConfirmation(Confirmation(m.id, m.passed_at), m.scope) for m in asked
+            ]
+            self.say(receiver, answers)
             new += [message.emitted for message in asked]
         return new
 
     def run(self, seconds, rate):
         """Send `rate` bit/s over link0, to every router. Returns how long each decision took."""
         rng = np.random.default_rng(0)
-        sender = self.router.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        sender = self.host.socket(socket.AF_INET, socket.SOCK_DGRAM)
         start = time.time()
         sent = 0
         reported = start // 10
@@ -176,6 +209,25 @@ class Mesh:
         return [when - step - SETTINGS.dmlb.wait for step, when in first_order.items()]
 
 
+class Cost:
+    """A process's share of a core within a `with` block, and the most memory that it has had."""
+
+    def __init__(self, process):
+        self._process = psutil.Process(process.pid)
+
+    def __enter__(self):
+        self._start = (time.monotonic(), sum(self._process.cpu_times()[:4]))
+        return self
+
+    def __exit__(self, *_):
+        used = sum(self._process.cpu_times()[:4]) - self._start[1]
+        self._share = used / (time.monotonic() - self._start[0])
+
+    def __str__(self):
+        peak = Path(f"/proc/{self._process.pid}/status").read_text().split("VmHWM:")[1].split()[0]
+        return f"{self._share:.1%} of a core, at most {int(peak) / 1024:.0f} MB"
+
+
 def mesh():
     if not (file := sample("ospf/bird-mesh.txt")):
         return show("an agent on 591 routers", "left out: $FLOWSPLIT_SAMPLES has no bird-mesh.txt")
@@ -184,21 +236,113 @@ def mesh():
         router = network.router
         process = router.start(*FLOWSPLIT, "agent", "/run/agent.toml", output=subprocess.DEVNULL)
         network.run(12, 0)
-        agent = psutil.Process(process.pid)
         degree = len(network.links[network.own])
         show("an agent on bird-mesh.txt", f"{len(network.links)} routers; it has {degree} links")
         phases = (("calm", 10, 0), ("in a surge", 20, 4e6))
         if not SMALL:
             phases = (("calm", 30, 0), ("in a surge", 50, 4e6))
         for name, seconds, rate in phases:
-            before = sum(agent.cpu_times()[:4])
-            decisions = network.run(seconds, rate)
-            used = (sum(agent.cpu_times()[:4]) - before) / seconds
-            peak = Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]
+            with Cost(process) as cost:
+                decisions = network.run(seconds, rate)
             orders = agent_status(router.path(agent_instance(router.pid).state_file)).orders
-            cost = f"{used:.1%} of a core, at most {int(peak) / 1024:.0f} MB; {orders:,} orders"
-            show(f"  {name} (targets 3% and 80 MB)", cost)
-        show("  its slowest decision (target 1 s)", f"{max(decisions):.2f} s")
+            show(f"  {name} (targets 3% and 80 MB)", f"{cost}; {orders:,} orders")
+        show("  its slowest decision (target 0.5 s)", f"{max(decisions):.2f} s")
+
+
+class FullTable:
+    """Real FRR routers. A has two BGP exits, D and X, and a detour to D by B.
+
+    X --- A --- D        The million routes are written straight into A's kernel, as zebra
+           \\   /         would write them: bgpd alone would need gigabytes. Each /24 goes to
+             B           an exit chosen at random, so that few merge into ranges.
+    """
+
+    def __init__(self, sandbox, routes):
+        from tests.network.builders import link, network
+
+        topology = buildable(network(("AD", 100e6), ("AB", 100e6), ("BD", 100e6), ("AX", 100e6)))
+        self.a, d, x = map(topology.index, "ADX")
+        self.backbone = backbone = Backbone(sandbox, topology)
+        self.router = backbone.routers[self.a]
+        self.direct = link(topology, "AD")
+        self.gateways = [
+            backbone.address(self.direct, d),
+            backbone.address(link(topology, "AX"), x),
+        ]
+        backbone.routers[d].ip(f"route add default via {host_address(d)}")
+        backbone.frr[d].vtysh("configure", "router ospf", "default-information originate")
+        self._start_bgp(self.a, [d, x])
+        for exit_ in (d, x):
+            self._start_bgp(exit_, [self.a], f" network 203.0.{exit_}.0/24")
+        self.rng = np.random.default_rng(0)
+        self.prefixes = number("11.0.0.0") + (
+            self.rng.choice(7_000_000, routes, replace=False) << 8
+        )
+        self.exits = self.rng.integers(2, size=routes)
+        self.agents = BackboneAgents(backbone, "dmlb")
+        capacity = [{"interface": backbone.interface(self.direct), "capacity": "2M"}]
+        self.agents.configure(self.a, link=capacity)
+        self._write(range(routes))
+
+    def _start_bgp(self, node, peers, *more):
+        lines = ["router bgp 65000", " no bgp network import-check"]
+        for neighbour in map(router_address, peers):
+            options = ("remote-as 65000", "update-source lo", "timers connect 1")
+            lines += [f" neighbor {neighbour} {option}" for option in options]
+        self.backbone.frr[node].start("bgpd", "\n".join([*lines, *more, ""]))
+
+    def _write(self, rows):
+        self.router.ip(
+            *(
+                f"route replace {socket.inet_ntoa(int(self.prefixes[row]).to_bytes(4))}/24"
+                f" via {self.gateways[self.exits[row]]} proto bgp metric 20"
+                for row in rows
+            )
+        )
+
+    def run(self, seconds, rate):
+        """Twenty routes change their exit each second, which is several times the internet's
+        average. `rate` bit/s go to 500 of D's prefixes."""
+        sender = self.backbone.hosts[self.a].socket(socket.AF_INET, socket.SOCK_DGRAM)
+        busy = self.prefixes[:1000][self.exits[:1000] == 0]
+        start = time.monotonic()
+        sent = changes = 0
+        while (elapsed := time.monotonic() - start) < seconds:
+            if changes < elapsed * 20:
+                rows = self.rng.integers(1000, len(self.exits), 10)
+                self.exits[rows] ^= 1
+                self._write(rows)
+                changes += len(rows)
+            while sent < elapsed * rate / 8000:
+                to = str(IPv4Address(int(self.rng.choice(busy)) + 1))
+                sender.sendto(bytes(958), (to, int(self.rng.integers(1024, 65536))))
+                sent += 1
+            time.sleep(0.01)
+
+
+def table():
+    routes = 20_000 if SMALL else 1_000_000
+    with Sandbox() as sandbox:
+        network = FullTable(sandbox, routes)
+        agents = network.agents
+        started = time.monotonic()
+        agents.start(range(4))
+        agents.await_peers(SETTINGS.dmlb.interval)
+        show(
+            f"an agent with {routes:,} BGP routes",
+            f"met its peers in {time.monotonic() - started:.0f} s",
+        )
+        phases = (("calm (targets 5% and 150 MB)", 30, 0), ("in a surge (target 3%)", 70, 2.2e6))
+        for name, seconds, rate in phases:
+            with Cost(agents.processes[network.a]) as cost:
+                network.run(seconds / 3 if SMALL else seconds, rate)
+            show(f"  {name}", str(cost))
+        before = network.backbone.sent_bytes()[network.direct]
+        network.run(5, rate)
+        stayed = (network.backbone.sent_bytes()[network.direct] - before) * 8 / 5 / rate
+        bins = sum(detour.bins for detour in agents.status(network.a).detours)
+        show("  of the surge, on detours", f"{1 - stayed:.0%}, in {bins} bins")
+        show("  packets that looped", f"{network.backbone.expired_ttls()}")
 
 
 def install_orders():
@@ -206,11 +350,14 @@ def install_orders():
     Destination 0 is the server, so all of its packets are on a detour. The links are taken
     for 1 Gbit/s."""
     port = Port("out", socket.if_nametoindex("out"), subnet(0) + 2)
-    ranges = {at: ((subnet(at), subnet(at) + 255),) for at in range(591)}
-    entries = dict.fromkeys(range(5000), (SlotEntry(port, time.monotonic() + 3600, False),))
+    ranges = {at: AddressSet.of([(subnet(at), subnet(at) + 255)]) for at in range(591)}
+    entries = dict.fromkeys(
+        range(5000), (SlotEntry(port, time.monotonic() + 3600, False, Admission(least_ttl=26)),)
+    )
+    routers = AddressSet.of_addresses(range(number("172.16.0.1"), number("172.16.40.0"), 4))
     with Nftables() as nftables:
         AgentDataplane(nftables.run, SETTINGS, AgentNumbers()).apply(
-            DesiredForwarding(ranges, entries, count_one_in(1e9, SETTINGS.dmlb.interval))
+            DesiredForwarding(ranges, entries, count_one_in(1e9, SETTINGS.dmlb.interval), routers)
         )
 
 
@@ -287,21 +434,35 @@ def cpu_time(function):
 
 def histories():
     """A history that loops a packet, or leaves an order behind, raises an error."""
-    sys.path.insert(0, str(Path(__file__).parents[1]))
     from tests.agent.histories import history
 
-    seeds = range(1000, 1004 if SMALL else 3000)
-    with ProcessPoolExecutor() as pool:
-        counts = sum(pool.map(history, seeds, chunksize=10), Counter())
-    show(
-        f"{len(seeds):,} histories without a loop",
-        ", ".join(f"{n:,} {k}" for k, n in counts.items()),
-    )
+    seeds = range(1000, 1004 if SMALL else 1500)
+    for hazards in (False, True):
+        with ProcessPoolExecutor() as pool:
+            counts = sum(
+                pool.map(partial(history, hazards=hazards), seeds, chunksize=10), Counter()
+            )
+        outcome = "with hazards, and no loop or harm" if hazards else "without a loop"
+        show(
+            f"{len(seeds):,} histories {outcome}",
+            ", ".join(f"{n:,} {k}" for k, n in counts.items()),
+        )
+
+
+def differential():
+    """A probe that is lost, or takes a way that it should not, raises an error."""
+    from tests.agent.differential import compare, hazards_of
+
+    for seed in range(1 if SMALL else 8):
+        with Sandbox() as sandbox:
+            arrived, detoured = compare(sandbox, seed)
+        names = " and ".join(hazard.__name__ for hazard in hazards_of(seed))
+        show(names, f"the same {arrived} probes arrived, {detoured} by a detour")
 
 
 if __name__ == "__main__":
     if "--install" in sys.argv:
         install_orders()
     else:
-        for part in chosen(mesh, forwarding, unless_named=[histories]):
+        for part in chosen(mesh, table, forwarding, unless_named=[histories, differential]):
             part()

@@ -13,30 +13,26 @@ import signal
 import socket
 import subprocess
 import sys
-import threading
 import time
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack
 
 import pytest
 
-from flowsplit.agent.observe.ospf import _ask_ospfd, area_from
+from flowsplit.agent.observe.frr import Frr
+from flowsplit.agent.observe.ospf import ask_ospfd, read_ospf
 from flowsplit.core.errors import InputError
 from flowsplit.lab.backbone.agents import CONFIG, BackboneAgents
 from flowsplit.lab.backbone.network import Backbone, host_address
 from flowsplit.lab.backbone.plan import buildable
 from flowsplit.lab.frr import FrrRouter, ospf_config
 from flowsplit.lab.namespaces import Sandbox
-from flowsplit.lab.programs import comes_true
+from tests.agent.differential import sending, wait_for
 from tests.network.builders import link, network
 
 RING = buildable(network(("AB", 2e6), ("BC", 2e6, 3), ("CD", 2e6), ("AD", 2e6)))
 A, B, C, D = range(4)
 INTERVAL = 0.25
 SCHEME = f"dmlb:interval={INTERVAL},hold=0.5,bins=20,moves=4"
-
-
-def wait_for(condition):
-    assert comes_true(condition, 60, 0.05), "the condition never came true"
 
 
 def flowsplit(node, *arguments):
@@ -55,34 +51,8 @@ def ring(namespaces, tool):
             print(agents.log(node))
 
 
-@contextmanager
-def sending(node, to, rate):
-    """UDP from 50 ports, at `rate` bit/s."""
-    sockets = [node.socket(socket.AF_INET, socket.SOCK_DGRAM) for _ in range(50)]
-    stop = threading.Event()
-
-    def send():
-        start = time.monotonic()
-        sent = 0
-        while not stop.wait(0.01):
-            while sent < (time.monotonic() - start) * rate / 8000:
-                with suppress(OSError):
-                    sockets[sent % 50].sendto(bytes(958), socket.MSG_DONTWAIT, (to, 9))
-                sent += 1
-
-    thread = threading.Thread(target=send)
-    thread.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        thread.join()
-        for one in sockets:
-            one.close()
-
-
 def orders_in_kernel(router):
-    return "timeout" in router.run("nft", "list", "ruleset").replace("flags timeout", "")
+    return "expires" in router.run("nft", "list", "ruleset")
 
 
 def carries_data(backbone, ends):
@@ -102,7 +72,7 @@ def test_an_agents_life(ring, tool):
     agents.await_peers(INTERVAL)
     with ExitStack() as traffic:
         traffic.enter_context(sending(backbone.hosts[A], host_address(D), 2.6e6))
-        traffic.enter_context(sending(b, host_address(D), 0.2e6))  # a router's own packets
+        traffic.enter_context(sending(backbone.hosts[B], host_address(D), 0.2e6))
         wait_for(lambda: agents.status(B).detours and carries_data(backbone, "BC"))
         shown = " ".join(flowsplit(b, "status").stdout.split())
         assert (
@@ -184,6 +154,7 @@ def lan(namespaces, tool):
     tool("vtysh")
     with Sandbox() as sandbox:
         nodes = [sandbox.node(), sandbox.node()]
+        nodes[0].entry += ["env", "STATE_DIRECTORY=/run/lasting"]
         for name in ("shared", "bare"):
             nodes[0].ip(f"link add name {name} type veth peer name {name} netns {nodes[1].pid}")
         routers = []
@@ -205,7 +176,7 @@ def lan(namespaces, tool):
 
 
 def area_of(router):
-    return area_from(_ask_ospfd([*router.node.entry, "vtysh"]), ())
+    return read_ospf(ask_ospfd(Frr([*router.node.entry, "vtysh"]))).area
 
 
 def test_frr_is_read_as_it_is_and_what_cannot_be_served_is_named(lan):
@@ -215,17 +186,13 @@ def test_frr_is_read_as_it_is_and_what_cannot_be_served_is_named(lan):
     other = 0x0AFF0002
     gateways = {(port.interface, port.gateway) for port in area.ports.values()}
     assert gateways == {("shared", 0x0A000002), ("bare", other)}
-    assert area.ranges[other] == (
-        (other, other),
-        (0xAC100200, 0xAC1002FF),
-        (0xC0A80200, 0xC0A80203),
-    )
 
     node = first.node
     node.path(CONFIG).write_text('version = 1\nkey_file = "key"\n')
     node.path(CONFIG.with_name("key")).write_text("A" * 44)
     script = flowsplit(node, "agent", CONFIG, "--dry-run").stdout
     assert "# shared to 10.255.0.2: 10 Gbit/s" in script
+    assert "# 10.255.0.2 is the destination of 261 addresses" in script
     assert node.run("nft", "list", "ruleset") == ""
     for transaction in script.split("\n\n"):
         node.run("nft", "-f", "-", text=f"{transaction}\n")

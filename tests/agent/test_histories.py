@@ -5,12 +5,28 @@ from dataclasses import replace
 
 import pytest
 
+from flowsplit.agent.decide import restrictions
+from flowsplit.agent.decide.addresses import NOWHERE
+from flowsplit.agent.decide.detours import Detours
 from flowsplit.agent.decide.peers import PeerState
-from flowsplit.agent.status.snapshot import agent_warnings, snapshot
+from flowsplit.agent.decide.restrictions import Cause, Restrictions
+from flowsplit.agent.decide.scopes import OrderScope
+from flowsplit.agent.decide.values import Admission, DestinationName
+from flowsplit.agent.status.snapshot import snapshot
 from flowsplit.network.dmlb import router
 from flowsplit.network.dmlb.messages import Objection
 from flowsplit.network.dmlb.orders import Orders
-from tests.agent.histories import CAPACITY, SETTINGS, LoopError, World, history
+from tests.agent.histories import (
+    CAPACITY,
+    OUTSIDE,
+    SETTINGS,
+    HarmError,
+    Hazards,
+    LoopError,
+    World,
+    history,
+    host,
+)
 
 # The detour from 1 to 4 is 1-2-3-4, and the shortest way from 2 leads back through 1.
 RING = [(1, 4, 1), (1, 2, 1), (2, 3, 2), (3, 4, 1)]
@@ -21,6 +37,52 @@ def test_no_history_has_a_loop():
     assert min(counts[kind] for kind in ("installed", "stacked", "blocked", "ran out")) > 10
 
 
+def test_no_history_with_hazards_has_a_loop_or_does_harm():
+    counts = sum((history(seed, hazards=True) for seed in range(8)), Counter())
+    assert min(counts[kind] for kind in ("compared", "detoured", "narrowed")) > 10
+
+
+def ignore(*causes):
+    def weaken(monkeypatch):
+        obstacles = Restrictions.obstacles
+        remaining = lambda *given: (o for o in obstacles(*given) if o.cause not in causes)  # noqa: E731
+        monkeypatch.setattr(Restrictions, "obstacles", remaining)
+        monkeypatch.setattr(Restrictions, "_barred", lambda *_: None)
+
+    return weaken
+
+
+def ignore_drains(monkeypatch):
+    monkeypatch.setattr(restrictions, "MAX_COST", 1 << 20)
+
+
+def ignore_rules_and_routes(monkeypatch):
+    monkeypatch.setattr(Restrictions, "_forbidden", lambda *_: (NOWHERE, NOWHERE))
+
+
+def obey_for_every_address(monkeypatch):
+    entry = Detours._entry
+    unscoped = lambda *given, blocks: entry(*given, blocks=blocks)._replace(admission=Admission())  # noqa: E731
+    monkeypatch.setattr(Detours, "_entry", unscoped)
+
+
+@pytest.mark.parametrize(
+    ("weaken", "harm"),
+    [
+        (ignore(Cause.MTU), "narrow link"),
+        (ignore(Cause.BARRIER), "filter"),
+        (ignore_drains, "drained"),
+        (ignore_rules_and_routes, "filter"),
+        (obey_for_every_address, "loops|filter"),
+    ],
+)
+def test_the_histories_find_the_harm_that_each_restriction_prevents(monkeypatch, weaken, harm):
+    weaken(monkeypatch)
+    with pytest.raises((HarmError, LoopError), match=harm):
+        for seed in range(100):
+            history(seed, hazards=True)
+
+
 def obey_at_once(monkeypatch):
     add = Orders.add
 
@@ -28,6 +90,10 @@ def obey_at_once(monkeypatch):
         add(orders, order)
         orders.confirm(order, order.created + order.lease)
 
+    def offer_and_obey(scope, now, offered):
+        scope.offered = scope.obeyed = offered
+
+    monkeypatch.setattr(OrderScope, "offer", offer_and_obey)
     monkeypatch.setattr(Orders, "add", add_and_confirm)
 
 
@@ -51,10 +117,10 @@ def test_the_histories_find_a_loop_without_each_guard(monkeypatch, weaken):
             history(seed)
 
 
-def surge(prepare=lambda world: world.start()):
-    world = World(RING, seed=0)
+def surge(prepare=lambda world: world.start(), links=RING, to=4, **hazards):
+    world = World(links, seed=0, hazards=Hazards(**hazards))
     prepare(world)
-    world.demand = {(1, 4): 1.5 * CAPACITY}
+    world.demand = {(1, to): 1.5 * CAPACITY}
     world.run(10)
     return world
 
@@ -161,13 +227,92 @@ def test_an_order_for_a_path_that_the_database_lacks_is_refused():
 
     world = surge(with_area(2, without_the_last_link))
     assert world.counts["installed"] == 0
-    assert list(world.machines[1].decider.rejections) == [(2, Objection.NO_SUCH_PATH)]
+    assert list(world.machines[1].decider.detours.rejections) == [(2, Objection.NO_SUCH_PATH)]
 
 
-def test_an_order_is_refused_where_the_destination_has_other_addresses():
-    world = surge(with_area(3, lambda area: replace(area, ranges={**area.ranges, 4: ((1, 2),)})))
+def why(world):
+    (link,) = [link for link in status(world, 1).links if link.critical]
+    return {hindrance.code: hindrance.text for hindrance in link.hindrances}
+
+
+def own_orders(world):
+    return {order.deviation.id for order in world.machines[1].decider.router.orders}
+
+
+def test_a_router_that_sends_the_addresses_elsewhere_declines():
+    def without_router_4(area):
+        return replace(area, ranges={**area.ranges, DestinationName(4): NOWHERE})
+
+    world = surge(with_area(3, without_router_4))
     assert world.counts["installed"] == 0
-    assert "other prefixes" in str(next(agent_warnings(world.machines[1].decider, 0, "")))
+    assert "0.0.0.3 sends that traffic to another exit" in why(world)["other-exit"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "words"),
+    [
+        ({"mtus": {3: 1400}}, "mtu", "0.0.0.2>0.0.0.3 has a smaller MTU"),
+        ({"mtus": {1: 9000}}, "mtu", "has a smaller MTU"),
+        ({"firewall": 3}, "barrier", "0.0.0.3 has a firewall"),
+        ({"prepare": lambda world: (world.drain(3), world.start())}, "drained", "65535"),
+        ({"prepare": with_settings(closed_interfaces={"link4"})}, "closed", "detours = false"),
+        ({"prepare": with_settings(watch_only=True)}, "peer", "0.0.0.3 only watches"),
+        ({"links": RING[:3]}, "no-other-way", "no other way to 0.0.0.4"),
+        ({"exits": (4, 3), "to": OUTSIDE}, "other-exit", "0.0.0.2 sends that traffic to another"),
+        (
+            {"prepare": with_area(3, lambda area: replace(area, speeds={}))},
+            "no-capacity",
+            "0.0.0.3>0.0.0.4 has no known capacity",
+        ),
+    ],
+)
+def test_status_says_why_a_full_link_is_not_relieved(arguments, code, words):
+    world = surge(**arguments)
+    assert not world.detouring()
+    assert words in why(world)[code]
+
+
+def test_status_says_when_the_other_ways_are_full_too():
+    world = surge()
+    world.demand = {(1, 4): 3 * CAPACITY}
+    world.run(5)
+    assert "no-room" in {h.code for link in status(world, 1).links for h in link.hindrances}
+
+
+def test_a_narrow_detour_may_replace_a_path_that_is_as_narrow():
+    assert surge(mtus={1: 1400, 3: 1400}).detouring() == {1, 2, 3}
+
+
+def test_a_surge_toward_the_default_route_keeps_to_routers_with_its_exit():
+    """Router 5, on the shorter detour, is an exit itself."""
+    world = surge(links=[*RING, (1, 5, 2), (5, 4, 1)], to=OUTSIDE, exits=(4,))
+    assert 5 in world.detouring()
+    world = surge(links=[*RING, (1, 5, 2), (5, 4, 2)], to=OUTSIDE, exits=(4, 5))
+    assert world.detouring() == {1, 2, 3}
+    assert world.loads[1, 1] < 0.85 * CAPACITY
+    assert status(world, 1).detours[0].to_exit
+
+
+def test_draining_a_router_clears_its_detours_within_a_step_and_drops_nothing():
+    world = surge()
+    world.drain(3)
+    world.run(1.1)  # the news takes up to a second here
+    assert not world.detouring()
+    assert world.counts["blocked"] == 0
+
+
+def test_detours_outlive_subscribers_and_take_in_new_ones():
+    world = surge()
+    orders = own_orders(world)
+    subscribers = [1 << 16 | host(4) + 2 * number for number in range(40)]
+    for number, address in enumerate(subscribers):
+        world.connect(address, 4)
+        world.connect(subscribers[number - 3], None)
+        world.run(0.2)
+    world.demand = {(1, subscribers[-1]): 1.5 * CAPACITY}
+    world.run(3)
+    assert orders <= own_orders(world)
+    assert world.loads[3, 4] >= 0.75 * CAPACITY
 
 
 def test_a_cut_drops_only_the_orders_that_it_touches():
@@ -191,4 +336,4 @@ def test_a_router_holds_only_so_many_orders():
 
     world = surge(prepare)
     assert len(world.machines[3].decider.router.orders) == 1
-    assert (2, Objection.TOO_MANY_ORDERS) in world.machines[1].decider.rejections
+    assert (2, Objection.TOO_MANY_ORDERS) in world.machines[1].decider.detours.rejections

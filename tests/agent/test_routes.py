@@ -1,15 +1,17 @@
 """The agent's picture of OSPF: its routes, and whose addresses are whose."""
 
+import operator
 import random
-from ipaddress import IPv4Network
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from flowsplit.agent.decide.addresses import AddressSet, longest_match
 from flowsplit.agent.decide.numbering import NetworkNumbering
-from flowsplit.agent.decide.prefixes import address_ranges
-from flowsplit.agent.decide.values import LinkName
+from flowsplit.agent.decide.values import DestinationName, LinkName
+from flowsplit.agent.observe.prefixes import Attached, OspfPrefixes, Prefix
 from flowsplit.inputs.ospf.adjacencies import Adjacency
 from flowsplit.inputs.ospf.spf import shortest_paths
 from tests.agent.histories import random_links
@@ -42,23 +44,60 @@ def test_the_routes_are_those_of_the_spf_that_is_checked_against_frr(seed):
             assert arriving == pytest.approx(1 if hops else 0)
 
 
-prefixes = st.builds(
-    lambda address, length: IPv4Network((address, length), strict=False),
-    st.integers(0, 63),
-    st.sampled_from([0, 26, 27, 28, 29, 30, 31, 32]),
-)
+small_sets = st.sets(st.integers(0, 40))
 
 
-@given(
-    st.lists(st.tuples(prefixes, st.sampled_from([1, 2, 3, None]))), st.lists(prefixes, max_size=2)
+@given(small_sets, small_sets, st.integers(1, 4))
+def test_address_sets_agree_with_pythons_sets(a, b, most):
+    first, second = map(AddressSet.of_addresses, (a, b))
+    for operation in (operator.and_, operator.or_, operator.sub):
+        assert operation(first, second) == AddressSet.of_addresses(operation(a, b))
+    assert AddressSet.unpack(first.packed) == first and first.size == len(a)
+    assert first.overlaps(second.starts, second.ends).any() == bool(a & b)
+    assert max(len(first.widest(most)), len(first.coarsened(most))) <= most
+    assert not first.widest(most) - first and not first - first.coarsened(most)
+
+
+prefixes = st.builds(Prefix.holding, st.integers(0, 63), st.sampled_from([0, *range(26, 33)]))
+
+
+@given(st.dictionaries(prefixes, st.integers(0, 3)))
+def test_an_address_has_the_label_of_its_longest_prefix(labels):
+    first, length = np.array(list(labels), np.int64).reshape(-1, 2).T
+    starts, found = longest_match(first, length, np.array(list(labels.values())), range(8, 56))
+    for address in range(8, 56):
+        matching = [Prefix.holding(address, bits) for bits in range(32, -1, -1)]
+        expected = next((labels[prefix] for prefix in matching if prefix in labels), 0)
+        assert found[np.searchsorted(starts, address, "right") - 1] == expected
+
+
+def external(router, kind=2, metric=20, forwarding="0.0.0.0"):
+    return {
+        "advertisingRouter": f"0.0.0.{router}",
+        "linkStateId": "0.0.0.0",
+        "networkMask": 0,
+        "lsaAge": 1,
+        "metricType": f"E{kind}",
+        "metric": metric,
+        "forwardAddress": forwarding,
+    }
+
+
+@pytest.mark.parametrize(
+    ("externals", "exit_"),
+    [
+        ([external(2), external(3)], 2),
+        ([external(2, metric=21), external(3)], 3),
+        ([external(2), external(3, kind=1, metric=900)], 3),
+        ([external(2, kind=1, metric=15), external(3, kind=1, metric=1)], 3),
+        ([external(3), external(4)], None),
+        ([external(2, metric=0xFFFFFF), external(9), external(3)], 3),
+        ([external(2, forwarding="10.0.0.9")], 4),
+        ([external(2, forwarding="10.9.9.9"), external(3)], 3),
+    ],
 )
-def test_an_address_belongs_to_the_only_router_with_its_longest_prefix(announced, overridden):
-    ranges = address_ranges(announced, overridden)
-    claims = [*announced, *((prefix, None) for prefix in overridden)]
-    for address in range(70):
-        matching = [(p.prefixlen, r) for p, r in claims if int(p[0]) <= address <= int(p[-1])]
-        longest = max((length for length, _ in matching), default=0)
-        routers = {router for length, router in matching if length == longest}
-        expected = routers - {None} if len(routers) == 1 and longest else set()
-        found = [r for r, spans in ranges.items() for low, high in spans if low <= address <= high]
-        assert found == list(expected)
+def test_the_exit_of_an_external_route_is_the_one_that_rfc_2328_chooses(externals, exit_):
+    """Router 2 is the nearest, 3 and 4 are equally far, and 4 has the network 10.0.0.0/24."""
+    lan = Attached(Prefix(10 << 24, 24), 4, 1, is_of_link=False)
+    found = OspfPrefixes(1, {1: 0, 2: 10, 3: 20, 4: 20}, {}, [lan], externals).destinations()
+    assert found[0, 0] == (exit_ and DestinationName(exit_, exit=True))

@@ -7,7 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flowsplit.agent.decide import wire
-from flowsplit.agent.decide.values import AgentObservation, LinkName
+from flowsplit.agent.decide.addresses import EVERYWHERE, AddressSet
+from flowsplit.agent.decide.values import (
+    AgentObservation,
+    Barrier,
+    DestinationName,
+    LinkName,
+    RouterPolicy,
+)
 from flowsplit.network.dmlb.messages import Confirmation, Objection, OrderId, Rejection, Withdrawal
 from flowsplit.network.dmlb.settings import MAX_BINS, MAX_HOPS
 from flowsplit.service.datagrams import MAX_BODY, MAX_DATAGRAM, DatagramSigner, Discard, Verified
@@ -16,6 +23,7 @@ from tests.agent.test_histories import surge
 
 FORMATS = Path(__file__).parents[1] / "formats"
 NOW = 1.8e9
+SCOPE = wire.ScopeDigests(1, 2)
 
 words = st.integers(0, 2**32 - 1)
 finite = st.floats(allow_nan=False, allow_infinity=False)
@@ -31,9 +39,21 @@ def messages(draw, routers=words, addresses=words, serials=None, bins=MAX_BINS):
     times = tuple(draw(st.lists(finite, min_size=1, max_size=len(path))))
     rank = [draw(finite) for _ in range(3)]
     lease = draw(st.floats(0.1, wire.MAX_LEASE))
-    loads = draw(st.lists(st.builds(wire.ReportedLoad, addresses, routers, rates, rates)))
+    loads = draw(
+        st.lists(st.builds(wire.ReportedLoad, addresses, routers.filter(bool), rates, rates))
+    )
+    listed = AddressSet.of_addresses(way)
+    basic = wire.ScopeDigests(draw(words))
+    scope = wire.ScopeDigests(*[draw(st.sampled_from([EVERYWHERE.digest, listed.digest]))] * 2)
     choices = [
-        wire.NamedAdvertisement(id_, path, some_bins, path[0], *rank, lease, draw(words), times),
+        wire.NamedAdvertisement(id_, path, some_bins, path[0], *rank, lease, basic, times),
+        wire.NamedAdvertisement(id_, path, some_bins, path[0], *rank, lease, scope, times, True),
+        wire.ScopedConfirmation(Confirmation(id_, times), scope),
+        wire.Notice(DestinationName(way[-1], True), draw(st.sampled_from(wire.NoticeKind))),
+        wire.MtuReport((wire.ReportedMtu(draw(addresses), way[1], draw(words)),)),
+        wire.AddressReport(tuple(way)),
+        RouterPolicy(draw(st.sampled_from(Barrier)), frozenset(way), listed, listed),
+        wire.list_pages(listed)[0],
         Confirmation(id_, times),
         Withdrawal(id_, some_bins),
         Rejection(id_, draw(st.sampled_from(Objection))),
@@ -53,10 +73,19 @@ def test_messages_come_back_whole_and_in_order(sent):
 def test_the_largest_messages_fit_a_datagram():
     path = tuple(LinkName(router, 0, router + 1) for router in range(MAX_HOPS))
     largest = wire.NamedAdvertisement(
-        OrderId(0, 0), path, tuple(range(MAX_BINS)), path[0], 0, 0, 0, 1, 0, (0,) * MAX_HOPS
+        OrderId(0, 0), path, tuple(range(MAX_BINS)), path[0], 0, 0, 0, 1, SCOPE, (0,) * MAX_HOPS
     )
     reports = wire.load_reports(False, [wire.ReportedLoad(0, 0, 1, 1)] * 500)
     assert sum(len(report.loads) for report in reports) == 500
+    scattered = AddressSet.of_addresses(range(0, 2 * wire.MOST_RANGES, 2))
+    some = scattered.widest(wire.MOST_POLICY_RANGES)
+    reports += [
+        *wire.list_pages(scattered),
+        *wire.mtu_reports([wire.ReportedMtu(0, 0, 0)] * 500),
+        wire.AddressReport(tuple(range(wire.MOST_ADDRESSES))),
+        RouterPolicy(Barrier.NONE, frozenset(range(wire.MOST_EXITS)), some, some),
+    ]
+    assert all(wire.decode(wire.encode(report), 1) for report in reports)
     assert max(len(wire.encode(message)) for message in (largest, *reports)) <= MAX_BODY
     assert MAX_DATAGRAM + 28 <= 1280
 
@@ -79,7 +108,7 @@ def test_a_damaged_body_is_refused_or_read_as_something_that_can_be_said(message
 
 def test_a_path_that_returns_to_a_router_is_refused():
     path = (LinkName(1, 0, 2), LinkName(2, 0, 1), LinkName(1, 0, 3))
-    looping = wire.NamedAdvertisement(OrderId(1, 0), path, (0,), path[0], 0, 0, 0, 1, 0, (0,))
+    looping = wire.NamedAdvertisement(OrderId(1, 0), path, (0,), path[0], 0, 0, 0, 1, SCOPE, (0,))
     with pytest.raises(wire.MalformedMessageError, match="twice"):
         wire.decode(wire.encode(looping), 100)
 
@@ -93,7 +122,7 @@ def test_no_authentic_message_crashes_an_agent(data):
     """
     world = surge()
     world.demand = {}
-    world._check = lambda key: None
+    world._check = lambda *_: None
     machine = world.machines[2]
     decider = machine.decider
     serials = st.sampled_from([0, *(order.deviation.id.serial for order in decider.router.orders)])
@@ -102,12 +131,14 @@ def test_no_authentic_message_crashes_an_agent(data):
     now = machine.steady_offset + world.now * machine.steady_rate
     wall = machine.wall_offset + world.now
     datagrams = []
-    for message in data.draw(st.lists(messages(few, few, serials, BINS), min_size=8, max_size=8)):
-        if isinstance(message, wire.NamedAdvertisement):
-            message = message._replace(prefixes=decider._digests[decider.numbering.nodes[4]])
+    for message in data.draw(st.lists(messages(few, few, serials, BINS), min_size=16, max_size=16)):
+        if isinstance(message, wire.NamedAdvertisement) and message.scope.sources is None:
+            message = message._replace(
+                scope=wire.ScopeDigests(machine.area.ranges[4, False].digest)
+            )
         datagrams.append(peer.sign(data.draw(few), 2, wall, wire.encode(message)))
     decider.step(AgentObservation(now, wall, machine.area, datagrams=datagrams))
-    assert not decider.peers.discarded[Discard.MALFORMED]
+    assert not decider.network.peers.discarded[Discard.MALFORMED]
     world.run(2)
 
 
@@ -154,7 +185,9 @@ def test_another_version_and_an_oversized_datagram_are_refused(monkeypatch):
 PATH = (LinkName(1, 11, 2), LinkName(2, 22, 3))
 ONE_OF_EACH = [
     wire.LoadReport(False, (wire.ReportedLoad(11, 2, 9e6, 1e7),)),
-    wire.NamedAdvertisement(OrderId(1, 5), PATH, (0, 99), PATH[0], NOW, NOW, -20, 12, 77, (3.5,)),
+    wire.NamedAdvertisement(
+        OrderId(1, 5), PATH, (0, 99), PATH[0], NOW, NOW, -20, 12, wire.ScopeDigests(77), (3.5,)
+    ),
     Confirmation(OrderId(1, 5), (3.5,)),
     Withdrawal(OrderId(1, 5), (99,)),
     Rejection(OrderId(1, 5), Objection.NO_SUCH_PATH),

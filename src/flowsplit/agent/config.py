@@ -42,11 +42,16 @@ def agent_scheme(spec: str) -> DmlbSettings:
 
 class LinkConfig(ConfigSection):
     interface: str
-    capacity: Rate
+    capacity: Rate | None = None
+    detours: StrictBool = True
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        within("capacity in bit/s", self.capacity, 1e3, 1e15)
+        if self.capacity is not None:
+            within("capacity in bit/s", self.capacity, 1e3, 1e15)
+        elif self.detours:
+            fix = "Give one, or `detours = false`."
+            raise InputError(f"the link {self.interface} has no capacity", fix=fix)
         return self
 
 
@@ -55,7 +60,7 @@ class AgentNumbers(ConfigSection):
     mwan3's and Kubernetes'."""
 
     mark_mask: StrictInt = 0xFF000000
-    priority: StrictInt = 20010
+    priority: StrictInt = MAIN_PRIORITY - 1  # raised, if need be, to follow the operator's rules
     first_table: StrictInt = 7200
 
     @model_validator(mode="after")
@@ -82,6 +87,8 @@ class AgentConfig(MetricsSettings):
     watch_only: StrictBool = False
     port: Annotated[StrictInt, Field(ge=1, le=65535)] = 7471
     vtysh: list[str] = Field(default=["vtysh"], min_length=1)
+    trust_firewall: StrictBool = False
+    ignore_rules: list[StrictInt] = Field(default_factory=list)
     link: list[LinkConfig] = Field(default_factory=list)
     kernel: AgentNumbers = AgentNumbers()
 
@@ -106,7 +113,8 @@ def read_agent_config(path: Path) -> tuple[AgentConfig, AgentSettings]:
         dmlb=agent_scheme(config.scheme),
         key=read_shared_key(path.parent / config.key_file),
         port=config.port,
-        capacities={link.interface: link.capacity for link in config.link},
+        capacities={link.interface: link.capacity for link in config.link if link.capacity},
         watch_only=config.watch_only,
+        closed_interfaces=frozenset(link.interface for link in config.link if not link.detours),
     )
     return config, settings

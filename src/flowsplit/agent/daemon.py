@@ -5,12 +5,12 @@ import os
 import secrets
 import socket
 import time
-from contextlib import ExitStack, closing
-from dataclasses import replace
+from contextlib import ExitStack, closing, suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from flowsplit.agent.apply.dataplane import AgentDataplane
-from flowsplit.agent.apply.ruleset import TABLE
+from flowsplit.agent.apply.ruleset import TABLES
 from flowsplit.agent.config import AgentConfig, read_agent_config
 from flowsplit.agent.decide.decider import AgentDecider
 from flowsplit.agent.decide.values import (
@@ -18,12 +18,21 @@ from flowsplit.agent.decide.values import (
     AgentSettings,
     DesiredForwarding,
     Needs,
+    OspfArea,
     dotted_quad,
 )
 from flowsplit.agent.observe.channel import AgentChannel
-from flowsplit.agent.observe.counters import holds_orders, read_traffic
-from flowsplit.agent.observe.watcher import OspfWatcher
+from flowsplit.agent.observe.counters import foreign_marks, read_traffic
+from flowsplit.agent.observe.predecessor import (
+    Inheritance,
+    holds_orders,
+    read_inheritance,
+    tables_with_orders,
+)
+from flowsplit.agent.observe.survey import RouterSurvey
+from flowsplit.agent.observe.watcher import RouterWatcher
 from flowsplit.agent.state import STATE_FORMAT, AgentStatus
+from flowsplit.agent.status.flow import FlowFinder
 from flowsplit.agent.status.metrics import agent_exposition
 from flowsplit.agent.status.snapshot import agent_warnings, record_changes, snapshot
 from flowsplit.core.errors import InputError, unknown
@@ -34,6 +43,7 @@ from flowsplit.linux.nftread import read_tables
 from flowsplit.linux.process import process_identity
 from flowsplit.linux.system import KernelError, release_memory
 from flowsplit.service.keys import key_exposure
+from flowsplit.service.saved import read_saved
 from flowsplit.service.service import Service
 
 log = logging.getLogger("flowsplit")
@@ -43,6 +53,8 @@ log = logging.getLogger("flowsplit")
 _GATHER = 0.003
 _TABLE_CHECK = 0.5  # seconds between looks at least; while it has orders, a pass comes each second
 _OLD_ORDERS_POLL = 0.1  # seconds
+_PUBLISH_GAP = 0.5  # seconds at least between showing changes of the detours
+_LATEST_EVENTS = 5
 _SERIAL_BITS = 63  # of the first order's number, which leaves room to count up in 64
 _NEED_A_RESTART = ("scheme", "port", "kernel")
 
@@ -50,8 +62,9 @@ _NEED_A_RESTART = ("scheme", "port", "kernel")
 def check_interfaces(settings: AgentSettings, path: Path) -> None:
     """A tunnel may come up later, so only a config that names no present interface is refused."""
     present = [name for _, name in socket.if_nameindex()]
-    absent = [name for name in settings.capacities if name not in present]
-    if absent and len(absent) == len(settings.capacities):
+    named = sorted({*settings.capacities, *settings.closed_interfaces})
+    absent = [name for name in named if name not in present]
+    if absent and absent == named:
         raise unknown("interface", absent[0], present).at(path, "key link")
     for name in absent:
         log.warning(f"warning: {path} has a [[link]] for {name}, and there is no such interface")
@@ -60,9 +73,9 @@ def check_interfaces(settings: AgentSettings, path: Path) -> None:
 def await_old_orders() -> None:
     """The routers upstream count on an earlier agent's orders until those have run out."""
     with netlink.Netlink(netlink.NETFILTER) as kernel:
-        if holds_orders(kernel):
+        if tables_with_orders(kernel):
             log.info("Waiting for the last agent's orders to run out.")
-        while holds_orders(kernel):
+        while tables_with_orders(kernel):
             time.sleep(_OLD_ORDERS_POLL)
 
 
@@ -77,8 +90,12 @@ class AgentDaemon:
         self._config = config
         self._settings = settings
         self._status: AgentStatus | None = None
+        self._recorded: AgentStatus | None = None  # that which the events have led to
         self._counting_since = 0.0
         self._table_checked = 0.0
+        self._inheritance: Inheritance | None = None
+        self._foreign_marks: list[int] = []
+        self._published = (0.0, 0)  # when, and with how many slots on detours
 
     def run(self) -> None:
         service = self._service
@@ -87,7 +104,7 @@ class AgentDaemon:
             while not service.stopping:
                 self._pass()
                 decision = time.monotonic() + self._decider.pause(time.time())
-                service.wait(min(decision, self._ospf.due))
+                service.wait(decision)
         log.info("Stopped. Any detours through this router run out within seconds.")
 
     def _start(self, stack: ExitStack) -> None:
@@ -95,43 +112,69 @@ class AgentDaemon:
         config = self._config
         service = self._service
         self._channel = stack.enter_context(closing(AgentChannel(config.port)))
-        self._ospf = stack.enter_context(closing(OspfWatcher(config.vtysh, time.monotonic())))
+        survey = RouterSurvey(config, self._settings.dmlb.interval)
+        self._router = stack.enter_context(closing(RouterWatcher(survey)))
         self._netfilter = stack.enter_context(netlink.Netlink(netlink.NETFILTER))
         nftables = stack.enter_context(Nftables())
-        await_old_orders()
-        self._dataplane = AgentDataplane(nftables.run, self._settings, config.kernel)
-        stack.callback(self._dataplane.close)
-        self._dataplane.repair_routes()
-        self._counting_since = time.monotonic()
-        area = self._ospf.area
+        area = self._router.area
         assert area
         seed = secrets.randbits(_SERIAL_BITS)
         self._decider = AgentDecider(self._settings, area, time.time(), seed)
+        self._dataplane = stack.enter_context(closing(self._take_over(nftables, area)))
+        self._counting_since = time.monotonic()
+        self._pass()
         service.watch(self._channel.socket, lambda: time.sleep(_GATHER))
-        for channel in self._ospf.sockets:
+        for channel in self._router.sockets:
             service.watch(channel, lambda: None)
         service.on_reload(self._read_config, self._adopt_config)
         service.on_scrape(lambda: agent_exposition(self._status) if self._status else "")
+        service.questions["flow"] = lambda flow: asdict(self._flows.find(flow))
         service.web.follow(config)
         self._publish()
         release_memory()
         doing = "Watching" if self._settings.watch_only else "Running DMLB"
         log.info(f"{doing} on router {dotted_quad(area.router)}.")
 
+    def _take_over(self, nftables: Nftables, area: OspfArea) -> AgentDataplane:
+        """Install a table beside the last agent's, or else wait until that has no orders."""
+        numbers = self._config.kernel
+        with suppress(ValueError, InputError):
+            saved = STATE_FORMAT.validate_json(read_saved(self._service.instance.state_file) or b"")
+            self._recorded = replace(saved, peers=())
+            self._inheritance = read_inheritance(
+                self._netfilter, saved, self._settings, numbers, area
+            )
+        if inherited := self._inheritance:
+            log.info("Taking over the last agent's detours.")
+            (table,) = set(TABLES) - {inherited.table}
+            return AgentDataplane(nftables.run, self._settings, numbers, table, inherited.exits)
+        await_old_orders()
+        dataplane = AgentDataplane(nftables.run, self._settings, numbers)
+        dataplane.remove_predecessor()
+        return dataplane
+
     def _pass(self) -> None:
         seen, needs = self._observe()
         forwarding, datagrams = self._decider.step(seen)
         self._apply(forwarding, needs)
         self._channel.send(datagrams)
-        if needs.new_interval or self._service.has_news:
+        self._router.survey.wanted = self._decider.wanted
+        self._router.survey.has_orders = bool(self._decider.router.orders)
+        self._flows = FlowFinder.of(self._decider, forwarding)
+        published, slots = self._published
+        has_moved = len(forwarding.entries) != slots and seen.now > published + _PUBLISH_GAP
+        if needs.new_interval or has_moved or self._service.has_news:
             self._publish()
 
     def _observe(self) -> tuple[AgentObservation, Needs]:
-        if self._ospf.update(time.monotonic()) and self._decider.router.orders:
+        if self._router.update() and self._decider.router.orders:
             self._dataplane.repair_routes()
-        area = self._ospf.area
-        if area and area.router != self._decider.area.router:
+        area = None if self._foreign_marks else self._router.area
+        if area and area.router != self._decider.network.area.router:
             raise InputError("ospfd's router ID has changed", fix="Start the agent again.")
+        if self._inheritance and not holds_orders(self._netfilter, self._inheritance.table):
+            self._inheritance = None
+            self._dataplane.remove_predecessor()
         datagrams = self._channel.receive()
         now = time.monotonic()
         wall = time.time()
@@ -139,11 +182,16 @@ class AgentDaemon:
         sent_bytes = None
         if needs.sent_bytes:
             sent_bytes = {name: sent for name, (_, sent) in interface_bytes().items()}
+        table = self._dataplane.table
         traffic = None
         if needs.traffic:
             seconds = now - self._counting_since
-            traffic = read_traffic(self._netfilter, seconds, self._dataplane.count_one_in)
-        seen = AgentObservation(now, wall, area, self._ospf.down, datagrams, sent_bytes, traffic)
+            traffic = read_traffic(self._netfilter, table, seconds, self._dataplane.count_one_in)
+        if needs.new_interval and not self._inheritance:
+            self._foreign_marks = foreign_marks(self._netfilter, table)
+        predecessor = self._inheritance.predecessor if self._inheritance else None
+        down = self._router.down
+        seen = AgentObservation(now, wall, area, down, datagrams, sent_bytes, traffic, predecessor)
         return seen, needs
 
     def _apply(self, forwarding: DesiredForwarding, needs: Needs) -> None:
@@ -165,13 +213,21 @@ class AgentDaemon:
         if time.monotonic() < self._table_checked + _TABLE_CHECK:
             return False
         self._table_checked = time.monotonic()
-        return all(table.name != TABLE for table in read_tables(self._netfilter))
+        return all(table.name != self._dataplane.table for table in read_tables(self._netfilter))
+
+    def _trouble(self) -> str:
+        if not self._foreign_marks:
+            return self._router.trouble
+        return (
+            f"another program sets the mark {self._foreign_marks[0]:#x} on packets, which has bits"
+            " of the agent's. Choose others with mark_mask under [kernel]"
+        )
 
     def _publish(self) -> None:
         service = self._service
         now = time.monotonic()
         exposure = key_exposure(self._path.parent / self._config.key_file)
-        service.warn([*agent_warnings(self._decider, now, self._ospf.trouble), exposure])
+        service.warn([*agent_warnings(self._decider, now, self._trouble()), exposure])
         status = replace(
             snapshot(self._decider, now, time.time()),
             process=process_identity(os.getpid()) or "",
@@ -179,8 +235,11 @@ class AgentDaemon:
             reloads=service.reloads,
             reload_error=service.reload_error,
         )
-        record_changes(self._status, status, service.events)
-        self._status = status
+        self._published = (now, len(self._flows.forwarding.entries))
+        if not self._inheritance:  # or the detours that are being taken over would seem to end
+            record_changes(self._recorded, status, service.events)
+            self._recorded = status
+        self._status = status = replace(status, events=service.events.all()[-_LATEST_EVENTS:])
         service.publish(STATE_FORMAT.dump_json(status), f"{len(status.detours)} detours")
 
     def _read_config(self) -> tuple[AgentConfig, AgentSettings]:
@@ -194,7 +253,7 @@ class AgentDaemon:
 
     def _adopt_config(self, read: tuple[AgentConfig, AgentSettings]) -> None:
         self._config, self._settings = read
-        self._ospf.vtysh = self._config.vtysh
+        self._router.survey.config = self._config
         self._decider.reload(self._settings)
         self._service.web.follow(self._config)
         log.info(f"Reloaded {self._path}.")

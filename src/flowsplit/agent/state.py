@@ -7,9 +7,11 @@ from typing import Literal
 
 from pydantic import TypeAdapter
 
+from flowsplit.core.errors import InputError
 from flowsplit.core.results import Result
 from flowsplit.core.units import parse_time, show_time
 from flowsplit.linux.process import living_process
+from flowsplit.service.control import NotListening
 from flowsplit.service.events import Event
 from flowsplit.service.instance import Instance, NoState
 from flowsplit.service.saved import parse_saved
@@ -20,6 +22,14 @@ _OVERDUE = 3  # intervals without an update, after which a live agent must be st
 
 
 @dataclass(frozen=True)
+class Hindrance:
+    """One reason why a full link is not being relieved."""
+
+    code: str  # names its kind, and never changes
+    text: str
+
+
+@dataclass(frozen=True)
 class OwnLink:
     interface: str
     neighbour: str
@@ -27,6 +37,7 @@ class OwnLink:
     load: float | None
     utilisation: float | None
     critical: bool
+    hindrances: tuple[Hindrance, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -40,12 +51,26 @@ class Detour:
     relieves: str  # the link that was critical, as FROM>TO
     utilisation: float | None  # of that link, now
     since: float  # seconds since 1970
+    to_exit: bool = False  # it is for traffic that leaves there, not for that router's prefixes
+    bin_numbers: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
 class PeerStatus:
     router: str
     state: str
+
+
+@dataclass(frozen=True)
+class AgentFlow:
+    """The way that one flow takes from this router."""
+
+    flow: str
+    interface: str  # empty if it is dropped
+    reason: str
+    destination: str | None = None  # the router at which it leaves the area, if that is known
+    bin: int | None = None
+    detour: tuple[str, ...] = ()  # router IDs, from the advertiser on; none if it is on none
 
 
 @dataclass(frozen=True)
@@ -69,7 +94,9 @@ class AgentStatus(Result):
     warnings: tuple[str, ...]
     reloads: int = 0  # that have been tried
     reload_error: str = ""  # of the last
-    events: tuple[Event, ...] = ()  # only when asked for
+    events: tuple[Event, ...] = ()  # the latest, or with `since` all of that many seconds
+    since: float | None = None
+    flow: AgentFlow | None = None  # only when asked for
 
 
 STATE_FORMAT = TypeAdapter(AgentStatus)
@@ -82,10 +109,11 @@ def agent_instance(process: int | str = "self") -> Instance:
 
 
 def agent_status(
-    file: str | Path | None = None, *, since: float | str | None = None
+    file: str | Path | None = None, *, flow: str | None = None, since: float | str | None = None
 ) -> AgentStatus:
     """What this router's agent is doing, or what a copy of its state `file` says.
 
+    With a `flow`, such as "tcp 10.1.0.2:40000 10.2.0.2:443", the running agent says its way.
     With `since`, such as "12h", the result also has the `events` of that last while.
     """
     instance = Instance.of_state_file(Path(file)) if file else agent_instance()
@@ -94,7 +122,14 @@ def agent_status(
         raise NoState("no agent has run here", file=file or "", fix=fix)
     status = parse_saved(state, STATE_FORMAT.validate_json, instance.state_file, "agent's state")
     if since is not None:
-        status = replace(status, events=instance.events(parse_time(since)))
+        seconds = parse_time(since)
+        status = replace(status, events=instance.events(seconds), since=seconds)
+    if flow is not None:
+        try:
+            answer = instance.ask("flow", flow=flow)
+        except NotListening:
+            raise InputError("only a running agent can say which way a flow goes") from None
+        status = replace(status, flow=TypeAdapter(AgentFlow).validate_python(answer))
     running = living_process(status.process) is not None
     age = time.time() - status.updated
     if running and age > _OVERDUE * status.interval:

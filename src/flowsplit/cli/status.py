@@ -29,7 +29,7 @@ class _DaemonKind(NamedTuple):
 
 _DAEMONS = {
     "balancer": _DaemonKind("router_status", "status", {"flow", "since"}),
-    "agent": _DaemonKind("agent_status", "agent", {"since"}),
+    "agent": _DaemonKind("agent_status", "agent", {"flow", "since"}),
     "relay": _DaemonKind("relay_status", "relay", {"since"}),
 }
 

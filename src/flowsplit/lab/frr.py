@@ -71,8 +71,8 @@ class FrrRouter:
         mounts = [f"mount -n --bind {_RUN}/group /etc/group"]
         mounts += [f"mount -n -t tmpfs tmpfs {path}" for path in _PRIVATE_FOLDERS if path.exists()]
         node.run("sh", "-c", " && ".join([*mounts, "touch /etc/frr/vtysh.conf"]))
-        self._start("zebra", "", ready="zserv.api")
-        self.ospfd = self._start("ospfd", config, ready="ospfd.vty")
+        self.start("zebra", "")
+        self.ospfd = self.start("ospfd", config)
 
     def vtysh(self, *commands: str) -> str:
         """The output of the commands, given in turn as at FRR's prompt."""
@@ -92,8 +92,9 @@ class FrrRouter:
             routes[_prefix(route["dst"])] = {(hop.get("gateway", ""), hop["dev"]) for hop in hops}
         return routes
 
-    def _start(self, name: str, config: str, ready: str) -> subprocess.Popen[bytes]:
-        """Start a daemon, and wait until it has made the socket named `ready`."""
+    def start(self, name: str, config: str) -> subprocess.Popen[bytes]:
+        """Start one of FRR's daemons, and wait until it answers."""
+        ready = "zserv.api" if name == "zebra" else f"{name}.vty"
         config_file = _RUN / f"{name}.conf"
         self.node.path(config_file).write_text(config)
         log = self.node.path(_RUN / f"{name}.log")

@@ -5,8 +5,9 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from flowsplit.agent.decide.peers import PeerState
-from flowsplit.agent.state import AgentStatus, Detour, OwnLink
+from flowsplit.agent.state import AgentFlow, AgentStatus, Detour, OwnLink
 from flowsplit.core.units import counted, show_percent, show_rate, show_time
+from flowsplit.report.events import event_sections
 from flowsplit.report.page import Page, Section, Table, Text
 
 _DETOURS_SHOWN = 12  # the largest; --json has all
@@ -21,6 +22,8 @@ _PEER_STATES = {
 
 
 def page(status: AgentStatus) -> Page:
+    if status.flow:
+        return Page("Agent status", status.flow.flow, [_flow(status.flow)], [])
     doing = "Watching" if status.watch_only else "Running"
     subject = (
         f"{doing if status.running else 'Stopped'}: DMLB on router {status.router},"
@@ -30,6 +33,10 @@ def page(status: AgentStatus) -> Page:
     alarms = [(row, len(headers) - 1) for row, link in enumerate(status.links) if link.critical]
     rows = [_row(link) for link in status.links]
     sections: list[Section] = [Table("", headers, rows, text_columns=2, alarms=alarms)]
+    if reasons := [
+        f"{link.interface}: {why.text}." for link in status.links for why in link.hindrances
+    ]:
+        sections.append(Text("Why a full link is not being relieved", reasons))
     if status.detours and status.running:
         largest = sorted(status.detours, key=lambda detour: -detour.bins)
         lines = [_detour(detour, status) for detour in largest[:_DETOURS_SHOWN]]
@@ -39,7 +46,24 @@ def page(status: AgentStatus) -> Page:
         sections.append(Text(title, lines))
     if absent := list(_absent_peers(status)):
         sections.append(Text("Routers that are kept off detours", absent))
+    sections += event_sections(status.events, status.since)
     return Page("Agent status", subject, list(_conclusion(status)), sections)
+
+
+def _flow(flow: AgentFlow) -> str:
+    if not flow.interface:
+        return f"It is dropped: {flow.reason}."
+    way = (
+        f"on the detour {' > '.join(flow.detour)}"
+        if flow.detour
+        else f"as it would without the agent: {flow.reason}"
+    )
+    bin_ = (
+        ""
+        if flow.bin is None
+        else f" It is in bin {flow.bin} of the traffic to {flow.destination}."
+    )
+    return f"It leaves by {flow.interface}, {way}.{bin_}"
 
 
 def _row(link: OwnLink) -> tuple[str, ...]:
@@ -50,9 +74,10 @@ def _row(link: OwnLink) -> tuple[str, ...]:
 def _detour(detour: Detour, status: AgentStatus) -> str:
     who = "this router" if detour.advertiser == status.router else detour.advertiser
     since = time.strftime("%H:%M:%S", time.localtime(detour.since))
+    beyond = " and out there" if detour.to_exit else ""
     now = "" if detour.utilisation is None else f" (now at {detour.utilisation:.0%})"
     return (
-        f"{detour.bins} of {status.bins} bins by {' > '.join(detour.path)}:"
+        f"{detour.bins} of {status.bins} bins by {' > '.join(detour.path)}{beyond}:"
         f" ordered by {who} at {since}, to relieve {detour.relieves}{now}."
     )
 

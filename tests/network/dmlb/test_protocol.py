@@ -117,9 +117,7 @@ def test_the_priority_order_rules_and_the_other_is_promoted(winner, loser, arriv
         orders.add(order)
         orders.confirm(order, 10)
     assert orders.in_force(9, range(4)) == {0: high, 1: high, 2: low}
-    assert orders.entries(9, 1) == (BinEntry(1, 10),)
-    orders.confirm(low, 12)
-    assert orders.entries(9, 1) == (BinEntry(1, 10), BinEntry(2, 12))
+    assert orders.entries(9, 1) == (BinEntry(1, high), BinEntry(2, low))
     orders.remove(high, (0, 1))
     assert orders.in_force(9, range(4)) == {1: low, 2: low}
 

@@ -4,20 +4,30 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from ipaddress import IPv4Address
 from itertools import count, zip_longest
 
-from flowsplit.agent.apply import ruleset
-from flowsplit.agent.config import ROUTE_PROTOCOL, AgentNumbers
-from flowsplit.agent.decide.values import AgentSettings, DesiredForwarding, Port, SlotEntry
-from flowsplit.linux.devices import read_devices
-from flowsplit.linux.nftelements import ElementTransaction, TimedJump, netfilter_socket
-from flowsplit.linux.routes import read_routes, read_rules, synchronise
+from flowsplit.agent.apply import routing, ruleset
+from flowsplit.agent.apply.ruleset import Ruleset
+from flowsplit.agent.config import AgentNumbers
+from flowsplit.agent.decide.addresses import NOWHERE, AddressSet
+from flowsplit.agent.decide.values import (
+    Admission,
+    AgentSettings,
+    DesiredForwarding,
+    Port,
+    RulePlace,
+    SlotEntry,
+)
+from flowsplit.linux.nftelements import (
+    AddressRange,
+    ElementTransaction,
+    TimedJump,
+    netfilter_socket,
+)
 from flowsplit.linux.system import KernelError
-from flowsplit.linux.values import Route, RoutingEntry, RoutingRule
 
-_SLOTS_AT_ONCE = 200  # which fit one transaction, even with several layers each
-_DESTINATIONS_AT_ONCE = 50  # libnftables needs 40 bytes of memory for each byte of a transaction
+_ELEMENTS_AT_ONCE = 500  # which fit one transaction
+_COMMANDS_AT_ONCE = 50  # libnftables needs 40 bytes of memory for each byte of a transaction
 # An element with fewer seconds left may have gone by the time it is deleted, which is an error.
 _ABOUT_TO_END = 1.0
 _LEAST_TIMEOUT = 0.01  # the kernel's coarsest tick; a timeout of none would mean for ever
@@ -27,15 +37,24 @@ class AgentDataplane:
     """Remembers what it has installed, and changes only the difference.
 
     `run` carries out one transaction in nftables' own language. After a KernelError, call `reset`.
+    `inherited` has the exits of a predecessor's table, which keep their numbers while it is there.
     """
 
     def __init__(
-        self, run: Callable[[str], None], settings: AgentSettings, numbers: AgentNumbers
+        self,
+        run: Callable[[str], None],
+        settings: AgentSettings,
+        numbers: AgentNumbers,
+        table: str = ruleset.TABLES[0],
+        inherited: Mapping[Port, int] | None = None,
     ) -> None:
+        self.table = table
         self._run = run
         self._bins = settings.dmlb.bins
-        self._port = settings.port
         self._numbers = numbers
+        self._rules = Ruleset(table, numbers, self._bins, settings.port)
+        self._inherited = dict(inherited or {})
+        self._place = RulePlace()
         self._kernel = netfilter_socket()
         self.reset()
 
@@ -43,18 +62,30 @@ class AgentDataplane:
         """Start again from an empty table."""
         self._installed = DesiredForwarding()
         self._exits: dict[Port, int] = {}
+        self._admissions: dict[tuple[Port, Admission], str] = {}  # their chains
         self._blocks: set[int] = set()
         self._depths: dict[int, int] = {}  # the layers that each destination's chain looks in
-        self._run(ruleset.empty_table(self._numbers, self._port))
+        self._run(self._rules.empty_table())
 
     @property
     def count_one_in(self) -> int:
         return self._installed.count_one_in
 
     def restart_counts(self) -> None:
-        transaction = ElementTransaction(ruleset.TABLE, ruleset.FAMILY)
+        transaction = self._transaction()
         transaction.flush(ruleset.COUNTS)
+        transaction.flush(ruleset.UNPLACED)
         transaction.commit(self._kernel)
+
+    def remove_predecessor(self) -> None:
+        """Take away the other table and its routes, once its orders have run out."""
+        for name in set(ruleset.TABLES) - {self.table}:
+            self._run(ruleset.remove_table(name))
+        self._inherited = {}
+        transaction = self._transaction()
+        transaction.flush(ruleset.FOREIGN_MARKS)
+        transaction.commit(self._kernel)
+        self.repair_routes()
 
     def close(self) -> None:
         """What is installed stays."""
@@ -62,47 +93,85 @@ class AgentDataplane:
 
     def apply(self, desired: DesiredForwarding) -> None:
         installed = self._installed
-        new_ranges = desired.ranges != installed.ranges
-        if new_ranges:
+        self._place = desired.rule_place
+        if desired.rule_place != installed.rule_place:
+            self._run_all([self._rules.set_exit(n, self._place) for n in self._exits.values()])
+            self.repair_routes()
+            if desired.rule_place.is_too_early:
+                routing.move_rules_last()
+        if desired.router_addresses != installed.router_addresses:
+            old, new = (_ranges(one.router_addresses) for one in (installed, desired))
+            self._change_ranges(ruleset.ROUTERS, old, new)
+        if desired.ranges is not installed.ranges:
             self._add_destinations(desired.ranges)
         if desired.entries is not installed.entries:
             self._change_entries(desired.entries)
-        if new_ranges:  # only now, since the orders for the old addresses had to go first
-            self._run(ruleset.set_ranges(desired.ranges, replace=bool(installed.ranges)))
+        if desired.ranges is not installed.ranges:  # only now that the orders skip new addresses
+            self._change_destinations(installed.ranges, desired.ranges)
         if desired.count_one_in != installed.count_one_in:
-            self._run(ruleset.set_sampling(desired.count_one_in))
+            self._run(self._rules.set_sampling(desired.count_one_in))
         self._installed = desired
 
     def repair_routes(self) -> None:
-        """The route of an interface that is down is refused, and its orders are about to go."""
-        wanted = [entry for port in self._exits for entry in self._routing(port)]
-        for entry, error in synchronise(wanted, installed_routing()).items():
-            if not isinstance(entry, Route) or _is_up(entry.interface):
-                raise error
+        routing.synchronise_routing(self._numbers, self._place, self._inherited | self._exits)
+
+    def _transaction(self) -> ElementTransaction:
+        return ElementTransaction(self.table, ruleset.FAMILY)
+
+    def _run_all(self, commands: list[str]) -> None:
+        for start in range(0, len(commands), _COMMANDS_AT_ONCE):
+            self._run("\n".join(commands[start : start + _COMMANDS_AT_ONCE]))
 
     def _add_destinations(self, destinations: Iterable[int]) -> None:
         new = [destination for destination in destinations if destination not in self._depths]
         self._depths |= dict.fromkeys(new, 0)
-        for start in range(0, len(new), _DESTINATIONS_AT_ONCE):
-            batch = new[start : start + _DESTINATIONS_AT_ONCE]
-            self._run("\n".join(ruleset.new_destination(number, self._bins) for number in batch))
+        self._run_all([self._rules.new_destination(destination) for destination in new])
+
+    def _change_destinations(
+        self, old: Mapping[int, AddressSet], new: Mapping[int, AddressSet]
+    ) -> None:
+        changed = [d for d in old.keys() | new.keys() if old.get(d) != new.get(d)]
+        for map_, chain in ((ruleset.STEERING, "steer"), (ruleset.COUNTING, "count")):
+            before, after = (
+                set().union(*(_ranges(one.get(d, NOWHERE), f"{chain}{d}") for d in changed))
+                for one in (old, new)
+            )
+            self._change_ranges(map_, before, after)
+
+    def _change_ranges(self, set_: str, old: set[AddressRange], new: set[AddressRange]) -> None:
+        """In the order of their addresses, so that a range mostly goes in the same transaction as
+        those that replace it, and never in a later one."""
+        changes = sorted(old ^ new, key=lambda r: (r.first, 0) if r in old else (r.last, 1))
+        for start in range(0, len(changes), _ELEMENTS_AT_ONCE):
+            batch = changes[start : start + _ELEMENTS_AT_ONCE]
+            transaction = self._transaction()
+            transaction.delete_ranges(set_, [range_ for range_ in batch if range_ in old])
+            transaction.add_ranges(set_, [range_ for range_ in batch if range_ in new])
+            transaction.commit(self._kernel)
 
     def _change_entries(self, desired: Mapping[int, tuple[SlotEntry, ...]]) -> None:
         installed = self._installed.entries
         slots = [s for s in installed.keys() | desired.keys() if installed.get(s) != desired.get(s)]
         exits_before = len(self._exits)
-        if chains := self._chains_for({slot: desired.get(slot, ()) for slot in slots}):
-            for start in range(0, len(chains), _DESTINATIONS_AT_ONCE):
-                self._run("\n".join(chains[start : start + _DESTINATIONS_AT_ONCE]))
+        self._run_all(self._chains_for({slot: desired.get(slot, ()) for slot in slots}))
         if len(self._exits) > exits_before:
             self.repair_routes()
         slots.sort()  # so that each transaction touches few maps
-        for start in range(0, len(slots), _SLOTS_AT_ONCE):
-            batch = slots[start : start + _SLOTS_AT_ONCE]
-            self._element_changes(batch, desired).commit(self._kernel)
-        used = {entry.port for entries in desired.values() for entry in entries if not entry.blocks}
-        if len(used) < len(self._exits):
-            self._exits = {port: exit_ for port, exit_ in self._exits.items() if port in used}
+        at_once = max(_ELEMENTS_AT_ONCE // max([1, *self._depths.values()]), 1)
+        for start in range(0, len(slots), at_once):
+            self._element_changes(slots[start : start + at_once], desired).commit(self._kernel)
+        entries = {id(entry): entry for stack in desired.values() for entry in stack}.values()
+        self._release({(entry.port, entry.admission) for entry in entries if not entry.blocks})
+
+    def _release(self, used: set[tuple[Port, Admission]]) -> None:
+        """Free the chains and exits that no entry has. Chains are used again rather than deleted:
+        an element that has run out may name one until the kernel collects it."""
+        self._admissions = {key: chain for key, chain in self._admissions.items() if key in used}
+        ports = {port for port, _ in used}
+        if freed := [self._exits.pop(port) for port in self._exits.keys() - ports]:
+            transaction = self._transaction()
+            transaction.delete(ruleset.OWN_MARKS, [n * self._numbers.mark_step for n in freed])
+            transaction.commit(self._kernel)
             self.repair_routes()
 
     def _chains_for(self, slots: Mapping[int, tuple[SlotEntry, ...]]) -> list[str]:
@@ -112,20 +181,29 @@ class AgentDataplane:
             destination = slot // self._bins
             if len(entries) > self._depths.get(destination, 0):
                 self._depths[destination] = len(entries)
-                commands.append(ruleset.steer_destination(destination, self._bins, len(entries)))
-            for port, _, blocks in entries:
+                commands.append(self._rules.steer_destination(destination, len(entries)))
+            for port, _, blocks, admission, _ in entries:
                 if blocks and port.ifindex not in self._blocks:
                     self._blocks.add(port.ifindex)
-                    commands.append(ruleset.new_block(port.ifindex))
-                elif not blocks and port not in self._exits:
-                    self._exits[port] = self._free_exit()
-                    commands.append(
-                        ruleset.set_exit(self._numbers, self._exits[port], port.ifindex)
-                    )
+                    commands.append(self._rules.new_block(port.ifindex))
+                elif not blocks and (port, admission) not in self._admissions:
+                    commands += self._new_admission(port, admission)
         return commands
 
+    def _new_admission(self, port: Port, admission: Admission) -> list[str]:
+        commands = []
+        if port not in self._exits:
+            self._exits[port] = self._inherited.get(port) or self._free_exit()
+            commands.append(self._rules.set_exit(self._exits[port], self._place))
+        exit_ = self._exits[port]
+        taken = set(self._admissions.values())
+        chain = next(name for n in count() if (name := f"admit{n}via{exit_}") not in taken)
+        self._admissions[port, admission] = chain
+        return [*commands, self._rules.set_admission(chain, exit_, admission)]
+
     def _free_exit(self) -> int:
-        exit_ = next(number for number in count(1) if number not in self._exits.values())
+        taken = {*self._exits.values(), *self._inherited.values()}
+        exit_ = next(number for number in count(1) if number not in taken)
         if exit_ > self._numbers.marks:
             cause = f"detours lead to more than {self._numbers.marks} neighbours"
             raise KernelError(cause, fix="Give mark_mask more bits.")
@@ -143,52 +221,29 @@ class AgentDataplane:
         for slot in slots:
             pairs = zip_longest(self._installed.entries.get(slot, ()), desired.get(slot, ()))
             for layer, (old, new) in enumerate(pairs):
-                map_ = ruleset.layer_name(slot // self._bins, layer)
+                if old == new:
+                    continue
+                map_ = (slot // self._bins, layer)
                 if old:
                     deleted[map_].append(slot)
                 if old and old.until < now + _ABOUT_TO_END:
                     revived[map_].append(self._element(slot, old, _ABOUT_TO_END))
                 if new and new.until > now + _LEAST_TIMEOUT:
                     added[map_].append(self._element(slot, new, new.until - now))
-        transaction = ElementTransaction(ruleset.TABLE, ruleset.FAMILY)
+        transaction = self._transaction()
         for map_, elements in revived.items():
-            transaction.add(map_, elements)
+            transaction.add(ruleset.layer_name(*map_), elements)
         for map_, keys in deleted.items():
-            transaction.delete(map_, keys)
+            transaction.delete(ruleset.layer_name(*map_), keys)
         for map_, elements in added.items():
-            transaction.add(map_, elements)
+            transaction.add(ruleset.layer_name(*map_), elements)
         return transaction
 
     def _element(self, slot: int, entry: SlotEntry, seconds: float) -> TimedJump:
         port = entry.port
-        chain = f"block{port.ifindex}" if entry.blocks else f"via{self._exits[port]}"
+        chain = f"block{port.ifindex}" if entry.blocks else self._admissions[port, entry.admission]
         return TimedJump(slot, chain, math.floor(seconds * 1000))
 
-    def _routing(self, port: Port) -> list[RoutingEntry]:
-        numbers = self._numbers
-        exit_ = self._exits[port]
-        table = numbers.first_table + exit_ - 1
-        rule = RoutingRule(
-            version=4,
-            priority=numbers.priority,
-            table=table,
-            mark=exit_ * numbers.mark_step,
-            mask=numbers.mark_mask,
-            protocol=ROUTE_PROTOCOL,
-        )
-        return [Route(4, table, port.interface, IPv4Address(port.gateway), ROUTE_PROTOCOL), rule]
 
-
-def _is_up(interface: str) -> bool:
-    device = read_devices().get(interface)
-    return device is not None and device.up and device.carrier
-
-
-def installed_routing() -> list[RoutingEntry]:
-    """The routes and rules of any agent, this one or an earlier."""
-    routes = [
-        Route(4, hop.table, hop.interface, hop.gateway, ROUTE_PROTOCOL)
-        for hop in read_routes(longest=0)
-        if hop.protocol == ROUTE_PROTOCOL
-    ]
-    return [*routes, *(rule for rule in read_rules() if rule.protocol == ROUTE_PROTOCOL)]
+def _ranges(addresses: AddressSet, chain: str = "") -> set[AddressRange]:
+    return {AddressRange(first, last, chain) for first, last in addresses.ranges}

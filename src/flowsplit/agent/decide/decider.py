@@ -1,34 +1,38 @@
-"""Drives one `DmlbRouter` from observations: its timers, its names, and its datagrams."""
+"""Drives one `DmlbRouter` from observations: its timers, its reports, and its datagrams."""
 
 import hashlib
 import math
 import sys
 from collections import defaultdict
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from flowsplit.agent.decide import wire
-from flowsplit.agent.decide.numbering import NetworkNumbering
-from flowsplit.agent.decide.peers import SILENT_AFTER, Peers, PeerState
-from flowsplit.agent.decide.prefixes import ranges_digest
+from flowsplit.agent.decide.addresses import AddressSet
+from flowsplit.agent.decide.detours import Detours
+from flowsplit.agent.decide.network import KnownNetwork
+from flowsplit.agent.decide.peers import SILENT_AFTER, PeerState
+from flowsplit.agent.decide.restrictions import OWN_NODE
 from flowsplit.agent.decide.traffic import NO_TRAFFIC, CountedBins, InterfaceLoads, count_one_in
 from flowsplit.agent.decide.values import (
     AgentDecision,
     AgentObservation,
     AgentSettings,
     DesiredForwarding,
+    InheritedDetour,
     LinkName,
     Needs,
     OspfArea,
     OutgoingDatagram,
-    Port,
-    SlotEntry,
+    RouterPolicy,
     SlotTraffic,
+    WantedRoutes,
 )
-from flowsplit.network.dmlb.messages import Advertisement, Alarm, Deviation, Objection, Rejection
+from flowsplit.network.dmlb.messages import Deviation
 from flowsplit.network.dmlb.router import RENEWALS_IN_A_LEASE, DmlbRouter
-from flowsplit.service.datagrams import DatagramSigner, Discard
+from flowsplit.service.datagrams import CLOCK_TOLERANCE, DatagramSigner, Discard
 
 # A lease is three intervals, within these limits. A shorter one would run out on a busy router.
 _LEASE_INTERVALS = 3
@@ -36,8 +40,9 @@ _LEAST_LEASE = 3.0
 # What is unanswered is said again this often between renewals, so a lease gets eight tries.
 _REPEATS_IN_A_RENEWAL = 4
 MOST_ORDERS = 4096  # that a router holds; renewing more would take much of a small router's time
-
-_OWN = 0  # this router's number
+# A new agent accepts no datagram at first, since any might be a replay. Then it asks for everyone's
+# reports, and judges no advertisement until they have had this many seconds to come.
+_TIME_FOR_ANSWERS = 0.25
 
 
 def shared_terms(settings: AgentSettings) -> int:
@@ -56,44 +61,44 @@ class AgentDecider:
 
     def __init__(self, settings: AgentSettings, area: OspfArea, wall: float, seed: int) -> None:
         dmlb = settings.dmlb
-        self.settings = settings
-        self.area = area  # the last one that could be read
-        self.in_service = True
-        self.numbering = NetworkNumbering(area.router)
-        self.peers = Peers(dmlb.interval)
+        self.network = KnownNetwork(settings, area)
         self.loads = InterfaceLoads(dmlb.interval)
         self.proposals: list[Deviation] = []  # with `watch_only`: the last step's
-        self.rejections: dict[tuple[int, Objection], float] = {}  # when each neighbour last did
+        self.counters: CountedBins | None = None  # those of the last step
+        self.relieving: set[int] = set()  # the links that the last step moved bins off
+        self.wanted = WantedRoutes()
         lease = min(max(_LEASE_INTERVALS * dmlb.interval, _LEAST_LEASE), wire.MAX_LEASE)
-        self._costs = dict(area.costs)
         self.router = DmlbRouter(
-            _OWN,
-            self.numbering.routes(self._costs),
+            OWN_NODE,
+            self.network.routes,
             dmlb,
             seed,
             lease=lease,
             most_orders=MOST_ORDERS,
             first_serial=seed,
         )
+        self.detours = Detours(self.router, self.network, dmlb.bins)
         self._signer = DatagramSigner(settings.key, shared_terms(settings), wall)
         self._repeat_every = lease / RENEWALS_IN_A_LEASE / _REPEATS_IN_A_RENEWAL
         self._repeated = 0
         self._reported, self._decided = self._steps(wall)
-        self._down: frozenset[str] = frozenset()
+        self._started = wall
+        self._has_asked = False
+        self._is_settled = False
+        self._followed: tuple[OspfArea, frozenset[str]] | None = None
+        self._reviewed = (self.network.restrictions, self.network.ranges)
         self._heard_of: dict[int, float] = {}  # when each link's load was last reported
-        self._ports: dict[int, Port] = {}  # kept for links that have gone: orders may block them
-        self._digests: dict[int, int] = {}
+        self._wanted_offers: set[AddressSet] = set()
         self._forwarding = DesiredForwarding()
         self._outgoing: dict[int, list[bytes]] = defaultdict(list)
-        self._learn_ends(area)
+        self._reports: tuple[list[bytes], list[bytes]] = ([], [])  # basic, and extended
 
     def reload(self, settings: AgentSettings) -> None:
         """The protocol's own settings must be the same."""
-        self.settings = settings
+        self.network.settings = settings
         self._signer.key = settings.key
+        self._followed = None
         self.proposals = []
-        if settings.watch_only:
-            self.router.give_up(lambda _: True, Objection.NOT_TAKING_PART)
 
     def needs(self, wall: float) -> Needs:
         report, decision = self._steps(wall)
@@ -105,241 +110,288 @@ class AgentDecider:
 
     def pause(self, wall: float) -> float:
         """Seconds until there is something to do, unless something happens first."""
-        dmlb = self.settings.dmlb
-        report = (self._reported + 1) * dmlb.interval - wall
-        decision = (self._decided + 1) * dmlb.interval + dmlb.wait - wall
-        repeat = math.inf
+        dmlb = self.network.settings.dmlb
+        due = [
+            (self._reported + 1) * dmlb.interval,
+            (self._decided + 1) * dmlb.interval + dmlb.wait,
+        ]
         if self.router.orders:
-            repeat = (self._repeated + 1) * self._repeat_every + dmlb.wait - wall
-        return max(min(report, decision, repeat, dmlb.interval), 0)
+            due.append((self._repeated + 1) * self._repeat_every + dmlb.wait)
+        if not self._is_settled:
+            due.append(wall + _TIME_FOR_ANSWERS / 4)
+        return max(min(min(due) - wall, dmlb.interval), 0)
 
     def step(self, seen: AgentObservation) -> AgentDecision:
-        self._follow_topology(seen.area, seen.down)
+        now = seen.now
+        self.detours.predecessor = seen.predecessor
+        self._follow_area(now, seen.area, seen.down)
+        self._review(now)
+        self._settle_in(seen)
         for datagram in seen.datagrams:
-            self._receive(seen.now, seen.wall, datagram)
-        self._keep_leases(seen.now, seen.wall)
-        self._post_outbox()
+            self._receive(now, seen.wall, datagram)
+        self._review(now)
+        self._keep_leases(now, seen.wall)
+        self._post_messages(now)
         if seen.sent_bytes is not None:
             report, decision = self._steps(seen.wall)
             if report != self._reported:
                 self._reported = report
-                self.loads.end(seen.now, seen.sent_bytes)
-                self._report(seen.now)
+                self.loads.end(now, seen.sent_bytes)
+                self._report(now)
             if decision != self._decided:
                 self._decided = decision
-                self.loads.begin(seen.now, seen.sent_bytes)
-                self._decide(seen.now, seen.traffic or NO_TRAFFIC)
-        self._update_entries()
-        return AgentDecision(self._forwarding, self._sealed(seen.wall))
-
-    def capacity(self, interface: str) -> float | None:
-        return self.settings.capacities.get(interface) or self.area.speeds.get(interface)
-
-    def own_links(self) -> dict[LinkName, Port]:
-        """Those that leave this router and are up."""
-        ports = self.area.ports.items()
-        own_id = self.area.router
-        return {name: port for name, port in ports if name.router == own_id and name in self._costs}
+                self.loads.begin(now, seen.sent_bytes)
+                self._decide(now, seen.traffic or NO_TRAFFIC)
+        if not self.detours.offers <= self._wanted_offers:
+            self._want_offers()
+        return AgentDecision(self._desired_forwarding(), self._signed(seen.wall))
 
     def _steps(self, wall: float) -> tuple[int, int]:
         """The numbers of the latest report and decision that are due."""
-        dmlb = self.settings.dmlb
+        dmlb = self.network.settings.dmlb
         return math.floor(wall / dmlb.interval), math.floor((wall - dmlb.wait) / dmlb.interval)
 
     def _keep_leases(self, now: float, wall: float) -> None:
         """All routers renew at the same moments, so that their messages travel in bundles."""
-        tick = math.floor((wall - self.settings.dmlb.wait) / self._repeat_every)
+        tick = math.floor((wall - self.network.settings.dmlb.wait) / self._repeat_every)
         if tick != self._repeated:
             renew = tick // _REPEATS_IN_A_RENEWAL != self._repeated // _REPEATS_IN_A_RENEWAL
             self._repeated = tick
             self.router.expire(now)
             self.router.repeat(now, renew=renew)
 
-    def _follow_topology(self, area: OspfArea | None, down: frozenset[str]) -> None:
-        self.in_service = area is not None
-        if area is None:
-            self.router.give_up(lambda _: True, Objection.NOT_TAKING_PART)
+    def _follow_area(self, now: float, area: OspfArea | None, down: frozenset[str]) -> None:
+        network = self.network
+        network.in_service = area is not None
+        if not network.takes_part:
+            self.detours.retire_all()
+        area = area or network.area  # a link may still go down under an order that is retiring
+        if self._followed and self._followed[0] is area and self._followed[1] == down:
             return
-        if area is self.area and down == self._down:
+        self._followed = (area, down)
+        network.follow(area, down)
+        if network.routes is not self.router.view.routes:
+            self.router.reroute(network.routes)
+            self.detours.declined.clear()
+        revision = network.peers.revision
+        for news in self._own_news():
+            network.peers.learn(area.router, news)
+        if network.peers.revision != revision and self._has_asked:
+            self._report(now)
+
+    def _review(self, now: float) -> None:
+        """Look at the orders again if the restrictions or any addresses have changed."""
+        if not self.router.orders:
             return
-        self._down = down
-        self.area = area
-        costs = {name: cost for name, cost in area.costs.items() if self._is_up(name)}
-        if costs != self._costs:
-            self._costs = costs
-            self.router.reroute(self.numbering.routes(costs))
-        self._learn_ends(area)
+        restrictions, ranges = self._reviewed
+        network = self.network
+        if restrictions is network.restrictions and ranges is network.ranges:
+            return
+        self._reviewed = (network.restrictions, network.ranges)
+        changed = {destination for destination, _ in ranges.items() ^ network.ranges.items()}
+        restrictions_changed = restrictions is not network.restrictions
+        self.detours.review(now, changed, restrictions_changed=restrictions_changed)
 
-    def _is_up(self, name: LinkName) -> bool:
-        if self.area.router not in (name.router, name.neighbour):
-            return True
-        return name in self.area.ports and self.area.ports[name].interface not in self._down
+    def _settle_in(self, seen: AgentObservation) -> None:
+        """Ask for the others' reports, and then take over the predecessor's detours."""
+        age = abs(seen.wall - self._started) - CLOCK_TOLERANCE
+        if age > 0 and not self._has_asked:
+            self._report(seen.now, has_just_started=True)
+            self._has_asked = True
+        elif age > _TIME_FOR_ANSWERS and not self._is_settled:
+            self._is_settled = True
+            if seen.predecessor and self.network.takes_part:
+                for detour in seen.predecessor.detours:
+                    self._adopt(seen.now, detour)
 
-    def _learn_ends(self, area: OspfArea) -> None:
-        """Take up the links' interfaces and the destinations' addresses."""
-        links = self.numbering.links
-        nodes = self.numbering.nodes
-        self._ports |= {links[name]: port for name, port in area.ports.items() if name in links}
-        ranges = {nodes[router]: spans for router, spans in area.ranges.items() if router in nodes}
-        before = self._digests
-        self._digests = {node: ranges_digest(spans) for node, spans in ranges.items()}
-        changed = {node for node in before if before[node] != self._digests.get(node)}
-        self.router.give_up(lambda old: old.destination in changed, Objection.OTHER_PREFIXES)
-        ranges.pop(_OWN, None)
-        self._forwarding = replace(self._forwarding, ranges=ranges)
+    def _adopt(self, now: float, detour: InheritedDetour) -> None:
+        network = self.network
+        between = {(name.router, name.neighbour): name for name in network.costs}
+        first_links = {port: name for name, port in network.own_links().items()}
+        names = [first_links.get(detour.port), *map(between.get, pairwise(detour.routers[1:]))]
+        path = tuple(network.numbering.links[name] for name in names if name)
+        relieves = between.get(detour.relieves)
+        destination = network.numbering.destinations.get(detour.destination)
+        if relieves and len(path) == len(names) and destination is not None:
+            link = network.numbering.links[relieves]
+            move = self.router.advertiser.deviate(
+                detour.since, link, destination, path, detour.bins
+            )
+            self.router.start(now, *move)
 
     def _receive(self, now: float, wall: float, datagram: bytes) -> None:
-        body, sender, discard = self._signer.verify(self.area.router, wall, datagram)
+        network = self.network
+        body, sender, discard = self._signer.verify(network.area.router, wall, datagram)
         if discard:
-            self.peers.discard(now, sender, discard)
+            network.peers.discard(now, sender, discard)
             return
-        if sender not in self.numbering.nodes:
+        if sender not in network.numbering.nodes:
             return  # OSPF has not heard of it yet
         try:
-            messages = wire.decode(body, self.settings.dmlb.bins)
+            messages = wire.decode(body, network.settings.dmlb.bins)
         except wire.MalformedMessageError:
-            self.peers.discard(now, sender, Discard.MALFORMED)
+            network.peers.discard(now, sender, Discard.MALFORMED)
             return
         for message in messages:
-            self._on_message(now, sender, message)
-
-    def _on_message(self, now: float, sender: int, message: wire.WireMessage) -> None:
-        node = self.numbering.nodes[sender]
-        if isinstance(message, wire.LoadReport):
-            self._on_report(now, sender, message)
-        elif isinstance(message, wire.NamedAdvertisement):
-            self._on_advertisement(now, sender, message)
-        elif isinstance(message, wire.NamedAlarm):
-            if (link := self.numbering.links.get(message.link)) is not None:
-                self.router.receive(now, node, Alarm(link, message.rate))
-        else:
-            if isinstance(message, Rejection) and self.router.orders.get(message.id):
-                self.rejections[sender, message.objection] = now
-            self.router.receive(now, node, message)
+            if isinstance(message, wire.LoadReport):
+                self._on_report(now, sender, message)
+            elif isinstance(message, wire.MtuReport | wire.AddressReport | RouterPolicy):
+                network.peers.learn(sender, message)
+            elif self._is_settled:
+                self.detours.receive(now, sender, message)
 
     def _on_report(self, now: float, sender: int, report: wire.LoadReport) -> None:
-        self.peers.reported(now, sender, report.watch_only)
+        network = self.network
+        is_new = report.has_just_started or sender not in network.peers.extended
+        if report.extended and is_new:
+            self._outgoing[sender] += self._reports[1]
+        network.peers.reported(now, sender, report)
         view = self.router.view
         for address, neighbour, load, capacity in report.loads:
-            link = self.numbering.links.get(LinkName(sender, address, neighbour))
+            link = network.numbering.links.get(LinkName(sender, address, neighbour))
             if link is not None:
                 view.load[link] = load
                 view.capacity[link] = capacity
                 self._heard_of[link] = now
 
-    def _on_advertisement(self, now: float, sender: int, named: wire.NamedAdvertisement) -> None:
-        message = self.numbering.numbered(named)
-        if self.settings.watch_only or not self.in_service:
-            self._post(sender, Rejection(named.id, Objection.NOT_TAKING_PART))
-        elif message is None:
-            self._post(sender, Rejection(named.id, Objection.NO_SUCH_PATH))
-        elif named.prefixes != self._digests.get(message.deviation.destination):
-            self._post(sender, Rejection(named.id, Objection.OTHER_PREFIXES))
-        else:
-            self.router.receive(now, self.numbering.nodes[sender], message)
+    def _own_news(self) -> list[wire.MtuReport | wire.AddressReport | RouterPolicy]:
+        """What this router reports beside its loads. The policy comes last: see `_open_links`."""
+        network = self.network
+        area = network.area
+        mtus = []
+        for name, port in network.own_links().items():
+            is_closed = port.interface in network.settings.closed_interfaces
+            mtu = 0 if is_closed else area.mtus[port.interface]
+            mtus.append(wire.ReportedMtu(name.address, name.neighbour, mtu))
+        addresses = wire.AddressReport(area.own_addresses[: wire.MOST_ADDRESSES])
+        return [*wire.mtu_reports(mtus), addresses, area.policy]
 
-    def _report(self, now: float) -> None:
-        if not self.in_service:
+    def _report(self, now: float, *, has_just_started: bool = False) -> None:
+        """The first agents get only loads. To keep their detours away from what they cannot be
+        told of, a closed link is left out, and a router that bars detours says that it watches."""
+        network = self.network
+        area = network.area
+        if not network.in_service:
+            self._reports = ([], [])
             return
-        loads = [
-            wire.ReportedLoad(name.address, name.neighbour, rate, capacity)
-            for name, port in self.own_links().items()
+        loads = {
+            network.numbering.links[name]: wire.ReportedLoad(*name[1:], rate, capacity)
+            for name, port in network.own_links().items()
             if (rate := self.loads.rates.get(port.interface)) is not None
-            and (capacity := self.capacity(port.interface))
-        ]
-        for report in wire.load_reports(self.settings.watch_only, loads):
-            self._on_report(now, self.area.router, report)
-            encoded = wire.encode(report)
-            for router in self.area.addresses:
-                self._outgoing[router].append(encoded)
+            and (capacity := network.capacity(port.interface))
+        }
+        watch_only = network.settings.watch_only
+        extended = wire.load_reports(watch_only, list(loads.values()))
+        for report in extended:
+            self._on_report(now, area.router, report)
+        usable = [load for link, load in loads.items() if not network.restrictions.closed[link]]
+        basic = wire.load_reports(watch_only or bool(area.policy.barrier), usable)
+        news = list(map(wire.encode, self._own_news()))
+        self._reports = (list(map(wire.encode, basic)), [*map(wire.encode, extended), *news])
+        greeting = [wire.encode(basic[0]._replace(has_just_started=True))]
+        for router in area.addresses:
+            if has_just_started:
+                self._outgoing[router] += greeting
+            self._outgoing[router] += self._reports[1 if router in network.peers.extended else 0]
 
     def _decide(self, now: float, traffic: SlotTraffic) -> None:
-        if not self.in_service:
+        network = self.network
+        dmlb = network.settings.dmlb
+        if not network.in_service:
             return
         self._open_links(now)
-        self._choose_sampling()
-        step_time = self._decided * self.settings.dmlb.interval
-        plan = self.router.decide(now, step_time, self._counters(traffic))
-        if self.settings.watch_only:
+        self.counters = self._counted_bins(traffic)
+        self.detours.begin_step(now, self.counters)
+        plan = self.router.decide(now, self._decided * dmlb.interval, self.counters)
+        self.relieving = {deviation.relieves for deviation, _ in plan.moves}
+        if network.settings.watch_only:
             self.proposals = [deviation for deviation, _ in plan.moves]
-            self.router.give_up(lambda _: True, Objection.NOT_TAKING_PART)
+            self.detours.retire_all()
             self.router.take_outbox()
-        self._post_outbox()
-
-    def _choose_sampling(self) -> None:
-        capacities = (self.capacity(port.interface) for port in self.own_links().values())
-        slowest = min(filter(None, capacities), default=0)
-        one_in = count_one_in(slowest, self.settings.dmlb.interval)
+        self._post_messages(now)
+        self._want_routes(traffic)
+        capacities = (network.capacity(port.interface) for port in network.own_links().values())
+        one_in = count_one_in(min(filter(None, capacities), default=0), dmlb.interval)
         self._forwarding = replace(self._forwarding, count_one_in=one_in)
 
     def _open_links(self, now: float) -> None:
         """Detours may use a link whose load is known, between two routers that take part. An
         agent that only watches asks what would happen if all the watchers took part."""
+        network = self.network
+        peers = network.peers
         willing = {PeerState.ACTIVE}
-        if self.settings.watch_only:
+        if network.settings.watch_only:
             willing.add(PeerState.WATCHING)
-        states = [self.peers.state(now, router) for router in self.numbering.router_ids]
-        takes_part = np.array([state in willing for state in states])
+        unheard = peers.extended - peers.policies.keys()
+        routers = network.numbering.router_ids
+        takes_part = np.array(
+            [peers.state(now, r) in willing and r not in unheard for r in routers]
+        )
         view = self.router.view
         known = np.zeros(len(view.load), np.bool_)
-        earliest = now - SILENT_AFTER * self.settings.dmlb.interval
+        earliest = now - SILENT_AFTER * network.settings.dmlb.interval
         known[[link for link, heard in self._heard_of.items() if heard > earliest]] = True
         known &= view.routes.up
         view.load[~known] = 0
         view.capacity[~known] = np.inf
         map_ = view.routes.map
-        view.open[:] = known & takes_part[map_.source] & takes_part[map_.target]
+        between_agents = takes_part[map_.source] & takes_part[map_.target]
+        view.open[:] = known & between_agents & ~network.restrictions.closed
 
-    def _counters(self, traffic: SlotTraffic) -> CountedBins:
-        map_ = self.router.view.routes.map
+    def _counted_bins(self, traffic: SlotTraffic) -> CountedBins:
+        network = self.network
+        map_ = network.routes.map
         leaving = {}
         arriving = defaultdict(set)
-        for link, port in self._ports.items():
-            if map_.source[link] == _OWN:
+        for link, port in network.ports.items():
+            if map_.source[link] == OWN_NODE:
                 leaving[link] = port.ifindex
             elif self.router.view.open[link]:
                 arriving[port.ifindex].add(map_.source[link])
-        shape = (len(map_.router_ids), self.settings.dmlb.bins)
+        shape = (len(network.routes.ends), network.settings.dmlb.bins)
         return CountedBins(traffic, shape, leaving, arriving)
 
-    def _update_entries(self) -> None:
-        orders = self.router.orders
-        if not (changes := orders.take_changes()):
-            return
-        entries = dict(self._forwarding.entries)
-        for destination, bins in changes.items():
-            for bin_ in bins:
-                slot = destination * self.settings.dmlb.bins + bin_
-                entries[slot] = tuple(
-                    SlotEntry(self._ports[link], until, blocks)
-                    for link, until, blocks in orders.entries(destination, bin_)
-                )
-                if not entries[slot]:
-                    del entries[slot]
-        self._forwarding = replace(self._forwarding, entries=entries)
+    def _want_routes(self, traffic: SlotTraffic) -> None:
+        """Of a large BGP table, ask for the routes of the addresses that fill links."""
+        self._wanted_offers = self.detours.offers  # which forgets those of earlier steps
+        self.detours.offers = set()
+        links = self.router.advertiser.critical_links() + self.router.alarmed_links
+        ports = self.network.ports
+        every_link = any(link not in ports for link in links)
+        full = {ports[link].ifindex for link in links if link in ports}
+        busy = [address for address, left_by in traffic.unplaced if every_link or left_by in full]
+        if self.network.area.ranges_complete:
+            busy = []
+        self.wanted = self.wanted._replace(busy=AddressSet.of_addresses(busy))
+        self._want_offers()
 
-    def _post_outbox(self) -> None:
-        for node, message in self.router.take_outbox():
-            receiver = self.numbering.router_ids[node]
-            if isinstance(message, Advertisement):
-                digest = self._digests.get(message.deviation.destination, 0)
-                self._post(receiver, self.numbering.named(message, digest))
-            elif isinstance(message, Alarm):
-                link = self.numbering.link_names[message.link]
-                self._post(receiver, wire.NamedAlarm(link, message.rate))
-            else:
-                self._post(receiver, message)
+    def _want_offers(self) -> None:
+        """And ask for the routes of those that advertisements name."""
+        self._wanted_offers = self._wanted_offers | self.detours.offers
+        self.wanted = self.wanted._replace(offered=AddressSet.union(self._wanted_offers))
 
-    def _post(self, receiver: int, message: wire.WireMessage) -> None:
-        self._outgoing[receiver].append(wire.encode(message))
+    def _desired_forwarding(self) -> DesiredForwarding:
+        network = self.network
+        self._forwarding = DesiredForwarding(
+            network.ranges,
+            self.detours.entries(),
+            self._forwarding.count_one_in,
+            network.area.router_addresses | network.peers.addresses,
+            network.area.rule_place,
+        )
+        return self._forwarding
 
-    def _sealed(self, wall: float) -> list[OutgoingDatagram]:
-        addresses = self.area.addresses
+    def _post_messages(self, now: float) -> None:
+        for receiver, message in self.detours.take_messages(now):
+            self._outgoing[receiver].append(wire.encode(message))
+
+    def _signed(self, wall: float) -> list[OutgoingDatagram]:
+        area = self.network.area
         outgoing = self._outgoing
         self._outgoing = defaultdict(list)
         return [
-            OutgoingDatagram(addresses[to], self._signer.sign(self.area.router, to, wall, body))
+            OutgoingDatagram(area.addresses[to], self._signer.sign(area.router, to, wall, body))
             for to, messages in outgoing.items()
-            if to in addresses
+            if to in area.addresses
             for body in wire.bodies(messages)
         ]

@@ -1,13 +1,13 @@
-"""This agent's own numbers for routers and links, and OSPF's routes in those numbers."""
+"""This agent's own numbers for routers, links and destinations, and OSPF's routes in them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from flowsplit.agent.decide.values import LinkName
-from flowsplit.agent.decide.wire import NamedAdvertisement
+from flowsplit.agent.decide.values import DestinationName, LinkName
+from flowsplit.agent.decide.wire import NamedAdvertisement, ScopeDigests
 from flowsplit.core.arrays import Bools, Floats, Ints
-from flowsplit.network.dmlb.messages import Advertisement, Deviation, Priority
+from flowsplit.network.dmlb.messages import Advertisement, Deviation, LinkPath, Priority
 from flowsplit.network.dmlb.view import DefaultRoutes, LinkMap
 
 _BATCH = 100_000  # distances worked on at once, which fit a cache
@@ -22,11 +22,17 @@ class NetworkNumbering:
         self.nodes = {own_id: 0}
         self.link_names: list[LinkName] = []
         self.links: dict[LinkName, int] = {}
+        self.destination_names = [DestinationName(own_id)]
+        self.destinations = {DestinationName(own_id): 0}
 
-    def routes(self, costs: Mapping[LinkName, int]) -> DefaultRoutes:
+    def routes(
+        self, costs: Mapping[LinkName, int], destinations: Iterable[DestinationName] = ()
+    ) -> DefaultRoutes:
         """Every equal-cost path over these links. Any other link that has a number is down."""
         for name in costs:
             self._number(name)
+        for destination in self.unnumbered(destinations):
+            self._number_destination(destination)
         source = np.array([self.nodes[name.router] for name in self.link_names], np.int64)
         target = np.array([self.nodes[name.neighbour] for name in self.link_names], np.int64)
         up = np.array([name in costs for name in self.link_names], np.bool_)
@@ -35,9 +41,19 @@ class NetworkNumbering:
         map_ = LinkMap(tuple(self.router_ids), source, target, weight, no_delay, compiled=False)
         size = len(self.router_ids)
         distance, is_next_hop = _all_pairs(size, source, target, np.where(up, weight, np.inf))
-        return DefaultRoutes(map_, up, distance, is_next_hop, _ROUTES_REMEMBERED)
+        ends = [self.nodes[destination.router] for destination in self.destination_names]
+        return DefaultRoutes(map_, up, distance[ends], is_next_hop[ends], ends, _ROUTES_REMEMBERED)
 
-    def named(self, message: Advertisement, prefixes: int) -> NamedAdvertisement:
+    def unnumbered(self, destinations: Iterable[DestinationName]) -> list[DestinationName]:
+        """Those that would get a number from `routes`."""
+        return [d for d in destinations if d not in self.destinations and d.router in self.nodes]
+
+    def routers_on(self, path: LinkPath) -> tuple[int, ...]:
+        """Their IDs, from the first link's start to the last one's end."""
+        names = [self.link_names[link] for link in path]
+        return (names[0].router, *(name.neighbour for name in names))
+
+    def named(self, message: Advertisement, scope: ScopeDigests) -> NamedAdvertisement:
         deviation = message.deviation
         return NamedAdvertisement(
             id=deviation.id,
@@ -48,18 +64,21 @@ class NetworkNumbering:
             alarmed=deviation.priority.alarmed,
             nearness=deviation.priority.nearness,
             lease=message.lease,
-            prefixes=prefixes,
+            scope=scope,
             passed_at=message.passed_at,
+            to_exit=self.destination_names[deviation.destination].exit,
         )
 
     def numbered(self, message: NamedAdvertisement) -> Advertisement | None:
-        """None if it names a link that the link-state database has never had."""
+        """None if it names a link or a destination that this router has never had."""
+        if message.destination not in self.destinations:
+            return None
         if not all(name in self.links for name in (*message.path, message.relieves)):
             return None
         advertiser, serial = message.id
         deviation = Deviation(
             id=message.id,
-            destination=self.nodes[message.path[-1].neighbour],
+            destination=self.destinations[message.destination],
             path=tuple(self.links[name] for name in message.path),
             bins=message.bins,
             priority=Priority(
@@ -74,9 +93,14 @@ class NetworkNumbering:
             if router not in self.nodes:
                 self.nodes[router] = len(self.router_ids)
                 self.router_ids.append(router)
+                self._number_destination(DestinationName(router))
         if name not in self.links:
             self.links[name] = len(self.link_names)
             self.link_names.append(name)
+
+    def _number_destination(self, destination: DestinationName) -> None:
+        self.destinations[destination] = len(self.destination_names)
+        self.destination_names.append(destination)
 
 
 def _all_pairs(size: int, source: Ints, target: Ints, weight: Floats) -> tuple[Floats, Bools]:

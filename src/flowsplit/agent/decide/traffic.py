@@ -1,7 +1,7 @@
 """The router's own traffic: each interface's load, and each bin's rate."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -77,6 +77,22 @@ class CountedBins:
         rates = self._rates(self._traffic.left_by == self._leaving[link])
         rates[np.argsort(rates.sum(axis=1))[:-_MOST_DESTINATIONS]] = 0
         return rates > 0
+
+    def has_counted(self, link: int) -> bool:
+        """Whether the counters were read, and the link was known by then."""
+        return self._traffic is not NO_TRAFFIC and link in self._leaving
+
+    def by_destination(self, link: int) -> Floats:
+        """The rate that each destination sent over the link."""
+        rates: Floats = self._rates(self._traffic.left_by == self._leaving[link]).sum(axis=1)
+        return rates
+
+    def share_avoiding(self, link: int, destination: int, bins: Iterable[int]) -> float:
+        """The part of these bins' traffic that did not leave by the link; zero if they had none."""
+        traffic = self._traffic
+        rows = np.isin(traffic.slot, [destination * self._shape[1] + bin_ for bin_ in bins])
+        others = traffic.rate[rows & (traffic.left_by != self._leaving[link])]
+        return float(others.sum() / traffic.rate[rows].sum()) if others.any() else 0.0
 
     def received(self, chosen: Bools) -> dict[int, float]:
         """On a shared network, each neighbour is taken to have sent as much."""

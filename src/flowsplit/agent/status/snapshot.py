@@ -10,6 +10,7 @@ from flowsplit.agent.decide.decider import AgentDecider
 from flowsplit.agent.decide.peers import PeerState
 from flowsplit.agent.decide.values import dotted_quad
 from flowsplit.agent.state import AgentStatus, Detour, OwnLink, PeerStatus
+from flowsplit.agent.status.relief import hindrances
 from flowsplit.core.units import counted, show_percent
 from flowsplit.network.dmlb.messages import Deviation, LinkPath, Objection
 from flowsplit.service.events import EventLog
@@ -22,7 +23,7 @@ _LASTING_OBJECTIONS = {
     Objection.OTHER_PREFIXES: "a router there has other prefixes or routes for the destination",
     Objection.TOO_MANY_ORDERS: "a router there holds as many orders as it may",
 }
-_REJECTION_SHOWN = 600.0  # seconds: long enough for somebody to look after an alert
+_REJECTION_SHOWN = 3  # intervals: while the cause lasts, each step brings another
 _NAMED_IN_A_LINE = 10  # routers
 
 
@@ -45,6 +46,28 @@ class NoCapacity(DaemonWarning):
 
 
 @dataclass(frozen=True)
+class RuleBarsDetours(DaemonWarning):
+    code = "rule-bars-detours"
+    text = (
+        "no detour may {what}, because of {cause}."
+        " If a rule never applies to packets in transit, add its priority to ignore_rules"
+    )
+
+    cause: str
+    what: str
+
+
+@dataclass(frozen=True)
+class FirewallBarsDetours(RuleBarsDetours):
+    code = "firewall-bars-detours"
+    text = (
+        "no detour may {what}, because {cause} may drop or translate packets in transit."
+        " If it passes them whichever way they come, and none must meet it,"
+        " set trust_firewall = true"
+    )
+
+
+@dataclass(frozen=True)
 class DetourRefused(DaemonWarning):
     code = "detour-refused"
     text = "a detour by {neighbour} was refused: {reason}"
@@ -55,15 +78,15 @@ class DetourRefused(DaemonWarning):
 
 def snapshot(decider: AgentDecider, now: float, wall: float) -> AgentStatus:
     """The status as far as the decider knows it. The daemon adds its process and its warnings."""
-    settings = decider.settings
+    settings = decider.network.settings
     if settings.watch_only:
-        ordered = [(deviation, len(deviation.bins)) for deviation in decider.proposals]
+        ordered = [(deviation, set(deviation.bins)) for deviation in decider.proposals]
     else:
         orders = [order for order in decider.router.orders if order.until > now]
-        ordered = [(order.deviation, len(order.bins)) for order in orders if not order.objection]
+        ordered = [(order.deviation, order.bins) for order in orders if not order.objection]
     return AgentStatus(
         version=1,
-        router=dotted_quad(decider.area.router),
+        router=dotted_quad(decider.network.area.router),
         process="",
         running=True,
         updated=wall,
@@ -71,14 +94,16 @@ def snapshot(decider: AgentDecider, now: float, wall: float) -> AgentStatus:
         interval=settings.dmlb.interval,
         threshold=settings.dmlb.threshold,
         bins=settings.dmlb.bins,
-        links=tuple(_links(decider)),
+        links=tuple(_links(decider, now)),
         detours=tuple(_detours(decider, ordered)),
         peers=tuple(
-            PeerStatus(dotted_quad(router), decider.peers.state(now, router).value)
-            for router in sorted(decider.area.addresses)
+            PeerStatus(dotted_quad(router), decider.network.peers.state(now, router).value)
+            for router in sorted(decider.network.area.addresses)
         ),
         orders=len(decider.router.orders),
-        discarded={reason.value: count for reason, count in decider.peers.discarded.items()},
+        discarded={
+            reason.value: count for reason, count in decider.network.peers.discarded.items()
+        },
         warnings=(),
     )
 
@@ -86,7 +111,7 @@ def snapshot(decider: AgentDecider, now: float, wall: float) -> AgentStatus:
 def record_changes(old: AgentStatus | None, new: AgentStatus, events: EventLog) -> None:
     """Add an event for each detour or peer that has changed, and log this router's own moves."""
     old = old or replace(new, detours=())
-    known = set(old.peers)
+    known = set(old.peers or new.peers)
     for state in PeerState:
         if routers := [p.router for p in new.peers if p.state == state.value and p not in known]:
             more = " and more" if len(routers) > _NAMED_IN_A_LINE else ""
@@ -129,40 +154,55 @@ def _own_bins(status: AgentStatus) -> dict[str, int]:
     return bins
 
 
-def _links(decider: AgentDecider) -> Iterator[OwnLink]:
-    for name, port in decider.own_links().items():
-        capacity = decider.capacity(port.interface)
+def _links(decider: AgentDecider, now: float) -> Iterator[OwnLink]:
+    network = decider.network
+    for name, port in network.own_links().items():
+        capacity = network.capacity(port.interface)
         load = decider.loads.rates.get(port.interface)
         utilisation = load / capacity if capacity and load is not None else None
-        critical = (utilisation or 0) > decider.settings.dmlb.threshold
+        critical = (utilisation or 0) > network.settings.dmlb.threshold
+        why = tuple(hindrances(decider, network.numbering.links[name], now)) if critical else ()
         neighbour = dotted_quad(name.neighbour)
-        yield OwnLink(port.interface, neighbour, capacity, load, utilisation, critical)
+        yield OwnLink(port.interface, neighbour, capacity, load, utilisation, critical, why)
 
 
-def _detours(decider: AgentDecider, ordered: Iterable[tuple[Deviation, int]]) -> Iterator[Detour]:
-    groups: dict[tuple[LinkPath, int], list[tuple[Deviation, int]]] = defaultdict(list)
+def _detours(
+    decider: AgentDecider, ordered: Iterable[tuple[Deviation, set[int]]]
+) -> Iterator[Detour]:
+    groups: dict[tuple[int, LinkPath, int], list[tuple[Deviation, set[int]]]] = defaultdict(list)
     for deviation, bins in ordered:
-        groups[deviation.path, deviation.relieves].append((deviation, bins))
-    names = decider.numbering.link_names
+        groups[deviation.destination, deviation.path, deviation.relieves].append((deviation, bins))
+    numbering = decider.network.numbering
     view = decider.router.view
-    for (path, relieves), group in groups.items():
-        routers = [names[path[0]].router, *(names[link].neighbour for link in path)]
+    for (destination, path, relieves), group in groups.items():
+        routers = tuple(map(dotted_quad, numbering.routers_on(path)))
+        bin_numbers = sorted({bin_ for _, bins in group for bin_ in bins})
         is_known = math.isfinite(view.capacity[relieves])
         yield Detour(
-            destination=dotted_quad(routers[-1]),
-            path=tuple(map(dotted_quad, routers)),
-            bins=sum(bins for _, bins in group),
-            advertiser=dotted_quad(routers[0]),
-            relieves=str(names[relieves]),
+            destination=routers[-1],
+            path=routers,
+            bins=len(bin_numbers),
+            advertiser=routers[0],
+            relieves=str(numbering.link_names[relieves]),
             utilisation=view.utilisation(relieves) if is_known else None,
             since=min(deviation.priority.emitted for deviation, _ in group),
+            to_exit=numbering.destination_names[destination].exit,
+            bin_numbers=tuple(bin_numbers),
         )
 
 
 def agent_warnings(decider: AgentDecider, now: float, trouble: str) -> Iterator[DaemonWarning]:
+    network = decider.network
     if trouble:
         yield OutOfService(trouble)
-    yield from (NoCapacity(link.interface) for link in _links(decider) if not link.capacity)
-    for (neighbour, objection), time in decider.rejections.items():
-        if objection in _LASTING_OBJECTIONS and now - time < _REJECTION_SHOWN:
+    if barrier := network.area.policy.barrier:
+        kind = FirewallBarsDetours if barrier.is_firewall else RuleBarsDetours
+        what = "use this router" if barrier.bars_ends else "pass through or around this router"
+        yield kind(network.area.barrier_cause, what)
+    for interface in sorted({port.interface for port in network.own_links().values()}):
+        if not (network.capacity(interface) or interface in network.settings.closed_interfaces):
+            yield NoCapacity(interface)
+    for (neighbour, objection), time in decider.detours.rejections.items():
+        shown_for = _REJECTION_SHOWN * network.settings.dmlb.interval
+        if objection in _LASTING_OBJECTIONS and now - time < shown_for:
             yield DetourRefused(dotted_quad(neighbour), _LASTING_OBJECTIONS[objection])

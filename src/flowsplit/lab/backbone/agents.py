@@ -4,7 +4,7 @@ import base64
 import secrets
 import subprocess
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import tomli_w
@@ -18,6 +18,7 @@ from flowsplit.linux.system import KernelError, program
 
 CONFIG = Path("/run/agent.toml")
 
+_FLOWSPLIT = (sys.executable, "-m", "flowsplit")
 _KEY = Path("/run/agent.key")
 _LOG = Path("/run/agent.log")
 _START = 60.0  # seconds for all to start, however slow the machine
@@ -47,12 +48,11 @@ class BackboneAgents:
         config = {"version": 1, "scheme": self._scheme, "key_file": str(_KEY), "link": links}
         backbone.routers[node].path(CONFIG).write_text(tomli_w.dumps(config | changes))
 
-    def start(self, nodes: Iterable[int]) -> None:
+    def start(self, nodes: Iterable[int], command: Sequence[str] = _FLOWSPLIT) -> None:
         for node in nodes:
             router = self._backbone.routers[node]
             with router.path(_LOG).open("ab") as log:
-                command = (sys.executable, "-m", "flowsplit", "agent", str(CONFIG))
-                self.processes[node] = router.start(*command, output=log)
+                self.processes[node] = router.start(*command, "agent", str(CONFIG), output=log)
 
     def await_peers(self, interval: float) -> None:
         """Until each that was started has heard from all the others."""

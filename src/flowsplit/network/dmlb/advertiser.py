@@ -16,6 +16,7 @@ from flowsplit.network.dmlb.messages import (
     Addressed,
     Alarm,
     Deviation,
+    LinkPath,
     OrderId,
     Priority,
     Withdrawal,
@@ -95,6 +96,20 @@ class Advertiser:
             self._plan.withdrawals += episode.wind_down(now, comeback)
         return self._plan
 
+    def deviate(
+        self, emitted: float, relieves: int, destination: int, path: LinkPath, bins: list[int]
+    ) -> tuple[Deviation, list[Withdrawal]]:
+        """A new deviation of this router's, and the withdrawals of those that it replaces."""
+        distance = self._view.routes.distance.item(destination, self._node)
+        serial = next(self._serials)
+        alarmed = self._alarmed if math.isfinite(self._alarmed) else emitted
+        priority = Priority(emitted, alarmed, -distance, -self._id, serial)
+        id_ = OrderId(self._id, serial)
+        deviation = Deviation(id_, destination, path, tuple(bins), priority, relieves)
+        if relieves not in self._episodes:
+            self._episodes[relieves] = Episode(relieves, self._view, self._settings)
+        return deviation, self._episodes[relieves].add(deviation)
+
     def forget(self, deviation: Deviation) -> None:
         """One of this router's deviations has gone, or never came about."""
         self._episodes[deviation.relieves].forget(deviation)
@@ -114,7 +129,7 @@ class Advertiser:
         """Move some random bins of every destination that leaves by the critical link."""
         on_link = counters.leaving_by(shift.link) & (rates > 0)
         for destination in self._shuffled(np.asarray(on_link.any(axis=1))):
-            if shift.search.reaches(destination):
+            if shift.reaches(destination):
                 bins = self._pick(np.flatnonzero(on_link[destination]).tolist())
                 self._move(shift.link, shift, destination, self._routes(destination, bins), rates)
         if not shift.moved:
@@ -153,12 +168,12 @@ class Advertiser:
         """Give other paths to bins that this router sends over a link downstream."""
         for link, episode in list(self._episodes.items()):
             for destination, standing in episode.standing.items():
-                if shift.moved < alarm.rate and shift.search.reaches(destination):
+                if shift.moved < alarm.rate and shift.reaches(destination):
                     held = [bin_ for bin_, old in standing.items() if alarm.link in old.path]
                     self._move_crossing(link, shift, destination, held, rates)
         if self._settings.recruit and not shift.moved:
             for destination in self._shuffled(self._view.routes.is_next_hop[:, alarm.link]):
-                if shift.moved < alarm.rate and shift.search.reaches(destination):
+                if shift.moved < alarm.rate and shift.reaches(destination):
                     bins = np.flatnonzero(rates[destination]).tolist()
                     self._move_crossing(alarm.link, shift, destination, bins, rates)
 
@@ -195,13 +210,8 @@ class Advertiser:
         rates: Floats,
     ) -> None:
         movable = [Movable(b, rates.item(destination, b), route) for b, route in routes.items()]
-        distance = self._view.routes.distance.item(destination, self._node)
         for path, bins in shift.place(destination, movable).items():
             rates[destination, bins] = 0
-            serial = next(self._serials)
-            priority = Priority(self._step_time, self._alarmed, -distance, -self._id, serial)
-            id_ = OrderId(self._id, serial)
-            deviation = Deviation(id_, destination, path, tuple(bins), priority, relieves)
-            if relieves not in self._episodes:
-                self._episodes[relieves] = Episode(relieves, self._view, self._settings)
-            self._plan.moves.append((deviation, self._episodes[relieves].add(deviation)))
+            self._plan.moves.append(
+                self.deviate(self._step_time, relieves, destination, path, bins)
+            )

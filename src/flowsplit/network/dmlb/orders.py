@@ -26,6 +26,7 @@ class Order:
     created: float
     until: float = -math.inf  # the end of its lease, once confirmed
     objection: Objection | None = None  # why this router has given it up, if it has
+    retiring: Objection | None = None  # why it wants to, once the routers upstream have let go
 
     @cached_property
     def onward(self) -> LinkShares:
@@ -42,10 +43,10 @@ class Order:
 
 
 class BinEntry(NamedTuple):
-    """Send a bin on `link` until a time. With `blocks`, drop what comes in by `link` instead."""
+    """Send a bin on `link` while `order` lasts. With `blocks`, drop what comes in by `link`."""
 
     link: int
-    until: float
+    order: Order
     blocks: bool = False
 
 
@@ -78,11 +79,11 @@ class Orders:
             for bin_ in order.bins:
                 insort(stacks.setdefault(bin_, []), order, key=_PRIORITY)
         order.until = max(order.until, until)
-        self._changed[order.deviation.destination] |= order.bins
+        self.touch(order)
 
     def give_up(self, order: Order, objection: Objection) -> None:
         order.objection = objection
-        self._changed[order.deviation.destination] |= order.bins
+        self.touch(order)
 
     def remove(self, order: Order, bins: Iterable[int]) -> None:
         """Take some bins from an order. It goes with its last one."""
@@ -119,24 +120,22 @@ class Orders:
         return None
 
     def entries(self, destination: int, bin_: int) -> tuple[BinEntry, ...]:
-        """What forwarding needs for a bin if it is left alone from now on. A packet obeys the
-        first entry that has not run out, so an outranked order is listed if it lasts longer.
+        """What forwarding needs for a bin if it is left alone from now on. Outranked orders are
+        listed too: one may last longer than those above it, or apply to more packets.
 
         The router before this one may still obey an order that this one has given up. The default
         route could lead straight back there, so what it sends is dropped until it has let go.
         """
-        entries = []
-        covered_until = -math.inf
-        for order in reversed(self._stacks[destination].get(bin_, ())):
-            if order.until <= covered_until:
-                continue
-            path = order.deviation.path
-            if order.objection:
-                entries.append(BinEntry(path[order.hop - 1], order.until, blocks=True))
-            else:
-                entries.append(BinEntry(path[order.hop], order.until))
-                covered_until = order.until
-        return tuple(entries)
+        return tuple(
+            BinEntry(order.deviation.path[order.hop - 1], order, blocks=True)
+            if order.objection
+            else BinEntry(order.deviation.path[order.hop], order)
+            for order in reversed(self._stacks[destination].get(bin_, ()))
+        )
+
+    def touch(self, order: Order) -> None:
+        """Count the order's bins as changed."""
+        self._changed[order.deviation.destination] |= order.bins
 
     def take_changes(self) -> dict[int, set[int]]:
         """For each destination, the bins whose entries may have changed since the last call."""

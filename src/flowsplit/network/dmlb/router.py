@@ -65,6 +65,7 @@ class DmlbRouter:
         self.view = NetworkView(routes)
         self.orders = Orders()
         self.advertiser = Advertiser(node, self.view, self.orders, settings, seed, first_serial)
+        self.alarmed_links: list[int] = []  # those that the last step was asked to spare
         self._lease = lease
         self._most_orders = most_orders
         self._alarms: list[Alarm] = []
@@ -84,19 +85,24 @@ class DmlbRouter:
     def decide(self, now: float, step_time: float, counters: BinCounters) -> StepPlan:
         """One step. `step_time` is by the clock that all routers share, and ranks the orders."""
         plan = self.advertiser.decide(now, step_time, counters, self._alarms)
+        self.alarmed_links = [alarm.link for alarm in self._alarms]
         self._alarms = []
         self._outbox += plan.alarms
         for deviation, replaced in plan.moves:
-            order = Order(deviation, 0, set(deviation.bins), self._lease, now)
-            self.orders.add(order)
-            if replaced:
-                self._replaced[deviation.id] = replaced
-            if len(self.orders) > self._most_orders:
-                self._withdraw(order, order.bins)
-            else:
-                self._advertise(now, order)
+            self.start(now, deviation, replaced)
         self._withdraw_own(plan.withdrawals)
         return plan
+
+    def start(self, now: float, deviation: Deviation, replaced: list[Withdrawal]) -> None:
+        """Advertise one of the advertiser's deviations."""
+        order = Order(deviation, 0, set(deviation.bins), self._lease, now)
+        self.orders.add(order)
+        if replaced:
+            self._replaced[deviation.id] = replaced
+        if len(self.orders) > self._most_orders:
+            self._withdraw(order, order.bins)
+        else:
+            self._advertise(now, order)
 
     def receive(self, now: float, sender: int, message: DmlbMessage) -> None:
         if isinstance(message, Advertisement):
@@ -125,9 +131,15 @@ class DmlbRouter:
     def repeat(self, now: float, *, renew: bool) -> None:
         """Say again what may have been lost. With `renew`, also ask for all leases anew."""
         for order in self.orders:
-            if order.objection:
-                self._send(self._previous(order), Rejection(order.deviation.id, order.objection))
+            if objection := order.objection or order.retiring:
+                self._send(self._previous(order), Rejection(order.deviation.id, objection))
             elif not order.hop and (renew or order.until - now < _OVERDUE * order.lease):
+                self._advertise(now, order)
+
+    def renew(self, now: float, destination: int) -> None:
+        """Advertise this router's own orders for a destination again, ahead of time."""
+        for order in self.orders:
+            if not order.hop and order.deviation.destination == destination:
                 self._advertise(now, order)
 
     def reroute(self, routes: DefaultRoutes) -> None:
@@ -149,6 +161,15 @@ class DmlbRouter:
             else:
                 self._withdraw(order, order.bins)
 
+    def retire(self, order: Order, objection: Objection) -> None:
+        """End an order whose path still works, without losing a packet: ask the advertiser to
+        withdraw it, and obey it until then or until its lease ends."""
+        if not order.hop:
+            self._withdraw(order, order.bins)
+        elif not (order.objection or order.retiring):
+            order.retiring = objection
+            self._send(self._previous(order), Rejection(order.deviation.id, objection))
+
     def _on_advertisement(self, now: float, sender: int, message: Advertisement) -> None:
         deviation = message.deviation
         hop = len(message.passed_at)
@@ -169,11 +190,11 @@ class DmlbRouter:
                 order = Order(deviation, hop, set(deviation.bins), lease, now)
                 self.orders.add(order)
             onward = Advertisement(deviation, message.lease, (*message.passed_at, now))
-            self._send(self._next(order), onward)
+            self._send(self.next_node(order), onward)
 
     def _objection(self, deviation: Deviation, held: Order | None) -> Objection | None:
         if held:
-            return held.objection
+            return held.objection or held.retiring
         if not self.view.is_whole(deviation.path):
             return Objection.NO_SUCH_PATH
         if len(self.orders) >= self._most_orders:
@@ -184,7 +205,7 @@ class DmlbRouter:
         """The lease counts from when this router asked. The next one asked later, and for longer,
         so its lease ends later however long the messages took."""
         order = self.orders.get(message.id)
-        if not order or order.objection or sender != self._next(order):
+        if not order or order.objection or sender != self.next_node(order):
             return
         asked = message.passed_at[-1]
         if not order.created <= asked <= now:
@@ -200,7 +221,7 @@ class DmlbRouter:
         if not order or order.objection:
             # The sender may be dropping packets until it hears that this router has let go.
             self._send(sender, Withdrawal(message.id, ()))
-        elif sender != self._next(order):
+        elif sender != self.next_node(order):
             return
         elif order.hop:
             self._send(self._previous(order), message)
@@ -211,7 +232,7 @@ class DmlbRouter:
         deviation = order.deviation
         if len(order.bins) < len(deviation.bins):
             deviation = deviation._replace(bins=tuple(sorted(order.bins)))
-        self._send(self._next(order), Advertisement(deviation, order.lease, (now,)))
+        self._send(self.next_node(order), Advertisement(deviation, order.lease, (now,)))
 
     def _withdraw_own(self, withdrawals: Iterable[Withdrawal]) -> None:
         for id_, bins in withdrawals:
@@ -229,12 +250,12 @@ class DmlbRouter:
 
     def _pass_withdrawal(self, order: Order, bins: Iterable[int]) -> None:
         if order.hop + 1 < len(order.deviation.path):  # the destination holds no order
-            self._send(self._next(order), Withdrawal(order.deviation.id, tuple(bins)))
+            self._send(self.next_node(order), Withdrawal(order.deviation.id, tuple(bins)))
 
     def _previous(self, order: Order) -> int:
         return self.view.routes.map.source[order.deviation.path[order.hop - 1]]
 
-    def _next(self, order: Order) -> int:
+    def next_node(self, order: Order) -> int:
         return self.view.routes.map.target[order.deviation.path[order.hop]]
 
     def _send(self, receiver: int, message: DmlbMessage) -> None:

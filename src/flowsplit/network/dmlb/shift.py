@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowsplit.network.dmlb.messages import LinkPath
-from flowsplit.network.dmlb.pareto import ParetoPaths
+from flowsplit.network.dmlb.pareto import ParetoPaths, RankedPath
 from flowsplit.network.dmlb.settings import MAX_HOPS, DmlbSettings
 from flowsplit.network.dmlb.view import LinkShares, NetworkView
 
@@ -16,6 +16,9 @@ from flowsplit.network.dmlb.view import LinkShares, NetworkView
 _GAP = 0.03
 # A full link still has this part of its capacity to offer, so that ratios to it are finite.
 _LEAST_SPARE = 1e-3
+# Searches of their own, for destinations that are barred from the best paths. On a large network
+# each takes tens of milliseconds, and the next step takes the destinations in another order.
+_MOST_EXTRA_SEARCHES = 4
 
 
 class Movable(NamedTuple):
@@ -45,8 +48,14 @@ class Shift:
         load = np.array(expected)
         usable = view.routes.up & view.open & (load < view.capacity * self._ceiling(0))
         usable[[link, *avoided]] = False
-        spare = np.where(usable, np.maximum(view.capacity - load, view.capacity * _LEAST_SPARE), 0)
-        self.search = ParetoPaths(view.routes.map.graph, spare, origin, settings.labels)
+        spare = np.maximum(view.capacity - load, view.capacity * _LEAST_SPARE)
+        self._spare = np.where(usable, spare, 0)
+        self._origin = origin
+        self.search = ParetoPaths(view.routes.map.graph, self._spare, origin, settings.labels)
+        self._extra_searches: dict[bytes, ParetoPaths] = {}
+
+    def reaches(self, destination: int) -> bool:
+        return self.search.reaches(self._view.routes.ends[destination])
 
     def place(self, destination: int, bins: Sequence[Movable]) -> dict[LinkPath, list[int]]:
         """Deal `bins` over the best paths in inverse proportion to their costs.
@@ -55,7 +64,7 @@ class Shift:
         """
         detours = [
             detour
-            for detour in self.search.ranked(destination, self._settings.paths)
+            for detour in self._best_paths(destination)
             # On a slower path, the order would not be in force for the next measurement.
             if detour.delay < self._settings.wait and len(detour.path) <= MAX_HOPS
         ]
@@ -70,6 +79,24 @@ class Shift:
                     counts[detour] += 1
                     break
         return dealt
+
+    def _best_paths(self, destination: int) -> list[RankedPath]:
+        routes = self._view.routes
+        best = self.search.ranked(routes.ends[destination], self._settings.paths)
+        barred = self._view.barred(destination)
+        if barred is None:
+            return best
+        allowed = [detour for detour in best if not barred[list(detour.path)].any()]
+        searches = self._extra_searches
+        key = barred.tobytes()
+        if allowed != best and key not in searches and len(searches) < _MOST_EXTRA_SEARCHES:
+            spare = np.where(barred, 0, self._spare)
+            searches[key] = ParetoPaths(
+                routes.map.graph, spare, self._origin, self._settings.labels
+            )
+        if key in searches:
+            return searches[key].ranked(routes.ends[destination], self._settings.paths)
+        return allowed
 
     def _ceiling(self, leaving: float) -> float:
         relieved = (self._expected[self.link] - leaving) / self._capacity[self.link]

@@ -1,7 +1,7 @@
 """What one router knows about the network."""
 
 import heapq
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
@@ -44,8 +44,8 @@ class DefaultRoutes:
     """Where the routing protocol sends traffic that has no order, over the links that are `up`.
 
     `distance` is indexed `[destination, node]`. `is_next_hop[destination, link]` may hold for
-    several links of a node, which then splits its traffic equally. Up to `remembered` answers of
-    `shares` are kept.
+    several links of a node, which then splits its traffic equally. `ends` has the node of each
+    destination, if the two are not the same. Up to `remembered` answers of `shares` are kept.
     """
 
     def __init__(
@@ -54,10 +54,12 @@ class DefaultRoutes:
         up: Bools,
         distance: Floats,
         is_next_hop: Bools,
+        ends: Sequence[int] | None = None,
         remembered: int | None = None,
     ) -> None:
         self.map = map_
         self.up = up
+        self.ends = ends or range(len(distance))
         self.distance = distance
         self.is_next_hop = is_next_hop
         self.destinations_served: list[int] = is_next_hop.sum(axis=0).tolist()
@@ -98,7 +100,8 @@ class Follower(NamedTuple):
 class NetworkView:
     """The routes, and the links' loads and capacities as last flooded.
 
-    A link is `open` to detours if the routers at both its ends take part.
+    A link is `open` to detours if the routers at both its ends take part. `barred` gives the
+    links that detours to one destination must keep off as well, or None if there are none.
     """
 
     def __init__(self, routes: DefaultRoutes) -> None:
@@ -106,6 +109,7 @@ class NetworkView:
         self.load = np.zeros(0)
         self.capacity = np.zeros(0)
         self.open = np.zeros(0, np.bool_)
+        self.barred: Callable[[int], Bools | None] = lambda destination: None
         self.reroute(routes)
 
     def reroute(self, routes: DefaultRoutes) -> None:

@@ -1,0 +1,188 @@
+"""Where detours may go, so that they deliver all that OSPF would, by ways that operators allow.
+
+A detour changes two things for a packet: it meets routers that it would not have met, and it
+misses some that it would have. So whatever a router does beside OSPF, such as a routing rule, a
+static route or a firewall, counts both on the detour and on the routes that it replaces.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from enum import Enum
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from flowsplit.agent.decide.addresses import AddressSet
+from flowsplit.agent.decide.numbering import NetworkNumbering
+from flowsplit.agent.decide.peers import Peers
+from flowsplit.agent.decide.values import Barrier, DestinationName, LinkName, RouterPolicy
+from flowsplit.core.arrays import Bools, Floats
+from flowsplit.inputs.ospf.database import MAX_COST
+from flowsplit.network.dmlb.messages import LinkPath
+from flowsplit.network.dmlb.view import DefaultRoutes
+
+OWN_NODE = 0  # this router's number
+_ETHERNET_MTU = 1500  # assumed of a link between two of the first agents, which report no MTUs
+_PATHS_REMEMBERED = 1024
+
+
+class Cause(Enum):
+    DRAINED = "drained"
+    CLOSED = "closed"
+    MTU = "mtu"
+    BARRIER = "barrier"
+    UNKNOWN_POLICY = "unknown-policy"  # its agent, if it has one, does not report its routes
+    OTHER_EXIT = "other-exit"
+
+
+class Obstacle(NamedTuple):
+    """Why a detour may not be used. It lies at a link, or else at a router."""
+
+    cause: Cause
+    link: LinkName | None = None
+    router: int = 0
+
+
+class Restrictions:
+    """Holds for one topology and one revision of the peers' reports, and remembers its answers."""
+
+    def __init__(
+        self,
+        numbering: NetworkNumbering,
+        routes: DefaultRoutes,
+        costs: Mapping[LinkName, int],
+        peers: Peers,
+    ) -> None:
+        self.routes = routes
+        self.revision = peers.revision
+        self._numbering = numbering
+        self._policies = dict(peers.policies)
+        self._extended = set(peers.extended)
+        self._own_id = numbering.router_ids[OWN_NODE]
+        self._source = np.array(routes.map.source, np.int64)
+        self._target = np.array(routes.map.target, np.int64)
+        names = numbering.link_names
+        self._known_mtu = _from_both_ends(names, peers.mtus)
+        self._mtu = np.where(np.isfinite(self._known_mtu), self._known_mtu, _ETHERNET_MTU)
+        self.mtus_differ = len(set(self._mtu[routes.up & (self._mtu > 0)].tolist())) > 1
+        # `max-metric router-lsa` gives that cost to all links out of a router (RFC 6987).
+        drained = {name: 0 if cost >= MAX_COST else 1 for name, cost in costs.items()}
+        self._drained: Bools = _from_both_ends(names, drained) == 0
+        self.closed: Bools = self._drained | (self._mtu == 0)
+        self.first_obstacle = lru_cache(_PATHS_REMEMBERED)(self._first_obstacle)
+        self.barred = cache(self._barred)
+        self.forbidden = cache(self._forbidden)
+        self.needed_mtu = cache(self._needed_mtu)
+        self._barriers = cache(self._find_barriers)
+
+    def obstacles(self, destination: int, path: LinkPath, hop: int = 0) -> Iterator[Obstacle]:
+        """What forbids this router to follow a path from its place `hop` on it."""
+        names = self._numbering.link_names
+        for link in path:
+            if self.closed[link]:
+                yield Obstacle(Cause.DRAINED if self._drained[link] else Cause.CLOSED, names[link])
+        for link in path[hop:]:
+            if 0 < self._mtu[link] < self.needed_mtu(destination):
+                yield Obstacle(Cause.MTU, names[link])
+        for node in (self.routes.map.source[path[0]], self.routes.map.target[path[-1]]):
+            router = self._numbering.router_ids[node]
+            if self._policy(router).barrier.bars_ends:
+                yield Obstacle(Cause.BARRIER, router=router)
+        barriers = self._barriers(self._numbering.destination_names[destination])
+        for place, link in enumerate(path[hop:], hop):
+            node = self.routes.map.source[link]
+            for barrier, obstacle in barriers.items():
+                is_advertiser = place == 0 and barrier == node
+                if not is_advertiser and self._leads_through(destination, barrier)[node]:
+                    yield obstacle
+
+    def narrows(self, onward: LinkPath, earlier: LinkPath) -> bool:
+        """Whether packets that fit the `earlier` path could be too large for the `onward` one."""
+        return bool(self._mtu[list(onward)].min() < self._mtu[list(earlier)].min())
+
+    def _first_obstacle(self, destination: int, path: LinkPath, hop: int) -> Obstacle | None:
+        return next(self.obstacles(destination, path, hop), None)
+
+    def _barred(self, destination: int) -> Bools | None:
+        """The links that `obstacles` would find fault with, beside the `closed` ones."""
+        name = self._numbering.destination_names[destination]
+        barred = self._mtu < self.needed_mtu(destination)
+        if any(self._policy(router).barrier.bars_ends for router in (self._own_id, name.router)):
+            barred[:] = True
+        for barrier in self._barriers(name):
+            nodes = self._leads_through(destination, barrier)
+            if barrier == OWN_NODE:
+                nodes[OWN_NODE] = False
+            barred |= nodes[self._source]
+        if name.exit and name.router not in self._extended:
+            barred[:] = True
+        return barred if barred.any() else None
+
+    def _forbidden(self, destination: int) -> tuple[AddressSet, AddressSet]:
+        """The destination and source addresses that this router, or one on its way by OSPF, routes
+        in a way of its own."""
+        nodes = {self.routes.map.source[link] for link in self.routes.shares(OWN_NODE, destination)}
+        policies = [self._policy(self._numbering.router_ids[node]) for node in nodes]
+        destinations = AddressSet.union(policy.destinations for policy in policies)
+        return destinations, AddressSet.union(policy.sources for policy in policies)
+
+    def _needed_mtu(self, destination: int) -> float:
+        """The largest packet that any of OSPF's routes from here may carry to the destination."""
+        if not self.mtus_differ:
+            return 0
+        map_ = self.routes.map
+        widest: dict[int, float] = defaultdict(float, {OWN_NODE: math.inf})
+        for link in self.routes.shares(OWN_NODE, destination):  # which lists them farthest first
+            through = min(widest[map_.source[link]], self._known_mtu.item(link) or math.inf)
+            widest[map_.target[link]] = max(widest[map_.target[link]], through)
+        needed = widest[self.routes.ends[destination]]
+        return needed if math.isfinite(needed) else _ETHERNET_MTU
+
+    def _find_barriers(self, destination: DestinationName) -> dict[int, Obstacle]:
+        """By node: the routers that a detour to this destination must neither pass nor bypass."""
+        harmless_exits = self._policy(self._own_id).exits | {destination.router}
+        barriers = {}
+        for router, node in self._numbering.nodes.items():
+            policy = self._policies.get(router)
+            if router == destination.router:
+                continue
+            if policy and policy.barrier:
+                barriers[node] = Obstacle(Cause.BARRIER, router=router)
+            elif destination.exit and not (policy and router in self._extended):
+                barriers[node] = Obstacle(Cause.UNKNOWN_POLICY, router=router)
+            elif destination.exit and policy and not policy.exits <= harmless_exits:
+                barriers[node] = Obstacle(Cause.OTHER_EXIT, router=router)
+        return barriers
+
+    def _leads_through(self, destination: int, node: int) -> Bools:
+        """For each node, whether any of its routes to the destination touches `node`."""
+        itself = self._numbering.destinations[DestinationName(self._numbering.router_ids[node])]
+        distance = self.routes.distance
+        through = distance[itself] + distance[destination, node]
+        leads: Bools = np.isfinite(through) & (through == distance[destination])
+        return leads
+
+    def _policy(self, router: int) -> RouterPolicy:
+        return self._policies.get(router, _NO_POLICY)
+
+
+_NO_POLICY = RouterPolicy(Barrier.NONE)
+
+
+def _from_both_ends(names: list[LinkName], values: Mapping[LinkName, int]) -> Floats:
+    """For each link, the least of its own value and that of the link back; infinite without either.
+
+    The database does not pair parallel links. Their ends share a subnet, so the link back is the
+    one with the nearest address, and among unnumbered ones that may be wrong.
+    """
+    between = defaultdict(list)
+    for name in names:
+        between[name.router, name.neighbour].append(name)
+    least = np.full(len(names), np.inf)
+    for link, name in enumerate(names):
+        back = between[name.neighbour, name.router]
+        reverse = min(back, key=lambda other: other.address ^ name.address, default=name)
+        least[link] = min(values.get(name, math.inf), values.get(reverse, math.inf))
+    return least
