@@ -1,0 +1,94 @@
+"""Agents of the first release and of this one, in the ring of test_daemon.py."""
+
+import socket
+import subprocess
+import sys
+import tarfile
+import time
+from contextlib import suppress
+
+import pytest
+
+from flowsplit.lab.backbone.agents import BackboneAgents
+from flowsplit.lab.backbone.network import Backbone, host_address, router_address
+from flowsplit.lab.namespaces import Sandbox
+from tests.agent.differential import sending, wait_for
+from tests.agent.test_daemon import RING, A, B, C, D
+from tests.network.builders import link
+
+FIRST_RELEASE = "5c6944c"
+INTERVAL = 3  # the leases must outlast a start
+FLOWS = 40
+_RECEIVE_TTL = 12
+
+
+@pytest.fixture
+def released(tmp_path):
+    """The command that runs it."""
+    archive = tmp_path / "source.tar"
+    if subprocess.run(["git", "archive", "-o", archive, FIRST_RELEASE, "src"]).returncode:
+        pytest.skip("this needs the repository's history")
+    with tarfile.open(archive) as source:
+        source.extractall(tmp_path, filter="data")
+    return ("env", f"PYTHONPATH={tmp_path / 'src'}", sys.executable, "-m", "flowsplit")
+
+
+def hops(sender, receiver, to):
+    """The TTL with which each flow's packet arrives."""
+    with receiver.socket(socket.AF_INET, socket.SOCK_DGRAM) as listener:
+        listener.bind(("", 9000))
+        listener.setsockopt(socket.IPPROTO_IP, _RECEIVE_TTL, 1)
+        listener.settimeout(1)
+        for flow in range(FLOWS):
+            with sender.socket(socket.AF_INET, socket.SOCK_DGRAM) as one:
+                one.bind(("", 20000 + flow))
+                one.sendto(bytes([flow]), (to, 9000))
+        arrived = {}
+        with suppress(TimeoutError):
+            while len(arrived) < FLOWS:
+                data, ((_, _, ttl),), _, _ = listener.recvmsg(1, 64)
+                arrived[data[0]] = int.from_bytes(ttl, sys.byteorder)
+    return arrived
+
+
+def test_routers_are_upgraded_one_by_one_without_moving_or_losing_a_flow(
+    namespaces, tool, released
+):
+    tool("vtysh")
+    with Sandbox() as sandbox:
+        backbone = Backbone(sandbox, RING)
+        agents = BackboneAgents(backbone, f"dmlb:interval={INTERVAL},bins=20,moves=10,hold=600")
+        agents.configure(
+            A, link=[{"interface": backbone.interface(link(RING, "AD")), "capacity": "400k"}]
+        )
+        agents.start(range(4), released)
+        with sending(backbone.hosts[A], host_address(D), 450e3):
+            wait_for(lambda: "has moved" in agents.log(A))
+        wait_for(lambda: agents.status(A).detours)
+
+        def ways():
+            return hops(backbone.hosts[A], backbone.hosts[D], host_address(D))
+
+        before = ways()
+        assert len(before) == FLOWS and len(set(before.values())) == 2
+
+        def restart(*nodes):
+            for node in nodes:
+                agents.processes[node].terminate()
+                agents.processes[node].wait()
+            agents.start(nodes)
+            tables = lambda node: backbone.routers[node].run("nft", "list", "tables")  # noqa: E731
+            for count in (2, 1):
+                deadline = time.monotonic() + 30
+                while any(tables(node).count("flowsplit") != count for node in nodes):
+                    assert ways() == before and time.monotonic() < deadline
+                    time.sleep(0.1)
+            assert ways() == before
+
+        restart(B)
+        # The first release detours these too, and B must not turn them back.
+        assert len(hops(backbone.routers[A], backbone.routers[D], router_address(D))) == FLOWS
+        restart(A)
+        restart(B, C)
+        assert backbone.expired_ttls() == 0
+        assert not any(agents.status(node).discarded.get("malformed") for node in (A, B, C, D))
