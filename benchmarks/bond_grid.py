@@ -4,8 +4,9 @@
 
 Each site is built twice, with `[relay]` and without, and has the default config: no capacity is
 stated. The same transfers then run on both, one after the other and from one server, in an order
-that is drawn from the seed. A figure is a size's mean time with the relay over that without. It
-counts every transfer, so also those from which the proxy has learnt.
+that is drawn from the seed. Each size has three figures: its mean time with the relay over that
+without, the same for the median, and how many transfers were bonded. Every transfer counts, so also
+those from which the proxy learns. EACH=1 prints them all, and FIRST_SEED draws other sites.
 
 `named` are the sites on which the relay once did harm. It needs what `flowsplit lab` needs.
 """
@@ -20,7 +21,7 @@ from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, geometric_mean, median
 from tempfile import NamedTemporaryFile
 from typing import NamedTuple
 
@@ -31,14 +32,15 @@ from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.shaping import Shaper
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from tests.live.rig import Rig, wait_for
+from tests.live.rig import Rig
 from tests.relay.bonded import Bonded, is_relayed, listening
 
 DEFAULTS = {"interval": 1, "health": dict.fromkeys(("interval", "down_after", "up_after", "ramp"))}
 SIZES = (10_000, 100_000, 1_000_000, 4_000_000, 10_000_000, 100_000_000)
-LONGEST = 5.0  # seconds that a size may take on the best line; larger ones are left out
+LONGEST = 2.0  # seconds that a size may take on the best line; larger ones are left out
 SEEDS = range(int(os.environ.get("FIRST_SEED", 1)), 1000)[: 2 if SMALL else 8]
-AT_ONCE = 4  # sites, each of which mostly waits
+SETTLING = 5.0  # seconds for the proxy's trial of the paths
+AT_ONCE = 6  # sites, each of which mostly waits
 
 
 class GridLine(NamedTuple):
@@ -58,6 +60,7 @@ class Site(NamedTuple):
     relay_mbit: float | None = None
     upload: bool = False
     seed: int = 0
+    more_sizes: tuple[int, ...] = ()  # however long they take
 
     def __str__(self):
         parts = [" + ".join(map(str, self.lines))]
@@ -71,7 +74,7 @@ NAMED = (
     Site((GridLine(18, 20), GridLine(1, 20, queue=1))),
     Site((GridLine(10, 20),) * 2, relay_mbit=3),
     Site((GridLine(10, 20),) * 2, detour=50),
-    Site((GridLine(200, 20), GridLine(20, 20)), upload=True),
+    Site((GridLine(200, 20), GridLine(20, 20)), upload=True, more_sizes=(100_000_000,)),
 )
 
 
@@ -92,9 +95,9 @@ def draw_site(seed):
 def draw_sizes(site):
     """Runs of one size, as of a page's pictures or a video's pieces, in a drawn order."""
     best = max(line.mbit for line in site.lines) * 1e6
-    sizes = [size for size in SIZES if 8 * size / best <= LONGEST]
+    sizes = [size for size in SIZES if 8 * size / best <= LONGEST or size in site.more_sizes]
     random.Random(site.seed).shuffle(sizes)
-    return [size for size in sizes for _ in range(10 if 8 * size / best < 0.5 else 4)]
+    return [size for size in sizes for _ in range(10 if 8 * size / best < 0.3 else 3)]
 
 
 def transfer(connect, size, upload):
@@ -127,11 +130,8 @@ def run(job):
         lines = [Line(line.mbit * 1e6, line.mbit * 1e6, loss=line.loss) for line in site.lines]
         Shaper(rig, lines, [line.queue for line in site.lines])
         if with_relay:
-            bond = Bonded(rig, delay=site.detour / 4000, **DEFAULTS)
-            if site.relay_mbit:
-                shaping = f"root tbf rate {site.relay_mbit}mbit burst 4k latency 100ms"
-                bond.relay.node.run("tc", *f"qdisc add dev eth0 {shaping}".split())
-            wait_for(lambda: bond.state() == "bonding")
+            Bonded(rig, delay=site.detour / 4000, relay_mbit=site.relay_mbit, **DEFAULTS)
+            time.sleep(SETTLING)
         else:
             rig.start(**DEFAULTS)
         connect = listening(rig, 4, 7000)
@@ -144,7 +144,7 @@ def run(job):
 
 def compare(sites):
     jobs = [(site, with_relay) for site in sites for with_relay in (False, True)]
-    ratios = []
+    ratios, medians = [], []
     with ProcessPoolExecutor(AT_ONCE) as pool:
         results = pool.map(run, jobs)
         for site in sites:
@@ -153,16 +153,17 @@ def compare(sites):
             for size in sorted(without):
                 times, relayed = zip(*with_relay[size], strict=True)
                 ratios.append(fmean(times) / fmean(took for took, _ in without[size]))
-                cells.append(f"{size / 1e6:g} MB {ratios[-1]:.2f} ({sum(relayed)}/{len(relayed)})")
+                medians.append(median(times) / median(took for took, _ in without[size]))
+                share = f"{sum(relayed)}/{len(relayed)}"
+                cells.append(f"{size / 1e6:g} MB {ratios[-1]:.2f} {medians[-1]:.2f} {share}")
                 if os.environ.get("EACH"):
                     for found in (without, with_relay):
                         print(size, [f"{took:.3f}{'r' if by else ''}" for took, by in found[size]])
             show(str(site), "; ".join(cells))
-    over = sum(ratio > 1.1 for ratio in ratios)
-    show(
-        "ratios (and transfers bonded)",
-        f"{over} of {len(ratios)} over 1.1; worst {max(ratios):.2f}",
-    )
+    for name, found in (("means", ratios), ("medians", medians)):
+        over = [ratio for ratio in found if ratio > 1.1]
+        text = f"{len(over)} of {len(found)}; worst {max(found):.2f}"
+        show(f"ratios of {name} over 1.1", f"{text}; geometric mean {geometric_mean(found):.2f}")
 
 
 def named():

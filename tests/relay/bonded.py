@@ -20,10 +20,15 @@ _MAKING = threading.Lock()  # of sockets, since a node answers one request at a 
 
 
 class Bonded:
-    def __init__(self, rig, rates=None, version=4, delay=0.0, queue=0.1, **settings):
+    def __init__(
+        self, rig, rates=None, version=4, delay=0.0, queue=0.1, relay_mbit=None, **settings
+    ):
         self.rig = rig
         self.relay = LabRelay(rig.sandbox, rig, rig._log, delay)
         self.relay.send_single_packets()
+        if relay_mbit:
+            shaping = f"root tbf rate {relay_mbit}mbit burst 4k latency 100ms"
+            self.relay.node.run("tc", "qdisc", "add", "dev", "eth0", *shaping.split())
         if rates:
             Shaper(rig, [Line(rate, rate) for rate in rates], queue)
             each = {path: {"capacity": rate} for path, rate in enumerate(rates, 1)}

@@ -1,5 +1,6 @@
 """What works without a relay works with one, and what the owner has refused stays refused."""
 
+import fcntl
 import ipaddress
 import os
 import resource
@@ -16,6 +17,7 @@ from flowsplit.linux.process import allow_many_files
 from tests.live.rig import Connection, wait_for
 from tests.relay.bonded import (
     RELAYED_PORTS,
+    STEADY_HEALTH,
     Bonded,
     Call,
     download,
@@ -25,6 +27,7 @@ from tests.relay.bonded import (
 )
 
 PORT = RELAYED_PORTS[0]
+SIOCATMARK = 0x8905
 
 
 def firewall(node, hook, rules, policy="accept"):
@@ -262,3 +265,31 @@ def test_allow_opens_a_private_prefix(make_rig):
     flow = rig.connect(4, far=behind, to="10.8.0.9")
     assert flow.works()
     assert ipaddress.ip_address(flow.seen_as) == ipaddress.ip_address("10.8.0.1")
+
+
+def test_an_urgent_byte_stays_urgent(make_rig):
+    flow = Bonded.by_port(make_rig("nat")).connect(port=PORT)
+    flow.near.send(b"ab")
+    flow.near.send(b"!", socket.MSG_OOB)
+    flow.near.send(b"cd")
+    assert flow.far.recv(9) == b"ab"
+    flow.far.setsockopt(socket.SOL_SOCKET, socket.SO_OOBINLINE, 1)
+    wait_for(lambda: any(fcntl.ioctl(flow.far, SIOCATMARK, bytes(4))))
+    assert flow.far.makefile("rb").read(3) == b"!cd"
+
+
+def test_udp_keeps_the_address_and_the_refusals_that_it_would_have_directly(make_rig):
+    rig = make_rig("nat")
+    bond = Bonded(rig, each={2: {"tier": 2}})
+    assert wait_for(Call(rig))[0] == RELAY[4]
+    closed = Call(rig, port=5006)
+    closed.far.close()
+    with pytest.raises(ConnectionRefusedError):
+        wait_for(lambda: closed.near.send(b"anyone?") < 0)
+    login = rig.connect(4)
+    assert Call(rig, port=5008)()[0] == login.seen_as != RELAY[4]
+
+    rig.reload(sticky=600, health=STEADY_HEALTH)
+    wait_for(lambda: bond.state() == "bonding")
+    assert is_relayed(rig.connect(6))
+    assert Call(rig, 6, port=443)()[0] == RELAY[6]  # QUIC

@@ -74,6 +74,8 @@ class PathReport:
     trouble: str = ""  # why it does not answer
     queue: float = 0.0  # seconds that a ping now takes beyond `round_trip`
     reconnections: int = 0  # times that it has come back after the relay had stopped answering
+    download: float | None = None  # bit/s that it has carried in a trial
+    upload: float | None = None
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,8 @@ class ProxyReport:
     blocked: bool = False  # connections that were handed to the proxy have not reached it
     spare: int = 0  # carriers that wait for a connection
     detour: float | None = None  # seconds that going by the relay adds to a round trip
+    is_trying: bool = False  # the paths' first trial is under way
+    bottleneck: float | None = None  # bit/s of a link that they share, if that leaves no gain
     shortfall: Shortfall | None = None
     unreachable: tuple[str, ...] = ()  # services that answer the router, but not the relay
     connections: int = 0

@@ -1,6 +1,6 @@
 """What the two ends say to each other inside TLS. Nothing here does I/O.
 
-A *carrier* is one TLS connection from the router. The relay opens each with HELLO. There are two
+A *carrier* is one TLS connection from the router. The relay opens each with HELLO. There are three
 kinds:
 
 - Over MPTCP, for one TCP connection at a time. The router sends OPEN, and the relay answers OPENED
@@ -8,13 +8,16 @@ kinds:
   its last frame. After an END each way the carrier is free for the next connection. DATA without a
   body is a heartbeat, and may come at any time.
 - Over plain TCP, one for each path: PING, PONG and DATAGRAM, and HELLO again if that has changed.
+- Over plain TCP, for a trial of a path's rate. The router sends DATA, which is dropped, and then
+  BURST with a size. The relay answers with that much DATA, and a BURST.
 
-Version 1 has no HELLO and no END. There a carrier is free after a FIN each way, closing it stands
-for a reset, and a heartbeat may come only between OPEN and FIN.
+Version 1 has no HELLO, END, BURST or URGENT. There a carrier is free after a FIN each way, closing
+it stands for a reset, and a heartbeat may come only between OPEN and FIN.
 """
 
 import ipaddress
 import struct
+from collections.abc import Iterator
 from enum import IntEnum
 from typing import Any, NamedTuple, Self
 
@@ -29,6 +32,8 @@ _DESTINATION = struct.Struct("!16sH")  # IPv4 as ::ffff:a.b.c.d
 _DATAGRAM = struct.Struct("!QI")
 _INSTANCE = struct.Struct("!Q")
 _PREFIX = struct.Struct("!B16sB")  # IP version, address, length
+_BURST = struct.Struct("!I")
+_LARGEST_BURST = 1 << 20  # bytes
 _OPENED = struct.Struct("!d")
 _PING = struct.Struct("!d?")
 _PONG = struct.Struct("!d???")
@@ -49,6 +54,8 @@ class Kind(IntEnum):
     DATAGRAM = 7
     HELLO = 8
     END = 9
+    BURST = 10
+    URGENT = 11  # DATA of one byte that was sent out of band
 
 
 class Frame(NamedTuple):
@@ -77,7 +84,7 @@ class FrameReader:
         if len(self._pending) < _HEADER.size:
             return None
         kind, length = _HEADER.unpack_from(self._pending)
-        if not Kind.OPEN <= kind <= Kind.END or length > LONGEST_BODY:
+        if not Kind.OPEN <= kind <= Kind.URGENT or length > LONGEST_BODY:
             raise FrameError("not a frame")
         end = _HEADER.size + length
         if len(self._pending) < end:
@@ -145,6 +152,21 @@ def opened(seconds: float) -> Frame:
 
 def time_to_open(body: bytes) -> float:
     return float(_unpack(_OPENED, body)[0])
+
+
+def burst(size: int) -> Frame:
+    """The frame that asks for this many bytes."""
+    return Frame(Kind.BURST, _BURST.pack(size))
+
+
+def burst_size(body: bytes) -> int:
+    return min(int(_unpack(_BURST, body)[0]), _LARGEST_BURST)
+
+
+def filler(size: int) -> Iterator[Frame]:
+    """Frames with this many bytes that mean nothing."""
+    for start in range(0, size, LONGEST_BODY):
+        yield Frame(Kind.DATA, bytes(min(size - start, LONGEST_BODY)))
 
 
 class CallDatagram(NamedTuple):

@@ -7,6 +7,7 @@ last piece has been sent, so a slow reader holds its sender back.
 
 import asyncio
 import errno
+import fcntl
 import socket
 import time
 from collections.abc import Callable
@@ -33,6 +34,7 @@ from flowsplit.relay.frames import (
 )
 from flowsplit.relay.tally import Tally
 
+_SIOCATMARK = 0x8905
 _TURN = 16  # pieces that one connection may move before the others get their turn
 _CHECK_EVERY = HEARTBEAT_EVERY / 5  # seconds between looks at a connection's health
 # Seconds for which a reset may wait behind bytes that the far application is not reading.
@@ -71,6 +73,7 @@ class Splice:
         """
         try:
             self._plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self._plain.setsockopt(socket.SOL_SOCKET, socket.SO_OOBINLINE, 1)
             is_clean = await self._exchange()
             if not is_clean:
                 await self._flush_plain()
@@ -103,11 +106,11 @@ class Splice:
         carrier = self._carrier
         backlog = Backlog(self._plain, carrier.socket)
         pieces = 0
-        while data := await self._read():
-            self._tally.add(read=len(data))
-            await carrier.send(Frame(Kind.DATA, data))
-            size = len(data)
-            del data  # or each idle connection would hold its last piece
+        while (frame := await self._read()).body:
+            size = len(frame.body)
+            self._tally.add(read=size)
+            await carrier.send(frame)
+            del frame  # or each idle connection would hold its last piece
             await backlog.add(size)
             pieces += 1
             if not pieces % _TURN:
@@ -135,6 +138,8 @@ class Splice:
             self._listening_since = None
             if frame.kind == Kind.DATA:
                 await self._write(frame.body)
+            elif frame.kind == Kind.URGENT:
+                await self._write(frame.body, socket.MSG_OOB)
             elif frame.kind == Kind.FIN:
                 with suppress(OSError):  # it has been reset, which reading finds out
                     self._plain.shutdown(socket.SHUT_WR)
@@ -166,23 +171,25 @@ class Splice:
             if carrier.needs_heartbeat and not has_finished:
                 await carrier.send(HEARTBEAT)
 
-    async def _read(self) -> bytes:
+    async def _read(self) -> Frame:
         """The plain socket's next bytes. There are none once it has ended, in whatever way."""
         while True:
             try:
-                return self._plain.recv(LONGEST_BODY)
+                if self._carrier.version > 1 and _is_at_urgent_byte(self._plain):
+                    return Frame(Kind.URGENT, self._plain.recv(1))
+                return Frame(Kind.DATA, self._plain.recv(LONGEST_BODY))
             except BlockingIOError:
                 pass
             except OSError as error:
                 self._fail(error.errno)
-                return b""
+                return Frame(Kind.DATA)
             await ready(self._plain)
 
-    async def _write(self, data: bytes) -> None:
+    async def _write(self, data: bytes, flags: int = 0) -> None:
         """Write to the plain socket, or drop the bytes if that has failed."""
         while data and self._error is None:
             try:
-                sent = self._plain.send(data)
+                sent = self._plain.send(data, flags)
             except BlockingIOError:
                 await ready(self._plain, writing=True)
             except OSError as error:
@@ -212,3 +219,7 @@ class Splice:
             left = unacknowledged(self._plain)
             if left < before:
                 deadline = time.monotonic() + _FLUSH_PATIENCE
+
+
+def _is_at_urgent_byte(plain: socket.socket) -> bool:
+    return any(fcntl.ioctl(plain, _SIOCATMARK, bytes(4)))

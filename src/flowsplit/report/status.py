@@ -143,6 +143,9 @@ def _relay(relay: BondState, paths: Sequence[PathState]) -> str:
             f" New connections go directly, since transfers have got {show_rate(relay.direct_rate)}"
             f" that way and {show_rate(relay.bonded_rate)} by the relay."
         )
+    elif relay.bottleneck:
+        rate = show_rate(relay.bottleneck)
+        text += f" New connections go directly, since all paths together get only {rate} from it."
     elif relay.state == "ready":
         text += " Just now a new connection is quicker without it."
     if relay.slow_paths:

@@ -109,6 +109,7 @@ class BondState:
     # In bit/s, while long transfers are slower by the relay than directly:
     bonded_rate: float | None = None
     direct_rate: float | None = None
+    bottleneck: float | None = None  # bit/s of a link that all paths share, if that leaves no gain
     slow_paths: tuple[str, ...] = ()  # left out, since they cost more than they add
     unreachable: tuple[str, ...] = ()  # services that answer the router, but not the relay
 

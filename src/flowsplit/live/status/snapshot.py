@@ -149,6 +149,7 @@ def _bond(controller: Controller) -> BondState | None:
         detour=report.detour,
         bonded_rate=shortfall.bonded if shortfall else None,
         direct_rate=shortfall.direct if shortfall else None,
+        bottleneck=report.bottleneck,
         slow_paths=tuple(controller.plan.paths[index].name for index in bond.slow),
         unreachable=report.unreachable,
     )

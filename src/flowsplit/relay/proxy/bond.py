@@ -3,14 +3,17 @@
 import asyncio
 import math
 import time
+from collections.abc import Iterator
+from dataclasses import replace
 
 from flowsplit.relay.carrier import GONE_AFTER
-from flowsplit.relay.control import BondPath, Member, ProxyOrders
+from flowsplit.relay.control import BondPath, Member, PathReport, ProxyOrders
 from flowsplit.relay.frames import LONGEST_BODY, Frame, Hello, Pong
 from flowsplit.relay.proxy.calls import ProxiedCalls
 from flowsplit.relay.proxy.chooser import BondLine, Chooser
 from flowsplit.relay.proxy.paths import PATIENCE, Dialler, PathWatch
 from flowsplit.relay.proxy.pool import CarrierPool
+from flowsplit.relay.proxy.trial import Trials
 
 _COPIES = 2  # of each datagram of a call: any one path may die
 
@@ -24,6 +27,7 @@ class RelayBond:
         self._calls = calls
         self._dialler = Dialler(orders, self._hear)
         self.pool = CarrierPool(self._dialler, self.first_path)
+        self.trials = Trials(self._dialler)
         self._members: dict[int, Member] = {}  # by slot
         self._usable: set[tuple[BondPath, int]] = set()  # each with its count of reconnections
         self._changed = -math.inf  # when a path last left the bond, or came back anew
@@ -66,12 +70,22 @@ class RelayBond:
             self.pool.start_afresh()
         self._usable = usable
         self.pool.tend()
+        # Not while a path is still connecting, which would need a trial of its own.
+        if self.hello and not any(watch.is_connecting for watch in self.watches.values()):
+            self.trials.tend([watch for watch in answering if not watch.strips_mptcp])
+        if self.chooser.shortfall or any(watch.is_barred for watch in answering):
+            self.trials.doubt()
         self.chooser.follow([self._line(watch) for watch in bonded])
 
     def has_answered_since(self, moment: float) -> bool:
         """Whether the relay has since answered by every path in the bond, and none has changed."""
         heard = min((watch.heard for watch in self._bonded()), default=moment)
         return heard > moment and self._changed < moment - PATIENCE
+
+    def reports(self) -> Iterator[PathReport]:
+        for watch in self.watches.values():
+            download, upload = self.trials.rates(watch.path.slot)
+            yield replace(watch.report(), download=download, upload=upload)
 
     def send_call(self, frame: Frame) -> None:
         for watch in self.watches.values():

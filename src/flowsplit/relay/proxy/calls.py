@@ -5,6 +5,7 @@ import ipaddress
 import os
 import socket
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -19,6 +20,9 @@ _IDLE = 180.0  # seconds: longer than conntrack remembers a flow, so that it dec
 # A flow that has carried more than this many bit/s for a second is no call. One stream of video in
 # a meeting takes about 2 Mbit/s, and each bit is sent twice.
 _HEAVY = 2e6
+# Seconds without an answer after which a flow goes directly. The relay may be unable to reach its
+# far end, and passes on neither a refusal nor an answer to another port.
+_UNANSWERED = 1.5
 _PACKET_INFO = {4: (socket.IPPROTO_IP, 8), 6: (socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO)}
 _AT_ONCE = 64  # datagrams that are read before other work gets its turn
 
@@ -32,6 +36,9 @@ class _Call:
     ancillary: list[tuple[int, int, bytes]]  # which names the address that it was redirected to
     active: float
     checked: float  # when conntrack last said where it leads
+    began: float
+    is_held: bool  # to the relay, by a rule or by `sticky`
+    is_answered: bool = False
     carried: int = 0  # bytes since the last `tend`
 
 
@@ -41,6 +48,9 @@ class ProxiedCalls:
         self._kernel = netlink.Netlink(netlink.NETFILTER)
         self._by_sender: dict[Any, _Call] = {}
         self._by_far_end: dict[tuple[int, Destination], _Call] = {}
+        self.held: deque[Destination] = deque(
+            maxlen=_AT_ONCE
+        )  # senders, until their first datagram
         self._duplicates = Duplicates()
         # At random, so that the relay takes nothing for the last proxy's.
         self._number = int.from_bytes(os.urandom(7))
@@ -62,21 +72,25 @@ class ProxiedCalls:
         call = self._by_far_end.get((datagram.caller, datagram.far_end))
         if call and self._duplicates.is_new(datagram.number):
             self._count(call, datagram.payload)
+            call.is_answered = True
             with suppress(OSError):
                 call.channel.sendmsg([datagram.payload], call.ancillary, 0, call.sender)
 
     def tend(self) -> list[Destination]:
-        """Forget idle calls. Returns the services that carry too much to be calls."""
+        """Forget idle calls. Returns the services that are to be reached directly."""
         now = time.monotonic()
         if (seconds := now - self._tended) < 1:
             return []
         self._tended = now
         heavy = []
+        answering = {call.far_end for call in self._by_sender.values() if call.is_answered}
         for call in list(self._by_sender.values()):
-            if 8 * call.carried / seconds > _HEAVY:
-                heavy.append(call.far_end)
+            is_unanswered = call.far_end not in answering and now - call.began > _UNANSWERED
+            leaves = not call.is_held and (is_unanswered or 8 * call.carried / seconds > _HEAVY)
             call.carried = 0
-            if now - call.active > _IDLE:
+            if leaves:
+                heavy.append(call.far_end)
+            if leaves or now - call.active > _IDLE:
                 self._forget(call)
         return heavy
 
@@ -118,7 +132,7 @@ class ProxiedCalls:
             self._forget(min(self._by_sender.values(), key=lambda call: call.active))
         # One port at the relay for each socket of a host, as STUN expects.
         caller = hash((self._salt, ends.source.packed, ends.source_port)) & 0xFFFFFFFF
-        call = _Call(caller, far_end, channel, sender, ancillary, now, now)
+        call = _Call(caller, far_end, channel, sender, ancillary, now, now, now, host in self.held)
         self._by_sender[sender] = call
         self._by_far_end[caller, far_end] = call
         return call

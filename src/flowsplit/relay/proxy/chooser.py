@@ -39,6 +39,7 @@ _NAMED_FOR = 3600.0  # seconds, so that the owner may find them there
 _SIZES_KEPT = 4  # of a server's last connections, all of which must have been worth bonding
 _SETTLING = 1.0  # seconds after which an open connection's size says something
 _ROUND_TRIPS = 3  # before a reply begins: those of TCP, TLS and the request
+_EXCHANGES = 2  # of those, that carry data
 _EFFICIENCY = 0.96  # what is left of a path after the headers of MPTCP and TLS
 _BLIND_BYTES = 1 << 17  # that MPTCP may give a path before it knows its rate: two of its bursts
 # Seconds of detour that a server's first connection may be asked to bear. Nobody notices that once,
@@ -168,6 +169,8 @@ class Chooser:
         nearest = min(line.round_trip for line in self._lines)
         waiting = _ROUND_TRIPS * (server.round_trip or max(nearest - detour, 0.0))
         delay = _ROUND_TRIPS * max(detour - _NOISE, 0.0)
+        # MPTCP may send even a request or a short reply by its farthest path.
+        delay += _EXCHANGES * (max(line.round_trip for line in self._lines) - nearest)
         if self.has_just_answered(now, service):
             delay -= nearest  # the request then travels with the order to connect
         for transfer in known:
@@ -312,13 +315,10 @@ class Chooser:
         """Seconds that this many bytes take on the best path, and on the bond."""
         best = self._best_line(way) or math.inf
         rates = [line.rates[way] or best for line in self._lines]
-        direct = 8 * size / best
-        if size <= LONGEST_BODY:  # one frame takes one path
-            return direct, direct
-        piece = 8 * min(size / len(rates), _BLIND_BYTES)
-        lines = zip(self._lines, rates, strict=True)
-        arrivals = [line.round_trip + piece / rate for line, rate in lines]
-        return direct, 8 * size / (_EFFICIENCY * sum(rates)) + max(arrivals) - min(arrivals)
+        piece = 8 * min(max(size / len(rates), min(size, LONGEST_BODY)), _BLIND_BYTES)
+        # The end waits for the slowest path's piece.
+        straggling = piece / min(rates) - piece / max(rates)
+        return 8 * size / best, max(8 * size / sum(rates), piece / best) / _EFFICIENCY + straggling
 
 
 def _best(rates: dict[Address, _Rate]) -> float | None:

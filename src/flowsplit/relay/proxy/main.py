@@ -17,7 +17,7 @@ from flowsplit.linux.netlink import FAMILIES
 from flowsplit.linux.process import allow_many_files
 from flowsplit.linux.system import ip_versions
 from flowsplit.relay import control
-from flowsplit.relay.control import COPY, ONLY, ProxyOrders, ProxyReport
+from flowsplit.relay.control import COPY, FREE, ONLY, ProxyOrders, ProxyReport
 from flowsplit.relay.frames import Destination, Frame
 from flowsplit.relay.proxy.bond import RelayBond
 from flowsplit.relay.proxy.calls import ProxiedCalls
@@ -113,13 +113,15 @@ class _Proxy:
         pong = bond.pong
         reachable = {4: pong.has_ipv4, 6: pong.has_ipv6} if pong else {}
         report = ProxyReport(
-            paths=tuple(watch.report() for watch in bond.watches.values()),
+            paths=tuple(bond.reports()),
             versions=tuple(version for version, has in reachable.items() if has),
             allowed=tuple(map(str, bond.hello.allowed)) if bond.hello else (),
             full=not self._has_room(bond),
             blocked=self._connections.take_blocked(),
             spare=len(bond.pool),
             detour=bond.chooser.detour,
+            is_trying=bond.trials.is_first_running,
+            bottleneck=bond.trials.bottleneck,
             shortfall=bond.chooser.shortfall,
             unreachable=tuple(map(str, bond.chooser.unreachable)),
             connections=self._carried(),
@@ -149,7 +151,9 @@ class _Proxy:
         """More of a call's datagrams may have reached the gate before its first was dealt with."""
         if offer.terms == ONLY or not self._calls.is_full:
             with suppress(OSError):
-                self._gate.divert(offer, _port(self._call_sockets))
+                sender = self._gate.divert(offer, _port(self._call_sockets))
+                if offer.terms != FREE:
+                    self._calls.held.append(sender)
         if self._gate.is_diverted(offer):
             self._gate.deliver(offer)
         elif offer.terms != ONLY:

@@ -106,6 +106,11 @@ class PathWatch:
         return max(waited, self._round_trips[-1] if self._round_trips else 0.0)
 
     @property
+    def is_connecting(self) -> bool:
+        """Whether its first try is still under way."""
+        return self.report().trouble == CONNECTING
+
+    @property
     def is_prompt(self) -> bool:
         """Whether its pings are answered in about the usual time."""
         return self.latest_round_trip < (self.round_trip or 0.0) + _PING_EVERY

@@ -12,7 +12,6 @@ from flowsplit.linux.netlink import FAMILIES
 from flowsplit.linux.routes import interface_towards
 from flowsplit.relay.carrier import GONE_AFTER, Carrier, Outbox, connect, keep_alive, together
 from flowsplit.relay.frames import (
-    HEARTBEAT,
     RESET_END,
     CallDatagram,
     Destination,
@@ -22,6 +21,9 @@ from flowsplit.relay.frames import (
     Kind,
     Ping,
     Pong,
+    burst,
+    burst_size,
+    filler,
     opened,
 )
 from flowsplit.relay.server.calls import RelayedCalls
@@ -108,8 +110,13 @@ class ServedRouter:
         hello = self._host.hello
         if carrier.version > 1:
             await carrier.send(hello.frame())
-        while (frame := await _next_order(carrier)).kind == Kind.OPEN:
-            await self._connect(carrier, Destination.unpack(frame.body))
+        while (frame := await _next_order(carrier)).kind in (Kind.OPEN, Kind.BURST):
+            if frame.kind == Kind.OPEN:
+                await self._connect(carrier, Destination.unpack(frame.body))
+            else:
+                for answer in (*filler(burst_size(frame.body)), burst(0)):
+                    await carrier.send(answer)
+                await asyncio.sleep(0)
         outbox = Outbox(carrier)
         self._paths += 1
         try:
@@ -188,10 +195,10 @@ class ServedRouter:
 
 
 async def _next_order(carrier: Carrier) -> Frame:
-    """A free carrier's next frame, other than a heartbeat. Raises TimeoutError if none comes."""
+    """A free carrier's next frame, past heartbeats and filler. Raises TimeoutError at silence."""
     while True:
         async with asyncio.timeout(GONE_AFTER if carrier.version > 1 else _SPARE_LASTS):
             frame = await carrier.receive()
-        if frame != HEARTBEAT:
+        if frame.kind != Kind.DATA:
             return frame
         await asyncio.sleep(0)

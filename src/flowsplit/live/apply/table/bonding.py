@@ -6,8 +6,8 @@ They come after steering and after every `forward` chain. So a flow that is offe
 fall back on, and the owner's firewall has let it out by that path. relay/proxy/gate.py goes on from
 there.
 
-Three sets hold the IP versions for which the relay is available, is wanted, and takes calls. Their
-elements expire, so without a daemon everything goes directly.
+Sets hold the IP versions for which the relay is available, is wanted, and takes calls, and for
+which only one path is in use. Their elements expire, so without a daemon everything goes directly.
 """
 
 import ipaddress
@@ -44,6 +44,7 @@ _AFTER_OWNERS_FILTERS = 100_000
 _NEW = "ct state new ct status ! confirmed"
 # UDP that is no call: DNS, DHCP, NTP, QUIC, and the usual ports of VPNs.
 _NO_CALLS = (53, 67, 68, 123, 443, 500, 853, 1194, 4500, 51820)
+_LARGEST_CALL = 1500  # bytes of a datagram; no call sends fragments
 _MOST_REMEMBERED = 1 << 16
 _HAS_HELPER = 1 << 13  # IPS_HELPER, for which older nftables have no name
 _LEAST_HOPS = 32  # a packet that may go no farther is traceroute's, which is to see the real path
@@ -59,7 +60,8 @@ _SEGMENT = {4: 1240, 6: 1220}
 def lasting_sets(plan: Plan) -> Declarations:
     size = f"size {_MOST_REMEMBERED}; flags dynamic, timeout"
     traits = dict.fromkeys(
-        ("relay_available", "relay_wanted", "relay_calls"), "type nf_proto; flags timeout"
+        ("relay_available", "relay_wanted", "relay_calls", "relay_alone"),
+        "type nf_proto; flags timeout",
     )
     traits |= {"relay_barred": "type ifname", "relay_barred_marks": "type mark"}
     traits["relay_translated"] = "type ifname"
@@ -67,6 +69,7 @@ def lasting_sets(plan: Plan) -> Declarations:
         address = f"ipv{version}_addr"
         traits[f"relay_allowed{version}"] = f"type {address}; flags interval"
         traits[f"heavy{version}"] = f"type {address} . inet_service; {size}; timeout 1h"
+        traits[f"tcp_pairs{version}"] = f"type {address} . {address}; {size}; timeout 1h"
         if plan.config.sticky:
             traits[f"sticky{version}_relay"] = f"type {address} . {address}; {size}"
     return sets(**traits)
@@ -106,6 +109,7 @@ def guard_exemptions(plan: Plan) -> Iterator[str]:
 def gates(table: str, bond: Bond) -> Iterator[str]:
     """Commands that open the relay to new flows for `GATE_TIMEOUT`, or close it."""
     wanted = {"available": bond.available, "wanted": bond.wanted, "calls": bond.calls}
+    wanted["alone"] = VERSIONS if len(bond.paths) == 1 else ()
     for name, versions in wanted.items():
         leases = [f"ipv{version} timeout {GATE_TIMEOUT}s" for version in versions]
         yield from _refill(table, f"relay_{name}", leases)
@@ -179,12 +183,17 @@ def _eligible(plan: Plan, relay: RelaySection) -> Iterator[str]:
 
 def _unruled(plan: Plan) -> Iterator[str]:
     yield from (f"{_is_private(version)} goto bond_held" for version in VERSIONS)
+    for version in VERSIONS if plan.config.sticky else ():
+        yield f"{pair(version)} @sticky{version}_relay goto bond_held"
+        yield from (f"{pair(version)} @{sticky_set(p, version)} accept" for p in plan.paths)
     yield f"udp dport {any_of(_NO_CALLS)} accept"
+    yield f"meta l4proto udp meta length > {_LARGEST_CALL} accept"
     for version in VERSIONS:
         yield f"{IP[version]} daddr . udp dport @heavy{version} accept"
-        if plan.config.sticky:
-            yield f"{pair(version)} @sticky{version}_relay goto bond_held"
-            yield from (f"{pair(version)} @{sticky_set(p, version)} accept" for p in plan.paths)
+        # With one path, a server sees a host's TCP and UDP from one address, and may insist on it.
+        alone = "meta nfproto @relay_alone"
+        yield f"{alone} meta l4proto tcp update @tcp_pairs{version} {{ {pair(version)} }}"
+        yield f"{alone} {pair(version)} @tcp_pairs{version} accept"
     yield f"meta l4proto tcp meta nfproto @relay_wanted {_OFFER_LIMIT} goto offer_{FREE}"
     yield f"meta l4proto udp meta nfproto @relay_calls {_OFFER_LIMIT} goto offer_{FREE}"
 

@@ -79,7 +79,7 @@ class BondDecider:
         # By index, as all that follows.
         by_slot = {path.slot: path for path in report.paths}
         reports = {i: by_slot.get(paths[i].slot) or _unknown(paths[i].slot) for i in sources}
-        capacities = {index: self._capacities(index, view) for index in sources}
+        capacities = {index: self._capacities(index, view, reports[index]) for index in sources}
         candidates = {
             path.slot: BondCandidate(
                 capacity=capacities[index].download,
@@ -100,7 +100,8 @@ class BondDecider:
         trouble = self._trouble(now, list(reports.values()), bool(members))
         refusal = trouble or ("the proxy or the relay is full" if report.full else "")
         versions = () if refusal else report.versions
-        is_wanted = len(members) > 1 and report.spare > 0 and not self._is_crowded()
+        can_gain = len(members) > 1 and not (report.is_trying or report.bottleneck)
+        is_wanted = can_gain and report.spare > 0 and not self._is_crowded()
         takes_calls = relay.calls and (report.detour or 0.0) < _CALL_DETOUR
         endpoints = {
             MptcpEndpoint(
@@ -158,10 +159,10 @@ class BondDecider:
     def _is_crowded(self) -> bool:
         return self._memory.fullness_met / (self._memory.arrivals + _QUIET_START) >= CROWDED
 
-    def _capacities(self, index: int, view: ConnectionView | None) -> Member:
-        """A path's capacities: as the policy has learnt them, or else as the config states."""
+    def _capacities(self, index: int, view: ConnectionView | None, tried: PathReport) -> Member:
+        """A path's capacities: as the policy has learnt them, else as stated, else as tried."""
         path = self._plan.paths[index]
-        found: list[float | None] = [None, None]
+        found: list[float | None] = [tried.download, tried.upload]
         if self._plan.has_capacities:
             found = [path.config.size("received"), path.config.size("sent")]
         for way, load in enumerate((view.received, view.sent) if view else ()):
