@@ -282,7 +282,8 @@ class FullTable:
         self.agents = BackboneAgents(backbone, "dmlb")
         capacity = [{"interface": backbone.interface(self.direct), "capacity": "2M"}]
         self.agents.configure(self.a, link=capacity)
-        self._write(range(routes))
+        for rows in np.array_split(np.arange(routes), 20):  # `ip` leaks memory on each line
+            self._write(rows)
 
     def _start_bgp(self, node, peers, *more):
         lines = ["router bgp 65000", " no bgp network import-check"]

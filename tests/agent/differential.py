@@ -10,6 +10,7 @@ Each router stamps the probes that it forwards, so a probe that arrives shows it
 
 import random
 import socket
+import sys
 import threading
 import time
 from contextlib import ExitStack, contextmanager, suppress
@@ -31,6 +32,7 @@ BY_BGP = "203.0.113.1"
 BY_FORWARDING_ADDRESS = "192.0.2.1"
 FLOWS = 24  # of each kind
 PORTS = (9000, 4784)
+_RECEIVE_TTL = 12
 _SO_NO_CHECK = 11
 _MTU_DISCOVER = 10
 
@@ -67,6 +69,24 @@ def sending(node, to, rate):
         thread.join()
         for one in sockets:
             one.close()
+
+
+def hops(sender, receiver, to):
+    """The TTL with which each flow's packet arrives."""
+    with receiver.socket(socket.AF_INET, socket.SOCK_DGRAM) as listener:
+        listener.bind(("", 9000))
+        listener.setsockopt(socket.IPPROTO_IP, _RECEIVE_TTL, 1)
+        listener.settimeout(1)
+        for flow in range(FLOWS):
+            with sender.socket(socket.AF_INET, socket.SOCK_DGRAM) as one:
+                one.bind(("", 20000 + flow))
+                one.sendto(bytes([flow]), (to, 9000))
+        arrived = {}
+        with suppress(TimeoutError):
+            while len(arrived) < FLOWS:
+                data, ((_, _, ttl),), _, _ = listener.recvmsg(1, 64)
+                arrived[data[0]] = int.from_bytes(ttl, sys.byteorder)
+    return arrived
 
 
 class Probe(NamedTuple):

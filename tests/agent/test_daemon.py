@@ -20,13 +20,14 @@ import pytest
 
 from flowsplit.agent.observe.frr import Frr
 from flowsplit.agent.observe.ospf import ask_ospfd, read_ospf
+from flowsplit.agent.state import agent_instance, agent_status
 from flowsplit.core.errors import InputError
 from flowsplit.lab.backbone.agents import CONFIG, BackboneAgents
 from flowsplit.lab.backbone.network import Backbone, host_address
 from flowsplit.lab.backbone.plan import buildable
 from flowsplit.lab.frr import FrrRouter, ospf_config
 from flowsplit.lab.namespaces import Sandbox
-from tests.agent.differential import sending, wait_for
+from tests.agent.differential import hops, sending, wait_for
 from tests.network.builders import link, network
 
 RING = buildable(network(("AB", 2e6), ("BC", 2e6, 3), ("CD", 2e6), ("AD", 2e6)))
@@ -197,10 +198,6 @@ def test_frr_is_read_as_it_is_and_what_cannot_be_served_is_named(lan):
     for transaction in script.split("\n\n"):
         node.run("nft", "-f", "-", text=f"{transaction}\n")
 
-    node.sysctl("ipv4/conf/all/rp_filter", 1)
-    refusal = flowsplit(node, "agent", CONFIG)
-    assert (refusal.returncode, "strict rp_filter" in refusal.stderr) == (2, True)
-
     second.node.ip("link add name far type veth peer name other", "link set other up")
     second.node.ip("address add 10.9.0.1/24 dev far", "link set far up")
     second.vtysh("configure", "interface far", "ip ospf area 1")
@@ -215,3 +212,84 @@ def test_frr_is_read_as_it_is_and_what_cannot_be_served_is_named(lan):
     wait_for(lambda: "ospfd" not in first.vtysh("show daemons"))
     with pytest.raises(InputError, match="ospfd is not running"):
         area_of(first)
+
+
+def test_a_troubled_machine_stops_nothing(ring):
+    """/run is full, and the state folder is read-only."""
+    backbone, agents = ring
+    a = backbone.routers[A]
+    a.run("sh", "-c", "mkdir /run/lasting /run/flowsplit-agent")
+    a.run("mount", "-t", "tmpfs", "-o", "size=16k", "tmpfs", "/run/flowsplit-agent")
+    a.run("mount", "-t", "tmpfs", "tmpfs", "/run/lasting")
+    a.run("sh", "-c", f"touch /run/lasting/{agent_instance(a.pid).event_file.name}")
+    a.run("mount", "-o", "remount,ro", "/run/lasting")
+    a.run("sh", "-c", "cat /dev/zero > /run/flowsplit-agent/filler; true")
+    a.run("chmod", "644", "/run/agent.key")
+    agents.start(range(4))
+    agents.await_peers(INTERVAL)
+    with sending(backbone.hosts[A], host_address(D), 2.6e6):
+        wait_for(lambda: carries_data(backbone, "BC"))
+        assert flowsplit(a, "agent", CONFIG, "--reload").returncode == 0
+        status = json.loads(flowsplit(a, "status", "--json", "--since", "1h").stdout)
+    assert status["running"] and status["detours"] and status["reloads"] == 1
+    assert any("10.255.0.1 > 10.255.0.2" in event["subject"] for event in status["events"])
+    for words in ("No space left", "Read-only", "can read or change the key"):
+        assert words in " ".join(status["warnings"])
+    agents.processes[A].terminate()
+    agents.processes[A].wait()
+    removal = flowsplit(a, "agent", CONFIG, "--remove")
+    assert (removal.returncode, "Traceback" in removal.stderr) == (0, False)
+    assert a.run("nft", "list", "ruleset") == ""
+
+
+def test_status_finds_each_flows_way_and_a_foreign_mark_ends_the_detours(ring):
+    backbone, agents = ring
+    a = backbone.routers[A]
+    slow = [{"interface": backbone.interface(link(RING, "AD")), "capacity": "400k"}]
+    for node in range(4):
+        agents.configure(node, scheme=f"dmlb:interval={INTERVAL},hold=200,bins=20,moves=4")
+    agents.configure(A, scheme=f"dmlb:interval={INTERVAL},hold=200,bins=20,moves=4", link=slow)
+    agents.start(range(4))
+    agents.await_peers(INTERVAL)
+    with sending(backbone.hosts[A], host_address(D), 450e3):
+        wait_for(lambda: agents.status(A).detours)
+    time.sleep(3 * INTERVAL)
+    ttls = hops(backbone.hosts[A], backbone.hosts[D], host_address(D))
+    assert set(ttls.values()) == {60, 62}
+    state = a.path(agent_instance(a.pid).state_file)
+    for flow, ttl in ttls.items():
+        found = agent_status(state, flow=f"udp 10.1.0.2:{20000 + flow} 10.4.0.2:9000").flow
+        assert (found.interface, len(found.detour)) == (("link3", 0) if ttl == 62 else ("link0", 4))
+    shown = flowsplit(a, "status", "--flow", "tcp 10.1.0.2:5000 10.4.0.2:179").stdout
+    assert "network control is never detoured" in " ".join(shown.split())
+
+    marking = "type filter hook prerouting priority 0; udp dport 9000 meta mark set 0x01000000"
+    a.run("nft", f"table ip own {{ chain marks {{ {marking}; }}; }}")
+    wait_for(
+        lambda: set(hops(backbone.hosts[A], backbone.hosts[D], host_address(D)).values()) == {62}
+    )
+    assert "another program sets the mark 0x1000000" in agents.status(A).warnings[0]
+
+
+def test_a_dry_run_refuses_what_a_start_would(lan):
+    node = lan[0].node
+    node.path(CONFIG).write_text('version = 1\nkey_file = "key"\n')
+    key = node.path(CONFIG.with_name("key"))
+
+    def refusal():
+        rehearsed, started = (
+            flowsplit(node, "agent", CONFIG, *flag) for flag in (["--dry-run"], [])
+        )
+        assert (rehearsed.returncode, rehearsed.stderr) == (2, started.stderr)
+        return started.stderr
+
+    key.write_text("A" * 8)
+    assert "the key has 6 bytes" in refusal()
+    key.write_text("A" * 44)
+    with node.socket(socket.AF_INET, socket.SOCK_DGRAM) as rival:
+        rival.bind(("", 7471))
+        assert "cannot listen on UDP port 7471" in refusal()
+    node.sysctl("ipv4/conf/all/rp_filter", 1)
+    assert "strict rp_filter" in refusal()
+    node.ip("rule add fwmark 0x2000000 lookup 9")
+    assert "uses the mark 0x2000000" in refusal()

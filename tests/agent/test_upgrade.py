@@ -1,25 +1,21 @@
 """Agents of the first release and of this one, in the ring of test_daemon.py."""
 
-import socket
 import subprocess
 import sys
 import tarfile
 import time
-from contextlib import suppress
 
 import pytest
 
 from flowsplit.lab.backbone.agents import BackboneAgents
 from flowsplit.lab.backbone.network import Backbone, host_address, router_address
 from flowsplit.lab.namespaces import Sandbox
-from tests.agent.differential import sending, wait_for
+from tests.agent.differential import FLOWS, hops, sending, wait_for
 from tests.agent.test_daemon import RING, A, B, C, D
 from tests.network.builders import link
 
 FIRST_RELEASE = "5c6944c"
 INTERVAL = 3  # the leases must outlast a start
-FLOWS = 40
-_RECEIVE_TTL = 12
 
 
 @pytest.fixture
@@ -31,24 +27,6 @@ def released(tmp_path):
     with tarfile.open(archive) as source:
         source.extractall(tmp_path, filter="data")
     return ("env", f"PYTHONPATH={tmp_path / 'src'}", sys.executable, "-m", "flowsplit")
-
-
-def hops(sender, receiver, to):
-    """The TTL with which each flow's packet arrives."""
-    with receiver.socket(socket.AF_INET, socket.SOCK_DGRAM) as listener:
-        listener.bind(("", 9000))
-        listener.setsockopt(socket.IPPROTO_IP, _RECEIVE_TTL, 1)
-        listener.settimeout(1)
-        for flow in range(FLOWS):
-            with sender.socket(socket.AF_INET, socket.SOCK_DGRAM) as one:
-                one.bind(("", 20000 + flow))
-                one.sendto(bytes([flow]), (to, 9000))
-        arrived = {}
-        with suppress(TimeoutError):
-            while len(arrived) < FLOWS:
-                data, ((_, _, ttl),), _, _ = listener.recvmsg(1, 64)
-                arrived[data[0]] = int.from_bytes(ttl, sys.byteorder)
-    return arrived
 
 
 def test_routers_are_upgraded_one_by_one_without_moving_or_losing_a_flow(

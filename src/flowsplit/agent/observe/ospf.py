@@ -39,7 +39,7 @@ class OspfPrintouts(NamedTuple):
 class OspfReading(NamedTuple):
     area: OspfArea  # as far as OSPF tells: without ranges, and without this router's policy
     prefixes: OspfPrefixes
-    speaking: tuple[str, ...]  # the interfaces on which it may have neighbours
+    speaking: dict[str, int]  # the interfaces on which it may have neighbours, and their indexes
 
 
 class _Database(NamedTuple):
@@ -95,7 +95,7 @@ def read_ospf(printouts: OspfPrintouts) -> OspfReading:
             addresses=_agent_addresses(database, prefixes, ports),
             router_addresses=database.router_addresses,
         )
-        speaking = tuple(name for name, found in interfaces.items() if _speaks_ospf(found))
+        speaking = {name: it["ifIndex"] for name, it in interfaces.items() if _speaks_ospf(it)}
     except (AttributeError, KeyError, OSError, TypeError) as error:
         cause = f"FRR's JSON is not as the agent knows it ({error!r})"
         raise InputError(cause, fix="Use FRR 8.4 or later.") from None

@@ -9,7 +9,7 @@ import os
 import socket
 import struct
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
@@ -118,7 +118,7 @@ class RouterSurvey:
         self._own_addresses = _Part(0.002)
         self._fingerprint: list[str] = []
         self._settles = 0.0  # until when OSPF may still be at work on a change
-        self._ospf_interfaces: dict[str, int] = {}  # those with neighbours, and their indexes
+        self._ospf_interfaces: dict[str, int] = {}  # as `OspfReading.speaking`
         self._in_area = NOWHERE  # the addresses of all destinations but exits
         self._firewall_barrier = (Barrier.NONE, "")
         self._trouble: InputError | None = None
@@ -236,9 +236,8 @@ class RouterSurvey:
             self._trouble = error
             self._ospf.soon(_SETTLE)
             return False
-        interfaces = {port.interface: port.ifindex for port in reading.area.ports.values()}
-        if interfaces != self._ospf_interfaces or self._trouble or not self._map:
-            self._ospf_interfaces = interfaces
+        if reading.speaking != self._ospf_interfaces or self._trouble:
+            self._ospf_interfaces = reading.speaking
             self._rules.soon()
             self._firewall.soon()
         self._trouble = None
@@ -319,7 +318,7 @@ class RouterSurvey:
         )
 
 
-def _forwarding_fault(ospf_interfaces: tuple[str, ...]) -> InputError | None:
+def _forwarding_fault(ospf_interfaces: Iterable[str]) -> InputError | None:
     if not sysctl("ipv4/ip_forward"):
         return InputError("forwarding is off", fix="Run: sysctl -w net.ipv4.ip_forward=1")
     for name in ospf_interfaces:
