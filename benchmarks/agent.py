@@ -39,6 +39,7 @@ from flowsplit.agent.decide.values import (
     SlotEntry,
 )
 from flowsplit.agent.state import agent_instance, agent_status
+from flowsplit.core.errors import InputError
 from flowsplit.inputs.ospf.adjacencies import adjacencies
 from flowsplit.inputs.ospf.dumps import read_dump
 from flowsplit.lab.backbone.agents import BackboneAgents
@@ -49,6 +50,7 @@ from flowsplit.linux.nftables import Nftables
 from flowsplit.network.dmlb.messages import Confirmation
 from flowsplit.network.dmlb.settings import DmlbSettings
 from flowsplit.service.datagrams import DatagramSigner
+from flowsplit.service.instance import Instance
 
 sys.path.insert(0, str(Path(__file__).parents[1]))  # for the networks that the tests build
 
@@ -159,7 +161,7 @@ class Mesh:
             datagram = self.signers[sender].sign(sender, number(self.own), time.time(), body)
             self.channel.sendto(datagram, (str(self.links[self.own][0][0]), SETTINGS.port))
 
-    def report(self, rng):
+    def report(self, rng, with_news):
         for router, links in self.links.items():
             if router != self.own:
                 loads = [
@@ -168,7 +170,9 @@ class Mesh:
                 ]
                 mtus = [wire.ReportedMtu(*load[:2], 1500) for load in loads]
                 news = [*wire.mtu_reports(mtus), wire.AddressReport(()), RouterPolicy()]
-                self.say(number(router), [*wire.load_reports(False, loads), *news])
+                self.say(
+                    number(router), [*wire.load_reports(False, loads), *(news if with_news else [])]
+                )
 
     def confirm(self, seconds):
         """Returns the new orders that were asked for."""
@@ -197,7 +201,7 @@ class Mesh:
         while (now := time.time()) < start + seconds:
             if now // 10 > reported:
                 reported = now // 10
-                self.report(rng)
+                self.report(rng, with_news=rate == 0 or reported % 6 == 0)
             for step in self.confirm(0.01):
                 if step > start:
                     first_order.setdefault(step, time.time())
@@ -301,6 +305,21 @@ class FullTable:
             )
         )
 
+    def flood(self):
+        """The longest that an order waits for the loop, while 50,000 routes change and the agent
+        then reads the whole table again. It is refused at the end of the next pass."""
+        state = self.router.path(agent_instance(self.router.pid).state_file)
+        self.exits[-50_000:] ^= 1
+        self._write(range(max(len(self.exits) - 50_000, 0), len(self.exits)))
+        waits = []
+        for _ in range(20 if SMALL else 100):
+            start = time.monotonic()
+            with suppress(InputError):
+                Instance.of_state_file(state).order("nothing")
+            waits.append(time.monotonic() - start)
+            time.sleep(0.1)
+        return max(waits)
+
     def run(self, seconds, rate):
         """Twenty routes change their exit each second, which is several times the internet's
         average. `rate` bit/s go to 500 of D's prefixes."""
@@ -343,6 +362,7 @@ def table():
         stayed = (network.backbone.sent_bytes()[network.direct] - before) * 8 / 5 / rate
         bins = sum(detour.bins for detour in agents.status(network.a).detours)
         show("  of the surge, on detours", f"{1 - stayed:.0%}, in {bins} bins")
+        show("  its slowest answer in a flood of routes (target 0.5 s)", f"{network.flood():.2f} s")
         show("  packets that looped", f"{network.backbone.expired_ttls()}")
 
 

@@ -9,6 +9,7 @@ Nothing here is timed: a test waits for a condition, and fails only after a long
 """
 
 import json
+import os
 import signal
 import socket
 import subprocess
@@ -215,7 +216,7 @@ def test_frr_is_read_as_it_is_and_what_cannot_be_served_is_named(lan):
 
 
 def test_a_troubled_machine_stops_nothing(ring):
-    """/run is full, and the state folder is read-only."""
+    """/run is full, the state folder is read-only, and then FRR hangs."""
     backbone, agents = ring
     a = backbone.routers[A]
     a.run("sh", "-c", "mkdir /run/lasting /run/flowsplit-agent")
@@ -235,6 +236,12 @@ def test_a_troubled_machine_stops_nothing(ring):
     assert any("10.255.0.1 > 10.255.0.2" in event["subject"] for event in status["events"])
     for words in ("No space left", "Read-only", "can read or change the key"):
         assert words in " ".join(status["warnings"])
+    ospfd = int(a.run("sh", "-c", "ss -xlp | grep -m1 ospfd.vty").split("pid=")[1].split(",")[0])
+    os.kill(ospfd, signal.SIGSTOP)
+    for _ in range(5):  # the survey now waits, as it would for a huge table, and the loop goes on
+        updated = agents.status(A).updated
+        wait_for(lambda updated=updated: agents.status(A).updated > updated)
+    assert "does not answer" not in agents.log(A)
     agents.processes[A].terminate()
     agents.processes[A].wait()
     removal = flowsplit(a, "agent", CONFIG, "--remove")

@@ -185,6 +185,18 @@ def test_hundreds_of_addresses_on_one_router(star):
     star.expect(host_address(C), C)
 
 
+def test_a_flood_of_routes_is_caught_up_with(star):
+    """More changes come than the kernel will queue, and the last of them must count."""
+    routes = [f"{11 + at // 65536}.{at // 256 % 256}.{at % 256}.0/24" for at in range(30_000)]
+    star.router.ip(
+        *(f"route add {to} via 10.254.0.2 proto bgp" for to in routes),
+        "route add blackhole 10.3.0.2",
+    )
+    star.expect(host_address(C), None)
+    star.router.ip("route flush proto bgp", "route delete blackhole 10.3.0.2")
+    star.expect(host_address(C), C)
+
+
 def test_an_mtu_is_followed_as_it_changes(star):
     """AREDN's issue 2594: operators lower a tunnel's MTU by hand while it runs."""
     for mtu in (1280, 1500):

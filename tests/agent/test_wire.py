@@ -200,3 +200,22 @@ def test_version_1_of_the_messages_stays_as_it_is():
     sender, receiver = signers()
     assert sender.sign(1, 2, NOW, b"".join(map(wire.encode, ONE_OF_EACH))) == released
     assert wire.decode(receiver.verify(2, NOW, released).body, 100) == ONE_OF_EACH
+
+
+LISTED = AddressSet.of([(10, 20), (1 << 24, (1 << 32) - 1)])
+EXTENDED_KINDS = [
+    ONE_OF_EACH[0]._replace(extended=True, has_just_started=True),
+    wire.MtuReport((wire.ReportedMtu(11, 2, 1500),)),
+    wire.AddressReport((7, 8)),
+    RouterPolicy(Barrier.FIREWALL, frozenset([3]), LISTED, EVERYWHERE),
+    *wire.list_pages(LISTED),
+    ONE_OF_EACH[1]._replace(scope=wire.ScopeDigests(LISTED.digest, 2), to_exit=True),
+    wire.ScopedConfirmation(ONE_OF_EACH[2], SCOPE),
+    wire.Notice(DestinationName(3, exit=True), wire.NoticeKind.MTU),
+]
+
+
+def test_the_extended_kinds_stay_as_they_are():
+    saved = bytes.fromhex((FORMATS / "agent-messages-extended-1.hex").read_text())
+    assert b"".join(map(wire.encode, EXTENDED_KINDS)) == saved
+    assert wire.decode(saved, 100) == EXTENDED_KINDS

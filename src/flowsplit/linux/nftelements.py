@@ -39,6 +39,8 @@ _JUMP = attribute(1, (-3).to_bytes(4, signed=True))  # NFT_JUMP
 _GOTO = attribute(1, (-4).to_bytes(4, signed=True))
 _CHAIN = 2
 _ENDS_INTERVAL = attribute(3, (1).to_bytes(4))  # NFTA_SET_ELEM_FLAGS
+_ATTRIBUTE = struct.Struct("=HH")
+_TIMEOUT_HEAD = _ATTRIBUTE.pack(_ATTRIBUTE.size + 8, _TIMEOUT)
 _NUMBER_KEY = struct.Struct("=HHHHI")  # NFTA_SET_ELEM_KEY around NFTA_DATA_VALUE around a number
 
 
@@ -115,8 +117,10 @@ def _message(kind: int, flags: int, family: int, body: bytes, resource: bytes = 
 
 
 def _listed(elements: Iterable[bytes]) -> bytes:
-    items = b"".join(attribute(_ELEMENT | NESTED, element) for element in elements)
-    return attribute(_ELEMENTS | NESTED, items)
+    """Each element is made of attributes, and so needs no padding."""
+    head = _ATTRIBUTE.pack
+    items = [head(_ATTRIBUTE.size + len(one), _ELEMENT | NESTED) + one for one in elements]
+    return attribute(_ELEMENTS | NESTED, b"".join(items))
 
 
 def _key(key: int) -> bytes:
@@ -141,5 +145,5 @@ def _verdict(code: bytes, chain: str) -> bytes:
 
 
 def _jump(element: TimedJump) -> bytes:
-    timeout = attribute(_TIMEOUT, element.milliseconds.to_bytes(8))
+    timeout = _TIMEOUT_HEAD + element.milliseconds.to_bytes(8)
     return _key(element.key) + _verdict(_JUMP, element.chain) + timeout

@@ -27,7 +27,8 @@ from flowsplit.linux.nftelements import (
 from flowsplit.linux.system import KernelError
 
 _ELEMENTS_AT_ONCE = 500  # which fit one transaction
-_COMMANDS_AT_ONCE = 50  # libnftables needs 40 bytes of memory for each byte of a transaction
+# For each transaction libnftables reads all chains, and needs 40 bytes of memory for each byte.
+_BYTES_AT_ONCE = 50_000
 # An element with fewer seconds left may have gone by the time it is deleted, which is an error.
 _ABOUT_TO_END = 1.0
 _LEAST_TIMEOUT = 0.01  # the kernel's coarsest tick; a timeout of none would mean for ever
@@ -119,8 +120,14 @@ class AgentDataplane:
         return ElementTransaction(self.table, ruleset.FAMILY)
 
     def _run_all(self, commands: list[str]) -> None:
-        for start in range(0, len(commands), _COMMANDS_AT_ONCE):
-            self._run("\n".join(commands[start : start + _COMMANDS_AT_ONCE]))
+        script = ""
+        for command in commands:
+            script += f"{command}\n"
+            if len(script) > _BYTES_AT_ONCE:
+                self._run(script)
+                script = ""
+        if script:
+            self._run(script)
 
     def _add_destinations(self, destinations: Iterable[int]) -> None:
         new = [destination for destination in destinations if destination not in self._depths]
@@ -152,9 +159,10 @@ class AgentDataplane:
     def _change_entries(self, desired: Mapping[int, tuple[SlotEntry, ...]]) -> None:
         installed = self._installed.entries
         slots = [s for s in installed.keys() | desired.keys() if installed.get(s) != desired.get(s)]
-        exits_before = len(self._exits)
+        before = set(self._exits)
         self._run_all(self._chains_for({slot: desired.get(slot, ()) for slot in slots}))
-        if len(self._exits) > exits_before:
+        new = [(port, exit_) for port, exit_ in self._exits.items() if port not in before]
+        if not all(routing.add_exit(self._numbers, self._place, *exit_) for exit_ in new):
             self.repair_routes()
         slots.sort()  # so that each transaction touches few maps
         at_once = max(_ELEMENTS_AT_ONCE // max([1, *self._depths.values()]), 1)

@@ -25,6 +25,11 @@ def synchronise_routing(numbers: AgentNumbers, place: RulePlace, exits: Mapping[
             raise error
 
 
+def add_exit(numbers: AgentNumbers, place: RulePlace, port: Port, exit_: int) -> bool:
+    """Add a new exit's routes and rule without reading what is there. False if any is refused."""
+    return not synchronise(_entries(numbers, rule_priority(numbers, place), port, exit_), [])
+
+
 def move_rules_last() -> None:
     """Of rules with one priority, the kernel tries the oldest first."""
     for rule in read_rules():

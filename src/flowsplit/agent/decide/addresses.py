@@ -129,7 +129,7 @@ class AddressSet:
         return len(self.edges) // 2
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, AddressSet) and self.packed == other.packed
+        return self is other or (isinstance(other, AddressSet) and self.packed == other.packed)
 
     def __hash__(self) -> int:
         return hash(self.packed)

@@ -43,6 +43,10 @@ MOST_ORDERS = 4096  # that a router holds; renewing more would take much of a sm
 # A new agent accepts no datagram at first, since any might be a replay. Then it asks for everyone's
 # reports, and judges no advertisement until they have had this many seconds to come.
 _TIME_FOR_ANSWERS = 0.25
+# MTUs, addresses and policy seldom change, and cost every router more to read than loads do. They
+# go with this many reports after a change, in case of loss, and then with one in so many.
+_NEWS_REPEATS = 4
+_NEWS_EVERY = 6
 
 
 def shared_terms(settings: AgentSettings) -> int:
@@ -91,6 +95,8 @@ class AgentDecider:
         self._wanted_offers: set[AddressSet] = set()
         self._forwarding = DesiredForwarding()
         self._outgoing: dict[int, list[bytes]] = defaultdict(list)
+        self._news: list[bytes] = []
+        self._reports_since_news = 0
         self._reports: tuple[list[bytes], list[bytes]] = ([], [])  # basic, and extended
 
     def reload(self, settings: AgentSettings) -> None:
@@ -289,10 +295,15 @@ class AgentDecider:
         news = list(map(wire.encode, self._own_news()))
         self._reports = (list(map(wire.encode, basic)), [*map(wire.encode, extended), *news])
         greeting = [wire.encode(basic[0]._replace(has_just_started=True))]
+        self._reports_since_news = 0 if news != self._news else self._reports_since_news + 1
+        self._news = news
+        is_due = self._reports_since_news < _NEWS_REPEATS or self._reported % _NEWS_EVERY == 0
+        to_extended = self._reports[1] if is_due else self._reports[1][: len(extended)]
         for router in area.addresses:
             if has_just_started:
                 self._outgoing[router] += greeting
-            self._outgoing[router] += self._reports[1 if router in network.peers.extended else 0]
+            is_extended = router in network.peers.extended
+            self._outgoing[router] += to_extended if is_extended else self._reports[0]
 
     def _decide(self, now: float, traffic: SlotTraffic) -> None:
         network = self.network

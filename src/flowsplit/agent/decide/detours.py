@@ -10,7 +10,7 @@ from flowsplit.agent.decide import wire
 from flowsplit.agent.decide.addresses import EVERYWHERE, NOWHERE, AddressSet
 from flowsplit.agent.decide.network import KnownNetwork
 from flowsplit.agent.decide.restrictions import Cause
-from flowsplit.agent.decide.scopes import AddressLists, OrderScope, Scope, pages_for
+from flowsplit.agent.decide.scopes import AddressLists, OrderScope, Scope, allowed_scope, pages_for
 from flowsplit.agent.decide.traffic import CountedBins
 from flowsplit.agent.decide.values import Admission, DestinationName, Predecessor, SlotEntry
 from flowsplit.agent.decide.wire import NoticeKind
@@ -333,8 +333,10 @@ class Detours:
 
     def _own_scope(self, destination: int) -> Scope:
         """What this router offers as an advertiser."""
-        routed = Scope(self._network.addresses(destination), EVERYWHERE)
-        return routed.without(*self._network.restrictions.forbidden(destination)).sendable
+        network = self._network
+        return allowed_scope(
+            network.addresses(destination), *network.restrictions.forbidden(destination)
+        )
 
     def _may_be_basic(self, destination: int) -> bool:
         """Whether all of the destination's packets may be detoured, as a basic order has it."""

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowsplit.agent.decide.addresses import AddressSet
+from flowsplit.agent.decide.addresses import NOWHERE, AddressSet
 from flowsplit.agent.decide.numbering import NetworkNumbering
 from flowsplit.agent.decide.peers import Peers
 from flowsplit.agent.decide.values import Barrier, DestinationName, LinkName, RouterPolicy
@@ -59,6 +59,9 @@ class Restrictions:
         self.revision = peers.revision
         self._numbering = numbering
         self._policies = dict(peers.policies)
+        self._with_barriers = [
+            router for router, policy in peers.policies.items() if policy.barrier
+        ]
         self._extended = set(peers.extended)
         self._own_id = numbering.router_ids[OWN_NODE]
         self._source = np.array(routes.map.source, np.int64)
@@ -125,6 +128,9 @@ class Restrictions:
         in a way of its own."""
         nodes = {self.routes.map.source[link] for link in self.routes.shares(OWN_NODE, destination)}
         policies = [self._policy(self._numbering.router_ids[node]) for node in nodes]
+        policies = [policy for policy in policies if policy.destinations or policy.sources]
+        if not policies:
+            return NOWHERE, NOWHERE
         destinations = AddressSet.union(policy.destinations for policy in policies)
         return destinations, AddressSet.union(policy.sources for policy in policies)
 
@@ -144,15 +150,16 @@ class Restrictions:
         """By node: the routers that a detour to this destination must neither pass nor bypass."""
         harmless_exits = self._policy(self._own_id).exits | {destination.router}
         barriers = {}
-        for router, node in self._numbering.nodes.items():
+        for router in self._numbering.router_ids if destination.exit else self._with_barriers:
+            node = self._numbering.nodes.get(router)
             policy = self._policies.get(router)
-            if router == destination.router:
+            if router == destination.router or node is None:
                 continue
             if policy and policy.barrier:
                 barriers[node] = Obstacle(Cause.BARRIER, router=router)
-            elif destination.exit and not (policy and router in self._extended):
+            elif not (policy and router in self._extended):
                 barriers[node] = Obstacle(Cause.UNKNOWN_POLICY, router=router)
-            elif destination.exit and policy and not policy.exits <= harmless_exits:
+            elif not policy.exits <= harmless_exits:
                 barriers[node] = Obstacle(Cause.OTHER_EXIT, router=router)
         return barriers
 

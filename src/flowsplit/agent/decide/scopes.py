@@ -16,6 +16,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 from flowsplit.agent.decide import wire
@@ -50,6 +51,12 @@ class Scope(NamedTuple):
 
 
 NO_SCOPE = Scope(NOWHERE, NOWHERE)
+
+
+@lru_cache(128)  # each renewal of each order asks
+def allowed_scope(routed: AddressSet, destinations: AddressSet, sources: AddressSet) -> Scope:
+    """All packets to the `routed` addresses but those to and from the others, as far as fits."""
+    return Scope(routed, EVERYWHERE).without(destinations, sources).sendable
 
 
 @dataclass

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 from flowsplit.agent.decide.addresses import NOWHERE, AddressSet
@@ -10,6 +11,7 @@ from flowsplit.core.arrays import Floats, Ints
 from flowsplit.network.dmlb.settings import DmlbSettings
 
 
+@lru_cache(4096)
 def dotted_quad(number: int) -> str:
     return ".".join(map(str, number.to_bytes(4)))
 

@@ -58,16 +58,18 @@ class _Label(IntEnum):
 
     NONE = 0  # there is no route, or its exit is unknown
     LEAVES_HERE = 1  # by OSPF's or BGP's own choice
-    LOCAL = 2  # by a connected, static or other route of this router's own
+    LOCAL = 2  # by a static or other route of this router's own
     DIVERTED = 3  # to a neighbour, by such a route
     ASK_ZEBRA = 4  # to one of several BGP exits
-    BY_OSPF = 5  # only of a way: the prefix decides
+    CONNECTED = 5
+    BY_OSPF = 6  # only of a way: the prefix decides
 
 
 class RoutedAddresses(NamedTuple):
     ranges: dict[DestinationName, AddressSet]
     complete: bool
-    own_routes: AddressSet  # what this router routes in a way that no other knows of
+    own_routes: AddressSet  # what this router routes in a way that no other knows of,
+    own_networks: AddressSet  # and likewise, what it is connected to
     bgp_exits: frozenset[int]
 
 
@@ -87,6 +89,7 @@ class DestinationMap:
         self._bgp_exits: frozenset[int] = frozenset()
         self._looked_up: dict[Prefix, int] = {}  # labels, the oldest first
         self._runs = [(np.zeros(0, np.uint32), np.zeros(0, np.int32))] * SHORT_PREFIXES
+        self._collected: tuple[WantedRoutes, RoutedAddresses] | None = None
         self._unresolved: dict[int, int] = {}  # how many routes of each block need a lookup
 
     @property
@@ -108,8 +111,11 @@ class DestinationMap:
             blocks |= self._take_reading(reading)
         blocks |= self._label_ways(reading)
         self._match(blocks)
-        self._match(self._look_up(reading, wanted))
-        return self._collect(reading.area.router, wanted)
+        looked_up = self._look_up(reading, wanted)
+        self._match(looked_up)
+        if blocks or looked_up or not self._collected or self._collected[0] != wanted:
+            self._collected = (wanted, self._collect(reading.area.router, wanted))
+        return self._collected[1]._replace(bgp_exits=self._bgp_exits)
 
     def _label(self, destination: DestinationName | None, own_id: int) -> int:
         if destination is None:
@@ -164,7 +170,9 @@ class DestinationMap:
         exits: list[tuple[frozenset[int], int | None]],
     ) -> int:
         to_neighbours = way.hops & ports
-        if not to_neighbours or way.protocol == CONNECTED:
+        if way.protocol == CONNECTED:
+            return _Label.CONNECTED
+        if not to_neighbours:
             is_learnt = way.protocol in (BGP, OSPF) and way.hops
             return _Label.LEAVES_HERE if is_learnt else _Label.LOCAL
         if way.protocol not in (BGP, OSPF):
@@ -269,19 +277,21 @@ class DestinationMap:
             kept.append(runs[:, keep])
         sets = _by_label(np.concatenate(kept, axis=1))
         ranges = {names[label]: found for label, found in sets.items() if label in names}
-        here, local, diverted = (
+        here, local, diverted, connected = (
             sets.get(label, NOWHERE)
-            for label in (_Label.LEAVES_HERE, _Label.LOCAL, _Label.DIVERTED)
+            for label in (_Label.LEAVES_HERE, _Label.LOCAL, _Label.DIVERTED, _Label.CONNECTED)
         )
-        ranges[DestinationName(own_id, exit=True)] = here | local
-        for destination in [destination for destination in ranges if destination.exit]:
-            ranges[destination] -= _NOT_ROUTED
-            if destination.router != own_id:
-                ranges[destination] = ranges[destination].widest(MOST_RANGES)
+        ranges = {
+            destination: (found - _NOT_ROUTED if destination.exit else found).widest(MOST_RANGES)
+            for destination, found in ranges.items()
+        }
+        ranges[DestinationName(own_id, exit=True)] = here | local | connected
         ranges[DestinationName(own_id)] = self._own_prefixes
         complete = not is_large and not any(self._unresolved.values())
         own_routes = (local | diverted) - self._own_prefixes
-        return RoutedAddresses(ranges, complete, own_routes, self._bgp_exits)
+        return RoutedAddresses(
+            ranges, complete, own_routes, connected - self._own_prefixes, self._bgp_exits
+        )
 
 
 def _find(keys: Ints, wanted: Ints) -> tuple[Ints, Bools]:

@@ -14,10 +14,13 @@ from flowsplit.agent.observe.prefixes import Attached, OspfPrefixes, Prefix, add
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.ospf import frrjson
 from flowsplit.inputs.ospf.adjacencies import Adjacency, adjacencies, attachments, is_numbered
-from flowsplit.inputs.ospf.database import MAX_AGE, LinkStateDatabase, LinkType
+from flowsplit.inputs.ospf.database import LinkStateDatabase, LinkType
 from flowsplit.inputs.ospf.spf import shortest_paths
 
-_REFRESHED = re.compile(r'"(lsaAge|lsaSeqNumber|checksum)": ?"?(\w+)"?')
+# What changes by itself: LSAs' ages and refreshes, timers and counters.
+_YOUNG = re.compile(r'"lsaAge": ?(?!3600\b)\d+')
+_TIMERS = r"timerHelloInMsecs|upTime\w*|(?:routerD|d)ead\w*"
+_VOLATILE = re.compile(rf'"(?:lsaSeqNumber|checksum|retransmitCounter|{_TIMERS})": ?"?[\w.]+"?')
 _CHECKSUMS = re.compile(r'"(?:routerId|lsa\w+(?:Checksum|Number|Counter))": ?[^,\s]+')
 _ONE_AREA = "The agent serves OSPFv2 with one area."
 _ONE_PROCESS = "The agent serves one OSPF process, without a number, in the default VRF."
@@ -28,7 +31,7 @@ _TUN_SPEEDS = (10, 10_000)  # what Linux's TUN driver claims, before 6.2 and sin
 
 
 class OspfPrintouts(NamedTuple):
-    """FRR's answers, each the JSON of one command."""
+    """FRR's answers, each the JSON of one command. They are equal for as long as OSPF is."""
 
     interfaces: Any
     neighbours: Any
@@ -67,6 +70,7 @@ def ask_ospfd(frr: Frr) -> OspfPrintouts:
     text = frr.ask("ospfd", [f"show ip ospf {subject} json" for subject in (*subjects, *lsas)])
     if frr.has_ospf_instances() or '"ospfInstance"' in text:
         raise InputError("FRR runs numbered OSPF instances", fix=_ONE_PROCESS)
+    text = _VOLATILE.sub('"":0', _YOUNG.sub('"lsaAge":0', text.replace("  ", "")))
     answers = list(islice(json_documents(text), len(subjects)))
     if len(answers) < len(subjects) or "interfaces" not in answers[0][0]:
         raise _no_ospf(frr)
@@ -76,7 +80,7 @@ def ask_ospfd(frr: Frr) -> OspfPrintouts:
 
 def read_ospf(printouts: OspfPrintouts) -> OspfReading:
     """Raises InputError if this is not a network that the agent serves."""
-    database = _read_database(_without_refreshes(printouts.database))
+    database = _read_database(printouts.database)
     try:
         interfaces = printouts.interfaces["interfaces"]
         _refuse_several_areas(database.lsas, interfaces)
@@ -114,16 +118,6 @@ def _speed(interface: Mapping[str, Any]) -> float | None:
     if megabits in _UNKNOWN_SPEEDS or (is_tunnel and megabits in _TUN_SPEEDS):
         return None
     return 1e6 * megabits
-
-
-def _without_refreshes(text: str) -> str:
-    """The LSAs without what changes as they grow older and are refreshed, and without indents."""
-
-    def blank(field: re.Match[str]) -> str:
-        has_aged_out = field[1] == "lsaAge" and int(field[2]) >= MAX_AGE
-        return field[0] if has_aged_out else f'"{field[1]}":0'
-
-    return _REFRESHED.sub(blank, text).replace("  ", "")
 
 
 @lru_cache(1)  # on a large network this is most of the work, and the answer is mostly the same

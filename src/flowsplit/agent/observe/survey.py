@@ -9,9 +9,12 @@ import os
 import socket
 import struct
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import reduce
+from operator import and_
 
 from flowsplit.agent.config import ROUTE_PROTOCOL, AgentConfig
 from flowsplit.agent.decide import wire
@@ -20,7 +23,7 @@ from flowsplit.agent.decide.values import Barrier, OspfArea, RouterPolicy, Wante
 from flowsplit.agent.observe.destinations import BGP, OSPF, DestinationMap
 from flowsplit.agent.observe.firewall import firewall_barrier
 from flowsplit.agent.observe.frr import Frr
-from flowsplit.agent.observe.ospf import ask_ospfd, database_fingerprint, read_ospf
+from flowsplit.agent.observe.ospf import OspfPrintouts, ask_ospfd, database_fingerprint, read_ospf
 from flowsplit.agent.observe.prefixes import Prefix
 from flowsplit.agent.observe.rules import read_rule_effects
 from flowsplit.agent.observe.table import MainTable, block_of
@@ -38,6 +41,8 @@ _DELETE_ADDRESS = 21
 _GET_ADDRESSES = 22
 _NEW_ROUTE = 24
 _DELETE_ROUTE = 25
+_NEW_RULE = 32
+_OURS = netlink.attribute(21, bytes([ROUTE_PROTOCOL]))  # FRA_PROTOCOL
 _ABOUT_INTERFACE = struct.Struct("=4xI")  # the index, in ifinfomsg and in ifaddrmsg
 _TABLE_AT = 4  # in rtmsg, with the protocol next
 _LOCAL_TABLE = 255
@@ -49,6 +54,7 @@ _FORCED_BUFFER = 33  # SO_RCVBUFFORCE, which passes the machine's limit
 _POLL = 30.0  # seconds after which anything is read again, whether or not it seems to have changed
 _SETTLE = 2.0  # seconds after a change: it may have been a sign of OSPF's work that had only begun
 _LEAST_GAP = 0.1  # seconds between readings of one part, since one change comes as many events
+_TIME_TO_ANNOUNCE = 6.0  # seconds: OSPF's MinLSInterval is five
 _MOST_CHANGES = 20_000  # routes at once; beyond that, it is cheaper to read the table anew
 _MOST_DOUBTFUL = 1000  # ranges whose routes have changed; more are merged
 
@@ -117,6 +123,8 @@ class RouterSurvey:
         self._firewall = _Part(0.002)
         self._own_addresses = _Part(0.002)
         self._fingerprint: list[str] = []
+        self._printouts: OspfPrintouts | None = None
+        self._network_history: deque[tuple[float, AddressSet]] = deque()
         self._settles = 0.0  # until when OSPF may still be at work on a change
         self._ospf_interfaces: dict[str, int] = {}  # as `OspfReading.speaking`
         self._in_area = NOWHERE  # the addresses of all destinations but exits
@@ -187,7 +195,7 @@ class RouterSurvey:
             self.kernel_changes += 0 if added else 1
         elif table not in (MAIN, _LOCAL_TABLE):
             self._rules.soon()
-        elif table == MAIN and self._map and not self._has_missed_changes:
+        elif table == MAIN and self._map and not (self._has_missed_changes and protocol == BGP):
             prefix, _ = self._map.change(body, added=added)
             if protocol == BGP and prefix.first not in self._in_area:
                 is_waiting = not self._bgp_routes.is_rested()
@@ -200,6 +208,8 @@ class RouterSurvey:
         return None
 
     def _on_other_event(self, kind: int, body: bytes) -> None:
+        if kind == _NEW_RULE and _OURS in body:
+            return
         if kind not in (_NEW_LINK, _DELETE_LINK, _NEW_ADDRESS, _DELETE_ADDRESS):
             self.kernel_changes += 1  # a rule or a setting
             self._rules.soon()
@@ -231,7 +241,11 @@ class RouterSurvey:
             if not self._ospf.is_due():
                 return False
             with self._ospf.reading(_SETTLE if time.monotonic() < self._settles else _POLL):
-                reading = read_ospf(ask_ospfd(self._frr))
+                printouts = ask_ospfd(self._frr)
+                if printouts == self._printouts and not self._trouble:
+                    return False
+                reading = read_ospf(printouts)
+                self._printouts = printouts
         except InputError as error:
             self._trouble = error
             self._ospf.soon(_SETTLE)
@@ -287,6 +301,17 @@ class RouterSurvey:
             raise self._forwarding_fault
         return bool(due)
 
+    def _lasting(self, networks: AddressSet) -> AddressSet:
+        """Those that have gone unannounced for a while. A subscriber's route is there a moment
+        before OSPF has it, and to report it meanwhile would end detours for nothing."""
+        now = time.monotonic()
+        history = self._network_history
+        if not history or history[-1][1] != networks:
+            history.append((now, networks))
+        while len(history) > 1 and history[1][0] < now - _TIME_TO_ANNOUNCE:
+            history.popleft()
+        return reduce(and_, (earlier for _, earlier in history))
+
     def _assemble(self) -> OspfArea:
         routed = self._routed
         rules, cause, place = self._rule_effects
@@ -295,10 +320,11 @@ class RouterSurvey:
             barrier, cause = self._firewall_barrier
         if len(routed.bgp_exits) > wire.MOST_EXITS and not barrier:
             barrier, cause = Barrier.ROUTING_RULE, "the number of its BGP exits"
+        own_routes = rules.destinations | routed.own_routes | self._lasting(routed.own_networks)
         policy = RouterPolicy(
             barrier,
             frozenset(sorted(routed.bgp_exits)[: wire.MOST_EXITS]),
-            (rules.destinations | routed.own_routes).coarsened(wire.MOST_POLICY_RANGES),
+            own_routes.coarsened(wire.MOST_POLICY_RANGES),
             rules.sources.coarsened(wire.MOST_POLICY_RANGES),
         )
         doubtful = EVERYWHERE if self._has_missed_changes and routed.bgp_exits else self._doubtful

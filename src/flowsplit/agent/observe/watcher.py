@@ -5,6 +5,7 @@ import fcntl
 import select
 import socket
 import struct
+import sys
 import threading
 from contextlib import suppress
 
@@ -15,6 +16,9 @@ from flowsplit.linux import netlink
 
 _LINK_EVENTS = 1  # RTNLGRP_LINK
 _GATHER = 0.05  # seconds for which the kernel's events gather between two looks
+# After each of its system calls, the loop may wait this many seconds for the survey to give up the
+# interpreter. With Python's 5 ms, a pass would take seconds while a large table is read.
+_SWITCH_INTERVAL = 0.0002
 _LOOK = 0.25  # seconds between looks if there are none
 
 # netdevice(7): SIOCGIFFLAGS, its struct ifreq, and IFF_RUNNING, which means up with a carrier.
@@ -40,6 +44,7 @@ class RouterWatcher:
         self._outcome: OspfArea | Exception | None = self.area
         self._kernel_changes = survey.kernel_changes
         self._closed = threading.Event()
+        sys.setswitchinterval(_SWITCH_INTERVAL)
         threading.Thread(target=self._run, daemon=True).start()
 
     def update(self) -> bool:
