@@ -49,6 +49,7 @@ def dimension(
     capacity: options.CapacityOption = None,
     weights: options.WeightsOption = None,
     area: options.AreaOption = None,
+    process: options.ProcessOption = None,
     seed: options.SeedOption = 0,
     as_json: options.JsonOption = False,
     report: options.ReportOption = None,

@@ -95,6 +95,7 @@ def lab(
     weights: options.WeightsOption = None,
     links: options.LinksOption = None,
     area: options.AreaOption = None,
+    process: options.ProcessOption = None,
     schemes: Annotated[
         list[str] | None,
         Option(

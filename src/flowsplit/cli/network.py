@@ -24,6 +24,15 @@ def network(
     capacity: options.CapacityOption = None,
     weights: options.WeightsOption = None,
     area: options.AreaOption = None,
+    process: options.ProcessOption = None,
+    exits: Annotated[
+        list[str] | None,
+        Option(
+            metavar="A,B",
+            help="The routers that lead to the Internet, or none. "
+            "Default: those that announce a default route in OSPF.",
+        ),
+    ] = None,
     schemes: Annotated[
         list[str] | None,
         Option(
@@ -42,7 +51,10 @@ def network(
         ),
     ] = None,
     fail: Annotated[
-        list[str] | None, Option(metavar="A-B", help="This link is down. Repeatable.")
+        list[str] | None,
+        Option(
+            metavar="A-B", help="This link is down. An address names one of several. Repeatable."
+        ),
     ] = None,
     failures: Annotated[
         str,

@@ -102,6 +102,10 @@ AreaOption = Annotated[
     str | None,
     Option("--area", metavar="ID", help="Take only this area of an OSPF database."),
 ]
+ProcessOption = Annotated[
+    str | None,
+    Option("--process", metavar="NAME", help="Take only this OSPF process or VRF of a database."),
+]
 TotalOption = Annotated[
     str | None,
     Option(

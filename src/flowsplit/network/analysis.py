@@ -16,8 +16,15 @@ from flowsplit.core.units import is_bare, parse_rate, show_rate
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.demands import DemandsLike
 from flowsplit.inputs.topology.graph import Topology, plain_weight
-from flowsplit.inputs.topology.reader import TopologyLike, read_topology, without_links
-from flowsplit.network.estimation import demands_for
+from flowsplit.inputs.topology.reader import TopologyLike, read_topology, with_exits, without_links
+from flowsplit.network.estimation import demands_with_internet
+from flowsplit.network.exits import (
+    checked_exits,
+    describe_exits,
+    ending_at_exits,
+    with_internet,
+    without_internet,
+)
 from flowsplit.network.failures import (
     Failure,
     busiest_outages,
@@ -70,6 +77,8 @@ def route_network(
     weights: str | None = None,
     links: str | Path | None = None,
     area: str | int | None = None,
+    process: str | int | None = None,
+    exits: str | Sequence[str] = (),
     schemes: str | Sequence[str] | None = None,
     commands: str | None = None,
     fail: str | Sequence[str] = (),
@@ -90,8 +99,10 @@ def route_network(
     `file_size` for `duration`, which adds loss, goodput, fairness and round-trip time.
 
     `links` is a table of capacities, loads and names; its loads give the default demands. `area`
-    takes one area of an OSPF database. `commands` (`frr`, `cisco`, `junos` or `bird`) adds the
-    lines to type to the `costs` of the scheme `weights`.
+    and `process` take one area, or one process or VRF, of an OSPF database. `exits` names the
+    routers that lead to the Internet, in place of those that announce a default route there.
+    `commands` (`frr`, `cisco`, `junos` or `bird`) adds the lines to type to the `costs` of the
+    scheme `weights`.
     """
     check_seed(seed)
     count = parse_failures(failures)
@@ -99,10 +110,18 @@ def route_network(
     vendor = None if commands is None else known_name("vendor for --commands", commands, VENDORS)
     if vendor and not any(isinstance(scheme, Tuning) for scheme in named.values()):
         raise InputError("--commands needs costs to set", fix="Add --scheme weights.")
-    whole = read_topology(topology, capacity=capacity, weights=weights, links=links, area=area)
+    whole = read_topology(
+        topology, capacity=capacity, weights=weights, links=links, area=area, process=process
+    )
+    whole = checked_exits(with_exits(whole, listed(exits)))
     _check_units(whole, total, capacity)
     network = without_links(whole, listed(fail))
-    wanted, load_fit = demands_for(demands, whole)
+    outbound, load_fit = demands_with_internet(demands, whole)
+    wanted = outbound
+    if has_exits := len(whole.exits) > 1:
+        wanted = replace(
+            outbound, matrices=ending_at_exits(with_internet(whole), outbound.matrices)
+        )
     check_limits(named, network, wanted.matrices)
     population = _users(network, line_rate, file_size, duration) if users else None
     offer = Offer(network, wanted, total, whole)
@@ -110,9 +129,15 @@ def route_network(
         population.check_number(max(offer.matrices, key=lambda matrix: matrix.sum()))
     study = _Analysis(network, offer, count, population, seed, vendor)
     chosen = named or study.default_schemes()
+    studies = dict.fromkeys(chosen, study)
+    if has_exits:
+        outside = with_internet(network)
+        offered = Offer(outside, outbound, offer.total, with_internet(whole))
+        following = (name for name in chosen if SCHEMES[scheme_kind(name)].follows_exits)
+        studies |= dict.fromkeys(following, replace(study, topology=outside, offer=offered))
     progress(0.0)
     results = tuple(
-        study.examine(name, scheme, one_of(progress, n, len(chosen)))
+        studies[name].examine(name, scheme, one_of(progress, n, len(chosen)))
         for n, (name, scheme) in enumerate(chosen.items())
     )
     described = NetworkInput(
@@ -130,9 +155,9 @@ def route_network(
     return NetworkResult(
         input=described,
         seed=seed,
-        assumptions=(*network.assumptions, *offer.assumptions),
+        assumptions=(*network.assumptions, *describe_exits(whole), *offer.assumptions),
         skipped=study.skipped(),
-        warnings=(*network.warnings, *offer.warnings()),
+        warnings=(*network.warnings, *(load_fit.warnings if load_fit else ()), *offer.warnings()),
         schemes=results,
         topology=network,
         links=tuple(_named_links(network)) if network.interfaces or network.hostnames else (),
@@ -214,6 +239,7 @@ class _Analysis:
             return self._examine_tuned(name, scheme, progress)
         snapshot, routing, peaks = self._route_series(scheme, part_of(progress, 0, 0.3))
         demand = self.offer.matrices[snapshot]
+        own = self.topology.own_links
         load = routing.load
         growth = self._growth(name, scheme, demand, peaks[snapshot])
         failures = self._try_failures(name, scheme, demand, load, part_of(progress, 0.4, 0.4))
@@ -224,8 +250,8 @@ class _Analysis:
             max_utilisation=peaks[snapshot],
             carries=None if growth is None else growth * float(demand.sum()),
             headroom=None if growth is None else growth - 1,
-            stretch=float(load.sum() / self.offer.shortest_load(snapshot).sum()),
-            unused_links=int((load <= _UNUSED * load.max()).sum()),
+            stretch=float(load[:own].sum() / self.offer.shortest_load(snapshot)[:own].sum()),
+            unused_links=int((load[:own] <= _UNUSED * load[:own].max()).sum()),
             failure_utilisation=failures[0].max_utilisation if failures else None,
             loss=tcp.loss if tcp else None,
             goodput=tcp.goodput if tcp else None,
@@ -248,6 +274,8 @@ class _Analysis:
             undo = script(self.vendor, topology, plan.changes, undo=True)
             plan = replace(plan, commands=commands, undo=undo)
         tuned = replace(self, topology=replace(topology, weight=plan.weight))
+        own = topology.own_links
+        plan = replace(plan, weight=plan.weight[:own], load_before=plan.load_before[:own])
         return replace(tuned.examine(name, Ecmp(), part_of(progress, 0.9, 0.1)), costs=plan)
 
     def _skip(self, name: str, reason: str) -> None:
@@ -308,16 +336,20 @@ class _Analysis:
             return None
         from flowsplit.network.tcp.population import control_for, simulate_users
 
-        control = control_for(scheme, self.topology, self.seed)
+        topology = self.topology
+        if topology.exit_links:
+            demand = ending_at_exits(topology, demand[None])[0]
+            topology = without_internet(topology)
+        control = control_for(scheme, topology, self.seed)
         if control is None:
             self._skip(name, "the TCP model needs a table of bins, which this scheme lacks.")
             return None
-        return simulate_users(self.topology, demand, control, self.users, self.seed, progress)
+        return simulate_users(topology, demand, control, self.users, self.seed, progress)
 
     def _links(self, load: Floats) -> Iterator[LinkLoad]:
         topology = self.topology
         columns = (topology.capacity, load, topology.utilisation(load))
-        for link, figures in enumerate(np.column_stack(columns).tolist()):
+        for link, figures in enumerate(np.column_stack(columns)[: topology.own_links].tolist()):
             capacity, rate, utilisation = figures
             weight = plain_weight(topology.weight[link])
             yield LinkLoad(*topology.ends(link), capacity, rate, utilisation, weight)

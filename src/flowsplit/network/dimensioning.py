@@ -94,6 +94,7 @@ def dimension(
     weights: str | None = None,
     links: str | Path | None = None,
     area: str | int | None = None,
+    process: str | int | None = None,
     seed: int = 0,
     progress: Progress = no_progress,
 ) -> Dimensioning:
@@ -109,7 +110,9 @@ def dimension(
     with located("", "modules"):
         prices = parse_modules(modules or USUAL_MODULES)
     chosen = _schemes(schemes)
-    network = read_topology(topology, capacity=capacity, weights=weights, links=links, area=area)
+    network = read_topology(
+        topology, capacity=capacity, weights=weights, links=links, area=area, process=process
+    )
     wanted = [demands_for(source, network)[0] for source in listed(demands) or [None]]
     network = _unshared(network)
     check_limits(chosen, network, (matrix for one in wanted for matrix in one.matrices))

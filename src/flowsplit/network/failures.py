@@ -35,7 +35,7 @@ def parse_failures(choice: str | int) -> int | None:
 def outages(topology: Topology) -> list[Ints]:
     """The links that each single failure takes: both directions of all those on one interface."""
     by_interface = defaultdict(list)
-    for link, interface in enumerate(topology.channels.sending.tolist()):
+    for link, interface in enumerate(topology.channels.sending[: topology.own_links].tolist()):
         by_interface[interface].append(link)
     distinct: dict[frozenset[int], list[int]] = {}
     for links in by_interface.values():

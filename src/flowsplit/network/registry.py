@@ -19,16 +19,21 @@ class _SchemeEntry(NamedTuple):
     failures_up_to: float  # the default limit on size times number of failures
     unasked_up_to: float = 0  # the size up to which it runs when no scheme is named
     one_area: bool = False  # its routers must know the whole network
+    follows_exits: bool = False  # traffic for the Internet may take another exit than today's
 
 
 SCHEMES = {
-    "shortest": _SchemeEntry("flowsplit.network.shortest:Shortest", 3e7, math.inf),
-    "ecmp": _SchemeEntry("flowsplit.network.shortest:Ecmp", 3e7, math.inf),
-    "weights": _SchemeEntry("flowsplit.network.weights.scheme:TunedWeights", 3e7),
+    "shortest": _SchemeEntry(
+        "flowsplit.network.shortest:Shortest", 3e7, math.inf, follows_exits=True
+    ),
+    "ecmp": _SchemeEntry("flowsplit.network.shortest:Ecmp", 3e7, math.inf, follows_exits=True),
+    "weights": _SchemeEntry(
+        "flowsplit.network.weights.scheme:TunedWeights", 3e7, follows_exits=True
+    ),
     "dmlb": _SchemeEntry("flowsplit.network.dmlb.scheme:Dmlb", 5e4, 30_000, one_area=True),
     "rr": _SchemeEntry("flowsplit.network.esb.scheme:RoundRobinWaypoints", 5e4, one_area=True),
     "esb": _SchemeEntry("flowsplit.network.esb.scheme:EdgeStreamBalance", 5e4, one_area=True),
-    "optimal": _SchemeEntry("flowsplit.network.optimal:Optimal", 4e5, 40_000),
+    "optimal": _SchemeEntry("flowsplit.network.optimal:Optimal", 4e5, 40_000, follows_exits=True),
 }
 
 

@@ -27,6 +27,17 @@ class CostChange:
 
 
 @dataclass(frozen=True)
+class Bottleneck:
+    """A link that stays busier than all that costs can relieve. Only more capacity helps it."""
+
+    source: str
+    target: str
+    link: int  # an index into the scheme's `links`
+    utilisation: float
+    only_way: bool  # that is certain; otherwise it is what the search found
+
+
+@dataclass(frozen=True)
 class CostPlan:
     """The costs to change. Utilisations are those of the busiest link, in the worst snapshot."""
 
@@ -43,6 +54,10 @@ class CostPlan:
     load_before: Floats = field(metadata=PLOT_ONLY, repr=False, compare=False)
     commands: tuple[str, ...] = ()  # the lines to type, if they were asked for
     undo: tuple[str, ...] = ()
+    bottlenecks: tuple[Bottleneck, ...] = ()  # the busiest first
+    # Of the busiest of the other links, if there are any such:
+    others_utilisation_before: float | None = None
+    others_utilisation_after: float | None = None
 
 
 @dataclass(frozen=True)

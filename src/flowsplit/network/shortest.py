@@ -78,6 +78,29 @@ def shortest_trees(topology: Topology, destinations: Ints | None = None) -> Tree
     return Trees(distance, next_link)
 
 
+def routing_matrix(topology: Topology, destinations: Ints | None = None) -> sparse.csr_array:
+    """The part of each pair's demand (column) that ECMP sends over each link (row).
+
+    The pair's number is its target's place among `destinations` (default: all) times the number of
+    nodes, plus its source's number.
+    """
+    size = len(topology.nodes)
+    blocks = []
+    for hops in next_hops(topology, np.arange(size) if destinations is None else destinations):
+        rows, links = np.nonzero(hops.taken)
+        tail = rows * size + topology.source[links]
+        head = rows * size + topology.target[links]
+        share = 1 / np.bincount(tail)[tail]
+        pairs = hops.rank.size
+        onto_link = sparse.csr_array((share, (links, tail)), (len(topology.source), pairs))
+        onward = sparse.csr_array((share, (head, tail)), (pairs, pairs))
+        block = onto_link
+        while (onto_link := onto_link @ onward).nnz:  # those who are one hop farther upstream
+            block = block + onto_link
+        blocks.append(block)
+    return sparse.hstack(blocks, format="csr")
+
+
 def distances(topology: Topology, destinations: Ints) -> Floats:
     """The least sum of weights, indexed `[destination, node]`. Areas are not heeded."""
     backwards = topology.adjacency(topology.weight).T.tocsr()

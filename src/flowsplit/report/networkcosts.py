@@ -2,11 +2,10 @@
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.units import counted
+from flowsplit.inputs.ospf.gaps import some_of
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.failures import outages
 from flowsplit.network.results import NetworkResult, SchemeResult
 from flowsplit.network.scheme import FULL, CostPlan
-from flowsplit.network.shortest import reachable
 from flowsplit.report.networkmap import close_up, drawing, loads_of, show_utilisation
 from flowsplit.report.page import Section, Table, Text
 
@@ -20,13 +19,22 @@ def advice(result: NetworkResult, scheme: SchemeResult, plan: CostPlan) -> list[
     topology = result.topology
     before = topology.utilisation(plan.load_before)
     if not plan.changes:
-        return [_nothing_to_gain(topology, plan, int(before.argmax()))]
+        return [
+            _nothing_to_gain(topology, plan, int(before.argmax())),
+            _bottlenecks(topology, plan),
+        ]
     after = topology.utilisation(loads_of(scheme))
     was = show_utilisation(plan.max_utilisation_before)
     routers = len({change.source for change in plan.changes})
     gain = f"Change {counted(len(plan.changes), 'cost')} on {counted(routers, 'router')}"
     growth = plan.max_utilisation_before / plan.max_utilisation_after
-    if growth < _NOTICEABLE:
+    if plan.others_utilisation_before and plan.others_utilisation_after:
+        gain += (
+            f", and the busiest of the links that costs can relieve goes from "
+            f"{show_utilisation(plan.others_utilisation_before)} to "
+            f"{show_utilisation(plan.others_utilisation_after)}. {_bottlenecks(topology, plan)}"
+        )
+    elif growth < _NOTICEABLE:
         gain += f". The busiest link stays at {was}."
     else:
         old = topology.link_label(int(before.argmax()))
@@ -45,14 +53,26 @@ def advice(result: NetworkResult, scheme: SchemeResult, plan: CostPlan) -> list[
 
 
 def _nothing_to_gain(topology: Topology, plan: CostPlan, busiest: int) -> str:
-    sentence = (
+    return (
         f"Keep the costs: the search found no change that lowers the busiest link, "
         f"{topology.link_label(busiest)}, from {show_utilisation(plan.max_utilisation_before)}."
     )
-    left = topology.without(next(links for links in outages(topology) if busiest in links))
-    if not reachable(left)[topology.source[busiest], topology.target[busiest]]:
-        sentence += " There is no other way between its ends, so only more capacity helps."
-    return sentence
+
+
+def _bottlenecks(topology: Topology, plan: CostPlan) -> str:
+    sentences = []
+    for only_way, reason in (
+        (True, "There is no other way between the ends of {}, so only more capacity helps there."),
+        (False, "No costs were found that relieve {}, so plan on more capacity there."),
+    ):
+        links = [
+            f"{topology.link_label(each.link)} ({show_utilisation(each.utilisation)})"
+            for each in plan.bottlenecks
+            if each.only_way == only_way
+        ]
+        if links:
+            sentences.append(reason.format(some_of(links)))
+    return " ".join(sentences)
 
 
 def _failure(result: NetworkResult, plan: CostPlan) -> str:

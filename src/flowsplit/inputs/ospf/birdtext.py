@@ -13,6 +13,7 @@ from ipaddress import IPv4Network
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.ospf.database import (
     BACKBONE,
+    ExternalLsa,
     LinkStateDatabase,
     LinkType,
     NetworkLsa,
@@ -30,6 +31,7 @@ _REPLY_CODE = re.compile(r"^\d{4}[- ]\s*")  # as read straight from BIRD's socke
 _AREA = re.compile(rf"area ({QUAD})")
 _HEADING = re.compile(r"(router|network) (\S+)")
 _ENTRY = re.compile(r"(router|vlink|network|stubnet|xnetwork) (\S+) metric (\d+)")
+_EXTERNAL = re.compile(r"external (\S+) metric(2?) (\d+)")
 # These follow the heading of a block, and so tell it from a router in a network's list.
 _OPENING = re.compile(r"distance \d+|unreachable|dr \S+")
 _NEIGHBOURS = {"router": LinkType.POINT_TO_POINT, "vlink": LinkType.VIRTUAL}
@@ -119,6 +121,9 @@ def _add_router(
             prefix = _prefix(name)
             identifier = networks.get((block.area, prefix, router), prefix)
             links.append(RouterLink(LinkType.TRANSIT, identifier, "", cost))
+    for entry in filter(None, map(_EXTERNAL.match, block.lines)):
+        metric_type = 2 if entry[2] else 1
+        database.add(ExternalLsa(router, _prefix(entry[1]), metric_type, field_value(entry[3])))
     database.add(RouterLsa(block.area, router, tuple(links)))
 
 

@@ -1,4 +1,4 @@
-"""`show ip ospf database router`, `network` and `summary`, as Cisco IOS lays them out.
+"""`show ip ospf database router`, `network`, `summary` and `external`, as Cisco IOS lays them out.
 
 FRR, Quagga, IOS XR and NX-OS print the same, but for small differences in wording.
 """
@@ -51,7 +51,7 @@ def _set_id(printout: Printout, identifier: str, rest: str) -> None:
 
 
 def _set_router(printout: Printout, router: str) -> None:
-    if printout.lsa.kind in ("network", "summary"):  # a router LSA has it as its ID
+    if printout.lsa.kind in ("network", "summary", "external"):  # a router LSA has it as its ID
         printout.lsa.router = dotted(router)
 
 
@@ -61,6 +61,10 @@ def _set_sequence(printout: Printout, sequence: str) -> None:
 
 def _set_length(printout: Printout, length: str) -> None:
     printout.lsa.length = field_value(length)
+
+
+def _set_boundary(printout: Printout) -> None:
+    printout.lsa.is_boundary = True
 
 
 def _start_link(printout: Printout, description: str) -> None:
@@ -84,11 +88,15 @@ _PATTERNS: Patterns = {
     r"OSPF Router with ID ?\(([\d.]+)\)": Printout.set_printer,
     r"Link States \(Area ([\d.]+)": Printout.set_area,
     r"LS age: +(?:(MAXAGE)|(\d+))": _start,
-    r"LS Type: +(Router|Network|Summary)(.*)": _set_kind,
+    r"LS Type: +(?:AS[ -])?(Router|Network|Summary|External)(.*)": _set_kind,
     r"Link State ID: +([^\s(]+)(.*)": _set_id,
     r"Advertising Router: +(\S+)": _set_router,
     r"LS Seq Number: +(\w+)": _set_sequence,
     r"\bLength: +(\d+)": _set_length,
+    r"^Flags: +(0x[0-9a-f]+)": Printout.set_flags,
+    r"^AS Boundary Router$": _set_boundary,
+    r"Metric Type: +([12])": Printout.set_metric_type,
+    r"^Metric: +(\d+)": Printout.set_cost,
     r"Number of Links: +(\d+)": Printout.declare_links,
     r"Link connected to:(.*)": _start_link,
     r"\(Link ID\)(?:[^:]*:)? +(\S+)": _set_link_id,

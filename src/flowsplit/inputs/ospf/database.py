@@ -15,6 +15,7 @@ BACKBONE = "0.0.0.0"
 MAX_AGE = 3600  # seconds. An LSA of this age is being withdrawn.
 MAX_COST = 65_535
 UNREACHABLE = 0xFFFFFF  # the cost in a summary or external LSA that withdraws its prefix
+BOUNDARY_BIT = 0x2  # bit E of a router LSA: RFC 2328, A.4.2
 _DO_NOT_AGE = 0x8000  # a flag in the age field: RFC 1793
 
 
@@ -47,6 +48,7 @@ class RouterLsa:
     age: int = 0
     sequence: int = 0
     links_declared: int = 0  # more than there are `links`, if the printout was cut
+    is_boundary: bool = False  # it announces routes from outside OSPF
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,21 @@ class SummaryLsa:
     sequence: int = 0
 
 
-Lsa: TypeAlias = RouterLsa | NetworkLsa | SummaryLsa
+@dataclass(frozen=True)
+class ExternalLsa:
+    """A route from outside OSPF. Of type 1, its metric adds to the cost of reaching its router.
+    Of type 2, it alone counts, and that cost only breaks ties."""
+
+    router: str
+    prefix: str
+    type: int
+    metric: int
+    age: int = 0
+    sequence: int = 0
+    area: str = ""  # it is flooded through all
+
+
+Lsa: TypeAlias = RouterLsa | NetworkLsa | SummaryLsa | ExternalLsa
 
 
 @dataclass
@@ -82,9 +98,8 @@ class LinkStateDatabase:
     """The newest copy of each LSA. The lists that it returns leave out those that aged out."""
 
     printed_by: str = ""  # a router ID, where the printout has it
-    mentioned: set[tuple[str, str]] = field(
-        default_factory=set
-    )  # areas and routers named in passing
+    # Areas and routers that are named in passing.
+    mentioned: set[tuple[str, str]] = field(default_factory=set)
     _lsas: dict[tuple[object, ...], Lsa] = field(default_factory=dict)
 
     def add(self, lsa: Lsa) -> None:
@@ -100,6 +115,15 @@ class LinkStateDatabase:
 
     def summaries(self, area: str | None = None) -> list[SummaryLsa]:
         return [lsa for lsa in self._current(area) if isinstance(lsa, SummaryLsa)]
+
+    def externals(self) -> list[ExternalLsa]:
+        current = (lsa for lsa in self._current(None) if isinstance(lsa, ExternalLsa))
+        return [lsa for lsa in current if lsa.metric != UNREACHABLE]
+
+    def absorb(self, other: "LinkStateDatabase") -> None:
+        self.mentioned |= other.mentioned
+        for lsa in other._lsas.values():
+            self.add(lsa)
 
     def aged_out(self) -> list[Lsa]:
         return [lsa for lsa in self._lsas.values() if _has_aged_out(lsa)]
@@ -121,6 +145,8 @@ def _identity(lsa: Lsa) -> tuple[object, ...]:
             return NetworkLsa, lsa.area, lsa.router, lsa.id
         case SummaryLsa():
             return SummaryLsa, lsa.area, lsa.router, lsa.prefix
+        case ExternalLsa():
+            return ExternalLsa, lsa.router, lsa.prefix
 
 
 def _has_aged_out(lsa: Lsa) -> bool:

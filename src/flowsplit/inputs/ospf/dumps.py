@@ -2,9 +2,12 @@
 
 import re
 
-from flowsplit.core.errors import InputError
+from flowsplit.core.errors import InputError, unknown
+from flowsplit.core.units import counted
 from flowsplit.inputs.ospf import birdtext, ciscotext, frrjson, junostext
 from flowsplit.inputs.ospf.database import LinkStateDatabase, LinkType
+from flowsplit.inputs.ospf.gaps import some_of
+from flowsplit.inputs.ospf.processes import by_process
 from flowsplit.inputs.ospf.terminal import as_printed
 
 # Each vendor's reader, and the commands whose output it needs.
@@ -27,8 +30,11 @@ def is_dump(text: str) -> bool:
     return known or bool(_VERSION_3.search(printed))
 
 
-def read_dump(text: str) -> LinkStateDatabase:
-    """As much as is there: `gaps.gaps` tells what a dump that was cut short lacks."""
+def read_dump(text: str, process: str | None = None) -> LinkStateDatabase:
+    """As much as is there: `gaps.gaps` tells what a dump that was cut short lacks.
+
+    If it holds several OSPF processes or VRFs, `process` must name one.
+    """
     printed = as_printed(text)
     if _VERSION_3.search(printed):
         raise InputError(
@@ -38,13 +44,55 @@ def read_dump(text: str) -> LinkStateDatabase:
     if not recognised:
         raise InputError("this is not a link-state database of FRR, Cisco IOS, Junos or BIRD")
     for reader, _ in recognised:
-        database: LinkStateDatabase = reader.read(
-            frrjson.closed(printed) if reader is frrjson else printed
-        )
-        links = (link for lsa in database.routers() for link in lsa.links)
-        if any(link.type is not LinkType.STUB for link in links):
-            return database
+        databases: dict[str, LinkStateDatabase] = {
+            name: reader.read(frrjson.closed(part) if reader is frrjson else part)
+            for name, part in by_process(printed).items()
+        }
+        if networks := _distinct_networks(databases):
+            return _chosen(networks, process)
     raise InputError(
         "this OSPF database lists no links between routers",
         fix=f"Save the output of {recognised[0][1]}.",
+    )
+
+
+def _distinct_networks(databases: dict[str, LinkStateDatabase]) -> dict[str, LinkStateDatabase]:
+    """Those with links. A process's number means nothing on the next router, so two routers'
+    printouts are of one network if they have a router in common, unless a VRF tells them apart."""
+    networks: dict[str, LinkStateDatabase] = {}
+    for name, database in databases.items():
+        routers = {lsa.router for lsa in database.routers()} | {database.printed_by}
+        same = [
+            known
+            for other, known in networks.items()
+            if name.isdecimal()
+            and other.isdecimal()
+            and known.printed_by != database.printed_by
+            and routers & {lsa.router for lsa in known.routers()}
+        ]
+        if same:
+            same[0].absorb(database)
+        else:
+            networks[name] = database
+    return {
+        name: database
+        for name, database in networks.items()
+        if any(link.type is not LinkType.STUB for lsa in database.routers() for link in lsa.links)
+    }
+
+
+def _chosen(networks: dict[str, LinkStateDatabase], process: str | None) -> LinkStateDatabase:
+    if process is not None:
+        if process not in networks:
+            raise unknown("process", process, networks)
+        return networks[process]
+    if len(networks) == 1:
+        return next(iter(networks.values()))
+    choices = (
+        f"{name} ({counted(len({lsa.router for lsa in database.routers()}), 'router')})"
+        for name, database in networks.items()
+    )
+    raise InputError(
+        f"this holds {len(networks)} OSPF processes or VRFs, which are separate networks",
+        fix=f"Choose one with --process: {some_of(choices)}.",
     )

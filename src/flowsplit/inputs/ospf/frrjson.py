@@ -1,4 +1,4 @@
-"""FRR's `show ip ospf database router json`, and the same for `network` and `summary`.
+"""FRR's `show ip ospf database router json`, and the same for `network`, `summary` and `external`.
 
 The objects around the LSAs differ between FRR's versions and with `vrf`, `detail` and
 `adv-router`, so they are searched for LSAs and not followed by name.
@@ -12,6 +12,8 @@ from typing import Any
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.ospf.database import (
     BACKBONE,
+    BOUNDARY_BIT,
+    ExternalLsa,
     LinkStateDatabase,
     LinkType,
     Lsa,
@@ -58,7 +60,7 @@ def closed(text: str) -> str:
 def read(text: str) -> LinkStateDatabase:
     """`text` holds one command's output or several, perhaps with prompts between them."""
     database = LinkStateDatabase()
-    for document in _documents(text):
+    for document in documents(text):
         try:
             for area, fields in _advertisements(document, ""):
                 if lsa := _lsa(fields, area or BACKBONE):
@@ -73,7 +75,7 @@ def read(text: str) -> LinkStateDatabase:
     return database
 
 
-def _documents(text: str) -> Iterator[dict[str, Any]]:
+def documents(text: str) -> Iterator[dict[str, Any]]:
     end = 0
     while start := _DOCUMENT_START.search(text, end):
         try:
@@ -104,7 +106,7 @@ def _advertisements(value: Any, area: str) -> Iterator[tuple[str, dict[str, Any]
 
 def _lsa(fields: dict[str, Any], area: str) -> Lsa | None:
     kind = fields["lsaType"]
-    if kind not in ("router-LSA", "network-LSA", "summary-LSA"):
+    if kind not in ("router-LSA", "network-LSA", "summary-LSA", "AS-external-LSA"):
         return None
     router = dotted(fields["advertisingRouter"])
     age = field_value(fields.get("lsaAge", 0))
@@ -113,7 +115,8 @@ def _lsa(fields: dict[str, Any], area: str) -> Lsa | None:
         entries = fields.get("routerLinks") or {}
         links = tuple(map(_link, entries.values() if isinstance(entries, dict) else entries))
         declared = field_value(fields.get("numOfLinks", 0))
-        return RouterLsa(area, router, links, age, sequence, declared)
+        is_boundary = bool(field_value(fields.get("flags", 0)) & BOUNDARY_BIT)
+        return RouterLsa(area, router, links, age, sequence, declared, is_boundary)
     identifier = dotted(fields["linkStateId"])
     if kind == "network-LSA":
         attached = fields.get("attchedRouters") or fields.get("attachedRouters") or {}  # sic
@@ -123,6 +126,10 @@ def _lsa(fields: dict[str, Any], area: str) -> Lsa | None:
         members = tuple(map(dotted, attached))
         return NetworkLsa(area, router, identifier, prefix, members, age, sequence)
     prefix = prefix_of(identifier, fields["networkMask"])
+    if kind == "AS-external-LSA":
+        metric_type = 1 if str(fields["metricType"]).startswith("E1") else 2
+        metric = field_value(fields["metric"])
+        return ExternalLsa(router, prefix, metric_type, metric, age, sequence)
     return SummaryLsa(area, router, prefix, field_value(fields["tos0Metric"]), age, sequence)
 
 

@@ -25,12 +25,22 @@ def _start(
 ) -> None:
     printout.next_lsa()
     lsa = printout.lsa
-    lsa.kind = kind.lower()
+    lsa.kind = "external" if kind == "Extern" else kind.lower()
     lsa.id = dotted(name)
     lsa.router = dotted(router)
     lsa.sequence = field_value(sequence, base=16)
     lsa.age = field_value(age)
     lsa.length = field_value(length)
+
+
+def _declare_router(printout: Printout, flags: str, links: str) -> None:
+    printout.set_flags(flags)
+    printout.declare_links(links)
+
+
+def _set_external_metric(printout: Printout, metric_type: str, metric: str) -> None:
+    printout.set_metric_type(metric_type)
+    printout.set_cost(metric)
 
 
 def _add_link(printout: Printout, identifier: str, data: str, number: str) -> None:
@@ -45,7 +55,8 @@ def _mention(printout: Printout, router: str) -> None:
 _PATTERNS: Patterns = {
     _AREA: Printout.set_area,
     rf"\b{_HEADER}": _start,
-    r"bits 0x\w+, link count (\d+)": Printout.declare_links,
+    r"bits (0x\w+), link count (\d+)": _declare_router,
+    r"Type:? ([12]), (?:TOS 0x0, )?Metric:? (\d+)": _set_external_metric,
     rf"\bid ({QUAD}), data ({QUAD}), Type [\w-]+ \(([1-4])\)": _add_link,
     rf"\bmask ({QUAD})": Printout.set_mask,
     rf"Type: PointToPoint, Node ID: ({QUAD})": _mention,

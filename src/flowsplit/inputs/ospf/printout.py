@@ -8,6 +8,8 @@ from typing import TypeAlias
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.ospf.database import (
     BACKBONE,
+    BOUNDARY_BIT,
+    ExternalLsa,
     LinkStateDatabase,
     LinkType,
     NetworkLsa,
@@ -35,7 +37,7 @@ class PrintedLink:
 @dataclass
 class PrintedLsa:
     area: str
-    kind: str = ""  # "router", "network" or "summary"; anything else is passed over
+    kind: str = ""  # "router", "network", "summary" or "external"; anything else is passed over
     id: str = ""
     router: str = ""
     age: int = 0
@@ -43,6 +45,8 @@ class PrintedLsa:
     length: int = 0
     mask: str = ""
     cost: int | None = None
+    metric_type: int = 2
+    is_boundary: bool = False
     links_declared: int | None = None
     links: list[PrintedLink] = field(default_factory=list)
     attached: list[str] = field(default_factory=list)
@@ -81,6 +85,17 @@ class Printout:
             self.database.add(
                 SummaryLsa(lsa.area, lsa.router, prefix, lsa.cost, lsa.age, lsa.sequence)
             )
+        elif lsa.kind == "external" and lsa.cost is not None:
+            prefix = prefix_of(lsa.id, lsa.mask)
+            self.database.add(
+                ExternalLsa(lsa.router, prefix, lsa.metric_type, lsa.cost, lsa.age, lsa.sequence)
+            )
+
+    def set_metric_type(self, number: str) -> None:
+        self.lsa.metric_type = field_value(number)
+
+    def set_flags(self, flags: str) -> None:
+        self.lsa.is_boundary = bool(field_value(flags, base=16) & BOUNDARY_BIT)
 
     def set_mask(self, mask: str) -> None:
         self.lsa.mask = mask
@@ -130,4 +145,4 @@ def _router_lsa(lsa: PrintedLsa) -> RouterLsa:
     )
     # Cut before its count of links, an LSA lacks one at least.
     declared = max(len(lsa.links), 1) if lsa.links_declared is None else lsa.links_declared
-    return RouterLsa(lsa.area, lsa.id, links, lsa.age, lsa.sequence, declared)
+    return RouterLsa(lsa.area, lsa.id, links, lsa.age, lsa.sequence, declared, lsa.is_boundary)

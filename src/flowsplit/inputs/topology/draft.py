@@ -79,6 +79,8 @@ class Draft:
     demands: list[tuple[str, str, float]] = field(default_factory=list)
     prefixes: dict[str, str] = field(default_factory=dict)  # and the node that announces each
     areas: DraftAreas | None = None
+    exits: dict[str, float] = field(default_factory=dict)  # see `Topology`
+    possible_exits: list[str] = field(default_factory=list)
 
     def note(self, topic: Topic, text: str) -> None:
         self.notes.append(Note(topic, text))
@@ -175,6 +177,8 @@ def finish(draft: Draft, capacity: float | None = None, weights: str | None = No
         warnings=tuple(draft.warnings),
         capacity_assumed=assumed[each],
         prefixes={prefix: number[key] for prefix, key in draft.prefixes.items()},
+        exits={number[key]: cost for key, cost in draft.exits.items()},
+        possible_exits=tuple(dict.fromkeys(number[key] for key in draft.possible_exits)),
         interfaces=interfaces if any(map(any, interfaces)) else (),
         areas=_areas(draft.areas, list(draft.nodes), interfaces) if draft.areas else None,
     )

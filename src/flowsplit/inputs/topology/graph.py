@@ -78,6 +78,14 @@ class Topology:
     interfaces: tuple[LinkInterface, ...] = ()  # one for each link, or none
     areas: Areas | None = None  # if there are several
     measured: MeasuredLoads | None = None
+    exits: Mapping[int, float] = field(default_factory=dict)  # to the Internet, with their costs
+    possible_exits: tuple[int, ...] = ()  # they announce outside routes, which the dump lacks
+    exit_links: int = 0  # of the last links, which lead to the Internet: see network/exits.py
+
+    @property
+    def own_links(self) -> int:
+        """How many links are between the network's own routers."""
+        return len(self.source) - self.exit_links
 
     @property
     def assumptions(self) -> tuple[str, ...]:

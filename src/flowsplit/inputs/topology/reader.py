@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from flowsplit.core.errors import InputError, unknown, within
+from flowsplit.core.errors import InputError, refuse_unused, unknown, within
 from flowsplit.core.units import parse_rate
 from flowsplit.inputs.text import located, read_text
 from flowsplit.inputs.topology.draft import MAX_RATE, WEIGHTS, Draft, finish, reweighted
@@ -43,16 +43,17 @@ def read_topology(
     weights: str | None = None,
     links: str | Path | None = None,
     area: str | int | None = None,
+    process: str | int | None = None,
 ) -> Topology:
     """Read a file, `topohub:KEY` or `geant`, which is the default.
 
     `capacity` serves the links that have none. `weights` replaces the routing metric with `hops`,
     inverse `capacity` or `delay`. `links` is a table of the links' capacities and loads and the
-    routers' names. `area` takes one area of an OSPF database. Whatever had to be assumed is in
-    the result's `assumptions`.
+    routers' names. `area` and `process` take one area, or one process or VRF, of an OSPF database.
+    Whatever had to be assumed is in the result's `assumptions`.
     """
     if isinstance(source, Topology):
-        if any(option is not None for option in (capacity, weights, links, area)):
+        if any(option is not None for option in (capacity, weights, links, area, process)):
             raise InputError(
                 "a Topology has its capacities and weights already",
                 fix="Pass them to read_topology instead.",
@@ -67,22 +68,21 @@ def read_topology(
     name = "geant" if source is None else str(source)
     with located(name):
         if name.lower() == "geant" and (source is None or not Path(name).is_file()):
-            _refuse_area(area)
+            _refuse_ospf_options(area, process)
             draft = geant()
             weights = weights or "capacity"
         elif name.startswith("topohub:"):
-            _refuse_area(area)
+            _refuse_ospf_options(area, process)
             draft = _from_topohub(name)
         else:
-            draft = _from_file(Path(name), area)
+            draft = _from_file(Path(name), area, process)
         if links is None:
             return finish(draft, rate, weights)
         return _with_links(draft, Path(links), rate, weights)
 
 
-def _refuse_area(area: str | int | None) -> None:
-    if area is not None:
-        raise InputError("--area needs an OSPF link-state database", fix="Leave it out.")
+def _refuse_ospf_options(area: str | int | None, process: str | int | None) -> None:
+    refuse_unused("an OSPF link-state database", area=area is not None, process=process is not None)
 
 
 def _with_links(draft: Draft, links: Path, capacity: float | None, rule: str | None) -> Topology:
@@ -99,23 +99,59 @@ def _with_links(draft: Draft, links: Path, capacity: float | None, rule: str | N
     return reweighted(topology, rule)
 
 
+def with_exits(topology: Topology, names: Sequence[str]) -> Topology:
+    """The topology with these routers, and no others, as equally good exits to the Internet.
+    The one name `none` means no exits, and no name leaves those that it has."""
+    routers = [name.strip() for group in names for name in group.split(",")]
+    if not routers:
+        return topology
+    with located("", "exits"):
+        exits = {} if routers == ["none"] else {topology.index(name): 1.0 for name in routers}
+    return replace(topology, exits=exits, possible_exits=())
+
+
 def without_links(topology: Topology, failed: Sequence[str]) -> Topology:
-    """Take out both directions of a link for each `A-B` in `failed`; of parallel links, one."""
+    """Take out both directions of a link for each in `failed`: `A-B`, `A-B (INTERFACE)` or an
+    interface's address. Of parallel links, `A-B` takes the first, with a warning."""
     up = np.ones(len(topology.source), np.bool_)
+    labels = []
+    alternatives = []
     for spec in failed:
         with located("", "fail"):
-            a, b = _ends(topology, spec)
-        forward = (topology.source == a) & (topology.target == b)
-        between = np.flatnonzero(up & (forward | (topology.source == b) & (topology.target == a)))
-        if not len(between):
+            working = [n for n in _links_named(topology, spec.strip()) if up[n]]
+        if not working:
             raise InputError(f"there is no working link {spec}", fix="Name two neighbours.")
-        up &= topology.circuits != topology.circuits[between[0]]
+        link, *parallel = working
+        up &= topology.circuits != topology.circuits[link]
+        labels.append(topology.link_label(link, "-"))
+        alternatives.append(parallel)
     if up.all():
         return topology
     if not up.any():
         raise InputError("every link has failed", fix="Leave at least one.")
-    notes = (*topology.notes, Note("links", f"Failed: {', '.join(failed)}."))
-    return replace(topology.only(up), notes=notes)
+    notes = (*topology.notes, Note("links", f"Failed: {', '.join(labels)}."))
+    warnings = list(topology.warnings)
+    for spec, label, parallel in zip(failed, labels, alternatives, strict=True):
+        if others := " or ".join(f"'{topology.link_label(n, '-')}'" for n in parallel if up[n]):
+            warnings.append(f"--fail {spec} took {label} alone. For another, give {others}.")
+    return replace(topology.only(up), notes=notes, warnings=tuple(warnings))
+
+
+def _links_named(topology: Topology, spec: str) -> list[int]:
+    """The links that `spec` may mean, in one direction."""
+    links = range(len(topology.source))
+    if by_address := [n for n in links if spec and topology.interface(n).address == spec]:
+        return by_address
+    marked = re.fullmatch(r"(.+?) *\((.+)\)", spec)
+    if marked and any(")" in name for name in (*topology.nodes, *topology.hostnames.values())):
+        marked = None  # the brackets may belong to a router's name
+    a, b = _ends(topology, marked[1] if marked else spec)
+    forward = np.flatnonzero((topology.source == a) & (topology.target == b))
+    backward = np.flatnonzero((topology.source == b) & (topology.target == a))
+    between: list[int] = (forward if len(forward) else backward).tolist()
+    if not marked:
+        return between
+    return [n for n in between if topology.link_label(n).endswith(f"({marked[2]})")]
 
 
 def _ends(topology: Topology, spec: str) -> tuple[int, int]:
@@ -128,14 +164,14 @@ def _ends(topology: Topology, spec: str) -> tuple[int, int]:
     return topology.index(a), topology.index(b)
 
 
-def _from_file(path: Path, area: str | int | None) -> Draft:
+def _from_file(path: Path, area: str | int | None, process: str | int | None) -> Draft:
     text = read_text(path, limit=MAX_FILE_BYTES)
     modules = (import_module(f"flowsplit.inputs.topology.formats.{name}") for name in FORMATS)
     reader = next(module for module in modules if module.recognises(text))
     if reader is ospf:
-        draft = ospf.read(text, path, area)
+        draft = ospf.read(text, path, area, None if process is None else str(process))
     else:
-        _refuse_area(area)
+        _refuse_ospf_options(area, process)
         draft = reader.read(text, path)
     draft.name = path.name
     return draft

@@ -72,6 +72,7 @@ def run_backbone_lab(
     weights: str | None = None,
     links: str | Path | None = None,
     area: str | None = None,
+    process: str | None = None,
     schemes: str | Sequence[str] = (),
     scale: float | None = None,
     flows: int | None = None,
@@ -86,7 +87,7 @@ def run_backbone_lab(
 ) -> BackboneLab:
     """Build `topology` from namespaces and FRR, and send `demands` as TCP under each scheme.
 
-    The first seven arguments are those of `route_network`; `schemes` default to `ecmp` and `dmlb`.
+    The first eight arguments are those of `route_network`; `schemes` default to `ecmp` and `dmlb`.
     All rates are multiplied by `scale`, which by default fits them to one machine. The demand
     starts at once, in about so many `flows`, and is measured for `duration` after `warmup`.
     `cut` takes a link down, as in `A-B@20s`; `kill` and `pause` stop a router's agent, as in
@@ -96,7 +97,9 @@ def run_backbone_lab(
     check_seed(seed)
     specs = {scheme_name(spec): lab_scheme(spec) for spec in listed(schemes) or ("ecmp", "dmlb")}
     kinds = {scheme_kind(spec) for spec in specs}
-    given = read_topology(topology, capacity=capacity, weights=weights, links=links, area=area)
+    given = read_topology(
+        topology, capacity=capacity, weights=weights, links=links, area=area, process=process
+    )
     whole = buildable(given)
     wanted, _ = demands_for(demands, given)
     offer = Offer(whole, wanted, total, whole)

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from flowsplit.core.arrays import Floats, Ints
+from flowsplit.core.arrays import Bools, Floats, Ints
 from flowsplit.core.errors import within
 from flowsplit.core.results import Progress, no_progress, part_of
+from flowsplit.inputs.topology.channels import NO_CHANNEL
 from flowsplit.inputs.topology.graph import MAX_LINKS, Topology, plain_weight
 from flowsplit.network.scheme import (
     FULL,
+    Bottleneck,
     CostChange,
     CostPlan,
     Routing,
@@ -19,9 +21,12 @@ from flowsplit.network.scheme import (
 )
 from flowsplit.network.shortest import Ecmp
 from flowsplit.network.weights.assessment import MOST_ENTRIES, Assessment, Assessor
+from flowsplit.network.weights.bottlenecks import only_ways, set_aside
 from flowsplit.network.weights.loads import EcmpLoads, LoadCase, exact, interface_costs
 from flowsplit.network.weights.ordering import safest_steps
 from flowsplit.network.weights.search import CostSearch
+
+_TIED = 1.01  # utilisations within this ratio are as good as each other
 
 
 class TunedWeights:
@@ -54,11 +59,32 @@ class TunedWeights:
         """One set of costs for all the matrices in `demands`."""
         assessor = Assessor(topology, demands)
         before = assessor.assess(topology.weight, failures=True)
-        search = CostSearch(assessor, before, self._changes, self._failures, seed)
-        found = None if self._changes == 0 else search.run(self._effort, part_of(progress, 0, 0.9))
-        weight = _checked_weights(topology, demands, found)
+        now = _peak_utilisations(assessor, topology.weight)
+        only_way = only_ways(topology, now)
+        weight = topology.weight
+        cases = [LoadCase(demands[before.peaks.argmax()])]
+        if self._failures or not only_way[now.argmax()]:
+            weight, cases = self._search(assessor, before, seed, part_of(progress, 0, 0.9))
+
+        # If the busiest link is beyond help, go on to the others, as long as that harms none.
         after = assessor.assess(weight, failures=True)
-        changes = _in_order(assessor, search.cases(), weight)
+        use = _peak_utilisations(assessor, weight)
+        stuck = np.zeros(len(use), np.bool_)
+        if self._changes != 0 and (only_way[use.argmax()] or after.peak * FULL >= before.peak):
+            stuck = only_way | (use * _TIED >= use.max())
+            rest = Assessor(set_aside(topology, stuck), demands)
+            given = rest.assess(topology.weight, failures=self._failures)
+            other, other_cases = self._search(rest, given, seed, no_progress)
+            outcome = assessor.assess(other, failures=True)
+            other_use = _peak_utilisations(assessor, other)
+            is_better = _highest(other_use, ~stuck) * _TIED < _highest(use, ~stuck)
+            if is_better and self._is_no_worse(outcome, after):
+                weight, cases, after, use = other, other_cases, outcome, other_use
+        changes = _in_order(assessor, cases, weight)
+        others = _highest(use, ~stuck)
+        blocked = [
+            n for n in np.argsort(-use, kind="stable").tolist() if stuck[n] and use[n] > others
+        ]
         last_step = changes[-1].step if changes else 0
         on_the_way = (change.max_utilisation for change in changes if change.step < last_step)
         return CostPlan(
@@ -73,7 +99,39 @@ class TunedWeights:
             changes=changes,
             weight=weight,
             load_before=_worst_load(topology, demands, before),
+            bottlenecks=tuple(
+                Bottleneck(*topology.ends(n), n, float(use[n]), bool(only_way[n])) for n in blocked
+            ),
+            others_utilisation_before=_highest(now, ~stuck) if blocked else None,
+            others_utilisation_after=others if blocked else None,
         )
+
+    def _search(
+        self, assessor: Assessor, given: Assessment, seed: int, progress: Progress
+    ) -> tuple[Floats, list[LoadCase]]:
+        """The best weights by link, and the snapshots that mattered most."""
+        search = CostSearch(assessor, given, self._changes, self._failures, seed)
+        found = None if self._changes == 0 else search.run(self._effort, progress)
+        return _checked_weights(assessor.topology, assessor.demands, found), search.cases()
+
+    def _is_no_worse(self, new: Assessment, old: Assessment) -> bool:
+        if self._failures and new.failure_peak > old.failure_peak * FULL:
+            return False
+        return new.peak <= old.peak * FULL
+
+
+def _peak_utilisations(assessor: Assessor, weight: Floats) -> Floats:
+    """Each link's utilisation under these weights, in its own worst snapshot."""
+    channels = assessor.topology.channels
+    batches = assessor.batches(weight, assessor.demands)
+    use = np.max([loads.tables.load.max(axis=0) for loads in batches], axis=0) / channels.capacity
+    arriving = np.where(channels.receiving == NO_CHANNEL, 0, use[channels.receiving])
+    fuller: Floats = np.maximum(use[channels.sending], arriving)
+    return fuller
+
+
+def _highest(utilisation: Floats, links: Bools) -> float:
+    return float(utilisation[links].max(initial=0))
 
 
 def _checked_weights(topology: Topology, demands: Floats, costs: Floats | None) -> Floats:

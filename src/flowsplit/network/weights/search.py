@@ -69,7 +69,10 @@ class CostSearch:
         self._rng = np.random.default_rng(seed)
         costs = interface_costs(self._topology)
         self._free = costs != MAX_COST  # such a link has been drained on purpose
-        self._start = exact(costs) if changes else _whole_numbers(costs)
+        own = len(costs) - self._topology.exit_links
+        self._free[own:] = False
+        own_costs = exact(costs[:own]) if changes else _whole_numbers(costs[:own])
+        self._start = np.append(own_costs, costs[own:])
         self._stride = float(np.gcd.reduce(np.ceil(self._start[self._free]).astype(np.int64)) or 1)
         self._highest_cost = _highest_cost(self._topology, self._start)
         self._most_changes = changes or len(costs)
@@ -249,6 +252,7 @@ def _highest_cost(topology: Topology, start: Floats) -> float:
     """The highest cost worth trying: twice the longest route pushes all traffic off a link. Without
     a limit costs climb on each other, and the states on the way overload links."""
     weight = start[topology.channels.sending]
+    weight[topology.own_links :] = weight.min()  # an external metric may be far beyond any path's
     some_nodes = np.arange(0, len(topology.nodes), 1 + len(topology.nodes) // 100)
     distance = distances(replace(topology, weight=weight), some_nodes)
     longest = max(distance[np.isfinite(distance)].max(), start[start < MAX_COST].max(initial=1))

@@ -14,21 +14,24 @@ from flowsplit.inputs.ospf.adjacencies import (
     attachments,
     is_numbered,
 )
-from flowsplit.inputs.ospf.database import BACKBONE, LinkStateDatabase, LinkType, dotted
+from flowsplit.inputs.ospf.database import BACKBONE, MAX_COST, LinkStateDatabase, LinkType, dotted
 from flowsplit.inputs.ospf.dumps import is_dump, read_dump
 from flowsplit.inputs.ospf.gaps import gaps, infer_networks, some_of
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.draft import Draft, DraftAreas, DraftLink, DraftNode, check_size
 from flowsplit.inputs.topology.graph import LinkInterface
 
+_DEFAULT_ROUTE = "0.0.0.0/0"
+_WORSE_CLASS = 4 * MAX_COST  # more than any path costs, even over a few drained links
+
 
 def recognises(text: str) -> bool:
     return is_dump(text)
 
 
-def read(text: str, path: Path, area: str | int | None = None) -> Draft:
-    """The whole database, or one `area` of it."""
-    database = read_dump(text)
+def read(text: str, path: Path, area: str | int | None = None, process: str | None = None) -> Draft:
+    """The whole database, or one `area` or `process` of it."""
+    database = read_dump(text, process)
     check_size(0, sum(len(lsa.attached) * (len(lsa.attached) - 1) for lsa in database.networks()))
     if area is not None:
         with located("", "area"):
@@ -45,6 +48,7 @@ def read(text: str, path: Path, area: str | int | None = None) -> Draft:
     _add_routers(draft, database, area, links)
     _add_links(draft, links, attached)
     _add_prefixes(draft, attached)
+    _add_exits(draft, database)
     if area is None:
         _add_areas(draft, database, attached)
     elif others := [other for other in database.areas() if other != area]:
@@ -138,6 +142,22 @@ def _add_prefixes(draft: Draft, attached: list[Attachment]) -> None:
     for prefix, (router, *others) in announcers.items():
         if not others and router in draft.nodes:
             draft.prefixes[prefix] = router
+
+
+def _add_exits(draft: Draft, database: LinkStateDatabase) -> None:
+    """Note the routers that announce a default route, with costs that rank them as RFC 2328, 16.4
+    does: type 1 before type 2, and among type 2 the least metric, however far away."""
+    externals = database.externals()
+    if not externals:
+        boundary = (lsa.router for lsa in database.routers() if lsa.is_boundary)
+        draft.possible_exits = [router for router in boundary if router in draft.nodes]
+    defaults = [e for e in externals if e.prefix == _DEFAULT_ROUTE and e.router in draft.nodes]
+    classes = sorted({(lsa.type, lsa.metric if lsa.type == 2 else 0) for lsa in defaults})
+    least = min((lsa.metric for lsa in defaults if lsa.type == 1), default=0)
+    for lsa in defaults:
+        rank = classes.index((lsa.type, lsa.metric if lsa.type == 2 else 0))
+        extra = lsa.metric - least if lsa.type == 1 else 0
+        draft.exits[lsa.router] = 1 + extra + rank * _WORSE_CLASS
 
 
 def _add_areas(draft: Draft, database: LinkStateDatabase, attached: list[Attachment]) -> None:
