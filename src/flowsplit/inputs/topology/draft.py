@@ -11,7 +11,7 @@ import numpy as np
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, unknown
 from flowsplit.core.units import counted, show_rate, show_time
-from flowsplit.inputs.ospf.database import BACKBONE
+from flowsplit.inputs.ospf.database import BACKBONE, MAX_COST
 from flowsplit.inputs.topology.graph import (
     MAX_LINKS,
     MAX_NODES,
@@ -81,6 +81,7 @@ class Draft:
     areas: DraftAreas | None = None
     exits: dict[str, float] = field(default_factory=dict)  # see `Topology`
     possible_exits: list[str] = field(default_factory=list)
+    max_cost: int = MAX_COST
 
     def note(self, topic: Topic, text: str) -> None:
         self.notes.append(Note(topic, text))
@@ -179,6 +180,7 @@ def finish(draft: Draft, capacity: float | None = None, weights: str | None = No
         prefixes={prefix: number[key] for prefix, key in draft.prefixes.items()},
         exits={number[key]: cost for key, cost in draft.exits.items()},
         possible_exits=tuple(dict.fromkeys(number[key] for key in draft.possible_exits)),
+        max_cost=draft.max_cost,
         interfaces=interfaces if any(map(any, interfaces)) else (),
         areas=_areas(draft.areas, list(draft.nodes), interfaces) if draft.areas else None,
     )

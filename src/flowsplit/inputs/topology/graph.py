@@ -14,6 +14,7 @@ from scipy import sparse
 
 from flowsplit.core.arrays import Bools, Floats, Ints
 from flowsplit.core.errors import unknown
+from flowsplit.inputs.ospf.database import MAX_COST
 from flowsplit.inputs.topology.channels import NO_CHANNEL, Channels, find_channels
 
 MAX_NODES = 10_000  # a demand matrix of this order takes 800 MB
@@ -81,6 +82,7 @@ class Topology:
     exits: Mapping[int, float] = field(default_factory=dict)  # to the Internet, with their costs
     possible_exits: tuple[int, ...] = ()  # they announce outside routes, which the dump lacks
     exit_links: int = 0  # of the last links, which lead to the Internet: see network/exits.py
+    max_cost: int = MAX_COST  # the greatest that its routers take. Such a link is a last resort.
 
     @property
     def own_links(self) -> int:
