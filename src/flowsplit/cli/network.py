@@ -47,7 +47,8 @@ def network(
         str | None,
         Option(
             metavar="VENDOR",
-            help="With --scheme weights: print the commands for frr, cisco, junos or bird.",
+            help="With --scheme weights: print the commands for frr, cisco, iosxr, junos, "
+            "routeros, routeros6, huawei or bird.",
         ),
     ] = None,
     fail: Annotated[

@@ -100,11 +100,13 @@ LinksOption = Annotated[
 ]
 AreaOption = Annotated[
     str | None,
-    Option("--area", metavar="ID", help="Take only this area of an OSPF database."),
+    Option("--area", metavar="ID", help="Take only this OSPF area, or IS-IS level, of a database."),
 ]
 ProcessOption = Annotated[
     str | None,
-    Option("--process", metavar="NAME", help="Take only this OSPF process or VRF of a database."),
+    Option(
+        "--process", metavar="NAME", help="Take only this process, instance or VRF of a database."
+    ),
 ]
 TotalOption = Annotated[
     str | None,

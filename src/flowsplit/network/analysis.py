@@ -101,8 +101,8 @@ def route_network(
     `links` is a table of capacities, loads and names; its loads give the default demands. `area`
     and `process` take one area, or one process or VRF, of an OSPF database. `exits` names the
     routers that lead to the Internet, in place of those that announce a default route there.
-    `commands` (`frr`, `cisco`, `junos` or `bird`) adds the lines to type to the `costs` of the
-    scheme `weights`.
+    `commands` (`frr`, `cisco`, `iosxr`, `junos`, `routeros`, `routeros6`, `huawei` or `bird`) adds
+    the lines to type to the `costs` of the scheme `weights`.
     """
     check_seed(seed)
     count = parse_failures(failures)

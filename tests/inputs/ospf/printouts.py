@@ -1,6 +1,7 @@
 """One made-up network, printed as each vendor's router would."""
 
 import json
+import re
 from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple
 
@@ -184,7 +185,71 @@ def bird_text(parts, aged=()):
     return "\n".join([*lines, *other])
 
 
-VENDORS = (frr_text, frr_json, cisco_text, junos_text, bird_text)
+def huawei_text(parts, aged=()):
+    routers, networks = advertisements(parts)
+    types = {"point": "P-2-P", "transit": "TransNet", "stub": "StubNet"}
+
+    def header(area, kind, identifier, router, length, age=7):
+        return [
+            f"\t OSPF Process 1 with Router ID 10.255.0.1\n\t\t Area: {area}\n",
+            f"  Type      : {kind}\n  Ls id     : {identifier}\n  Adv rtr   : {router}  ",
+            f"  Ls age    : {age}\n  Len       : {length}\n  seq#      : 80000009",
+        ]
+
+    lines = ["<r1>display ospf lsdb router"]
+    for (area, router), links in routers.items():
+        age = 3600 if router in aged else 7
+        lines += header(area, "Router", router, router, 24 + 12 * len(links), age)
+        lines.append(f"  Link count: {len(links)}")
+        for kind, identifier, data, cost in links:
+            lines += [f"   * Link ID: {identifier}", f"     Data   : {data}"]
+            lines += [f"     Link Type: {types[kind]}  ", f"     Metric : {cost}"]
+    for area, identifier, attached in networks:
+        lines += header(area, "Network", identifier, attached[0], 24 + 4 * len(attached))
+        lines += [
+            "  Net mask  : 255.255.255.0",
+            *(f"     Attached Router    {r}" for r in attached),
+        ]
+    return "\n".join([*lines, ""])
+
+
+def routeros_text(parts, aged=()):
+    """Of version 7. The areas are named `zone-0.0.0.0` and so on."""
+    routers, networks = advertisements(parts)
+    types = {"point": "p2p", "transit": "network", "stub": "stub"}
+    lines = ["Flags: S - self-originated, F - flushing, W - wraparound; D - dynamic"]
+
+    def header(area, kind, identifier, router, age=7):
+        return [
+            f'\n{len(lines):2}  D instance=main area=zone-{area} type="{kind}" originator={router}',
+            f"      id={identifier} sequence=0x80000009 age={age} checksum=0x62DA body=",
+        ]
+
+    for (area, router), links in routers.items():
+        lines += header(area, "router", router, router, 3600 if router in aged else 7)
+        lines.append("        options=E")
+        lines += [f"            type={types[k]} id={i} data={d} metric={c}" for k, i, d, c in links]
+    for area, identifier, attached in networks:
+        lines += header(area, "network", identifier, attached[0])
+        lines += [
+            "        netmask=255.255.255.0",
+            *(f"            router-id={r}" for r in attached),
+        ]
+    return "\n".join([*lines, ""])
+
+
+def routeros_6_text(parts, aged=()):
+    text = routeros_text(parts, aged).replace("zone-0.0.0.0", "backbone").replace('"', "")
+    text = re.sub(r"(?m)^ ?\d+  D ", " ", text).replace("sequence=", "sequence-number=")
+    for new, old in {"p2p": "Point-To-Point", "network": "Transit", "stub": "Stub"}.items():
+        text = re.sub(rf"  type={new} id=(\S+) data=(\S+) metric=", rf"  {old} \1 \2 ", text)
+    return text.replace("router-id=", "routerId=")
+
+
+VENDORS = (
+    *(frr_text, frr_json, cisco_text, junos_text, bird_text),
+    *(huawei_text, routeros_text, routeros_6_text),
+)
 
 
 def random_parts(rng, areas):

@@ -10,7 +10,18 @@ from flowsplit.inputs.ospf.dumps import read_dump
 from flowsplit.inputs.ospf.spf import routing_table, shortest_paths
 from flowsplit.inputs.topology.reader import read_topology
 from flowsplit.network.shortest import shortest_trees
-from tests.inputs.ospf.printouts import VENDORS, Lan, Wire, cisco_text, frr_text
+from tests.inputs.ospf.printouts import (
+    VENDORS,
+    Lan,
+    Wire,
+    bird_text,
+    cisco_text,
+    frr_text,
+    huawei_text,
+    junos_text,
+    routeros_6_text,
+    routeros_text,
+)
 
 A, B, C, D = (f"10.255.0.{n}" for n in range(1, 5))
 NETWORK = [Wire(A, B, 10, 20), Wire(B, A, 7, 5), Lan({B: 1, C: 2, D: 3}), Wire(A, D, 30, 30)]
@@ -51,6 +62,7 @@ def test_every_vendor_gives_the_same_network(read, vendor):
         " --More--         ",
         "---(more 45%)---\r                \r",
         "\x1b[7m--More--\x1b[27m\x1b[K",
+        "  ---- More ----\x1b[42D" + " " * 42 + "\x1b[42D",
     ],
 )
 def test_pagers_and_crlf_change_nothing(read, vendor, pager):
@@ -124,6 +136,113 @@ def test_a_route_within_an_area_beats_a_shorter_one_outside(read):
 def test_the_wrong_printout_is_refused(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("OSPFv2 (0) Link State Database (type: All) (detail)\n", "Nokia's OSPF.*another make"),
+        ("Rtr Base ISIS Instance 0 Database (detail)\n", "Nokia's IS-IS.*isis database detail"),
+        ("admin@fw> show routing protocol ospf dumplsdb\n", "Palo Alto"),
+        ("r1#sh ip ospf neighbor\n1.1.1.1 1 FULL/DR 10.0.0.1 Gi0/1\n", "about OSPF.*Save"),
+        ("r1#show isis neighbors\nr2 L2 Gi0/1 10.0.0.1 UP\n", "about IS-IS.*Save"),
+        ('{"ospf-database-information": []}', "database extensive"),
+        ("AREA  TYPE  ID  ORIGINATOR  SEQUENCE-NUMBER  AGE\n", "lsa print detail"),
+        ("OSPF Process 1 with Router ID 1.1.1.1\n Type LinkState ID AdvRouter\n", "lsdb router"),
+    ],
+)
+def test_a_printout_that_cannot_be_read_is_told_the_command(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+def test_a_table_may_name_the_command_that_it_is_from(read):
+    assert read("Made from show ip ospf database\nfrom,to\noslo,bergen\n").nodes == (
+        "oslo",
+        "bergen",
+    )
+
+
+DEFAULT_ROUTES = {
+    junos_text: (
+        "    OSPF AS SCOPE link state database\n"
+        "Extern   0.0.0.0  {router}  0x80000002  9  0x22 0x8d1  36\n  mask 0.0.0.0\n"
+        "  Topology default (ID 0)\n"
+        "    Type: {type}, Metric: {metric}, Fwd addr: 0.0.0.0, Tag: 0.0.0.0\n"
+    ),
+    bird_text: (
+        "\narea 0.0.0.0\n\n\trouter {router}\n\t\tdistance 10\n{links}"
+        "\t\texternal 0.0.0.0/0 metric{two} {metric}\n"
+    ),
+    huawei_text: (
+        "  Type      : External\n  Ls id     : 0.0.0.0\n  Adv rtr   : {router}\n"
+        "  Net mask  : 0.0.0.0\n  TOS 0  Metric: {metric} \n  E type    : {type}\n"
+    ),
+    routeros_text: (
+        '99  D instance=main type="external" originator={router} id=0.0.0.0\n'
+        "      sequence=0x80000001 age=9 body=\n        netmask=0.0.0.0\n"
+        "        metric={metric} type-{type}\n"
+    ),
+    routeros_6_text: (
+        " instance=main area=external type=as-external id=0.0.0.0 originator={router}\n"
+        "   sequence-number=0x80000001 age=9 body=\n     netmask=0.0.0.0\n"
+        "     metric={metric}\n     type{type}\n"
+    ),
+}
+
+
+@pytest.mark.parametrize("vendor", DEFAULT_ROUTES)
+def test_default_routes_rank_the_exits(read, vendor):
+    text = vendor(NETWORK)
+    for router, kind, metric in ((A, 1, 30), (B, 1, 35), (C, 2, 1)):
+        block = re.search(rf"router {router}\n\t\tdistance 10\n((?:\t\t.*\n)*)", text)
+        text += DEFAULT_ROUTES[vendor].format(
+            router=router,
+            type=kind,
+            metric=metric,
+            two="2" if kind == 2 else "",
+            links=block and block[1],
+        )
+    topology = read(text)
+    exits = {topology.nodes[router]: cost for router, cost in topology.exits.items()}
+    assert exits.keys() == {A, B, C} and links(topology) == Counter(LINKS)
+    assert exits[B] - exits[A] == 5 and exits[C] > 65_535
+
+
+def test_routeros_tells_its_backbone_by_name_or_by_the_list_of_areas(read):
+    parts = [Wire(C, A, 50, 50, 1), Wire(C, B, 1, 1, 1), Wire(A, B, 1, 1), Wire(D, A)]
+    expected = shortest_trees(read(cisco_text(parts))).distance
+    listed = ' 0   name="zone-0.0.0.0" instance=main area-id=0.0.0.0 type=default\n'
+    for text in (routeros_6_text(parts), listed + routeros_text(parts)):
+        assert read(text).warnings == ()
+        np.testing.assert_array_equal(shortest_trees(read(text)).distance, expected)
+    assert "area print" in read(routeros_text(parts)).warnings[0]
+    assert set(read(routeros_text(parts), area="zone-0.0.0.1").nodes) == {A, B, C}
+
+
+@pytest.mark.parametrize(
+    ("vendor", "first", "second"),
+    [(routeros_text, "instance=main", "instance=2"), (huawei_text, "Process 1", "Process 2")],
+)
+def test_instances_are_separate_networks(read, vendor, first, second):
+    text = vendor(NETWORK) + vendor([Wire(A, "9.9.9.9")]).replace(first, second)
+    with pytest.raises(InputError, match="--process"):
+        read(text)
+    assert set(read(text, process=2).nodes) == {A, "9.9.9.9"}
+
+
+def test_real_dumps_of_two_processes_and_of_routeros(samples):
+    file = samples / "lsdb" / "cisco-xe-two-processes.txt"
+    with pytest.raises(InputError, match=r"1 \(4 routers\), 2 \(4 routers\)"):
+        read_topology(file)
+    for process in (1, 2):
+        topology = read_topology(file, process=process)
+        assert set(topology.nodes) == {f"{process}00.1.1.{n}" for n in range(1, 5)}
+        assert len(topology.source) == 12
+    topology = read_topology(samples / "lsdb" / "mikrotik.txt")
+    assert (len(topology.nodes), len(topology.source)) == (6, 16)
+    with pytest.raises(InputError, match=r"10\.123\.0\.92 \(3 of 24\)"):
+        read_topology(samples / "lsdb" / "huawei-part.txt")
 
 
 def test_distances_are_birds_own(samples):

@@ -55,18 +55,6 @@ def _set_router(printout: Printout, router: str) -> None:
         printout.lsa.router = dotted(router)
 
 
-def _set_sequence(printout: Printout, sequence: str) -> None:
-    printout.lsa.sequence = field_value(sequence, base=16)
-
-
-def _set_length(printout: Printout, length: str) -> None:
-    printout.lsa.length = field_value(length)
-
-
-def _set_boundary(printout: Printout) -> None:
-    printout.lsa.is_boundary = True
-
-
 def _start_link(printout: Printout, description: str) -> None:
     kinds = [kind for word, kind in _LINK_TYPES.items() if word in description.lower()]
     if not kinds:
@@ -79,11 +67,6 @@ def _set_link_id(printout: Printout, identifier: str) -> None:
         printout.lsa.links[-1].id = dotted(identifier)
 
 
-def _set_link_data(printout: Printout, data: str) -> None:
-    if printout.lsa.links and not printout.lsa.links[-1].data:
-        printout.lsa.links[-1].data = dotted(data)
-
-
 _PATTERNS: Patterns = {
     r"OSPF Router with ID ?\(([\d.]+)\)": Printout.set_printer,
     r"Link States \(Area ([\d.]+)": Printout.set_area,
@@ -91,16 +74,16 @@ _PATTERNS: Patterns = {
     r"LS Type: +(?:AS[ -])?(Router|Network|Summary|External)(.*)": _set_kind,
     r"Link State ID: +([^\s(]+)(.*)": _set_id,
     r"Advertising Router: +(\S+)": _set_router,
-    r"LS Seq Number: +(\w+)": _set_sequence,
-    r"\bLength: +(\d+)": _set_length,
+    r"LS Seq Number: +(\w+)": Printout.set_sequence,
+    r"\bLength: +(\d+)": Printout.set_length,
     r"^Flags: +(0x[0-9a-f]+)": Printout.set_flags,
-    r"^AS Boundary Router$": _set_boundary,
+    r"^AS Boundary Router$": Printout.set_boundary,
     r"Metric Type: +([12])": Printout.set_metric_type,
     r"^Metric: +(\d+)": Printout.set_cost,
     r"Number of Links: +(\d+)": Printout.declare_links,
     r"Link connected to:(.*)": _start_link,
     r"\(Link ID\)(?:[^:]*:)? +(\S+)": _set_link_id,
-    r"\(Link Data\)(?:[^:]*:)? +(\S+)": _set_link_data,
+    r"\(Link Data\)(?:[^:]*:)? +(\S+)": Printout.set_link_data,
     r"Network Mask: +/?([\d.]+)": Printout.set_mask,
     r"Attached Router:? +(\S+)": Printout.attach,
     r"(?:TOS|MTID):?\s+0\s+Metrics?:\s+(\d+)": Printout.set_cost,

@@ -1,22 +1,28 @@
 """The link-state advertisements (LSAs) of RFC 2328, whoever printed them.
 
-Router IDs, addresses and areas are dotted quads, and prefixes are written `10.0.0.0/24`.
+Router IDs, addresses and areas are dotted quads, and prefixes are written `10.0.0.0/24`. But
+RouterOS prints areas by name, and `inputs.isis` fills the same model with its own names.
 """
 
+import re
 from dataclasses import dataclass, field
 from enum import Enum
 from ipaddress import IPv4Address, IPv4Network
-from typing import NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 from flowsplit.core.errors import InputError
+from flowsplit.inputs.text import natural_order
 
 # Constants of the protocol: RFC 2328, appendices B and C.
 BACKBONE = "0.0.0.0"
+DEFAULT_ROUTE = "0.0.0.0/0"
 MAX_AGE = 3600  # seconds. An LSA of this age is being withdrawn.
 MAX_COST = 65_535
 UNREACHABLE = 0xFFFFFF  # the cost in a summary or external LSA that withdraws its prefix
 BOUNDARY_BIT = 0x2  # bit E of a router LSA: RFC 2328, A.4.2
 _DO_NOT_AGE = 0x8000  # a flag in the age field: RFC 1793
+
+Igp: TypeAlias = Literal["OSPF", "IS-IS"]
 
 
 class LinkType(Enum):
@@ -98,6 +104,8 @@ class LinkStateDatabase:
     """The newest copy of each LSA. The lists that it returns leave out those that aged out."""
 
     printed_by: str = ""  # a router ID, where the printout has it
+    process: str = ""  # its name on that router
+    protocol: Igp = "OSPF"
     # Areas and routers that are named in passing.
     mentioned: set[tuple[str, str]] = field(default_factory=set)
     _lsas: dict[tuple[object, ...], Lsa] = field(default_factory=dict)
@@ -130,7 +138,7 @@ class LinkStateDatabase:
 
     def areas(self) -> list[str]:
         """Those that have routers, in numerical order: the backbone is first."""
-        return sorted({lsa.area for lsa in self.routers()}, key=IPv4Address)
+        return sorted({lsa.area for lsa in self.routers()}, key=natural_order)
 
     def _current(self, area: str | None) -> list[Lsa]:
         in_area = (lsa for lsa in self._lsas.values() if area in (None, lsa.area))
@@ -189,6 +197,15 @@ def dotted(value: str | int) -> str:
     except ValueError:
         fix = "It should read A.B.C.D. On a router, turn off the look-up of names."
         raise InputError(f"{text[:40]!r} is not an address or ID", fix=fix) from None
+
+
+def area_named(name: str | int) -> str:
+    """An area's ID; or its name, unless that is one which people give the backbone."""
+    text = str(name).strip()
+    if re.fullmatch(r"[\d.]+", text):
+        return dotted(text)
+    is_backbone = re.search(r"^backbone|backbone$|^area[-_ ]?0[0.]*$", text, re.IGNORECASE)
+    return BACKBONE if is_backbone else text
 
 
 def prefix_of(address: str, mask: str | int) -> str:

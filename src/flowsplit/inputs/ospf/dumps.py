@@ -2,24 +2,28 @@
 
 import re
 
-from flowsplit.core.errors import InputError, unknown
-from flowsplit.core.units import counted
-from flowsplit.inputs.ospf import birdtext, ciscotext, frrjson, junostext
+from flowsplit.core.errors import InputError
+from flowsplit.inputs.ospf import birdtext, ciscotext, frrjson, huaweitext, junostext, routerostext
 from flowsplit.inputs.ospf.database import LinkStateDatabase, LinkType
-from flowsplit.inputs.ospf.gaps import some_of
-from flowsplit.inputs.ospf.processes import by_process
+from flowsplit.inputs.ospf.processes import by_process, chosen_process
 from flowsplit.inputs.ospf.terminal import as_printed
 
 # Each vendor's reader, and the commands whose output it needs.
 _VENDORS = (
     (frrjson, "'show ip ospf database router json' and 'show ip ospf database network json'"),
-    (ciscotext, "'show ip ospf database router' and 'show ip ospf database network'"),
+    (
+        ciscotext,
+        "'show ip ospf database router' and 'show ip ospf database network' (on IOS XR without "
+        "'ip', and on NX-OS with 'detail')",
+    ),
     (junostext, "'show ospf database extensive'"),
     (birdtext, "'show ospf state'"),
+    (routerostext, "'/routing ospf lsa print detail without-paging'"),
+    (huaweitext, "'display ospf lsdb router' and 'display ospf lsdb network'"),
 )
-# The marks of OSPFv3 in Cisco's, Junos's, FRR's and BIRD's printouts.
+# The marks of OSPFv3 in Cisco's, Huawei's, Junos's, FRR's and BIRD's printouts.
 _VERSION_3 = re.compile(
-    r"OSPFv3 Router with ID|OSPF3 database, |Area Scoped Link State Database"
+    r"OSPFv3 (?:Router with ID|Process)|OSPF3 database, |Area Scoped Link State Database"
     r"|\bnetwork \[[\d.]+-\d+\]|\bstubnet [\da-f]*:"
 )
 
@@ -42,16 +46,21 @@ def read_dump(text: str, process: str | None = None) -> LinkStateDatabase:
         )
     recognised = [(reader, commands) for reader, commands in _VENDORS if reader.recognises(printed)]
     if not recognised:
-        raise InputError("this is not a link-state database of FRR, Cisco IOS, Junos or BIRD")
+        raise InputError("this is not a link-state database in any vendor's form that is known")
     for reader, _ in recognised:
         databases: dict[str, LinkStateDatabase] = {
             name: reader.read(frrjson.closed(part) if reader is frrjson else part)
             for name, part in by_process(printed).items()
         }
         if networks := _distinct_networks(databases):
-            return _chosen(networks, process)
+            sizes = {
+                name: len({lsa.router for lsa in own.routers()}) for name, own in networks.items()
+            }
+            name = chosen_process(sizes, process, "OSPF processes or VRFs")
+            networks[name].process = name
+            return networks[name]
     raise InputError(
-        "this OSPF database lists no links between routers",
+        "no links between routers can be read from this OSPF database",
         fix=f"Save the output of {recognised[0][1]}.",
     )
 
@@ -79,20 +88,3 @@ def _distinct_networks(databases: dict[str, LinkStateDatabase]) -> dict[str, Lin
         for name, database in networks.items()
         if any(link.type is not LinkType.STUB for lsa in database.routers() for link in lsa.links)
     }
-
-
-def _chosen(networks: dict[str, LinkStateDatabase], process: str | None) -> LinkStateDatabase:
-    if process is not None:
-        if process not in networks:
-            raise unknown("process", process, networks)
-        return networks[process]
-    if len(networks) == 1:
-        return next(iter(networks.values()))
-    choices = (
-        f"{name} ({counted(len({lsa.router for lsa in database.routers()}), 'router')})"
-        for name, database in networks.items()
-    )
-    raise InputError(
-        f"this holds {len(networks)} OSPF processes or VRFs, which are separate networks",
-        fix=f"Choose one with --process: {some_of(choices)}.",
-    )

@@ -76,23 +76,24 @@ def gaps(database: LinkStateDatabase, area: str | None = None) -> list[str]:
         if (area, router, neighbour) not in confirmed and (area, neighbour) in routers
     }
 
+    packet = "router LSA" if database.protocol == "OSPF" else "LSP"
     warnings = []
     if absent:
         warnings.append(
             f"The dump seems cut short. It names {counted(len(absent), 'router')} without giving "
-            f"the router LSA, so these are left out: {some_of(absent)}."
+            f"the {packet}, so these are left out: {some_of(absent)}."
         )
     if unfinished:
         counts = (f"{lsa.router} ({len(lsa.links)} of {lsa.links_declared})" for lsa in unfinished)
         warnings.append(f"The dump seems cut short. It has only some links of {some_of(counts)}.")
     if one_sided:
         warnings.append(
-            f"Left out {counted(len(one_sided), 'link')} that only one side lists, as OSPF does: "
-            f"{some_of(one_sided)}."
+            f"Left out {counted(len(one_sided), 'link')} that only one side lists, as "
+            f"{database.protocol} does: {some_of(one_sided)}."
         )
     if withdrawn:
         warnings.append(
-            f"Left out {counted(len(withdrawn), 'router LSA')} that aged out: "
+            f"Left out {counted(len(withdrawn), packet)} that aged out: "
             f"{some_of(sorted(router for _, router in withdrawn))}."
         )
     return warnings

@@ -13,7 +13,8 @@ _COST = r"(?:Default metric:|\(ID 0\) -> Metric:|TOS 0 metric|TOS 0x0, metric)"
 
 
 def recognises(text: str) -> bool:
-    return bool(re.search(rf"{_AREA}|bits 0x\w+, link count \d", text))
+    """Its XML and JSON too, so that they are refused with the command to run."""
+    return bool(re.search(rf'{_AREA}|bits 0x\w+, link count \d|["<]ospf-database-inform', text))
 
 
 def read(text: str) -> LinkStateDatabase:

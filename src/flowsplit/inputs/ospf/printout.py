@@ -97,6 +97,19 @@ class Printout:
     def set_flags(self, flags: str) -> None:
         self.lsa.is_boundary = bool(field_value(flags, base=16) & BOUNDARY_BIT)
 
+    def set_boundary(self) -> None:
+        self.lsa.is_boundary = True
+
+    def set_sequence(self, sequence: str) -> None:
+        self.lsa.sequence = field_value(sequence, base=16)
+
+    def set_length(self, length: str) -> None:
+        self.lsa.length = field_value(length)
+
+    def set_link_data(self, data: str) -> None:
+        if self.lsa.links and not self.lsa.links[-1].data:
+            self.lsa.links[-1].data = dotted(data)
+
     def set_mask(self, mask: str) -> None:
         self.lsa.mask = mask
 

@@ -4,10 +4,15 @@ import json
 import re
 from collections import defaultdict
 
+from flowsplit.core.errors import InputError, unknown
+from flowsplit.core.units import counted
 from flowsplit.inputs.ospf import frrjson
+from flowsplit.inputs.ospf.gaps import some_of
 
 # Cisco's and FRR's heading of each command's output. NX-OS and IOS XR add the VRF.
 _PROCESS = re.compile(r"OSPF Router with ID.*\(Process ID ([^\s,)]+)(?:,? VRF ([^\s)]+))?")
+_HUAWEI_PROCESS = re.compile(r"OSPF Process (\d+) with Router ID")
+_ROUTEROS_INSTANCE = re.compile(r'\binstance=(?:"([^"]+)"|(\S+))')  # in each LSA's first line
 # These stand before that heading in FRR's output, and before the areas in Junos's.
 _VRF = re.compile(r"^\s*(?:VRF Name|OSPF Instance|Instance): +(\S+)")
 _PROMPT = re.compile(r"[#>$] *(?:sho?w?|vtysh) ")
@@ -28,6 +33,10 @@ def by_process(printed: str) -> dict[str, str]:
         if heading := _PROCESS.search(line):
             number, vrf = heading.groups()
             name = number if vrf in (None, *_MAIN) else f"{number}/{vrf}"
+        elif heading := _HUAWEI_PROCESS.search(line):
+            name = heading[1]
+        elif heading := _ROUTEROS_INSTANCE.search(line):
+            name = heading[1] or heading[2]
         elif heading := _VRF.search(line):
             name = _MAIN[0] if heading[1] in _MAIN else heading[1]
         elif _PROMPT.search(line):
@@ -39,6 +48,21 @@ def by_process(printed: str) -> dict[str, str]:
         )
         for name in dict.fromkeys(owners)
     }
+
+
+def chosen_process(routers: dict[str, int], process: str | None, plural: str) -> str:
+    """The one that was asked for, or the only one. `routers` has the size of each."""
+    if process is not None:
+        if process not in routers:
+            raise unknown("process", process, routers)
+        return process
+    if len(routers) == 1:
+        return next(iter(routers))
+    choices = (f"{name} ({counted(count, 'router')})" for name, count in routers.items())
+    raise InputError(
+        f"this holds {len(routers)} {plural}, which are separate networks",
+        fix=f"Choose one with --process: {some_of(choices)}.",
+    )
 
 
 def _by_process_in_json(printed: str) -> dict[str, str]:

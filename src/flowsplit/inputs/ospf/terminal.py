@@ -4,9 +4,10 @@ import re
 from collections.abc import Iterator
 
 _ESCAPE = re.compile(r"\x1b(?:\[[0-?]*[ -/]*[@-~]|\][^\x07\n]*\x07|[=>])|\x07")
-# Cisco's, Junos's, the ASA's, and those of `more` and `less`.
+# Cisco's, Junos's, the ASA's, Huawei's, RouterOS's, and those of `more` and `less`.
 _PAGER = re.compile(
-    r"--More--(?:\(\d+%\))?|---\(more(?: \d+%)?\)---|<--- More --->|\(END\)|^:(?=\s|$)",
+    r"--More--(?:\(\d+%\))?|---\(more(?: \d+%)?\)---|<--- More --->|---- More ----"
+    r"|-- \[Q quit\|D dump[^]\n]*\]|\(END\)|^:(?=\s|$)",
     re.IGNORECASE | re.MULTILINE,
 )
 

@@ -11,7 +11,7 @@ import numpy as np
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, unknown
 from flowsplit.core.units import counted, show_rate, show_time
-from flowsplit.inputs.ospf.database import BACKBONE, MAX_COST
+from flowsplit.inputs.ospf.database import BACKBONE, MAX_COST, Igp
 from flowsplit.inputs.topology.graph import (
     MAX_LINKS,
     MAX_NODES,
@@ -82,6 +82,8 @@ class Draft:
     exits: dict[str, float] = field(default_factory=dict)  # see `Topology`
     possible_exits: list[str] = field(default_factory=list)
     max_cost: int = MAX_COST
+    protocol: Igp = "OSPF"
+    process: str = ""
 
     def note(self, topic: Topic, text: str) -> None:
         self.notes.append(Note(topic, text))
@@ -181,6 +183,8 @@ def finish(draft: Draft, capacity: float | None = None, weights: str | None = No
         exits={number[key]: cost for key, cost in draft.exits.items()},
         possible_exits=tuple(dict.fromkeys(number[key] for key in draft.possible_exits)),
         max_cost=draft.max_cost,
+        protocol=draft.protocol,
+        process=draft.process,
         interfaces=interfaces if any(map(any, interfaces)) else (),
         areas=_areas(draft.areas, list(draft.nodes), interfaces) if draft.areas else None,
     )

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from flowsplit.core.arrays import Bools, Floats, Ints
 from flowsplit.core.errors import unknown
-from flowsplit.inputs.ospf.database import MAX_COST
+from flowsplit.inputs.ospf.database import MAX_COST, Igp
 from flowsplit.inputs.topology.channels import NO_CHANNEL, Channels, find_channels
 
 MAX_NODES = 10_000  # a demand matrix of this order takes 800 MB
@@ -36,8 +36,8 @@ class LinkInterface(NamedTuple):
 
     name: str = ""
     address: str = ""
-    network: str = ""  # the prefix of its subnet
-    area: str = ""
+    network: str = ""  # the prefix of its subnet; failing that, IS-IS's name for a shared one
+    area: str = ""  # in IS-IS: level-1, level-2, or level-1-2 if it has one metric for both
     shared: bool = False  # several neighbours are reached through it, at one cost
 
 
@@ -83,6 +83,8 @@ class Topology:
     possible_exits: tuple[int, ...] = ()  # they announce outside routes, which the dump lacks
     exit_links: int = 0  # of the last links, which lead to the Internet: see network/exits.py
     max_cost: int = MAX_COST  # the greatest that its routers take. Such a link is a last resort.
+    protocol: Igp = "OSPF"  # whose costs the weights are taken for
+    process: str = ""  # that protocol's name on the router that printed the database
 
     @property
     def own_links(self) -> int:

@@ -14,7 +14,7 @@ from flowsplit.core.errors import InputError, refuse_unused, unknown, within
 from flowsplit.core.units import parse_rate
 from flowsplit.inputs.text import located, read_text
 from flowsplit.inputs.topology.draft import MAX_RATE, WEIGHTS, Draft, finish, reweighted
-from flowsplit.inputs.topology.formats import nodelink, ospf
+from flowsplit.inputs.topology.formats import isis, nodelink, ospf
 from flowsplit.inputs.topology.geant import geant
 from flowsplit.inputs.topology.graph import MAX_FILE_BYTES, Note, Topology
 
@@ -23,6 +23,7 @@ FORMATS = (
     "graphml",
     "sndlib",
     "ospf",
+    "isis",
     "dot",
     "nodelink",
     "repetita",
@@ -30,6 +31,7 @@ FORMATS = (
     "containerlab",
     "matrix",
     "rocketfuel",
+    "unread",
     "linktable",
 )
 
@@ -49,8 +51,8 @@ def read_topology(
 
     `capacity` serves the links that have none. `weights` replaces the routing metric with `hops`,
     inverse `capacity` or `delay`. `links` is a table of the links' capacities and loads and the
-    routers' names. `area` and `process` take one area, or one process or VRF, of an OSPF database.
-    Whatever had to be assumed is in the result's `assumptions`.
+    routers' names. `area` and `process` take one area or level, or one process or VRF, of a
+    link-state database. Whatever had to be assumed is in the result's `assumptions`.
     """
     if isinstance(source, Topology):
         if any(option is not None for option in (capacity, weights, links, area, process)):
@@ -68,11 +70,11 @@ def read_topology(
     name = "geant" if source is None else str(source)
     with located(name):
         if name.lower() == "geant" and (source is None or not Path(name).is_file()):
-            _refuse_ospf_options(area, process)
+            _refuse_dump_options(area, process)
             draft = geant()
             weights = weights or "capacity"
         elif name.startswith("topohub:"):
-            _refuse_ospf_options(area, process)
+            _refuse_dump_options(area, process)
             draft = _from_topohub(name)
         else:
             draft = _from_file(Path(name), area, process)
@@ -81,8 +83,8 @@ def read_topology(
         return _with_links(draft, Path(links), rate, weights)
 
 
-def _refuse_ospf_options(area: str | int | None, process: str | int | None) -> None:
-    refuse_unused("an OSPF link-state database", area=area is not None, process=process is not None)
+def _refuse_dump_options(area: str | int | None, process: str | int | None) -> None:
+    refuse_unused("a link-state database", area=area is not None, process=process is not None)
 
 
 def _with_links(draft: Draft, links: Path, capacity: float | None, rule: str | None) -> Topology:
@@ -168,10 +170,12 @@ def _from_file(path: Path, area: str | int | None, process: str | int | None) ->
     text = read_text(path, limit=MAX_FILE_BYTES)
     modules = (import_module(f"flowsplit.inputs.topology.formats.{name}") for name in FORMATS)
     reader = next(module for module in modules if module.recognises(text))
-    if reader is ospf:
-        draft = ospf.read(text, path, area, None if process is None else str(process))
+    if reader in (ospf, isis):
+        draft: Draft = reader.read(text, path, area, None if process is None else str(process))
+        if reader is ospf and isis.recognises(text):
+            draft.warnings.append("Took the file's OSPF database. For IS-IS's, save that alone.")
     else:
-        _refuse_ospf_options(area, process)
+        _refuse_dump_options(area, process)
         draft = reader.read(text, path)
     draft.name = path.name
     return draft

@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from ipaddress import IPv4Network
 from pathlib import Path
 
 from flowsplit.core.errors import InputError, unknown
@@ -14,14 +13,21 @@ from flowsplit.inputs.ospf.adjacencies import (
     attachments,
     is_numbered,
 )
-from flowsplit.inputs.ospf.database import BACKBONE, MAX_COST, LinkStateDatabase, LinkType, dotted
+from flowsplit.inputs.ospf.database import (
+    BACKBONE,
+    DEFAULT_ROUTE,
+    MAX_COST,
+    LinkStateDatabase,
+    LinkType,
+    area_named,
+)
 from flowsplit.inputs.ospf.dumps import is_dump, read_dump
 from flowsplit.inputs.ospf.gaps import gaps, infer_networks, some_of
+from flowsplit.inputs.ospf.subnets import subnets
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.draft import Draft, DraftAreas, DraftLink, DraftNode, check_size
 from flowsplit.inputs.topology.graph import LinkInterface
 
-_DEFAULT_ROUTE = "0.0.0.0/0"
 _WORSE_CLASS = 4 * MAX_COST  # more than any path costs, even over a few drained links
 
 
@@ -32,17 +38,24 @@ def recognises(text: str) -> bool:
 def read(text: str, path: Path, area: str | int | None = None, process: str | None = None) -> Draft:
     """The whole database, or one `area` or `process` of it."""
     database = read_dump(text, process)
-    check_size(0, sum(len(lsa.attached) * (len(lsa.attached) - 1) for lsa in database.networks()))
     if area is not None:
         with located("", "area"):
-            area = dotted(area)
+            area = area_named(area)
         if area not in database.areas():
             raise unknown("area", area, database.areas())
     inferred = infer_networks(database)
-    draft = Draft(warnings=[*gaps(database, area), *inferred])
+    return from_database(database, area, inferred)
+
+
+def from_database(database: LinkStateDatabase, area: str | None, warnings: list[str]) -> Draft:
+    """The network in one area, or in all. `warnings` come after those on the database's gaps."""
+    check_size(0, sum(len(lsa.attached) * (len(lsa.attached) - 1) for lsa in database.networks()))
+    draft = Draft(protocol=database.protocol, process=database.process)
+    draft.warnings = [*gaps(database, area), *warnings]
     links = [link for link in adjacencies(database) if area in (None, link.area)]
     if not links:
-        raise InputError("no two routers list each other", fix=" ".join(draft.warnings))
+        fix = " ".join([*draft.warnings, "Save the whole database."])
+        raise InputError("no two routers list each other", fix=fix)
     attached = [found for found in attachments(database) if area in (None, found.area)]
 
     _add_routers(draft, database, area, links)
@@ -72,14 +85,12 @@ def _add_routers(
 
 
 def _add_links(draft: Draft, links: list[Adjacency], attached: list[Attachment]) -> None:
-    subnets = defaultdict(list)
-    for found in attached:
-        subnets[found.router].append(found)
     neighbours = Counter(map(_interface_key, links))
-    for link in _in_pairing_order(links):
+    links = list(_in_pairing_order(links))
+    for link, subnet in zip(links, subnets(links, attached), strict=True):
         interface = LinkInterface(
             address=link.address if is_numbered(link.address) else "",
-            network=link.network or _subnet(link, subnets),
+            network=subnet,
             area=link.area,
             shared=_interface_key(link) is not None and neighbours[_interface_key(link)] > 1,
         )
@@ -93,7 +104,7 @@ def _add_links(draft: Draft, links: list[Adjacency], attached: list[Attachment])
             "The links of such an interface share its cost and its capacity.",
         )
     if free := [f"{link.router} to {link.neighbour}" for link in links if not link.cost]:
-        draft.warnings.append(f"Took a cost of 0, which OSPF forbids, to be 1: {some_of(free)}.")
+        draft.warnings.append(f"Took a cost of 0 to be 1: {some_of(free)}.")
 
 
 def _interface_key(link: Adjacency) -> tuple[object, ...] | None:
@@ -121,20 +132,6 @@ def _in_pairing_order(links: list[Adjacency]) -> Iterator[Adjacency]:
     return (next(waiting[link.router, link.neighbour]) for link in links)
 
 
-def _subnet(link: Adjacency, subnets: dict[str, list[Attachment]]) -> str:
-    """A point-to-point link's subnet, which both ends announce at the link's cost; or "".
-
-    This is all that identifies a link where the dump has no addresses.
-    """
-    near = {found.prefix for found in subnets[link.router] if found.cost == link.cost}
-    far = {found.prefix for found in subnets[link.neighbour] if found.cost == link.neighbour_cost}
-    common = [prefix for prefix in near & far if not prefix.endswith("/32")]
-    if is_numbered(link.address):
-        own = IPv4Network(link.address)
-        common = [prefix for prefix in common if own.subnet_of(IPv4Network(prefix))]
-    return common[0] if len(common) == 1 else ""
-
-
 def _add_prefixes(draft: Draft, attached: list[Attachment]) -> None:
     announcers = defaultdict(set)
     for found in attached:
@@ -151,7 +148,7 @@ def _add_exits(draft: Draft, database: LinkStateDatabase) -> None:
     if not externals:
         boundary = (lsa.router for lsa in database.routers() if lsa.is_boundary)
         draft.possible_exits = [router for router in boundary if router in draft.nodes]
-    defaults = [e for e in externals if e.prefix == _DEFAULT_ROUTE and e.router in draft.nodes]
+    defaults = [e for e in externals if e.prefix == DEFAULT_ROUTE and e.router in draft.nodes]
     classes = sorted({(lsa.type, lsa.metric if lsa.type == 2 else 0) for lsa in defaults})
     least = min((lsa.metric for lsa in defaults if lsa.type == 1), default=0)
     for lsa in defaults:
@@ -191,6 +188,11 @@ def _add_areas(draft: Draft, database: LinkStateDatabase, attached: list[Attachm
         f"Routed as OSPF does between {len(areas)} areas: {some_of(areas)}. "
         "--area takes one alone.",
     )
+    if BACKBONE not in areas and not all(area[:1].isdigit() for area in areas):
+        draft.warnings.append(
+            "None of the areas' names tells that it is the backbone, so routes between areas may "
+            "differ from the real ones. Add the output of '/routing ospf area print detail'."
+        )
     if transit:
         draft.warnings.append(
             f"Virtual links cross {some_of(transit)}, which is routed as a part of the backbone. "

@@ -109,7 +109,7 @@ class RowMatcher:
         """Whether `address` is on the link's subnet, where no interface address can match it."""
         interface = self.topology.interface(link)
         parsed = _parsed(address)
-        if not (parsed and interface.network):
+        if not (parsed and "/" in interface.network):
             return False
         subnet = IPv4Network(interface.network)
         return parsed.ip in subnet and (not interface.address or parsed.ip == subnet[0])
