@@ -3,7 +3,8 @@
 quality    against the optimum and a blind search, on the Topology Zoo and REPETITA
 few        five changes, against choosing the best single change five times
 estimated  how much of the gain survives when the demands are estimated from the links' loads
-speed      whole commands on 27, 315 and 591 routers; the only part that depends on the machine
+speed      whole commands on 27, 315 and 591 routers
+day        whole commands on a day of polls, against the same on one poll
 
 The Zoo's networks come from topohub. They get traffic as REPETITA's did: Roughan's gravity model,
 scaled so that the optimum's busiest link is at 90%. The search's constants were chosen on the
@@ -26,7 +27,7 @@ from flowsplit.inputs.topology.reader import read_topology
 from flowsplit.network.estimation import estimate_demands
 from flowsplit.network.optimal import Optimal
 from flowsplit.network.scheme import peak
-from flowsplit.network.shortest import Ecmp
+from flowsplit.network.shortest import Ecmp, ecmp_loads
 from flowsplit.network.weights.loads import EcmpLoads, LoadCase
 from flowsplit.network.weights.scheme import TunedWeights
 
@@ -176,6 +177,44 @@ def speed():
         )
 
 
+def write_day(folder, routers, polls):
+    """A network, and its counters every five minutes. Each router has a rhythm of its own, each
+    demand strays from gravity and varies by 30%, and each counter is off by 2%."""
+    rng = np.random.default_rng(0)
+    topology = read_topology(f"topohub:gabriel/{routers}/0")
+    costs = 10.0 * rng.integers(1, 6, topology.circuits.max() + 1)
+    topology = replace(topology, weight=costs[topology.circuits])
+    usual = np.outer(*rng.exponential(size=(2, routers))) * rng.lognormal(0, 1, (routers, routers))
+    days = np.arange(polls)[:, None, None] / 288
+    rhythm = 1.2 + np.sin(2 * np.pi * (days + rng.normal(0, 0.1, (routers, 1))))
+    demands = usual * (1 - np.eye(routers)) * rhythm * rng.lognormal(0, 0.3, (polls, *usual.shape))
+    loads = ecmp_loads(topology, demands)
+    loads *= 9e8 / loads.max() * rng.normal(1, 0.02, loads.shape)
+    ends = [",".join(topology.ends(link)) for link in range(len(topology.source))]
+    links = (f"{pair},1G,{cost:g}" for pair, cost in zip(ends, topology.weight, strict=True))
+    (folder / "network.csv").write_text("\n".join(["source,target,capacity,cost", *links]))
+    rows = (
+        f"{1_700_000_000 + 300 * poll},{ends[link]},{load:.0f}"
+        for (poll, link), load in np.ndenumerate(loads)
+    )
+    (folder / "counters.csv").write_text("\n".join(["time,source,target,out", *rows]))
+    return "network", folder / "network.csv", f"--links={folder / 'counters.csv'}", "--json"
+
+
+def day():
+    routers, polls = (25, 12) if SMALL else (150, 288)
+    for scheme in ("ecmp", f"weights:changes=5,effort={EFFORT}"):
+        with tempfile.TemporaryDirectory() as folder:
+            one = run(*FLOWSPLIT, *write_day(Path(folder), routers, 1), f"--scheme={scheme}")
+            whole = run(*FLOWSPLIT, *write_day(Path(folder), routers, polls), f"--scheme={scheme}")
+        error = json.loads(whole.output)["input"]["load_fit"]["error"]
+        show(
+            f"{polls} polls on {routers} routers, {scheme}",
+            f"{whole.seconds:.1f} s and {whole.megabytes:.0f} MB, {whole.seconds / one.seconds:.1f}"
+            f" times one poll's time; the loads are missed by {error:.2%}",
+        )
+
+
 if __name__ == "__main__":
-    for part in chosen(quality, few, estimated, speed):
+    for part in chosen(quality, few, estimated, speed, day):
         part()

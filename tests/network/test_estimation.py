@@ -3,7 +3,7 @@ import pytest
 
 from flowsplit.inputs.topology.graph import MeasuredLoads
 from flowsplit.network.estimation import estimate_demands, routing_matrix
-from flowsplit.network.shortest import Ecmp
+from flowsplit.network.shortest import Ecmp, ecmp_loads
 from tests.network.builders import network, random_network
 
 
@@ -46,3 +46,18 @@ def test_a_load_that_no_route_explains_is_named():
     topology = network("AB", "BC", ("AC", 1e9, 50))
     _, fit = estimate(topology, [1e6, 1e6, 1e6, 1e6, 4e6, 0])
     assert fit.worst_link == "A > C" and fit.error == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_series_is_estimated_as_well_as_its_snapshots_are_alone(case):
+    """The routers' traffic differs a thousandfold, and the smallest counters count too."""
+    rng, topology, demand = case
+    sizes = np.geomspace(1e-3, 1, len(demand))
+    series = demand * np.outer(sizes, sizes) * rng.lognormal(0, 1, (4, *demand.shape))
+    loads = ecmp_loads(topology, series)
+    loads[2] = 0
+    together, _ = estimate_demands(topology, MeasuredLoads("loads", loads, (0, 1, 2, 3)))
+    np.testing.assert_allclose(ecmp_loads(topology, together.matrices), loads, 0.03, atol=10)
+    for snapshot in (0, 1, 3):
+        alone, _ = estimate(topology, loads[snapshot])
+        errors = [np.abs(m - series[snapshot]).sum() for m in (together.matrices[snapshot], alone)]
+        assert errors[0] < errors[1] + 0.05 * series[snapshot].sum()

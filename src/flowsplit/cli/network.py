@@ -21,6 +21,10 @@ def network(
         ),
     ] = None,
     total: options.TotalOption = None,
+    percentile: Annotated[
+        float | None,
+        Option(metavar="95", help="Of a series, plan for this percentile instead of the peak."),
+    ] = None,
     capacity: options.CapacityOption = None,
     weights: options.WeightsOption = None,
     area: options.AreaOption = None,
@@ -39,7 +43,7 @@ def network(
             "--scheme",
             metavar="NAME[:key=value,...]",
             help="shortest, ecmp, weights (better link costs; try weights:changes=5), dmlb, rr, "
-            "esb or optimal. Repeatable. "
+            "esb, optimal or your own module:Class. Repeatable. "
             "Default: shortest, ecmp, dmlb and optimal.",
         ),
     ] = None,
@@ -54,12 +58,42 @@ def network(
     fail: Annotated[
         list[str] | None,
         Option(
-            metavar="A-B", help="This link is down. An address names one of several. Repeatable."
+            "--fail",
+            metavar="A-B|A",
+            help="What if this link or router fails? An address names one of several. Repeatable.",
+        ),
+    ] = None,
+    drain: Annotated[
+        list[str] | None,
+        Option("--drain", metavar="A-B|A", help="What if it gets the highest cost? Repeatable."),
+    ] = None,
+    costs: Annotated[
+        list[str] | None,
+        Option(
+            "--cost", metavar="A-B=N", help="What if A's interface to B gets this cost? Repeatable."
+        ),
+    ] = None,
+    growth: Annotated[
+        str | None,
+        Option("--growth", metavar="30%", help="What if all traffic grows by this much?"),
+    ] = None,
+    routes: Annotated[
+        list[str] | None,
+        Option("--route", metavar="A-B", help="Which way does traffic go from A to B? Repeatable."),
+    ] = None,
+    upgrades: Annotated[
+        str | None,
+        Option(
+            "--upgrades", metavar="80%", help="Which links need more capacity, to stay within this?"
         ),
     ] = None,
     failures: Annotated[
         str,
-        Option(metavar="WHICH", help="Single failures to try: auto, all, none or the busiest N."),
+        Option(
+            "--failures",
+            metavar="WHICH",
+            help="Single failures to try: auto, all, none or the busiest N.",
+        ),
     ] = "auto",
     users: Annotated[
         bool, Option("--users", help="Also simulate TCP users: loss, goodput, fairness, delay.")
@@ -80,6 +114,7 @@ def network(
     \b
     Example:
       flowsplit network ospf.txt --links links.csv --scheme weights:changes=5
+      flowsplit network ospf.txt --links links.csv --drain core --growth 30%
       flowsplit network --demands hotspot:FR --total 40G --report geant.html
     """
     from flowsplit.network.analysis import route_network

@@ -3,9 +3,11 @@
 import importlib
 import inspect
 import math
+import sys
 import types
 import typing
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 from flowsplit.core.errors import InputError, known_name, unknown
@@ -50,6 +52,19 @@ def load(reference: str) -> Any:
     """The object at `package.module:name`, so that registries import only what is used."""
     module, _, name = reference.partition(":")
     return getattr(importlib.import_module(module), name)
+
+
+def load_own(kind: str, reference: str) -> Any:
+    """`load` for a user's own policy or scheme, whose module may be in the working directory."""
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))  # last, so that it shadows nothing installed
+    try:
+        return load(reference)
+    except (ImportError, AttributeError, SyntaxError, TypeError, ValueError) as error:
+        raise InputError(
+            f"cannot load the {kind} {reference}: {error}",
+            fix="Name module:Class, with the module in this directory or installed.",
+        ) from None
 
 
 def configure(factory: Callable[..., T], options: Mapping[str, str], *arguments: object) -> T:

@@ -1,21 +1,13 @@
-"""Demands from the loads on links: tomogravity.
+"""Demands from the loads on links, and how well they explain those."""
 
-Many matrices give the same loads. Zhang, Roughan, Duffield and Greenberg (2003) take the one that
-is nearest to a gravity model, in which each pair's demand is in proportion to what its source
-sends and its target receives. They read those totals from the network's edge. Few operators'
-tables have them, so here they too are fitted to the loads. Nearness is relative entropy, which
-keeps every demand positive.
-"""
-
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
 
 from flowsplit.core.arrays import Floats
-from flowsplit.core.errors import InputError
+from flowsplit.core.errors import InputError, within
 from flowsplit.core.results import PLOT_ONLY
 from flowsplit.inputs.ospf.gaps import some_of
 from flowsplit.inputs.topology.demands import (
@@ -35,19 +27,11 @@ from flowsplit.network.exits import (
 )
 from flowsplit.network.scheme import TooLargeError
 from flowsplit.network.shortest import routing_matrix
+from flowsplit.network.tomogravity import tomogravity
 
 MAX_ESTIMATED_NODES = 1500  # every pair's paths are held in memory: some 500 MB at this size
 
-# Rates are in units of the mean counter.
-_IDLE = 1e-6  # stands for a counter of 0, whose logarithm is needed
-# How much a counter may be missed, as a part of it, to keep its demands a factor of e nearer to
-# gravity. Without some slack, counters that contradict each other have no solution.
-_SLACK = 1e-3
-# The pull of each total towards its node's share of capacity. It decides only what no counter does.
-_PULL = 1e-4
 _NOTABLE_MISS = 0.05  # of a link's capacity: polls that are not simultaneous explain less
-_ITERATIONS = 300  # of each of the two fits: seconds, on the largest networks
-_LARGEST_EXPONENT = 40.0  # keeps a wild trial step of the solver finite
 
 
 @dataclass(frozen=True)
@@ -74,12 +58,15 @@ def demands_for(source: DemandsLike, topology: Topology) -> tuple[Demands, LoadF
 
 
 def demands_with_internet(
-    source: DemandsLike, topology: Topology
+    source: DemandsLike, topology: Topology, percentile: float | None = None
 ) -> tuple[Demands, LoadFit | None]:
-    """As `demands_for`, but between the nodes of `with_internet(topology)`."""
+    """As `demands_for`, but between the nodes of `with_internet(topology)`. A `percentile` caps
+    each counter, or else each pair's demand."""
     measured = topology.measured
     if measured and source is None:
-        return estimate_demands(topology, measured)
+        rates, notes = _capped(measured.rates, percentile, "link's load")
+        demands, fit = estimate_demands(topology, measured._replace(rates=rates))
+        return replace(demands, assumptions=notes), fit
     network = with_internet(topology)
     is_file = isinstance(source, str | Path) and Path(source).exists()
     demands = make_demands(source, network if is_file else topology)
@@ -91,10 +78,31 @@ def demands_with_internet(
         if not demands.matrices[:, :, routers:].any():
             between = demands.matrices[:, :routers, :routers]
             demands = replace(demands, matrices=bound_for_internet(network, between))
+    matrices, notes = _capped(demands.matrices, percentile, "pair's demand")
     if measured:
-        note = f"The loads in {measured.name} are not used, since the demands are given."
-        demands = replace(demands, assumptions=(*demands.assumptions, note))
-    return demands, None
+        notes += (f"The loads in {measured.name} are not used, since the demands are given.",)
+    return replace(demands, matrices=matrices, assumptions=(*demands.assumptions, *notes)), None
+
+
+def _capped(series: Floats, percentile: float | None, what: str) -> tuple[Floats, tuple[str, ...]]:
+    """The series with no value above the percentile of its own kind, and a note on that.
+
+    As in billing, the percentile is the highest value that is left once the top ones are dropped.
+    """
+    if percentile is None:
+        return series, ()
+    within("the percentile", percentile, 50, 100)
+    if len(series) == 1:
+        fix = "Give loads with a column of times, or a directory of demands."
+        raise InputError("--percentile needs a series, and there is one snapshot", fix=fix)
+    polls = np.count_nonzero(~np.isnan(series), axis=0, keepdims=True)
+    kept = np.maximum(np.ceil(polls * percentile / 100).astype(np.int64), 1)
+    cap = np.take_along_axis(np.sort(series, axis=0), kept - 1, axis=0)  # NaN sorts last
+    note = (
+        f"Each {what} is capped at its percentile {percentile:g},"
+        f" which lowers up to {(polls - kept).max():,} of {len(series):,} snapshots."
+    )
+    return np.minimum(series, cap), (note,)
 
 
 def estimate_demands(topology: Topology, measured: MeasuredLoads) -> tuple[Demands, LoadFit]:
@@ -113,16 +121,14 @@ def estimate_demands(topology: Topology, measured: MeasuredLoads) -> tuple[Deman
     matrices = empty_series(len(measured.times), network)
     estimated = np.zeros(measured.rates.shape)
     by_gravity = np.zeros(measured.rates.shape)
-    for snapshot, rates in enumerate(_without_gaps(measured)):
-        usable = np.flatnonzero(~np.isnan(rates) & on_a_route)
-        if unit := rates[usable].sum() / max(len(usable), 1):
-            counters = np.maximum(rates[usable] / unit, _IDLE)
-            counted = crossing[usable].tocsc()  # by pair, products take half the time
-            gravity = _fit_gravity(counted, counters, shares, possible)
-            demand = _nearest(counted, counters, gravity) * unit
-            matrices[snapshot] = demand.reshape(size, size).T
-            estimated[snapshot] = crossing @ demand
-            by_gravity[snapshot] = crossing @ gravity * unit
+    rates = _without_gaps(measured)
+    usable = np.flatnonzero(~np.isnan(rates[0]) & on_a_route)
+    busy = np.flatnonzero(rates[:, usable].any(axis=1))
+    fits = tomogravity(crossing[usable], rates[busy][:, usable], shares, possible)
+    for snapshot, (gravity, demand) in zip(busy, fits, strict=True):
+        matrices[snapshot] = demand.reshape(size, size).T
+        estimated[snapshot] = crossing @ demand
+        by_gravity[snapshot] = crossing @ gravity
     demands = Demands(f"estimated from {measured.name}", matrices, measured.times)
     return demands, _fit(topology, measured, estimated, by_gravity)
 
@@ -154,64 +160,6 @@ def _without_gaps(measured: MeasuredLoads) -> Floats:
         polled = ~missed[:, channel]
         rates[:, channel] = np.interp(times, times[polled], rates[polled, channel])
     return rates
-
-
-def _fit_gravity(
-    crossing: sparse.csc_array, counters: Floats, shares: Floats, possible: Floats
-) -> Floats:
-    """The gravity model, by pair, whose loads are nearest to the counters."""
-    size = len(shares)
-    guess = np.log(np.maximum(shares, _IDLE))
-    by_shares = crossing @ (np.outer(shares, shares) * possible).ravel()
-    guess += np.log(counters.sum() / by_shares.sum()) / 2
-    start = np.tile(guess, 2)
-
-    def model(logarithms: Floats) -> Floats:
-        received, sent = np.split(_exp(logarithms), 2)
-        matrix: Floats = np.outer(received, sent) * possible
-        return matrix
-
-    def misfit(logarithms: Floats) -> tuple[float, Floats]:
-        matrix = model(logarithms)
-        loads = crossing @ matrix.ravel() + _IDLE
-        slopes = matrix * (crossing.T @ (1 - counters / loads)).reshape(size, size)
-        drift = logarithms - start
-        value = (loads - counters * np.log(loads / counters)).sum() + _PULL * (drift @ drift) / 2
-        return value, np.concatenate([slopes.sum(axis=1), slopes.sum(axis=0)]) + _PULL * drift
-
-    return model(_minimise(misfit, start)).ravel()
-
-
-def _nearest(crossing: sparse.csc_array, counters: Floats, prior: Floats) -> Floats:
-    """The demands nearest to `prior` that give the counters.
-
-    They are the prior times a factor for each counter on their paths. Those factors' logarithms
-    minimise the problem's dual.
-    """
-    scale = 1 / np.sqrt(counters + crossing @ prior)  # so that the dual is as steep along each
-
-    def demands(scaled: Floats) -> Floats:
-        return prior * _exp(crossing.T @ (scaled * scale))
-
-    def dual(scaled: Floats) -> tuple[float, Floats]:
-        logarithms = scaled * scale
-        demand = demands(scaled)
-        value = demand.sum() - counters @ (logarithms - _SLACK * logarithms**2 / 2)
-        return value, (crossing @ demand - counters * (1 - _SLACK * logarithms)) * scale
-
-    return demands(_minimise(dual, np.zeros(len(counters))))
-
-
-def _exp(exponents: Floats) -> Floats:
-    return np.exp(np.minimum(exponents, _LARGEST_EXPONENT))
-
-
-def _minimise(function: Callable[[Floats], tuple[float, Floats]], start: Floats) -> Floats:
-    from scipy.optimize import minimize
-
-    options = {"maxiter": _ITERATIONS}
-    found: Floats = minimize(function, start, jac=True, method="L-BFGS-B", options=options).x
-    return found
 
 
 def _fit(

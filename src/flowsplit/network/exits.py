@@ -2,26 +2,33 @@
 
 A change of cost, or a failure, can make another exit the nearest. So the Internet is one more node,
 and each exit has a link to it whose cost is that exit's external metric. Those links come last,
-never fill, never fail, and keep their costs.
+never fill, and keep their costs.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from flowsplit.core.arrays import Bools, Floats
+from flowsplit.core.arrays import Bools, Floats, Ints
 from flowsplit.inputs.ospf.gaps import some_of
+from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.graph import Areas, LinkInterface, Topology
-from flowsplit.network.shortest import routing_matrix
+from flowsplit.network.shortest import reachable, routing_matrix
 
 INTERNET = "internet"
 
 _BOUNDLESS = 1e9  # times the fastest link
 
 
-def checked_exits(topology: Topology) -> Topology:
-    """The topology, with a warning where a change of exit cannot be foreseen."""
+def with_exits(topology: Topology, names: Sequence[str]) -> Topology:
+    """The topology with these routers, and no others, as equally good exits, and with a warning
+    where a change of exit cannot be foreseen. The one name `none` means no exits, and no name
+    leaves those that it has."""
+    if routers := [name.strip() for group in names for name in group.split(",")]:
+        with located("", "exits"):
+            exits = {} if routers == ["none"] else {topology.index(name): 1.0 for name in routers}
+        topology = replace(topology, exits=exits, possible_exits=())
     areas = topology.areas
     if len(topology.possible_exits) > 1:
         warning = (
@@ -48,6 +55,7 @@ def describe_exits(topology: Topology) -> list[str]:
     sentences = [
         f"Traffic for the Internet takes the best of the exits {_names(topology, topology.exits)}."
         f" Unless the demands name '{INTERNET}', that is all which goes to a router's present exit."
+        " What an exit sends into the network comes in at another if that exit is cut off."
     ]
     leaves_itself = to_own_exit(with_internet(topology)).diagonal()
     if spares := [router for router in topology.exits if not leaves_itself[router]]:
@@ -73,6 +81,7 @@ def with_internet(topology: Topology) -> Topology:
         return topology
     exits = np.array(list(topology.exits))
     count = len(exits)
+    assumed = topology.capacity_assumed
     areas = topology.areas
     if areas:  # the Internet is one more area, and the exits are its border routers
         outside = areas.of_link.max() + 1
@@ -91,8 +100,7 @@ def with_internet(topology: Topology) -> Topology:
         interfaces=topology.interfaces and (*topology.interfaces, *[LinkInterface()] * count),
         areas=areas,
         exit_links=count,
-        capacity_assumed=None,
-        positions=None,
+        capacity_assumed=None if assumed is None else np.pad(assumed, (0, count)),
         demand=None,
         measured=None,
     )
@@ -100,9 +108,11 @@ def with_internet(topology: Topology) -> Topology:
 
 def without_internet(network: Topology) -> Topology:
     """The routers' own links again."""
+    if not network.exit_links:
+        return network
     own = network.only(np.arange(len(network.source)) < network.own_links)
     areas = own.areas and own.areas._replace(home=own.areas.home[:-1], border=own.areas.border[:-1])
-    return replace(own, nodes=own.nodes[:-1], areas=areas, exit_links=0)
+    return replace(own, nodes=own.nodes[:-1], areas=areas)
 
 
 def exit_shares(network: Topology) -> Floats:
@@ -134,3 +144,39 @@ def ending_at_exits(network: Topology, matrices: Floats) -> Floats:
     routers = np.arange(between.shape[1])
     between[:, routers, routers] = 0
     return between
+
+
+def entering_elsewhere(network: Topology, matrices: Floats) -> Floats:
+    """The demands after a failure. What came from the Internet by an exit that can no longer bring
+    it comes by the exit that its target now uses, as replies do behind NAT and mostly under BGP."""
+    if not network.exit_links:
+        return matrices
+    exits = np.array(list(network.exits))
+    has_line = np.isin(exits, network.source[network.own_links :])
+    can_bring = reachable(network)[exits, :-1] & has_line[:, None]
+    if can_bring.all():
+        return matrices
+    shares = exit_shares(network)
+    displaced = np.where(~can_bring & shares.any(axis=1), matrices[:, exits, :-1], 0.0)
+    moved = matrices.copy()
+    moved[:, exits, :-1] -= displaced
+    moved[:, :-1, :-1] += displaced.sum(axis=1, keepdims=True) * shares.T
+    routers = np.arange(len(shares))
+    moved[:, routers, routers] = 0
+    return moved
+
+
+def parting_exits(network: Topology, outages: Sequence[Ints]) -> list[int]:
+    """The places among `outages` of those that cut one exit off from another."""
+    if not network.exit_links:
+        return []
+    exits = np.array(list(network.exits))
+    pairs = np.add.outer(np.arange(len(exits)) * len(network.nodes), exits).ravel()
+    on_a_route = routing_matrix(network, exits)[:, pairs].sum(axis=1) > 0
+
+    def joined(topology: Topology) -> int:
+        return int(reachable(topology)[np.ix_(exits, exits)].sum())
+
+    whole = joined(network)
+    suspects = (n for n, links in enumerate(outages) if on_a_route[links].any())
+    return [n for n in suspects if joined(network.without(outages[n])) < whole]

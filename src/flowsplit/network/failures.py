@@ -1,7 +1,8 @@
-"""Single failures: one interface goes down, and the scheme routes what still has a path."""
+"""Single failures: one interface or router goes down, and the scheme routes what is left."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,17 +10,22 @@ from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.errors import InputError
 from flowsplit.core.results import Progress, no_progress
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.network.scheme import Scheme, peak
-from flowsplit.network.shortest import Shortest, reachable
+from flowsplit.network.exits import entering_elsewhere, parting_exits
+from flowsplit.network.scheme import Scheme
+from flowsplit.network.shortest import Ecmp, Shortest, reachable
+
+_ROUNDING = 1e-9  # of the whole demand
 
 
 @dataclass(frozen=True)
 class Failure:
     source: str
-    target: str
+    target: str  # empty if the router `source` fails
     max_utilisation: float
     unreachable: float  # bit/s that the failure leaves without a path
     label: str = ""  # for people: with routers' names, and what tells it from parallel links
+    busiest: str = ""  # the label of the link that has `max_utilisation`
+    overflow: float = 0.0  # bit/s beyond that link's capacity
 
 
 def parse_failures(choice: str | int) -> int | None:
@@ -90,15 +96,55 @@ def reroute_failures(
     topology: Topology, demand: Floats, chosen: list[Ints], progress: Progress = no_progress
 ) -> list[Failure]:
     """`try_failures` for ECMP with whole-number weights. Only the routes that change are redone."""
+    return _worst_first(list(_rerouted(topology, demand, chosen, progress)))
+
+
+def router_failures(
+    topology: Topology, demand: Floats, routers: Ints, *, reroute: bool
+) -> list[Failure]:
+    """The result under ECMP of each router's failure, the worst first.
+
+    A router's own traffic does not count as cut off, unless it is the only exit.
+    """
+    chosen = [np.flatnonzero((topology.source == r) | (topology.target == r)) for r in routers]
+    outcomes = (_fail(Ecmp(), topology, demand, links, 0) for links in chosen)
+    failures = []
+    for router, failure in zip(
+        routers.tolist(),
+        _rerouted(topology, demand, chosen, no_progress) if reroute else outcomes,
+        strict=True,
+    ):
+        own = demand[:, router].sum() + demand[router].sum()
+        if router in topology.exits:  # what it brings in has gone to another, or is truly lost
+            own = demand[:, router].sum() + demand[router, -1] if topology.exit_links else 0.0
+        lost = failure.unreachable - own
+        failures.append(
+            replace(
+                failure,
+                source=topology.nodes[router],
+                target="",
+                unreachable=float(lost) if lost > _ROUNDING * demand.sum() else 0.0,
+                label=topology.node_label(router),
+            )
+        )
+    return _worst_first(failures)
+
+
+def _rerouted(
+    topology: Topology, demand: Floats, chosen: list[Ints], progress: Progress
+) -> Iterator[Failure]:
     from flowsplit.network.weights.loads import EcmpLoads, LoadCase
 
     loads = EcmpLoads(topology, [LoadCase(demand)])
-    failures = []
-    for links in chosen:
-        worst, stranded = loads.without(links)
-        failures.append(_described(topology, links, float(worst[0]), float(stranded[0])))
-        progress(len(failures) / len(chosen))
-    return _worst_first(failures)
+    parting = parting_exits(topology, chosen)
+    for number, links in enumerate(chosen):
+        if number in parting:
+            yield _fail(Ecmp(), topology, demand, links, 0)
+        else:
+            load, stranded = loads.without(links)
+            use = topology.channels.of_fuller(load[0])
+            yield _described(topology, links, use, float(stranded[0]))
+        progress((number + 1) / len(chosen))
 
 
 def outage_label(topology: Topology, links: Ints) -> str:
@@ -112,13 +158,26 @@ def outage_label(topology: Topology, links: Ints) -> str:
 
 def _fail(scheme: Scheme, topology: Topology, demand: Floats, links: Ints, seed: int) -> Failure:
     left = topology.without(links)
+    demand = entering_elsewhere(left, demand[None])[0]
     routable = np.where(reachable(left), demand, 0.0)
-    worst = peak(left, scheme.route(left, routable, seed).load) if routable.any() else 0.0
-    return _described(topology, links, worst, float((demand - routable).sum()))
+    use = np.zeros(len(topology.source))
+    if routable.any():
+        up = np.delete(np.arange(len(use)), links)
+        use[up] = left.utilisation(scheme.route(left, routable, seed).load)
+    return _described(topology, links, use, float((demand - routable).sum()))
 
 
-def _described(topology: Topology, links: Ints, worst: float, stranded: float) -> Failure:
-    return Failure(*topology.ends(int(links[0])), worst, stranded, outage_label(topology, links))
+def _described(topology: Topology, links: Ints, use: Floats, stranded: float) -> Failure:
+    use[links] = 0
+    busiest = int(use.argmax())
+    return Failure(
+        *topology.ends(int(links[0])),
+        max_utilisation=float(use[busiest]),
+        unreachable=stranded,
+        label=outage_label(topology, links),
+        busiest=topology.link_label(busiest) if use.any() else "",
+        overflow=float(max(use[busiest] - 1, 0) * topology.capacity[busiest]),
+    )
 
 
 def _worst_first(failures: list[Failure]) -> list[Failure]:

@@ -11,6 +11,7 @@ from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.demands import Demands
 from flowsplit.inputs.topology.draft import MAX_RATE
 from flowsplit.inputs.topology.graph import Topology
+from flowsplit.network.exits import entering_elsewhere
 from flowsplit.network.scheme import peak
 from flowsplit.network.shortest import Shortest, reachable
 
@@ -27,11 +28,17 @@ class Unreachable:
 class Offer:
     """The demand, as `matrices[snapshot, source, target]` in bit/s. `total` rescales its peak.
 
-    Models are sized on the `whole` network, so that failed links do not change the demand.
+    Models are sized on the `whole` network, so that failed links do not change the demand. All of
+    it is then multiplied by `growth`.
     """
 
     def __init__(
-        self, topology: Topology, demands: Demands, total: str | float | None, whole: Topology
+        self,
+        topology: Topology,
+        demands: Demands,
+        total: str | float | None,
+        whole: Topology,
+        growth: float = 1.0,
     ) -> None:
         self.name = demands.name
         self.times = demands.times
@@ -40,9 +47,10 @@ class Offer:
         self._topology = topology
         self._shortest: dict[int, Floats] = {}
         offered = self._peak_total()
-        scale = self._scale(demands.relative, total, whole)
-        self.matrices *= scale
-        self.total = offered * scale
+        self.scale = self._scale(demands.relative, total, whole)
+        self.matrices *= self.scale * growth
+        self.total = offered * self.scale * growth
+        self.matrices = entering_elsewhere(topology, self.matrices)
         self.unreachable = self._remove_unreachable()
         if not self.matrices.any():
             raise InputError(
@@ -61,9 +69,10 @@ class Offer:
         lost = self.unreachable
         if not lost.example:
             return []
+        source, target = (self._topology.node_label(self._topology.index(n)) for n in lost.example)
         return [
             f"{show_rate(lost.demand)} of demand between {lost.pairs:,} of the pairs has no path "
-            f"and is left out; the largest is from {lost.example[0]} to {lost.example[1]}."
+            f"and is left out; the largest is from {source} to {target}."
         ]
 
     def _scale(self, relative: bool, total: str | float | None, whole: Topology) -> float:
@@ -77,8 +86,6 @@ class Offer:
             return 1.0
         load = Shortest().route(whole, self.matrices[0], 0).load
         scale = 1 / (peak(whole, load) or 1)
-        if whole is self._topology:
-            self._shortest[0] = load * scale
         self.assumptions.append(
             f"Assumed a total demand of {show_rate(offered * scale)}, which just fills a link "
             "under shortest paths (set it with --total)."

@@ -9,10 +9,11 @@ from flowsplit.core.errors import InputError, known_name
 from flowsplit.core.specs import configure, join_spec, load, split_spec
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.graph import Topology
+from flowsplit.network.own import OwnScheme
 from flowsplit.network.scheme import Limited, Scheme, routing_size
 
 
-class _SchemeEntry(NamedTuple):
+class SchemeEntry(NamedTuple):
     """A scheme's class, and the `routing_size` limits that keep its work to some seconds."""
 
     reference: str
@@ -23,23 +24,35 @@ class _SchemeEntry(NamedTuple):
 
 
 SCHEMES = {
-    "shortest": _SchemeEntry(
+    "shortest": SchemeEntry(
         "flowsplit.network.shortest:Shortest", 3e7, math.inf, follows_exits=True
     ),
-    "ecmp": _SchemeEntry("flowsplit.network.shortest:Ecmp", 3e7, math.inf, follows_exits=True),
-    "weights": _SchemeEntry(
+    "ecmp": SchemeEntry("flowsplit.network.shortest:Ecmp", 3e7, math.inf, follows_exits=True),
+    "weights": SchemeEntry(
         "flowsplit.network.weights.scheme:TunedWeights", 3e7, follows_exits=True
     ),
-    "dmlb": _SchemeEntry("flowsplit.network.dmlb.scheme:Dmlb", 5e4, 30_000, one_area=True),
-    "rr": _SchemeEntry("flowsplit.network.esb.scheme:RoundRobinWaypoints", 5e4, one_area=True),
-    "esb": _SchemeEntry("flowsplit.network.esb.scheme:EdgeStreamBalance", 5e4, one_area=True),
-    "optimal": _SchemeEntry("flowsplit.network.optimal:Optimal", 4e5, 40_000, follows_exits=True),
+    "dmlb": SchemeEntry("flowsplit.network.dmlb.scheme:Dmlb", 5e4, 30_000, one_area=True),
+    "rr": SchemeEntry("flowsplit.network.esb.scheme:RoundRobinWaypoints", 5e4, one_area=True),
+    "esb": SchemeEntry("flowsplit.network.esb.scheme:EdgeStreamBalance", 5e4, one_area=True),
+    "optimal": SchemeEntry("flowsplit.network.optimal:Optimal", 4e5, 40_000, follows_exits=True),
 }
+_OWN_FAILURES_UP_TO = 5e4  # a user's scheme is taken to be as slow as the slowest of ours
 
 
 def scheme_kind(spec: str) -> str:
-    """The name in `NAME[:key=value,...]`."""
-    return known_name("scheme", split_spec(spec)[0].lower(), SCHEMES)
+    """The name in `NAME[:key=value,...]`, which may be a user's `module:Class`."""
+    name = split_spec(spec)[0]
+    module, colon, _ = name.partition(":")
+    if not colon:
+        return known_name("scheme", name.lower(), SCHEMES)
+    if module.lower() in SCHEMES:
+        raise InputError(f"cannot read {name!r}", fix=f"Write options as {module}:key=value.")
+    return name
+
+
+def scheme_entry(spec: str) -> SchemeEntry:
+    kind = scheme_kind(spec)
+    return SCHEMES.get(kind, SchemeEntry(kind, _OWN_FAILURES_UP_TO))
 
 
 def scheme_name(spec: str) -> str:
@@ -50,7 +63,10 @@ def scheme_name(spec: str) -> str:
 def make_scheme(spec: str) -> Scheme:
     kind = scheme_kind(spec)
     with located("", f"scheme {kind}"):
-        scheme: Scheme = configure(load(SCHEMES[kind].reference), split_spec(spec)[1])
+        options = split_spec(spec)[1]
+        if kind not in SCHEMES:
+            return OwnScheme(kind, options)
+        scheme: Scheme = configure(load(SCHEMES[kind].reference), options)
     return scheme
 
 
@@ -61,7 +77,7 @@ def check_limits(
     widest = max(demands, key=lambda demand: routing_size(topology, demand))
     for name, scheme in schemes.items():
         with located("", f"scheme {scheme_kind(name)}"):
-            if topology.areas and SCHEMES[scheme_kind(name)].one_area:
+            if topology.areas and scheme_entry(name).one_area:
                 raise InputError("it works within one OSPF area", fix="Choose one with --area.")
             if isinstance(scheme, Limited):
                 scheme.check(topology, widest)

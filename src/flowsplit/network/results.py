@@ -8,7 +8,9 @@ from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.estimation import LoadFit
 from flowsplit.network.failures import Failure
 from flowsplit.network.offer import Unreachable
-from flowsplit.network.scheme import CostPlan
+from flowsplit.network.scheme import CostPlan, UpgradePlan
+from flowsplit.network.tracing import Route
+from flowsplit.network.whatif import WhatIf
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ class SchemeResult:
     timeline: tuple[tuple[float, float], ...]  # time and maximum utilisation
     links: tuple[LinkLoad, ...]
     costs: CostPlan | None = None  # of `weights`: what to change
+    router_failures: tuple[Failure, ...] = ()  # of `ecmp` and `weights`, the worst first
 
 
 @dataclass(frozen=True)
@@ -98,3 +101,6 @@ class NetworkResult(Result):
     schemes: tuple[SchemeResult, ...]
     topology: Topology = field(metadata=PLOT_ONLY, repr=False, compare=False)
     links: tuple[NamedLink, ...] = ()  # in the order of the schemes' own, if any is known by more
+    what_if: WhatIf | None = None
+    routes: tuple[Route, ...] = ()
+    upgrades: UpgradePlan | None = None

@@ -61,6 +61,29 @@ class CostPlan:
 
 
 @dataclass(frozen=True)
+class Upgrade:
+    """More capacity for one link, in both directions."""
+
+    source: str
+    target: str
+    label: str
+    utilisation: float  # just before this upgrade
+    capacity: float
+    new_capacity: float  # a whole multiple, as with more members in a bundle
+    max_utilisation: float  # of the busiest link after it, with these `changes`
+    changes: tuple[CostChange, ...]  # from today's costs
+
+
+@dataclass(frozen=True)
+class UpgradePlan:
+    limit: float  # the utilisation that no link may pass
+    counted_failures: bool  # whether utilisations are those after the worst single failure
+    tuned: bool  # whether costs may change
+    max_utilisation: float  # before any upgrade
+    steps: tuple[Upgrade, ...]
+
+
+@dataclass(frozen=True)
 class Routing:
     load: Floats  # bit/s on each link
     details: Mapping[str, float] = field(default_factory=dict)  # figures only this scheme has

@@ -18,6 +18,8 @@ from flowsplit.network.scheme import Routing
 _TIE = 1e-12
 # Destinations are routed in batches of this many (destination, link) pairs, which fit a cache.
 _BATCH = 80_000
+_MATRIX_FROM = 10  # snapshots: routing that many takes as long as finding the routing matrix
+_MATRIX_UP_TO = 600  # nodes, whose matrix takes about 100 MB
 
 
 class Trees(NamedTuple):
@@ -144,6 +146,15 @@ class Ecmp:
 
     def route(self, topology: Topology, demand: Floats, seed: int) -> Routing:
         return Routing(_loads(topology, demand, split=True))
+
+
+def ecmp_loads(topology: Topology, demands: Floats) -> Floats:
+    """The load in each snapshot (row) of each link. Demand that has no route is left out."""
+    if len(demands) < _MATRIX_FROM or len(topology.nodes) > _MATRIX_UP_TO:
+        return np.array([_loads(topology, demand, split=True) for demand in demands])
+    by_pair = demands.transpose(2, 1, 0).reshape(-1, len(demands))
+    loads: Floats = (routing_matrix(topology) @ by_pair).T
+    return loads
 
 
 def _first_choices(topology: Topology, taken: Bools) -> tuple[Ints, Ints]:

@@ -1,15 +1,13 @@
 """Policies by name, built in or the user's own."""
 
 import copy
-import sys
 from collections.abc import Callable, Sequence
 from importlib import metadata
-from pathlib import Path
 from typing import Any, TypeAlias, cast
 
 from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.limits import MAX_BINS
-from flowsplit.core.specs import configure, convert, join_spec, listed, load, split_spec
+from flowsplit.core.specs import configure, convert, join_spec, listed, load, load_own, split_spec
 from flowsplit.policies.base import Policy
 from flowsplit.policies.connections.base import ConnectionPolicy
 from flowsplit.policies.selectors import Selector
@@ -115,15 +113,7 @@ def _find(name: str) -> Any:
         return installed[name].load()
     if _canonical(module) in BUILT_IN:
         raise InputError(f"cannot read {name!r}", fix=f"Write options as {module}:key=value.")
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))  # last, so that it shadows nothing installed
-    try:
-        return load(name)
-    except (ImportError, AttributeError, SyntaxError, TypeError, ValueError) as error:
-        raise InputError(
-            f"cannot load the policy {name}: {error}",
-            fix="Name module:Class, with the module in this directory or installed.",
-        ) from None
+    return load_own("policy", name)
 
 
 def _checked(factory: object) -> type[Policy] | type[Selector]:

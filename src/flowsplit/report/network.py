@@ -13,7 +13,8 @@ from flowsplit.network.results import NetworkResult, SchemeResult
 from flowsplit.network.scheme import FULL
 from flowsplit.report.networkcosts import advice, cost_sections, unmeasured_inputs
 from flowsplit.report.networkmap import drawing, loads_of, show_utilisation
-from flowsplit.report.page import Columns, Page, Section, Table, listed_notes, tabulate
+from flowsplit.report.networkquestions import answer_sections, answers, worst_failures
+from flowsplit.report.page import Columns, Page, Table, listed_notes, long_table, tabulate
 
 _BUSIEST_ON_TERMINAL = 6
 _BUSIEST_IN_REPORT = 200
@@ -23,16 +24,17 @@ _WELL_EXPLAINED = 0.05  # counters that are polled at slightly different times d
 
 
 def page(result: NetworkResult) -> Page:
-    """The page, which opens with the costs to change if any were searched for."""
+    """The page, which opens with the answers to any questions, and then the costs to change."""
     tuned = [(scheme, scheme.costs) for scheme in result.schemes if scheme.costs]
-    sections: list[Section] = [
-        section for scheme, plan in tuned for section in cost_sections(result, scheme, plan)
-    ]
+    sections = answer_sections(result)
+    for scheme, plan in tuned:
+        sections += cost_sections(result, scheme, plan)
     sections.append(_summary(result))
     panels = {s.name: (result.topology, loads_of(s)) for s in result.schemes if not s.costs}
-    if panels:
+    if panels and not (result.what_if and list(panels) == ["ecmp"]):  # which is drawn already
         sections += drawing("Where the load is", panels)
-    sections += [*_busiest(result), *_failures(result), *_tcp(result), *_timeline(result)]
+    sections += [*_busiest(result), *_failures(result), *worst_failures(result)]
+    sections += [*_tcp(result), *_timeline(result)]
     if result.warnings:  # a terminal has had them on standard error
         rows = [(warning,) for warning in result.warnings]
         sections.append(Table("Warnings", ("about the input",), rows, html_only=True))
@@ -42,11 +44,14 @@ def page(result: NetworkResult) -> Page:
     if tuned:
         conclusion = [text for scheme, plan in tuned for text in advice(result, scheme, plan)]
         conclusion += [_bound(result), *unmeasured_inputs(result, tuned[0][1]), _estimate(result)]
+    elif answers(result) and len(result.schemes) == 1:
+        conclusion = [_estimate(result)]
     else:
         conclusion = [*_comparison(result), _estimate(result)]
-    paragraphs = [paragraph for paragraph in conclusion if paragraph]
+    paragraphs = [paragraph for paragraph in (*answers(result), *conclusion) if paragraph]
     title = "Link costs" if tuned else "Network load"
-    return Page(title, _subject(result), paragraphs, sections, conclusion_first=bool(tuned))
+    is_answer = bool(tuned or answers(result))
+    return Page(title, _subject(result), paragraphs, sections, conclusion_first=is_answer)
 
 
 def _subject(result: NetworkResult) -> str:
@@ -133,14 +138,11 @@ def _settling(scheme: SchemeResult) -> str:
 
 
 def _cut(result: NetworkResult) -> str:
-    failures = [failure for scheme in result.schemes for failure in scheme.failures]
+    failures = result.schemes[0].failures
     worst = max(failures, key=lambda failure: failure.unreachable, default=None)
     if not (worst and worst.unreachable):
         return ""
-    return (
-        f"Losing {worst.label} leaves {show_rate(worst.unreachable)} without any "
-        "path, whatever the scheme."
-    )
+    return f"Losing {worst.label} leaves {show_rate(worst.unreachable)} without any path."
 
 
 def _summary(result: NetworkResult) -> Table:
@@ -180,22 +182,19 @@ def _busiest(result: NetworkResult) -> list[Table]:
         (topology.link_label(n), show_rate(topology.capacity[n]), *map(show_utilisation, use[n]))
         for n in order.tolist()
     ]
-    first, further = (_overloaded(use[part], 2) for part in np.split(order, [_BUSIEST_ON_TERMINAL]))
-    wide = len(loads) > _SCHEMES_ON_TERMINAL
-    tables = [
-        Table("Busiest links", headers, rows[:_BUSIEST_ON_TERMINAL], html_only=wide, alarms=first)
-    ]
-    if rest := rows[_BUSIEST_ON_TERMINAL:]:
-        caption = "--json lists every link." if len(rows) < len(use) else ""
-        tables.append(
-            Table("Further links", headers, rest, caption, html_only=True, alarms=further)
-        )
-    return tables
+    table = Table(
+        "Busiest links",
+        headers,
+        rows,
+        html_only=len(loads) > _SCHEMES_ON_TERMINAL,
+        alarms=_overloaded(use[order], 2),
+    )
+    return long_table(table, _BUSIEST_ON_TERMINAL, "Further links")
 
 
 def _failures(result: NetworkResult) -> list[Table]:
     tried = [scheme for scheme in result.schemes if scheme.failures]
-    if not tried:
+    if len(tried) < 2:  # then the ranked table says it all
         return []
     rows = []
     peaks = []

@@ -1,7 +1,7 @@
 """A result laid out once, for both the terminal and HTML. Every string is plain text."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from flowsplit.core.charts import Chart
@@ -29,6 +29,20 @@ def tabulate(
     """A table with a row for each item. `look` sets the table's other fields."""
     rows = [[cell(item) for cell in columns.values()] for item in items]
     return Table(title, list(columns), rows, caption, **look)
+
+
+def long_table(table: Table, first: int, title_of_rest: str) -> list[Table]:
+    """The `first` rows, and for a report the rest too. There is no table without rows."""
+    head = replace(table, rows=table.rows[:first])
+    rest = replace(
+        table,
+        title=title_of_rest,
+        rows=table.rows[first:],
+        caption="",
+        html_only=True,
+        alarms={(row - first, column) for row, column in table.alarms},
+    )
+    return [part for part in (head, rest) if part.rows]
 
 
 @dataclass(frozen=True)

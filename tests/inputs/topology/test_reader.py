@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flowsplit.core.errors import InputError
-from flowsplit.inputs.topology.reader import read_topology, without_links
+from flowsplit.inputs.topology.naming import find_named
+from flowsplit.inputs.topology.reader import read_topology
 
 GML = """# a comment
 graph [
@@ -200,9 +201,10 @@ def test_repeated_labels_are_told_apart(read):
     assert read(GML.replace('"C"', '"A"')).nodes == ("A#0", "B", "A#2")
 
 
-def test_failed_links_between_names_with_hyphens(read):
+def test_links_between_names_with_hyphens(read):
     topology = read("from,to\na-1,b-1\nb-1,c\n")
-    assert links(without_links(topology, ["b-1-a-1"])) == links(topology)[2:]
+    assert find_named(topology, "b-1-a-1").both_ways(topology).tolist() == [1, 1, 0, 0]
+    assert find_named(topology, "b-1").is_router
 
 
 @pytest.mark.parametrize(

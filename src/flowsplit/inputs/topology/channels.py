@@ -33,7 +33,11 @@ class Channels(NamedTuple):
         """Each link's utilisation, which is that of the fuller of its channels."""
         if len(self.capacity) == len(load) and (self.receiving == NO_CHANNEL).all():
             return load / self.capacity
-        use = self.members() @ load / self.capacity
+        return self.of_fuller(self.members() @ load)
+
+    def of_fuller(self, channel_load: Floats) -> Floats:
+        """`utilisation`, from the loads of the channels."""
+        use = channel_load / self.capacity
         arriving = np.where(self.receiving == NO_CHANNEL, 0, use[self.receiving])
         fuller: Floats = np.maximum(use[self.sending], arriving)
         return fuller

@@ -229,6 +229,7 @@ class Topology:
             interfaces=tuple(compress(self.interfaces, links)),
             areas=self.areas._replace(of_link=self.areas.of_link[links]) if self.areas else None,
             measured=None,
+            exit_links=int(links[self.own_links :].sum()),
         )
 
 

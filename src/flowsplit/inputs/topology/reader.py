@@ -2,13 +2,10 @@
 
 import math
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import TypeAlias
-
-import numpy as np
 
 from flowsplit.core.errors import InputError, refuse_unused, unknown, within
 from flowsplit.core.units import parse_rate
@@ -16,7 +13,7 @@ from flowsplit.inputs.text import located, read_text
 from flowsplit.inputs.topology.draft import MAX_RATE, WEIGHTS, Draft, finish, reweighted
 from flowsplit.inputs.topology.formats import isis, nodelink, ospf
 from flowsplit.inputs.topology.geant import geant
-from flowsplit.inputs.topology.graph import MAX_FILE_BYTES, Note, Topology
+from flowsplit.inputs.topology.graph import MAX_FILE_BYTES, Topology
 
 # Modules of `formats`, asked in this order. A table of links is whatever the others are not.
 FORMATS = (
@@ -99,71 +96,6 @@ def _with_links(draft: Draft, links: Path, capacity: float | None, rule: str | N
     if topology.measured and has_weights:  # the loads are those of the file's weights
         topology = replace(topology, measured=topology.measured._replace(weight=topology.weight))
     return reweighted(topology, rule)
-
-
-def with_exits(topology: Topology, names: Sequence[str]) -> Topology:
-    """The topology with these routers, and no others, as equally good exits to the Internet.
-    The one name `none` means no exits, and no name leaves those that it has."""
-    routers = [name.strip() for group in names for name in group.split(",")]
-    if not routers:
-        return topology
-    with located("", "exits"):
-        exits = {} if routers == ["none"] else {topology.index(name): 1.0 for name in routers}
-    return replace(topology, exits=exits, possible_exits=())
-
-
-def without_links(topology: Topology, failed: Sequence[str]) -> Topology:
-    """Take out both directions of a link for each in `failed`: `A-B`, `A-B (INTERFACE)` or an
-    interface's address. Of parallel links, `A-B` takes the first, with a warning."""
-    up = np.ones(len(topology.source), np.bool_)
-    labels = []
-    alternatives = []
-    for spec in failed:
-        with located("", "fail"):
-            working = [n for n in _links_named(topology, spec.strip()) if up[n]]
-        if not working:
-            raise InputError(f"there is no working link {spec}", fix="Name two neighbours.")
-        link, *parallel = working
-        up &= topology.circuits != topology.circuits[link]
-        labels.append(topology.link_label(link, "-"))
-        alternatives.append(parallel)
-    if up.all():
-        return topology
-    if not up.any():
-        raise InputError("every link has failed", fix="Leave at least one.")
-    notes = (*topology.notes, Note("links", f"Failed: {', '.join(labels)}."))
-    warnings = list(topology.warnings)
-    for spec, label, parallel in zip(failed, labels, alternatives, strict=True):
-        if others := " or ".join(f"'{topology.link_label(n, '-')}'" for n in parallel if up[n]):
-            warnings.append(f"--fail {spec} took {label} alone. For another, give {others}.")
-    return replace(topology.only(up), notes=notes, warnings=tuple(warnings))
-
-
-def _links_named(topology: Topology, spec: str) -> list[int]:
-    """The links that `spec` may mean, in one direction."""
-    links = range(len(topology.source))
-    if by_address := [n for n in links if spec and topology.interface(n).address == spec]:
-        return by_address
-    marked = re.fullmatch(r"(.+?) *\((.+)\)", spec)
-    if marked and any(")" in name for name in (*topology.nodes, *topology.hostnames.values())):
-        marked = None  # the brackets may belong to a router's name
-    a, b = _ends(topology, marked[1] if marked else spec)
-    forward = np.flatnonzero((topology.source == a) & (topology.target == b))
-    backward = np.flatnonzero((topology.source == b) & (topology.target == a))
-    between: list[int] = (forward if len(forward) else backward).tolist()
-    if not marked:
-        return between
-    return [n for n in between if topology.link_label(n).endswith(f"({marked[2]})")]
-
-
-def _ends(topology: Topology, spec: str) -> tuple[int, int]:
-    """The two nodes in `A-B`. Names may hold hyphens, so every place to cut is tried."""
-    cuts = [(spec[: cut.start()], spec[cut.end() :]) for cut in re.finditer("[-,]", spec)]
-    known = [cut for cut in cuts if None not in map(topology.find, cut)]
-    if len(known or cuts) != 1:
-        raise InputError(f"cannot tell which link {spec!r} is", fix="Write its ends as A-B or A,B.")
-    a, b = (known or cuts)[0]
-    return topology.index(a), topology.index(b)
 
 
 def _from_file(path: Path, area: str | int | None, process: str | int | None) -> Draft:

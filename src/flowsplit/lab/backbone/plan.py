@@ -13,7 +13,7 @@ from flowsplit.core.units import parse_time, show_time
 from flowsplit.inputs.ospf.database import MAX_COST
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.inputs.topology.reader import without_links
+from flowsplit.inputs.topology.naming import find_named
 from flowsplit.lab.backbone.network import MAX_CIRCUITS, MAX_ROUTERS
 from flowsplit.lab.backbone.result import BackboneFault
 from flowsplit.network.registry import scheme_kind
@@ -100,8 +100,6 @@ def _fault(topology: Topology, end: float, kind: str, spec: str) -> BackboneFaul
 
 
 def links_named(topology: Topology, name: str) -> list[int]:
-    """Those that `network --fail NAME` takes down. Each carries its number as its delay there."""
-    numbers = np.arange(len(topology.source), dtype=np.float64)
-    left = without_links(replace(topology, delay=numbers), [name]).delay
-    links: list[int] = np.setdiff1d(numbers, left).astype(np.int64).tolist()
+    """Those that `network --fail NAME` takes down."""
+    links: list[int] = np.flatnonzero(find_named(topology, name).both_ways(topology)).tolist()
     return links

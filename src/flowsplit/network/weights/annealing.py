@@ -43,6 +43,7 @@ SCHEDULE = np.dtype(
         ("squarings", np.int64),  # p is 2 to this power
         ("price", np.float64),  # of each changed cost, as a part of the peak
         ("stride", np.float64),  # a step of cost that is in proportion to the given ones
+        ("lowest_cost", np.float64),
         ("highest_cost", np.float64),
         ("most_changes", np.int64),
         ("changes", np.int64),  # how many costs differ from the given ones
@@ -57,10 +58,11 @@ class Annealing(NamedTuple):
     """The search's state. Cases fall into groups, such as with a failure, each with its peak."""
 
     schedule: Records  # one record
-    given: Floats  # these four are by interface
+    given: Floats  # these five are by interface
     costs: Floats
     best: Floats
     free: Bools
+    twin: Ints  # the next in a ring of interfaces that change together; mostly itself
     capacity: Floats  # by channel
     first_case: Ints  # of each group, and last the number of cases
     ceiling: Floats  # by group: the peak under the given costs, which no result may pass
@@ -68,7 +70,7 @@ class Annealing(NamedTuple):
     peak: Floats  # by group
     total_heat: Floats  # by group
     heat: Floats  # by case and then channel: (utilisation / reference) ** p
-    chain: Records  # room for two entries a change
+    chain: Records  # the old cost of each interface that this move has changed
 
 
 @bare_kernel
@@ -115,8 +117,7 @@ def _move(
         interface, cost = _propose(graph, tables, scratch, state, draws)
         if interface == NO_INTERFACE or not state.free[interface] or cost == state.costs[interface]:
             break
-        is_new = state.costs[interface] == state.given[interface]
-        if is_new and schedule.changes >= schedule.most_changes:
+        while schedule.changes + _unchanged_twins(state, interface) > schedule.most_changes:
             other = _any_changed(state, draws)
             _change(graph, tables, scratch, state, other, state.given[other])
         _change(graph, tables, scratch, state, interface, cost)
@@ -145,7 +146,7 @@ def _propose(
         hot = first + pick_weighted(draws, state.heat[first:], state.total_heat[group])
         case, channel = divmod(hot, channels)
         interface, cost = relieve(graph, tables, scratch, draws, case, channel, stride)
-    return interface, min(max(cost, 1), schedule.highest_cost)
+    return interface, min(max(cost, schedule.lowest_cost), schedule.highest_cost)
 
 
 @part
@@ -160,6 +161,19 @@ def _any_changed(state: Annealing, draws: RandomNumbers) -> int:
 
 
 @part
+def _unchanged_twins(state: Annealing, interface: int) -> int:
+    """How many of the interface and its twins have their given costs."""
+    count = 0
+    twin = interface
+    while True:
+        if state.costs[twin] == state.given[twin]:
+            count += 1
+        twin = int(state.twin[twin])
+        if twin == interface:
+            return count
+
+
+@part
 def _change(
     graph: EdgeLists,
     tables: RouteTables,
@@ -168,12 +182,21 @@ def _change(
     interface: int,
     cost: float,
 ) -> None:
+    """Give the cost to the interface and its twins. If it is the given one, each gets its own."""
     schedule = state.schedule[0]
-    state.chain[schedule.chained].interface = interface
-    state.chain[schedule.chained].cost = state.costs[interface]
-    schedule.chained += 1
-    _record_cost(state, interface, cost)
-    set_cost(graph, tables, scratch, interface, cost)
+    restores = cost == state.given[interface]
+    twin = interface
+    while True:
+        new = state.given[twin] if restores else cost
+        if new != state.costs[twin]:
+            state.chain[schedule.chained].interface = twin
+            state.chain[schedule.chained].cost = state.costs[twin]
+            schedule.chained += 1
+            _record_cost(state, twin, new)
+            set_cost(graph, tables, scratch, twin, new)
+        twin = int(state.twin[twin])
+        if twin == interface:
+            return
 
 
 @part

@@ -76,12 +76,12 @@ class EcmpLoads:
             return self.peaks()
 
     def without(self, links: Ints) -> tuple[Floats, Floats]:
-        """`peaks_without`, and the demand in each case that would have no route."""
+        """Each case's loads by channel, and its demand with no route, if these links failed."""
         stranded = np.zeros(len(self.tables.load))
         with self._trial():
             self._fail(links)
             rerouting.add_stranded(self.tables, stranded)
-            return self.peaks(), stranded
+            return self.tables.load.copy(), stranded
 
     def _apply(self, costs: Floats) -> None:
         for interface in np.flatnonzero(costs != self.costs).tolist():

@@ -1,13 +1,13 @@
 """`--scheme weights`: ECMP, with link costs that are chosen for the demands."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from flowsplit.core.arrays import Bools, Floats, Ints
-from flowsplit.core.errors import within
+from flowsplit.core.errors import InputError, within
 from flowsplit.core.results import Progress, no_progress, part_of
-from flowsplit.inputs.topology.channels import NO_CHANNEL
 from flowsplit.inputs.topology.graph import MAX_LINKS, Topology, plain_weight
 from flowsplit.network.scheme import (
     FULL,
@@ -22,6 +22,7 @@ from flowsplit.network.scheme import (
 from flowsplit.network.shortest import Ecmp
 from flowsplit.network.weights.assessment import MOST_ENTRIES, Assessment, Assessor
 from flowsplit.network.weights.bottlenecks import only_ways, set_aside
+from flowsplit.network.weights.constraints import Constraints
 from flowsplit.network.weights.loads import EcmpLoads, LoadCase, exact, interface_costs
 from flowsplit.network.weights.ordering import safest_steps
 from flowsplit.network.weights.search import CostSearch
@@ -31,18 +32,34 @@ _TIED = 1.01  # utilisations within this ratio are as good as each other
 
 class TunedWeights:
     """The scheme. `changes` limits how many interfaces get a new cost. With `failures`, the worst
-    single failure counts as much as the intact network. `effort` multiplies the work."""
+    single failure counts as much as the intact network. `effort` multiplies the work. The links
+    and routers in `keep`, joined by `+`, keep their costs. With `symmetric`, a link that changes
+    gets one cost in both directions. New costs are from `min_cost` to `max_cost`."""
 
     def __init__(
-        self, changes: int | None = None, failures: bool = False, effort: float = 1.0
+        self,
+        changes: int | None = None,
+        failures: bool = False,
+        effort: float = 1.0,
+        keep: str = "",
+        symmetric: bool = False,
+        min_cost: int = 1,
+        max_cost: int | None = None,
     ) -> None:
         within("changes", changes or 0, 0, MAX_LINKS)
         within("effort", effort, 0.001, 1000)
-        self._changes = changes
+        within("min_cost", min_cost, 1, math.inf)
+        within("max_cost", min_cost if max_cost is None else max_cost, min_cost, math.inf)
+        if symmetric and changes == 1:
+            raise InputError("a symmetric change is two changes", fix="Give changes=2 or more.")
+        kept = tuple(keep.split("+")) if keep else ()
+        self._constraints = Constraints(changes, kept, symmetric, min_cost, max_cost)
         self._failures = failures
         self._effort = effort
 
     def check(self, topology: Topology, demand: Floats) -> None:
+        within("min_cost", self._constraints.min_cost, 1, topology.max_cost - 1)
+        self._constraints.free(topology)  # which refuses a name that it does not know
         if (size := routing_size(topology, demand)) > MOST_ENTRIES:
             raise TooLargeError(
                 f"destinations times links are {size:,}, and the search takes {MOST_ENTRIES:,}",
@@ -70,7 +87,9 @@ class TunedWeights:
         after = assessor.assess(weight, failures=True)
         use = _peak_utilisations(assessor, weight)
         stuck = np.zeros(len(use), np.bool_)
-        if self._changes != 0 and (only_way[use.argmax()] or after.peak * FULL >= before.peak):
+        if self._constraints.changes != 0 and (
+            only_way[use.argmax()] or after.peak * FULL >= before.peak
+        ):
             stuck = only_way | (use * _TIED >= use.max())
             rest = Assessor(set_aside(topology, stuck), demands)
             given = rest.assess(topology.weight, failures=self._failures)
@@ -110,8 +129,9 @@ class TunedWeights:
         self, assessor: Assessor, given: Assessment, seed: int, progress: Progress
     ) -> tuple[Floats, list[LoadCase]]:
         """The best weights by link, and the snapshots that mattered most."""
-        search = CostSearch(assessor, given, self._changes, self._failures, seed)
-        found = None if self._changes == 0 else search.run(self._effort, progress)
+        search = CostSearch(assessor, given, self._constraints, self._failures, seed)
+        may_change = self._constraints.changes != 0
+        found = search.run(self._effort, progress) if may_change else None
         return _checked_weights(assessor.topology, assessor.demands, found), search.cases()
 
     def _is_no_worse(self, new: Assessment, old: Assessment) -> bool:
@@ -122,12 +142,7 @@ class TunedWeights:
 
 def _peak_utilisations(assessor: Assessor, weight: Floats) -> Floats:
     """Each link's utilisation under these weights, in its own worst snapshot."""
-    channels = assessor.topology.channels
-    batches = assessor.batches(weight, assessor.demands)
-    use = np.max([loads.tables.load.max(axis=0) for loads in batches], axis=0) / channels.capacity
-    arriving = np.where(channels.receiving == NO_CHANNEL, 0, use[channels.receiving])
-    fuller: Floats = np.maximum(use[channels.sending], arriving)
-    return fuller
+    return assessor.topology.channels.of_fuller(assessor.peak_loads(weight))
 
 
 def _highest(utilisation: Floats, links: Bools) -> float:

@@ -13,12 +13,12 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.core.results import Progress
-from flowsplit.inputs.ospf.database import MAX_COST
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.network.scheme import FULL
 from flowsplit.network.shortest import distances
 from flowsplit.network.weights import annealing
 from flowsplit.network.weights.assessment import MOST_ENTRIES, Assessment, Assessor
+from flowsplit.network.weights.constraints import Constraints
 from flowsplit.network.weights.loads import EcmpLoads, LoadCase, exact, interface_costs
 from flowsplit.network.weights.proposals import RandomNumbers
 
@@ -61,20 +61,29 @@ class CostSearch:
     """The search. Costs are by interface, and `given` is the assessment of the present ones."""
 
     def __init__(
-        self, assessor: Assessor, given: Assessment, changes: int | None, failures: bool, seed: int
+        self,
+        assessor: Assessor,
+        given: Assessment,
+        constraints: Constraints,
+        failures: bool,
+        seed: int,
     ) -> None:
         self._assessor = assessor
         self._topology = assessor.topology
         self._failures = failures
         self._rng = np.random.default_rng(seed)
         costs = interface_costs(self._topology)
-        self._free = costs != MAX_COST  # such a link has been drained on purpose
-        own = len(costs) - self._topology.exit_links
-        self._free[own:] = False
-        own_costs = exact(costs[:own]) if changes else _whole_numbers(costs[:own])
-        self._start = np.append(own_costs, costs[own:])
+        self._free = constraints.free(self._topology)
+        self._groups = constraints.groups(self._topology)
+        self._start = exact(costs)
+        if constraints.may_rescale:
+            own = len(costs) - self._topology.exit_links
+            self._start[:own] = _whole_numbers(costs[:own], self._topology.max_cost)
         self._stride = float(np.gcd.reduce(np.ceil(self._start[self._free]).astype(np.int64)) or 1)
-        self._highest_cost = _highest_cost(self._topology, self._start)
+        self._lowest_cost = constraints.min_cost
+        useful = _highest_cost(self._topology, self._start, constraints.min_cost)
+        self._highest_cost = min(useful, constraints.max_cost or math.inf)
+        changes = constraints.changes
         self._most_changes = changes or len(costs)
         self._price = _PRICE_OF_ONE if changes else _PRICE_OF_ALL / len(costs)
         self._ceiling = self._peaks(given)
@@ -161,15 +170,7 @@ class CostSearch:
         return added
 
     def _loads(self, costs: Floats) -> EcmpLoads:
-        demands = self._assessor.demands
-        outages = self._assessor.outages
-        cases = [
-            LoadCase(demands[snapshot])
-            if outage is None
-            else LoadCase(demands[snapshot], outages[outage])
-            for group in self._cases
-            for snapshot, outage in group
-        ]
+        cases = [self._assessor.case(*case) for group in self._cases for case in group]
         weight = costs[self._topology.channels.sending]
         return EcmpLoads(replace(self._topology, weight=weight), cases)
 
@@ -198,16 +199,19 @@ class CostSearch:
         schedule = np.zeros(1, annealing.SCHEDULE)
         schedule["price"] = self._price
         schedule["stride"] = self._stride
+        schedule["lowest_cost"] = self._lowest_cost
         schedule["highest_cost"] = self._highest_cost
         schedule["most_changes"] = self._most_changes
         schedule["changes"] = (loads.costs != self._start).sum()
         schedule["best_score"] = math.inf
+        largest = int(np.bincount(self._groups).max())
         return annealing.Annealing(
             schedule=schedule,
             given=self._start,
             costs=loads.costs,
             best=loads.costs.copy(),
             free=self._free,
+            twin=_rings(self._groups),
             capacity=self._topology.channels.capacity,
             first_case=self._first_cases(),
             ceiling=self._ceiling,
@@ -215,7 +219,7 @@ class CostSearch:
             peak=np.zeros(len(self._cases)),
             total_heat=np.zeros(len(self._cases)),
             heat=np.zeros(loads.tables.load.size),
-            chain=np.zeros(2 * annealing.LONGEST_CHAIN, annealing.OLD_COST),
+            chain=np.zeros(annealing.LONGEST_CHAIN * largest * (largest + 2), annealing.OLD_COST),
         )
 
     def _first_cases(self) -> Ints:
@@ -229,43 +233,56 @@ class CostSearch:
             changed = np.flatnonzero(loads.costs != self._start).tolist()
             tries = None if len(changed) <= _MOST_TO_TIDY else 1
             for interface in changed:
-                costs = loads.costs.copy()
-                nearer = _nearer(self._start[interface], costs[interface], self._stride)
-                for cost in islice(nearer, tries):
-                    costs[interface] = cost
+                for costs in islice(self._nearer(loads.costs.copy(), interface), tries):
                     if (np.maximum.reduceat(loads.peaks_with(costs), firsts) <= allowed).all():
                         loads.set_costs(costs)
                         break
         return loads.costs.copy()
 
+    def _nearer(self, costs: Floats, interface: int) -> Iterator[Floats]:
+        """The costs with the interface's given one, and then with round ones from there towards
+        the one that was found, in growing steps."""
+        twins = self._groups == self._groups[interface]
+        yield np.where(twins, self._start, costs)
+        given = round(self._start[interface])
+        distance = costs[interface] - given
+        strides = 1
+        while strides * self._stride < abs(distance):
+            cost = given + math.copysign(strides * self._stride, distance)
+            if self._lowest_cost <= cost <= self._highest_cost:
+                yield np.where(twins, cost, costs)
+            strides += max(1, strides // 2)
 
-def _nearer(given: float, found: float, stride: float) -> Iterator[float]:
-    """Round costs from the `given` one towards the one that was `found`, in growing steps."""
-    yield given
-    strides = 1
-    while strides * stride < abs(found - round(given)):
-        yield min(max(round(given) + math.copysign(strides * stride, found - given), 1), MAX_COST)
-        strides += max(1, strides // 2)
+
+def _rings(groups: Ints) -> Ints:
+    """For each interface, the next of its group. The last one's next is the first."""
+    order = np.argsort(groups, kind="stable")
+    following = np.roll(order, -1)
+    _, firsts, sizes = np.unique(groups[order], return_index=True, return_counts=True)
+    following[firsts + sizes - 1] = order[firsts]
+    rings: Ints = following[np.argsort(order)]
+    return rings
 
 
-def _highest_cost(topology: Topology, start: Floats) -> float:
+def _highest_cost(topology: Topology, start: Floats, lowest: int) -> float:
     """The highest cost worth trying: twice the longest route pushes all traffic off a link. Without
     a limit costs climb on each other, and the states on the way overload links."""
     weight = start[topology.channels.sending]
     weight[topology.own_links :] = weight.min()  # an external metric may be far beyond any path's
     some_nodes = np.arange(0, len(topology.nodes), 1 + len(topology.nodes) // 100)
     distance = distances(replace(topology, weight=weight), some_nodes)
-    longest = max(distance[np.isfinite(distance)].max(), start[start < MAX_COST].max(initial=1))
-    return float(min(np.ceil(2 * longest) + _HEADROOM, MAX_COST - 1))
+    in_use = start[start < topology.max_cost]
+    longest = max(distance[np.isfinite(distance)].max(), in_use.max(initial=lowest))
+    return float(min(np.ceil(2 * longest) + _HEADROOM, topology.max_cost - 1))
 
 
-def _whole_numbers(costs: Floats) -> Floats:
-    """Costs that OSPF allows, in the same proportions as nearly as may be."""
+def _whole_numbers(costs: Floats, most: int) -> Floats:
+    """Whole costs up to `most`, in the same proportions as nearly as may be."""
     for factor in (1, 2, 4, 10, 100):  # halves, quarters and decimals are kept exactly
         scaled = costs * factor
-        if np.allclose(scaled, np.round(scaled), rtol=1e-12, atol=0) and scaled.max() <= MAX_COST:
+        if np.allclose(scaled, np.round(scaled), rtol=1e-12, atol=0) and scaled.max() <= most:
             return np.round(scaled)
     least = 100  # so that rounding changes no cost by more than half a percent
-    scaled = costs * min(least / costs.min(), (MAX_COST - 1) / costs.max())
+    scaled = costs * min(least / costs.min(), (most - 1) / costs.max())
     rounded: Floats = np.maximum(np.round(scaled), 1)
     return rounded
