@@ -9,7 +9,7 @@ from flowsplit.network.estimation import LoadFit
 from flowsplit.network.failures import Failure
 from flowsplit.network.offer import Unreachable
 from flowsplit.network.scheme import CostPlan, UpgradePlan
-from flowsplit.network.tracing import Route
+from flowsplit.network.tracing import TracedRoute
 from flowsplit.network.whatif import WhatIf
 
 
@@ -102,5 +102,5 @@ class NetworkResult(Result):
     topology: Topology = field(metadata=PLOT_ONLY, repr=False, compare=False)
     links: tuple[NamedLink, ...] = ()  # in the order of the schemes' own, if any is known by more
     what_if: WhatIf | None = None
-    routes: tuple[Route, ...] = ()
+    routes: tuple[TracedRoute, ...] = ()
     upgrades: UpgradePlan | None = None

@@ -114,9 +114,12 @@ class _Fits(NamedTuple):
             return value, (crossing @ demand - counters * (1 - _SLACK * logarithms)) * scale
 
         if guide is None:
-            return _minimise(dual, np.zeros(len(counters))) * scale
-        enough = _WELL_MET * np.sqrt(counters[counters > _IDLE].min())
-        return _minimise_by(guide.counter_steps, dual, guide.factors / scale, gtol=enough) * scale
+            found = _minimise(dual, np.zeros(len(counters)))
+        else:
+            enough = _WELL_MET * np.sqrt(counters[counters > _IDLE].min())
+            found = _minimise_by(guide.counter_steps, dual, guide.factors / scale, gtol=enough)
+        factors: Floats = found * scale
+        return factors
 
     def guide(self, counters: Floats) -> _Guide:
         totals = self.totals(counters, None)

@@ -24,7 +24,7 @@ class RouteLink:
 
 
 @dataclass(frozen=True)
-class Route:
+class TracedRoute:
     """The links that ECMP uses from `source` to `target`, in the order in which it meets them."""
 
     source: str
@@ -47,7 +47,7 @@ def route_ends(topology: Topology, name: str) -> tuple[int, int]:
     return source, target
 
 
-def trace(topology: Topology, source: int, target: int, loads: Floats) -> Route:
+def trace(topology: Topology, source: int, target: int, loads: Floats) -> TracedRoute:
     """`loads` are by snapshot (row) and link."""
     shares = routing_matrix(topology, np.array([target]))[:, [source]].toarray().ravel()
     (hops,) = next_hops(topology, np.array([target]))
@@ -67,7 +67,7 @@ def trace(topology: Topology, source: int, target: int, loads: Floats) -> Route:
     routers = dict.fromkeys([source, *topology.source[used].tolist(), target])
     own = slice(topology.own_links)
     cost = plain_weight(round(shares[own] @ topology.weight[own], 9))
-    return Route(
+    return TracedRoute(
         source=topology.nodes[source],
         target=topology.nodes[target],
         names=tuple(map(topology.node_label, routers)),

@@ -13,7 +13,7 @@ from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.inputs.topology.naming import Named, find_named
 from flowsplit.network.exits import without_internet
-from flowsplit.network.tracing import Route
+from flowsplit.network.tracing import TracedRoute
 
 _MOST_GROWTH = 1000.0  # times today's traffic: more is a slip
 _NOTICEABLE = 5e-4  # a smaller change of utilisation does not show with one decimal
@@ -39,7 +39,7 @@ class WhatIf:
     busiest_before: LinkChange
     busiest_after: LinkChange
     links: tuple[LinkChange, ...]  # those that change, the fullest first
-    routes_before: tuple[Route, ...]
+    routes_before: tuple[TracedRoute, ...]
     today: Topology = field(metadata=PLOT_ONLY, repr=False, compare=False)
     load_before: Floats = field(metadata=PLOT_ONLY, repr=False, compare=False)  # on today's links
     load_after: Floats = field(metadata=PLOT_ONLY, repr=False, compare=False)
@@ -134,7 +134,7 @@ class Supposition:
             return self.today
         return replace(self.today, weight=self._weight).only(self._up)
 
-    def answer(self, before: Floats, after: Floats, routes_before: Sequence[Route]) -> WhatIf:
+    def answer(self, before: Floats, after: Floats, routes_before: Sequence[TracedRoute]) -> WhatIf:
         """From the loads by snapshot (row) and link, on today's network and on the changed one."""
         today = self.today
         on_todays_links = np.zeros(before.shape)

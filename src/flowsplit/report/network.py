@@ -194,7 +194,7 @@ def _busiest(result: NetworkResult) -> list[Table]:
 
 def _failures(result: NetworkResult) -> list[Table]:
     tried = [scheme for scheme in result.schemes if scheme.failures]
-    if len(tried) < 2:  # then the ranked table says it all
+    if not tried:
         return []
     rows = []
     peaks = []

@@ -4,7 +4,7 @@ from flowsplit.core.units import counted, show_rate
 from flowsplit.network.failures import Failure
 from flowsplit.network.results import NetworkResult
 from flowsplit.network.scheme import FULL, UpgradePlan
-from flowsplit.network.tracing import Route
+from flowsplit.network.tracing import TracedRoute
 from flowsplit.network.whatif import LinkChange, WhatIf
 from flowsplit.report.networkmap import close_up, drawing, show_utilisation
 from flowsplit.report.page import Columns, Section, Table, long_table, tabulate
@@ -86,23 +86,23 @@ def _changed_links(answer: WhatIf) -> list[Section]:
     ]
 
 
-def _with_todays(result: NetworkResult) -> list[tuple[Route, Route | None]]:
+def _with_todays(result: NetworkResult) -> list[tuple[TracedRoute, TracedRoute | None]]:
     """Each route, with today's if that takes other links."""
     todays = result.what_if.routes_before if result.what_if else result.routes
 
-    def shares(route: Route) -> dict[str, float]:
+    def shares(route: TracedRoute) -> dict[str, float]:
         return {link.label: link.share for link in route.links}
 
     pairs = zip(result.routes, todays, strict=True)
     return [(route, None if shares(route) == shares(today) else today) for route, today in pairs]
 
 
-def _way(route: Route, before: Route | None) -> str:
+def _way(route: TracedRoute, before: TracedRoute | None) -> str:
     text = f"From {route.names[0]} to {route.names[-1]}, traffic {_course(route)}."
     return f"{text} Today it {_course(before)}." if before else text
 
 
-def _course(route: Route) -> str:
+def _course(route: TracedRoute) -> str:
     if route.cost is None:
         return "has no way"
     if len(route.links) == len(route.names) - 1:
@@ -110,7 +110,7 @@ def _course(route: Route) -> str:
     return f"is split over {counted(len(route.links), 'link')}, at a cost of {route.cost:g}"
 
 
-def _route_table(route: Route, suffix: str) -> Table:
+def _route_table(route: TracedRoute, suffix: str) -> Table:
     rows = [
         (
             link.label,

@@ -33,14 +33,15 @@ def tabulate(
 
 def long_table(table: Table, first: int, title_of_rest: str) -> list[Table]:
     """The `first` rows, and for a report the rest too. There is no table without rows."""
-    head = replace(table, rows=table.rows[:first])
+    early = {(row, column) for row, column in table.alarms if row < first}
+    head = replace(table, rows=table.rows[:first], alarms=early)
     rest = replace(
         table,
         title=title_of_rest,
         rows=table.rows[first:],
         caption="",
         html_only=True,
-        alarms={(row - first, column) for row, column in table.alarms},
+        alarms={(row - first, column) for row, column in table.alarms if row >= first},
     )
     return [part for part in (head, rest) if part.rows]
 

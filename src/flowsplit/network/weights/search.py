@@ -35,6 +35,7 @@ _ROUND_WORK = 10_000
 _MOST_ROUNDS = 24
 _ROUNDS_TO_FIND_CASES = 12  # at least, when a round cannot see them all
 _ROUNDS_THAT_AGREE = 5  # on the same peak: then that is all but surely the least
+_LEAST_SPENT = 0.05  # of the budget, even then: a tiny network's rounds are short, and often agree
 
 _STAGES = 20  # of cooling: enough for a smooth progress bar
 # At first a rise of this part, shared among the interfaces, is often accepted; at last, a tenth.
@@ -120,10 +121,8 @@ class CostSearch:
                 best = costs
             if not self._add_worst_cases(assessment):
                 costs = self._start
-            if (
-                sum(score <= min(scores) + _SAME for score in scores)
-                >= _ROUNDS_THAT_AGREE * patience
-            ):
+            agreeing = sum(score <= min(scores) + _SAME for score in scores)
+            if agreeing >= _ROUNDS_THAT_AGREE * patience and spent >= _LEAST_SPENT * budget:
                 break
         return best if min(scores) < math.inf else None
 
