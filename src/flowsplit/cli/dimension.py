@@ -64,4 +64,5 @@ def dimension(
     from flowsplit.report.dimension import page
 
     work = with_options(dimensioning.dimension, context)
-    present(work, page, as_json=as_json, report=report, inputs=(topology, links, *(demands or ())))
+    inputs = (topology, *(links or ()), *(demands or ()))
+    present(work, page, as_json=as_json, report=report, inputs=inputs)

@@ -143,7 +143,7 @@ def lab(
 
         _refuse_others(context, run_backbone_lab, "is for one router, and not for --topology")
         work = with_options(run_backbone_lab, context)
-        inputs = (topology, demands, links)
+        inputs = (topology, demands, *(links or ()))
         present(work, backbone.page, as_json=as_json, report=report, inputs=inputs)
         return
     from flowsplit.lab.experiment import default_workload, run_lab

@@ -121,4 +121,4 @@ def network(
     from flowsplit.report.network import page
 
     work = with_options(route_network, context)
-    present(work, page, as_json=as_json, report=report, inputs=(topology, links, demands))
+    present(work, page, as_json=as_json, report=report, inputs=(topology, demands, *(links or ())))

@@ -91,11 +91,12 @@ TopologyArgument = Annotated[
     ),
 ]
 LinksOption = Annotated[
-    str | None,
+    list[str] | None,
     Option(
         "--links",
         metavar="FILE",
-        help="A table of interfaces, with their capacities, loads and routers' names.",
+        help="Interfaces' speeds and loads: a table, or an export of LibreNMS, Zabbix, Prometheus "
+        "or snmpwalk. Repeatable.",
     ),
 ]
 AreaOption = Annotated[

@@ -1,7 +1,6 @@
 """How much a whole network carries under each routing scheme."""
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +13,7 @@ from flowsplit.core.units import is_bare, parse_rate, show_rate
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.demands import DemandsLike
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.inputs.topology.reader import TopologyLike, read_topology
+from flowsplit.inputs.topology.reader import LinksLike, TopologyLike, read_topology
 from flowsplit.network.estimation import demands_with_internet
 from flowsplit.network.examiner import Examiner
 from flowsplit.network.exits import describe_exits, with_exits, with_internet, without_internet
@@ -44,7 +43,7 @@ def route_network(
     percentile: float | None = None,
     capacity: str | float | None = None,
     weights: str | None = None,
-    links: str | Path | None = None,
+    links: LinksLike = None,
     area: str | int | None = None,
     process: str | int | None = None,
     exits: str | Sequence[str] = (),

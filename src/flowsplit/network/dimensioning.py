@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from flowsplit.core.units import counted, show_rate
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.demands import DemandsLike
 from flowsplit.inputs.topology.graph import Note, Topology
-from flowsplit.inputs.topology.reader import TopologyLike, read_topology
+from flowsplit.inputs.topology.reader import LinksLike, TopologyLike, read_topology
 from flowsplit.network.dmlb.scheme import Dmlb
 from flowsplit.network.downsizing import DesignCase, Downsizing, PlanSimulator, circuit_loads
 from flowsplit.network.estimation import demands_for
@@ -92,7 +91,7 @@ def dimension(
     effort: int | None = None,
     capacity: str | float | None = None,
     weights: str | None = None,
-    links: str | Path | None = None,
+    links: LinksLike = None,
     area: str | int | None = None,
     process: str | int | None = None,
     seed: int = 0,

@@ -59,14 +59,14 @@ class TableFile:
 
 
 def read_table(
-    path: str | Path,
+    path: str | Path | Input,
     columns: Sequence[Column],
     *,
     mapping: Mapping[str, str] | None = None,
     most_rows: int = MAX_ROWS,
 ) -> TableFile:
     """A whole table, which may have no rows. `mapping` gives headers by column name."""
-    with open_binary(path) as source:
+    with path if isinstance(path, Input) else open_binary(path) as source:
         checker = RowChecker(source.name)
         mapping = mapping or {}
         stream = TableStream(source, lambda _: columns, checker, mapping=mapping, limit=MAX_TABLE)

@@ -2,12 +2,14 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import TypeAlias
 
 from flowsplit.core.errors import InputError, refuse_unused, unknown, within
+from flowsplit.core.specs import listed
 from flowsplit.core.units import parse_rate
 from flowsplit.inputs.text import located, read_text
 from flowsplit.inputs.topology.draft import MAX_RATE, WEIGHTS, Draft, finish, reweighted
@@ -33,6 +35,7 @@ FORMATS = (
 )
 
 TopologyLike: TypeAlias = Topology | str | Path | None
+LinksLike: TypeAlias = str | Path | Sequence[str | Path] | None
 
 
 def read_topology(
@@ -40,19 +43,21 @@ def read_topology(
     *,
     capacity: str | float | None = None,
     weights: str | None = None,
-    links: str | Path | None = None,
+    links: LinksLike = None,
     area: str | int | None = None,
     process: str | int | None = None,
 ) -> Topology:
     """Read a file, `topohub:KEY` or `geant`, which is the default.
 
     `capacity` serves the links that have none. `weights` replaces the routing metric with `hops`,
-    inverse `capacity` or `delay`. `links` is a table of the links' capacities and loads and the
-    routers' names. `area` and `process` take one area or level, or one process or VRF, of a
+    inverse `capacity` or `delay`. `links` is one file or several with the links' capacities and
+    loads and the routers' names: tables, or what a monitoring system exports.
+    `area` and `process` take one area or level, or one process or VRF, of a
     link-state database. Whatever had to be assumed is in the result's `assumptions`.
     """
+    exports = [Path(path) for path in listed(links)]
     if isinstance(source, Topology):
-        if any(option is not None for option in (capacity, weights, links, area, process)):
+        if exports or any(option is not None for option in (capacity, weights, area, process)):
             raise InputError(
                 "a Topology has its capacities and weights already",
                 fix="Pass them to read_topology instead.",
@@ -75,16 +80,18 @@ def read_topology(
             draft = _from_topohub(name)
         else:
             draft = _from_file(Path(name), area, process)
-        if links is None:
+        if not exports:
             return finish(draft, rate, weights)
-        return _with_links(draft, Path(links), rate, weights)
+        return _with_links(draft, exports, rate, weights)
 
 
 def _refuse_dump_options(area: str | int | None, process: str | int | None) -> None:
     refuse_unused("a link-state database", area=area is not None, process=process is not None)
 
 
-def _with_links(draft: Draft, links: Path, capacity: float | None, rule: str | None) -> Topology:
+def _with_links(
+    draft: Draft, links: list[Path], capacity: float | None, rule: str | None
+) -> Topology:
     from flowsplit.inputs.topology.monitoring.describing import described
 
     bare = finish(draft)

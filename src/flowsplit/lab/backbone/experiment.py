@@ -6,7 +6,6 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from flowsplit.core.specs import join_spec, listed, split_spec
 from flowsplit.core.units import parse_time, show_rate
 from flowsplit.inputs.topology.demands import DemandsLike
 from flowsplit.inputs.topology.graph import Topology
-from flowsplit.inputs.topology.reader import TopologyLike, read_topology
+from flowsplit.inputs.topology.reader import LinksLike, TopologyLike, read_topology
 from flowsplit.inputs.traffic.pcap_writer import write_header, write_pcap
 from flowsplit.lab.backbone.agents import BackboneAgents
 from flowsplit.lab.backbone.esb import EsbOverlay
@@ -70,7 +69,7 @@ def run_backbone_lab(
     total: str | float | None = None,
     capacity: str | float | None = None,
     weights: str | None = None,
-    links: str | Path | None = None,
+    links: LinksLike = None,
     area: str | None = None,
     process: str | None = None,
     schemes: str | Sequence[str] = (),

@@ -1,91 +1,197 @@
-"""A topology with the capacities, loads and names of a table of interfaces."""
+"""A topology with the capacities, loads and names that monitoring exports give its links."""
 
 from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError
 from flowsplit.core.units import counted
 from flowsplit.inputs.ospf.gaps import some_of
-from flowsplit.inputs.text import located
-from flowsplit.inputs.topology.channels import NO_CHANNEL
 from flowsplit.inputs.topology.draft import fill_capacities
 from flowsplit.inputs.topology.graph import LinkInterface, MeasuredLoads, Note, Topology
+from flowsplit.inputs.topology.monitoring.exports import read_exports
 from flowsplit.inputs.topology.monitoring.matching import RowMatcher, UnmatchedRow
-from flowsplit.inputs.topology.monitoring.table import InterfaceRow, read_interfaces
+from flowsplit.inputs.topology.monitoring.rates import IMPOSSIBLE_UTILISATION, link_rates
+from flowsplit.inputs.topology.monitoring.readings import MonitoredPort
+from flowsplit.inputs.topology.monitoring.snapshots import (
+    measured_loads,
+    with_times,
+    without_repeats,
+)
 
-# A counter may pass its link's speed a little, since polls are not timed exactly.
-_IMPOSSIBLE_UTILISATION = 1.1
 
-_Matched: TypeAlias = list[tuple[InterfaceRow, list[int]]]
-# By link, and by whether it is what that link's interface sent or received.
-_Readings: TypeAlias = dict[tuple[int, str], float]
+class _MatchedPort(NamedTuple):
+    number: int
+    port: MonitoredPort
+    links: list[int]
 
 
-def described(topology: Topology, path: Path, fallback: float | None) -> Topology:
-    """The topology with what the table at `path` adds. `fallback` is for missing capacities."""
-    with located(str(path)):
-        rows, remarks = read_interfaces(path)
-        matcher = RowMatcher(topology, rows)
-        matched, unmatched = _match(matcher, rows)
-        if not (matched or matcher.hostnames):
-            fix = "Identify each link by its interface's address, or by its two routers."
-            raise InputError(f"no row matches a link ({some_of(unmatched[:1])})", fix=fix)
+def described(topology: Topology, paths: Sequence[Path], fallback: float | None) -> Topology:
+    """The topology with what the files at `paths` add. `fallback` is for missing capacities."""
+    readings = read_exports(paths)
+    ports, loads = readings.by_port()
+    matcher = RowMatcher(topology, ports)
+    matched, unmatched = _match(matcher, ports)
+    _check_some_match(matcher, matched, unmatched, paths)
 
-        notes = [*topology.notes, *(Note("links", remark) for remark in remarks)]
-        given = _capacities(topology, matched)
-        topology = replace(
-            matcher.topology,
-            capacity=fill_capacities(given, fallback, notes),
-            capacity_assumed=np.isnan(given) & (fallback is None),
-            interfaces=_named_interfaces(matcher, matched),
-        )
-        snapshots, repeats = _snapshots(topology, matched)
-
-    if others := len(rows) - len(matched) - len(unmatched):
-        text = f"{path.name} has {counted(others, 'row')} about no link between routers."
-        notes.append(Note("links", f"{text} Only the routers' names are taken from those."))
+    remarks = readings.notes
+    name = _name(map(str, paths))
+    if others := len(ports) - len(matched) - len(unmatched):
+        text = f"{name} has {counted(others, 'row')} about no link between routers."
+        remarks.append(f"{text} Only the routers' names are taken from those.")
     if matcher.by_order:
-        text = (
+        remarks.append(
             "Parallel links are matched to their rows by order. Addresses or costs tell them apart."
         )
-        notes.append(Note("links", text))
-    measured = _measured(topology, snapshots, path.name) if snapshots else None
-    problems = {
-        f"left out {counted(len(unmatched), 'row')} matching no link": unmatched,
-        "left out loads that an earlier row gave already": repeats,
-        "left out names that clash with earlier ones": matcher.name_clashes,
-        "check the units, as the load is above the capacity": _overfull(topology, measured),
-    }
-    warnings = [
-        f"{path.name}: {what}: {some_of(which)}." for what, which in problems.items() if which
-    ]
-    return replace(
-        topology, notes=tuple(notes), warnings=(*topology.warnings, *warnings), measured=measured
+    warnings = _left_out(unmatched)
+    if matcher.name_clashes:
+        clashes = some_of(matcher.name_clashes)
+        warnings.append(f"{name}: left out names that clash with earlier ones: {clashes}.")
+
+    notes = [*topology.notes, *(Note("links", remark) for remark in dict.fromkeys(remarks))]
+    given = _capacities(topology, matched)
+    topology = replace(
+        matcher.topology,
+        capacity=fill_capacities(given, fallback, notes),
+        capacity_assumed=np.isnan(given) & (fallback is None),
+        interfaces=_named_interfaces(matcher, matched),
+        notes=tuple(notes),
+        warnings=(*topology.warnings, *warnings),
+    )
+    links = pl.DataFrame(
+        [
+            (number, link, topology.capacity[link], bool(np.isnan(given[link])))
+            for number, _, (link, *_) in matched
+        ],
+        {"port": pl.Int64, "link": pl.Int64, "capacity": pl.Float64, "is_assumed": pl.Boolean},
+        orient="row",
+    )
+    loads = loads.join(links, "port", maintain_order="left")
+    return (
+        _with_loads(topology, loads, tell_unmeasured=bool(unmatched)) if loads.height else topology
     )
 
 
-def _match(matcher: RowMatcher, rows: list[InterfaceRow]) -> tuple[_Matched, list[str]]:
+def _name(paths: Iterable[str]) -> str:
+    first, *others = dict.fromkeys(paths)
+    more = f" and {counted(len(others), 'other file')}" if others else ""
+    return Path(first).name + more
+
+
+def _match(
+    matcher: RowMatcher, ports: list[MonitoredPort]
+) -> tuple[list[_MatchedPort], list[tuple[MonitoredPort, str]]]:
+    """The ports that have links, and those that match none, with the reason.
+
+    Later ones override the names and speeds of earlier ones. So a table of one's own comes last:
+    it knows what a radio carries, and monitoring only the speed of the port to it.
+    """
     matched = []
     unmatched = []
-    for row in rows:
+    for number, port in sorted(enumerate(ports), key=lambda pair: matcher.needs_tie(pair[1])):
         try:
-            if links := matcher.links(row):
-                matched.append((row, links))
+            if links := matcher.links(port):
+                matched.append(_MatchedPort(number, port, links))
         except UnmatchedRow as reason:
-            unmatched.append(f"line {row.line} ({reason})")
+            unmatched.append((port, str(reason)))
+    matched.sort(key=lambda one: (not matcher.needs_tie(one.port), not one.port.has_loads))
     return matched, unmatched
 
 
-def _capacities(topology: Topology, matched: _Matched) -> Floats:
+def _check_some_match(
+    matcher: RowMatcher,
+    matched: list[_MatchedPort],
+    unmatched: list[tuple[MonitoredPort, str]],
+    paths: Sequence[Path],
+) -> None:
+    untied = [(port, why) for port, why in unmatched if port.has_loads and matcher.needs_tie(port)]
+    if (
+        untied
+        and not any(one.port.has_loads for one in matched)
+        and not (matched and len(paths) == 1)
+    ):
+        port, reason = untied[0]
+        raise InputError(
+            f"no row matches a link ({reason})",
+            file=port.file,
+            fix="Its ports are known by device and name. Tie them to links with one more --links: "
+            "a table with the columns device, interface and address.",
+        )
+    if not (matched or matcher.hostnames):
+        example = some_of(_placed(*first) for first in unmatched[:1])
+        fix = "Identify each link by its interface's address, or by its two routers."
+        raise InputError(f"no row matches a link ({example})", file=str(paths[0]), fix=fix)
+
+
+def _placed(port: MonitoredPort, reason: str) -> str:
+    return reason if port.line is None else f"line {port.line} ({reason})"
+
+
+def _left_out(unmatched: list[tuple[MonitoredPort, str]]) -> list[str]:
+    """A warning for each file. An export's list of all addresses is expected to have others."""
+    by_file = defaultdict(list)
+    for port, reason in unmatched:
+        if port.line is not None or port.has_loads:
+            by_file[port.file, "port" if port.line is None else "row"].append(_placed(port, reason))
+    return [
+        f"{Path(file).name}: left out {counted(len(which), noun)} matching no link: "
+        f"{some_of(which)}."
+        for (file, noun), which in by_file.items()
+    ]
+
+
+def _with_loads(topology: Topology, loads: pl.DataFrame, tell_unmeasured: bool) -> Topology:
+    def labels(links: Iterable[int]) -> list[str]:
+        return [topology.link_label(link) for link in links]
+
+    loads, remarks = with_times(loads)
+    files = loads["file"].unique(maintain_order=True)
+    name = _name(files)
+    found = link_rates(loads)
+    if found.rates.is_empty():
+        raise InputError(
+            "it has running counts, but no two of one counter that give a rate",
+            file=files[0],
+            fix="Give two polls or more, oldest first.",
+        )
+    rates, repeats = without_repeats(found.rates)
+    measured = measured_loads(topology, rates, name)
+    if tell_unmeasured:
+        unmeasured = np.isnan(measured.rates[:, topology.channels.sending]).all(axis=0)
+        if links := labels(np.flatnonzero(unmeasured).tolist()):
+            remarks.append(f"No port that was matched counts {some_of(links)}.")
+    problems = {
+        "left out loads that an earlier row gave already": [
+            topology.link_label(link) if line is None else f"line {line}"
+            for line, link in repeats.select("line", "link").unique(maintain_order=True).rows()
+        ],
+        "left out the polls at which a counter began anew": labels(found.resets),
+        "left out running counts that were read only once": labels(found.counted_once),
+        "32-bit counters may have wrapped unseen, so export ifHCInOctets and ifHCOutOctets": labels(
+            found.too_short
+        ),
+        "check the units, as the load is above the capacity": _overfull(topology, measured),
+    }
+    warnings = [f"{name}: {what}: {some_of(which)}." for what, which in problems.items() if which]
+    return replace(
+        topology,
+        notes=(*topology.notes, *(Note("links", remark) for remark in remarks)),
+        warnings=(*topology.warnings, *warnings),
+        measured=measured,
+    )
+
+
+def _capacities(topology: Topology, matched: list[_MatchedPort]) -> Floats:
     """Each link's capacity: its interface's speed, the far end's, the topology's, or NaN."""
     sending = topology.channels.sending
     speeds = np.full(len(sending), np.nan)
-    for row, links in matched:
+    for _, row, links in matched:
         if row.capacity:
             speeds[sending[links[0]]] = row.capacity
     far_speeds = np.full(len(sending), np.nan)
@@ -96,11 +202,13 @@ def _capacities(topology: Topology, matched: _Matched) -> Floats:
     return np.where(np.isnan(stated), own, stated)
 
 
-def _named_interfaces(matcher: RowMatcher, matched: _Matched) -> tuple[LinkInterface, ...]:
+def _named_interfaces(
+    matcher: RowMatcher, matched: list[_MatchedPort]
+) -> tuple[LinkInterface, ...]:
     topology = matcher.topology
     sending = topology.channels.sending.tolist()
     names = {}
-    for row, (link, *others) in matched:
+    for _, row, (link, *others) in matched:
         if name := matcher.interface_name(row):
             names[sending[link]] = name
         if row.neighbour_interface and not others and topology.reverse[link] != link:
@@ -114,65 +222,7 @@ def _named_interfaces(matcher: RowMatcher, matched: _Matched) -> tuple[LinkInter
     )
 
 
-def _snapshots(topology: Topology, matched: _Matched) -> tuple[dict[float, _Readings], list[str]]:
-    """The readings by time, and the lines that repeat one.
-
-    Routers are polled seconds apart, so a snapshot lasts until some counter is read again.
-    """
-    by_time: dict[float | None, _Readings] = defaultdict(dict)
-    repeats = []
-    for row, (link, *_) in matched:
-        for way, rate, share in (
-            ("sent", row.sent, row.sent_share),
-            ("received", row.received, row.received_share),
-        ):
-            if rate is None and share is not None:
-                rate = share * topology.capacity[link]
-            if rate is not None and by_time[row.time].setdefault((link, way), rate) != rate:
-                repeats.append(f"line {row.line}")
-    if None in by_time and len(by_time) > 1:
-        raise InputError("some loads have a time and some have none", fix="Give all one, or none.")
-
-    snapshots: dict[float, _Readings] = {}
-    current: _Readings = {}
-    for time in sorted(by_time, key=lambda time: time or 0):
-        if not snapshots or current.keys() & by_time[time].keys():
-            current = snapshots[time or 0] = {}
-        current |= by_time[time]
-    return snapshots, repeats
-
-
-def _measured(topology: Topology, snapshots: dict[float, _Readings], name: str) -> MeasuredLoads:
-    rates = np.array([_channel_rates(topology, readings) for readings in snapshots.values()])
-    return MeasuredLoads(name, rates, tuple(time - min(snapshots) for time in snapshots))
-
-
-def _channel_rates(topology: Topology, readings: _Readings) -> Floats:
-    """Each channel's load, as its sender counted it, or else as its neighbour did."""
+def _overfull(topology: Topology, measured: MeasuredLoads) -> list[str]:
     channels = topology.channels
-    counted_by: dict[str, dict[int, set[float]]] = {
-        "received": defaultdict(set),
-        "sent": defaultdict(set),
-    }
-    for (link, way), rate in readings.items():
-        back = topology.reverse[link]
-        if way == "sent":
-            counted_by[way][channels.sending[link]].add(rate)
-        elif channels.receiving[back] != NO_CHANNEL:
-            counted_by[way][channels.receiving[back]].add(rate)
-        elif back != link and not topology.interface(back).shared:
-            counted_by[way][channels.sending[back]].add(rate)
-    rates = np.full(len(channels.capacity), np.nan)
-    for by_channel in counted_by.values():
-        for channel, distinct in by_channel.items():
-            # A shared interface may have a row for each neighbour: with its part, or all the same.
-            rates[channel] = sum(distinct)
-    return rates
-
-
-def _overfull(topology: Topology, measured: MeasuredLoads | None) -> list[str]:
-    if measured is None:
-        return []
-    channels = topology.channels
-    over = np.fmax.reduce(measured.rates) > _IMPOSSIBLE_UTILISATION * channels.capacity
+    over = np.fmax.reduce(measured.rates) > IMPOSSIBLE_UTILISATION * channels.capacity
     return [topology.link_label(link) for link in np.flatnonzero(over[channels.sending]).tolist()]
