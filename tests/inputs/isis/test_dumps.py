@@ -1,3 +1,4 @@
+import re
 from collections import Counter
 
 import pytest
@@ -101,6 +102,16 @@ def test_purged_lsps_old_copies_and_the_greatest_metric_do_not_count(read):
     topology = read(text + older)
     assert set(links(topology)) == {(A, B, 10), (B, A, 10), (B, C, 10), (C, B, 10)}
     assert D in topology.warnings[0]
+
+
+def test_an_entry_that_is_repeated_is_one_link(read):
+    entry = r"  Metric: \d+ +IS-Extended .*\n    Interface IP.*\n"
+    assert links(read(re.sub(entry, r"\g<0>\g<0>", xr_text(packets(NETWORK))))) == LINKS
+
+
+def test_a_network_of_ipv6_alone_is_refused_as_that(read):
+    with pytest.raises(InputError, match="IPv6 alone"):
+        read(re.sub(r"  Metric: \d+ +IS-Extended .*\n", "", xr_text(packets(NETWORK))))
 
 
 def test_one_level_is_taken(read):

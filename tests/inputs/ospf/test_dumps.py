@@ -231,6 +231,12 @@ def test_instances_are_separate_networks(read, vendor, first, second):
     assert set(read(text, process=2).nodes) == {A, "9.9.9.9"}
 
 
+def test_aristas_vrfs_are_separate_networks(read):
+    text = cisco_text(NETWORK).replace(f"ID ({A})", f"ID({A}) (Instance ID 1) (VRF default)")
+    with pytest.raises(InputError, match=r"1 \(4 routers\), 2/red"):
+        read(text + text.replace("1) (VRF default", "2) (VRF red"))
+
+
 def test_real_dumps_of_two_processes_and_of_routeros(samples):
     file = samples / "lsdb" / "cisco-xe-two-processes.txt"
     with pytest.raises(InputError, match=r"1 \(4 routers\), 2 \(4 routers\)"):

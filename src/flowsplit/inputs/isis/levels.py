@@ -1,5 +1,6 @@
 """The routers of one level of one instance, from a printout that may hold several."""
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
@@ -31,11 +32,14 @@ class IsisNode:
 
     @property
     def neighbours(self) -> list[IsisNeighbour]:
-        """Each in only the best style that the node lists it in."""
-        by_node = defaultdict(list)
+        """Each in only the best style that the node lists it in. An entry whose details overflow
+        is repeated, which shows if it has an address or is of a shared network."""
+        by_node: dict[NodeId, list[IsisNeighbour]] = defaultdict(list)
         for lsp in self.fragments:
             for neighbour in lsp.neighbours:
-                by_node[neighbour.system, neighbour.pseudonode].append(neighbour)
+                entries = by_node[neighbour.system, neighbour.pseudonode]
+                if neighbour not in entries or not (neighbour.address or neighbour.pseudonode):
+                    entries.append(neighbour)
         return [
             neighbour
             for entries in by_node.values()
@@ -68,9 +72,12 @@ def read_level(printed: str, area: str | None, process: str | None) -> IsisLevel
     for listing in printout.listings:
         if any(lsp.neighbours for lsp in listing.lsps):
             instances[listing.instance].append(listing)
+    if not instances and re.search(r"\bMT\b.*\b(?:IS|ipv6-unicast)\b|IS \(MT-IPv6", printed):
+        cause = "this IS-IS database has links for IPv6 alone, and only IPv4's are read"
+        raise InputError(cause, fix="Give the network as a table of links and their metrics.")
     if not instances:
         fix = f"Save the output of {COMMANDS} as plain text."
-        raise InputError("no links for IPv4 can be read from this IS-IS database", fix=fix)
+        raise InputError("no links can be read from this IS-IS database", fix=fix)
     sizes = {name: _count_routers(listings) for name, listings in instances.items()}
     instance = chosen_process(sizes, process, "IS-IS instances")
     unify_names(instances[instance], printout.hostnames)

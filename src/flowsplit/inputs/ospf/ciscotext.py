@@ -1,6 +1,6 @@
 """`show ip ospf database router`, `network`, `summary` and `external`, as Cisco IOS lays them out.
 
-FRR, Quagga, IOS XR and NX-OS print the same, but for small differences in wording.
+FRR, Quagga, Arista, IOS XR and NX-OS print the same, but for small differences in wording.
 """
 
 import re
@@ -77,7 +77,7 @@ _PATTERNS: Patterns = {
     r"LS Seq Number: +(\w+)": Printout.set_sequence,
     r"\bLength: +(\d+)": Printout.set_length,
     r"^Flags: +(0x[0-9a-f]+)": Printout.set_flags,
-    r"^AS Boundary Router$": Printout.set_boundary,
+    r"^AS (?:Boundary|border) Router$": Printout.set_boundary,
     r"Metric Type: +([12])": Printout.set_metric_type,
     r"^Metric: +(\d+)": Printout.set_cost,
     r"Number of Links: +(\d+)": Printout.declare_links,

@@ -9,8 +9,10 @@ from flowsplit.core.units import counted
 from flowsplit.inputs.ospf import frrjson
 from flowsplit.inputs.ospf.gaps import some_of
 
-# Cisco's and FRR's heading of each command's output. NX-OS and IOS XR add the VRF.
-_PROCESS = re.compile(r"OSPF Router with ID.*\(Process ID ([^\s,)]+)(?:,? VRF ([^\s)]+))?")
+# Cisco's and FRR's heading of each command's output. NX-OS, IOS XR and Arista add the VRF.
+_PROCESS = re.compile(
+    r"OSPF Router with ID.*\((?:Process|Instance) ID ([^\s,)]+)(?:[,) (]+VRF ([^\s)]+))?"
+)
 _HUAWEI_PROCESS = re.compile(r"OSPF Process (\d+) with Router ID")
 _ROUTEROS_INSTANCE = re.compile(r'\binstance=(?:"([^"]+)"|(\S+))')  # in each LSA's first line
 # These stand before that heading in FRR's output, and before the areas in Junos's.
