@@ -141,6 +141,14 @@ def test_walks_by_number_and_in_several_files(read):
         read(re.sub("DISMAN.*\n", "", WALKS))
 
 
+def test_routers_that_have_one_name_are_told_apart(read):
+    assert_true_loads(read(re.sub(r"(sysName.0 = STRING:) \w+", r"\1 MikroTik", WALKS)))
+    devices = [{"device_id": n, "sysName": "MikroTik", "hostname": f"r{n}"} for n in range(1, 5)]
+    topology = read(*(FILES / name for name in EXPORTS[1]), json.dumps({"devices": devices}))
+    assert_true_loads(topology)
+    assert topology.link_label(0) == "r1 > r2"
+
+
 def test_a_router_that_restarts_between_walks_is_counted_by_its_neighbour(read):
     topology = read(WALKS.replace("(8670000)", "(9000)", 1))
     np.testing.assert_allclose(series(topology), 0.95)
@@ -198,6 +206,13 @@ def test_lists_without_a_time_are_polls_in_their_order(read):
         read(first, first.replace("1 GB", "fast"), TIES)
 
 
+def test_exports_that_were_reformatted(read):
+    assert_true_loads(read((FILES / "librenms-ports.csv").read_text().replace(",", ", "), TIES))
+    text = (FILES / "zabbix-history.ndjson").read_text().replace('"name":"core"', '"name":"Core 1"')
+    records = [json.loads(line) for line in text.splitlines()]
+    assert_true_loads(read(json.dumps(records, indent=2), TIES))
+
+
 def test_zabbixs_api(read):
     exported = map(json.loads, (FILES / "zabbix-history.ndjson").read_text().splitlines())
     items = [
@@ -214,6 +229,8 @@ def test_zabbixs_api(read):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("address,speed\n", "no rows"),
+        ((FILES / "prometheus-range.json").read_text().replace('"1000"', '"-5"'), "value -5"),
         ('{"status": "error", "error": "bad query"}', "bad query"),
         ('{"data": {"resultType": "matrix", "result": [{"metric": {}}]}}', "without rate"),
         ('{"data": {"resultType": "matrix", "result": [', "line 1.*cut short"),
@@ -221,6 +238,7 @@ def test_zabbixs_api(read):
         ('{"ports": [{"port_id": 1, "ifName": "eth1"}]}', "columns=port_id"),
         ('{"itemid": 1, "name": "CPU", "host": "a", "clock": 1, "value": 2}', "Bits sent"),
     ],
+    ids=lambda value: value[:20],
 )
 def test_the_wrong_export_is_refused(read, text, message):
     with pytest.raises(InputError, match=message):

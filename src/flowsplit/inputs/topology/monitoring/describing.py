@@ -50,8 +50,8 @@ def described(topology: Topology, paths: Sequence[Path], fallback: float | None)
             "Parallel links are matched to their rows by order. Addresses or costs tell them apart."
         )
     warnings = _left_out(unmatched)
-    if matcher.name_clashes:
-        clashes = some_of(matcher.name_clashes)
+    if matcher.routers.name_clashes:
+        clashes = some_of(matcher.routers.name_clashes)
         warnings.append(f"{name}: left out names that clash with earlier ones: {clashes}.")
 
     notes = [*topology.notes, *(Note("links", remark) for remark in dict.fromkeys(remarks))]
@@ -123,7 +123,7 @@ def _check_some_match(
             fix="Its ports are known by device and name. Tie them to links with one more --links: "
             "a table with the columns device, interface and address.",
         )
-    if not (matched or matcher.hostnames):
+    if not (matched or matcher.routers.hostnames):
         example = some_of(_placed(*first) for first in unmatched[:1])
         fix = "Identify each link by its interface's address, or by its two routers."
         raise InputError(f"no row matches a link ({example})", file=str(paths[0]), fix=fix)

@@ -1,7 +1,7 @@
 """The answers of LibreNMS's API: its lists of ports, of addresses and of devices."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
@@ -31,8 +31,10 @@ def read(files: list[ExportFile], readings: PortReadings) -> None:
     for file in files:
         with shaped_as("an answer of LibreNMS", file):
             lists = _lists(file)
+            uses = Counter(device.get("sysName") for device in lists["devices"])
             for device in lists["devices"]:
-                name = device.get("sysName") or device["hostname"]
+                name = device.get("sysName")
+                name = name if name and uses[name] == 1 else device["hostname"]
                 hostnames[f"device {device['device_id']}"] = str(name)
             for entry in (*lists["addresses"], *lists["ip_addresses"]):
                 if "ipv4_address" in entry:

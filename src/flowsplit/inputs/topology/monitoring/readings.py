@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import polars as pl
 
+from flowsplit.core.errors import InputError
+from flowsplit.inputs.topology.draft import MAX_RATE
+
 
 @dataclass(frozen=True)
 class MonitoredPort:
@@ -103,10 +106,11 @@ class PortReadings:
     def by_port(self) -> tuple[list[MonitoredPort], pl.DataFrame]:
         """The distinct ports in their order, and the loads, whose `port` is a place among those."""
         rows = pl.concat([pl.DataFrame(schema=SCHEMA), *self.frames], how="diagonal_relaxed")
+        _check_values(rows)
         is_capacity = pl.col("quantity") == "capacity"
         is_load = ~is_capacity & pl.col("value").is_finite()
         # SNMP gives 0 for a speed that it lacks, and its greatest number for one beyond that.
-        is_speed = is_capacity & pl.col("value").is_between(0, 1e18, "none")
+        is_speed = is_capacity & (pl.col("value") > 0) & pl.col("value").is_finite()
         is_speed &= pl.col("value") != 2**32 - 1
         rows = rows.with_row_index("port").with_columns(pl.col("port").min().over(IDENTITY))
         rows = rows.with_columns(pl.col("port").rank("dense").cast(pl.Int64) - 1)
@@ -120,3 +124,15 @@ class PortReadings:
         )
         loads = rows.filter(is_load).drop(IDENTITY)
         return [MonitoredPort(**port) for port in ports.to_dicts()], loads
+
+
+def _check_values(rows: pl.DataFrame) -> None:
+    """NaN stands for a poll that failed. Other values must be possible."""
+    most = pl.when(pl.col("quantity").str.contains(COUNT)).then(2.0**64).otherwise(MAX_RATE)
+    is_possible = pl.col("value").is_between(0, most) | pl.col("value").is_nan()
+    wrong = rows.filter(~is_possible | ~pl.col("time").is_finite())
+    if wrong.height:
+        row = wrong.row(0, named=True)
+        port = row["interface"] or row["address"] or "a port"
+        cause = f"{port} has the value {row['value']} at the time {row['time']}"
+        raise InputError(cause, file=row["file"], fix="Export it again.")

@@ -42,6 +42,7 @@ _WALK = "Walk sysUpTime, sysName, ipAdEntIfIndex and ifXTable of each router, tw
 class _SnmpWalk(NamedTuple):
     number: int
     device: str
+    hostname: str
     ticks: float
     file: str
 
@@ -138,14 +139,17 @@ def _walks(rows: pl.DataFrame, files: list[ExportFile]) -> list[_SnmpWalk]:
         address=first("index", "ipAdEntIfIndex"),
         uptime=first("text", "sysUpTime"),
     )
+    # Routers that were left with their maker's name are told apart by their first addresses.
+    heads = heads.with_columns(is_common=pl.col("address").drop_nulls().n_unique().over("name") > 1)
     walks = []
-    for number, source, name, address, uptime in heads.rows():
+    for number, source, sys_name, address, uptime, is_common in heads.rows():
+        name = "" if is_common else sys_name or ""
         path = files[source].path
         ticks = _ticks(uptime or "")
         if ticks is not None and (name or address):
-            walks.append(_SnmpWalk(number, name or f"at {address}", ticks, path))
+            walks.append(_SnmpWalk(number, name or f"the router at {address}", name, ticks, path))
         elif number < heads.height or not walks:  # the last may have been cut short
-            lacking = "sysUpTime" if ticks is None else "sysName"
+            lacking = "sysUpTime" if ticks is None else "sysName of its own"
             raise InputError(f"walk {number} has no {lacking}", file=path, fix=_WALK)
     return walks
 
@@ -181,7 +185,8 @@ def _timed(walks: list[_SnmpWalk]) -> pl.DataFrame:
         elif not is_by_poll:
             now = 0
         latest[walk.device] = (walk.ticks, now)
-        hostname = "" if walk.device.startswith("at ") else walk.device
-        rows.append((walk.number, walk.device, hostname, walk.file, now * _TICK, has_restarted))
+        rows.append(
+            (walk.number, walk.device, walk.hostname, walk.file, now * _TICK, has_restarted)
+        )
     columns = ["walk", "device", "hostname", "file", "time", "has_restarted"]
     return pl.DataFrame(rows, columns, orient="row", schema_overrides={"time": pl.Float64})

@@ -1,5 +1,6 @@
 """The table of interfaces, under the headers that monitoring tools give it."""
 
+import re
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
@@ -134,6 +135,8 @@ def _read_as_one(files: list[ExportFile], readings: PortReadings) -> None:
         lines[at] = ""
     source = Input(BytesIO("\n".join(lines).encode()), files[0].path, owned=False)
     table = read_table(source, columns, mapping=mapping)
+    if table.frame.is_empty():
+        raise InputError("it has a header but no rows", fix="Export it again.")
 
     starts = np.cumsum([0, *(text.count("\n") for text in texts)])
     numbers = table.frame["line"].to_numpy().astype(np.int64)
@@ -156,7 +159,8 @@ def _header(text: str) -> tuple[int, list[str], dict[str, str]]:
     """The line that names the most columns: its index, its cells, and the header of each column."""
     lines = (
         (at // len(SEPARATORS), cells, _mapping(cells))
-        for at, (cells, _) in enumerate(possible_headers(text))
+        for at, (cells, separator) in enumerate(possible_headers(text))
+        if separator != " " or not any(re.search("[,;]", cell) for cell in cells)
     )
     line, headers, mapping = max(lines, key=lambda line: (len(line[2]), -len(line[1])))
     if len(mapping) < 2 or not mapping.keys() & _KEYS:

@@ -16,6 +16,7 @@ from flowsplit.inputs.topology.monitoring.readings import ExportFile, PortReadin
 # The brackets hold the port's description.
 _ITEM = re.compile(r"Interface (.+?) ?(?:\(.*\))?: (Bits sent|Bits received|Speed)")
 _QUANTITIES = {"Bits sent": "sent", "Bits received": "received", "Speed": "capacity"}
+_AS_EXPORTED = re.compile(r'\{"host":.*"itemid": ?\d+,.*\}\s*\n')
 _VALUES = pl.Schema({"itemid": pl.Int64(), "clock": pl.Float64(), "value": pl.Float64()})
 
 
@@ -29,10 +30,10 @@ def read(files: list[ExportFile], readings: PortReadings) -> None:
     latest: list[tuple[int, float, float]] = []
     for file in files:
         with shaped_as("an export of Zabbix", file):
-            if "itemid" in next(documents(file)):
+            if _AS_EXPORTED.match(file.text):
                 history.append(_exported(file, items))
             else:
-                history.append(_answered(file, items, latest))
+                history.append(_parsed(file, items, latest))
     if not items:
         raise InputError(
             "no item is named like 'Interface eth0(): Bits sent'",
@@ -71,20 +72,26 @@ def _exported(file: ExportFile, items: dict[int, dict[str, object]]) -> pl.DataF
     return values.drop("text")
 
 
-def _answered(
+def _parsed(
     file: ExportFile, items: dict[int, dict[str, object]], latest: list[tuple[int, float, float]]
 ) -> pl.DataFrame:
-    """The values of `history.get` or `trend.get`. Those of `item.get` are added to `latest`."""
+    """The values in an answer of the API, or in an export that was reformatted. The last values
+    that `item.get` has are added to `latest`."""
     rows = []
     for document in documents(file):
-        for record in document["result"]:
+        for record in (
+            document if isinstance(document, list) else document.get("result", [document])
+        ):
             item = int(record["itemid"])
-            if "name" not in record:
-                value = record["value_avg"] if "value_avg" in record else record["value"]
+            if "name" in record:
+                host = record["host"] if "host" in record else record["hosts"][0]
+                _add_item(items, item, record["name"], host, file)
+                if item not in items:
+                    continue
+            if "clock" in record:
+                value = record.get("value", record.get("avg", record.get("value_avg")))
                 rows.append((item, float(record["clock"]), float(value)))
-                continue
-            _add_item(items, item, record["name"], record["hosts"][0], file)
-            if item in items and float(record.get("lastclock", 0)):
+            elif float(record.get("lastclock", 0)):
                 latest.append((item, float(record["lastclock"]), float(record["lastvalue"])))
     return pl.DataFrame(rows, schema=_VALUES, orient="row")
 
