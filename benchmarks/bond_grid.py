@@ -144,7 +144,7 @@ def run(job):
 
 def compare(sites):
     jobs = [(site, with_relay) for site in sites for with_relay in (False, True)]
-    ratios, medians = [], []
+    ratios, medians, any_bonded = [], [], []
     with ProcessPoolExecutor(AT_ONCE) as pool:
         results = pool.map(run, jobs)
         for site in sites:
@@ -154,6 +154,7 @@ def compare(sites):
                 times, relayed = zip(*with_relay[size], strict=True)
                 ratios.append(fmean(times) / fmean(took for took, _ in without[size]))
                 medians.append(median(times) / median(took for took, _ in without[size]))
+                any_bonded.append(any(relayed))
                 share = f"{sum(relayed)}/{len(relayed)}"
                 cells.append(f"{size / 1e6:g} MB {ratios[-1]:.2f} {medians[-1]:.2f} {share}")
                 if os.environ.get("EACH"):
@@ -161,8 +162,9 @@ def compare(sites):
                         print(size, [f"{took:.3f}{'r' if by else ''}" for took, by in found[size]])
             show(str(site), "; ".join(cells))
     for name, found in (("means", ratios), ("medians", medians)):
-        over = [ratio for ratio in found if ratio > 1.1]
-        text = f"{len(over)} of {len(found)}; worst {max(found):.2f}"
+        over = [bonded for ratio, bonded in zip(found, any_bonded, strict=True) if ratio > 1.1]
+        text = f"{len(over)} of {len(found)}, {sum(over)} of them with a bonded transfer"
+        text += f"; worst {max(found):.2f}"
         show(f"ratios of {name} over 1.1", f"{text}; geometric mean {geometric_mean(found):.2f}")
 
 

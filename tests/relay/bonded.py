@@ -71,6 +71,12 @@ def is_relayed(flow):
     return flow.seen_as in RELAY.values()
 
 
+def firewall(node, hook, rules, policy="accept"):
+    chain = f"type filter hook {hook} priority 0; policy {policy}; {rules}"
+    old = f"add table inet own_{hook}; delete table inet own_{hook}"
+    node.run("nft", f"{old}; table inet own_{hook} {{ chain c {{ {chain} }}; }}")
+
+
 def carried(rig):
     """Bytes so far, by path, in both directions."""
     counters = rig.router.interface_bytes()
@@ -128,9 +134,9 @@ class Call:
     def __call__(self, size=160):
         self.near.send(token := os.urandom(size))
         with suppress(TimeoutError):
-            while (heard := self.far.recvfrom(2000))[0] != token:
+            while (heard := self.far.recvfrom(1 << 16))[0] != token:
                 pass
             self.far.sendto(*heard)
-            while self.near.recv(2000) != token:
+            while self.near.recv(1 << 16) != token:
                 pass
             return heard[1][:2]

@@ -153,19 +153,6 @@ def test_sticky_keeps_a_pair_on_either_side(make_rig):
     assert not is_relayed(rig.connect(4, source=late))
 
 
-def test_heavy_udp_goes_directly(make_rig):
-    rig = make_rig("nat")
-    Bonded(rig)
-    stream = Call(rig)
-    assert wait_for(stream)[0] == RELAY[4]
-
-    def is_direct():
-        seen = [stream(1200) for _ in range(100)]
-        return seen[-1] and seen[-1][0] != RELAY[4]
-
-    wait_for(is_direct)
-
-
 def test_the_page_counts_a_bonded_download_for_its_host(make_rig):
     rig = make_rig("nat")
     flow = Bonded(rig, metrics_port=9464).connect()

@@ -82,6 +82,27 @@ def test_one_long_detour_is_soon_measured_again():
     assert site.bonds()
 
 
+def test_no_connection_is_spent_on_measuring_a_relay_that_is_farther_than_the_server():
+    site = Site(((10, 0.045),) * 2)
+    site.chooser.note_round_trips(0.0, A.address, 0.02, 0.07)
+    assert not any(site.transfer(1e4) or site.bonds(B) for _ in range(2000))
+    site.wait(200)
+    assert site.bonds(B)  # the routes may have changed
+
+
+@pytest.mark.parametrize(
+    ("lines", "bonded"),
+    [
+        (ALIKE, True),
+        (((30, 0.01), (15, 0.03), (5, 0.06)), True),
+        (((10, 0.01), (2, 0.04)), False),
+        (((50, 0.02), (5, 0.08)), False),
+    ],
+)
+def test_a_new_server_risks_a_slow_path_only_if_a_download_would_gain_much(lines, bonded):
+    assert Site(lines).bonds() == bonded
+
+
 @pytest.mark.parametrize("upward", [False, True])
 @pytest.mark.parametrize("lines", [ALIKE, ((None, 0.02),) * 2])
 def test_a_throttled_relay_costs_one_transfer_and_ever_fewer_later(lines, upward):

@@ -14,13 +14,14 @@ import pytest
 from flowsplit.lab.relay import RELAY
 from flowsplit.lab.site import CLIENT, SERVER
 from flowsplit.linux.process import allow_many_files
-from tests.live.rig import Connection, wait_for
+from tests.live.rig import PATIENCE, Connection, wait_for
 from tests.relay.bonded import (
     RELAYED_PORTS,
     STEADY_HEALTH,
     Bonded,
     Call,
     download,
+    firewall,
     is_relayed,
     listening,
     parts,
@@ -28,12 +29,6 @@ from tests.relay.bonded import (
 
 PORT = RELAYED_PORTS[0]
 SIOCATMARK = 0x8905
-
-
-def firewall(node, hook, rules, policy="accept"):
-    chain = f"type filter hook {hook} priority 0; policy {policy}; {rules}"
-    old = f"add table inet own_{hook}; delete table inet own_{hook}"
-    node.run("nft", f"{old}; table inet own_{hook} {{ chain c {{ {chain} }}; }}")
 
 
 def attempt(rig, version, port, to=None, patience=1.5):
@@ -65,6 +60,20 @@ def test_the_owners_forward_chain_decides(make_rig):
             refusal = ConnectionRefusedError if port == PORT + 1 else TimeoutError
             assert attempt(rig, version, port, patience=0.3) is refusal
         assert Call(rig, version, port=5006)() is None
+
+
+def test_an_output_chain_that_drops_costs_only_the_bond_until_a_restart(make_rig):
+    rig = make_rig("nat")
+    bond = Bonded.by_port(rig)
+    firewall(rig.router, "output", 'oifname "lan" meta l4proto { tcp, udp } drop;')
+    listening(rig, 4, PORT)
+    assert attempt(rig, 4, PORT, patience=PATIENCE) == "connected"
+    assert wait_for(Call(rig))[0] != RELAY[4]
+    wait_for(lambda: "a firewall keeps" in "".join(rig.status().warnings))
+    firewall(rig.router, "output", "")
+    rig.stop()
+    rig.start()
+    assert bond.connect(port=PORT + 1).works()
 
 
 @pytest.mark.parametrize(
@@ -141,7 +150,8 @@ def test_what_the_proxy_cannot_take_goes_directly(make_rig):
             channel.close()
         return relayed
 
-    assert flood(7000, 1000) > 0
+    wait_for(lambda: bond.state() == "bonding")
+    assert flood(7000, 1000) < 1000
     assert flood(PORT, 500) > 0
     wait_for(lambda: rig.state().relay.connections == 0)
     for process in (bond.proxy(), bond.process.pid):

@@ -8,8 +8,7 @@ import pytest
 from flowsplit.lab.relay import RELAY
 from flowsplit.lab.shaping import lose
 from tests.live.rig import wait_for
-from tests.relay.bonded import RELAYED_PORTS, Bonded, Call, download, is_relayed, parts
-from tests.relay.test_no_harm import firewall
+from tests.relay.bonded import RELAYED_PORTS, Bonded, Call, download, firewall, is_relayed, parts
 
 PORT = RELAYED_PORTS[0]
 

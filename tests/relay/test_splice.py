@@ -1,18 +1,23 @@
-"""Two splices joined over the loopback, with their timers a hundred times quicker."""
+"""Parts of both ends, joined over the loopback, with their timers many times quicker."""
 
 import asyncio
 import socket
 import ssl
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import pytest
 
 from flowsplit.relay import carrier, splice
 from flowsplit.relay.carrier import Carrier, reset
-from flowsplit.relay.frames import HEARTBEAT, Frame, Kind
+from flowsplit.relay.frames import HEARTBEAT, Destination, Frame, Hello, Kind
 from flowsplit.relay.keys import new_identity, tls_context
+from flowsplit.relay.proxy.pool import CarrierPool
+from flowsplit.relay.server import router
+from flowsplit.relay.server.router import ServedRouter
 from flowsplit.relay.splice import Splice
 from flowsplit.relay.tally import Tally
+from tests.live.rig import PATIENCE
 
 
 @pytest.fixture
@@ -23,10 +28,10 @@ def ends(tool, monkeypatch):
     monkeypatch.setattr(splice, "GONE_AFTER", 1.0)
     monkeypatch.setattr(carrier, "HEARTBEAT_EVERY", 1.1)  # it goes a second early
     monkeypatch.setattr(carrier, "keep_alive", lambda *_: False)
-    relay, router = new_identity(), new_identity()
+    relays, routers = new_identity(), new_identity()
     contexts = (
-        tls_context(router, [relay.certificate], server=False),
-        tls_context(relay, [router.certificate], server=True),
+        tls_context(routers, [relays.certificate], server=False),
+        tls_context(relays, [routers.certificate], server=True),
     )
     with socket.create_server(("127.0.0.1", 0)) as listener, ExitStack() as stack:
 
@@ -61,6 +66,89 @@ def test_heartbeats_keep_a_quiet_connection_and_their_absence_resets_it(ends):
             client.recv(1)
 
     asyncio.run(story())
+
+
+def test_a_client_that_has_closed_is_let_go_though_its_server_never_closes(ends, monkeypatch):
+    sockets, carriers = ends
+    monkeypatch.setattr(splice, "HEARTBEAT_EVERY", 1)
+    monkeypatch.setattr(splice, "GONE_AFTER", 60.0)
+
+    async def story():
+        (client, at_proxy), (at_relay, _), (near, far) = sockets(), sockets(), await carriers()
+        client.setsockopt(socket.IPPROTO_TCP, socket.TCP_LINGER2, 1)  # and not the usual minute
+        client.close()
+        passages = (Splice(at_proxy, near, Tally()), Splice(at_relay, far, Tally()))
+        await asyncio.wait_for(asyncio.gather(*(each.run() for each in passages)), PATIENCE)
+        assert at_proxy.fileno() == at_relay.fileno() == -1
+
+    asyncio.run(story())
+
+
+def test_a_spare_carrier_sends_heartbeats_so_that_no_provider_forgets_it(ends):
+    _, carriers = ends
+
+    async def story():
+        near, far = await carriers()
+        pool = CarrierPool(None, lambda: None)
+        pool.give_back(near, pool.generation)
+        for _ in range(2):
+            hearing = asyncio.create_task(far.receive())
+            async with asyncio.timeout(PATIENCE):
+                while not hearing.done():
+                    pool.tend()
+                    await asyncio.sleep(0.01)
+            assert hearing.result() == HEARTBEAT
+
+    asyncio.run(story())
+
+
+async def ordered(carriers, listener):
+    """A relay's service for a router which has asked it to connect to the listener."""
+    host = SimpleNamespace(hello=Hello(1, ()), may_reach=lambda _: True, files_used=lambda: 0)
+    served = ServedRouter("home", host)
+    near, far = await carriers()
+    serving = asyncio.create_task(served.serve(far))
+    served.carriers.add(serving)
+    await near.receive()
+    await near.send(Frame(Kind.OPEN, Destination.of(listener.getsockname()).pack()))
+    return served, serving, near
+
+
+def test_a_router_that_falls_silent_has_its_connections_reset(ends, monkeypatch):
+    monkeypatch.setattr(splice, "GONE_AFTER", PATIENCE)
+
+    async def story():
+        served, serving, near = await ordered(ends[1], listener)
+        assert (await near.receive()).kind == Kind.OPENED
+        served.tend()
+        assert not serving.cancelling()
+        monkeypatch.setattr(router, "GONE_AFTER", 0.0)
+        served.tend()
+        await asyncio.wait([serving], timeout=PATIENCE)
+        assert served.status().connections == 0
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        asyncio.run(story())
+        with listener.accept()[0] as server, pytest.raises(ConnectionResetError):
+            server.recv(1)
+
+
+def test_the_relay_stops_connecting_when_the_router_has_gone_directly(ends, monkeypatch):
+    monkeypatch.setattr(router, "_CONNECT_PATIENCE", None)
+
+    async def story():
+        served, serving, near = await ordered(ends[1], listener)
+        near.socket.shutdown(socket.SHUT_WR)
+        with pytest.raises((ConnectionError, ssl.SSLError)):
+            await asyncio.wait_for(serving, PATIENCE)
+        assert served.refused["unreachable"] == 1
+
+    # With its queue full, the listener drops every SYN.
+    with (
+        socket.create_server(("127.0.0.1", 0), backlog=0) as listener,
+        socket.create_connection(listener.getsockname()),
+    ):
+        asyncio.run(story())
 
 
 def test_a_failed_write_on_one_carrier_leaves_the_others_alone(ends):

@@ -149,6 +149,7 @@ def progress(kernel: netlink.Netlink, ends: Endpoints) -> ConnectionProgress | N
     state = int.from_bytes(nested(found, _PROTOCOL_INFO, 1, 1))  # CTA_PROTOINFO_TCP_STATE
     return ConnectionProgress(
         answered=state >= _SYN_RECEIVED and state != _CLOSED,
+        half_open=state == _SYN_RECEIVED,
         ended=state >= _LAST_ACK,
         sent=int.from_bytes(nested(found, _ORIGINAL_COUNTERS, _BYTES)),
         received=int.from_bytes(nested(found, _REPLY_COUNTERS, _BYTES)),

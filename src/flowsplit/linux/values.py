@@ -165,6 +165,7 @@ class ConnectionProgress(NamedTuple):
     """What conntrack has seen of a TCP connection."""
 
     answered: bool  # its server has accepted it
+    half_open: bool  # and its client has not yet acknowledged that
     ended: bool
     sent: int  # bytes from its client, with their headers
     received: int

@@ -5,11 +5,11 @@ They are asyncio's sockets and not its transports, which take 256 kB for each TL
 
 import asyncio
 import os
+import select
 import socket
 import ssl
 import struct
 import time
-from collections import deque
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -25,7 +25,6 @@ HEARTBEAT_EVERY = 25
 GONE_AFTER = 100.0
 
 _RECORD = 1 << 14  # bytes: the largest of TLS
-_QUEUED = 64  # datagrams that wait for one path: about a second of a call
 _SCRATCH_CONTEXT = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # serves no connection
 
 
@@ -82,6 +81,13 @@ class Carrier:
         is_quiet = time.monotonic() - self.last_sent >= HEARTBEAT_EVERY - 1
         return is_quiet and not self._sending.locked()
 
+    @property
+    def is_hung_up(self) -> bool:
+        """Whether the other end has closed it, even if frames still wait to be read."""
+        watcher = select.poll()
+        watcher.register(self.socket, select.POLLRDHUP)
+        return bool(watcher.poll(0))
+
     def close(self) -> None:
         self.socket.close()
 
@@ -113,25 +119,6 @@ def _clear_openssl_errors() -> None:
     """
     with suppress(ssl.SSLError):
         _SCRATCH_CONTEXT.set_ciphers("none")
-
-
-class Outbox:
-    """A carrier's queue of frames, which makes nobody wait. When full, it drops the oldest."""
-
-    def __init__(self, carrier: Carrier) -> None:
-        self._carrier = carrier
-        self._frames: deque[Frame] = deque(maxlen=_QUEUED)
-        self._filled = asyncio.Event()
-
-    def put(self, frame: Frame) -> None:
-        self._frames.append(frame)
-        self._filled.set()
-
-    async def run(self) -> None:
-        while await self._filled.wait():
-            self._filled.clear()
-            while self._frames:
-                await self._carrier.send(self._frames.popleft())
 
 
 async def ready(channel: socket.socket, writing: bool = False) -> None:

@@ -101,7 +101,6 @@ class ProxyReport:
     unreachable: tuple[str, ...] = ()  # services that answer the router, but not the relay
     connections: int = 0
     calls: int = 0
-    heavy: tuple[tuple[str, int], ...] = ()  # UDP services that have turned out to be no calls
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
@@ -112,7 +111,6 @@ class ProxyReport:
             allowed=tuple(fields["allowed"]),
             shortfall=fields["shortfall"] and Shortfall(**fields["shortfall"]),
             unreachable=tuple(fields["unreachable"]),
-            heavy=tuple((address, port) for address, port in fields["heavy"]),
         )
 
 

@@ -8,10 +8,11 @@ kinds:
   its last frame. After an END each way the carrier is free for the next connection. DATA without a
   body is a heartbeat, and may come at any time.
 - Over plain TCP, one for each path: PING, PONG and DATAGRAM, and HELLO again if that has changed.
+  The relay sends UNDELIVERED if it could not send a DATAGRAM, or an ICMP error has come back.
 - Over plain TCP, for a trial of a path's rate. The router sends DATA, which is dropped, and then
   BURST with a size. The relay answers with that much DATA, and a BURST.
 
-Version 1 has no HELLO, END, BURST or URGENT. There a carrier is free after a FIN each way, closing
+Version 1 has only the kinds up to DATAGRAM. There a carrier is free after a FIN each way, closing
 it stands for a reset, and a heartbeat may come only between OPEN and FIN.
 """
 
@@ -56,6 +57,7 @@ class Kind(IntEnum):
     END = 9
     BURST = 10
     URGENT = 11  # DATA of one byte that was sent out of band
+    UNDELIVERED = 12  # has the body of a DATAGRAM, without a payload
 
 
 class Frame(NamedTuple):
@@ -84,7 +86,7 @@ class FrameReader:
         if len(self._pending) < _HEADER.size:
             return None
         kind, length = _HEADER.unpack_from(self._pending)
-        if not Kind.OPEN <= kind <= Kind.URGENT or length > LONGEST_BODY:
+        if not Kind.OPEN <= kind <= Kind.UNDELIVERED or length > LONGEST_BODY:
             raise FrameError("not a frame")
         end = _HEADER.size + length
         if len(self._pending) < end:
@@ -175,9 +177,9 @@ class CallDatagram(NamedTuple):
     far_end: Destination
     payload: bytes
 
-    def frame(self) -> Frame:
+    def frame(self, kind: Kind = Kind.DATAGRAM) -> Frame:
         head = _DATAGRAM.pack(self.number, self.caller) + self.far_end.pack()
-        return Frame(Kind.DATAGRAM, head + self.payload)
+        return Frame(kind, head + self.payload)
 
     @classmethod
     def unpack(cls, body: bytes) -> Self:

@@ -41,6 +41,7 @@ from flowsplit.live.saved.state import State
 from flowsplit.live.status.journal import Journal
 from flowsplit.live.status.snapshot import rule_states, snapshot
 from flowsplit.relay.control import PathReport, ProxyReport
+from flowsplit.service.events import Event
 
 HEALTH = {"interval": 1, "down_after": 1, "up_after": 2, "ramp": 3}
 CAPACITY = 10e6
@@ -216,7 +217,8 @@ class FakeRouter:
             memory.steering.quotas.usage = usage
             slots = np.array([path.slot for path in self.desired.plan.paths])[self.desired.bins]
         self.controller = Controller(self.now, plan, memory, slots)
-        self.journal = Journal(lambda *event: self.logged.append(event))
+        on_record = [Event(0.0, *event) for event in self.logged]
+        self.journal = Journal(lambda *event: self.logged.append(event), on_record)
         self.decide(survey=True)
 
     def _pass_time(self, until):

@@ -206,6 +206,27 @@ def test_the_warning_about_the_relay_goes_with_the_relay():
     assert router.warnings() == []
 
 
+def test_the_relays_events_go_on_from_the_last_through_a_restart():
+    router = started({}, {}, relay=RELAY)
+    for router.relay_answers in (False, False, True, True):
+        router.restart()
+        router.run(5)
+    assert [event[:2] for event in router.logged] == [("relay", "down"), ("relay", "up")]
+
+
+@pytest.mark.parametrize(("seconds", "ended"), [(20, False), (40, True)])
+def test_calls_stay_with_the_relay_through_a_short_outage_of_every_path(seconds, ended):
+    router = started({}, {}, relay=RELAY)
+    endings = []
+    router.after_decision = lambda: endings.append(router.desired.end_calls)
+    for carrier in (False, True):
+        for line in router.lines.values():
+            line.carrier = carrier
+        router.decide(survey=True)
+        router.run(seconds)
+    assert any(endings) == ended
+
+
 def test_every_kind_of_change_is_one_event():
     router = FakeRouter(config(*OVERFLOW, relay=RELAY), versions=(4, 6))
     router.run(5)

@@ -143,7 +143,7 @@ class Applier:
             if now >= self._retry_at[step]:
                 self._forget_failure(step)
         self._apply_rules(desired, seen)
-        if desired.heavy or desired.end_calls:
+        if desired.end_calls:
             with self._trying(_Step.CALLS, now):
                 self.bond.send_directly(desired)
         self._end_connections(desired, now)

@@ -1,6 +1,5 @@
 """Keeps MPTCP's endpoints, the proxy's orders and the gates in nftables as they are desired."""
 
-import ipaddress
 import json
 import math
 from collections.abc import Mapping
@@ -10,10 +9,10 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.keys import UDP
 from flowsplit.linux import mptcp
 from flowsplit.linux.conntrack import Conntrack
-from flowsplit.linux.values import MptcpEndpoint, TrackedConnection
+from flowsplit.linux.values import MptcpEndpoint
 from flowsplit.live.apply.connections import ConnectionEnder
 from flowsplit.live.apply.proxy_link import ProxyLink
-from flowsplit.live.apply.table import bonding, layout
+from flowsplit.live.apply.table import bonding
 from flowsplit.live.apply.table_sync import TableSync
 from flowsplit.live.config.files import runtime_file
 from flowsplit.live.config.model import VERSIONS
@@ -69,16 +68,10 @@ class BondSync:
             self._sync_endpoints(bond.endpoints)
 
     def send_directly(self, desired: DesiredState) -> None:
-        """End the calls that are to leave the relay. Their next datagrams go directly."""
-        heavy = {(ipaddress.ip_address(address), port) for address, port in desired.heavy}
-
-        def leaves(entry: TrackedConnection) -> bool:
-            return entry.protocol == UDP and (desired.end_calls or entry.original[2:] in heavy)
-
+        """End the calls that go by the relay. Their next datagrams go directly."""
+        mask = desired.plan.mask
         for version in VERSIONS:
-            keys = [f"{address} . {port}" for address, port in heavy if address.version == version]
-            self._tables.run(layout.elements("add", desired.plan.table, f"heavy{version}", keys))
-            self._ender.end_where(Conntrack(version, desired.plan.mask, desired.plan.mask), leaves)
+            self._ender.end_where(Conntrack(version, mask, mask), lambda e: e.protocol == UDP)
 
     def remove(self) -> None:
         """End the proxy, and put MPTCP back as it was."""

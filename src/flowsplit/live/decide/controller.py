@@ -75,7 +75,6 @@ class Controller:
             let_strays_pass=steering.let_strays_pass,
             endings=steering.endings,
             resets=steering.resets,
-            heavy=bond.heavy,
             end_calls=bond.end_calls,
             events=steering.events,
             requests=Requests(

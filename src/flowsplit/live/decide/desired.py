@@ -133,7 +133,6 @@ class DesiredState:
     let_strays_pass: bool
     endings: Sequence[Ending]
     resets: Sequence[TrackedConnection]  # already gone, though their LAN hosts do not know it
-    heavy: Sequence[tuple[str, int]]  # UDP services that are to be reached directly
     end_calls: bool  # all those that go by the relay
     events: Sequence[PathEvent]
 

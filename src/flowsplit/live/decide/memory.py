@@ -31,4 +31,4 @@ class Memory:
         """Prepare for a restart: the time without a daemon is evidence of nothing."""
         self.health.resume()
         self.steering.resume()
-        self.bond.heard = None
+        self.bond.resume()

@@ -14,6 +14,7 @@ from flowsplit.live.decide.controller import Controller
 from flowsplit.live.decide.desired import Move
 from flowsplit.live.decide.health.report import HealthReport, LinkReport
 from flowsplit.relay.control import CONNECTING
+from flowsplit.service.events import Event
 
 log = logging.getLogger("flowsplit")
 
@@ -21,9 +22,10 @@ _MOVES_KEPT = 20  # they are in every writing of the state
 
 
 class Journal:
-    """Notes what each decision changes. `record` takes each event's subject, state and reason."""
+    """Notes what each decision changes. `record` takes each event's subject, state and reason.
+    `earlier` are the events that are on record already."""
 
-    def __init__(self, record: Callable[[str, str, str], None]) -> None:
+    def __init__(self, record: Callable[[str, str, str], None], earlier: Iterable[Event]) -> None:
         self.moves: deque[Move] = deque(maxlen=_MOVES_KEPT)
         self.failures: Counter[str] = Counter()
         self.bins_moved = 0
@@ -32,6 +34,9 @@ class Journal:
         # By path: the conditions of its IP versions, and since when it has had them.
         self._conditions: dict[str, tuple[list[str], float]] = {}
         self._aspects: dict[tuple[str, str], str] = {}  # each one's state, by subject and aspect
+        for event in earlier:
+            if event.subject == RELAY:
+                self._aspects[RELAY, RELAY] = event.state
         self._all_down = False
         self._opening = ""  # to be logged once the paths are in use
 

@@ -34,7 +34,7 @@ class Reporter:
     def __init__(
         self, service: Service, config_file: Path, read_hosts: Callable[[], dict[str, int]]
     ) -> None:
-        self.journal = Journal(service.events.add)
+        self.journal = Journal(service.events.add, service.events.all())
         self.due = 0.0  # when to publish, even without news
         self._service = service
         self._config_file = str(config_file)

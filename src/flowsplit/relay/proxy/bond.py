@@ -8,7 +8,8 @@ from dataclasses import replace
 
 from flowsplit.relay.carrier import GONE_AFTER
 from flowsplit.relay.control import BondPath, Member, PathReport, ProxyOrders
-from flowsplit.relay.frames import LONGEST_BODY, Frame, Hello, Pong
+from flowsplit.relay.frames import LONGEST_BODY, Hello, Pong
+from flowsplit.relay.outbox import Outbox
 from flowsplit.relay.proxy.calls import ProxiedCalls
 from flowsplit.relay.proxy.chooser import BondLine, Chooser
 from flowsplit.relay.proxy.paths import PATIENCE, Dialler, PathWatch
@@ -51,7 +52,7 @@ class RelayBond:
             self.watches.pop(path).task.cancel()
         for path in paths:
             if path not in self.watches:
-                self.watches[path] = PathWatch(path, self._dialler, self._calls.deliver)
+                self.watches[path] = PathWatch(path, self._dialler, self._calls.hear)
             self.watches[path].is_barred = bool(orders and path.slot in orders.barred)
         self.tend()
 
@@ -87,10 +88,8 @@ class RelayBond:
             download, upload = self.trials.rates(watch.path.slot)
             yield replace(watch.report(), download=download, upload=upload)
 
-    def send_call(self, frame: Frame) -> None:
-        for watch in self.watches.values():
-            if watch.carries_calls and watch.outbox:
-                watch.outbox.put(frame)
+    def call_outboxes(self) -> list[Outbox]:
+        return [w.outbox for w in self.watches.values() if w.carries_calls and w.outbox]
 
     def first_path(self) -> PathWatch | None:
         """The path in the bond that brings one frame soonest. A short connection takes no other."""

@@ -1,98 +1,158 @@
-"""UDP that the gate has diverted to the proxy. Each datagram goes to the relay by two paths."""
+"""UDP that the gate has diverted to the proxy. Each datagram goes to the relay by two paths.
+
+A flow that leaves the relay changes its address, which many programs do not survive. So it leaves
+only if it does not get through. What the proxy learns of a service counts for its later flows.
+"""
 
 import asyncio
 import ipaddress
+import math
 import os
 import socket
 import time
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from flowsplit.linux import conntrack, netlink
 from flowsplit.linux.values import Endpoints
-from flowsplit.relay.frames import LONGEST_DATAGRAM, CallDatagram, Destination, Duplicates, Frame
+from flowsplit.relay.control import FREE, ONLY
+from flowsplit.relay.frames import LONGEST_DATAGRAM, CallDatagram, Destination, Duplicates, Kind
+from flowsplit.relay.outbox import Outbox, Pace, post
+from flowsplit.relay.proxy.gate import Gate, OfferedPacket
+from flowsplit.relay.proxy.recent import remember
+from flowsplit.relay.proxy.signatures import is_bulk
 
 _MOST_CALLS = 1024  # as many as the relay keeps for one router
 _IDLE = 180.0  # seconds: longer than conntrack remembers a flow, so that it decides
-# A flow that has carried more than this many bit/s for a second is no call. One stream of video in
-# a meeting takes about 2 Mbit/s, and each bit is sent twice.
-_HEAVY = 2e6
-# Seconds without an answer after which a flow goes directly. The relay may be unable to reach its
-# far end, and passes on neither a refusal nor an answer to another port.
+_DIRECT_FOR = 3600.0  # seconds for which a heavy or unreached service is then called directly
+_MOST_DIRECT = 4096  # such services that are remembered
+# Seconds without an answer after which a flow goes directly. A firewall may silently keep the relay
+# from its far end, and the relay does not pass on an answer from another port.
 _UNANSWERED = 1.5
+# The same for a socket that has had answers from elsewhere. It may have told a peer of the relay's
+# address, and be waiting for that peer to open its own NAT.
+_PUNCHING = 15.0
+_STREAMING = 15  # datagrams in that time, which are no retries of a question but a one-way stream
 _PACKET_INFO = {4: (socket.IPPROTO_IP, 8), 6: (socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO)}
 _AT_ONCE = 64  # datagrams that are read before other work gets its turn
+_BUFFER = 2 << 20  # bytes, for the bursts of all hosts' calls; the kernel may allow less
 
 
 @dataclass
 class _Call:
     caller: int
-    far_end: Destination
+    ends: Endpoints
     channel: socket.socket
     sender: Any  # as the socket sees the LAN host
     ancillary: list[tuple[int, int, bytes]]  # which names the address that it was redirected to
+    first: OfferedPacket | None  # None if an earlier proxy has diverted it
+    began: float
     active: float
     checked: float  # when conntrack last said where it leads
-    began: float
-    is_held: bool  # to the relay, by a rule or by `sticky`
+    sent: int = 0  # datagrams
     is_answered: bool = False
-    carried: int = 0  # bytes since the last `tend`
+    up: Pace = field(default_factory=Pace)
+    down: Pace = field(default_factory=Pace)
+
+    @property
+    def far_end(self) -> Destination:
+        return Destination(self.ends.destination, self.ends.port)
+
+    @property
+    def is_held(self) -> bool:
+        """Whether a rule, `sticky` or `allow` holds it to the relay."""
+        return bool(self.first and self.first.terms != FREE)
 
 
 class ProxiedCalls:
-    def __init__(self, send: Callable[[Frame], None]) -> None:
-        self._send = send
+    """`port` is that of its sockets. `ways_out` gives the outboxes of the paths for calls."""
+
+    def __init__(self, gate: Gate, port: int, ways_out: Callable[[], Sequence[Outbox]]) -> None:
+        self._gate = gate
+        self._port = port
+        self._ways_out = ways_out
         self._kernel = netlink.Netlink(netlink.NETFILTER)
         self._by_sender: dict[Any, _Call] = {}
         self._by_far_end: dict[tuple[int, Destination], _Call] = {}
-        self.held: deque[Destination] = deque(
-            maxlen=_AT_ONCE
-        )  # senders, until their first datagram
+        self._diverted: dict[Endpoints, OfferedPacket] = {}  # until each reaches a socket
+        self._direct: dict[Destination, float] = {}  # services, and until when
         self._duplicates = Duplicates()
         # At random, so that the relay takes nothing for the last proxy's.
         self._number = int.from_bytes(os.urandom(7))
         self._salt = os.urandom(8)
-        self._tended = time.monotonic()
 
     def __len__(self) -> int:
         return len(self._by_sender)
 
-    @property
-    def is_full(self) -> bool:
-        return len(self) >= _MOST_CALLS
-
     def listen(self, channel: socket.socket, version: int) -> None:
         channel.setsockopt(*_PACKET_INFO[version], 1)
+        channel.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER)
         asyncio.get_running_loop().add_reader(channel, self._read, channel)
 
-    def deliver(self, datagram: CallDatagram) -> None:
-        call = self._by_far_end.get((datagram.caller, datagram.far_end))
-        if call and self._duplicates.is_new(datagram.number):
-            self._count(call, datagram.payload)
-            call.is_answered = True
+    def consider(self, offer: OfferedPacket) -> None:
+        """Choose the way of a flow. More of its datagrams may have reached the gate before the
+        first was dealt with, and they follow that."""
+        if self._takes(offer):
             with suppress(OSError):
-                call.channel.sendmsg([datagram.payload], call.ancillary, 0, call.sender)
+                self._gate.divert(offer, self._port)
+                remember(self._diverted, offer.ends, offer, _MOST_CALLS)
+        if self._gate.is_diverted(offer):
+            self._gate.deliver(offer)
+        elif offer.terms != ONLY:
+            self._gate.send_directly(offer)
 
-    def tend(self) -> list[Destination]:
-        """Forget idle calls. Returns the services that are to be reached directly."""
+    def hear(self, kind: Kind, datagram: CallDatagram) -> None:
+        """Take a DATAGRAM or an UNDELIVERED from the relay."""
+        call = self._by_far_end.get((datagram.caller, datagram.far_end))
+        if not (call and self._duplicates.is_new(datagram.number)):
+            return
+        if kind == Kind.DATAGRAM:
+            self._deliver(call, datagram.payload)
+        elif not (call.is_held or call.caller in self._answered_callers()):
+            self._leave(call)
+            if call.first:  # nobody has had it, so its sender need not try again
+                self._gate.send_directly(call.first)
+
+    def tend(self) -> None:
+        """Let go of calls that are idle or unanswered. Call it a few times a second."""
         now = time.monotonic()
-        if (seconds := now - self._tended) < 1:
-            return []
-        self._tended = now
-        heavy = []
-        answering = {call.far_end for call in self._by_sender.values() if call.is_answered}
-        for call in list(self._by_sender.values()):
-            is_unanswered = call.far_end not in answering and now - call.began > _UNANSWERED
-            leaves = not call.is_held and (is_unanswered or 8 * call.carried / seconds > _HEAVY)
-            call.carried = 0
-            if leaves:
-                heavy.append(call.far_end)
-            if leaves or now - call.active > _IDLE:
+        calls = list(self._by_sender.values())
+        services = {call.far_end for call in calls if call.is_answered}
+        hosts = {service.address for service in services}
+        callers = self._answered_callers()
+        for call in calls:
+            if call.up.is_heavy or call.down.is_heavy:
+                self._avoid(call.far_end)
+            is_one_way = call.sent >= _STREAMING and call.far_end.address in hosts
+            stays = call.is_held or is_one_way or call.far_end in services
+            patience = _PUNCHING if call.caller in callers else _UNANSWERED
+            if now - call.active > _IDLE:
                 self._forget(call)
-        return heavy
+            elif not stays and now - call.began > patience:
+                self._leave(call)
+
+    def _answered_callers(self) -> set[int]:
+        return {call.caller for call in self._by_sender.values() if call.is_answered}
+
+    def _takes(self, offer: OfferedPacket) -> bool:
+        if offer.terms == FREE:
+            is_avoided = time.monotonic() < self._direct.get(offer.destination, -math.inf)
+            if is_avoided or is_bulk(offer.datagram):
+                return False
+        return offer.terms == ONLY or len(self) < _MOST_CALLS
+
+    def _deliver(self, call: _Call, payload: bytes) -> None:
+        call.active = time.monotonic()
+        call.is_answered = True
+        call.down.count(len(payload))
+        try:
+            call.channel.sendmsg([payload], call.ancillary, 0, call.sender)
+        except PermissionError:  # the router's output chain has dropped it
+            self._gate.obstructions += 1
+        except OSError:
+            pass
 
     def _read(self, channel: socket.socket) -> None:
         with suppress(OSError):
@@ -103,11 +163,16 @@ class ProxiedCalls:
                 if not call or time.monotonic() - call.checked > 1:
                     call = self._look_up(channel, sender, ancillary)
                 if call and not flags & socket.MSG_TRUNC:
-                    self._count(call, payload)
-                    self._number += 1
-                    self._send(
-                        CallDatagram(self._number, call.caller, call.far_end, payload).frame()
-                    )
+                    self._send(call, payload)
+                elif call and not call.is_held:  # no frame can hold it
+                    self._leave(call)
+
+    def _send(self, call: _Call, payload: bytes) -> None:
+        call.active = time.monotonic()
+        call.sent += 1
+        self._number += 1
+        datagram = CallDatagram(self._number, call.caller, call.far_end, payload)
+        post(datagram.frame(), self._ways_out(), call.up)
 
     def _look_up(
         self, channel: socket.socket, sender: Any, ancillary: list[tuple[int, int, bytes]]
@@ -116,30 +181,35 @@ class ProxiedCalls:
         host = Destination.of(sender)
         info = ancillary[0][2]  # in_pktinfo or in6_pktinfo
         own = ipaddress.ip_address(info[8:12] if host.address.version == 4 else info[:16])
-        reply = Endpoints(own, channel.getsockname()[1], *host)
+        reply = Endpoints(own, self._port, *host)
         entry = conntrack.find(self._kernel, socket.IPPROTO_UDP, reply, reply=True)
         if not entry or not entry.destination_translated:
             return None
         ends = entry.original
-        far_end = Destination(ends.destination, ends.port)
         now = time.monotonic()
-        if (known := self._by_sender.get(sender)) and known.far_end == far_end:
+        first = self._diverted.pop(ends, None)
+        if (known := self._by_sender.get(sender)) and known.ends == ends:
             known.checked = now
             return known
         if known:
             self._forget(known)
-        if self.is_full:
+        if len(self) >= _MOST_CALLS:
             self._forget(min(self._by_sender.values(), key=lambda call: call.active))
         # One port at the relay for each socket of a host, as STUN expects.
         caller = hash((self._salt, ends.source.packed, ends.source_port)) & 0xFFFFFFFF
-        call = _Call(caller, far_end, channel, sender, ancillary, now, now, now, host in self.held)
+        call = _Call(caller, ends, channel, sender, ancillary, first, now, now, now)
         self._by_sender[sender] = call
-        self._by_far_end[caller, far_end] = call
+        self._by_far_end[caller, call.far_end] = call
         return call
 
-    def _count(self, call: _Call, payload: bytes) -> None:
-        call.active = time.monotonic()
-        call.carried += len(payload)
+    def _avoid(self, service: Destination) -> None:
+        remember(self._direct, service, time.monotonic() + _DIRECT_FOR, _MOST_DIRECT)
+
+    def _leave(self, call: _Call) -> None:
+        """Have the call's next datagram come to the gate again, and go directly from there."""
+        self._avoid(call.far_end)
+        self._forget(call)
+        conntrack.forget(self._kernel, socket.IPPROTO_UDP, call.ends)
 
     def _forget(self, call: _Call) -> None:
         del self._by_sender[call.sender]

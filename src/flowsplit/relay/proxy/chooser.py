@@ -14,15 +14,13 @@ import statistics
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from flowsplit.linux.values import Address
 from flowsplit.relay.control import Shortfall
 from flowsplit.relay.frames import LONGEST_BODY, Destination
+from flowsplit.relay.proxy.recent import remember
 from flowsplit.relay.tally import Tally
-
-Key = TypeVar("Key")
-Value = TypeVar("Value")
 
 DOWN, UP = 0, 1  # the directions, as indices
 WATCHED_FOR = 30.0  # seconds of a transfer in which its rate is measured
@@ -45,6 +43,10 @@ _BLIND_BYTES = 1 << 17  # that MPTCP may give a path before it knows its rate: t
 # Seconds of detour that a server's first connection may be asked to bear. Nobody notices that once,
 # and if it is a download it gains seconds.
 _TRIFLING_DETOUR = 0.01
+# A server's first connection may also have to wait for a slow path. That is risked only if a
+# download would be this many times as fast, or if connections of the usual sizes lose nothing.
+_WORTH_A_GAMBLE = 4 / 3
+_USUAL_SIZES = (10_000, 100_000, 1_000_000)  # bytes
 _ROUND_TRIPS_KEPT = 3  # of a server, of which the least counts
 _DETOURS_KEPT = 9  # servers' detours whose median stands for a new server's
 # Seconds for which a finding is trusted. One measurement may have met a queue, so that is at first
@@ -85,6 +87,11 @@ class WatchedTransfer:
     @property
     def moved(self) -> tuple[int, int]:
         return self.tally.written, self.tally.read
+
+    @property
+    def way(self) -> int:
+        """The direction in which it has moved more."""
+        return UP if self.tally.read > self.tally.written else DOWN
 
 
 class _ByteCounts(NamedTuple):
@@ -157,28 +164,30 @@ class Chooser:
             return False
         server = self._servers.get(service.address) or _Server()
         known = [t for t in server.transfers if t.ended or now - t.began > _SETTLING]
-        if now < server.trust.until:
-            detour = server.detour
-        else:  # if that is out of date too, this connection will measure it
-            detour = (self.detour or 0.0) if now < self._detour_trust.until else 0.0
-        ways = {UP if t.moved[UP] > t.moved[DOWN] else DOWN for t in known} or {DOWN}
+        detour = self._expected_detour(now, server)
+        ways = {transfer.way for transfer in known} or {DOWN}
         if any(self._seems_slower(service.address, way) for way in ways):
             return False
-        if not known:
-            return detour < _TRIFLING_DETOUR
-        nearest = min(line.round_trip for line in self._lines)
+        if known:
+            sizes = [(max(transfer.moved), transfer.way) for transfer in known]
+        elif detour >= _TRIFLING_DETOUR:
+            return False
+        elif self._gain() >= _WORTH_A_GAMBLE:
+            return True
+        else:
+            sizes = [(size, DOWN) for size in _USUAL_SIZES]
+        nearest = self._nearest
         waiting = _ROUND_TRIPS * (server.round_trip or max(nearest - detour, 0.0))
         delay = _ROUND_TRIPS * max(detour - _NOISE, 0.0)
         # MPTCP may send even a request or a short reply by its farthest path.
         delay += _EXCHANGES * (max(line.round_trip for line in self._lines) - nearest)
         if self.has_just_answered(now, service):
             delay -= nearest  # the request then travels with the order to connect
-        for transfer in known:
-            way = UP if transfer.moved[UP] > transfer.moved[DOWN] else DOWN
-            direct, bonded = self._sending_times(transfer.moved[way], way)
-            if waiting + delay + bonded > _TOLERANCE * (waiting + direct) + _NOISE:
-                return False
-        return True
+        times = (self._sending_times(size, way) for size, way in sizes)
+        return all(
+            waiting + delay + bonded <= _TOLERANCE * (waiting + direct) + _NOISE
+            for direct, bonded in times
+        )
 
     def wants_detour(self, now: float, address: Address) -> bool:
         """Whether it is time to measure this server's round trips."""
@@ -218,7 +227,7 @@ class Chooser:
 
     def note_answer(self, now: float, service: Destination) -> None:
         """The relay has connected to the service."""
-        _remember(self._answered, service, now)
+        remember(self._answered, service, now, _MOST_SERVERS)
         self._shunned.pop(service, None)
         self._unreachable.pop(service, None)
 
@@ -229,16 +238,16 @@ class Chooser:
     def note_unreachable(self, now: float, service: Destination, answers_router: bool) -> None:
         """The relay has failed, and going directly has either worked or met silence too."""
         trust = self._shunned.get(service) or _Trust(seconds=_FIRST_SHUNNED_FOR)
-        _remember(self._shunned, service, trust).renew(now)
+        remember(self._shunned, service, trust, _MOST_SERVERS).renew(now)
         if answers_router:
-            _remember(self._unreachable, service, now, _NAMED)
+            remember(self._unreachable, service, now, _NAMED)
 
     def note_round_trips(self, now: float, address: Address, direct: float, relayed: float) -> None:
         server = self._server(address)
         server.round_trips = [*server.round_trips, (direct, relayed)][-_ROUND_TRIPS_KEPT:]
         server.trust.renew(now)
         self._detour_trust.renew(now)
-        _remember(self._detours, address, server.detour, _DETOURS_KEPT)
+        remember(self._detours, address, server.detour, _DETOURS_KEPT)
 
     def tend(self, now: float) -> None:
         """Read the transfers' rates, and judge anew. Call it about four times a second."""
@@ -260,7 +269,35 @@ class Chooser:
         self._unreachable = {s: at for s, at in self._unreachable.items() if now - at < _NAMED_FOR}
 
     def _server(self, address: Address) -> _Server:
-        return _remember(self._servers, address, self._servers.get(address) or _Server())
+        return remember(
+            self._servers, address, self._servers.get(address) or _Server(), _MOST_SERVERS
+        )
+
+    @property
+    def _nearest(self) -> float:
+        return min(line.round_trip for line in self._lines)
+
+    def _expected_detour(self, now: float, server: _Server) -> float:
+        """The server's own detour, or else a typical one.
+
+        Only a bonded connection can measure it anew. So when it is out of date, it is taken to be
+        the least that it can be: no server is nearer by the relay than the relay itself is.
+        """
+        if now < server.trust.until:
+            return server.detour
+        typical = (self.detour or 0.0) if now < self._detour_trust.until else 0.0
+        if now > self._detour_trust.until + _LONGEST_TRUST:
+            return typical
+        recent = (self._servers.get(address) for address in self._detours)
+        trips = [known.round_trip for known in recent if known and known.round_trip]
+        direct = server.round_trip or statistics.median(trips or [math.inf])
+        return max(typical, self._nearest - direct)
+
+    def _gain(self) -> float:
+        """How many times as fast as its best path the bond can download."""
+        rates = [line.rates[DOWN] for line in self._lines]
+        best = max(filter(None, rates), default=1.0)
+        return sum(rate or best for rate in rates) / best
 
     def _measure(self, transfer: WatchedTransfer, readings: Sequence[_ByteCounts]) -> None:
         """A bonded transfer is credited with all that the bond carried, which it had to share."""
@@ -275,7 +312,7 @@ class Chooser:
             rates = (self._bonded if transfer.bonded else self._direct)[way]
             earlier = rates.get(transfer.server, _Rate(0.0, 0.0))
             rate = max(8 * moved / (last.time - first.time), earlier.rate)
-            _remember(rates, transfer.server, _Rate(rate, last.time))
+            remember(rates, transfer.server, _Rate(rate, last.time), _MOST_SERVERS)
 
     def _judge(self, now: float, way: int) -> None:
         """Find whether the relay is slower for all servers, and not just some server slow."""
@@ -328,12 +365,3 @@ def _best(rates: dict[Address, _Rate]) -> float | None:
 def _expire(rates: dict[Address, _Rate], before: float) -> None:
     for address in [address for address, entry in rates.items() if entry.time < before]:
         del rates[address]
-
-
-def _remember(table: dict[Key, Value], key: Key, value: Value, most: int = _MOST_SERVERS) -> Value:
-    """Put an entry last in a table, from whose start the oldest is dropped when it is full."""
-    table.pop(key, None)
-    table[key] = value
-    if len(table) > most:
-        del table[next(iter(table))]
-    return value

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 from flowsplit.linux.netlink import FAMILIES
 from flowsplit.linux.values import Endpoints
-from flowsplit.relay.carrier import Carrier, reset, start_task
+from flowsplit.relay.carrier import Carrier, keep_alive, reset, start_task
 from flowsplit.relay.control import FREE, ONLY
 from flowsplit.relay.frames import RESET_END, Destination, Frame, FrameError, Kind, time_to_open
 from flowsplit.relay.proxy.bond import RelayBond
@@ -32,8 +32,14 @@ _CARRIER_PATIENCE = 0.4  # seconds for a carrier to be opened: what is left of t
 _LISTENER_PATIENCE = 0.1  # seconds for the router's own kernel to answer a SYN
 _LISTENER_TRUSTED = 0.5  # seconds for which that is then not tried again
 _CLIENT_PATIENCE = 10.0  # seconds for the client to finish its handshake, if three packets are lost
+# Seconds after which a client that has not acknowledged the listener's answer, though that was sent
+# twice, is taken not to have had it. It sends its third SYN after 3.
+_ANSWER_PATIENCE = 2.5
+# The relay answers a server's keepalives, so the proxy must find out if the client has gone. In
+# seconds: a laptop may sleep for as long as Linux's own keepalive would let it.
+_PROBE_CLIENT_EVERY = 300
+_CLIENT_GONE_AFTER = 7800.0
 _SYN_SENT = 2  # TCP_SYN_SENT
-_UNHEARD = 3  # SYNs in a row that the listener has not heard, which shows a firewall
 _VERDICT_AFTER = 1.5  # seconds for a server to answer directly, if one SYN is lost
 _MOST_WATCHED = 128  # direct connections whose bytes are read, which takes 10 ms for them all
 _PAYLOAD = 1448 / 1500  # of the bytes that conntrack counts
@@ -59,17 +65,9 @@ class Connections:
         self._waiting: set[Endpoints] = set()  # at the gate
         self._awaited: dict[Destination, asyncio.Future[socket.socket]] = {}  # by client
         self._direct: list[_DirectConnection] = []
-        self._unheard = 0
         self._listener_heard = -math.inf
         self._probes: set[asyncio.Task[None]] = set()
         self._probed = -math.inf
-
-    def take_blocked(self) -> bool:
-        """Whether a firewall has been found to keep SYNs from the listener since the last call."""
-        if self._unheard < _UNHEARD:
-            return False
-        self._unheard = 0
-        return True
 
     def consider(self, bond: RelayBond, offer: OfferedPacket, has_room: bool) -> None:
         """Choose the way of a connection."""
@@ -203,7 +201,7 @@ class Connections:
             # The listener resets a connection that it does not expect, and so has heard it.
             error = trial.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
             if _is_calling(trial) or error not in (0, errno.ECONNRESET):
-                self._unheard += 1
+                self._gate.obstructions += 1
                 return False
         self._listener_heard = time.monotonic()
         return True
@@ -229,18 +227,31 @@ class Connections:
         self._awaited[sender] = arrival
         try:
             self._gate.deliver(offer)
-            await asyncio.wait([arrival], timeout=_LISTENER_PATIENCE)
-            progress = None if arrival.done() else self._gate.progress(offer.ends)
-            if progress and not (progress.answered or progress.ended):
-                self._unheard += 1
+            if await self._is_obstructed(offer, arrival):
+                self._gate.obstructions += 1
                 self._gate.forget(offer)
                 raise ConnectionRefusedError
-            self._unheard = 0
+            self._gate.obstructions = 0
             self._waiting.discard(offer.ends)
-            return await asyncio.wait_for(arrival, _CLIENT_PATIENCE)
+            client = await asyncio.wait_for(arrival, _CLIENT_PATIENCE)
+            keep_alive(client, _PROBE_CLIENT_EVERY, _CLIENT_GONE_AFTER)
+            return client
         finally:
             if self._awaited.get(sender) is arrival:
                 del self._awaited[sender]
+
+    async def _is_obstructed(
+        self, offer: OfferedPacket, arrival: asyncio.Future[socket.socket]
+    ) -> bool:
+        """Whether a client's SYN does not reach the listener, or the answers do not reach it."""
+        await asyncio.wait([arrival], timeout=_LISTENER_PATIENCE)
+        progress = None if arrival.done() else self._gate.progress(offer.ends)
+        if progress and not (progress.answered or progress.ended):
+            return True
+        if progress:
+            await asyncio.wait([arrival], timeout=_ANSWER_PATIENCE)
+        progress = None if arrival.done() else self._gate.progress(offer.ends)
+        return bool(progress and progress.half_open)
 
     def _measure_detour(self, bond: RelayBond, service: Destination, took: float) -> None:
         """Compare the relay's way to a server, whose last leg `took` so long, with the direct."""

@@ -29,8 +29,10 @@ from flowsplit.relay.control import DIRECT_PRIORITY, PROXIED_PRIORITY
 from flowsplit.relay.frames import Destination
 
 _AT_ONCE = 64  # packets that are read before other work gets its turn
+_OBSTRUCTIONS = 3  # which show a firewall
 _LOOPBACK = {4: "127.0.0.1", 6: "::1"}
 _IPV6_HEADER = 40  # bytes; nftables offers no packet with further headers
+_UDP_HEADER = 8
 _CHECKSUM_AT = {socket.IPPROTO_TCP: 16, socket.IPPROTO_UDP: 6}
 
 
@@ -47,16 +49,22 @@ class OfferedPacket(NamedTuple):
     def destination(self) -> Destination:
         return Destination(self.ends.destination, self.ends.port)
 
+    @property
+    def datagram(self) -> bytes:
+        """The payload, if it is a packet of UDP."""
+        return self.packet[_header_length(self.packet) + _UDP_HEADER :]
+
 
 def read_offer(logged: LoggedPacket) -> OfferedPacket | None:
     """The offer in a logged packet, or None if that is not a whole packet of TCP or UDP."""
     packet = logged.packet
     if len(packet) < 20:
         return None
+    start = _header_length(packet)
     if packet[0] >> 4 == 4:
-        start, protocol, addresses = 4 * (packet[0] & 0xF), packet[9], packet[12:20]
+        protocol, addresses = packet[9], packet[12:20]
     else:
-        start, protocol, addresses = _IPV6_HEADER, packet[6], packet[8:_IPV6_HEADER]
+        protocol, addresses = packet[6], packet[8:_IPV6_HEADER]
     segment = bytearray(packet[start:])
     if protocol not in _CHECKSUM_AT or len(segment) < _CHECKSUM_AT[protocol] + 2:
         return None
@@ -72,11 +80,16 @@ def read_offer(logged: LoggedPacket) -> OfferedPacket | None:
     return OfferedPacket(logged.prefix, logged.mark, protocol, ends, packet[:start] + segment)
 
 
+def _header_length(packet: bytes) -> int:
+    return 4 * (packet[0] & 0xF) if packet[0] >> 4 == 4 else _IPV6_HEADER
+
+
 class Gate:
     """Takes the packets of the log group `group`. Raises OSError if another program has it."""
 
     def __init__(self, group: int) -> None:
         self.mark_mask = 0
+        self.obstructions = 0  # times in a row that a packet has not passed between LAN and proxy
         self._log = PacketLog(group)
         self._kernel = netlink.Netlink(netlink.NETFILTER)
         self._outward = {v: _raw_socket(v, DIRECT_PRIORITY) for v in ip_versions()}
@@ -84,6 +97,13 @@ class Gate:
 
     def fileno(self) -> int:
         return self._log.socket.fileno()
+
+    def take_blocked(self) -> bool:
+        """Whether a firewall has been found between the LAN and the proxy since the last call."""
+        if self.obstructions < _OBSTRUCTIONS:
+            return False
+        self.obstructions = 0
+        return True
 
     def offers(self) -> Iterator[OfferedPacket]:
         return filter(None, map(read_offer, self._log.packets(_AT_ONCE)))

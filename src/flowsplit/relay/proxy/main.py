@@ -17,12 +17,13 @@ from flowsplit.linux.netlink import FAMILIES
 from flowsplit.linux.process import allow_many_files
 from flowsplit.linux.system import ip_versions
 from flowsplit.relay import control
-from flowsplit.relay.control import COPY, FREE, ONLY, ProxyOrders, ProxyReport
-from flowsplit.relay.frames import Destination, Frame
+from flowsplit.relay.control import COPY, ProxyOrders, ProxyReport
+from flowsplit.relay.frames import Destination
+from flowsplit.relay.outbox import Outbox
 from flowsplit.relay.proxy.bond import RelayBond
 from flowsplit.relay.proxy.calls import ProxiedCalls
 from flowsplit.relay.proxy.connections import Connections
-from flowsplit.relay.proxy.gate import Gate, OfferedPacket
+from flowsplit.relay.proxy.gate import Gate
 from flowsplit.relay.proxy.pool import MOST_SPARE
 
 _MOST_CONNECTIONS = 8192  # beyond which new ones go directly
@@ -40,7 +41,7 @@ class _Proxy:
         self._call_sockets = _bind(socket.SOCK_DGRAM, port)
         self._refusers = _bind(socket.SOCK_STREAM, 0)  # bound, but never listening
         self._connections = Connections(self._gate, _port(self._listeners), _port(self._refusers))
-        self._calls = ProxiedCalls(self._send_call)
+        self._calls = ProxiedCalls(self._gate, _port(self._call_sockets), self._ways_out)
         self._pairing: ProxyOrders | None = None
         self._bond: RelayBond | None = None
         self._earlier: list[RelayBond] = []  # whose connections go on
@@ -110,6 +111,7 @@ class _Proxy:
         bond.pool.room = min(_usable_files() // 4, MOST_SPARE)
         bond.tend()
         self._connections.tend(bond)
+        self._calls.tend()
         pong = bond.pong
         reachable = {4: pong.has_ipv4, 6: pong.has_ipv6} if pong else {}
         report = ProxyReport(
@@ -117,7 +119,7 @@ class _Proxy:
             versions=tuple(version for version, has in reachable.items() if has),
             allowed=tuple(map(str, bond.hello.allowed)) if bond.hello else (),
             full=not self._has_room(bond),
-            blocked=self._connections.take_blocked(),
+            blocked=self._gate.take_blocked(),
             spare=len(bond.pool),
             detour=bond.chooser.detour,
             is_trying=bond.trials.is_first_running,
@@ -126,7 +128,6 @@ class _Proxy:
             unreachable=tuple(map(str, bond.chooser.unreachable)),
             connections=self._carried(),
             calls=len(self._calls),
-            heavy=tuple(service.for_socket for service in self._calls.tend()),
         )
         if self._daemon:
             with suppress(OSError):  # it has stalled, or has just gone
@@ -145,19 +146,7 @@ class _Proxy:
             elif bond and offer.protocol == socket.IPPROTO_TCP:
                 self._connections.consider(bond, offer, self._has_room(bond))
             elif bond:
-                self._consider_call(offer)
-
-    def _consider_call(self, offer: OfferedPacket) -> None:
-        """More of a call's datagrams may have reached the gate before its first was dealt with."""
-        if offer.terms == ONLY or not self._calls.is_full:
-            with suppress(OSError):
-                sender = self._gate.divert(offer, _port(self._call_sockets))
-                if offer.terms != FREE:
-                    self._calls.held.append(sender)
-        if self._gate.is_diverted(offer):
-            self._gate.deliver(offer)
-        elif offer.terms != ONLY:
-            self._gate.send_directly(offer)
+                self._calls.consider(offer)
 
     def _accept(self, listener: socket.socket) -> None:
         if accepted := self._accept_from(listener, self._accept):
@@ -176,9 +165,8 @@ class _Proxy:
                 loop.call_later(_OUT_OF_FILES_PAUSE, loop.add_reader, listener, again, listener)
             return None
 
-    def _send_call(self, frame: Frame) -> None:
-        if self._bond:
-            self._bond.send_call(frame)
+    def _ways_out(self) -> list[Outbox]:
+        return self._bond.call_outboxes() if self._bond else []
 
 
 def _usable_files() -> int:

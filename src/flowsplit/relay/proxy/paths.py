@@ -15,10 +15,11 @@ from contextlib import closing, suppress
 from flowsplit.linux.mptcp import is_multipath, mptcp_socket
 from flowsplit.linux.netlink import FAMILIES
 from flowsplit.linux.system import KernelError
-from flowsplit.relay.carrier import Carrier, Outbox, connect, together
+from flowsplit.relay.carrier import Carrier, connect, together
 from flowsplit.relay.control import CONNECTING, BondPath, PathReport, ProxyOrders
 from flowsplit.relay.frames import CallDatagram, FrameError, Hello, Kind, Ping, Pong
 from flowsplit.relay.keys import Identity, tls_context
+from flowsplit.relay.outbox import Outbox
 
 PATIENCE = 2.5  # seconds without an answer: a full queue and one retransmission
 
@@ -77,7 +78,7 @@ class PathWatch:
     """Keeps a plain carrier open by one path, for pings and for calls."""
 
     def __init__(
-        self, path: BondPath, dialler: Dialler, deliver: Callable[[CallDatagram], None]
+        self, path: BondPath, dialler: Dialler, deliver: Callable[[Kind, CallDatagram], None]
     ) -> None:
         self.path = path
         self.strips_mptcp: bool | None = None  # None until that has been tried
@@ -169,8 +170,8 @@ class PathWatch:
     async def _listen(self, carrier: Carrier) -> None:
         while True:
             kind, body = await carrier.receive()
-            if kind == Kind.DATAGRAM:
-                self._deliver(CallDatagram.unpack(body))
+            if kind in (Kind.DATAGRAM, Kind.UNDELIVERED):
+                self._deliver(kind, CallDatagram.unpack(body))
             elif kind == Kind.PONG:
                 self._hear(Pong.unpack(body))
             elif kind == Kind.HELLO:

@@ -10,7 +10,7 @@ from typing import Protocol
 
 from flowsplit.linux.netlink import FAMILIES
 from flowsplit.linux.routes import interface_towards
-from flowsplit.relay.carrier import GONE_AFTER, Carrier, Outbox, connect, keep_alive, together
+from flowsplit.relay.carrier import GONE_AFTER, Carrier, connect, keep_alive, together
 from flowsplit.relay.frames import (
     RESET_END,
     CallDatagram,
@@ -26,6 +26,7 @@ from flowsplit.relay.frames import (
     filler,
     opened,
 )
+from flowsplit.relay.outbox import Outbox
 from flowsplit.relay.server.calls import RelayedCalls
 from flowsplit.relay.server.state import PairedRouterStatus
 from flowsplit.relay.splice import Splice
@@ -34,6 +35,9 @@ from flowsplit.relay.tally import Tally
 _MOST_CARRIERS = 10_000  # of one router
 _FULL = 0.9  # of that, or of the relay's files, from which it is told to send no more
 _CONNECT_PATIENCE = 30.0  # seconds; a router that has any other way has taken that long before
+# Seconds between looks at whether the router still wants a connection. One that it has given up
+# must end before a lost SYN is sent again, or the server would see it come and be reset.
+_HANG_UP_CHECK = 0.2
 _FORBIDDEN_KEPT = 4  # refused destinations that `status` names
 _SILENT_PATH = 10.0  # seconds without a ping, after which a path's plain carrier is closed
 _SPARE_LASTS = 300.0  # seconds: a router of version 1 sends no heartbeats, and keeps one for 240
@@ -123,12 +127,12 @@ class ServedRouter:
             await together(outbox.run(), self._serve_path(carrier, outbox, frame, hello))
         finally:
             self._paths -= 1
-            self._calls.ways_back.discard(outbox)
+            self._calls.answer_by(outbox, False)
 
     async def _connect(self, carrier: Carrier, destination: Destination) -> None:
         began = time.monotonic()
         try:
-            server = await self._reach(destination)
+            server = await self._reach(destination, carrier)
         except OSError:
             if carrier.version == 1:
                 raise
@@ -151,14 +155,14 @@ class ServedRouter:
             self._forbidden.append(str(destination))
         return False
 
-    async def _reach(self, destination: Destination) -> socket.socket:
+    async def _reach(self, destination: Destination, carrier: Carrier) -> socket.socket:
         if not self._may_reach(destination):
             raise PermissionError
         kind = socket.SOCK_STREAM | socket.SOCK_NONBLOCK
         server = socket.socket(FAMILIES[destination.address.version], kind)
         try:
             async with asyncio.timeout(_CONNECT_PATIENCE):
-                await connect(server, destination.for_socket)
+                await _connect_for(carrier, server, destination)
         except BaseException:
             self.refused[Refusal.UNREACHABLE] += 1
             server.close()
@@ -185,13 +189,24 @@ class ServedRouter:
 
     def _answer(self, ping: Ping, outbox: Outbox) -> None:
         self._heard = time.monotonic()
-        if ping.carries_calls:
-            self._calls.ways_back.add(outbox)
-        else:
-            self._calls.ways_back.discard(outbox)
+        self._calls.answer_by(outbox, ping.carries_calls)
         full = self.fullness >= _FULL
         has_ipv4, has_ipv6 = (bool(interface_towards(address)) for address in _ANYWHERE)
         outbox.put(Pong(ping.sent, full, has_ipv4, has_ipv6).frame())
+
+
+async def _connect_for(carrier: Carrier, server: socket.socket, destination: Destination) -> None:
+    """Connect to a server, unless the router hangs up first, as it does when it goes directly."""
+    connecting = asyncio.create_task(connect(server, destination.for_socket))
+    try:
+        while not connecting.done():
+            if carrier.is_hung_up:
+                raise ConnectionAbortedError
+            await asyncio.wait([connecting], timeout=_HANG_UP_CHECK)
+        connecting.result()
+    finally:
+        if connecting.cancel():
+            await asyncio.wait([connecting])  # so that it lets go of the socket
 
 
 async def _next_order(carrier: Carrier) -> Frame:

@@ -68,7 +68,6 @@ def lasting_sets(plan: Plan) -> Declarations:
     for version in VERSIONS:
         address = f"ipv{version}_addr"
         traits[f"relay_allowed{version}"] = f"type {address}; flags interval"
-        traits[f"heavy{version}"] = f"type {address} . inet_service; {size}; timeout 1h"
         traits[f"tcp_pairs{version}"] = f"type {address} . {address}; {size}; timeout 1h"
         if plan.config.sticky:
             traits[f"sticky{version}_relay"] = f"type {address} . {address}; {size}"
@@ -189,7 +188,6 @@ def _unruled(plan: Plan) -> Iterator[str]:
     yield f"udp dport {any_of(_NO_CALLS)} accept"
     yield f"meta l4proto udp meta length > {_LARGEST_CALL} accept"
     for version in VERSIONS:
-        yield f"{IP[version]} daddr . udp dport @heavy{version} accept"
         # With one path, a server sees a host's TCP and UDP from one address, and may insist on it.
         alone = "meta nfproto @relay_alone"
         yield f"{alone} meta l4proto tcp update @tcp_pairs{version} {{ {pair(version)} }}"

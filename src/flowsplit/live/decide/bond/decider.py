@@ -24,6 +24,7 @@ ENDPOINT_IDS = range(177, 256)  # ours, by slot; clear of those that `ip` hands 
 _PROXY_PATIENCE = 1.5  # seconds without a report: six have been missed
 _PROXY_START = 10.0  # seconds for its first, even in an emulator
 _FAILOVER = 1.5  # seconds for another path to come into use, when the relay has stopped answering
+_OUTAGE = 30.0  # seconds that a call may outlast: WebRTC gives up then (RFC 7675)
 _BLOCKED_FOR = 300.0  # seconds, after which the firewall may have been put right
 _CROWD_MEMORY = 20.0  # seconds: much longer than a burst of downloads, or a lull between two
 _QUIET_START = 10  # connections that count as having found the paths idle, so that a few say little
@@ -33,7 +34,6 @@ _MOST_ENDPOINTS = 8  # of the kernel's
 
 class BondDecision(NamedTuple):
     bond: Bond | None  # None without a [relay]
-    heavy: Sequence[tuple[str, int]]  # UDP services that are to be reached directly
     end_calls: bool  # the relay has just been lost, or has left the config
 
 
@@ -58,9 +58,10 @@ class BondDecider:
         else:
             memory.report = memory.heard = None
         worked = memory.worked
-        memory.worked = bool(bond and bond.works)
-        heavy = [service for report in seen.applied.proxy_reports for service in report.heavy]
-        return BondDecision(bond, heavy if bond else (), end_calls=worked and not memory.worked)
+        # While no path works a call has nowhere to go, and it goes on if it keeps its address.
+        is_outage = bool(bond and not bond.paths and seen.now - memory.answered < _OUTAGE)
+        memory.worked = bool(bond and bond.works) or (worked and is_outage)
+        return BondDecision(bond, end_calls=worked and not memory.worked)
 
     def _decide(
         self,

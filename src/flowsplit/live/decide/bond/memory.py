@@ -25,3 +25,8 @@ class BondMemory:
     # Fading sums over recent connections: their number, and how full they found the paths.
     arrivals: float = 0.0
     fullness_met: float = 0.0
+
+    def resume(self) -> None:
+        """Prepare for a restart, which also tries the firewall again."""
+        self.heard = None
+        self.blocked_until = -math.inf

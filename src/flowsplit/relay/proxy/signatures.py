@@ -1,0 +1,26 @@
+"""UDP that is no call, whatever its port, as its first datagram shows.
+
+These protocols carry downloads, and control their own rate. Inside TCP they would be slower.
+"""
+
+import re
+
+_FIRST_DATAGRAMS = (
+    # QUIC's long header with version 1 or 2, padded to 1,200 bytes (RFC 9000 and 9369).
+    rb"[\x80-\xff](\x00\x00\x00\x01|\x6b\x33\x43\xcf).{1195,}",
+    # WireGuard's handshake initiation, and its data, which is padded to 16 bytes.
+    rb"\x01\x00\x00\x00.{144}",
+    rb"\x04\x00\x00\x00.{28}(.{16})*",
+    # OpenVPN's P_CONTROL_HARD_RESET_CLIENT_V2, which acknowledges nothing.
+    rb"\x38.{8}\x00{5}",
+    rb"\x38.{41,85}",  # the same, with tls-auth or tls-crypt
+    # BitTorrent's uTP, in a SYN, and a query of its DHT (BEP 29 and 5).
+    rb"\x41[\x00-\x02].{18,}",
+    rb"d1:ad2:id20:.*",
+)
+_BULK = re.compile(b"|".join(_FIRST_DATAGRAMS), re.DOTALL)
+
+
+def is_bulk(datagram: bytes) -> bool:
+    """Whether a flow that begins so should go directly. A mistake only costs a call its copies."""
+    return bool(_BULK.fullmatch(datagram))
