@@ -130,7 +130,7 @@ def run(job):
         lines = [Line(line.mbit * 1e6, line.mbit * 1e6, loss=line.loss) for line in site.lines]
         Shaper(rig, lines, [line.queue for line in site.lines])
         if with_relay:
-            Bonded(rig, delay=site.detour / 4000, relay_mbit=site.relay_mbit, **DEFAULTS)
+            Bonded(rig, delay=site.detour / 4000, relay_mbit=site.relay_mbit, each={}, **DEFAULTS)
             time.sleep(SETTLING)
         else:
             rig.start(**DEFAULTS)

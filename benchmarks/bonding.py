@@ -37,6 +37,7 @@ from tests.relay.bonded import Bonded, carried
 
 DEFAULTS = {"interval": 1, "health": dict.fromkeys(("interval", "down_after", "up_after", "ramp"))}
 PAYLOAD = 1448 / 1514  # of a path's rate: what plain TCP gets when it has the path to itself
+HELD = [{"protocol": "tcp", "use": "relay"}]  # bonded, whether that gains or not
 SEEDS = (101,) if SMALL else (101, 102, 103)
 
 
@@ -86,7 +87,7 @@ def in_parallel(function, jobs, at_once):
 
 def _alone(job):
     rates, round_trips, upload = job
-    with bonded(rates, round_trips) as (_, bond):
+    with bonded(rates, round_trips, rules=HELD) as (_, bond):
         flow = bond.connect()
         with transferring(
             *((flow.near, flow.far) if upload else (flow.far, flow.near))
@@ -225,8 +226,7 @@ def megabytes(pid):
 
 def cost():
     allow_many_files()
-    held = [{"protocol": "tcp", "use": "relay"}]
-    with bonded(None, [0, 0], rules=held) as (_, bond):
+    with bonded(None, [0, 0], rules=HELD) as (_, bond):
         ends = {"proxy": bond.proxy(), "relay": bond.process.pid}
         flow = bond.connect()
         with transferring(flow.far, flow.near) as arrivals:

@@ -31,11 +31,12 @@ class Bonded:
             self.relay.node.run("tc", "qdisc", "add", "dev", "eth0", *shaping.split())
         if rates:
             Shaper(rig, [Line(rate, rate) for rate in rates], queue)
-            each = {path: {"capacity": rate} for path, rate in enumerate(rates, 1)}
-            settings = {"each": each} | settings
+        # Stated, since on a starved machine the proxy's trial of the paths may find anything.
+        capacities = rates or [100e6] * len(rig.paths)
+        each = {path: {"capacity": rate} for path, rate in enumerate(capacities, 1)}
         rig.appendix = self.relay.pair(version)
         self.process = self.relay.start()
-        rig.start(**{"health": STEADY_HEALTH} | settings)
+        rig.start(**{"health": STEADY_HEALTH, "each": each} | settings)
         wait_for(lambda: self.state() != "down")
 
     @classmethod

@@ -22,7 +22,7 @@ def test_one_download_takes_every_path_and_tcp_behaves_as_it_would_directly(make
     bond = Bonded(rig, [5e6] * 4, version)
     wait_for(lambda: bond.members() == [1, 2, 3, 4])
     for inner in (4, 6):
-        assert min(parts(rig, bond.connect(inner))) > 0.08
+        assert min(parts(rig, bond.connect(inner), 1_000_000)) > 0.08
     assert "carries 2 connections" in " ".join(rig.flowsplit("status").stdout.split())
 
     flow = bond.connect()
@@ -113,7 +113,7 @@ def test_rules_tiers_and_drains_govern_the_bond_and_removal_puts_mptcp_back(make
     each = {1: {"capacity": 5e6}, 2: {"capacity": 5e6}, 3: {"capacity": 5e6, "tier": 2}}
     bond = Bonded(rig, [5e6] * 3, each=each, rules=rules)
     wait_for(lambda: bond.members() == [1, 2])
-    assert parts(rig, bond.connect())[2] < 0.02
+    assert parts(rig, bond.connect(), 600_000)[2] < 0.02
     assert rig.connect(4, port=8001).path == 2
     assert Call(rig, port=443)()[0] != RELAY[4]  # QUIC
 
@@ -122,7 +122,7 @@ def test_rules_tiers_and_drains_govern_the_bond_and_removal_puts_mptcp_back(make
     assert not is_relayed(rig.connect(4))
     held = rig.connect(4, port=8002)
     assert is_relayed(held)
-    assert parts(rig, held, 500_000)[1] > 0.95
+    assert parts(rig, held, 300_000)[1] > 0.95
     bond.process.kill()
     wait_for(lambda: bond.state() == "down")
     with pytest.raises(ConnectionRefusedError):

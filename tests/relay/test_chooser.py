@@ -133,6 +133,13 @@ def test_a_bond_that_beats_every_line_needs_no_direct_transfer():
     assert all(site.transfer(8e6, bonded=18e6, direct=9e6) for _ in range(5))
 
 
+def test_lines_too_fast_for_the_trial_count_as_alike_and_are_tried_against_the_bond():
+    site = Site()
+    site.chooser.follow([BondLine(0.02, (rate, rate), True) for rate in (120e6, 500e6)])
+    ways = [site.transfer(300e6, bonded=520e6, direct=940e6) for _ in range(3)]
+    assert ways == [True, False, False]
+
+
 def test_a_service_that_the_relay_cannot_reach_is_shunned_ever_longer():
     chooser = Chooser()
     tries = []

@@ -221,6 +221,18 @@ def test_a_sender_that_exceeds_the_uplink_is_held_back_at_once(make_rig):
     assert sent - received < 350_000
 
 
+def test_a_trial_keeps_a_slow_path_out_and_finds_a_narrow_relay(make_rig):
+    rig = make_rig("nat")
+    Bonded(rig, [18e6, 0.5e6], each={})
+    wait_for(lambda: rig.state().relay.slow_paths == ("wan2",))
+    assert not is_relayed(rig.connect(4))
+
+    rig = make_rig("nat")
+    Bonded(rig, [10e6] * 2, relay_mbit=3, each={})
+    assert wait_for(lambda: rig.state().relay.bottleneck) < 5e6
+    assert not is_relayed(rig.connect(4))
+
+
 def test_a_backup_carries_nothing_whoever_else_adds_endpoints(make_rig):
     rig = make_rig("nat", paths=3)
     endpoints = (f"mptcp endpoint add 100.64.{n}.2 dev wan{n} subflow" for n in rig.paths)

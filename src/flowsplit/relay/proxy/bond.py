@@ -110,8 +110,11 @@ class RelayBond:
         return [watch for watch in members if not watch.strips_mptcp]
 
     def _line(self, watch: PathWatch) -> BondLine:
-        member = self._members[watch.path.slot]
-        return BondLine(watch.round_trip or 0.0, (member.download, member.upload))
+        slot = watch.path.slot
+        member = self._members[slot]
+        is_as_tried = member.download == self.trials.rates(slot)[0]  # and not stated or learnt
+        may_be_faster = is_as_tried and self.trials.was_too_fast(slot)
+        return BondLine(watch.round_trip or 0.0, (member.download, member.upload), may_be_faster)
 
     def _hear(self, hello: Hello) -> None:
         if self.hello and hello.instance != self.hello.instance:  # the relay has started again

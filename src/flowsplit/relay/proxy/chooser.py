@@ -67,6 +67,7 @@ class BondLine(NamedTuple):
 
     round_trip: float  # to the relay
     rates: tuple[float | None, float | None]  # bit/s down and up, where known
+    may_be_faster: bool = False  # its rates are only the most that a trial could see
 
 
 class _Rate(NamedTuple):
@@ -295,9 +296,12 @@ class Chooser:
 
     def _gain(self) -> float:
         """How many times as fast as its best path the bond can download."""
-        rates = [line.rates[DOWN] for line in self._lines]
-        best = max(filter(None, rates), default=1.0)
-        return sum(rate or best for rate in rates) / best
+        best = self._best_line(DOWN) or 1.0
+        return sum(self._rates(DOWN, best)) / best
+
+    def _rates(self, way: int, best: float) -> list[float]:
+        """Each path's rate. One that is not known is taken to be as good as the best."""
+        return [best if line.may_be_faster else line.rates[way] or best for line in self._lines]
 
     def _measure(self, transfer: WatchedTransfer, readings: Sequence[_ByteCounts]) -> None:
         """A bonded transfer is credited with all that the bond carried, which it had to share."""
@@ -346,12 +350,14 @@ class Chooser:
         return max(filter(None, [*known, _best(self._direct[way])]), default=None)
 
     def _beats_any_line(self, rate: float, way: int) -> bool:
+        if any(line.may_be_faster for line in self._lines):  # than the proxy's processor, even
+            return False
         return _TOLERANCE * rate > _EFFICIENCY * (self._best_line(way) or math.inf)
 
     def _sending_times(self, size: int, way: int) -> tuple[float, float]:
         """Seconds that this many bytes take on the best path, and on the bond."""
         best = self._best_line(way) or math.inf
-        rates = [line.rates[way] or best for line in self._lines]
+        rates = self._rates(way, best)
         piece = 8 * min(max(size / len(rates), min(size, LONGEST_BODY)), _BLIND_BYTES)
         # The end waits for the slowest path's piece.
         straggling = piece / min(rates) - piece / max(rates)

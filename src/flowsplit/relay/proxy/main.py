@@ -86,9 +86,10 @@ class _Proxy:
         self._ordered = time.monotonic()
 
     def _take_orders(self, daemon: socket.socket) -> None:
-        data = b""
-        with suppress(ConnectionError):
+        try:
             data = daemon.recv(control.LONGEST_MESSAGE)
+        except ConnectionError:  # it has gone with reports unread, but its last orders still wait
+            return
         if not data:
             self._lose_daemon()
         elif fields := control.decode(data):

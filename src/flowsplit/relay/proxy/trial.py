@@ -32,6 +32,7 @@ class TrialResult(NamedTuple):
     download: Mapping[int, float]  # by slot, each path alone
     upload: Mapping[int, float]
     together: float | None  # the download by all paths at once; None if one was too fast
+    too_fast: frozenset[int] = frozenset()  # slots of those whose download rate it could not tell
 
     @property
     def bottleneck(self) -> float | None:
@@ -67,6 +68,10 @@ class Trials:
         results = [result for result in self._results if slot in result.download]
         down = max((result.download[slot] for result in results), default=None)
         return down, max((result.upload[slot] for result in results), default=None)
+
+    def was_too_fast(self, slot: int) -> bool:
+        """Whether a path may carry any rate above the one at which it was seen."""
+        return any(slot in result.too_fast for result in self._results)
 
     def doubt(self) -> None:
         """Have another trial before long, since something is being kept out of the bond."""
@@ -135,8 +140,8 @@ async def _try(ways: Mapping[int, _PathTrial]) -> TrialResult:
             slot: group.create_task(way.find_rate(upward=True)) for slot, way in ways.items()
         }
     upload = {slot: task.result() for slot, task in uploads.items()}
-    if any(way.is_too_fast for way in ways.values()):
-        return TrialResult(download, upload, None)
+    if too_fast := frozenset(slot for slot, way in ways.items() if way.is_too_fast):
+        return TrialResult(download, upload, None, too_fast)
     # Each path gets what it would take the same time over.
     seconds = 2 * min(way.telling for way in ways.values())
     sizes = {slot: min(int(download[slot] / 8 * seconds), _LAST_BURST) for slot in ways}
