@@ -78,22 +78,19 @@ def test_a_relay_that_has_rebooted_has_its_connections_reset(make_rig):
     assert bond.connect(port=PORT + 1).works()
 
 
-@pytest.mark.parametrize(
-    "fault",
-    [
+def test_a_path_on_which_mptcp_fails_is_named_and_left_out(make_rig):
+    faults = (
         'iifname "line1" reset tcp option 30;',
-        'iifname "line1" tcp flags & syn == 0 reset tcp option 30;',
-        'oifname "line1" tcp flags & syn == 0 reset tcp option 30;',
-        'iifname "line1" tcp option 30 exists drop;',
-    ],
-)
-def test_a_path_on_which_mptcp_fails_is_named_and_left_out(make_rig, fault):
-    rig = make_rig("nat", paths=3)
-    firewall(rig.provider, "forward", fault)
-    bond = Bonded.by_port(rig, [5e6] * 3)
-    wait_for(lambda: "stripped on wan1" in "".join(rig.status().warnings))
-    wait_for(lambda: bond.members() == [2, 3])
-    assert min(parts(rig, bond.connect(port=PORT), 600_000)[1:]) > 0.2
+        'iifname "line2" tcp flags & syn == 0 reset tcp option 30;',
+        'oifname "line3" tcp flags & syn == 0 reset tcp option 30;',
+        'iifname "line4" tcp option 30 exists drop;',
+    )
+    rig = make_rig("nat", paths=6)
+    firewall(rig.provider, "forward", " ".join(faults))
+    bond = Bonded.by_port(rig, [5e6] * 6)
+    wait_for(lambda: "stripped on wan1, wan2, wan3, wan4 or" in "".join(rig.status().warnings))
+    wait_for(lambda: bond.members() == [5, 6])
+    assert min(parts(rig, bond.connect(port=PORT), 600_000)[4:]) > 0.2
 
 
 def test_a_relay_that_is_away_at_the_start_and_a_line_that_loses_half(make_rig):
