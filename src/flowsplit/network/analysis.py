@@ -24,7 +24,7 @@ from flowsplit.network.results import NamedLink, NetworkInput, NetworkResult
 from flowsplit.network.scheme import Tuning
 from flowsplit.network.shortest import ecmp_loads
 from flowsplit.network.tracing import route_ends, trace
-from flowsplit.network.weights.commands import VENDORS
+from flowsplit.network.weights.commands import VENDORS, check_vendor
 from flowsplit.network.whatif import Supposition
 
 if TYPE_CHECKING:
@@ -97,6 +97,7 @@ def route_network(
         topology, capacity=capacity, weights=weights, links=links, area=area, process=process
     )
     given = with_exits(given, listed(exits))
+    check_vendor(vendor, given)
     _check_units(given, total, capacity)
     today = with_internet(given)
     supposed = Supposition(today)

@@ -10,6 +10,7 @@ from flowsplit.core.errors import InputError, within
 from flowsplit.core.results import PLOT_ONLY
 from flowsplit.core.specs import convert
 from flowsplit.inputs.text import located
+from flowsplit.inputs.topology.formats.isis import NO_TRANSIT
 from flowsplit.inputs.topology.graph import Topology
 from flowsplit.inputs.topology.naming import Named, find_named
 from flowsplit.network.exits import without_internet
@@ -95,6 +96,9 @@ class Supposition:
                 )
         interfaces = np.isin(today.channels.sending, today.channels.sending[drained])
         self._weight[interfaces] = np.maximum(self._weight[interfaces], today.max_cost)
+        if today.protocol == "IS-IS":  # whose routers set the overload bit instead
+            overloaded = [link for named in found if named.is_router for link in named.links]
+            self._weight[overloaded] = NO_TRANSIT + today.weight[overloaded] % NO_TRANSIT
         for name, named in zip(names, found, strict=True):
             self._warn_of_parallel("drain", name, named, ~drained)
 

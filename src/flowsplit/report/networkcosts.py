@@ -138,7 +138,7 @@ def cost_sections(result: NetworkResult, scheme: SchemeResult, plan: CostPlan) -
 
 
 _FILL_IN = (
-    "Replace what is in <brackets>. An OSPF database does not have the interfaces' names; a "
+    "Replace what is in <brackets>. A link-state database does not have the interfaces' names; a "
     "column headed interface in --links gives them."
 )
 

@@ -5,6 +5,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from flowsplit import route_network
 from flowsplit.inputs.topology.reader import read_topology
@@ -13,6 +14,7 @@ from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.wires import join
 from flowsplit.network.exits import INTERNET, with_internet
 from flowsplit.network.shortest import next_hops
+from tests.inputs.isis.printouts import frr_text, ios_text, packets
 from tests.inputs.ospf.printouts import Lan, Wire
 from tests.network.weights.test_frr import eventually
 
@@ -139,3 +141,14 @@ def test_isisd_routes_as_predicted(namespaces, tool, tmp_path):
                 heading, *commands = block.split("\n")
                 routers[heading.split()[-1]].vtysh(*commands)
             eventually(lambda expected=expected: assert_routes(routers, expected))
+
+
+@pytest.mark.parametrize("vendor", [frr_text, ios_text], ids=["wide", "narrow"])
+def test_advice_leaves_an_overloaded_router_alone_and_metrics_small(tmp_path, vendor):
+    (tmp_path / "dump").write_text(vendor(packets(PARTS, overloaded=["hill"])))
+    (tmp_path / "demands.csv").write_text("source,target,rate\ntown,farm,900M\nhill,south,1M\n")
+    result = route_network(
+        tmp_path / "dump", demands=tmp_path / "demands.csv", schemes="weights:effort=0.05"
+    )
+    changes = result.schemes[0].costs.changes
+    assert changes and all(change.source != "hill" and change.new < 63 for change in changes)

@@ -77,7 +77,9 @@ class CostSearch:
         self._free = constraints.free(self._topology)
         self._groups = constraints.groups(self._topology)
         self._start = exact(costs)
-        if constraints.may_rescale:
+        # IS-IS's metrics are whole, and an overloaded router's links are beyond them on purpose.
+        is_whole = self._topology.protocol == "IS-IS" and not (costs % 1).any()
+        if constraints.may_rescale and not is_whole:
             own = len(costs) - self._topology.exit_links
             self._start[:own] = _whole_numbers(costs[:own], self._topology.max_cost)
         self._stride = float(np.gcd.reduce(np.ceil(self._start[self._free]).astype(np.int64)) or 1)
@@ -268,6 +270,7 @@ def _highest_cost(topology: Topology, start: Floats, lowest: int) -> float:
     a limit costs climb on each other, and the states on the way overload links."""
     weight = start[topology.channels.sending]
     weight[topology.own_links :] = weight.min()  # an external metric may be far beyond any path's
+    weight[weight >= topology.max_cost] = weight.min()  # and so is a drained link's
     some_nodes = np.arange(0, len(topology.nodes), 1 + len(topology.nodes) // 100)
     distance = distances(replace(topology, weight=weight), some_nodes)
     in_use = start[start < topology.max_cost]

@@ -14,7 +14,7 @@ from flowsplit.inputs.topology.formats.ospf import from_database
 
 # Added to each link out of an overloaded router. Traffic that starts there pays it whichever way
 # it goes, and transit avoids it. It is above any metric, and leaves the real one readable.
-_NO_TRANSIT = 100_000_000
+NO_TRANSIT = 100_000_000
 
 
 def recognises(text: str) -> bool:
@@ -112,11 +112,11 @@ def _keep_transit_off_overloaded(draft: Draft, nodes: Nodes) -> None:
         )
     if overloaded := [system for system, is_overloaded in flags.items() if is_overloaded]:
         draft.links = [
-            link._replace(weight=link.weight + _NO_TRANSIT) if flags[link.source] else link
+            link._replace(weight=link.weight + NO_TRANSIT) if flags[link.source] else link
             for link in draft.links
         ]
         draft.note(
             "links",
             f"The overload bit keeps transit off {some_of(overloaded)}. For that, the links from "
-            f"there weigh {_NO_TRANSIT:,} more than their metrics, and are never changed.",
+            f"there weigh {NO_TRANSIT:,} more than their metrics, and are never changed.",
         )
