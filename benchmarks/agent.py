@@ -1,8 +1,9 @@
 """One DMLB agent's cost, and the protocol's safety on a virtual clock.
 
-    python benchmarks/agent.py [--small] [mesh] [table] [forwarding] [histories] [differential]
+    python benchmarks/agent.py [--small] [mesh] [table] [exits] [forwarding]
+                               [histories] [differential]
 
-All but `histories` need namespaces, `table` and `differential` need FRR, and `mesh` needs
+All but `histories` need namespaces. `table`, `exits` and `differential` need FRR, and `mesh` needs
 ospf/bird-mesh.txt in $FLOWSPLIT_SAMPLES. The last two take minutes, and run only if named.
 """
 
@@ -29,11 +30,13 @@ from flowsplit.agent.config import AgentNumbers
 from flowsplit.agent.decide import wire
 from flowsplit.agent.decide.addresses import AddressSet
 from flowsplit.agent.decide.decider import shared_terms
+from flowsplit.agent.decide.probes import link_token
 from flowsplit.agent.decide.traffic import count_one_in
 from flowsplit.agent.decide.values import (
     Admission,
     AgentSettings,
     DesiredForwarding,
+    LinkName,
     Port,
     RouterPolicy,
     SlotEntry,
@@ -72,7 +75,6 @@ class Mesh:
     process for the other 590 agents, which report their loads and confirm every order."""
 
     def __init__(self, sandbox, file):
-
         links = adjacencies(read_dump(file.read_text()))
         self.links = defaultdict(list)  # each router's own address, neighbour and cost
         for at, link in enumerate(links):
@@ -87,6 +89,7 @@ class Mesh:
         self._stand_in_for_vtysh()
         self.channel = self.others.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self.channel.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
+        self.agent_address = (str(self.links[self.own][0][0]), SETTINGS.port)
         self.channel.bind(("", SETTINGS.port))
         self.signers = defaultdict(lambda: DatagramSigner(SETTINGS.key, shared_terms(SETTINGS), 0))
 
@@ -159,16 +162,23 @@ class Mesh:
     def say(self, sender, messages):
         for body in wire.bodies(map(wire.encode, messages)):
             datagram = self.signers[sender].sign(sender, number(self.own), time.time(), body)
-            self.channel.sendto(datagram, (str(self.links[self.own][0][0]), SETTINGS.port))
+            self.channel.sendto(datagram, self.agent_address)
 
     def report(self, rng, with_news):
+        for router, links in self.links.items():
+            for address, to, _ in links:
+                if with_news and to == self.own:
+                    token = link_token(
+                        SETTINGS.key, LinkName(number(router), int(address), number(to))
+                    )
+                    self.channel.sendto(token.ljust(1472), self.agent_address)
         for router, links in self.links.items():
             if router != self.own:
                 loads = [
                     wire.ReportedLoad(int(address), number(to), rng.uniform(0, 7e8), 1e9)
                     for address, to, _ in links
                 ]
-                mtus = [wire.ReportedMtu(*load[:2], 1500) for load in loads]
+                mtus = [wire.ReportedMtu(*load[:2], False, 1500) for load in loads]
                 news = [*wire.mtu_reports(mtus), wire.AddressReport(()), RouterPolicy()]
                 self.say(
                     number(router), [*wire.load_reports(False, loads), *(news if with_news else [])]
@@ -366,6 +376,49 @@ def table():
         show("  packets that looped", f"{network.backbone.expired_ttls()}")
 
 
+def surge_to(address):
+    """The parts of 5 Mbit/s that arrive over a link of 3, without agents and then with them."""
+    from tests.agent.differential import A, D, HazardLab, M, sending
+
+    rate = 5e6
+    with Sandbox() as sandbox:
+        lab = HazardLab(sandbox, hazards=(), scheme="dmlb:interval=1")
+        bucket = ("root", "handle", "1:", "tbf", "rate", "3mbit", "burst", "5k", "limit", "40k")
+        lab.backbone.routers[A].run("tc", "qdisc", "change", "dev", lab.interface(A, M), *bucket)
+
+        def delivered_after(seconds):
+            time.sleep(seconds)
+            before = counted_bytes()
+            time.sleep(1 if SMALL else 5)
+            sent, arrived = counted_bytes() - before
+            return arrived / sent
+
+        def counted_bytes():
+            sender, receiver = (lab.backbone.hosts[n].interface_bytes()["lan"] for n in (A, D))
+            return np.array([sender[1], receiver[0]])
+
+        with sending(lab.backbone.hosts[A], address, rate):
+            alone = delivered_after(1)
+        lab.start_agents(capacity="3M")
+        with sending(lab.backbone.hosts[A], address, rate):
+            return alone, delivered_after(1 if SMALL else 12), lab.backbone.expired_ttls()
+
+
+def exits():
+    from tests.agent.differential import BY_BGP, BY_DEFAULT, BY_FORWARDING_ADDRESS
+
+    routes = {
+        "the default route": BY_DEFAULT,
+        "a prefix from iBGP": BY_BGP,
+        "a forwarding address": BY_FORWARDING_ADDRESS,
+    }
+    names = list(routes)[: 1 if SMALL else None]
+    with ProcessPoolExecutor(len(names)) as pool:
+        for name, outcome in zip(names, pool.map(surge_to, map(routes.get, names)), strict=True):
+            alone, helped, looped = outcome
+            show(f"a surge toward {name}", f"OSPF {alone:.0%}; DMLB {helped:.1%}; {looped} TTLs")
+
+
 def install_orders():
     """In the router's namespace: 591 destinations, and 1,000 orders of five bins for 50 of them.
     Destination 0 is the server, so all of its packets are on a detour. The links are taken
@@ -472,12 +525,12 @@ def histories():
 
 def differential():
     """A probe that is lost, or takes a way that it should not, raises an error."""
-    from tests.agent.differential import compare, hazards_of
+    from tests.agent.differential import HazardLab, compare, hazards_of
 
     for seed in range(1 if SMALL else 8):
         with Sandbox() as sandbox:
-            arrived, detoured = compare(sandbox, seed)
-        names = " and ".join(hazard.__name__ for hazard in hazards_of(seed))
+            arrived, detoured = compare(HazardLab(sandbox, hazards_of(seed)))
+        names = ", ".join(hazard.__name__ for hazard in hazards_of(seed))
         show(names, f"the same {arrived} probes arrived, {detoured} by a detour")
 
 
@@ -485,5 +538,5 @@ if __name__ == "__main__":
     if "--install" in sys.argv:
         install_orders()
     else:
-        for part in chosen(mesh, table, forwarding, unless_named=[histories, differential]):
+        for part in chosen(mesh, table, exits, forwarding, unless_named=[histories, differential]):
             part()

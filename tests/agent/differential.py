@@ -1,9 +1,9 @@
 """The agent's rule, on real FRR: whatever arrives without it arrives with it, by allowed ways.
 
-      +--- B ---+        OSPF sends A's traffic by M, whose link is said to be far too slow. B and C
-      +--- C ---+        each get a hazard, by the seed. E has none, and the highest cost. All three
-    A ---- M ---- D      route to D by way of A, so what they turn back loops. D is the exit, with
-      +--- E ---+        NAT, and its host stands for the internet.
+      +- B, C, F -+      OSPF sends A's traffic by M, whose link is said to be far too slow. B, C
+    A ----- M ----- D    and F each get a hazard, by the seed. E has none, and the highest cost. All
+      +---- E ----+      four route to D by way of A, so what they turn back loops. D is the exit,
+                         with NAT, and its host stands for the internet.
 
 Each router stamps the probes that it forwards, so a probe that arrives shows its way.
 """
@@ -23,8 +23,9 @@ from flowsplit.lab.programs import comes_true
 from tests.network.builders import link, network
 
 WAYS = (("AM", 1), ("MD", 1), ("AB", 1), ("BD", 4), ("AC", 1), ("CD", 4), ("AE", 1), ("ED", 9))
+WAYS += (("AF", 1), ("FD", 4))
 TOPOLOGY = buildable(network(*((ends, 100e6, cost) for ends, cost in WAYS)))
-A, B, C, D, E, M = (TOPOLOGY.index(name) for name in "ABCDEM")
+A, B, C, D, E, F, M = (TOPOLOGY.index(name) for name in "ABCDEFM")
 INTERVAL = 0.5
 SCHEME = f"dmlb:interval={INTERVAL},bins=8,moves=8,hold=400"
 BY_DEFAULT = "198.18.0.1"
@@ -110,7 +111,7 @@ PROBES = {
     "by the default route": Probe(True, BY_DEFAULT, size=1472),
     "by BGP": Probe(True, BY_BGP, size=1472),
     "by a forwarding address": Probe(True, BY_FORWARDING_ADDRESS),
-    **{f"from {name}": Probe(True, BY_DEFAULT, TOPOLOGY.index(name)) for name in "BCE"},
+    **{f"from {name}": Probe(True, BY_DEFAULT, TOPOLOGY.index(name)) for name in "BCEF"},
     "short TTL": Probe(False, options=((socket.IP_TTL, 4),)),
     "CS6": Probe(False, options=((socket.IP_TOS, 0xC0),)),
     "BFD": Probe(False, port=PORTS[1]),
@@ -131,6 +132,12 @@ def narrow_link(lab, node):
         lab.backbone.routers[end].ip(f"link set {lab.interface(node, D)} mtu 1400")
 
 
+def narrow_radio(lab, node):
+    """A token bucket drops any packet that is larger than its burst."""
+    queue = ("root", "handle", "1:", "tbf", "rate", "100mbit", "burst", "1400", "limit", "100000")
+    lab.backbone.routers[node].run("tc", "qdisc", "replace", "dev", lab.interface(node, D), *queue)
+
+
 def drained_router(lab, node):
     lab.backbone.frr[node].vtysh("configure", "router ospf", "max-metric router-lsa administrative")
 
@@ -143,6 +150,20 @@ def costly_link(lab, node):
 def firewall(lab, node):
     chain = f"type filter hook forward priority 0; ip saddr {address(A, 0)}/24 drop"
     lab.backbone.routers[node].run("nft", f"table inet filter {{ chain forward {{ {chain}; }}; }}")
+
+
+def legacy_firewall(lab, node):
+    lab.backbone.routers[node].run("iptables-legacy", "--policy", "FORWARD", "DROP")
+
+
+def ingress_filter(lab, node):
+    hook = f"type filter hook ingress device {lab.interface(A, node)} priority 0"
+    chain = f"{hook}; udp dport {PORTS[0]} ip saddr {address(A, 0)}/24 drop"
+    lab.backbone.routers[node].run("nft", f"table netdev filter {{ chain in {{ {chain}; }}; }}")
+
+
+def ipsec_policy(lab, node):
+    lab.backbone.routers[node].ip(f"xfrm policy add src {address(A, 0)}/24 dir fwd action block")
 
 
 def rule_for_a_port(lab, node):
@@ -161,22 +182,34 @@ def another_exit(lab, node):
 HAZARDS = (
     narrow_link,
     drained_router,
-    firewall,
+    rule_for_a_source,
     another_exit,
     costly_link,
+    narrow_radio,
+    firewall,
     rule_for_a_port,
-    rule_for_a_source,
+    legacy_firewall,
+    ingress_filter,
+    ipsec_policy,
 )
 
 
+def concerns(hazard, probe):
+    """Some hazards are only for some packets, and others may pass them."""
+    if hazard in (rule_for_a_source, ipsec_policy):
+        return probe.node == A
+    return hazard is not another_exit or probe.to != BY_FORWARDING_ADDRESS
+
+
 class HazardLab:
-    def __init__(self, sandbox, hazards):
+    def __init__(self, sandbox, hazards, scheme=SCHEME):
         self.backbone = backbone = Backbone(sandbox, TOPOLOGY)
-        self.agents = BackboneAgents(backbone, SCHEME)
+        self.agents = BackboneAgents(backbone, scheme)
+        self.hazards = dict(zip("BCF", hazards, strict=False))
         self._open_the_exit()
         self._add_policies()
-        for node, hazard in zip((B, C), hazards, strict=False):
-            hazard(self, node)
+        for name, hazard in self.hazards.items():
+            hazard(self, TOPOLOGY.index(name))
         for node, router in enumerate(backbone.routers):
             probes = f"ip frag-off & 0x1fff == 0 udp dport {{ {PORTS[0]}, {PORTS[1]} }}"
             stamp = f"type filter hook forward priority 0; {probes} @th,{64 + 16 * node},16 set 1"
@@ -228,22 +261,23 @@ class HazardLab:
             f"route add blackhole {address(D, 66)}",
         )
 
-    def start_agents(self):
-        self.agents.configure(A, link=[{"interface": self.interface(A, M), "capacity": "50k"}])
+    def start_agents(self, capacity="100k"):
+        self.agents.configure(A, link=[{"interface": self.interface(A, M), "capacity": capacity}])
         self.agents.start(range(len(TOPOLOGY.nodes)))
         self.agents.await_peers(INTERVAL)
 
     @contextmanager
     def surge(self):
-        """Until it has detours, to D's own prefixes and to D as an exit."""
+        """Until most of it is on detours, both to D's own prefixes and to D as an exit."""
 
-        def moved(to_exit):
-            return sum(d.bins for d in self.agents.status(A).detours if d.to_exit == to_exit)
+        def has_moved():
+            loads = {one.neighbour: one.load or 0 for one in self.agents.status(A).links}
+            return loads[router_address(M)] < 200e3 and sum(loads.values()) > 700e3
 
         with ExitStack() as stack:
             for to in (host_address(D), BY_DEFAULT):
                 stack.enter_context(sending(self.backbone.hosts[A], to, 400e3))
-            wait_for(lambda: min(moved(False), moved(True)) >= 6)
+            wait_for(has_moved)
             yield
 
     def probe(self):
@@ -292,14 +326,11 @@ def _collect(receivers, arrived):
 
 def hazards_of(seed):
     """The first seeds go through all of them."""
-    if 2 * seed < len(HAZARDS):
-        return (HAZARDS[2 * seed], HAZARDS[(2 * seed + 1) % len(HAZARDS)])
-    return random.Random(seed).sample(HAZARDS, 2)
+    return HAZARDS[3 * seed : 3 * seed + 3] or random.Random(seed).sample(HAZARDS, 3)
 
 
-def compare(sandbox, seed):
+def compare(lab):
     """Raises AssertionError at any harm. Returns how many probes arrived, and on a detour."""
-    lab = HazardLab(sandbox, hazards_of(seed))
     lab.probe()  # so that neighbours are resolved
     alone = lab.probe()
     assert {name for name, _ in alone} >= {n for n in PROBES if n[:4] not in ("from", "into")}
@@ -315,7 +346,8 @@ def compare(sandbox, seed):
         usual_way, *usual_outcome = alone[name, flow]
         assert PROBES[name].may_detour, f"a probe {name} went by {way}"
         assert outcome == usual_outcome, f"a probe {name} came out elsewhere"
-        assert way - usual_way <= {"E"}, f"a probe {name} met a hazard, by {way}"
+        met = [lab.hazards[router] for router in way - usual_way if router in lab.hazards]
+        assert not any(concerns(one, PROBES[name]) for one in met), f"a probe {name} went by {way}"
     for name in ("full", "by the default route", "by BGP", "by a forwarding address"):
         assert name in {name for name, _ in detoured}, f"no probe {name} was detoured"
     return len(helped), len(detoured)

@@ -64,6 +64,7 @@ class Packet(NamedTuple):
 @dataclass
 class Hazards:
     mtus: dict = field(default_factory=dict)  # by link, if it is not 1,500
+    narrow_radio: int | None = None  # a link that passes only 1,400 bytes, whatever its MTU
     exits: tuple = ()  # the routers that announce a default route
     firewall: int | None = None  # a router that all packets must meet or miss as without agents
     source_rule: int | None = None  # one for which that holds of FILTERED_SOURCE
@@ -176,6 +177,11 @@ class World:
         self.drained = self.drained | {router} if drained else self.drained - {router}
         self._change_routes()
 
+    def move_policy(self, kind, router):
+        """The hazard of this `kind` is now at another router."""
+        setattr(self.hazards, kind, router)
+        self._change_routes()
+
     def connect(self, address, router):
         """A subscriber comes, or with None for a router, goes."""
         self.subscribers = {a: r for a, r in (self.subscribers | {address: router}).items() if r}
@@ -260,6 +266,9 @@ class World:
 
     def _mtu(self, link):
         return self.hazards.mtus.get(link, 1500)
+
+    def _true_mtu(self, link):
+        return 1400 if link == self.hazards.narrow_radio else self._mtu(link)
 
     def _policy(self, router):
         hazards = self.hazards
@@ -372,14 +381,14 @@ class World:
         if packet.address < 1 << 16 and packet.address % 256 == 255:
             special.add(hazards.static_route)
         usual = self._paths(router, lambda at, _: self._ospf_ways(at, packet.address))
-        narrowest = min(min(map(self._mtu, links), default=0) for _, links in usual)
+        narrowest = min(min(map(self._true_mtu, links), default=0) for _, links in usual)
         for bin_ in range(BINS):
             taken = self._paths(router, lambda *place, b=bin_: self._ways_on(*place, packet, b))
             for routers, links in taken - usual:
                 self.counts["detoured"] += 1
                 harms = {
                     "is a router's": packet.address in self.machines,
-                    "meets a narrow link": min(map(self._mtu, links), default=0) < narrowest,
+                    "meets a narrow link": min(map(self._true_mtu, links), default=0) < narrowest,
                     "passes a drained router": self.drained & set(routers[1:-1]),
                     "ends elsewhere": routers[-1] not in {path[-1] for path, _ in usual},
                     "meets or misses a filter": special & set(routers)
@@ -441,8 +450,9 @@ class World:
         self._install(machine, forwarding, now)
         if len(decider.network.peers.policies) < len(self.machines):
             self._was_uninformed = self.now
-        for address, data in datagrams:
-            self._send(self.machines[address], data)
+        for address, data, link in datagrams:
+            if len(data) <= 1400 or link != self.hazards.narrow_radio:
+                self._send(self.machines[address], data)
         self._wake(machine, self.now + decider.pause(wall) + 0.002)
 
     def _sent_bytes(self, machine):
@@ -523,14 +533,15 @@ def random_hazards(rng, routers, links):
         firewall=perhaps_a_router(),
         source_rule=perhaps_a_router(),
         static_route=perhaps_a_router(),
+        narrow_radio=rng.choice(links) if rng.random() < 0.2 else None,
     )
 
 
 def history(seed, seconds=30, *, hazards=False):
     """Surges, deaths, stalls, wrong clocks and cuts; then calm, in which every order must go.
 
-    With `hazards`, routers are also drained and subscribers come and go. Machines then fail less
-    often, which leaves times of quiet in which to compare with OSPF.
+    With `hazards`, routers are also drained, rules change, and subscribers come and go. Machines
+    then fail less often, which leaves times of quiet in which to compare with OSPF.
     """
     rng = random.Random(seed)
     links = random_links(rng, rng.randint(4, 6))
@@ -573,6 +584,8 @@ def history(seed, seconds=30, *, hazards=False):
             case 7 | 8 if hazards:
                 world.drain(router)
                 world.at(later + 2 * GRACE, world.drain, router, False)
+            case 9 | 10 | 11 if hazards:
+                world.move_policy(rng.choice(["firewall", "source_rule", "static_route"]), router)
         world.run(rng.uniform(0.5, 1.5))
     world.demand = {}
     for _ in range(120):

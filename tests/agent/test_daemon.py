@@ -206,8 +206,8 @@ def test_frr_is_read_as_it_is_and_what_cannot_be_served_is_named(lan):
         wait_for(lambda: not area_of(second))
     with pytest.raises(InputError, match=r"10\.255\.0\.2 is an area border router"):
         wait_for(lambda: not area_of(first))
-    first.vtysh("configure", "no router ospf")
-    with pytest.raises(InputError, match="runs no OSPF"):
+    first.vtysh("configure", "no router ospf", "router ospf vrf customers")
+    with pytest.raises(InputError, match="runs no OSPF in the default VRF"):
         area_of(first)
     first.ospfd.kill()
     wait_for(lambda: "ospfd" not in first.vtysh("show daemons"))
@@ -269,6 +269,8 @@ def test_status_finds_each_flows_way_and_a_foreign_mark_ends_the_detours(ring):
         assert (found.interface, len(found.detour)) == (("link3", 0) if ttl == 62 else ("link0", 4))
     shown = flowsplit(a, "status", "--flow", "tcp 10.1.0.2:5000 10.4.0.2:179").stdout
     assert "network control is never detoured" in " ".join(shown.split())
+    refusal = flowsplit(a, "status", "--flow", "tcp [::1]:1 [::2]:2").stderr
+    assert refusal.startswith("error: the agent leaves IPv6 alone")
 
     marking = "type filter hook prerouting priority 0; udp dport 9000 meta mark set 0x01000000"
     a.run("nft", f"table ip own {{ chain marks {{ {marking}; }}; }}")

@@ -6,13 +6,13 @@ from dataclasses import replace
 import pytest
 
 from flowsplit.agent.decide import restrictions
-from flowsplit.agent.decide.addresses import NOWHERE
+from flowsplit.agent.decide.addresses import NOWHERE, AddressSet
 from flowsplit.agent.decide.detours import Detours
 from flowsplit.agent.decide.peers import PeerState
 from flowsplit.agent.decide.restrictions import Cause, Restrictions
-from flowsplit.agent.decide.scopes import OrderScope
-from flowsplit.agent.decide.values import Admission, DestinationName
-from flowsplit.agent.status.snapshot import snapshot
+from flowsplit.agent.decide.scopes import NO_SCOPE, OrderScope
+from flowsplit.agent.decide.values import Admission, Barrier, DestinationName, RouterPolicy
+from flowsplit.agent.status.snapshot import agent_warnings, snapshot
 from flowsplit.network.dmlb import router
 from flowsplit.network.dmlb.messages import Objection
 from flowsplit.network.dmlb.orders import Orders
@@ -57,7 +57,7 @@ def ignore_drains(monkeypatch):
 
 
 def ignore_rules_and_routes(monkeypatch):
-    monkeypatch.setattr(Restrictions, "_forbidden", lambda *_: (NOWHERE, NOWHERE))
+    monkeypatch.setattr(Restrictions, "_forbidden", lambda *_: NO_SCOPE)
 
 
 def obey_for_every_address(monkeypatch):
@@ -235,6 +235,12 @@ def why(world):
     return {hindrance.code: hindrance.text for hindrance in link.hindrances}
 
 
+def with_a_deaf_router(world):
+    deliver = world._deliver
+    world._deliver = lambda machine, data: machine.id != 3 and deliver(machine, data)
+    world.start()
+
+
 def own_orders(world):
     return {order.deviation.id for order in world.machines[1].decider.router.orders}
 
@@ -245,7 +251,7 @@ def test_a_router_that_sends_the_addresses_elsewhere_declines():
 
     world = surge(with_area(3, without_router_4))
     assert world.counts["installed"] == 0
-    assert "0.0.0.3 sends that traffic to another exit" in why(world)["other-exit"]
+    assert "0.0.0.3 has another exit for that traffic, or none" in why(world)["other-exit"]
 
 
 @pytest.mark.parametrize(
@@ -253,12 +259,14 @@ def test_a_router_that_sends_the_addresses_elsewhere_declines():
     [
         ({"mtus": {3: 1400}}, "mtu", "0.0.0.2>0.0.0.3 has a smaller MTU"),
         ({"mtus": {1: 9000}}, "mtu", "has a smaller MTU"),
+        ({"narrow_radio": 3}, "closed", "0.0.0.2>0.0.0.3 has `detours = false`, or loses"),
+        ({"prepare": with_a_deaf_router}, "peer", "0.0.0.3 does not hear this router"),
         ({"firewall": 3}, "barrier", "0.0.0.3 has a firewall"),
         ({"prepare": lambda world: (world.drain(3), world.start())}, "drained", "65535"),
         ({"prepare": with_settings(closed_interfaces={"link4"})}, "closed", "detours = false"),
         ({"prepare": with_settings(watch_only=True)}, "peer", "0.0.0.3 only watches"),
         ({"links": RING[:3]}, "no-other-way", "no other way to 0.0.0.4"),
-        ({"exits": (4, 3), "to": OUTSIDE}, "other-exit", "0.0.0.2 sends that traffic to another"),
+        ({"exits": (4, 3), "to": OUTSIDE}, "other-exit", "0.0.0.2 has another exit"),
         (
             {"prepare": with_area(3, lambda area: replace(area, speeds={}))},
             "no-capacity",
@@ -277,6 +285,75 @@ def test_status_says_when_the_other_ways_are_full_too():
     world.demand = {(1, 4): 3 * CAPACITY}
     world.run(5)
     assert "no-room" in {h.code for link in status(world, 1).links for h in link.hindrances}
+
+
+def test_a_link_that_loses_large_packets_is_named_and_used_again_once_mended():
+    world = surge(narrow_radio=3)
+    (warning,) = agent_warnings(world.machines[3].decider, 0, "")
+    assert "full-sized packets from 0.0.0.2 do not arrive on link3" in str(warning)
+    world.hazards.narrow_radio = None
+    world.run(10)
+    assert world.detouring() == {1, 2, 3}
+
+
+def test_a_router_that_lacks_the_busy_route_gives_way_to_another():
+    """Router 5, on the shorter detour, has a route to router 4 but none to its hosts."""
+
+    def without_the_hosts(area):
+        return replace(area, ranges={**area.ranges, DestinationName(4): AddressSet.of([(4, 4)])})
+
+    world = surge(with_area(5, without_the_hosts), links=[*RING, (1, 5, 2), (5, 4, 1)])
+    assert world.loads[1, 1] < 0.85 * CAPACITY
+    assert world.detouring() == {1, 2, 3}
+
+
+def test_status_says_when_the_traffic_does_not_follow_its_detours():
+    def with_a_rule_for_the_source(area):
+        return replace(area, policy=RouterPolicy(sources=AddressSet.of_addresses([0])))
+
+    world = surge(with_area(1, with_a_rule_for_the_source))
+    assert "does not follow its detours" in why(world)["not-detoured"]
+    orders = own_orders(world)
+    world.run(3)
+    assert own_orders(world) == orders
+
+
+def test_a_router_takes_no_detoured_packet_that_its_rp_filter_would_drop():
+    unrouted = AddressSet.of_addresses([0])
+    assert surge(with_area(2, lambda a: replace(a, unrouted_sources=unrouted))).loads[1, 2] == 0
+    assert surge(with_area(4, lambda a: replace(a, unrouted_sources=unrouted))).loads[1, 2] > 0
+
+
+def test_a_new_static_route_on_a_detour_narrows_it_and_does_not_end_it():
+    """A subscriber's route is one, until OSPF has announced it."""
+    world = surge()
+    orders = own_orders(world)
+    world.move_policy("static_route", 2)
+    world.run(3)
+    assert orders <= own_orders(world)
+    for node in (1, 2):
+        entries = world.live_entries(node)
+        assert {host(4) + 255 in e.admission.skipped_destinations for e in entries} == {True}
+
+
+def test_nat_toward_neighbours_bars_a_detours_start_but_not_its_end():
+    def with_nat(area):
+        return replace(area, policy=RouterPolicy(Barrier.SOURCE_NAT))
+
+    triangle = [(1, 4, 1), (1, 2, 1), (2, 4, 1)]
+    assert surge(with_area(4, with_nat), triangle).detouring() == {1, 2}
+    assert "0.0.0.1 has NAT" in why(surge(with_area(1, with_nat), triangle))["barrier"]
+    assert surge(links=triangle, firewall=1).detouring() == {1, 2}
+
+
+def test_a_link_that_is_closed_to_detours_still_sets_the_mtu_that_they_need():
+    def prepare(world):
+        world.machines[1].settings = replace(
+            world.machines[1].settings, closed_interfaces={"link1"}
+        )
+        world.start()
+
+    assert "mtu" in why(surge(prepare, mtus={1: 9000}))
 
 
 def test_a_narrow_detour_may_replace_a_path_that_is_as_narrow():

@@ -4,11 +4,13 @@ A --- B --- C        The agent is on A. C is nearer than D.
       +---- D
 """
 
+import json
 import os
 import pickle
 import subprocess
 import sys
 from ipaddress import IPv4Address
+from types import SimpleNamespace
 
 import pytest
 
@@ -16,13 +18,16 @@ from flowsplit.agent.config import AgentConfig
 from flowsplit.agent.decide.addresses import NOWHERE, AddressSet
 from flowsplit.agent.decide.values import Barrier, DestinationName, WantedRoutes
 from flowsplit.agent.observe import destinations
-from flowsplit.agent.observe.ospf import _speed
+from flowsplit.agent.observe.firewall import nftables
+from flowsplit.agent.observe.firewall.effects import FirewallTable, table_barrier
+from flowsplit.agent.observe.ospf import _speed, ask_ospfd
 from flowsplit.agent.observe.survey import RouterSurvey
 from flowsplit.core.errors import InputError
 from flowsplit.lab.backbone.network import Backbone, host_address, router_address
 from flowsplit.lab.backbone.plan import buildable
 from flowsplit.lab.frr import frr_daemon
 from flowsplit.lab.namespaces import Sandbox
+from flowsplit.linux.netlink import attribute
 from tests.agent.differential import wait_for
 from tests.network.builders import network
 
@@ -71,7 +76,8 @@ class Surveyed:
         expected = [] if node is None else [DestinationName(number(router_address(node)), exit_)]
 
         def found():
-            area = self.area(wanted)
+            if isinstance(area := self.area(wanted), str):
+                return area
             others = {d: held for d, held in area.ranges.items() if d.router != area.router}
             return [destination for destination, held in others.items() if number(address) in held]
 
@@ -106,6 +112,17 @@ def star():
 )
 def test_a_speed_that_means_nothing_is_unknown(megabits, flags, speed):
     assert _speed({"bandwidthMbit": megabits, "ifFlags": flags}) == speed
+
+
+def test_timers_are_left_out_of_frrs_answers_however_they_are_written():
+    """FRR gives the age of a neighbour that has just appeared with a space in it."""
+
+    def printouts(timer):
+        neighbours = {"10.0.0.2": [{"upTime": timer, "deadTime": timer, "address": "10.0.0.2"}]}
+        text = "".join(map(json.dumps, ({"interfaces": {}}, {"neighbors": neighbours}, {})))
+        return ask_ospfd(SimpleNamespace(ask=lambda *_: text, has_ospf_instances=lambda: False))
+
+    assert printouts("812 usecs") == printouts("1m02s") == printouts(-1) == printouts(3999)
 
 
 def test_a_forwarding_address_leads_to_the_router_at_its_network(star):
@@ -273,7 +290,15 @@ def test_what_a_routing_rule_keeps_off_detours(star, rule, barrier, sources, des
         ("forward", "ct state invalid drop", Barrier.FIREWALL),
         ("forward", "ct state vmap { invalid : drop }", Barrier.FIREWALL),
         ("forward", "policy drop", Barrier.FIREWALL),
+        ("forward", "ip dscp set af11", Barrier.NONE),
+        ("forward", "ip ttl set 1", Barrier.FIREWALL),
+        ("prerouting", "ip daddr set 10.1.0.2", Barrier.FIREWALL),
+        ("prerouting", "udp dport set 53", Barrier.FIREWALL),
         ("prerouting", "fib saddr . iif oif missing drop", Barrier.INTERFACE_FIREWALL),
+        ("forward", 'ip saddr . iifname { 10.3.0.2 . "link0" } drop', Barrier.INTERFACE_FIREWALL),
+        ("forward", 'iifname { "link*", "ppp*" } drop', Barrier.INTERFACE_FIREWALL),
+        ('ingress device "lan"', "drop", Barrier.NONE),
+        ('ingress device "link0"', "udp dport 53 drop", Barrier.FIREWALL),
     ],
 )
 def test_what_a_firewall_keeps_off_detours(star, hook, rules, barrier):
@@ -284,6 +309,84 @@ def test_what_a_firewall_keeps_off_detours(star, hook, rules, barrier):
         assert star.area(trust_firewall=True).policy.barrier == Barrier.NONE
     finally:
         star.router.run("nft", "delete table inet own")
+
+
+@pytest.mark.parametrize("program", ["iptables-nft", "iptables-legacy"])
+@pytest.mark.parametrize(
+    ("rule", "barrier"),
+    [
+        ("-A INPUT -p tcp --dport 22 -j DROP", Barrier.NONE),
+        ("-A FORWARD -p tcp --syn -j TCPMSS --clamp-mss-to-pmtu", Barrier.NONE),
+        ("-A FORWARD -i lan -j inner", Barrier.NONE),
+        ("-A FORWARD ! -i link+ -j inner", Barrier.NONE),
+        ("-A FORWARD -i link -j inner", Barrier.NONE),
+        ("-A FORWARD -i link+ -j inner", Barrier.FIREWALL),
+        ("-A FORWARD -o link0 -p udp --dport 53 -j REJECT", Barrier.FIREWALL),
+        ("-P FORWARD DROP", Barrier.FIREWALL),
+        ("-t nat -A POSTROUTING -o lan -j MASQUERADE", Barrier.NONE),
+        ("-t nat -A POSTROUTING -s 10.1.0.0/24 -j MASQUERADE", Barrier.SOURCE_NAT),
+    ],
+)
+def test_what_iptables_keeps_off_detours(star, tool, program, rule, barrier):
+    def run(*commands):
+        star.router.run("sh", "-ec", "; ".join(f"{tool(program)} {one}" for one in commands))
+
+    run("-N inner", "-A inner -j DROP", rule)
+    try:
+        assert star.area(trust_firewall=False).policy.barrier == barrier
+    finally:
+        run("-P FORWARD ACCEPT", "-F", "-X", "-t nat -F")
+
+
+def test_a_firewall_that_offloads_flows_bars_all_detours():
+    """VyOS's pull request 2062. Few kernels for tests have flowtables."""
+    rule = attribute(1, attribute(1, "flow_offload") + attribute(2, attribute(1, "fast")))
+    table = FirewallTable("", [nftables._effect(None, rule, {"link0": 2})], {})
+    assert table_barrier(table) == Barrier.INTERFACE_FIREWALL
+
+
+def test_what_ipsec_keeps_off_detours(star):
+    star.router.ip(
+        "xfrm policy add src 10.0.0.0/8 dst 10.3.0.0/28 dir fwd action block",
+        "xfrm policy add src 10.1.0.0/30 dst 10.3.0.0/24 dir out action block",
+        "xfrm policy add src 0.0.0.0/0 dst 0.0.0.0/0 dir out mark 7 action block",
+        "xfrm policy add src 0.0.0.0/0 dst 0.0.0.0/0 dir out if_id 7 action block",
+        "xfrm policy add src 10.4.0.0/24 dst 10.0.0.0/8 dir in action block",
+    )
+    policy = star.area(trust_firewall=False).policy
+    star.router.ip("xfrm policy flush")
+    assert policy.destinations.ranges == [(number("10.3.0.0"), number("10.3.0.15"))]
+    assert policy.sources.ranges == [(number("10.1.0.0"), number("10.1.0.3"))]
+
+
+def test_a_loose_rp_filter_drops_sources_without_a_route_or_with_a_blackhole(star):
+    outside = number("198.18.0.1")
+    star.expect(host_address(C), C)
+    wait_for(lambda: outside in star.area().unrouted_sources, 20)
+    assert number(host_address(C)) not in star.area().unrouted_sources
+    star.router.ip("route add default via 10.254.0.2", "route add blackhole 198.18.0.1")
+    wait_for(lambda: outside in star.area().policy.sources, 20)
+    assert not star.area().unrouted_sources
+    star.router.ip("route delete default", "route delete blackhole 198.18.0.1")
+
+
+def test_only_interfaces_with_neighbours_must_forward_and_have_no_strict_filter(star):
+    star.configure(A, "interface lan", "no ip ospf passive")
+    star.router.sysctl("ipv4/conf/all/rp_filter", 0)
+    star.router.sysctl("ipv4/conf/lan/rp_filter", 1)
+    star.router.sysctl("ipv4/conf/link0/forwarding", 0)
+    wait_for(lambda: "forwarding is off on link0" in str(star.area()), 20)
+    star.router.sysctl("ipv4/conf/link0/forwarding", 1)
+    star.expect(host_address(C), C)
+    star.router.sysctl("ipv4/conf/all/rp_filter", 2)
+
+
+def test_ospf_in_another_vrf_is_left_alone(star):
+    before = star.area()
+    star.configure(A, "router ospf vrf customers", "ospf router-id 192.0.2.1")
+    assert "192.0.2.1" in star.backbone.frr[A].vtysh("show running-config")
+    after = star.area(port=7471)
+    assert (after.router, after.costs) == (number(router_address(A)), before.costs)
 
 
 def test_a_second_ospf_process_is_refused_and_never_merged(star):

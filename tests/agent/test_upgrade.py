@@ -66,7 +66,6 @@ def test_routers_are_upgraded_one_by_one_without_moving_or_losing_a_flow(
         restart(B)
         # The first release detours these too, and B must not turn them back.
         assert len(hops(backbone.routers[A], backbone.routers[D], router_address(D))) == FLOWS
-        restart(A)
-        restart(B, C)
+        restart(A, B)
         assert backbone.expired_ttls() == 0
         assert not any(agents.status(node).discarded.get("malformed") for node in (A, B, C, D))

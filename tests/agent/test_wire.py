@@ -50,7 +50,7 @@ def messages(draw, routers=words, addresses=words, serials=None, bins=MAX_BINS):
         wire.NamedAdvertisement(id_, path, some_bins, path[0], *rank, lease, scope, times, True),
         wire.ScopedConfirmation(Confirmation(id_, times), scope),
         wire.Notice(DestinationName(way[-1], True), draw(st.sampled_from(wire.NoticeKind))),
-        wire.MtuReport((wire.ReportedMtu(draw(addresses), way[1], draw(words)),)),
+        wire.MtuReport((wire.ReportedMtu(draw(addresses), way[1], True, draw(words) >> 16),)),
         wire.AddressReport(tuple(way)),
         RouterPolicy(draw(st.sampled_from(Barrier)), frozenset(way), listed, listed),
         wire.list_pages(listed)[0],
@@ -81,7 +81,7 @@ def test_the_largest_messages_fit_a_datagram():
     some = scattered.widest(wire.MOST_POLICY_RANGES)
     reports += [
         *wire.list_pages(scattered),
-        *wire.mtu_reports([wire.ReportedMtu(0, 0, 0)] * 500),
+        *wire.mtu_reports([wire.ReportedMtu(0, 0, False, 0)] * 500),
         wire.AddressReport(tuple(range(wire.MOST_ADDRESSES))),
         RouterPolicy(Barrier.NONE, frozenset(range(wire.MOST_EXITS)), some, some),
     ]
@@ -205,7 +205,7 @@ def test_version_1_of_the_messages_stays_as_it_is():
 LISTED = AddressSet.of([(10, 20), (1 << 24, (1 << 32) - 1)])
 EXTENDED_KINDS = [
     ONE_OF_EACH[0]._replace(extended=True, has_just_started=True),
-    wire.MtuReport((wire.ReportedMtu(11, 2, 1500),)),
+    wire.MtuReport((wire.ReportedMtu(11, 2, False, 1500),)),
     wire.AddressReport((7, 8)),
     RouterPolicy(Barrier.FIREWALL, frozenset([3]), LISTED, EVERYWHERE),
     *wire.list_pages(LISTED),

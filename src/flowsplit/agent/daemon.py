@@ -147,7 +147,7 @@ class AgentDaemon:
         if inherited := self._inheritance:
             log.info("Taking over the last agent's detours.")
             (table,) = set(TABLES) - {inherited.table}
-            return AgentDataplane(nftables.run, self._settings, numbers, table, inherited.exits)
+            return AgentDataplane(nftables.run, self._settings, numbers, table, inherited.outlets)
         await_old_orders()
         dataplane = AgentDataplane(nftables.run, self._settings, numbers)
         dataplane.remove_predecessor()

@@ -2,15 +2,18 @@
 
 import time
 from dataclasses import dataclass, replace
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Literal
 
 from pydantic import TypeAdapter
 
 from flowsplit.core.errors import InputError
+from flowsplit.core.keys import make_key, parse_flow
 from flowsplit.core.results import Result
 from flowsplit.core.units import parse_time, show_time
 from flowsplit.linux.process import living_process
+from flowsplit.linux.values import Endpoints
 from flowsplit.service.control import NotListening
 from flowsplit.service.events import Event
 from flowsplit.service.instance import Instance, NoState
@@ -108,6 +111,14 @@ def agent_instance(process: int | str = "self") -> Instance:
     return Instance(AGENT_RUNTIME, str(namespace.stat().st_ino) if namespace.exists() else "none")
 
 
+def ipv4_flow(flow: str) -> tuple[int, Endpoints]:
+    """The protocol and the ends of a flow as users write it."""
+    protocol, (source, source_port), (destination, port) = parse_flow(flow)
+    if make_key(source, destination, source_port, port, protocol)["version"][0] != 4:
+        raise InputError("the agent leaves IPv6 alone", fix="Give an IPv4 flow.")
+    return protocol, Endpoints(ip_address(source), source_port, ip_address(destination), port)
+
+
 def agent_status(
     file: str | Path | None = None, *, flow: str | None = None, since: float | str | None = None
 ) -> AgentStatus:
@@ -125,6 +136,7 @@ def agent_status(
         seconds = parse_time(since)
         status = replace(status, events=instance.events(seconds), since=seconds)
     if flow is not None:
+        ipv4_flow(flow)  # so that a mistake is refused in its own words
         try:
             answer = instance.ask("flow", flow=flow)
         except NotListening:

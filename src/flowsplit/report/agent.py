@@ -13,7 +13,7 @@ from flowsplit.report.page import Page, Section, Table, Text
 _DETOURS_SHOWN = 12  # the largest; --json has all
 _PEERS_SHOWN = 12
 _PEER_STATES = {
-    PeerState.SILENT.value: "Silent, with no agent, another key or a firewall in the way",
+    PeerState.SILENT.value: "Silent, with no agent in service, another key or a firewall between",
     PeerState.OTHER_CLOCK.value: "With a clock that disagrees",
     PeerState.OTHER_SETTINGS.value: "With other bins, interval or byte order",
     PeerState.OTHER_VERSION.value: "With another version of the messages",
@@ -74,7 +74,7 @@ def _row(link: OwnLink) -> tuple[str, ...]:
 def _detour(detour: Detour, status: AgentStatus) -> str:
     who = "this router" if detour.advertiser == status.router else detour.advertiser
     since = time.strftime("%H:%M:%S", time.localtime(detour.since))
-    beyond = " and out there" if detour.to_exit else ""
+    beyond = " and out of the area there" if detour.to_exit else ""
     now = "" if detour.utilisation is None else f" (now at {detour.utilisation:.0%})"
     return (
         f"{detour.bins} of {status.bins} bins by {' > '.join(detour.path)}{beyond}:"

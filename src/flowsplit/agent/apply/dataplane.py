@@ -38,7 +38,7 @@ class AgentDataplane:
     """Remembers what it has installed, and changes only the difference.
 
     `run` carries out one transaction in nftables' own language. After a KernelError, call `reset`.
-    `inherited` has the exits of a predecessor's table, which keep their numbers while it is there.
+    `inherited` has a predecessor's outlets, which keep their numbers while its table is there.
     """
 
     def __init__(
@@ -62,7 +62,7 @@ class AgentDataplane:
     def reset(self) -> None:
         """Start again from an empty table."""
         self._installed = DesiredForwarding()
-        self._exits: dict[Port, int] = {}
+        self._outlets: dict[Port, int] = {}
         self._admissions: dict[tuple[Port, Admission], str] = {}  # their chains
         self._blocks: set[int] = set()
         self._depths: dict[int, int] = {}  # the layers that each destination's chain looks in
@@ -96,7 +96,7 @@ class AgentDataplane:
         installed = self._installed
         self._place = desired.rule_place
         if desired.rule_place != installed.rule_place:
-            self._run_all([self._rules.set_exit(n, self._place) for n in self._exits.values()])
+            self._run_all([self._rules.set_outlet(n, self._place) for n in self._outlets.values()])
             self.repair_routes()
             if desired.rule_place.is_too_early:
                 routing.move_rules_last()
@@ -114,7 +114,7 @@ class AgentDataplane:
         self._installed = desired
 
     def repair_routes(self) -> None:
-        routing.synchronise_routing(self._numbers, self._place, self._inherited | self._exits)
+        routing.synchronise_routing(self._numbers, self._place, self._inherited | self._outlets)
 
     def _transaction(self) -> ElementTransaction:
         return ElementTransaction(self.table, ruleset.FAMILY)
@@ -159,10 +159,10 @@ class AgentDataplane:
     def _change_entries(self, desired: Mapping[int, tuple[SlotEntry, ...]]) -> None:
         installed = self._installed.entries
         slots = [s for s in installed.keys() | desired.keys() if installed.get(s) != desired.get(s)]
-        before = set(self._exits)
+        before = set(self._outlets)
         self._run_all(self._chains_for({slot: desired.get(slot, ()) for slot in slots}))
-        new = [(port, exit_) for port, exit_ in self._exits.items() if port not in before]
-        if not all(routing.add_exit(self._numbers, self._place, *exit_) for exit_ in new):
+        new = [(port, outlet) for port, outlet in self._outlets.items() if port not in before]
+        if not all(routing.add_outlet(self._numbers, self._place, *outlet) for outlet in new):
             self.repair_routes()
         slots.sort()  # so that each transaction touches few maps
         at_once = max(_ELEMENTS_AT_ONCE // max([1, *self._depths.values()]), 1)
@@ -172,11 +172,11 @@ class AgentDataplane:
         self._release({(entry.port, entry.admission) for entry in entries if not entry.blocks})
 
     def _release(self, used: set[tuple[Port, Admission]]) -> None:
-        """Free the chains and exits that no entry has. Chains are used again rather than deleted:
+        """Free the chains and outlets that no entry has. Chains are used again rather than deleted:
         an element that has run out may name one until the kernel collects it."""
         self._admissions = {key: chain for key, chain in self._admissions.items() if key in used}
         ports = {port for port, _ in used}
-        if freed := [self._exits.pop(port) for port in self._exits.keys() - ports]:
+        if freed := [self._outlets.pop(port) for port in self._outlets.keys() - ports]:
             transaction = self._transaction()
             transaction.delete(ruleset.OWN_MARKS, [n * self._numbers.mark_step for n in freed])
             transaction.commit(self._kernel)
@@ -200,22 +200,22 @@ class AgentDataplane:
 
     def _new_admission(self, port: Port, admission: Admission) -> list[str]:
         commands = []
-        if port not in self._exits:
-            self._exits[port] = self._inherited.get(port) or self._free_exit()
-            commands.append(self._rules.set_exit(self._exits[port], self._place))
-        exit_ = self._exits[port]
+        if port not in self._outlets:
+            self._outlets[port] = self._inherited.get(port) or self._free_outlet()
+            commands.append(self._rules.set_outlet(self._outlets[port], self._place))
+        outlet = self._outlets[port]
         taken = set(self._admissions.values())
-        chain = next(name for n in count() if (name := f"admit{n}via{exit_}") not in taken)
+        chain = next(name for n in count() if (name := f"admit{n}via{outlet}") not in taken)
         self._admissions[port, admission] = chain
-        return [*commands, self._rules.set_admission(chain, exit_, admission)]
+        return [*commands, self._rules.set_admission(chain, outlet, admission)]
 
-    def _free_exit(self) -> int:
-        taken = {*self._exits.values(), *self._inherited.values()}
-        exit_ = next(number for number in count(1) if number not in taken)
-        if exit_ > self._numbers.marks:
+    def _free_outlet(self) -> int:
+        taken = {*self._outlets.values(), *self._inherited.values()}
+        outlet = next(number for number in count(1) if number not in taken)
+        if outlet > self._numbers.marks:
             cause = f"detours lead to more than {self._numbers.marks} neighbours"
             raise KernelError(cause, fix="Give mark_mask more bits.")
-        return exit_
+        return outlet
 
     def _element_changes(
         self, slots: list[int], desired: Mapping[int, tuple[SlotEntry, ...]]

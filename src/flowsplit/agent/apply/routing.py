@@ -1,4 +1,8 @@
-"""The agent's routing rules and tables: one of each for every neighbour that a detour goes to."""
+"""The agent's routing rules and tables.
+
+Each neighbour that a detour goes to has an *outlet*: a number, which stands for a packet mark, a
+rule that matches the mark, and a table with one route.
+"""
 
 from collections.abc import Mapping
 from ipaddress import IPv4Address
@@ -15,19 +19,23 @@ def rule_priority(numbers: AgentNumbers, place: RulePlace) -> int:
     return max(min(max(numbers.priority, place.after), place.main - 1), 1)
 
 
-def synchronise_routing(numbers: AgentNumbers, place: RulePlace, exits: Mapping[Port, int]) -> None:
+def synchronise_routing(
+    numbers: AgentNumbers, place: RulePlace, outlets: Mapping[Port, int]
+) -> None:
     """The route of an interface that is down is refused, and its orders are about to go."""
     priority = rule_priority(numbers, place)
-    wanted = [e for port, exit_ in exits.items() for e in _entries(numbers, priority, port, exit_)]
+    wanted = [
+        e for port, outlet in outlets.items() for e in _entries(numbers, priority, port, outlet)
+    ]
     tables = {entry.table for entry in wanted}
     for entry, error in synchronise(wanted, installed_routing(*tables)).items():
         if not isinstance(entry, Route) or not entry.interface or _is_up(entry.interface):
             raise error
 
 
-def add_exit(numbers: AgentNumbers, place: RulePlace, port: Port, exit_: int) -> bool:
-    """Add a new exit's routes and rule without reading what is there. False if any is refused."""
-    return not synchronise(_entries(numbers, rule_priority(numbers, place), port, exit_), [])
+def add_outlet(numbers: AgentNumbers, place: RulePlace, port: Port, outlet: int) -> bool:
+    """Add a new outlet's routes and rule without reading what is there. False if any is refused."""
+    return not synchronise(_entries(numbers, rule_priority(numbers, place), port, outlet), [])
 
 
 def move_rules_last() -> None:
@@ -53,11 +61,11 @@ def installed_routing(*tables: int) -> list[RoutingEntry]:
     return [*routes, *rules]
 
 
-def _entries(numbers: AgentNumbers, priority: int, port: Port, exit_: int) -> list[RoutingEntry]:
+def _entries(numbers: AgentNumbers, priority: int, port: Port, outlet: int) -> list[RoutingEntry]:
     """If the interface goes down, the kernel deletes its route. OSPF's might then lead the packet
     back up the detour, so a blackhole takes over."""
-    table = numbers.first_table + exit_ - 1
-    mark = exit_ * numbers.mark_step
+    table = numbers.first_table + outlet - 1
+    mark = outlet * numbers.mark_step
     return [
         Route(4, table, port.interface, IPv4Address(port.gateway), ROUTE_PROTOCOL),
         Route(4, table, "", None, ROUTE_PROTOCOL),

@@ -140,20 +140,20 @@ table {self._in} {{
         commands = [f"add map {self._in} {map_} {kind}" for map_ in maps]
         return "\n".join([*commands, self._chain(f"steer{destination}", rules)])
 
-    def set_exit(self, exit_: int, place: RulePlace) -> str:
-        """The chains that mark a packet for an exit: `via` any packet, and `enter` those that may
+    def set_outlet(self, outlet: int, place: RulePlace) -> str:
+        """The chains that mark a packet for an outlet: `via` any packet, and `enter` those that may
         start on a detour. One whose mark an operator's rule asks for whole must stay as it is."""
-        mark = exit_ * self._numbers.mark_step
+        mark = outlet * self._numbers.mark_step
         via = self._chain(
-            f"via{exit_}", [f"meta mark set {self._without_our_bits()} | {mark:#x} accept"]
+            f"via{outlet}", [f"meta mark set {self._without_our_bits()} | {mark:#x} accept"]
         )
         rules = [
             f"meta mark & {mask:#x} == {value & mask:#x} return" for value, mask in place.marks
         ]
-        enter = self._chain(f"enter{exit_}", [*rules, *self._exemptions(), f"goto via{exit_}"])
+        enter = self._chain(f"enter{outlet}", [*rules, *self._exemptions(), f"goto via{outlet}"])
         return f"{via}\n{enter}\nadd element {self._in} {OWN_MARKS} {{ {mark:#x} }}"
 
-    def set_admission(self, chain: str, exit_: int, admission: Admission) -> str:
+    def set_admission(self, chain: str, outlet: int, admission: Admission) -> str:
         """A packet that is not admitted goes back to try the next layer."""
         rules = []
         if admission.skipped_destinations:
@@ -161,8 +161,8 @@ table {self._in} {{
         if admission.skipped_sources:
             rules.append(f"ip saddr {_ranges(admission.skipped_sources)} return")
         if admission.upstream is not None:
-            rules.append(f"meta iif {admission.upstream} goto via{exit_}")
-        return self._chain(chain, [*rules, f"ip ttl >= {admission.least_ttl} goto enter{exit_}"])
+            rules.append(f"meta iif {admission.upstream} goto via{outlet}")
+        return self._chain(chain, [*rules, f"ip ttl >= {admission.least_ttl} goto enter{outlet}"])
 
     def new_block(self, ifindex: int) -> str:
         return self._chain(f"block{ifindex}", [f"meta iif {ifindex} drop"])

@@ -110,7 +110,7 @@ class AddressSet:
         return AddressSet(np.concatenate([self.edges[:1], gaps.edges, self.edges[-1:]]))
 
     def __and__(self, other: "AddressSet") -> "AddressSet":
-        if other is EVERYWHERE or other == self:
+        if other is EVERYWHERE or not self or other == self:
             return self
         return _combined(self, other, np.logical_and)
 

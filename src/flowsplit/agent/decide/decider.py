@@ -14,6 +14,7 @@ from flowsplit.agent.decide.addresses import AddressSet
 from flowsplit.agent.decide.detours import Detours
 from flowsplit.agent.decide.network import KnownNetwork
 from flowsplit.agent.decide.peers import SILENT_AFTER, PeerState
+from flowsplit.agent.decide.probes import LinkProbes
 from flowsplit.agent.decide.restrictions import OWN_NODE
 from flowsplit.agent.decide.traffic import NO_TRAFFIC, CountedBins, InterfaceLoads, count_one_in
 from flowsplit.agent.decide.values import (
@@ -44,7 +45,8 @@ MOST_ORDERS = 4096  # that a router holds; renewing more would take much of a sm
 # reports, and judges no advertisement until they have had this many seconds to come.
 _TIME_FOR_ANSWERS = 0.25
 # MTUs, addresses and policy seldom change, and cost every router more to read than loads do. They
-# go with this many reports after a change, in case of loss, and then with one in so many.
+# go with this many reports after a change, in case of loss, and then with one in so many. So do the
+# probes of the links.
 _NEWS_REPEATS = 4
 _NEWS_EVERY = 6
 
@@ -82,6 +84,7 @@ class AgentDecider:
             first_serial=seed,
         )
         self.detours = Detours(self.router, self.network, dmlb.bins)
+        self.probes = LinkProbes(self.network)
         self._signer = DatagramSigner(settings.key, shared_terms(settings), wall)
         self._repeat_every = lease / RENEWALS_IN_A_LEASE / _REPEATS_IN_A_RENEWAL
         self._repeated = 0
@@ -95,9 +98,10 @@ class AgentDecider:
         self._wanted_offers: set[AddressSet] = set()
         self._forwarding = DesiredForwarding()
         self._outgoing: dict[int, list[bytes]] = defaultdict(list)
+        self._to_probe: set[int] = set()  # routers
         self._news: list[bytes] = []
         self._reports_since_news = 0
-        self._reports: tuple[list[bytes], list[bytes]] = ([], [])  # basic, and extended
+        self._extended_reports: list[bytes] = []  # the latest, for an agent that asks
 
     def reload(self, settings: AgentSettings) -> None:
         """The protocol's own settings must be the same."""
@@ -134,7 +138,8 @@ class AgentDecider:
         self._review(now)
         self._settle_in(seen)
         for datagram in seen.datagrams:
-            self._receive(now, seen.wall, datagram)
+            if not self.probes.take(datagram):
+                self._receive(now, seen.wall, datagram)
         self._review(now)
         self._keep_leases(now, seen.wall)
         self._post_messages(now)
@@ -143,6 +148,8 @@ class AgentDecider:
             if report != self._reported:
                 self._reported = report
                 self.loads.end(now, seen.sent_bytes)
+                self.probes.step(now)
+                self._learn_own_news()
                 self._report(now)
             if decision != self._decided:
                 self._decided = decision
@@ -150,7 +157,7 @@ class AgentDecider:
                 self._decide(now, seen.traffic or NO_TRAFFIC)
         if not self.detours.offers <= self._wanted_offers:
             self._want_offers()
-        return AgentDecision(self._desired_forwarding(), self._signed(seen.wall))
+        return AgentDecision(self._desired_forwarding(), self._take_datagrams(seen.wall))
 
     def _steps(self, wall: float) -> tuple[int, int]:
         """The numbers of the latest report and decision that are due."""
@@ -179,11 +186,15 @@ class AgentDecider:
         if network.routes is not self.router.view.routes:
             self.router.reroute(network.routes)
             self.detours.declined.clear()
+        self.probes.follow_links()
         revision = network.peers.revision
-        for news in self._own_news():
-            network.peers.learn(area.router, news)
+        self._learn_own_news()
         if network.peers.revision != revision and self._has_asked:
             self._report(now)
+
+    def _learn_own_news(self) -> None:
+        for news in self._own_news():
+            self.network.peers.learn(self.network.area.router, news)
 
     def _review(self, now: float) -> None:
         """Look at the orders again if the restrictions or any addresses have changed."""
@@ -250,7 +261,8 @@ class AgentDecider:
         network = self.network
         is_new = report.has_just_started or sender not in network.peers.extended
         if report.extended and is_new:
-            self._outgoing[sender] += self._reports[1]
+            self._outgoing[sender] += self._extended_reports
+            self._to_probe.add(sender)
         network.peers.reported(now, sender, report)
         view = self.router.view
         for address, neighbour, load, capacity in report.loads:
@@ -261,14 +273,15 @@ class AgentDecider:
                 self._heard_of[link] = now
 
     def _own_news(self) -> list[wire.MtuReport | wire.AddressReport | RouterPolicy]:
-        """What this router reports beside its loads. The policy comes last: see `_open_links`."""
+        """What this router reports beside its loads. The policy comes last: see `Peers.deaf`."""
         network = self.network
         area = network.area
+        failing = self.probes.failing
         mtus = []
         for name, port in network.own_links().items():
-            is_closed = port.interface in network.settings.closed_interfaces
-            mtu = 0 if is_closed else area.mtus[port.interface]
-            mtus.append(wire.ReportedMtu(name.address, name.neighbour, mtu))
+            is_closed = port.interface in network.settings.closed_interfaces or port in failing
+            mtu = min(area.mtus[port.interface], wire.LARGEST_MTU)
+            mtus.append(wire.ReportedMtu(name.address, name.neighbour, is_closed, mtu))
         addresses = wire.AddressReport(area.own_addresses[: wire.MOST_ADDRESSES])
         return [*wire.mtu_reports(mtus), addresses, area.policy]
 
@@ -278,7 +291,7 @@ class AgentDecider:
         network = self.network
         area = network.area
         if not network.in_service:
-            self._reports = ([], [])
+            self._extended_reports = []
             return
         loads = {
             network.numbering.links[name]: wire.ReportedLoad(*name[1:], rate, capacity)
@@ -293,17 +306,20 @@ class AgentDecider:
         usable = [load for link, load in loads.items() if not network.restrictions.closed[link]]
         basic = wire.load_reports(watch_only or bool(area.policy.barrier), usable)
         news = list(map(wire.encode, self._own_news()))
-        self._reports = (list(map(wire.encode, basic)), [*map(wire.encode, extended), *news])
+        to_basic = list(map(wire.encode, basic))
+        to_extended = list(map(wire.encode, extended))
+        self._extended_reports = to_extended + news
         greeting = [wire.encode(basic[0]._replace(has_just_started=True))]
         self._reports_since_news = 0 if news != self._news else self._reports_since_news + 1
         self._news = news
-        is_due = self._reports_since_news < _NEWS_REPEATS or self._reported % _NEWS_EVERY == 0
-        to_extended = self._reports[1] if is_due else self._reports[1][: len(extended)]
+        if self._reports_since_news < _NEWS_REPEATS or self._reported % _NEWS_EVERY == 0:
+            to_extended += news
+            self._to_probe |= network.peers.extended
         for router in area.addresses:
             if has_just_started:
                 self._outgoing[router] += greeting
             is_extended = router in network.peers.extended
-            self._outgoing[router] += to_extended if is_extended else self._reports[0]
+            self._outgoing[router] += to_extended if is_extended else to_basic
 
     def _decide(self, now: float, traffic: SlotTraffic) -> None:
         network = self.network
@@ -333,11 +349,9 @@ class AgentDecider:
         willing = {PeerState.ACTIVE}
         if network.settings.watch_only:
             willing.add(PeerState.WATCHING)
-        unheard = peers.extended - peers.policies.keys()
+        deaf = peers.deaf
         routers = network.numbering.router_ids
-        takes_part = np.array(
-            [peers.state(now, r) in willing and r not in unheard for r in routers]
-        )
+        takes_part = np.array([peers.state(now, r) in willing and r not in deaf for r in routers])
         view = self.router.view
         known = np.zeros(len(view.load), np.bool_)
         earliest = now - SILENT_AFTER * network.settings.dmlb.interval
@@ -359,8 +373,13 @@ class AgentDecider:
                 leaving[link] = port.ifindex
             elif self.router.view.open[link]:
                 arriving[port.ifindex].add(map_.source[link])
-        shape = (len(network.routes.ends), network.settings.dmlb.bins)
-        return CountedBins(traffic, shape, leaving, arriving)
+        bins = network.settings.dmlb.bins
+        ordered: dict[int, list[int]] = defaultdict(list)
+        for order in self.router.orders:
+            if not order.hop and order.confirmed:
+                deviation = order.deviation
+                ordered[deviation.path[0]] += [deviation.destination * bins + b for b in order.bins]
+        return CountedBins(traffic, (len(network.routes.ends), bins), leaving, arriving, ordered)
 
     def _want_routes(self, traffic: SlotTraffic) -> None:
         """Of a large BGP table, ask for the routes of the addresses that fill links."""
@@ -396,11 +415,13 @@ class AgentDecider:
         for receiver, message in self.detours.take_messages(now):
             self._outgoing[receiver].append(wire.encode(message))
 
-    def _signed(self, wall: float) -> list[OutgoingDatagram]:
+    def _take_datagrams(self, wall: float) -> list[OutgoingDatagram]:
         area = self.network.area
+        probes = self.probes.to(self._to_probe) if self._to_probe else []
+        self._to_probe = set()
         outgoing = self._outgoing
         self._outgoing = defaultdict(list)
-        return [
+        return probes + [
             OutgoingDatagram(area.addresses[to], self._signer.sign(area.router, to, wall, body))
             for to, messages in outgoing.items()
             if to in area.addresses

@@ -35,6 +35,8 @@ TTL_MARGIN = 24
 # Intervals for which a router that has declined a detour is left out of those to that destination.
 # Trying it again may waste a step.
 _AVOIDED_FOR = 12
+_JUDGED_AFTER = 1.5  # intervals, so that an order's traffic has been counted for a whole one
+_USELESS_STEPS = 2  # in a row end an order. One may come of a subscriber who has just connected.
 _LEAST_RENEWAL_GAP = 0.5  # seconds between early renewals, however fast routes change
 
 
@@ -60,7 +62,9 @@ class Detours:
         self._lists = AddressLists()
         self._messages: list[tuple[int, wire.WireMessage]] = []
         self._lists_sent: set[tuple[int, Scope]] = set()
-        self._partly_declined: set[tuple[int, int]] = set()  # destination and node
+        self._notices: dict[tuple[int, wire.Notice], None] = {}  # each once, however many orders
+        # By destination and node: the steps for which its narrower scope has left traffic behind.
+        self._partly_taken: dict[tuple[int, int], int] = {}
         self._to_renew: set[int] = set()  # destinations
         self._renewed = 0.0
         self._entries: dict[int, tuple[SlotEntry, ...]] = {}
@@ -73,8 +77,9 @@ class Detours:
             while self._to_renew:
                 self._router.renew(now, self._to_renew.pop())
         self._translate_outbox(now)
-        messages = self._messages
+        messages = [*self._notices, *self._messages]
         self._messages = []
+        self._notices.clear()
         self._lists_sent.clear()
         return messages
 
@@ -109,7 +114,6 @@ class Detours:
         """Bring the orders into line with new restrictions, and with new addresses of the
         `changed` destinations."""
         changed = set(changed)
-        notices = set()
         for order in self._router.orders:
             deviation = order.deviation
             scope = self.scopes.get(deviation.id)
@@ -119,16 +123,16 @@ class Detours:
             own = self._network.addresses(deviation.destination)
             if scope.basic and own != scope.obeyed.destinations:
                 self._router.retire(order, Objection.OTHER_PREFIXES)
-            elif self._objection(deviation, order.hop, scope) or self._is_forbidden(order, scope):
+            elif self._objection(deviation, order.hop, scope):
                 self._router.retire(order, Objection.NOT_TAKING_PART)
-            elif scope.obeyed.destinations - own and order.hop:
-                notices.add((deviation.id.advertiser, deviation.destination))
-            elif not order.hop and not scope.basic:
-                scope.offer(now, scope.offered & self._own_scope(deviation.destination))
-        names = self._network.numbering.destination_names
-        for advertiser, destination in notices:
-            notice = wire.Notice(names[destination], NoticeKind.FEWER_ADDRESSES)
-            self._messages.append((advertiser, notice))
+            elif scope.basic:
+                if not self._may_be_basic(deviation.destination):
+                    self._router.retire(order, Objection.NOT_TAKING_PART)
+            elif not order.hop:
+                scope.offer(now, scope.offered & self._next_offer(deviation, scope))
+            elif self._obeys_too_much(deviation.destination, scope):
+                name = self._network.numbering.destination_names[deviation.destination]
+                self._notify(deviation.id, name, NoticeKind.FEWER_ADDRESSES)
 
     def begin_step(self, now: float, counters: CountedBins) -> None:
         """Forget what has ended, and give up on routers that took too little of the traffic."""
@@ -136,13 +140,27 @@ class Detours:
         for notices in self.declined.values():
             for node in [node for node, declined in notices.items() if declined.until <= now]:
                 del notices[node]
-        while self._partly_declined:
-            destination, node = self._partly_declined.pop()
+        suspects = self._partly_taken
+        self._partly_taken = {}
+        for (destination, node), steps in suspects.items():
             orders = self._own_orders_through(destination, node)
-            if any(self._is_useless(order, counters) for order in orders):
-                self._avoid(now, destination, node, NoticeKind.PARTLY_OTHER_EXIT)
+            if not any(self.is_useless(now, order, counters) for order in orders):
+                continue
+            if steps + 1 < _USELESS_STEPS:
+                self._partly_taken[destination, node] = steps + 1
+            else:
+                self._avoid(now, destination, node, NoticeKind.PARTLY_TAKEN)
                 for order in orders:
                     self._router.retire(order, Objection.OTHER_PREFIXES)
+
+    def is_useless(self, now: float, order: Order, counters: CountedBins) -> bool:
+        """Whether most traffic in the bins of one of this router's orders has not obeyed it."""
+        deviation = order.deviation
+        if now - order.created < _JUDGED_AFTER * self._network.settings.dmlb.interval:
+            return False
+        in_force = self._router.orders.in_force(deviation.destination, order.bins)
+        bins = [bin_ for bin_, ruling in in_force.items() if ruling is order]
+        return counters.share_avoiding(deviation.path[0], deviation.destination, bins) > 0.5
 
     def barred(self, destination: int) -> Bools | None:
         """The links that this router's next detours to a destination must keep off."""
@@ -213,11 +231,12 @@ class Detours:
         if scope.basic != (named.scope.sources is None):
             return Objection.OTHER_PREFIXES
         if scope.basic:
-            own = network.area.ranges.get(named.destination, NOWHERE)
-            if own.digest != named.scope.destinations:
+            offered = Scope(network.area.ranges.get(named.destination, NOWHERE), EVERYWHERE)
+            if offered.destinations.digest != named.scope.destinations:
                 return Objection.OTHER_PREFIXES
-            accepted = Scope(own, EVERYWHERE)
-        elif offered := self._lists.scope(named.scope):
+            accepted = offered
+        elif listed := self._lists.scope(named.scope):
+            offered = listed
             accepted = self._routed_alike(named, offered)
         else:
             return None
@@ -228,12 +247,15 @@ class Detours:
         deviation = message.deviation
         if not self._router.view.is_whole(deviation.path):
             return Objection.NO_SUCH_PATH
-        allowed = accepted.without(*network.restrictions.forbidden(deviation.destination)).sendable
+        forbidden = network.restrictions.forbidden(deviation.destination)
+        allowed = (accepted - (forbidden if scope.basic else forbidden - scope.obeyed)).sendable
         objection = self._objection(deviation, len(named.passed_at), scope)
         if allowed.is_empty or (scope.basic and allowed != accepted.sendable):
             objection = NoticeKind.POLICY
         if objection:
-            self._notify(named, objection)
+            self._notify(named.id, named.destination, objection)
+        elif allowed != offered and network.area.ranges_complete and not scope.basic:
+            self._notify(named.id, named.destination, NoticeKind.PARTLY_TAKEN)
         if objection or self._contradicts_predecessor(deviation, len(named.passed_at)):
             return Objection.NOT_TAKING_PART
         return message, accepted if scope.basic else allowed
@@ -242,15 +264,15 @@ class Detours:
         """The part of an offer that this router, too, sends to the advertised destination."""
         area = self._network.area
         destination = named.destination
-        if destination.router == area.router:
+        sources = EVERYWHERE - area.unrouted_sources
+        if destination.router == area.router:  # which the packets reach with or without a detour
             destination = DestinationName(area.router, exit=True)
-        alike = offered & Scope(area.ranges.get(destination, NOWHERE), EVERYWHERE)
+            sources = EVERYWHERE
+        alike = offered & Scope(area.ranges.get(destination, NOWHERE), sources)
         if not area.ranges_complete:  # this router may yet learn that it routes more of them so
             self.offers.add(offered.destinations)
         elif alike.is_empty:
-            self._notify(named, NoticeKind.OTHER_EXIT)
-        elif named.to_exit and alike.destinations.size < offered.destinations.size / 2:
-            self._notify(named, NoticeKind.PARTLY_OTHER_EXIT)
+            self._notify(named.id, named.destination, NoticeKind.OTHER_EXIT)
         return alike
 
     def _objection(self, deviation: Deviation, hop: int, scope: OrderScope) -> NoticeKind | None:
@@ -269,14 +291,11 @@ class Detours:
                     return NoticeKind.MTU
         return None
 
-    def _is_forbidden(self, order: Order, scope: OrderScope) -> bool:
-        """Whether routers upstream detour packets that this one may no longer pass on. An
-        advertiser has none upstream, and just narrows its scope if it can."""
-        if not (order.hop or scope.basic):
-            return False
-        destination = order.deviation.destination
-        obeyed = scope.obeyed & Scope(self._network.addresses(destination), EVERYWHERE)
-        return obeyed.without(*self._network.restrictions.forbidden(destination)) != obeyed
+    def _obeys_too_much(self, destination: int, scope: OrderScope) -> bool:
+        """Whether routers upstream detour packets that this one would no longer accept."""
+        network = self._network
+        routed = scope.obeyed & Scope(network.addresses(destination), EVERYWHERE)
+        return routed - network.restrictions.forbidden(destination) != scope.obeyed
 
     def _on_confirmation(
         self, now: float, node: int, message: Confirmation, digests: wire.ScopeDigests | None
@@ -303,8 +322,8 @@ class Detours:
     def _on_notice(self, now: float, destination: int, node: int, kind: NoticeKind) -> None:
         if kind is NoticeKind.FEWER_ADDRESSES:
             self._to_renew.add(destination)
-        elif kind is NoticeKind.PARTLY_OTHER_EXIT:
-            self._partly_declined.add((destination, node))
+        elif kind is NoticeKind.PARTLY_TAKEN:
+            self._partly_taken.setdefault((destination, node), 0)
         else:
             self._avoid(now, destination, node, kind)
 
@@ -312,9 +331,9 @@ class Detours:
         until = now + _AVOIDED_FOR * self._network.settings.dmlb.interval
         self.declined[destination][node] = Declined(kind, until)
 
-    def _notify(self, named: wire.NamedAdvertisement, kind: NoticeKind) -> None:
-        if named.id.advertiser in self._network.peers.extended:
-            self._messages.append((named.id.advertiser, wire.Notice(named.destination, kind)))
+    def _notify(self, id_: OrderId, destination: DestinationName, kind: NoticeKind) -> None:
+        if id_.advertiser in self._network.peers.extended:
+            self._notices[id_.advertiser, wire.Notice(destination, kind)] = None
 
     def _own_orders_through(self, destination: int, node: int) -> list[Order]:
         target = self._network.routes.map.target
@@ -326,22 +345,22 @@ class Detours:
             and any(target[link] == node for link in order.deviation.path)
         ]
 
-    def _is_useless(self, order: Order, counters: CountedBins) -> bool:
-        """Whether most of its bins' traffic is outside its scope, and so has stayed."""
-        deviation = order.deviation
-        return counters.share_avoiding(deviation.path[0], deviation.destination, order.bins) > 0.5
-
     def _own_scope(self, destination: int) -> Scope:
         """What this router offers as an advertiser."""
         network = self._network
-        return allowed_scope(
-            network.addresses(destination), *network.restrictions.forbidden(destination)
-        )
+        forbidden = network.restrictions.forbidden(destination)
+        return allowed_scope(network.addresses(destination), forbidden)
+
+    def _next_offer(self, deviation: Deviation, scope: OrderScope) -> Scope:
+        """What it offers in one order: not what a router on the path obeys and no longer should."""
+        forbidden = self._network.restrictions.forbidden(deviation.destination, deviation.path)
+        scope.withheld = forbidden & (scope.withheld | scope.obeyed)
+        return (self._own_scope(deviation.destination) - scope.withheld).sendable
 
     def _may_be_basic(self, destination: int) -> bool:
         """Whether all of the destination's packets may be detoured, as a basic order has it."""
         routed = Scope(self._network.addresses(destination), EVERYWHERE)
-        return routed.without(*self._network.restrictions.forbidden(destination)) == routed
+        return routed - self._network.restrictions.forbidden(destination) == routed
 
     def _translate_outbox(self, now: float) -> None:
         router_ids = self._network.numbering.router_ids
@@ -401,7 +420,7 @@ class Detours:
                 is_exit = network.numbering.destination_names[deviation.destination].exit
                 return not is_exit and self._may_be_basic(deviation.destination)
         if not scope.basic:
-            self._offer(now, deviation.id, scope, self._own_scope(deviation.destination))
+            self._offer(now, deviation.id, scope, self._next_offer(deviation, scope))
             if not network.area.ranges_complete:
                 self.offers.add(scope.offered.destinations)
         return not scope.offered.is_empty

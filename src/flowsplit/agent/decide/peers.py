@@ -41,7 +41,7 @@ class Peers:
     def __init__(self, interval: float) -> None:
         self.discarded: Counter[Discard] = Counter()
         self.extended: set[int] = set()  # those that know all kinds of message
-        self.mtus: dict[LinkName, int] = {}
+        self.mtus: dict[LinkName, wire.ReportedMtu] = {}
         self.policies: dict[int, RouterPolicy] = {}
         self.revision = 0
         self._addresses: dict[int, tuple[int, ...]] = {}
@@ -57,6 +57,11 @@ class Peers:
             self._all_addresses = AddressSet.of_addresses(chain(*self._addresses.values()))
         return self._all_addresses
 
+    @property
+    def deaf(self) -> set[int]:
+        """Extended agents that have sent no policy, which they do as soon as they hear this one."""
+        return self.extended - self.policies.keys()
+
     def reported(self, now: float, router: int, report: wire.LoadReport) -> None:
         self._reports[router] = (now, PeerState.WATCHING if report.watch_only else PeerState.ACTIVE)
         if report.extended != (router in self.extended):
@@ -65,8 +70,8 @@ class Peers:
 
     def learn(self, router: int, news: wire.MtuReport | wire.AddressReport | RouterPolicy) -> None:
         if isinstance(news, wire.MtuReport):
-            for address, neighbour, mtu in news.mtus:
-                name = LinkName(router, address, neighbour)
+            for mtu in news.mtus:
+                name = LinkName(router, mtu.address, mtu.neighbour)
                 if self.mtus.get(name) != mtu:
                     self.mtus[name] = mtu
                     self.revision += 1
@@ -82,6 +87,9 @@ class Peers:
         self.discarded[reason] += 1
         if router is not None and reason in _DISAGREEMENTS:
             self._disagreements[router] = (now, _DISAGREEMENTS[reason])
+
+    def is_reporting(self, now: float, router: int) -> bool:
+        return self.state(now, router) in (PeerState.ACTIVE, PeerState.WATCHING)
 
     def state(self, now: float, router: int) -> PeerState:
         """A disagreement counts only while there are no reports: a replay looks like one."""

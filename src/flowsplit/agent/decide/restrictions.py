@@ -14,17 +14,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowsplit.agent.decide.addresses import NOWHERE, AddressSet
+from flowsplit.agent.decide.addresses import AddressSet
 from flowsplit.agent.decide.numbering import NetworkNumbering
 from flowsplit.agent.decide.peers import Peers
+from flowsplit.agent.decide.scopes import NO_SCOPE, Scope
 from flowsplit.agent.decide.values import Barrier, DestinationName, LinkName, RouterPolicy
-from flowsplit.core.arrays import Bools, Floats
+from flowsplit.core.arrays import Bools, Ints
 from flowsplit.inputs.ospf.database import MAX_COST
 from flowsplit.network.dmlb.messages import LinkPath
 from flowsplit.network.dmlb.view import DefaultRoutes
 
 OWN_NODE = 0  # this router's number
-_ETHERNET_MTU = 1500  # assumed of a link between two of the first agents, which report no MTUs
+ETHERNET_MTU = 1500  # assumed of a link between two of the first agents, which report no MTUs
 _PATHS_REMEMBERED = 1024
 
 
@@ -62,21 +63,26 @@ class Restrictions:
         self._with_barriers = [
             router for router, policy in peers.policies.items() if policy.barrier
         ]
+        self._has_own_routes = any(p.destinations or p.sources for p in peers.policies.values())
         self._extended = set(peers.extended)
         self._own_id = numbering.router_ids[OWN_NODE]
         self._source = np.array(routes.map.source, np.int64)
         self._target = np.array(routes.map.target, np.int64)
         names = numbering.link_names
-        self._known_mtu = _from_both_ends(names, peers.mtus)
-        self._mtu = np.where(np.isfinite(self._known_mtu), self._known_mtu, _ETHERNET_MTU)
-        self.mtus_differ = len(set(self._mtu[routes.up & (self._mtu > 0)].tolist())) > 1
+        back = _links_back(names)
+        reports = [peers.mtus.get(name) for name in names]
+        mtu = np.array([report.mtu if report else np.inf for report in reports], np.float64)
+        self._known_mtu = np.minimum(mtu, mtu[back])
+        self._mtu = np.where(np.isfinite(self._known_mtu), self._known_mtu, ETHERNET_MTU)
+        self.mtus_differ = len(set(self._mtu[routes.up].tolist())) > 1
         # `max-metric router-lsa` gives that cost to all links out of a router (RFC 6987).
-        drained = {name: 0 if cost >= MAX_COST else 1 for name, cost in costs.items()}
-        self._drained: Bools = _from_both_ends(names, drained) == 0
-        self.closed: Bools = self._drained | (self._mtu == 0)
+        drained = np.array([costs.get(name, 0) >= MAX_COST for name in names], np.bool_)
+        closed = np.array([bool(report and report.is_closed) for report in reports], np.bool_)
+        self._drained: Bools = drained | drained[back]
+        self.closed: Bools = self._drained | closed | closed[back]
         self.first_obstacle = lru_cache(_PATHS_REMEMBERED)(self._first_obstacle)
         self.barred = cache(self._barred)
-        self.forbidden = cache(self._forbidden)
+        self.forbidden = lru_cache(_PATHS_REMEMBERED)(self._forbidden)
         self.needed_mtu = cache(self._needed_mtu)
         self._barriers = cache(self._find_barriers)
 
@@ -87,12 +93,10 @@ class Restrictions:
             if self.closed[link]:
                 yield Obstacle(Cause.DRAINED if self._drained[link] else Cause.CLOSED, names[link])
         for link in path[hop:]:
-            if 0 < self._mtu[link] < self.needed_mtu(destination):
+            if self._mtu[link] < self.needed_mtu(destination):
                 yield Obstacle(Cause.MTU, names[link])
-        for node in (self.routes.map.source[path[0]], self.routes.map.target[path[-1]]):
-            router = self._numbering.router_ids[node]
-            if self._policy(router).barrier.bars_ends:
-                yield Obstacle(Cause.BARRIER, router=router)
+        for router in self._barred_ends(names[path[0]].router, names[path[-1]].neighbour):
+            yield Obstacle(Cause.BARRIER, router=router)
         barriers = self._barriers(self._numbering.destination_names[destination])
         for place, link in enumerate(path[hop:], hop):
             node = self.routes.map.source[link]
@@ -112,7 +116,7 @@ class Restrictions:
         """The links that `obstacles` would find fault with, beside the `closed` ones."""
         name = self._numbering.destination_names[destination]
         barred = self._mtu < self.needed_mtu(destination)
-        if any(self._policy(router).barrier.bars_ends for router in (self._own_id, name.router)):
+        if any(self._barred_ends(self._own_id, name.router)):
             barred[:] = True
         for barrier in self._barriers(name):
             nodes = self._leads_through(destination, barrier)
@@ -123,16 +127,26 @@ class Restrictions:
             barred[:] = True
         return barred if barred.any() else None
 
-    def _forbidden(self, destination: int) -> tuple[AddressSet, AddressSet]:
+    def _barred_ends(self, first: int, last: int) -> Iterator[int]:
+        """Of a detour's first and last routers, any that may not be that."""
+        if self._policy(first).barrier.bars_start:
+            yield first
+        if self._policy(last).barrier.bars_end:
+            yield last
+
+    def _forbidden(self, destination: int, path: LinkPath = ()) -> Scope:
         """The destination and source addresses that this router, or one on its way by OSPF, routes
-        in a way of its own."""
-        nodes = {self.routes.map.source[link] for link in self.routes.shares(OWN_NODE, destination)}
+        in a way of its own. With a `path`, the same for all of the routers on that."""
+        if not self._has_own_routes:
+            return NO_SCOPE
+        source = self.routes.map.source
+        origins = {OWN_NODE, *(source[link] for link in path)}
+        nodes = {source[link] for at in origins for link in self.routes.shares(at, destination)}
         policies = [self._policy(self._numbering.router_ids[node]) for node in nodes]
-        policies = [policy for policy in policies if policy.destinations or policy.sources]
-        if not policies:
-            return NOWHERE, NOWHERE
-        destinations = AddressSet.union(policy.destinations for policy in policies)
-        return destinations, AddressSet.union(policy.sources for policy in policies)
+        return Scope(
+            AddressSet.union(policy.destinations for policy in policies),
+            AddressSet.union(policy.sources for policy in policies),
+        )
 
     def _needed_mtu(self, destination: int) -> float:
         """The largest packet that any of OSPF's routes from here may carry to the destination."""
@@ -141,10 +155,10 @@ class Restrictions:
         map_ = self.routes.map
         widest: dict[int, float] = defaultdict(float, {OWN_NODE: math.inf})
         for link in self.routes.shares(OWN_NODE, destination):  # which lists them farthest first
-            through = min(widest[map_.source[link]], self._known_mtu.item(link) or math.inf)
+            through = min(widest[map_.source[link]], self._known_mtu.item(link))
             widest[map_.target[link]] = max(widest[map_.target[link]], through)
         needed = widest[self.routes.ends[destination]]
-        return needed if math.isfinite(needed) else _ETHERNET_MTU
+        return needed if math.isfinite(needed) else ETHERNET_MTU
 
     def _find_barriers(self, destination: DestinationName) -> dict[int, Obstacle]:
         """By node: the routers that a detour to this destination must neither pass nor bypass."""
@@ -178,18 +192,17 @@ class Restrictions:
 _NO_POLICY = RouterPolicy(Barrier.NONE)
 
 
-def _from_both_ends(names: list[LinkName], values: Mapping[LinkName, int]) -> Floats:
-    """For each link, the least of its own value and that of the link back; infinite without either.
+def _links_back(names: list[LinkName]) -> Ints:
+    """For each link, the number of the one in the other direction, or its own if there is none.
 
     The database does not pair parallel links. Their ends share a subnet, so the link back is the
     one with the nearest address, and among unnumbered ones that may be wrong.
     """
     between = defaultdict(list)
-    for name in names:
-        between[name.router, name.neighbour].append(name)
-    least = np.full(len(names), np.inf)
     for link, name in enumerate(names):
-        back = between[name.neighbour, name.router]
-        reverse = min(back, key=lambda other: other.address ^ name.address, default=name)
-        least[link] = min(values.get(name, math.inf), values.get(reverse, math.inf))
-    return least
+        between[name.router, name.neighbour].append(link)
+    back = np.arange(len(names))
+    for link, name in enumerate(names):
+        if others := between[name.neighbour, name.router]:
+            back[link] = min(others, key=lambda other: names[other].address ^ name.address)
+    return back

@@ -9,7 +9,8 @@ confirmation brings back what is left:
                  <--{a, b}-----                 <--{a, b}--
 
 A router stops obeying for an address as it passes on an offer without it, and starts as it passes
-back a confirmation with it. For each address, that is the order in which orders end and begin.
+back a confirmation with it. For each address, that is the order in which orders end and begin. So
+once an address is obeyed, only the advertiser may take it out for a new rule or static route.
 """
 
 import math
@@ -33,8 +34,12 @@ class Scope(NamedTuple):
     def __and__(self, other: "Scope") -> "Scope":
         return Scope(self.destinations & other.destinations, self.sources & other.sources)
 
-    def without(self, destinations: AddressSet, sources: AddressSet) -> "Scope":
-        return Scope(self.destinations - destinations, self.sources - sources)
+    def __or__(self, other: "Scope") -> "Scope":
+        return Scope(self.destinations | other.destinations, self.sources | other.sources)
+
+    def __sub__(self, other: "Scope") -> "Scope":
+        """Without the other's destinations, and also without its sources."""
+        return Scope(self.destinations - other.destinations, self.sources - other.sources)
 
     @property
     def is_empty(self) -> bool:
@@ -54,9 +59,9 @@ NO_SCOPE = Scope(NOWHERE, NOWHERE)
 
 
 @lru_cache(128)  # each renewal of each order asks
-def allowed_scope(routed: AddressSet, destinations: AddressSet, sources: AddressSet) -> Scope:
-    """All packets to the `routed` addresses but those to and from the others, as far as fits."""
-    return Scope(routed, EVERYWHERE).without(destinations, sources).sendable
+def allowed_scope(routed: AddressSet, forbidden: Scope) -> Scope:
+    """All packets to the `routed` addresses that are not `forbidden`, as far as fits."""
+    return (Scope(routed, EVERYWHERE) - forbidden).sendable
 
 
 @dataclass
@@ -67,6 +72,7 @@ class OrderScope:
     offered: Scope = NO_SCOPE  # to the next router
     offered_at: float = -math.inf  # when that last changed
     obeyed: Scope = NO_SCOPE
+    withheld: Scope = NO_SCOPE  # by the advertiser, since some router has come to forbid them
 
     def offer(self, now: float, scope: Scope) -> None:
         if scope != self.offered:

@@ -56,6 +56,7 @@ class CountedBins:
     """`BinCounters` from the kernel's counts.
 
     `leaving` has the interface of each link out, and `arriving` the neighbours on each interface.
+    `ordered` has the slots that this router's own orders send by each link.
     """
 
     def __init__(
@@ -64,17 +65,24 @@ class CountedBins:
         shape: tuple[int, int],
         leaving: Mapping[int, int],
         arriving: Mapping[int, set[int]],
+        ordered: Mapping[int, list[int]],
     ) -> None:
         self._traffic = traffic
         self._shape = shape
         self._leaving = leaving
         self._arriving = arriving
+        self._ordered = ordered
 
     def forwarded(self) -> Floats:
         return self._rates(np.ones(len(self._traffic.slot), np.bool_))
 
     def leaving_by(self, link: int) -> Bools:
+        """Not the bins that have been ordered off it: what is left of those obeys no order, and a
+        new one would only shuffle the rest between detours."""
         rates = self._rates(self._traffic.left_by == self._leaving[link])
+        for other, slots in self._ordered.items():
+            if other != link:
+                rates.ravel()[slots] = 0
         rates[np.argsort(rates.sum(axis=1))[:-_MOST_DESTINATIONS]] = 0
         return rates > 0
 

@@ -62,16 +62,23 @@ class Barrier(IntEnum):
     NONE = 0
     ROUTING_RULE = 1  # one that may apply to any packet
     FIREWALL = 2  # one that may drop or translate packets in transit
+    # Of packets on their way to a neighbour. No detour starts there either: the next router would
+    # find them in other bins, and masquerading would give them another address.
+    SOURCE_NAT = 3
     # A rule or firewall that tells OSPF's interfaces apart. No detour starts or ends there either.
-    INTERFACE_RULE = 3
-    INTERFACE_FIREWALL = 4
+    INTERFACE_RULE = 4
+    INTERFACE_FIREWALL = 5
 
     @property
     def is_firewall(self) -> bool:
-        return self in (Barrier.FIREWALL, Barrier.INTERFACE_FIREWALL)
+        return self in (Barrier.FIREWALL, Barrier.SOURCE_NAT, Barrier.INTERFACE_FIREWALL)
 
     @property
-    def bars_ends(self) -> bool:
+    def bars_start(self) -> bool:
+        return self is Barrier.SOURCE_NAT or self.bars_end
+
+    @property
+    def bars_end(self) -> bool:
         return self in (Barrier.INTERFACE_RULE, Barrier.INTERFACE_FIREWALL)
 
 
@@ -109,6 +116,7 @@ class OspfArea:
     # announces, and as an exit it has all that leaves the area here.
     ranges: Mapping[DestinationName, AddressSet] = field(default_factory=dict)
     ranges_complete: bool = True  # of a large BGP table, only what is `wanted` is worked out
+    unrouted_sources: AddressSet = NOWHERE  # whose packets its loose `rp_filter` would drop
     policy: RouterPolicy = field(default_factory=RouterPolicy)
     barrier_cause: str = ""  # the rule or table, in words
     rule_place: RulePlace = field(default_factory=RulePlace)
@@ -208,6 +216,7 @@ class DesiredForwarding:
 class OutgoingDatagram(NamedTuple):
     address: int
     data: bytes
+    ifindex: int = 0  # of the interface that it must leave by, if any
 
 
 class AgentDecision(NamedTuple):

@@ -26,6 +26,7 @@ MOST_RANGES = 4096  # of a list of addresses, which then takes 30 datagrams
 MOST_ADDRESSES = 280
 MOST_EXITS = 32
 MOST_POLICY_RANGES = 60
+LARGEST_MTU = 65_535  # that IPv4 can use
 
 _KIND = struct.Struct("!B")
 _COUNT = struct.Struct("!H")
@@ -39,7 +40,7 @@ _ADDRESS = struct.Struct("!I")
 _RANGE = struct.Struct("8s")
 _DIGEST = struct.Struct("!Q")
 _SCOPE = struct.Struct("!QQ")
-_MTU = struct.Struct("!III")
+_MTU = struct.Struct("!II?xH")
 _PAGE = struct.Struct("!QHH")
 _DESTINATION = struct.Struct("!I?")
 _LOADS_IN_A_REPORT = (MAX_BODY - 2 * _KIND.size - _COUNT.size) // _LOAD.size - 1
@@ -90,10 +91,11 @@ class LoadReport(NamedTuple):
 
 
 class ReportedMtu(NamedTuple):
-    """Of one of the sender's links. Zero closes the link to detours."""
+    """Of one of the sender's links."""
 
     address: int
     neighbour: int
+    is_closed: bool  # to detours
     mtu: int
 
 
@@ -157,7 +159,7 @@ class NoticeKind(IntEnum):
 
     FEWER_ADDRESSES = 1  # the sender has lost some: renew the orders, to take those out
     OTHER_EXIT = 2  # it routes all of the advertised addresses elsewhere
-    PARTLY_OTHER_EXIT = 3  # or most of them
+    PARTLY_TAKEN = 3  # it has taken some addresses out of the scope
     MTU = 4  # its own traffic needs a larger MTU than the path has
     POLICY = 5  # its own or another router's
 

@@ -1,16 +1,19 @@
 """The UDP socket over which agents talk."""
 
 import socket
+import struct
 from collections.abc import Iterable
 from contextlib import suppress
 
-from flowsplit.agent.decide.values import OutgoingDatagram
+from flowsplit.agent.decide.values import OutgoingDatagram, dotted_quad
 from flowsplit.core.errors import InputError
 from flowsplit.service.datagrams import MAX_DATAGRAM
 
 _NETWORK_CONTROL = 0xC0  # DSCP CS6, as OSPF has it: RFC 4594, section 3.2
 _BUFFER = 4 << 20  # bytes: all routers report at the same moment
 _FORCED_BUFFERS = (32, 33)  # SO_SNDBUFFORCE and SO_RCVBUFFORCE, which pass the machine's limit
+_PACKET_INFO = 8  # IP_PKTINFO
+_BY_INTERFACE = struct.Struct("i8x")  # in_pktinfo; with an index of zero, the route decides
 _MOST_AT_ONCE = 1024  # datagrams, so that a flood of them cannot keep the loop from its timers
 
 
@@ -33,7 +36,7 @@ class AgentChannel:
             ) from None
 
     def receive(self) -> list[bytes]:
-        """A datagram that is too long is cut to one byte more than any may have."""
+        """A probe, or any other long datagram, is cut to one byte more than a signed one has."""
         datagrams: list[bytes] = []
         with suppress(BlockingIOError):
             while len(datagrams) < _MOST_AT_ONCE:
@@ -41,9 +44,10 @@ class AgentChannel:
         return datagrams
 
     def send(self, datagrams: Iterable[OutgoingDatagram]) -> None:
-        for address, data in datagrams:
+        for address, data, ifindex in datagrams:
+            way_out = (socket.IPPROTO_IP, _PACKET_INFO, _BY_INTERFACE.pack(ifindex))
             with suppress(OSError):  # one that has no route is as good as lost, which is allowed
-                self.socket.sendto(data, (socket.inet_ntoa(address.to_bytes(4)), self._port))
+                self.socket.sendmsg([data], [way_out], 0, (dotted_quad(address), self._port))
 
     def close(self) -> None:
         self.socket.close()

@@ -56,13 +56,16 @@ _LOOKUPS_REPEATED = 16  # at each update: a route may change its exit and keep i
 class _Label(IntEnum):
     """What a route does, if it leads to no destination. Destinations have the numbers after."""
 
-    NONE = 0  # there is no route, or its exit is unknown
-    LEAVES_HERE = 1  # by OSPF's or BGP's own choice
-    LOCAL = 2  # by a static or other route of this router's own
-    DIVERTED = 3  # to a neighbour, by such a route
-    ASK_ZEBRA = 4  # to one of several BGP exits
-    CONNECTED = 5
-    BY_OSPF = 6  # only of a way: the prefix decides
+    NO_ROUTE = 0
+    UNKNOWN_EXIT = 1
+    LEAVES_HERE = 2  # by OSPF's or BGP's own choice
+    LOCAL = 3  # by a static or other route of this router's own
+    DISCARDED = 4  # by a blackhole or the like
+    ASK_ZEBRA = 5  # to one of several BGP exits
+    DIVERTED = 6  # to a neighbour, by a route of this router's own
+    CONNECTED = 7
+    BY_OSPF = 8  # only of a way: the prefix decides
+    LINK_SUBNET = 9  # only of a prefix: it has no destination, whatever its way
 
 
 class RoutedAddresses(NamedTuple):
@@ -71,6 +74,8 @@ class RoutedAddresses(NamedTuple):
     own_routes: AddressSet  # what this router routes in a way that no other knows of,
     own_networks: AddressSet  # and likewise, what it is connected to
     bgp_exits: frozenset[int]
+    discarded: AddressSet  # of `own_routes`
+    unrouted: AddressSet  # none with a large table, where that is only unallocated space
 
 
 class DestinationMap:
@@ -119,7 +124,7 @@ class DestinationMap:
 
     def _label(self, destination: DestinationName | None, own_id: int) -> int:
         if destination is None:
-            return _Label.NONE
+            return _Label.UNKNOWN_EXIT
         if destination.router == own_id:
             return _Label.LEAVES_HERE
         return self._labels.setdefault(destination, len(_Label) + len(self._labels))
@@ -132,8 +137,9 @@ class DestinationMap:
         announced: dict[int, dict[int, tuple[int, int]]] = defaultdict(dict)
         destinations = prefixes.destinations()
         for prefix, destination in destinations.items():
-            unrouted = _Label.LEAVES_HERE if prefix in prefixes.own else _Label.NONE
-            routed = -1 if prefix in prefixes.link_subnets else self._label(destination, own_id)
+            unrouted = _Label.LEAVES_HERE if prefix in prefixes.own else _Label.NO_ROUTE
+            is_of_link = prefix in prefixes.link_subnets
+            routed = _Label.LINK_SUBNET if is_of_link else self._label(destination, own_id)
             announced[block_of(prefix)][prefix_key(prefix)] = (routed, unrouted)
         self._own_prefixes = _owned_by(DestinationName(own_id), destinations)
         changed = {block for block in BLOCKS if announced.get(block) != self._announced.get(block)}
@@ -172,13 +178,14 @@ class DestinationMap:
         to_neighbours = way.hops & ports
         if way.protocol == CONNECTED:
             return _Label.CONNECTED
+        if not way.hops:
+            return _Label.DISCARDED
         if not to_neighbours:
-            is_learnt = way.protocol in (BGP, OSPF) and way.hops
-            return _Label.LEAVES_HERE if is_learnt else _Label.LOCAL
+            return _Label.LEAVES_HERE if way.protocol in (BGP, OSPF) else _Label.LOCAL
         if way.protocol not in (BGP, OSPF):
             return _Label.DIVERTED
         if not way.is_plain or to_neighbours != way.hops:
-            return _Label.NONE
+            return _Label.UNKNOWN_EXIT
         if way.protocol == OSPF:
             return _Label.BY_OSPF
         gateways = {gateway for _, gateway in way.hops}
@@ -188,7 +195,7 @@ class DestinationMap:
     def _exit_label(self, routers: set[int | None], own_id: int) -> int:
         router = routers.pop() if len(routers) == 1 else None
         if not router or router == own_id:
-            return _Label.NONE
+            return _Label.UNKNOWN_EXIT
         return self._label(DestinationName(router, exit=True), own_id)
 
     def _labelled(self, block: int) -> tuple[Ints, Ints]:
@@ -200,11 +207,12 @@ class DestinationMap:
             routed, unrouted = np.array(list(announced.values()), np.int64).T
             rows, is_there = _find(keys, its_keys)
             rows = rows[is_there]
-            decides = (labels[rows] == _Label.BY_OSPF) | (routed[is_there] < 0)
-            labels[rows[decides]] = np.maximum(routed[is_there][decides], _Label.NONE)
+            routed = routed[is_there]
+            decides = (labels[rows] == _Label.BY_OSPF) | (routed == _Label.LINK_SUBNET)
+            labels[rows[decides]] = routed[decides]
             keys = np.concatenate([keys, its_keys[~is_there]])
             labels = np.concatenate([labels, unrouted[~is_there]])
-        labels[labels == _Label.BY_OSPF] = _Label.NONE
+        labels[(labels == _Label.BY_OSPF) | (labels == _Label.LINK_SUBNET)] = _Label.UNKNOWN_EXIT
         asking = np.flatnonzero(labels == _Label.ASK_ZEBRA)
         if len(asking) and self._looked_up:
             answered = np.array(list(map(prefix_key, self._looked_up)), np.int64)
@@ -243,9 +251,8 @@ class DestinationMap:
             self._looked_up[prefix] = label
         surplus = len(self._looked_up) - _MOST_LOOKUPS
         if surplus > 0:
-            for prefix in sorted(self._looked_up, key=lambda p: p.first in wanted.offered)[
-                :surplus
-            ]:
+            unwanted_first = sorted(self._looked_up, key=lambda p: p.first in wanted.offered)
+            for prefix in unwanted_first[:surplus]:
                 del self._looked_up[prefix]
                 changed.add(block_of(prefix))
         return changed
@@ -271,26 +278,29 @@ class DestinationMap:
         kept = []
         for block, (starts, labels) in enumerate(self._runs):
             runs = np.stack([starts, np.append(starts[1:], (block + 1) * _BLOCK_SIZE), labels])
-            keep = (labels != _Label.NONE) & (labels != _Label.ASK_ZEBRA)
+            keep = (labels != _Label.UNKNOWN_EXIT) & (labels != _Label.ASK_ZEBRA)
             if is_large:
+                keep &= labels != _Label.NO_ROUTE
                 keep &= ~of_exit[labels] | _worth_keeping(runs, interest)
             kept.append(runs[:, keep])
-        sets = _by_label(np.concatenate(kept, axis=1))
+        sets = defaultdict(lambda: NOWHERE, _by_label(np.concatenate(kept, axis=1)))
         ranges = {names[label]: found for label, found in sets.items() if label in names}
-        here, local, diverted, connected = (
-            sets.get(label, NOWHERE)
-            for label in (_Label.LEAVES_HERE, _Label.LOCAL, _Label.DIVERTED, _Label.CONNECTED)
-        )
+        local = sets[_Label.LOCAL] | sets[_Label.DISCARDED]
+        connected = sets[_Label.CONNECTED]
         ranges = {
             destination: (found - _NOT_ROUTED if destination.exit else found).widest(MOST_RANGES)
             for destination, found in ranges.items()
         }
-        ranges[DestinationName(own_id, exit=True)] = here | local | connected
+        ranges[DestinationName(own_id, exit=True)] = sets[_Label.LEAVES_HERE] | local | connected
         ranges[DestinationName(own_id)] = self._own_prefixes
-        complete = not is_large and not any(self._unresolved.values())
-        own_routes = (local | diverted) - self._own_prefixes
         return RoutedAddresses(
-            ranges, complete, own_routes, connected - self._own_prefixes, self._bgp_exits
+            ranges,
+            complete=not is_large and not any(self._unresolved.values()),
+            own_routes=(local | sets[_Label.DIVERTED]) - self._own_prefixes,
+            own_networks=connected - self._own_prefixes,
+            bgp_exits=self._bgp_exits,
+            discarded=sets[_Label.DISCARDED] - self._own_prefixes,
+            unrouted=sets[_Label.NO_ROUTE] - _NOT_ROUTED,
         )
 
 

@@ -20,7 +20,8 @@ from flowsplit.inputs.ospf.spf import shortest_paths
 # What changes by itself: LSAs' ages and refreshes, timers and counters.
 _YOUNG = re.compile(r'"lsaAge": ?(?!3600\b)\d+')
 _TIMERS = r"timerHelloInMsecs|upTime\w*|(?:routerD|d)ead\w*"
-_VOLATILE = re.compile(rf'"(?:lsaSeqNumber|checksum|retransmitCounter|{_TIMERS})": ?"?[\w.]+"?')
+_VALUE = r'"[^"]*"|[-\w.]+'
+_VOLATILE = re.compile(rf'"(?:lsaSeqNumber|checksum|retransmitCounter|{_TIMERS})": ?(?:{_VALUE})')
 _CHECKSUMS = re.compile(r'"(?:routerId|lsa\w+(?:Checksum|Number|Counter))": ?[^,\s]+')
 _ONE_AREA = "The agent serves OSPFv2 with one area."
 _ONE_PROCESS = "The agent serves one OSPF process, without a number, in the default VRF."

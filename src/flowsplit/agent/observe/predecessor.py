@@ -5,7 +5,7 @@ they renew them with the new agent, which orders its predecessor's own detours a
 """
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
@@ -29,12 +29,12 @@ from flowsplit.linux.system import KernelError
 from flowsplit.linux.values import Route, RoutingRule
 
 _LAYER = re.compile(rf"{ruleset.LAYER}(\d+)to(\d+)")
-_EXIT = re.compile(r"via(\d+)$")
+_OUTLET = re.compile(r"via(\d+)$")
 
 
 class Inheritance(NamedTuple):
     table: str
-    exits: dict[Port, int]
+    outlets: dict[Port, int]
     predecessor: Predecessor
 
 
@@ -59,39 +59,38 @@ def read_inheritance(
 ) -> Inheritance | None:
     """None if there is nothing to take over, or if the settings have changed too much for that."""
     names = tables_with_orders(kernel)
-    exits = _exits(numbers, area)
-    if len(names) != 1 or not exits or saved.bins != settings.dmlb.bins:
+    outlets = _outlets(numbers, area)
+    if len(names) != 1 or not outlets or saved.bins != settings.dmlb.bins:
         return None
     table = NftTable(kernel, names[0], ruleset.FAMILY)
     destinations = _destinations(table, area)
-    by_number = {exit_: port for port, exit_ in exits.items()}
+    by_number = {outlet: port for port, outlet in outlets.items()}
     ports: dict[DestinationName, dict[int, Port]] = defaultdict(dict)
     layers = [found for name in table.contents().sets if (found := _LAYER.match(name))]
     for layer in sorted(layers, key=lambda found: -int(found[1])):  # so that the first layer wins
         for slot, chain in table.verdicts(layer[0]):
-            exit_ = _EXIT.search(chain)
+            outlet = _OUTLET.search(chain)
             destination = destinations.get(int(layer[2]))
-            if not exit_ or int(exit_[1]) not in by_number or not destination:
+            if not outlet or int(outlet[1]) not in by_number or not destination:
                 return None
-            ports[destination][slot % saved.bins] = by_number[int(exit_[1])]
+            ports[destination][slot % saved.bins] = by_number[int(outlet[1])]
     detours = list(_own_detours(saved, ports, area))
-    return Inheritance(table.name, exits, Predecessor(dict(ports), detours))
+    return Inheritance(table.name, outlets, Predecessor(dict(ports), detours))
 
 
-def _exits(numbers: AgentNumbers, area: OspfArea) -> dict[Port, int]:
-    """The number of each port's exit. Empty unless they all follow the same `numbers`."""
+def _outlets(numbers: AgentNumbers, area: OspfArea) -> dict[Port, int]:
+    """The number of each port's outlet. Empty unless they all follow the same `numbers`."""
     ports = {(port.interface, port.gateway): port for port in area.ports.values()}
-    exits = {}
+    outlets = {}
     for entry in installed_routing():
-        exit_ = entry.table - numbers.first_table + 1
-        if isinstance(entry, RoutingRule) and entry.mark != exit_ * numbers.mark_step:
+        outlet = entry.table - numbers.first_table + 1
+        if isinstance(entry, RoutingRule) and entry.mark != outlet * numbers.mark_step:
             return {}
-        if (
-            isinstance(entry, Route)
-            and (key := (entry.interface, int(entry.gateway or 0))) in ports
-        ):
-            exits[ports[key]] = exit_
-    return exits
+        if isinstance(entry, Route):
+            next_hop = (entry.interface, int(entry.gateway or 0))
+            if next_hop in ports:
+                outlets[ports[next_hop]] = outlet
+    return outlets
 
 
 def _destinations(table: NftTable, area: OspfArea) -> dict[int, DestinationName]:
@@ -117,6 +116,7 @@ def _own_detours(
         port: name.neighbour for name, port in area.ports.items() if name.router == area.router
     }
     unclaimed = {destination: dict(its_ports) for destination, its_ports in ports.items()}
+    starts = Counter((detour.destination, detour.path[:2]) for detour in saved.detours)
     for detour in saved.detours:
         routers = tuple(map(address_number, detour.path))
         if routers[0] != area.router or saved.watch_only:
@@ -126,14 +126,7 @@ def _own_detours(
         bins = [bin_ for bin_, port in free.items() if neighbours.get(port) == routers[1]]
         if detour.bin_numbers:
             bins = [bin_ for bin_ in bins if bin_ in detour.bin_numbers]
-        elif (
-            sum(
-                other.path[:2] == detour.path[:2]
-                for other in saved.detours
-                if other.destination == detour.destination
-            )
-            > 1
-        ):
+        elif starts[detour.destination, detour.path[:2]] > 1:
             bins = bins[: detour.bins]
         near, far = map(address_number, detour.relieves.split(">"))
         by_port = defaultdict(list)

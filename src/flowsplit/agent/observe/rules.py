@@ -1,6 +1,6 @@
-"""What the operator's routing rules take away from the main table.
+"""What the operator's routing rules and IPsec policies take away from the main table.
 
-The numbers are those of linux/fib_rules.h.
+The numbers are those of linux/fib_rules.h and linux/xfrm.h.
 """
 
 import socket
@@ -25,6 +25,13 @@ _INVERTED = 2
 _LOCAL_TABLE = 255
 _UNSET = b"\xff" * 4
 _MOST_ROUTES = 1000  # of a rule's table; one with more is taken to route everything
+
+_XFRM = 6  # NETLINK_XFRM
+_GET_POLICIES = 0x15
+# xfrm_userpolicy_info: the selector's destination, source, family and lengths; and the direction.
+_IPSEC_POLICY = struct.Struct("4s12x4s20xHBB116xB0Q")
+_IPSEC_TRANSIT = (1, 2)  # XFRM_POLICY_OUT and _FWD
+_FOR_A_TUNNEL = {21, 31}  # XFRMA_MARK and _IF_ID: only what is routed into one meets the policy
 
 
 class _RuleField:
@@ -104,6 +111,29 @@ def read_rule_effects(config: AgentConfig, ospf_interfaces: Collection[str]) -> 
     barrier = max(barriers)
     policy = RouterPolicy(barrier, frozenset(), destinations, sources)
     return RuleEffects(policy, barriers[barrier], place)
+
+
+def read_ipsec_policy() -> RouterPolicy:
+    """The packets that IPsec would encrypt or block here, or drop for coming in the clear."""
+    try:
+        with netlink.Netlink(_XFRM) as kernel:
+            replies = kernel.ask(_GET_POLICIES, b"", netlink.DUMP)
+    except OSError:  # the kernel has no IPsec
+        replies = []
+    destinations = []
+    sources = []
+    for reply in replies:
+        to, source, family, to_length, from_length, direction = _IPSEC_POLICY.unpack_from(reply)
+        is_for_tunnel = _FOR_A_TUNNEL & netlink.attributes(reply[_IPSEC_POLICY.size :]).keys()
+        if family != socket.AF_INET or direction not in _IPSEC_TRANSIT or is_for_tunnel:
+            continue
+        if to_length >= from_length:
+            destinations.append(_addresses(to, to_length))
+        else:
+            sources.append(_addresses(source, from_length))
+    return RouterPolicy(
+        destinations=AddressSet.union(destinations), sources=AddressSet.union(sources)
+    )
 
 
 def _may_see_transit(rule: _Rule, ospf_interfaces: Collection[str]) -> bool:

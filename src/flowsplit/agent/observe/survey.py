@@ -15,6 +15,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import reduce
 from operator import and_
+from pathlib import Path
 
 from flowsplit.agent.config import ROUTE_PROTOCOL, AgentConfig
 from flowsplit.agent.decide import wire
@@ -23,9 +24,15 @@ from flowsplit.agent.decide.values import Barrier, OspfArea, RouterPolicy, Wante
 from flowsplit.agent.observe.destinations import BGP, OSPF, DestinationMap
 from flowsplit.agent.observe.firewall import firewall_barrier
 from flowsplit.agent.observe.frr import Frr
-from flowsplit.agent.observe.ospf import OspfPrintouts, ask_ospfd, database_fingerprint, read_ospf
+from flowsplit.agent.observe.ospf import (
+    OspfPrintouts,
+    OspfReading,
+    ask_ospfd,
+    database_fingerprint,
+    read_ospf,
+)
 from flowsplit.agent.observe.prefixes import Prefix
-from flowsplit.agent.observe.rules import read_rule_effects
+from flowsplit.agent.observe.rules import read_ipsec_policy, read_rule_effects
 from flowsplit.agent.observe.table import MainTable, block_of
 from flowsplit.core.errors import InputError
 from flowsplit.linux import netlink
@@ -51,6 +58,8 @@ _LOOPBACK = 127  # an address's first byte
 _BUFFER = 8 << 20  # bytes, for about 10,000 changes of routes
 _FORCED_BUFFER = 33  # SO_RCVBUFFORCE, which passes the machine's limit
 
+_SETTINGS = Path("/proc/sys/net/ipv4/conf")
+
 _POLL = 30.0  # seconds after which anything is read again, whether or not it seems to have changed
 _SETTLE = 2.0  # seconds after a change: it may have been a sign of OSPF's work that had only begun
 _LEAST_GAP = 0.1  # seconds between readings of one part, since one change comes as many events
@@ -59,8 +68,9 @@ _MOST_CHANGES = 20_000  # routes at once; beyond that, it is cheaper to read the
 _MOST_DOUBTFUL = 1000  # ranges whose routes have changed; more are merged
 
 
-class _Part:
-    """When to read one part again. It takes up to `share` of a core, over time."""
+class _ReadingTimer:
+    """When to read one part of the router again. After each reading it rests for so long that the
+    readings take only `share` of a core, but for at most `longest_gap` seconds."""
 
     def __init__(self, share: float, longest_gap: float = math.inf) -> None:
         self.due = -math.inf
@@ -77,6 +87,10 @@ class _Part:
 
     def soon(self, seconds: float = 0) -> None:
         self.due = min(self.due, time.monotonic() + seconds)
+
+    def at_once(self) -> None:
+        """Whatever it costs."""
+        self.due = self._earliest = -math.inf
 
     @contextmanager
     def reading(self, again_after: float = _POLL) -> Iterator[None]:
@@ -114,21 +128,25 @@ class RouterSurvey:
             with suppress(PermissionError):
                 self.socket.setsockopt(socket.SOL_SOCKET, option, _BUFFER)
         # A drained router must be noticed within a step, whatever that costs.
-        self._ospf = _Part(0.01, longest_gap=interval / 2)
-        self._fingerprint_part = _Part(0.002, longest_gap=interval / 4)
-        self._table = _Part(0.025)
-        self._urgent_routes = _Part(0.01)
-        self._bgp_routes = _Part(0.005)
-        self._rules = _Part(0.005)
-        self._firewall = _Part(0.002)
-        self._own_addresses = _Part(0.002)
+        self._ospf = _ReadingTimer(0.01, longest_gap=interval / 2)
+        self._fingerprinting = _ReadingTimer(0.002, longest_gap=interval / 4)
+        self._table = _ReadingTimer(0.025)
+        self._urgent_routes = _ReadingTimer(0.01)
+        self._bgp_routes = _ReadingTimer(0.005)
+        self._rules = _ReadingTimer(0.005)
+        self._firewall = _ReadingTimer(0.002)
+        self._own_addresses = _ReadingTimer(0.002)
         self._fingerprint: list[str] = []
         self._printouts: OspfPrintouts | None = None
         self._network_history: deque[tuple[float, AddressSet]] = deque()
         self._settles = 0.0  # until when OSPF may still be at work on a change
         self._ospf_interfaces: dict[str, int] = {}  # as `OspfReading.speaking`
+        # Those of them that have had a neighbour; until one has, all. The others are only LANs.
+        self._transit_interfaces: dict[str, int] = {}
+        self._had_neighbours: set[str] = set()
         self._in_area = NOWHERE  # the addresses of all destinations but exits
         self._firewall_barrier = (Barrier.NONE, "")
+        self._ipsec = RouterPolicy()
         self._trouble: InputError | None = None
         self._read_for = (config, self.wanted)
         self._urgent_blocks: set[int] = set()
@@ -192,7 +210,8 @@ class RouterSurvey:
         """Returns the prefix of a BGP route that can wait. Meanwhile it is not detoured."""
         table, protocol = body[_TABLE_AT : _TABLE_AT + 2]
         if protocol == ROUTE_PROTOCOL:
-            self.kernel_changes += 0 if added else 1
+            if not added:
+                self.kernel_changes += 1
         elif table not in (MAIN, _LOCAL_TABLE):
             self._rules.soon()
         elif table == MAIN and self._map and not (self._has_missed_changes and protocol == BGP):
@@ -230,8 +249,8 @@ class RouterSurvey:
     def _read_ospf(self) -> bool:
         is_direct = self._frr.is_direct("ospfd")
         try:
-            if is_direct and self._fingerprint_part.is_due() and not self._trouble:
-                with self._fingerprint_part.reading(min(self._interval / 4, 1)):
+            if is_direct and self._fingerprinting.is_due() and not self._trouble:
+                with self._fingerprinting.reading(min(self._interval / 4, 1)):
                     fingerprint = database_fingerprint(self._frr)
                 if fingerprint != self._fingerprint:
                     self._fingerprint = fingerprint
@@ -250,14 +269,20 @@ class RouterSurvey:
             self._trouble = error
             self._ospf.soon(_SETTLE)
             return False
-        if reading.speaking != self._ospf_interfaces or self._trouble:
-            self._ospf_interfaces = reading.speaking
-            self._rules.soon()
-            self._firewall.soon()
+        self._follow_interfaces(reading)
         self._trouble = None
         self._reading = reading
         self._urgent_routes.soon()
         return True
+
+    def _follow_interfaces(self, reading: OspfReading) -> None:
+        self._ospf_interfaces = speaking = reading.speaking
+        self._had_neighbours |= {port.interface for port in reading.area.ports.values()}
+        transit = {name: speaking[name] for name in self._had_neighbours if name in speaking}
+        if (transit or speaking) != self._transit_interfaces:
+            self._transit_interfaces = transit or speaking
+            self._rules.at_once()
+            self._firewall.at_once()
 
     def _read_routes(self) -> bool:
         if self._table.is_due() or not self._map:
@@ -285,14 +310,16 @@ class RouterSurvey:
 
     def _read_policy(self) -> bool:
         due = [part for part in (self._rules, self._firewall, self._own_addresses) if part.is_due()]
+        interfaces = self._transit_interfaces
         if self._rules in due:
             with self._rules.reading():
-                self._rule_effects = read_rule_effects(self.config, self._reading.speaking)
-                self._forwarding_fault = _forwarding_fault(self._reading.speaking)
+                self._rule_effects = read_rule_effects(self.config, interfaces)
+                self._forwarding_fault = _forwarding_fault(interfaces)
+                self._filters_sources = any(map(_has_reverse_path_filter, interfaces))
         if self._firewall in due:
             with self._firewall.reading(self._interval / 2), suppress(KernelError):
-                # It fails if a table goes while it is read, or for a user who may not read it.
-                self._firewall_barrier = firewall_barrier(self._ospf_interfaces)
+                self._ipsec = read_ipsec_policy()
+                self._firewall_barrier = firewall_barrier(interfaces)
         if self._own_addresses in due:
             with self._own_addresses.reading():
                 self._addresses = _local_addresses()
@@ -320,12 +347,19 @@ class RouterSurvey:
             barrier, cause = self._firewall_barrier
         if len(routed.bgp_exits) > wire.MOST_EXITS and not barrier:
             barrier, cause = Barrier.ROUTING_RULE, "the number of its BGP exits"
-        own_routes = rules.destinations | routed.own_routes | self._lasting(routed.own_networks)
+        own_routes = routed.own_routes | self._lasting(routed.own_networks)
+        destinations = rules.destinations | self._ipsec.destinations | own_routes
+        sources = rules.sources | self._ipsec.sources
+        unrouted = NOWHERE
+        if self._filters_sources:
+            sources |= routed.discarded
+            # The narrow gaps lie among the network's own addresses, and change with subscribers.
+            unrouted = routed.unrouted.widest(wire.MOST_POLICY_RANGES)
         policy = RouterPolicy(
             barrier,
             frozenset(sorted(routed.bgp_exits)[: wire.MOST_EXITS]),
-            own_routes.coarsened(wire.MOST_POLICY_RANGES),
-            rules.sources.coarsened(wire.MOST_POLICY_RANGES),
+            destinations.coarsened(wire.MOST_POLICY_RANGES),
+            sources.coarsened(wire.MOST_POLICY_RANGES),
         )
         doubtful = EVERYWHERE if self._has_missed_changes and routed.bgp_exits else self._doubtful
         area = self._reading.area
@@ -338,6 +372,7 @@ class RouterSurvey:
             own_addresses=tuple(a for a in self._addresses if a not in area.router_addresses),
             ranges=ranges,
             ranges_complete=routed.complete and not doubtful,
+            unrouted_sources=unrouted,
             policy=policy,
             barrier_cause=cause,
             rule_place=place,
@@ -348,12 +383,20 @@ def _forwarding_fault(ospf_interfaces: Iterable[str]) -> InputError | None:
     if not sysctl("ipv4/ip_forward"):
         return InputError("forwarding is off", fix="Run: sysctl -w net.ipv4.ip_forward=1")
     for name in ospf_interfaces:
+        # The setting of an interface that has just gone reads as zero.
+        if not sysctl(f"ipv4/conf/{name}/forwarding") and (_SETTINGS / name).exists():
+            fix = f"Run: sysctl -w net/ipv4/conf/{name}/forwarding=1"
+            return InputError(f"forwarding is off on {name}", fix=fix)
         if reverse_path_filter(name)[0]:
             return InputError(
                 f"{name} has a strict rp_filter, which would drop the packets on a detour",
                 fix=f"Make it loose: sysctl -w net/ipv4/conf/{name}/rp_filter=2",
             )
     return None
+
+
+def _has_reverse_path_filter(interface: str) -> bool:
+    return any(sysctl(f"ipv4/conf/{folder}/rp_filter") for folder in ("all", interface))
 
 
 def _local_addresses() -> list[int]:

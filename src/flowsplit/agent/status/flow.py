@@ -1,6 +1,5 @@
 """Which way a given flow goes. This follows the chains of apply/ruleset.py."""
 
-import ipaddress
 import time
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,11 +7,10 @@ from typing import NamedTuple
 from flowsplit.agent.apply.ruleset import CONTROL_PORTS, CONTROL_PROTOCOLS, HASH_SEED
 from flowsplit.agent.decide.decider import AgentDecider
 from flowsplit.agent.decide.values import DesiredForwarding, DestinationName, SlotEntry, dotted_quad
-from flowsplit.agent.state import AgentFlow
-from flowsplit.core.errors import InputError
+from flowsplit.agent.state import AgentFlow, ipv4_flow
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.jit import interpreted
-from flowsplit.core.keys import TCP, UDP, make_key, parse_flow, show_key
+from flowsplit.core.keys import TCP, UDP, make_key, show_key
 from flowsplit.linux.routes import forwarding_route
 from flowsplit.linux.values import MAIN, Endpoints
 
@@ -33,13 +31,9 @@ class FlowFinder(NamedTuple):
 
     def find(self, flow: str) -> AgentFlow:
         """For packets that may not be fragmented, as those of TCP and QUIC."""
-        protocol, (source, source_port), (destination, port) = parse_flow(flow)
-        key = make_key(source, destination, source_port, port, protocol)
-        if key["version"][0] != 4:
-            raise InputError("the agent leaves IPv6 alone", fix="Give an IPv4 flow.")
-        packet = Endpoints(
-            ipaddress.ip_address(source), source_port, ipaddress.ip_address(destination), port
-        )
+        protocol, packet = ipv4_flow(flow)
+        addresses = (str(packet.source), str(packet.destination))
+        key = make_key(*addresses, packet.source_port, packet.port, protocol)
         route = forwarding_route(packet, protocol)
         usual = AgentFlow(show_key(key[0]), route.interface if route else "", "")
         if not route or not route.interface:
@@ -47,7 +41,7 @@ class FlowFinder(NamedTuple):
         if route.table != MAIN:
             return replace(usual, reason=f"a routing rule sends it to table {route.table}")
         ranges = self.forwarding.ranges.items()
-        number = next((n for n, addresses in ranges if int(packet.destination) in addresses), None)
+        number = next((n for n, routed in ranges if int(packet.destination) in routed), None)
         if number is None:
             reason = "its address is local, or has a static route or no single known exit"
             return replace(usual, reason=reason)

@@ -17,22 +17,25 @@ _DESTINATIONS_EXPLAINED = 3  # the busiest
 _NOTABLE = 0.2  # of a link's load: less would not explain why it is full
 _PENALTY = 100  # hops: the way that is explained is the one with the fewest faults
 
-BARRIERS = {
+_BARRIERS = {
     Barrier.ROUTING_RULE: "a routing rule that may apply to any packet",
     Barrier.FIREWALL: "a firewall that may drop or translate packets in transit",
+    Barrier.SOURCE_NAT: "NAT that may change the source of packets on their way to a neighbour",
     Barrier.INTERFACE_RULE: "a routing rule that tells OSPF's interfaces apart",
-    Barrier.INTERFACE_FIREWALL: "a firewall that tells OSPF's interfaces apart",
+    Barrier.INTERFACE_FIREWALL: "a firewall that tells OSPF's interfaces apart, or offloads flows",
 }
 _ABSENT = {
     PeerState.WATCHING: "only watches",
-    PeerState.SILENT: "has no agent that is heard here",
+    PeerState.SILENT: "has no agent in service that is heard here",
     PeerState.OTHER_CLOCK: "has a clock that disagrees",
     PeerState.OTHER_SETTINGS: "has other settings",
     PeerState.OTHER_VERSION: "has another version of the messages",
 }
 _DECLINED = {
-    NoticeKind.OTHER_EXIT: Hindrance("other-exit", "sends that traffic to another exit"),
-    NoticeKind.PARTLY_OTHER_EXIT: Hindrance("other-exit", "sends that traffic to another exit"),
+    NoticeKind.OTHER_EXIT: Hindrance("other-exit", "has another exit for that traffic, or none"),
+    NoticeKind.PARTLY_TAKEN: Hindrance(
+        "other-exit", "has another exit for most of that traffic, no route, or a rule of its own"
+    ),
     NoticeKind.MTU: Hindrance("mtu", "needs a larger MTU than the rest of the way has"),
     NoticeKind.POLICY: Hindrance("barrier", "has declined, because of a rule or a route"),
 }
@@ -75,6 +78,13 @@ def _for_destination(
     way = f"the way to {to} by {via or 'another link'}"
     faults = [_obstacle(decider, one) for one in network.restrictions.obstacles(destination, path)]
     faults += _faults_on(decider, destination, path, now)
+    if not faults and _stays_behind(decider, link, destination, now):
+        yield Hindrance(
+            "not-detoured",
+            f"the traffic to {to} does not follow its detours: some router has a rule or a route of"
+            " its own for those sources or destinations, or their TTL is too short",
+        )
+        return
     for code, text in dict.fromkeys((fault.code, fault.text) for fault in faults):
         yield Hindrance(code, f"{way} is not used: {text}")
     if not faults and link not in decider.relieving:
@@ -84,19 +94,29 @@ def _for_destination(
         )
 
 
+def _stays_behind(decider: AgentDecider, link: int, destination: int, now: float) -> bool:
+    """Whether traffic that this router has ordered off the link is there still."""
+    assert decider.counters
+    return any(
+        decider.detours.is_useless(now, order, decider.counters)
+        for order in decider.router.orders
+        if not order.hop
+        and (order.deviation.relieves, order.deviation.destination) == (link, destination)
+    )
+
+
 def _obstacle(decider: AgentDecider, obstacle: Obstacle) -> Hindrance:
     router = dotted_quad(obstacle.router)
     match obstacle.cause:
         case Cause.DRAINED:
             text = f"the link {obstacle.link} has a cost of 65535, as at a drained router"
         case Cause.CLOSED:
-            text = f"the link {obstacle.link} has `detours = false`"
+            text = f"the link {obstacle.link} has `detours = false`, or loses full-sized packets"
         case Cause.MTU:
             text = f"the link {obstacle.link} has a smaller MTU than OSPF's route"
         case Cause.BARRIER:
-            text = (
-                f"{router} has {BARRIERS[decider.network.peers.policies[obstacle.router].barrier]}"
-            )
+            barrier = decider.network.peers.policies[obstacle.router].barrier
+            text = f"{router} has {_BARRIERS[barrier]}"
         case Cause.UNKNOWN_POLICY:
             text = f"{router} may have other exits, and no agent that would tell of them"
         case Cause.OTHER_EXIT:
@@ -117,13 +137,15 @@ def _faults_on(
         is_rehearsal = state is PeerState.WATCHING and network.settings.watch_only
         if state in _ABSENT and not is_rehearsal:
             yield Hindrance("peer", f"{router} {_ABSENT[state]}")
+        elif name.neighbour in network.peers.deaf:
+            yield Hindrance("peer", f"{router} does not hear this router, as behind a firewall")
         if network.peers.state(now, name.router) not in _ABSENT and np.isinf(view.capacity[link]):
             yield Hindrance("no-capacity", f"the link {name} has no known capacity")
         if declined := decider.detours.declined[destination].get(view.routes.map.target[link]):
             meaning = _DECLINED[declined.kind]
             yield Hindrance(meaning.code, f"{router} {meaning.text}")
     addresses = network.addresses(destination)
-    forbidden, _ = network.restrictions.forbidden(destination)
+    forbidden = network.restrictions.forbidden(destination).destinations
     if (addresses & forbidden).size > addresses.size / 2:
         text = "a router on OSPF's route has rules or routes of its own for those addresses"
         yield Hindrance("barrier", text)

@@ -46,6 +46,18 @@ class NoCapacity(DaemonWarning):
 
 
 @dataclass(frozen=True)
+class LosesLargePackets(DaemonWarning):
+    code = "loses-large-packets"
+    text = (
+        "full-sized packets from {neighbour} do not arrive on {interface}, so no detour uses that"
+        " link. Lower its MTU at both ends, or raise that of the radio or switch between them"
+    )
+
+    interface: str
+    neighbour: str
+
+
+@dataclass(frozen=True)
 class RuleBarsDetours(DaemonWarning):
     code = "rule-bars-detours"
     text = (
@@ -197,8 +209,14 @@ def agent_warnings(decider: AgentDecider, now: float, trouble: str) -> Iterator[
         yield OutOfService(trouble)
     if barrier := network.area.policy.barrier:
         kind = FirewallBarsDetours if barrier.is_firewall else RuleBarsDetours
-        what = "use this router" if barrier.bars_ends else "pass through or around this router"
+        what = "pass through or around this router"
+        if barrier.bars_end:
+            what = "use this router"
+        elif barrier.bars_start:
+            what += ", or start here"
         yield kind(network.area.barrier_cause, what)
+    for port in sorted(decider.probes.failing):
+        yield LosesLargePackets(port.interface, dotted_quad(port.gateway))
     for interface in sorted({port.interface for port in network.own_links().values()}):
         if not (network.capacity(interface) or interface in network.settings.closed_interfaces):
             yield NoCapacity(interface)

@@ -103,7 +103,7 @@ class DmlbDomain:
         self._up = up.copy()
         self._islands = self._find_islands()
         self.now += 2 * self.settings.wait
-        self._flood(load * up)
+        self._flood(np.where(up, load, 0.0))
         rerouted = []
         for nodes, links in self._islands:
             for node in nodes:
