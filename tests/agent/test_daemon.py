@@ -136,20 +136,6 @@ def test_a_reload_ends_watching_and_changes_a_capacity(ring):
     assert agents.processes[A].wait() == 0
 
 
-def test_a_metrics_port_that_is_taken_stops_nothing_and_is_tried_again(ring):
-    backbone, agents = ring
-    agents.configure(A, metrics_port=9471)
-    with backbone.routers[A].socket(socket.AF_INET, socket.SOCK_STREAM) as rival:
-        rival.bind(("", 9471))
-        rival.listen()
-        agents.start([A, B])
-        agents.await_peers(INTERVAL)
-        assert "cannot serve on 127.0.0.1, port 9471" in agents.status(A).warnings[0]
-    wait_for(lambda: not agents.status(A).warnings)
-    with backbone.routers[A].socket(socket.AF_INET, socket.SOCK_STREAM) as scraper:
-        scraper.connect(("127.0.0.1", 9471))
-
-
 @pytest.fixture
 def lan(namespaces, tool):
     """Routers 1 and 2 share an Ethernet, and also have an unnumbered link."""
@@ -216,7 +202,7 @@ def test_frr_is_read_as_it_is_and_what_cannot_be_served_is_named(lan):
 
 
 def test_a_troubled_machine_stops_nothing(ring):
-    """/run is full, the state folder is read-only, and then FRR hangs."""
+    """/run is full, the state folder is read-only, the metrics port is taken, and FRR hangs."""
     backbone, agents = ring
     a = backbone.routers[A]
     a.run("sh", "-c", "mkdir /run/lasting /run/flowsplit-agent")
@@ -226,8 +212,16 @@ def test_a_troubled_machine_stops_nothing(ring):
     a.run("mount", "-o", "remount,ro", "/run/lasting")
     a.run("sh", "-c", "cat /dev/zero > /run/flowsplit-agent/filler; true")
     a.run("chmod", "644", "/run/agent.key")
-    agents.start(range(4))
-    agents.await_peers(INTERVAL)
+    agents.configure(A, metrics_port=9471)
+    with a.socket(socket.AF_INET, socket.SOCK_STREAM) as rival:
+        rival.bind(("", 9471))
+        rival.listen()
+        agents.start(range(4))
+        agents.await_peers(INTERVAL)
+        assert "cannot serve on 127.0.0.1, port 9471" in str(agents.status(A).warnings)
+    wait_for(lambda: "cannot serve" not in str(agents.status(A).warnings))
+    with a.socket(socket.AF_INET, socket.SOCK_STREAM) as scraper:
+        scraper.connect(("127.0.0.1", 9471))
     with sending(backbone.hosts[A], host_address(D), 2.6e6):
         wait_for(lambda: carries_data(backbone, "BC"))
         assert flowsplit(a, "agent", CONFIG, "--reload").returncode == 0

@@ -67,19 +67,22 @@ def obey_for_every_address(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("weaken", "harm"),
+    ("weaken", "harm", "first_seed"),
     [
-        (ignore(Cause.MTU), "narrow link"),
-        (ignore(Cause.BARRIER), "filter"),
-        (ignore_drains, "drained"),
-        (ignore_rules_and_routes, "filter"),
-        (obey_for_every_address, "loops|filter"),
+        (ignore(Cause.MTU), "narrow link", 5),
+        (ignore(Cause.BARRIER), "filter", 8),
+        (ignore_drains, "drained", 3),
+        (ignore_rules_and_routes, "filter", 37),
+        (obey_for_every_address, "loops|filter", 0),
     ],
 )
-def test_the_histories_find_the_harm_that_each_restriction_prevents(monkeypatch, weaken, harm):
+def test_the_histories_find_the_harm_that_each_restriction_prevents(
+    monkeypatch, weaken, harm, first_seed
+):
+    """`first_seed` only saves time: it is the first that is known to show the harm."""
     weaken(monkeypatch)
     with pytest.raises((HarmError, LoopError), match=harm):
-        for seed in range(100):
+        for seed in range(first_seed, first_seed + 100):
             history(seed, hazards=True)
 
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from flowsplit.agent.decide.addresses import AddressSet, longest_match
 from flowsplit.agent.decide.numbering import NetworkNumbering
 from flowsplit.agent.decide.values import DestinationName, LinkName
+from flowsplit.agent.observe.destinations import _Runs
 from flowsplit.agent.observe.prefixes import Attached, OspfPrefixes, Prefix
 from flowsplit.inputs.ospf.adjacencies import Adjacency
 from flowsplit.inputs.ospf.spf import shortest_paths
@@ -69,6 +70,20 @@ def test_an_address_has_the_label_of_its_longest_prefix(labels):
         matching = [Prefix.holding(address, bits) for bits in range(32, -1, -1)]
         expected = next((labels[prefix] for prefix in matching if prefix in labels), 0)
         assert found[np.searchsorted(starts, address, "right") - 1] == expected
+
+
+@given(st.lists(st.integers(0, 4), min_size=1, max_size=12), small_sets)
+def test_of_a_large_table_the_wanted_runs_are_kept_whole(labels, wanted):
+    """Each run has three addresses, so the first counts as the widest. Label 2 is an exit's."""
+    starts = 5 + 3 * np.arange(len(labels))
+    runs = _Runs(starts, 5 + 3 * len(labels), np.array(labels), np.arange(5) == 2)
+    expected = {
+        (start, start + 3, label)
+        for start, label in zip(starts.tolist(), labels, strict=True)
+        if label > 2 or (label == 2 and (start == 5 or wanted & {*range(start, start + 3)}))
+    }
+    kept = runs.worth_keeping(AddressSet.of_addresses(wanted))
+    assert set(map(tuple, kept.T.tolist())) == expected
 
 
 def external(router, kind=2, metric=20, forwarding="0.0.0.0"):

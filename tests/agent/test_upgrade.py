@@ -16,6 +16,13 @@ from tests.network.builders import link
 
 FIRST_RELEASE = "5c6944c"
 INTERVAL = 3  # the leases must outlast a start
+# On a starved machine, Python alone could take longer to load than the leases last.
+START_WHEN_TOLD = """
+import flowsplit.agent.commands, flowsplit.cli.main
+print("loaded", flush=True)
+input()
+flowsplit.cli.main.main()
+"""
 
 
 @pytest.fixture
@@ -51,10 +58,15 @@ def test_routers_are_upgraded_one_by_one_without_moving_or_losing_a_flow(
         assert len(before) == FLOWS and len(set(before.values())) == 2
 
         def restart(*nodes):
-            for node in nodes:
-                agents.processes[node].terminate()
-                agents.processes[node].wait()
-            agents.start(nodes)
+            old = [agents.processes[node] for node in nodes]
+            loaded = {node: agents.log(node).count("loaded") for node in nodes}
+            agents.start(nodes, (sys.executable, "-c", START_WHEN_TOLD))
+            wait_for(lambda: all(agents.log(n).count("loaded") > loaded[n] for n in nodes))
+            for node, process in zip(nodes, old, strict=True):
+                process.terminate()
+                process.wait()
+                agents.processes[node].stdin.write(b"\n")
+                agents.processes[node].stdin.flush()
             tables = lambda node: backbone.routers[node].run("nft", "list", "tables")  # noqa: E731
             for count in (2, 1):
                 deadline = time.monotonic() + 30

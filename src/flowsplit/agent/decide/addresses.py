@@ -115,15 +115,17 @@ class AddressSet:
         return _combined(self, other, np.logical_and)
 
     def __or__(self, other: "AddressSet") -> "AddressSet":
-        return _combined(self, other, np.logical_or) if other else self
+        if not (self and other):
+            return self or other
+        return _combined(self, other, np.logical_or)
 
     def __sub__(self, other: "AddressSet") -> "AddressSet":
-        if other == self:
-            return NOWHERE
-        return _combined(self, other, _only_in_first) if other else self
+        if not other:
+            return self
+        return NOWHERE if other == self else _combined(self, other, _only_in_first)
 
     def __contains__(self, address: int) -> bool:
-        return bool(self.holds(np.array([address]))[0])
+        return bool(self.edges.searchsorted(address, "right") % 2)
 
     def __len__(self) -> int:
         return len(self.edges) // 2

@@ -10,7 +10,14 @@ from flowsplit.agent.decide import wire
 from flowsplit.agent.decide.addresses import EVERYWHERE, NOWHERE, AddressSet
 from flowsplit.agent.decide.network import KnownNetwork
 from flowsplit.agent.decide.restrictions import Cause
-from flowsplit.agent.decide.scopes import AddressLists, OrderScope, Scope, allowed_scope, pages_for
+from flowsplit.agent.decide.scopes import (
+    NO_SCOPE,
+    AddressLists,
+    OrderScope,
+    Scope,
+    allowed_scope,
+    pages_for,
+)
 from flowsplit.agent.decide.traffic import CountedBins
 from flowsplit.agent.decide.values import Admission, DestinationName, Predecessor, SlotEntry
 from flowsplit.agent.decide.wire import NoticeKind
@@ -354,8 +361,11 @@ class Detours:
     def _next_offer(self, deviation: Deviation, scope: OrderScope) -> Scope:
         """What it offers in one order: not what a router on the path obeys and no longer should."""
         forbidden = self._network.restrictions.forbidden(deviation.destination, deviation.path)
+        offer = self._own_scope(deviation.destination)
+        if forbidden is NO_SCOPE:
+            return offer
         scope.withheld = forbidden & (scope.withheld | scope.obeyed)
-        return (self._own_scope(deviation.destination) - scope.withheld).sendable
+        return (offer - scope.withheld).sendable
 
     def _may_be_basic(self, destination: int) -> bool:
         """Whether all of the destination's packets may be detoured, as a basic order has it."""

@@ -63,7 +63,11 @@ class Restrictions:
         self._with_barriers = [
             router for router, policy in peers.policies.items() if policy.barrier
         ]
-        self._has_own_routes = any(p.destinations or p.sources for p in peers.policies.values())
+        self._with_own_routes = {
+            router
+            for router, policy in peers.policies.items()
+            if policy.destinations or policy.sources
+        }
         self._extended = set(peers.extended)
         self._own_id = numbering.router_ids[OWN_NODE]
         self._source = np.array(routes.map.source, np.int64)
@@ -137,12 +141,13 @@ class Restrictions:
     def _forbidden(self, destination: int, path: LinkPath = ()) -> Scope:
         """The destination and source addresses that this router, or one on its way by OSPF, routes
         in a way of its own. With a `path`, the same for all of the routers on that."""
-        if not self._has_own_routes:
-            return NO_SCOPE
         source = self.routes.map.source
         origins = {OWN_NODE, *(source[link] for link in path)}
         nodes = {source[link] for at in origins for link in self.routes.shares(at, destination)}
-        policies = [self._policy(self._numbering.router_ids[node]) for node in nodes]
+        routers = {self._numbering.router_ids[node] for node in nodes}
+        policies = [self._policies[router] for router in routers & self._with_own_routes]
+        if not policies:
+            return NO_SCOPE
         return Scope(
             AddressSet.union(policy.destinations for policy in policies),
             AddressSet.union(policy.sources for policy in policies),

@@ -58,7 +58,7 @@ class Scope(NamedTuple):
 NO_SCOPE = Scope(NOWHERE, NOWHERE)
 
 
-@lru_cache(128)  # each renewal of each order asks
+@lru_cache(1024)  # each renewal of each order asks
 def allowed_scope(routed: AddressSet, forbidden: Scope) -> Scope:
     """All packets to the `routed` addresses that are not `forbidden`, as far as fits."""
     return (Scope(routed, EVERYWHERE) - forbidden).sendable

@@ -11,6 +11,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flowsplit.agent.decide.addresses import (
     ADDRESS_BITS,
@@ -78,6 +79,49 @@ class RoutedAddresses(NamedTuple):
     unrouted: AddressSet  # none with a large table, where that is only unallocated space
 
 
+class _Runs:
+    """One block of addresses, cut into runs of one label each. `is_exit` is indexed by label.
+
+    The methods return three rows: where some runs start, where they end, and their labels.
+    """
+
+    def __init__(self, starts: Ints, end: int, labels: Ints, is_exit: Bools) -> None:
+        self._starts = starts.astype(np.uint32)
+        self._end = end
+        self._labels = labels.astype(np.int32)
+        self.of_exits = int(np.count_nonzero(is_exit[labels]))
+        is_essential = ~is_exit[labels] & (labels != _Label.NO_ROUTE) & _is_known(labels)
+        widest = np.argmax(np.diff(starts, append=end))
+        is_essential[widest] |= is_exit[labels[widest]]
+        self._essential = np.flatnonzero(is_essential)
+
+    def known(self) -> Ints:
+        return self._rows(np.flatnonzero(_is_known(self._labels)))
+
+    def worth_keeping(self, interest: AddressSet) -> Ints:
+        """For a large table. Of exits' runs, it has only the widest and those of `interest`."""
+        near = (interest.ends > self._starts[0]) & (interest.starts < self._end)
+        if not near.any():
+            return self._rows(self._essential)
+        firsts = np.maximum(self._starts.searchsorted(interest.starts[near], "right") - 1, 0)
+        afters = self._starts.searchsorted(interest.ends[near])
+        spans = AddressSet.between(firsts, afters)  # of rows, which merge as addresses do
+        rows = np.concatenate([np.arange(first, last + 1) for first, last in spans.ranges])
+        labels = self._labels[rows]
+        wanted = rows[_is_known(labels) & (labels != _Label.NO_ROUTE)]
+        return self._rows(np.concatenate([self._essential, wanted]))
+
+    def _rows(self, rows: Ints) -> Ints:
+        is_last = rows == len(self._starts) - 1
+        ends = np.where(is_last, np.int64(self._end), self._starts.take(rows + 1, mode="clip"))
+        return np.array([self._starts[rows], ends, self._labels[rows]], np.int64)
+
+
+def _is_known(labels: NDArray[np.integer]) -> Bools:
+    is_known: Bools = (labels != _Label.UNKNOWN_EXIT) & (labels != _Label.ASK_ZEBRA)
+    return is_known
+
+
 class DestinationMap:
     """Tell it of changes as they come. `update` does the work."""
 
@@ -93,7 +137,7 @@ class DestinationMap:
         self._way_context: object = None
         self._bgp_exits: frozenset[int] = frozenset()
         self._looked_up: dict[Prefix, int] = {}  # labels, the oldest first
-        self._runs = [(np.zeros(0, np.uint32), np.zeros(0, np.int32))] * SHORT_PREFIXES
+        self._runs: dict[int, _Runs] = {}  # by block
         self._collected: tuple[WantedRoutes, RoutedAddresses] | None = None
         self._unresolved: dict[int, int] = {}  # how many routes of each block need a lookup
 
@@ -222,15 +266,20 @@ class DestinationMap:
         return keys, labels
 
     def _match(self, blocks: set[int]) -> None:
+        if not blocks:
+            return
         if SHORT_PREFIXES in blocks:
             blocks = set(BLOCKS)
         self.changed_blocks -= blocks
         short = self._labelled(SHORT_PREFIXES)
+        is_exit = np.zeros(len(_Label) + len(self._labels), np.bool_)
+        is_exit[_Label.LEAVES_HERE] = True
+        is_exit[[label for name, label in self._labels.items() if name.exit]] = True
         for block in blocks - {SHORT_PREFIXES}:
             keys, labels = map(np.concatenate, zip(short, self._labelled(block), strict=True))
             window = range(block * _BLOCK_SIZE, (block + 1) * _BLOCK_SIZE)
             starts, labels = longest_match(*split_keys(keys), labels, window)
-            self._runs[block] = (starts.astype(np.uint32), labels.astype(np.int32))
+            self._runs[block] = _Runs(starts, window.stop, labels, is_exit)
 
     def _look_up(self, reading: OspfReading, wanted: WantedRoutes) -> set[int]:
         """Ask zebra about some routes, and return the blocks in which that has changed a label."""
@@ -260,9 +309,10 @@ class DestinationMap:
     def _unresolved_in(self, addresses: AddressSet, most: int) -> list[Prefix]:
         found: list[Prefix] = []
         for block, count in self._unresolved.items():
+            if not (count and addresses) or len(found) >= most:
+                continue
             start = np.array([block * _BLOCK_SIZE])
-            is_near = block == SHORT_PREFIXES or addresses.overlaps(start, start + _BLOCK_SIZE)[0]
-            if count and addresses and is_near and len(found) < most:
+            if block == SHORT_PREFIXES or addresses.overlaps(start, start + _BLOCK_SIZE)[0]:
                 keys, labels = self._labelled(block)
                 first, length = split_keys(keys[labels == _Label.ASK_ZEBRA])
                 rows = addresses.overlaps(first, first + (1 << (ADDRESS_BITS - length)))
@@ -271,18 +321,10 @@ class DestinationMap:
 
     def _collect(self, own_id: int, wanted: WantedRoutes) -> RoutedAddresses:
         names = {label: destination for destination, label in self._labels.items()}
-        of_exit = np.zeros(len(_Label) + len(names), np.bool_)
-        of_exit[[_Label.LEAVES_HERE, *(label for label, name in names.items() if name.exit)]] = True
-        is_large = sum(np.count_nonzero(of_exit[labels]) for _, labels in self._runs) > MOST_RANGES
+        blocks = self._runs.values()
+        is_large = sum(runs.of_exits for runs in blocks) > MOST_RANGES
         interest = wanted.busy | wanted.offered
-        kept = []
-        for block, (starts, labels) in enumerate(self._runs):
-            runs = np.stack([starts, np.append(starts[1:], (block + 1) * _BLOCK_SIZE), labels])
-            keep = (labels != _Label.UNKNOWN_EXIT) & (labels != _Label.ASK_ZEBRA)
-            if is_large:
-                keep &= labels != _Label.NO_ROUTE
-                keep &= ~of_exit[labels] | _worth_keeping(runs, interest)
-            kept.append(runs[:, keep])
+        kept = [runs.worth_keeping(interest) if is_large else runs.known() for runs in blocks]
         sets = defaultdict(lambda: NOWHERE, _by_label(np.concatenate(kept, axis=1)))
         ranges = {names[label]: found for label, found in sets.items() if label in names}
         local = sets[_Label.LOCAL] | sets[_Label.DISCARDED]
@@ -308,14 +350,6 @@ def _find(keys: Ints, wanted: Ints) -> tuple[Ints, Bools]:
     """Where each of the `wanted` is among the sorted `keys`, and whether it is there at all."""
     rows = np.searchsorted(keys, wanted)
     return rows, np.append(keys, -1)[rows] == wanted
-
-
-def _worth_keeping(runs: Ints, interest: AddressSet) -> Bools:
-    """Of one block's runs: those that are wanted, and the widest."""
-    starts, ends, _ = runs
-    keep = interest.overlaps(starts, ends)
-    keep[np.argmax(ends - starts)] = True
-    return keep
 
 
 def _by_label(runs: Ints) -> dict[int, AddressSet]:

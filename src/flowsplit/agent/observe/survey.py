@@ -145,7 +145,7 @@ class RouterSurvey:
         self._transit_interfaces: dict[str, int] = {}
         self._had_neighbours: set[str] = set()
         self._in_area = NOWHERE  # the addresses of all destinations but exits
-        self._firewall_barrier = (Barrier.NONE, "")
+        self._firewall_barrier = (Barrier.INTERFACE_FIREWALL, "a firewall that cannot be read")
         self._ipsec = RouterPolicy()
         self._trouble: InputError | None = None
         self._read_for = (config, self.wanted)
@@ -319,7 +319,7 @@ class RouterSurvey:
         if self._firewall in due:
             with self._firewall.reading(self._interval / 2), suppress(KernelError):
                 self._ipsec = read_ipsec_policy()
-                self._firewall_barrier = firewall_barrier(interfaces)
+                self._firewall_barrier = firewall_barrier(interfaces)  # or else the last stays
         if self._own_addresses in due:
             with self._own_addresses.reading():
                 self._addresses = _local_addresses()
