@@ -21,7 +21,15 @@ _MAKING = threading.Lock()  # of sockets, since a node answers one request at a 
 
 class Bonded:
     def __init__(
-        self, rig, rates=None, version=4, delay=0.0, queue=0.1, relay_mbit=None, **settings
+        self,
+        rig,
+        rates=None,
+        version=4,
+        delay=0.0,
+        queue=0.1,
+        relay_mbit=None,
+        table=("tunnels = false",),
+        **settings,
     ):
         self.rig = rig
         self.relay = LabRelay(rig.sandbox, rig, rig._log, delay)
@@ -34,7 +42,7 @@ class Bonded:
         # Stated, since on a starved machine the proxy's trial of the paths may find anything.
         capacities = rates or [100e6] * len(rig.paths)
         each = {path: {"capacity": rate} for path, rate in enumerate(capacities, 1)}
-        rig.appendix = self.relay.pair(version)
+        rig.appendix = [*self.relay.pair(version), *table]
         self.process = self.relay.start()
         rig.start(**{"health": STEADY_HEALTH, "each": each} | settings)
         wait_for(lambda: self.state() != "down")

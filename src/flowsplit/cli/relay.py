@@ -18,13 +18,16 @@ def relay(
         ),
     ] = None,
     prepare: Annotated[
-        bool, Option("--prepare", help="Only make the MPTCP settings, which takes root.")
+        bool, Option("--prepare", help="Only set up MPTCP and the tunnels, which takes root.")
     ] = False,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Change nothing; check the config and name its routers.")
     ] = False,
     reload: Annotated[
         bool, Option("--reload", help="Have the running relay read its config again.")
+    ] = False,
+    remove: Annotated[
+        bool, Option("--remove", help="Take away the tunnels, which outlast the relay.")
     ] = False,
 ) -> None:
     """Be the far end of a router's bonded paths, on a server.
@@ -37,4 +40,6 @@ def relay(
     """
     from flowsplit.relay.server.main import run_relay
 
-    sys.stdout.write(run_relay(config, init=init, prepare=prepare, dry_run=dry_run, reload=reload))
+    sys.stdout.write(
+        run_relay(config, init=init, prepare=prepare, dry_run=dry_run, reload=reload, remove=remove)
+    )

@@ -176,6 +176,15 @@ def redirect(
     kernel.ask_netfilter(_UPDATE, netlink.FAMILIES[address.version], request, flags)
 
 
+def establish(kernel: netlink.Netlink, protocol: int, ends: Endpoints) -> None:
+    """Make the entry whose first packet has these ends count as answered, if there is one."""
+    with suppress(OSError):
+        request = _direction(_ORIGINAL, protocol, ends)
+        request += attribute(_STATUS, (_CONFIRMED | _ANSWERED).to_bytes(4))
+        family = netlink.FAMILIES[ends.source.version]
+        kernel.ask_netfilter(_UPDATE, family, request, netlink.ACKNOWLEDGE)
+
+
 def forget(kernel: netlink.Netlink, protocol: int, ends: Endpoints) -> None:
     """Delete the entry whose first packet has these ends, if there is one."""
     with suppress(OSError):

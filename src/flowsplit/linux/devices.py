@@ -4,23 +4,32 @@ The numbers are those of linux/rtnetlink.h, if_link.h, if_addr.h and if_tunnel.h
 """
 
 import ipaddress
+import socket
 import struct
 from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from flowsplit.linux import netlink
+from flowsplit.linux.netlink import NESTED, attribute
 from flowsplit.linux.system import KernelError, sysctl
 from flowsplit.linux.values import Address, Device, InterfaceAddress
 
+_NEW_LINK = 16
+_DELETE_LINK = 17
 _GET_LINKS = 18
+_NEW_ADDRESS = 20
 _GET_ADDRESSES = 22
 _LINK = struct.Struct("=4xiI4x")  # ifinfomsg: index, flags
+_LINK_CHANGE = struct.Struct("=4xiII")  # the same, and which flags to change
 _ADDRESS = struct.Struct("=BBBBI")  # ifaddrmsg: family, prefix length, flags, scope, index
 
 # IFLA_*, and within the last IFLA_INFO_*.
 _NAME = 3
 _MTU = 4
 _LINK_INFO = 18
+_FAMILY_SETTINGS = 26
 _KIND = 1
 _KIND_DATA = 2
 # By kind of tunnel: the attributes that may hold its far end.
@@ -39,10 +48,14 @@ _CARRIER = 0x10000
 # IFA_* and IFA_F_*
 _PEER = 1
 _LOCAL = 2
+_NO_DUPLICATE_CHECK = 0x2
 _TENTATIVE = 0x40
 _PERMANENT = 0x80
 
-_STRICT = 1  # of rp_filter
+_INET_SETTINGS = 1  # IFLA_INET_CONF
+_RP_FILTER = 8  # IPV4_DEVCONF_RP_FILTER
+_STRICT = 1
+_LOOSE = 2
 
 
 def read_devices() -> dict[str, Device]:
@@ -60,6 +73,42 @@ def read_devices() -> dict[str, Device]:
             addresses[index].append(_address(reply))
     devices = map(_device, links)
     return {d.name: d._replace(addresses=tuple(addresses[d.ifindex])) for d in devices}
+
+
+def add_device(name: str, kind: str) -> None:
+    """Raises OSError, with EOPNOTSUPP if the kernel lacks that kind."""
+    details = attribute(_LINK_INFO | NESTED, attribute(_KIND, kind))
+    _change(_NEW_LINK, bytes(_LINK.size) + attribute(_NAME, name) + details, netlink.CREATE)
+
+
+def delete_device(name: str) -> None:
+    with suppress(OSError):  # it has gone already
+        _change(_DELETE_LINK, bytes(_LINK.size) + attribute(_NAME, name))
+
+
+def bring_up(
+    name: str, mtu: int, addresses: Iterable[ipaddress.IPv4Interface | ipaddress.IPv6Interface]
+) -> None:
+    """Set up a tunnel's interface, by which packets may come from any address."""
+    # Of an interface's rp_filter and that of all, the higher counts.
+    lenient = attribute(_RP_FILTER, _LOOSE if sysctl("ipv4/conf/all/rp_filter") else 0)
+    for_ipv4 = attribute(socket.AF_INET | NESTED, attribute(_INET_SETTINGS | NESTED, lenient))
+    settings = attribute(_MTU, mtu) + attribute(_FAMILY_SETTINGS | NESTED, for_ipv4)
+    try:
+        index = socket.if_nametoindex(name)
+        _change(_NEW_LINK, _LINK_CHANGE.pack(index, _UP, _UP) + settings)
+        for address in addresses:
+            family = netlink.FAMILIES[address.version]
+            head = _ADDRESS.pack(family, address.network.prefixlen, _NO_DUPLICATE_CHECK, 0, index)
+            body = head + attribute(_LOCAL, address.packed)
+            _change(_NEW_ADDRESS, body, netlink.CREATE | netlink.REPLACE)
+    except OSError as error:
+        raise KernelError(f"cannot bring up {name}: {error.strerror or error}") from None
+
+
+def _change(kind: int, body: bytes, flags: int = 0) -> None:
+    with netlink.Netlink(netlink.ROUTE) as kernel:
+        kernel.ask(kind, body, netlink.ACKNOWLEDGE | flags)
 
 
 def reverse_path_filter(interface: str) -> tuple[bool, bool]:
@@ -100,8 +149,8 @@ def _device(reply: bytes) -> Device:
 
 
 def _far_end(kind: str, settings: bytes) -> Address | None:
-    for attribute in _REMOTE.get(kind, ()):
-        if any(packed := netlink.nested(settings, attribute)):
+    for field in _REMOTE.get(kind, ()):
+        if any(packed := netlink.nested(settings, field)):
             return ipaddress.ip_address(packed)
     return None
 

@@ -40,10 +40,6 @@ _SUBFLOW_DATA = struct.Struct("4I")  # its own size, subflows, the kernel's size
 TCP_ROUND_TRIP = struct.Struct("68xI")  # tcp_info as far as tcpi_rtt, which is in microseconds
 _SYSCTLS = Path("/proc/sys/net/mptcp")
 
-_GENERIC = 16  # NETLINK_GENERIC, and also the family that names the others
-_GET_FAMILY = 3
-_FAMILY_ID = 1
-_FAMILY_NAME = 2
 
 # MPTCP_PM_CMD_*
 _ADD = 1
@@ -170,13 +166,7 @@ def _libc() -> ctypes.CDLL:
 
 
 def _ask(command: int, body: bytes, flags: int = netlink.ACKNOWLEDGE) -> list[bytes]:
-    def header(command: int) -> bytes:
-        return struct.pack("BBxx", command, 1)
-
     try:
-        with netlink.Netlink(_GENERIC) as kernel:
-            found = kernel.ask(_GENERIC, header(_GET_FAMILY) + attribute(_FAMILY_NAME, "mptcp_pm"))
-            (family,) = struct.unpack("H", nested(found[0][4:], _FAMILY_ID))
-            return [reply[4:] for reply in kernel.ask(family, header(command) + body, flags)]
+        return netlink.ask_generic("mptcp_pm", command, body, flags)
     except OSError as error:
         raise KernelError(f"MPTCP's path manager refused: {error.strerror}") from None

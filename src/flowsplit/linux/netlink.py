@@ -33,6 +33,11 @@ _DONE = 3
 _SOL_NETLINK = 270
 _OPTIONS = (10, 11, 12)  # NETLINK_CAP_ACK, _EXT_ACK and _GET_STRICT_CHK: reasons, and filters
 _REASON = 1  # NLMSGERR_ATTR_MSG
+_GENERIC = 16  # NETLINK_GENERIC, and also GENL_ID_CTRL
+# CTRL_CMD_* and CTRL_ATTR_*
+_GET_FAMILY = 3
+_FAMILY_ID = 1
+_FAMILY_NAME = 2
 _LARGEST_DATAGRAM = 1 << 16  # bytes; a dump comes in pieces of at most half that
 
 
@@ -79,6 +84,18 @@ class Netlink:
         # With version 0 in place of 1, conntrack would flush all families.
         header = struct.pack("BBxx", family, 1)
         return [reply[len(header) :] for reply in self.replies(kind, header + body, flags)]
+
+
+def ask_generic(family: str, command: int, body: bytes, flags: int) -> list[bytes]:
+    """The attributes of each reply from a family of generic netlink. Raises OSError."""
+
+    def header(command: int) -> bytes:
+        return struct.pack("BBxx", command, 1)
+
+    with Netlink(_GENERIC) as kernel:
+        found = kernel.ask(_GENERIC, header(_GET_FAMILY) + attribute(_FAMILY_NAME, family))
+        (kind,) = struct.unpack("H", nested(found[0][4:], _FAMILY_ID))
+        return [reply[4:] for reply in kernel.ask(kind, header(command) + body, flags)]
 
 
 def _raise_any_error(kind: int, reply: bytes) -> None:

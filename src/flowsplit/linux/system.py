@@ -54,6 +54,10 @@ def missing_capabilities() -> list[str]:
     return [name for name, bit in _CAPABILITIES.items() if not held >> bit & 1]
 
 
+def is_network_admin() -> bool:
+    return "CAP_NET_ADMIN" not in missing_capabilities()
+
+
 def sysctl(path: str) -> int:
     """A setting under /proc/sys/net, or zero if the kernel lacks it."""
     try:

@@ -2,10 +2,12 @@
 
 import base64
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 from flowsplit.core.errors import InputError
+from flowsplit.relay.tunnels import TunnelTerms
 
 VERSION = 2
 LONGEST_MESSAGE = 1 << 17  # bytes: ample for the keys, the most paths and the relay's prefixes
@@ -14,6 +16,7 @@ REPORT_EVERY = 0.25  # seconds; a change of the relay's health is then at most t
 
 # The prefixes of the packets that nftables hands to the proxy. A flow's first packet:
 FREE = "free"  # may go by the relay if that is quicker
+TUNNEL = "tunnel"  # may go by a tunnel, and otherwise goes directly
 HELD = "held"  # is to go by the relay if that works, as a rule, `sticky` or `allow` says
 ONLY = "only"  # may go no other way
 # A later packet of a bonded connection, which the router's input chain may have dropped.
@@ -45,6 +48,21 @@ class Member:
 
 
 @dataclass(frozen=True)
+class TunnelOrders:
+    """Which new flows go into the tunnels. What a rule holds to the relay always does."""
+
+    versions: Sequence[int]  # of IP
+    takes_calls: bool
+    takes_sessions: bool
+    takes_bulk: bool  # QUIC and VPNs
+    sessions: Sequence[Sequence[int]]  # the first and last of each range of their TCP ports
+    # Connections' marks: for a flow that is sent once, for a call, and the bit for an answered one.
+    once: int
+    twice: int
+    heard: int
+
+
+@dataclass(frozen=True)
 class ProxyOrders:
     address: str  # the relay's
     port: int
@@ -55,6 +73,7 @@ class ProxyOrders:
     paths: tuple[BondPath, ...] = ()
     members: tuple[Member, ...] = ()
     barred: tuple[int, ...] = ()  # slots of paths on which nftables refuses MPTCP
+    tunnels: TunnelOrders | None = None
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
@@ -63,6 +82,7 @@ class ProxyOrders:
             paths=tuple(BondPath(**path) for path in fields["paths"]),
             members=tuple(Member(**member) for member in fields["members"]),
             barred=tuple(fields["barred"]),
+            tunnels=fields["tunnels"] and TunnelOrders(**fields["tunnels"]),
         )
 
 
@@ -101,6 +121,8 @@ class ProxyReport:
     unreachable: tuple[str, ...] = ()  # services that answer the router, but not the relay
     connections: int = 0
     calls: int = 0
+    tunnels: TunnelTerms | None = None  # None until the relay has said
+    tunnel_keys: tuple[tuple[int, str], ...] = field(default=(), repr=False)  # private, by tunnel
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
@@ -111,6 +133,8 @@ class ProxyReport:
             allowed=tuple(fields["allowed"]),
             shortfall=fields["shortfall"] and Shortfall(**fields["shortfall"]),
             unreachable=tuple(fields["unreachable"]),
+            tunnels=fields["tunnels"] and TunnelTerms.from_fields(fields["tunnels"]),
+            tunnel_keys=tuple((tunnel, key) for tunnel, key in fields["tunnel_keys"]),
         )
 
 

@@ -9,6 +9,7 @@ kinds:
   body is a heartbeat, and may come at any time.
 - Over plain TCP, one for each path: PING, PONG and DATAGRAM, and HELLO again if that has changed.
   The relay sends UNDELIVERED if it could not send a DATAGRAM, or an ICMP error has come back.
+  It sends TUNNELS, with their terms and keys, at the start and when they change.
 - Over plain TCP, for a trial of a path's rate. The router sends DATA, which is dropped, and then
   BURST with a size. The relay answers with that much DATA, and a BURST.
 
@@ -17,12 +18,15 @@ it stands for a reset, and a heartbeat may come only between OPEN and FIN.
 """
 
 import ipaddress
+import json
 import struct
 from collections.abc import Iterator
+from dataclasses import asdict
 from enum import IntEnum
 from typing import Any, NamedTuple, Self
 
 from flowsplit.linux.values import Address, Network
+from flowsplit.relay.tunnels import TunnelTerms
 
 # The versions by their names in ALPN, by which the ends agree on the first that both have.
 PROTOCOLS = {"flowsplit/2": 2, "flowsplit/1": 1}
@@ -58,6 +62,7 @@ class Kind(IntEnum):
     BURST = 10
     URGENT = 11  # DATA of one byte that was sent out of band
     UNDELIVERED = 12  # has the body of a DATAGRAM, without a payload
+    TUNNELS = 13
 
 
 class Frame(NamedTuple):
@@ -86,7 +91,7 @@ class FrameReader:
         if len(self._pending) < _HEADER.size:
             return None
         kind, length = _HEADER.unpack_from(self._pending)
-        if not Kind.OPEN <= kind <= Kind.UNDELIVERED or length > LONGEST_BODY:
+        if not Kind.OPEN <= kind <= Kind.TUNNELS or length > LONGEST_BODY:
             raise FrameError("not a frame")
         end = _HEADER.size + length
         if len(self._pending) < end:
@@ -145,6 +150,20 @@ class Hello(NamedTuple):
         except (ValueError, struct.error):
             raise FrameError("a frame has a damaged prefix") from None
         return cls(instance, allowed)
+
+
+def tunnel_offer(terms: TunnelTerms, keys: dict[int, str]) -> Frame:
+    """The frame with a router's terms, and the private key of each of its tunnels."""
+    return Frame(Kind.TUNNELS, json.dumps({"terms": asdict(terms), "keys": keys}).encode())
+
+
+def read_tunnel_offer(body: bytes) -> tuple[TunnelTerms, dict[int, str]]:
+    try:
+        fields = json.loads(body)
+        keys = {int(tunnel): bytes.fromhex(key).hex() for tunnel, key in fields["keys"].items()}
+        return TunnelTerms.from_fields(fields["terms"]), keys
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise FrameError("a frame has damaged terms") from None
 
 
 def opened(seconds: float) -> Frame:

@@ -30,6 +30,8 @@ OFF_LIMITS: tuple[Network, ...] = tuple(
         ),
     )
 )
+# Addresses on the internet, as far as routes can tell. Nothing is sent to them.
+ANYWHERE = {4: ipaddress.ip_address("192.0.2.1"), 6: ipaddress.ip_address("2001:db8:f::1")}
 
 
 def spellings(address: Address) -> Iterator[Address]:

@@ -1,6 +1,7 @@
 """The kinds of value that the daemons' configs have in common."""
 
 import ipaddress
+import re
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -28,6 +29,13 @@ def address_validator(parse: Callable[[str], object], example: str) -> PlainVali
     return PlainValidator(validate)
 
 
+def _port_range(value: object) -> tuple[int, int]:
+    found = re.fullmatch(r"\s*(\d{1,5})\s*(?:[-:]\s*(\d{1,5})\s*)?", str(value), re.ASCII)
+    if not found or not int(found[1]) <= int(found[2] or found[1]) <= 65535:
+        raise InputError(f"{value!r} is not a port", fix='Write it like 443 or "10000-20000".')
+    return int(found[1]), int(found[2] or found[1])
+
+
 def _listed(value: Any) -> Any:
     return tuple(value) if isinstance(value, list | tuple) else (value,)
 
@@ -39,6 +47,8 @@ _Network = Annotated[
 ]
 Addresses = Annotated[tuple[IpAddress, ...], OneOrMore, Field(max_length=8)]
 Networks = Annotated[tuple[_Network, ...], OneOrMore, Field(max_length=64)]
+_PortRange = Annotated[tuple[int, int], PlainValidator(_port_range)]
+PortRanges = Annotated[tuple[_PortRange, ...], OneOrMore, Field(max_length=256)]
 Fraction = Annotated[float, BeforeValidator(parse_fraction)]
 Time = Annotated[float, BeforeValidator(parse_time)]
 Size = Annotated[float, BeforeValidator(parse_size)]

@@ -22,6 +22,7 @@ from flowsplit.live.apply.resets import Resets
 from flowsplit.live.apply.route_sync import RouteSync, installed
 from flowsplit.live.apply.table import assignments
 from flowsplit.live.apply.table_sync import TableSync
+from flowsplit.live.apply.tunnel_sync import TunnelSync
 from flowsplit.live.config.model import Config
 from flowsplit.live.config.plan import table_name
 from flowsplit.live.decide.desired import DesiredState, PathEvent
@@ -39,6 +40,7 @@ class _Step(StrEnum):
     TABLE = "nftables"
     STANDBY = "the standby table"
     BOND = "bonding"
+    TUNNELS = "the tunnels stay"
     ASSIGNMENTS = "connections go by round robin"
     CALLS = "calls stay with the relay"
     ENDINGS = "connections stay on their old path"
@@ -70,6 +72,7 @@ class Applier:
         self.resets = Resets(self.tables, config.kernel.mark_mask)
         self._ender = ConnectionEnder(self.kernel, self.tables.main.reader, self.resets)
         self.bond = BondSync(config.name, self._ender, self.tables)
+        self.tunnels = TunnelSync(config, self._ender, self.tables)
         self.warnings: dict[_Step, KernelRefused] = {}
         self._repairs: list[str] = []
         self._numbers = config.kernel
@@ -107,6 +110,7 @@ class Applier:
             refused=frozenset(self._routes.refused),
             filled_sets=frozenset(self.tables.filled),
             proxy_reports=self.bond.proxy.reports(),
+            tunnel_trouble=self.tunnels.trouble,
         )
         self._renewed = False
         self.tables.filled.clear()
@@ -166,6 +170,9 @@ class Applier:
                 self._routes.prune()
                 for error in self._routes.refused.values():
                     raise error
+        if desired.tunnels or self.tunnels.in_use:
+            with self._trying(_Step.TUNNELS, now):
+                self.tunnels.sync(desired, seen, self.bond.proxy.tunnel_keys)
         if desired.bond or self.bond.in_use or _Step.BOND in self.warnings:
             with self._trying(_Step.BOND, now):
                 self.bond.sync(now, desired)

@@ -17,9 +17,11 @@ from flowsplit.live.apply.table_sync import TableSync
 from flowsplit.live.config.files import runtime_file
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
+from flowsplit.live.config.relay import RelaySection
+from flowsplit.live.config.tunnels import TunnelNumbers
 from flowsplit.live.decide.bond.decider import ENDPOINT_IDS
-from flowsplit.live.decide.desired import Bond, DesiredState
-from flowsplit.relay.control import REPORT_EVERY, ProxyOrders
+from flowsplit.live.decide.desired import Bond, DesiredState, Tunnels
+from flowsplit.relay.control import REPORT_EVERY, ProxyOrders, TunnelOrders
 from flowsplit.service.instance import discard
 from flowsplit.service.saved import SavedFile, parse_saved, read_saved
 
@@ -57,10 +59,13 @@ class BondSync:
             paths=bond.paths,
             members=bond.capacities,
             barred=tuple(plan.paths[index].slot for index in bond.barred),
+            tunnels=_tunnel_orders(plan, relay, desired.tunnels),
         )
         # The sets come first, so that the proxy never tries a path that is still barred.
         is_open = self.proxy.is_connected
-        self._sync_sets(now, plan, bond if is_open else _closed(bond))
+        self._sync_sets(
+            now, plan, bond if is_open else _closed(bond), desired.tunnels if is_open else None
+        )
         self.proxy.order(now, orders, relay.local_port)
         if self._endpoints is None:
             self._make_settings()
@@ -85,8 +90,8 @@ class BondSync:
         self._settings_before = self._endpoints = None
         self.in_use = False
 
-    def _sync_sets(self, now: float, plan: Plan, bond: Bond) -> None:
-        commands = [*bonding.gates(plan.table, bond), *bonding.settings(plan, bond)]
+    def _sync_sets(self, now: float, plan: Plan, bond: Bond, tunnels: Tunnels | None) -> None:
+        commands = [*bonding.gates(plan.table, bond, tunnels), *bonding.settings(plan, bond)]
         if commands != self._commands or now - self._renewed >= _RENEW_EVERY:
             self._tables.run(commands)
             self._commands = commands
@@ -131,6 +136,20 @@ def _provide(endpoint: MptcpEndpoint, anew: bool) -> None:
         if found.address == endpoint.address or found.id == endpoint.id:
             mptcp.delete_endpoint(found)
     mptcp.add_endpoint(endpoint)
+
+
+def _tunnel_orders(plan: Plan, relay: RelaySection, tunnels: Tunnels | None) -> TunnelOrders | None:
+    numbers = TunnelNumbers(plan)
+    return tunnels and TunnelOrders(
+        versions=tunnels.offered,
+        takes_calls=tunnels.takes_calls,
+        takes_sessions=tunnels.takes_sessions,
+        takes_bulk=tunnels.takes_bulk,
+        sessions=relay.sessions,
+        once=numbers.pin,
+        twice=numbers.pin | numbers.twice,
+        heard=numbers.heard,
+    )
 
 
 def _closed(bond: Bond) -> Bond:

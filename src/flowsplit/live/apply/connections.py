@@ -72,9 +72,10 @@ class ConnectionEnder:
         marked: Conntrack,
         is_chosen: Callable[[TrackedConnection], bool],
         answered: bool | None = None,
+        resets: bool = False,
     ) -> None:
-        """End those of these connections that are chosen, without resetting them."""
-        self._jobs.append(self._end_some(marked, answered, is_chosen, None))
+        """End those of these connections that are chosen. `resets` is for translated ones."""
+        self._jobs.append(self._end_some(marked, answered, is_chosen, resets or None))
 
     def end_untranslated(self) -> None:
         """End the flows that began while our table was missing, and would never be translated."""

@@ -7,6 +7,7 @@ import struct
 import subprocess
 import sys
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from flowsplit.linux.systemd import child_environment
@@ -34,6 +35,7 @@ class ProxyLink:
         self._child: subprocess.Popen[bytes] | None = None
         self._next_start = 0.0
         self._orders: ProxyOrders | None = None
+        self.tunnel_keys: dict[int, str] = {}  # kept out of the reports, which are saved and shown
         self._silence = 0.0  # seconds since its last report, in which this daemon was running
         self._last_order: float | None = None
 
@@ -88,7 +90,9 @@ class ProxyLink:
             except OSError:
                 data = b""
             if data and (fields := control.decode(data)):
-                reports.append(ProxyReport.from_fields(fields))
+                report = ProxyReport.from_fields(fields)
+                self.tunnel_keys = dict(report.tunnel_keys)
+                reports.append(replace(report, tunnel_keys=()))
                 self._silence = 0.0
             else:
                 self.close()

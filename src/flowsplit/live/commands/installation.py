@@ -25,6 +25,7 @@ from flowsplit.live.config.model import VERSIONS, Config, read_config
 from flowsplit.live.config.modes import MODES
 from flowsplit.live.config.numbering import KernelConfig
 from flowsplit.live.config.plan import Plan, table_name
+from flowsplit.live.config.tunnels import tunnel_pin
 from flowsplit.live.decide.controller import Controller
 from flowsplit.live.decide.desired import DesiredState
 from flowsplit.live.decide.health.uplinks import main_hops
@@ -134,6 +135,9 @@ def uninstall(config: Config) -> Installation:
             return Installation(config.name, "", ("nothing was installed",))
         lost = _lost_paths(earlier) if earlier and earlier.translates else []
         applier.bond.remove()
+        if applier.tunnels.in_use:
+            lost += [Conntrack(version, *tunnel_pin(kernel)) for version in VERSIONS]
+            applier.tunnels.remove()
         if ours:
             _reset_connections(applier, lost)
             applier.tables.remove()

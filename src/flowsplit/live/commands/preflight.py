@@ -18,6 +18,7 @@ from flowsplit.live.commands import settings
 from flowsplit.live.config.findings import Finding, config_warnings
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
+from flowsplit.live.config.tunnels import TUNNEL_PROTOCOL, tunnel_table
 from flowsplit.live.decide.health.uplinks import Fault, Links, find_links
 from flowsplit.live.decide.observation import Survey
 from flowsplit.live.observe.survey import take_survey
@@ -131,7 +132,7 @@ def _rule_clashes(plan: Plan, resuming: bool) -> Iterator[Finding]:
     kernel = plan.config.kernel
     for rule in routes.read_rules():
         name = f"ip rule {rule.priority}"
-        tagged = rule.protocol == PROTOCOL
+        tagged = rule.protocol in (PROTOCOL, TUNNEL_PROTOCOL)
         if (
             tagged
             and resuming
@@ -160,7 +161,8 @@ def _table_clashes(plan: Plan, resuming: bool) -> Iterator[Finding]:
 def _ruleset_clashes(plan: Plan, tables: dict[NftTable, str]) -> Iterator[Finding]:
     for table, comment in tables.items():
         name = f"the nftables table {table.title}"
-        if table.title in (f"inet {plan.table}", f"inet {standby_name(plan.table)}"):
+        is_main = table.title in (f"inet {plan.table}", f"inet {standby_name(plan.table)}")
+        if is_main or table.name == tunnel_table(plan.config.name):
             if comment != SIGNATURE:
                 fix = "Give this instance another name = ..."
                 yield Finding(f"{name} is someone else's", fix, fatal=True)

@@ -124,6 +124,11 @@ class Plan:
                 del remembered[slot]
         return [remembered.setdefault(path.slot, new(path.interface)) for path in self.paths]
 
+    def is_costly(self, path: PlannedPath) -> bool:
+        """Whether a path is to be probed seldom while it is idle. A backup's tunnel watches it."""
+        has_tunnel = bool(self.config.relay and self.config.relay.tunnels)
+        return bool(path.config.quota) or (has_tunnel and self.config.is_reserve(path.config))
+
     def index(self, name: str) -> int:
         return next(index for index, path in enumerate(self.paths) if path.name == name)
 

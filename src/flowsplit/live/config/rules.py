@@ -14,7 +14,7 @@ from flowsplit.inputs.tomlfile import ConfigSection
 from flowsplit.linux.values import Address, Network
 from flowsplit.live.config.domains import parse_domain
 from flowsplit.live.config.values import check_interface
-from flowsplit.service.values import Fraction, Networks, OneOrMore, Time
+from flowsplit.service.values import Fraction, Networks, OneOrMore, PortRanges, Time
 
 ROUTER = "lo"  # as a rule's interface: the router's own traffic
 MAX_RULES = 2000  # a reload holds the loop up while it installs them all
@@ -25,13 +25,6 @@ _PORTED = (TCP, UDP, PROTOCOLS["sctp"])
 _DSCP = {"ef": 46, "va": 44, "le": 1, "be": 0} | {f"cs{n}": 8 * n for n in range(8)}
 _DSCP |= {f"af{n}{drop}": 8 * n + 2 * drop for n in range(1, 5) for drop in range(1, 4)}
 _IPV6 = 1 << 128  # added to its addresses, so that both versions fit on one number line
-
-
-def _ports(value: object) -> Span:
-    found = re.fullmatch(r"\s*(\d{1,5})\s*(?:[-:]\s*(\d{1,5})\s*)?", str(value), re.ASCII)
-    if not found or not int(found[1]) <= int(found[2] or found[1]) <= 65535:
-        raise InputError(f"{value!r} is not a port", fix='Write it like 443 or "10000-20000".')
-    return int(found[1]), int(found[2] or found[1])
 
 
 def named_number(kind: str, value: object, names: Mapping[str, int], most: int) -> int:
@@ -56,7 +49,7 @@ def _groups(value: Any) -> Any:
 
 
 _Some = Field(min_length=1, max_length=256)
-_Ports = Annotated[tuple[Annotated[Span, PlainValidator(_ports)], ...], OneOrMore, _Some]
+_Ports = Annotated[PortRanges, _Some]
 _Interface = Annotated[str, PlainValidator(lambda v: v if v == ROUTER else check_interface(str(v)))]
 
 

@@ -1,6 +1,6 @@
 """From what is remembered and what was observed to the state that the kernel should have.
 
-    health -> steering -> placement -> bond
+    health -> steering -> placement -> bond -> tunnels
 
 Like a protocol without I/O, it is driven by whoever owns the sockets and the clock: daemon.py, a
 dry run, or the tests' fake kernel.
@@ -20,6 +20,8 @@ from flowsplit.live.decide.memory import Memory
 from flowsplit.live.decide.observation import Observation
 from flowsplit.live.decide.placement.placer import Placement, Placer
 from flowsplit.live.decide.steering.decider import Steering, SteeringDecider
+from flowsplit.live.decide.tunnels.decider import TunnelDecider, TunnelDecision
+from flowsplit.relay.control import CONNECTING
 
 
 class Decisions(NamedTuple):
@@ -29,6 +31,7 @@ class Decisions(NamedTuple):
     steering: Steering
     placement: Placement
     bond: BondDecision
+    tunnels: TunnelDecision
 
 
 class Controller:
@@ -49,6 +52,7 @@ class Controller:
         self._steering = SteeringDecider(now, plan, memory.steering, slots, rates)
         self._placer = Placer(now, plan, memory.placement, self._steering.policy)
         self._bond = BondDecider(plan, memory.bond)
+        self._tunnels = TunnelDecider(plan, memory.tunnels)
         self._capacities: Floats | None = None
 
     def successor(self, now: float, plan: Plan) -> Self:
@@ -63,14 +67,17 @@ class Controller:
         steering = self._steering.decide(seen, health)
         placement = self._placer.decide(seen, health, steering)
         bond = self._bond.decide(seen, steering.forwarding, placement.view)
+        tunnels = self._tunnels.decide(seen, health, steering, bond.bond)
         self._capacities = placement.capacities
-        self.latest = Decisions(health, steering, placement, bond)
+        self.latest = Decisions(health, steering, placement, bond, tunnels)
         return DesiredState(
             plan=self.plan,
             routing=steering.routing,
             forwarding=steering.forwarding,
             bins=steering.bins,
             bond=bond.bond,
+            tunnels=tunnels.tunnels,
+            drop_tunnels=tunnels.trouble != CONNECTING,
             assignments=placement.assignments,
             let_strays_pass=steering.let_strays_pass,
             endings=steering.endings,
@@ -78,18 +85,20 @@ class Controller:
             end_calls=bond.end_calls,
             events=steering.events,
             requests=Requests(
-                wake=health.wake,
+                wake=min(health.wake, tunnels.wake),
                 probes=health.probes,
                 prompt_answers=health.awaits_answers,
                 far_ends=health.wants_far_ends,
                 survey_often=health.awaits_settings,
                 busy_at=placement.due,
                 series=placement.series,
+                tunnel_probes=tunnels.probes,
             ),
             warnings=(
                 *health.warnings,
                 *steering.warnings,
                 *placement.warnings,
                 *bond_warnings(self.plan, bond.bond),
+                *tunnels.warnings,
             ),
         )

@@ -11,6 +11,7 @@ from flowsplit.live.config.values import Target
 from flowsplit.live.decide.health.uplinks import Links
 from flowsplit.live.decide.observation import ProbeKey
 from flowsplit.relay.control import BondPath, Member, ProxyReport
+from flowsplit.relay.tunnels import TunnelProbe, TunnelTerms, TunnelUse
 from flowsplit.service.warnings import DaemonWarning
 
 # For IPv4 and for IPv6: the paths, by index, that a rule's new flows are to take.
@@ -92,6 +93,33 @@ class Bond(NamedTuple):
     clashing: tuple[int, ...]  # paths that stay out, since another has their address
 
 
+# Which of the tunnels' flows are to be ended. An unproven one has not passed the owner's firewall.
+TunnelsEnding: TypeAlias = Literal["all", "datagrams", "unproven"]
+
+
+class Tunnels(NamedTuple):
+    """How the tunnels are to be used."""
+
+    terms: TunnelTerms
+    use: TunnelUse | None  # None until one has answered
+    bins: tuple[int, ...]  # each one's tunnel
+    twice: bool  # calls take the twin
+    offered: tuple[int, ...]  # the IP versions in which they take new flows
+    takes_calls: bool
+    takes_sessions: bool
+    takes_bulk: bool
+    ending: TunnelsEnding | None  # of this pass alone
+
+
+class Dropout(NamedTuple):
+    """A path in use has delivered nothing for a moment."""
+
+    path: str
+    seconds: float
+    hidden: bool  # from calls, since another tunnel delivered
+    backup_bytes: int  # that paths of a higher tier carried meanwhile
+
+
 class ProbeWay(NamedTuple):
     """How probes leave by one path, whatever the routing tables would prefer."""
 
@@ -117,6 +145,7 @@ class Requests(NamedTuple):
     survey_often: bool  # something is amiss whose end the kernel will not announce
     busy_at: float  # when to read the busy connections
     series: Sequence[int]  # whose counts to read with them
+    tunnel_probes: Sequence[TunnelProbe] = ()  # to be sent now
 
 
 @dataclass(slots=True)
@@ -127,6 +156,8 @@ class DesiredState:
     forwarding: Forwarding
     bins: Ints  # per bin: the index of its path
     bond: Bond | None
+    tunnels: Tunnels | None
+    drop_tunnels: bool  # if there are to be none; or else the relay has yet to say
 
     # What should be done once, after that and in this order.
     assignments: Sequence[PathAssignment]

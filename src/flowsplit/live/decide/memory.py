@@ -14,6 +14,7 @@ from flowsplit.live.decide.bond.memory import BondMemory
 from flowsplit.live.decide.health.monitor import HealthMemory
 from flowsplit.live.decide.placement.placer import PlacementMemory
 from flowsplit.live.decide.steering.memory import SteeringMemory
+from flowsplit.live.decide.tunnels.memory import TunnelMemory
 
 
 @dataclass
@@ -26,9 +27,11 @@ class Memory:
     steering: SteeringMemory = field(default_factory=SteeringMemory)
     placement: PlacementMemory = field(default_factory=PlacementMemory)
     bond: BondMemory = field(default_factory=BondMemory)
+    tunnels: TunnelMemory = field(default_factory=TunnelMemory)
 
     def resume(self) -> None:
         """Prepare for a restart: the time without a daemon is evidence of nothing."""
         self.health.resume()
         self.steering.resume()
         self.bond.resume()
+        self.tunnels.resume()

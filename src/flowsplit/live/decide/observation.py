@@ -86,6 +86,22 @@ class MeterReading(NamedTuple):
     today: datetime.date  # as the router's clock has it, which may be wrong
 
 
+class TunnelAnswer(NamedTuple):
+    tunnel: int
+    sent: float
+    size: int  # of its IP packet
+    time: float
+
+
+class TunnelCounts(NamedTuple):
+    """The counters of the tunnels' table, since that was installed."""
+
+    counters: Mapping[str, Counted]
+    bin_bytes: Floats  # received, and sent
+    bin_packets: Floats
+    calls: int  # that have sent in the last few seconds
+
+
 class Applied(NamedTuple):
     """What came of the last decision."""
 
@@ -94,6 +110,7 @@ class Applied(NamedTuple):
     refused: frozenset[RoutingEntry] = frozenset()
     filled_sets: frozenset[str] = frozenset()  # the domains' that have gained addresses
     proxy_reports: Sequence[ProxyReport] = ()
+    tunnel_trouble: str = ""  # why they cannot be set up
 
 
 @dataclass(slots=True)
@@ -112,6 +129,9 @@ class Observation:
     meters: Mapping[str, MeterReading] | None = None  # by interface
     lost: Sequence[TrackedConnection] = ()  # that the kernel has ended by itself
     table_unreadable: bool = False
+    tunnel_answers: Sequence[TunnelAnswer] = ()
+    tunnel_counts: TunnelCounts | None = None
+    tunnels_unreadable: bool = False
     stopping: bool = False
 
     @property

@@ -14,12 +14,14 @@ from flowsplit.linux.nftread import NftTable
 from flowsplit.linux.routes import RoutingWatch
 from flowsplit.linux.system import KernelError, boot_id
 from flowsplit.live.config.plan import Plan
+from flowsplit.live.config.tunnels import TunnelNumbers, tunnel_table
 from flowsplit.live.decide.desired import DesiredState, Requests
 from flowsplit.live.decide.observation import Applied, MeterReading, Observation, Survey
 from flowsplit.live.decide.placement.placer import LONGEST_WAIT
 from flowsplit.live.observe import counters
 from flowsplit.live.observe.probes import Probes
 from flowsplit.live.observe.survey import BROAD_PREFIX, RouteScan, take_survey
+from flowsplit.live.observe.tunnels import TunnelProber, read_tunnel_counts
 from flowsplit.service.warnings import DaemonWarning
 
 # Seconds between surveys.
@@ -59,6 +61,8 @@ class Poller:
 
     def __init__(self, selector: selectors.BaseSelector, table: str) -> None:
         self._probes = Probes(selector)
+        self._tunnel_prober = TunnelProber(selector)
+        self._has_tunnels = False
         self._survey_warning: SurveyFailed | None = None
         self._scan = RouteScan()
         self._kernel = netlink.Netlink(netlink.NETFILTER)
@@ -78,7 +82,7 @@ class Poller:
         self._placing_cost = 0.0
 
     def close(self) -> None:
-        for part in (self._probes, self._kernel, self._routing, self._losses):
+        for part in (self._probes, self._tunnel_prober, self._kernel, self._routing, self._losses):
             part.close()
 
     @property
@@ -94,6 +98,8 @@ class Poller:
         self._plan = desired.plan
         self._requests: Requests = desired.requests
         self._probes.follow(desired.requests.probes)
+        self._tunnel_prober.send(TunnelNumbers(desired.plan), desired.requests.tunnel_probes)
+        self._has_tunnels = desired.tunnels is not None
         if desired.requests.survey_often:
             self._next_survey = min(self._next_survey, self._last_survey + _SURVEY_OFTEN)
         if self._placing_since is not None:
@@ -118,6 +124,7 @@ class Poller:
     def observe(self, applied: Applied) -> Observation:
         now = time.monotonic()
         seen = Observation(now, applied, answers=self._probes.take_answers())
+        seen.tunnel_answers = self._tunnel_prober.take_answers()
         seen.lost = self._losses.lost(_LOSSES_AT_ONCE)
         if now >= self._next_survey or self._scan.under_way:
             self._take_survey(seen, now)
@@ -180,6 +187,11 @@ class Poller:
         if reading:
             self._next_reading = now + every
             seen.meters = _read_meters(plan, self._survey)
+        if reading and self._has_tunnels:
+            seen.tunnel_counts = read_tunnel_counts(
+                NftTable(self._kernel, tunnel_table(config.name))
+            )
+            seen.tunnels_unreadable = seen.tunnel_counts is None
         if sampling:  # keep the beat, but after a delay never measure a sliver of an interval
             self._next_sample = max(self._next_sample, now - config.interval / 2) + config.interval
         if placing:

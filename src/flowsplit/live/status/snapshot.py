@@ -97,7 +97,7 @@ def _rates(controller: Controller, direction: str) -> Floats:
 
 def _paths(controller: Controller, journal: Journal) -> Iterator[PathState]:
     plan = controller.plan
-    health, steering, placement, bond_decision = controller.latest
+    health, steering, placement, bond_decision, _ = controller.latest
     memory = controller.memory.steering
     carried: Floats = shares(_rates(controller, _direction(controller)))
     bins = np.bincount(steering.bins, minlength=len(plan.paths))

@@ -26,9 +26,9 @@ class RelayBond:
         self.hello: Hello | None = None  # a relay of version 1 sends none
         self.connections: set[asyncio.Task[None]] = set()
         self._calls = calls
-        self._dialler = Dialler(orders, self._hear)
-        self.pool = CarrierPool(self._dialler, self.first_path)
-        self.trials = Trials(self._dialler)
+        self.dialler = Dialler(orders, self._hear)
+        self.pool = CarrierPool(self.dialler, self.first_path)
+        self.trials = Trials(self.dialler)
         self._members: dict[int, Member] = {}  # by slot
         self._usable: set[tuple[BondPath, int]] = set()  # each with its count of reconnections
         self._changed = -math.inf  # when a path last left the bond, or came back anew
@@ -52,7 +52,7 @@ class RelayBond:
             self.watches.pop(path).task.cancel()
         for path in paths:
             if path not in self.watches:
-                self.watches[path] = PathWatch(path, self._dialler, self._calls.hear)
+                self.watches[path] = PathWatch(path, self.dialler, self._calls.hear)
             self.watches[path].is_barred = bool(orders and path.slot in orders.barred)
         self.tend()
 

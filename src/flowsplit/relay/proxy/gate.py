@@ -24,7 +24,7 @@ from flowsplit.linux.netlink import FAMILIES
 from flowsplit.linux.nflog import LoggedPacket, PacketLog
 from flowsplit.linux.packets import checksum
 from flowsplit.linux.system import ip_versions
-from flowsplit.linux.values import Address, ConnectionProgress, Endpoints
+from flowsplit.linux.values import Address, ConnectionProgress, Endpoints, TrackedConnection
 from flowsplit.relay.control import DIRECT_PRIORITY, PROXIED_PRIORITY
 from flowsplit.relay.frames import Destination
 
@@ -39,7 +39,7 @@ _CHECKSUM_AT = {socket.IPPROTO_TCP: 16, socket.IPPROTO_UDP: 6}
 class OfferedPacket(NamedTuple):
     """A packet that nftables has handed over."""
 
-    terms: str  # FREE, HELD, ONLY or COPY
+    terms: str  # FREE, TUNNEL, HELD, ONLY or COPY
     mark: int  # its path's, with any bits that the owner's rules gave its connection
     protocol: int
     ends: Endpoints
@@ -136,8 +136,15 @@ class Gate:
         with suppress(OSError):
             self._inward[version].sendto(offer.packet, (_LOOPBACK[version], 0))
 
+    def establish(self, offer: OfferedPacket) -> None:
+        """Have a firewall take a flow's later packets for established, since it has allowed it."""
+        conntrack.establish(self._kernel, offer.protocol, offer.ends)
+
+    def tracked(self, offer: OfferedPacket) -> TrackedConnection | None:
+        return conntrack.find(self._kernel, offer.protocol, offer.ends)
+
     def is_diverted(self, offer: OfferedPacket) -> bool:
-        entry = conntrack.find(self._kernel, offer.protocol, offer.ends)
+        entry = self.tracked(offer)
         return bool(entry and entry.destination_translated)
 
     def forget(self, offer: OfferedPacket) -> None:

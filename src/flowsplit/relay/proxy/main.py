@@ -17,7 +17,7 @@ from flowsplit.linux.netlink import FAMILIES
 from flowsplit.linux.process import allow_many_files
 from flowsplit.linux.system import ip_versions
 from flowsplit.relay import control
-from flowsplit.relay.control import COPY, ProxyOrders, ProxyReport
+from flowsplit.relay.control import COPY, TUNNEL, ProxyOrders, ProxyReport
 from flowsplit.relay.frames import Destination
 from flowsplit.relay.outbox import Outbox
 from flowsplit.relay.proxy.bond import RelayBond
@@ -25,6 +25,7 @@ from flowsplit.relay.proxy.calls import ProxiedCalls
 from flowsplit.relay.proxy.connections import Connections
 from flowsplit.relay.proxy.gate import Gate
 from flowsplit.relay.proxy.pool import MOST_SPARE
+from flowsplit.relay.proxy.tunnelled import TunnelledFlows
 
 _MOST_CONNECTIONS = 8192  # beyond which new ones go directly
 _OTHER_FILES = 64  # beside connections and spares: listeners, the paths' carriers, and probes
@@ -42,6 +43,7 @@ class _Proxy:
         self._refusers = _bind(socket.SOCK_STREAM, 0)  # bound, but never listening
         self._connections = Connections(self._gate, _port(self._listeners), _port(self._refusers))
         self._calls = ProxiedCalls(self._gate, _port(self._call_sockets), self._ways_out)
+        self._tunnelled = TunnelledFlows(self._gate)
         self._pairing: ProxyOrders | None = None
         self._bond: RelayBond | None = None
         self._earlier: list[RelayBond] = []  # whose connections go on
@@ -98,13 +100,14 @@ class _Proxy:
             self._ending = True
 
     def _follow(self, orders: ProxyOrders) -> None:
-        pairing = replace(orders, paths=(), members=(), barred=())
+        pairing = replace(orders, paths=(), members=(), barred=(), tunnels=None)
         if self._bond and self._pairing != pairing:
             self._bond.follow(None)
             self._earlier.append(self._bond)
             self._bond = None
         self._pairing = pairing
         self._gate.mark_mask = orders.mark_mask
+        self._tunnelled.orders = orders.tunnels
         self._bond = self._bond or RelayBond(orders, self._calls)
         self._bond.follow(orders)
 
@@ -113,6 +116,11 @@ class _Proxy:
         bond.tend()
         self._connections.tend(bond)
         self._calls.tend()
+        round_trips = (
+            watch.latest_round_trip for watch in bond.watches.values() if watch.is_prompt
+        )
+        self._tunnelled.tend(max(round_trips, default=0.0))
+        terms, keys = bond.dialler.tunnels
         pong = bond.pong
         reachable = {4: pong.has_ipv4, 6: pong.has_ipv6} if pong else {}
         report = ProxyReport(
@@ -129,6 +137,8 @@ class _Proxy:
             unreachable=tuple(map(str, bond.chooser.unreachable)),
             connections=self._carried(),
             calls=len(self._calls),
+            tunnels=terms,
+            tunnel_keys=tuple(keys.items()),
         )
         if self._daemon:
             with suppress(OSError):  # it has stalled, or has just gone
@@ -144,6 +154,10 @@ class _Proxy:
         for offer in self._gate.offers():
             if offer.terms == COPY:
                 self._gate.deliver(offer)
+            elif self._tunnelled.take(offer):
+                continue
+            elif offer.terms == TUNNEL:
+                self._gate.send_directly(offer)
             elif bond and offer.protocol == socket.IPPROTO_TCP:
                 self._connections.consider(bond, offer, self._has_room(bond))
             elif bond:

@@ -17,9 +17,18 @@ from flowsplit.linux.netlink import FAMILIES
 from flowsplit.linux.system import KernelError
 from flowsplit.relay.carrier import Carrier, connect, together
 from flowsplit.relay.control import CONNECTING, BondPath, PathReport, ProxyOrders
-from flowsplit.relay.frames import CallDatagram, FrameError, Hello, Kind, Ping, Pong
+from flowsplit.relay.frames import (
+    CallDatagram,
+    FrameError,
+    Hello,
+    Kind,
+    Ping,
+    Pong,
+    read_tunnel_offer,
+)
 from flowsplit.relay.keys import Identity, tls_context
 from flowsplit.relay.outbox import Outbox
+from flowsplit.relay.tunnels import TunnelTerms
 
 PATIENCE = 2.5  # seconds without an answer: a full queue and one retransmission
 
@@ -35,6 +44,7 @@ class Dialler:
 
     def __init__(self, orders: ProxyOrders, on_hello: Callable[[Hello], None]) -> None:
         self.on_hello = on_hello
+        self.tunnels: tuple[TunnelTerms | None, dict[int, str]] = (None, {})  # and their keys
         self._version = ipaddress.ip_address(orders.address).version
         self._place = (orders.address, orders.port)
         self._pinned = base64.b64decode(orders.relay_certificate)
@@ -152,6 +162,8 @@ class PathWatch:
     async def _serve(self, carrier: Carrier) -> None:
         if self.pong:
             self.reconnections += 1
+        if carrier.version == 1:
+            self._dialler.tunnels = (TunnelTerms("the relay is of an earlier release"), {})
         outbox = self.outbox = Outbox(carrier)
         try:
             await together(outbox.run(), self._ping(outbox), self._listen(carrier), self._check())
@@ -176,6 +188,8 @@ class PathWatch:
                 self._hear(Pong.unpack(body))
             elif kind == Kind.HELLO:
                 self._dialler.on_hello(Hello.unpack(body))
+            elif kind == Kind.TUNNELS:
+                self._dialler.tunnels = read_tunnel_offer(body)
             else:
                 raise FrameError("a frame is out of place")
 

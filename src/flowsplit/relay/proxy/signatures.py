@@ -5,6 +5,8 @@ These protocols carry downloads, and control their own rate. Inside TCP they wou
 
 import re
 
+BULK_PORTS = (443, 500, 1194, 4500, 51820)  # QUIC's, and the usual ones of VPNs
+
 _FIRST_DATAGRAMS = (
     # QUIC's long header with version 1 or 2, padded to 1,200 bytes (RFC 9000 and 9369).
     rb"[\x80-\xff](\x00\x00\x00\x01|\x6b\x33\x43\xcf).{1195,}",
@@ -14,13 +16,17 @@ _FIRST_DATAGRAMS = (
     # OpenVPN's P_CONTROL_HARD_RESET_CLIENT_V2, which acknowledges nothing.
     rb"\x38.{8}\x00{5}",
     rb"\x38.{41,85}",  # the same, with tls-auth or tls-crypt
-    # BitTorrent's uTP, in a SYN, and a query of its DHT (BEP 29 and 5).
-    rb"\x41[\x00-\x02].{18,}",
-    rb"d1:ad2:id20:.*",
 )
 _BULK = re.compile(b"|".join(_FIRST_DATAGRAMS), re.DOTALL)
+# BitTorrent's uTP, in a SYN, and a query of its DHT (BEP 29 and 5).
+_FILE_SHARING = re.compile(rb"\x41[\x00-\x02].{18,}|d1:ad2:id20:.*", re.DOTALL)
 
 
 def is_bulk(datagram: bytes) -> bool:
-    """Whether a flow that begins so should go directly. A mistake only costs a call its copies."""
-    return bool(_BULK.fullmatch(datagram))
+    """Whether a flow that begins so is no call. A mistake only costs a call its copies."""
+    return bool(_BULK.fullmatch(datagram)) or is_file_sharing(datagram)
+
+
+def is_file_sharing(datagram: bytes) -> bool:
+    """Whether a flow is one of many, each of which may be lost. It gains nothing by a relay."""
+    return bool(_FILE_SHARING.fullmatch(datagram))

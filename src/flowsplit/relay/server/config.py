@@ -2,14 +2,15 @@
 
 import grp
 import ipaddress
+import itertools
 import json
 import os
 import ssl
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import AfterValidator, Field, IPvAnyAddress, IPvAnyNetwork
+from pydantic import AfterValidator, Field, IPvAnyAddress, IPvAnyNetwork, model_validator
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.output import whole_file
@@ -20,7 +21,9 @@ from flowsplit.relay.control import check_base64
 from flowsplit.relay.frames import Destination
 from flowsplit.relay.keys import Identity, new_identity, tls_context
 from flowsplit.relay.reach import OFF_LIMITS, is_among, spellings
+from flowsplit.relay.tunnels import MOST_ROUTERS
 from flowsplit.service.keys import key_exposure
+from flowsplit.service.values import PortRanges
 from flowsplit.service.webserver import MetricsSettings
 
 DEFAULT_PORT = 17701
@@ -54,6 +57,7 @@ key = "{router.key}"
 class PairedRouter(ConfigSection):
     name: Annotated[str, Field(pattern=r"^[\w .-]{1,64}$")]
     certificate: Annotated[str, AfterValidator(check_base64)]
+    ports: PortRanges = ()  # of the relay's, that lead to it
 
 
 class RelayConfig(MetricsSettings):
@@ -62,7 +66,18 @@ class RelayConfig(MetricsSettings):
     port: Annotated[int, Field(ge=1, le=65535)] = DEFAULT_PORT
     key_file: str
     allow: Annotated[tuple[IPvAnyNetwork, ...], Field(max_length=_MOST_ALLOWED)] = ()
-    router: tuple[PairedRouter, ...] = ()
+    tunnels: bool = True
+    router: Annotated[tuple[PairedRouter, ...], Field(max_length=MOST_ROUTERS)] = ()
+
+    @model_validator(mode="after")
+    def _check_ports(self) -> Self:
+        own = [(port, port, "the relay itself") for port in (self.port, self.metrics_port) if port]
+        given = [(*span, router.name) for router in self.router for span in router.ports]
+        for (_, last, owner), (first, _, other) in itertools.pairwise(sorted([*own, *given])):
+            if first <= last and owner != other:
+                cause = f"port {first} is for both {owner} and {other}"
+                raise InputError(cause, fix="Give each router ports of its own.")
+        return self
 
     @property
     def names(self) -> str:
@@ -125,6 +140,16 @@ def pair_router(file: Path, place: str) -> str:
     return _PAIRING.format(address=address, port=config.port, relay=relay, router=router)
 
 
+def write_secret(file: Path, data: bytes) -> None:
+    """Write a file that only its owner and the service can read."""
+    with whole_file(file) as stream:
+        os.fchmod(stream.fileno(), 0o600)
+        with suppress(KeyError, OSError):
+            os.fchown(stream.fileno(), -1, grp.getgrnam(_SERVICE_GROUP).gr_gid)
+            os.fchmod(stream.fileno(), 0o640)
+        stream.write(data)
+
+
 def _parse_place(place: str) -> tuple[str, int | None]:
     with suppress(ValueError):
         return str(ipaddress.ip_address(place.strip("[]"))), None
@@ -143,12 +168,7 @@ def _create(file: Path, address: str, port: int) -> None:
     identity = new_identity()
     with suppress(OSError):
         file.parent.mkdir(parents=True, exist_ok=True)
-    with whole_file(key_file) as stream:
-        os.fchmod(stream.fileno(), 0o600)
-        with suppress(KeyError, OSError):  # the service must read it
-            os.fchown(stream.fileno(), -1, grp.getgrnam(_SERVICE_GROUP).gr_gid)
-            os.fchmod(stream.fileno(), 0o640)
-        stream.write(identity.pem().encode())
+    write_secret(key_file, identity.pem().encode())
     with whole_file(file) as stream:
         head = _HEAD.format(address=address, port=port, key_file=json.dumps(key_file.name))
         stream.write(head.encode())

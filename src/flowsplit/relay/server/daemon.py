@@ -15,12 +15,13 @@ from pathlib import Path
 
 from flowsplit.linux import mptcp
 from flowsplit.linux.process import process_identity
-from flowsplit.linux.system import KernelError
+from flowsplit.linux.system import KernelError, is_network_admin
 from flowsplit.relay.carrier import Carrier
-from flowsplit.relay.frames import Destination, Hello
+from flowsplit.relay.frames import Destination, Hello, tunnel_offer
 from flowsplit.relay.server.config import LoadedRelay, may_reach, read_relay
 from flowsplit.relay.server.router import Refusal, ServedRouter
 from flowsplit.relay.server.state import STATE_FORMAT, RelayStatus, relay_exposition
+from flowsplit.relay.server.tunnels import prepare_tunnels, read_prepared
 from flowsplit.service.service import Service
 from flowsplit.service.warnings import DaemonWarning
 
@@ -48,6 +49,14 @@ class NotPrepared(DaemonWarning):
     )
 
 
+@dataclass(frozen=True)
+class NoTunnels(DaemonWarning):
+    code = "no-tunnels"
+    text = "routers get no tunnels: {trouble}"
+
+    trouble: str
+
+
 class RelayDaemon:
     def __init__(self, service: Service, file: Path, loaded: LoadedRelay) -> None:
         self._service = service
@@ -59,9 +68,10 @@ class RelayDaemon:
         self._connected: set[str] = set()  # their names, as the events last had it
         self._handshakes: dict[asyncio.Task[None], object] = {}  # and where each is from
         self._turned_away = 0
+        self._tunnel_trouble = ""
         self._adopt(loaded)
         self._status = self._snapshot()
-        service.on_reload(lambda: read_relay(file), self._reload)
+        service.on_reload(lambda: read_and_prepare(file), self._reload)
         service.on_scrape(lambda: relay_exposition(self._status))
 
     async def serve(self, listener: socket.socket) -> None:
@@ -73,6 +83,7 @@ class RelayDaemon:
         while not (service.stopping or accepting.done()):
             for router in self._routers.values():
                 router.tend()
+            self._offer_tunnels()
             self._publish()
             with suppress(TimeoutError):
                 await asyncio.wait_for(woken.wait(), _TEND_EVERY)
@@ -104,6 +115,15 @@ class RelayDaemon:
         for certificate, name in names.items():
             self._routers.setdefault(certificate, ServedRouter(name, self)).name = name
 
+    def _offer_tunnels(self) -> None:
+        """Follow what root has prepared, which it may do at any time."""
+        config = self._loaded.config
+        prepared = read_prepared(self._place[1])
+        self._tunnel_trouble = prepared.trouble(config) if config.tunnels else ""
+        for paired in config.router:
+            router = self._routers[base64.b64decode(paired.certificate)]
+            router.tunnels = tunnel_offer(*prepared.offer(config, paired.certificate))
+
     def _publish(self) -> None:
         service = self._service
         service.warn(self._warnings())
@@ -120,6 +140,8 @@ class RelayDaemon:
         config = self._loaded.config
         if self._place != (config.address.version, config.port):
             yield NeedsRestart()
+        if self._tunnel_trouble:
+            yield NoTunnels(self._tunnel_trouble)
         with suppress(KernelError, OSError):
             if not mptcp.read_settings().items() <= mptcp.BOND_SETTINGS.items():
                 yield NotPrepared()
@@ -183,3 +205,11 @@ class RelayDaemon:
             self._handshakes.pop(task, None)
             if not router:
                 self._turned_away += 1
+
+
+def read_and_prepare(file: Path) -> LoadedRelay:
+    """The config, for which a relay that was started by root also sets up the tunnels."""
+    loaded = read_relay(file)
+    if is_network_admin():
+        prepare_tunnels(loaded.config)
+    return loaded

@@ -11,10 +11,11 @@ from flowsplit.core.errors import InputError
 from flowsplit.linux import mptcp
 from flowsplit.linux.netlink import FAMILIES
 from flowsplit.linux.process import allow_many_files
-from flowsplit.linux.system import KernelError, require_linux
+from flowsplit.linux.system import KernelError, is_network_admin, require_linux
 from flowsplit.relay.server.config import RelayConfig, pair_router, read_relay
 from flowsplit.relay.server.daemon import RelayDaemon
 from flowsplit.relay.server.state import known_relays, new_instance
+from flowsplit.relay.server.tunnels import prepare_tunnels, remove_tunnels
 from flowsplit.service.instance import Instance
 from flowsplit.service.service import Service
 
@@ -28,18 +29,20 @@ def run_relay(
     prepare: bool = False,
     dry_run: bool = False,
     reload: bool = False,
+    remove: bool = False,
 ) -> str:
     """Be the far end of routers' bonded paths, as the TOML file `config` says, until SIGTERM or
     SIGINT. Call it from the main thread. SIGHUP reloads the file.
 
     With `init`, this machine's public address, it only pairs one more router, and returns the table
-    to append to that router's config. With `prepare` it only makes the MPTCP settings that a relay
-    without privileges cannot. With `dry_run` it only checks what a start would, and returns whom it
+    to append to that router's config. With `prepare` it only sets up what a relay without
+    privileges cannot: MPTCP and the tunnels. `remove` takes the tunnels away.
+    With `dry_run` it only checks what a start would, and returns whom it
     would serve. With `reload` it has the running relay read the file again, and raises its error.
     """
     require_linux("flowsplit relay")
-    if [init is not None, prepare, dry_run, reload].count(True) > 1:
-        cause = "--init, --prepare, --dry-run and --reload each stand alone"
+    if [init is not None, prepare, dry_run, reload, remove].count(True) > 1:
+        cause = "--init, --prepare, --dry-run, --reload and --remove each stand alone"
         raise InputError(cause, fix="Give one.")
     file = Path(config)
     if init is not None:
@@ -49,6 +52,11 @@ def run_relay(
     if prepare:
         mptcp.write_settings(mptcp.BOND_SETTINGS)
         mptcp.load_bbr()
+        prepare_tunnels(read_relay(file).config)
+    elif remove:
+        if not is_network_admin():
+            raise InputError("only root can remove the tunnels", fix="Use sudo.")
+        remove_tunnels()
     elif not reload:
         _serve(file)
     elif instance := _running_with(file):
@@ -71,6 +79,8 @@ def _serve(file: Path) -> None:
         listener = undo.enter_context(mptcp.mptcp_socket(config.address.version))
         _bind(listener, config)
         listener.listen(_BACKLOG)
+        if is_network_admin():  # they stay when it stops, so that a restart interrupts no flow
+            prepare_tunnels(config)
         asyncio.run(RelayDaemon(service, file.absolute(), loaded).serve(listener))
 
 

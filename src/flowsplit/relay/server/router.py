@@ -1,7 +1,6 @@
 """What the relay does for one router that has proved who it is."""
 
 import asyncio
-import ipaddress
 import socket
 import time
 from collections import deque
@@ -27,6 +26,7 @@ from flowsplit.relay.frames import (
     opened,
 )
 from flowsplit.relay.outbox import Outbox
+from flowsplit.relay.reach import ANYWHERE
 from flowsplit.relay.server.calls import RelayedCalls
 from flowsplit.relay.server.state import PairedRouterStatus
 from flowsplit.relay.splice import Splice
@@ -43,8 +43,6 @@ _SILENT_PATH = 10.0  # seconds without a ping, after which a path's plain carrie
 _SPARE_LASTS = 300.0  # seconds: a router of version 1 sends no heartbeats, and keeps one for 240
 # Seconds between probes of a quiet server. The client's own probes end at the proxy.
 _PROBE_SERVER_EVERY = 25
-# Addresses on the internet, as far as routes can tell. Nothing is sent to them.
-_ANYWHERE = (ipaddress.ip_address("192.0.2.1"), ipaddress.ip_address("2001:db8:f::1"))
 
 
 class Refusal(StrEnum):
@@ -71,6 +69,7 @@ class ServedRouter:
         self.name = name
         self.carriers: set[asyncio.Task[None]] = set()
         self.refused = dict.fromkeys(Refusal, 0)
+        self.tunnels: Frame | None = None  # its terms and keys
         self._forbidden: deque[str] = deque(maxlen=_FORBIDDEN_KEPT)
         self._tally = Tally()
         self._paths = 0
@@ -173,6 +172,7 @@ class ServedRouter:
     async def _serve_path(
         self, carrier: Carrier, outbox: Outbox, frame: Frame, hello: Hello
     ) -> None:
+        offered = None
         while True:
             if frame.kind == Kind.DATAGRAM:
                 self._calls.send(CallDatagram.unpack(frame.body))
@@ -183,6 +183,9 @@ class ServedRouter:
             if carrier.version > 1 and hello is not self._host.hello:  # it has been reloaded
                 hello = self._host.hello
                 outbox.put(hello.frame())
+            if carrier.version > 1 and self.tunnels and self.tunnels != offered:
+                offered = self.tunnels
+                outbox.put(offered)
             await asyncio.sleep(0)  # a flood must not keep other routers waiting
             async with asyncio.timeout(_SILENT_PATH):
                 frame = await carrier.receive()
@@ -191,7 +194,7 @@ class ServedRouter:
         self._heard = time.monotonic()
         self._calls.answer_by(outbox, ping.carries_calls)
         full = self.fullness >= _FULL
-        has_ipv4, has_ipv6 = (bool(interface_towards(address)) for address in _ANYWHERE)
+        has_ipv4, has_ipv6 = (bool(interface_towards(address)) for address in ANYWHERE.values())
         outbox.put(Pong(ping.sent, full, has_ipv4, has_ipv6).frame())
 
 

@@ -6,8 +6,8 @@ They come after steering and after every `forward` chain. So a flow that is offe
 fall back on, and the owner's firewall has let it out by that path. relay/proxy/gate.py goes on from
 there.
 
-Sets hold the IP versions for which the relay is available, is wanted, and takes calls, and for
-which only one path is in use. Their elements expire, so without a daemon everything goes directly.
+Sets hold the IP versions for which the relay is available, is wanted, takes calls and has tunnels,
+and for which only one path is in use. Their elements expire, so without a daemon everything goes directly.
 """
 
 import ipaddress
@@ -32,8 +32,18 @@ from flowsplit.live.apply.table.syntax import (
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan, collapsed
 from flowsplit.live.config.relay import RelaySection
-from flowsplit.live.decide.desired import Bond
-from flowsplit.relay.control import COPY, DIRECT_PRIORITY, FREE, HELD, ONLY, PROXIED_PRIORITY
+from flowsplit.live.config.tunnels import TunnelNumbers
+from flowsplit.live.decide.desired import Bond, Tunnels
+from flowsplit.relay.control import (
+    COPY,
+    DIRECT_PRIORITY,
+    FREE,
+    HELD,
+    ONLY,
+    PROXIED_PRIORITY,
+    TUNNEL,
+)
+from flowsplit.relay.proxy.signatures import BULK_PORTS
 from flowsplit.relay.reach import OFF_LIMITS
 
 GATE_TIMEOUT = 3  # seconds
@@ -42,8 +52,7 @@ _FIRST = EARLY - 1  # before our own guard, and before a packet is counted for i
 _BEFORE_NAT = -101
 _AFTER_OWNERS_FILTERS = 100_000
 _NEW = "ct state new ct status ! confirmed"
-# UDP that is no call: DNS, DHCP, NTP, QUIC, and the usual ports of VPNs.
-_NO_CALLS = (53, 67, 68, 123, 443, 500, 853, 1194, 4500, 51820)
+_QUESTIONS = (53, 67, 68, 123, 853)  # UDP that is over at once: DNS, DHCP and NTP
 _LARGEST_CALL = 1500  # bytes of a datagram; no call sends fragments
 _MOST_REMEMBERED = 1 << 16
 _HAS_HELPER = 1 << 13  # IPS_HELPER, for which older nftables have no name
@@ -60,7 +69,7 @@ _SEGMENT = {4: 1240, 6: 1220}
 def lasting_sets(plan: Plan) -> Declarations:
     size = f"size {_MOST_REMEMBERED}; flags dynamic, timeout"
     traits = dict.fromkeys(
-        ("relay_available", "relay_wanted", "relay_calls", "relay_alone"),
+        ("relay_available", "relay_wanted", "relay_calls", "relay_tunnels", "relay_alone"),
         "type nf_proto; flags timeout",
     )
     traits |= {"relay_barred": "type ifname", "relay_barred_marks": "type mark"}
@@ -105,9 +114,10 @@ def guard_exemptions(plan: Plan) -> Iterator[str]:
         yield f"{_NEW} {known} update @pathless{version} {{ {_ends(version)} }} accept"
 
 
-def gates(table: str, bond: Bond) -> Iterator[str]:
+def gates(table: str, bond: Bond, tunnels: Tunnels | None) -> Iterator[str]:
     """Commands that open the relay to new flows for `GATE_TIMEOUT`, or close it."""
     wanted = {"available": bond.available, "wanted": bond.wanted, "calls": bond.calls}
+    wanted["tunnels"] = tunnels.offered if tunnels else ()
     wanted["alone"] = VERSIONS if len(bond.paths) == 1 else ()
     for name, versions in wanted.items():
         leases = [f"ipv{version} timeout {GATE_TIMEOUT}s" for version in versions]
@@ -147,13 +157,13 @@ def _offering(plan: Plan, relay: RelaySection) -> Chains:
             "goto bond_eligible",
         ],
         "bond_eligible": list(_eligible(plan, relay)),
-        "bond_unruled": [*_unruled(plan), "accept"],
+        "bond_unruled": [*_unruled(plan, relay), "accept"],
         "bond_held": [
             "meta nfproto != @relay_available accept",
             *(f"{pathless} update @pathless{v} {{ {_ends(v)} }} accept" for v in VERSIONS),
             f"goto offer_{HELD}",
         ],
-        **{f"offer_{terms}": list(_offer(plan, relay, terms)) for terms in (FREE, HELD)},
+        **{f"offer_{terms}": list(_offer(plan, relay, terms)) for terms in (FREE, TUNNEL, HELD)},
     }
 
 
@@ -180,12 +190,15 @@ def _eligible(plan: Plan, relay: RelaySection) -> Iterator[str]:
     yield "accept"
 
 
-def _unruled(plan: Plan) -> Iterator[str]:
+def _unruled(plan: Plan, relay: RelaySection) -> Iterator[str]:
     yield from (f"{_is_private(version)} goto bond_held" for version in VERSIONS)
     for version in VERSIONS if plan.config.sticky else ():
         yield f"{pair(version)} @sticky{version}_relay goto bond_held"
         yield from (f"{pair(version)} @{sticky_set(p, version)} accept" for p in plan.paths)
-    yield f"udp dport {any_of(_NO_CALLS)} accept"
+    to_tunnel = f"meta nfproto @relay_tunnels {_OFFER_LIMIT} goto offer_{TUNNEL}"
+    for first, last in relay.sessions:
+        yield f"tcp dport {first}-{last} {to_tunnel}"
+    yield f"udp dport {any_of(_QUESTIONS)} accept"
     yield f"meta l4proto udp meta length > {_LARGEST_CALL} accept"
     for version in VERSIONS:
         # With one path, a server sees a host's TCP and UDP from one address, and may insist on it.
@@ -193,6 +206,9 @@ def _unruled(plan: Plan) -> Iterator[str]:
         yield f"{alone} meta l4proto tcp update @tcp_pairs{version} {{ {pair(version)} }}"
         yield f"{alone} {pair(version)} @tcp_pairs{version} accept"
     yield f"meta l4proto tcp meta nfproto @relay_wanted {_OFFER_LIMIT} goto offer_{FREE}"
+    yield f"meta l4proto udp {to_tunnel}"
+    yield "meta l4proto udp meta nfproto @relay_tunnels accept"
+    yield f"udp dport {any_of(BULK_PORTS)} accept"
     yield f"meta l4proto udp meta nfproto @relay_calls {_OFFER_LIMIT} goto offer_{FREE}"
 
 
@@ -226,6 +242,10 @@ def _admitting(plan: Plan, relay: RelaySection) -> Chains:
             f"meta l4proto tcp {_log(relay, COPY)}",
         ],
         "bond_input": [hook("filter", "input", _AFTER_OWNERS_FILTERS), f"{bonded} goto bond_admit"],
+        "bond_tunnelled": [
+            hook("filter", "forward", _AFTER_OWNERS_FILTERS),
+            *(f"{TunnelNumbers(plan).is_pinned} ct status snat {rule}" for rule in _stick(plan)),
+        ],
         "bond_admit": [
             *_stick(plan),
             'iif "lo" accept',

@@ -28,6 +28,7 @@ from flowsplit.live.apply.table.syntax import (
 from flowsplit.live.apply.table.tracking import tracking
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan, PlannedPath, collapsed
+from flowsplit.live.config.tunnels import TunnelNumbers
 from flowsplit.live.decide.health.traffic import Contacts
 from flowsplit.live.decide.health.uplinks import Links
 
@@ -72,6 +73,7 @@ def fixed_chains(plan: Plan) -> Chains:
         chains[f"left_{path.slot}"] = list(_left(plan, path, index))
         chains[f"arrived_{path.slot}"] = list(_arrived(plan, path, index))
         chains[f"trying_{path.slot}"] = [
+            *_unless_tunnel(plan),
             clamp,
             *_contacts(plan, path, "tried", _ATTEMPTS, "daddr . meta l4proto . th dport"),
         ]
@@ -99,6 +101,8 @@ def arriving(plan: Plan) -> Iterator[str]:
         if path.shared:
             yield from tracking(plan).arriving_on_shared(path)
     yield _by_interface("iifname", {"lo": "accept"} | _interface_verdicts(plan, "arrived"))
+    if plan.config.relay:
+        yield f"iifname {TunnelNumbers(plan).devices} accept"
 
 
 def translation(plan: Plan, links: Links, condition: str) -> Iterator[str]:
@@ -123,7 +127,15 @@ def _leaving(plan: Plan) -> Iterator[str]:
         if path.shared:
             yield f'oifname "{path.interface}" {has_mark(plan, path.mark)} goto left_{path.slot}'
     yield _by_interface("oifname", {"lo": "accept"} | _interface_verdicts(plan, "left"))
+    if plan.config.relay:
+        yield f"oifname {TunnelNumbers(plan).devices} accept"
     yield from tracking(plan).leaving_elsewhere()
+
+
+def _unless_tunnel(plan: Plan) -> Iterator[str]:
+    """A relay that does not answer UDP is no sign of a dead path."""
+    if relay := plan.config.relay:
+        yield f"{IP[relay.address.version]} daddr {relay.address} udp dport {relay.port} return"
 
 
 def _interface_verdicts(plan: Plan, chain: str) -> dict[str, str]:
@@ -197,9 +209,11 @@ def _by_host(plan: Plan, outward: bool) -> Iterator[str]:
 
 
 def _bonded_hosts(plan: Plan) -> Chains:
-    """So bonded traffic is counted between each host and the proxy instead."""
+    """So it is counted between each host and the proxy, or the tunnels, instead."""
+    tunnelled = f"{TunnelNumbers(plan).is_pinned} ct status snat"
+    counting = [_count_host(plan, v, out, tunnelled) for v in VERSIONS for out in (True, False)]
     bonded = f"{has_pin(plan, plan.mask)} ct status dnat"
-    return {
+    return {"tunnelled_hosts": [hook("filter", "forward"), *counting]} | {
         f"bonded_{side}": [
             hook("filter", side),
             *(_count_host(plan, version, side == "input", bonded) for version in VERSIONS),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from flowsplit.linux.values import Address, MptcpEndpoint
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
-from flowsplit.live.config.relay import CROWDED, RelaySection
+from flowsplit.live.config.relay import CALL_DETOUR, CROWDED, RelaySection
 from flowsplit.live.decide.bond.members import BondCandidate, Membership
 from flowsplit.live.decide.bond.memory import BondMemory
 from flowsplit.live.decide.bond.meter import BondMeter
@@ -28,7 +28,6 @@ _OUTAGE = 30.0  # seconds that a call may outlast: WebRTC gives up then (RFC 767
 _BLOCKED_FOR = 300.0  # seconds, after which the firewall may have been put right
 _CROWD_MEMORY = 20.0  # seconds: much longer than a burst of downloads, or a lull between two
 _QUIET_START = 10  # connections that count as having found the paths idle, so that a few say little
-_CALL_DETOUR = 0.1  # seconds of round trip: a third of what ITU-T G.114 allows a call in all
 _MOST_ENDPOINTS = 8  # of the kernel's
 
 
@@ -103,7 +102,7 @@ class BondDecider:
         versions = () if refusal else report.versions
         can_gain = len(members) > 1 and not (report.is_trying or report.bottleneck)
         is_wanted = can_gain and report.spare > 0 and not self._is_crowded()
-        takes_calls = relay.calls and (report.detour or 0.0) < _CALL_DETOUR
+        takes_calls = relay.calls and (report.detour or 0.0) < CALL_DETOUR
         endpoints = {
             MptcpEndpoint(
                 ENDPOINT_IDS[paths[index].slot],

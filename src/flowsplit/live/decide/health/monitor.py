@@ -158,7 +158,7 @@ class HealthMonitor:
                 link = self._links[path.slot, version]
                 link.fill = Fill(busy=bool(parts), half=part > 0.5, full=part > _FULL)
                 is_idle = sum(used) < _IDLE_RATE and not needed
-                link.saving_quota = bool(path.config.quota) and is_idle
+                link.saving_quota = self._plan.is_costly(path) and is_idle
                 if link.uplink.routable:
                     names = (f"{name}{version}_{path.slot}" for name in Contacts._fields)
                     link.traffic.counted(now, Contacts(*(counters[n].packets for n in names)))

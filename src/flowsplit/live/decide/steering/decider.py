@@ -31,6 +31,7 @@ class Steering(NamedTuple):
     forwarding: Forwarding
     bins: Ints  # per bin: the index of its path
     targets: Sequence[float]
+    resting: Sequence[int]  # paths that are drained or spent, by index
     samples: Mapping[str, Sample]  # the last interval's traffic, by direction
     warnings: Sequence[DaemonWarning]
 
@@ -106,6 +107,7 @@ class SteeringDecider:
             forwarding=self._forwarding,
             bins=self._bins,
             targets=[path.share.target for path in self._paths],
+            resting=[index for index, path in enumerate(self._paths) if path.resting],
             samples=self._samples,
             warnings=list(filter(None, self._warnings())),
             events=events,

@@ -1,0 +1,179 @@
+"""Keeps the tunnels' interfaces, routes and table as they are desired."""
+
+import ipaddress
+import socket
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+
+from flowsplit.core.keys import UDP
+from flowsplit.linux import devices, routes, wireguard
+from flowsplit.linux.conntrack import Conntrack
+from flowsplit.linux.system import KernelError, ip_versions, sysctl
+from flowsplit.linux.values import Route, RoutingEntry, RoutingRule
+from flowsplit.linux.wireguard import WireGuardPeer
+from flowsplit.live.apply.connections import ConnectionEnder
+from flowsplit.live.apply.table import tunnels as table
+from flowsplit.live.apply.table_sync import TableSync
+from flowsplit.live.config.model import VERSIONS, Config
+from flowsplit.live.config.relay import RelaySection
+from flowsplit.live.config.tunnels import (
+    TUNNEL_PROTOCOL,
+    TunnelNumbers,
+    device_prefix,
+    tunnel_table,
+)
+from flowsplit.live.decide.desired import DesiredState, Tunnels, TunnelsEnding
+from flowsplit.live.decide.observation import Observation
+from flowsplit.relay.tunnels import MTU, RELAY_INSIDE, TWIN, TWIN_MTU, inner_address
+
+_RETRY = 10.0  # seconds after a failure, whose likely cause is that there is no WireGuard
+
+
+class TunnelSync:
+    def __init__(self, config: Config, ender: ConnectionEnder, tables: TableSync) -> None:
+        self.trouble = ""  # why there are no tunnels, though they are desired
+        self._name = config.name
+        self._kernel = config.kernel
+        self._ender = ender
+        self._tables = tables
+        self.in_use = bool(self._present())
+        self._configured: object = None  # what the interfaces were last set up for
+        self._installed: object = None  # and the table
+        self._steered: object = None
+        self._retry_at = 0.0
+
+    def sync(self, desired: DesiredState, seen: Observation, keys: Mapping[int, str]) -> None:
+        """`keys` are the tunnels' own, or empty if the proxy has not yet told them."""
+        relay = desired.plan.config.relay
+        numbers = TunnelNumbers(desired.plan)
+        if not (relay and desired.tunnels):
+            if self.in_use and desired.drop_tunnels:
+                self._end(numbers, "all")
+                self.remove()
+            return
+        if seen.now >= self._retry_at:
+            try:
+                self._sync_devices(numbers, relay, desired.tunnels, keys, bool(seen.survey))
+                self._sync_table(numbers, relay, desired.tunnels, seen.tunnels_unreadable)
+            except KernelError as error:
+                self.trouble = str(error).removesuffix(".")
+                self._retry_at = seen.now + _RETRY
+                self._configured = self._installed = None
+            else:
+                self.trouble = ""
+        if desired.tunnels.ending:
+            self._end(numbers, desired.tunnels.ending)
+
+    def remove(self) -> None:
+        for name in self._present():
+            devices.delete_device(name)
+        routes.synchronise(
+            [], [entry for entry in self._routing() if isinstance(entry, RoutingRule)]
+        )
+        self._tables.run([table.removal(tunnel_table(self._name))])
+        self._configured = self._installed = None
+        self.in_use = False
+        self.trouble = ""
+
+    def _present(self) -> set[str]:
+        prefix = device_prefix(self._name)
+        return {name for _, name in socket.if_nameindex() if name[:-1] == prefix}
+
+    def _routing(self) -> list[RoutingEntry]:
+        hops = routes.read_routes(longest=0, protocol=TUNNEL_PROTOCOL)
+        entries: list[RoutingEntry] = [
+            *(Route(h.to.version, h.table, h.interface, None, TUNNEL_PROTOCOL) for h in hops),
+            *(rule for rule in routes.read_rules() if rule.protocol == TUNNEL_PROTOCOL),
+        ]
+        return [entry for entry in entries if entry.table in self._kernel.tables]
+
+    def _sync_devices(
+        self,
+        numbers: TunnelNumbers,
+        relay: RelaySection,
+        tunnels: Tunnels,
+        keys: Mapping[int, str],
+        has_survey: bool,
+    ) -> None:
+        """Setting an interface up as it is already interrupts nothing."""
+        wanted = (numbers.plan, tunnels.terms, keys)
+        if not keys or (wanted == self._configured and not has_survey):
+            return
+        names = {numbers.device(tunnel): tunnel for tunnel in (*numbers.paths, TWIN)}
+        present = self._present()
+        for name in present - names.keys():
+            devices.delete_device(name)
+        found = devices.read_devices()
+        own = inner_address(4, tunnels.terms.router)
+        for name, tunnel in names.items():
+            if name in found and found[name].usable_addresses(4) not in ((), (own,)):
+                devices.delete_device(name)  # the relay has given this router another number
+                del found[name]
+            if name not in found:
+                wireguard.create(name)
+                self.in_use = True
+            if wanted != self._configured or not (name in found and found[name].up):
+                _set_up(numbers, relay, tunnels, tunnel, keys[tunnel])
+        self._configured = wanted
+        for error in routes.synchronise(list(_routing(numbers)), self._routing()).values():
+            raise error
+
+    def _sync_table(
+        self, numbers: TunnelNumbers, relay: RelaySection, tunnels: Tunnels, is_damaged: bool
+    ) -> None:
+        installed = (numbers.plan, tunnels.terms.router)
+        steered = (tunnels.use, tunnels.bins, tunnels.twice, self._configured)
+        if not self.in_use:
+            return
+        if installed == self._installed and steered != self._steered and not is_damaged:
+            with suppress(KernelError):  # or else it is made anew
+                self._tables.run([table.steering(numbers, tunnels)])
+                self._steered = steered
+        if is_damaged or (installed, steered) != (self._installed, self._steered):
+            self._tables.run([table.installation(numbers, relay, tunnels)])
+            self._installed = installed
+            self._steered = steered
+
+    def _end(self, numbers: TunnelNumbers, which: TunnelsEnding) -> None:
+        """End flows. Those of UDP then start again by another way."""
+        proofs = numbers.heard | numbers.passed
+        for version in VERSIONS:
+            marked = Conntrack(version, numbers.pin, numbers.pin_mask)
+            if which == "datagrams":
+                self._ender.end_where(marked, lambda entry: entry.protocol == UDP)
+            else:
+                self._ender.end_where(
+                    marked, lambda e: which == "all" or e.mark & proofs != proofs, resets=True
+                )
+
+
+def _set_up(
+    numbers: TunnelNumbers, relay: RelaySection, tunnels: Tunnels, tunnel: int, key: str
+) -> None:
+    name = numbers.device(tunnel)
+    endpoint = (RELAY_INSIDE if tunnel == TWIN else relay.address, relay.port)
+    peer = WireGuardPeer(tunnels.terms.relay_key, endpoint=endpoint)
+    wireguard.configure(name, key, [peer], 0, numbers.outer_mark(tunnel))
+    own = [ipaddress.ip_interface(inner_address(v, tunnels.terms.router)) for v in _versions()]
+    devices.bring_up(name, TWIN_MTU if tunnel == TWIN else MTU, own)
+
+
+def _routing(numbers: TunnelNumbers) -> Iterator[RoutingEntry]:
+    kernel = numbers.plan.config.kernel
+    for tunnel in (*numbers.paths, TWIN):
+        table_ = numbers.table(tunnel)
+        for version in _versions():
+            yield Route(version, table_, numbers.device(tunnel), None, TUNNEL_PROTOCOL)
+            yield RoutingRule(
+                version=version,
+                priority=kernel.priorities[1],
+                table=table_,
+                mark=numbers.route_mark(tunnel),
+                mask=kernel.mark_mask,
+                protocol=TUNNEL_PROTOCOL,
+            )
+
+
+def _versions() -> tuple[int, ...]:
+    """The IP versions that a new interface can have."""
+    return (4,) if sysctl("ipv6/conf/default/disable_ipv6") else ip_versions()

@@ -1,0 +1,1 @@
+"""Which tunnels carry what. `decider.TunnelDecider` is the entry point."""
