@@ -119,6 +119,10 @@ def test_a_stalled_daemon_is_shown_and_restarted(site):
     assert flow.works()
 
 
+def is_tunnelled(site):
+    return site.status()["relay"]["calls_twice"]
+
+
 def test_a_download_is_bonded(site):
     relay = LabRelay(site.sandbox, site, site._log)
     for path in site.paths:
@@ -129,7 +133,10 @@ def test_a_download_is_bonded(site):
     site.run(f"cp {CONFIG} /root/; cat >>{CONFIG} <<'END'\n{table}\nEND")
     site.run(f"chgrp flowsplit {CONFIG}; chmod 640 {CONFIG}; sudo systemctl reload flowsplit")
     flow = wait_for(lambda: is_relayed(flow := site.connect(4)) and flow, PATIENCE)
+    shell = wait_for(lambda: is_tunnelled(site) and site.connect(4, port=22), PATIENCE)
+    assert site.run("ip -brief link show type wireguard").count("fstun") == 3
     site.run("systemctl restart flowsplit")
+    assert shell.works()
     before = site.provider.interface_bytes()
     download(flow, 2_000_000)
     after = site.provider.interface_bytes()
@@ -138,15 +145,8 @@ def test_a_download_is_bonded(site):
     assert site.run("cat /proc/sys/net/mptcp/stale_loss_cnt") == "1\n"
     site.run(f"cp /root/router.toml {CONFIG}; sudo systemctl reload flowsplit")
     assert site.run("ip mptcp endpoint; cat /proc/sys/net/mptcp/stale_loss_cnt") == "4\n"
+    assert "fstun" not in site.run("ip link")
     assert site.balances()
-
-    # The relay's own unit, for a moment.
-    site.run("sudo flowsplit relay /etc/flowsplit/relay.toml --init 203.0.113.5 >/dev/null")
-    site.run("sudo systemctl start flowsplit-relay && systemctl reload flowsplit-relay")
-    assert "warning" not in site.run("journalctl -u flowsplit-relay")
-    site.run("echo mistake >>/etc/flowsplit/relay.toml")
-    site.run("sudo systemctl reload flowsplit-relay", status=1)
-    site.run("systemctl is-active flowsplit-relay && systemctl stop flowsplit-relay")
 
 
 def test_a_reboot(site):

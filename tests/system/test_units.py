@@ -73,8 +73,15 @@ def test_the_relays_unit(site):
     site.run("sudo systemctl start flowsplit-relay")
     # systemd waits for the relay to say that it is ready, so it must be listening by now.
     assert "flowsplit" in site.run("ss --listening --tcp --mptcp --processes")
+    assert json.loads(site.run("flowsplit status relay --json"))["warnings"] == []
+    peers = site.run("wg show fsrelay17701 peers")
+    assert len(peers.split()) == 9
     check_reloads(site, "flowsplit-relay", RELAY_CONFIG)
+    site.run("systemctl restart flowsplit-relay; systemctl reload nftables")
+    assert site.run("wg show fsrelay17701 peers") == peers
+    site.run("until nft list table inet flowsplit-relay-17701 >/dev/null; do sleep 1; done")
     check_watchdog_and_stop(site, "flowsplit-relay")
+    site.run("while ip link show fsrelay17701; do sleep 1; done")
 
 
 def test_the_agents_unit(site):

@@ -9,6 +9,7 @@ from flowsplit.core.paths import Paths, PathsLike, parse_paths
 from flowsplit.core.results import Progress, no_progress, one_of
 from flowsplit.core.units import parse_time, show_time
 from flowsplit.inputs.lines import LEAST_RATE, MOST_RATE, parse_lines
+from flowsplit.lab.cutting import cut_a_call
 from flowsplit.lab.measuring import run_scheme
 from flowsplit.lab.result import BONDED, KERNEL_ECMP, POOLED, Lab, LabSettings
 from flowsplit.linux.nftables import Nftables
@@ -98,7 +99,9 @@ def run_lab(
             warnings.append(f"a busy machine held up {name}'s traffic for {show_time(stall)}")
     if not paced and runs[0].transfers < _FEW_TRANSFERS:
         warnings.append(f"only {runs[0].transfers} transfers were measured: raise the duration")
-    return Lab(settings, tuple(runs), tuple(warnings))
+    ways = (False, True) if baseline else (True,)
+    calls = [cut_a_call(settings, with_relay=way) for way in ways if relay]
+    return Lab(settings, tuple(runs), tuple(warnings), tuple(calls))
 
 
 def lab_settings(

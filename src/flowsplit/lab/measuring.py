@@ -51,12 +51,12 @@ def run_scheme(
         elif name == BONDED:
             relay = LabRelay(sandbox, site, log, detour / 4)
             relay.send_single_packets()
-            config = site.write_config([*_config(settings, "quickest"), *relay.pair()])
+            config = site.write_config([*router_config(settings, "quickest"), *relay.pair()])
             relay.start()
             daemon = site.start_daemon(config, log)
             relay.wait_for_bond()
         else:
-            daemon = site.start_daemon(site.write_config(_config(settings, name)), log)
+            daemon = site.start_daemon(site.write_config(router_config(settings, name)), log)
         measure = _paced if settings.workload == "paced" else _transfers
         with closing(Driver()) as driver:
             driver.add(shaper)
@@ -68,7 +68,7 @@ def run_scheme(
     return replace(run, moved=state.moved if state else 0), recorder.stall
 
 
-def _config(settings: LabSettings, policy: str) -> list[str]:
+def router_config(settings: LabSettings, policy: str) -> list[str]:
     lines = [
         "version = 1",
         f'mode = "{settings.mode}"',

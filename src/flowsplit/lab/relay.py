@@ -12,6 +12,7 @@ from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.programs import comes_true
 from flowsplit.lab.site import FLOWSPLIT, LASTING, LabSite, cable, last_words, prepare
 from flowsplit.linux.system import KernelError, ip_versions, program
+from flowsplit.relay.control import CONNECTING
 
 RELAY = {4: "203.0.113.2", 6: "2001:db8:eeee::2"}
 
@@ -48,11 +49,13 @@ class LabRelay:
         return self.node.start(*FLOWSPLIT, "relay", str(_CONFIG), output=self._log)
 
     def wait_for_bond(self) -> None:
-        """Wait until the router's daemon would bond over all paths."""
+        """Wait until the router's daemon would use all paths, and has tried its tunnels."""
 
         def is_whole() -> bool:
             state = self._site.state()
-            return bool(state and all(path.bonded is not None for path in state.paths))
+            if not (state and state.relay) or state.relay.tunnel_reason == CONNECTING:
+                return False
+            return all(path.bonded is not None for path in state.paths if path.tier == 1)
 
         if not comes_true(is_whole, _PATIENCE, 0.05):
             raise KernelError(f"the bond did not come up: {last_words(self._log)}")

@@ -68,9 +68,19 @@ class LabSettings:
 
 
 @dataclass(frozen=True)
+class CutCall:
+    """A voice call whose path has died silently."""
+
+    relayed: bool
+    silence: float  # the longest, at either end
+    addresses: int  # from which its server has heard it
+
+
+@dataclass(frozen=True)
 class Lab(Result):
     ROWS = "runs"
 
     experiment: LabSettings = field(metadata=INLINE)
     runs: tuple[LabRun, ...]
     warnings: tuple[str, ...]
+    cut_calls: tuple[CutCall, ...] = ()  # with a relay

@@ -97,6 +97,8 @@ class _Settings(NamedTuple):
 def _start_wireguard_go(name: str) -> None:
     if not (path := find_program("wireguard-go")):
         raise KernelError("there is no WireGuard", fix="Load its module, or install wireguard-go.")
+    # One whose interface has just been deleted may still listen there.
+    (_SOCKETS / f"{name}.sock").unlink(missing_ok=True)
     try:  # it returns once the interface is there, and leaves a process that ends with that
         subprocess.run(
             [path, name],

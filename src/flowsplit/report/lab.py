@@ -77,7 +77,17 @@ def _transfers_page(result: Lab) -> Page:
         ],
     )
     table = tabulate("", runs, columns, caption, highlight=runs.index(best))
-    return Page("Lab", subject, [_quickest_run(best, runs)], [table, chart])
+    return Page("Lab", subject, [_quickest_run(best, runs), *_cut_calls(result)], [table, chart])
+
+
+def _cut_calls(result: Lab) -> list[str]:
+    sentences = [
+        f"{'With' if call.relayed else 'Without'} the relay it was silent for"
+        f" {show_time(call.silence)}, and"
+        f" {'kept its address' if call.addresses == 1 else 'changed its address'}."
+        for call in result.cut_calls
+    ]
+    return [" ".join(["Then a path died under a call.", *sentences])] if sentences else []
 
 
 def _quickest_run(best: LabRun, runs: Sequence[LabRun]) -> str:

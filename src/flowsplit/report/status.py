@@ -5,7 +5,7 @@ from dataclasses import astuple
 
 from flowsplit.core.units import counted, show_percent, show_rate, show_size, show_time
 from flowsplit.live.config.modes import MODES
-from flowsplit.live.saved.state import BondState, PathState
+from flowsplit.live.saved.state import BondState, Dropouts, PathState
 from flowsplit.live.status.query import FlowRoute, RouterStatus
 from flowsplit.report.events import event_sections, show_moment
 from flowsplit.report.page import Page, Section, Table, Text
@@ -124,6 +124,9 @@ def _conclusion(result: RouterStatus) -> Iterator[str]:
             yield f"{path.name} is degraded: {complaint}."
     if result.relay and not result.stale:
         yield _relay(result.relay, result.paths)
+        yield _tunnels(result.relay)
+    if result.since and result.dropouts and result.dropouts.count:
+        yield _dropouts(result.dropouts)
     if result.flow:
         yield _flow(result, result.flow)
 
@@ -153,6 +156,25 @@ def _relay(relay: BondState, paths: Sequence[PathState]) -> str:
     if relay.unreachable:
         text += f" Reached directly, since the relay cannot: {', '.join(relay.unreachable)}."
     return text
+
+
+def _tunnels(relay: BondState) -> str:
+    if relay.tunnel_reason:
+        return f"Tunnels are not in use: {relay.tunnel_reason}."
+    parts = [
+        f"{tunnel.path} {show_rate(tunnel.rate) if tunnel.state == 'carrying' else tunnel.state}"
+        for tunnel in relay.tunnels
+    ]
+    return f"Tunnels: {', '.join(parts)}. Calls go {'twice' if relay.calls_twice else 'once'}."
+
+
+def _dropouts(dropouts: Dropouts) -> str:
+    text = (
+        f"In that time: {counted(dropouts.count, 'dropout')}, {dropouts.hidden:,} hidden from calls"
+    )
+    if dropouts.backup_bytes:
+        text += f", {show_size(dropouts.backup_bytes)} of the backup used"
+    return f"{text}."
 
 
 def _flow(result: RouterStatus, route: FlowRoute) -> str:

@@ -6,10 +6,10 @@ The file has a JSON document on each line: `{"version": 1}`, and then the events
 import json
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from flowsplit.core.errors import InputError
@@ -31,6 +31,7 @@ class Event:
     subject: str
     state: str
     reason: str
+    figures: Mapping[str, float] = field(default_factory=dict)  # that can be added up
 
 
 class EventLog:
@@ -48,8 +49,8 @@ class EventLog:
         except InputError:  # a later release's file is left as it is
             self._is_ours = False
 
-    def add(self, subject: str, state: str, reason: str) -> None:
-        event = Event(round(time.time(), 3), subject, state, reason[:_LONGEST_REASON])
+    def add(self, subject: str, state: str, reason: str, **figures: float) -> None:
+        event = Event(round(time.time(), 3), subject, state, reason[:_LONGEST_REASON], figures)
         self._events.append(event)
         if not self._is_ours:
             return
@@ -83,8 +84,9 @@ def read_events(path: Path) -> list[Event]:
         fields = {}
         with suppress(ValueError, TypeError, KeyError, RecursionError):
             fields = dict(json.loads(line))
-            words = (str(fields[key]) for key in ("subject", "state", "reason"))
-            events.append(Event(float(fields["time"]), *words))
+            subject, state, reason = (str(fields[key]) for key in ("subject", "state", "reason"))
+            figures = {key: float(value) for key, value in dict(fields.get("figures", {})).items()}
+            events.append(Event(float(fields["time"]), subject, state, reason, figures))
         if (version := fields.get("version", 1)) != 1:
             fix = "Use the flowsplit that wrote it."
             raise InputError(f"the event log has version {version!r}", file=path, fix=fix)
@@ -92,5 +94,8 @@ def read_events(path: Path) -> list[Event]:
 
 
 def _lines(events: Iterable[Event]) -> bytes:
-    documents = ({key: getattr(event, key) for key in Event.__slots__} for event in events)
+    documents = [{key: getattr(event, key) for key in Event.__slots__} for event in events]
+    for document in documents:
+        if not document["figures"]:
+            del document["figures"]
     return "".join(f"{json.dumps(document)}\n" for document in documents).encode()

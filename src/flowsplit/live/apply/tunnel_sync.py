@@ -53,8 +53,7 @@ class TunnelSync:
             return
         if seen.now >= self._retry_at:
             try:
-                self._sync_devices(numbers, relay, desired.tunnels, keys, bool(seen.survey))
-                self._sync_table(numbers, relay, desired.tunnels, seen.tunnels_unreadable)
+                self._sync(numbers, relay, desired.tunnels, seen, keys)
             except KernelError as error:
                 self.trouble = str(error).removesuffix(".")
                 self._retry_at = seen.now + _RETRY
@@ -87,42 +86,49 @@ class TunnelSync:
         ]
         return [entry for entry in entries if entry.table in self._kernel.tables]
 
-    def _sync_devices(
+    def _sync(
         self,
         numbers: TunnelNumbers,
         relay: RelaySection,
         tunnels: Tunnels,
+        seen: Observation,
         keys: Mapping[int, str],
-        has_survey: bool,
     ) -> None:
-        """Setting an interface up as it is already interrupts nothing."""
+        """The table comes between making the interfaces and using them. Setting one up as it is
+        already interrupts nothing."""
         wanted = (numbers.plan, tunnels.terms, keys)
-        if not keys or (wanted == self._configured and not has_survey):
+        is_due = bool(keys) and (wanted != self._configured or seen.survey is not None)
+        unready = self._make_devices(numbers, tunnels.terms.router) if is_due else []
+        self._sync_table(numbers, relay, tunnels, seen.tunnels_unreadable)
+        if not is_due:
             return
-        names = {numbers.device(tunnel): tunnel for tunnel in (*numbers.paths, TWIN)}
-        present = self._present()
-        for name in present - names.keys():
-            devices.delete_device(name)
-        found = devices.read_devices()
-        own = inner_address(4, tunnels.terms.router)
-        for name, tunnel in names.items():
-            if name in found and found[name].usable_addresses(4) not in ((), (own,)):
-                devices.delete_device(name)  # the relay has given this router another number
-                del found[name]
-            if name not in found:
-                wireguard.create(name)
-                self.in_use = True
-            if wanted != self._configured or not (name in found and found[name].up):
-                _set_up(numbers, relay, tunnels, tunnel, keys[tunnel])
+        for tunnel in unready if wanted == self._configured else (*numbers.paths, TWIN):
+            _set_up(numbers, relay, tunnels, tunnel, keys[tunnel])
         self._configured = wanted
         for error in routes.synchronise(list(_routing(numbers)), self._routing()).values():
             raise error
+
+    def _make_devices(self, numbers: TunnelNumbers, router: int) -> list[int]:
+        """Returns the tunnels whose interfaces are not up."""
+        names = {numbers.device(tunnel): tunnel for tunnel in (*numbers.paths, TWIN)}
+        found = devices.read_devices()
+        for name in self._present() & found.keys():
+            addresses = found[name].usable_addresses(4)
+            # The relay may have given this router another number.
+            if name not in names or addresses not in ((), (inner_address(4, router),)):
+                devices.delete_device(name)
+                del found[name]
+        for name in names.keys() - found.keys():
+            wireguard.create(name)
+            self.in_use = True
+            self._steered = None  # which names an interface by its index
+        return [tunnel for name, tunnel in names.items() if not (name in found and found[name].up)]
 
     def _sync_table(
         self, numbers: TunnelNumbers, relay: RelaySection, tunnels: Tunnels, is_damaged: bool
     ) -> None:
         installed = (numbers.plan, tunnels.terms.router)
-        steered = (tunnels.use, tunnels.bins, tunnels.twice, self._configured)
+        steered = (tunnels.use, tunnels.bins, tunnels.twice)
         if not self.in_use:
             return
         if installed == self._installed and steered != self._steered and not is_damaged:

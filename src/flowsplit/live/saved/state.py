@@ -4,6 +4,7 @@ The table of bins here is for display: a restart reads the kernel's, which is ne
 """
 
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -99,6 +100,29 @@ class PathState:
 
 
 @dataclass(frozen=True)
+class TunnelState:
+    path: str
+    state: Literal["carrying", "ready", "silent"]  # one that is ready answers, and is not needed
+    round_trip: float | None
+    rate: float  # bit/s on its line, in both directions
+
+
+@dataclass(frozen=True)
+class Dropouts:
+    """Moments in which a path in use delivered nothing, as its tunnel showed."""
+
+    count: int = 0
+    hidden: int = 0  # from calls, since another tunnel delivered
+    backup_bytes: int = 0  # that paths of a higher tier carried meanwhile
+
+    @classmethod
+    def among(cls, events: Iterable[Event]) -> Self:
+        found = [event.figures for event in events if "hidden" in event.figures]
+        hidden, used = (sum(each[key] for each in found) for key in ("hidden", "backup_bytes"))
+        return cls(len(found), round(hidden), round(used))
+
+
+@dataclass(frozen=True)
 class BondState:
     address: str  # the relay's
     state: Literal["bonding", "ready", "down"]  # when ready, going directly would be quicker
@@ -112,6 +136,10 @@ class BondState:
     bottleneck: float | None = None  # bit/s of a link that all paths share, if that leaves no gain
     slow_paths: tuple[str, ...] = ()  # left out, since they cost more than they add
     unreachable: tuple[str, ...] = ()  # services that answer the router, but not the relay
+    tunnels: tuple[TunnelState, ...] = ()
+    tunnel_reason: str = ""  # why they take no new flow, if so
+    calls_twice: bool = False  # each packet of a tunnelled call goes by two paths
+    dropouts: Dropouts = Dropouts()  # since the daemon started
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The last hour, for the page."""
+"""The last day, for the page."""
 
 from collections import deque
 from collections.abc import Callable
@@ -8,12 +8,15 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.results import plain
-from flowsplit.live.saved.state import PathState, State
+from flowsplit.live.saved.state import Dropouts, PathState, State
 
-_STEP = 5.0  # seconds: an hour then has about as many points as a chart has pixels
-_KEPT = 3600.0
+_STEP = 5.0  # seconds
+_POINTS = 720  # about as many as a chart has pixels: an hour's steps
+_MERGED = 24  # steps in each point from before that, which makes a day
 _HOSTS_SHOWN = 10
 _FIGURES = ("received", "sent", "capacity", "delay", "loss")
+
+_Point = tuple[float, tuple[str, ...], Floats]  # a time, the paths' names, and each one's figures
 
 
 class History:
@@ -21,9 +24,8 @@ class History:
     server's threads read it, so `_shown` is replaced whole."""
 
     def __init__(self) -> None:
-        self._points: deque[tuple[float, tuple[str, ...], Floats]] = deque(
-            maxlen=round(_KEPT / _STEP)
-        )
+        self._points: deque[_Point] = deque()
+        self._older: deque[_Point] = deque(maxlen=_POINTS)
         self._pending: list[Floats] = []
         self._hosts: dict[str, int] = {}
         self._shown: tuple[Any, Any] = ((), ())
@@ -38,6 +40,8 @@ class History:
             return
         self._points.append((state.updated, names, np.mean(self._pending, axis=0)))
         self._pending.clear()
+        if len(self._points) >= _POINTS + _MERGED:
+            self._older.append(_merged([self._points.popleft() for _ in range(_MERGED)]))
         before = self._hosts
         self._hosts = read_hosts()
         rates = {}
@@ -47,9 +51,9 @@ class History:
             if grown:
                 rates[host] = 8 * grown / max(elapsed, 1)
         busiest = sorted(rates.items(), key=lambda item: -item[1])[:_HOSTS_SHOWN]
-        self._shown = (tuple(self._points), busiest)
+        self._shown = ((*self._older, *self._points), busiest)
 
-    def document(self, state: State) -> dict[str, Any]:
+    def document(self, state: State, dropouts: Dropouts) -> dict[str, Any]:
         points, hosts = self._shown
         paths = []
         for path in state.paths:
@@ -77,6 +81,7 @@ class History:
             "policy": state.policy,
             "updated": state.updated,
             "relay": state.relay,
+            "dropouts": dropouts,
             "stale": state.is_stale(),
             "problems": state.problems,
         }
@@ -84,6 +89,12 @@ class History:
             shown | {"paths": paths, "hosts": hosts, "events": state.events}
         )
         return document
+
+
+def _merged(points: list[_Point]) -> _Point:
+    """One point with the highest of each figure, so that no bad moment is averaged away."""
+    when, names, _ = points[-1]
+    return when, names, np.fmax.reduce([rows for _, same, rows in points if same == names])
 
 
 def _figures(path: PathState) -> tuple[float | None, ...]:

@@ -6,13 +6,14 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from flowsplit.core.units import counted, show_rate
+from flowsplit.core.units import counted, show_rate, show_time
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.config.relay import RELAY
 from flowsplit.live.decide.controller import Controller
-from flowsplit.live.decide.desired import Move
+from flowsplit.live.decide.desired import Dropout, Move
 from flowsplit.live.decide.health.report import HealthReport, LinkReport
+from flowsplit.live.saved.state import Dropouts
 from flowsplit.relay.control import CONNECTING
 from flowsplit.service.events import Event
 
@@ -22,14 +23,15 @@ _MOVES_KEPT = 20  # they are in every writing of the state
 
 
 class Journal:
-    """Notes what each decision changes. `record` takes each event's subject, state and reason.
+    """Notes what each decision changes. `record` is `EventLog.add`, and
     `earlier` are the events that are on record already."""
 
-    def __init__(self, record: Callable[[str, str, str], None], earlier: Iterable[Event]) -> None:
+    def __init__(self, record: Callable[..., None], earlier: Iterable[Event]) -> None:
         self.moves: deque[Move] = deque(maxlen=_MOVES_KEPT)
         self.failures: Counter[str] = Counter()
         self.bins_moved = 0
         self.repairs = 0
+        self.dropouts = Dropouts()
         self._record = record
         # By path: the conditions of its IP versions, and since when it has had them.
         self._conditions: dict[str, tuple[list[str], float]] = {}
@@ -53,6 +55,8 @@ class Journal:
     def decided(self, now: float, controller: Controller) -> bool:
         """Note what the last decision changed, and return whether it changed anything."""
         health, steering, *_ = controller.latest
+        for dropout in controller.latest.tunnels.dropouts:
+            self._note_dropout(dropout)
         if not (health.settled and (health.fresh or steering.moves)):
             return False
         if self._opening:
@@ -72,6 +76,21 @@ class Journal:
         for repair in repairs:
             self.repairs += 1
             log.info(repair)
+
+    def _note_dropout(self, dropout: Dropout) -> None:
+        hidden = 1 if dropout.hidden else 0
+        before = self.dropouts
+        used = before.backup_bytes + dropout.backup_bytes
+        self.dropouts = Dropouts(before.count + 1, before.hidden + hidden, used)
+        effect = "hidden from calls" if dropout.hidden else "which no other path could hide"
+        self._record(
+            dropout.path,
+            "back from a dropout",
+            f"{show_time(round(dropout.seconds, 1))}, {effect}",
+            seconds=round(dropout.seconds, 2),
+            hidden=hidden,
+            backup_bytes=dropout.backup_bytes,
+        )
 
     def _log_health(self, now: float, plan: Plan, health: HealthReport) -> list[str]:
         """Log each IP version whose condition has changed. Returns the names of their paths."""

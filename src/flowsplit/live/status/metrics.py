@@ -3,7 +3,7 @@
 from types import SimpleNamespace
 from typing import Any
 
-from flowsplit.live.saved.state import State
+from flowsplit.live.saved.state import BondState, State
 from flowsplit.service import prometheus
 
 # By the field that holds it: each metric's name and meaning.
@@ -41,6 +41,20 @@ _OVERALL = {
     "repairs": ("repairs_total", "Times that rules or routes were put back or changed."),
     "updated": ("updated_timestamp_seconds", "When these figures were taken."),
 }
+_OF_RELAY = {
+    "up": ("bond_up", "Whether the relay is in use."),
+    "connections": ("bond_connections", "TCP connections that are bonded."),
+    "calls": ("bond_calls", "Calls that go by the relay."),
+    "detour": ("bond_detour_seconds", "What the relay adds to a round trip."),
+    "count": ("dropouts_total", "Moments in which a path in use delivered nothing."),
+    "hidden": ("dropouts_hidden_total", "Those of them that another tunnel hid from calls."),
+    "backup_bytes": ("dropouts_backup_bytes_total", "What backup paths carried in them."),
+}
+_PER_TUNNEL = {
+    "up": ("tunnel_up", "Whether the path's tunnel delivers."),
+    "round_trip": ("tunnel_round_trip_seconds", "Round-trip time of its last probe."),
+    "rate": ("tunnel_bits_per_second", "What it carries, in both directions."),
+}
 _FRESHNESS = {
     "age": ("state_age_seconds", "How long ago these figures were taken."),
     "stale": ("state_stale", "Whether the daemon has stalled, so that they are old."),
@@ -64,7 +78,18 @@ def exposition(state: State) -> str:
         + _families(_PER_PATH, paths)
         + _families(_IN_BYTES, paths)
         + _families(_PER_LINK, links)
+        + (_of_relay(state.relay) if state.relay else "")
     )
+
+
+def _of_relay(relay: BondState) -> str:
+    whole = SimpleNamespace(**vars(relay), **vars(relay.dropouts), up=relay.state != "down")
+    tunnels = [
+        ({"path": tunnel.path}, SimpleNamespace(**vars(tunnel), up=tunnel.state != "silent"))
+        for tunnel in relay.tunnels
+    ]
+    overall = _families(_OF_RELAY, [({"relay": relay.address}, whole)])
+    return overall + _families(_PER_TUNNEL, tunnels)
 
 
 def _families(metrics: dict[str, tuple[str, str]], rows: list[tuple[dict[str, str], Any]]) -> str:

@@ -47,7 +47,7 @@ function chart(title, history, figures, show, least, height, from, to) {
 
 function card(path, to) {
   const { now, history } = path;
-  const minutes = Math.min(Math.max(Math.ceil((to - (history.time[0] ?? to)) / 60), 1), 60);
+  const minutes = Math.min(Math.max(Math.ceil((to - (history.time[0] ?? to)) / 60), 1), 24 * 60);
   const span = [to - 60 * minutes, to];
   const traffic = make("span", "", make("b", "received", `in ${rate(now.received)}`));
   if (now.capacity) traffic.append(` of ${rate(now.capacity)}`);
@@ -60,7 +60,7 @@ function card(path, to) {
     chart(traffic, history, ["capacity", "sent", "received"], rate, 1e5, 90, ...span),
     chart(text(`delay ${delay(now.delay)}`), history, ["delay"], delay, 0.02, 36, ...span),
     chart(text(`loss ${percent(now.loss)}`), history, ["loss"], percent, 0.1, 36, ...span),
-    row(text(`${minutes} min ago`), text("now"), "soft"),
+    row(text(minutes < 120 ? `${minutes} min ago` : `${Math.round(minutes / 60)} h ago`), text("now"), "soft"),
   );
   if (path.bonded !== null) section.append(make("p", "", `in the bond: ${rate(path.bonded)}`));
   if (path.quota) {
@@ -71,8 +71,18 @@ function card(path, to) {
   return section;
 }
 
-function describeRelay(relay) {
-  return `relay ${relay.address}: ${relay.state}; connections: ${relay.connections}, calls: ${relay.calls}`;
+function describeRelay(relay, dropouts) {
+  const tunnels = relay.tunnel_reason || relay.tunnels.map((each) => `${each.path} ${each.state}`).join(", ");
+  const lines = [
+    `relay ${relay.address}: ${relay.state}; connections: ${relay.connections}, calls: ${relay.calls}`,
+    `tunnels: ${tunnels}`,
+  ];
+  if (dropouts.count) {
+    const counts = `${dropouts.count} ${dropouts.count === 1 ? "dropout" : "dropouts"}, ${dropouts.hidden} hidden`;
+    const backup = dropouts.backup_bytes ? `, ${size(dropouts.backup_bytes)} of the backup used` : "";
+    lines.push(`in the last day: ${counts} from calls${backup}`);
+  }
+  return lines.map((line) => make("p", "", line));
 }
 
 function fill(id, nodes, otherwise) {
@@ -85,7 +95,7 @@ async function refresh() {
     const data = await (await fetch("page.json", { signal: AbortSignal.timeout(8000) })).json();
     const stalled = data.stale ? ["The daemon has stalled. These figures are old."] : [];
     const warnings = [...stalled, ...data.problems].map((warning) => make("p", "stale", warning));
-    const relay = data.relay ? [make("p", "", describeRelay(data.relay))] : [];
+    const relay = data.relay ? describeRelay(data.relay, data.dropouts) : [];
     const subject = `${data.mode} mode, policy ${data.policy}, as of ${clock(data.updated)}`;
     fill("subject", [subject, ...relay, ...warnings]);
     fill("paths", data.paths.map((path) => card(path, data.updated)));

@@ -23,6 +23,7 @@ from flowsplit.live.config.rules import label, parse_dscp
 from flowsplit.live.decide.desired import Move
 from flowsplit.live.saved.state import (
     BondState,
+    Dropouts,
     PathState,
     PreferenceState,
     RouterEvent,
@@ -71,6 +72,7 @@ class RouterStatus(Result):
     flow: FlowRoute | None
     warnings: tuple[str, ...]
     since: float | None = None  # seconds that `events` covers, if that was asked
+    dropouts: Dropouts | None = None  # in that time
 
 
 def router_status(
@@ -89,8 +91,11 @@ def router_status(
         fix = f"There is: {others}." if others else "Start it with `flowsplit run CONFIG.toml`."
         raise NoState("no balancer has left its state here", file=instance.state_file, fix=fix)
     seconds = None if since is None else parse_time(since)
+    dropouts = None
     if seconds is not None:
-        logged = tuple(map(RouterEvent.of, instance.events(seconds)))
+        events = instance.events(seconds)
+        dropouts = Dropouts.among(events)
+        logged = tuple(map(RouterEvent.of, events))
         recent = tuple(event for event in state.events if event.time >= time.time() - seconds)
         state.events = logged or recent  # a copy of a state file has no log beside it
     running = living_process(state.process) is not None
@@ -109,6 +114,7 @@ def router_status(
         flow=None if flow is None else _route(state, flow),
         warnings=warnings,
         since=seconds,
+        dropouts=dropouts,
     )
 
 

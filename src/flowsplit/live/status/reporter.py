@@ -12,7 +12,14 @@ from flowsplit.linux.process import process_identity
 from flowsplit.live.decide.controller import Controller
 from flowsplit.live.decide.desired import DesiredState, Forwarding
 from flowsplit.live.saved.memory import save_memory
-from flowsplit.live.saved.state import HEARTBEAT, RouterEvent, RuleState, SavedMemory, State
+from flowsplit.live.saved.state import (
+    HEARTBEAT,
+    Dropouts,
+    RouterEvent,
+    RuleState,
+    SavedMemory,
+    State,
+)
 from flowsplit.live.status.history import History
 from flowsplit.live.status.journal import Journal
 from flowsplit.live.status.metrics import exposition
@@ -25,6 +32,7 @@ from flowsplit.service.webserver import Response
 # then change, and a restart can take them again.
 _SAVE_EVERY = 5.0
 _EVENTS_SHOWN = 50  # in the state, and so on the page
+_DAY = 86400.0  # seconds
 _PAGE_FILES = {"/": ("page.html", "text/html"), "/page.js": ("page.js", "text/javascript")}
 
 
@@ -69,6 +77,7 @@ class Reporter:
             self._service.warn(warnings),
             self._service.has_news,
             desired.endings,
+            controller.latest.tunnels.dropouts,
             desired.forwarding is not self._forwarding,
         ]
         if any(news):
@@ -105,7 +114,9 @@ class Reporter:
         service.publish(state.model_dump_json().encode(), summary)
 
     def _page_data(self) -> Response:
-        return Response(json.dumps(self._history.document(self._state)), "application/json")
+        recent = (event for event in self._service.events.all() if event.time > time.time() - _DAY)
+        document = self._history.document(self._state, Dropouts.among(recent))
+        return Response(json.dumps(document), "application/json")
 
 
 def _page_file(name: str, kind: str) -> Response:

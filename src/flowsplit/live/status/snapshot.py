@@ -12,6 +12,7 @@ from flowsplit.core.measures import inaccuracy, shares
 from flowsplit.live.apply.table.chains import spare_table
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
+from flowsplit.live.config.tunnels import TunnelNumbers
 from flowsplit.live.decide.controller import Controller
 from flowsplit.live.decide.health.report import LinkReport
 from flowsplit.live.decide.steering.decider import path_condition
@@ -23,6 +24,7 @@ from flowsplit.live.saved.state import (
     PreferenceState,
     RuleState,
     State,
+    TunnelState,
 )
 from flowsplit.live.status.journal import Journal
 from flowsplit.policies.connections.base import ConnectionView
@@ -64,7 +66,7 @@ def snapshot(controller: Controller, journal: Journal, **more: Any) -> State:
         moved=journal.bins_moved,
         repairs=journal.repairs,
         moves=tuple(journal.moves),
-        relay=_bond(controller),
+        relay=_bond(controller, journal),
         preferences=tuple(
             PreferenceState(
                 preference.refuses,
@@ -132,11 +134,12 @@ def _paths(controller: Controller, journal: Journal) -> Iterator[PathState]:
         )
 
 
-def _bond(controller: Controller) -> BondState | None:
+def _bond(controller: Controller, journal: Journal) -> BondState | None:
     relay = controller.plan.config.relay
     if not (relay and (bond := controller.latest.bond.bond)):
         return None
     report = bond.report
+    tunnelled = controller.latest.tunnels
     shortfall = report.shortfall
     is_failing_over = bond.works and bond.trouble == CONNECTING
     in_use: Literal["bonding", "ready"] = "bonding" if bond.wanted and not shortfall else "ready"
@@ -145,14 +148,34 @@ def _bond(controller: Controller) -> BondState | None:
         state="down" if bond.trouble and not is_failing_over else in_use,
         reason=bond.trouble,
         connections=report.connections,
-        calls=report.calls,
+        calls=report.calls + tunnelled.calls,
         detour=report.detour,
         bonded_rate=shortfall.bonded if shortfall else None,
         direct_rate=shortfall.direct if shortfall else None,
         bottleneck=report.bottleneck,
         slow_paths=tuple(controller.plan.paths[index].name for index in bond.slow),
         unreachable=report.unreachable,
+        tunnels=tuple(_tunnels(controller)),
+        tunnel_reason=tunnelled.trouble,
+        calls_twice=bool(tunnelled.tunnels and tunnelled.tunnels.twice),
+        dropouts=journal.dropouts,
     )
+
+
+def _tunnels(controller: Controller) -> Iterator[TunnelState]:
+    decision = controller.latest.tunnels
+    use = decision.tunnels and decision.tunnels.use
+    for number, index in TunnelNumbers(controller.plan).paths.items() if decision.tunnels else ():
+        watch = controller.memory.tunnels.watches[number]
+        role: Literal["carrying", "ready"] = (
+            "carrying" if use and number in use.carrying else "ready"
+        )
+        yield TunnelState(
+            path=controller.plan.paths[index].name,
+            state=role if watch.works else "silent",
+            round_trip=watch.round_trip if watch.answers else None,
+            rate=decision.rates.get(number, 0.0),
+        )
 
 
 def _learnt(view: ConnectionView, path: int, plan: Plan) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from flowsplit.relay.server.config import RelayConfig
 from flowsplit.relay.tunnels import (
     ALLOW_FRAGMENTS,
     BLOCK,
+    IS_TWINS_DATA,
     MIRROR,
     MIRROR_PORT,
     NUMBERS,
@@ -212,8 +213,9 @@ def _copying(facts: RulesetFacts) -> dict[str, list[str]]:
         "copying": [
             _hook("filter", "postrouting", _AFTER_NAT - 1),
             f"ip saddr != {RELAY_INSIDE} accept",
-            "meta l4proto != udp accept",
-            "ip daddr & 0.0.0.15 != 0.0.0.0 accept",
+            f"{IS_TWINS_DATA} ip daddr & 0.0.0.15 == 0.0.0.0 goto copy",
+        ],
+        "copy": [
             *(
                 f"{address} @second ip daddr set {address} dup to {MIRROR} device {device}"
                 f" ip daddr set {with_tunnel(4, 'daddr')} accept"

@@ -7,7 +7,8 @@ fall back on, and the owner's firewall has let it out by that path. relay/proxy/
 there.
 
 Sets hold the IP versions for which the relay is available, is wanted, takes calls and has tunnels,
-and for which only one path is in use. Their elements expire, so without a daemon everything goes directly.
+and for which only one path is in use. Their elements expire, so without a daemon everything goes
+directly.
 """
 
 import ipaddress

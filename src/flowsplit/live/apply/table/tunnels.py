@@ -30,6 +30,7 @@ from flowsplit.live.decide.desired import Tunnels
 from flowsplit.live.decide.tunnels.traffic import WAYS
 from flowsplit.relay.tunnels import (
     ALLOW_FRAGMENTS,
+    IS_TWINS_DATA,
     MTU,
     NUMBERS,
     RELAY_INSIDE,
@@ -94,7 +95,7 @@ def steering(numbers: TunnelNumbers, tunnels: Tunnels) -> str:
         if tunnels.twice:
             commands.append(f"add rule inet {table} twice meta length <= {TWIN_MTU} goto by_{TWIN}")
         if use.second:
-            copy = f'dup to {RELAY_INSIDE} device "{numbers.device(use.second)}"'
+            copy = f'{IS_TWINS_DATA} dup to {RELAY_INSIDE} device "{numbers.device(use.second)}"'
             commands.append(f"add rule ip {table} copying ip daddr {RELAY_INSIDE} {copy}")
     return "\n".join(commands)
 

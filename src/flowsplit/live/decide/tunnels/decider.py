@@ -5,7 +5,7 @@ is drained or has spent its quota. A reserve's tunnel carries flows only while n
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from flowsplit.live.config.model import VERSIONS
@@ -57,6 +57,9 @@ class TunnelDecision(NamedTuple):
     wake: float = math.inf
     dropouts: Sequence[Dropout] = ()  # that have just ended
     warnings: Sequence[DaemonWarning] = ()
+    # For people. The last is by tunnel.
+    calls: int = 0
+    rates: Mapping[int, float] = {}
 
 
 class _Roles(NamedTuple):
@@ -69,7 +72,7 @@ class TunnelDecider:
     """Decides for one plan, and is the only one to change `memory`."""
 
     def __init__(self, plan: Plan, memory: TunnelMemory) -> None:
-        self.traffic = TunnelTraffic(plan)
+        self._traffic = TunnelTraffic(plan)
         self._plan = plan
         self._memory = memory
         self._numbers = TunnelNumbers(plan)
@@ -103,7 +106,7 @@ class TunnelDecider:
         works = bool(use and self._may_carry(use.first, roles) and self._watches[use.first].works)
         trouble = seen.applied.tunnel_trouble or self._trouble(now, works, roles)
         if use:
-            self.traffic.aim(self._sizes(use, bond))
+            self._traffic.aim(self._sizes(use, bond))
         report = bond.report
         detour = report.detour or 0.0
         is_narrow = bool(report.shortfall or report.bottleneck)
@@ -112,7 +115,7 @@ class TunnelDecider:
         tunnels = Tunnels(
             terms=memory.terms,
             use=use,
-            bins=self.traffic.bins,
+            bins=self._traffic.bins,
             twice=bool(use and self._goes_twice(use, bond)),
             offered=() if trouble else memory.terms.versions,
             takes_calls=relay.calls and detour < CALL_DETOUR,
@@ -133,6 +136,8 @@ class TunnelDecider:
             wake=math.inf if seen.applied.tunnel_trouble else wake,
             dropouts=dropouts,
             warnings=list(self._warnings(relay, roles, trouble)),
+            calls=self._traffic.calls,
+            rates=self._traffic.rates,
         )
 
     def _refusal(self, relay: RelaySection | None) -> str:
@@ -162,8 +167,8 @@ class TunnelDecider:
         for watch in self._watches.values():
             watch.judge(seen.now)
         if seen.tunnel_counts:
-            self.traffic.count(seen.now, seen.tunnel_counts)
-            if self.traffic.is_blocked:
+            self._traffic.count(seen.now, seen.tunnel_counts)
+            if self._traffic.is_blocked:
                 memory.blocked_until = seen.now + _BLOCKED_FOR
             self._charge_backup()
 
@@ -172,7 +177,7 @@ class TunnelDecider:
         if dropouts := self._memory.dropouts:
             number, dropout = next(iter(dropouts.items()))
             higher = (n for n in self._numbers.paths if self._tier(n) > self._tier(number))
-            dropout.backup_bytes += sum(self.traffic.carried.get(n, 0) for n in higher)
+            dropout.backup_bytes += sum(self._traffic.carried.get(n, 0) for n in higher)
 
     def _tier(self, tunnel: int) -> int:
         return self._plan.paths[self._numbers.paths[tunnel]].config.level
@@ -262,7 +267,7 @@ class TunnelDecider:
         if use.second is None:
             return False
         known = filter(None, (self._capacities(n, bond) for n in (use.first, use.second)))
-        part = max((max(self.traffic.call_rates / size) for size in known if min(size)), default=0)
+        part = max((max(self._traffic.call_rates / size) for size in known if min(size)), default=0)
         memory.crowded = bool(part > (_ROOMY if memory.crowded else _CROWDED))
         return self._watches[TWIN].answers and not memory.crowded
 
@@ -291,7 +296,7 @@ class TunnelDecider:
                 is_new
                 and now - max(watch.heard, watch.unanswered[0]) < _IDLE_GAP + watch.round_trip
             ):
-                is_busy = now < self.traffic.busy_until
+                is_busy = now < self._traffic.busy_until
                 dropouts.setdefault(number, OpenDropout(watch.unanswered[0], is_busy))
         use = self._memory.use
         for number, dropout in list(dropouts.items()):
@@ -310,13 +315,13 @@ class TunnelDecider:
     def _gap(self, now: float, tunnel: int, roles: _Roles) -> float:
         """Seconds between a tunnel's probes."""
         use = self._memory.use
-        is_calling = now < self.traffic.calling_until
+        is_calling = now < self._traffic.calling_until
         if tunnel == TWIN:
             if not (use and use.second):
                 return math.inf
             return _TWIN_GAP if is_calling or not self._watches[TWIN].answers else _WARM_GAP
         is_used = bool(use and tunnel in use.carrying and self._may_carry(tunnel, roles))
-        if tunnel in self._memory.dropouts or (is_used and now < self.traffic.busy_until):
+        if tunnel in self._memory.dropouts or (is_used and now < self._traffic.busy_until):
             return QUICK
         if is_used or tunnel in roles.free:
             return _IDLE_GAP
