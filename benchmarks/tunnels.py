@@ -120,7 +120,7 @@ def start(node, *command, output=subprocess.DEVNULL):
     return node.start(program(command[0]), *map(str, command[1:]), output=output)
 
 
-def start_vpn(rig, version):
+def start_vpn(rig, version, folder):
     """WireGuard from the client to the server. Returns the file that a ping through it fills."""
     ends = {rig.client: 2, rig.server: 1}
     keys = {node: node.run("wg", "genkey") for node in ends}
@@ -134,7 +134,7 @@ def start_vpn(rig, version):
         own = ("listen-port", "51820", "private-key", "/dev/stdin")
         node.run("wg", "set", "vpn", *own, *peer, text=keys[node])
         node.ip(f"address add 10.7.0.{ends[node]}/24 dev vpn", "link set vpn up")
-    log = rig._stack.enter_context(NamedTemporaryFile())
+    log = rig._stack.enter_context((folder / "vpn.log").open("wb"))
     start(rig.client, "ping", "-i", 0.02, "-s", 1392, "10.7.0.1", output=log)  # full packets
     return Path(log.name)
 
@@ -201,7 +201,7 @@ def _cut(name, count, version, relay):
         for flow in busy:
             flow.near.close()
             flow.far.close()
-        pings = start_vpn(rig, version)
+        pings = start_vpn(rig, version, folder)
         camera = bond and reach_camera(rig, version)
         with (
             LabCall(rig, 3478, version=version, **VIDEO) as video,

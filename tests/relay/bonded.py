@@ -142,7 +142,7 @@ class Call:
 
     def __call__(self, size=160):
         self.near.send(token := os.urandom(size))
-        with suppress(TimeoutError):
+        with suppress(OSError):  # no answer, or word that the datagram was too big
             while (heard := self.far.recvfrom(1 << 16))[0] != token:
                 pass
             self.far.sendto(*heard)

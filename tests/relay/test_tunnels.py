@@ -5,6 +5,7 @@ import json
 import signal
 import socket
 import threading
+import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import pytest
 
 from flowsplit.lab.relay import RELAY
 from flowsplit.lab.site import CLIENT, FLOWSPLIT, SERVER
+from flowsplit.lab.traffic.call import LabCall
 from tests.live.rig import Connection, wait_for
 from tests.relay.bonded import Bonded, Call, carried, download, firewall, is_relayed
 
@@ -121,8 +123,8 @@ def test_nothing_that_the_owner_does_to_a_daemon_or_a_firewall_ends_a_flow(tunne
         assert wait_for(call) == call.seen_as
         download(shell, 200_000)
 
-    for size in (1300, 1400, 1472, 3000):  # by the twin, once, and in fragments
-        assert call(size) == call.seen_as
+    for size in (1280, 1352, 1472, 3000):  # by the twin, once, and in fragments
+        assert wait_for(lambda size=size: call(size)) == call.seen_as
     rig.stop()
     bonded.process.send_signal(signal.SIGKILL)
     all_live()
@@ -227,11 +229,9 @@ def test_what_a_firewall_keeps_from_the_tunnels_goes_as_without_them(tunnelled):
         "drop",
     )
     assert rig.connect(4, port=2222).works()
-    fresh = Call(rig, port=5006)
-    for _ in range(5):
-        fresh.near.send(b"?")
-    wait_for(fresh)
-    wait_for(lambda: "firewall" in rig.state().relay.tunnel_reason)
+    with LabCall(rig, port=5006) as fresh:
+        wait_for(lambda: "firewall" in rig.state().relay.tunnel_reason)
+        wait_for(lambda: fresh.longest_silence(time.monotonic() - 0.5) < 0.4)
 
 
 def test_a_backup_carries_a_call_only_through_a_dropout(tunnelled):

@@ -118,10 +118,3 @@ def with_tunnel(version: int, field: str, tunnel: int = 0) -> str:
 # Only the twin's data is copied. wireguard-go can take two copies of a handshake for two, if they
 # come at the same moment, and the ends then disagree on their keys.
 IS_TWINS_DATA = "meta l4proto udp @th,64,8 4"
-
-# Many senders never hear that a packet was too big, as a VPN's may be. So they are let be cut in
-# two. QUIC, on its port, finds the size that fits by itself.
-ALLOW_FRAGMENTS = (
-    f"ip length > {MTU} udp sport != 443 udp dport != 443"
-    " ip frag-off set 0 ip id set numgen inc mod 65536"
-)

@@ -24,6 +24,7 @@ from flowsplit.linux.values import (
 from flowsplit.live.commands import takeover
 from flowsplit.live.config.matching import FlowFacts, candidates
 from flowsplit.live.config.model import VERSIONS, Config
+from flowsplit.live.config.tunnels import TUNNEL_BINS, TunnelNumbers
 from flowsplit.live.decide.controller import Controller
 from flowsplit.live.decide.observation import (
     Answer,
@@ -33,6 +34,8 @@ from flowsplit.live.decide.observation import (
     MeterReading,
     Observation,
     Survey,
+    TunnelAnswer,
+    TunnelCounts,
 )
 from flowsplit.live.decide.placement.placer import series_of
 from flowsplit.live.decide.steering.endings import is_ended
@@ -41,6 +44,7 @@ from flowsplit.live.saved.state import State
 from flowsplit.live.status.journal import Journal
 from flowsplit.live.status.snapshot import rule_states, snapshot
 from flowsplit.relay.control import PathReport, ProxyReport
+from flowsplit.relay.tunnels import TWIN, TunnelTerms
 from flowsplit.service.events import Event
 
 HEALTH = {"interval": 1, "down_after": 1, "up_after": 2, "ramp": 3}
@@ -69,6 +73,7 @@ class Line:
     silent: bool = False
     silent_for_ipv6: bool = False
     delay: float = 0.0
+    largest_datagram: int = 1500  # bytes that a tunnel gets through
     last_dead: dict = field(default_factory=lambda: dict.fromkeys(VERSIONS, -math.inf))
     received: float = 0.0  # bytes
 
@@ -109,6 +114,14 @@ class FakeRouter:
         self.load = 0.0  # bit/s, which the paths in use share
         self.drained = frozenset()
         self.relay_answers = True
+        self.terms = None  # of the relay's tunnels
+        self.tunnelled = {}  # bit/s that come in, by bin
+        self.call_rate = 0.0  # bit/s of calls, each way
+        self.relay_use = None  # as the probes have ordered
+        self.tunnel_probes = Counter()  # by tunnel
+        self.tunnel_endings = []
+        self._tunnel_answers = []
+        self._tunnel_bytes = Counter()
         self.flows = []
         self.ended = []  # each flow, with the ending that took it
         self.events = []  # as on_change is told them
@@ -134,6 +147,8 @@ class FakeRouter:
     def decide(self, survey=False):
         seen = Observation(self.now, Applied(proxy_reports=self._reports()), answers=self._answers)
         self._answers = []
+        seen.tunnel_answers = [each for each in self._tunnel_answers if each.time <= self.now]
+        self._tunnel_answers = [each for each in self._tunnel_answers if each.time > self.now]
         if survey:
             seen.survey = self._survey()
         if survey or self.now >= self._next_reading:
@@ -143,6 +158,7 @@ class FakeRouter:
             self._next_reading = self.now + 1
             seen.counters = self._counters()
             seen.bins = self._bins()
+            seen.tunnel_counts = self._tunnel_counts()
         # The real daemon wakes for this, many times a second.
         if self.desired and self.now >= self.desired.requests.busy_at:
             placed = {series: self._placed[series] for series in self.desired.requests.series}
@@ -218,7 +234,7 @@ class FakeRouter:
             slots = np.array([path.slot for path in self.desired.plan.paths])[self.desired.bins]
         self.controller = Controller(self.now, plan, memory, slots)
         on_record = [Event(0.0, *event) for event in self.logged]
-        self.journal = Journal(lambda *event: self.logged.append(event), on_record)
+        self.journal = Journal(lambda *event, **_: self.logged.append(event), on_record)
         self.decide(survey=True)
 
     def _pass_time(self, until):
@@ -232,7 +248,37 @@ class FakeRouter:
         # The first bins are the busiest, which gives a policy something to even out.
         weights = 1 / np.arange(1, len(self._bin_bytes) + 1)
         self._bin_bytes += weights / max(weights.sum(), 1) * self.load * (until - self.now) / 8
+        self._carry_in_tunnels(until - self.now)
         self.now = until
+
+    def _carry_in_tunnels(self, seconds):
+        tunnels = self.desired.tunnels
+        if not (tunnels and tunnels.use):
+            return
+        calls = self.call_rate * seconds / 8
+        for name in ("calls_sent", "calls_received", "flows", f"tunnel_{tunnels.use.first}"):
+            self._tunnel_bytes[name] += calls
+        for bin_, rate in self.tunnelled.items():
+            for name in (bin_, "flows", f"tunnel_{tunnels.bins[bin_]}"):
+                self._tunnel_bytes[name] += rate * seconds / 8
+
+    def _tunnel_counts(self):
+        counters = defaultdict(lambda: Counted(0, 0))
+        counters |= {name: Counted(int(n), int(n / 200)) for name, n in self._tunnel_bytes.items()}
+        sizes = np.array([[self._tunnel_bytes[n] for n in range(TUNNEL_BINS)], [0] * TUNNEL_BINS])
+        return TunnelCounts(counters, sizes, sizes // 200, 0)
+
+    def tunnel_delivers(self, tunnel, size=0):
+        if tunnel == TWIN:
+            use = self.desired.tunnels.use
+            return any(self.tunnel_delivers(each) for each in (use.first, use.second) if each)
+        plan = self.desired.plan
+        line = self.lines[plan.paths[TunnelNumbers(plan).paths[tunnel]].interface]
+        return self.relay_answers and line.works(4) and size < line.largest_datagram
+
+    def offer_tunnels(self):
+        self.terms = TunnelTerms("", 1, "00", (4,))
+        return self
 
     def _survey(self):
         devices, routes = {}, []
@@ -275,7 +321,7 @@ class FakeRouter:
             else PathReport(path.slot, None, trouble="it does not answer")
             for path in bond.paths
         )
-        return [ProxyReport(paths, self.versions, spare=1)]
+        return [ProxyReport(paths, self.versions, spare=1, tunnels=self.terms)]
 
     def _apply(self, desired):
         self.desired = desired
@@ -289,6 +335,14 @@ class FakeRouter:
                 if ending.version == flow.version and taken:
                     self.flows.remove(flow)
                     self.ended.append((flow, ending))
+        if desired.tunnels and desired.tunnels.ending:
+            self.tunnel_endings.append(desired.tunnels.ending)
+        for probe in desired.requests.tunnel_probes:
+            self.tunnel_probes[probe.tunnel] += 1
+            if self.tunnel_delivers(probe.tunnel, probe.size):
+                self.relay_use = probe.orders or self.relay_use
+                answer = TunnelAnswer(probe.tunnel, probe.sent, probe.size, self.now + ROUND_TRIP)
+                self._tunnel_answers.append(answer)
         for key, series in desired.requests.probes.items():
             line = self.lines[series.way.interface]
             if series.rounds == self._rounds.get(key):

@@ -13,7 +13,6 @@ from flowsplit.linux.values import Network
 from flowsplit.relay.reach import OFF_LIMITS
 from flowsplit.relay.server.config import RelayConfig
 from flowsplit.relay.tunnels import (
-    ALLOW_FRAGMENTS,
     BLOCK,
     IS_TWINS_DATA,
     MIRROR,
@@ -127,7 +126,6 @@ def _from_routers(facts: RulesetFacts) -> dict[str, list[str]]:
         "obey": [*_orders("first", marks), *_orders("carrying", marks)],
         "noting": [
             _hook("filter", "prerouting", 0),
-            f"ct mark & {TAG:#x} == {TAG:#x} {ALLOW_FRAGMENTS}",
             elsewhere,
             f"ip daddr != {RELAY_INSIDE} ct mark set meta mark",
             "meta nfproto ipv6 ct mark set meta mark",

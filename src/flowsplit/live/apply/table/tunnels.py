@@ -29,7 +29,6 @@ from flowsplit.live.config.tunnels import TUNNEL_BINS, TunnelNumbers, tunnel_tab
 from flowsplit.live.decide.desired import Tunnels
 from flowsplit.live.decide.tunnels.traffic import WAYS
 from flowsplit.relay.tunnels import (
-    ALLOW_FRAGMENTS,
     IS_TWINS_DATA,
     MTU,
     NUMBERS,
@@ -172,7 +171,6 @@ def _flows(numbers: TunnelNumbers) -> Chains:
         ],
         "outward": [
             *either_way,
-            ALLOW_FRAGMENTS,
             f"{is_call} counter name calls_sent jump twice",
             "jump count_sent",
             *mode.by_hash(TUNNEL_BINS, "{} vmap @bins"),
