@@ -141,8 +141,8 @@ class Call:
             end.settimeout(1)
 
     def __call__(self, size=160):
-        self.near.send(token := os.urandom(size))
         with suppress(OSError):  # no answer, or word that the datagram was too big
+            self.near.send(token := os.urandom(size))
             while (heard := self.far.recvfrom(1 << 16))[0] != token:
                 pass
             self.far.sendto(*heard)

@@ -123,8 +123,10 @@ def test_nothing_that_the_owner_does_to_a_daemon_or_a_firewall_ends_a_flow(tunne
         assert wait_for(call) == call.seen_as
         download(shell, 200_000)
 
-    for size in (1280, 1352, 1472, 3000):  # by the twin, once, and in fragments
+    for size in (1200, 1316, 1472, 3000):  # by the twin, once, and in fragments
         assert wait_for(lambda size=size: call(size)) == call.seen_as
+    for node in (rig.client, rig.server):  # neither has been told that anything was too big
+        assert "mtu" not in node.run("ip", "route", "show", "cache")
     rig.stop()
     bonded.process.send_signal(signal.SIGKILL)
     all_live()
@@ -151,7 +153,7 @@ def test_nothing_that_the_owner_does_to_a_daemon_or_a_firewall_ends_a_flow(tunne
         left = node.run("sh", "-c", "ip link; ip rule; ip -6 rule; nft list ruleset")
         assert not any(word in left for word in ("fstun", "fsrelay", "proto 17", "flowsplit"))
     assert bonded.relay.node.run("sysctl", "-n", "net.ipv4.conf.eth0.forwarding") == "0\n"
-    assert wait_for(call)[0] != RELAY[4]
+    assert "dst=198.19.0.16" not in rig.router.run("conntrack", "-L", "--orig-src", CLIENT[4])
 
 
 def test_the_relay_forwards_only_what_it_may(tunnelled):
@@ -259,7 +261,7 @@ def test_a_backup_carries_a_call_only_through_a_dropout(tunnelled):
     )
 
 
-def test_with_udp_blocked_calls_go_as_without_tunnels(make_rig, tool):
+def test_lines_that_bar_udp_or_large_packets(make_rig, tool):
     tool("wireguard-go")
     rig = make_rig("nat")
     firewall(rig.provider, "forward", "udp dport 17701 drop;")
@@ -268,3 +270,11 @@ def test_with_udp_blocked_calls_go_as_without_tunnels(make_rig, tool):
     wait_for(lambda: "Let UDP port 17701 in" in str(rig.state().problems))
     assert Call(rig)()[0] == RELAY[4]
     assert rig.connect(4, port=22).works()
+
+    rig.provider.ip(*(f"link set line{path} mtu 1428" for path in rig.paths))  # and nobody is told
+    firewall(rig.provider, "output", "icmp type destination-unreachable drop;")
+    rig.provider.run("nft", "delete table inet own_forward")
+    wait_for(lambda: not rig.state().relay.tunnel_reason)
+    call = relayed_call(rig)
+    assert wait_for(lambda: call(1472)) == call.seen_as
+    download(session(rig), 200_000)

@@ -47,6 +47,7 @@ _ON_LINK = 4  # RTNH_F_ONLINK
 _NAME_THE_TABLE = 0x1000  # RTM_F_LOOKUP_TABLE
 _LINK_SCOPE = 253
 _ANY_SCOPE = 255
+_MTU = 2  # RTAX_MTU
 _UNSET = 0xFFFFFFFF
 
 _ROUTES_IN_A_PART = 2000
@@ -60,6 +61,7 @@ class _Rta:
     INTERFACE = 4
     GATEWAY = 5
     METRIC = 6
+    METRICS = 8
     MULTIPATH = 9
     TABLE = 15
     VIA = 18
@@ -334,6 +336,8 @@ def _route_request(route: Route, add: bool) -> tuple[int, bytes, int]:
     if not add:
         header = _header(route.version, protocol=route.protocol, scope=_ANY_SCOPE)
         return _DELETE_ROUTE, header + body, 0
+    if route.mtu:
+        body += attribute(_Rta.METRICS | netlink.NESTED, attribute(_MTU, route.mtu))
     header = _header(
         route.version,
         protocol=route.protocol,

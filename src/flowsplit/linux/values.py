@@ -89,6 +89,7 @@ class Route(NamedTuple):
     interface: str
     gateway: Address | None
     protocol: int = PROTOCOL
+    mtu: int = 0  # if less than the interface's
 
     def command(self, add: bool) -> str:
         """The arguments with which `ip` would do the same."""
@@ -101,6 +102,8 @@ class Route(NamedTuple):
         words.append(f"dev {self.interface}" if self.interface else f"metric {FALLBACK_METRIC}")
         if add and self.gateway:
             words.append("onlink")
+        if add and self.mtu:
+            words.append(f"mtu {self.mtu}")
         return " ".join([*words, f"table {self.table} protocol {self.protocol}"])
 
 

@@ -52,6 +52,7 @@ class TunnelOrders:
     """Which new flows go into the tunnels. What a rule holds to the relay always does."""
 
     versions: Sequence[int]  # of IP
+    mtu: int
     takes_calls: bool
     takes_sessions: bool
     takes_bulk: bool  # QUIC and VPNs

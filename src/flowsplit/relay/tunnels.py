@@ -28,9 +28,12 @@ TWIN = 15
 BLOCK = 16
 MOST_ROUTERS = 4095
 
-# With WireGuard's 60 to 80 bytes, this fits any line of 1,460. Chrome's QUIC starts with 1,378.
-MTU = 1380
-TWIN_MTU = 1312  # less 60 again, and a multiple of 16, to which WireGuard pads
+# Sizes of packets. WireGuard pads each to a multiple of 16, and adds 60 to 80 bytes.
+NARROW_MTU = 1344  # which then fits a mobile line of 1,428. TCP and QUIC are held to it.
+TWIN_MTU = 1280  # which then fits in that
+# Other programs may not expect to hear that a packet is too big. So where the lines let fragments
+# through, a tunnel takes all that Ethernet does, and it is the tunnel's packet that is cut in two.
+WIDE_MTU = 1500
 
 # IPv4's are among those for benchmarks (RFC 2544). Only the two ends ever see either.
 _FIRST = {4: ipaddress.ip_address("198.19.0.0"), 6: ipaddress.ip_address("fd46:6c6f:7773::")}
@@ -74,12 +77,13 @@ class TunnelUse(NamedTuple):
     carrying: frozenset[int]  # flows may stay in these
     first: int  # takes the twin, and the flows of any other
     second: int | None  # takes the twin's copies
+    wide: bool = False  # they all take packets of `WIDE_MTU`
 
 
-# Whether it has orders; then for `carrying`, `first` and `second`, a bit for each tunnel, with the
-# highest for tunnel 1; then its own tunnel, and when it was sent.
-_PROBE = struct.Struct("!?BBBBd")
-ORDERS_AT = {"carrying": 1, "first": 2, "second": 3}  # bytes into a probe
+# Whether it has orders, and `wide`; then for `carrying`, `first` and `second`, a bit for each
+# tunnel, with the highest for tunnel 1; then its own tunnel, and when it was sent.
+_PROBE = struct.Struct("!??BBBBd")
+ORDERS_AT = {"wide": 1, "carrying": 2, "first": 3, "second": 4}  # bytes into a probe
 
 
 class TunnelProbe(NamedTuple):
@@ -91,7 +95,8 @@ class TunnelProbe(NamedTuple):
     def pack(self) -> bytes:
         use = self.orders
         roles = (use.carrying, [use.first], [use.second or 0]) if use else ((), (), ())
-        packed = _PROBE.pack(use is not None, *map(_bits, roles), self.tunnel, self.sent)
+        flags = (use is not None, bool(use and use.wide))
+        packed = _PROBE.pack(*flags, *map(_bits, roles), self.tunnel, self.sent)
         return packed.ljust(self.size - _HEADERS, b"\0")
 
     @classmethod

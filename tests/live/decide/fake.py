@@ -73,7 +73,7 @@ class Line:
     silent: bool = False
     silent_for_ipv6: bool = False
     delay: float = 0.0
-    largest_datagram: int = 1500  # bytes that a tunnel gets through
+    largest_datagram: int = 2000  # bytes that a tunnel gets through
     last_dead: dict = field(default_factory=lambda: dict.fromkeys(VERSIONS, -math.inf))
     received: float = 0.0  # bytes
 

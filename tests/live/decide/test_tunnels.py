@@ -50,7 +50,7 @@ def test_a_call_on_free_paths_hears_nothing_of_a_dropout(line):
 def test_a_backup_stands_in_within_a_third_of_a_second_and_then_rests(seconds):
     router = tunnelled({}, BACKUP, call=VOICE)
     assert 0.2 < dropout(router, "wan1", seconds) <= 0.3
-    assert router.relay_use == ({1}, 1, None)
+    assert router.relay_use == ({1}, 1, None, True)
     assert not router.tunnel_endings
     count, hidden, used = vars(router.state().relay.dropouts).values()
     assert count == hidden == (1 if seconds < 10 else 0)
@@ -85,7 +85,7 @@ def test_a_drained_path_loses_its_flows_to_the_others():
     router = tunnelled({}, {}, call=VOICE)
     router.drained = frozenset({"wan1"})
     assert silence_heard(router, 3) == 0
-    assert router.relay_use == ({2}, 2, None)
+    assert router.relay_use == ({2}, 2, None, True)
 
 
 @pytest.mark.parametrize(
@@ -146,7 +146,7 @@ def test_a_restart_ends_nothing_and_blames_no_line(with_memory):
     router = tunnelled({}, BACKUP, call=VOICE)
     router.restart(with_memory, away=20)
     router.run(5)
-    assert router.desired.tunnels.use == ({1}, 1, None)
+    assert router.desired.tunnels.use == ({1}, 1, None, True)
     assert not router.tunnel_endings and not router.state().relay.dropouts.count
 
 

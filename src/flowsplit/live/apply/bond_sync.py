@@ -22,6 +22,7 @@ from flowsplit.live.config.tunnels import TunnelNumbers
 from flowsplit.live.decide.bond.decider import ENDPOINT_IDS
 from flowsplit.live.decide.desired import Bond, DesiredState, Tunnels
 from flowsplit.relay.control import REPORT_EVERY, ProxyOrders, TunnelOrders
+from flowsplit.relay.tunnels import NARROW_MTU, WIDE_MTU
 from flowsplit.service.instance import discard
 from flowsplit.service.saved import SavedFile, parse_saved, read_saved
 
@@ -142,6 +143,7 @@ def _tunnel_orders(plan: Plan, relay: RelaySection, tunnels: Tunnels | None) -> 
     numbers = TunnelNumbers(plan)
     return tunnels and TunnelOrders(
         versions=tunnels.offered,
+        mtu=WIDE_MTU if tunnels.use and tunnels.use.wide else NARROW_MTU,
         takes_calls=tunnels.takes_calls,
         takes_sessions=tunnels.takes_sessions,
         takes_bulk=tunnels.takes_bulk,

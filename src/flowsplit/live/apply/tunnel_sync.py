@@ -24,7 +24,14 @@ from flowsplit.live.config.tunnels import (
 )
 from flowsplit.live.decide.desired import DesiredState, Tunnels, TunnelsEnding
 from flowsplit.live.decide.observation import Observation
-from flowsplit.relay.tunnels import MTU, RELAY_INSIDE, TWIN, TWIN_MTU, inner_address
+from flowsplit.relay.tunnels import (
+    NARROW_MTU,
+    RELAY_INSIDE,
+    TWIN,
+    TWIN_MTU,
+    WIDE_MTU,
+    inner_address,
+)
 
 _RETRY = 10.0  # seconds after a failure, whose likely cause is that there is no WireGuard
 
@@ -66,9 +73,7 @@ class TunnelSync:
     def remove(self) -> None:
         for name in self._present():
             devices.delete_device(name)
-        routes.synchronise(
-            [], [entry for entry in self._routing() if isinstance(entry, RoutingRule)]
-        )
+        routes.synchronise([], self._rules())
         self._tables.run([table.removal(tunnel_table(self._name))])
         self._configured = self._installed = None
         self.in_use = False
@@ -78,13 +83,9 @@ class TunnelSync:
         prefix = device_prefix(self._name)
         return {name for _, name in socket.if_nameindex() if name[:-1] == prefix}
 
-    def _routing(self) -> list[RoutingEntry]:
-        hops = routes.read_routes(longest=0, protocol=TUNNEL_PROTOCOL)
-        entries: list[RoutingEntry] = [
-            *(Route(h.to.version, h.table, h.interface, None, TUNNEL_PROTOCOL) for h in hops),
-            *(rule for rule in routes.read_rules() if rule.protocol == TUNNEL_PROTOCOL),
-        ]
-        return [entry for entry in entries if entry.table in self._kernel.tables]
+    def _rules(self) -> list[RoutingRule]:
+        tagged = (rule for rule in routes.read_rules() if rule.protocol == TUNNEL_PROTOCOL)
+        return [rule for rule in tagged if rule.table in self._kernel.tables]
 
     def _sync(
         self,
@@ -96,16 +97,25 @@ class TunnelSync:
     ) -> None:
         """The table comes between making the interfaces and using them. Setting one up as it is
         already interrupts nothing."""
-        wanted = (numbers.plan, tunnels.terms, keys)
+        is_wide = bool(tunnels.use and tunnels.use.wide)
+        wanted = (numbers.plan, tunnels.terms, keys, is_wide)
         is_due = bool(keys) and (wanted != self._configured or seen.survey is not None)
         unready = self._make_devices(numbers, tunnels.terms.router) if is_due else []
         self._sync_table(numbers, relay, tunnels, seen.tunnels_unreadable)
         if not is_due:
             return
-        for tunnel in unready if wanted == self._configured else (*numbers.paths, TWIN):
+        is_same = wanted == self._configured
+        for tunnel in unready if is_same else (*numbers.paths, TWIN):
             _set_up(numbers, relay, tunnels, tunnel, keys[tunnel])
         self._configured = wanted
-        for error in routes.synchronise(list(_routing(numbers)), self._routing()).values():
+        hops = routes.read_routes(longest=0, protocol=TUNNEL_PROTOCOL) if is_same else []
+        routed = {(hop.to.version, hop.table) for hop in hops}
+        needed = [
+            entry
+            for entry in _routing(numbers, is_wide)
+            if isinstance(entry, RoutingRule) or (entry.version, entry.table) not in routed
+        ]
+        for error in routes.synchronise(needed, self._rules()).values():
             raise error
 
     def _make_devices(self, numbers: TunnelNumbers, router: int) -> list[int]:
@@ -161,15 +171,16 @@ def _set_up(
     peer = WireGuardPeer(tunnels.terms.relay_key, endpoint=endpoint)
     wireguard.configure(name, key, [peer], 0, numbers.outer_mark(tunnel))
     own = [ipaddress.ip_interface(inner_address(v, tunnels.terms.router)) for v in _versions()]
-    devices.bring_up(name, TWIN_MTU if tunnel == TWIN else MTU, own)
+    devices.bring_up(name, TWIN_MTU if tunnel == TWIN else WIDE_MTU, own)
 
 
-def _routing(numbers: TunnelNumbers) -> Iterator[RoutingEntry]:
+def _routing(numbers: TunnelNumbers, is_wide: bool) -> Iterator[RoutingEntry]:
     kernel = numbers.plan.config.kernel
     for tunnel in (*numbers.paths, TWIN):
         table_ = numbers.table(tunnel)
+        mtu = 0 if is_wide or tunnel == TWIN else NARROW_MTU
         for version in _versions():
-            yield Route(version, table_, numbers.device(tunnel), None, TUNNEL_PROTOCOL)
+            yield Route(version, table_, numbers.device(tunnel), None, TUNNEL_PROTOCOL, mtu)
             yield RoutingRule(
                 version=version,
                 priority=kernel.priorities[1],

@@ -14,7 +14,7 @@ from flowsplit.linux.system import KernelError
 from flowsplit.live.config.tunnels import TUNNEL_BINS, TunnelNumbers
 from flowsplit.live.decide.observation import TunnelAnswer, TunnelCounts
 from flowsplit.live.decide.tunnels.traffic import WAYS
-from flowsplit.relay.tunnels import MIRROR, MIRROR_PORT, MTU, TunnelProbe
+from flowsplit.relay.tunnels import MIRROR, MIRROR_PORT, WIDE_MTU, TunnelProbe
 
 _AT_ONCE = 64  # answers that are read before other work gets its turn
 _PACKET_INFO = 8  # IP_PKTINFO
@@ -39,10 +39,10 @@ class TunnelProber:
         for probe in probes:
             with suppress(OSError):
                 channel = self._socket or self._open()
-                mark = struct.pack("I", numbers.route_mark(probe.tunnel))
+                mark = struct.pack("I", numbers.pin)  # so that it is not steered
                 channel.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark)
                 index = socket.if_nametoindex(numbers.device(probe.tunnel))
-                # in_pktinfo, so that it never leaves by another interface if a route is missing
+                # in_pktinfo, by which it needs no route, and may be as large as the interface
                 by_device = (socket.IPPROTO_IP, _PACKET_INFO, struct.pack("i8x", index))
                 channel.sendmsg([probe.pack()], [by_device], 0, (str(MIRROR), MIRROR_PORT))
 
@@ -61,7 +61,7 @@ class TunnelProber:
         with suppress(OSError):
             for _ in range(_AT_ONCE if self._socket else 0):
                 assert self._socket
-                payload, sender = self._socket.recvfrom(MTU)
+                payload, sender = self._socket.recvfrom(WIDE_MTU)
                 probe = TunnelProbe.unpack(payload)
                 now = time.monotonic()
                 if sender == (str(MIRROR), MIRROR_PORT) and 0 < probe.sent <= now:

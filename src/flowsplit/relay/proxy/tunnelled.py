@@ -14,7 +14,6 @@ from flowsplit.relay.frames import Destination
 from flowsplit.relay.proxy.gate import Gate, OfferedPacket
 from flowsplit.relay.proxy.recent import remember
 from flowsplit.relay.proxy.signatures import BULK_PORTS, is_bulk, is_file_sharing
-from flowsplit.relay.tunnels import MTU
 
 # Seconds for a first answer, beyond the relay's round trip.
 _PATIENCE = {
@@ -97,7 +96,7 @@ class TunnelledFlows:
         if offer.protocol == socket.IPPROTO_TCP:
             is_session = any(first <= ends.port <= last for first, last in orders.sessions)
             return orders.once if is_session and (is_held or orders.takes_sessions) else None
-        if not is_held and (len(offer.packet) > MTU or is_file_sharing(offer.datagram)):
+        if not is_held and (len(offer.packet) > orders.mtu or is_file_sharing(offer.datagram)):
             return None
         if ends.port in BULK_PORTS or is_bulk(offer.datagram):
             return orders.once if is_held or orders.takes_bulk else None

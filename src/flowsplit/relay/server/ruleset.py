@@ -27,10 +27,12 @@ from flowsplit.relay.tunnels import (
 )
 
 TAG = 0x3F000000
+NARROW = TAG | 0x10000  # the mark that leads a packet to a route with the narrow MTU
 
 _IP = {4: "ip", 6: "ip6"}
 _RAW = -300  # the priority that comes before conntrack
 _AFTER_NAT = 300
+_ROLES = ("carrying", "first", "wide")  # the sets that hold the routers' orders
 _SET_SIZE = 1 << 16
 _TUNNELLED = ("2002::/16", "2001::/32")  # 6to4 and Teredo, which may lead to any IPv4 address
 
@@ -55,7 +57,7 @@ def ruleset(facts: RulesetFacts) -> str:
     """Commands that make the tables, or renew their rules. The routers' orders stay."""
     name = table_name(facts.config.port)
     learnt = f"size {_SET_SIZE}; flags dynamic;"
-    declared = [f"set {role} {{ type mark; {learnt} }}" for role in ("carrying", "first")]
+    declared = [f"set {role} {{ type mark; {learnt} }}" for role in _ROLES]
     for version in _IP:
         declared.append(f"map mark{version} {{ type ipv{version}_addr : mark; }}")
         declared.append(f"map address{version} {{ type mark : ipv{version}_addr; }}")
@@ -108,6 +110,7 @@ def _orders(role: str, key: Mapping[int, str]) -> Iterator[str]:
 
 def _from_routers(facts: RulesetFacts) -> dict[str, list[str]]:
     elsewhere = f'iifname != "{facts.device}" accept'
+    wide = f"@th,{8 * (8 + ORDERS_AT['wide'])},8"
     marks = {tunnel: _mark_with(tunnel) for tunnel in NUMBERS}
     return {
         "arriving": [
@@ -123,9 +126,19 @@ def _from_routers(facts: RulesetFacts) -> dict[str, list[str]]:
             f"ip daddr set ip saddr ip saddr set {MIRROR}",
             f"udp dport set udp sport udp sport set {MIRROR_PORT} notrack",
         ],
-        "obey": [*_orders("first", marks), *_orders("carrying", marks)],
+        "obey": [
+            *_orders("first", marks),
+            *_orders("carrying", marks),
+            f"{wide} != 0 add @wide {{ {_mark_with(0)} }}",
+            f"{wide} 0 delete @wide {{ {_mark_with(0)} }}",
+        ],
+        "sizing": [
+            f"meta mark set ct mark {_mark_with(0)} @wide th sport != 443 accept",
+            f"meta mark set {NARROW:#x}",
+        ],
         "noting": [
             _hook("filter", "prerouting", 0),
+            f'iifname != "{facts.device}" ct mark & {TAG:#x} == {TAG:#x} goto sizing',
             elsewhere,
             f"ip daddr != {RELAY_INSIDE} ct mark set meta mark",
             "meta nfproto ipv6 ct mark set meta mark",

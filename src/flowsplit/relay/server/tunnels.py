@@ -5,7 +5,7 @@ privileges, only hands them to their routers.
 """
 
 import ipaddress
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -32,7 +32,8 @@ _TUNNELS = (*tunnels.NUMBERS, tunnels.TWIN)
 # Without our nftables table nothing would check where the tunnels' packets go. They then lack its
 # mark, and a routing rule leads them to a table that drops them.
 _DROPPING_TABLE = 7099
-_DROPPING_PRIORITY = 90  # before any that a VPN is likely to have
+_NARROW_TABLE = 7098
+_PRIORITY = 90  # before any that a VPN is likely to have
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ def _remove(port: int) -> None:
     if prepared.key:
         forwarding.write_sysctls(dict(reversed(prepared.sysctls.items())))
         devices.delete_device(_device(port))
-        routes.synchronise([], _dropping(port))
+        routes.synchronise([], [*_dropping(port), *_narrowing(port, ip_versions())])
         with Nftables() as nft:
             nft.run(ruleset.removal(port))
         _end_flows(router.number for router in prepared.routers.values())
@@ -139,8 +140,6 @@ def _set_up(config: RelayConfig, before: PreparedTunnels) -> None:
     opened = list(forwarding.opened_interfaces(prepared.sysctls))
     with Nftables() as nft:
         nft.run(ruleset.ruleset(ruleset.RulesetFacts(config, device, ports, opened)))
-    for entry in routes.missing(_dropping(config.port), routes.read_rules()):
-        routes.change(entry, add=True)
     forwarding.write_sysctls(needed)
     assert prepared.key
     wireguard.configure(device, prepared.key.private, _peers(prepared), config.port, 0)
@@ -148,7 +147,11 @@ def _set_up(config: RelayConfig, before: PreparedTunnels) -> None:
         ipaddress.ip_interface((inner_address(v, 0, 1), tunnels.PREFIX_LENGTHS[v]))
         for v in {4, *uplinks}
     ]
-    devices.bring_up(device, tunnels.MTU, own)
+    for entry in routes.missing(_dropping(config.port), routes.read_rules()):
+        routes.change(entry, add=True)
+    devices.bring_up(device, tunnels.WIDE_MTU, own)
+    for entry in routes.missing(_narrowing(config.port, {4, *uplinks}), routes.read_rules()):
+        routes.change(entry, add=True)
     revoked = before.routers.keys() - prepared.routers.keys()
     _end_flows(before.routers[certificate].number for certificate in revoked)
 
@@ -177,11 +180,16 @@ def _dropping(port: int) -> list[RoutingEntry]:
     for version in ip_versions():
         entries.append(Route(version, _DROPPING_TABLE, "", None))
         entries.append(
-            RoutingRule(
-                version, _DROPPING_PRIORITY, _DROPPING_TABLE, mask=ruleset.TAG, iif=_device(port)
-            )
+            RoutingRule(version, _PRIORITY, _DROPPING_TABLE, mask=ruleset.TAG, iif=_device(port))
         )
     return entries
+
+
+def _narrowing(port: int, versions: Iterable[int]) -> Iterator[RoutingEntry]:
+    for version in versions:
+        block = ipaddress.ip_network((inner_address(version, 0), tunnels.PREFIX_LENGTHS[version]))
+        yield Route(version, _NARROW_TABLE, _device(port), None, mtu=tunnels.NARROW_MTU)
+        yield RoutingRule(version, _PRIORITY, _NARROW_TABLE, block, ruleset.NARROW, 0xFFFFFFFF)
 
 
 def _end_flows(routers: Iterable[int]) -> None:

@@ -30,7 +30,7 @@ from flowsplit.live.decide.desired import Tunnels
 from flowsplit.live.decide.tunnels.traffic import WAYS
 from flowsplit.relay.tunnels import (
     IS_TWINS_DATA,
-    MTU,
+    NARROW_MTU,
     NUMBERS,
     RELAY_INSIDE,
     TWIN,
@@ -41,7 +41,7 @@ from flowsplit.relay.tunnels import (
 _RAW = -300  # the priority that comes before conntrack
 _AFTER_NAT = 300
 _AROUND_OWNERS_FILTERS = 100_000
-_HEADERS = {4: 40, 6: 60}  # bytes of IP and TCP
+_SEGMENT = {4: NARROW_MTU - 40, 6: NARROW_MTU - 60}  # less the headers of IP and TCP
 # A flow that passes this is no call, and is sent once. Full HD in both directions stays below it.
 _HEAVY = "limit rate over 1200 kbytes/second burst 1200 kbytes"
 
@@ -146,7 +146,7 @@ def _flows(numbers: TunnelNumbers) -> Chains:
     either_way = [
         "counter name flows",
         *(
-            f"meta nfproto ipv{v} tcp flags syn tcp option maxseg size set {MTU - _HEADERS[v]}"
+            f"meta nfproto ipv{v} tcp flags syn tcp option maxseg size set {_SEGMENT[v]}"
             for v in VERSIONS
         ),
         f"{is_call} {demotion}",

@@ -26,7 +26,7 @@ from flowsplit.live.decide.tunnels.warnings import (
 )
 from flowsplit.live.decide.tunnels.watch import QUICK, TunnelWatch
 from flowsplit.relay.control import CONNECTING
-from flowsplit.relay.tunnels import MTU, TWIN, TunnelProbe, TunnelUse
+from flowsplit.relay.tunnels import TWIN, TunnelProbe, TunnelUse
 from flowsplit.service.warnings import DaemonWarning
 
 # Seconds between probes.
@@ -233,7 +233,8 @@ class TunnelDecider:
         spare = [n for n in roles.free if n not in carrying and watches[n].takes_full_size]
         first, second, *_ = [*ranked, *spare, None]
         assert first
-        return TunnelUse(frozenset(carrying), first, second)
+        wide = all(watches[number].takes_fragments for number in carrying)
+        return TunnelUse(frozenset(carrying), first, second, wide)
 
     def _trouble(self, now: float, works: bool, roles: _Roles) -> str:
         if now < self._memory.blocked_until:
@@ -342,8 +343,8 @@ class TunnelDecider:
             if has_news or is_first or now >= watch.next_probe(gap):
                 watch.note_sent(now)
                 yield TunnelProbe(number, now, orders=orders)
-            if number != TWIN and watch.wants_size_try(now):
-                yield TunnelProbe(number, now, MTU)
+            for size in () if number == TWIN else watch.sizes_to_try(now):
+                yield TunnelProbe(number, now, size)
         self._ordered = use
 
     def _warnings(

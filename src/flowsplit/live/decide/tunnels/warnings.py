@@ -20,7 +20,7 @@ class TunnelSilent(DaemonWarning):
 @dataclass(frozen=True)
 class TunnelTooNarrow(DaemonWarning):
     code = "tunnel-too-narrow"
-    text = "{path} loses a tunnel's full packets, of up to 1,460 bytes, so it has no tunnel"
+    text = "{path} loses a tunnel's full packets, of up to 1,424 bytes, so it has no tunnel"
 
     path: str
 

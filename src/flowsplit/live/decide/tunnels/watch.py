@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from flowsplit.live.decide.observation import TunnelAnswer
-from flowsplit.relay.tunnels import MTU
+from flowsplit.relay.tunnels import NARROW_MTU, WIDE_MTU
 
 QUICK = 0.05  # seconds between probes while it matters at once
 # A tunnel falters when this many probes in a row are overdue, the first of them by this long. With
@@ -13,6 +13,7 @@ _LOST = 3
 _LATE = 0.2
 _UNKNOWN_ROUND_TRIP = 1.0  # seconds: enough for a handshake over a satellite
 _STEADY_AFTER = 1.0  # seconds of answers after faltering, since dropouts come in clusters
+_WIDE_TRIES = 4
 _MOST_UNANSWERED = 64
 _LONGEST_SIZE_PAUSE = 300.0  # seconds between tries of a full packet, which double up to this
 
@@ -26,12 +27,14 @@ class TunnelWatch:
     falters: bool = False
     answers_since: float = -math.inf  # after it last faltered
     takes_full_size: bool = False
+    takes_fragments: bool = False
     size_tries: int = 0
     next_size_try: float = 0.0
 
     def hear(self, answer: TunnelAnswer) -> None:
-        if answer.size >= MTU:
+        if answer.size >= NARROW_MTU:
             self.takes_full_size = True
+            self.takes_fragments = self.takes_fragments or answer.size >= WIDE_MTU
             return
         if self.falters:
             self.answers_since = answer.time
@@ -75,10 +78,13 @@ class TunnelWatch:
         if len(self.unanswered) < _MOST_UNANSWERED:
             self.unanswered.append(now)
 
-    def wants_size_try(self, now: float) -> bool:
-        """Whether to send a probe of the full size now. It counts as sent."""
-        if self.takes_full_size or not self.answers or now < self.next_size_try:
-            return False
+    def sizes_to_try(self, now: float) -> list[int]:
+        """Those of the large probes that are to be sent now. They count as sent."""
+        sizes = [] if self.takes_full_size else [NARROW_MTU]
+        if not self.takes_fragments and self.size_tries < _WIDE_TRIES:
+            sizes.insert(0, WIDE_MTU)
+        if not (sizes and self.answers and now >= self.next_size_try):
+            return []
         self.next_size_try = now + min(2.0 ** min(self.size_tries, 16), _LONGEST_SIZE_PAUSE)
         self.size_tries += 1
-        return True
+        return sizes
