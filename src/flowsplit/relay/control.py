@@ -55,7 +55,8 @@ class TunnelOrders:
     mtu: int
     takes_calls: bool
     takes_sessions: bool
-    takes_bulk: bool  # QUIC and VPNs
+    takes_vpns: bool
+    takes_quic: bool
     sessions: Sequence[Sequence[int]]  # the first and last of each range of their TCP ports
     # Connections' marks: for a flow that is sent once, for a call, and the bit for an answered one.
     once: int

@@ -107,7 +107,8 @@ class Tunnels(NamedTuple):
     offered: tuple[int, ...]  # the IP versions in which they take new flows
     takes_calls: bool
     takes_sessions: bool
-    takes_bulk: bool
+    takes_vpns: bool
+    takes_quic: bool
     ending: TunnelsEnding | None  # of this pass alone
 
 

@@ -13,7 +13,7 @@ from flowsplit.relay.control import HELD, ONLY, TunnelOrders
 from flowsplit.relay.frames import Destination
 from flowsplit.relay.proxy.gate import Gate, OfferedPacket
 from flowsplit.relay.proxy.recent import remember
-from flowsplit.relay.proxy.signatures import BULK_PORTS, is_bulk, is_file_sharing
+from flowsplit.relay.proxy.signatures import BULK_PORTS, is_bulk, is_file_sharing, is_quic
 
 # Seconds for a first answer, beyond the relay's round trip.
 _PATIENCE = {
@@ -99,5 +99,6 @@ class TunnelledFlows:
         if not is_held and (len(offer.packet) > orders.mtu or is_file_sharing(offer.datagram)):
             return None
         if ends.port in BULK_PORTS or is_bulk(offer.datagram):
-            return orders.once if is_held or orders.takes_bulk else None
+            is_wanted = orders.takes_quic if is_quic(offer.datagram) else orders.takes_vpns
+            return orders.once if is_held or is_wanted else None
         return orders.twice if is_held or orders.takes_calls else None

@@ -116,6 +116,8 @@ def _remove(port: int) -> None:
 
 
 def _set_up(config: RelayConfig, before: PreparedTunnels) -> None:
+    if config.address.is_loopback:  # a trial, which must not change the machine
+        raise KernelError("the address is the loopback's")
     device = _device(config.port)
     existing = devices.read_devices()
     for other in existing.values():

@@ -46,8 +46,8 @@ _BLOCKED_FOR = 300.0  # seconds, after which the firewall may have been put righ
 # Calls are sent twice until they would fill this part of a line, and again once they fit in that.
 _CROWDED = 0.5
 _ROOMY = 0.35
-# Seconds of round trip that the relay may add for QUIC and VPNs: a tenth of a quick page's time.
-_BULK_DETOUR = 0.025
+# Seconds of round trip that the relay may add for QUIC, which fetches pages and can start again.
+_QUIC_DETOUR = 0.025
 
 
 class TunnelDecision(NamedTuple):
@@ -110,7 +110,7 @@ class TunnelDecider:
         report = bond.report
         detour = report.detour or 0.0
         is_narrow = bool(report.shortfall or report.bottleneck)
-        is_worthwhile = len(roles.free) + len(roles.reserve) > 1
+        takes_sessions = len(roles.free) + len(roles.reserve) > 1 and detour < CALL_DETOUR
         is_newly_blocked = now < memory.blocked_until and not was_blocked
         tunnels = Tunnels(
             terms=memory.terms,
@@ -119,8 +119,9 @@ class TunnelDecider:
             twice=bool(use and self._goes_twice(use, bond)),
             offered=() if trouble else memory.terms.versions,
             takes_calls=relay.calls and detour < CALL_DETOUR,
-            takes_sessions=is_worthwhile and detour < CALL_DETOUR,
-            takes_bulk=is_worthwhile and detour < _BULK_DETOUR and not is_narrow,
+            takes_sessions=takes_sessions,
+            takes_vpns=takes_sessions and not is_narrow,
+            takes_quic=takes_sessions and not is_narrow and self._is_near(health, report.detour),
             ending=self._ending(now, works, roles) or ("unproven" if is_newly_blocked else None),
         )
         dropouts = list(self._follow_dropouts(now, roles))
@@ -247,6 +248,18 @@ class TunnelDecider:
             return "the paths lose their full packets"
         is_known = any(self._watches[number].falters for number in roles.free)
         return "the relay does not answer by UDP" if is_known else CONNECTING
+
+    def _is_near(self, health: HealthReport, detour: float | None) -> bool:
+        """Whether the relay is near enough for QUIC. Until the proxy has measured its detour, that
+        is taken to be how much farther it is than what the paths' own probes reach."""
+        if detour is not None:
+            return detour < _QUIC_DETOUR
+        return any(
+            self._watches[number].least_round_trip - link.round_trip < _QUIC_DETOUR
+            for number, index in self._numbers.paths.items()
+            for link in health.paths[index]
+            if link.round_trip is not None
+        )
 
     def _capacities(self, tunnel: int, bond: Bond) -> tuple[float, float] | None:
         """What a tunnel's path can receive and send, if that is known."""

@@ -22,6 +22,7 @@ _LONGEST_SIZE_PAUSE = 300.0  # seconds between tries of a full packet, which dou
 class TunnelWatch:
     heard: float = -math.inf
     round_trip: float = _UNKNOWN_ROUND_TRIP  # of the last answer
+    least_round_trip: float = math.inf
     last_sent: float = -math.inf
     unanswered: list[float] = field(default_factory=list)  # when each such probe was sent
     falters: bool = False
@@ -41,6 +42,7 @@ class TunnelWatch:
         self.falters = False
         self.heard = answer.time
         self.round_trip = answer.time - answer.sent
+        self.least_round_trip = min(self.least_round_trip, self.round_trip)
         self.unanswered = [sent for sent in self.unanswered if sent > answer.sent]
 
     def judge(self, now: float) -> None:
