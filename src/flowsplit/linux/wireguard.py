@@ -27,7 +27,7 @@ _SET = 1
 _REMOVE_PEER = 1
 
 
-class _Device:
+class _DeviceField:
     NAME = 2
     PRIVATE_KEY = 3
     PORT = 6
@@ -123,7 +123,9 @@ def _peer_keys(name: str) -> set[str]:
     if _is_userspace(name):
         return set(re.findall(r"(?m)^public_key=(\w+)", _ask_wireguard_go(name, ["get=1"])))
     replies = _ask_kernel(name, _GET, b"", netlink.DUMP)
-    peers = (peer for reply in replies for _, peer in attribute_list(nested(reply, _Device.PEERS)))
+    peers = (
+        peer for reply in replies for _, peer in attribute_list(nested(reply, _DeviceField.PEERS))
+    )
     return {nested(peer, _PeerField.KEY).hex() for peer in peers}
 
 
@@ -152,13 +154,15 @@ def _as_text(settings: _Settings) -> Iterator[str]:
 
 def _as_attributes(settings: _Settings) -> Iterator[bytes]:
     """A message's attributes for the interface, and then for each peer."""
-    own = attribute(_Device.PRIVATE_KEY, bytes.fromhex(settings.key))
-    own += attribute(_Device.MARK, settings.mark)
-    yield own + (attribute(_Device.PORT, struct.pack("H", settings.port)) if settings.port else b"")
+    own = attribute(_DeviceField.PRIVATE_KEY, bytes.fromhex(settings.key))
+    own += attribute(_DeviceField.MARK, settings.mark)
+    yield own + (
+        attribute(_DeviceField.PORT, struct.pack("H", settings.port)) if settings.port else b""
+    )
     removals = [(key, attribute(_PeerField.FLAGS, _REMOVE_PEER)) for key in settings.removed]
     for key, fields in (*removals, *((peer.key, _peer_fields(peer)) for peer in settings.peers)):
         peer = attribute(_PeerField.KEY, bytes.fromhex(key)) + fields
-        yield attribute(_Device.PEERS | NESTED, attribute(NESTED, peer))
+        yield attribute(_DeviceField.PEERS | NESTED, attribute(NESTED, peer))
 
 
 def _peer_fields(peer: WireGuardPeer) -> bytes:
@@ -178,7 +182,7 @@ def _peer_fields(peer: WireGuardPeer) -> bytes:
 
 def _ask_kernel(name: str, command: int, body: bytes, flags: int) -> list[bytes]:
     try:
-        request = attribute(_Device.NAME, name) + body
+        request = attribute(_DeviceField.NAME, name) + body
         return netlink.ask_generic("wireguard", command, request, flags)
     except OSError as error:
         raise KernelError(f"WireGuard refused to set up {name}: {error.strerror}") from None

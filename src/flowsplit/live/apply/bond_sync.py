@@ -20,7 +20,7 @@ from flowsplit.live.config.plan import Plan
 from flowsplit.live.config.relay import RelaySection
 from flowsplit.live.config.tunnels import TunnelNumbers
 from flowsplit.live.decide.bond.decider import ENDPOINT_IDS
-from flowsplit.live.decide.desired import Bond, DesiredState, Tunnels
+from flowsplit.live.decide.desired import Bond, DesiredState, DesiredTunnels
 from flowsplit.relay.control import REPORT_EVERY, ProxyOrders, TunnelOrders
 from flowsplit.relay.tunnels import NARROW_MTU, WIDE_MTU
 from flowsplit.service.instance import discard
@@ -91,7 +91,9 @@ class BondSync:
         self._settings_before = self._endpoints = None
         self.in_use = False
 
-    def _sync_sets(self, now: float, plan: Plan, bond: Bond, tunnels: Tunnels | None) -> None:
+    def _sync_sets(
+        self, now: float, plan: Plan, bond: Bond, tunnels: DesiredTunnels | None
+    ) -> None:
         commands = [*bonding.gates(plan.table, bond, tunnels), *bonding.settings(plan, bond)]
         if commands != self._commands or now - self._renewed >= _RENEW_EVERY:
             self._tables.run(commands)
@@ -139,7 +141,9 @@ def _provide(endpoint: MptcpEndpoint, anew: bool) -> None:
     mptcp.add_endpoint(endpoint)
 
 
-def _tunnel_orders(plan: Plan, relay: RelaySection, tunnels: Tunnels | None) -> TunnelOrders | None:
+def _tunnel_orders(
+    plan: Plan, relay: RelaySection, tunnels: DesiredTunnels | None
+) -> TunnelOrders | None:
     numbers = TunnelNumbers(plan)
     return tunnels and TunnelOrders(
         versions=tunnels.offered,

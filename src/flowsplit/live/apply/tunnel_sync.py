@@ -22,7 +22,7 @@ from flowsplit.live.config.tunnels import (
     device_prefix,
     tunnel_table,
 )
-from flowsplit.live.decide.desired import DesiredState, Tunnels, TunnelsEnding
+from flowsplit.live.decide.desired import DesiredState, DesiredTunnels, TunnelsEnding
 from flowsplit.live.decide.observation import Observation
 from flowsplit.relay.tunnels import (
     NARROW_MTU,
@@ -91,7 +91,7 @@ class TunnelSync:
         self,
         numbers: TunnelNumbers,
         relay: RelaySection,
-        tunnels: Tunnels,
+        tunnels: DesiredTunnels,
         seen: Observation,
         keys: Mapping[int, str],
     ) -> None:
@@ -135,7 +135,7 @@ class TunnelSync:
         return [tunnel for name, tunnel in names.items() if not (name in found and found[name].up)]
 
     def _sync_table(
-        self, numbers: TunnelNumbers, relay: RelaySection, tunnels: Tunnels, is_damaged: bool
+        self, numbers: TunnelNumbers, relay: RelaySection, tunnels: DesiredTunnels, is_damaged: bool
     ) -> None:
         installed = (numbers.plan, tunnels.terms.router)
         steered = (tunnels.use, tunnels.bins, tunnels.twice)
@@ -164,7 +164,7 @@ class TunnelSync:
 
 
 def _set_up(
-    numbers: TunnelNumbers, relay: RelaySection, tunnels: Tunnels, tunnel: int, key: str
+    numbers: TunnelNumbers, relay: RelaySection, tunnels: DesiredTunnels, tunnel: int, key: str
 ) -> None:
     name = numbers.device(tunnel)
     endpoint = (RELAY_INSIDE if tunnel == TWIN else relay.address, relay.port)

@@ -97,7 +97,7 @@ class Bond(NamedTuple):
 TunnelsEnding: TypeAlias = Literal["all", "datagrams", "unproven"]
 
 
-class Tunnels(NamedTuple):
+class DesiredTunnels(NamedTuple):
     """How the tunnels are to be used."""
 
     terms: TunnelTerms
@@ -157,7 +157,7 @@ class DesiredState:
     forwarding: Forwarding
     bins: Ints  # per bin: the index of its path
     bond: Bond | None
-    tunnels: Tunnels | None
+    tunnels: DesiredTunnels | None
     drop_tunnels: bool  # if there are to be none; or else the relay has yet to say
 
     # What should be done once, after that and in this order.

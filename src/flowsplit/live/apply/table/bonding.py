@@ -34,7 +34,7 @@ from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan, collapsed
 from flowsplit.live.config.relay import RelaySection
 from flowsplit.live.config.tunnels import TunnelNumbers
-from flowsplit.live.decide.desired import Bond, Tunnels
+from flowsplit.live.decide.desired import Bond, DesiredTunnels
 from flowsplit.relay.control import (
     COPY,
     DIRECT_PRIORITY,
@@ -115,7 +115,7 @@ def guard_exemptions(plan: Plan) -> Iterator[str]:
         yield f"{_NEW} {known} update @pathless{version} {{ {_ends(version)} }} accept"
 
 
-def gates(table: str, bond: Bond, tunnels: Tunnels | None) -> Iterator[str]:
+def gates(table: str, bond: Bond, tunnels: DesiredTunnels | None) -> Iterator[str]:
     """Commands that open the relay to new flows for `GATE_TIMEOUT`, or close it."""
     wanted = {"available": bond.available, "wanted": bond.wanted, "calls": bond.calls}
     wanted["tunnels"] = tunnels.offered if tunnels else ()

@@ -26,7 +26,7 @@ from flowsplit.live.apply.table.tracking import tracking
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.relay import RelaySection
 from flowsplit.live.config.tunnels import TUNNEL_BINS, TunnelNumbers, tunnel_table
-from flowsplit.live.decide.desired import Tunnels
+from flowsplit.live.decide.desired import DesiredTunnels
 from flowsplit.live.decide.tunnels.traffic import WAYS
 from flowsplit.relay.tunnels import (
     IS_TWINS_DATA,
@@ -46,7 +46,7 @@ _SEGMENT = {4: NARROW_MTU - 40, 6: NARROW_MTU - 60}  # less the headers of IP an
 _HEAVY = "limit rate over 1200 kbytes/second burst 1200 kbytes"
 
 
-def installation(numbers: TunnelNumbers, relay: RelaySection, tunnels: Tunnels) -> str:
+def installation(numbers: TunnelNumbers, relay: RelaySection, tunnels: DesiredTunnels) -> str:
     """Commands that make the table anew."""
     table = tunnel_table(numbers.plan.config.name)
     counted = ["flows", "unproven", "proven", *(f"calls_{way}" for way in WAYS)]
@@ -77,7 +77,7 @@ def removal(table: str) -> str:
     return "\n".join(f"add table {title}\ndelete table {title}" for title in titles)
 
 
-def steering(numbers: TunnelNumbers, tunnels: Tunnels) -> str:
+def steering(numbers: TunnelNumbers, tunnels: DesiredTunnels) -> str:
     """Commands that have the table use the tunnels as is desired. Only a table of one IP version
     can copy a packet."""
     table = tunnel_table(numbers.plan.config.name)

@@ -12,7 +12,7 @@ from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.plan import Plan
 from flowsplit.live.config.relay import CALL_DETOUR, RelaySection
 from flowsplit.live.config.tunnels import TunnelNumbers
-from flowsplit.live.decide.desired import Bond, Dropout, Tunnels, TunnelsEnding
+from flowsplit.live.decide.desired import Bond, DesiredTunnels, Dropout, TunnelsEnding
 from flowsplit.live.decide.health.report import HealthReport
 from flowsplit.live.decide.observation import Observation
 from flowsplit.live.decide.steering.decider import Steering
@@ -51,7 +51,7 @@ _QUIC_DETOUR = 0.025
 
 
 class TunnelDecision(NamedTuple):
-    tunnels: Tunnels | None = None  # None if there are to be none
+    tunnels: DesiredTunnels | None = None  # None if there are to be none
     trouble: str = ""  # why they are given nothing new, if so
     probes: Sequence[TunnelProbe] = ()  # to be sent now
     wake: float = math.inf
@@ -112,7 +112,7 @@ class TunnelDecider:
         is_narrow = bool(report.shortfall or report.bottleneck)
         takes_sessions = len(roles.free) + len(roles.reserve) > 1 and detour < CALL_DETOUR
         is_newly_blocked = now < memory.blocked_until and not was_blocked
-        tunnels = Tunnels(
+        tunnels = DesiredTunnels(
             terms=memory.terms,
             use=use,
             bins=self._traffic.bins,
