@@ -42,6 +42,11 @@ def test_no_history_with_hazards_has_a_loop_or_does_harm():
     assert min(counts[kind] for kind in ("compared", "detoured", "narrowed")) > 10
 
 
+def test_a_routers_packet_that_ospf_newly_sends_along_a_detour_does_not_join_it():
+    """In this history it would loop, since an agent on the detour is stalled as a link fails."""
+    assert history(1470, hazards=True)["installed"]
+
+
 def ignore(*causes):
     def weaken(monkeypatch):
         obstacles = Restrictions.obstacles

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from flowsplit.agent.decide.addresses import AddressSet, longest_match
 from flowsplit.agent.decide.numbering import NetworkNumbering
 from flowsplit.agent.decide.values import DestinationName, LinkName
-from flowsplit.agent.observe.destinations import _Runs
+from flowsplit.agent.observe.destinations import _LabelledBlock
 from flowsplit.agent.observe.prefixes import Attached, OspfPrefixes, Prefix
 from flowsplit.inputs.ospf.adjacencies import Adjacency
 from flowsplit.inputs.ospf.spf import shortest_paths
@@ -76,7 +76,7 @@ def test_an_address_has_the_label_of_its_longest_prefix(labels):
 def test_of_a_large_table_the_wanted_runs_are_kept_whole(labels, wanted):
     """Each run has three addresses, so the first counts as the widest. Label 2 is an exit's."""
     starts = 5 + 3 * np.arange(len(labels))
-    runs = _Runs(starts, 5 + 3 * len(labels), np.array(labels), np.arange(5) == 2)
+    runs = _LabelledBlock(starts, 5 + 3 * len(labels), np.array(labels), np.arange(5) == 2)
     expected = {
         (start, start + 3, label)
         for start, label in zip(starts.tolist(), labels, strict=True)

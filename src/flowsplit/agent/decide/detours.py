@@ -469,22 +469,17 @@ class Detours:
             network.addresses(deviation.destination) - scope.obeyed.destinations,
             EVERYWHERE - scope.obeyed.sources,
             least_ttl=len(deviation.path) - order.hop + TTL_MARGIN,
-            upstream=self._upstream(order, scope) if order.hop else None,
+            upstream=self._trusted_interface(order, scope),
         )
         routers = network.numbering.routers_on(deviation.path)
         return SlotEntry(network.ports[link], order.until, False, admission, routers)
 
-    def _upstream(self, order: Order, scope: OrderScope) -> int | None:
-        """The interface from the router before, if packets that come by it must not be turned back.
+    def _trusted_interface(self, order: Order, scope: OrderScope) -> int | None:
+        """The interface from the router before, if all that comes by it must obey the order.
 
-        The first agents detour any packet. Later ones detour none that this router would not,
-        except while news of a router's addresses spreads; so for them it is enough to trust an
-        interface by which OSPF brings nothing for the destination.
+        The first agents detour any packet, and would loop one that was turned back. Later ones
+        need no such trust, which would also catch a router's packet that OSPF sends that way.
         """
-        network = self._network
-        link = order.deviation.path[order.hop - 1]
-        ifindex = network.ports[link].ifindex
-        if scope.basic:
-            return ifindex
-        is_by_ospf = network.routes.is_next_hop[order.deviation.destination, link]
-        return None if is_by_ospf or ifindex in network.shared_interfaces else ifindex
+        if not (scope.basic and order.hop):
+            return None
+        return self._network.ports[order.deviation.path[order.hop - 1]].ifindex

@@ -1,7 +1,5 @@
 """The network as the agent knows it, from OSPF and from the other agents, in its own numbers."""
 
-from collections import Counter
-
 from flowsplit.agent.decide.addresses import NOWHERE, AddressSet
 from flowsplit.agent.decide.numbering import NetworkNumbering
 from flowsplit.agent.decide.peers import Peers
@@ -19,7 +17,6 @@ class KnownNetwork:
         self.costs = dict(area.costs)  # of the links that are up
         self.routes = self.numbering.routes(self.costs, area.ranges)
         self.ports: dict[int, Port] = {}  # by link, also if it has gone: an order may block it
-        self.shared_interfaces: set[int] = set()  # the indexes of those with several neighbours
         self.ranges: dict[int, AddressSet] = {}  # by destination, but for this router's own
         self._restrictions: Restrictions | None = None
         self.follow(area, frozenset())
@@ -47,8 +44,6 @@ class KnownNetwork:
             self.routes = numbering.routes(costs, area.ranges)
         links = numbering.links
         self.ports |= {links[name]: port for name, port in area.ports.items() if name in links}
-        neighbours = Counter(port.ifindex for port in self.own_links().values())
-        self.shared_interfaces = {ifindex for ifindex, count in neighbours.items() if count > 1}
         ranges = {
             numbering.destinations[destination]: addresses
             for destination, addresses in area.ranges.items()

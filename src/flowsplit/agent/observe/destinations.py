@@ -79,7 +79,7 @@ class RoutedAddresses(NamedTuple):
     unrouted: AddressSet  # none with a large table, where that is only unallocated space
 
 
-class _Runs:
+class _LabelledBlock:
     """One block of addresses, cut into runs of one label each. `is_exit` is indexed by label.
 
     The methods return three rows: where some runs start, where they end, and their labels.
@@ -137,7 +137,7 @@ class DestinationMap:
         self._way_context: object = None
         self._bgp_exits: frozenset[int] = frozenset()
         self._looked_up: dict[Prefix, int] = {}  # labels, the oldest first
-        self._runs: dict[int, _Runs] = {}  # by block
+        self._runs: dict[int, _LabelledBlock] = {}  # by block
         self._collected: tuple[WantedRoutes, RoutedAddresses] | None = None
         self._unresolved: dict[int, int] = {}  # how many routes of each block need a lookup
 
@@ -279,7 +279,7 @@ class DestinationMap:
             keys, labels = map(np.concatenate, zip(short, self._labelled(block), strict=True))
             window = range(block * _BLOCK_SIZE, (block + 1) * _BLOCK_SIZE)
             starts, labels = longest_match(*split_keys(keys), labels, window)
-            self._runs[block] = _Runs(starts, window.stop, labels, is_exit)
+            self._runs[block] = _LabelledBlock(starts, window.stop, labels, is_exit)
 
     def _look_up(self, reading: OspfReading, wanted: WantedRoutes) -> set[int]:
         """Ask zebra about some routes, and return the blocks in which that has changed a label."""
