@@ -292,6 +292,7 @@ def test_a_dry_run_refuses_what_a_start_would(lan):
     with node.socket(socket.AF_INET, socket.SOCK_DGRAM) as rival:
         rival.bind(("", 7471))
         assert "cannot listen on UDP port 7471" in refusal()
+    wait_for(lambda: len(area_of(lan[0]).ports) == 4)  # so that both name the same interface
     node.sysctl("ipv4/conf/all/rp_filter", 1)
     assert "strict rp_filter" in refusal()
     node.ip("rule add fwmark 0x2000000 lookup 9")

@@ -278,7 +278,7 @@ class RouterSurvey:
     def _follow_interfaces(self, reading: OspfReading) -> None:
         self._ospf_interfaces = speaking = reading.speaking
         self._had_neighbours |= {port.interface for port in reading.area.ports.values()}
-        transit = {name: speaking[name] for name in self._had_neighbours if name in speaking}
+        transit = {name: index for name, index in speaking.items() if name in self._had_neighbours}
         if (transit or speaking) != self._transit_interfaces:
             self._transit_interfaces = transit or speaking
             self._rules.at_once()
