@@ -109,6 +109,7 @@ class AgentDecider:
         self._signer.key = settings.key
         self._followed = None
         self.proposals = []
+        self.router.advertiser.resume_returns()  # a capacity may have grown
 
     def needs(self, wall: float) -> Needs:
         report, decision = self._steps(wall)

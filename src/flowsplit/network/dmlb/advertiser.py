@@ -115,7 +115,7 @@ class Advertiser:
         self._episodes[deviation.relieves].forget(deviation)
 
     def resume_returns(self) -> None:
-        """After a change of topology, an earlier relapse says nothing about the next return."""
+        """Once the network has changed, an earlier relapse says nothing about the next return."""
         for episode in self._episodes.values():
             episode.resume()
 
