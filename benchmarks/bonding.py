@@ -37,6 +37,7 @@ from tests.relay.bonded import Bonded, carried
 
 DEFAULTS = {"interval": 1, "health": dict.fromkeys(("interval", "down_after", "up_after", "ramp"))}
 PAYLOAD = 1448 / 1514  # of a path's rate: what plain TCP gets when it has the path to itself
+SETTLING = 4.0  # seconds for the proxy's trial of the paths
 HELD = [{"protocol": "tcp", "use": "relay"}]  # bonded, whether that gains or not
 SEEDS = (101,) if SMALL else (101, 102, 103)
 
@@ -49,6 +50,7 @@ def bonded(rates, round_trips, **settings):
         if rates:
             rig.send_single_packets()
         wait_for(lambda: len(bond.members()) == len(round_trips))
+        time.sleep(SETTLING)
         yield rig, bond
 
 

@@ -56,6 +56,7 @@ class Site:
         (((10, 0.01), (10, 0.06)), 0.0, 10e3, False),
         (((20, 0.02), (3, 0.02)), 0.0, 100e3, False),
         (((30, 0.01), (15, 0.03), (5, 0.06)), 0.0, 20e6, True),
+        (((200, 0.02), (20, 0.02)), 0.0, 100e6, False),
         (((10, 0.02),), 0.0, 20e6, False),
     ],
 )
@@ -85,7 +86,7 @@ def test_one_long_detour_is_soon_measured_again():
 def test_no_connection_is_spent_on_measuring_a_relay_that_is_farther_than_the_server():
     site = Site(((10, 0.045),) * 2)
     site.chooser.note_round_trips(0.0, A.address, 0.02, 0.07)
-    assert not any(site.transfer(1e4) or site.bonds(B) for _ in range(2000))
+    assert not any(site.transfer(1e5) or site.bonds(B) for _ in range(2000))
     site.wait(200)
     assert site.bonds(B)  # the routes may have changed
 
@@ -135,7 +136,7 @@ def test_a_bond_that_beats_every_line_needs_no_direct_transfer():
 
 def test_lines_too_fast_for_the_trial_count_as_alike_and_are_tried_against_the_bond():
     site = Site()
-    site.chooser.follow([BondLine(0.02, (rate, rate), True) for rate in (120e6, 500e6)])
+    site.chooser.follow([BondLine(0.02, (rate, rate), (True, True)) for rate in (120e6, 500e6)])
     ways = [site.transfer(300e6, bonded=520e6, direct=940e6) for _ in range(3)]
     assert ways == [True, False, False]
 

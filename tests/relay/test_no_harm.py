@@ -233,6 +233,23 @@ def test_a_trial_keeps_a_slow_path_out_and_finds_a_narrow_relay(make_rig):
     assert not is_relayed(rig.connect(4))
 
 
+def test_a_relay_that_has_become_slow_is_found_out_by_a_direct_transfer(make_rig):
+    rig = make_rig("nat")
+    bond = Bonded(rig, [10e6] * 2)
+    bond.connect().near.close()
+    shaping = "qdisc add dev eth0 root tbf rate 2mbit burst 4k latency 100ms"
+    bond.relay.node.run("tc", *shaping.split())
+
+    def verdict():
+        flow = rig.connect(4)
+        download(flow, 600_000 if is_relayed(flow) else 3_000_000)
+        return (relay := rig.state().relay).direct_rate and relay
+
+    relay = wait_for(verdict)
+    assert relay.bonded_rate < 2.5e6 < relay.direct_rate
+    assert not is_relayed(rig.connect(4))
+
+
 def test_a_backup_carries_nothing_whoever_else_adds_endpoints(make_rig):
     rig = make_rig("nat", paths=3)
     endpoints = (f"mptcp endpoint add 100.64.{n}.2 dev wan{n} subflow" for n in rig.paths)

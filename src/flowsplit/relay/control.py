@@ -118,6 +118,7 @@ class ProxyReport:
     spare: int = 0  # carriers that wait for a connection
     detour: float | None = None  # seconds that going by the relay adds to a round trip
     is_trying: bool = False  # the paths' first trial is under way
+    adds_little: bool = False  # the other paths do, to the best, in both directions
     bottleneck: float | None = None  # bit/s of a link that they share, if that leaves no gain
     shortfall: Shortfall | None = None
     unreachable: tuple[str, ...] = ()  # services that answer the router, but not the relay

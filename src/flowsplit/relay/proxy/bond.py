@@ -11,7 +11,7 @@ from flowsplit.relay.control import BondPath, Member, PathReport, ProxyOrders
 from flowsplit.relay.frames import LONGEST_BODY, Hello, Pong
 from flowsplit.relay.outbox import Outbox
 from flowsplit.relay.proxy.calls import ProxiedCalls
-from flowsplit.relay.proxy.chooser import BondLine, Chooser
+from flowsplit.relay.proxy.chooser import DOWN, UP, BondLine, Chooser
 from flowsplit.relay.proxy.paths import PATIENCE, Dialler, PathWatch
 from flowsplit.relay.proxy.pool import CarrierPool
 from flowsplit.relay.proxy.trial import Trials
@@ -74,7 +74,8 @@ class RelayBond:
         # Not while a path is still connecting, which would need a trial of its own.
         if self.hello and not any(watch.is_connecting for watch in self.watches.values()):
             self.trials.tend([watch for watch in answering if not watch.strips_mptcp])
-        if self.chooser.shortfall or any(watch.is_barred for watch in answering):
+        is_lopsided = len(bonded) > 1 and not self.chooser.can_gain(DOWN)
+        if self.chooser.shortfall or is_lopsided or any(watch.is_barred for watch in answering):
             self.trials.doubt()
         self.chooser.follow([self._line(watch) for watch in bonded])
 
@@ -112,9 +113,13 @@ class RelayBond:
     def _line(self, watch: PathWatch) -> BondLine:
         slot = watch.path.slot
         member = self._members[slot]
-        is_as_tried = member.download == self.trials.rates(slot)[0]  # and not stated or learnt
-        may_be_faster = is_as_tried and self.trials.was_too_fast(slot)
-        return BondLine(watch.round_trip or 0.0, (member.download, member.upload), may_be_faster)
+        rates = [member.download, member.upload]
+        may_be_faster = [False, False]
+        for way, tried in enumerate(self.trials.rates(slot)):
+            if tried and tried >= (rates[way] or 0) and self.trials.was_too_fast(slot, way == UP):
+                rates[way] = tried
+                may_be_faster[way] = True
+        return BondLine(watch.round_trip or 0.0, rates, may_be_faster)
 
     def _hear(self, hello: Hello) -> None:
         if self.hello and hello.instance != self.hello.instance:  # the relay has started again

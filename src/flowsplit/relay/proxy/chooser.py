@@ -5,7 +5,8 @@ way. A connection is bonded unless one of these speaks against it:
 
 1. The relay could not reach that service.
 2. Long transfers have been slower by the relay than directly, or that has yet to be tried.
-3. Connections of the sizes that this server has lately had would lose more by the detour, and by
+3. The other paths add too little to the best.
+4. Connections of the sizes that this server has lately had would lose more by the detour, and by
    waiting for the slowest path, than they would gain.
 """
 
@@ -43,10 +44,11 @@ _BLIND_BYTES = 1 << 17  # that MPTCP may give a path before it knows its rate: t
 # Seconds of detour that a server's first connection may be asked to bear. Nobody notices that once,
 # and if it is a download it gains seconds.
 _TRIFLING_DETOUR = 0.01
-# A server's first connection may also have to wait for a slow path. That is risked only if a
-# download would be this many times as fast, or if connections of the usual sizes lose nothing.
+# How many times as fast as the best path the paths' sum must be. Below the first, the bond's own
+# losses may be greater. Below the second, a connection of unknown size is not worth the risk.
+_LEAST_GAIN = 1.15
 _WORTH_A_GAMBLE = 4 / 3
-_USUAL_SIZES = (10_000, 100_000, 1_000_000)  # bytes
+_UNSEEN = 2  # times its seen rate that a path is taken to carry if it was too fast for the trial
 _ROUND_TRIPS_KEPT = 3  # of a server, of which the least counts
 _DETOURS_KEPT = 9  # servers' detours whose median stands for a new server's
 # Seconds for which a finding is trusted. One measurement may have met a queue, so that is at first
@@ -66,8 +68,8 @@ class BondLine(NamedTuple):
     """A path in the bond."""
 
     round_trip: float  # to the relay
-    rates: tuple[float | None, float | None]  # bit/s down and up, where known
-    may_be_faster: bool = False  # its rates are only the most that a trial could see
+    rates: Sequence[float | None]  # bit/s down and up, where known
+    may_be_faster: Sequence[bool] = (False, False)  # that rate is only the most that a trial saw
 
 
 class _Rate(NamedTuple):
@@ -167,16 +169,10 @@ class Chooser:
         known = [t for t in server.transfers if t.ended or now - t.began > _SETTLING]
         detour = self._expected_detour(now, server)
         ways = {transfer.way for transfer in known} or {DOWN}
-        if any(self._seems_slower(service.address, way) for way in ways):
+        if any(self._seems_slower(service.address, way) or not self.can_gain(way) for way in ways):
             return False
-        if known:
-            sizes = [(max(transfer.moved), transfer.way) for transfer in known]
-        elif detour >= _TRIFLING_DETOUR:
-            return False
-        elif self._gain() >= _WORTH_A_GAMBLE:
-            return True
-        else:
-            sizes = [(size, DOWN) for size in _USUAL_SIZES]
+        if not known:
+            return detour < _TRIFLING_DETOUR and self._gain(DOWN) >= _WORTH_A_GAMBLE
         nearest = self._nearest
         waiting = _ROUND_TRIPS * (server.round_trip or max(nearest - detour, 0.0))
         delay = _ROUND_TRIPS * max(detour - _NOISE, 0.0)
@@ -184,11 +180,15 @@ class Chooser:
         delay += _EXCHANGES * (max(line.round_trip for line in self._lines) - nearest)
         if self.has_just_answered(now, service):
             delay -= nearest  # the request then travels with the order to connect
-        times = (self._sending_times(size, way) for size, way in sizes)
+        times = (self._sending_times(max(transfer.moved), transfer.way) for transfer in known)
         return all(
             waiting + delay + bonded <= _TOLERANCE * (waiting + direct) + _NOISE
             for direct, bonded in times
         )
+
+    def can_gain(self, way: int) -> bool:
+        """Whether the other paths add enough to the best for any transfer to be bonded."""
+        return self._gain(way) >= _LEAST_GAIN
 
     def wants_detour(self, now: float, address: Address) -> bool:
         """Whether it is time to measure this server's round trips."""
@@ -281,27 +281,28 @@ class Chooser:
     def _expected_detour(self, now: float, server: _Server) -> float:
         """The server's own detour, or else a typical one.
 
-        Only a bonded connection can measure it anew. So when it is out of date, it is taken to be
-        the least that it can be: no server is nearer by the relay than the relay itself is.
+        Only a bonded connection can measure it anew, so one that is out of date counts as none. But
+        not if the relay itself is well farther than the server: it is then surely out of the way.
         """
         if now < server.trust.until:
             return server.detour
-        typical = (self.detour or 0.0) if now < self._detour_trust.until else 0.0
-        if now > self._detour_trust.until + _LONGEST_TRUST:
-            return typical
         recent = (self._servers.get(address) for address in self._detours)
         trips = [known.round_trip for known in recent if known and known.round_trip]
         direct = server.round_trip or statistics.median(trips or [math.inf])
-        return max(typical, self._nearest - direct)
+        is_far = self._nearest - direct >= _TRIFLING_DETOUR
+        if is_far and now < self._detour_trust.until + _LONGEST_TRUST:
+            return server.detour if server.round_trips else self.detour or 0.0
+        return (self.detour or 0.0) if now < self._detour_trust.until else 0.0
 
-    def _gain(self) -> float:
-        """How many times as fast as its best path the bond can download."""
-        best = self._best_line(DOWN) or 1.0
-        return sum(self._rates(DOWN, best)) / best
+    def _gain(self, way: int) -> float:
+        """The paths' sum over the best."""
+        best = self._best_line(way) or 1.0
+        return sum(self._rates(way, best)) / best
 
     def _rates(self, way: int, best: float) -> list[float]:
         """Each path's rate. One that is not known is taken to be as good as the best."""
-        return [best if line.may_be_faster else line.rates[way] or best for line in self._lines]
+        rates = (None if line.may_be_faster[way] else line.rates[way] for line in self._lines)
+        return [rate or best for rate in rates]
 
     def _measure(self, transfer: WatchedTransfer, readings: Sequence[_ByteCounts]) -> None:
         """A bonded transfer is credited with all that the bond carried, which it had to share."""
@@ -345,12 +346,16 @@ class Chooser:
         return not self._beats_any_line(bonded.rate, way)
 
     def _best_line(self, way: int) -> float | None:
-        """The most that one path is known to carry."""
-        known = [line.rates[way] for line in self._lines]
+        """The most that one path is taken to carry."""
+        known = [
+            _UNSEEN * rate if line.may_be_faster[way] else rate
+            for line in self._lines
+            if (rate := line.rates[way])
+        ]
         return max(filter(None, [*known, _best(self._direct[way])]), default=None)
 
     def _beats_any_line(self, rate: float, way: int) -> bool:
-        if any(line.may_be_faster for line in self._lines):  # than the proxy's processor, even
+        if any(line.may_be_faster[way] for line in self._lines):  # than the proxy's processor, even
             return False
         return _TOLERANCE * rate > _EFFICIENCY * (self._best_line(way) or math.inf)
 

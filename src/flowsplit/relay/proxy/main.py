@@ -22,6 +22,7 @@ from flowsplit.relay.frames import Destination
 from flowsplit.relay.outbox import Outbox
 from flowsplit.relay.proxy.bond import RelayBond
 from flowsplit.relay.proxy.calls import ProxiedCalls
+from flowsplit.relay.proxy.chooser import DOWN, UP
 from flowsplit.relay.proxy.connections import Connections
 from flowsplit.relay.proxy.gate import Gate
 from flowsplit.relay.proxy.pool import MOST_SPARE
@@ -132,6 +133,7 @@ class _Proxy:
             spare=len(bond.pool),
             detour=bond.chooser.detour,
             is_trying=bond.trials.is_first_running,
+            adds_little=not any(map(bond.chooser.can_gain, (DOWN, UP))),
             bottleneck=bond.trials.bottleneck,
             shortfall=bond.chooser.shortfall,
             unreachable=tuple(map(str, bond.chooser.unreachable)),

@@ -32,7 +32,7 @@ class TrialResult(NamedTuple):
     download: Mapping[int, float]  # by slot, each path alone
     upload: Mapping[int, float]
     together: float | None  # the download by all paths at once; None if one was too fast
-    too_fast: frozenset[int] = frozenset()  # slots of those whose download rate it could not tell
+    too_fast: frozenset[tuple[int, bool]] = frozenset()  # slots, each with whether that was upward
 
     @property
     def bottleneck(self) -> float | None:
@@ -69,9 +69,9 @@ class Trials:
         down = max((result.download[slot] for result in results), default=None)
         return down, max((result.upload[slot] for result in results), default=None)
 
-    def was_too_fast(self, slot: int) -> bool:
+    def was_too_fast(self, slot: int, upward: bool) -> bool:
         """Whether a path may carry any rate above the one at which it was seen."""
-        return any(slot in result.too_fast for result in self._results)
+        return any((slot, upward) in result.too_fast for result in self._results)
 
     def doubt(self) -> None:
         """Have another trial before long, since something is being kept out of the bond."""
@@ -107,7 +107,7 @@ class _PathTrial:
     def __init__(self, carrier: Carrier, round_trip: float) -> None:
         self._carrier = carrier
         self._round_trip = round_trip
-        self.is_too_fast = False  # for even the last burst to have told its download rate
+        self.too_fast: set[bool] = set()  # each `upward` for which no burst was telling
         self.telling = max(_TELLING_SECONDS, _TELLING_ROUND_TRIPS * round_trip)
 
     async def find_rate(self, upward: bool) -> float:
@@ -117,7 +117,8 @@ class _PathTrial:
             if seconds >= self.telling:  # but that may have been a lost packet or a busy moment
                 seconds = min(seconds, await self.time_burst(size, upward))
             if seconds >= self.telling or size >= _LAST_BURST:
-                self.is_too_fast = self.is_too_fast or (seconds < self.telling and not upward)
+                if seconds < self.telling:
+                    self.too_fast.add(upward)
                 return 8 * size / seconds
             size *= 2
 
@@ -140,7 +141,8 @@ async def _try(ways: Mapping[int, _PathTrial]) -> TrialResult:
             slot: group.create_task(way.find_rate(upward=True)) for slot, way in ways.items()
         }
     upload = {slot: task.result() for slot, task in uploads.items()}
-    if too_fast := frozenset(slot for slot, way in ways.items() if way.is_too_fast):
+    too_fast = frozenset((slot, upward) for slot, way in ways.items() for upward in way.too_fast)
+    if any(not upward for _, upward in too_fast):
         return TrialResult(download, upload, None, too_fast)
     # Each path gets what it would take the same time over.
     seconds = 2 * min(way.telling for way in ways.values())
@@ -150,4 +152,4 @@ async def _try(ways: Mapping[int, _PathTrial]) -> TrialResult:
         async with asyncio.TaskGroup() as group:
             times = [group.create_task(way.time_burst(sizes[slot])) for slot, way in ways.items()]
         together = max(together, 8 * sum(sizes.values()) / max(task.result() for task in times))
-    return TrialResult(download, upload, together)
+    return TrialResult(download, upload, together, too_fast)

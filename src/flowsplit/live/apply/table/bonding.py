@@ -269,6 +269,9 @@ def _carrying(plan: Plan, relay: RelaySection) -> Chains:
             f"meta priority 0:{PROXIED_PRIORITY:x} goto bond_delivered",
             f"{subflow} ct mark & {plan.mask:#x} @relay_barred_marks reject with tcp reset",
         ],
+        # Nothing jumps here. Loading it turns on conntrack's byte counts, by which the proxy learns
+        # what direct connections achieve.
+        "bond_counting": ["ct bytes > 0"],
         "bond_delivered": ["ct status dnat accept", "drop"],
         "bond_leaving": [
             hook("filter", "postrouting", _FIRST),

@@ -100,7 +100,8 @@ class BondDecider:
         trouble = self._trouble(now, list(reports.values()), bool(members))
         refusal = trouble or ("the proxy or the relay is full" if report.full else "")
         versions = () if refusal else report.versions
-        can_gain = len(members) > 1 and not (report.is_trying or report.bottleneck)
+        is_futile = report.is_trying or report.bottleneck or report.adds_little
+        can_gain = len(members) > 1 and not is_futile
         is_wanted = can_gain and report.spare > 0 and not self._is_crowded()
         takes_calls = relay.calls and (report.detour or 0.0) < CALL_DETOUR
         endpoints = {
