@@ -306,6 +306,25 @@ def test_allow_opens_a_private_prefix(make_rig):
     assert ipaddress.ip_address(flow.seen_as) == ipaddress.ip_address("10.8.0.1")
 
 
+def test_a_client_may_use_its_port_again_straight_after_a_reset(make_rig):
+    rig = make_rig("nat")
+    Bonded.by_port(rig)
+    listener = rig.socket(rig.server, 4)
+    listener.bind(("", PORT))
+    listener.listen()
+    for _ in range(3):
+        with rig.socket(rig.client, 4) as near:
+            near.bind(("", 700))
+            near.connect((SERVER[4], PORT))
+            near.sendall(b"?")
+            with listener.accept()[0] as far:  # which closes with a reset
+                assert far.recv(1) == b"?"
+            with pytest.raises(ConnectionResetError):
+                near.recv(1)
+        wait_for(lambda: rig.state().relay.connections == 0)
+        time.sleep(0.1)
+
+
 def test_an_urgent_byte_stays_urgent(make_rig):
     flow = Bonded.by_port(make_rig("nat")).connect(port=PORT)
     flow.near.send(b"ab")

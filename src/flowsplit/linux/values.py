@@ -167,7 +167,7 @@ class Endpoints(NamedTuple):
 class ConnectionProgress(NamedTuple):
     """What conntrack has seen of a TCP connection."""
 
-    answered: bool  # its server has accepted it
+    answered: bool  # its server has accepted it, and neither end has reset it
     half_open: bool  # and its client has not yet acknowledged that
     ended: bool
     sent: int  # bytes from its client, with their headers

@@ -183,6 +183,7 @@ class Connections:
             await Splice(client, carrier, transfer.tally, on_opened).run()
         finally:
             transfer.ended = True
+            self._gate.forget_if_reset(offer)
             if not has_opened:
                 bond.chooser.note_failure(service)
         return True

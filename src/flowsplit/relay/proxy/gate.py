@@ -151,6 +151,13 @@ class Gate:
         """Undo `divert`."""
         conntrack.forget(self._kernel, offer.protocol, offer.ends)
 
+    def forget_if_reset(self, offer: OfferedPacket) -> None:
+        """Undo `divert` for a connection that has ended with a reset. Conntrack would keep it for
+        ten seconds, and lead a new one from the same port to the listener, past the gate."""
+        progress = self.progress(offer.ends)
+        if progress and progress.ended and not progress.answered:
+            self.forget(offer)
+
     def progress(self, ends: Endpoints) -> ConnectionProgress | None:
         return conntrack.progress(self._kernel, ends)
 
