@@ -48,9 +48,10 @@ class Bonded:
         wait_for(lambda: self.state() != "down")
 
     @classmethod
-    def by_port(cls, rig, rates=None, **settings):
+    def by_port(cls, rig, rates=None, first_rules=(), **settings):
         """One that takes all of `RELAYED_PORTS`, whatever it measures, and nothing else."""
         rules = [
+            *first_rules,
             {"port": f"{RELAYED_PORTS[0]}-{RELAYED_PORTS[-1]}", "use": "relay"},
             {"protocol": "tcp", "use": [[f"wan{path}" for path in rig.paths]]},
         ]

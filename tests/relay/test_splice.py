@@ -151,6 +151,21 @@ def test_the_relay_stops_connecting_when_the_router_has_gone_directly(ends, monk
         asyncio.run(story())
 
 
+def test_a_server_that_answers_and_resets_before_the_relay_looks_has_been_reached():
+    async def story():
+        connecting = asyncio.create_task(carrier.connect(channel, listener.getsockname()))
+        await asyncio.sleep(0)
+        server = listener.accept()[0]
+        server.sendall(b"421 busy")
+        reset(server)
+        await connecting
+
+    with socket.create_server(("127.0.0.1", 0)) as listener, socket.socket() as channel:
+        channel.setblocking(False)
+        asyncio.run(story())
+        assert channel.recv(99) == b"421 busy"
+
+
 def test_a_failed_write_on_one_carrier_leaves_the_others_alone(ends):
     """On Python 3.13, the error stays on OpenSSL's queue unless it is cleared."""
     _, carriers = ends

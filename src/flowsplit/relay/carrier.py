@@ -141,6 +141,9 @@ async def connect(channel: socket.socket, address: tuple[str, int]) -> None:
     with suppress(BlockingIOError):
         channel.connect(address)
     await ready(channel, writing=True)
+    with suppress(BlockingIOError):
+        if channel.recv(1, socket.MSG_PEEK):  # it has answered, even if it has since reset
+            return
     if code := channel.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
         raise OSError(code, os.strerror(code))
 
