@@ -108,14 +108,18 @@ def test_flows_keep_their_address_when_a_line_dies(tunnelled, version, path):
         rig.silence(path)
         wait_for_more(heard)
         rig.daemon.send_signal(signal.SIGCONT)
-        wait_for(lambda: states(rig)[path - 1] == "silent")
+        # The relay's copies still come that way, and must not pass for signs of life.
+        wait_for(lambda: rig.state().paths[path - 1].state == "down")
     assert all(wait_for(call) == call.seen_as for call in (voice, *others))
     assert all(shell.works(50_000) for shell in shells)
 
 
 def test_nothing_that_the_owner_does_to_a_daemon_or_a_firewall_ends_a_flow(tunnelled):
-    rig, bonded = tunnelled()
+    rules = [{"port": 6000, "use": "relay", "otherwise": "refuse"}]
+    rig, bonded = tunnelled(rules=rules)
     call = relayed_call(rig)
+    with LabCall(rig, port=6000) as held:
+        assert wait_for(lambda: held.addresses) == [RELAY[4]]
     shell = session(rig)
     untouched = bonded.relay.node.run("nft", "list ruleset").count("chain")
 
@@ -137,6 +141,9 @@ def test_nothing_that_the_owner_does_to_a_daemon_or_a_firewall_ends_a_flow(tunne
     bonded.reload_relay()
     all_live()
     rig.router.run("nft", "flush ruleset")
+    all_live()
+    rig.router.sysctl("ipv4/conf/all/src_valid_mark", 1)
+    rig.router.sysctl("ipv4/conf/all/rp_filter", 1)
     all_live()
     rig.router.ip("link delete fstun1", "link delete fstun2")
     all_live()

@@ -52,6 +52,8 @@ _NO_DUPLICATE_CHECK = 0x2
 _TENTATIVE = 0x40
 _PERMANENT = 0x80
 
+_ADDRESS_MODE = 8  # IFLA_INET6_ADDR_GEN_MODE
+_NO_ADDRESS = b"\1"
 _INET_SETTINGS = 1  # IFLA_INET_CONF
 _RP_FILTER = 8  # IPV4_DEVCONF_RP_FILTER
 _STRICT = 1
@@ -96,6 +98,11 @@ def bring_up(
     settings = attribute(_MTU, mtu) + attribute(_FAMILY_SETTINGS | NESTED, for_ipv4)
     try:
         index = socket.if_nametoindex(name)
+        with suppress(OSError):  # there may be no IPv6
+            # With a link-local address it would solicit routers, and so never be idle.
+            for_ipv6 = attribute(socket.AF_INET6 | NESTED, attribute(_ADDRESS_MODE, _NO_ADDRESS))
+            quiet = attribute(_FAMILY_SETTINGS | NESTED, for_ipv6)
+            _change(_NEW_LINK, _LINK_CHANGE.pack(index, 0, 0) + quiet)
         _change(_NEW_LINK, _LINK_CHANGE.pack(index, _UP, _UP) + settings)
         for address in addresses:
             family = netlink.FAMILIES[address.version]

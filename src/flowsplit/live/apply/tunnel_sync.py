@@ -23,6 +23,7 @@ from flowsplit.live.config.tunnels import (
     tunnel_table,
 )
 from flowsplit.live.decide.desired import DesiredState, DesiredTunnels, TunnelsEnding
+from flowsplit.live.decide.health.uplinks import Links
 from flowsplit.live.decide.observation import Observation
 from flowsplit.relay.tunnels import (
     NARROW_MTU,
@@ -33,7 +34,9 @@ from flowsplit.relay.tunnels import (
     inner_address,
 )
 
-_RETRY = 10.0  # seconds after a failure, whose likely cause is that there is no WireGuard
+# Seconds after a failure, which double: an interface may just have gone, or there is no WireGuard.
+_FIRST_RETRY = 0.1
+_LONGEST_RETRY = 10.0
 
 
 class TunnelSync:
@@ -48,6 +51,7 @@ class TunnelSync:
         self._installed: object = None  # and the table
         self._steered: object = None
         self._retry_at = 0.0
+        self._pause = _FIRST_RETRY
 
     def sync(self, desired: DesiredState, seen: Observation, keys: Mapping[int, str]) -> None:
         """`keys` are the tunnels' own, or empty if the proxy has not yet told them."""
@@ -60,13 +64,15 @@ class TunnelSync:
             return
         if seen.now >= self._retry_at:
             try:
-                self._sync(numbers, relay, desired.tunnels, seen, keys)
+                self._sync(numbers, relay, desired.tunnels, desired.forwarding.links, seen, keys)
             except KernelError as error:
                 self.trouble = str(error).removesuffix(".")
-                self._retry_at = seen.now + _RETRY
+                self._retry_at = seen.now + self._pause
+                self._pause = min(2 * self._pause, _LONGEST_RETRY)
                 self._configured = self._installed = None
             else:
                 self.trouble = ""
+                self._pause = _FIRST_RETRY
         if desired.tunnels.ending:
             self._end(numbers, desired.tunnels.ending)
 
@@ -92,13 +98,14 @@ class TunnelSync:
         numbers: TunnelNumbers,
         relay: RelaySection,
         tunnels: DesiredTunnels,
+        links: Links,
         seen: Observation,
         keys: Mapping[int, str],
     ) -> None:
         """The table comes between making the interfaces and using them. Setting one up as it is
-        already interrupts nothing."""
+        already interrupts nothing, and has it forget the address that it has been sending from."""
         is_wide = bool(tunnels.use and tunnels.use.wide)
-        wanted = (numbers.plan, tunnels.terms, keys, is_wide)
+        wanted = (numbers.plan, tunnels.terms, keys, is_wide, links)
         is_due = bool(keys) and (wanted != self._configured or seen.survey is not None)
         unready = self._make_devices(numbers, tunnels.terms.router) if is_due else []
         self._sync_table(numbers, relay, tunnels, seen.tunnels_unreadable)
@@ -119,7 +126,7 @@ class TunnelSync:
             raise error
 
     def _make_devices(self, numbers: TunnelNumbers, router: int) -> list[int]:
-        """Returns the tunnels whose interfaces are not up."""
+        """Returns the tunnels whose interfaces have yet to be set up."""
         names = {numbers.device(tunnel): tunnel for tunnel in (*numbers.paths, TWIN)}
         found = devices.read_devices()
         for name in self._present() & found.keys():
@@ -132,7 +139,8 @@ class TunnelSync:
             wireguard.create(name)
             self.in_use = True
             self._steered = None  # which names an interface by its index
-        return [tunnel for name, tunnel in names.items() if not (name in found and found[name].up)]
+        ready = {name for name, device in found.items() if device.up and not device.strict_filter}
+        return [tunnel for name, tunnel in names.items() if name not in ready]
 
     def _sync_table(
         self, numbers: TunnelNumbers, relay: RelaySection, tunnels: DesiredTunnels, is_damaged: bool

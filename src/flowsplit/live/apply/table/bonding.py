@@ -153,6 +153,7 @@ def _offering(plan: Plan, relay: RelaySection) -> Chains:
             f"{pathless} {_NEW} goto bond_eligible",
         ],
         "bond_offer": [
+            f"{FROM_ROUTER} accept",  # the proxy has sent it on
             *(f"{_ends(v)} @pathless{v} {_log(relay, ONLY)} drop" for v in VERSIONS),
             f"{pathless} accept",
             "goto bond_eligible",

@@ -87,10 +87,12 @@ def steering(numbers: TunnelNumbers, tunnels: DesiredTunnels) -> str:
         f"flush chain inet {table} twice",
         f"flush chain ip {table} copying",
     ]
-    if use := tunnels.use:
+    use = tunnels.use
+    first = use.first if use else min(numbers.paths)  # or the twin's first handshake would be lost
+    commands.append(f"add rule inet {table} first goto by_{first}")
+    if use:
         verdicts = (f"{bin_}: goto by_{tunnel}" for bin_, tunnel in enumerate(tunnels.bins))
         commands += layout.elements("add", table, "bins", verdicts)
-        commands.append(f"add rule inet {table} first goto by_{use.first}")
         if tunnels.twice:
             commands.append(f"add rule inet {table} twice meta length <= {TWIN_MTU} goto by_{TWIN}")
         if use.second:

@@ -73,10 +73,12 @@ def fixed_chains(plan: Plan) -> Chains:
         chains[f"left_{path.slot}"] = list(_left(plan, path, index))
         chains[f"arrived_{path.slot}"] = list(_arrived(plan, path, index))
         chains[f"trying_{path.slot}"] = [
-            *_unless_tunnel(plan),
+            *_unless_tunnel(plan, "d"),
             clamp,
             *_contacts(plan, path, "tried", _ATTEMPTS, "daddr . meta l4proto . th dport"),
         ]
+        if plan.config.relay:
+            chains[f"signs_{path.slot}"] = [*_unless_tunnel(plan, "s"), *_signs_of_life(plan, path)]
         chains[f"answering_{path.slot}"] = [
             clamp,
             *_contacts(plan, path, "answered", _ANSWERS, "saddr . meta l4proto . th sport"),
@@ -132,10 +134,12 @@ def _leaving(plan: Plan) -> Iterator[str]:
     yield from tracking(plan).leaving_elsewhere()
 
 
-def _unless_tunnel(plan: Plan) -> Iterator[str]:
-    """A relay that does not answer UDP is no sign of a dead path."""
+def _unless_tunnel(plan: Plan, side: str) -> Iterator[str]:
+    """A tunnel's packets, whose source ("s") or destination ("d") is the relay, say nothing of a
+    path. They go unanswered where only UDP is blocked, and keep coming if only sending fails."""
     if relay := plan.config.relay:
-        yield f"{IP[relay.address.version]} daddr {relay.address} udp dport {relay.port} return"
+        address = f"{IP[relay.address.version]} {side}addr {relay.address}"
+        yield f"{address} udp {side}port {relay.port} return"
 
 
 def _interface_verdicts(plan: Plan, chain: str) -> dict[str, str]:
@@ -174,12 +178,16 @@ def _arrived(plan: Plan, path: PlannedPath, index: int) -> Iterator[str]:
     yield f"counter name received_{path.slot}"
     yield from _by_host(plan, outward=False)
     yield from _bonded(plan, path, "saddr")
-    yield f"{mode.opening} jump answering_{path.slot}"
-    yield from mode.count_deliveries(path)
+    yield from [f"jump signs_{path.slot}"] if plan.config.relay else _signs_of_life(plan, path)
     if plan.watching and "received" in plan.mode.watched:
         yield assignments.counting(2 * index)
     if "received" in plan.counted:
         yield "ct direction reply goto count_received"
+
+
+def _signs_of_life(plan: Plan, path: PlannedPath) -> list[str]:
+    mode = tracking(plan)
+    return [f"{mode.opening} jump answering_{path.slot}", *mode.count_deliveries(path)]
 
 
 def _contacts(

@@ -102,6 +102,8 @@ class TunnelDecider:
         was_blocked = now < memory.blocked_until
         self._take_in(seen)
         roles = self._roles(now, relay, health, steering, bond)
+        if seen.applied.tunnel_trouble:  # which is this router's own, and no line's
+            roles.silent.clear()
         use = memory.use = self._choose(now, roles) or memory.use
         works = bool(use and self._may_carry(use.first, roles) and self._watches[use.first].works)
         trouble = seen.applied.tunnel_trouble or self._trouble(now, works, roles)
@@ -125,7 +127,7 @@ class TunnelDecider:
             ending=self._ending(now, works, roles) or ("unproven" if is_newly_blocked else None),
         )
         dropouts = list(self._follow_dropouts(now, roles))
-        probes = [] if seen.applied.tunnel_trouble else list(self._probes(now, roles))
+        probes = list(self._probes(now, roles))
         wake = min(
             min(watch.verdict_due, watch.next_probe(self._gap(now, number, roles)))
             for number, watch in self._watches.items()
@@ -134,7 +136,7 @@ class TunnelDecider:
             tunnels=tunnels,
             trouble=trouble,
             probes=probes,
-            wake=math.inf if seen.applied.tunnel_trouble else wake,
+            wake=wake,
             dropouts=dropouts,
             warnings=list(self._warnings(relay, roles, trouble)),
             calls=self._traffic.calls,
@@ -246,8 +248,10 @@ class TunnelDecider:
             return "no path is in use"
         if all(self._is_too_narrow(number) for number in roles.free):
             return "the paths lose their full packets"
+        if roles.silent:
+            return "the relay does not answer by UDP"
         is_known = any(self._watches[number].falters for number in roles.free)
-        return "the relay does not answer by UDP" if is_known else CONNECTING
+        return "none delivers on a path that may be used" if is_known else CONNECTING
 
     def _is_near(self, health: HealthReport, detour: float | None) -> bool:
         """Whether the relay is near enough for QUIC. Until the proxy has measured its detour, that
