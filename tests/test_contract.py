@@ -141,7 +141,7 @@ def test_each_commands_help_has_an_example_and_fits_80_columns(cli, command):
         ("dimension", ["dimension"]),
         ("multihome", ["assign_hosts"]),
         ("sweep", ["sweep"]),
-        ("lab", ["run_lab", "run_backbone_lab"]),
+        ("lab", ["run_lab", "run_backbone_lab", "run_border_lab"]),
     ],
 )
 def test_options_are_named_as_the_arguments_that_they_are_passed_to(command, functions):

@@ -16,7 +16,10 @@ if TYPE_CHECKING:
     from flowsplit.compare.comparison import compare as compare
     from flowsplit.core.errors import InputError as InputError
     from flowsplit.core.results import Result as Result
+    from flowsplit.host.commands import run_host as run_host
+    from flowsplit.host.status.state import host_status as host_status
     from flowsplit.lab.backbone.experiment import run_backbone_lab as run_backbone_lab
+    from flowsplit.lab.borders.experiment import run_border_lab as run_border_lab
     from flowsplit.lab.experiment import run_lab as run_lab
     from flowsplit.live.commands.init import init_router as init_router
     from flowsplit.live.commands.orders import drain_path as drain_path
@@ -51,6 +54,9 @@ _HOMES = {
     "drain_path": "live.commands.orders",
     "run_agent": "agent.commands",
     "agent_status": "agent.state",
+    "run_host": "host.commands",
+    "host_status": "host.status.state",
+    "run_border_lab": "lab.borders.experiment",
     "run_lab": "lab.experiment",
     "run_backbone_lab": "lab.backbone.experiment",
     "Policy": "policies.base",

@@ -19,7 +19,6 @@ from contextlib import ExitStack
 
 import pytest
 
-from flowsplit.agent.observe.frr import Frr
 from flowsplit.agent.observe.ospf import ask_ospfd, read_ospf
 from flowsplit.agent.state import agent_instance, agent_status
 from flowsplit.core.errors import InputError
@@ -28,6 +27,7 @@ from flowsplit.lab.backbone.network import Backbone, host_address
 from flowsplit.lab.backbone.plan import buildable
 from flowsplit.lab.frr import FrrRouter, ospf_config
 from flowsplit.lab.namespaces import Sandbox
+from flowsplit.linux.frr import Frr
 from tests.agent.differential import hops, sending, wait_for
 from tests.network.builders import link, network
 

@@ -123,6 +123,14 @@ def lab(
     wind_down: Annotated[
         bool, Option("--wind-down", help="Also time how long detours outlast the traffic.")
     ] = False,
+    hosts: Annotated[
+        int | None,
+        Option("--hosts", metavar="N", help="Let this many hosts choose among a border per path."),
+    ] = None,
+    routers: Annotated[
+        int | None,
+        Option("--routers", metavar="N", help="Spread those hosts over this many FRR routers."),
+    ] = None,
     seed: options.SeedOption = 0,
     as_json: options.JsonOption = False,
     report: options.ReportOption = None,
@@ -136,7 +144,17 @@ def lab(
     Example:
       flowsplit lab --mode nat --paths dsl=20M,lte=20M --line lte:capacity=5M
       flowsplit lab --topology network.csv --demands demands.csv
+      flowsplit lab --hosts 24 --paths 8M,12M,6M
     """
+    if hosts is not None:
+        from flowsplit.lab.borders.experiment import run_border_lab
+        from flowsplit.report import borders
+
+        _refuse_others(context, run_border_lab, "is not for --hosts")
+        present(with_options(run_border_lab, context), borders.page, as_json=as_json, report=report)
+        return
+    if routers is not None:
+        raise InputError("--routers needs --hosts", fix="Add it, such as --hosts 100.")
     if topology:
         from flowsplit.lab.backbone.experiment import run_backbone_lab
         from flowsplit.report import backbone

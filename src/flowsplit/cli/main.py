@@ -33,6 +33,7 @@ COMMANDS = (
     "drain",
     "agent",
     "relay",
+    "host",
     "lab",
 )
 

@@ -31,6 +31,7 @@ _DAEMONS = {
     "balancer": _DaemonKind("router_status", "status", {"flow", "since"}),
     "agent": _DaemonKind("agent_status", "agent", {"flow", "since"}),
     "relay": _DaemonKind("relay_status", "relay", {"since"}),
+    "host": _DaemonKind("host_status", "host", {"since"}),
 }
 
 
@@ -39,7 +40,7 @@ def status(
         str,
         Argument(
             metavar="NAME",
-            help="The name in the balancer's config, `agent`, `relay`, or a copy of a state file.",
+            help="A balancer's name, `agent`, `relay`, `host`, or a copy of a state file.",
         ),
     ] = "default",
     flow: Annotated[
@@ -57,7 +58,7 @@ def status(
     ] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """See what the running balancer, agent or relay is doing, and what has happened.
+    """See what the running balancer, agent, relay or host is doing, and what has happened.
 
     \b
     Example:

@@ -58,6 +58,8 @@ _INET_SETTINGS = 1  # IFLA_INET_CONF
 _RP_FILTER = 8  # IPV4_DEVCONF_RP_FILTER
 _STRICT = 1
 _LOOSE = 2
+_GET_HARDWARE_ADDRESS = 0x8927  # SIOCGIFHWADDR
+_INTERFACE_REQUEST = struct.Struct("16s2x6s16x")  # ifreq: the name, and that address
 
 
 def read_devices() -> dict[str, Device]:
@@ -132,6 +134,18 @@ def interface_bytes(process: int | str = "self") -> dict[str, tuple[int, int]]:
     lines = Path(f"/proc/{process}/net/dev").read_text().splitlines()[2:]
     rows = (line.replace(":", " ").split() for line in lines)
     return {row[0]: (int(row[1]), int(row[9])) for row in rows}
+
+
+def hardware_address(any_socket: socket.socket, interface: str) -> bytes:
+    """The interface's MAC address, or zeros if it has gone."""
+    import fcntl  # not on Windows
+
+    request = _INTERFACE_REQUEST.pack(interface.encode(), b"")
+    try:
+        reply = fcntl.ioctl(any_socket, _GET_HARDWARE_ADDRESS, request)
+    except OSError:
+        return bytes(6)
+    return bytes(_INTERFACE_REQUEST.unpack(reply)[1])
 
 
 def _device(reply: bytes) -> Device:

@@ -49,6 +49,8 @@ _LINK_SCOPE = 253
 _ANY_SCOPE = 255
 _MTU = 2  # RTAX_MTU
 _UNSET = 0xFFFFFFFF
+_IN_IP = struct.pack("H", 2)  # LWTUNNEL_ENCAP_IP
+_FAR_END = 2  # LWTUNNEL_IP_DST
 
 _ROUTES_IN_A_PART = 2000
 _HEARD_AT_ONCE = 2000  # notifications, in about 10 ms; BGP can send them without end
@@ -65,6 +67,8 @@ class _Rta:
     MULTIPATH = 9
     TABLE = 15
     VIA = 18
+    ENCAPSULATION_KIND = 21
+    ENCAPSULATION = 22
     PROTOCOL = 27
     SOURCE_PORT = 28
     PORT = 29
@@ -333,6 +337,9 @@ def _route_request(route: Route, add: bool) -> tuple[int, bytes, int]:
         body += attribute(_Rta.GATEWAY, gateway.packed)
     elif gateway:
         body += attribute(_Rta.VIA, struct.pack("H", FAMILIES[gateway.version]) + gateway.packed)
+    if gateway and route.encapsulated:
+        body += attribute(_Rta.ENCAPSULATION_KIND, _IN_IP)
+        body += attribute(_Rta.ENCAPSULATION | netlink.NESTED, attribute(_FAR_END, gateway.packed))
     if not add:
         header = _header(route.version, protocol=route.protocol, scope=_ANY_SCOPE)
         return _DELETE_ROUTE, header + body, 0

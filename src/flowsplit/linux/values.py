@@ -90,11 +90,14 @@ class Route(NamedTuple):
     gateway: Address | None
     protocol: int = PROTOCOL
     mtu: int = 0  # if less than the interface's
+    encapsulated: bool = False  # the interface is a tunnel, and the gateway is its far end
 
     def command(self, add: bool) -> str:
         """The arguments with which `ip` would do the same."""
         words = [f"-{self.version} route {'replace' if add else 'delete'}"]
         words.append("default" if self.interface else "blackhole default")
+        if self.encapsulated:
+            words.append(f"encap ip dst {self.gateway}")
         if self.gateway and self.gateway.version != self.version:  # as in BGP unnumbered
             words.append(f"via inet6 {self.gateway}")
         elif self.gateway:

@@ -13,6 +13,7 @@ import time
 from flowsplit.core.errors import InputError, unknown
 from flowsplit.core.jit import interpreted
 from flowsplit.linux.system import release_memory
+from flowsplit.live.announcer import Announcer, site_key
 from flowsplit.live.apply.applier import Applier
 from flowsplit.live.commands import configs, preflight, takeover
 from flowsplit.live.commands.configs import ConfigSource
@@ -46,6 +47,7 @@ class Daemon:
         self._poller = Poller(service.selector, table_name(config.name))
         self._applier = Applier(config)
         self._reporter = Reporter(service, source.file, self._poller.host_bytes)
+        self._announcer = Announcer(service)
         self._usage = UsageWriter(lasting_file(config.name, "usage"), service.disk)
         service.watch(self._applier.tables.watch.socket, self._applier.tables.listen)
         service.on_reload(self._check_anew, self._reload)
@@ -54,6 +56,7 @@ class Daemon:
     def close(self) -> None:
         self._poller.close()
         self._applier.close()
+        self._announcer.close()
 
     def serve(self) -> bool:
         """Run until told to stop. Returns whether what was installed should stay, which it should
@@ -91,11 +94,13 @@ class Daemon:
         self._usage.save_if_due(seen.now, self._controller.memory.steering.quotas.usage)
         repairs = self._applier.take_repairs()
         self._reporter.journal.repaired(repairs)
+        self._announcer.follow(source, self._controller, seen)
         warnings = [
             source.stands_in,
             *desired.warnings,
             *self._applier.warnings.values(),
             *self._poller.warnings(),
+            *self._announcer.warnings(),
             self._usage.file.warning,
             key_exposure(source.file) if desired.plan.config.relay else None,
         ]
@@ -103,10 +108,12 @@ class Daemon:
         self._reporter.report(self._controller, desired, warnings, sampled)
 
     def _due(self) -> float:
-        return min(self._poller.due, self._applier.due, self._reporter.due)
+        return min(self._poller.due, self._applier.due, self._reporter.due, self._announcer.due)
 
     def _start(self) -> None:
         earlier = self._earlier_state()
+        if not self._service.supervisor.present:  # at a boot, it routes even without its key
+            site_key(self._source)
         try:
             self._take_over(self._source, earlier)
         except Exception as error:
@@ -171,6 +178,7 @@ class Daemon:
     def _check_anew(self) -> tuple[ConfigSource, Plan]:
         file = self._source.file
         source = self._source if file.is_fifo() else configs.read_source(file)  # read only once
+        site_key(source)
         with interpreted():
             return source, self._check(source, self._controller.plan)
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, PlainValidator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from flowsplit.core.errors import InputError
 from flowsplit.core.specs import parse_fraction
@@ -36,11 +36,21 @@ def _port_range(value: object) -> tuple[int, int]:
     return int(found[1]), int(found[2] or found[1])
 
 
+def check_interface(name: str) -> str:
+    if name == "lo":
+        raise InputError("lo is the loopback", fix="Name a real interface; see also `local`.")
+    if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.+-]{0,14}", name):
+        fix = "Use the name that `ip link` shows: up to 15 letters, digits and . _ + -"
+        raise InputError(f"{name!r} is not an interface name", fix=fix)
+    return name
+
+
 def _listed(value: Any) -> Any:
     return tuple(value) if isinstance(value, list | tuple) else (value,)
 
 
 OneOrMore = BeforeValidator(_listed)
+Interface = Annotated[str, AfterValidator(check_interface)]
 IpAddress = Annotated[Address, address_validator(ipaddress.ip_address, "192.0.2.1 or 2001:db8::1")]
 _Network = Annotated[
     Network, address_validator(ipaddress.ip_network, "10.20.0.0/16 or 2001:db8::/48")

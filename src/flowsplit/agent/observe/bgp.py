@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 
 from flowsplit.agent.decide.values import dotted_quad
-from flowsplit.agent.observe.frr import Frr, json_documents
 from flowsplit.agent.observe.prefixes import Prefix, address_number
 from flowsplit.core.errors import InputError
+from flowsplit.linux.frr import Frr, json_documents
 
 _ADDRESS = r"\d+\.\d+\.\d+\.\d+"
 # FRR 8.4 has no JSON for this. An entry is a line like " 10.0.0.1 valid [IGP metric 20], #paths 2",

@@ -24,7 +24,6 @@ from flowsplit.agent.decide.addresses import (
 from flowsplit.agent.decide.values import DestinationName, WantedRoutes
 from flowsplit.agent.decide.wire import MOST_RANGES
 from flowsplit.agent.observe import bgp
-from flowsplit.agent.observe.frr import Frr
 from flowsplit.agent.observe.ospf import OspfReading
 from flowsplit.agent.observe.prefixes import Prefix
 from flowsplit.agent.observe.table import (
@@ -39,6 +38,7 @@ from flowsplit.agent.observe.table import (
     split_keys,
 )
 from flowsplit.core.arrays import Bools, Ints
+from flowsplit.linux.frr import Frr
 
 BGP = 186  # RTPROT_*, with which zebra tags its routes
 OSPF = 188

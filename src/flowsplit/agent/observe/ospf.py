@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 from flowsplit.agent.decide.addresses import ADDRESS_BITS, AddressSet
 from flowsplit.agent.decide.values import LinkName, OspfArea, Port
-from flowsplit.agent.observe.frr import Frr, json_documents
 from flowsplit.agent.observe.prefixes import Attached, OspfPrefixes, Prefix, address_number
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.ospf import frrjson
 from flowsplit.inputs.ospf.adjacencies import Adjacency, adjacencies, attachments, is_numbered
 from flowsplit.inputs.ospf.database import LinkStateDatabase, LinkType
 from flowsplit.inputs.ospf.spf import shortest_paths
+from flowsplit.linux.frr import Frr, json_documents
 
 # What changes by itself: LSAs' ages and refreshes, timers and counters.
 _YOUNG = re.compile(r'"lsaAge": ?(?!3600\b)\d+')

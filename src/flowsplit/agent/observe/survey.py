@@ -23,7 +23,6 @@ from flowsplit.agent.decide.addresses import ADDRESS_BITS, EVERYWHERE, NOWHERE, 
 from flowsplit.agent.decide.values import Barrier, OspfArea, RouterPolicy, WantedRoutes
 from flowsplit.agent.observe.destinations import BGP, OSPF, DestinationMap
 from flowsplit.agent.observe.firewall import firewall_barrier
-from flowsplit.agent.observe.frr import Frr
 from flowsplit.agent.observe.ospf import (
     OspfPrintouts,
     OspfReading,
@@ -37,6 +36,7 @@ from flowsplit.agent.observe.table import MainTable, block_of
 from flowsplit.core.errors import InputError
 from flowsplit.linux import netlink
 from flowsplit.linux.devices import reverse_path_filter
+from flowsplit.linux.frr import Frr
 from flowsplit.linux.system import KernelError, sysctl
 from flowsplit.linux.values import MAIN
 

@@ -11,10 +11,10 @@ from flowsplit.linux.system import require_linux
 from flowsplit.linux.values import ENCAPSULATING, MAIN, Device, NextHop
 from flowsplit.live.commands.installation import rehearse
 from flowsplit.live.config.model import PRIVATE, VERSIONS, read_config
-from flowsplit.live.config.values import check_interface
 from flowsplit.live.decide.health.uplinks import default_hops
 from flowsplit.live.decide.observation import Survey
 from flowsplit.live.observe.survey import take_survey
+from flowsplit.service.values import check_interface
 
 DEFAULT_CONFIG = Path("/etc/flowsplit/router.toml")
 

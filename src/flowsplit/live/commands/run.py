@@ -8,6 +8,8 @@ from pathlib import Path
 from flowsplit.core.errors import InputError, within
 from flowsplit.core.jit import interpreted
 from flowsplit.core.units import parse_time
+from flowsplit.linux.nftables import Nftables
+from flowsplit.linux.sitetunnel import close_tunnel
 from flowsplit.linux.systemd import Supervisor
 from flowsplit.live.commands import configs, installation, orders, preflight
 from flowsplit.live.commands.installation import Installation
@@ -92,6 +94,9 @@ def _remove(file: Path) -> Installation:
     preflight.require_privileges()
     with router_instance(config.name).lock():
         discard(lasting_file(config.name, "configs"))
+        if config.announce:
+            with Nftables() as nftables:
+                close_tunnel(nftables)
         return installation.uninstall(config)
 
 

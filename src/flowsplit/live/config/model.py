@@ -15,8 +15,17 @@ from flowsplit.live.config.modes import MODES
 from flowsplit.live.config.numbering import KernelConfig
 from flowsplit.live.config.relay import RELAY, RelaySection, without_relay
 from flowsplit.live.config.rules import MAX_RULES, RuleConfig
-from flowsplit.live.config.values import Interface, Targets, check_name
-from flowsplit.service.values import Addresses, Fraction, Networks, OneOrMore, Rate, Size, Time
+from flowsplit.live.config.values import Targets, check_name
+from flowsplit.service.values import (
+    Addresses,
+    Fraction,
+    Interface,
+    Networks,
+    OneOrMore,
+    Rate,
+    Size,
+    Time,
+)
 from flowsplit.service.webserver import MetricsSettings
 
 VERSIONS = (4, 6)
@@ -115,6 +124,18 @@ class HealthConfig(ConfigSection):
         return self
 
 
+class AnnounceConfig(ConfigSection):
+    """Makes this a border router, which hosts may choose."""
+
+    key_file: str
+    interval: Time = 5.0  # over which the load is measured: long enough for TCP to follow a move
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        within("interval", self.interval, 0.5, 3600)
+        return self
+
+
 class Config(MetricsSettings):
     version: Literal[1]
     mode: Literal["routed", "nat", "hosts"]
@@ -134,6 +155,7 @@ class Config(MetricsSettings):
     on_change: Annotated[tuple[str, ...], OneOrMore] = ()  # a program and its arguments
     rule: Annotated[tuple[RuleConfig, ...], OneOrMore, Field(max_length=MAX_RULES)] = ()
     relay: RelaySection | None = None
+    announce: AnnounceConfig | None = None
     health: HealthConfig = HealthConfig()
     kernel: KernelConfig = KernelConfig()
 
@@ -187,6 +209,9 @@ class Config(MetricsSettings):
         for key in MODES[self.mode].unused_keys:
             if key in self.model_fields_set:
                 raise InputError(f"{key} does not apply in {self.mode} mode", fix="Remove it.")
+        if self.announce and self.mode == "routed":
+            fix = 'Use mode = "nat": replies return by a border only if it translates addresses.'
+            raise InputError("[announce] does not apply in routed mode", fix=fix)
         if not self.destinations or (self.lan == () and self.local is False):
             fix = "Check lan, local and destinations."
             raise InputError("no traffic is left to balance", fix=fix)

@@ -13,8 +13,14 @@ from flowsplit.core.limits import MAX_INTERVAL
 from flowsplit.inputs.tomlfile import ConfigSection
 from flowsplit.linux.values import Address, Network
 from flowsplit.live.config.domains import parse_domain
-from flowsplit.live.config.values import check_interface
-from flowsplit.service.values import Fraction, Networks, OneOrMore, PortRanges, Time
+from flowsplit.service.values import (
+    Fraction,
+    Networks,
+    OneOrMore,
+    PortRanges,
+    Time,
+    check_interface,
+)
 
 ROUTER = "lo"  # as a rule's interface: the router's own traffic
 MAX_RULES = 2000  # a reload holds the loop up while it installs them all

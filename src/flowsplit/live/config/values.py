@@ -8,7 +8,7 @@ import ipaddress
 import re
 from typing import Annotated, NamedTuple
 
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
 from flowsplit.core.errors import InputError
 from flowsplit.linux.values import Address
@@ -19,15 +19,6 @@ def check_name(name: str) -> str:
     if not re.fullmatch(r"[a-z0-9_]{1,24}", name):
         fix = "Use up to 24 lower-case letters, digits and underscores."
         raise InputError(f"{name!r} cannot name an instance", fix=fix)
-    return name
-
-
-def check_interface(name: str) -> str:
-    if name == "lo":
-        raise InputError("lo is the loopback", fix="Name a real interface; see also `local`.")
-    if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.+-]{0,14}", name):
-        fix = "Use the name that `ip link` shows: up to 15 letters, digits and . _ + -"
-        raise InputError(f"{name!r} is not an interface name", fix=fix)
     return name
 
 
@@ -52,7 +43,6 @@ def _parse_target(text: str) -> Target:
     return Target(kind, ipaddress.ip_address(found[2] or found[3] or ""), port, found[5] or "/")
 
 
-Interface = Annotated[str, AfterValidator(check_interface)]
 _Target = Annotated[
     Target,
     address_validator(_parse_target, "192.0.2.1, tcp://192.0.2.1:443 or dns://[2001:db8::1]"),

@@ -1,0 +1,1 @@
+"""Finds out what is so: announcements, interfaces, routes and costs."""

@@ -1,0 +1,1 @@
+"""Tells people. Nothing is decided from it."""
