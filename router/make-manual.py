@@ -9,11 +9,12 @@ import typer.main
 
 from flowsplit.cli.main import build_app
 
-ON_ROUTERS = ("init", "run", "status", "drain", "relay", "agent", "lab")
+ON_ROUTERS = ("init", "run", "status", "drain", "relay", "agent", "host", "lab")
 FILES = {
     "/etc/flowsplit/router.toml": "The balancer's config.",
     "/etc/flowsplit/relay.toml": "The relay's config.",
     "/etc/flowsplit/agent.toml": "The DMLB agent's config.",
+    "/etc/flowsplit/host.toml": "The config of a host that chooses its border router.",
     "/run/flowsplit/": "The balancer's state, until a reboot.",
     "/var/lib/flowsplit/": "The use of quotas, and the last config that worked.",
     "/usr/share/doc/flowsplit/": "The manual; start with router.md.",

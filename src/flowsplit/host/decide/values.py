@@ -59,7 +59,7 @@ class HostForwarding(NamedTuple):
 
 
 class BorderEnding(NamedTuple):
-    """Connections by a border that start again: the unanswered, and with `datagrams` all but TCP."""
+    """Connections by a border that start again: unanswered ones, or all that are not TCP."""
 
     slot: int
     datagrams: bool
