@@ -21,7 +21,9 @@ def balance(site, names, times, seed):
     rates = np.full(len(site.hosts), LOAD * sum(CAPACITIES) / len(site.hosts))
     for name in names:
         prepare_run(site, name, first, seed)
-        run = measure_run(site, name, first, rates, times if name == "hybrid" else (5, times[1]), seed)
+        run = measure_run(
+            site, name, first, rates, times if name == "hybrid" else (5, times[1]), seed
+        )
         print(
             f"{name}: {run.delivered:.1%} arrived, imbalance {run.deviation:.1%},"
             f" {run.reassigned:.1%} moved, {run.broken} broken"
@@ -45,7 +47,9 @@ def failure(site, title, cause):
     late = [f for f in fetches if f.start < failed + 5 and (f.end or np.inf) - f.start > 0.9]
     others = sum(1 for fetch in late if choices[fetch.host] != address)
     outage = max((fetch.start - failed for fetch in late), default=0)
-    print(f"{title}: {choices.count(address)} hosts work after {outage:.1f} s; {others} others fail")
+    print(
+        f"{title}: {choices.count(address)} hosts work after {outage:.1f} s; {others} others fail"
+    )
 
 
 def cost(site, seconds):
@@ -82,7 +86,10 @@ def main():
         cost(site, 10)
 
         def cut_line():
-            site.internet.run("nft", "table ip cut { chain in { type filter hook input priority 0; iifname line3 drop; }; }")
+            site.internet.run(
+                "nft",
+                "table ip cut { chain in { type filter hook input priority 0; iifname line3 drop; }; }",
+            )
             return site.addresses[2]
 
         def unplug_border():

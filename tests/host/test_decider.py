@@ -9,7 +9,13 @@ from flowsplit.core.jit import interpreted
 from flowsplit.core.measures import deviation
 from flowsplit.host.config import HostConfig
 from flowsplit.host.decide.decider import HostDecider
-from flowsplit.host.decide.values import BorderEnding, BorderWay, Hearing, HostObservation, HostSurvey
+from flowsplit.host.decide.values import (
+    BorderEnding,
+    BorderWay,
+    Hearing,
+    HostObservation,
+    HostSurvey,
+)
 from flowsplit.host.status.state import host_exposition, host_snapshot
 from flowsplit.linux.values import Device, InterfaceAddress, NextHop
 from flowsplit.service.announcements import Announcement, LineState

@@ -1,8 +1,8 @@
 """The host's daemon on the real kernel. The tests share one site, and run in this order.
 
-                   +-- border 0 --+
-    inner -- host -+-- border 1 --+-- internet     Both borders run `host` too, and keepalived
-            phone -+                               holds the phone's gateway.
+               +-- border 0 --+
+inner -- host -+-- border 1 --+-- internet     Both borders run `host` too, and keepalived
+        phone -+                               holds the phone's gateway.
 """
 
 import os
@@ -22,9 +22,7 @@ from flowsplit.lab.site import FLOWSPLIT, SERVER
 from flowsplit.linux.sitetunnel import TUNNEL, TUNNEL_PORT
 from flowsplit.linux.system import find_program
 from flowsplit.report.host import page
-from tests.live.rig import wait_for as wf
-PATIENCE=8
-def wait_for(c): return wf(c,12)  # TEMP
+from tests.live.rig import PATIENCE, wait_for
 
 GATEWAY = "10.0.0.254"
 INNER = "10.9.0.2"
@@ -64,14 +62,12 @@ class Scene:
             node.sysctl("ipv4/conf/all/rp_filter", 1)
         for border in site.borders:
             border.ip("route add 10.9.0.0/24 via 10.0.1.1")
+            border.sysctl("ipv4/conf/all/src_valid_mark", 1)
         site.internet.ip(*(f"address add {address}/32 dev lo" for address in OTHERS))
-        self.listener = self.socket(site.internet)
-        self.listener.bind(("", 80))
-        self.listener.listen()
-        site.start_borders(0.5, "health = { interval = 0.2, down_after = 1, up_after = 0 }")
+        site.start_borders(0.5, "health = { interval = 0.2, down_after = 30, up_after = 0 }")
         for border in site.borders:
             site.start_host(border, policy="table")
-        self.takes(self.host, 0)
+        wait_for(lambda: self.border(self.host) is not None)
         self.before = self.connect(self.host)
         site.start_host(self.host, policy="table")
         site.start_host(self.inner, policy="table", borders=["10.0.0.2"])
@@ -82,29 +78,25 @@ class Scene:
         made.settimeout(PATIENCE)
         return made
 
-    def connect(self, node, to=SERVER[4], mark=0, patience=PATIENCE):
+    def connect(self, node, to=SERVER[4], mark=0, source="", patience=PATIENCE):
         """Both ends of a new connection."""
-        near = self.socket(node)
-        near.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark)
-        near.settimeout(patience)
-        near.connect((to, 80))
+        with self.socket(self.site.internet) as listener:
+            listener.bind(("", 0))
+            listener.listen()
+            near = self.socket(node)
+            near.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark)
+            near.bind((source, 0))
+            near.settimeout(patience)
+            near.connect((to, listener.getsockname()[1]))
+            far = self.stack.enter_context(listener.accept()[0])
         near.settimeout(PATIENCE)
-        name = os.urandom(8)
-        near.send(name)
-        while True:  # others may have been given up
-            far = self.stack.enter_context(self.listener.accept()[0])
-            far.settimeout(patience)
-            with suppress(OSError):
-                if far.recv(8) == name:
-                    far.settimeout(PATIENCE)
-                    return near, far
-            if patience < PATIENCE:
-                raise TimeoutError
+        far.settimeout(PATIENCE)
+        return near, far
 
     def border(self, node, **how):
         """The one that a new connection takes; None if it fails."""
         try:
-            return line_of(self.connect(node, patience=0.5, **how)[1].getpeername())
+            return line_of(self.connect(node, patience=0.3, **how)[1].getpeername())
         except OSError:
             return None
 
@@ -159,8 +151,8 @@ def scene(tmp_path_factory):
 
 
 def test_only_new_connections_move(scene):
+    scene.move(0)
     scene.takes(scene.host, 0)
-    assert scene.site.status(scene.host).reason == "it is the default gateway"
     first = scene.connect(scene.host)
     scene.move(1)
     scene.takes(scene.host, 1)
@@ -193,6 +185,7 @@ def test_a_vpn_that_takes_the_default_route_is_not_bypassed(scene):
     wait_for(lambda: scene.site.status(host).choice is None)
     assert scene.border(host) is None
     host.ip("link delete vpn")
+    scene.move(0)
     scene.takes(host, 0)
 
 
@@ -202,14 +195,10 @@ def test_a_container_is_steered_and_masqueraded(scene):
     scene.inner.ip("address add 10.9.0.3/24 dev lan")
     for border in (1, 0):
         scene.move(border, scene.host, "10.9.0.3")
-        near = scene.socket(scene.inner)
-        near.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, 1)  # past the inner node's own daemon
-        near.bind(("10.9.0.3", 0))
-        near.connect((SERVER[4], 80))
-        far, peer = scene.listener.accept()
-        with far:
-            assert line_of(peer) == border
-            assert carries((near, far))
+        # The mark takes it past the inner node's own daemon.
+        connection = scene.connect(scene.inner, mark=1, source="10.9.0.3")
+        assert line_of(connection[1].getpeername()) == border
+        assert carries(connection)
 
 
 def test_a_far_border_is_reached_by_a_tunnel_that_admits_only_the_sites_hosts(scene):

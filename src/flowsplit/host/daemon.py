@@ -81,6 +81,7 @@ class HostDaemon:
         desired = self._decider.decide(seen)
         self._kernel.apply(config, desired, routes_changed=seen.survey is not None)
         self._listener.ask(desired.queries, config)
+        self._listener.notify(desired.notices)
         for subject, state, reason in desired.events:
             log.info(f"{subject} is {state}: {reason}")
             service.events.add(subject, state, reason)

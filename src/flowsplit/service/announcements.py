@@ -27,6 +27,10 @@ from flowsplit.service.datagrams import MAX_DATAGRAM, DatagramSigner, Discard
 
 ANNOUNCEMENT_PORT = 7472  # at which hosts listen
 QUERY_PORT = 7473  # and borders
+# An empty datagram to this port of a border says that its sender chooses for itself. Nothing
+# listens there: the kernel of a border that chooses for phones notes it.
+NOTICE_PORT = 7475
+NOTICE_EVERY = 5.0  # seconds
 BEAT = 0.5  # seconds between announcements: four fit into the silence that means a dead border
 
 TO_HOSTS = 0  # as a datagram's receiver

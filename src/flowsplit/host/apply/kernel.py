@@ -120,7 +120,7 @@ class HostKernel:
             commands.append(ruleset.renewal())
             self.due = now + _RENEW_EVERY
         if is_new or routes_changed:
-            self._route(config.kernel, forwarding.ways)
+            self._route(config.kernel, forwarding.ways, is_new)
         if commands:
             self._nftables.run("\n".join(commands))
             self._installed = (config, forwarding)
@@ -132,9 +132,7 @@ class HostKernel:
         if commands or desired.endings:
             self.watch.changes()  # which were our own
 
-    def _route(self, numbers: HostNumbers, ways: Sequence[BorderWay]) -> None:
-        if not all(way.interface for way in ways):
-            open_tunnel(self._nftables)
+    def _route(self, numbers: HostNumbers, ways: Sequence[BorderWay], is_new: bool) -> None:
         # A more specific route of the main table comes before any border.
         specific = RoutingRule(4, numbers.priority, MAIN, suppress=0, protocol=HOST_PROTOCOL)
         wanted: list[RoutingEntry] = [specific] if ways else []
@@ -153,6 +151,10 @@ class HostKernel:
                 rule._replace(mark=numbers.mark(slot), mask=numbers.mark_mask),
             ]
         present = installed_host_routing()
+        # Not each time, since the kernel tells of it as a change, which would lead here again.
+        doubtful = wanted if is_new else missing(wanted, present)
+        if any(isinstance(entry, Route) and entry.encapsulated for entry in doubtful):
+            open_tunnel(self._nftables)
         if specific not in present:  # rules of one priority count in the order of their adding
             rules = [entry for entry in present if isinstance(entry, RoutingRule)]
             synchronise([], rules)

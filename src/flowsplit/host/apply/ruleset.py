@@ -12,8 +12,8 @@ from ipaddress import IPv4Address
 
 from flowsplit.host.config import HostConfig
 from flowsplit.host.decide.values import ADDRESS_BINS, OWN_BIN, BorderWay, HostForwarding
-from flowsplit.linux.sitetunnel import TUNNEL, TUNNEL_PORT
-from flowsplit.service.announcements import ANNOUNCEMENT_PORT
+from flowsplit.linux.sitetunnel import TUNNEL
+from flowsplit.service.announcements import ANNOUNCEMENT_PORT, NOTICE_EVERY, NOTICE_PORT
 
 HOST_TABLE = "flowsplit_host"
 GUARD_TABLE = "flowsplit_host_guard"
@@ -41,6 +41,7 @@ _PINNED = ("tcp", "udp")  # the protocols whose flows sets can hold
 _MOST_FLOWS = 262_144  # for each border, as many as conntrack holds on a large machine
 _LASTINGLY = f"{{ {_FLOW} timeout 3h }}"  # longer than between two of TCP's keepalives
 _BRIEFLY = f"{{ {_FLOW} timeout 3m }}"  # longer than a border keeps UDP, or TCP that has closed
+_CHOOSERS = f"type ether_addr; size 65536; flags dynamic; timeout {4 * NOTICE_EVERY:.0f}s;"
 _CHAINS = {
     "raw": f"type filter hook prerouting priority {_RAW};",
     "prerouting": f"type filter hook prerouting priority {_AFTER_OWNERS};",
@@ -78,6 +79,7 @@ def installation(config: HostConfig, forwarding: HostForwarding) -> str:
         f"add set {_TABLE} lease {{ type inet_proto; timeout {LEASE}s; }}",
         f"add map {_TABLE} choice {{ type ipv4_addr : verdict; }}",
         f"flush map {_TABLE} choice",
+        f"add set {_TABLE} choosers {{ {_CHOOSERS} }}",
         f"add set {_TABLE} closing {{ {flows} }}",
         *(
             f"add set {_TABLE} {protocol}_{way.slot} {{ {flows} }}"
@@ -146,7 +148,8 @@ def _chains(
         if forwarding.lan != ():
             yield "prerouting", [f"{lan} fib daddr oifname {exits} goto steer"]
     elif forwarding.is_border and forwarding.lan:
-        yield "early", [f"{lan} goto steer"]
+        notice = f"udp dport {NOTICE_PORT} fib daddr type local update @choosers {{ ether saddr }}"
+        yield "early", [f"{lan} {notice} drop", f"{lan} goto steer"]
     yield (
         "raw",
         [
@@ -175,7 +178,7 @@ def _choosing(config: HostConfig, forwarding: HostForwarding) -> Iterator[str]:
     yield "meta mark != 0 accept"
     yield "meta l4proto != @lease accept"
     yield "tcp flags & (syn | ack) != syn accept"  # it is older than conntrack's memory
-    yield f"udp dport {ANNOUNCEMENT_PORT}-{TUNNEL_PORT} accept"
+    yield f"udp dport {ANNOUNCEMENT_PORT}-{NOTICE_PORT} accept"  # our own, and the tunnel's
     yield f"ip daddr {_any_of(_NOT_THE_INTERNET)} accept"
     yield "fib daddr type != unicast accept"
     yield from (f"ip daddr {network} accept" for network in config.exclude if network.version == 4)
@@ -183,6 +186,7 @@ def _choosing(config: HostConfig, forwarding: HostForwarding) -> Iterator[str]:
     yield f'iifname "{TUNNEL}" accept'
     yield from (f"ether saddr {mac.hex(':')} accept" for mac in forwarding.peers)
     yield "meta iif 0 goto own"
+    yield "ether saddr @choosers accept"
     yield f"ip saddr & {IPv4Address(ADDRESS_BINS - 1)} vmap @choice"
 
 

@@ -21,6 +21,7 @@ class Border:
     latest: Announcement | None = None
     heard: float = -math.inf
     asked: float = -math.inf
+    notified: float = -math.inf
     tunnel_proved: float = -math.inf
     mac: bytes = bytes(6)
     link: str = ""  # the interface that it shares with this machine, if any

@@ -20,7 +20,7 @@ from flowsplit.host.decide.values import (
     HostObservation,
     HostSurvey,
 )
-from flowsplit.service.announcements import BEAT, LineState
+from flowsplit.service.announcements import BEAT, NOTICE_EVERY, LineState
 from flowsplit.service.datagrams import Discard
 from flowsplit.service.warnings import DaemonWarning
 
@@ -110,8 +110,10 @@ class HostDecider:
             )
         self._own = own
         queries = list(self._queries(now))
-        forwarding = self._forwarding()
-        return HostDesired(forwarding, self._choices, endings, queries, events, self._wake(now))
+        notices = list(self._notices(now))
+        return HostDesired(
+            self._forwarding(), self._choices, endings, queries, notices, events, self._wake(now)
+        )
 
     def move(self, address: IPv4Address, bin_: int) -> bool:
         """Give a bin this border, if that is in use."""
@@ -281,6 +283,12 @@ class HostDecider:
                     yield border.address, NO_SLOT
                 if border.is_far:
                     yield border.address, border.slot
+
+    def _notices(self, now: float) -> Iterator[IPv4Address]:
+        for border in self.in_use:
+            if border.link and not border.is_self and now >= border.notified + NOTICE_EVERY:
+                border.notified = now
+                yield border.address
 
     def _wake(self, now: float) -> float:
         times = [now + _IDLE, self._gathered]

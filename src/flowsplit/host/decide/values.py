@@ -70,5 +70,6 @@ class HostDesired(NamedTuple):
     choices: tuple[int, ...]  # each bin's slot
     endings: Sequence[BorderEnding]
     queries: Sequence[tuple[IPv4Address, int]]  # whom to ask, each with its tunnel's slot or none
+    notices: Sequence[IPv4Address]  # borders to tell that this host chooses for itself
     events: Sequence[tuple[str, str, str]]  # subject, state and reason
     wake: float

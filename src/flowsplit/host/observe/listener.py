@@ -17,6 +17,7 @@ from flowsplit.linux.system import sysctl
 from flowsplit.linux.values import MAIN
 from flowsplit.service.announcements import (
     ANNOUNCEMENT_PORT,
+    NOTICE_PORT,
     QUERY_PORT,
     TO_BORDERS,
     TO_HOSTS,
@@ -88,6 +89,11 @@ class BorderListener:
                 self.channel.socket.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark)
                 body = BorderQuery(address in tunnelled).pack()
                 self.channel.send(body, source, to, TO_BORDERS, ifindex)
+
+    def notify(self, borders: Sequence[IPv4Address]) -> None:
+        for address in borders:
+            with suppress(OSError):
+                self.channel.socket.sendto(b"", (str(address), NOTICE_PORT))
 
     def _note_change(self) -> None:
         self._changed = self._routing.changed() or self._changed
