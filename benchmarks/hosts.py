@@ -86,10 +86,8 @@ def main():
         cost(site, 10)
 
         def cut_line():
-            site.internet.run(
-                "nft",
-                "table ip cut { chain in { type filter hook input priority 0; iifname line3 drop; }; }",
-            )
+            chain = "type filter hook input priority 0; iifname line3 drop;"
+            site.internet.run("nft", f"table ip cut {{ chain in {{ {chain} }}; }}")
             return site.addresses[2]
 
         def unplug_border():

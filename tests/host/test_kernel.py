@@ -10,18 +10,23 @@ import signal
 import socket
 import struct
 import sys
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from flowsplit.core.errors import InputError
 from flowsplit.lab.borders.site import HOST_CONFIG, BorderSite
+from flowsplit.lab.borders.traffic import Fetcher
 from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.site import FLOWSPLIT, SERVER
+from flowsplit.lab.traffic.driver import Driver
 from flowsplit.linux.sitetunnel import TUNNEL, TUNNEL_PORT
 from flowsplit.linux.system import find_program
 from flowsplit.report.host import page
+from flowsplit.service.instance import Instance
 from tests.live.rig import PATIENCE, wait_for
 
 GATEWAY = "10.0.0.254"
@@ -160,6 +165,32 @@ def test_only_new_connections_move(scene):
     scene.move(0)
     assert all(map(carries, (scene.before, first, second)))
     assert "take 10.0.0.1: it was ordered" in page(scene.site.status(scene.host)).conclusion[0]
+
+
+def test_a_border_announces_its_load_and_that_it_is_drained(scene):
+    def second_border():
+        return scene.site.status(scene.host).borders[1]
+
+    assert second_border().available == 10e6
+    scene.move(1)
+    site = SimpleNamespace(internet=scene.site.internet, hosts=scene.site.hosts[:1])
+    with closing(Driver()) as driver:
+        fetcher = driver.add(Fetcher(driver, site, np.array([2e6]), np.random.default_rng(0)))
+
+        def is_loaded():
+            driver.advance()
+            driver.wait(0)
+            scene.move(1)  # an order has it publish its state
+            whole = [fetch for fetch in fetcher.fetches if fetch.end]
+            return whole if (second_border().load or 0) > 5e5 else None
+
+        fetch = wait_for(is_loaded)[0]
+    assert (fetch.border, fetch.received) == (1, 250_000)
+    router = Instance(scene.site.borders[1].path(Path("/run/flowsplit")), "default")
+    router.order("drain", path="wan", undo=False)
+    wait_for(lambda: second_border().state == "drained")
+    assert scene.border(scene.host) == 0
+    router.order("drain", path="wan", undo=True)
 
 
 def test_the_owners_routes_rules_and_marks_come_first(scene):

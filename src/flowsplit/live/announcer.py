@@ -131,7 +131,7 @@ class Announcer:
             return
         is_due = seen.now >= self.due
         if is_due:
-            self.due = seen.now + BEAT - time.time() % BEAT
+            self.due = BEAT - time.time() % BEAT + time.monotonic()
             self._meter.follow(seen.now, source.config, announce.interval)
         if not controller.latest.health.settled:
             return
@@ -169,7 +169,7 @@ class Announcer:
                 self._watch = TableWatch(TUNNEL_TABLE, open_sets=("admitted",))
                 self._service.watch(self._channel.socket, self._hear_queries)
                 self._service.watch(self._watch.socket, self._guard_tunnel)
-                if any(device.name == TUNNEL for device in self._devices):
+                if self._has_tunnel():
                     self._open_tunnel()
         except InputError as error:
             self._warnings = [NotAnnouncing(str(error))]
@@ -179,6 +179,9 @@ class Announcer:
             self._warnings = [key_exposure(source.file.parent / announce.key_file)]
         else:
             self.due = math.inf
+
+    def _has_tunnel(self) -> bool:
+        return any(name == TUNNEL for _, name in socket.if_nameindex())
 
     def _is_lan(self, interface: str) -> bool:
         assert self._source
@@ -217,7 +220,7 @@ class Announcer:
 
     def _guard_tunnel(self) -> None:
         """Put the tunnel's filter back at once if somebody has changed it."""
-        if self._watch and self._watch.changes().edited and self._admitted:
+        if self._watch and self._watch.changes().edited and self._has_tunnel():
             self._tunnel_retry = 0.0
             self._open_tunnel(*self._admitted)
 
