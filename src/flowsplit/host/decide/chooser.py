@@ -19,9 +19,11 @@ from flowsplit.policies.base import Policy
 
 ROOM = 0.6  # of a line: below this, a transfer seldom finds a queue
 FULL = 0.9  # TCP that a line holds back fills about this much of it
-EVEN = 0.06  # imbalance: about what one host in thirty makes by being in the wrong place
-PLAINLY_UNEVEN = 0.25  # more than one period's chance explains
-_PERIODS = 3  # whose mean must show any lesser imbalance
+EVEN = 0.07  # imbalance: about what one host in thirty makes by being in the wrong place
+PLAINLY_UNEVEN = 0.1  # more than one period's chance explains
+# After mending more than this, a period is left out: open connections still show the old loads.
+FAR_OFF = 0.25
+_PERIODS = 2  # whose mean must show any lesser imbalance
 _GUESS = 10e6  # bit/s, for a line whose capacity is not known, while no other's is
 
 
@@ -91,7 +93,7 @@ class BorderChooser:
         is_plain = fullest > FULL or imbalance > PLAINLY_UNEVEN or len(self._loads) == _PERIODS
         if imbalance > EVEN and is_plain:
             self._loads.clear()
-            self._settling = True
+            self._settling = imbalance > FAR_OFF
             self._ask_policy(now, borders, loads, capacities)
 
     def _ask_policy(
