@@ -2,7 +2,7 @@
 
 It is VXLAN-GPE, which carries IP packets without Ethernet. One interface serves any number of far
 ends, since each route names its own. Replies need no tunnel: the site's routing takes them back.
-The numbers are those of linux/if_link.h, if_addr.h and ip.h.
+The numbers are those of linux/if_link.h and if_addr.h.
 """
 
 import socket
@@ -12,6 +12,7 @@ from contextlib import suppress
 from ipaddress import IPv4Address
 
 from flowsplit.linux import netlink
+from flowsplit.linux.devices import bring_up, delete_device
 from flowsplit.linux.netlink import NESTED, attribute
 from flowsplit.linux.nftables import Nftables
 from flowsplit.linux.system import KernelError
@@ -26,16 +27,12 @@ _ADDRESS = IPv4Address("169.254.74.74")
 _HOST_SCOPE = 254  # so that it is never chosen as a source
 
 _NEW_LINK = 16
-_DELETE_LINK = 17
 _NEW_ADDRESS = 20
-_LINK = struct.Struct("=8xII")  # ifinfomsg: flags, and which of them to change
-_UP = 1
-_LOOSE = 2  # of rp_filter; the kernel takes the greater of this and the setting for all
+_ANY_LINK = bytes(16)  # ifinfomsg
 
 
 class _Ifla:
     NAME = 3
-    MTU = 4
     LINK_INFO = 18
     KIND = 1
     KIND_DATA = 2
@@ -43,9 +40,6 @@ class _Ifla:
     VXLAN_PORT = 15
     VXLAN_EXTERNAL = 25
     VXLAN_GPE = 27
-    FAMILY_SETTINGS = 26
-    INET_SETTINGS = 1
-    RP_FILTER = 8
 
 
 def open_tunnel(nftables: Nftables, admitted: Iterable[IPv4Address] = ()) -> None:
@@ -67,7 +61,7 @@ def open_tunnel(nftables: Nftables, admitted: Iterable[IPv4Address] = ()) -> Non
                 kernel.ask(
                     _NEW_LINK, _link(), netlink.ACKNOWLEDGE | netlink.CREATE | netlink.EXCLUSIVE
                 )
-            kernel.ask(_NEW_LINK, _settings())
+            bring_up(TUNNEL, _MTU, [])
             with suppress(FileExistsError):
                 kernel.ask(_NEW_ADDRESS, _address(), netlink.ACKNOWLEDGE | netlink.CREATE)
     except OSError as error:
@@ -75,8 +69,7 @@ def open_tunnel(nftables: Nftables, admitted: Iterable[IPv4Address] = ()) -> Non
 
 
 def close_tunnel(nftables: Nftables) -> None:
-    with suppress(OSError), netlink.Netlink(netlink.ROUTE) as kernel:
-        kernel.ask(_DELETE_LINK, _LINK.pack(0, 0) + attribute(_Ifla.NAME, TUNNEL))
+    delete_device(TUNNEL)
     nftables.run(f"add table ip {TUNNEL_TABLE}; delete table ip {TUNNEL_TABLE}")
 
 
@@ -85,15 +78,7 @@ def _link() -> bytes:
     vxlan += attribute(_Ifla.VXLAN_LEARNING, b"\0")
     vxlan += attribute(_Ifla.VXLAN_PORT, TUNNEL_PORT.to_bytes(2))
     info = attribute(_Ifla.KIND, "vxlan") + attribute(_Ifla.KIND_DATA | NESTED, vxlan)
-    named = attribute(_Ifla.NAME, TUNNEL) + attribute(_Ifla.MTU, _MTU)
-    return _LINK.pack(0, 0) + named + attribute(_Ifla.LINK_INFO | NESTED, info)
-
-
-def _settings() -> bytes:
-    """Up, and with a loose filter, since what comes out of it is answered by another interface."""
-    inet = attribute(_Ifla.INET_SETTINGS | NESTED, attribute(_Ifla.RP_FILTER, _LOOSE))
-    settings = attribute(_Ifla.FAMILY_SETTINGS | NESTED, attribute(socket.AF_INET | NESTED, inet))
-    return _LINK.pack(_UP, _UP) + attribute(_Ifla.NAME, TUNNEL) + settings
+    return _ANY_LINK + attribute(_Ifla.NAME, TUNNEL) + attribute(_Ifla.LINK_INFO | NESTED, info)
 
 
 def _address() -> bytes:
