@@ -10,7 +10,9 @@ _LEAST_REGAINED = 0.1  # of a returning path's capacity; none at all would read 
 def line_offer(controller: Controller) -> tuple[LineState, int]:
     """The state of the best path in use for IPv4, and the inbound bit/s of all that are in use.
     That is zero if any of them has neither stated its capacity nor shown it."""
-    health, steering, placement, _ = controller.latest
+    health = controller.latest.health
+    steering = controller.latest.steering
+    placement = controller.latest.placement
     states = []
     capacities = []
     for index, path in enumerate(controller.plan.paths):
