@@ -18,7 +18,7 @@ from flowsplit.host.decide.values import (
 )
 from flowsplit.host.status.state import host_exposition, host_snapshot
 from flowsplit.linux.values import Device, InterfaceAddress, NextHop
-from flowsplit.service.announcements import Announcement, LineState
+from flowsplit.service.announcements import BorderAnnouncement, LineState
 from flowsplit.service.datagrams import Discard
 
 ADDRESSES = [ip_address(f"10.0.0.{n}") for n in (1, 2, 3)]
@@ -45,7 +45,9 @@ def survey(lan="10.0.0.0/16", default="lan", gateway=ADDRESSES[0], forwards=Fals
 
 def heard(period=0, loads=(0, 0, 0), states=UP, by_tunnel=False):
     return [
-        Hearing(ADDRESSES[n], Announcement(state, by_tunnel, n, period, loads[n], CAPACITIES[n]))
+        Hearing(
+            ADDRESSES[n], BorderAnnouncement(state, by_tunnel, n, period, loads[n], CAPACITIES[n])
+        )
         for n, state in enumerate(states)
         if state is not None
     ]

@@ -15,7 +15,7 @@ from flowsplit.service.announcements import (
     TERMS,
     TO_BORDERS,
     TO_HOSTS,
-    Announcement,
+    BorderAnnouncement,
     BorderQuery,
     LineState,
     SiteChannel,
@@ -45,11 +45,15 @@ def test_the_first_datagrams_are_read():
     signer = DatagramSigner(KEY, TERMS, 0)
     body = signer.verify(TO_HOSTS, 1.8e9, announcement).body
     expected = (LineState.SPENT, True, 77, 360000001, 5e6, 8e6, bytes([2, 0, 0, 0, 0, 1]))
-    assert Announcement.unpack(body) == Announcement.unpack(body + b"later fields") == expected
+    assert (
+        BorderAnnouncement.unpack(body)
+        == BorderAnnouncement.unpack(body + b"later fields")
+        == expected
+    )
     assert BorderQuery.unpack(signer.verify(TO_BORDERS, 1.8e9, query).body).wants_tunnel
     for other in (b"", body[:-1], b"\2" + body[1:], b"\1\x09" + body[2:]):
         with pytest.raises(ValueError):
-            Announcement.unpack(other)
+            BorderAnnouncement.unpack(other)
 
 
 def test_a_copy_is_refused_whether_it_comes_later_or_from_elsewhere(monkeypatch):

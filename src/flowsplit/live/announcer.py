@@ -26,8 +26,8 @@ from flowsplit.service.announcements import (
     QUERY_PORT,
     TO_BORDERS,
     TO_HOSTS,
-    Announcement,
     Arrival,
+    BorderAnnouncement,
     BorderQuery,
     LineState,
     SiteChannel,
@@ -92,7 +92,7 @@ class _LoadMeter:
 
 class Announcer:
     _source: ConfigSource | None = None
-    _latest: Announcement | None = None  # while there is anything to tell
+    _latest: BorderAnnouncement | None = None  # while there is anything to tell
 
     def __init__(self, service: Service) -> None:
         self.due = math.inf
@@ -139,7 +139,7 @@ class Announcer:
         if seen.stopping and state < LineState.DRAINED:  # it still forwards, but will not be heard
             state = LineState.DRAINED
         is_news = not self._latest or state != self._latest.state
-        self._latest = Announcement(
+        self._latest = BorderAnnouncement(
             state, False, self._identity, self._meter.period, self._meter.load, available
         )
         if is_due or is_news:

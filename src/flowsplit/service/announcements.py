@@ -55,7 +55,7 @@ class LineState(IntEnum):
     DOWN = 4  # never used
 
 
-class Announcement(NamedTuple):
+class BorderAnnouncement(NamedTuple):
     state: LineState
     by_tunnel: bool  # it answers a query that came through the tunnel, which so works
     border: int  # the same at all its addresses

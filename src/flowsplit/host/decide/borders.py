@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address
 
 from flowsplit.host.decide.values import HostSurvey
-from flowsplit.service.announcements import BEAT, Announcement, LineState
+from flowsplit.service.announcements import BEAT, BorderAnnouncement, LineState
 
 SILENCE = 4 * BEAT  # after which a border is given no new connection
 ASK_AFTER = 2.4 * BEAT  # Wi-Fi loses broadcasts, but repeats a query and its answer
@@ -18,7 +18,7 @@ GONE_AFTER = 10.0
 class Border:
     address: IPv4Address
     slot: int
-    latest: Announcement | None = None
+    latest: BorderAnnouncement | None = None
     heard: float = -math.inf
     asked: float = -math.inf
     notified: float = -math.inf

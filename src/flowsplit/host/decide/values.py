@@ -6,7 +6,7 @@ from ipaddress import IPv4Address
 from typing import NamedTuple
 
 from flowsplit.linux.values import Device, NextHop
-from flowsplit.service.announcements import Announcement
+from flowsplit.service.announcements import BorderAnnouncement
 from flowsplit.service.datagrams import Discard
 
 # A forwarded packet's bin is the last ten bits of its source, so each address of a /22 has its own.
@@ -28,7 +28,7 @@ class Hearing(NamedTuple):
     """A datagram from a border: its announcement, or else why that was discarded."""
 
     address: IPv4Address
-    announcement: Announcement | None
+    announcement: BorderAnnouncement | None
     discard: Discard | None = None
 
 

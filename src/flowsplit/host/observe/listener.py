@@ -21,7 +21,7 @@ from flowsplit.service.announcements import (
     QUERY_PORT,
     TO_BORDERS,
     TO_HOSTS,
-    Announcement,
+    BorderAnnouncement,
     BorderQuery,
     SiteChannel,
 )
@@ -71,7 +71,7 @@ class BorderListener:
         hearings = []
         for arrival in self.channel.arrivals(TO_HOSTS):
             try:
-                hearings.append(Hearing(arrival.source, Announcement.unpack(arrival.body)))
+                hearings.append(Hearing(arrival.source, BorderAnnouncement.unpack(arrival.body)))
             except ValueError:
                 hearings.append(Hearing(arrival.source, None, arrival.discard or Discard.VERSION))
         return HostObservation(now, survey, hearings, self._costs)
