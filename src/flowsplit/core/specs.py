@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 from flowsplit.core.errors import InputError, known_name, unknown
-from flowsplit.core.units import parse_rate, parse_time
+from flowsplit.core.units import parse_amount, parse_rate, parse_time
 
 T = TypeVar("T")
 
@@ -68,7 +68,11 @@ def load_own(kind: str, reference: str) -> Any:
 
 
 def configure(factory: Callable[..., T], options: Mapping[str, str], *arguments: object) -> T:
-    """Call `factory` with `arguments`, then `options` converted to its parameters' types."""
+    """Call `factory` with `arguments`, then `options` converted to its parameters' types.
+
+    Our own parameters say which units they take. A user's cannot, so its numbers take any.
+    """
+    is_own = isinstance(factory, type) and not factory.__module__.startswith("flowsplit.")
     signature = inspect.signature(factory, eval_str=True)
     parameters = dict(list(signature.parameters.items())[len(arguments) :])
     values = {}
@@ -77,7 +81,8 @@ def configure(factory: Callable[..., T], options: Mapping[str, str], *arguments:
             raise unknown("option", key, parameters)
         parameter = parameters[key]
         annotated = parameter.annotation is not parameter.empty
-        values[key] = convert(key, text, parameter.annotation if annotated else parameter.default)
+        kind = parameter.annotation if annotated else parameter.default
+        values[key] = convert(key, text, kind, any_unit=is_own)
     try:
         signature.bind(*arguments, **values)
     except TypeError as error:
@@ -91,12 +96,12 @@ def from_spec(kind: str, spec: str, factories: Mapping[str, Callable[..., T]]) -
     return configure(factories[known_name(kind, name, factories)], options)
 
 
-def convert(key: str, text: str, kind: Any) -> Any:
+def convert(key: str, text: str, kind: Any, *, any_unit: bool = False) -> Any:
     """`text` as the type `kind`, or as the type of `kind` if that is a default value."""
     origin = typing.get_origin(kind)
     members = typing.get_args(kind)
     if origin in (typing.Union, types.UnionType):
-        return convert(key, text, members[0])
+        return convert(key, text, members[0], any_unit=any_unit)
     if origin is Annotated:
         return parse_time(text) if "time" in members else parse_rate(text)
     if origin is Literal:
@@ -111,10 +116,11 @@ def convert(key: str, text: str, kind: Any) -> Any:
         try:
             number = float(text)
         except ValueError:
-            number = math.nan
+            number = parse_amount(text) if any_unit else math.nan
         if not math.isfinite(number) or kind(number) != number:
             wanted = "a whole number" if kind is int else "a number"
-            raise InputError(f"{key} is {text!r}", fix=f"Give {wanted}.")
+            units = ", or one with a unit such as 2min, 50M, 10kB or 5%" if any_unit else ""
+            raise InputError(f"{key} is {text!r}", fix=f"Give {wanted}{units}.")
         return kind(number)
     return text
 

@@ -5,6 +5,7 @@ Inside flowsplit times are seconds, rates bit/s, sizes bytes and ratios fraction
 
 import math
 import re
+from contextlib import suppress
 from typing import Annotated, TypeAlias
 
 from flowsplit.core.errors import InputError
@@ -76,6 +77,23 @@ def parse_rate(value: str | float) -> float:
 def parse_size(value: str | float) -> float:
     """Bytes from `10kB`, `5MB`, `1MiB` or a bare number."""
     return _quantity(value, _SIZES, "size", "1500, 10kB or 5MB")
+
+
+def parse_amount(text: str) -> float:
+    """A time, rate, size or percentage, whichever its unit says, in our units; else NaN.
+
+    A lone `m` is none of them, since it could mean minutes, milli or mega.
+    """
+    if re.search(r"[\d. ]m\s*$", text):
+        return math.nan
+    for parse in (parse_time, parse_rate, parse_size, _parse_percent):
+        with suppress(InputError):
+            return parse(text)
+    return math.nan
+
+
+def _parse_percent(text: str) -> float:
+    return _quantity(text, {"%": 0.01}, "percentage", "5%")
 
 
 def _scaled(value: float, steps: tuple[tuple[float, str], ...]) -> str:
