@@ -18,6 +18,7 @@ from flowsplit.packetsim.events import (
     ALARM,
     DATA,
     HELD,
+    MERGED,
     allocate,
     release,
     schedule,
@@ -92,7 +93,11 @@ def _handle_first(net: Net, tcp: Tcp) -> int:
     control = net.control[0]
     index = take_first(control, net.heap, net.events)
     event = net.events[index]
-    if event.kind == DATA:
+    if event.kind == DATA or event.kind == MERGED:
+        link = _link_of(net, event)
+        _leave(link, net.events, event, control.now)
+        if link.onward != NONE and net.flows[event.slot].path == NONE:
+            return _merge(net, index, net.shared_links[link.onward], tcp)
         receiver = net.receivers[event.slot]
         in_order = receiver.highest < receiver.wanted == event.segment
         _arrive(net, tcp, event)
@@ -211,11 +216,21 @@ def _enqueue(net: Net, slot: int, path: int, segment: int, size: int) -> bool:
         return False
     index = allocate(control, net.events, DATA, slot)
     packet = net.events[index]
-    link.idle_at = max(link.idle_at, control.now) + 8 * size / link.rate
     packet.path = path
     packet.segment = segment
     packet.order = flow.sent
     packet.sent = control.now
+    _join(net, link, index, size)
+    flow.events += 1
+    return True
+
+
+@part
+def _join(net: Net, link: Record, index: int, size: int) -> None:
+    """Put a packet at the end of the link's queue."""
+    control = net.control[0]
+    packet = net.events[index]
+    link.idle_at = max(link.idle_at, control.now) + 8 * size / link.rate
     packet.leaves = link.idle_at
     packet.time = link.idle_at + link.delay
     schedule(control, net.heap, net.events, index, link.last)
@@ -223,8 +238,39 @@ def _enqueue(net: Net, slot: int, path: int, segment: int, size: int) -> bool:
         link.serving = index
     link.last = index
     link.queued += 1
-    flow.events += 1
-    return True
+
+
+@part
+def _link_of(net: Net, packet: Record) -> Record:
+    if packet.kind == MERGED:
+        return net.shared_links[net.links[packet.path].onward]
+    return net.links[packet.path]
+
+
+@part
+def _leave(link: Record, events: Records, packet: Record, now: float) -> None:
+    """Take a packet that has reached the link's far end out of its line."""
+    _drain(link, events, now)
+    if packet.next == NONE:
+        link.last = NONE
+
+
+@part
+def _merge(net: Net, index: int, link: Record, tcp: Tcp) -> int:
+    """Pass a packet on to a shared link. Returns NONE, or its flow's slot if it is dropped."""
+    control = net.control[0]
+    packet = net.events[index]
+    flow = net.flows[packet.slot]
+    _drain(link, net.events, control.now)
+    if link.queued < link.buffer:
+        packet.kind = MERGED
+        _join(net, link, index, HEADER + _payload(flow, tcp, packet.segment))
+        return NONE
+    if packet.segment:
+        net.meters[SPLIT, packet.path].dropped += 1
+    flow.events -= 1
+    release(control, net.events, index)
+    return int(packet.slot)
 
 
 @part
@@ -263,12 +309,8 @@ def _set_alarm(net: Net, slot: int) -> None:
 @part
 def _arrive(net: Net, tcp: Tcp, packet: Record) -> None:
     control = net.control[0]
-    link = net.links[packet.path]
     flow = net.flows[packet.slot]
     receiver = net.receivers[packet.slot]
-    _drain(link, net.events, control.now)
-    if packet.next == NONE:
-        link.last = NONE
     meter = _meter(net, flow, packet.path)
     payload = _payload(flow, tcp, packet.segment)
     meter.carried_bytes += HEADER + payload

@@ -10,8 +10,9 @@ from flowsplit.core.arrays import Record, Records
 from flowsplit.core.jit import part
 from flowsplit.packetsim.state import NONE
 
+# MERGED is data on a link that several paths share.
 # HELD ends the wait of a delayed acknowledgement. A TRANSMISSION is RACK's note, and never due.
-DATA, ACK, ALARM, HELD, TRANSMISSION = range(5)
+DATA, ACK, ALARM, HELD, TRANSMISSION, MERGED = range(6)
 
 _ONE = np.uint64(1)  # unsigned places in the heap spare each access the test for a negative one
 

@@ -97,6 +97,9 @@ class Setup:
     seed: int
     hasher: Hasher = field(default_factory=Hasher)
     pinned: bool = False  # a flow keeps its first path, as behind NAT
+    # If above 1, each so many neighbouring paths end in one more link, as fast as the first of them
+    # and with the same buffer. Background flows end before it, and it adds no delay of its own.
+    merging: int = 1
 
     def __post_init__(self) -> None:
         within("the number of paths", len(self.links), 1, MAX_PATHS)

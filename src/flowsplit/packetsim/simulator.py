@@ -57,7 +57,7 @@ class Simulator:
             seed=setup.seed,
         )
         selector = policy if isinstance(policy, Selector) else PacketByPacket()
-        self._selector = selector.start(self.balancer.targets)
+        self._selector = selector.start(self.balancer.targets, setup.seed)
         self._arrivals = self._as_records(transfers)
         self.placer = (
             SimulatedPlacer(policy, setup) if isinstance(policy, ConnectionPolicy) else None
@@ -167,7 +167,12 @@ class Simulator:
         setup = self.setup
         links = np.zeros(len(setup.links), state.LINK)
         links["rate"], links["delay"], links["buffer"] = zip(*setup.links, strict=True)
-        links["last"] = NONE
+        links["last"] = links["onward"] = NONE
+        shared_links = links[:0].copy()
+        if setup.merging > 1:
+            shared_links = links[:: setup.merging].copy()
+            shared_links["delay"] = 0
+            links["onward"] = np.arange(len(links)) // setup.merging
         bins = np.zeros(self.balancer.bins, state.BIN)
         bins["seen"] = -np.inf
         buckets = np.zeros((len(links) if self.placer else 0, connections.BUCKETS), state.BIN)
@@ -179,6 +184,7 @@ class Simulator:
         return Net(
             control=control,
             links=links,
+            shared_links=shared_links,
             meters=np.zeros((2, len(links)), state.METER),
             delays=np.zeros(BUCKETS, np.int64),
             table=self.balancer.table,

@@ -72,6 +72,7 @@ LINK = record(
     last=int,  # the tail of the queue of packets in the buffer or on the wire
     idle_at=float,
     split_bytes=int,  # that the policy sent here in this interval
+    onward=int,  # which of the `shared_links` split traffic takes next, or NONE
     opened=int,  # connections that a connection policy has placed here since it was last asked
 )
 
@@ -120,6 +121,7 @@ CONTROL = record(
 class Net(NamedTuple):
     control: Records  # one record
     links: Records
+    shared_links: Records  # those in which neighbouring paths merge; usually none
     meters: Records  # [SPLIT or BACKGROUND, path]
     delays: Ints  # a histogram of the split packets' delays
     table: Ints
