@@ -15,7 +15,7 @@ from flowsplit.core.limits import (
     check_interval,
     check_seed,
 )
-from flowsplit.policies.base import Policy, View
+from flowsplit.policies.base import FailoverPolicy, Policy, View
 
 NO_MOVES: Ints = np.empty((0, 2), np.int64)
 _INT64 = NO_MOVES.dtype
@@ -158,6 +158,10 @@ class Balancer:
         if self.policy.stateless:
             return self._replace_table(self.policy.layout(self.bins, self.targets))
         table = self.table.copy()
+        if isinstance(self.policy, FailoverPolicy):
+            bins, paths = self.propose().T
+            table[bins] = paths
+            return self._replace_table(table)
         home = self._home
         usable = self.targets > 0
         waiting = np.flatnonzero((home != _AT_HOME) & usable[home])

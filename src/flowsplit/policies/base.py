@@ -65,3 +65,8 @@ class Policy:
     def static(self) -> bool:
         """Whether the policy ignores the load, so that engines need not measure it."""
         return type(self).decide is Policy.decide
+
+
+class FailoverPolicy(Policy):
+    """A policy that itself moves the bins when a path fails or returns, which for any other the
+    engine does. `decide` is also called at that moment, and must empty the failed paths."""

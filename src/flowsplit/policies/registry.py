@@ -28,6 +28,8 @@ BUILT_IN = {
     "packet": "selectors:PacketByPacket",
     "fast-switching": "selectors:FastSwitching",
     "flowlet": "selectors:Flowlet",
+    "letflow": "selectors:LetFlow",
+    "resilient": "published.resilient:Resilient",
     "thr": "published.thr:Thr",
     **dict.fromkeys(REASSIGNMENTS, "published.reassignment:Reassignment"),
     "ovs": "published.bonding:Ovs",
@@ -39,6 +41,7 @@ BUILT_IN = {
     "steady": "steady.policy:Steady",
     "random": "connections.blind:Random",
     "round-robin": "connections.blind:RoundRobin",
+    "two-choices": "connections.choices:TwoChoices",
     "quickest": "connections.quickest:Quickest",
 }
 

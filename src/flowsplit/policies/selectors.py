@@ -9,15 +9,18 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints, Records
 from flowsplit.core.errors import within
+from flowsplit.core.hashes import scramble
 from flowsplit.core.jit import bare_kernel, part
 from flowsplit.core.limits import MAX_INTERVAL
 from flowsplit.core.units import Seconds
 
 MAX_ENTRIES = 1 << 22  # the table is allocated whole, for each run
 
-_PACKET, _FAST_SWITCHING, _FLOWLET = range(3)
+_PACKET, _FAST_SWITCHING, _FLOWLET, _LETFLOW = range(4)
 _NONE = -1
-_SETTINGS = np.dtype([("kind", np.int64), ("gap", np.float64), ("oldest", np.int64)])
+_SETTINGS = np.dtype(
+    [("kind", np.int64), ("gap", np.float64), ("oldest", np.int64), ("draws", np.int64)]
+)
 _ENTRY = np.dtype(
     [("flow", np.int64), ("path", np.int64), ("next", np.int64), ("seen", np.float64)]
 )
@@ -45,11 +48,11 @@ class Selector:
         self._entries = entries
         self.gap = gap
 
-    def start(self, targets: Floats) -> SelectorState:
+    def start(self, targets: Floats, seed: int = 0) -> SelectorState:
         entries = np.zeros(self._entries, _ENTRY)
         entries["path"] = _NONE
         entries["seen"] = -np.inf
-        settings = np.array([(self._kind, self.gap, 0)], _SETTINGS)
+        settings = np.array([(self._kind, self.gap, 0, seed << 30)], _SETTINGS)
         heads = np.full(self._entries, _NONE)
         return SelectorState(settings, targets, np.zeros(len(targets)), entries, heads)
 
@@ -76,6 +79,17 @@ class Flowlet(Selector):
 
     def __init__(self, gap: Seconds = 0.05, slots: int = 65536) -> None:
         super().__init__(_FLOWLET, slots, gap)
+
+
+class LetFlow(Selector):
+    """After a pause of `gap`, a flow takes any usable path with equal chance (Vanini et al.).
+
+    It knows neither loads nor weights. TCP pauses more often on a congested path, and so leaves
+    it sooner.
+    """
+
+    def __init__(self, gap: Seconds = 0.05, slots: int = 65536) -> None:
+        super().__init__(_LETFLOW, slots, gap)
 
 
 @bare_kernel
@@ -153,10 +167,26 @@ def _flowlet(state: SelectorState, flow: int, time: float, size: float) -> int:
         or entry.path == _NONE
         or targets[entry.path] == 0
     ):
-        entry.path = most_behind(credit, targets)
+        is_random = state.settings[0].kind == _LETFLOW
+        entry.path = _any_usable(state) if is_random else most_behind(credit, targets)
     entry.seen = time
     charge(credit, targets, entry.path, size)
     return int(entry.path)
+
+
+@part
+def _any_usable(state: SelectorState) -> int:
+    """The usable path that draws the highest random number."""
+    settings = state.settings[0]
+    best = _NONE
+    highest = 0
+    for path in range(len(state.targets)):
+        settings.draws += 1
+        drawn = int(scramble(settings.draws))
+        if state.targets[path] > 0 and (best == _NONE or drawn > highest):
+            best = path
+            highest = drawn
+    return max(best, 0)
 
 
 @part

@@ -59,6 +59,13 @@ def test_greedy_passes_over_a_host_larger_than_the_excess():
     assert step(balancer, [10, 3, 1, 6]).tolist() == [[1, 1], [2, 1]]
 
 
+def test_the_papers_greedy_takes_the_busiest_host_even_if_it_overshoots():
+    balancer = site("greedy:fit=false", [0, 0, 0, 1], [1, 1])
+    assert step(balancer, [10, 3, 1, 6]).tolist() == [[0, 1]]
+    equal = site("greedy:fit=false", np.arange(25) % 4, [1] * 4)
+    assert len(step(equal, np.ones(25))) == 1  # 7, 6, 6 and 6 hosts: the excess moves once
+
+
 @pytest.mark.parametrize("policy", DISTRIBUTED)
 def test_theorem_3_1_the_expected_traffic_moved_is_the_rank(policy):
     rng = np.random.default_rng(1)

@@ -22,16 +22,21 @@ class Greedy(Policy):
 
     A host leaves if its traffic fits within its path's excess. It goes to the most under-used
     path or, with `by=cost`, to the under-used path that costs it least.
+
+    The test for a fit is ours. With `fit=false` the rule is the paper's: hosts leave a path until
+    its excess is gone, even if the last overshoots. A path that this overloads waits for the next
+    period, or else the same excess would be handed round until every host had moved.
     """
 
-    def __init__(self, by: Literal["rank", "cost"] = "rank") -> None:
+    def __init__(self, by: Literal["rank", "cost"] = "rank", fit: bool = True) -> None:
         self.by = by
+        self.fit = fit
 
     def decide(self, view: View) -> Moves:
         excess, slack = _excess(view)
         hosts = _busiest_first(view.rates)
         costs = view.costs if self.by == "cost" else None
-        return _shed(hosts, view.table, view.rates, excess, slack, costs)
+        return _shed(hosts, view.table, view.rates, excess, slack, costs, self.fit)
 
 
 class Distributed(Policy):
@@ -114,13 +119,23 @@ def _busiest_first(rates: Floats) -> Ints:
 
 @kernel
 def _shed(
-    hosts: Ints, table: Ints, rates: Floats, excess: Floats, slack: float, costs: Floats | None
+    hosts: Ints,
+    table: Ints,
+    rates: Floats,
+    excess: Floats,
+    slack: float,
+    costs: Floats | None,
+    fit: bool,
 ) -> Ints:
     moves = np.empty((len(hosts), 2), np.int64)
     count = 0
+    was_over = excess > slack
     for host in hosts:
         source = table[host]
-        if excess[source] <= slack or rates[host] > excess[source] + slack:
+        if excess[source] <= slack:
+            continue
+        may_leave = rates[host] <= excess[source] + slack if fit else was_over[source]
+        if not may_leave:
             continue
         best = -1
         least = (np.inf, 0.0)
