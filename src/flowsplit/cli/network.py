@@ -43,7 +43,7 @@ def network(
             "--scheme",
             metavar="NAME[:key=value,...]",
             help="shortest, ecmp, weights (better link costs; try weights:changes=5), dmlb, rr, "
-            "esb, optimal or your own module:Class. Repeatable. "
+            "esb, segment, optimal or your own module:Class. Repeatable. "
             "Default: shortest, ecmp, dmlb and optimal.",
         ),
     ] = None,

@@ -46,19 +46,34 @@ class Optimal:
 
 def _solve(topology: Topology, supply: Floats, capacity: Floats) -> Floats:
     """The optimal loads, for a `capacity` by channel. The variables are each destination's flow on
-    each link, and last the utilisation."""
+    each link."""
     count = len(supply)
     links = len(topology.source)
     nodes = sparse.eye_array(len(topology.nodes), format="csc")
     out_less_in = nodes[:, topology.source] - nodes[:, topology.target]
     conserved = sparse.kron(sparse.eye_array(count), out_less_in, format="csr")
     summed = sparse.kron(np.ones((1, count)), topology.channels.members(), format="csr")
+    hops = np.full(count * links, 1 / count)
+    flows = least_utilisation(summed, capacity, conserved, supply.ravel(), hops)
+    load: Floats = flows.reshape(count, links).sum(axis=0)
+    return load
+
+
+def least_utilisation(
+    loading: sparse.sparray,
+    capacity: Floats,
+    conserved: sparse.sparray,
+    supply: Floats,
+    hops: Floats,
+) -> Floats:
+    """The flows with `conserved @ flows == supply` for which `loading @ flows` fills the least
+    part of any `capacity`. Among those, they have the shortest average path, `hops @ flows`."""
     solution = linprog(
-        np.append(np.ones(count * links), count / _PRICE_OF_A_HOP),
-        A_ub=sparse.hstack([summed, sparse.csr_array(-capacity[:, None])]),
+        np.append(hops, 1 / _PRICE_OF_A_HOP) / hops.max(),
+        A_ub=sparse.hstack([loading, sparse.csr_array(-capacity[:, None])]),
         b_ub=np.zeros(len(capacity)),
-        A_eq=sparse.hstack([conserved, sparse.csr_array((supply.size, 1))]),
-        b_eq=supply.ravel(),
+        A_eq=sparse.hstack([conserved, sparse.csr_array((len(supply), 1))]),
+        b_eq=supply,
         method="highs",
     )
     if not solution.success:
@@ -66,5 +81,5 @@ def _solve(topology: Topology, supply: Floats, capacity: Floats) -> Floats:
             f"HiGHS found no optimum: {solution.message}",
             fix="Check for capacities or demands that differ by many orders of magnitude.",
         )
-    load: Floats = np.maximum(solution.x[:-1], 0).reshape(count, links).sum(axis=0)
-    return load
+    flows: Floats = np.maximum(solution.x[:-1], 0)
+    return flows

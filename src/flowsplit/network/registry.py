@@ -34,6 +34,7 @@ SCHEMES = {
     "dmlb": SchemeEntry("flowsplit.network.dmlb.scheme:Dmlb", 5e4, 30_000, one_area=True),
     "rr": SchemeEntry("flowsplit.network.esb.scheme:RoundRobinWaypoints", 5e4, one_area=True),
     "esb": SchemeEntry("flowsplit.network.esb.scheme:EdgeStreamBalance", 5e4, one_area=True),
+    "segment": SchemeEntry("flowsplit.network.segments:SegmentRouting", 5e4, one_area=True),
     "optimal": SchemeEntry("flowsplit.network.optimal:Optimal", 4e5, 40_000, follows_exits=True),
 }
 _OWN_FAILURES_UP_TO = 5e4  # a user's scheme is taken to be as slow as the slowest of ours
