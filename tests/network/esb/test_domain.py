@@ -119,12 +119,12 @@ def test_traffic_goes_round_a_router_that_left_and_returns_with_it():
     [
         ("SA SB AX BX XM MD", 0),  # la
         ("SA SA AX XM MD SZ", 0),  # lb
-        ("AM BM SN NA NB MD", 2),  # da
+        ("AM BM SN NA NB MD ST", 2),  # da
         ("MD MD SA AX XM DZ", 3),  # db
     ],
 )
 def test_each_of_the_four_choices_weighs_capacity(links, hop, round_robin, fast):
-    topology = network(links, [3e6, *[1e6] * 5])
+    topology = network(links, [3e6, *[1e6] * links.count(" ")])
     domain = between(topology, "S", "D", EsbSettings(round_robin))
     taken = Counter(domain.send(datagram(port)).hops[hop].link for port in range(40))
     assert taken == {0: fast, 2: 40 - fast}

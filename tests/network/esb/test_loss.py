@@ -36,6 +36,7 @@ def test_what_one_link_drops_does_not_load_the_next():
     walks = Walks(np.array([0, 2, 3, 4]), np.array([0, 1, 0, 1]))
     delivery = deliver(walks, np.array([[12.0, 8, 9], [3, 3, 3]]), np.array([10.0, 10]), 0)
     assert delivery.carried == pytest.approx([16, 16], rel=2e-3)
+    assert delivery.reached == pytest.approx([12 + 8 + 6, 6 + 9 + 6], rel=5e-3)
     assert delivery.lost == pytest.approx(1 - (4 + 4 + 6 + 9) / 38, rel=5e-3)
 
 

@@ -17,7 +17,7 @@ from flowsplit.network.esb.streams import (
     pareto_bursts,
 )
 from flowsplit.network.shortest import reachable
-from tests.network.esb.networks import datagram, tangle
+from tests.network.esb.networks import datagram, network, tangle
 
 TICK, END = 0.25, 24
 
@@ -98,3 +98,36 @@ def test_pareto_sources_have_pareto_times_and_are_on_half_the_time():
         for beyond in (0.25, 1.0, 4.0):
             assert (times > beyond).mean() == pytest.approx((0.5 / 3 / beyond) ** 1.5, rel=0.1)
     assert on.sum() / (200 * 300) == pytest.approx(0.5, abs=0.03)
+
+
+def links_used(topology, pairs, starts, **settings):
+    """The links of each stream; `pairs` has the letters of its routers."""
+    source, target = np.array([[topology.index(end) for end in pair] for pair in pairs]).T
+    streams = Streams(source, target, FIRST_HOST + target, np.full(len(pairs), 1000.0))
+    options = list_options(topology)
+    bursts = constant_bursts(np.array(starts), END)
+    sessions = choose_paths(options, streams, bursts, EsbSettings(**settings), TICK)
+    loads = [carry(options, sessions, one)[0] for one in np.eye(len(pairs))]
+    return [{"".join(topology.ends(link)) for link in np.flatnonzero(load)} for load in loads]
+
+
+@pytest.mark.parametrize("round_robin", [False, True])
+def test_routers_with_one_link_each_use_a_single_shortest_path(round_robin):
+    links = "SN NM MD NA AM NB BM"
+    used = links_used(network(links), ["SD"] * 6, range(6), round_robin=round_robin)
+    assert used == [{"SN", "NM", "MD"}] * 6
+    used = links_used(network(f"{links} SA"), ["SD"] * 6, range(6), round_robin=round_robin)
+    assert {"AM", "BM"} <= set().union(*used)
+
+
+def test_only_with_transit_does_a_router_avoid_a_link_that_others_fill():
+    topology = network("XS SA SB AD BD")
+
+    def first_links(transit):
+        runs = (
+            links_used(topology, ["XA", "SD"], [0, 2], transit=transit, seed=n) for n in range(12)
+        )
+        return {"SA" if "SB" not in own else "SB" for other, own in runs if "SB" not in other}
+
+    assert first_links(False) == {"SA", "SB"}
+    assert first_links(True) == {"SB"}

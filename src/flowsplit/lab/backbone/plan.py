@@ -8,7 +8,7 @@ import numpy as np
 from flowsplit.agent.config import agent_scheme
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, unknown
-from flowsplit.core.specs import join_spec, split_spec
+from flowsplit.core.specs import convert, join_spec, split_spec
 from flowsplit.core.units import parse_time, show_time
 from flowsplit.inputs.ospf.database import MAX_COST
 from flowsplit.inputs.text import located
@@ -33,6 +33,10 @@ def lab_scheme(spec: str) -> str:
     if kind not in LAB_SCHEMES:
         raise unknown("scheme for the lab", kind, LAB_SCHEMES)
     options = split_spec(spec)[1]
+    if kind == "esb" and convert("transit", options.get("transit", "false"), bool):
+        raise InputError(
+            "the lab's routers count only their own hosts' traffic", fix="Leave transit out."
+        )
     if kind == "dmlb":
         with located("", "scheme dmlb"):
             interval = parse_time(options.setdefault("interval", f"{_INTERVAL:g}s"))

@@ -109,13 +109,29 @@ def _least_used_approach(
 ) -> int:
     best = _NONE
     least = (np.inf, 0)
+    only = _single_way_in(options, session, start)
     for row in range(session.ways_in[0], session.ways_in[1]):
         way_in = options.approaches[row]
+        if only != NO_LINK and way_in.link != only:
+            continue
         use = _use(way_in, meters[session.block + way_in.meter], now, session.router, session.host)
         if use < least and _is_open(options, session, start, way_in):
             best = row
             least = use
     return best
+
+
+@part
+def _single_way_in(options: WaypointOptions, session: Record, start: int) -> int:
+    """The link by which a shortest path from `start` reaches the target's neighbour, if both edge
+    routers have one link and so use a single path (section 4.1). Otherwise NO_LINK."""
+    link = NO_LINK
+    if options.single_exit[session.source] and options.single_entry[session.target]:
+        neighbour = options.approaches[session.ways_in[0]].head
+        while start != neighbour:
+            link = options.next_link[neighbour, start]
+            start = options.heads[link]
+    return link
 
 
 @part

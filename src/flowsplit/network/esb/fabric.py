@@ -33,6 +33,7 @@ class EsbSettings:
     timeout: float = FLOW_TIMEOUT  # a stream silent for longer gets new waypoints
     seed: int = 0
     media: Media = ()
+    transit: bool = False  # ours: la and lb also count other routers' traffic that passes through
 
     def __post_init__(self) -> None:
         within("the window in seconds", self.window, 1e-3, 3600)

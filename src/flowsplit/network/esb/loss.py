@@ -29,6 +29,7 @@ class Walks(NamedTuple):
 class Delivery(NamedTuple):
     carried: Floats  # bytes that each link passed on
     lost: float  # the part of all bytes sent that some link dropped
+    reached: Floats  # bytes that arrived at each link, whether it then dropped them or not
 
 
 def shortest_walks(options: WaypointOptions, streams: Streams) -> Walks:
@@ -57,8 +58,8 @@ def bytes_by_span(bursts: StreamBursts, sizes: Floats, span: int) -> Floats:
 def deliver(walks: Walks, sent: Floats, room: Floats, buffer: float) -> Delivery:
     """What the links deliver of `sent`, which comes from `bytes_by_span`. Each can send `room`
     bytes in a span, and queue `buffer` more."""
-    carried, arrived = _deliver(walks, sent, room, float(buffer))
-    return Delivery(carried, 1 - arrived / sent.sum())
+    carried, reached, arrived = _deliver(walks, sent, room, float(buffer))
+    return Delivery(carried, 1 - arrived / sent.sum(), reached)
 
 
 @kernel
@@ -83,9 +84,12 @@ def _walk(options: WaypointOptions, source: Ints, target: Ints, goals: Ints) -> 
 
 
 @kernel
-def _deliver(walks: Walks, sent: Floats, room: Floats, buffer: float) -> tuple[Floats, float]:
+def _deliver(
+    walks: Walks, sent: Floats, room: Floats, buffer: float
+) -> tuple[Floats, Floats, float]:
     starts, links = walks
     carried = np.zeros(len(room))
+    reached = np.zeros(len(room))
     passed = np.ones(len(room))
     arrived = 0.0
     total = 0.0
@@ -110,5 +114,6 @@ def _deliver(walks: Walks, sent: Floats, room: Floats, buffer: float) -> tuple[F
         taken = np.minimum(offered, space)
         queued = np.maximum(queued + taken - room, 0.0)
         carried += taken
+        reached += offered
         total += arrived
-    return carried, total
+    return carried, reached, total

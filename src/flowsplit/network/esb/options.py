@@ -35,6 +35,9 @@ class WaypointOptions(NamedTuple):
     links: Records  # db: by head and then tail; `meter` counts from the head's first link
     own_meters: int  # how many there are for la and lb,
     host_meters: Ints  # and for da and db for a host at each node
+    link_meters: Ints  # per link of the topology: its meters for la and for lb
+    single_exit: Bools  # per node: whether just one link leaves it,
+    single_entry: Bools  # and whether just one enters it
     next_link: Ints  # [destination, node]
     tails: Ints  # by the topology's link numbers
     heads: Ints
@@ -56,6 +59,9 @@ def list_options(topology: Topology, media: Media = ()) -> WaypointOptions:
         exits["head"] * len(nodes) + exits["tail"], exits["tail"] * len(nodes) + exits["head"]
     )
     leads_on = np.bincount(inward["tail"], minlength=len(nodes))[exits["head"]] > returns
+    link_meters = np.zeros((len(topology.source), 2), np.int64)
+    link_meters[exits["link"], 0] = bundles["meter"].repeat(bundles["last"] - bundles["first"])
+    link_meters[exits["link"], 1] = exits["meter"]
     return WaypointOptions(
         bundles=bundles,
         bundle_starts=np.searchsorted(bundles["tail"], nodes),
@@ -66,6 +72,9 @@ def list_options(topology: Topology, media: Media = ()) -> WaypointOptions:
         links=links,
         own_meters=1 + len(exits) + len(bundles),
         host_meters=np.diff(link_starts + approach_starts),
+        link_meters=link_meters,
+        single_exit=np.bincount(links["tail"], minlength=len(topology.nodes)) == 1,
+        single_entry=np.diff(link_starts) == 1,
         next_link=next_link,
         tails=np.array(topology.source),
         heads=np.array(topology.target),

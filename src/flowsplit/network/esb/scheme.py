@@ -14,7 +14,7 @@ from flowsplit.network.esb.capture import write_journey
 from flowsplit.network.esb.fabric import DEFAULT_WINDOW, FIRST_HOST, EsbSettings
 from flowsplit.network.esb.options import WaypointOptions, list_options
 from flowsplit.network.esb.streams import Streams, carry, choose_paths, constant_bursts
-from flowsplit.network.scheme import Routing
+from flowsplit.network.scheme import Routing, TooLargeError
 from flowsplit.network.shortest import NO_LINK
 
 MAX_STREAMS = 1024  # for each pair; more would only cost time, as the split is by then even
@@ -26,6 +26,8 @@ _STREAM_BUDGET = 500_000
 _TICK = 0.01  # seconds: a hundredth of the default window
 _ARRIVAL_TICKS = 6000  # streams start at random over a minute, and all outlast it
 _BATCH = 20_000  # streams scheduled at once, to bound memory
+_MOST_AT_ONCE = 1_000_000  # streams, with `transit`, where no router can be scheduled alone
+_MOST_METERS = 20_000_000  # likewise; either takes about 500 MB
 
 
 class EdgeStreamBalance:
@@ -33,7 +35,8 @@ class EdgeStreamBalance:
 
     `window` is the time that routers take utilisation over. `pcap` names a file for the journey
     of one stream from the node `source` to the node `target`: by default, the busiest pair.
-    `shared` names the routers on each shared medium, as in `A+B+C/C+D+E`.
+    `shared` names the routers on each shared medium, as in `A+B+C/C+D+E`. With `transit`, which is
+    ours, a router judges its own links by all that they carry, as its interfaces' counters do.
     """
 
     round_robin: ClassVar[bool] = False
@@ -46,7 +49,10 @@ class EdgeStreamBalance:
         source: str = "",
         target: str = "",
         shared: str = "",
+        transit: bool = False,
     ) -> None:
+        if transit and self.round_robin:
+            raise InputError("round robin reads no counters", fix="Leave transit out, or use esb.")
         if streams is not None:
             within("streams", streams, 1, MAX_STREAMS)
         if (source or target) and not (source and target and pcap):
@@ -63,13 +69,21 @@ class EdgeStreamBalance:
             raise InputError(
                 f"shared is {shared!r}", fix="Name each medium's routers: A+B+C/D+E+F."
             )
-        self.settings = EsbSettings(self.round_robin, window, media=media)
+        self.settings = EsbSettings(self.round_robin, window, media=media, transit=transit)
         self.pcap = pcap
         self._streams = streams
         self._ends = (source, target)
 
     def check(self, topology: Topology, demand: Floats) -> None:
-        list_options(topology, self.settings.media)
+        options = list_options(topology, self.settings.media)
+        if self.settings.transit:
+            pairs = np.count_nonzero(demand, axis=0)
+            streams = pairs.sum() * self._streams_for(demand)
+            if streams > _MOST_AT_ONCE or pairs @ options.host_meters > _MOST_METERS:
+                raise TooLargeError(
+                    f"with transit, {streams:,} streams on this network would not fit in memory",
+                    fix="Give fewer streams or demands, or leave transit out.",
+                )
         for end in filter(None, self._ends):
             topology.index(end)
 
@@ -82,11 +96,14 @@ class EdgeStreamBalance:
             source, target = self._ends if all(self._ends) else busiest
             write_journey(self.pcap, topology, source, target, settings)
             self.pcap = ""  # later calls are for variations of the network, such as failures
-        affordable = _STREAM_BUDGET // max(int(np.count_nonzero(demand)), 1)
-        count = self._streams or min(max(affordable, 1), _USUAL_STREAMS)
+        count = self._streams_for(demand)
         load, doubled = _spread(options, demand, count, settings)
         details = {"streams": count, "doubled_back": float(doubled / (demand.sum() or 1))}
         return Routing(load, details)
+
+    def _streams_for(self, demand: Floats) -> int:
+        affordable = _STREAM_BUDGET // max(int(np.count_nonzero(demand)), 1)
+        return self._streams or min(max(affordable, 1), _USUAL_STREAMS)
 
 
 class RoundRobinWaypoints(EdgeStreamBalance):
@@ -111,7 +128,7 @@ def _spread(
     rng = np.random.default_rng(settings.seed)
     load = np.zeros(len(options.tails))
     doubled = 0.0
-    routers = max(1, _BATCH // (count * len(demand)))
+    routers = len(demand) if settings.transit else max(1, _BATCH // (count * len(demand)))
     for first in range(0, len(demand), routers):
         rows, columns = np.nonzero(demand[first : first + routers])
         source = np.repeat(first + rows, count)

@@ -2,7 +2,8 @@
 
 Time is in ticks, and a burst sends one packet each tick. The bytes in a sliding window then
 change at a steady slope between four events a burst: its start and its stop, and a window later
-each. A router sees only its own hosts' packets, so nothing else in the network bears on a choice.
+each. In the paper a router sees only its own hosts' packets, so nothing else in the network bears
+on a choice. With our `transit` it also sees what others send its way, as if none of that were lost.
 """
 
 import math
@@ -10,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowsplit.core.arrays import Bools, Floats, Ints, Records
-from flowsplit.core.jit import kernel
+from flowsplit.core.arrays import Bools, Floats, Ints, Record, Records
+from flowsplit.core.jit import kernel, part
 from flowsplit.network.esb.choice import METER, Moment, choose, new_sessions
 from flowsplit.network.esb.fabric import EsbSettings
 from flowsplit.network.esb.options import WaypointOptions
@@ -72,7 +73,8 @@ def choose_paths(
     else:
         events = _with_later_events(events, bursts.stop, math.ceil(settings.window / tick))
     meters = np.zeros(meter_count, METER)
-    _play(options, _in_order(events), sessions, meters, settings.seed, settings.round_robin)
+    rules = Moment(0, settings.seed, settings.round_robin)
+    _play(options, _in_order(events), sessions, meters, rules, settings.transit)
     return sessions
 
 
@@ -116,9 +118,10 @@ def _play(
     events: _SessionChanges,
     sessions: Records,
     meters: Records,
-    seed: int,
-    turns: bool,
+    rules: Moment,
+    transit: bool,
 ) -> None:
+    _, seed, turns = rules
     for at in range(len(events.tick)):
         session = sessions[events.session[at]]
         tick = events.tick[at]
@@ -129,9 +132,31 @@ def _play(
             if turns:
                 meter.bytes += 1
             else:
-                meter.bytes += meter.slope * (tick - meter.tick) + events.change[at]
-                meter.slope += events.change[at]
-                meter.tick = tick
+                _change_slope(meter, tick, events.change[at])
+        if transit and session.first != NO_LINK:
+            _count_in_transit(options, session, meters, tick, events.change[at])
+
+
+@part
+def _change_slope(meter: Record, tick: int, change: float) -> None:
+    meter.bytes += meter.slope * (tick - meter.tick) + change
+    meter.slope += change
+    meter.tick = tick
+
+
+@part
+def _count_in_transit(
+    options: WaypointOptions, session: Record, meters: Records, tick: int, change: float
+) -> None:
+    """Count a session on the interfaces by which it leaves each router after the first."""
+    node = options.heads[session.first]
+    for goal in (session.entry, session.last):
+        while goal != NO_LINK and node != options.heads[goal]:
+            tail = options.tails[goal]
+            link = goal if node == tail else options.next_link[tail, node]
+            _change_slope(meters[options.link_meters[link, 0]], tick, change)
+            _change_slope(meters[options.link_meters[link, 1]], tick, change)
+            node = options.heads[link]
 
 
 @kernel
