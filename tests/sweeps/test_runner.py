@@ -11,6 +11,7 @@ from scipy import stats
 from flowsplit.compare.comparison import compare
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.tomlfile import read_toml
+from flowsplit.report.sweep import page
 from flowsplit.sweeps.engines import ENGINES, find_engine
 from flowsplit.sweeps.grid import expand
 from flowsplit.sweeps.jobs import make_job
@@ -162,7 +163,8 @@ def test_tables_are_tidy_and_hold_no_formulas(scenario, tmp_path):
     assert pl.read_parquet(tmp_path / "t.parquet").to_dicts() == result.to_rows()
     result.write(tmp_path / "t.csv")
     header, *rows = csv.reader((tmp_path / "t.csv").read_text().splitlines())
-    assert header == ["label", "level", "name", "measure", "mean", "half_width", "replications"]
+    assert header[:7] == ["label", "level", "name", "measure", "mean", "half_width", "replications"]
+    assert header[7:] == ["baseline", "difference", "difference_half_width"]
     assert [row[0] for row in rows[::2]] == ["'=1+1", "'@x", "ok"]
     assert [float(row[4]) for row in rows] == [found.mean for found in result.measurements]
     with pytest.raises(InputError, match="which format"):
@@ -238,3 +240,28 @@ def test_measures_are_shown_in_their_units_and_more_goodput_is_better(cli, tmp_p
     )
     out = " ".join(cli("sweep", tmp_path / "s.toml", "--jobs", 1).out.split())
     assert "Mbit/s (single" in out and " ms (" in out and "clearly highest for table" in out
+
+
+def test_differences_are_paired_by_seed_and_each_run_can_be_written(cli, tmp_path):
+    (scenario := tmp_path / "s.toml").write_text(
+        "version = 1\nengine = 'multihome'\n[replications]\nmin = 6\nmax = 6\n[settings]\n"
+        "periods = 4\npolicies = ['table', 'greedy']\n[grid]\nhosts = [30, 60]\n"
+    )
+    means, runs = tmp_path / "means.csv", tmp_path / "runs.csv"
+    shown = cli("sweep", scenario, "--jobs", 1, "--output", means, "--per-seed", runs).out
+    assert "greedy - table" in shown
+    each = pl.read_csv(runs).filter(hosts=60)
+    assert each["seed"].to_list() == [seed for seed in range(6) for _ in range(2)]
+    ours, theirs = (each.filter(name=name)["deviation"] for name in ("greedy", "table"))
+    low, high = stats.ttest_rel(ours, theirs).confidence_interval(0.95)
+    first, second = pl.read_csv(means).filter(hosts=60, measure="deviation").to_dicts()
+    assert (first["difference"], second["baseline"]) == (None, "table")
+    assert second["difference"] == pytest.approx((low + high) / 2)
+    assert second["difference_half_width"] == pytest.approx((high - low) / 2)
+    assert "overwrite" in cli("sweep", scenario, "--output", means, "--per-seed", means).err
+
+
+def test_a_steady_lead_is_clear_although_the_intervals_overlap(scenario):
+    result = sweep(scenario("noise = [1, 2]", "policies = ['a', 'b:lag=0.01']", "max = 5"), jobs=1)
+    assert all(row.half_width > 0.5 for row in result.measurements)
+    assert "clearly lowest for a in 2 of 2 cells" in page(result).conclusion[0]

@@ -56,9 +56,12 @@ def toy(
         while level > 2 and Path(folder, "closed").exists() and time.monotonic() < deadline:
             time.sleep(0.02)
     value = draw(level + (float(Path(source).read_text()) if source else 0), noise, seed)
-    prices = (split_spec(spec)[1].get("price") for spec in policies)
-    rows = zip(policies, prices, strict=True)
-    return Rows(tuple(Row(spec, value, price and float(price)) for spec, price in rows))
+    rows = []
+    for spec in policies:
+        options = split_spec(spec)[1]
+        price = options.get("price")
+        rows.append(Row(spec, value + float(options.get("lag", 0)), price and float(price)))
+    return Rows(tuple(rows))
 
 
 def logged(folder):

@@ -18,6 +18,10 @@ def sweep(
         Path | None,
         Option("--output", metavar="FILE", help="Write every measure to a .csv, .tsv or .parquet."),
     ] = None,
+    per_seed: Annotated[
+        Path | None,
+        Option("--per-seed", metavar="FILE", help="Write a table with a row for each single run."),
+    ] = None,
     store: Annotated[
         Path | None,
         Option(
@@ -46,9 +50,9 @@ def sweep(
     from flowsplit.report.sweep import page
     from flowsplit.sweeps import runner
 
-    inputs = (scenario, output, store or runner.default_store(scenario))
+    inputs = (scenario, output, per_seed, store or runner.default_store(scenario))
     present(
         with_options(runner.sweep, context), page, as_json=as_json, report=report, inputs=inputs
     )
-    if output:
-        say(f"Wrote {output}")
+    for table in filter(None, (output, per_seed)):
+        say(f"Wrote {table}")

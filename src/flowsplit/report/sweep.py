@@ -10,7 +10,7 @@ from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import counted, show_number, show_percent, show_rate, show_time
 from flowsplit.report.page import Page, Section, Table
 from flowsplit.sweeps.grid import describe, written
-from flowsplit.sweeps.result import Measurement, Sweep
+from flowsplit.sweeps.result import Measurement, Sweep, paired_difference
 
 _TERMINAL_ROWS = 60  # about one tall screen
 _HTML_ROWS = 5000  # beyond this a browser is slow, and the CSV serves better
@@ -113,20 +113,28 @@ def _finding(result: Sweep, rows: Sequence[Measurement]) -> str:
     by_cell = defaultdict(list)
     for row in rows:
         by_cell[row.cell].append(row)
-    winners = Counter(filter(None, (_clear_winner(rivals, sign) for rivals in by_cell.values())))
+    winners = Counter(
+        filter(None, (_clear_winner(result, rivals, sign) for rivals in by_cell.values()))
+    )
     if not winners:
         return f"{span} In no cell is one clearly the {best}."
     name, wins = winners.most_common(1)[0]
     return f"{span} It is clearly {best} for {name} in {wins:,} of {counted(len(by_cell), 'cell')}."
 
 
-def _clear_winner(rivals: Sequence[Measurement], sign: int) -> str | None:
-    """The best, if its interval overlaps no other."""
+def _clear_winner(result: Sweep, rivals: Sequence[Measurement], sign: int) -> str | None:
+    """The best, if the interval of its paired difference from each other leaves out zero."""
     first, *others = sorted(rivals, key=lambda row: sign * row.mean)
     if not others or first.half_width is None:
         return None
-    gaps = (abs(row.mean - first.mean) - (row.half_width or 0) for row in others)
-    return first.name if min(gaps) > first.half_width else None
+    runs = result.cells[first.cell].runs
+    confidence = result.precision.confidence
+    for other in others:
+        gap = paired_difference(runs, other.name, first.name, first.measure, confidence)
+        # A single run with an interval is that of an engine without chance.
+        if gap is None or sign * gap.mean <= (gap.half_width if len(runs) > 1 else 0):
+            return None
+    return first.name
 
 
 def _precision(result: Sweep) -> str:
@@ -144,6 +152,27 @@ def _precision(result: Sweep) -> str:
 
 
 def _tables(result: Sweep, found: Mapping[str, Sequence[Measurement]]) -> Iterator[Table]:
+    yield from _table(result, "Means over the runs", found)
+    differences = {
+        measure: [
+            dataclasses.replace(
+                row,
+                name=f"{row.name} - {row.baseline}",
+                mean=row.difference,
+                half_width=row.difference_half_width,
+            )
+            for row in rows
+            if row.difference is not None
+        ]
+        for measure, rows in found.items()
+    }
+    if any(differences.values()):
+        yield from _table(result, "Differences, paired by seed", differences)
+
+
+def _table(
+    result: Sweep, title: str, found: Mapping[str, Sequence[Measurement]]
+) -> Iterator[Table]:
     """The first rows for the terminal, and the rest for HTML alone."""
     values: dict[tuple[int, str], dict[str, str]] = defaultdict(dict)
     for row in (row for rows in found.values() for row in rows):
@@ -156,7 +185,7 @@ def _tables(result: Sweep, found: Mapping[str, Sequence[Measurement]]) -> Iterat
         runs = f"{len(cell.seeds):,}{'' if cell.precise else '*'}"
         lines.append((*point, name, *(shown.get(measure, "-") for measure in found), runs))
     headers = (*(_short(result, key) for key in axes), "name", *map(_words, found), "runs")
-    table = Table("Means over the runs", headers, lines, text_columns=len(axes) + 1)
+    table = Table(title, headers, lines, text_columns=len(axes) + 1)
     if len(lines) <= _TERMINAL_ROWS:
         yield table
         return

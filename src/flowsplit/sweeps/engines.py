@@ -25,7 +25,7 @@ ENGINES = {
     "multihome": "flowsplit.multihome.assignment:assign_hosts",
 }
 
-_OUTPUTS = ("pcap",)
+_OUTPUTS = ("pcap", "flow_times")
 _DESCRIBED = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
 
 

@@ -1,17 +1,16 @@
 """What `sweep` returns, and its tidy table."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from flowsplit.core.errors import InputError
-from flowsplit.core.output import check_writable, whole_file
-from flowsplit.core.results import Result, plain
+from flowsplit.core.frames import write_table
+from flowsplit.core.results import PLOT_ONLY, Result, plain
+from flowsplit.core.statistics import Estimate, estimate
 from flowsplit.sweeps.grid import written
 
-_SEPARATORS = {".csv": ",", ".tsv": "\t"}
-_FORMULA = r"^(\s*[=+\-@]|[\t\r])"  # how a cell starts that a spreadsheet would run
+RunRows = Mapping[str, Mapping[str, Any]]  # one run's measures, by policy or scheme
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,7 @@ class CellResult:
     parameters: Mapping[str, Any]
     seeds: tuple[int, ...]  # one for each replication
     precise: bool  # it reached the precision before the most replications allowed
+    runs: tuple[RunRows, ...] = field(default=(), metadata=PLOT_ONLY, repr=False)  # by seed
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,16 @@ class Measurement:
     mean: float
     half_width: float | None  # of the confidence interval; None after a single run
     replications: int
+    # The cell's first policy or scheme, and for any other: its measure less that one's.
+    baseline: str | None = None
+    difference: float | None = None
+    difference_half_width: float | None = None
 
 
 @dataclass(frozen=True)
 class Sweep(Result):
     ROWS = "measurements"
+    _REPORT = "sweep"
 
     title: str
     engine: str
@@ -57,11 +62,7 @@ class Sweep(Result):
 
     def to_rows(self) -> list[dict[str, Any]]:
         """One row for each measurement, led by a column for each axis of the grid."""
-        kinds = {key: _column_type(values) for key, values in self.grid.items()}
-        points = [
-            {key: kinds[key](value) for key, value in cell.parameters.items()}
-            for cell in self.cells
-        ]
+        points = self._points()
         rows = map(plain, self.measurements)
         return [points[row.pop("cell")] | row for row in rows]
 
@@ -69,21 +70,45 @@ class Sweep(Result):
         """Save `to_frame` as CSV, TSV or Parquet, by the ending of `path`."""
         import polars as pl
 
-        check_table_name(path)
-        frame = self.to_frame().cast({"half_width": pl.Float64})
-        with whole_file(path) as stream:
-            if separator := _SEPARATORS.get(Path(path).suffix.lower()):
-                inert = frame.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'${1}"))
-                stream.write(inert.write_csv(separator=separator).encode())
-            else:
-                frame.write_parquet(stream)
+        numbers = ("half_width", "difference", "difference_half_width")
+        types = {"baseline": pl.String(), **dict.fromkeys(numbers, pl.Float64())}
+        write_table(self.to_frame().with_columns(pl.col(c).cast(t) for c, t in types.items()), path)
+
+    def write_runs(self, path: str | Path) -> None:
+        """Save a row for each cell, seed, and policy or scheme, with a column for each measure."""
+        import polars as pl
+
+        rows = [
+            point | {"seed": seed, "name": name} | _beside(point, measures)
+            for point, cell in zip(self._points(), self.cells, strict=True)
+            for seed, run in zip(cell.seeds, cell.runs, strict=True)
+            for name, measures in run.items()
+        ]
+        write_table(pl.DataFrame(rows, infer_schema_length=None), path)
+
+    def _points(self) -> list[dict[str, Any]]:
+        kinds = {key: _column_type(values) for key, values in self.grid.items()}
+        return [
+            {key: kinds[key](value) for key, value in cell.parameters.items()}
+            for cell in self.cells
+        ]
 
 
-def check_table_name(path: str | Path, *inputs: object) -> None:
-    if Path(path).suffix.lower() not in (*_SEPARATORS, ".parquet"):
-        fix = "End its name in .csv, .tsv or .parquet."
-        raise InputError("cannot tell which format to write", file=path, fix=fix)
-    check_writable(path, *inputs)
+def paired_difference(
+    runs: Sequence[RunRows], name: str, baseline: str, measure: str, confidence: float
+) -> Estimate | None:
+    """One row's `measure` less another's, seed by seed; None if no run has both.
+
+    Both had the same traffic in each run, so the luck of that draw cancels out.
+    """
+    pairs = [[run.get(row, {}).get(measure) for row in (name, baseline)] for run in runs]
+    gaps = [own - other for own, other in pairs if own is not None and other is not None]
+    return estimate(gaps, confidence) if gaps else None
+
+
+def _beside(point: Mapping[str, Any], measures: Mapping[str, Any]) -> dict[str, Any]:
+    """The `measures`, under names that no axis of the grid has, such as `capacity`."""
+    return {f"measured_{key}" if key in point else key: value for key, value in measures.items()}
 
 
 def _column_type(values: list[Any]) -> Any:

@@ -3,9 +3,12 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from flowsplit.core.errors import InputError, unknown, within
+from flowsplit.core.frames import check_table_name
 from flowsplit.core.parallel import cores
 from flowsplit.core.results import Progress, no_progress
 from flowsplit.core.units import counted
@@ -20,8 +23,9 @@ from flowsplit.sweeps.result import (
     CellResult,
     Measurement,
     Precision,
+    RunRows,
     Sweep,
-    check_table_name,
+    paired_difference,
 )
 from flowsplit.sweeps.scenario import Scenario
 from flowsplit.sweeps.store import Store
@@ -36,12 +40,15 @@ def sweep(
     scenario: str | Path,
     *,
     output: str | Path | None = None,
+    per_seed: str | Path | None = None,
     store: str | Path | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: Progress = no_progress,
 ) -> Sweep:
     """Run the grid of the TOML file `scenario`, and write the tidy table to any `output`.
+
+    `per_seed` names a table for the single runs.
 
     Runs go to `jobs` local processes (by default one for each core; with 1, this process), or to
     the Dask cluster at `scheduler`. The numbers are the same either way. Each finished run is
@@ -62,8 +69,11 @@ def sweep(
             for cell in cells
         ]
     kept = Store(Path(store or default_store(scenario)))
+    inputs = (scenario, kept.path, *{f for s in series for f in s.job.files})
     if output:
-        check_table_name(output, scenario, kept.path, *{f for s in series for f in s.job.files})
+        check_table_name(output, *inputs)
+    if per_seed:
+        check_table_name(per_seed, output, *inputs)
     for one in series:
         one.catch_up(kept)
     before = set(kept.runs)
@@ -73,6 +83,8 @@ def sweep(
     result = _summarise(plan, measures, cells, series, before, kept)
     if output:
         result.write(output)
+    if per_seed:
+        result.write_runs(per_seed)
     return result
 
 
@@ -114,6 +126,8 @@ def _summarise(
     rule = plan.replications
     seeds = [tuple(map(one.job.seed, range(len(one.runs)))) for one in series]
     used = [(one.job.key, seed) for one, own in zip(series, seeds, strict=True) for seed in own]
+    axes = list(plan.grid)
+    runs = [tuple(_numbers(run.rows, axes) for run in one.runs) for one in series]
     return Sweep(
         title=plan.title,
         engine=plan.engine,
@@ -123,20 +137,44 @@ def _summarise(
         precision=Precision(rule.confidence, rule.relative, rule.absolute),
         reused=sum(run in stored_before for run in used),
         cells=tuple(
-            CellResult(cell.parameters, own, one.precise)
-            for cell, own, one in zip(cells, seeds, series, strict=True)
+            CellResult(cell.parameters, own, one.precise, rows)
+            for cell, own, one, rows in zip(cells, seeds, series, runs, strict=True)
         ),
-        measurements=tuple(_measurements(series, list(plan.grid))),
+        measurements=tuple(_measurements(series, runs, axes, rule.confidence)),
         warnings=tuple(_warnings(series, measures, store)),
     )
 
 
-def _measurements(series: Sequence[CellRuns], axes: Sequence[str]) -> Iterator[Measurement]:
+def _numbers(rows: Sequence[dict[str, Any]], axes: Sequence[str]) -> RunRows:
+    return {
+        series_name(row["name"], axes): {k: v for k, v in row.items() if isinstance(v, int | float)}
+        for row in rows
+    }
+
+
+def _measurements(
+    series: Sequence[CellRuns],
+    runs: Sequence[Sequence[RunRows]],
+    axes: Sequence[str],
+    confidence: float,
+) -> Iterator[Measurement]:
     for cell, one in enumerate(series):
-        for (name, measure), samples in one.samples.items():
-            mean, half_width = one.estimate(name, measure)
-            width = half_width if math.isfinite(half_width) else None
-            yield Measurement(cell, series_name(name, axes), measure, mean, width, len(samples))
+        baseline = next(iter(runs[cell][0]), "")
+        for (row, measure), samples in one.samples.items():
+            name = series_name(row, axes)
+            mean, half_width = one.estimate(row, measure)
+            found = Measurement(
+                cell, name, measure, mean, _finite(half_width), len(samples), baseline
+            )
+            gap = paired_difference(runs[cell], name, baseline, measure, confidence)
+            if gap and name != baseline:
+                width = _finite(gap.half_width) if one.job.is_random else 0.0
+                found = replace(found, difference=gap.mean, difference_half_width=width)
+            yield found
+
+
+def _finite(half_width: float) -> float | None:
+    return half_width if math.isfinite(half_width) else None
 
 
 def _warnings(series: Sequence[CellRuns], measures: Sequence[str], store: Store) -> Iterator[str]:
