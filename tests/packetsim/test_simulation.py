@@ -1,6 +1,7 @@
 import subprocess
 
 import numpy as np
+import polars as pl
 import pytest
 
 from flowsplit.packetsim.simulation import simulate
@@ -156,7 +157,7 @@ def test_the_page_fits_a_terminal_and_the_report_draws(cli, browser, tmp_path):
 
 
 def test_a_run_without_traffic_says_so(cli, tmp_path):
-    arguments = (*QUICK, "--load", 1e-6, "--pcap", tmp_path / "a", "--report", tmp_path / "b")
+    arguments = (*QUICK, "--load", 1e-6, "--pcap", tmp_path / "a", "--report", tmp_path / "b.htm")
     assert "No split traffic arrived" in cli(*arguments).err
     assert cli(*arguments, "--json").json["policies"][0]["deviation"] is None
 
@@ -207,3 +208,16 @@ def test_policies_give_the_same_results_on_any_number_of_cores(monkeypatch):
         return simulate(paths=2, duration=2, tcp="linux").to_dict()
 
     assert on(1) == on(4)
+
+
+def test_each_flows_time_is_written_and_adds_up_to_the_summary(cli, flows, tmp_path):
+    table = tmp_path / "times.csv"
+    policies = ("--policy", "table", "--policy", "single")
+    for outcome in cli(*QUICK, *policies, "--flow-times", table, "--json").json["policies"]:
+        times = pl.read_csv(table).filter(policy=outcome["name"])["completion"]
+        assert times.mean() == pytest.approx(outcome["completion_mean"])
+        assert times.null_count() == outcome["unfinished_flows"] > 0
+    per_flow = pl.read_csv(table).group_by("flow", "start", "bytes").len()
+    assert set(per_flow["len"]) == {2}
+    assert "overwrite the input" in cli("simulate", flows, "--flow-times", flows).err
+    assert ".parquet" in cli(*QUICK, "--flow-times", tmp_path / "times.txt").err

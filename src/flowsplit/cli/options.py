@@ -75,9 +75,20 @@ ReadAsOption = Annotated[
         " Default: export if it holds little else.",
     ),
 ]
+FlowTimesOption = Annotated[
+    Path | None,
+    Option(
+        "--flow-times", metavar="FILE", help="Write each flow's time to a .csv, .tsv or .parquet."
+    ),
+]
 JsonOption = Annotated[bool, Option("--json", help="Print JSON instead of tables.")]
 ReportOption = Annotated[
-    Path | None, Option("--report", metavar="FILE.html", help="Also write an offline HTML report.")
+    Path | None,
+    Option(
+        "--report",
+        metavar="FILE",
+        help="Also write an offline .html report, or its figures as .pdf or .svg.",
+    ),
 ]
 
 

@@ -78,6 +78,7 @@ def simulate(
         Path | None,
         Option(metavar="FILE.pcap", help="Write the headers of the first policy's packets."),
     ] = None,
+    flow_times: options.FlowTimesOption = None,
     as_json: options.JsonOption = False,
     report: options.ReportOption = None,
 ) -> None:
@@ -91,4 +92,4 @@ def simulate(
     from flowsplit.report.simulation import page
 
     work = with_options(simulation.simulate, context)
-    present(work, page, as_json=as_json, report=report, inputs=(*(source or ()), pcap))
+    present(work, page, as_json=as_json, report=report, inputs=(*(source or ()), pcap, flow_times))

@@ -14,11 +14,12 @@ from flowsplit.packetsim.model import Setup
 from flowsplit.packetsim.run import path_results
 from flowsplit.packetsim.scenario import Workload
 from flowsplit.packetsim.simulator import Simulator
-from flowsplit.packetsim.state import NONE, SPLIT
+from flowsplit.packetsim.state import NONE, SPLIT, record
 from flowsplit.policies.base import Policy
 from flowsplit.policies.selectors import Selector
 
 QUANTILES = (*(n / 100 for n in range(1, 100)), 0.995, 0.999)
+FLOW_TIME = record(flow=int, start=float, bytes=int, completion=float)  # NaN if unfinished
 
 _TIMELINE_POINTS = 120  # more would draw the noise, not the trend
 _GROUPS = 256  # of flows, whose totals stand in for each flow's own so that memory stays fixed
@@ -58,6 +59,8 @@ class TcpOutcome:
     delays: tuple[float, ...] = field(metadata=PLOT_ONLY, repr=False)  # at QUANTILES
     completions: tuple[float, ...] = field(metadata=PLOT_ONLY, repr=False)
     _goodputs: Floats = field(metadata=PLOT_ONLY, repr=False, compare=False)  # per group of flows
+    # FLOW_TIME records of the flows that the completion times cover, if they were asked for.
+    flows: Records = field(metadata=PLOT_ONLY, repr=False, compare=False)
 
 
 def gap_error(one: TcpOutcome, other: TcpOutcome) -> float:
@@ -72,8 +75,10 @@ def gap_error(one: TcpOutcome, other: TcpOutcome) -> float:
 class _Completions:
     """What split flows deliver after the warm-up, and how long those take that start after it."""
 
-    def __init__(self, warmup: float) -> None:
+    def __init__(self, warmup: float, keep_each: bool) -> None:
         self.warmup = warmup
+        self.keep_each = keep_each
+        self.kept = [np.zeros(0, FLOW_TIME)]
         self.total = 0.0
         self.unfinished = 0
         self.counts = np.zeros(BUCKETS, np.int64)
@@ -84,7 +89,11 @@ class _Completions:
         self.delivered += np.bincount(
             flows["number"] % _GROUPS, np.where(split, flows["measured"], 0), _GROUPS
         )
-        times = (flows["completed"] - flows["start"])[split & (flows["start"] >= self.warmup)]
+        timed = split & (flows["start"] >= self.warmup)
+        times = (flows["completed"] - flows["start"])[timed]
+        if self.keep_each:
+            columns = [flows[name][timed] for name in ("number", "start", "size")]
+            self.kept.append(np.rec.fromarrays([*columns, times], dtype=FLOW_TIME))
         finished = times[~np.isnan(times)]
         self.counts += histogram(finished)
         self.total += float(finished.sum())
@@ -98,8 +107,9 @@ def run_policy(
     workload: Workload,
     capture: Capture | None,
     progress: Progress,
+    keep_flows: bool = False,
 ) -> TcpOutcome:
-    completions = _Completions(setup.warmup)
+    completions = _Completions(setup.warmup, keep_flows)
     chunks = capture.noting(workload.chunks()) if capture else workload.chunks()
     write = capture.write if capture else None
     simulator = Simulator(setup, policy, chunks, completions.add, write)
@@ -140,6 +150,7 @@ def run_policy(
         timeline=_thinned(errors),
         delays=tuple(quantile(net.delays, fraction) for fraction in QUANTILES),
         completions=tuple(quantile(completions.counts, fraction) for fraction in QUANTILES),
+        flows=np.sort(np.concatenate(completions.kept), order="flow"),
         _goodputs=8 * completions.delivered / (setup.duration - setup.warmup),
     )
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats
 from flowsplit.core.errors import InputError, known_name, within
+from flowsplit.core.frames import check_table_name, write_table
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.limits import DEFAULT_BINS, MIN_INTERVAL
 from flowsplit.core.output import check_writable, whole_file
@@ -58,6 +59,7 @@ class SimulatedPath:
 @dataclass(frozen=True)
 class Simulation(Result):
     ROWS = "policies"
+    _REPORT = "simulation"
 
     input: SimulatedTraffic
     offered: float  # bit/s of payload to split
@@ -101,6 +103,7 @@ def simulate(
     sampling: float | None = None,
     read_as: str | None = None,
     pcap: str | Path | None = None,
+    flow_times: str | Path | None = None,
     progress: Progress = no_progress,
 ) -> Simulation:
     """Send the same TCP flows over `paths` under each policy, packet by packet.
@@ -108,8 +111,9 @@ def simulate(
     The flows are those of `source`, which is read as in `compare`, or else arrive at random with
     `sizes` and offer `load` times the capacity of the paths in use. Each path also carries
     `background` times its rate. `targets` are the shares to aim at, if not those of the
-    capacities. `pcap` gets the first policy's packets. In `mode` "nat" a flow keeps its first
-    path. The defaults follow Chim and Yeung.
+    capacities. `pcap` gets the first policy's packets, and the table `flow_times` each flow's
+    completion time. In `mode` "nat" a flow keeps its first path.
+    The defaults follow Chim and Yeung.
     """
     specs = named_policies(policies or ())
     named = parse_paths(paths)
@@ -131,7 +135,9 @@ def simulate(
     within("the load", load, 1e-6, scenario.MAX_LOAD)
     others = scenario.parse_background(background, named)
     if pcap is not None:
-        check_writable(pcap, *(() if source is None else list_files(source)[1]))
+        check_writable(pcap, *_files(source))
+    if flow_times is not None:
+        check_table_name(flow_times, pcap, *_files(source))
 
     name = sizes
     recording = None
@@ -156,7 +162,9 @@ def simulate(
 
     specs = specs or default_contenders([link.delay for link in links], pinned)
     progress(0.0)
-    outcomes = _run_each(specs, setup, workload, pcap, progress)
+    outcomes = _run_each(specs, setup, workload, pcap, flow_times is not None, progress)
+    if flow_times is not None:
+        _write_flow_times(outcomes, flow_times)
     return Simulation(
         input=SimulatedTraffic(name, synthetic=recording is None),
         offered=workload.offered,
@@ -176,6 +184,20 @@ def simulate(
         policies=outcomes,
         warnings=(*warnings, *_warnings(outcomes, pcap)),
     )
+
+
+def _files(source: Sources | None) -> Sequence[object]:
+    return () if source is None else list_files(source)[1]
+
+
+def _write_flow_times(outcomes: Sequence[TcpOutcome], path: str | Path) -> None:
+    import polars as pl
+
+    frames = [
+        pl.DataFrame(outcome.flows).insert_column(0, pl.lit(outcome.name).alias("policy"))
+        for outcome in outcomes
+    ]
+    write_table(pl.concat(frames).fill_nan(None), path)
 
 
 def _is_nat(mode: str, specs: Mapping[str, PolicyLike]) -> bool:
@@ -227,6 +249,7 @@ def _run_each(
     setup: Setup,
     workload: scenario.Workload,
     pcap: str | Path | None,
+    keep_flows: bool,
     progress: Progress,
 ) -> tuple[TcpOutcome, ...]:
     policies = [make_policy(spec) for spec in specs.values()]
@@ -235,7 +258,15 @@ def _run_each(
         if pcap is not None:
             capture = Capture(files.enter_context(whole_file(pcap)), setup.tcp.segment)
         jobs = [
-            partial(run_policy, name, policy, setup, workload, None if number else capture)
+            partial(
+                run_policy,
+                name,
+                policy,
+                setup,
+                workload,
+                None if number else capture,
+                keep_flows=keep_flows,
+            )
             for number, (name, policy) in enumerate(zip(specs, policies, strict=True))
         ]
         # A user's policy may keep state in its module, which threads would share.
