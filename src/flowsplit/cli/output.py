@@ -1,5 +1,6 @@
 """How every command shows progress, warnings and its result."""
 
+import importlib.util
 import inspect
 import json
 import sys
@@ -10,7 +11,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 from typer import Context
 
-from flowsplit.core.output import check_writable, printable
+from flowsplit.core.errors import InputError
+from flowsplit.core.output import check_writable, is_stream, printable
 from flowsplit.core.results import Progress, Result, no_progress
 
 if TYPE_CHECKING:
@@ -46,9 +48,8 @@ def present(
     A report is never written over one of the `inputs`.
     """
     if report:
-        from flowsplit.report.html import write_html  # before the work, in case it cannot be had
-
         check_writable(report, *inputs)
+        write_report = _report_writer(report)  # before the work, in case it cannot be had
     with _progress_bar() as progress:
         result = work(progress)
     for warning in getattr(result, "warnings", ()):
@@ -60,8 +61,26 @@ def present(
 
         print_page(page(result))
     if report:
-        write_html(page(result), report)
+        write_report(page(result), report)
         say(f"Wrote {report}")
+
+
+def _report_writer(report: Path) -> Callable[["Page", Path], None]:
+    """The function that writes the format which the file's ending names. A pipe gets HTML."""
+    ending = report.suffix.lower()
+    if ending in (".pdf", ".svg"):
+        if not importlib.util.find_spec("matplotlib"):
+            fix = "Run `pip install '.[figures]'` in flowsplit's checkout, or write FILE.html."
+            raise InputError("PDF and SVG need the package matplotlib", file=report, fix=fix)
+        from flowsplit.report.vector import write_figures
+
+        return write_figures
+    if ending not in (".html", ".htm") and not is_stream(report):
+        fix = "End its name in .html, or for the figures alone in .pdf or .svg."
+        raise InputError("cannot tell which format to write", file=report, fix=fix)
+    from flowsplit.report.html import write_html
+
+    return write_html
 
 
 def say(message: str) -> None:

@@ -18,7 +18,7 @@ def check_writable(path: str | Path, *inputs: object) -> None:
         raise InputError("this is a directory", file=path, fix="Name a file.")
     if not folder.is_dir():
         raise InputError(f"there is no directory {folder}", file=path, fix="Create it first.")
-    if not os.access(path if _is_stream(path) else folder, os.W_OK):
+    if not os.access(path if is_stream(path) else folder, os.W_OK):
         raise InputError("permission denied", file=path, fix="Choose another directory.")
     for other in inputs:
         if isinstance(other, str | Path) and Path(other).resolve() == path.resolve():
@@ -30,7 +30,7 @@ def whole_file(path: str | Path) -> Iterator[BinaryIO]:
     """A file that appears at `path` only once the block has ended without an error."""
     check_writable(path)
     try:
-        if _is_stream(Path(path)):
+        if is_stream(Path(path)):
             with Path(path).open("wb") as stream:
                 yield stream
             return
@@ -52,7 +52,7 @@ def whole_file(path: str | Path) -> Iterator[BinaryIO]:
         ) from None
 
 
-def _is_stream(path: Path) -> bool:
+def is_stream(path: Path) -> bool:
     """Whether this is a pipe or a device, which renaming a file over it would destroy."""
     return path.exists() and not path.is_file()
 

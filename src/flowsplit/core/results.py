@@ -5,12 +5,14 @@ import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
+from flowsplit.core.specs import load
+
 if TYPE_CHECKING:
     import polars as pl
 
 SCHEMA = 1
 
-# `field(metadata=PLOT_ONLY)` keeps bulky series, which only reports draw, out of the JSON.
+# `field(metadata=PLOT_ONLY)` keeps bulky series out of the JSON, which has them as `charts`.
 PLOT_ONLY = {"json": False}
 
 # `field(metadata=INLINE)` puts a dataclass's fields beside its owner's in the JSON.
@@ -40,9 +42,19 @@ class Result:
     # The field that holds one dataclass per row of `to_frame`, such as "policies".
     ROWS: ClassVar[str]
 
+    # The module in `report` whose page has this result's charts, if it has any. It is loaded by
+    # name, like a registry's entries, so that the JSON and the report cannot differ.
+    _REPORT: ClassVar[str] = ""
+
     def to_dict(self) -> dict[str, Any]:
         """The document that `--json` prints."""
-        return {"schema": SCHEMA, **plain(self)}
+        document = {"schema": SCHEMA, **plain(self)}
+        if self._REPORT:
+            from flowsplit.core.charts import Chart  # which needs NumPy, as `--help` must not
+
+            sections = load(f"flowsplit.report.{self._REPORT}:page")(self).sections
+            document["charts"] = plain([part for part in sections if isinstance(part, Chart)])
+        return document
 
     def to_rows(self) -> list[dict[str, Any]]:
         """One flat dictionary per policy, scheme or figure; lists and mappings are left out."""

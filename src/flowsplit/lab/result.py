@@ -79,6 +79,7 @@ class CutCall:
 @dataclass(frozen=True)
 class Lab(Result):
     ROWS = "runs"
+    _REPORT = "lab"
 
     experiment: LabSettings = field(metadata=INLINE)
     runs: tuple[LabRun, ...]

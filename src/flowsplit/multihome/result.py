@@ -64,6 +64,7 @@ class AssignmentOutcome:
 @dataclass(frozen=True)
 class Assignment(Result):
     ROWS = "policies"
+    _REPORT = "multihome"
 
     input: Source
     interval: float

@@ -92,6 +92,7 @@ class NetworkInput:
 @dataclass(frozen=True)
 class NetworkResult(Result):
     ROWS = "schemes"
+    _REPORT = "network"
 
     input: NetworkInput
     seed: int

@@ -20,6 +20,7 @@ STUDIES = {
 @dataclass(frozen=True)
 class Reproduction(Result):
     ROWS = "figures"
+    _REPORT = "reproduction"
 
     quick: bool
     seed: int

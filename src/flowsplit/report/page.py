@@ -1,4 +1,8 @@
-"""A result laid out once, for both the terminal and HTML. Every string is plain text."""
+"""A result laid out once, for both the terminal and HTML.
+
+Every string is plain text. In prose, HTML sets what stands between backticks as code, and
+paragraphs that begin with "- " as a list.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace

@@ -13,7 +13,7 @@ from flowsplit.core.output import printable
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
-_REFERENCE = "#777777"
+REFERENCE_COLOUR = "#777777"
 _DASHES = ("solid", "dot", "dashdot", "longdash")
 _SYMBOLS = ("circle", "square", "diamond", "triangle-up", "cross", "x")
 _PATTERNS = ("", "/", ".", "x")
@@ -54,15 +54,21 @@ def label(text: str) -> str:
 
 def plot(charts: Sequence[Chart]) -> list[Any]:
     """One page's figures. A name looks the same in all; neighbours share the scale of an axis."""
-    styles = _styles(charts)
-    figures = []
+    styles = style_numbers(charts)
+    tops = shared_tops(charts)
+    return [_figure(chart, styles, top) for chart, top in zip(charts, tops, strict=True)]
+
+
+def shared_tops(charts: Sequence[Chart]) -> list[float | None]:
+    """For each chart, the highest value that its y axis must show to match its neighbours'."""
+    tops = []
     for _, group in itertools.groupby(charts, lambda chart: (chart.x, chart.y, chart.kind)):
         alike = list(group)
-        figures += [_figure(chart, styles, _top(alike)) for chart in alike]
-    return figures
+        tops += [_top(alike)] * len(alike)
+    return tops
 
 
-def _styles(charts: Sequence[Chart]) -> dict[str, int]:
+def style_numbers(charts: Sequence[Chart]) -> dict[str, int]:
     """A number for each name, unlike those beside it. Small charts get the plainest styles."""
     groups = [[series.name for series in chart.series if not series.reference] for chart in charts]
     styles: dict[str, int] = {}
@@ -124,12 +130,15 @@ def _axis(axis: Axis) -> dict[str, Any]:
     return settings
 
 
+def is_paired(chart: Chart, series: Series) -> bool:
+    """Whether this is the reference for a series of the same name, whose colour it then takes."""
+    return series.reference and any(s.name == series.name and not s.reference for s in chart.series)
+
+
 def _trace(chart: Chart, series: Series, number: int) -> dict[str, Any]:
     lap, place = divmod(number, len(COLOURS))
-    paired = series.reference and any(
-        s.name == series.name and not s.reference for s in chart.series
-    )
-    colour = _REFERENCE if series.reference and not paired else COLOURS[place]
+    paired = is_paired(chart, series)
+    colour = REFERENCE_COLOUR if series.reference and not paired else COLOURS[place]
     trace: dict[str, Any] = {
         "name": label(series.name),
         "x": [label(x) if isinstance(x, str) else float(x) for x in series.x],

@@ -61,6 +61,7 @@ class BackboneSettings:
 @dataclass(frozen=True)
 class BackboneLab(Result):
     ROWS = "runs"
+    _REPORT = "backbone"
 
     experiment: BackboneSettings
     runs: tuple[BackboneRun, ...]
