@@ -53,3 +53,11 @@ def test_the_manual_explains_each_cause_that_a_study_can_name(study):
     manual = (Path(__file__).parents[2] / "docs" / "results.md").read_text()
     section = manual.partition(f"\n## {study}\n")[2].partition("\n## ")[0]
     assert causes and [cause for cause in causes if f"| {cause} |" not in section] == []
+
+
+def test_a_published_run_is_set_beside_the_range_of_ours():
+    figures = tuple(figure("s", "n", value, 0.3).beside_runs([0.2, 0.4]) for value in (0.21, 0.5))
+    assert [(f.agrees, f.within_runs) for f in figures] == [(False, True), (False, False)]
+    shown = page(Reproduction(False, 0, (Findings("s", "paper", "", figures, ()),), figures))
+    assert "1 of the numbers lie within" in shown.conclusion[0]
+    assert shown.sections[2].rows[0] == ["n", "21.00%", "20.00%", "40.00%", "yes"]

@@ -32,8 +32,11 @@ def test_the_study_on_shortened_runs(monkeypatch):
     assert figures["Theorem 3.1: traffic moved / rank"].measured == pytest.approx(1, abs=0.02)
     assert figures["1: deviation, table"].role == "calibration"
     assert figures["2*: reassigned, distributed"].upper_bound
-    before, after = (figures[f"1: deviation{when}, greedy"] for when in ("", " after moves"))
-    assert after.measured < before.measured / 10 and after.published == before.published
+    before, after = (figures[f"1: deviation{when}, distributed"] for when in ("", " after moves"))
+    assert after.measured < before.measured and after.published == before.published
+    assert (before.role, after.role) == ("alternative", "calibration")
+    assert figures["25 hosts: reassigned, greedy:fit=false"].role == "calibration"
+    assert figures["1: distributed moves as many hosts as greedy"].role == "scored"
     assert figures["hybrid spreads clustered hosts better"].agrees
     assert figures["2*: both schemes lower the deviation"].agrees
     assert all(figure.explanation for figure in findings.figures if figure.agrees is False)

@@ -3,6 +3,7 @@
 A study is a module with `run(quick, seed, progress) -> Findings` and a line in `reproduction`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -37,9 +38,19 @@ class Figure:
     role: Role = "scored"
     upper_bound: bool = False  # the paper says only that the value is under `published`
     imprecise: bool = False  # the interval allows either verdict
+    # Where the paper has a single run: the range of ours, and whether its value lies within it.
+    lowest: float | None = None
+    highest: float | None = None
+    within_runs: bool | None = None
 
     def unscored(self, role: Role) -> "Figure":
         return replace(self, role=role, agrees=None, explanation="", imprecise=False)
+
+    def beside_runs(self, runs: Sequence[float]) -> "Figure":
+        lowest = min(runs)
+        highest = max(runs)
+        inside = None if self.published is None else lowest <= self.published <= highest
+        return replace(self, lowest=lowest, highest=highest, within_runs=inside)
 
 
 @dataclass(frozen=True)
@@ -65,7 +76,7 @@ def figure(
     mean, half_width = measured if isinstance(measured, Estimate) else (float(measured), None)
     if published is None:
         return Figure(study, name, None, mean, None, unit, half_width, role="ours")
-    allowed = max(_RELATIVE * abs(published), _POINTS if unit == "fraction" else 0.0)
+    allowed = tolerance(published, unit)
     distance = mean - published if upper_bound else abs(mean - published)
     agrees = bool(distance <= allowed)
     return Figure(
@@ -74,6 +85,11 @@ def figure(
         upper_bound=upper_bound,
         imprecise=bool(half_width and half_width > abs(distance - allowed)),
     )
+
+
+def tolerance(value: float, unit: Unit = "fraction") -> float:
+    """How far a number may be from `value`, and still agree with it by `RULE`."""
+    return max(_RELATIVE * abs(value), _POINTS if unit == "fraction" else 0.0)
 
 
 def claim(study: str, name: str, holds: bool, explanation: str = "") -> Figure:

@@ -6,7 +6,7 @@ from collections import defaultdict
 from flowsplit.core.units import show_number, show_percent, show_rate, show_time
 from flowsplit.papers.figures import RULE, Figure, Findings, Unit
 from flowsplit.papers.reproduction import Reproduction
-from flowsplit.report.page import Page, Section, Table, Text
+from flowsplit.report.page import Columns, Page, Section, Table, Text, tabulate
 
 _LEGEND = [
     RULE,
@@ -26,6 +26,7 @@ def page(result: Reproduction) -> Page:
         sections.append(
             Table(f"{findings.study}: {findings.paper}", headers, rows, findings.method)
         )
+        sections += _single_runs(findings)
         if reasons := _reasons(findings):
             sections.append(Text(f"Where {findings.study} disagrees", reasons))
         sections += findings.charts
@@ -38,10 +39,30 @@ def _score(findings: Findings) -> str:
     scored = [figure for figure in findings.figures if figure.role == "scored"]
     numbers = [bool(figure.agrees) for figure in scored if figure.unit != "claim"]
     claims = [bool(figure.agrees) for figure in scored if figure.unit == "claim"]
-    return (
+    score = (
         f"{findings.study}: {sum(numbers)} of {len(numbers)} numbers agree, "
         f"and {sum(claims)} of {len(claims)} claims hold."
     )
+    if inside := [figure.within_runs for figure in _with_runs(findings)]:
+        score += f" {inside.count(True)} of the numbers lie within the range of our single runs."
+    return score
+
+
+def _with_runs(findings: Findings) -> list[Figure]:
+    return [f for f in findings.figures if f.role == "scored" and f.within_runs is not None]
+
+
+def _single_runs(findings: Findings) -> list[Table]:
+    columns: Columns[Figure] = {
+        "figure": lambda figure: figure.name,
+        "published": lambda figure: _show(figure.published, figure.unit),
+        "lowest": lambda figure: _show(figure.lowest, figure.unit),
+        "highest": lambda figure: _show(figure.highest, figure.unit),
+        "within": lambda figure: "yes" if figure.within_runs else "NO",
+    }
+    title = f"{findings.study}: the paper's one run beside the range of ours"
+    figures = _with_runs(findings)
+    return [tabulate(title, figures, columns)] if figures else []
 
 
 def _reasons(findings: Findings) -> list[str]:

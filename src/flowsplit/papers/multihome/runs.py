@@ -20,7 +20,8 @@ from flowsplit.policies.balancer import Balancer
 from flowsplit.policies.base import Moves, Policy, View
 from flowsplit.policies.published.hosts import Distributed
 
-POLICIES = ("table", "greedy", "distributed", "hybrid", "nearest", "steady")
+GREEDY = "greedy:fit=false"  # the paper's rule; plain `greedy` has a test of ours
+POLICIES = ("table", GREEDY, "distributed", "hybrid", "nearest", "steady", "greedy")
 TIMED_POLICIES = POLICIES[:3]
 
 _UPLINK = PathModel(rate=10e6, delay=0.02, buffer=50)  # the buffer is ns-2's default
@@ -40,6 +41,7 @@ class Design(NamedTuple):
     drifting: bool = False
     heaviest: float = 1.0  # link weights are uniform between 1 and this
     uneven: float | None = None  # the deviation without control, where the paper's is a premise
+    alike: bool = False  # all hosts receive the same, in every period
 
 
 FIRST = Design(
@@ -52,6 +54,8 @@ FIRST = Design(
     interval=synthetic.INTERVAL,
     uneven=0.3067,
 )
+# The paper calls both routers and hosts "nodes", so its 25 may also be its hosts.
+FEW_HOSTS = FIRST._replace(hosts=synthetic.NODES, alike=True)
 SECOND = Design(50, 300, 8, 17, hosts=1500, periods=120, interval=60.0, drifting=True)
 # The clustered-node problem needs one uplink to be the cheapest; by hop count, several tie.
 CLUSTERED = SECOND._replace(access_nodes=1, heaviest=10.0)
@@ -159,9 +163,15 @@ class _StartingFrom(Policy):
 def _draw(design: Design, rng: np.random.Generator) -> tuple[Floats, list[Responses]]:
     """The hosts' costs, and their traffic. Sites are drawn until one is as uneven as designed."""
     volume = synthetic.volume_for(design.uplinks * _UPLINK.rate, design.interval)
-    responses = list(
-        synthetic.web_responses(design.hosts, design.periods, volume, rng, drifting=design.drifting)
-    )
+    if design.alike:
+        each = Responses(np.arange(design.hosts), np.full(design.hosts, volume / design.hosts))
+        responses = [each] * design.periods
+    else:
+        responses = list(
+            synthetic.web_responses(
+                design.hosts, design.periods, volume, rng, drifting=design.drifting
+            )
+        )
     totals = sum(np.bincount(host, size, design.hosts) for host, size in responses)
     even = np.full(design.uplinks, 1 / design.uplinks)
     while True:

@@ -11,10 +11,12 @@ from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.parallel import run_all
 from flowsplit.core.results import Progress
 from flowsplit.core.statistics import estimate
-from flowsplit.papers.figures import Figure, Findings, Unit, claim, figure
+from flowsplit.papers.figures import Figure, Findings, Unit, claim, figure, tolerance
 from flowsplit.papers.multihome.runs import (
     CLUSTERED,
+    FEW_HOSTS,
     FIRST,
+    GREEDY,
     POLICIES,
     SECOND,
     TIMED_POLICIES,
@@ -28,46 +30,45 @@ from flowsplit.papers.multihome.runs import (
 
 STUDY = "multihome"
 
-_FIRST_DEVIATION = {"table": 0.3067, "greedy": 0.0603, "distributed": 0.0380}
-_FIRST_REASSIGNED = {"greedy": 0.0448, "distributed": 0.0472}
-_TABLE_I = {"table": 990.88, "greedy": 918.20, "distributed": 911.02}
-_SECOND_DEVIATION = {"table": 0.1451, "greedy": 0.0864, "distributed": 0.0953}
+_FIRST_DEVIATION = {"table": 0.3067, GREEDY: 0.0603, "distributed": 0.0380}
+_FIRST_REASSIGNED = {GREEDY: 0.0448, "distributed": 0.0472}
+_TABLE_I = {"table": 990.88, GREEDY: 918.20, "distributed": 911.02}
+_SECOND_DEVIATION = {"table": 0.1451, GREEDY: 0.0864, "distributed": 0.0953}
 _TABLE, _GREEDY, _DISTRIBUTED, _HYBRID, _NEAREST = range(5)
 
-_WHY_FLOOR = "Our traffic varies more between periods"
+_WHY_OVERSHOOT = "What greedy leaves depends on the size of the busiest hosts"
 _WHY_HOSTS = "How many hosts move depends on how unequal they are"
 _WHY_TIMES = "The load on the busiest path is a guess"
 _WHY_SUBSTITUTE = "The trace and its topology are not public"
 _METHOD = (
-    "{count} draws of each site and its traffic, {timed} of them over {periods} periods in the "
+    "{count} draws of each site and its traffic, {timed} of them also in the "
     "packet simulator; 95% intervals. table is no control. Experiment 1 takes sites where that "
     "is near the paper's 30.67%. Experiment 2 (2*) runs on synthetic substitute traffic. A "
     "deviation is that of a period's traffic under the assignment made before it; in the rows "
-    "marked after moves, under the one made after it."
+    "marked after moves, under the one made after it. greedy:fit=false is the paper's rule."
 )
 
 _Job = tuple[Any, Design, tuple[int, int]]
 
 
 def run(quick: bool, seed: int, progress: Progress) -> Findings:
-    count, timed, periods = (6, 3, 20) if quick else (24, 8, FIRST.periods)
-    jobs: list[_Job] = [
-        (round_trips, FIRST._replace(periods=periods), (seed, n)) for n in range(timed)
-    ]
-    jobs += [(balance, d, (seed, n)) for d in (FIRST, SECOND, CLUSTERED) for n in range(count)]
+    count, timed = (6, 3) if quick else (24, 8)
+    jobs: list[_Job] = [(round_trips, FIRST, (seed, n)) for n in range(timed)]
+    designs = (FIRST, FEW_HOSTS, SECOND, CLUSTERED)
+    jobs += [(balance, design, (seed, n)) for design in designs for n in range(count)]
     jobs += [(moved_over_rank, FIRST, (seed, n)) for n in range(count)]
     results = run_all(_do, jobs, progress)
     times = np.array(results[:timed])
     rest = results[timed:]
-    first, second, clustered = (_stacked(rest[n * count :][:count]) for n in range(3))
+    first, few, second, clustered = (_stacked(rest[n * count :][:count]) for n in range(4))
     floors = [result.floor for result in rest[:count]]
     ratio = estimate(rest[-count:])
     theorem = figure(STUDY, "Theorem 3.1: traffic moved / rank", 1.0, ratio).unscored("calibration")
-    experiments = (*_first(first, floors), *_timing(times), *_second(second))
+    experiments = (*_first(first, floors), *_timing(times), *_few_hosts(few), *_second(second))
     return Findings(
         STUDY,
         "Sairam and Barua, Distributed Route Control Schemes to Load Balance Incoming Traffic",
-        _METHOD.format(count=count, timed=timed, periods=periods),
+        _METHOD.format(count=count, timed=timed),
         (theorem, *experiments, *_clustered(clustered)),
         _charts(first, second, clustered),
     )
@@ -108,25 +109,61 @@ def _below(trace: Floats, lower: int, higher: int) -> bool:
     return gap.mean > gap.half_width
 
 
+def _means(values: Floats) -> tuple[float, float]:
+    """The overall means of the central and of the distributed scheme."""
+    return float(values[:, _GREEDY].mean()), float(values[:, _DISTRIBUTED].mean())
+
+
+def _is_as_even(deviations: Floats) -> bool:
+    central, distributed = _means(deviations)
+    return distributed - central <= tolerance(central)
+
+
 def _first(trace: PolicyCourses, floors: Sequence[float]) -> list[Figure]:
-    shown = (*TIMED_POLICIES, "hybrid", "steady")
-    start, *rest = _per_policy("1: deviation", trace.deviation, _FIRST_DEVIATION, _WHY_FLOOR, shown)
+    """Experiment 1. It is scored after the moves, a reading chosen for the published 3.80%."""
+    shown = (*TIMED_POLICIES, "greedy", "hybrid", "steady")
+    start, *unseen = _per_policy("1: deviation", trace.deviation, _FIRST_DEVIATION, "", shown)
+    greedy, distributed = _after_moves("1", trace, _FIRST_DEVIATION)
+    central, own = _means(trace.reassigned)
+    as_many = abs(own - central) <= tolerance(central)
+    as_even = "1: distributed is as even as greedy"
     return [
         start.unscored("calibration"),
-        *rest,
-        *_after_moves("1", trace, _FIRST_DEVIATION),
+        greedy,
+        distributed.unscored("calibration"),
+        *_alternatives(unseen),
         _ours("1: deviation, fixed with hindsight", floors),
         *_per_policy("1: reassigned", trace.reassigned, _FIRST_REASSIGNED, _WHY_HOSTS, shown[1:]),
+        claim(STUDY, f"{as_even} after moves", _is_as_even(trace.corrected), _WHY_OVERSHOOT),
+        *_alternatives([claim(STUDY, as_even, _is_as_even(trace.deviation))]),
+        claim(STUDY, "1: distributed moves as many hosts as greedy", as_many, _WHY_HOSTS),
+    ]
+
+
+def _few_hosts(trace: PolicyCourses) -> list[Figure]:
+    """Experiment 1 with 25 equal hosts, which were chosen with greedy's figures in view."""
+    both = TIMED_POLICIES[1:]
+    pairs = (
+        _after_moves("25 hosts", trace, _FIRST_DEVIATION),
+        _per_policy("25 hosts: reassigned", trace.reassigned, _FIRST_REASSIGNED, "", both),
+    )
+    return [
+        found
+        for greedy, distributed in pairs
+        for found in (greedy.unscored("calibration"), distributed.unscored("alternative"))
     ]
 
 
 def _after_moves(
     experiment: str, trace: PolicyCourses, published: dict[str, float]
 ) -> list[Figure]:
-    """The deviations after each period's moves, which the paper may have measured instead."""
+    """The deviations of each period's traffic under the assignment that was made for it."""
     title = f"{experiment}: deviation after moves"
-    found = _per_policy(title, trace.corrected, published, "", TIMED_POLICIES[1:])
-    return [each.unscored("alternative") for each in found]
+    return _per_policy(title, trace.corrected, published, _WHY_OVERSHOOT, TIMED_POLICIES[1:])
+
+
+def _alternatives(figures: Sequence[Figure]) -> list[Figure]:
+    return [each.unscored("alternative") if each.role == "scored" else each for each in figures]
 
 
 def _timing(times: Floats) -> list[Figure]:
@@ -139,22 +176,30 @@ def _timing(times: Floats) -> list[Figure]:
         title = f"1: gain in response time, {name}"
         figures.append(figure(STUDY, title, published, gain, explanation=_WHY_TIMES))
         figures.append(_ours(f"1: gain in packet RTT, {name}", gains[:, n, 1]))
-    return figures
+    central, distributed = _means(gains[..., 0])
+    as_much = central - distributed <= tolerance(central)
+    name = "1: distributed gains as much time as greedy"
+    return [*figures, claim(STUDY, name, as_much, _WHY_TIMES)]
 
 
 def _second(trace: PolicyCourses) -> list[Figure]:
+    """Experiment 2. It is scored before the moves, since the paper says that all three schemes
+    have the same deviation in its first period."""
     helps = all(_below(trace.deviation, policy, _TABLE) for policy in (_GREEDY, _DISTRIBUTED))
+    calmer = _below(trace.reassigned, _DISTRIBUTED, _GREEDY)
     moved = estimate(trace.reassigned[:, _DISTRIBUTED].mean(axis=1))
     name = "2*: reassigned"
-    shown = (*TIMED_POLICIES, "steady")
+    ours = ("greedy", "steady")
+    shown = (*TIMED_POLICIES, *ours)
     return [
         *_per_policy("2*: deviation", trace.deviation, _SECOND_DEVIATION, _WHY_SUBSTITUTE, shown),
-        *_after_moves("2*", trace, _SECOND_DEVIATION),
-        *_per_policy(name, trace.reassigned, {"greedy": 0.02}, _WHY_HOSTS, ("greedy", "steady")),
+        *_alternatives(_after_moves("2*", trace, _SECOND_DEVIATION)),
+        *_per_policy(name, trace.reassigned, {GREEDY: 0.02}, _WHY_HOSTS, (GREEDY, *ours)),
         figure(
             STUDY, f"{name}, distributed", 0.01, moved, explanation=_WHY_HOSTS, upper_bound=True
         ),
         claim(STUDY, "2*: both schemes lower the deviation", helps),
+        claim(STUDY, "2*: distributed moves fewer hosts than greedy", calmer, _WHY_HOSTS),
     ]
 
 

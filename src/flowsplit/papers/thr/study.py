@@ -3,32 +3,32 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from flowsplit.core.charts import Axis, Chart, Series
+from flowsplit.core.hashes import Hasher
 from flowsplit.core.limits import MAX_SEED
+from flowsplit.core.measures import shares
 from flowsplit.core.parallel import run_all
-from flowsplit.core.results import Progress
+from flowsplit.core.results import Progress, no_progress
 from flowsplit.core.statistics import Estimate, estimate
-from flowsplit.packetsim.outcome import TcpOutcome
-from flowsplit.packetsim.scenario import DS3, default_delays, steady_for
-from flowsplit.packetsim.simulation import DEFAULT_LOAD, simulate
+from flowsplit.packetsim.model import PathModel, Setup
+from flowsplit.packetsim.outcome import TcpOutcome, run_policy
+from flowsplit.packetsim.scenario import DS3, default_delays, make_workload, steady_for
+from flowsplit.packetsim.simulation import DEFAULT_BACKGROUND, DEFAULT_LOAD
+from flowsplit.packetsim.tcp import parse_tcp
+from flowsplit.packetsim.workload import parse_sizes
 from flowsplit.papers.figures import Figure, Findings, Unit, claim, figure
+from flowsplit.policies.registry import make_policy
 
 STEADY = steady_for(default_delays(8).tolist())
 
-# The paper's two subnets are alike, so the background is as heavy as the split traffic. It is
-# spread evenly over the paths, whatever their rates.
-_FACTORS = (2, 2, 1, 1, 1, 1, 0.5, 0.5)
-_EQUAL = {"background": DEFAULT_LOAD}
-_UNEQUAL = {
-    "paths": [DS3 * factor for factor in _FACTORS],
-    "targets": (2, 2, 1, 1, 1, 1, 0, 0),
-    "background": [DEFAULT_LOAD / factor for factor in _FACTORS],
-}
-
+_BUFFER = 220  # packets
+_DURATION = 30.0
+_WARMUP = 10.0
+_BINS = 1024
 
 STUDY = "thr"
 
@@ -66,37 +66,67 @@ _UNITS: dict[str, Unit] = {
     "goodput": "bit/s",
 }
 _METHOD = (
-    "Eight paths with delays of 20 to 40 ms, Reno, 30 s of which the last 20 are measured, "
-    "{seeds} seeds; 95% intervals. Split traffic and background each offer 78% of the capacity; "
+    "Eight paths with delays of 20 to 40 ms, which merge in pairs before the receiver. "
+    "Reno, 30 s of which the last 20 are measured, "
+    "{seeds} seeds; 95% intervals. Split traffic and background each offer 78% of the paths; "
     "in the rows marked light the background offers 20%. direct and table coincide, as our table "
     f"deals its bins in turn. A claim holds if the means bear it out. steady is {STEADY}."
 )
 
 
 class ThrExperiment(NamedTuple):
-    """The policies of one experiment, and where it departs from `simulate`'s defaults."""
+    """The policies of one experiment, and its settings."""
 
     policies: tuple[str, ...]
-    options: dict[str, Any]
+    rates: tuple[float, ...] = (1,) * 8  # in DS3s
+    targets: tuple[float, ...] = (1,) * 8
+    # The part of a DS3 on each path. The paper's two subnets are alike, so the background is as
+    # heavy as the split traffic.
+    background: float = DEFAULT_LOAD
+    interval: float = 0.08
+    # The paper has four routers, 11 to 14, between its eight paths and the receiver. That each
+    # serves two neighbouring paths fits its unequal split, which changes the rates in such pairs.
+    merging: int = 2
 
 
 _SHARED = ("packet", "table", "fast-switching", "thr", "flowlet", STEADY)
+_UNMERGED = "without routers 11-14"
 EXPERIMENTS = {
-    "equal": ThrExperiment(("direct", *_SHARED, "single"), _EQUAL),
-    "unequal": ThrExperiment(_SHARED, _UNEQUAL),
-    "light": ThrExperiment(("table", "thr", STEADY), {}),
-    "options": ThrExperiment(("thr:beta=300", "thr:beta=500", "thr:gamma=1"), _EQUAL),
-    "T 0.5 s": ThrExperiment(("thr",), _EQUAL | {"interval": 0.5}),
-    "T 1 s": ThrExperiment(("thr",), _EQUAL | {"interval": 1.0}),
+    "equal": ThrExperiment(("direct", *_SHARED, "single")),
+    "unequal": ThrExperiment(_SHARED, (2, 2, 1, 1, 1, 1, 0.5, 0.5), (2, 2, 1, 1, 1, 1, 0, 0)),
+    "light": ThrExperiment(("table", "thr", STEADY), background=DEFAULT_BACKGROUND),
+    "options": ThrExperiment(("thr:beta=300", "thr:beta=500", "thr:gamma=1")),
+    "T 0.5 s": ThrExperiment(("thr",), interval=0.5),
+    "T 1 s": ThrExperiment(("thr",), interval=1.0),
+    _UNMERGED: ThrExperiment(("table", "thr"), merging=1),
 }
 
 
 def run_experiment(job: tuple[str, int]) -> tuple[TcpOutcome, ...]:
     name, seed = job
-    policies, options = EXPERIMENTS[name]
-    return simulate(
-        policies=policies, seed=seed, hash="crc32", fields="4-tuple", **options
-    ).policies
+    experiment = EXPERIMENTS[name]
+    rates = DS3 * np.array(experiment.rates, float)
+    targets = shares(np.array(experiment.targets, float))
+    delays = default_delays(len(rates))
+    setup = Setup(
+        links=[PathModel(*path, _BUFFER) for path in zip(rates, delays, strict=True)],
+        targets=targets,
+        tcp=parse_tcp("reno"),
+        duration=_DURATION,
+        warmup=_WARMUP,
+        bins=_BINS,
+        interval=experiment.interval,
+        seed=seed,
+        hasher=Hasher("crc32", "4-tuple", seed),
+        merging=experiment.merging,
+    )
+    offered = DEFAULT_LOAD * float(rates[targets > 0].sum())
+    background = experiment.background * DS3 / rates
+    workload = make_workload("mix", setup, parse_sizes("mix"), offered, background)
+    return tuple(
+        run_policy(policy, make_policy(policy), setup, workload, None, no_progress)
+        for policy in experiment.policies
+    )
 
 
 class _Runs:
@@ -119,8 +149,11 @@ class _Runs:
             why = _WHY_BUFFERS if policy.startswith("thr") else _WHY_ONE_RUN
         setting = "equal" if experiment == "options" else experiment
         name = f"{setting}, {_short(policy)}: {measure.replace('_', ' ')}"
-        found = self.estimate(experiment, policy, measure)
-        return figure(STUDY, name, published, found, unit=_UNITS[measure], explanation=why)
+        runs = [getattr(outcome, measure) for outcome in self.outcomes[experiment, policy]]
+        found = figure(
+            STUDY, name, published, estimate(runs), unit=_UNITS[measure], explanation=why
+        )
+        return found.beside_runs(runs)
 
 
 def run(quick: bool, seed: int, progress: Progress) -> Findings:
@@ -153,7 +186,12 @@ def _published(runs: _Runs) -> list[Figure]:
         for policy, row in _TABLE_3.items()
         for measure, value in zip(_UNITS, row, strict=False)
     ]
-    return [_in_its_role(runs.figure(*value), *value[:3]) for value in values]
+    unmerged = [
+        runs.figure(_UNMERGED, policy, measure, value).unscored("alternative")
+        for policy in EXPERIMENTS[_UNMERGED].policies
+        for measure, value in zip(_UNITS, _TABLES["equal"][policy], strict=False)
+    ]
+    return [*(_in_its_role(runs.figure(*value), *value[:3]) for value in values), *unmerged]
 
 
 def _in_its_role(found: Figure, experiment: str, policy: str, measure: str) -> Figure:
@@ -175,6 +213,8 @@ def _orderings(runs: _Runs) -> list[Figure]:
         claims[f"{experiment}: packet and thr disorder most"] = packet > thr > max(others)
     single, thr, *others = runs.means("equal", ("single", "thr", *_HASHING), "goodput")
     claims["thr's goodput is within 5% of hashing's"] = all(abs(thr / o - 1) < 0.05 for o in others)
+    disorder = (runs.estimate(experiment, "thr", "out_of_order").mean for experiment in _TABLES)
+    claims["thr leaves under 2% of packets out of order"] = max(disorder) < 0.02
     # The split traffic is six times what one path can carry, so this cannot fail.
     more = claim(STUDY, "splitting delivers more than one path", min(thr, *others) > single)
     scored = [claim(STUDY, name, holds, _WHY_ONE_RUN) for name, holds in claims.items()]
@@ -225,13 +265,13 @@ def _short(policy: str) -> str:
 
 def _shares_chart(runs: _Runs, experiment: str, number: int) -> Chart:
     policies = [policy for policy in EXPERIMENTS[experiment].policies if policy != "single"]
-    shares = np.array([runs.outcomes[experiment, policy][0].shares for policy in policies])
+    split = np.array([runs.outcomes[experiment, policy][0].shares for policy in policies])
     names = [_short(policy) for policy in policies]
     return Chart(
         f"Each path's share with {experiment} splitting (Fig. {number})",
         Axis("policy"),
         Axis("share of the split bytes", percent=True),
-        [Series(f"path {path}", names, column) for path, column in enumerate(shares.T)],
+        [Series(f"path {path}", names, column) for path, column in enumerate(split.T)],
         "stacked bars",
         "One seed, as in the paper: a mean over seeds would hide the hashing's errors.",
     )
