@@ -17,10 +17,11 @@ def page(result: Lab) -> Page:
 
 
 def _subject(experiment: LabSettings, traffic: str) -> str:
-    named = zip(experiment.paths.names, experiment.lines, strict=True)
-    lines = "; ".join(f"{name} {_described(line)}" for name, line in named)
     if len(set(experiment.lines)) == 1:
         lines = f"{counted(len(experiment.lines), 'path')} of {_described(experiment.lines[0])}"
+    else:
+        named = zip(experiment.paths.names, experiment.lines, strict=True)
+        lines = "; ".join(f"{name} {_described(line)}" for name, line in named)
     if experiment.mode == "nat":
         traffic += " behind NAT"
     return (

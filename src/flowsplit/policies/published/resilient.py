@@ -53,7 +53,8 @@ class Resilient(FailoverPolicy):
 def _wanted(bins: int, targets: Floats) -> Ints:
     """Each path's due number of bins. The kernel rounds the running total of the weights."""
     bounds = np.floor(bins * targets.cumsum() / targets.sum() + 0.5 + _ROUNDING)
-    return np.diff(bounds.astype(np.int64), prepend=0)
+    counts: Ints = np.diff(bounds.astype(np.int64), prepend=0)
+    return counts
 
 
 def _takers(missing: Ints) -> Ints:
