@@ -2,6 +2,7 @@
 tests/live/decide/test_tunnels.py."""
 
 import json
+import re
 import signal
 import socket
 import threading
@@ -147,6 +148,8 @@ def test_nothing_that_the_owner_does_to_a_daemon_or_a_firewall_ends_a_flow(tunne
     all_live()
     rig.router.ip("link delete fstun1", "link delete fstun2")
     all_live()
+    bonded.relay.node.sysctl("ipv4/conf/all/rp_filter", 1)
+    all_live()
     assert bonded.relay.node.run("nft", "list ruleset").count("chain") == untouched
 
     keys = json.loads(bonded.relay.node.path(Path("/run/flowsplit-tunnels/17701.json")).read_text())
@@ -161,6 +164,21 @@ def test_nothing_that_the_owner_does_to_a_daemon_or_a_firewall_ends_a_flow(tunne
         assert not any(word in left for word in ("fstun", "fsrelay", "proto 17", "flowsplit"))
     assert bonded.relay.node.run("sysctl", "-n", "net.ipv4.conf.eth0.forwarding") == "0\n"
     assert "dst=198.19.0.16" not in rig.router.run("conntrack", "-L", "--orig-src", CLIENT[4])
+
+
+def test_tunnels_get_past_a_bad_nat_mapping_and_the_loss_of_the_relays_interface(tunnelled):
+    rig, bonded = tunnelled()
+    shell = session(rig)
+    entries = rig.router.run("conntrack", "-L", "-p", "udp", "--dport", "17701")
+    ports = ", ".join(set(re.findall(r"sport=(\d+) dport=17701", entries)))
+    firewall(rig.provider, "forward", f"udp sport {{ {ports} }} drop;")
+    wait_for(lambda: states(rig) == ["silent"] * 2)
+    wait_for(lambda: states(rig) == ["carrying"] * 2)
+    assert shell.works()
+
+    bonded.relay.node.ip("link delete fsrelay17701")
+    wait_for(lambda: "fsrelay17701" in bonded.relay.node.interface_bytes())
+    assert relayed_call(rig).seen_as[0] == RELAY[4]
 
 
 def test_the_relay_forwards_only_what_it_may(tunnelled):

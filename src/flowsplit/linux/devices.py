@@ -85,17 +85,27 @@ def add_device(name: str, kind: str) -> None:
     _change(_NEW_LINK, bytes(_LINK.size) + attribute(_NAME, name) + details, netlink.CREATE)
 
 
+def has_device(name: str) -> bool:
+    return any(name == each for _, each in socket.if_nameindex())
+
+
 def delete_device(name: str) -> None:
     with suppress(OSError):  # it has gone already
         _change(_DELETE_LINK, bytes(_LINK.size) + attribute(_NAME, name))
 
 
 def bring_up(
-    name: str, mtu: int, addresses: Iterable[ipaddress.IPv4Interface | ipaddress.IPv6Interface]
+    name: str,
+    mtu: int,
+    addresses: Iterable[ipaddress.IPv4Interface | ipaddress.IPv6Interface],
+    routes_back: bool = False,
 ) -> None:
-    """Set up a tunnel's interface, by which packets may come from any address."""
-    # Of an interface's rp_filter and that of all, the higher counts.
-    lenient = attribute(_RP_FILTER, _LOOSE if sysctl("ipv4/conf/all/rp_filter") else 0)
+    """Set up a tunnel's interface, by which packets may come from any address. `routes_back` says
+    that the main table always has a route to those addresses."""
+    # Of an interface's rp_filter and that of all, the higher counts. So a loose one overrides a
+    # strict one that is set later, but it needs some route back.
+    is_loose = routes_back or sysctl("ipv4/conf/all/rp_filter")
+    lenient = attribute(_RP_FILTER, _LOOSE if is_loose else 0)
     for_ipv4 = attribute(socket.AF_INET | NESTED, attribute(_INET_SETTINGS | NESTED, lenient))
     settings = attribute(_MTU, mtu) + attribute(_FAMILY_SETTINGS | NESTED, for_ipv4)
     try:

@@ -86,6 +86,14 @@ def configure(name: str, key: str, peers: Iterable[WireGuardPeer], port: int, ma
             _ask_kernel(name, _SET, part, netlink.ACKNOWLEDGE)
 
 
+def change_port(name: str) -> None:
+    """Have an interface send from another port, which the kernel picks."""
+    if _is_userspace(name):
+        _ask_wireguard_go(name, ["set=1", "listen_port=0"])
+    else:
+        _ask_kernel(name, _SET, attribute(_DeviceField.PORT, bytes(2)), netlink.ACKNOWLEDGE)
+
+
 class _Settings(NamedTuple):
     key: str
     port: int

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address
 
 from flowsplit.core.errors import InputError
-from flowsplit.linux.devices import hardware_address, interface_bytes
+from flowsplit.linux.devices import hardware_address, has_device, interface_bytes
 from flowsplit.linux.nftables import Nftables
 from flowsplit.linux.nftread import TableWatch
 from flowsplit.linux.sitetunnel import TUNNEL, TUNNEL_TABLE, close_tunnel, open_tunnel
@@ -169,7 +169,7 @@ class Announcer:
                 self._watch = TableWatch(TUNNEL_TABLE, open_sets=("admitted",))
                 self._service.watch(self._channel.socket, self._hear_queries)
                 self._service.watch(self._watch.socket, self._guard_tunnel)
-                if self._has_tunnel():
+                if has_device(TUNNEL):
                     self._open_tunnel()
         except InputError as error:
             self._warnings = [NotAnnouncing(str(error))]
@@ -179,9 +179,6 @@ class Announcer:
             self._warnings = [key_exposure(source.file.parent / announce.key_file)]
         else:
             self.due = math.inf
-
-    def _has_tunnel(self) -> bool:
-        return any(name == TUNNEL for _, name in socket.if_nameindex())
 
     def _is_lan(self, interface: str) -> bool:
         assert self._source
@@ -220,7 +217,7 @@ class Announcer:
 
     def _guard_tunnel(self) -> None:
         """Put the tunnel's filter back at once if somebody has changed it."""
-        if self._watch and self._watch.changes().edited and self._has_tunnel():
+        if self._watch and self._watch.changes().edited and has_device(TUNNEL):
             self._tunnel_retry = 0.0
             self._open_tunnel(*self._admitted)
 

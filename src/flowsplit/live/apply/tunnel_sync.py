@@ -73,6 +73,9 @@ class TunnelSync:
             else:
                 self.trouble = ""
                 self._pause = _FIRST_RETRY
+        for tunnel in desired.tunnels.new_ports:
+            with suppress(KernelError):  # it will be made anew
+                wireguard.change_port(numbers.device(tunnel))
         if desired.tunnels.ending:
             self._end(numbers, desired.tunnels.ending)
 

@@ -109,7 +109,9 @@ class DesiredTunnels(NamedTuple):
     takes_sessions: bool
     takes_vpns: bool
     takes_quic: bool
-    ending: TunnelsEnding | None  # of this pass alone
+    # Of this pass alone.
+    ending: TunnelsEnding | None
+    new_ports: Sequence[int]  # the tunnels that are to send from another port
 
 
 class Dropout(NamedTuple):

@@ -14,7 +14,7 @@ from flowsplit.relay.proxy.calls import ProxiedCalls
 from flowsplit.relay.proxy.chooser import DOWN, UP, BondLine, Chooser
 from flowsplit.relay.proxy.paths import PATIENCE, Dialler, PathWatch
 from flowsplit.relay.proxy.pool import CarrierPool
-from flowsplit.relay.proxy.trial import Trials
+from flowsplit.relay.proxy.trial import PathTrials
 
 _COPIES = 2  # of each datagram of a call: any one path may die
 
@@ -28,7 +28,7 @@ class RelayBond:
         self._calls = calls
         self.dialler = Dialler(orders, self._hear)
         self.pool = CarrierPool(self.dialler, self.first_path)
-        self.trials = Trials(self.dialler)
+        self.trials = PathTrials(self.dialler)
         self._members: dict[int, Member] = {}  # by slot
         self._usable: set[tuple[BondPath, int]] = set()  # each with its count of reconnections
         self._changed = -math.inf  # when a path last left the bond, or came back anew

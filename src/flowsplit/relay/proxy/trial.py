@@ -46,7 +46,7 @@ class TrialResult(NamedTuple):
         return self.together if is_narrow else None
 
 
-class Trials:
+class PathTrials:
     def __init__(self, dialler: Dialler) -> None:
         self._dialler = dialler
         self._results: list[TrialResult] = []

@@ -21,7 +21,7 @@ from flowsplit.relay.frames import Destination, Hello, tunnel_offer
 from flowsplit.relay.server.config import LoadedRelay, may_reach, read_relay
 from flowsplit.relay.server.router import Refusal, ServedRouter
 from flowsplit.relay.server.state import STATE_FORMAT, RelayStatus, relay_exposition
-from flowsplit.relay.server.tunnels import prepare_tunnels, read_prepared
+from flowsplit.relay.server.tunnels import prepare_tunnels, working_tunnels
 from flowsplit.service.service import Service
 from flowsplit.service.warnings import DaemonWarning
 
@@ -118,7 +118,7 @@ class RelayDaemon:
     def _offer_tunnels(self) -> None:
         """Follow what root has prepared, which it may do at any time."""
         config = self._loaded.config
-        prepared = read_prepared(self._place[1])
+        prepared = working_tunnels(config, self._place[1])
         self._tunnel_trouble = prepared.trouble(config) if config.tunnels else ""
         for paired in config.router:
             router = self._routers[base64.b64decode(paired.certificate)]

@@ -17,7 +17,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.linux import devices, netlink, routes, wireguard
 from flowsplit.linux.conntrack import Conntrack
 from flowsplit.linux.nftables import Nftables
-from flowsplit.linux.system import KernelError, ip_versions, sysctl
+from flowsplit.linux.system import KernelError, ip_versions, is_network_admin, sysctl
 from flowsplit.linux.values import Route, RoutingEntry, RoutingRule
 from flowsplit.linux.wireguard import KeyPair, WireGuardPeer
 from flowsplit.relay import tunnels
@@ -80,6 +80,17 @@ def read_prepared(port: int) -> PreparedTunnels:
         if data := read_saved(_file(port)):
             return parse_saved(data, _FORMAT.validate_json, _file(port), "tunnels")
     return PreparedTunnels()
+
+
+def working_tunnels(config: RelayConfig, port: int) -> PreparedTunnels:
+    """What has been set up and is still there. wireguard-go's interface goes with its process."""
+    prepared = read_prepared(port)
+    if not prepared.key or devices.has_device(_device(port)) or not config.tunnels:
+        return prepared
+    if is_network_admin() and port == config.port:
+        prepare_tunnels(config)
+        return read_prepared(port)
+    return PreparedTunnels(refusal=f"{_device(port)} has gone: reload flowsplit-tunnels there")
 
 
 def prepare_tunnels(config: RelayConfig) -> None:
@@ -151,7 +162,7 @@ def _set_up(config: RelayConfig, before: PreparedTunnels) -> None:
     ]
     for entry in routes.missing(_dropping(config.port), routes.read_rules()):
         routes.change(entry, add=True)
-    devices.bring_up(device, tunnels.WIDE_MTU, own)
+    devices.bring_up(device, tunnels.WIDE_MTU, own, routes_back=True)
     for entry in routes.missing(_narrowing(config.port, {4, *uplinks}), routes.read_rules()):
         routes.change(entry, add=True)
     revoked = before.routers.keys() - prepared.routers.keys()

@@ -125,6 +125,7 @@ class TunnelDecider:
             takes_vpns=takes_sessions and not is_narrow,
             takes_quic=takes_sessions and not is_narrow and self._is_near(health, report.detour),
             ending=self._ending(now, works, roles) or ("unproven" if is_newly_blocked else None),
+            new_ports=[number for number in roles.free if self._watches[number].changes_port(now)],
         )
         dropouts = list(self._follow_dropouts(now, roles))
         probes = list(self._probes(now, roles))

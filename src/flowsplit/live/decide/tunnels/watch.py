@@ -15,6 +15,8 @@ _UNKNOWN_ROUND_TRIP = 1.0  # seconds: enough for a handshake over a satellite
 _STEADY_AFTER = 1.0  # seconds of answers after faltering, since dropouts come in clusters
 _WIDE_TRIES = 4
 _MOST_UNANSWERED = 64
+# Seconds of silence before each change of port: a dropout has mostly ended by then.
+_PORT_PATIENCE = 3.0
 _LONGEST_SIZE_PAUSE = 300.0  # seconds between tries of a full packet, which double up to this
 
 
@@ -31,6 +33,7 @@ class TunnelWatch:
     takes_fragments: bool = False
     size_tries: int = 0
     next_size_try: float = 0.0
+    port_changed: float = -math.inf
 
     def hear(self, answer: TunnelAnswer) -> None:
         if answer.size >= NARROW_MTU:
@@ -79,6 +82,16 @@ class TunnelWatch:
         self.last_sent = now
         if len(self.unanswered) < _MOST_UNANSWERED:
             self.unanswered.append(now)
+
+    def changes_port(self, now: float) -> bool:
+        """Whether it is to send from another port now. A NAT whose mapping for the old one has gone
+        bad would keep that for as long as the probes come."""
+        if not (self.falters and self.unanswered):
+            return False
+        if now - max(self.unanswered[0], self.port_changed) < _PORT_PATIENCE:
+            return False
+        self.port_changed = now
+        return True
 
     def sizes_to_try(self, now: float) -> list[int]:
         """Those of the large probes that are to be sent now. They count as sent."""
