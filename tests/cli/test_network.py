@@ -72,7 +72,7 @@ def test_dimension(cli, tmp_path):
         ("network --commands frr", "Add --scheme weights"),
         ("network --scheme weights --commands ios", "bird"),
         ("network --scheme weights:changes=-1", "changes is -1"),
-        ("network --area 0", "needs an OSPF"),
+        ("network --area 0", "needs a link-state database"),
         ("dimension --scheme optimal", "cannot dimension"),
         ("dimension --utilisation 90", "0.01 to 1"),
         ("dimension --effort 0", "effort"),

@@ -10,7 +10,7 @@ import signal
 import socket
 import struct
 import sys
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -252,6 +252,26 @@ def test_a_far_border_is_reached_by_a_tunnel_that_admits_only_the_sites_hosts(sc
     assert border.interface_bytes()[TUNNEL][0]
 
 
+@contextmanager
+def dropping(node, hook, match):
+    chain = f"type filter hook {hook} priority filter; {match} drop;"
+    node.run("nft", f"table ip closed {{ chain c {{ {chain} }}; }}")
+    yield
+    node.run("nft", "delete table ip closed")
+
+
+def test_a_border_that_gives_no_answer_is_bypassed_by_the_same_connection(scene):
+    scene.move(1)
+    scene.takes(scene.host, 1)
+    with dropping(scene.site.borders[1], "forward", "ip saddr 10.0.1.1"):
+        slow = scene.connect(scene.host)
+        assert line_of(slow[1].getpeername()) == scene.border(scene.host) == 0
+        assert carries(slow)
+        wait_for(lambda: "no answer by 10.0.0.2" in str(scene.site.status(scene.host).warnings))
+    scene.site.start_host(scene.host, policy="table", seed=1)
+    scene.takes(scene.host, 1)
+
+
 def test_a_firewalls_reload_and_a_new_lease_break_nothing(scene):
     host = scene.host
     scene.move(1)
@@ -333,6 +353,18 @@ def test_two_borders_share_a_lan_of_phones_and_the_gateway_may_die(scene):
     scene.move(0, master, address)
     scene.takes(scene.phone, 0)
     assert carries(by_backup)
+    master.run("nft", "flush ruleset")
+    assert carries(by_backup)
+    wait_for(lambda: "flowsplit_host\n" in master.run("nft", "list tables"))
+    assert carries(by_backup)
+    master.sysctl("ipv4/conf/all/rp_filter", 2)  # for answers that come by the other border
+    nat = f"type nat hook postrouting priority srcnat; ip daddr {OTHERS[0]} masquerade;"
+    master.run("nft", f"table ip owner {{ chain out {{ {nat} }}; }}")
+    scene.move(1, master, address)
+    assert carries(scene.connect(scene.phone, OTHERS[0]))
+    with dropping(master, "forward", "iifname lan oifname lan"):
+        assert carries(by_master := scene.connect(scene.phone))
+        assert line_of(by_master[1].getpeername()) == 0
     assert "redirected" not in scene.phone.run("ip", "route", "get", SERVER[4])
 
     master.ip("link set lan down")

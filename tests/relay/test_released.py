@@ -67,7 +67,7 @@ def test_a_released_router_whose_connections_then_outlast_its_upgrade(
     rig = make_rig("nat")
     with monkeypatch.context() as patch:
         patch.setattr(site, "FLOWSPLIT", released)
-        bond = Bonded.by_port(rig)
+        bond = Bonded.by_port(rig, table=())
     check_connections(bond)
     flow = bond.connect(port=PORT)
     rig.stop(signal.SIGTERM)

@@ -1,4 +1,4 @@
-"""The three daemons under systemd on Debian 13, which has Python 3.13.
+"""The four daemons under systemd on Debian 13, which has Python 3.13.
 
 The tests share one guest, and each goes on from the one before.
 """
@@ -7,9 +7,12 @@ import json
 
 import pytest
 
-from tests.system.guest import AGENT_CONFIG, BOOTS_A_GUEST, CONFIG, booted
+from tests.live.rig import wait_for
+from tests.system.guest import AGENT_CONFIG, BOOTS_A_GUEST, CONFIG, PATIENCE, booted
 
 RELAY_CONFIG = "/etc/flowsplit/relay.toml"
+HOST_CONFIG = "/etc/flowsplit/host.toml"
+SITE_KEY = "/etc/flowsplit/site.key"
 
 pytestmark = BOOTS_A_GUEST
 
@@ -66,6 +69,27 @@ def test_the_router_balances_and_fails_over(site):
     site.unsilence(2)
     check_reloads(site, "flowsplit", CONFIG)
     check_watchdog_and_stop(site, "flowsplit")
+
+
+def test_the_hosts_unit_beside_a_border(site):
+    key = f"sudo install -m 640 -g flowsplit /dev/stdin {SITE_KEY}"
+    site.run(f"head -c 32 /dev/urandom | base64 | {key}")
+    site.run(f"""printf '[announce]\\nkey_file = "{SITE_KEY}"\\n' >>{CONFIG}""")
+    lines = ("version = 1", f'key_file = "{SITE_KEY}"', 'borders = ["10.255.0.1"]')
+    site.run(f"cat >{HOST_CONFIG} <<'END'\n" + "\n".join(lines) + "\nEND")
+    site.run("sudo systemctl start flowsplit flowsplit-host")
+
+    def hears_its_own_border():
+        status = json.loads(site.run("flowsplit status host --json"))
+        states = {border["way"]: border["state"] for border in status["borders"]}
+        return states == {"this machine": "up", "tunnel": "silent"} and not status["warnings"]
+
+    wait_for(hears_its_own_border, PATIENCE)
+    site.run("ip link show flowsplit-site")
+    assert site.balances()
+    check_reloads(site, "flowsplit-host", HOST_CONFIG)
+    check_watchdog_and_stop(site, "flowsplit-host")
+    site.run("sudo systemctl stop flowsplit")
 
 
 def test_the_relays_unit(site):

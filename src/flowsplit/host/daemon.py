@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from flowsplit.core.errors import InputError
-from flowsplit.host.apply.kernel import HostKernel, installed_ways
+from flowsplit.host.apply.kernel import BorderBypassed, HostKernel, installed_ways
 from flowsplit.host.config import HOST_PROTOCOL, HostConfig
 from flowsplit.host.decide.decider import HostDecider
 from flowsplit.host.decide.values import ADDRESS_BINS, OWN_BIN
@@ -54,6 +54,7 @@ class HostDaemon:
         self._kernel = HostKernel()
         self._decider = HostDecider(config, survey_host(config), installed_ways(config.kernel))
         self._exposure = key_exposure(file.parent / config.key_file)
+        self._bypassed: list[BorderBypassed] = []
         self._next_publish = 0.0
         self._told: tuple[int, ...] = ()  # the choices that were last published
         service.watch(self._kernel.watch.socket, self._kernel.listen)
@@ -86,7 +87,10 @@ class HostDaemon:
             log.info(f"{subject} is {state}: {reason}")
             service.events.add(subject, state, reason)
         now = time.monotonic()
-        warned = service.warn([*self._decider.warnings, self._kernel.warning, self._exposure])
+        if now >= self._next_publish:
+            self._bypassed = self._kernel.bypassed()
+        own = (self._kernel.warning, self._exposure)
+        warned = service.warn([*self._decider.warnings, *self._bypassed, *own])
         has_news = desired.events or desired.choices != self._told or service.has_news
         if warned or has_news or now >= self._next_publish:
             self._next_publish = now + PUBLISH_EVERY

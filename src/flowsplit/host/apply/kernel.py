@@ -14,7 +14,7 @@ from flowsplit.host.decide.values import BorderEnding, BorderWay, HostDesired, H
 from flowsplit.linux import netlink
 from flowsplit.linux.conntrack import Conntrack
 from flowsplit.linux.nftables import Nftables
-from flowsplit.linux.nftread import TableWatch
+from flowsplit.linux.nftread import NftTable, TableWatch
 from flowsplit.linux.routes import missing, read_routes, read_rules, synchronise
 from flowsplit.linux.sitetunnel import TUNNEL, close_tunnel, open_tunnel
 from flowsplit.linux.values import MAIN, Route, RoutingEntry, RoutingRule
@@ -30,6 +30,17 @@ class NotSteering(DaemonWarning):
     text = "new connections take the usual route, since {error}"
 
     error: str
+
+
+@dataclass(frozen=True)
+class BorderBypassed(DaemonWarning):
+    code = "border-bypassed"
+    text = (
+        "some connections got no answer by {border}, so their hosts take the usual route for ten"
+        " minutes. If that recurs, check the firewalls and rp_filter here, there and between"
+    )
+
+    border: IPv4Address
 
 
 def installed_host_routing() -> list[RoutingEntry]:
@@ -58,7 +69,7 @@ def installed_ways(numbers: HostNumbers) -> Iterator[BorderWay]:
 def remove_host() -> None:
     entries = installed_host_routing()
     with Nftables() as nftables:
-        nftables.run(ruleset.removal(ruleset.HOST_TABLE))
+        nftables.run(ruleset.removal())
         for error in synchronise([], entries).values():
             raise error
         if any(isinstance(entry, Route) and entry.encapsulated for entry in entries):
@@ -71,7 +82,7 @@ class HostKernel:
         self.warning: NotSteering | None = None
         self.due = 0.0  # by `time.monotonic`
         self._nftables = Nftables()
-        self._guard: Nftables | None = None
+        self._guard = Nftables()  # of its own, since a failure closes the socket
         self._installed: tuple[HostConfig, HostForwarding] | None = None
         self._choices: Sequence[int] = ()
 
@@ -81,14 +92,22 @@ class HostKernel:
             self._nftables.run(ruleset.release())
         self._nftables.close()
         self.watch.close()
-        if self._guard:
-            self._guard.close()
+        self._guard.close()
 
     def listen(self) -> None:
         """Note whether somebody else has changed the table."""
         if self.watch.changes().edited or self.watch.overflowed:
             self.watch.overflowed = False
             self._installed = None
+
+    def bypassed(self) -> list[BorderBypassed]:
+        """A warning for each border that some address is going round."""
+        ways = self._installed[1].ways if self._installed else ()
+        with suppress(InputError), netlink.Netlink(netlink.NETFILTER) as kernel:
+            table = NftTable(kernel, ruleset.HOST_TABLE, socket.AF_INET)
+            used = (way for way in ways if table.keys(ruleset.bypassing_set(way.slot)))
+            return [BorderBypassed(way.address) for way in used]
+        return []
 
     def apply(self, config: HostConfig, desired: HostDesired, routes_changed: bool) -> None:
         now = time.monotonic()
@@ -126,7 +145,8 @@ class HostKernel:
             self._installed = (config, forwarding)
             self._choices = desired.choices
         if is_new:
-            self._renew_guard(config, forwarding)
+            with suppress(InputError):  # kernels before 5.12 have no such tables
+                self._guard.run(ruleset.guard(config, forwarding))
         for ending in desired.endings:
             self._end(config.kernel, ending)
         if commands or desired.endings:
@@ -162,13 +182,6 @@ class HostKernel:
         for error in synchronise(wanted, present).values():
             raise error
 
-    def _renew_guard(self, config: HostConfig, forwarding: HostForwarding) -> None:
-        if self._guard:
-            self._guard.close()
-        self._guard = Nftables()
-        with suppress(InputError):  # kernels before 5.12 have no such tables
-            self._guard.run(ruleset.guard(config, forwarding))
-
     def _end(self, numbers: HostNumbers, ending: BorderEnding) -> None:
         """Have conntrack forget these connections, so that their next packets choose again."""
         pinned = Conntrack(4, numbers.mark(ending.slot), numbers.mark_mask)
@@ -176,6 +189,8 @@ class HostKernel:
             for entry in pinned.entries(kernel, answered=None if ending.datagrams else False):
                 if entry.protocol != socket.IPPROTO_TCP or not entry.answered:
                     pinned.delete(kernel, entry)
-        if ending.datagrams:
-            with suppress(InputError):  # this machine's own border has no set
-                self._nftables.run(ruleset.forgetting(ending.slot))
+        ways = self._installed[1].ways if self._installed else ()
+        if ending.datagrams and any(way.slot == ending.slot for way in ways):
+            self._nftables.run(ruleset.forgetting(ruleset.HOST_TABLE, ending.slot))
+            with suppress(InputError):
+                self._guard.run(ruleset.forgetting(ruleset.GUARD_TABLE, ending.slot))

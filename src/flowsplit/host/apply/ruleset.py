@@ -1,14 +1,25 @@
-"""The host's nftables table, as text.
+"""The host's nftables tables, as text.
 
     output, prerouting -> steer -> own, or the map `choice` -> to_N
 
 A connection's first packet writes its border's mark into conntrack, and every later one reads it
 from there. New connections are steered only while the daemon renews the set `lease`, so one that is
 killed or frozen leaves them to the usual route.
+
+A border may be well, and yet the way through it closed by a firewall or an rp_filter. So an
+address that has asked something by a border, and has since had no answer at all by it, takes the
+usual route.
+
+A flow that *turns back* leaves by the link that it came from, and is answered past this machine.
+Conntrack would call the rest of it invalid, so a set holds it instead.
+
+The guard is a second table with only the rules for open connections. `flush ruleset` spares it, and
+it goes with the daemon. Each table so outlasts what ends the other.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from ipaddress import IPv4Address
+from typing import NamedTuple, TypeAlias
 
 from flowsplit.host.config import HostConfig
 from flowsplit.host.decide.values import ADDRESS_BINS, OWN_BIN, BorderWay, HostForwarding
@@ -18,6 +29,8 @@ from flowsplit.service.announcements import ANNOUNCEMENT_PORT, NOTICE_EVERY, NOT
 HOST_TABLE = "flowsplit_host"
 GUARD_TABLE = "flowsplit_host_guard"
 LEASE = 5  # seconds
+
+_Rule: TypeAlias = tuple[str, str]  # its chain, and its text
 
 _TABLE = f"ip {HOST_TABLE}"
 # The default gateway may be the only router that knows the way to a private address.
@@ -34,25 +47,66 @@ _NOT_THE_INTERNET = (
 _RAW = -300  # the priority that comes before conntrack
 _BEFORE_BALANCER = -190  # which leaves a marked packet alone
 _AFTER_OWNERS = -90  # their marks, and their translation of the destination
+_AFTER_FIREWALL = 290
 _LAST = 300
-_FLOW = "ip saddr . ip daddr . meta l4proto . th sport . th dport"
-_FLOWS = "type ipv4_addr . ipv4_addr . inet_proto . inet_service . inet_service"
-_PINNED = ("tcp", "udp")  # the protocols whose flows sets can hold
-_MOST_FLOWS = 262_144  # for each border, as many as conntrack holds on a large machine
-_LASTINGLY = f"{{ {_FLOW} timeout 3h }}"  # longer than between two of TCP's keepalives
-_BRIEFLY = f"{{ {_FLOW} timeout 3m }}"  # longer than a border keeps UDP, or TCP that has closed
-_CHOOSERS = f"type ether_addr; size 65536; flags dynamic; timeout {4 * NOTICE_EVERY:.0f}s;"
-_CHAINS = {
-    "raw": f"type filter hook prerouting priority {_RAW};",
-    "prerouting": f"type filter hook prerouting priority {_AFTER_OWNERS};",
-    "early": f"type filter hook prerouting priority {_BEFORE_BALANCER};",
-    "output": f"type route hook output priority {_AFTER_OWNERS};",
-    "postrouting": f"type filter hook postrouting priority {_LAST};",
+_HOOKS = {  # by chain: its type, hook and priority
+    "raw": ("filter", "prerouting", _RAW),
+    "early": ("filter", "prerouting", _BEFORE_BALANCER),
+    "prerouting": ("filter", "prerouting", _AFTER_OWNERS),
+    "output": ("route", "output", _AFTER_OWNERS),
+    "arrived": ("filter", "input", _AFTER_FIREWALL),
+    "passed": ("filter", "postrouting", _AFTER_FIREWALL),
+    "leaving": ("filter", "postrouting", _LAST),
 }
 
+_FLOW = "ip saddr . ip daddr . meta l4proto . th sport . th dport"
+_UNTRANSLATED_FLOW = (
+    "ct original ip saddr . ct original ip daddr . meta l4proto"
+    " . ct original proto-src . ct original proto-dst"
+)
+_PINNED = ("tcp", "udp")  # the protocols whose flows sets can hold
+_MOST_FLOWS = 262_144  # for each border, as many as conntrack holds on a large machine
+_FLOWS = (
+    "type ipv4_addr . ipv4_addr . inet_proto . inet_service . inet_service;"
+    f" size {_MOST_FLOWS}; flags dynamic, timeout;"
+)
+_LASTINGLY = f"{{ {_FLOW} timeout 3h }}"  # longer than between two of TCP's keepalives
+_BRIEFLY = f"{{ {_FLOW} timeout 3m }}"  # longer than a border keeps UDP, or TCP that has closed
+_UNTIL_PASSED = f"{{ {_FLOW} timeout 100ms }}"  # ample for a packet to cross the firewall
 
-def removal(table: str) -> str:
-    return f"add table ip {table}\ndelete table ip {table}"
+_ADDRESSES = "type ipv4_addr; size 65536; flags dynamic, timeout;"
+# Longer than a handshake with one loss takes, and over before TCP's third SYN at the latest.
+_PATIENCE = "{ ip saddr timeout 2500ms }"
+_UNTIL_RETRY = "{ ip saddr timeout 10m }"  # since each try of a closed way costs that patience
+_UNTIL_TOLD = "{ ip saddr timeout 1m }"  # for `status`
+_CHOOSERS = f"type ether_addr; size 65536; flags dynamic; timeout {4 * NOTICE_EVERY:.0f}s;"
+
+
+class _Marks(NamedTuple):
+    """One border's mark, as parts of rules."""
+
+    is_marked: str
+    is_pinned: str
+    mark: str
+    pin: str
+    unpin: str
+
+
+def _marks(config: HostConfig, slot: int) -> _Marks:
+    mask = f"{config.kernel.mark_mask:#x}"
+    others = f"{config.kernel.mark_mask ^ 0xFFFFFFFF:#x}"
+    mark = f"{config.kernel.mark(slot):#x}"
+    return _Marks(
+        is_marked=f"meta mark & {mask} == {mark}",
+        is_pinned=f"ct mark & {mask} == {mark}",
+        mark=f"meta mark set meta mark & {others} | {mark} accept",
+        pin=f"ct mark set ct mark & {others} | {mark} goto mark_{slot}",
+        unpin=f"ct mark set ct mark & {others} accept",
+    )
+
+
+def removal() -> str:
+    return f"add table {_TABLE}\ndelete table {_TABLE}"
 
 
 def renewal() -> str:
@@ -63,16 +117,19 @@ def release() -> str:
     return f"flush set {_TABLE} lease"
 
 
-def forgetting(slot: int) -> str:
-    """Ends the UDP flows that are pinned to a border without conntrack."""
-    return f"flush set {_TABLE} udp_{slot}"
+def forgetting(table: str, slot: int) -> str:
+    """Ends the UDP flows that turn back to a border."""
+    return f"flush set ip {table} udp_{slot}"
+
+
+def bypassing_set(slot: int) -> str:
+    """The name of the set of addresses that have lately gone round a border that gave no answer."""
+    return f"bypassing_{slot}"
 
 
 def installation(config: HostConfig, forwarding: HostForwarding) -> str:
-    """Brings the table up to date, whatever it had. Flows stay pinned, and no bin has a border."""
-    slots = config.kernel.slots
-    flows = f"{_FLOWS}; size {_MOST_FLOWS}; flags dynamic, timeout;"
-    chains = dict(_chains(config, forwarding))
+    """Brings the table up to date, whatever it had. Flows stay pinned, no bin has a border, and
+    every address tries its border anew."""
     commands = [
         f"add table {_TABLE}",
         f"flush table {_TABLE}",
@@ -80,33 +137,26 @@ def installation(config: HostConfig, forwarding: HostForwarding) -> str:
         f"add map {_TABLE} choice {{ type ipv4_addr : verdict; }}",
         f"flush map {_TABLE} choice",
         f"add set {_TABLE} choosers {{ {_CHOOSERS} }}",
-        f"add set {_TABLE} closing {{ {flows} }}",
-        *(
-            f"add set {_TABLE} {protocol}_{way.slot} {{ {flows} }}"
-            for way in forwarding.ways
-            for protocol in _PINNED
-        ),
-        *(f"add chain {_TABLE} {name} {{ {hook} }}" for name, hook in _CHAINS.items()),
-        *(f"add chain {_TABLE} {name}" for name in ("own", *(f"to_{slot}" for slot in slots))),
-        *(f"add chain {_TABLE} {name}" for name in chains if name not in _CHAINS),
+        f"add chain {_TABLE} own",
     ]
-    commands += [f"add rule {_TABLE} {name} {rule}" for name in chains for rule in chains[name]]
-    return "\n".join(commands)
+    for slot in (way.slot for way in forwarding.ways):
+        for name in (f"waiting_{slot}", f"patient_{slot}", f"unpassed_{slot}", bypassing_set(slot)):
+            commands += [
+                f"add set {_TABLE} {name} {{ {_ADDRESSES} }}",
+                f"flush set {_TABLE} {name}",
+            ]
+    rules = [*_for_new(config, forwarding), *_for_open(config, forwarding)]
+    rules += [("steer", rule) for rule in _choosing(config, forwarding)]
+    return "\n".join([*commands, *_filling(_TABLE, forwarding, rules, lag=0)])
 
 
 def guard(config: HostConfig, forwarding: HostForwarding) -> str:
-    """A table that `flush ruleset` spares, and that keeps open connections with their borders until
-    the other is back. It goes with the socket that made it."""
-    chains = dict(_chains(config, forwarding, choosing=False))
-    # It comes second, so that it changes nothing while the other is there.
-    hooks = {
-        "prerouting": f"type filter hook prerouting priority {_AFTER_OWNERS + 1};",
-        "output": f"type route hook output priority {_AFTER_OWNERS + 1};",
-    }
-    lines = [f"table ip {GUARD_TABLE} {{", "flags owner"]
-    for name in (*hooks, "steer", *(name for name in chains if name.startswith("mark_"))):
-        lines += [f"chain {name} {{", hooks.get(name, ""), *chains.get(name, ()), "}"]
-    return "\n".join([*lines, "}"])
+    """The same for the guard. It comes second, and so changes nothing while the other is there."""
+    table = f"ip {GUARD_TABLE}"
+    commands = [f"add table {table} {{ flags owner; }}", f"flush table {table}"]
+    return "\n".join(
+        [*commands, *_filling(table, forwarding, _for_open(config, forwarding), lag=1)]
+    )
 
 
 def choices(before: Sequence[int], after: Sequence[int]) -> str:
@@ -122,53 +172,125 @@ def choices(before: Sequence[int], after: Sequence[int]) -> str:
     return "\n".join(commands)
 
 
-def _chains(
-    config: HostConfig, forwarding: HostForwarding, choosing: bool = True
-) -> Iterator[tuple[str, list[str]]]:
+def _filling(
+    table: str, forwarding: HostForwarding, rules: Iterable[_Rule], lag: int
+) -> Iterator[str]:
+    """Adds the sets of flows, the chains and the `rules`. `lag` is added to each priority."""
+    pins = (f"{protocol}_{way.slot}" for way in forwarding.ways for protocol in _PINNED)
+    for name in ("closing", *pins):
+        yield f"add set {table} {name} {{ {_FLOWS} }}"
+    for name, (kind, hook, priority) in _HOOKS.items():
+        yield f"add chain {table} {name} {{ type {kind} hook {hook} priority {priority + lag}; }}"
+    listed = list(rules)
+    for name in dict.fromkeys(chain for chain, _ in listed if chain not in _HOOKS):
+        yield f"add chain {table} {name}"
+    for chain, rule in listed:
+        yield f"add rule {table} {chain} {rule}"
+
+
+def _for_open(config: HostConfig, forwarding: HostForwarding) -> Iterator[_Rule]:
+    """Rules that keep each connection with its border."""
     mask = config.kernel.mark_mask
     others = f"{mask ^ 0xFFFFFFFF:#x}"
-    ways = forwarding.ways
-    lan = "" if forwarding.lan is None else f"iifname {_names(forwarding.lan)}"
-    steer = ["ct direction reply accept"]
-    for way in ways:
-        mark = f"{config.kernel.mark(way.slot):#x}"
-        steer.append(f"ct mark & {mask:#x} == {mark} goto mark_{way.slot}")
-        yield f"mark_{way.slot}", [f"meta mark set meta mark & {others} | {mark} accept"]
-        pin = f"ct mark set ct mark & {others} | {mark} goto mark_{way.slot}"
-        yield f"to_{way.slot}", [*_first_turning_back(way), pin]
-        yield f"keep_{way.slot}", list(_later_turning_back(way))
-    yield "steer", [*steer, *(_choosing(config, forwarding) if choosing else ())]
+    yield "steer", "ct direction reply accept"
     # With no border in sight, conntrack still learns which connections are not new.
-    if not ways:
-        yield "output", ["ct state new accept"]
+    if not forwarding.ways:
+        yield "output", "ct state new accept"
         return
+    yield from _entrances(forwarding)
+    for way in forwarding.ways:
+        marks = _marks(config, way.slot)
+        yield "steer", f"{marks.is_pinned} goto mark_{way.slot}"
+        yield f"mark_{way.slot}", marks.mark
+        if way.interface:
+            yield from _turning_back(way, marks.is_marked)
+    # It would take the open connections of a phone to the new border too.
+    gateways = _any_of(int(way.address) for way in forwarding.ways)
+    yield "leaving", f"icmp type redirect icmp gateway {gateways} drop"
+    # A tunnel's outer packet is routed by the inner one's mark.
+    yield "leaving", f"meta mark & {mask:#x} != 0 meta mark set meta mark & {others}"
+
+
+def _entrances(forwarding: HostForwarding) -> Iterator[_Rule]:
+    """Rules that say which packets are ours to steer."""
+    lan = "" if forwarding.lan is None else f"iifname {_names(forwarding.lan)}"
     if forwarding.exits:
         exits = _names(forwarding.exits)
-        yield "output", [f"oifname {exits} rt ipsec missing goto steer"]
+        yield "output", f"oifname {exits} rt ipsec missing goto steer"
         if forwarding.lan != ():
-            yield "prerouting", [f"{lan} fib daddr oifname {exits} goto steer"]
+            yield "prerouting", f"{lan} fib daddr oifname {exits} goto steer"
     elif forwarding.is_border and forwarding.lan:
-        notice = f"udp dport {NOTICE_PORT} fib daddr type local update @choosers {{ ether saddr }}"
-        yield "early", [f"{lan} {notice} drop", f"{lan} goto steer"]
-    yield (
-        "raw",
-        [
-            f'iifname "{way.interface}" {_FLOW} @{protocol}_{way.slot} notrack goto keep_{way.slot}'
-            for way in ways
-            for protocol in _PINNED
-            if way.interface
-        ],
-    )
-    gateways = _any_of(int(way.address) for way in ways)
-    yield (
-        "postrouting",
-        [
-            # It would take the open connections of a phone to the new border too.
-            f"icmp type redirect icmp gateway {gateways} drop",
-            # A tunnel's outer packet is routed by the inner one's mark.
-            f"meta mark & {mask:#x} != 0 meta mark set meta mark & {others}",
-        ],
-    )
+        yield "early", f"{lan} goto steer"
+
+
+def _turning_back(way: BorderWay, is_marked: str) -> Iterator[_Rule]:
+    """Rules that hold such flows in sets, from when the firewall has let a packet pass."""
+    tcp, udp = (f"@{protocol}_{way.slot}" for protocol in _PINNED)
+    came = f'iifname "{way.interface}"'
+    yield "raw", f"{came} tcp flags syn delete {tcp} {{ {_FLOW} }}"  # each one chooses anew
+    for flows in (tcp, udp):
+        yield "raw", f"{came} {_FLOW} {flows} notrack goto mark_{way.slot}"
+    keep = f"keep_{way.slot}"
+    yield "passed", f"{came} {is_marked} goto {keep}"
+    # If the owner has translated it, the answers do come this way.
+    for protocol, flows in zip(_PINNED, (tcp, udp), strict=True):
+        forget = f"delete {flows} {{ {_UNTRANSLATED_FLOW} }}"
+        yield keep, f"meta l4proto {protocol} ct status snat {forget}"
+    yield keep, "ct status snat accept"
+    yield keep, f"meta l4proto udp update {udp} {_BRIEFLY} accept"
+    yield keep, f"tcp flags & (fin | rst) != 0 update @closing {_BRIEFLY}"
+    yield keep, f"{_FLOW} @closing update @closing {_BRIEFLY} update {tcp} {_BRIEFLY} accept"
+    yield keep, f"tcp flags syn update {tcp} {_BRIEFLY} accept"
+    yield keep, f"meta l4proto tcp update {tcp} {_LASTINGLY}"
+
+
+def _for_new(config: HostConfig, forwarding: HostForwarding) -> Iterator[_Rule]:
+    """Rules for connections that have had no answer yet."""
+    if forwarding.is_border:
+        notice = f"udp dport {NOTICE_PORT} fib daddr type local"
+        yield "early", f"{notice} update @choosers {{ ether saddr }} drop"
+    for way in forwarding.ways:
+        slot = way.slot
+        marks = _marks(config, slot)
+        came = f'iifname "{way.interface}"'
+        yield "steer", f"ct state new {marks.is_pinned} goto to_{slot}"
+        if way.interface:
+            yield f"to_{slot}", f"{came} meta l4proto != tcp goto unseen_{slot}"
+            yield f"unseen_{slot}", f"ct status confirmed goto mark_{slot}"
+        if forwarding.usual_works:
+            yield from _bypassing(way, marks)
+        if way.interface:  # If the set has no room for it, it stays here.
+            for chain, protocol in ((f"to_{slot}", "tcp"), (f"unseen_{slot}", "udp")):
+                turning = f"{came} meta l4proto {protocol}"
+                yield chain, f"{turning} update @{protocol}_{slot} {_UNTIL_PASSED} {marks.pin}"
+                yield chain, f"{turning} {marks.unpin}"
+            yield f"unseen_{slot}", marks.pin
+        yield f"to_{slot}", marks.pin
+
+
+def _bypassing(way: BorderWay, marks: _Marks) -> Iterator[_Rule]:
+    """Rules that send an address by the usual route while it has no answer by this border."""
+    slot = way.slot
+    waiting = f"@waiting_{slot}"
+    bypass = f"update @{bypassing_set(slot)} {_UNTIL_TOLD} {marks.unpin}"
+    start = f"add {waiting} {_UNTIL_RETRY} update @patient_{slot} {_PATIENCE}"
+    has_waited = f"ip saddr {waiting} ip saddr != @patient_{slot}"
+    yield f"to_{slot}", f"ip saddr != {waiting} {start}"
+    yield f"to_{slot}", f"{has_waited} {bypass}"
+    is_answer = f"ct direction reply ct state established {marks.is_pinned}"
+    for chain in ("arrived", "passed"):
+        yield chain, f"ip daddr {waiting} {is_answer} delete {waiting} {{ ip daddr }}"
+    if not way.interface:
+        return
+    # Of flows that turn back, TCP shows an answer by its ACK. Others show only that they got past
+    # this machine's firewall.
+    unpassed = f"@unpassed_{slot}"
+    is_ack = f"meta l4proto tcp ct state untracked {marks.is_marked}"
+    yield "passed", f"ip saddr {waiting} {is_ack} delete {waiting} {{ ip saddr }}"
+    yield "passed", f"ip saddr {unpassed} {marks.is_marked} delete {unpassed} {{ ip saddr }}"
+    yield f"unseen_{slot}", f"{has_waited} {bypass}"
+    yield f"unseen_{slot}", f"ip saddr {unpassed} {bypass}"
+    yield f"unseen_{slot}", f"add {unpassed} {_UNTIL_RETRY}"
 
 
 def _choosing(config: HostConfig, forwarding: HostForwarding) -> Iterator[str]:
@@ -188,24 +310,6 @@ def _choosing(config: HostConfig, forwarding: HostForwarding) -> Iterator[str]:
     yield "meta iif 0 goto own"
     yield "ether saddr @choosers accept"
     yield f"ip saddr & {IPv4Address(ADDRESS_BINS - 1)} vmap @choice"
-
-
-def _first_turning_back(way: BorderWay) -> Iterator[str]:
-    """A flow that leaves by the link that it came from is answered past this machine. Conntrack
-    would call the rest of it invalid, so a set holds it instead. If that is full, it stays here."""
-    for protocol in _PINNED if way.interface else ():
-        turning = f'iifname "{way.interface}" meta l4proto {protocol}'
-        yield f"{turning} update @{protocol}_{way.slot} {_BRIEFLY} goto mark_{way.slot}"
-        yield f"{turning} accept"
-
-
-def _later_turning_back(way: BorderWay) -> Iterator[str]:
-    mark = f"goto mark_{way.slot}"
-    yield f"meta l4proto udp update @udp_{way.slot} {_BRIEFLY} {mark}"
-    yield f"tcp flags & (fin | rst) != 0 update @closing {_BRIEFLY}"
-    yield f"{_FLOW} @closing update @closing {_BRIEFLY} update @tcp_{way.slot} {_BRIEFLY} {mark}"
-    yield f"tcp flags & syn == 0 update @tcp_{way.slot} {_LASTINGLY}"
-    yield mark
 
 
 def _any_of(items: Iterable[object]) -> str:

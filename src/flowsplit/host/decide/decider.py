@@ -256,16 +256,27 @@ class HostDecider:
             for border in others
             if border.link or border.address in self.config.borders
         )
+        works = self._usual_works()
         if self.is_border:  # what comes in by its lines is not for it to steer
             links = tuple(sorted({way.interface for way in ways if way.interface}))
             peers = tuple(border.mac for border in others if any(border.mac))
-            return HostForwarding(ways, (), self.config.lan or links, True, peers)
+            return HostForwarding(ways, (), self.config.lan or links, True, peers, works)
         plain = self._plain_interfaces()
         if self.config.borders:  # OSPF may move the default route while connections are open
             exits = [name for name in plain if self._survey.devices[name].addresses]
         else:
             exits = [way.interface for way in ways if way.interface in plain]
-        return HostForwarding(ways, tuple(sorted(set(exits))), self.config.lan)
+        return HostForwarding(ways, tuple(sorted(set(exits))), self.config.lan, usual_works=works)
+
+    def _usual_works(self) -> bool:
+        """Whether the default route is likely to work. Behind a gateway that is no border, or whose
+        address is VRRP's, it may lead to any of them."""
+        gateways = {hop.gateway for hop in self._survey.defaults}
+        borders = [border for border in self.borders.values() if border.latest]
+        usual = [border for border in borders if border.is_self or border.address in gateways]
+        if usual:
+            return all(border.usable for border in usual)
+        return not any(border.state == "down" for border in borders)
 
     def _next_query(self, now: float, border: Border) -> float:
         if border.address in self.config.borders:

@@ -56,6 +56,7 @@ class HostForwarding(NamedTuple):
     lan: tuple[str, ...] | None = None  # whose forwarded traffic is steered; None for all
     is_border: bool = False
     peers: tuple[bytes, ...] = ()  # the other borders' MAC addresses
+    usual_works: bool = True  # as far as is known, so a border that gives no answer may be bypassed
 
 
 class BorderEnding(NamedTuple):
