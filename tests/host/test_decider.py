@@ -143,6 +143,20 @@ def test_a_line_that_is_out_of_use_is_left_at_once(states, border):
     assert Host().started().hear(1.1, heard(states=states)) == border
 
 
+@pytest.mark.parametrize(
+    ("gateway", "states", "works"),
+    [
+        (ADDRESSES[0], (LineState.UP, LineState.DOWN, LineState.UP), True),
+        (ADDRESSES[0], (LineState.DOWN, LineState.UP, LineState.UP), False),
+        (ip_address("10.0.0.254"), UP, True),
+        (ip_address("10.0.0.254"), (LineState.UP, LineState.DOWN, LineState.UP), False),
+    ],
+)
+def test_a_border_is_bypassed_only_by_a_route_that_is_not_known_dead(gateway, states, works):
+    host = Host(survey(gateway=gateway)).started(states=states)
+    assert host.desired.forwarding.usual_works is works
+
+
 def test_a_silent_border_is_asked_then_left_and_only_later_loses_its_calls():
     host = Host().started()
     others = heard(states=(None, LineState.UP, LineState.DOWN))
