@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from flowsplit.core.errors import InputError
+from flowsplit.core.keys import show_key
 from flowsplit.inputs import text
 from tests.inputs.traffic import wire
 from tests.inputs.traffic.wire import read
@@ -261,3 +262,61 @@ def test_semicolons_show_that_a_comma_in_a_duration_is_the_decimal_mark(file, st
 )
 def test_a_blank_cell_that_changes_a_flow_is_pointed_out(file, row, expected):
     assert expected in warnings_of(file, f"{HEADER}{row}\n{ROWS}")[1]
+
+
+AWS_HEADER = "interface-id srcaddr dstaddr srcport dstport protocol packets bytes start end"
+# A download through a gateway, at each interface that logs it, and then two flows of a container's
+# host. The last two cells are the packet's own addresses.
+AWS_ROWS = (
+    "eni-nat 203.0.113.5 10.0.0.220 443 21001 6 9 9000 1 5 203.0.113.5 10.0.0.220",
+    "eni-nat 10.0.0.220 10.0.1.5 443 40001 6 9 9000 1 5 203.0.113.5 10.0.1.5",
+    "eni-host 203.0.113.5 10.0.1.5 443 40001 6 9 9000 1 5 203.0.113.5 10.0.1.5",
+    "eni-node 10.0.2.1 10.0.3.3 40002 443 6 2 200 1 5 10.0.2.77 10.0.3.3",
+    "eni-node 10.0.2.1 10.0.3.3 40003 443 6 1 30 1 5 - -",
+)
+
+
+def test_a_flow_through_a_nat_gateway_counts_once_with_its_hosts_address(file):
+    header = f"{AWS_HEADER} pkt-srcaddr pkt-dstaddr"
+    flows, warnings = warnings_of(file, "\n".join([header, *AWS_ROWS, ""]))
+    assert (flows.sizes.tolist(), warnings) == ([9000, 200, 30], "")
+    assert show_key(flows.keys[0]).count("10.0.1.5") == 1
+
+
+def test_a_nat_gateway_is_pointed_out_where_the_log_cannot_undo_it(file):
+    rows = [row.rsplit(" ", 2)[0] for row in AWS_ROWS]
+    assert "NAT gateway" in warnings_of(file, "\n".join([AWS_HEADER, *rows, ""]))[1]
+    assert warnings_of(file, "\n".join([AWS_HEADER, *rows[2:], ""]))[1] == ""
+
+
+RECORDS = [{"t": n, "a": "10.0.0.1", "b": "2.2.2.2", "n": n, "tags": [{}]} for n in range(1, 41)]
+NAMES = ["start=t", "src=a", "dst=b", "bytes=n"]
+
+
+def page(records):
+    return {"links": [{"rel": "next"}], "rsp": {"rows": records, "more": [{"n": 5}]}, "rc": 0}
+
+
+@pytest.mark.parametrize("block", [350, text.BLOCK])
+@pytest.mark.parametrize(
+    "content",
+    [
+        json.dumps(page(RECORDS)),
+        json.dumps([page(RECORDS[:9]), page([]), page(RECORDS[9:])], indent=2),
+        "".join(f"<14>1 2024-01-31T13:45:00Z fw app - - - {json.dumps(r)}\n" for r in RECORDS),
+    ],
+    ids=["under a key", "in pages", "in syslog"],
+)
+def test_wrapped_records_show_their_own_keys_and_the_hint_works(file, monkeypatch, content, block):
+    monkeypatch.setattr(text, "BLOCK", block)
+    with pytest.raises(InputError, match="among: a, b, n, t") as error:
+        read(file, content)
+    assert "--column start=" in error.value.fix and "NetFlow" in error.value.fix
+    assert read(file, columns=NAMES)[1].sizes.tolist() == list(range(1, 41))
+
+
+def test_other_lines_of_a_syslog_are_counted(file):
+    first, second, third = (CASES / "ntopng-syslog.log").read_text().splitlines()
+    flows, warnings = warnings_of(file, "\n".join([first, "", second[:200], third]))
+    assert flows.sizes.sum() == 418_000
+    assert "skipped 1 row: it holds no whole JSON object (first at line 3)" in warnings

@@ -32,6 +32,11 @@ class Block(NamedTuple):
     text: str
     ended: bool = True  # or else it is the file's last line, and its line end was added
 
+    def numbered(self) -> pl.DataFrame:
+        """Each `line` and its `text`."""
+        text = pl.Series("text", self.text.split("\n")[:-1], pl.String)
+        return pl.DataFrame({"line": pl.int_range(len(text), eager=True) + self.line, "text": text})
+
 
 class Row(NamedTuple):
     line: int

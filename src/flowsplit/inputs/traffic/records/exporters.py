@@ -29,6 +29,7 @@ class Exporter:
     rewrites: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # pattern, replacement
     skips: tuple[Skip, ...] = ()
     vantage: str = ""  # names the place of a record, where a flow may be reported from two
+    packet_ends: tuple[str, str] = ("", "")  # the packet's own addresses, where a gateway's differ
     tunnels: tuple[str, str] = ("", "")  # a record's name, and those of the tunnels around it
     # For a collector's rows: the router that sent each, a firewall's event and its time, and when
     # the record came. A collector stores what routers send, with zero for an absent time.
@@ -62,7 +63,8 @@ EXPORTERS = (
         events=("event", "t_event"),
         receipt="tr|received|t_received",
     ),
-    Exporter("nfdump", ("firstSeen",)),
+    Exporter("nfdump", ("firstSeen", "srcAddr")),
+    Exporter("ntopng", ("NTOPNG_INSTANCE_NAME",)),
     Exporter("tshark", ("cflow.octets",)),
     Exporter(
         "AWS VPC",
@@ -72,6 +74,7 @@ EXPORTERS = (
             Skip("action", "REJECT", _DENIED),
         ),
         vantage="interface-id",
+        packet_ends=("pkt-srcaddr", "pkt-dstaddr"),
     ),
     Exporter(
         "Google Cloud VPC",

@@ -20,12 +20,12 @@ _DESTINATION6 = "dst6_addr destinationIPv6Address ipv6_dst_addr cflow.dstaddrv6"
 _BYTES_OUT = (
     "ibyt in_bytes orig_ip_bytes src2dst_bytes src_bytes source_bytes sbytes bytes_sent sent_bytes "
     "sentbyte orig_bytes fwd_bytes tx_bytes bytes_toserver client_bytes initiatorOctets "
-    "upload_bytes bytes_out sent"
+    "upload_bytes bytes_out sent cli2srv_bytes"
 )
 _PACKETS_OUT = (
     "ipkt in_packets in_pkts orig_pkts src2dst_packets src_pkts src_packets source_packets spkts "
     "packets_sent pkts_sent sent_packets sent_pkts sentpkt fwd_packets tx_packets pkts_toserver "
-    "client_packets initiatorPackets packets_out"
+    "client_packets initiatorPackets packets_out cli2srv_packets"
 )
 _BYTES_BOTH = "total_bytes tot_bytes bytes_total bidirectional_bytes"
 _PACKETS_BOTH = "total_packets tot_pkts total_pkts packets_total bidirectional_packets"
@@ -58,7 +58,7 @@ FIELDS = (
         "text",
         "src_ip source_ip src_addr sa id.orig_h src4_addr sourceIPv4Address ipv4_src_addr ip_src "
         "source_address src_ip_addr source_ip_address sip saddr pkt-srcaddr source "
-        f"cflow.srcaddr {_SOURCE6}",
+        f"cflow.srcaddr {_SOURCE6} ip_src_addr client_ip cli_ip",
         required=True,
     ),
     _field(
@@ -66,7 +66,8 @@ FIELDS = (
         "text",
         "dst_ip destination_ip dst_addr da id.resp_h dst4_addr destinationIPv4Address "
         "ipv4_dst_addr ip_dst dest_ip destination_address dst_ip_addr destination_ip_address dip "
-        f"daddr pkt-dstaddr destination dest cflow.dstaddr {_DESTINATION6}",
+        f"daddr pkt-dstaddr destination dest cflow.dstaddr {_DESTINATION6} ip_dst_addr "
+        "server_ip srv_ip",
         required=True,
     ),
     _field("src6", "text", _SOURCE6),
@@ -75,13 +76,13 @@ FIELDS = (
         "sport",
         "count",
         "src_port source_port sp id.orig_p sourceTransportPort l4_src_port port_src src_pt "
-        "cflow.srcport",
+        "cflow.srcport ip_src_port client_port cli_port",
     ),
     _field(
         "dport",
         "count",
         "dst_port destination_port dest_port dp id.resp_p destinationTransportPort l4_dst_port "
-        "port_dst dst_pt cflow.dstport",
+        "port_dst dst_pt cflow.dstport ip_dst_port server_port srv_port",
     ),
     _field("protocol", "text", "ip_proto proto pr protocolIdentifier prot pro cflow.protocol"),
     _field(
@@ -103,7 +104,7 @@ FIELDS = (
         "obyt out_bytes resp_ip_bytes dst2src_bytes dst_bytes destination_bytes dbytes "
         "reverseOctetDeltaCount reverseOctetTotalCount bytes_received received_bytes recv_bytes "
         "rcvd_bytes rcvdbyte resp_bytes bwd_bytes rx_bytes bytes_toclient server_bytes "
-        "responderOctets download_bytes bytes_in rcvd",
+        "responderOctets download_bytes bytes_in rcvd srv2cli_bytes",
     ),
     _field(
         "reverse_packets",
@@ -111,7 +112,7 @@ FIELDS = (
         "opkt out_packets out_pkts resp_pkts dst2src_packets dst_pkts dst_packets "
         "destination_packets dpkts reversePacketDeltaCount reversePacketTotalCount "
         "packets_received pkts_received received_packets recv_pkts rcvdpkt bwd_packets rx_packets "
-        "pkts_toclient server_packets responderPackets packets_in",
+        "pkts_toclient server_packets responderPackets packets_in srv2cli_packets",
     ),
     _field("total_bytes", "size", f"{_BYTES_BOTH} bytes octets"),
     _field("total_packets", "count", f"{_PACKETS_BOTH} packets pkts"),
@@ -125,6 +126,7 @@ FIELDS = (
     ),
 )
 HINT = ", or point to it with --column {}=HEADER"
+EXPORT_HINT = "Send NetFlow or IPFIX from it, and capture that: tcpdump -w export.pcap udp port 2055"
 REVERSE_HINT = "For two directions, give --column bytes=HEADER and --column reverse_bytes=HEADER."
 
 # In a table these may mean the start. A log's line is written afterwards: there they are the end.

@@ -18,6 +18,7 @@ from flowsplit.inputs.text import Input, decode
 from flowsplit.inputs.traffic.records.exporters import EXPORTERS, spellings
 from flowsplit.inputs.traffic.records.fields import FIELDS
 from flowsplit.inputs.traffic.records.outline import outline
+from flowsplit.inputs.traffic.records.wrappings import find_envelope, without_prefixes
 
 MAX_DEPTH = 8  # of the objects whose keys get dotted names
 
@@ -25,6 +26,8 @@ _JSON_BATCH = 8192  # records held as Python objects at a time
 _BETWEEN_RECORDS = re.compile(r"(?:[\s,\[\]]+|(?://|```).*\n)*+")
 _SHORT = 2 << 20  # characters of a file that Python reads whole
 _SAMPLED = 64  # lines of each block that are read for their keys, where Polars reads the values
+
+_OVERLAP = 1000  # characters: enough for a key and its bracket that a piece's end cuts
 
 _KEY = r"[A-Za-z_][\w.-]{0,99}"
 _QUOTED = r'"(?:[^"\\]|\\.)*"'
@@ -50,7 +53,7 @@ def is_pairs(opening: str) -> bool:
 def pair_batches(source: Input, checker: RowChecker) -> Iterator[Batch]:
     """The lines of key=value in batches. Text before the first pair, as syslog's, is ignored."""
     for block in without_cut_row(line_blocks(decode(source)), _count_pairs, checker):
-        lines = _lines(block).filter(pl.col("text").str.contains(r"^\s*[^#`\s].*=|^="))
+        lines = block.numbered().filter(pl.col("text").str.contains(r"^\s*[^#`\s].*=|^="))
         text = pl.col("text").str.replace(r'^"(.*=.*)"$', "${1}")  # a line saved as one CSV cell
         # A quoted value may itself hold pairs, which are not the record's.
         text = text.str.replace_all(r'="(?:[^"\\=]|\\.)*=(?:[^"\\]|\\.)*"', '=""')
@@ -74,9 +77,13 @@ def _count_pairs(line: str) -> int:
     return line.count("=")
 
 
-def json_batches(source: Input, asked: Iterable[str], checker: RowChecker) -> Iterator[Batch]:
-    """An array or a sequence of objects. `asked` are keys that the user has named."""
-    pieces = decode(source)
+def json_batches(
+    source: Input, opening: str, asked: Iterable[str], checker: RowChecker
+) -> Iterator[Batch]:
+    """An array or a sequence of objects, in any wrapping. `asked` are keys that the user named."""
+    pieces = decode(source) if is_json(opening) else without_prefixes(decode(source), checker)
+    envelope = find_envelope(opening)
+    is_outside = envelope is not None
     rest = ""
     line = 1
     awaited = _known_keys(asked)
@@ -85,19 +92,22 @@ def json_batches(source: Input, asked: Iterable[str], checker: RowChecker) -> It
         text = rest + piece
         whole = Block(line, text[: text.rfind("\n") + 1])
         is_long = bool(paths) or len(whole.text) > _SHORT
-        if is_long and (batch := _by_polars(whole, paths, awaited)):
+        if is_long and not envelope and (batch := _by_polars(whole, paths, awaited)):
             yield batch
             rest = text[len(whole.text) :]
             line = line + whole.text.count("\n")
             continue
         reader = _Objects(source.name, text, line, more=bool(piece))
         reader.may_be_cut = bool(paths)
+        reader.envelope = envelope
+        reader.is_outside = is_outside
         while objects := list(itertools.islice(reader, _JSON_BATCH)):
             yield _by_python(objects, paths)
         if not piece and reader.rest:
             checker.leave_out(reader.line, CUT_SHORT)
         rest = reader.rest
         line = reader.line
+        is_outside = reader.is_outside
 
 
 class _Objects:
@@ -113,6 +123,8 @@ class _Objects:
         self._more = more
         # Records came before, so one that the file ends in is left in `rest`.
         self.may_be_cut = False
+        self.envelope: re.Pattern[str] | None = None  # opens each list of records, if under a key
+        self.is_outside = False  # of such a list
 
     @property
     def rest(self) -> str:
@@ -120,9 +132,8 @@ class _Objects:
 
     def __iter__(self) -> Iterator[tuple[int, dict[str, Any]]]:
         text = self._text
-        while (start := _BETWEEN_RECORDS.match(text, self._at).end()) < len(text):  # type: ignore[union-attr]
-            self.line = self.line + text.count("\n", self._at, start)
-            self._at = start
+        while self._find_record():
+            start = self._at
             try:
                 record, end = self._parse(text, start)
             except (ValueError, RecursionError) as error:
@@ -142,11 +153,26 @@ class _Objects:
                     fix=f"Give whole objects of under {show_size(MAX_LINE)}, one for each flow.",
                 )
             line = self.line
-            self.line = self.line + text.count("\n", start, end)
-            self._at = end
+            self._move_to(end)
             yield line, record
-        self.line = self.line + text.count("\n", self._at)
-        self._at = len(text)
+
+    def _find_record(self) -> bool:
+        """Move to the start of the next record, and return whether the text has one."""
+        text = self._text
+        end = _BETWEEN_RECORDS.match(text, self._at).end()  # type: ignore[union-attr]
+        if self.envelope and (self.is_outside or "]" in text[self._at : end]):
+            opened = self.envelope.search(text, self._at)
+            self.is_outside = opened is None
+            if opened is None:
+                self._move_to(max(self._at, len(text) - _OVERLAP) if self._more else len(text))
+                return False
+            end = opened.end()
+        self._move_to(end)
+        return end < len(text)
+
+    def _move_to(self, position: int) -> None:
+        self.line += self._text.count("\n", self._at, position)
+        self._at = position
 
 
 def _is_cut(text: str, start: int, error: Exception) -> bool:
@@ -244,11 +270,6 @@ def _nested(path: tuple[str, ...]) -> pl.Expr:
     return value
 
 
-def _lines(block: Block) -> pl.DataFrame:
-    text = pl.Series("text", block.text.split("\n")[:-1], pl.String)
-    return pl.DataFrame({"line": pl.int_range(len(text), eager=True) + block.line, "text": text})
-
-
 def _known_keys(asked: Iterable[str]) -> set[str]:
     """Keys that would matter if they first appeared late in a file."""
     return {part for name in (*_NAMED, *asked) for part in (name, name.rpartition(".")[2])}
@@ -261,6 +282,7 @@ _NAMED = {name for column in FIELDS for name in (column.name, *column.aliases)} 
         *exporter.columns.values(),
         *exporter.tunnels,
         *exporter.events,
+        *exporter.packet_ends,
         exporter.vantage,
         exporter.reporter,
         exporter.receipt,

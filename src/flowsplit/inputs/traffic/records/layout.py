@@ -27,6 +27,7 @@ REPORTER = "reporter"
 EVENT = "event"
 EVENT_TIME = "event time"
 RECEIPT = "receipt"
+PACKET_ENDS = {"src": "packet source", "dst": "packet destination"}
 
 _PLAIN_FORMS: dict[str, tuple[Form, ...]] = {
     "count": ("whole",),
@@ -34,6 +35,8 @@ _PLAIN_FORMS: dict[str, tuple[Form, ...]] = {
     "seconds": ("whole", "decimal"),
     "time": ("instant", "whole", "decimal"),
 }
+
+_INSTEAD = "Then give a capture, or have the device export NetFlow or IPFIX."
 
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _COUNTS_BYTES = re.compile(
@@ -55,7 +58,8 @@ class Layout(NamedTuple):
         forms = {column.name: _PLAIN_FORMS.get(column.kind, ()) for column in FIELDS}
         forms["protocol"] = ("whole",)
         for side in ("src", "dst"):
-            forms[side] = () if f"{side}6" in self.found else ("address",)
+            is_replaced = self.found.keys() & {f"{side}6", PACKET_ENDS[side]}
+            forms[side] = () if is_replaced else ("address",)
         return {
             name: choices
             for name, choices in forms.items()
@@ -103,6 +107,7 @@ def _wanted(headers: tuple[str, ...]) -> Sequence[Column]:
     rules[REPORTER] = exporter.reporter
     rules[NAME], rules[PARENTS] = exporter.tunnels
     rules[EVENT] = exporter.events[0]
+    rules |= zip(PACKET_ENDS.values(), exporter.packet_ends, strict=True)
     for name, header in rules.items():
         columns.append(_as_named(Column(name, required=False), header))
     for name, header in ((EVENT_TIME, exporter.events[1]), (RECEIPT, exporter.receipt)):
@@ -130,11 +135,11 @@ def lay_out(headers: Sequence[str], mapping: Mapping[str, str], *, partly: bool 
         try:
             found = check_columns(headers, fields, mapping, HINT)
         except InputError as error:
-            if exporter is UNKNOWN and error.cause.startswith("no bytes"):
-                raise InputError(error.cause, fix=f"{error.fix} {REVERSE_HINT}") from None
-            if exporter is UNKNOWN or not error.cause.startswith("no "):
+            if not error.cause.startswith("no "):
                 raise
             fix = f"Have {exporter.name} write it, or name it with --column FIELD=HEADER."
+            if exporter is UNKNOWN:
+                fix = _how_to_supply(error, find_columns(headers, fields, mapping))
             raise InputError(error.cause, fix=fix) from None
     for name, unit in exporter.units.items():
         if name in found and found[name].scale is None:
@@ -148,7 +153,19 @@ def lay_out(headers: Sequence[str], mapping: Mapping[str, str], *, partly: bool 
         found[name].position for name in ("start", "end") if name in found
     ):
         del found["date"]
+    overruled = {PACKET_ENDS.get(field) for field in mapping}
+    rules = [rule for rule in rules if rule.name not in overruled]
     return Layout(exporter, headers, columns, found | find_columns(headers, rules, {}))
+
+
+def _how_to_supply(error: InputError, found: Mapping[str, Match]) -> str:
+    """The fix for a missing column. It tells at once of bytes, which many logs do not count."""
+    fixes = [error.fix]
+    if error.cause.startswith("no bytes"):
+        fixes.append(REVERSE_HINT)
+    elif "bytes" not in found:
+        fixes.append("A column of bytes is needed too.")
+    return " ".join([*fixes, "If the file has no such column, it cannot serve.", _INSTEAD])
 
 
 def as_log(layout: Layout, mapping: Mapping[str, str]) -> Layout:

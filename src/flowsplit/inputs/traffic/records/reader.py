@@ -15,7 +15,8 @@ from flowsplit.inputs.traffic.model import CHUNK, Flows, ReadTally, select
 from flowsplit.inputs.traffic.records import collected
 from flowsplit.inputs.traffic.records.exporters import UNKNOWN
 from flowsplit.inputs.traffic.records.fields import FIELDS, REVERSE_HINT, parse_mapping
-from flowsplit.inputs.traffic.records.layout import NAME, PARENTS, VANTAGE, Layout, rule_column
+from flowsplit.inputs.traffic.records.gateways import NatGateways, warn_of_gateways
+from flowsplit.inputs.traffic.records.layout import NAME, PACKET_ENDS, PARENTS, VANTAGE, Layout, rule_column
 from flowsplit.inputs.traffic.records.sources import Batches, Cells, open_batches
 from flowsplit.inputs.traffic.records.tunnels import Tunnels
 from flowsplit.inputs.traffic.records.typed import NUMBERED, as_flows
@@ -33,6 +34,7 @@ class Tables:
         self._sampling = sampling
         self._tally = tally
         self._vantages = ReportingPoints()
+        self._gateways = NatGateways()
         self._tunnels = Tunnels(tally.skipped)
         self._totals = RunningTotals(tally.skipped)
         self._said: set[str] = set()
@@ -89,6 +91,7 @@ class Tables:
         """The flows, the row of each, and the rows."""
         layout = cells.layout
         raw = _rewritten(_by_rules(cells.frame, layout, checker), layout)
+        raw = self._gateways.inner_legs(raw, checker)
         columns = [c for c in layout.columns if c.name in raw.columns and "rule" not in c.name]
         typed = [name for name, kind in NUMBERED.items() if raw.schema.get(name) == kind]
         frame = checker.convert(raw, columns, layout.found, batches.notation, typed)
@@ -97,6 +100,9 @@ class Tables:
         frame = collected.with_absent_times(frame, layout, checker)
         frame = collected.without_copies(frame, layout, checker)
         flows, frame, rows = as_flows(frame, checker, self._sampling)
+        lacks_ends = not layout.found.keys() >= set(PACKET_ENDS.values())
+        if all(layout.exporter.packet_ends) and lacks_ends and VANTAGE in layout.found:
+            warn_of_gateways(frame, checker)
         return flows, rows, frame
 
     def _counted_once(

@@ -4,12 +4,12 @@ import re
 
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.traffic.conversions import in_shell
+from flowsplit.inputs.traffic.records.fields import EXPORT_HINT
 
 _AZURE_HEADER = (
     "azure_time,src,dst,sport,dport,protocol,direction,decision,state,"
     "packets,bytes,reverse_packets,reverse_bytes"
 )
-_EXPORT = "Send NetFlow or IPFIX from it, and capture that: tcpdump -w export.pcap udp port 2055"
 _CAPTURE = "Give the capture itself, as written with -w."
 
 # A pattern in the file's opening; what the file is; what to do, with {} for its name.
@@ -23,10 +23,14 @@ _KNOWN = {
         "a conntrack listing, which does not say when each flow's bytes passed",
         "Capture at the router instead: tcpdump -i INTERFACE -s 128 -w lan.pcap",
     ),
-    r"%(ASA|FTD)-\w*-?\d-\d{6}": ("a Cisco ASA syslog", _EXPORT),
-    r"RT_FLOW_SESSION_(CREATE|CLOSE)": ("a Juniper SRX syslog", _EXPORT),
-    r"\bfilterlog(\[\d+\]| \d+|:)": ("a pf filter log, which has no byte counts of flows", _EXPORT),
-    r"\bIN=\S* OUT=\S* .*SRC=\S+ DST=": ("a netfilter log, which has single packets", _EXPORT),
+    r"%(ASA|FTD)-\w*-?\d-\d{6}": ("a Cisco ASA syslog", EXPORT_HINT),
+    r"RT_FLOW_SESSION_(CREATE|CLOSE)": ("a Juniper SRX syslog", EXPORT_HINT),
+    r"\bfilterlog(\[\d+\]| \d+|:)": ("a pf filter log, which has no byte counts of flows", EXPORT_HINT),
+    r" (ip_flow_start|ip_flow_end|flows|firewall)( allow| deny)? src=\S+ dst=\S+ (mac|protocol)=": (
+        "a Meraki flow log, which has no byte counts",
+        EXPORT_HINT,
+    ),
+    r"\bIN=\S* OUT=\S* .*SRC=\S+ DST=": ("a netfilter log, which has single packets", EXPORT_HINT),
     r"\A(?![^\n]*Receive Time)[^\n]*,TRAFFIC,(start|end|drop|deny),": (
         "a Palo Alto syslog, which has no header",
         "Export the traffic log as CSV from the Monitor tab, or add a line that names the columns.",

@@ -22,6 +22,7 @@ from flowsplit.inputs.traffic.records.refusals import (
     refuse_known,
     refuse_misleading,
 )
+from flowsplit.inputs.traffic.records.wrappings import is_prefixed
 
 _PARQUET_ROWS = 1 << 17  # read at a time
 
@@ -56,8 +57,8 @@ def open_batches(
     opening = preview(head)
     refuse_misleading(opening, source.name)
     try:
-        if keyed.is_json(opening):
-            batches = keyed.json_batches(source, mapping.values(), checker)
+        if keyed.is_json(opening) or is_prefixed(opening):
+            batches = keyed.json_batches(source, opening, mapping.values(), checker)
             return Batches("JSON", machine, _begun(_keyed(source, batches, mapping, checker)))
         if keyed.is_pairs(opening):
             batches = keyed.pair_batches(source, checker)
@@ -67,7 +68,8 @@ def open_batches(
     except InputError as error:
         if not mapping:
             refuse_known(opening, source.name)
-        if "column" in error.cause and not keyed.is_json(opening) and not keyed.is_pairs(opening):
+        is_keyed = keyed.is_json(opening) or is_prefixed(opening) or keyed.is_pairs(opening)
+        if "column" in error.cause and not is_keyed:
             refuse_headerless(opening, source.name)
         raise
 
