@@ -46,7 +46,7 @@ def read_trace(path: str | Path) -> CapacityTrace:
 
 
 def _mahimahi(text: str) -> CapacityTrace:
-    times = np.array(text.split(), np.float64) / 1000
+    times = np.fromstring(text.strip(), sep=" ") / 1000
     if not len(times) or not times[-1]:
         return CapacityTrace(np.zeros(1), None)
     if len(back := np.flatnonzero(np.diff(times) < 0)):

@@ -1,11 +1,14 @@
 """Tables with unusual headers, matrices, DOT and containerlab."""
 
+import random
 from pathlib import Path
 
+import pydot
 import pytest
 
 from flowsplit import InputError
 from flowsplit.inputs.topology.demands import make_demands
+from flowsplit.inputs.topology.formats.dotsyntax import graphs_in
 from flowsplit.inputs.topology.reader import read_topology
 
 CASES = Path(__file__).parent / "cases"
@@ -104,3 +107,53 @@ def test_a_demand_matrix_may_have_remarks(tmp_path, text):
     demands = make_demands(tmp_path / "d.csv", read_topology(CASES / "adjacency-matrix.csv"))
     assert demands.matrices[0].tolist() == [[0, 1e6, 2e6], [3e6, 0, 0], [0, 0, 0]]
     assert "remarks" in demands.assumptions[0]
+
+
+def test_dot_is_read_as_pydot_reads_it():
+    rng = random.Random(1)
+    names = ["a", "r2", "10.5", "Łódź", '"x y"', '"q\\"r"', '"node"', '"--"']
+    gaps = [" ", "\n", " /* -- } */ ", " // {\n"]
+    for _ in range(15):
+        edges = [(*rng.sample(names, 2), rng.randrange(1, 9)) for _ in range(3)]
+        statements = (f"{a} -- {b} [label=<<b>x</b>>, cost={cost}]" for a, b, cost in edges)
+        text = f"Graph g {{ rankdir=LR; {rng.choice(gaps).join(statements)} }}"
+        (theirs,) = pydot.graph_from_dot_data(text)
+        expected = [
+            (*(end[1:-1].replace("\\", "") if '"' in end else end for end in ends), cost)
+            for edge in theirs.get_edges()
+            for *ends, cost in [(edge.get_source(), edge.get_destination(), edge.get("cost"))]
+        ]
+        (ours,) = graphs_in(text)
+        found = [(a.node, b.node, fields["cost"]) for a, b, fields in ours.edges]
+        assert sorted(found) == sorted(expected)
+
+
+def test_deep_subgraphs_keep_their_defaults(read):
+    text = "graph { edge [cost=2] " + "subgraph {" * 50 + "a -- b {edge [cost=4] b -- c}" + "}" * 51
+    assert weights(read(text)) == {"ab": 2, "ba": 2, "bc": 4, "cb": 4}
+
+
+MANY = " ".join(f"n{number}" for number in range(400))
+ALIASES = "".join(f"x{n + 1}: &x{n + 1} [*x{n}, *x{n}]\n" for n in range(30))
+
+
+@pytest.mark.parametrize(
+    ("start", "repeated", "count", "refusal"),
+    [
+        ("graph {", "{", 200, "nested too deeply"),
+        ("graph {", f"{{{MANY}}} -- ", 2, "100,000 edges"),
+        ("topology:\n  nodes: ", "[", 100_000, "nested too deeply"),
+        (f"topology:\nx0: &x0 [a]\n{ALIASES}", "", 0, "300,000 values"),
+        ("<graphml>", "<a>", 200, "nested too deeply"),
+        ("<graphml>", "<a/>", 3_000_000, "elements and attributes"),
+        ("graph [", "a [", 200, "nested too deeply"),
+        ("graph [", "a 1 ", 3_000_001, "3,000,000 values"),
+        ('{"nodes": [', "[],", 1_500_000, "3,000,000 values"),
+        ("source,target\n", "word\n", 3_000_000, "3,000,000 lines"),
+        ("source,target\n", "\n", 1_100_000, "next to nothing"),
+    ],
+    ids=lambda value: str(value)[:12],
+)
+def test_a_file_of_padding_is_refused_before_it_is_parsed(read, start, repeated, count, refusal):
+    with pytest.raises(InputError, match=refusal):
+        read(start + repeated * count + "a }")

@@ -1,6 +1,7 @@
 """Delimited text cut into cells: by Polars where each line is a row, else by the `csv` module."""
 
 import csv
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,6 +23,7 @@ POINT_IS_DECIMAL = (",", " ")  # with these separators, unless the values show o
 COMMENT = r"^(#|```)"
 FAILED_FORMULA = r"^#([A-Z/0]+[!?]|N/A)$"
 
+_MOST_LINES = 1 << 17  # in a block, where each becomes a row of cells however little is on it
 _END = "\N{END OF TEXT}"
 
 
@@ -47,7 +49,7 @@ def line_blocks(pieces: Iterable[str]) -> Iterator[Block]:
     """Pieces of text regrouped so that each ends with a line. Overlong lines are refused."""
     line = 1
     rest = ""
-    for piece in pieces:
+    for piece in itertools.chain.from_iterable(map(_with_few_lines, pieces)):
         text = rest + piece
         end = 0
         while (cut := text.rfind("\n", end, end + MAX_LINE + 1)) >= 0:
@@ -65,6 +67,13 @@ def line_blocks(pieces: Iterable[str]) -> Iterator[Block]:
         rest = text[end:]
     if rest:
         yield Block(line, rest + "\n", ended=False)
+
+
+def _with_few_lines(piece: str) -> list[str]:
+    if piece.count("\n") <= _MOST_LINES:
+        return [piece]
+    half = len(piece) // 2
+    return _with_few_lines(piece[:half]) + _with_few_lines(piece[half:])
 
 
 def split_line(line: str, separator: str) -> list[str]:

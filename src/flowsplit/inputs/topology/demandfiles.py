@@ -23,6 +23,7 @@ from flowsplit.inputs.topology.formats import repetita, sndlib
 from flowsplit.inputs.topology.formats.linktable import SOURCE, TARGET
 from flowsplit.inputs.topology.graph import MAX_FILE_BYTES, Topology
 from flowsplit.inputs.topology.headers import cell_at, is_value, possible_headers, require_file
+from flowsplit.inputs.topology.limits import check_items
 
 _COLUMNS = (
     SOURCE,
@@ -67,6 +68,7 @@ def _read_directory(folder: Path, topology: Topology) -> Demands:
 def _read_file(path: Path, topology: Topology) -> Demands:
     with located(str(path)):
         text = read_text(path, MAX_FILE_BYTES)
+        check_items(text.count("\n"), "lines")
         if repetita.recognises(text):
             return Demands(path.name, _by_number(repetita.demands(text), topology)[None])
         if sndlib.recognises(text):

@@ -16,6 +16,7 @@ from flowsplit.inputs.topology.draft import MAX_RATE, WEIGHTS, Draft, finish, re
 from flowsplit.inputs.topology.formats import isis, nodelink, ospf
 from flowsplit.inputs.topology.geant import geant
 from flowsplit.inputs.topology.graph import MAX_FILE_BYTES, Topology
+from flowsplit.inputs.topology.limits import check_items
 
 # Modules of `formats`, asked in this order. A table of links is whatever the others are not.
 FORMATS = (
@@ -33,6 +34,9 @@ FORMATS = (
     "unread",
     "linktable",
 )
+
+# Characters by which the format is told. A router's database may follow pages of a terminal's log.
+_OPENING = 1_000_000
 
 TopologyLike: TypeAlias = Topology | str | Path | None
 LinksLike: TypeAlias = str | Path | Sequence[str | Path] | None
@@ -107,8 +111,9 @@ def _with_links(
 
 def _from_file(path: Path, area: str | int | None, process: str | int | None) -> Draft:
     text = read_text(path, limit=MAX_FILE_BYTES)
+    check_items(text.count("\n"), "lines")
     modules = (import_module(f"flowsplit.inputs.topology.formats.{name}") for name in FORMATS)
-    reader = next(module for module in modules if module.recognises(text))
+    reader = next(module for module in modules if module.recognises(text[:_OPENING]))
     if reader in (ospf, isis):
         draft: Draft = reader.read(text, path, area, None if process is None else str(process))
         if reader is ospf and isis.recognises(text):

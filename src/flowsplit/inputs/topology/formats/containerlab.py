@@ -1,6 +1,7 @@
 """containerlab's topology files. A link's `vars` or `labels` may give its capacity and cost."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,9 @@ from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.draft import Draft, DraftNode, check_size
 from flowsplit.inputs.topology.formats.fields import link_from
 from flowsplit.inputs.topology.graph import LinkInterface
+from flowsplit.inputs.topology.limits import check_items, check_nesting
 
+_MOST_VALUES = 300_000  # those of a lab of some 50,000 links; PyYAML takes a second or two
 _OUTSIDE = ("host", "mgmt-net", "macvlan")  # endpoints that are not nodes of the lab
 _FORM = 'Under topology, list nodes, and links like - endpoints: ["r1:eth1", "r2:eth1"].'
 
@@ -50,15 +53,34 @@ def _parse(text: str) -> Any:
     """The YAML, with every scalar as text, so that a node called `no` or `010` keeps its name."""
     import yaml
 
+    loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)  # ten times as fast, where it was built
     try:
-        return yaml.load(text, yaml.BaseLoader)
+        _check_shape(yaml.parse(text, loader))
+        return yaml.load(text, loader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         place = f"line {mark.line + 1}" if mark else ""
         fix = "If it is a template, give the file that containerlab makes of it."
         raise InputError("broken YAML", place=place, fix=fix) from None
-    except RecursionError:
-        raise InputError("the YAML is nested too deeply", fix=_FORM) from None
+
+
+def _check_shape(events: Iterable[Any]) -> None:
+    """Refuse YAML that is too large or deep to load. An alias counts as all that it repeats."""
+    import yaml
+
+    count = 0
+    opened: list[tuple[str | None, int]] = []  # each collection's anchor, and the count before it
+    sizes: dict[str | None, int] = {}
+    for event in events:
+        if isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = opened.pop()
+            sizes[anchor] = count - before
+            continue
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, count))
+            check_nesting(len(opened))
+        count += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+        check_items(count, "values", _MOST_VALUES)
 
 
 def _mapping(value: Any) -> dict[str, Any]:

@@ -16,6 +16,10 @@ Attributes = Mapping[str, Any]
 T = TypeVar("T")
 
 _ABSENT = (None, "")
+_CAPACITY = ("linkspeedraw", "capacity", "bandwidth", "bw")
+_WEIGHT = ("weight", "metric", "cost")
+_DELAY = ("delay", "latency")
+LINK_FIELDS = (*_CAPACITY, *_WEIGHT, *_DELAY, "dist")
 
 
 def content_lines(text: str) -> Iterator[tuple[str, str]]:
@@ -76,9 +80,9 @@ def only_graph(graphs: Sequence[T]) -> T:
 def link_from(source: str, target: str, attributes: Attributes, both_ways: bool) -> DraftLink:
     """A link of a graph file. The Topology Zoo's speed is `LinkSpeedRaw`; topohub's km, `dist`."""
     fields = _folded(attributes)
-    capacity = _first(fields, "linkspeedraw", "capacity", "bandwidth", "bw")
-    weight = _first(fields, "weight", "metric", "cost")
-    delay = _first(fields, "delay", "latency")
+    capacity = _first(fields, *_CAPACITY)
+    weight = _first(fields, *_WEIGHT)
+    delay = _first(fields, *_DELAY)
     kilometres = _first(fields, "dist")
     if delay is None and kilometres is not None:
         delay = number(kilometres) * 1e3 / LIGHT_IN_FIBRE

@@ -8,6 +8,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from flowsplit.core.errors import InputError
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.draft import Draft
@@ -17,6 +19,7 @@ from flowsplit.inputs.topology.formats.fields import (
     link_from,
     only_graph,
 )
+from flowsplit.inputs.topology.limits import check_items, check_nesting
 
 _TOKEN = re.compile(r'#.*|"[^"]*"|[\[\]]|[^\s\[\]]+')
 
@@ -29,6 +32,7 @@ def recognises(text: str) -> bool:
 
 def read(text: str, path: Path) -> Draft:
     check_counts(text, r"node\s*\[", r"edge\s*\[")
+    check_items(_count_words(text) // 2, "values")
     graph = only_graph(_blocks(_parse(text), "graph"))
     nodes = map(_attributes, _blocks(graph, "node"))
     draft = draft_with_nodes((node.get("id", ""), node) for node in nodes)
@@ -38,6 +42,12 @@ def read(text: str, path: Path) -> Draft:
             ends = edge.get("source", ""), edge.get("target", "")
             draft.add_link(link_from(*ends, edge, both_ways))
     return draft
+
+
+def _count_words(text: str) -> int:
+    """The brackets, and what lies between spaces. A value and its key are two of these."""
+    is_space = np.frombuffer(text.encode(), np.uint8) <= ord(" ")
+    return int(np.count_nonzero(is_space[:-1] > is_space[1:])) + text.count("[")
 
 
 def _parse(text: str) -> Pairs:
@@ -63,6 +73,7 @@ def _parse(text: str) -> Pairs:
             stack[-1].append((key, value))
             if token == "[":
                 stack.append(value)
+                check_nesting(len(stack))
             key = None
     if key is not None or len(stack) > 1:
         raise InputError("the file ends inside a list", fix="Check that it is complete.")

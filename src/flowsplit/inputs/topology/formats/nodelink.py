@@ -9,6 +9,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.inputs.text import located
 from flowsplit.inputs.topology.draft import Draft, check_size
 from flowsplit.inputs.topology.formats.fields import draft_with_nodes, link_from, number
+from flowsplit.inputs.topology.limits import check_items, count_json_values
 
 _FORM = 'Write {"nodes": [{"id": ...}], "links": [{"source": ..., "target": ...}]}.'
 
@@ -18,6 +19,7 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str, path: Path) -> Draft:
+    check_items(count_json_values(text), "values")
     try:
         document = json.loads(text)
     except json.JSONDecodeError as error:

@@ -5,6 +5,7 @@ from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from flowsplit.core.errors import InputError
+from flowsplit.inputs.topology.limits import check_items, check_nesting
 
 
 def has_root(text: str, name: str) -> bool:
@@ -13,8 +14,23 @@ def has_root(text: str, name: str) -> bool:
 
 
 def parse(text: str) -> Element:
+    check_items(text.count("<") - text.count("</") + text.count("="), "elements and attributes")
     builder = TreeBuilder()
     parser = expat.ParserCreate()
+    parser.buffer_text = True
+    parser.specified_attributes = True  # a DOCTYPE's defaults would be copied into each element
+    depth = 0
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal depth
+        depth += 1
+        check_nesting(depth)
+        builder.start(_local(tag), attributes)
+
+    def end(tag: str) -> None:
+        nonlocal depth
+        depth -= 1
+        builder.end(_local(tag))
 
     def refuse_entity(*_: object) -> None:
         raise InputError(
@@ -24,8 +40,8 @@ def parse(text: str) -> Element:
         )
 
     parser.EntityDeclHandler = refuse_entity
-    parser.StartElementHandler = lambda tag, attributes: builder.start(_local(tag), attributes)
-    parser.EndElementHandler = lambda tag: builder.end(_local(tag))
+    parser.StartElementHandler = start
+    parser.EndElementHandler = end
     parser.CharacterDataHandler = builder.data
     body = text.lstrip()  # nothing may come before the XML declaration
     try:

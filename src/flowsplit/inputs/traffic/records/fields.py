@@ -126,7 +126,9 @@ FIELDS = (
     ),
 )
 HINT = ", or point to it with --column {}=HEADER"
-EXPORT_HINT = "Send NetFlow or IPFIX from it, and capture that: tcpdump -w export.pcap udp port 2055"
+EXPORT_HINT = (
+    "Send NetFlow or IPFIX from it, and capture that: tcpdump -w export.pcap udp port 2055"
+)
 REVERSE_HINT = "For two directions, give --column bytes=HEADER and --column reverse_bytes=HEADER."
 
 # In a table these may mean the start. A log's line is written afterwards: there they are the end.

@@ -49,7 +49,10 @@ def warn_of_gateways(rows: pl.DataFrame, checker: RowChecker) -> None:
     asymmetric = rows.filter(pl.col("sport") != pl.col("dport"))
     passed_on = sum(
         asymmetric.join(
-            asymmetric, left_on=[*alike, port, "dst_low"], right_on=[*alike, port, "src_low"], how="semi"
+            asymmetric,
+            left_on=[*alike, port, "dst_low"],
+            right_on=[*alike, port, "src_low"],
+            how="semi",
         )["bytes"].sum()
         for port in ("sport", "dport")
     )

@@ -16,7 +16,14 @@ from flowsplit.inputs.traffic.records import collected
 from flowsplit.inputs.traffic.records.exporters import UNKNOWN
 from flowsplit.inputs.traffic.records.fields import FIELDS, REVERSE_HINT, parse_mapping
 from flowsplit.inputs.traffic.records.gateways import NatGateways, warn_of_gateways
-from flowsplit.inputs.traffic.records.layout import NAME, PACKET_ENDS, PARENTS, VANTAGE, Layout, rule_column
+from flowsplit.inputs.traffic.records.layout import (
+    NAME,
+    PACKET_ENDS,
+    PARENTS,
+    VANTAGE,
+    Layout,
+    rule_column,
+)
 from flowsplit.inputs.traffic.records.sources import Batches, Cells, open_batches
 from flowsplit.inputs.traffic.records.tunnels import Tunnels
 from flowsplit.inputs.traffic.records.typed import NUMBERED, as_flows

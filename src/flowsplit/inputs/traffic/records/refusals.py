@@ -25,7 +25,10 @@ _KNOWN = {
     ),
     r"%(ASA|FTD)-\w*-?\d-\d{6}": ("a Cisco ASA syslog", EXPORT_HINT),
     r"RT_FLOW_SESSION_(CREATE|CLOSE)": ("a Juniper SRX syslog", EXPORT_HINT),
-    r"\bfilterlog(\[\d+\]| \d+|:)": ("a pf filter log, which has no byte counts of flows", EXPORT_HINT),
+    r"\bfilterlog(\[\d+\]| \d+|:)": (
+        "a pf filter log, which has no byte counts of flows",
+        EXPORT_HINT,
+    ),
     r" (ip_flow_start|ip_flow_end|flows|firewall)( allow| deny)? src=\S+ dst=\S+ (mac|protocol)=": (
         "a Meraki flow log, which has no byte counts",
         EXPORT_HINT,
