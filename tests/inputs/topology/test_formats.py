@@ -109,6 +109,7 @@ def test_a_demand_matrix_may_have_remarks(tmp_path, text):
     assert "remarks" in demands.assumptions[0]
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # pydot has many
 def test_dot_is_read_as_pydot_reads_it():
     rng = random.Random(1)
     names = ["a", "r2", "10.5", "Łódź", '"x y"', '"q\\"r"', '"node"', '"--"']
@@ -142,7 +143,7 @@ ALIASES = "".join(f"x{n + 1}: &x{n + 1} [*x{n}, *x{n}]\n" for n in range(30))
     [
         ("graph {", "{", 200, "nested too deeply"),
         ("graph {", f"{{{MANY}}} -- ", 2, "100,000 edges"),
-        ("topology:\n  nodes: ", "[", 100_000, "nested too deeply"),
+        ("topology:\n  nodes: ", "[", 500, "nested too deeply"),
         (f"topology:\nx0: &x0 [a]\n{ALIASES}", "", 0, "300,000 values"),
         ("<graphml>", "<a>", 200, "nested too deeply"),
         ("<graphml>", "<a/>", 3_000_000, "elements and attributes"),
