@@ -16,6 +16,7 @@ class Cost(NamedTuple):
     seconds: float
     megabytes: float  # peak resident memory
     output: str
+    processor_seconds: float  # on all cores together
 
 
 def run(*command, repeats=1):
@@ -40,7 +41,8 @@ def _run_once(command):
         errors.seek(0)
         if process.returncode:
             raise SystemExit(f"{' '.join(command)} failed:\n{errors.read()}")
-        return Cost(seconds, usage.ru_maxrss / 1024, output.read())
+        busy = usage.ru_utime + usage.ru_stime
+        return Cost(seconds, usage.ru_maxrss / 1024, output.read(), busy)
 
 
 def timed(function, repeats=1):

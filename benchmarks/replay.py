@@ -72,6 +72,10 @@ def main(folder):
     )
     show("  peak memory", f"{ours.megabytes:.0f} MB")
     show("nfpcapd -r", f"{peer.seconds:.2f} s, speed-up {peer.seconds / ours.seconds:.1f}")
+    show(
+        "  processor time: flowsplit; nfpcapd",
+        f"{ours.processor_seconds:.2f} s; {peer.processor_seconds:.2f} s",
+    )
     if "--brief" in sys.argv:
         return
     peer = run("tshark", "-q", "-n", "-z", "conv,udp", "-r", tenth)

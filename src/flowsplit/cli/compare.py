@@ -1,13 +1,15 @@
 """`flowsplit compare`."""
 
-from functools import partial
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Context, Option
 
 from flowsplit.cli import options
 from flowsplit.cli.output import present, with_options
 from flowsplit.core.limits import DEFAULT_BINS
+
+if TYPE_CHECKING:
+    from flowsplit.report.page import Page
 
 
 def compare(
@@ -103,8 +105,11 @@ def compare(
       flowsplit compare lan.pcap --paths fibre=1G,lte=50M --mode nat
     """
     from flowsplit.compare import comparison
-    from flowsplit.report.comparison import page
+
+    def shown(result: comparison.Comparison) -> "Page":
+        from flowsplit.report.comparison import page  # which --json does not wait for
+
+        return page(result, everything)
 
     work = with_options(comparison.compare, context)
-    shown = partial(page, everything=everything)
     present(work, shown, as_json=as_json, report=report, inputs=source or ())

@@ -29,8 +29,7 @@ _ACCOUNT = np.dtype(
     align=True,
 )
 _SLIGHT = 1e-3  # a part of an interval's bytes that is not worth a cache miss to note
-
-
+_SPARSE = 16  # so many marks are scanned in the time that a sort spends on one number
 _IN_MEMORY = 1 << 24  # bytes: a small capture needs no file
 
 
@@ -63,17 +62,27 @@ class Ledger:
         return continued
 
     def close(self) -> Entries:
-        """End the interval. The entries are valid until the next `add`."""
+        """End the interval."""
         count = self._count
         self._count = 0
-        self._senders[:count].sort()  # so that every array of flows is walked through in order
-        return _settle(self._senders[:count], self.accounts, self.shares)
+        senders = _in_order(self._senders[:count])  # so that arrays of flows are walked in order
+        return _settle(senders, self.accounts, self.shares)
 
     def note_oversize(self, entries: Entries, targets: Floats) -> None:
         """Count an interval for each flow that was more than any path's target in it."""
         most = targets.max() * entries.sizes.sum()
         if entries.sizes.max() > most:
             self.accounts["oversize"][entries.flows[entries.sizes > most]] += 1
+
+
+def _in_order(flows: Ints) -> Ints:
+    """Distinct flow numbers, sorted. Where they lie close, marking them is quicker than a sort."""
+    span = flows.max(initial=0) + 1
+    if span > _SPARSE * len(flows):
+        return np.sort(flows)
+    is_present = np.zeros(span, np.bool_)
+    is_present[flows] = True
+    return np.flatnonzero(is_present)
 
 
 def least_inaccuracy(sizes: Floats, targets: Floats) -> float:
