@@ -1,29 +1,33 @@
 """The walkthrough from end to end: record a site, ask `compare`, and then run what it predicts.
 
-    recording.py [--small] [--tuning] [--seeds=N,N,N] [--keep=FOLDER] [--at-once=N]
+    recording.py [--small] [--tuning] [--seed=N] [--keep=FOLDER] [--at-once=N]
 
 Each site runs in the lab under round robin. tcpdump starts on the router's LAN interface when the
 downloads have been going for a while, and is stopped before they end. `compare` is given that file
-and the paths' capacities, and nothing else. The lab then sends the same downloads under `quickest`.
-Both sides are judged on the downloads that started while tcpdump ran.
+and the paths' capacities, and nothing else. The lab also sends the same downloads under `quickest`.
+Both sides are judged on the downloads that started while tcpdump ran. The ten sites take about
+five minutes, and `--seed` gives them other downloads.
 
 `--tuning` runs the sites on which the model was developed instead. With `--keep`, the captures and
-the lab's times stay in a folder, and only those that it lacks are made. A run that a busy machine
-held up is not kept, and its seed is left out for that site.
+the lab's times stay in a folder, and only those that it lacks are made. Every run counts, but one
+that a busy machine held up is marked.
 """
 
 import itertools
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 from pathlib import Path
+from statistics import fmean
 from typing import NamedTuple
 
-from measure import SMALL
+from measure import SMALL, show
 
+import flowsplit
 from flowsplit.core.results import no_progress
 from flowsplit.lab import measuring
 from flowsplit.lab.experiment import lab_settings
@@ -121,8 +125,43 @@ def run_lab(job):
     times.write_text(json.dumps({"stall": recorder.stall, "downloads": downloads}))
 
 
+def measured(*job):
+    """The mean time of the lab's downloads, and whether that run was held up."""
+    run = json.loads(Path(stem(*job) + ".json").read_text())
+    times = [took for start, _, took, _ in run["downloads"] if BEFORE <= start < BEFORE + RECORDED]
+    return fmean(times), run["stall"] > WORST_STALL
+
+
+def predicted(folder, case):
+    capture = stem(folder, case, SCHEMES[0]) + ".pcap"
+    advice = flowsplit.compare(capture, paths=case.paths, mode="nat", policies=SCHEMES).advice
+    return map(advice.standing, SCHEMES)
+
+
+def report(folder):
+    held = 0
+    for case in CASES:
+        (before, after), stalls = zip(*(measured(folder, case, s) for s in SCHEMES), strict=True)
+        today, quickest = predicted(folder, case)
+        low, high = quickest.likely_ratio
+        holds = low <= after / before <= high
+        held += 1 if holds else 0
+        show(
+            case.name + (", held up" if any(stalls) else ""),
+            f"lab {before:.2f} s and {after:.2f} s ({after / before:.2f}); compare "
+            f"{today.score / before - 1:+.0%} and {quickest.score / after - 1:+.0%} "
+            f"({quickest.score / today.score:.2f}), {low:.2f} to {high:.2f}"
+            f"{'' if holds else ': missed'}",
+        )
+    show("sites whose range holds the lab's ratio", f"{held} of {len(CASES)}")
+
+
 if __name__ == "__main__":
-    folder = Path(OPTIONS["keep"]).resolve()
-    folder.mkdir(exist_ok=True)
-    with ProcessPoolExecutor(int(OPTIONS.get("at-once", 5))) as pool:
-        list(pool.map(run_lab, itertools.product([folder], CASES, SCHEMES)))
+    if not shutil.which("tcpdump"):
+        raise SystemExit("This needs tcpdump.")
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(OPTIONS.get("keep", temporary)).resolve()
+        folder.mkdir(exist_ok=True)
+        with ProcessPoolExecutor(int(OPTIONS.get("at-once", 7))) as pool:
+            list(pool.map(run_lab, itertools.product([folder], CASES, SCHEMES)))
+        report(folder)

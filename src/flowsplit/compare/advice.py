@@ -60,6 +60,8 @@ class PolicyScore:
     completion_by_size: tuple[float, ...] = ()  # the mean in each of the direction's `sizes`
     rates: Floats | None = field(default=None, compare=False, repr=False, metadata=PLOT_ONLY)
     streams_cut: float | None = None  # the part of the streams' bytes that found no room
+    # For a capture: the least and most that real TCP is likely to take, as parts of today's time.
+    likely_ratio: tuple[float, float] | None = None
 
     @property
     def score(self) -> float:

@@ -130,6 +130,8 @@ def _advised(result: Comparison, advice: Advice) -> str:
     reason = _in_time(advice) if advice.measure == "completion" else _in_shares(result, advice)
     if advice.verdict == "none tried":
         return f"No other policy was compared{case}. {reason}"
+    if not result.input.synthetic:
+        reason += _on_real_tcp(advice)
     if advice.verdict == "move" and advice.ties:
         reason += f" It ties with {_listed(advice.ties)}."
     return f"Recommendation{case}: {choice}. {reason}"
@@ -159,6 +161,17 @@ def _in_time(advice: Advice) -> str:
     slight = today.score - best.score <= NOTICEABLE
     why = "too little to notice" if slight else "a tie"
     return f"{text}. {best.name} saves {show_time(today.score - best.score)}, which is {why}."
+
+
+def _on_real_tcp(advice: Advice) -> str:
+    """A sentence with the likely range for the recommended policy, or else for the best rival."""
+    one = advice.standing(advice.policy) if advice.verdict == "move" else _best_rival(advice)
+    if one is None or one.likely_ratio is None or advice.verdict == "already even":
+        return ""
+    best, worst = (
+        f"{abs(1 - ratio):.0%} {'less' if ratio <= 1 else 'more'}" for ratio in one.likely_ratio
+    )
+    return f" On real TCP, expect {one.name} to take between {best} and {worst} time."
 
 
 def _streams(one: PolicyScore, today: PolicyScore) -> str:

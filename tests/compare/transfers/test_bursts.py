@@ -8,8 +8,13 @@ import pytest
 from flowsplit import compare
 from flowsplit.compare.replay.flows import FlowIndex
 from flowsplit.compare.replay.pieces import packet_pieces
+from flowsplit.compare.setup import RouterSetup
 from flowsplit.compare.transfers.bursts import BurstRecorder
 from flowsplit.compare.transfers.demand import UNTIMED, make_demand
+from flowsplit.compare.transfers.runs import PathConditions, TransferCase
+from flowsplit.compare.transfers.sending import send
+from flowsplit.core.hashes import Hasher
+from flowsplit.core.paths import parse_paths
 from flowsplit.inputs.traffic.model import ACK, FIN, SYN
 from flowsplit.inputs.traffic.reader import ReadOptions, open_traffic
 from flowsplit.report.comparison import page
@@ -136,3 +141,24 @@ def test_the_captures_own_times_are_shown_and_a_model_far_from_them_is_warned_of
     result = compare(saved(*downloads), paths=paths, mode="nat", policies="quickest")
     assert "In the capture itself, transfers took 1.03 s" in " ".join(page(result).conclusion)
     assert [warning in text for text in result.warnings] == ([True] if warning else [])
+
+
+def test_the_likely_range_is_printed_and_holds_most_single_trials(saved):
+    rng = np.random.default_rng(2)
+    counts = np.ceil(rng.pareto(1.2, 150) * 20).clip(1, 1500)
+    downloads = (
+        download(2000 + n, n / 8, np.arange(count) / 800) for n, count in enumerate(counts)
+    )
+    path = saved(*(packet for packets in downloads for packet in packets))
+    result = compare(path, paths="3M,3M", mode="nat", policies=["round-robin", "quickest"])
+    quickest, today = map(result.advice.standing, ("quickest", "round-robin"))
+    low, high = quickest.likely_ratio
+    assert today.likely_ratio is None and low < quickest.score / today.score < high
+    assert f"expect quickest to take between {1 - low:.0%} less and" in page(result).conclusion[0]
+
+    demand = inbound(path, (3e6, 3e6))
+    conditions = PathConditions((np.array([3e6]),) * 2, np.full(2, np.nan), 0.1)
+    routers = (RouterSetup(parse_paths("3M,3M"), Hasher(seed=n), pinned=True) for n in range(40))
+    cases = (TransferCase(demand, router, conditions) for router in routers)
+    ratios = np.array([quickest.score / send("round-robin", c).waits.mean() for c in cases])
+    assert np.ptp(ratios) > 0.05 and np.mean((low < ratios) & (ratios < high)) >= 0.9

@@ -20,7 +20,7 @@ from flowsplit.policies.connections.base import ConnectionPolicy
 
 
 def passage(
-    policy, starts, sizes, traces, lives=0.0, flows=None, delay=0.0, buffer=0.0, **settings
+    policy, starts, sizes, traces, lives=0.0, flows=None, delay=0.0, buffer=0.0, seed=0, **settings
 ):
     starts = np.array(starts, float)
     keys = random_keys(len(starts), np.random.default_rng(0))
@@ -28,7 +28,9 @@ def passage(
         keys if flows is None else keys[flows], starts, starts + lives, np.array(sizes, float)
     )
     traces = tuple(np.atleast_1d(np.array(trace, float)) for trace in traces)
-    router = RouterSetup(parse_paths([trace.mean() for trace in traces]), Hasher(), **settings)
+    router = RouterSetup(
+        parse_paths([trace.mean() for trace in traces]), Hasher(seed=seed), **settings
+    )
     demand, links = (
         make_demand(bursts, np.ones(1)),
         PathConditions(traces, np.full(len(traces), 2 * delay), buffer),
@@ -168,3 +170,15 @@ def test_the_gain_of_quickest_is_near_that_of_packet_level_cubic(tmp_path):
         [p.completion_mean for p in r.policies] for r in (compare(path, **same), packets)
     )
     assert ours[1] / ours[0] == pytest.approx(theirs[1] / theirs[0], rel=0.15)
+
+
+def test_round_robins_trials_differ_in_which_large_transfers_meet():
+    sizes = np.full(201, 100.0)
+    sizes[[0, -1]] = 1e7  # an even number of turns apart, so that an exact rotation joins them
+    starts = np.arange(201) / 1000
+    met = []
+    for seed in range(40):
+        paths = passage("round-robin", starts, sizes, [10e6] * 2, seed=seed).paths
+        met.append(paths[0] == paths[-1])
+        assert np.mean(paths[1:] != paths[:-1]) > 0.9
+    assert 0.25 < np.mean(met) < 0.75

@@ -60,6 +60,7 @@ class SharedPaths(NamedTuple):
     states: Records  # per job
     bins: Ints  # per job
     follows: Bools  # per job: it keeps its connection's path
+    slips: Bools  # per job: some other connection takes a turn of the round robin before it
     active: Ints  # jobs that had not ended when last measured
     paths: Records
     traces: Floats  # every path's capacities, one after another
@@ -223,7 +224,7 @@ def _choose(model: SharedPaths, j: int) -> int:
     if control.turn < control.turns:
         control.turn += 1
         return int(model.turns[control.turn - 1])
-    control.rotation += 1
+    control.rotation += 2 if model.slips[j] else 1
     return int(model.table[control.rotation % len(model.table)])
 
 

@@ -103,6 +103,7 @@ class TransferRun:
             states=np.zeros(len(jobs), kernel.STATE),
             bins=np.zeros(len(jobs), np.int64),
             follows=(jobs["previous"] != kernel.NONE) & router.pinned,
+            slips=np.zeros(len(jobs), np.bool_),
             active=np.empty(len(jobs), np.int64),
             paths=paths,
             traces=np.concatenate(conditions.traces),

@@ -31,6 +31,12 @@ from flowsplit.policies.selectors import PacketByPacket, Selector, SelectorState
 
 _LEARNT_STEPS = 10  # a connection policy knows a path's mean capacity over this many steps
 
+# On a router, connections that are none of these jobs take turns too: lookups, retries, and those
+# that are never answered. Each shifts all that follow, and so decides anew which large transfers
+# meet on a path. Without them, every trial of round robin would repeat one piece of luck. This is
+# their part in the lab. Any part that shifts the turns between two large transfers does as well.
+_SLIPS = 0.04
+
 
 def send(spec: PolicyLike, case: TransferCase) -> TransferResult:
     policy = None if spec == POOLED else make_policy(spec)
@@ -101,6 +107,7 @@ class _ConnectionRun(TransferRun):
         model.control["taking_turns"] = True
         model.control["rotation"] = rng.integers(len(model.table))
         self._phase = rng.random() * policy.every
+        model.slips[:] = rng.random(len(model.slips)) < _SLIPS
         ticks = np.floor((demand.bursts.starts[~model.follows] + self._phase) / policy.every)
         self._ticks, self._counts = np.unique(ticks, return_counts=True)
         self._asked = 0

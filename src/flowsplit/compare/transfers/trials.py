@@ -19,6 +19,7 @@ from flowsplit.compare.meter import ShareMeter, new_meter, read_meter, record
 from flowsplit.compare.outcome import SplitOutcome, Timeline
 from flowsplit.compare.setup import RouterSetup
 from flowsplit.compare.transfers.demand import TransferDemand, offered
+from flowsplit.compare.transfers.likelihood import likely_ratio
 from flowsplit.compare.transfers.runs import TransferCase, timeline_shape
 from flowsplit.compare.transfers.sending import send
 from flowsplit.core.arrays import Floats, Ints
@@ -148,6 +149,9 @@ class Trials:
             if clearly_below(standings[name].score, best):
                 standings[name] = self._standing(name, specs[name], mode == "nat", True)
                 candidates.append(name)
+        for name in candidates if self.demand.bursts.evidence is not None else ():
+            likely = likely_ratio(standings[name], standings[TODAY[mode]])
+            standings[name] = dataclasses.replace(standings[name], likely_ratio=likely)
         return advise_on_time(mode, standings, candidates)
 
     def split(self, name: str, standing: PolicyScore) -> SplitOutcome:
