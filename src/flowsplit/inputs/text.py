@@ -22,8 +22,8 @@ MAX_TEXT = 256_000_000  # bytes, once unpacked, of a file that is held in memory
 BLOCK = 4 << 20  # bytes: large enough to keep Polars' threads busy, and small beside memory
 HEAD = 1 << 16  # enough bytes to tell any format by
 
-# In one block. No format has so many such short lines, and a spreadsheet has no more rows.
-_MOST_LINES = 1 << 20
+# Lines or records in a row that hold nothing of use. A spreadsheet saves no more blank rows.
+MAX_USELESS = 1 << 20
 
 _OTHER_PACKINGS = {
     rb"BZh[1-9]1AY": ("compressed with bzip2", "Unpack it first: bzip2 -dk FILE"),
@@ -218,7 +218,7 @@ def decode(source: Input, limit: float = float("inf")) -> Iterator[str]:
         text, held = (text[:-1], "\r") if text.endswith("\r") and not ended else (text, "")
         if "\r" in text:
             text = text.replace("\r\n", "\n").replace("\r", "\n")
-        if text.count("\n") > _MOST_LINES:
+        if text.count("\n") > MAX_USELESS:  # so they average under four bytes
             cause = "it has over a million lines in a row with next to nothing on them"
             raise InputError(cause, file=source.name, fix="Check that this is the right file.")
         if text:

@@ -320,3 +320,24 @@ def test_other_lines_of_a_syslog_are_counted(file):
     flows, warnings = warnings_of(file, "\n".join([first, "", second[:200], third]))
     assert flows.sizes.sum() == 418_000
     assert "skipped 1 row: it holds no whole JSON object (first at line 3)" in warnings
+
+
+@pytest.mark.parametrize(
+    ("start", "padding"),
+    [
+        (HEADER + ROWS, ",,,,\n"),
+        (HEADER + ROWS, "word\n"),
+        ("ts=1 src=::1 dst=::2 bytes=5\n" * 50, "x\n"),
+    ],
+    ids=["blank rows", "bad rows", "log"],
+)
+def test_a_long_run_of_useless_rows_is_refused_and_shorter_ones_are_not(
+    file, monkeypatch, start, padding
+):
+    monkeypatch.setattr(text, "BLOCK", 2000)
+    monkeypatch.setattr("flowsplit.inputs.tables.rows.MAX_USELESS", 3000)
+    monkeypatch.setattr("flowsplit.inputs.traffic.records.reader._MOST_BAD", 3000)
+    once = read(file, start)[1].sizes.sum()
+    assert read(file, (start + padding * 2000) * 3)[1].sizes.sum() == 3 * once
+    with pytest.raises(InputError, match="rows in a row cannot be used"):
+        read(file, start + padding * 6000)

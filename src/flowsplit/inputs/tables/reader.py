@@ -152,9 +152,11 @@ class TableStream:
                     yield pl.concat(held, rechunk=True)
                     held = []
                 if typed is not None:
+                    self._checker.note_batch(len(typed), len(typed))
                     held.append(typed)
                     continue
                 raw = self._records(*splitter.split(block, positions))
+                self._checker.note_batch(block.text.count("\n"), len(raw))
                 overfull = raw[str(beyond)].is_not_null()
                 raw = self._checker.reject(raw, overfull, "there are more cells than headers", fix)
                 yield raw.select("line", **named)

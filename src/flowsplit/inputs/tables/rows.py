@@ -10,6 +10,7 @@ from flowsplit.core.errors import InputError
 from flowsplit.core.units import counted
 from flowsplit.inputs.tables.cells import Ambiguous, Notation
 from flowsplit.inputs.tables.columns import Column, Match
+from flowsplit.inputs.text import MAX_USELESS
 
 _Mask: TypeAlias = pl.Series | pl.Expr
 
@@ -34,6 +35,7 @@ class RowChecker:
         self.skipped: Counter[str] = Counter()
         self._examples: dict[str, str] = {}
         self._warnings: dict[str, None] = {}
+        self._useless = 0  # rows since the last batch that was of any use
 
     @property
     def warnings(self) -> list[str]:
@@ -52,6 +54,18 @@ class RowChecker:
         """Count a bad row that is in no frame."""
         self._examples.setdefault(reason, f"at {self.place} {line}")
         self.skipped[reason] += 1
+
+    def note_batch(self, rows: int, of_use: int, most: int | None = None) -> None:
+        """Note how many of a batch's rows were of use, and refuse a long run of useless ones."""
+        most = most or MAX_USELESS
+        self._useless = 0 if of_use else self._useless + rows
+        if self._useless > most:
+            why = "; ".join(f"{reason}, {example}" for reason, example in self._examples.items())
+            raise InputError(
+                f"{most:,} rows in a row cannot be used" + (f" ({why})" if why else ""),
+                file=self.file,
+                fix="Check that this is the right file.",
+            )
 
     def skip(self, frame: pl.DataFrame, unwanted: _Mask, reason: str) -> pl.DataFrame:
         """`frame` without rows that are no fault, which are only counted."""

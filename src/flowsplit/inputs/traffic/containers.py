@@ -88,13 +88,16 @@ class Pcapng:
     def __init__(self) -> None:
         self._interfaces = np.zeros(MAX_INTERFACES, _INTERFACE)
         self._described = 0
+        self._headers = 0  # since the last packet: at most a section's and its interfaces'
         self._order = "<"
         self.is_mixed = False
 
     def walk(self, data: Bytes, cursor: Record, frames: Records) -> int:
         count = 0
         while True:
-            count += _walk_pcapng(data, cursor, frames[count:], self._interfaces[: self._described])
+            found = _walk_pcapng(data, cursor, frames[count:], self._interfaces[: self._described])
+            count += found
+            self._headers = 0 if found else self._headers
             if cursor["damaged"] or not self._read_header(data[cursor["at"] :].data, cursor):
                 return count
 
@@ -111,6 +114,7 @@ class Pcapng:
         if kind not in (_SECTION, _DESCRIPTION):
             return False
         crowded = kind == _DESCRIPTION and self._described == MAX_INTERFACES
+        crowded |= self._headers > MAX_INTERFACES
         cursor["damaged"] = not order or crowded or size % 4 or not 20 <= size <= MAX_RECORD
         if cursor["damaged"] or size > len(rest):
             return False
@@ -123,6 +127,7 @@ class Pcapng:
             link = self._interfaces[self._described]["link"]
             self.is_mixed |= self._described > 0 or link in (SLL, SLL2)
             self._described += 1
+        self._headers += 1
         cursor["at"] += size
         return True
 

@@ -54,6 +54,7 @@ def pair_batches(source: Input, checker: RowChecker) -> Iterator[Batch]:
     """The lines of key=value in batches. Text before the first pair, as syslog's, is ignored."""
     for block in without_cut_row(line_blocks(decode(source)), _count_pairs, checker):
         lines = block.numbered().filter(pl.col("text").str.contains(r"^\s*[^#`\s].*=|^="))
+        checker.note_batch(block.text.count("\n"), len(lines))
         text = pl.col("text").str.replace(r'^"(.*=.*)"$', "${1}")  # a line saved as one CSV cell
         # A quoted value may itself hold pairs, which are not the record's.
         text = text.str.replace_all(r'="(?:[^"\\=]|\\.)*=(?:[^"\\]|\\.)*"', '=""')

@@ -26,9 +26,10 @@ from flowsplit.inputs.traffic.records.layout import (
 )
 from flowsplit.inputs.traffic.records.sources import Batches, Cells, open_batches
 from flowsplit.inputs.traffic.records.tunnels import Tunnels
-from flowsplit.inputs.traffic.records.typed import NUMBERED, as_flows
+from flowsplit.inputs.traffic.records.typed import NO_BYTES, NUMBERED, as_flows
 from flowsplit.inputs.traffic.totals import ReportingPoints, RunningTotals
 
+_MOST_BAD = 250_000  # rows in a row. Trying every notation on so many takes a second or two.
 _PORTS = ("sport", "dport")
 _REPEATED = "also reported at another interface"
 
@@ -99,6 +100,8 @@ class Tables:
         layout = cells.layout
         raw = _rewritten(_by_rules(cells.frame, layout, checker), layout)
         raw = self._gateways.inner_legs(raw, checker)
+        wanted = len(raw)
+        empty_before = checker.skipped[NO_BYTES]
         columns = [c for c in layout.columns if c.name in raw.columns and "rule" not in c.name]
         typed = [name for name, kind in NUMBERED.items() if raw.schema.get(name) == kind]
         frame = checker.convert(raw, columns, layout.found, batches.notation, typed)
@@ -107,6 +110,8 @@ class Tables:
         frame = collected.with_absent_times(frame, layout, checker)
         frame = collected.without_copies(frame, layout, checker)
         flows, frame, rows = as_flows(frame, checker, self._sampling)
+        sound = len(frame) + checker.skipped[NO_BYTES] - empty_before
+        checker.note_batch(wanted, sound, _MOST_BAD)
         lacks_ends = not layout.found.keys() >= set(PACKET_ENDS.values())
         if all(layout.exporter.packet_ends) and lacks_ends and VANTAGE in layout.found:
             warn_of_gateways(frame, checker)

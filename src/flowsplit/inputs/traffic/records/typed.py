@@ -13,6 +13,7 @@ from flowsplit.inputs.tables.rows import RowChecker
 from flowsplit.inputs.traffic.model import LATEST, MAX_DURATION, MAX_SAMPLING, Flows, both_ways
 from flowsplit.inputs.traffic.records.fields import FIELDS
 
+NO_BYTES = "no bytes"  # the reason for which a sound record of an empty flow is left out
 MAX_COUNT = 2.0**64  # of bytes or packets in a record: the width of IPFIX's counters
 
 # Names that exporters print besides those of `core.keys`, with IANA's numbers.
@@ -71,7 +72,7 @@ def _with_volumes(frame: pl.DataFrame, checker: RowChecker, sampling: float | No
     frame = checker.reject(frame, huge, "a count is too large")
     rate = pl.col("sampling").fill_null(1).clip(1) if sampling is None else sampling
     frame = frame.with_columns(counters.fill_null(0) * rate)
-    return checker.skip(frame, frame["bytes"] + frame["reverse_bytes"] == 0, "no bytes")
+    return checker.skip(frame, frame["bytes"] + frame["reverse_bytes"] == 0, NO_BYTES)
 
 
 def _with_times(frame: pl.DataFrame, checker: RowChecker) -> pl.DataFrame:

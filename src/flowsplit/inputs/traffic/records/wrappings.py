@@ -32,6 +32,7 @@ def without_prefixes(pieces: Iterable[str], checker: RowChecker) -> Iterator[str
         lines = block.numbered().with_columns(record=pl.col("text").str.extract(_PREFIXED, 2))
         is_other = pl.col("record").is_null() & pl.col("text").str.contains(r"\S")
         checker.reject(lines, is_other, "it holds no whole JSON object")
+        checker.note_batch(len(lines), lines["record"].count())
         yield lines["record"].fill_null("").str.join("\n").item() + "\n"
 
 
