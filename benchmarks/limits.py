@@ -49,7 +49,7 @@ FILES = {
     "matrix: empty cells": (NETWORK, ",a,b\na,0,1\nb,1,0\n", "," * 999 + "\n", 24e6, ""),
     "DOT: subgraphs 14 deep": (NETWORK, "graph {", "subgraph {", 140, "a -- b" + "}" * 15),
     "DOT: braces": (NETWORK, "graph {", "{", 4e5, ""),
-    "DOT: a chain": (NETWORK, "graph {", "a--b--", 3e5, "a}"),
+    "DOT: a chain": (NETWORK, "graph {", "a--b--", 4.9e5, "a}"),
     "DOT: all to all": (NETWORK, "graph {", f"{{{NODES}}} -- ", 2e5, "a}"),
     "containerlab: links": (NETWORK, LAB, '  - endpoints: ["a:e1", "b:e1"]\n', 31e6, ""),
     "containerlab: brackets": (NETWORK, LAB + "   ", "[", 31e6, ""),
