@@ -341,3 +341,10 @@ def test_a_long_run_of_useless_rows_is_refused_and_shorter_ones_are_not(
     assert read(file, (start + padding * 2000) * 3)[1].sizes.sum() == 3 * once
     with pytest.raises(InputError, match="rows in a row cannot be used"):
         read(file, start + padding * 6000)
+
+
+@pytest.mark.parametrize("kept", [slice(90, None), slice(None, -90)], ids=["start", "end"])
+def test_a_syslogs_first_record_may_be_cut(file, kept):
+    first, *rest = (CASES / "ntopng-syslog.log").read_text().splitlines()
+    traffic, flows = read(file, "\n".join([first[kept], *rest]))
+    assert len(flows.sizes) == 4 and traffic.tally.skipped.total() == 1

@@ -22,8 +22,12 @@ def is_prefixed(opening: str) -> bool:
     lines = [line for line in opening.splitlines()[:MAX_TITLE_LINES] if line.strip()]
     parts = (re.match(_PREFIXED, line) for line in lines)
     prefixed = [bool(part and len(part[1]) < len(part[2])) for part in parts]
-    has_header = bool(lines) and not prefixed[0] and bool(re.search(r"([,;\t|].*){3}", lines[0]))
-    return 2 * sum(prefixed) >= len(lines) > 0 and not has_header
+    return 2 * sum(prefixed) >= len(lines) > 0 and not _is_header(lines[0])
+
+
+def _is_header(line: str) -> bool:
+    """Whether a line names columns. One with a JSON key does not, even if its record is cut."""
+    return '":' not in line and sum(map(line.count, ",;\t|")) >= 3
 
 
 def without_prefixes(pieces: Iterable[str], checker: RowChecker) -> Iterator[str]:
