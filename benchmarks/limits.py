@@ -60,7 +60,7 @@ FILES = {
     "GML: as many as allowed": (NETWORK, "graph [", "a 1 ", 11.9e6, "]"),
     "JSON: empty lists": (NETWORK, '{"nodes": [', "[],", 60e6, "[]]}"),
     "OSPF: words": (NETWORK, OSPF, "word\n", 60e6, ""),
-    "OSPF: as many as allowed": (NETWORK, OSPF, "word\n", 14.9e6, ""),
+    "OSPF: as many as allowed": (NETWORK, OSPF, "word\n", 7.4e6, ""),
     "SNDlib: comments": (NETWORK, "?SNDlib\n", "# no\n", 14.9e6, ""),
     "one long line": (NETWORK, "", "a", 60e6, ""),
     "demands: empty lines": (DEMANDS, "", "\n", 30e6, ""),

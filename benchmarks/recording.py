@@ -15,7 +15,6 @@ that a busy machine held up is marked.
 
 import itertools
 import json
-import math
 import shutil
 import subprocess
 import sys
@@ -23,7 +22,7 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 from pathlib import Path
-from statistics import fmean, pstdev
+from statistics import fmean, median
 from typing import NamedTuple
 
 from measure import SMALL, show
@@ -141,14 +140,14 @@ def predicted(folder, case):
 
 def report(folder):
     held = 0
-    errors = []  # logarithms of the lab's ratio over the model's
+    errors = []  # the lab's ratio over the model's
     for case in CASES:
         (before, after), stalls = zip(*(measured(folder, case, s) for s in SCHEMES), strict=True)
         today, quickest = predicted(folder, case)
         low, high = quickest.likely_ratio
         holds = low <= after / before <= high
         held += 1 if holds else 0
-        errors.append(math.log(after / before * today.score / quickest.score))
+        errors.append(after / before * today.score / quickest.score)
         show(
             case.name + (", held up" if any(stalls) else ""),
             f"lab {before:.2f} s and {after:.2f} s ({after / before:.2f}); compare "
@@ -157,10 +156,7 @@ def report(folder):
             f"{'' if holds else ': missed'}",
         )
     show("sites whose range holds the lab's ratio", f"{held} of {len(CASES)}")
-    show(
-        "the lab's ratio over compare's: mean; standard deviation",
-        f"{math.exp(fmean(errors)):.2f}; {pstdev(errors):.1%}",
-    )
+    show("the lab's ratio over compare's, median", f"{median(errors):.2f}")
 
 
 if __name__ == "__main__":

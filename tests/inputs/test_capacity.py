@@ -22,7 +22,9 @@ def test_a_tables_gaps_are_cut_out_and_bare_rates_are_megabits(tmp_path):
     assert (len(trace.sent), trace.sent[-1]) == (40, pytest.approx(3e6))
 
 
-@pytest.mark.parametrize("text", ["", "5\n3\n", "time,rate\n0,5M\n", "time,rate\n0,0\n1,0\n"])
+@pytest.mark.parametrize(
+    "text", ["", "5\n3\n", "90000000\n", "time,rate\n0,5M\n", "time,rate\n0,0\n1,0\n"]
+)
 def test_what_is_no_trace_is_refused(tmp_path, text):
     with pytest.raises(InputError, match="trace"):
         read(tmp_path, text)

@@ -16,6 +16,7 @@ _OPPORTUNITY = 1500 * 8  # bits that each line of a mahimahi trace lets pass
 _LONGEST = 30 * 86_400.0  # a trace is held in memory, step by step
 _LONGEST_HOLD = 5  # a row's rate holds for at most this many of the usual spacing
 _LEAST_PLAIN_RATE = 10_000  # a column without a unit that stays below this is in Mbit/s
+_LONGEST_SPARSE = 86_400  # seconds. A step takes memory even if no packet falls in it.
 
 
 class CapacityTrace(NamedTuple):
@@ -53,6 +54,9 @@ def _mahimahi(text: str) -> CapacityTrace:
         fix = "A mahimahi trace lists rising times in ms. Give a table of rates a header."
         raise InputError(f"number {back[0] + 2:,} is less than the one before", fix=fix)
     within("the trace's length in seconds", times[-1], 0, _LONGEST)
+    if times[-1] > max(_LONGEST_SPARSE, len(times)):
+        cause = "the trace lasts over a day, with less than a packet a second"
+        raise InputError(cause, fix="A mahimahi trace counts milliseconds from its own start.")
     # The trace repeats, and may be far shorter than a step: one line that reads 1 is 12 Mbit/s.
     edges = np.arange(max(round(times[-1] / STEP), 1) + 1) * STEP
     rounds, rest = np.divmod(edges + 1e-9, times[-1])

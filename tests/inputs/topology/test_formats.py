@@ -151,6 +151,12 @@ ALIASES = "".join(f"x{n + 1}: &x{n + 1} [*x{n}, *x{n}]\n" for n in range(30))
         ("graph [", "a 1 ", 3_000_001, "3,000,000 values"),
         ('{"nodes": [', "[],", 1_500_000, "3,000,000 values"),
         ("source,target\n", "word\n", 3_000_000, "3,000,000 lines"),
+        (
+            "OSPF Router with ID (10.0.0.1)\nRouter Link States (Area 0)\nLS age: 1\n",
+            "word\n",
+            1_500_000,
+            "1,500,000 lines",
+        ),
         ("source,target\n", "\n", 1_100_000, "next to nothing"),
     ],
     ids=lambda value: str(value)[:12],

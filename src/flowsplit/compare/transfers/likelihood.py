@@ -1,17 +1,17 @@
 """The range in which a policy's real gain is likely to lie, given the model's trials.
 
-The two errors of the model were measured on the tuning sites of benchmarks/recording.py.
+The two allowances for the model's error were set on the tuning sites of benchmarks/recording.py.
 """
 
 import math
 
 from flowsplit.compare.advice import PolicyScore
 
-# The model tells a policy the true load, which a router can only estimate. In the lab, the paths
-# that `quickest` really chose took so much longer than those that it chose in the model.
+# The model tells a policy the true load, which a router can only estimate, so real ratios are a
+# few percent higher.
 _ESTIMATING = 1.04
-# The standard deviation that is left in the ratio where the model is given the lab's own choices
-# of path for round robin. It comes from losses, and from the router's estimates.
+# The standard deviation of real ratios beyond what the trials' luck explains. The model leaves out
+# losses, and the errors in a router's estimates.
 _MODEL_ERROR = 0.06
 _DEVIATIONS = 1.96  # which hold 95% of a normal distribution
 

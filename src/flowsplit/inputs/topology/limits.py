@@ -7,6 +7,8 @@ from flowsplit.core.errors import InputError
 
 # Lines, values, or elements and attributes. A file with the most links has five or six for each.
 MAX_ITEMS = 3_000_000
+# A router's printout costs more for each line. This holds 10,000 routers with ten neighbours each.
+MAX_PRINTED_LINES = 1_500_000
 MAX_NESTING = 100  # no format here goes beyond ten
 
 

@@ -16,7 +16,7 @@ from flowsplit.inputs.topology.draft import MAX_RATE, WEIGHTS, Draft, finish, re
 from flowsplit.inputs.topology.formats import isis, nodelink, ospf
 from flowsplit.inputs.topology.geant import geant
 from flowsplit.inputs.topology.graph import MAX_FILE_BYTES, Topology
-from flowsplit.inputs.topology.limits import check_items
+from flowsplit.inputs.topology.limits import MAX_PRINTED_LINES, check_items
 
 # Modules of `formats`, asked in this order. A table of links is whatever the others are not.
 FORMATS = (
@@ -115,6 +115,8 @@ def _from_file(path: Path, area: str | int | None, process: str | int | None) ->
     modules = (import_module(f"flowsplit.inputs.topology.formats.{name}") for name in FORMATS)
     reader = next(module for module in modules if module.recognises(text[:_OPENING]))
     if reader in (ospf, isis):
+        if not text.lstrip().startswith("{"):  # JSON takes a line for each bracket
+            check_items(text.count("\n"), "lines", MAX_PRINTED_LINES)
         draft: Draft = reader.read(text, path, area, None if process is None else str(process))
         if reader is ospf and isis.recognises(text):
             draft.warnings.append("Took the file's OSPF database. For IS-IS's, save that alone.")
