@@ -41,7 +41,9 @@ def test_the_study_on_a_sample_of_its_scenarios(monkeypatch):
     figures = {figure.name: figure for figure in findings.figures}
     assert figures["fall in unused links, esb"].agrees
     assert figures["fall in unused links, rr"].agrees
+    assert figures["fall in extremes, esb"].role == "scored"
+    assert figures["as published: lead in loss, esb:transit=true"].measured > 0.005
     assert figures["total load, randtight, esb / shortest"].measured > 1.5
     assert figures["loss, powloose, esb"].measured > figures["loss, randtight, esb"].measured > 0
     for chart in findings.charts[1:]:
-        assert [sum(series.y) for series in chart.series] == pytest.approx([1, 1, 1])
+        assert [sum(series.y) for series in chart.series] == pytest.approx([1] * 4)

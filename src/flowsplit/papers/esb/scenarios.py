@@ -28,7 +28,7 @@ TOPOLOGIES: dict[str, tuple[Callable[..., Topology], int]] = {
     "powloose": (power_law_topology, 151),
     "powtight": (power_law_topology, 497),
 }
-SCHEDULERS = ("shortest", "rr", "esb")
+SCHEDULERS = ("shortest", "rr", "esb", "esb:transit=true")  # the last is ours
 _SPREADS = ("uniform", "exponential", "pareto")
 _SOURCES_PER_HOST = 7
 _SOURCE_RATE = 1e6
@@ -78,11 +78,11 @@ class Measures(NamedTuple):
     """The measures on one topology, each indexed `[scenario, scheduler]`."""
 
     unused: Floats  # the paper's ULR
-    traffic_ratio: Floats  # its TR, with a last index for the band
+    traffic_ratio: Floats  # its TR, of what arrives at each link; a last index is for the band
     offered: Floats  # bytes, summed over the links
     peak: Floats  # bytes offered to the busiest link, had none been lost on the way
     lost: Floats  # the part of the bytes sent
-    offered_ratio: Floats  # `traffic_ratio`, had none been lost
+    delivered_ratio: Floats  # `traffic_ratio`, of what each link passes on
 
 
 def run_topology(job: tuple[str, str, int, int]) -> Measures:
@@ -93,10 +93,10 @@ def run_topology(job: tuple[str, str, int, int]) -> Measures:
     topology = generate(ROUTERS, links, capacity=_LINK_RATE, seed=int(rng.integers(1 << 32)))
     options = list_options(topology)
     runs = [_run(topology, options, scenario, VARIANTS[variant], rng) for scenario in SCENARIOS]
-    loads, offered, lost = (np.array(column) for column in zip(*runs, strict=True))
-    ratios, lossless = (np.apply_along_axis(traffic_ratio, 2, each) for each in (loads, offered))
+    loads, delivered, offered, lost = (np.array(column) for column in zip(*runs, strict=True))
+    ratios, passed = (np.apply_along_axis(traffic_ratio, 2, each) for each in (loads, delivered))
     unused = (loads == 0).mean(axis=2)
-    return Measures(unused, ratios, offered.sum(axis=2), offered.max(axis=2), lost, lossless)
+    return Measures(unused, ratios, offered.sum(axis=2), offered.max(axis=2), lost, passed)
 
 
 def traffic_ratio(loads: Floats) -> Floats:
@@ -140,14 +140,14 @@ def _run(
     scenario: EsbScenario,
     variant: Variant,
     rng: np.random.Generator,
-) -> tuple[list[Floats], list[Floats], list[float]]:
-    """For each scheduler, on the same traffic: the bytes that each duplex link carries, those
-    that it would without loss, and the part of the traffic that is lost."""
+) -> tuple[list[Floats], list[Floats], list[Floats], list[float]]:
+    """For each scheduler, on the same traffic: the bytes that arrive at each duplex link, those
+    that it passes on, those that would arrive without loss, and the part that is lost."""
     streams, bursts = draw_traffic(scenario, variant, rng)
     walks = [shortest_walks(options, streams)]
     seed = int(rng.integers(1 << 32))
-    for round_robin in (True, False):
-        settings = EsbSettings(round_robin, timeout=_TIMEOUT, seed=seed)
+    for round_robin, transit in ((True, False), (False, False), (False, True)):
+        settings = EsbSettings(round_robin, timeout=_TIMEOUT, seed=seed, transit=transit)
         walks.append(chosen_walks(options, choose_paths(options, streams, bursts, settings, _TICK)))
     sent = bytes_by_span(bursts, streams.size, _SPAN)
     circuits = topology.circuits
@@ -159,6 +159,7 @@ def _run(
         return np.bincount(links, amounts, circuits.max() + 1).astype(np.float64)
 
     return (
+        [by_circuit(circuits, delivery.reached) for delivery in deliveries],
         [by_circuit(circuits, delivery.carried) for delivery in deliveries],
         [by_circuit(circuits[w.links], np.repeat(totals, np.diff(w.starts))) for w in walks],
         [delivery.lost for delivery in deliveries],

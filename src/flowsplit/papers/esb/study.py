@@ -31,14 +31,16 @@ _REPLICATIONS = 4  # of all 432 scenarios, each time on new random networks
 _QUICK_REPLICATIONS = 2  # the fewest that give a confidence interval
 _ESB = SCHEDULERS.index("esb")
 _RR = SCHEDULERS.index("rr")
+_PUBLISHED = SCHEDULERS[:3]
 
 _WHY_TABLE_3 = "Who sends to whom, and when, is a guess"
 _WHY_NO_LEAD = "A router sees only its own hosts' traffic"
 _METHOD = (
     "All 432 scenarios, {replications} times over with new topologies and traffic; 95% intervals. "
-    "Loads are what each duplex link delivers in 30 s; full links drop the rest. Extremes are the "
+    "Loads are what arrives at each duplex link in 30 s; full links drop some. Extremes are the "
     "share of traffic on links below 10% or above 90% of the busiest (Table 3). A lead is rr's "
-    "figure less esb's, so esb wins where it is positive."
+    "figure less esb's, so esb wins where it is positive. esb:transit=true is our addition, "
+    "and no verdict uses it."
 )
 
 
@@ -53,7 +55,7 @@ def run(quick: bool, seed: int, progress: Progress) -> Findings:
     found = each[variants[0]]
     figures = (
         *_unused(found.unused),
-        *_extremes(_sums(found.traffic_ratio), _sums(found.offered_ratio)),
+        *_extremes(_sums(found.traffic_ratio), _sums(found.delivered_ratio)),
         *(lead for name, measures in each.items() for lead in _leads(name, measures)),
         *_prices(found),
     )
@@ -72,7 +74,7 @@ def _unused(unused: Floats) -> list[Figure]:
     falls = 1 - overall / overall[:, :1]
     figures = [
         figure(STUDY, f"fall in unused links, {name}", published, estimate(fall))
-        for (name, published), fall in zip(_FALL_IN_UNUSED.items(), falls.T[1:], strict=True)
+        for (name, published), fall in zip(_FALL_IN_UNUSED.items(), falls.T[1:3], strict=True)
     ]
     best = list(TOPOLOGIES)[(each[:, _ESB] / each[:, 0]).argmin()]
     return [*figures, claim(STUDY, "unused links fall most in randtight", best == "randtight")]
@@ -84,8 +86,9 @@ def _sums(ratios: Floats) -> Floats:
     return sums
 
 
-def _extremes(sums: Floats, lossless: Floats) -> list[Figure]:
-    """Table 3's figures. The published falls are means of them, so only the table is scored."""
+def _extremes(sums: Floats, delivered: Floats) -> list[Figure]:
+    """Table 3's figures and their falls. Loads count what arrives at a link; counting what it has
+    `delivered` is the other reading."""
     figures = [
         figure(
             STUDY,
@@ -95,29 +98,47 @@ def _extremes(sums: Floats, lossless: Floats) -> list[Figure]:
             explanation=_WHY_TABLE_3,
         )
         for place, topology in enumerate(TOPOLOGIES)
-        for n, name in enumerate(SCHEDULERS)
+        for n, name in enumerate(_PUBLISHED)
     ]
-    figures += [fall.unscored("repeat") for fall in _falls("fall in extremes", sums)]
+    figures += _falls("fall in extremes", sums)
     figures += [
-        fall.unscored("alternative") for fall in _falls("fall in extremes without loss", lossless)
+        fall.unscored("alternative") for fall in _falls("fall in extremes as delivered", delivered)
     ]
-    leads = [estimate(lead) for lead in (sums[..., _RR] - sums[..., _ESB]).T]
-    ahead = all(lead.mean > lead.half_width for lead in leads)
-    return [*figures, claim(STUDY, "esb beats rr in every topology", ahead, _WHY_NO_LEAD)]
+    return [
+        *figures,
+        claim(STUDY, "esb beats shortest in every topology", _always_behind(sums, 0), _WHY_TABLE_3),
+        claim(STUDY, "esb beats rr in every topology", _always_behind(sums, _RR), _WHY_NO_LEAD),
+    ]
+
+
+def _always_behind(sums: Floats, scheduler: int) -> bool:
+    """Whether a scheduler has more extremes than `esb` in each topology, beyond the interval."""
+    leads = map(estimate, (sums[..., scheduler] - sums[..., _ESB]).T)
+    return all(lead.mean > lead.half_width for lead in leads)
 
 
 def _falls(title: str, sums: Floats) -> list[Figure]:
     falls = (1 - sums / sums[..., :1]).mean(axis=1)
     return [
-        figure(STUDY, f"{title}, {name}", published, estimate(falls[:, SCHEDULERS.index(name)]))
+        figure(
+            STUDY,
+            f"{title}, {name}",
+            published,
+            estimate(falls[:, SCHEDULERS.index(name)]),
+            explanation=_WHY_TABLE_3,
+        )
         for name, published in _FALL_IN_EXTREMES.items()
     ]
 
 
 def _leads(variant: str, found: Measures) -> list[Figure]:
-    """How far `esb` is ahead of `rr` on the same traffic, over all topologies."""
+    """How far each kind of `esb` is ahead of `rr` on the same traffic, over all topologies."""
     measures = {"extremes": _sums(found.traffic_ratio), "loss": found.lost.mean(axis=2)}
-    leads = {name: (m[..., _RR] - m[..., _ESB]).mean(axis=1) for name, m in measures.items()}
+    leads = {
+        f"{name}, {SCHEDULERS[scheduler]}": (values[..., _RR] - values[..., scheduler]).mean(axis=1)
+        for scheduler in range(_ESB, len(SCHEDULERS))
+        for name, values in measures.items()
+    }
     return [
         figure(STUDY, f"{variant}: lead in {name}", None, estimate(lead))
         for name, lead in leads.items()
