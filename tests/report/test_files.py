@@ -5,6 +5,7 @@ import json
 import math
 import re
 import sys
+from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
@@ -16,6 +17,7 @@ from flowsplit.report.page import Page, Text
 from flowsplit.report.vector import write_figures
 
 SITE = ("multihome", "--hosts", 20, "--periods", 5, "--policy", "table", "--policy", "greedy")
+FLOWS = Path(__file__).parents[2] / "examples" / "flows.csv"
 NAME = "$a^$ <b>&"
 
 
@@ -57,6 +59,14 @@ def test_a_pdf_has_a_page_for_each_chart_and_the_json_has_every_curve(cli, tmp_p
     pdf = (tmp_path / "a.PDF").read_bytes()
     assert pdf.startswith(b"%PDF") and len(re.findall(rb"/Type /Page\b", pdf)) == len(charts)
     assert b"/Subtype /Image" not in pdf and b"/Type3" not in pdf
+
+
+@pytest.mark.parametrize("paths", ["2", "30M,10M"])
+def test_the_json_of_compare_has_the_charts_of_its_report(cli, tmp_path, paths):
+    policies = ("--policy", "table", "--policy", "steady")
+    report = tmp_path / "a.html"
+    document = cli("compare", FLOWS, "--paths", paths, *policies, "--json", "--report", report).json
+    assert len(document["charts"]) == report.read_text().count('data-figure="') > 1
 
 
 def test_a_networks_map_is_drawn(cli, tmp_path):

@@ -95,6 +95,7 @@ def compare(
     everything: Annotated[
         bool, Option("--all", help="Show every policy, measure, mode and direction.")
     ] = False,
+    flow_times: options.FlowTimesOption = None,
     as_json: options.JsonOption = False,
     report: options.ReportOption = None,
 ) -> None:
@@ -112,4 +113,4 @@ def compare(
         return page(result, everything)
 
     work = with_options(comparison.compare, context)
-    present(work, shown, as_json=as_json, report=report, inputs=source or ())
+    present(work, shown, as_json=as_json, report=report, inputs=(*(source or ()), flow_times))

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 
 from flowsplit.compare.advice import Advice, Mode, Recommendation, recommend
 from flowsplit.compare.contenders import (
@@ -17,6 +18,7 @@ from flowsplit.compare.outcome import SplitOutcome
 from flowsplit.compare.recorded import examine
 from flowsplit.compare.replay.engine import TopFlow
 from flowsplit.compare.setup import RouterSetup, parse_outages
+from flowsplit.compare.transfers.times import write_flow_times
 from flowsplit.compare.trust import model_mismatch, why_too_short
 from flowsplit.compare.verdicts import (
     ComparedTraffic,
@@ -26,6 +28,7 @@ from flowsplit.compare.verdicts import (
     TrafficFindings,
 )
 from flowsplit.core.errors import InputError, known_name, refuse_unused, within
+from flowsplit.core.frames import check_table_name
 from flowsplit.core.hashes import Hasher
 from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL, check_interval
 from flowsplit.core.paths import Paths, PathsLike, TimesLike, parse_delays, parse_paths
@@ -34,7 +37,7 @@ from flowsplit.core.units import parse_delay, parse_time, show_time
 from flowsplit.inputs.lines import Line, parse_lines
 from flowsplit.inputs.traffic.model import Sources
 from flowsplit.inputs.traffic.prefixes import parse_prefixes
-from flowsplit.inputs.traffic.reader import ReadOptions, open_traffic
+from flowsplit.inputs.traffic.reader import ReadOptions, list_files, open_traffic
 from flowsplit.inputs.traffic.synthetic import synthetic_traffic
 from flowsplit.policies.registry import PolicyLike
 
@@ -49,6 +52,7 @@ _MODES: dict[str, Mode] = {"nat": "nat", "routed": "routed"}
 @dataclass(frozen=True)
 class Comparison(Result):
     ROWS = "policies"
+    _REPORT = "comparison_charts"
 
     input: ComparedTraffic
     settings: CompareSettings = field(metadata=INLINE)
@@ -92,6 +96,7 @@ def compare(
     columns: Mapping[str, str] | Sequence[str] | None = None,
     sampling: float | None = None,
     read_as: str | None = None,
+    flow_times: str | Path | None = None,
     progress: Progress = no_progress,
 ) -> Comparison:
     """Split traffic over `paths` under each policy, and recommend one.
@@ -108,7 +113,8 @@ def compare(
 
     With capacities, policies are judged by how long transfers take. Then `lines`, such as
     "lte:trace=drive.csv", say how paths differ from their stated capacity, `buffer` is the length
-    of their queues (100 ms), and `scale` multiplies the number of connections.
+    of their queues (100 ms), and `scale` multiplies the number of connections. The table
+    `flow_times` gets each transfer's time in each policy's first trial.
     """
     split = parse_paths(paths)
     period = DEFAULT_INTERVAL if interval is None else parse_time(interval)
@@ -136,6 +142,9 @@ def compare(
     if not timed:
         needed = "traffic other than a model" if model else "capacities in --paths"
         refuse_unused(needed, line=lines, buffer=buffer is not None, scale=scale != 1)
+        refuse_unused(needed, flow_times=flow_times)
+    if flow_times is not None:
+        check_table_name(flow_times, *(() if source is None else list_files(source)[1]))
     queue = DEFAULT_BUFFER if buffer is None else parse_delay(buffer, "a buffer of")
     real = _lines(lines, split, None if latencies is None else latencies.tolist()) if timed else ()
     settings = CompareSettings(
@@ -160,6 +169,10 @@ def compare(
         period, found = examine(traffic, draws, contenders, question, progress)
 
     warnings = [*found.warnings, *_late_outages(router, found.span)]
+    if flow_times is not None and found.timed:
+        write_flow_times(found.timed, found.directions[0].advice, contenders.specs, flow_times)
+    elif flow_times is not None:
+        warnings.append(f"No transfer was timed, so {flow_times} was not written.")
     too_short = None
     if source is not None:
         too_short = why_too_short(found.directions[0], found.span, period)

@@ -78,6 +78,7 @@ def examine(
         ways = {"all": 1.0}
 
     directions: list[Direction] = []
+    timed = None
     for number, (way, share) in enumerate(ways.items()):
         part = one_of(part_of(progress, 0.5, 0.5), number, len(ways))
         trials = bursts and judge.by_time(bursts, way)
@@ -92,6 +93,8 @@ def examine(
         if trials and usage and usage.transfers:
             found = _by_time(trials, contenders, question, None if number else outcomes, part)
             directions.append(Direction(way, share, found, usage))
+            if number == 0:
+                timed = trials.case
         else:
             direction = judge.by_shares(first, draws, way, share, part)
             directions.append(dataclasses.replace(direction, usage=usage))
@@ -106,6 +109,7 @@ def examine(
         first.oversize_flows,
         first.top_flows,
         tuple(warnings),
+        timed,
     )
 
 

@@ -121,6 +121,7 @@ class TrafficFindings:
     oversize_flows: int = 0
     top_flows: tuple[TopFlow, ...] = ()
     warnings: tuple[str, ...] = ()
+    timed: TransferCase | None = None  # the first direction's transfers, if it is judged by them
 
 
 def find_ways(site: Site, keys: Records, sizes: Floats) -> dict[Way, float]:

@@ -6,10 +6,17 @@ from flowsplit.compare.outcome import SplitOutcome
 from flowsplit.compare.transfers.trials import SIZES, OfferedLoad
 from flowsplit.core.charts import Axis, Chart, Series
 from flowsplit.core.units import show_size
+from flowsplit.report.page import Page
 from flowsplit.report.policies import in_words
 
 _MOST_PATHS = 14  # more lines than this cannot be told apart
 _MOST_CURVES = 7  # as many as there are colours
+
+
+def page(result: Comparison) -> Page:
+    """The report's charts alone. The JSON needs no more, and the rest is slow to import."""
+    is_timed = result.advice.measure == "completion"
+    return Page("", "", [], opening_charts(result) if is_timed else share_charts(result))
 
 
 def opening_charts(result: Comparison) -> list[Chart]:

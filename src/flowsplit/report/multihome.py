@@ -119,10 +119,9 @@ def _policies(result: Assignment, best: AssignmentOutcome) -> Table:
         "IGP cost": lambda policy: "-" if policy.cost is None else show_number(policy.cost),
         "max use": lambda policy: show_percent(policy.max_utilisation, 0),
     }
-    caption = (
-        "Imbalance sums |share - target| over the paths; it and the moves are per period. "
-        f"{_BASELINE} is the site without control."
-    )
+    caption = "Imbalance sums |share - target| over the paths; it and the moves are per period."
+    if any(policy.name == _BASELINE for policy in result.policies):
+        caption += f" {_BASELINE} is the site without control."
     highlight = result.policies.index(best)
     return tabulate("Policies", result.policies, columns, caption, highlight=highlight)
 

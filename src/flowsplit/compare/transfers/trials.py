@@ -80,6 +80,7 @@ class OfferedLoad:
 class Trials:
     def __init__(self, case: TransferCase, least: int) -> None:
         demand, router, conditions = case
+        self.case = case
         self.demand, self.router, self.conditions = case
         self.least = least
         self._known: dict[tuple[str, bool, int], PolicyScore] = {}
