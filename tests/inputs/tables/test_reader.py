@@ -186,7 +186,7 @@ def test_what_the_csv_module_writes_comes_back(saved, monkeypatch, rows, separat
 
 
 def test_a_small_archive_of_endless_lines_is_refused(saved):
-    with pytest.raises(InputError, match="number of lines"):
+    with pytest.raises(InputError, match="over a million lines"):
         read_grid(saved(gzip.compress(b"1\n" * 2_000_000)))
 
 
