@@ -16,6 +16,7 @@ from flowsplit.linux.netlink import attribute, locate, nested, text
 from flowsplit.linux.system import KernelError
 from flowsplit.linux.values import Counted
 
+NETDEV = 5
 INET = 1  # NFPROTO_INET
 _FAMILY_NAMES = {1: "inet", 2: "ip", 3: "arp", 5: "netdev", 7: "bridge", 10: "ip6"}
 _GROUP = 7  # NFNLGRP_NFTABLES

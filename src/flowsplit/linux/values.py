@@ -70,6 +70,14 @@ class Device(NamedTuple):
         return tuple(address for address in usable if address.version == version)
 
 
+class Qdisc(NamedTuple):
+    """One of an interface's queues."""
+
+    kind: str
+    bytes: int = 0  # that it has sent
+    backlog: int = 0  # bytes that wait in it
+
+
 class NextHop(NamedTuple):
     """One next hop of a route in the kernel. A blackhole has one, without an interface."""
 

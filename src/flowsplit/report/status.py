@@ -36,6 +36,8 @@ def page(result: RouterStatus) -> Page:
     )
     rows = [_row(path, result) for path in result.paths]
     sections: list[Section] = [Table("", headers, rows, text_columns=3), _quality(result.paths)]
+    if not result.stale and any(path.shaper for path in result.paths):
+        sections.append(_shapers(result.paths))
     if result.since is not None or not result.flow:
         events = [Event(*astuple(event)) for event in result.events]
         sections += event_sections(events, result.since)
@@ -91,6 +93,29 @@ def _quality(paths: Sequence[PathState]) -> Table:
             " and a light one counts as a fraction."
         )
     return Table("", list(columns), list(zip(*columns.values(), strict=True)), caption)
+
+
+def _shapers(paths: Sequence[PathState]) -> Table:
+    def limit(rate: float | None) -> str:
+        return "none yet" if rate is None else show_rate(rate)
+
+    rows = [
+        (
+            path.name,
+            shaper.queue,
+            limit(shaper.download),
+            limit(shaper.upload),
+            "-" if shaper.loaded_delay is None else f"+{show_time(shaper.loaded_delay)}",
+        )
+        for path in paths
+        if (shaper := path.shaper)
+    ]
+    caption = (
+        "A shaper's limits follow its line. The delay is what a round trip took longer when the"
+        " line was last full."
+    )
+    headers = ("path", "shaper", "limit in", "limit out", "delay under load")
+    return Table("", headers, rows, caption, text_columns=2)
 
 
 def _conclusion(result: RouterStatus) -> Iterator[str]:

@@ -2,7 +2,8 @@
 
 1. routes, routing rules and nftables rules, so that nothing new takes a path that is given up;
 2. ending connections, which can then no longer pin themselves to it again;
-3. hooks, whose messages find the router already failed over.
+3. hooks, whose messages find the router already failed over;
+4. shapers, which nothing else waits for.
 """
 
 import socket
@@ -20,6 +21,7 @@ from flowsplit.live.apply.connections import ConnectionEnder
 from flowsplit.live.apply.hooks import Hooks
 from flowsplit.live.apply.resets import Resets
 from flowsplit.live.apply.route_sync import RouteSync, installed
+from flowsplit.live.apply.shaper_sync import ShaperSync
 from flowsplit.live.apply.table import assignments
 from flowsplit.live.apply.table_sync import TableSync
 from flowsplit.live.apply.tunnel_sync import TunnelSync
@@ -41,6 +43,7 @@ class _Step(StrEnum):
     STANDBY = "the standby table"
     BOND = "bonding"
     TUNNELS = "the tunnels stay"
+    SHAPING = "no path is shaped"
     ASSIGNMENTS = "connections go by round robin"
     CALLS = "calls stay with the relay"
     ENDINGS = "connections stay on their old path"
@@ -48,8 +51,14 @@ class _Step(StrEnum):
 
 
 # Seconds until a step that failed is tried again; trying on each pass would fill the processor.
-# The standby table's likely cause is a kernel that cannot have one.
-_RETRY = {_Step.ROUTING: 1.0, _Step.TABLE: 1.0, _Step.BOND: 1.0, _Step.STANDBY: 30.0}
+# The likely cause for the last two is a kernel that cannot do them.
+_RETRY = {
+    _Step.ROUTING: 1.0,
+    _Step.TABLE: 1.0,
+    _Step.BOND: 1.0,
+    _Step.STANDBY: 30.0,
+    _Step.SHAPING: 30.0,
+}
 # The other steps are not repeated. Their warnings stay for this long, for somebody to see them.
 _SHOWN_FOR = 600.0
 
@@ -73,6 +82,7 @@ class Applier:
         self._ender = ConnectionEnder(self.kernel, self.tables.main.reader, self.resets)
         self.bond = BondSync(config.name, self._ender, self.tables)
         self.tunnels = TunnelSync(config, self._ender, self.tables)
+        self.shapers = ShaperSync(config.name)
         self.warnings: dict[_Step, KernelRefused] = {}
         self._repairs: list[str] = []
         self._numbers = config.kernel
@@ -84,6 +94,7 @@ class Applier:
 
     def close(self) -> None:
         self.bond.proxy.close()
+        self.shapers.close()
         self._ender.close()
         self.tables.close()
         self.kernel.close()
@@ -97,7 +108,10 @@ class Applier:
         return min(self._ender.due, self.resets.due, self.bond.due, *self._retry_at.values())
 
     def finish(self) -> None:
-        """End the connections that are still to be ended, since no successor will know of them."""
+        """End the connections that are still to be ended, since no successor will know of them.
+        Nobody will follow the lines' rates either, so their shapers go."""
+        with suppress(KernelError):
+            self.shapers.remove()
         while not self._ender.due:
             with suppress(KernelError):
                 self._ender.work()
@@ -111,6 +125,7 @@ class Applier:
             filled_sets=frozenset(self.tables.filled),
             proxy_reports=self.bond.proxy.reports(),
             tunnel_trouble=self.tunnels.trouble,
+            shapers=self.shapers.kinds,
         )
         self._renewed = False
         self.tables.filled.clear()
@@ -152,6 +167,7 @@ class Applier:
                 self.bond.send_directly(desired)
         self._end_connections(desired, now)
         self._run_hooks(desired, now)
+        self._apply_shaping(desired, seen)
 
     def _apply_rules(self, desired: DesiredState, seen: Observation) -> None:
         now = seen.now
@@ -184,6 +200,13 @@ class Applier:
                 self.tables.run(
                     [f"add element inet {desired.plan.table} strays_pass {_STRAYS_PASS}"]
                 )
+
+    def _apply_shaping(self, desired: DesiredState, seen: Observation) -> None:
+        is_wanted = desired.shaping or self.shapers.in_use or _Step.SHAPING in self.warnings
+        if is_wanted and seen.now >= self._retry_at.get(_Step.SHAPING, seen.now):
+            with self._trying(_Step.SHAPING, seen.now):
+                if self.shapers.sync(desired, seen):
+                    self._repairs.append("put back the shapers")
 
     def _apply_tables(self, desired: DesiredState, now: float) -> None:
         if now >= self._retry_at.get(_Step.TABLE, now):

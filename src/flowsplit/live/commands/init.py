@@ -41,6 +41,8 @@ _PATH = """
 # capacity = "100M"  # only a first guess, as it is learnt; give it for every path or for none
 # tier = 2  # use it only while no path of tier 1 works
 # quota = "50GB"  # a month
+# shape = true  # keep calls clear while the line is full; it needs a probe beyond the modem:
+# probe = "9.9.9.9"
 """
 _RULE = """
 # Keep a phone on one path:

@@ -13,6 +13,7 @@ from flowsplit.linux.nftables import Nftables
 from flowsplit.linux.nftread import read_tables
 from flowsplit.linux.system import KernelError, missing_capabilities
 from flowsplit.linux.values import Device
+from flowsplit.live.apply import shaper_sync
 from flowsplit.live.apply.applier import Applier
 from flowsplit.live.apply.route_sync import installed
 from flowsplit.live.apply.table import layout, sticky
@@ -32,6 +33,7 @@ from flowsplit.live.decide.health.uplinks import main_hops
 from flowsplit.live.decide.memory import Memory
 from flowsplit.live.decide.observation import Answer, Observation
 from flowsplit.live.observe.poller import first_look
+from flowsplit.live.observe.queues import read_queues
 from flowsplit.live.observe.survey import take_survey
 from flowsplit.live.saved.state import State, read_state
 from flowsplit.live.saved.usage import read_usage
@@ -104,6 +106,7 @@ def preview_removal(file: Path) -> Installation:
     entries = installed(earlier.kernel if earlier else config.kernel)
     lines = [f"nft delete table inet {table_name(config.name)}"]
     lines += [f"ip {entry.command(add=False)}" for entry in reversed(entries)]
+    lines += [f"ip link delete {name}" for name in shaper_sync.installed(config.name)]
     return Installation(config.name, "\n".join(lines) + "\n", ())
 
 
@@ -134,6 +137,7 @@ def uninstall(config: Config) -> Installation:
             # Any rules with our numbers are those of an instance with another name.
             return Installation(config.name, "", ("nothing was installed",))
         lost = _lost_paths(earlier) if earlier and earlier.translates else []
+        applier.shapers.remove()
         applier.bond.remove()
         if applier.tunnels.in_use:
             lost += [Conntrack(version, *tunnel_pin(kernel)) for version in VERSIONS]
@@ -164,6 +168,7 @@ def _if_all_answer(plan: Plan) -> DesiredState:
     imagined = {name: Device(name, 0, mtu=0) for name in absent}
     controller = Controller(0.0, plan, Memory())
     seen = Observation(0.0, survey=survey._replace(devices={**survey.devices, **imagined}))
+    seen.queues = read_queues(plan)
     probes = controller.decide(seen).requests.probes
     answers = [Answer(key, series.targets[0], 1, 0.0, 0.0) for key, series in probes.items()]
     return controller.decide(Observation(0.0, answers=answers))

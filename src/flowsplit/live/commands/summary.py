@@ -9,6 +9,7 @@ from flowsplit.live.config.domains import dnsmasq_lines
 from flowsplit.live.config.model import VERSIONS, read_config
 from flowsplit.live.config.plan import Plan, PlannedPath, table_name
 from flowsplit.live.config.rules import RuleConfig, label
+from flowsplit.live.config.shaping import shaper_devices
 from flowsplit.live.decide.health.uplinks import Links
 
 _RULES_SHOWN = 20
@@ -71,6 +72,9 @@ def _path(plan: Plan, path: PlannedPath, links: Links) -> Iterator[str]:
         spent = "refused" if given.when_spent == "refuse" else "the last resort"
         traits.append(f"{show_size(given.quota)} a month from day {given.quota_day}, then {spent}")
     yield f"Path {path.name} on {path.interface}: {', '.join(traits)}."
+    if given.shape:
+        inbound, outbound = shaper_devices(plan.config.name, path.slot)
+        yield f"  Shaped while the daemon runs, by queues on {inbound} and {outbound}."
     for version in VERSIONS:
         link = links[path.slot, version]
         probes = ", ".join(f"{t.kind} {t.address}" for t in link.probes) or "its carrier alone"

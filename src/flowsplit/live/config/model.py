@@ -53,6 +53,7 @@ class PathConfig(ConfigSection):
     evict: Literal["datagrams", "all", "none"] = "datagrams"
     probe: Targets | None = None  # None means the gateway
     sources: Networks = ()
+    shape: bool = False  # hold it just below its line's rate, so that the modem queues nothing
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -75,6 +76,9 @@ class PathConfig(ConfigSection):
             within("quota in bytes", self.quota, 10_000, 1e18)
         elif unused := sorted({"quota_day", "when_spent"} & self.model_fields_set):
             raise InputError(f"{unused[0]} needs a quota", fix='Add one, like quota = "50GB".')
+        if self.shape and self.probe == ():
+            fix = "Name an address beyond the line: the rate follows the probes' delay."
+            raise InputError("it is shaped, but has no probe", fix=fix)
         within("capacity", self.capacity or 0, 0, 1e15)
         return self
 
@@ -229,6 +233,9 @@ class Config(MetricsSettings):
             if self.shares_interface(path) and path.quota:
                 fix = "Give it an interface or VLAN of its own."
                 raise InputError(f"{path.label} has a quota, but shares {path.interface}", fix=fix)
+            if self.shares_interface(path) and path.shape:
+                fix = "Give it an interface or VLAN of its own."
+                raise InputError(f"{path.label} is shaped, but shares {path.interface}", fix=fix)
             if path.overflow and not self.is_reserve(path):
                 fix = "Put overflow on the path that is to take it, with a higher tier."
                 raise InputError(f"{path.label} has overflow, but is in the first tier", fix=fix)

@@ -1,6 +1,6 @@
 """From what is remembered and what was observed to the state that the kernel should have.
 
-    health -> steering -> placement -> bond -> tunnels
+    health -> shaping -> steering -> placement -> bond -> tunnels
 
 Like a protocol without I/O, it is driven by whoever owns the sockets and the clock: daemon.py, a
 dry run, or the tests' fake kernel.
@@ -8,6 +8,8 @@ dry run, or the tests' fake kernel.
 
 import copy
 from typing import NamedTuple, Self
+
+import numpy as np
 
 from flowsplit.core.arrays import Floats, Ints
 from flowsplit.live.config.plan import Plan
@@ -19,6 +21,7 @@ from flowsplit.live.decide.health.report import HealthReport
 from flowsplit.live.decide.memory import Memory
 from flowsplit.live.decide.observation import Observation
 from flowsplit.live.decide.placement.placer import Placement, Placer
+from flowsplit.live.decide.shaping.decider import Shaping, ShapingDecider
 from flowsplit.live.decide.steering.decider import Steering, SteeringDecider
 from flowsplit.live.decide.tunnels.decider import TunnelDecider, TunnelDecision
 from flowsplit.relay.control import CONNECTING
@@ -32,6 +35,7 @@ class Decisions(NamedTuple):
     placement: Placement
     bond: BondDecision
     tunnels: TunnelDecision
+    shaping: Shaping
 
 
 class Controller:
@@ -49,6 +53,7 @@ class Controller:
         self.plan = plan
         self.memory = memory
         self._health = HealthMonitor(plan, memory.health)
+        self._shaping = ShapingDecider(plan, memory.shaping)
         self._steering = SteeringDecider(now, plan, memory.steering, slots, rates)
         self._placer = Placer(now, plan, memory.placement, self._steering.policy)
         self._bond = BondDecider(plan, memory.bond)
@@ -64,12 +69,15 @@ class Controller:
     def decide(self, seen: Observation) -> DesiredState:
         """What should be so, after this observation. The first must have a survey."""
         health = self._health.assess(seen, self._capacities)
+        shaping = self._shaping.decide(seen, health, self._placer.shared(seen.now))
+        if shaping.ceilings is not None:  # a shaped path is full without a queue for probes to meet
+            health = health._replace(ceilings=np.minimum(health.ceilings, shaping.ceilings))
         steering = self._steering.decide(seen, health)
-        placement = self._placer.decide(seen, health, steering)
+        placement = self._placer.decide(seen, health, steering, shaping.limits)
         bond = self._bond.decide(seen, steering.forwarding, placement.view)
         tunnels = self._tunnels.decide(seen, health, steering, bond.bond)
         self._capacities = placement.capacities
-        self.latest = Decisions(health, steering, placement, bond, tunnels)
+        self.latest = Decisions(health, steering, placement, bond, tunnels, shaping)
         return DesiredState(
             plan=self.plan,
             routing=steering.routing,
@@ -78,6 +86,7 @@ class Controller:
             bond=bond.bond,
             tunnels=tunnels.tunnels,
             drop_tunnels=tunnels.trouble != CONNECTING,
+            shaping=shaping.paths,
             assignments=placement.assignments,
             let_strays_pass=steering.let_strays_pass,
             endings=steering.endings,
@@ -86,13 +95,14 @@ class Controller:
             events=steering.events,
             requests=Requests(
                 wake=min(health.wake, tunnels.wake),
-                probes=health.probes,
+                probes={**health.probes, **shaping.probes} if shaping.probes else health.probes,
                 prompt_answers=health.awaits_answers,
                 far_ends=health.wants_far_ends,
                 survey_often=health.awaits_settings,
                 busy_at=placement.due,
                 series=placement.series,
                 tunnel_probes=tunnels.probes,
+                queues_at=shaping.due,
             ),
             warnings=(
                 *health.warnings,
@@ -100,5 +110,6 @@ class Controller:
                 *placement.warnings,
                 *bond_warnings(self.plan, bond.bond),
                 *tunnels.warnings,
+                *shaping.warnings,
             ),
         )

@@ -1,5 +1,6 @@
 """What comes out of a decision."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
@@ -114,6 +115,22 @@ class DesiredTunnels(NamedTuple):
     new_ports: Sequence[int]  # the tunnels that are to send from another port
 
 
+class ShapedLink(NamedTuple):
+    """All that a shaped path's rules follow from."""
+
+    slot: int
+    interface: str
+    ifindex: int
+    mtu: int
+    nearby: tuple[Network, ...]  # private networks on this side of the modem
+    probed: tuple[Address, ...]
+
+
+class ShapedPath(NamedTuple):
+    link: ShapedLink
+    rates: tuple[float, ...]  # bit/s, in and out; infinity is no limit
+
+
 class Dropout(NamedTuple):
     """A path in use has delivered nothing for a moment."""
 
@@ -149,6 +166,7 @@ class Requests(NamedTuple):
     busy_at: float  # when to read the busy connections
     series: Sequence[int]  # whose counts to read with them
     tunnel_probes: Sequence[TunnelProbe] = ()  # to be sent now
+    queues_at: float = math.inf  # when to read the shaped paths' queues
 
 
 @dataclass(slots=True)
@@ -161,6 +179,7 @@ class DesiredState:
     bond: Bond | None
     tunnels: DesiredTunnels | None
     drop_tunnels: bool  # if there are to be none; or else the relay has yet to say
+    shaping: Sequence[ShapedPath]
 
     # What should be done once, after that and in this order.
     assignments: Sequence[PathAssignment]

@@ -13,6 +13,7 @@ from typing import ClassVar
 from flowsplit.live.decide.bond.memory import BondMemory
 from flowsplit.live.decide.health.monitor import HealthMemory
 from flowsplit.live.decide.placement.placer import PlacementMemory
+from flowsplit.live.decide.shaping.decider import ShapingMemory
 from flowsplit.live.decide.steering.memory import SteeringMemory
 from flowsplit.live.decide.tunnels.memory import TunnelMemory
 
@@ -28,6 +29,7 @@ class Memory:
     placement: PlacementMemory = field(default_factory=PlacementMemory)
     bond: BondMemory = field(default_factory=BondMemory)
     tunnels: TunnelMemory = field(default_factory=TunnelMemory)
+    shaping: ShapingMemory = field(default_factory=ShapingMemory)
 
     def resume(self) -> None:
         """Prepare for a restart: the time without a daemon is evidence of nothing."""

@@ -33,8 +33,9 @@ class ProbeKey(NamedTuple):
 
     slot: int
     version: int
-    # Its usual targets; or for a cross probe, far ends by this path, and by another.
-    role: Literal["usual", "suspect", "control"] = "usual"
+    # Its usual targets; or for a cross probe, far ends by this path, and by another; or the
+    # one target that is probed often while a shaped path is busy.
+    role: Literal["usual", "suspect", "control", "shaping"] = "usual"
 
 
 class Answer(NamedTuple):
@@ -44,6 +45,7 @@ class Answer(NamedTuple):
     time: float
     round_trip: float
     good: bool = True  # or else it says that something is wrong
+    outward: float | None = None  # seconds on the way out, plus what the far clock is ahead
 
 
 class FarEnd(NamedTuple):
@@ -102,6 +104,19 @@ class TunnelCounts(NamedTuple):
     calls: int  # that have sent in the last few seconds
 
 
+class QueueCounts(NamedTuple):
+    """The counters of one of a shaped path's two queues."""
+
+    offered: Counted  # what has come to it, since our table was installed
+    sent: int  # bytes, since the queue was made
+    backlog: int  # bytes that wait in it
+
+
+class PathQueues(NamedTuple):
+    owners: str  # the kind of a queue that someone has set up on the path's own interface, if any
+    ours: Sequence[QueueCounts]  # in and out; none unless all is in place
+
+
 class Applied(NamedTuple):
     """What came of the last decision."""
 
@@ -111,6 +126,7 @@ class Applied(NamedTuple):
     filled_sets: frozenset[str] = frozenset()  # the domains' that have gained addresses
     proxy_reports: Sequence[ProxyReport] = ()
     tunnel_trouble: str = ""  # why they cannot be set up
+    shapers: Mapping[int, str] = {}  # by slot: the kind of queue that is in place
 
 
 @dataclass(slots=True)
@@ -132,6 +148,7 @@ class Observation:
     tunnel_answers: Sequence[TunnelAnswer] = ()
     tunnel_counts: TunnelCounts | None = None
     tunnels_unreadable: bool = False
+    queues: Mapping[int, PathQueues] | None = None  # of shaped paths, by slot
     stopping: bool = False
 
     @property

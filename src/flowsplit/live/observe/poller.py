@@ -20,6 +20,7 @@ from flowsplit.live.decide.observation import Applied, MeterReading, Observation
 from flowsplit.live.decide.placement.placer import LONGEST_WAIT
 from flowsplit.live.observe import counters
 from flowsplit.live.observe.probes import Probes
+from flowsplit.live.observe.queues import read_queues
 from flowsplit.live.observe.survey import BROAD_PREFIX, RouteScan, take_survey
 from flowsplit.live.observe.tunnels import TunnelProber, read_tunnel_counts
 from flowsplit.service.warnings import DaemonWarning
@@ -53,7 +54,9 @@ class SurveyFailed(DaemonWarning):
 
 def first_look(plan: Plan, survey: Survey) -> Observation:
     """All that a new plan needs for its first decision."""
-    return Observation(time.monotonic(), survey=survey, meters=_read_meters(plan, survey))
+    seen = Observation(time.monotonic(), survey=survey, meters=_read_meters(plan, survey))
+    seen.queues = read_queues(plan)
+    return seen
 
 
 class Poller:
@@ -91,7 +94,7 @@ class Poller:
         if self._requests.far_ends or self._losses.heard or self._scan.under_way or heard:
             return 0.0
         readings = (self._next_survey, self._next_reading, self._next_sample, self._next_busy)
-        return min(self._requests.wake, *readings)
+        return min(self._requests.wake, self._requests.queues_at, *readings)
 
     def follow(self, desired: DesiredState) -> None:
         """Take a decision's requests. Call it before the first `observe`."""
@@ -132,6 +135,8 @@ class Poller:
             self._read(seen, now)
         except KernelError:
             seen.table_unreadable = True
+        if seen.survey or now >= self._requests.queues_at:
+            seen.queues = read_queues(self._plan)
         seen.now = time.monotonic()
         return seen
 

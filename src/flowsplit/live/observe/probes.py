@@ -23,6 +23,13 @@ from flowsplit.service.warnings import DaemonWarning
 _ECHO = struct.Struct("!BBHHHd")  # type, code, checksum, identifier, sequence, time sent
 _REQUEST = {4: 8, 6: 128}
 _REPLY = {4: 0, 6: 129}
+# ICMP's timestamp request and its reply (RFC 792), which only IPv4 has. After the echo's first five
+# fields come three times in ms: ours, which comes back as it was sent, and the far end's two.
+_STAMP = struct.Struct("!BBHHHIII")
+_STAMP_REQUEST = 13
+_STAMP_REPLY = 14
+_STAMP_TRIES = 5  # unanswered in a row, after which the target gets pings
+_STAMP_RETRY = 200  # rounds until it is asked again
 _SOL_RAW = 255
 _FILTER = 1  # ICMP_FILTER and ICMP6_FILTER, in which a set bit blocks a type
 # After its identifier (RFC 1035, 4.1): recursion wanted, and one question, for the root's SOA.
@@ -100,6 +107,8 @@ class _Prober:
         self._identifier = int.from_bytes(os.urandom(2))
         self._pingers: dict[int, socket.socket] = {}
         self._waiting: deque[tuple[float, socket.socket]] = deque()
+        self._stamps_unanswered = 0
+        self._next_stamp = 0
 
     def send(self, series: ProbeSeries) -> str:
         """Send a round. Returns why no socket could be had, if none could."""
@@ -154,22 +163,47 @@ class _Prober:
             channel.close()
 
     def _open_pinger(self, version: int) -> socket.socket:
-        """A raw socket that hears only echo replies."""
+        """A raw socket that hears only the replies to echoes and to timestamps."""
         protocol = socket.IPPROTO_ICMP if version == 4 else socket.IPPROTO_ICMPV6
         raw = self._open(version, socket.SOCK_RAW, protocol)
         blocked = [0xFFFFFFFF] * (1 if version == 4 else 8)
         blocked[_REPLY[version] // 32] ^= 1 << _REPLY[version] % 32
+        if version == 4:
+            blocked[0] ^= 1 << _STAMP_REPLY
         level = _SOL_RAW if version == 4 else protocol
         raw.setsockopt(level, _FILTER, struct.pack(f"{len(blocked)}I", *blocked))
         self._selector.register(raw, selectors.EVENT_READ, lambda: self._hear_echo(raw, version))
         return raw
 
     def _ping(self, raw: socket.socket, target: Target) -> None:
+        if self._key.role == "shaping" and target.address.version == 4:
+            works = self._stamps_unanswered < _STAMP_TRIES
+            if works or self.rounds >= self._next_stamp:
+                self._ask_time(raw, target)
+            if works:
+                return
         kind = _REQUEST[target.address.version]
         fields = (self._identifier, self.rounds & 0xFFFF, time.monotonic())
         # For IPv6 the kernel overwrites the checksum with its own.
         packet = _ECHO.pack(kind, 0, checksum(_ECHO.pack(kind, 0, 0, *fields)), *fields)
         raw.sendto(packet, (str(target.address), 0))
+
+    def _ask_time(self, raw: socket.socket, target: Target) -> None:
+        """Send a probe whose answer tells the way out from the way back."""
+        self._stamps_unanswered += 1
+        self._next_stamp = self.rounds + _STAMP_RETRY
+        fields = (self._identifier, self.rounds & 0xFFFF, _microseconds(time.monotonic()), 0, 0)
+        unsigned = _STAMP.pack(_STAMP_REQUEST, 0, 0, *fields)
+        packet = _STAMP.pack(_STAMP_REQUEST, 0, checksum(unsigned), *fields)
+        raw.sendto(packet, (str(target.address), 0))
+
+    def _hear_time(self, reply: bytes, target: Target, now: float) -> None:
+        _, _, _, identifier, _, sent, received, _ = _STAMP.unpack(reply)
+        round_trip = (_microseconds(now) - sent) % (1 << 32) / 1e6
+        if identifier == self._identifier and round_trip < _PATIENCE:
+            self._stamps_unanswered = 0
+            outward = received / 1000 - (now - round_trip)
+            self._hear(Answer(self._key, target, self.rounds, now, round_trip, outward=outward))
 
     def _hear_echo(self, raw: socket.socket, version: int) -> None:
         try:
@@ -179,6 +213,8 @@ class _Prober:
         now = time.monotonic()
         echo = packet[4 * (packet[0] & 15) :] if version == 4 else packet
         pinged = [target for target in self._targets if target.kind == "ping"]
+        if pinged and len(echo) == _STAMP.size and echo[0] == _STAMP_REPLY:
+            self._hear_time(echo, pinged[0], now)
         if len(echo) != _ECHO.size or not pinged:
             return
         _, _, _, identifier, sequence, sent = _ECHO.unpack(echo)
@@ -226,6 +262,10 @@ class _Prober:
             self._selector.register(channel, selectors.EVENT_READ, read_reply)
         else:
             self._selector.register(channel, selectors.EVENT_WRITE, connected)
+
+
+def _microseconds(seconds: float) -> int:
+    return round(seconds * 1e6) % (1 << 32)
 
 
 def is_good_reply(kind: str, data: bytes) -> bool:

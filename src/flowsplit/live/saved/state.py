@@ -71,6 +71,15 @@ class LinkState:
 
 
 @dataclass(frozen=True)
+class ShaperState:
+    queue: str  # cake, htb+fq_codel or htb+pfifo
+    # The bit/s that it allows. None is no limit, as the line has not been found full.
+    download: float | None
+    upload: float | None
+    loaded_delay: float | None  # seconds that a round trip took longer, when it was last full
+
+
+@dataclass(frozen=True)
 class PathState:
     name: str
     interface: str
@@ -97,6 +106,7 @@ class PathState:
     busy_receiving: float | None = None
     busy_sending: float | None = None
     bonded: float | None = None  # bit/s to and from the relay, if it is in the bond
+    shaper: ShaperState | None = None  # while it is shaped
 
 
 @dataclass(frozen=True)

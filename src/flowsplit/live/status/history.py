@@ -69,6 +69,7 @@ class History:
                     "state": path.state,
                     "reason": next((k.reason for k in path.links if k.gateway and k.reason), ""),
                     "bonded": path.bonded,
+                    "shaper": path.shaper,
                     "quota": path.quota,
                     "quota_used": path.quota_used,
                     "now": dict(zip(_FIGURES, _figures(path), strict=True)),

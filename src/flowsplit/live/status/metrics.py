@@ -35,6 +35,11 @@ _PER_LINK = {
     "delay": ("path_delay_seconds", "The probes' round-trip time, smoothed."),
     "jitter": ("path_jitter_seconds", "The mean change from one round trip to the next."),
 }
+_PER_SHAPER = {
+    "download": ("shaper_download_bytes_per_second", "The inbound rate that the shaper allows."),
+    "upload": ("shaper_upload_bytes_per_second", "The outbound rate that it allows."),
+    "loaded_delay": ("shaper_loaded_delay_seconds", "What load last added to a round trip."),
+}
 _OVERALL = {
     "inaccuracy": ("inaccuracy_ratio", "Mean absolute share error in the last interval."),
     "moved": ("moved_bins_total", "Bins moved, for any reason."),
@@ -69,6 +74,7 @@ def exposition(state: State) -> str:
         for labels, path in paths
         for link in path.links
     ]
+    shapers = [(labels, path.shaper) for labels, path in paths if path.shaper]
     freshness = SimpleNamespace(
         age=state.age(), stale=state.is_stale(), problems=len(state.problems)
     )
@@ -78,6 +84,7 @@ def exposition(state: State) -> str:
         + _families(_PER_PATH, paths)
         + _families(_IN_BYTES, paths)
         + _families(_PER_LINK, links)
+        + (_families(_PER_SHAPER, shapers) if shapers else "")
         + (_of_relay(state.relay) if state.relay else "")
     )
 

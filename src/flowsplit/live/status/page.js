@@ -63,6 +63,12 @@ function card(path, to) {
     row(text(minutes < 120 ? `${minutes} min ago` : `${Math.round(minutes / 60)} h ago`), text("now"), "soft"),
   );
   if (path.bonded !== null) section.append(make("p", "", `in the bond: ${rate(path.bonded)}`));
+  if (path.shaper) {
+    const { download, upload, loaded_delay: added } = path.shaper;
+    const limit = (value) => (value === null ? "no limit yet" : rate(value));
+    section.append(make("p", "", `shaper: in ${limit(download)}, out ${limit(upload)}`));
+    if (added !== null) section.append(make("p", "", `delay under load: +${delay(added)}`));
+  }
   if (path.quota) {
     const meter = Object.assign(make("meter", ""), { max: path.quota, high: 0.9 * path.quota });
     meter.value = path.quota_used;

@@ -1,5 +1,6 @@
 """The daemon's state at this moment, gathered from what it remembers and its journal."""
 
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,6 +16,7 @@ from flowsplit.live.config.plan import Plan
 from flowsplit.live.config.tunnels import TunnelNumbers
 from flowsplit.live.decide.controller import Controller
 from flowsplit.live.decide.health.report import LinkReport
+from flowsplit.live.decide.shaping.decider import ShaperReport
 from flowsplit.live.decide.steering.decider import path_condition
 from flowsplit.live.decide.steering.memory import Condition
 from flowsplit.live.saved.state import (
@@ -23,6 +25,7 @@ from flowsplit.live.saved.state import (
     PathState,
     PreferenceState,
     RuleState,
+    ShaperState,
     State,
     TunnelState,
 )
@@ -99,7 +102,7 @@ def _rates(controller: Controller, direction: str) -> Floats:
 
 def _paths(controller: Controller, journal: Journal) -> Iterator[PathState]:
     plan = controller.plan
-    health, steering, placement, bond_decision, _ = controller.latest
+    health, steering, placement, bond_decision, _, shaping = controller.latest
     memory = controller.memory.steering
     carried: Floats = shares(_rates(controller, _direction(controller)))
     bins = np.bincount(steering.bins, minlength=len(plan.paths))
@@ -130,8 +133,16 @@ def _paths(controller: Controller, journal: Journal) -> Iterator[PathState]:
             quota_used=memory.quotas.used(path.name) if path.config.quota else None,
             stated=path.config.capacity,
             bonded=bond.rates[index] if bond and index in bond.members else None,
+            shaper=_shaper(shaping.reports.get(path.slot)),
             **(_learnt(view, index, plan) if view else {}),
         )
+
+
+def _shaper(report: ShaperReport | None) -> ShaperState | None:
+    if not report:
+        return None
+    download, upload = (rate if rate < math.inf else None for rate in report.rates)
+    return ShaperState(report.kind, download, upload, report.loaded_delay)
 
 
 def _bond(controller: Controller, journal: Journal) -> BondState | None:

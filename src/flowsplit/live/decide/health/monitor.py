@@ -99,7 +99,8 @@ class HealthMonitor:
 
     def _hear(self, answer: Answer) -> bool:
         """Take in a probe's answer. Returns whether it has brought its path up."""
-        if not (link := self._links.get((answer.series.slot, answer.series.version))):
+        link = self._links.get((answer.series.slot, answer.series.version))
+        if not link or answer.series.role == "shaping":
             return False
         was_up = link.up
         link.hear(answer, self._settings)

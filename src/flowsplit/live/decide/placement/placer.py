@@ -124,10 +124,23 @@ class Placer:
             if (old := before.get((path.slot, path.interface))) is not None:
                 self._observer.take_over(index, earlier._observer, old)
 
-    def decide(self, seen: Observation, health: HealthReport, steering: Steering) -> Placement:
-        """Call it on every pass."""
+    def shared(self, now: float) -> Floats | None:
+        """For each path, in and out: the bit/s that connections now compete for, or zero."""
+        if not (self._policy and any(path.config.shape for path in self._plan.paths)):
+            return None
+        rates = [capacity.shared(now - self._start) for capacity in self._observer.capacities]
+        return np.reshape(rates, (-1, 2))
+
+    def decide(
+        self, seen: Observation, health: HealthReport, steering: Steering, limits: Floats | None
+    ) -> Placement:
+        """Call it on every pass. `limits` are the shapers', as `Shaping` has them."""
         if not (policy := self._policy):
             return Placement()
+        if limits is not None and seen.queues is not None:
+            for capacity, limit in zip(self._observer.capacities, limits.flat, strict=True):
+                if limit < math.inf:
+                    capacity.limited(seen.now - self._start, float(limit))
         for timing in health.timings:
             self._observer.probed(timing.time - self._start, timing.path, timing.round_trip)
         if seen.applied.table_renewed:  # the kernel has started to count again

@@ -1,0 +1,339 @@
+"""`shape = true` on real TCP with delay, against no shaper, a fixed one, and cake-autorate's rule.
+
+    python benchmarks/shaping.py [--small] [steady] [misstated] [traces] [failover] [web] [tuning]
+
+It needs what `flowsplit lab` needs, and for `traces` the folder capacity/ of the samples. `tuning`
+runs only if named: it is the part of each trace that the rule was worked out on.
+
+The peers run in the same daemon, with the same queues and probes. Only the rule differs.
+"""
+
+import math
+import socket
+import sys
+import time
+from collections import deque
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from statistics import fmean
+from tempfile import NamedTemporaryFile
+from typing import NamedTuple
+
+import numpy as np
+from measure import SMALL, chosen, sample, show
+from modems import Modems
+
+from flowsplit.cli.main import main
+from flowsplit.inputs.capacity import STEP, CapacityTrace, read_trace
+from flowsplit.inputs.lines import Line
+from flowsplit.lab import site
+from flowsplit.lab.namespaces import Sandbox
+from flowsplit.lab.relay import LabRelay
+from flowsplit.lab.shaping import lose
+from flowsplit.lab.traffic.driver import ZEROS, Driver, discard_received
+from flowsplit.lab.traffic.transfers import SiteTransfers, draw_transfers
+from flowsplit.live.decide.shaping import decider
+from flowsplit.live.decide.shaping.follower import LineFollower
+from flowsplit.packetsim.workload import parse_sizes
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from tests.live.rig import Rig
+
+SCHEMES = ("none", "fixed", "autorate", "flowsplit")
+LINE = Line(10e6, 4e6, delay=0.015)
+QUEUE = 0.6  # seconds that each modem holds
+FLOWS = 4  # in each direction that is full
+AT_ONCE = 4  # sites, which two cores carry with time to spare
+DEFAULTS = {"interval": 1, "health": dict.fromkeys(("interval", "down_after", "up_after", "ramp"))}
+TRACES = {  # each with the second at which the part that was not tuned on starts
+    "ATT-LTE-driving-2016.down": 60,
+    "Verizon-LTE-short.down": 70,
+    "starlink-autobahn.csv": 1800,
+}
+
+
+class FixedRate(LineFollower):
+    """90% of the stated capacity, whatever happens."""
+
+    def __init__(self, stated, known):
+        super().__init__(stated, known)
+        for way, capacity in zip(self.ways, stated, strict=True):
+            way.rate = 0.9 * capacity
+
+    def _judge(self, now, elapsed):
+        pass
+
+    def found_full(self, now, way, rate):
+        pass
+
+
+class Autorate(FixedRate):
+    """cake-autorate's rule, as the comments in its defaults.sh describe it, with those defaults.
+    Its base rate is the fixed peer's, and its bounds are a quarter and four times that."""
+
+    def __init__(self, stated, known):
+        super().__init__(stated, known)
+        self._bases = [way.rate for way in self.ways]
+        self._baseline = math.inf
+        self._deltas = deque(maxlen=6)
+        self._cut_at = self._raised_at = self._decayed_at = -math.inf
+
+    def hear(self, answer):
+        super().hear(answer)
+        one_way = answer.round_trip / 2
+        self._baseline = min(self._baseline, one_way) if not self._deltas else self._baseline
+        self._baseline += (one_way - self._baseline) * (0.9 if one_way < self._baseline else 0.001)
+        self._deltas.append(one_way - self._baseline)
+
+    def _judge(self, now, elapsed):
+        if not self._deltas or now - self._cut_at < 0.3:
+            return
+        frames = fmean(12_000 / way.rate for way in self.ways)
+        mean = fmean(self._deltas) - frames
+        if sum(delta > 0.03 + frames for delta in self._deltas) >= 3:
+            self._cut_at = self._decayed_at = now
+            self._scale([np.interp(mean, (0.03, 0.06), (0.99, 0.75))] * 2)
+            return
+        is_high = [way.meter.rates(now, 0.2).sent > 0.75 * way.rate for way in self.ways]
+        if now - self._raised_at >= 0.2:
+            self._raised_at = now
+            rise = np.interp(mean, (0.01, 0.03), (1.04, 1.0))
+            self._scale([rise if high else 1 for high in is_high])
+        if now - self._decayed_at >= 1:
+            self._decayed_at = now
+            rows = zip(self.ways, self._bases, is_high, strict=True)
+            self._scale([1 if high else np.clip(b / w.rate, 0.99, 1.01) for w, b, high in rows])
+
+    def _scale(self, factors):
+        for way, base, factor in zip(self.ways, self._bases, factors, strict=True):
+            way.rate = float(np.clip(way.rate * factor, base / 4, base * 4))
+
+
+class Case(NamedTuple):
+    name: str
+    lines: tuple[Line, ...] = (LINE,)
+    downloads: int = FLOWS
+    uploads: int = 0
+    stated: float | None = 1.0  # times the true capacity
+    warmup: float = 5.0
+    seconds: float = 25.0
+    congestion: bytes = b"cubic"
+    provider: str = ""  # "no clock": it answers only pings. "pings apart": they pass its queues.
+    dies: bool = False  # the lines are bonded, and the first falls silent after the warm-up
+    schemes: tuple[str, ...] = SCHEMES
+
+
+class Call:
+    """G.711's 50 packets a second, which the server echoes."""
+
+    def __init__(self, driver, rig):
+        self.sent, self.took = [], {}
+        near, far = (rig.socket(node, 4, socket.SOCK_DGRAM) for node in (rig.client, rig.server))
+        far.bind(("", 5004))
+        self._near = near
+
+        def hear():
+            number = int.from_bytes(near.recv(200)[-4:])
+            self.took.setdefault(number, driver.now - self.sent[number])
+
+        driver.watch(near, hear)
+        driver.watch(far, lambda: far.sendto(*far.recvfrom(200)))
+
+    def advance(self, now):
+        if now >= len(self.sent) * 0.02:
+            self._near.sendto(
+                len(self.sent).to_bytes(4).rjust(172, b"\x80"), (site.SERVER[4], 5004)
+            )
+            self.sent.append(now)
+
+    def between(self, start, end):
+        """The 95th percentile of the round trips, and the part that was lost."""
+        numbers = [number for number, sent in enumerate(self.sent) if start <= sent < end]
+        trips = [self.took[number] for number in numbers if number in self.took]
+        return np.quantile(trips, 0.95), 1 - len(trips) / len(numbers)
+
+    def close(self):
+        pass
+
+
+class Bulk:
+    """Connections that send as fast as they can."""
+
+    def __init__(self, pairs, congestion):
+        self._pairs = pairs
+        for sender, receiver in pairs:
+            sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion)
+            sender.setblocking(False)
+            receiver.setblocking(False)
+
+    def advance(self, now):
+        for sender, receiver in self._pairs:
+            with suppress(BlockingIOError):
+                sender.send(ZEROS[: 1 << 16])
+            with suppress(BlockingIOError):
+                discard_received(receiver)
+
+    def close(self):
+        pass
+
+
+@contextmanager
+def running(case, scheme, queue=QUEUE):
+    """Yields a site whose daemon runs the scheme, and the driver of its modems and traffic."""
+    with Sandbox() as sandbox, NamedTemporaryFile() as log, ExitStack() as stack:
+        rig = Rig(sandbox, "nat", len(case.lines), log, stack, [line.delay for line in case.lines])
+        rig.send_single_packets()
+        driver = stack.enter_context(closing(Driver()))
+        driver.add(Modems(rig, case.lines, queue, pings_apart=case.provider == "pings apart"))
+        for path in rig.paths if case.provider == "no clock" else ():
+            rig.drop(path, "icmp type timestamp-request", "input")
+        each = {path: {"shape": scheme != "none"} for path in rig.paths}
+        for path, line in zip(rig.paths, case.lines if case.stated else (), strict=False):
+            each[path] |= {"capacity": line.capacity * case.stated}
+            each[path] |= {"upload": line.upload * case.stated}
+        rules = []
+        if case.dies:
+            relay = LabRelay(sandbox, rig, log)
+            relay.send_single_packets()
+            rig.appendix = relay.pair()
+            relay.start()
+            rules = [{"protocol": "tcp", "use": "relay"}]
+        site.FLOWSPLIT = (sys.executable, __file__, "--daemon", scheme)
+        rig.start(each=each, rules=rules, **DEFAULTS)
+        if case.dies:
+            relay.wait_for_bond()
+            time.sleep(4)  # for the proxy's trial of the paths
+        yield rig, driver
+
+
+def run_until(driver, end):
+    while driver.advance() < end:
+        driver.wait(0.01)
+
+
+def _arrived(rig):
+    """The bytes that have reached the client, and the server. None that a shaper drops counts."""
+    return np.array([node.interface_bytes()["eth0"][0] for node in (rig.client, rig.server)])
+
+
+def _loaded(job):
+    """The call's 95th percentile over idle, its loss, and each direction's part of the line."""
+    case, scheme = job
+    warmup, seconds = (3, 6) if SMALL else (case.warmup, case.seconds)
+    with running(case, scheme) as (rig, driver):
+        flows = [rig.connect(4) for _ in range(case.downloads + case.uploads)]
+        call = driver.add(Call(driver, rig))
+        run_until(driver, 1)
+        driver.add(Bulk([(f.far, f.near) for f in flows[case.uploads :]], case.congestion))
+        driver.add(Bulk([(f.near, f.far) for f in flows[: case.uploads]], case.congestion))
+        start = 1 + warmup
+        run_until(driver, start)
+        if case.dies:
+            lose(rig, 1, 1)
+        before = _arrived(rig)
+        run_until(driver, start + seconds)
+        rates = (_arrived(rig) - before) * 8 / seconds
+        run_until(driver, start + seconds + 2)  # for the last echoes
+    line = case.lines[-1]
+    offered = np.mean([line.rates(at) for at in np.arange(start, start + seconds, STEP)], axis=0)
+    delay, loss = call.between(start, start + seconds)
+    parts = (rates / offered)[[case.downloads > 0, case.uploads > 0]]
+    return delay - 2 * line.delay, loss, parts
+
+
+def _show_loaded(cases):
+    jobs = [(case, scheme) for case in cases for scheme in case.schemes]
+    with ProcessPoolExecutor(AT_ONCE) as pool:
+        for (case, scheme), (delay, loss, parts) in zip(jobs, pool.map(_loaded, jobs), strict=True):
+            used = " and ".join(f"{part:.0%}" for part in parts)
+            show(f"{case.name}: {scheme}", f"+{delay * 1e3:.0f} ms, {loss:.1%} lost; {used}")
+
+
+def steady():
+    ours = ("flowsplit",)
+    _show_loaded(
+        [
+            Case("downloads"),
+            Case("uploads", downloads=0, uploads=FLOWS),
+            Case("both", uploads=FLOWS),
+            Case("both, by BBR", uploads=FLOWS, congestion=b"bbr", schemes=SCHEMES[1:]),
+            Case("both, with no far clock", uploads=FLOWS, provider="no clock", schemes=ours),
+        ]
+    )
+
+
+def misstated():
+    late = Case("", uploads=FLOWS, warmup=30, seconds=20)
+    _show_loaded(
+        [
+            late._replace(name="both, nothing stated", stated=None, schemes=("flowsplit",)),
+            late._replace(name="both, twice stated", stated=2, schemes=SCHEMES[1:]),
+            late._replace(name="both, half stated", stated=0.5, schemes=SCHEMES[2:]),
+            late._replace(
+                name="downloads, pings apart",
+                uploads=0,
+                provider="pings apart",
+                schemes=SCHEMES[2:],
+            ),
+        ]
+    )
+
+
+def _traced(name, first):
+    """A minute of a trace, scaled so that its means are the steady line's."""
+    steps = slice(round(first / STEP), round((first + 60) / STEP))
+    received, sent = read_trace(sample(f"capacity/{name}"))
+    received = received[steps] * (LINE.capacity / received[steps].mean())
+    if sent is not None:
+        sent = sent[steps] * (LINE.upload / sent[steps].mean())
+    line = replace(LINE, series=CapacityTrace(received, sent))
+    return Case(name, (line,), uploads=0 if sent is None else FLOWS, warmup=3, seconds=54)
+
+
+def traces():
+    if sample("capacity"):
+        _show_loaded([_traced(name, first) for name, first in TRACES.items()])
+
+
+def tuning():
+    _show_loaded([_traced(name, 0)._replace(schemes=SCHEMES[2:]) for name in TRACES])
+
+
+def failover():
+    lines = (Line(20e6, 8e6, delay=0.01), Line(5e6, 2e6, delay=0.025))
+    _show_loaded([Case("the fast line dies", lines, warmup=8, seconds=15, dies=True)])
+
+
+def _web(job):
+    load, scheme, seed = job
+    warmup, seconds = (2, 8) if SMALL else (5, 40)
+    case = Case("web", (LINE, LINE))
+    transfers = draw_transfers(parse_sizes("web"), load * 2 * LINE.capacity, seconds, seed)
+    with running(case, scheme, queue=0.1) as (rig, driver):
+        exchange = driver.add(SiteTransfers(driver, rig, transfers, True))
+        while driver.advance() < seconds or (exchange.busy and driver.now < seconds + 30):
+            driver.wait(min(exchange.due - driver.now, 0.01))
+    return fmean(transfer.took for transfer in transfers if transfer.start >= warmup)
+
+
+def web():
+    seeds = (101, 102)
+    for load in (0.3, 0.7):
+        jobs = [(load, scheme, seed) for scheme in ("none", "flowsplit") for seed in seeds]
+        with ProcessPoolExecutor(AT_ONCE) as pool:
+            plain, shaped = np.reshape(list(pool.map(_web, jobs)), (2, -1)).mean(axis=1)
+        figures = f"{shaped:.3f} s, against {plain:.3f} s unshaped ({shaped / plain:.2f})"
+        show(f"web at {load:.0%} of two lines, under quickest", figures)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--daemon"]:
+        peers = {"fixed": FixedRate, "autorate": Autorate}
+        decider.LineFollower = peers.get(sys.argv[2], LineFollower)
+        del sys.argv[1:3]
+        main()
+    else:
+        for part in chosen(steady, misstated, traces, failover, web, unless_named=[tuning]):
+            part()

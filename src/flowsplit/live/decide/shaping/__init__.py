@@ -1,0 +1,1 @@
+"""The rates at which shaped paths are held, so that their modems queue nothing."""

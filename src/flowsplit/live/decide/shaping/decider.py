@@ -1,0 +1,203 @@
+"""Which paths are shaped, at which rates, and how their delay is to be probed."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from flowsplit.core.arrays import Floats
+from flowsplit.live.config.model import PRIVATE, VERSIONS
+from flowsplit.live.config.plan import Plan, PlannedPath
+from flowsplit.live.config.values import Target
+from flowsplit.live.decide.desired import ProbeSeries, ShapedLink, ShapedPath
+from flowsplit.live.decide.health.report import HealthReport
+from flowsplit.live.decide.observation import Answer, Observation, PathQueues, ProbeKey
+from flowsplit.live.decide.shaping.follower import LineFollower
+from flowsplit.service.warnings import DaemonWarning
+
+# Seconds between readings of the queues. While a path is busy, a probe goes with each.
+_BUSY_EVERY = 0.05
+_IDLE_EVERY = 0.25
+_IDLE_PROBES = 2.0  # seconds between those of an idle path, which keep track of the far clock
+_TARGET_PATIENCE = 3.0  # seconds by which a target's last answer may be older than another's
+_FULL_LASTS = 60.0  # seconds, as for the ceilings that the paths' health finds
+
+
+@dataclass(frozen=True)
+class OwnersQueue(DaemonWarning):
+    code = "owners-queue"
+    text = (
+        "{path} is not shaped, since {interface} has a queue of your own ({kind}). Remove that"
+        " (`tc qdisc del dev {interface} {place}`), or the path's `shape = true`"
+    )
+
+    path: str
+    interface: str
+    kind: str
+    place: str
+
+
+@dataclass
+class PathShaping:
+    interface: str
+    capacities: list[float | None] = field(default_factory=lambda: [None, None])  # bit/s, in, out
+
+
+@dataclass
+class ShapingMemory:
+    paths: dict[int, PathShaping] = field(default_factory=dict)  # by slot
+
+
+class ShaperReport(NamedTuple):
+    kind: str  # of queue
+    rates: tuple[float, ...]  # bit/s, in and out; infinite until the line has been found full
+    loaded_delay: float | None
+
+
+class Shaping(NamedTuple):
+    """The defaults are for a plan that shapes no path."""
+
+    paths: tuple[ShapedPath, ...] = ()
+    reports: Mapping[int, ShaperReport] = {}  # by slot, of those whose queues are in place
+    # With a row for each path, in and out: the bit/s that traffic is held to, or else infinity.
+    limits: Floats | None = None  # just now
+    ceilings: Floats | None = None  # of late
+    due: float = math.inf  # when to read the queues
+    probes: Mapping[ProbeKey, ProbeSeries] = {}
+    warnings: Sequence[DaemonWarning] = ()
+
+
+class _PathShaper:
+    """A path's follower, and the one of its targets whose answers that is given."""
+
+    def __init__(self, path: PlannedPath, memory: PathShaping) -> None:
+        given = path.config
+        stated = [given.size(way) if given.capacity else math.inf for way in ("received", "sent")]
+        self.path = path
+        self.memory = memory
+        self.line = LineFollower(stated, memory.capacities)
+        self.owners = ""  # the kind of any queue of the owner's
+        self.target: Target | None = None
+        self.rounds = 0
+        self.probed_at = -math.inf
+        self._answered: dict[Target, float] = {}
+
+    def hear(self, answer: Answer, targets: Sequence[Target]) -> None:
+        if answer.series.role == "usual":
+            self._answered[answer.target] = answer.time
+            since = answer.time - _TARGET_PATIENCE
+            working = [t for t in targets if self._answered.get(t, -math.inf) >= since]
+            # Some providers let pings pass their queues.
+            target = min(working, key=lambda target: target.kind == "ping", default=None)
+            if target != self.target:
+                self.target = target
+                self.line.retarget()
+        if self.target and answer.target in (self.target, _lightest(self.target)):
+            self.line.hear(answer)
+
+
+class ShapingDecider:
+    """Decides for one plan, and is the only one to change `memory`."""
+
+    def __init__(self, plan: Plan, memory: ShapingMemory) -> None:
+        self._plan = plan
+        remembered = zip(plan.paths, plan.fit(memory.paths, PathShaping), strict=True)
+        self._shapers = {p.slot: _PathShaper(p, known) for p, known in remembered if p.config.shape}
+        self._latest = Shaping()
+
+    def decide(self, seen: Observation, health: HealthReport, shared: Floats | None) -> Shaping:
+        """Call it on every pass. `shared` has a row for each path, in and out: the bit/s that its
+        connections have just been found to compete for, or zero."""
+        if not self._shapers:
+            return self._latest
+        for answer in seen.answers:
+            slot, _, role = answer.series
+            if answer.good and slot in self._shapers and role in ("usual", "shaping"):
+                self._shapers[slot].hear(answer, _targets(health, slot))
+        if seen.queues is not None:
+            for shaper in self._shapers.values():
+                self._count(seen.now, shaper, seen.queues[shaper.path.slot], shared)
+        if seen.queues is not None or seen.survey:
+            self._latest = self._conclude(seen, health)
+        return self._latest
+
+    def _count(
+        self, now: float, shaper: _PathShaper, queues: PathQueues, shared: Floats | None
+    ) -> None:
+        path = shaper.path
+        shaper.owners = queues.owners
+        if queues.owners or not queues.ours:
+            return
+        shaper.line.count(now, queues.ours)
+        for way, rate in enumerate(() if shared is None else shared[self._plan.index(path.name)]):
+            if rate:
+                shaper.line.found_full(now, way, float(rate))
+        shaper.memory.capacities = list(shaper.line.measured)
+        is_due = now >= shaper.probed_at + _IDLE_PROBES and not self._plan.is_costly(path)
+        if is_due or shaper.line.is_busy(now):
+            shaper.rounds += 1
+            shaper.probed_at = now
+
+    def _conclude(self, seen: Observation, health: HealthReport) -> Shaping:
+        now = seen.now
+        paths = []
+        reports = {}
+        probes: dict[ProbeKey, ProbeSeries] = {}
+        limits, ceilings = np.full((2, len(self._plan.paths), 2), np.inf)
+        for slot, shaper in self._shapers.items():
+            if shaper.owners or not health.links[slot, VERSIONS[0]].ifindex:
+                continue
+            ways = shaper.line.ways
+            rates = tuple(way.rate for way in ways)
+            paths.append(ShapedPath(_link(shaper.path, health), rates))
+            if not (kind := seen.applied.shapers.get(slot)):
+                continue
+            reports[slot] = ShaperReport(kind, rates, shaper.line.loaded_delay)
+            index = self._plan.index(shaper.path.name)
+            limits[index] = [way.rate if way.full_at == now else math.inf for way in ways]
+            ceilings[index] = [w.rate if now - w.full_at < _FULL_LASTS else math.inf for w in ways]
+            probes |= _probes(shaper, health)
+        is_busy = any(self._shapers[slot].line.is_busy(now) for slot in reports)
+        due = now + (_BUSY_EVERY if is_busy else _IDLE_EVERY)
+        warnings = [_warning(s.path, s.owners) for s in self._shapers.values() if s.owners]
+        return Shaping(tuple(paths), reports, limits, ceilings, due, probes, warnings)
+
+
+def _targets(health: HealthReport, slot: int) -> list[Target]:
+    return [target for version in VERSIONS for target in health.links[slot, version].probes]
+
+
+def _lightest(target: Target) -> Target:
+    """A probe that takes as long as this one to be answered, and asks for no page."""
+    return Target("tcp", target.address, target.port) if target.kind == "http" else target
+
+
+def _probes(shaper: _PathShaper, health: HealthReport) -> dict[ProbeKey, ProbeSeries]:
+    if not (target := shaper.target):
+        return {}
+    key = ProbeKey(shaper.path.slot, target.address.version)
+    if not (usual := health.probes.get(key)):
+        return {}
+    return {
+        key._replace(role="shaping"): ProbeSeries(usual.way, (_lightest(target),), shaper.rounds)
+    }
+
+
+def _link(path: PlannedPath, health: HealthReport) -> ShapedLink:
+    uplinks = [health.links[path.slot, version] for version in VERSIONS]
+    attached = (network for uplink in uplinks for network in uplink.attached)
+    return ShapedLink(
+        slot=path.slot,
+        interface=path.interface,
+        ifindex=uplinks[0].ifindex,
+        mtu=uplinks[0].mtu,
+        nearby=tuple(n for n in attached if any(n.network_address in own for own in PRIVATE)),
+        probed=tuple(dict.fromkeys(target.address for target in _targets(health, path.slot))),
+    )
+
+
+def _warning(path: PlannedPath, kind: str) -> OwnersQueue:
+    place = kind if kind in ("ingress", "clsact") else "root"
+    return OwnersQueue(path.name, path.interface, kind, place)

@@ -1,0 +1,90 @@
+"""How long a shaped path's probes wait in queues that are not ours, and in which direction."""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+from flowsplit.live.decide.observation import Answer
+
+_LEAST_LATE = 0.012  # seconds: less may be the doing of a radio's schedule, or of our own loop
+_MOST_LATE = 0.06  # seconds: however noisy the line, a call would notice more
+_BASE_MEMORY = 10.0  # seconds, within which a shaped line's queue is empty at least once
+_KEPT = 2.0  # seconds of waits
+_STAMPS_LAST = (
+    0.25  # seconds without the far end's time, after which it may have stopped telling it
+)
+_CLOCK_ERROR = 0.01  # seconds by which a usable far clock may stray from one probe to the next
+
+
+class Wait(NamedTuple):
+    """What one probe met."""
+
+    sent: float
+    answered: float
+    seconds: float  # above the base round trip
+    outward: float | None  # the part of that on the way out, if the far end told its time
+
+
+class QueueDelay:
+    """Follows the answers of one target."""
+
+    def __init__(self) -> None:
+        self.waits: deque[Wait] = deque()
+        self._lows: deque[tuple[float, float]] = deque()  # times and round trips, both rising
+        self._noise = 0.0  # the mean wait while the path is idle
+        self._offset: float | None = None  # the way out by the far end's clock, without a queue
+        self._has_clock = False
+        self._stamped_at = -math.inf
+
+    @property
+    def base(self) -> float:
+        """The round trip with empty queues: the least of late."""
+        return self._lows[0][1] if self._lows else math.inf
+
+    @property
+    def tolerance(self) -> float:
+        """The seconds of waiting that prove no queue."""
+        return min(_LEAST_LATE + 2 * self._noise, _MOST_LATE)
+
+    def hear(self, answer: Answer, idle: bool) -> None:
+        if answer.outward is not None:
+            self._stamped_at = answer.time
+        elif answer.time - self._stamped_at < _STAMPS_LAST and not idle:
+            return  # a plain ping among them would tell less
+        lows = self._lows
+        while lows and lows[-1][1] >= answer.round_trip:
+            lows.pop()
+        lows.append((answer.time, answer.round_trip))
+        while lows[0][0] < answer.time - _BASE_MEMORY:
+            lows.popleft()
+        seconds = answer.round_trip - self.base
+        if idle:
+            self._noise += (min(seconds, _MOST_LATE) - self._noise) / 16
+        outward = self._outward(answer, seconds)
+        self.waits.append(Wait(answer.time - answer.round_trip, answer.time, seconds, outward))
+        while self.waits[0].answered < answer.time - _KEPT:
+            self.waits.popleft()
+
+    def is_level(self, since: float) -> bool:
+        """Whether all probes since then have waited about equally long."""
+        seconds = [wait.seconds for wait in self.waits if wait.answered >= since]
+        return bool(seconds) and max(seconds) - min(seconds) < self.tolerance
+
+    def rebase(self) -> None:
+        """Take the latest round trip as the base: the route has become longer."""
+        self._lows = deque([self._lows[-1]])
+        self.waits.clear()
+
+    def _outward(self, answer: Answer, seconds: float) -> float | None:
+        """The two clocks differ and drift. Each probe that met no queue shows by how much."""
+        if answer.outward is None:
+            return None
+        if seconds < _LEAST_LATE / 2:
+            known = math.inf if self._offset is None else self._offset
+            self._offset = answer.outward - seconds / 2
+            self._has_clock = abs(self._offset - known) < _CLOCK_ERROR
+        if self._offset is None or not self._has_clock:
+            return None
+        outward = answer.outward - self._offset
+        is_possible = -self.tolerance < outward < seconds + self.tolerance
+        return min(max(outward, 0.0), seconds) if is_possible else None

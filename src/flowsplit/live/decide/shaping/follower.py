@@ -1,0 +1,211 @@
+"""One shaped path: which of its directions a delay is in, and what its line then delivers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import takewhile
+from typing import NamedTuple
+
+from flowsplit.live.decide.observation import Answer, QueueCounts
+from flowsplit.live.decide.shaping.delay import QueueDelay, Wait
+from flowsplit.live.decide.shaping.rate import LEAST_RATE, RateControl
+
+IN, OUT = WAYS = (0, 1)
+
+_BUSY = 0.6 * LEAST_RATE  # bit/s: more than a call
+_BUSY_LASTS = 2.0  # seconds, so that a line which has stalled is still watched closely
+_LATE_PROBES = 3  # in a row that prove a queue. One or two may have met a retransmission by radio.
+_MEASURED_OVER = 0.25  # seconds
+_FRESH = 0.6  # seconds for which an answer says that there is no queue: more than between two
+_SILENCE = 5.0  # seconds without an answer, after which nothing is known of the line
+_LEVEL_FOR = 1.0  # seconds in which a queue of ours would have shrunk
+_DEEP_CUT = 0.75  # of the traffic is left
+_LINE_FULL = 0.96  # of the rate before
+_TRIAL = (
+    0.3  # seconds, beyond a round trip, in which a cut shows whether it was the right direction's
+)
+_LOADED_MEMORY = 40  # probes
+_FRAME = 12_000  # bits
+
+
+class Suspicion(NamedTuple):
+    """A direction that is slowed down, to see whether the queue is its own."""
+
+    way: int
+    since: float
+    wait: float  # of the probe that began it
+    arriving: float  # bit/s that then came in
+
+
+@dataclass
+class LateSpell:
+    """A time in which all probes are late."""
+
+    start: float
+    capacities: list[float]  # that the rates amounted to before
+    suspicions: list[Suspicion] = field(default_factory=list)
+
+
+class LineFollower:
+    """`stated` and `known` are capacities in bit/s, in and out: as in the config, where none is
+    infinity, and as last measured."""
+
+    def __init__(self, stated: Sequence[float], known: Sequence[float | None]) -> None:
+        self.ways = [RateControl(last or guess) for guess, last in zip(stated, known, strict=True)]
+        self.measured = list(known)
+        self.loaded_delay: float | None = None  # the probes' mean wait, when it was last full
+        self._stated = stated
+        self._delay = QueueDelay()
+        self._spell: LateSpell | None = None
+        self._busy_at = -math.inf
+        self._counted_at: float | None = None
+        self._unheard = 0.0  # seconds of traffic since the last answer
+        self._judged_to = -math.inf  # the time of the last answer that was acted on
+
+    def is_busy(self, now: float) -> bool:
+        return now - self._busy_at < _BUSY_LASTS
+
+    def retarget(self) -> None:
+        """Prepare for the answers of another target, whose round trip is another."""
+        self._delay = QueueDelay()
+        self._spell = None
+
+    def hear(self, answer: Answer) -> None:
+        self._unheard = 0.0
+        self._delay.hear(answer, idle=not self.is_busy(answer.time))
+        if any(answer.time - way.full_at < _FRESH for way in self.ways):
+            seconds = self._delay.waits[-1].seconds
+            mean = seconds if self.loaded_delay is None else self.loaded_delay
+            self.loaded_delay = mean + (seconds - mean) / _LOADED_MEMORY
+
+    def count(self, now: float, queues: Sequence[QueueCounts]) -> None:
+        """Take in our two queues' counters, and set the rates."""
+        elapsed = min(now - (now if self._counted_at is None else self._counted_at), _FRESH)
+        self._counted_at = now
+        for way, queue in zip(self.ways, queues, strict=True):
+            way.meter.count(now, queue)
+            if way.meter.rates(now, _MEASURED_OVER).offered > _BUSY:
+                self._busy_at = now
+        if not self.is_busy(now):  # a metered path is then hardly probed
+            self._unheard = 0.0
+        self._unheard += elapsed
+        if self._unheard > _SILENCE:
+            self._forget(self._stated)
+        self._judge(now, elapsed)
+
+    def found_full(self, now: float, way: int, rate: float) -> None:
+        """Take in that connections compete for so many bit/s. Unless they do so in our queue, it
+        is in one that the probes do not meet."""
+        control = self.ways[way]
+        if now - control.meter.held_at > _LEVEL_FOR and not self._spell and rate < control.rate:
+            control.full_at = control.meter.held_at = now
+            control.queued(now, rate, 0.0)
+            self.measured[way] = control.capacity
+
+    def _judge(self, now: float, elapsed: float) -> None:
+        waits = self._delay.waits
+        late = [self._late(way) for way in WAYS]
+        is_fresh = bool(waits) and now - waits[-1].answered < _FRESH
+        for way, control in enumerate(self.ways):
+            control.follow(now, elapsed, is_fresh and not late[way])
+        if not any(late):
+            self._spell = None
+        if not is_fresh or waits[-1].answered == self._judged_to:
+            return
+        self._judged_to = waits[-1].answered
+        queued = [way for way in WAYS if len(late[way]) >= _LATE_PROBES]
+        if not queued:
+            return
+        before = [max(way.capacity, way.rate) for way in self.ways]
+        spell = self._spell = self._spell or LateSpell(now, before)
+        if self._is_longer_route(now, spell):
+            self._delay.rebase()
+            self._forget(spell.capacities)
+            return
+        for way in self._blamed(now, queued, spell):
+            seconds = _part(late[way][0], way)
+            self.ways[way].queued(now, self._delivered(way, late[way]), seconds)
+            self.measured[way] = self.ways[way].capacity
+
+    def _forget(self, capacities: Sequence[float]) -> None:
+        for control, capacity in zip(self.ways, capacities, strict=True):
+            control.restart(capacity)
+        self.measured = [None, None]
+
+    def _late(self, way: int) -> list[Wait]:
+        """The probes that have been late in a row, the latest first. On a slow line they may
+        wait for a packet or two without any queue."""
+        limit = self._delay.tolerance + _FRAME / min(control.rate for control in self.ways)
+        return list(takewhile(lambda w: _part(w, way) > limit, reversed(self._delay.waits)))
+
+    def _is_longer_route(self, now: float, spell: LateSpell) -> bool:
+        """Whether the delay has stayed as it was while the traffic was cut deeply. A queue of
+        ours would have shrunk."""
+        if now - spell.start < _LEVEL_FOR or not self._delay.is_level(now - _LEVEL_FOR):
+            return False
+        for way in self.ways:
+            before = way.meter.rates(now - _LEVEL_FOR, _MEASURED_OVER).offered
+            after = way.meter.rates(now, _MEASURED_OVER).offered
+            is_cut = after < before * _DEEP_CUT or way.rate == LEAST_RATE
+            if is_cut and way.full_at > spell.start:
+                return True
+        return False
+
+    def _blamed(self, now: float, queued: list[int], spell: LateSpell) -> list[int]:
+        """Those of the directions with late probes that are to slow down."""
+        rates = [way.meter.rates(now, _LEVEL_FOR) for way in self.ways]
+        if self._delay.waits[-1].outward is not None:
+            return [way for way in queued if rates[way].offered > _BUSY]
+        # A round trip does not say where it waited. Acknowledgements alone seldom fill a line.
+        loaded = [way for way in queued if rates[way].data > _BUSY]
+        return self._suspects(now, spell) if len(loaded) == len(WAYS) else loaded
+
+    def _suspects(self, now: float, spell: LateSpell) -> list[int]:
+        """Try one direction. If that does not help, restore it and try the other, and then both."""
+        wait = self._delay.waits[-1].seconds
+        arriving = self.ways[IN].meter.rates(now, _MEASURED_OVER).offered
+        tried = spell.suspicions
+        if not tried:
+            tried.append(Suspicion(self._likelier(arriving), now, wait, arriving))
+        last = tried[-1]
+        # What keeps coming as fast in spite of a cut comes out of a queue.
+        is_draining = last.way == IN and arriving > _LINE_FULL * last.arriving
+        helps = is_draining or wait < last.wait - self._delay.tolerance / 2
+        trial = _TRIAL + self._delay.base
+        if now - spell.start > 3 * trial:
+            return list(WAYS)
+        if helps or now - last.since < trial or len(tried) == len(WAYS):
+            return [last.way]
+        self.ways[last.way].restart(spell.capacities[last.way])
+        tried.append(Suspicion(OUT if last.way == IN else IN, now, wait, arriving))
+        return [tried[-1].way]
+
+    def _likelier(self, arriving: float) -> int:
+        """The direction that is the further beyond its capacity, or not known to have one."""
+        loads = (max(arriving, self.ways[IN].rate), self.ways[OUT].rate)
+        parts = [
+            load / known if known else math.inf
+            for load, known in zip(loads, self.measured, strict=True)
+        ]
+        return IN if parts[IN] >= parts[OUT] else OUT
+
+    def _delivered(self, way: int, late: list[Wait]) -> float:
+        """The bit/s that the line has carried between two probes that both met its queue."""
+        last = late[0]
+        recent = sum(wait.answered >= last.answered - _MEASURED_OVER for wait in late)
+        first = late[max(recent, _LATE_PROBES) - 1]
+        meter = self.ways[way].meter
+        if way == IN:  # the line was busy, too, for as long as the first of them waited
+            start = first.answered - min(_part(first, IN), _MEASURED_OVER / 2)
+            grown = meter.between(start, last.answered)
+            return grown.offered / max(grown.time, 1e-3)
+        through = (last.sent + _part(last, OUT)) - (first.sent + _part(first, OUT))
+        sent = meter.between(first.sent, last.sent).sent
+        return sent / max(through, (last.sent - first.sent) / 2, 1e-3)
+
+
+def _part(wait: Wait, way: int) -> float:
+    """The seconds that a probe may have waited in this direction."""
+    if wait.outward is None:
+        return wait.seconds
+    return wait.outward if way == OUT else wait.seconds - wait.outward

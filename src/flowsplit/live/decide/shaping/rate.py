@@ -1,0 +1,159 @@
+"""The rate of one direction of a shaped path.
+
+While a modem holds a queue, its line delivers just what it can carry. So each rise in delay is
+also a measurement of the capacity. The rate goes below that, by more if there is much to drain.
+It then creeps up for as long as traffic takes all of it, and races once it has passed the old
+capacity without a queue.
+"""
+
+import math
+from collections import deque
+from itertools import pairwise
+from typing import NamedTuple
+
+from flowsplit.live.decide.observation import QueueCounts
+
+LEAST_RATE = 250e3  # bit/s: a call and a little more, whatever the probes say
+
+_HEADROOM = 0.06  # of the capacity, left free so that the modem's queue empties after a burst
+_DRAIN_TIME = 0.5  # seconds in which a queue is to be worked off: several round trips
+_DEEPEST_CUT = 0.5  # of the capacity
+_DEEPENING = 0.2  # of the capacity, for each second that a queue has lasted
+_GENTLE_CUT = 0.8  # of the rate is left by each late probe, if traffic was not taking it all
+_LEAST_RESUMED = 0.8  # of the capacity, however often queues arise below it
+_FULL = 0.9  # of the rate
+_FULL_WINDOW = 0.2  # seconds: several packets even on a slow line
+_KEPT = 2.5  # seconds of counts
+_ACKNOWLEDGEMENT = 128  # bytes, at most, with MPTCP's options and IPv6
+
+# The rate's growth in a second, as a part of itself. It creeps at the line's unrest.
+_LEAST_CREEP = 0.005  # a steady line is tried about every ten seconds
+_FIRST_UNREST = 0.02  # so that a stated capacity is tried within three seconds
+_UNREST_MEMORY = 3  # measurements
+_RACE = 3.0  # times the part by which it has passed the capacity
+_RETURN = 1.0  # times the part by which the capacity is below its recent best
+_FASTEST = 1.5  # about as fast as TCP follows
+
+_BEST_MEMORY = 10.0  # seconds: a radio's fades are shorter
+_GUESS_MEMORY = (
+    2.0  # seconds of full load that disprove a first guess, as one spike of delay cannot
+)
+_IDLE_RETURN = 5.0  # seconds after which a capacity that traffic has not tested says little
+
+
+class QueueTotals(NamedTuple):
+    """What has gone through our queue since some start."""
+
+    time: float
+    offered: float  # bits that came to it
+    sent: float  # bits that left it
+    data: float  # those that came, beyond what acknowledgements would explain
+
+
+class QueueMeter:
+    """The recent history of one of our queues."""
+
+    def __init__(self) -> None:
+        self.held_at = -math.inf  # when it last held a packet
+        self._totals: deque[QueueTotals] = deque()
+        self._last: QueueCounts | None = None
+
+    def count(self, now: float, queue: QueueCounts) -> None:
+        last = self._last
+        self._last = queue
+        if not last or queue.sent < last.sent or queue.offered.bytes < last.offered.bytes:
+            self._totals = deque([QueueTotals(now, 0.0, 0.0, 0.0)])  # the counters are new ones
+            return
+        sent = queue.sent - last.sent
+        offered = queue.offered.bytes - last.offered.bytes
+        data = max(offered - (queue.offered.packets - last.offered.packets) * _ACKNOWLEDGEMENT, 0)
+        if queue.backlog:
+            self.held_at = now
+        before = self._totals[-1]
+        self._totals.append(
+            QueueTotals(
+                now, before.offered + 8 * offered, before.sent + 8 * sent, before.data + 8 * data
+            )
+        )
+        while self._totals[1].time < now - _KEPT:
+            self._totals.popleft()
+
+    def between(self, start: float, end: float) -> QueueTotals:
+        """How much each total has grown from one time to another."""
+        return QueueTotals(*(b - a for a, b in zip(self._at(start), self._at(end), strict=True)))
+
+    def rates(self, now: float, seconds: float) -> QueueTotals:
+        """Each total's growth in a second, over the last so many."""
+        grown = self.between(now - seconds, now)
+        return QueueTotals(*(total / seconds for total in grown))
+
+    def _at(self, time: float) -> QueueTotals:
+        for later, earlier in pairwise(reversed(self._totals)):
+            if earlier.time <= time:
+                part = min((time - earlier.time) / max(later.time - earlier.time, 1e-9), 1.0)
+                pairs = zip(earlier, later, strict=True)
+                return QueueTotals(*(old + part * (new - old) for old, new in pairs))
+        return self._totals[0] if self._totals else QueueTotals(time, 0.0, 0.0, 0.0)
+
+
+class RateControl:
+    """`capacity` is a first guess in bit/s. If that is infinite, so is the rate at first."""
+
+    def __init__(self, capacity: float) -> None:
+        self.meter = QueueMeter()
+        self.full_at = -math.inf  # when traffic last took all of the rate
+        self._best = 0.0  # the highest capacity of late
+        self._unrest = _FIRST_UNREST  # the part by which one measurement differs from the last
+        self._queued_since = -math.inf
+        self._guess = capacity if capacity < math.inf else 0.0
+        self.restart(capacity)
+
+    def restart(self, capacity: float) -> None:
+        self.capacity = capacity
+        self.rate = max(capacity * (1 - _HEADROOM), LEAST_RATE)
+        self._before: tuple[float, float] | None = None  # both, when the present queue arose
+
+    def queued(self, now: float, delivered: float, seconds: float) -> None:
+        """Take in that the modem holds so many seconds, while the line delivers so many bit/s."""
+        if not self._before:
+            self._before = (self.capacity, self.rate)
+            self._queued_since = now
+        if now - self.full_at > _KEPT and self.rate < math.inf:
+            # Light traffic is seldom the cause of a delay, and should not pay much for one.
+            delivered = max(delivered, self.rate * _GENTLE_CUT)
+        self.capacity = max(delivered, LEAST_RATE)
+        # Senders that heed no loss keep the modem's queue, unless the cut goes on deepening.
+        cut = _HEADROOM + seconds / _DRAIN_TIME + (now - self._queued_since) * _DEEPENING
+        self.rate = max(self.capacity * max(1 - cut, _DEEPEST_CUT), LEAST_RATE)
+
+    def follow(self, now: float, elapsed: float, is_clear: bool) -> None:
+        """Call it after each count. `is_clear` says that the probes show no queue."""
+        is_full = self.meter.rates(now, _FULL_WINDOW).offered >= _FULL * self.rate
+        if is_full:
+            self.full_at = now
+        if not is_clear or self.rate == math.inf:
+            return
+        if self._before:
+            self._resume(*self._before)
+        if is_full:
+            self._best += (self.capacity - self._best) * min(elapsed / _BEST_MEMORY, 1)
+            self._guess += (self.capacity - self._guess) * min(elapsed / _GUESS_MEMORY, 1)
+            passed = max(self.rate / self.capacity - 1, 0)
+            fallen = max(_LEAST_RESUMED - self.rate / max(self._best, self.rate), 0)
+            pace = max(self._unrest, _LEAST_CREEP) + _RACE * passed + _RETURN * fallen
+            self.rate *= 1 + min(pace, _FASTEST) * elapsed
+        elif now - self.full_at > _FULL_WINDOW * 5:
+            hoped = max(self._best, self._guess)
+            self.capacity += max(hoped - self.capacity, 0) * min(elapsed / _IDLE_RETURN, 1)
+            self.rate = max(self.rate, self.capacity * (1 - _HEADROOM))
+
+    def _resume(self, old_capacity: float, old_rate: float) -> None:
+        """Go on after a queue has drained: below the capacity, and below the rate that let it
+        arise. A line whose capacity is ever another is tried sooner."""
+        self._before = None
+        if old_rate < math.inf:
+            change = 1 - min(self.capacity, old_capacity) / max(self.capacity, old_capacity)
+            self._unrest += (change - self._unrest) / _UNREST_MEMORY
+        self._best = max(self._best, self.capacity)
+        below = min(self.capacity * (1 - _HEADROOM), old_rate * (1 - _HEADROOM / 2))
+        self.rate = max(below, self.capacity * _LEAST_RESUMED, LEAST_RATE)

@@ -1,0 +1,135 @@
+"""The shaper's rule, against a fluid model of a line: see queues.py."""
+
+import math
+import random
+
+import pytest
+
+from flowsplit.live.decide.shaping.rate import LEAST_RATE
+from tests.live.decide.queues import ModelLine
+
+LINE = (20e6, 5e6)
+UNSTATED = (math.inf, math.inf)
+
+
+def loaded(stated=LINE, down=math.inf, up=math.inf, settling=5, **how):
+    line = ModelLine(LINE, stated, **how)
+    line.run(1)
+    line.down.demand, line.up.demand = down, up
+    line.run(settling)
+    return line
+
+
+def test_the_model_bloats_without_a_shaper():
+    line = ModelLine(LINE, UNSTATED)
+    line.answers = False
+    line.up.demand = math.inf
+    line.run(10)
+    assert line.run(10)[0] > 0.5
+
+
+@pytest.mark.parametrize("has_clock", [True, False])
+@pytest.mark.parametrize("full", [(0,), (1,), (0, 1)], ids=["down", "up", "both"])
+def test_a_full_line_keeps_a_short_queue(full, has_clock):
+    demands = [math.inf if way in full else 0 for way in (0, 1)]
+    delay, used = loaded(LINE, *demands, has_clock=has_clock).run(20)
+    assert delay < 0.03
+    assert all(used[way] > 0.88 for way in full)
+
+
+@pytest.mark.parametrize("error", [0.1, 0.5, 2, 10, math.inf])
+def test_the_stated_capacity_is_only_a_guess(error):
+    delay, used = loaded([rate * error for rate in LINE], settling=15).run(15)
+    assert delay < 0.05
+    assert min(used) > 0.8
+
+
+@pytest.mark.parametrize("has_clock", [True, False])
+def test_a_direction_that_slows_down_costs_the_other_little(has_clock):
+    line = loaded(has_clock=has_clock)
+    line.up.capacity /= 3
+    line.run(5)
+    delay, used = line.run(10)
+    assert delay < 0.1
+    assert min(used) > 0.8
+
+
+def test_the_rate_follows_a_line_down_and_up():
+    line = loaded(up=0)
+    line.down.capacity /= 4
+    line.run(1)
+    assert line.rates[0] < line.down.capacity
+    line.run(5)
+    line.down.capacity *= 4
+    line.run(5)
+    assert line.run(5)[1][0] > 0.85
+    assert line.rates[1] > 0.9 * LINE[1]
+
+
+def test_a_longer_route_is_not_taken_for_a_queue():
+    line = loaded()
+    line.round_trip += 0.08
+    line.run(4)
+    assert min(line.run(5)[1]) > 0.85
+
+
+def test_a_noisy_line_is_not_throttled():
+    line = ModelLine(LINE, LINE, jitter=0.03)
+    line.run(5)
+    line.down.demand = math.inf
+    assert line.run(20)[1][0] > 0.85
+
+
+def test_a_stream_outlives_a_spike_that_is_not_its_doing():
+    line = loaded(down=2e6, up=0)
+    line.round_trip += 0.2
+    line.run(0.3)
+    line.round_trip -= 0.2
+    assert line.run(2)[1][0] * LINE[0] > 0.95 * 2e6
+    line.run(15)
+    assert line.rates[0] > 0.8 * LINE[0]
+
+
+def test_without_answers_it_goes_back_to_what_is_stated():
+    line = loaded(UNSTATED)
+    assert max(line.rates) < math.inf
+    line.answers = False
+    line.run(7)
+    assert line.rates == [math.inf, math.inf]
+
+
+def test_competing_connections_show_a_queue_that_probes_do_not_meet():
+    line = ModelLine(LINE, UNSTATED)
+    line.run(2)
+    line.follower.found_full(line.now, 0, 10e6)
+    assert 9e6 < line.rates[0] < 10e6
+
+
+def test_competing_in_our_own_queue_lowers_nothing():
+    line = loaded(up=0)
+    while not line.down.ours:
+        line.run(0.05)
+    before = line.rates
+    line.follower.found_full(line.now, 0, before[0] * 0.9)
+    assert line.rates == before
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_it_recovers_from_any_history(seed):
+    chance = random.Random(seed)
+    line = ModelLine(LINE, chance.choice([LINE, UNSTATED]), has_clock=seed % 2, seed=seed)
+    for _ in range(12):
+        for way, usual in zip((line.down, line.up), LINE, strict=True):
+            way.capacity = usual * chance.choice([0.02, 0.3, 1, 2])
+            way.demand = chance.choice([0, 1e6, math.inf])
+        line.round_trip = chance.choice([0.01, 0.03, 0.2])
+        line.answers = chance.random() > 0.2
+        line.run(chance.choice([0.2, 1, 4]))
+        assert min(line.rates) >= LEAST_RATE
+    line.round_trip, line.answers = 0.03, True
+    for way, usual in zip((line.down, line.up), LINE, strict=True):
+        way.capacity, way.demand = usual, math.inf
+    line.run(20)
+    delay, used = line.run(10)
+    assert delay < 0.1
+    assert min(used) > 0.8
