@@ -185,6 +185,7 @@ def test_the_relay_forwards_only_what_it_may(tunnelled):
     forwards = [f'[[relay.forward]]\nport = {port}\nto = "{CLIENT[4]}:80"' for port in (8443, 9443)]
     rig, bonded = tunnelled(table=forwards)
     relay = bonded.relay
+    relay.node.sysctl("ipv4/conf/all/rp_filter", 2)  # as most distributions have it
     wait_for(lambda: "not forward port 8443" in str(rig.state().problems))
     relay.config.write_text(f'{relay.config.read_text()}ports = ["8000-8999"]\n')
     bonded.reload_relay()

@@ -5,7 +5,7 @@ privileges, only hands them to their routers.
 """
 
 import ipaddress
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,7 +18,7 @@ from flowsplit.linux import devices, netlink, routes, wireguard
 from flowsplit.linux.conntrack import Conntrack
 from flowsplit.linux.nftables import Nftables
 from flowsplit.linux.system import KernelError, ip_versions, is_network_admin, sysctl
-from flowsplit.linux.values import Route, RoutingEntry, RoutingRule
+from flowsplit.linux.values import MAIN, Route, RoutingEntry, RoutingRule
 from flowsplit.linux.wireguard import KeyPair, WireGuardPeer
 from flowsplit.relay import tunnels
 from flowsplit.relay.reach import ANYWHERE
@@ -118,6 +118,7 @@ def _remove(port: int) -> None:
         forwarding.write_sysctls(dict(reversed(prepared.sysctls.items())))
         devices.delete_device(_device(port))
         routes.synchronise([], [*_dropping(port), *_narrowing(port, ip_versions())])
+        _pass_reverse_paths(port, [])
         with Nftables() as nft:
             nft.run(ruleset.removal(port))
         _end_flows(router.number for router in prepared.routers.values())
@@ -162,6 +163,7 @@ def _set_up(config: RelayConfig, before: PreparedTunnels) -> None:
     ]
     for entry in routes.missing(_dropping(config.port), routes.read_rules()):
         routes.change(entry, add=True)
+    _pass_reverse_paths(config.port, list(ports))
     devices.bring_up(device, tunnels.WIDE_MTU, own, routes_back=True)
     for entry in routes.missing(_narrowing(config.port, {4, *uplinks}), routes.read_rules()):
         routes.change(entry, add=True)
@@ -196,6 +198,21 @@ def _dropping(port: int) -> list[RoutingEntry]:
             RoutingRule(version, _PRIORITY, _DROPPING_TABLE, mask=ruleset.TAG, iif=_device(port))
         )
     return entries
+
+
+def _pass_reverse_paths(port: int, routers: Sequence[int]) -> None:
+    """Keep rp_filter's lookups from `_dropping`, or it would drop all that goes to these routers.
+
+    It looks the way back up without a mark. That way is to the mirror, or from the first address
+    of a router's block, which WireGuard lets no packet bear.
+    """
+    rule = RoutingRule(4, _PRIORITY - 1, MAIN, mask=ruleset.TAG, iif=_device(port))
+    wanted = [rule._replace(source=ipaddress.ip_network(inner_address(4, n))) for n in routers]
+    if routers:
+        wanted.append(rule._replace(to=ipaddress.ip_network(tunnels.MIRROR)))
+    present = [each for each in routes.read_rules() if each._replace(source=None, to=None) == rule]
+    for error in routes.synchronise(wanted, present).values():
+        raise error
 
 
 def _narrowing(port: int, versions: Iterable[int]) -> Iterator[RoutingEntry]:
