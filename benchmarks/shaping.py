@@ -39,13 +39,13 @@ from flowsplit.live.decide.shaping.follower import LineFollower
 from flowsplit.packetsim.workload import parse_sizes
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from tests.live.rig import Rig
+from tests.live.rig import Rig, wait_for
 
 SCHEMES = ("none", "fixed", "autorate", "flowsplit")
 LINE = Line(10e6, 4e6, delay=0.015)
 QUEUE = 0.6  # seconds that each modem holds
 FLOWS = 4  # in each direction that is full
-AT_ONCE = 4  # sites, which two cores carry with time to spare
+AT_ONCE = 6  # sites, which two cores carry with time to spare
 DEFAULTS = {"interval": 1, "health": dict.fromkeys(("interval", "down_after", "up_after", "ramp"))}
 TRACES = {  # each with the second at which the part that was not tuned on starts
     "ATT-LTE-driving-2016.down": 60,
@@ -63,9 +63,6 @@ class FixedRate(LineFollower):
             way.rate = 0.9 * capacity
 
     def _judge(self, now, elapsed):
-        pass
-
-    def found_full(self, now, way, rate):
         pass
 
 
@@ -193,6 +190,8 @@ def running(case, scheme, queue=QUEUE):
         for path, line in zip(rig.paths, case.lines if case.stated else (), strict=False):
             each[path] |= {"capacity": line.capacity * case.stated}
             each[path] |= {"upload": line.upload * case.stated}
+        if case.provider == "pings apart":  # as the manual advises
+            each[1] |= {"probe": [site.SERVER[4], f"tcp://{site.SERVER[4]}:9"]}
         rules = []
         if case.dies:
             relay = LabRelay(sandbox, rig, log)
@@ -204,6 +203,7 @@ def running(case, scheme, queue=QUEUE):
         rig.start(each=each, rules=rules, **DEFAULTS)
         if case.dies:
             relay.wait_for_bond()
+            wait_for(lambda: not rig.state().relay.tunnel_reason)
             time.sleep(4)  # for the proxy's trial of the paths
         yield rig, driver
 
@@ -218,9 +218,8 @@ def _arrived(rig):
     return np.array([node.interface_bytes()["eth0"][0] for node in (rig.client, rig.server)])
 
 
-def _loaded(job):
+def _loaded(case, scheme):
     """The call's 95th percentile over idle, its loss, and each direction's part of the line."""
-    case, scheme = job
     warmup, seconds = (3, 6) if SMALL else (case.warmup, case.seconds)
     with running(case, scheme) as (rig, driver):
         flows = [rig.connect(4) for _ in range(case.downloads + case.uploads)]
@@ -243,30 +242,37 @@ def _loaded(job):
     return delay - 2 * line.delay, loss, parts
 
 
-def _show_loaded(cases):
-    jobs = [(case, scheme) for case in cases for scheme in case.schemes]
-    with ProcessPoolExecutor(AT_ONCE) as pool:
-        for (case, scheme), (delay, loss, parts) in zip(jobs, pool.map(_loaded, jobs), strict=True):
+def _started(pool, cases):
+    """Starts every case under each of its schemes. Returns what prints their figures."""
+    jobs = [(c, scheme, pool.submit(_loaded, c, scheme)) for c in cases for scheme in c.schemes]
+
+    def show_all():
+        for case, scheme, job in jobs:
+            delay, loss, parts = job.result()
             used = " and ".join(f"{part:.0%}" for part in parts)
             show(f"{case.name}: {scheme}", f"+{delay * 1e3:.0f} ms, {loss:.1%} lost; {used}")
 
+    return show_all
 
-def steady():
+
+def steady(pool):
     ours = ("flowsplit",)
-    _show_loaded(
+    return _started(
+        pool,
         [
             Case("downloads"),
             Case("uploads", downloads=0, uploads=FLOWS),
             Case("both", uploads=FLOWS),
             Case("both, by BBR", uploads=FLOWS, congestion=b"bbr", schemes=SCHEMES[1:]),
             Case("both, with no far clock", uploads=FLOWS, provider="no clock", schemes=ours),
-        ]
+        ],
     )
 
 
-def misstated():
+def misstated(pool):
     late = Case("", uploads=FLOWS, warmup=30, seconds=20)
-    _show_loaded(
+    return _started(
+        pool,
         [
             late._replace(name="both, nothing stated", stated=None, schemes=("flowsplit",)),
             late._replace(name="both, twice stated", stated=2, schemes=SCHEMES[1:]),
@@ -277,7 +283,7 @@ def misstated():
                 provider="pings apart",
                 schemes=SCHEMES[2:],
             ),
-        ]
+        ],
     )
 
 
@@ -292,22 +298,23 @@ def _traced(name, first):
     return Case(name, (line,), uploads=0 if sent is None else FLOWS, warmup=3, seconds=54)
 
 
-def traces():
-    if sample("capacity"):
-        _show_loaded([_traced(name, first) for name, first in TRACES.items()])
+def traces(pool):
+    found = TRACES.items() if sample("capacity") else ()
+    cases = [_traced(name, first) for name, first in found]
+    alone = {"downloads": 0, "uploads": 0, "schemes": ("none",)}  # what the fades alone do to it
+    return _started(pool, cases + [c._replace(name=f"{c.name}, idle", **alone) for c in cases])
 
 
-def tuning():
-    _show_loaded([_traced(name, 0)._replace(schemes=SCHEMES[2:]) for name in TRACES])
+def tuning(pool):
+    return _started(pool, [_traced(name, 0)._replace(schemes=SCHEMES[2:]) for name in TRACES])
 
 
-def failover():
+def failover(pool):
     lines = (Line(20e6, 8e6, delay=0.01), Line(5e6, 2e6, delay=0.025))
-    _show_loaded([Case("the fast line dies", lines, warmup=8, seconds=15, dies=True)])
+    return _started(pool, [Case("the fast line dies", lines, warmup=8, seconds=15, dies=True)])
 
 
-def _web(job):
-    load, scheme, seed = job
+def _web(load, scheme, seed):
     warmup, seconds = (2, 8) if SMALL else (5, 40)
     case = Case("web", (LINE, LINE))
     transfers = draw_transfers(parse_sizes("web"), load * 2 * LINE.capacity, seconds, seed)
@@ -318,14 +325,23 @@ def _web(job):
     return fmean(transfer.took for transfer in transfers if transfer.start >= warmup)
 
 
-def web():
-    seeds = (101, 102)
-    for load in (0.3, 0.7):
-        jobs = [(load, scheme, seed) for scheme in ("none", "flowsplit") for seed in seeds]
-        with ProcessPoolExecutor(AT_ONCE) as pool:
-            plain, shaped = np.reshape(list(pool.map(_web, jobs)), (2, -1)).mean(axis=1)
-        figures = f"{shaped:.3f} s, against {plain:.3f} s unshaped ({shaped / plain:.2f})"
-        show(f"web at {load:.0%} of two lines, under quickest", figures)
+def web(pool):
+    jobs = {
+        load: [
+            pool.submit(_web, load, scheme, seed)
+            for scheme in ("none", "flowsplit")
+            for seed in (101, 102)
+        ]
+        for load in (0.3, 0.7)
+    }
+
+    def show_all():
+        for load, runs in jobs.items():
+            plain, shaped = np.reshape([run.result() for run in runs], (2, -1)).mean(axis=1)
+            figures = f"{shaped:.3f} s, against {plain:.3f} s unshaped ({shaped / plain:.2f})"
+            show(f"web at {load:.0%} of two lines, under quickest", figures)
+
+    return show_all
 
 
 if __name__ == "__main__":
@@ -335,5 +351,7 @@ if __name__ == "__main__":
         del sys.argv[1:3]
         main()
     else:
-        for part in chosen(steady, misstated, traces, failover, web, unless_named=[tuning]):
-            part()
+        parts = chosen(steady, misstated, traces, web, failover, unless_named=[tuning])
+        with ProcessPoolExecutor(AT_ONCE) as sites:
+            for show_figures in [part(sites) for part in parts]:
+                show_figures()

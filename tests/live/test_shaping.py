@@ -4,11 +4,12 @@ import json
 import re
 import signal
 import socket
+import struct
 from collections import Counter
 
 import pytest
 
-from flowsplit.lab.site import SERVER
+from flowsplit.lab.site import SERVER, gateway
 from flowsplit.linux.qdiscs import FIRST, HOSTS
 from tests.live.rig import wait_for
 
@@ -95,6 +96,7 @@ def test_the_owners_queue_stays_and_ours_is_put_back(make_rig):
     assert "fsin1" not in everything(rig)
     assert "tbf" in everything(rig)
 
+    tc(rig.router, "qdisc add dev wan1 clsact")
     tc(rig.router, "qdisc del dev wan1 root")
     wait_for(lambda: shaper(rig) and not rig.state().problems)
     flow = rig.connect(4)
@@ -142,6 +144,30 @@ def test_a_call_goes_first_and_a_flood_does_not(htb):
             near.sendto(bytes(1200), (SERVER[version], port))
         wait_for(lambda: "backlog 0b" in tc(htb.router, "-s qdisc show dev fsout1 root"))
         assert classes(htb, "fsout1")[FIRST] < before["fsout1"] + 300 * 1200 / 4
+
+
+def test_a_swarm_of_light_flows_does_not_go_first(htb):
+    for port in range(6000, 6050):
+        with htb.client.socket(socket.AF_INET, socket.SOCK_DGRAM) as near:
+            for _ in range(10):
+                near.sendto(bytes(1200), (SERVER[4], port))
+    wait_for(lambda: "backlog 0b" in tc(htb.router, "-s qdisc show dev fsout1 root"))
+    assert sum(classes(htb, "fsout1")[host] for host in HOSTS) > 10_000
+
+
+def test_what_does_not_cross_the_line_is_not_queued(htb):
+    def bulk(device):
+        return sum(classes(htb, device)[host] for host in HOSTS)
+
+    assert htb.connect(6, far=htb.provider, to=gateway(1, 6)).works(50_000)
+    with htb.provider.socket(socket.AF_PACKET, socket.SOCK_RAW) as wire:
+        for vlan, is_queued in ((7, False), (0, True)):
+            tag = struct.pack("!HHH", 0x8100, vlan, 0x800)
+            for _ in range(10):
+                wire.sendto(b"\xff" * 6 + bytes(6) + tag + bytes(1400), ("line1", 0))
+            assert htb.connect(4).works(1)  # by which time the frames have come
+            assert (bulk("fsin1") > 10_000) == is_queued
+    assert bulk("fsout1") < 10_000
 
 
 def test_each_host_has_a_class_in_both_directions_in_spite_of_nat(htb):

@@ -40,7 +40,7 @@ _GET_QDISCS = 38
 _NEW_CLASS = 40
 _ROOT = 0xFFFFFFFF
 _MESSAGE = struct.Struct("=4xiII4x")  # tcmsg: interface, handle, parent
-_COUNTS = struct.Struct("=Q24xI")  # tc_stats: bytes sent, and bytes that wait
+_COUNTS = struct.Struct("=Q")  # the start of tc_stats: bytes sent
 
 # TCA_*
 _KIND = 1
@@ -71,10 +71,11 @@ _FRAME = 1514  # bytes
 _BURST = 0.002  # seconds of sending that HTB may catch up on, after a late timer
 _LEAST_TARGET = 0.005  # seconds: CoDel's own (RFC 8289, 4.3)
 # A plain queue holds this many seconds. When a line slows, all that waited here lands in the modem.
-_FIFO_TIME = 0.03
+_FIFO_TIME = 0.05
 _LEAST_FIFO = 16  # packets: a new connection's first ten, and a few more
 _CODEL_PACKETS = 2048  # for each leaf. Its own 10,240 would let a flood fill a small router.
 _REFIT = 1.25  # times by which the rate may change before the many leaves are changed with it
+_FIRST_PART = 0.75  # of the rate: a call fits on the slowest line, and cannot stop the rest
 _TRICKLE = 1000  # bit/s: the least that HTB lets a class be sure of
 _LINK_HEADERS = 64  # bytes beyond the MTU: Ethernet's, and any tags
 
@@ -83,7 +84,8 @@ _Place: TypeAlias = tuple[int, int]  # of a queue or a class: its handle, and it
 
 def read_qdiscs(interfaces: Container[int]) -> dict[int, Qdisc]:
     """By index, the topmost queue that someone has set up on each of these interfaces.
-    Those that the kernel gives an interface by itself have no handle, and are left out."""
+    Those that the kernel gives an interface by itself have no handle, and are left out. So is
+    clsact, which only holds BPF programs and filters."""
     found = {}
     try:
         with netlink.Netlink(netlink.ROUTE) as kernel:
@@ -95,7 +97,8 @@ def read_qdiscs(interfaces: Container[int]) -> dict[int, Qdisc]:
         if handle and index in interfaces and index not in found:
             fields = netlink.attributes(reply[_MESSAGE.size :])
             counts = _COUNTS.unpack_from(fields.get(_STATS, bytes(_COUNTS.size)))
-            found[index] = Qdisc(netlink.text(fields[_KIND]), *counts)
+            if (kind := netlink.text(fields[_KIND])) != "clsact":
+                found[index] = Qdisc(kind, *counts)
     return found
 
 
@@ -176,10 +179,10 @@ class RateLimit:
         self._put_qdisc(kernel, (_SPLITTER, _ROOT), "tbf", options)
 
     def _put_rates(self, kernel: netlink.Netlink, rate: float) -> None:
-        """Each of the two classes is sure of half the rate, and may take all that is spare."""
+        """Each of the two classes is sure of its part, and may take all that is spare."""
         self._put_class(kernel, (_WHOLE, _HANDLE), rate, rate)
-        self._put_class(kernel, (FIRST, _WHOLE), rate / 2, rate)
-        self._put_class(kernel, (_REST, _WHOLE), rate / 2, rate)
+        self._put_class(kernel, (FIRST, _WHOLE), rate * _FIRST_PART, rate)
+        self._put_class(kernel, (_REST, _WHOLE), rate * (1 - _FIRST_PART), rate)
 
     def _put_class(self, kernel: netlink.Netlink, place: _Place, sure: float, most: float) -> None:
         # A trickle has no burst, or each host's first packets would pass the whole rate by.

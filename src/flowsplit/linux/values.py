@@ -75,7 +75,6 @@ class Qdisc(NamedTuple):
 
     kind: str
     bytes: int = 0  # that it has sent
-    backlog: int = 0  # bytes that wait in it
 
 
 class NextHop(NamedTuple):

@@ -103,6 +103,7 @@ def _shapers(paths: Sequence[PathState]) -> Table:
         (
             path.name,
             shaper.queue,
+            shaper.probe or "-",
             limit(shaper.download),
             limit(shaper.upload),
             "-" if shaper.loaded_delay is None else f"+{show_time(shaper.loaded_delay)}",
@@ -114,8 +115,8 @@ def _shapers(paths: Sequence[PathState]) -> Table:
         "A shaper's limits follow its line. The delay is what a round trip took longer when the"
         " line was last full."
     )
-    headers = ("path", "shaper", "limit in", "limit out", "delay under load")
-    return Table("", headers, rows, caption, text_columns=2)
+    headers = ("path", "shaper", "follows", "limit in", "limit out", "delay under load")
+    return Table("", headers, rows, caption, text_columns=3)
 
 
 def _conclusion(result: RouterStatus) -> Iterator[str]:

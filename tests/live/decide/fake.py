@@ -163,7 +163,11 @@ class FakeRouter:
         if self.desired and self.now >= self.desired.requests.busy_at:
             placed = {series: self._placed[series] for series in self.desired.requests.series}
             seen.busy = BusyConnections(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), placed)
+        self.observe_more(seen)
         self._apply(self.controller.decide(seen))
+
+    def observe_more(self, seen):
+        """For a subclass to add to the observation."""
 
     def reload(self, config):
         self.config = config

@@ -18,6 +18,7 @@ STEP = 0.005  # seconds
 TICK = 10  # steps between readings and probes
 PACKET = 12_000  # bits
 FLOWS = 4
+PATIENCE = 5  # seconds, after which a probe is lost
 MODEM = 0.6  # seconds that it holds, at the line's first rate
 
 
@@ -25,6 +26,7 @@ class Direction:
     def __init__(self, capacity, inbound, round_trip):
         self.capacity = capacity
         self.demand = 0.0  # bit/s that the senders have to send
+        self.flood = 0.0  # bit/s more, from a sender that heeds no loss
         self.modem = self.ours = self.sent = self.dropped = self.delivered = 0.0  # bits
         self._room = capacity * MODEM
         self._inbound = inbound
@@ -45,6 +47,7 @@ class Direction:
         if bits < self.demand * STEP:
             slow_start = self._window < self._threshold
             self._window += acknowledged * (1 if slow_start else FLOWS * PACKET / self._window)
+        bits += self.flood * STEP
         if self._inbound:
             bits = self._through_ours(now, self._through_modem(now, bits), rate)
         else:
@@ -55,7 +58,7 @@ class Direction:
     def counters(self):
         offered = self.sent + self.ours + self.dropped
         came = Counted(packets=round(offered / PACKET), bytes=round(offered / 8))
-        return QueueCounts(came, round(self.sent / 8), round(self.ours / 8))
+        return QueueCounts(came, round(self.sent / 8))
 
     def _through_modem(self, now, bits):
         leaving = min(self.modem + bits, self.capacity * STEP)
@@ -89,6 +92,7 @@ class ModelLine:
         self.down, self.up = (Direction(c, not w, round_trip) for w, c in enumerate(capacities))
         self.round_trip = round_trip
         self.answers = True
+        self.target_delay = lambda: 0.0  # seconds that the far end takes over an answer
         self.now = 0.0
         self._has_clock = has_clock
         self._jitter = jitter
@@ -116,13 +120,15 @@ class ModelLine:
         return sorted(waits)[int(0.95 * len(waits))], used
 
     def _probe(self):
+        self._flying.sort(key=lambda answer: answer.time)
         while self._flying and self._flying[0].time <= self.now:
             self.follower.hear(self._flying.pop(0))
         out, back = (
             self.round_trip / 2 + way.wait + self._random.expovariate(2 / self._jitter)
             for way in (self.up, self.down)
         )
+        back += self.target_delay()
         outward = out + 1234 + self.now * 1e-4 if self._has_clock else None
-        if self.answers:
+        if self.answers and out + back < PATIENCE:
             probe = (ProbeKey(1, 4), Target("ping", None), 0)
             self._flying.append(Answer(*probe, self.now + out + back, out + back, True, outward))

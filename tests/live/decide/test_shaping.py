@@ -80,6 +80,26 @@ def test_a_noisy_line_is_not_throttled():
     assert line.run(20)[1][0] > 0.85
 
 
+@pytest.mark.parametrize("has_clock", [True, False])
+@pytest.mark.parametrize("span", [(0.04, 0.04), (0.3, 0.3), (0.01, 0.15), (0.03, 0.06), (0, 0.5)])
+@pytest.mark.parametrize("up", [0, math.inf])
+def test_a_target_that_gets_slow_does_not_throttle_the_line(span, has_clock, up):
+    line = loaded(up=up, has_clock=has_clock)
+    chance = random.Random(1)
+    line.target_delay = lambda: chance.uniform(*span)
+    first, later = line.run(5)[1], line.run(15)[1]
+    assert min(first[0], later[0]) > 0.7
+
+
+def test_a_flood_that_heeds_no_loss_does_not_cost_half_the_line():
+    line = loaded(up=0)
+    line.down.flood = 1.2 * LINE[0]
+    assert line.run(30)[1][0] > 0.85
+    line.down.flood = 0
+    line.run(5)
+    assert line.run(5)[0] < 0.05
+
+
 def test_a_stream_outlives_a_spike_that_is_not_its_doing():
     line = loaded(down=2e6, up=0)
     line.round_trip += 0.2
@@ -96,22 +116,6 @@ def test_without_answers_it_goes_back_to_what_is_stated():
     line.answers = False
     line.run(7)
     assert line.rates == [math.inf, math.inf]
-
-
-def test_competing_connections_show_a_queue_that_probes_do_not_meet():
-    line = ModelLine(LINE, UNSTATED)
-    line.run(2)
-    line.follower.found_full(line.now, 0, 10e6)
-    assert 9e6 < line.rates[0] < 10e6
-
-
-def test_competing_in_our_own_queue_lowers_nothing():
-    line = loaded(up=0)
-    while not line.down.ours:
-        line.run(0.05)
-    before = line.rates
-    line.follower.found_full(line.now, 0, before[0] * 0.9)
-    assert line.rates == before
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -12,14 +12,14 @@ from flowsplit.linux.devices import reverse_path_filter
 from flowsplit.linux.marks import mark_use
 from flowsplit.linux.nftread import NftTable, read_tables
 from flowsplit.linux.system import KernelError, find_program, missing_capabilities, sysctl
-from flowsplit.linux.values import MAIN_PRIORITY, PROTOCOL, Address, Device
+from flowsplit.linux.values import MAIN_PRIORITY, PROTOCOL, Device
 from flowsplit.live.apply.table.layout import SIGNATURE, standby_name
 from flowsplit.live.commands import settings
 from flowsplit.live.config.findings import Finding, config_warnings
-from flowsplit.live.config.model import PRIVATE, VERSIONS
-from flowsplit.live.config.plan import Plan, PlannedPath
+from flowsplit.live.config.model import VERSIONS
+from flowsplit.live.config.plan import Plan
 from flowsplit.live.config.tunnels import TUNNEL_PROTOCOL, tunnel_table
-from flowsplit.live.decide.health.uplinks import Fault, Links, Uplink, find_links
+from flowsplit.live.decide.health.uplinks import Fault, Links, find_links
 from flowsplit.live.decide.observation import Survey
 from flowsplit.live.observe.survey import take_survey
 
@@ -85,9 +85,6 @@ def _interfaces(plan: Plan, survey: Survey, links: Links) -> Iterator[Finding]:
         elif path.config.probe is None and any(link.routable and not link.probes for link in own):
             cause = f"path {path.name} has no gateway to probe, so only its carrier is watched"
             yield Finding(cause, "Add probe = ..., with an address at its far end.")
-        if path.config.shape and (modem := _only_private_target(path, own)):
-            cause = f"path {path.name} is shaped, but probes only {modem}, which may be its modem"
-            yield Finding(cause, "Add probe = ..., with an address beyond the line.")
     for name in plan.config.lan or ():
         if name not in survey.devices:
             yield Finding(f"lan names {name}, which does not exist", "Check `ip link`.")
@@ -95,12 +92,6 @@ def _interfaces(plan: Plan, survey: Survey, links: Links) -> Iterator[Finding]:
     if plan.config.lan is None and addressed and addressed <= {p.interface for p in plan.paths}:
         fix = "If one of the paths is the LAN, remove it. If there is no LAN, write lan = []."
         yield Finding("every interface with an address is a path, so none is left as the LAN", fix)
-
-
-def _only_private_target(path: PlannedPath, uplinks: list[Uplink]) -> Address | None:
-    """The gateway, if nothing else is probed and its address is one that home routers have."""
-    gateways = (link.gateway for link in uplinks if link.gateway and path.config.probe is None)
-    return next((a for a in gateways if any(a in network for network in PRIVATE)), None)
 
 
 def _forwarding(plan: Plan, links: Links) -> Iterator[Finding]:

@@ -69,7 +69,7 @@ class Controller:
     def decide(self, seen: Observation) -> DesiredState:
         """What should be so, after this observation. The first must have a survey."""
         health = self._health.assess(seen, self._capacities)
-        shaping = self._shaping.decide(seen, health, self._placer.shared(seen.now))
+        shaping = self._shaping.decide(seen, health)
         if shaping.ceilings is not None:  # a shaped path is full without a queue for probes to meet
             health = health._replace(ceilings=np.minimum(health.ceilings, shaping.ceilings))
         steering = self._steering.decide(seen, health)

@@ -122,7 +122,7 @@ class ShapedLink(NamedTuple):
     interface: str
     ifindex: int
     mtu: int
-    nearby: tuple[Network, ...]  # private networks on this side of the modem
+    nearby: tuple[Network, ...]  # networks on this side of the modem
     probed: tuple[Address, ...]
 
 

@@ -109,7 +109,6 @@ class QueueCounts(NamedTuple):
 
     offered: Counted  # what has come to it, since our table was installed
     sent: int  # bytes, since the queue was made
-    backlog: int  # bytes that wait in it
 
 
 class PathQueues(NamedTuple):

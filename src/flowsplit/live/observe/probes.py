@@ -29,7 +29,11 @@ _STAMP = struct.Struct("!BBHHHIII")
 _STAMP_REQUEST = 13
 _STAMP_REPLY = 14
 _STAMP_TRIES = 5  # unanswered in a row, after which the target gets pings
+_STAMP_PATIENCE = 100  # the same for one that has told its time before: a queue may hold as many
 _STAMP_RETRY = 200  # rounds until it is asked again
+_SO_TIMESTAMP = 29
+_ARRIVAL = struct.Struct("ll")  # its timeval
+_READ_AT_ONCE = 64  # packets: a slow router would fall ever further behind if it read one in a pass
 _SOL_RAW = 255
 _FILTER = 1  # ICMP_FILTER and ICMP6_FILTER, in which a set bit blocks a type
 # After its identifier (RFC 1035, 4.1): recursion wanted, and one question, for the root's SOA.
@@ -108,6 +112,7 @@ class _Prober:
         self._pingers: dict[int, socket.socket] = {}
         self._waiting: deque[tuple[float, socket.socket]] = deque()
         self._stamps_unanswered = 0
+        self._stamp_tries = _STAMP_TRIES
         self._next_stamp = 0
 
     def send(self, series: ProbeSeries) -> str:
@@ -168,16 +173,18 @@ class _Prober:
         raw = self._open(version, socket.SOCK_RAW, protocol)
         blocked = [0xFFFFFFFF] * (1 if version == 4 else 8)
         blocked[_REPLY[version] // 32] ^= 1 << _REPLY[version] % 32
-        if version == 4:
-            blocked[0] ^= 1 << _STAMP_REPLY
+        if self._key.role == "shaping":
+            raw.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
+            if version == 4:
+                blocked[0] ^= 1 << _STAMP_REPLY
         level = _SOL_RAW if version == 4 else protocol
         raw.setsockopt(level, _FILTER, struct.pack(f"{len(blocked)}I", *blocked))
-        self._selector.register(raw, selectors.EVENT_READ, lambda: self._hear_echo(raw, version))
+        self._selector.register(raw, selectors.EVENT_READ, lambda: self._read(raw, version))
         return raw
 
     def _ping(self, raw: socket.socket, target: Target) -> None:
         if self._key.role == "shaping" and target.address.version == 4:
-            works = self._stamps_unanswered < _STAMP_TRIES
+            works = self._stamps_unanswered < self._stamp_tries
             if works or self.rounds >= self._next_stamp:
                 self._ask_time(raw, target)
             if works:
@@ -202,16 +209,20 @@ class _Prober:
         round_trip = (_microseconds(now) - sent) % (1 << 32) / 1e6
         if identifier == self._identifier and round_trip < _PATIENCE:
             self._stamps_unanswered = 0
+            self._stamp_tries = _STAMP_PATIENCE
             outward = received / 1000 - (now - round_trip)
             self._hear(Answer(self._key, target, self.rounds, now, round_trip, outward=outward))
 
-    def _hear_echo(self, raw: socket.socket, version: int) -> None:
-        try:
-            packet, (sender, *_) = raw.recvfrom(256)
-        except OSError:
-            return
-        now = time.monotonic()
-        echo = packet[4 * (packet[0] & 15) :] if version == 4 else packet
+    def _read(self, raw: socket.socket, version: int) -> None:
+        for _ in range(_READ_AT_ONCE):
+            try:
+                packet, notes, _, (sender, *_) = raw.recvmsg(256, socket.CMSG_SPACE(_ARRIVAL.size))
+            except OSError:
+                return
+            echo = packet[4 * (packet[0] & 15) :] if version == 4 else packet
+            self._hear_echo(echo, sender, time.monotonic() - _age(notes))
+
+    def _hear_echo(self, echo: bytes, sender: str, now: float) -> None:
         pinged = [target for target in self._targets if target.kind == "ping"]
         if pinged and len(echo) == _STAMP.size and echo[0] == _STAMP_REPLY:
             self._hear_time(echo, pinged[0], now)
@@ -262,6 +273,15 @@ class _Prober:
             self._selector.register(channel, selectors.EVENT_READ, read_reply)
         else:
             self._selector.register(channel, selectors.EVENT_WRITE, connected)
+
+
+def _age(notes: list[tuple[int, int, bytes]]) -> float:
+    """The seconds since the kernel received a packet, if it says. A busy daemon is not a queue."""
+    if not notes:
+        return 0.0
+    seconds, microseconds = _ARRIVAL.unpack(notes[0][2])
+    age: float = time.time() - seconds - microseconds / 1e6
+    return age if 0 < age < _PATIENCE else 0.0  # or else the clock has been set
 
 
 def _microseconds(seconds: float) -> int:

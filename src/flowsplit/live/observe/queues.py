@@ -38,6 +38,6 @@ def read_queues(plan: Plan) -> dict[int, PathQueues] | None:
         if all(name in roots and name in offered for name in names):
             packets, size = offered[names[0]].packets, offered[names[0]].bytes
             offered[names[0]] = Counted(packets=packets, bytes=size + packets * _ETHERNET_HEADER)
-            counts = [QueueCounts(offered[n], roots[n].bytes, roots[n].backlog) for n in names]
+            counts = [QueueCounts(offered[n], roots[n].bytes) for n in names]
         found[path.slot] = PathQueues(owners, counts)
     return found

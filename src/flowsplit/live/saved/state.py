@@ -77,6 +77,7 @@ class ShaperState:
     download: float | None
     upload: float | None
     loaded_delay: float | None  # seconds that a round trip took longer, when it was last full
+    probe: str = ""  # the kind and address of the target whose delay it follows
 
 
 @dataclass(frozen=True)

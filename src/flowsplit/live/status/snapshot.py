@@ -142,7 +142,8 @@ def _shaper(report: ShaperReport | None) -> ShaperState | None:
     if not report:
         return None
     download, upload = (rate if rate < math.inf else None for rate in report.rates)
-    return ShaperState(report.kind, download, upload, report.loaded_delay)
+    probe = f"{target.kind} {target.address}" if (target := report.target) else ""
+    return ShaperState(report.kind, download, upload, report.loaded_delay, probe)
 
 
 def _bond(controller: Controller, journal: Journal) -> BondState | None:

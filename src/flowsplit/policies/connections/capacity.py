@@ -48,7 +48,6 @@ class Capacity:
         self._mean = self._latest = 0.0  # of its rate when full
         self._times_full = 0
         self._full_at = -math.inf
-        self._shared_at = -math.inf
 
     @property
     def measured(self) -> bool:
@@ -65,7 +64,6 @@ class Capacity:
         sustained = min(self._rates)
         self.peak = max(self.peak, sustained)
         if self._is_shared(seen):
-            self._shared_at = now
             self._was_full(now, sum(self._rates) / _SUSTAINED)
         elif self.measured and sustained > self._known(now):
             self._latest = sustained
@@ -79,10 +77,6 @@ class Capacity:
     def limited(self, now: float, rate: float) -> None:
         """Note that traffic takes all of the rate that a shaper allows."""
         self._was_full(now, rate)
-
-    def shared(self, now: float) -> float:
-        """The rate for which its connections have just been proven to compete, or else zero."""
-        return sum(self._rates) / _SUSTAINED if now - self._shared_at < SLICE else 0.0
 
     def estimate(self, now: float, guess: float) -> float:
         """The capacity in bit/s. `guess` is what to assume of a path that has never been full."""

@@ -28,6 +28,9 @@ _LAST = 0x7FFFFFFF  # the priority after any chain of the owner's, which a packe
 _BUCKETS = 4096  # that flows are hashed to, so that no number of them fills a set
 # Voice, games and lookups stay below this. The burst is less than a download's first two windows.
 _HEAVY = "limit rate over 48 kbytes/second burst 16 kbytes"
+# A host's light flows together: a few calls, and not a file-sharing swarm.
+_GREEDY = "limit rate over 96 kbytes/second burst 32 kbytes"
+_TAGGED = "@ll,96,16 { 0x8100, 0x88a8 } @ll,116,12 != 0"  # with a VLAN's number
 _SMALL = 400  # bytes: a probe's answer, or a packet of voice inside two tunnels
 _BEFORE_NAT = 99
 _ACKNOWLEDGEMENT = "tcp flags & (fin | psh | rst) == 0 meta length < 128"  # or a handshake
@@ -69,6 +72,7 @@ def _classes_of_hosts(links: Sequence[ShapedLink]) -> Iterator[str]:
 
 def _of_link(plan: Plan, link: ShapedLink, has_cake: bool) -> Iterator[str]:
     flows = f"{NUMBER}; size {2 * _BUCKETS}; flags dynamic; timeout 2s;"
+    classes = "type classid; size 256; flags dynamic; timeout 2s;"
     hosts = f"hosts_{link.slot}"
     if not has_cake:
         ports = "type inet_service : classid; size 65536; flags dynamic; timeout 10s;"
@@ -80,11 +84,14 @@ def _of_link(plan: Plan, link: ShapedLink, has_cake: bool) -> Iterator[str]:
         yield f"counter {device} {{ }}"
         yield f"set paces_{name} {{ {flows} }}"
         yield f"set heavy_{name} {{ {flows} }}"
+        if not has_cake:
+            yield f"set host_paces_{name} {{ {classes} }}"
+            yield f"set greedy_{name} {{ {classes} }}"
         yield f"chain {name} {{ {hook('filter', place, _LAST)}"
         yield from _unshaped(link, inbound)
         yield f"counter name {device}"
         yield from _for_cake(inbound) if has_cake else _for_htb(hosts, inbound)
-        yield from _going_first(plan, name, inbound)
+        yield from _going_first(plan, name, inbound, has_cake)
         yield f'fwd to "{device}"'
         yield "}"
 
@@ -94,6 +101,7 @@ def _unshaped(link: ShapedLink, inbound: bool) -> Iterator[str]:
     probes, which are to measure the modem's queue alone."""
     side = "saddr" if inbound else "daddr"
     yield "meta protocol != @lease accept"
+    yield f"meta {'iiftype' if inbound else 'oiftype'} ether {_TAGGED} accept"
     yield f"{_NEIGHBOURS} accept"
     yield f"{_DHCP} meta length < 1000 accept"
     if not inbound:
@@ -121,13 +129,18 @@ def _for_htb(hosts: str, inbound: bool) -> Iterator[str]:
     yield f"{_ACKNOWLEDGEMENT} meta priority set {_priority(ACKNOWLEDGEMENTS)}"
 
 
-def _going_first(plan: Plan, name: str, inbound: bool) -> Iterator[str]:
+def _going_first(plan: Plan, name: str, inbound: bool, has_cake: bool) -> Iterator[str]:
     first = f"meta priority set {_priority(FIRST)}"
     flow = f"jhash @th,0,32 mod {_BUCKETS} seed 0"
     is_heavy = f"update @paces_{name} {{ {flow} {_HEAVY} }}"
     yield f"meta l4proto 17 {is_heavy} update @heavy_{name} {{ {flow} }}"
-    yield f"meta l4proto 17 {flow} != @heavy_{name} {first}"
-    yield f"{ICMP} meta length < {_SMALL} {first}"
+    for light in (f"meta l4proto 17 {flow} != @heavy_{name}", f"{ICMP} meta length < {_SMALL}"):
+        if has_cake:  # which shares each tin among hosts
+            yield f"{light} {first}"
+            continue
+        is_greedy = f"update @host_paces_{name} {{ meta priority {_GREEDY} }}"
+        yield f"{light} {is_greedy} update @greedy_{name} {{ meta priority }}"
+        yield f"{light} meta priority != @greedy_{name} {first}"
     if relay := plan.config.relay:  # a tunnel is one flow, in which only its size tells of a call
         far_end = "s" if inbound else "d"
         tunnel = f"{IP[relay.address.version]} {far_end}addr {relay.address}"

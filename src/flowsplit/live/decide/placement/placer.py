@@ -124,13 +124,6 @@ class Placer:
             if (old := before.get((path.slot, path.interface))) is not None:
                 self._observer.take_over(index, earlier._observer, old)
 
-    def shared(self, now: float) -> Floats | None:
-        """For each path, in and out: the bit/s that connections now compete for, or zero."""
-        if not (self._policy and any(path.config.shape for path in self._plan.paths)):
-            return None
-        rates = [capacity.shared(now - self._start) for capacity in self._observer.capacities]
-        return np.reshape(rates, (-1, 2))
-
     def decide(
         self, seen: Observation, health: HealthReport, steering: Steering, limits: Floats | None
     ) -> Placement:

@@ -1,13 +1,15 @@
 """Which paths are shaped, at which rates, and how their delay is to be probed."""
 
+import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from flowsplit.core.arrays import Floats
+from flowsplit.linux.values import Network
 from flowsplit.live.config.model import PRIVATE, VERSIONS
 from flowsplit.live.config.plan import Plan, PlannedPath
 from flowsplit.live.config.values import Target
@@ -15,34 +17,24 @@ from flowsplit.live.decide.desired import ProbeSeries, ShapedLink, ShapedPath
 from flowsplit.live.decide.health.report import HealthReport
 from flowsplit.live.decide.observation import Answer, Observation, PathQueues, ProbeKey
 from flowsplit.live.decide.shaping.follower import LineFollower
+from flowsplit.live.decide.shaping.targets import TargetChoice, lightest
+from flowsplit.live.decide.shaping.warnings import ModemProbed, OwnersQueue, TargetsSilent
 from flowsplit.service.warnings import DaemonWarning
 
 # Seconds between readings of the queues. While a path is busy, a probe goes with each.
 _BUSY_EVERY = 0.05
 _IDLE_EVERY = 0.25
 _IDLE_PROBES = 2.0  # seconds between those of an idle path, which keep track of the far clock
-_TARGET_PATIENCE = 3.0  # seconds by which a target's last answer may be older than another's
+_FIRST_PROBES = 4  # of a new target, to learn its round trip and its clock before any load
+_IPV6_LAN = 64  # bits of prefix
 _FULL_LASTS = 60.0  # seconds, as for the ceilings that the paths' health finds
-
-
-@dataclass(frozen=True)
-class OwnersQueue(DaemonWarning):
-    code = "owners-queue"
-    text = (
-        "{path} is not shaped, since {interface} has a queue of your own ({kind}). Remove that"
-        " (`tc qdisc del dev {interface} {place}`), or the path's `shape = true`"
-    )
-
-    path: str
-    interface: str
-    kind: str
-    place: str
 
 
 @dataclass
 class PathShaping:
     interface: str
     capacities: list[float | None] = field(default_factory=lambda: [None, None])  # bit/s, in, out
+    stated: list[float] = field(default_factory=list)  # the config's, when those were measured
 
 
 @dataclass
@@ -54,6 +46,7 @@ class ShaperReport(NamedTuple):
     kind: str  # of queue
     rates: tuple[float, ...]  # bit/s, in and out; infinite until the line has been found full
     loaded_delay: float | None
+    target: Target | None  # whose delay it follows
 
 
 class Shaping(NamedTuple):
@@ -75,26 +68,28 @@ class _PathShaper:
     def __init__(self, path: PlannedPath, memory: PathShaping) -> None:
         given = path.config
         stated = [given.size(way) if given.capacity else math.inf for way in ("received", "sent")]
+        if stated != memory.stated:  # the owner may know of a new line
+            memory.stated = stated
+            memory.capacities = [None, None]
         self.path = path
         self.memory = memory
         self.line = LineFollower(stated, memory.capacities)
         self.owners = ""  # the kind of any queue of the owner's
-        self.target: Target | None = None
+        self.choice = TargetChoice()
         self.rounds = 0
+        self.first_rounds = 0  # up to which an idle path is probed at each reading
         self.probed_at = -math.inf
-        self._answered: dict[Target, float] = {}
 
     def hear(self, answer: Answer, targets: Sequence[Target]) -> None:
+        choice = self.choice
         if answer.series.role == "usual":
-            self._answered[answer.target] = answer.time
-            since = answer.time - _TARGET_PATIENCE
-            working = [t for t in targets if self._answered.get(t, -math.inf) >= since]
-            # Some providers let pings pass their queues.
-            target = min(working, key=lambda target: target.kind == "ping", default=None)
-            if target != self.target:
-                self.target = target
-                self.line.retarget()
-        if self.target and answer.target in (self.target, _lightest(self.target)):
+            idle = not self.line.is_busy(answer.time)
+            if choice.hear(answer, targets, idle) and choice.target:
+                self.line.retarget(copy.deepcopy(choice.delays[choice.target]))
+                self.first_rounds = self.rounds + _FIRST_PROBES
+            elif idle and answer.target == choice.target:  # or else its own probes are better timed
+                self.line.hear(answer)
+        elif choice.target and answer.target == lightest(choice.target):
             self.line.hear(answer)
 
 
@@ -107,36 +102,33 @@ class ShapingDecider:
         self._shapers = {p.slot: _PathShaper(p, known) for p, known in remembered if p.config.shape}
         self._latest = Shaping()
 
-    def decide(self, seen: Observation, health: HealthReport, shared: Floats | None) -> Shaping:
-        """Call it on every pass. `shared` has a row for each path, in and out: the bit/s that its
-        connections have just been found to compete for, or zero."""
+    def decide(self, seen: Observation, health: HealthReport) -> Shaping:
+        """Call it on every pass. What `quickest` has learnt is left out: connections that compete
+        may do so at a slow server, and the line must not be held to that."""
         if not self._shapers:
             return self._latest
         for answer in seen.answers:
             slot, _, role = answer.series
             if answer.good and slot in self._shapers and role in ("usual", "shaping"):
-                self._shapers[slot].hear(answer, _targets(health, slot))
+                shaper = self._shapers[slot]
+                # An IP version without a target of the owner's probes the gateway: the modem.
+                shaper.hear(answer, shaper.path.config.probe or _targets(health, slot))
         if seen.queues is not None:
             for shaper in self._shapers.values():
-                self._count(seen.now, shaper, seen.queues[shaper.path.slot], shared)
+                self._count(seen.now, shaper, seen.queues[shaper.path.slot])
         if seen.queues is not None or seen.survey:
             self._latest = self._conclude(seen, health)
         return self._latest
 
-    def _count(
-        self, now: float, shaper: _PathShaper, queues: PathQueues, shared: Floats | None
-    ) -> None:
+    def _count(self, now: float, shaper: _PathShaper, queues: PathQueues) -> None:
         path = shaper.path
         shaper.owners = queues.owners
         if queues.owners or not queues.ours:
             return
         shaper.line.count(now, queues.ours)
-        for way, rate in enumerate(() if shared is None else shared[self._plan.index(path.name)]):
-            if rate:
-                shaper.line.found_full(now, way, float(rate))
         shaper.memory.capacities = list(shaper.line.measured)
         is_due = now >= shaper.probed_at + _IDLE_PROBES and not self._plan.is_costly(path)
-        if is_due or shaper.line.is_busy(now):
+        if is_due or shaper.rounds < shaper.first_rounds or shaper.line.is_busy(now):
             shaper.rounds += 1
             shaper.probed_at = now
 
@@ -154,14 +146,16 @@ class ShapingDecider:
             paths.append(ShapedPath(_link(shaper.path, health), rates))
             if not (kind := seen.applied.shapers.get(slot)):
                 continue
-            reports[slot] = ShaperReport(kind, rates, shaper.line.loaded_delay)
+            reports[slot] = ShaperReport(
+                kind, rates, shaper.line.loaded_delay, shaper.choice.target
+            )
             index = self._plan.index(shaper.path.name)
             limits[index] = [way.rate if way.full_at == now else math.inf for way in ways]
             ceilings[index] = [w.rate if now - w.full_at < _FULL_LASTS else math.inf for w in ways]
             probes |= _probes(shaper, health)
         is_busy = any(self._shapers[slot].line.is_busy(now) for slot in reports)
         due = now + (_BUSY_EVERY if is_busy else _IDLE_EVERY)
-        warnings = [_warning(s.path, s.owners) for s in self._shapers.values() if s.owners]
+        warnings = [each for shaper in self._shapers.values() for each in _warnings(shaper, health)]
         return Shaping(tuple(paths), reports, limits, ceilings, due, probes, warnings)
 
 
@@ -169,19 +163,14 @@ def _targets(health: HealthReport, slot: int) -> list[Target]:
     return [target for version in VERSIONS for target in health.links[slot, version].probes]
 
 
-def _lightest(target: Target) -> Target:
-    """A probe that takes as long as this one to be answered, and asks for no page."""
-    return Target("tcp", target.address, target.port) if target.kind == "http" else target
-
-
 def _probes(shaper: _PathShaper, health: HealthReport) -> dict[ProbeKey, ProbeSeries]:
-    if not (target := shaper.target):
+    if not (target := shaper.choice.target):
         return {}
     key = ProbeKey(shaper.path.slot, target.address.version)
     if not (usual := health.probes.get(key)):
         return {}
     return {
-        key._replace(role="shaping"): ProbeSeries(usual.way, (_lightest(target),), shaper.rounds)
+        key._replace(role="shaping"): ProbeSeries(usual.way, (lightest(target),), shaper.rounds)
     }
 
 
@@ -193,11 +182,25 @@ def _link(path: PlannedPath, health: HealthReport) -> ShapedLink:
         interface=path.interface,
         ifindex=uplinks[0].ifindex,
         mtu=uplinks[0].mtu,
-        nearby=tuple(n for n in attached if any(n.network_address in own for own in PRIVATE)),
+        nearby=tuple(n for n in attached if _is_on_this_side(n)),
         probed=tuple(dict.fromkeys(target.address for target in _targets(health, path.slot))),
     )
 
 
-def _warning(path: PlannedPath, kind: str) -> OwnersQueue:
-    place = kind if kind in ("ingress", "clsact") else "root"
-    return OwnersQueue(path.name, path.interface, kind, place)
+def _is_on_this_side(attached: Network) -> bool:
+    """A public IPv4 network is the provider's, with other customers in it."""
+    if attached.version == 6:
+        return attached.prefixlen >= _IPV6_LAN
+    return any(attached.network_address in own for own in PRIVATE)
+
+
+def _warnings(shaper: _PathShaper, health: HealthReport) -> Iterator[DaemonWarning]:
+    path = shaper.path
+    if kind := shaper.owners:
+        yield OwnersQueue(path.name, path.interface, kind, kind if kind == "ingress" else "root")
+        return
+    gateway = health.links[path.slot, VERSIONS[0]].gateway
+    if path.config.probe is None and gateway and any(gateway in own for own in PRIVATE):
+        yield ModemProbed(path.name, str(gateway))
+    if shaper.line.is_unheard:
+        yield TargetsSilent(path.name)

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from statistics import median
 from typing import NamedTuple
 
 from flowsplit.live.decide.observation import Answer
@@ -13,6 +14,9 @@ _KEPT = 2.0  # seconds of waits
 _STAMPS_LAST = (
     0.25  # seconds without the far end's time, after which it may have stopped telling it
 )
+_LEVEL_PROBES = 5  # fewer may be alike by chance, or be all that a stalled line lets through
+_SCATTER_PROBES = 20  # a second's, while the path is busy
+_NOISE_LASTS = 200  # probes under load
 _CLOCK_ERROR = 0.01  # seconds by which a usable far clock may stray from one probe to the next
 
 
@@ -32,6 +36,7 @@ class QueueDelay:
         self.waits: deque[Wait] = deque()
         self._lows: deque[tuple[float, float]] = deque()  # times and round trips, both rising
         self._noise = 0.0  # the mean wait while the path is idle
+        self._scatter = 0.0
         self._offset: float | None = None  # the way out by the far end's clock, without a queue
         self._has_clock = False
         self._stamped_at = -math.inf
@@ -44,7 +49,7 @@ class QueueDelay:
     @property
     def tolerance(self) -> float:
         """The seconds of waiting that prove no queue."""
-        return min(_LEAST_LATE + 2 * self._noise, _MOST_LATE)
+        return max(min(_LEAST_LATE + 2 * self._noise, _MOST_LATE), 2 * self._scatter)
 
     def hear(self, answer: Answer, idle: bool) -> None:
         if answer.outward is not None:
@@ -60,15 +65,19 @@ class QueueDelay:
         seconds = answer.round_trip - self.base
         if idle:
             self._noise += (min(seconds, _MOST_LATE) - self._noise) / 16
+        else:  # nothing renews it, and the scatter takes its place
+            self._noise -= self._noise / _NOISE_LASTS
         outward = self._outward(answer, seconds)
         self.waits.append(Wait(answer.time - answer.round_trip, answer.time, seconds, outward))
         while self.waits[0].answered < answer.time - _KEPT:
             self.waits.popleft()
+        self._scatter = _scatter([wait.seconds for wait in self.waits][-_SCATTER_PROBES:])
 
     def is_level(self, since: float) -> bool:
-        """Whether all probes since then have waited about equally long."""
-        seconds = [wait.seconds for wait in self.waits if wait.answered >= since]
-        return bool(seconds) and max(seconds) - min(seconds) < self.tolerance
+        """Whether nearly all probes since then have waited about equally long."""
+        seconds = sorted(wait.seconds for wait in self.waits if wait.answered >= since)
+        odd = len(seconds) // 10
+        return len(seconds) >= _LEVEL_PROBES and seconds[-1 - odd] - seconds[odd] < self.tolerance
 
     def rebase(self) -> None:
         """Take the latest round trip as the base: the route has become longer."""
@@ -88,3 +97,11 @@ class QueueDelay:
         outward = answer.outward - self._offset
         is_possible = -self.tolerance < outward < seconds + self.tolerance
         return min(max(outward, 0.0), seconds) if is_possible else None
+
+
+def _scatter(waits: list[float]) -> float:
+    """How far a wait usually lies off the line through the two before it. A queue grows and
+    shrinks smoothly, so this is the doing of something else, such as a busy target."""
+    if len(waits) < _SCATTER_PROBES:
+        return 0.0
+    return median(abs(a - 2 * b + c) for a, b, c in zip(waits, waits[1:], waits[2:], strict=False))

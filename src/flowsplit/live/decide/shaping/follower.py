@@ -19,7 +19,7 @@ _MEASURED_OVER = 0.25  # seconds
 _FRESH = 0.6  # seconds for which an answer says that there is no queue: more than between two
 _SILENCE = 5.0  # seconds without an answer, after which nothing is known of the line
 _LEVEL_FOR = 1.0  # seconds in which a queue of ours would have shrunk
-_DEEP_CUT = 0.75  # of the traffic is left
+_DEEP_CUT = 0.75  # of what the line can carry
 _LINE_FULL = 0.96  # of the rate before
 _TRIAL = (
     0.3  # seconds, beyond a round trip, in which a cut shows whether it was the right direction's
@@ -42,7 +42,6 @@ class LateSpell:
     """A time in which all probes are late."""
 
     start: float
-    capacities: list[float]  # that the rates amounted to before
     suspicions: list[Suspicion] = field(default_factory=list)
 
 
@@ -62,12 +61,17 @@ class LineFollower:
         self._unheard = 0.0  # seconds of traffic since the last answer
         self._judged_to = -math.inf  # the time of the last answer that was acted on
 
+    @property
+    def is_unheard(self) -> bool:
+        """Whether traffic has long been flowing without any answer to a probe."""
+        return self._unheard > _SILENCE
+
     def is_busy(self, now: float) -> bool:
         return now - self._busy_at < _BUSY_LASTS
 
-    def retarget(self) -> None:
+    def retarget(self, delay: QueueDelay) -> None:
         """Prepare for the answers of another target, whose round trip is another."""
-        self._delay = QueueDelay()
+        self._delay = delay
         self._spell = None
 
     def hear(self, answer: Answer) -> None:
@@ -89,18 +93,9 @@ class LineFollower:
         if not self.is_busy(now):  # a metered path is then hardly probed
             self._unheard = 0.0
         self._unheard += elapsed
-        if self._unheard > _SILENCE:
-            self._forget(self._stated)
+        if self.is_unheard:
+            self._forget()
         self._judge(now, elapsed)
-
-    def found_full(self, now: float, way: int, rate: float) -> None:
-        """Take in that connections compete for so many bit/s. Unless they do so in our queue, it
-        is in one that the probes do not meet."""
-        control = self.ways[way]
-        if now - control.meter.held_at > _LEVEL_FOR and not self._spell and rate < control.rate:
-            control.full_at = control.meter.held_at = now
-            control.queued(now, rate, 0.0)
-            self.measured[way] = control.capacity
 
     def _judge(self, now: float, elapsed: float) -> None:
         waits = self._delay.waits
@@ -116,49 +111,63 @@ class LineFollower:
         queued = [way for way in WAYS if len(late[way]) >= _LATE_PROBES]
         if not queued:
             return
-        before = [max(way.capacity, way.rate) for way in self.ways]
-        spell = self._spell = self._spell or LateSpell(now, before)
-        if self._is_longer_route(now, spell):
+        spell = self._spell = self._spell or LateSpell(now)
+        if self._is_longer_route(now, queued, spell):
             self._delay.rebase()
-            self._forget(spell.capacities)
+            for way in WAYS:
+                self._undo(way)
             return
         for way in self._blamed(now, queued, spell):
             seconds = _part(late[way][0], way)
             self.ways[way].queued(now, self._delivered(way, late[way]), seconds)
             self.measured[way] = self.ways[way].capacity
 
-    def _forget(self, capacities: Sequence[float]) -> None:
-        for control, capacity in zip(self.ways, capacities, strict=True):
+    def _undo(self, way: int) -> None:
+        control = self.ways[way]
+        if control.is_cut:
+            control.undo()
+            self.measured[way] = control.capacity if control.capacity < math.inf else None
+
+    def _forget(self) -> None:
+        for control, capacity in zip(self.ways, self._stated, strict=True):
             control.restart(capacity)
         self.measured = [None, None]
 
     def _late(self, way: int) -> list[Wait]:
         """The probes that have been late in a row, the latest first. On a slow line they may
         wait for a packet or two without any queue."""
-        limit = self._delay.tolerance + _FRAME / min(control.rate for control in self.ways)
+        limit = self._delay.tolerance + _FRAME / min(control.uncut_rate for control in self.ways)
         return list(takewhile(lambda w: _part(w, way) > limit, reversed(self._delay.waits)))
 
-    def _is_longer_route(self, now: float, spell: LateSpell) -> bool:
+    def _is_longer_route(self, now: float, queued: list[int], spell: LateSpell) -> bool:
         """Whether the delay has stayed as it was while the traffic was cut deeply. A queue of
         ours would have shrunk."""
         if now - spell.start < _LEVEL_FOR or not self._delay.is_level(now - _LEVEL_FOR):
             return False
-        for way in self.ways:
-            before = way.meter.rates(now - _LEVEL_FOR, _MEASURED_OVER).offered
-            after = way.meter.rates(now, _MEASURED_OVER).offered
-            is_cut = after < before * _DEEP_CUT or way.rate == LEAST_RATE
-            if is_cut and way.full_at > spell.start:
-                return True
-        return False
+        loaded = self._loaded(now, queued)
+        return bool(loaded) and all(self._has_room(now, way) for way in loaded)
 
-    def _blamed(self, now: float, queued: list[int], spell: LateSpell) -> list[int]:
-        """Those of the directions with late probes that are to slow down."""
+    def _has_room(self, now: float, way: int) -> bool:
+        """Whether a cut keeps this direction well below what its line has just delivered."""
+        control = self.ways[way]
+        rates = control.meter.rates(now, _LEVEL_FOR / 2)
+        carried = rates.offered if way == IN else rates.sent
+        is_deep = carried < control.capacity * _DEEP_CUT or control.rate == LEAST_RATE
+        return control.is_cut and is_deep and now - control.full_at < _LEVEL_FOR
+
+    def _loaded(self, now: float, queued: list[int]) -> list[int]:
+        """Those of the directions with late probes whose traffic could be the cause."""
         rates = [way.meter.rates(now, _LEVEL_FOR) for way in self.ways]
         if self._delay.waits[-1].outward is not None:
             return [way for way in queued if rates[way].offered > _BUSY]
         # A round trip does not say where it waited. Acknowledgements alone seldom fill a line.
-        loaded = [way for way in queued if rates[way].data > _BUSY]
-        return self._suspects(now, spell) if len(loaded) == len(WAYS) else loaded
+        return [way for way in queued if rates[way].data > _BUSY]
+
+    def _blamed(self, now: float, queued: list[int], spell: LateSpell) -> list[int]:
+        """Those that are to slow down."""
+        loaded = self._loaded(now, queued)
+        is_unclear = len(loaded) == len(WAYS) and self._delay.waits[-1].outward is None
+        return self._suspects(now, spell) if is_unclear else loaded
 
     def _suspects(self, now: float, spell: LateSpell) -> list[int]:
         """Try one direction. If that does not help, restore it and try the other, and then both."""
@@ -176,7 +185,7 @@ class LineFollower:
             return list(WAYS)
         if helps or now - last.since < trial or len(tried) == len(WAYS):
             return [last.way]
-        self.ways[last.way].restart(spell.capacities[last.way])
+        self._undo(last.way)
         tried.append(Suspicion(OUT if last.way == IN else IN, now, wait, arriving))
         return [tried[-1].way]
 

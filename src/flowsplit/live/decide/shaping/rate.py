@@ -19,18 +19,25 @@ _HEADROOM = 0.06  # of the capacity, left free so that the modem's queue empties
 _DRAIN_TIME = 0.5  # seconds in which a queue is to be worked off: several round trips
 _DEEPEST_CUT = 0.5  # of the capacity
 _DEEPENING = 0.2  # of the capacity, for each second that a queue has lasted
+_CUT_PATIENCE = 3.0  # seconds, in which even BBR yields
+_CUT_AGAIN = 30.0  # seconds from one vain cut to the next
+_DRAINING = 0.6  # of its length: a queue that is still longer has not answered to the cut
 _GENTLE_CUT = 0.8  # of the rate is left by each late probe, if traffic was not taking it all
 _LEAST_RESUMED = 0.8  # of the capacity, however often queues arise below it
+_GROWN = 0.02  # seconds: a queue that is longer by less may be the same one
 _FULL = 0.9  # of the rate
 _FULL_WINDOW = 0.2  # seconds: several packets even on a slow line
 _KEPT = 2.5  # seconds of counts
 _ACKNOWLEDGEMENT = 128  # bytes, at most, with MPTCP's options and IPv6
 
 # The rate's growth in a second, as a part of itself. It creeps at the line's unrest.
-_LEAST_CREEP = 0.005  # a steady line is tried about every ten seconds
-_FIRST_UNREST = 0.02  # so that a stated capacity is tried within three seconds
+_LEAST_CREEP = 0.01  # a steady line is tried about every six seconds
+_NOISE = 0.02  # of the unrest is the measurement's own
+_FIRST_UNREST = 0.04  # so that a stated capacity is tried within three seconds
 _UNREST_MEMORY = 3  # measurements
 _RACE = 3.0  # times the part by which it has passed the capacity
+_SURELY_PASSED = 0.1  # less may be the measurement's error, and counts for less
+_REGAIN = 0.5  # times the part by which repeated queues have left it below its usual place
 _RETURN = 1.0  # times the part by which the capacity is below its recent best
 _FASTEST = 1.5  # about as fast as TCP follows
 
@@ -54,7 +61,6 @@ class QueueMeter:
     """The recent history of one of our queues."""
 
     def __init__(self) -> None:
-        self.held_at = -math.inf  # when it last held a packet
         self._totals: deque[QueueTotals] = deque()
         self._last: QueueCounts | None = None
 
@@ -67,8 +73,6 @@ class QueueMeter:
         sent = queue.sent - last.sent
         offered = queue.offered.bytes - last.offered.bytes
         data = max(offered - (queue.offered.packets - last.offered.packets) * _ACKNOWLEDGEMENT, 0)
-        if queue.backlog:
-            self.held_at = now
         before = self._totals[-1]
         self._totals.append(
             QueueTotals(
@@ -105,6 +109,7 @@ class RateControl:
         self._best = 0.0  # the highest capacity of late
         self._unrest = _FIRST_UNREST  # the part by which one measurement differs from the last
         self._queued_since = -math.inf
+        self._measured_wait = -math.inf  # the queue's seconds, when the capacity was last lowered
         self._guess = capacity if capacity < math.inf else 0.0
         self.restart(capacity)
 
@@ -113,18 +118,28 @@ class RateControl:
         self.rate = max(capacity * (1 - _HEADROOM), LEAST_RATE)
         self._before: tuple[float, float] | None = None  # both, when the present queue arose
 
+    @property
+    def is_cut(self) -> bool:
+        """Whether the rate is down, for a queue to drain."""
+        return self._before is not None
+
+    @property
+    def uncut_rate(self) -> float:
+        return self._before[1] if self._before else self.rate
+
     def queued(self, now: float, delivered: float, seconds: float) -> None:
         """Take in that the modem holds so many seconds, while the line delivers so many bit/s."""
         if not self._before:
             self._before = (self.capacity, self.rate)
             self._queued_since = now
-        if now - self.full_at > _KEPT and self.rate < math.inf:
-            # Light traffic is seldom the cause of a delay, and should not pay much for one.
-            delivered = max(delivered, self.rate * _GENTLE_CUT)
-        self.capacity = max(delivered, LEAST_RATE)
-        # Senders that heed no loss keep the modem's queue, unless the cut goes on deepening.
-        cut = _HEADROOM + seconds / _DRAIN_TIME + (now - self._queued_since) * _DEEPENING
-        self.rate = max(self.capacity * max(1 - cut, _DEEPEST_CUT), LEAST_RATE)
+            self._measured_wait = -math.inf
+        self.capacity = max(self._believed(now, delivered, seconds), LEAST_RATE)
+        self.rate = max(self.capacity * (1 - self._cut(now, seconds)), LEAST_RATE)
+
+    def undo(self) -> None:
+        """Take back the present cut: the queue was not this direction's."""
+        self.capacity, self.rate = self._before or (self.capacity, self.rate)
+        self._before = None
 
     def follow(self, now: float, elapsed: float, is_clear: bool) -> None:
         """Call it after each count. `is_clear` says that the probes show no queue."""
@@ -138,14 +153,41 @@ class RateControl:
         if is_full:
             self._best += (self.capacity - self._best) * min(elapsed / _BEST_MEMORY, 1)
             self._guess += (self.capacity - self._guess) * min(elapsed / _GUESS_MEMORY, 1)
-            passed = max(self.rate / self.capacity - 1, 0)
-            fallen = max(_LEAST_RESUMED - self.rate / max(self._best, self.rate), 0)
-            pace = max(self._unrest, _LEAST_CREEP) + _RACE * passed + _RETURN * fallen
-            self.rate *= 1 + min(pace, _FASTEST) * elapsed
+            self.rate *= 1 + min(self._pace(), _FASTEST) * elapsed
         elif now - self.full_at > _FULL_WINDOW * 5:
             hoped = max(self._best, self._guess)
             self.capacity += max(hoped - self.capacity, 0) * min(elapsed / _IDLE_RETURN, 1)
             self.rate = max(self.rate, self.capacity * (1 - _HEADROOM))
+
+    def _believed(self, now: float, delivered: float, seconds: float) -> float:
+        """The capacity, as far as one measurement shows it."""
+        if now - self.full_at > _KEPT and delivered < self.rate * _GENTLE_CUT < math.inf:
+            # Light traffic is seldom the cause of a delay, and should not pay much for one.
+            return self.rate * _GENTLE_CUT
+        if seconds < self._measured_wait + _GROWN:
+            # If the delay is not the line's, less is delivered only because of our cut. A line
+            # that has slowed further shows it by a longer wait.
+            return max(delivered, self.capacity)
+        self._measured_wait = seconds
+        return delivered
+
+    def _cut(self, now: float, seconds: float) -> float:
+        """The part of the capacity to leave unused. Some senders yield only to heavy loss, so it
+        deepens. Others never do, and then it would only waste the line."""
+        lasted = (now - self._queued_since) % _CUT_AGAIN
+        if lasted > _CUT_PATIENCE and seconds > self._measured_wait * _DRAINING:
+            return _HEADROOM
+        return min(_HEADROOM + seconds / _DRAIN_TIME + lasted * _DEEPENING, _DEEPEST_CUT)
+
+    def _pace(self) -> float:
+        """The rate's growth in a second, as a part of itself."""
+        part = self.rate / self.capacity
+        passed = max(part - 1, 0)
+        creep = max(self._unrest - _NOISE, _LEAST_CREEP)
+        race = _RACE * passed * min(passed / _SURELY_PASSED, 1)
+        regain = _REGAIN * max(1 - _HEADROOM - part, 0)
+        fallen = max(_LEAST_RESUMED - self.rate / max(self._best, self.rate), 0)
+        return creep + race + regain + _RETURN * fallen
 
     def _resume(self, old_capacity: float, old_rate: float) -> None:
         """Go on after a queue has drained: below the capacity, and below the rate that let it
