@@ -122,6 +122,23 @@ def test_nobody_moves_while_all_lines_have_room():
     assert not moved.any()
 
 
+def test_a_lone_heavy_user_soon_stops_moving():
+    host = Host().started()
+    borders = [0]
+    for period in range(1, 121):
+        loads = np.where(np.arange(3) == borders[-1], CAPACITIES, 0)
+        borders.append(host.hear(5 * period, heard(period, loads)))
+    assert 2 <= np.count_nonzero(np.diff(borders)) <= 5
+
+
+def test_vrrps_own_interface_counts_as_the_lan():
+    place = survey(gateway=None, forwards=True)
+    virtual = InterfaceAddress(ip_address("10.0.0.254"), ip_network("10.0.0.254/32"))
+    place.devices["vrrp.51"] = Device("vrrp.51", 5, kind="macvlan", addresses=(virtual,))
+    ways = Host(place).started().desired.forwarding.ways
+    assert {(way.interface, way.aliases) for way in ways} == {("lan", ("vrrp.51",))}
+
+
 def test_each_address_behind_a_router_has_its_own_draw():
     host = Host(survey(forwards=True)).started()
     for period in (1, 2):

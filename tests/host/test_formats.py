@@ -45,6 +45,7 @@ def test_the_first_datagrams_are_read():
     signer = DatagramSigner(KEY, TERMS, 0)
     body = signer.verify(TO_HOSTS, 1.8e9, announcement).body
     expected = (LineState.SPENT, True, 77, 360000001, 5e6, 8e6, bytes([2, 0, 0, 0, 0, 1]))
+    expected += ((ip_address("203.0.113.9"),),)
     assert (
         BorderAnnouncement.unpack(body)
         == BorderAnnouncement.unpack(body + b"later fields")

@@ -209,6 +209,21 @@ def test_the_owners_routes_rules_and_marks_come_first(scene):
     assert line_of(scene.connect(host, mark=51820)[1].getpeername()) == 0
 
 
+def test_a_border_is_reached_from_the_lan_at_its_public_address(scene):
+    scene.move(1)
+    scene.takes(scene.host, 1)
+    border = scene.site.borders[0]
+    border.ip("address add 198.18.7.1/32 dev wan")
+    with scene.socket(border) as listener:
+        listener.bind(("198.18.7.1", 0))
+        listener.listen()
+        wait_for(lambda: "198.18.7.1" in scene.host.run("nft", "list table ip flowsplit_host"))
+        scene.socket(scene.host).connect(listener.getsockname())
+        with listener.accept()[0] as far:
+            assert far.getpeername()[0] == "10.0.1.1"
+    border.ip("address delete 198.18.7.1/32 dev wan")
+
+
 def test_a_vpn_that_takes_the_default_route_is_not_bypassed(scene):
     host = scene.host
     host.ip("tuntap add vpn mode tun", "address add 10.8.0.2/24 dev vpn", "link set vpn up")
@@ -272,6 +287,38 @@ def test_a_border_that_gives_no_answer_is_bypassed_by_the_same_connection(scene)
     scene.takes(scene.host, 1)
 
 
+def test_a_lone_datagram_that_needs_no_answer_starts_no_bypass(scene):
+    def patient(slot):
+        return "10.0.1.1" in scene.host.run("nft", f"list set flowsplit_host patient_{slot}")
+
+    scene.move(1)
+    scene.takes(scene.host, 1)
+    with dropping(scene.site.borders[1], "forward", "udp dport 514"):
+        scene.socket(scene.host, socket.SOCK_DGRAM).sendto(b"a log line", (SERVER[4], 514))
+        wait_for(lambda: not any(patient(slot) for slot in (1, 2)))
+    assert line_of(scene.connect(scene.host)[1].getpeername()) == 1
+
+
+def test_connections_keep_their_border_whatever_others_do_to_conntrack(scene, tool):
+    tool("conntrack")
+    host = scene.host
+    scene.move(1)
+    scene.takes(host, 1)
+    scene.move(1, host, "10.9.0.3")
+    connections = [scene.connect(host), scene.connect(scene.inner, mark=1, source="10.9.0.3")]
+    scene.move(0)
+    host.run("conntrack", "--flush")
+    assert all(map(carries, connections))
+    scene.move(1)
+    scene.takes(host, 1)
+    wiping = "type route hook output priority mangle; ct state established ct mark set 1;"
+    host.run("nft", f"table ip wiping {{ chain out {{ {wiping} }}; }}")
+    assert carries(scene.connect(host))
+    line_of_call = calling(scene, host)
+    assert [wait_for(line_of_call) for _ in range(3)] == [1, 1, 1]
+    host.run("nft", "delete table ip wiping")
+
+
 def test_a_firewalls_reload_and_a_new_lease_break_nothing(scene):
     host = scene.host
     scene.move(1)
@@ -301,13 +348,13 @@ def test_a_frozen_or_restarted_daemon_keeps_open_connections_and_steers_no_new_o
     assert carries(connection)
 
 
-def test_a_dead_line_is_left_even_by_a_call_that_was_on_it(scene):
-    scene.move(1)
-    scene.takes(scene.host, 1)
+def calling(scene, node):
+    """A function that sends on one UDP flow, and gives the line that it came by."""
     server = scene.socket(scene.site.internet, socket.SOCK_DGRAM)
-    server.bind((SERVER[4], 5060))
-    call = scene.socket(scene.host, socket.SOCK_DGRAM)
-    call.connect((SERVER[4], 5060))
+    server.bind((SERVER[4], 0))
+    server.settimeout(0.2)
+    call = scene.socket(node, socket.SOCK_DGRAM)
+    call.connect(server.getsockname())
 
     def line_of_call():
         with suppress(OSError):
@@ -316,7 +363,13 @@ def test_a_dead_line_is_left_even_by_a_call_that_was_on_it(scene):
             server.sendto(b"hello", peer)
             return line_of(peer)
 
-    server.settimeout(0.2)
+    return line_of_call
+
+
+def test_a_dead_line_is_left_even_by_a_call_that_was_on_it(scene):
+    scene.move(1)
+    scene.takes(scene.host, 1)
+    line_of_call = calling(scene, scene.host)
     wait_for(lambda: line_of_call() == 1)
     scene.site.internet.ip("link set line2 down")
     scene.takes(scene.host, 0)
@@ -366,6 +419,12 @@ def test_two_borders_share_a_lan_of_phones_and_the_gateway_may_die(scene):
         assert carries(by_master := scene.connect(scene.phone))
         assert line_of(by_master[1].getpeername()) == 0
     assert "redirected" not in scene.phone.run("ip", "route", "get", SERVER[4])
+
+    scene.move(0, master, address)
+    line_of_call = calling(scene, scene.phone)
+    wait_for(lambda: line_of_call() == 0)
+    scene.site.internet.ip("link set line1 down")
+    wait_for(lambda: line_of_call() == 1)
 
     master.ip("link set lan down")
     scene.takes(scene.phone, 1)

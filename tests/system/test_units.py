@@ -89,7 +89,8 @@ def test_the_hosts_unit_beside_a_border(site):
     assert site.balances()
     check_reloads(site, "flowsplit-host", HOST_CONFIG)
     check_watchdog_and_stop(site, "flowsplit-host")
-    site.run("sudo systemctl stop flowsplit")
+    site.run(f"sudo systemctl stop flowsplit && sudo flowsplit host {HOST_CONFIG} --remove")
+    assert "0xf00000" not in site.run("ip rule")
 
 
 def test_the_relays_unit(site):

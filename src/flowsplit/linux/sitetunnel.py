@@ -21,7 +21,7 @@ TUNNEL = "flowsplit-site"
 TUNNEL_PORT = 7474
 TUNNEL_TABLE = "flowsplit_tunnel"
 
-_MTU = 1464  # Ethernet's, less the headers of IP, UDP and VXLAN
+TUNNEL_MTU = 1464  # Ethernet's, less the headers of IP, UDP and VXLAN
 # Even a loose rp_filter drops all that comes by an interface without an address.
 _ADDRESS = IPv4Address("169.254.74.74")
 _HOST_SCOPE = 254  # so that it is never chosen as a source
@@ -61,7 +61,7 @@ def open_tunnel(nftables: Nftables, admitted: Iterable[IPv4Address] = ()) -> Non
                 kernel.ask(
                     _NEW_LINK, _link(), netlink.ACKNOWLEDGE | netlink.CREATE | netlink.EXCLUSIVE
                 )
-            bring_up(TUNNEL, _MTU, [])
+            bring_up(TUNNEL, TUNNEL_MTU, [])
             with suppress(FileExistsError):
                 kernel.ask(_NEW_ADDRESS, _address(), netlink.ACKNOWLEDGE | netlink.CREATE)
     except OSError as error:

@@ -36,6 +36,7 @@ from flowsplit.service.keys import key_exposure, read_shared_key
 from flowsplit.service.service import Service
 from flowsplit.service.warnings import DaemonWarning
 
+_MOST_ADDRESSES = 64  # in an announcement: one for each path that a router may have
 _EVERYONE = ("255.255.255.255", ANNOUNCEMENT_PORT)
 _RETRY = 5.0  # seconds between tries at a key or a port that cannot be had
 
@@ -140,7 +141,13 @@ class Announcer:
             state = LineState.DRAINED
         is_news = not self._latest or state != self._latest.state
         self._latest = BorderAnnouncement(
-            state, False, self._identity, self._meter.period, self._meter.load, available
+            state,
+            False,
+            self._identity,
+            self._meter.period,
+            self._meter.load,
+            available,
+            addresses=self._line_addresses(source.config),
         )
         if is_due or is_news:
             for device, address in self._lans():
@@ -186,6 +193,14 @@ class Announcer:
         if config.lan is not None:
             return interface in config.lan
         return all(path.interface != interface for path in config.path)
+
+    def _line_addresses(self, config: Config) -> tuple[IPv4Address, ...]:
+        lines = {path.interface for path in config.path}
+        own = (
+            each for device in self._devices if device.name in lines for each in device.addresses
+        )
+        public = [each.address for each in own if isinstance(each.address, IPv4Address)]
+        return tuple(public[:_MOST_ADDRESSES])
 
     def _lans(self) -> Iterator[tuple[Device, IPv4Address]]:
         """This border's first address in each LAN. One that VRRP has added comes after it."""

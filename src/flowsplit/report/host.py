@@ -33,7 +33,7 @@ def _conclusion(status: HostStatus) -> Iterator[str]:
     yield f"New connections take {status.choice or 'the usual route'}: {status.reason}."
     if any(border.load is not None for border in status.borders):
         yield f"In the last period: {status.verdict}."
-    else:
+    elif not status.warnings:  # which would say why
         yield f"No border is heard. A firewall here must let UDP port {ANNOUNCEMENT_PORT} in."
     for border in status.borders:
         if border.state in ("unused", "unreachable"):

@@ -2,10 +2,10 @@
 
 A border broadcasts an announcement on each of its LANs. A host that hears no broadcasts sends a
 query, and gets the same by unicast. A datagram's sender is its source address, so a copy that is
-sent from elsewhere is refused. The bodies are:
+sent from elsewhere is refused. These are the bodies, and their fields' sizes in bytes:
 
-    announcement   version  state  tunnel  border  period  load  available  MAC address
-                      1       1      1       4       4      8        8          6         bytes
+    announcement   version  state  tunnel  border  period  load  available  MAC  count  addresses
+                      1       1      1       4       4      8        8       6     1    4 each
     query          version  wants tunnel
                       1        1
 
@@ -38,7 +38,7 @@ TO_BORDERS = 1
 TERMS = zlib.crc32(b"flowsplit borders")  # so that the agents' key may serve here too
 
 _VERSION = 1
-_ANNOUNCEMENT = struct.Struct("!BB?IIQQ6s")
+_ANNOUNCEMENT = struct.Struct("!BB?IIQQ6sB")
 _QUERY = struct.Struct("!B?")
 _IP_PKTINFO = 8
 _PACKET_INFO = struct.Struct("=i4s4s")  # in_pktinfo: interface, local address, destination
@@ -63,14 +63,19 @@ class BorderAnnouncement(NamedTuple):
     load: int  # inbound bit/s in that period
     available: int  # inbound bit/s; zero if neither stated nor learnt
     mac: bytes = bytes(6)  # of the interface that it was broadcast on
+    addresses: tuple[IPv4Address, ...] = ()  # its own, on its lines
 
     def pack(self) -> bytes:
-        return _ANNOUNCEMENT.pack(_VERSION, *self)
+        *fields, addresses = self
+        head = _ANNOUNCEMENT.pack(_VERSION, *fields, len(addresses))
+        return head + b"".join(address.packed for address in addresses)
 
     @classmethod
     def unpack(cls, body: bytes) -> Self:
-        state, *rest = _fields(_ANNOUNCEMENT, body)
-        return cls(LineState(state), *rest)
+        state, *rest, count = _fields(_ANNOUNCEMENT, body)
+        starts = range(_ANNOUNCEMENT.size, _ANNOUNCEMENT.size + 4 * count, 4)
+        addresses = tuple(IPv4Address(body[start : start + 4]) for start in starts)
+        return cls(LineState(state), *rest)._replace(addresses=addresses)
 
 
 class BorderQuery(NamedTuple):

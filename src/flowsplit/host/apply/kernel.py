@@ -156,7 +156,7 @@ class HostKernel:
         # A more specific route of the main table comes before any border.
         specific = RoutingRule(4, numbers.priority, MAIN, suppress=0, protocol=HOST_PROTOCOL)
         wanted: list[RoutingEntry] = [specific] if ways else []
-        for slot, address, interface in ways:
+        for slot, address, interface, _ in ways:
             table = numbers.table(slot)
             rule = specific._replace(table=table, suppress=None)
             wanted += [
@@ -183,14 +183,20 @@ class HostKernel:
             raise error
 
     def _end(self, numbers: HostNumbers, ending: BorderEnding) -> None:
-        """Have conntrack forget these connections, so that their next packets choose again."""
-        pinned = Conntrack(4, numbers.mark(ending.slot), numbers.mark_mask)
-        with suppress(InputError), netlink.Netlink(netlink.NETFILTER) as kernel:
-            for entry in pinned.entries(kernel, answered=None if ending.datagrams else False):
-                if entry.protocol != socket.IPPROTO_TCP or not entry.answered:
-                    pinned.delete(kernel, entry)
+        """Forget these connections, so that their next packets choose again."""
+        _untrack(numbers, ending)
         ways = self._installed[1].ways if self._installed else ()
         if ending.datagrams and any(way.slot == ending.slot for way in ways):
             self._nftables.run(ruleset.forgetting(ruleset.HOST_TABLE, ending.slot))
             with suppress(InputError):
                 self._guard.run(ruleset.forgetting(ruleset.GUARD_TABLE, ending.slot))
+            _untrack(numbers, ending)  # those that the sets have pinned again meanwhile
+
+
+def _untrack(numbers: HostNumbers, ending: BorderEnding) -> None:
+    pinned = Conntrack(4, 0 if ending.is_own else numbers.mark(ending.slot), numbers.mark_mask)
+    with suppress(InputError), netlink.Netlink(netlink.NETFILTER) as kernel:
+        for entry in pinned.entries(kernel, answered=None if ending.datagrams else False):
+            is_its = entry.source_translated or not ending.is_own
+            if is_its and (entry.protocol != socket.IPPROTO_TCP or not entry.answered):
+                pinned.delete(kernel, entry)

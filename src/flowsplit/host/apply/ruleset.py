@@ -1,17 +1,17 @@
 """The host's nftables tables, as text.
 
-    output, prerouting -> steer -> own, or the map `choice` -> to_N
+    output, prerouting -> recall -> steer -> own, or the map `choice` -> to_N -> hold_N -> mark_N
 
 A connection's first packet writes its border's mark into conntrack, and every later one reads it
-from there. New connections are steered only while the daemon renews the set `lease`, so one that is
-killed or frozen leaves them to the usual route.
+from there. A set holds the flow too, since others may flush conntrack or overwrite its marks.
+New connections are steered only while the daemon renews the set `lease`, so one that is killed or
+frozen leaves them to the usual route.
 
 A border may be well, and yet the way through it closed by a firewall or an rp_filter. So an
-address that has asked something by a border, and has since had no answer at all by it, takes the
-usual route.
+address that has asked again by a border, and has had no answer at all by it, takes the usual route.
 
 A flow that *turns back* leaves by the link that it came from, and is answered past this machine.
-Conntrack would call the rest of it invalid, so a set holds it instead.
+Conntrack would call the rest of it invalid, so only the set holds it.
 
 The guard is a second table with only the rules for open connections. `flush ruleset` spares it, and
 it goes with the daemon. Each table so outlasts what ends the other.
@@ -19,11 +19,12 @@ it goes with the daemon. Each table so outlasts what ends the other.
 
 from collections.abc import Iterable, Iterator, Sequence
 from ipaddress import IPv4Address
+from itertools import product
 from typing import NamedTuple, TypeAlias
 
 from flowsplit.host.config import HostConfig
 from flowsplit.host.decide.values import ADDRESS_BINS, OWN_BIN, BorderWay, HostForwarding
-from flowsplit.linux.sitetunnel import TUNNEL
+from flowsplit.linux.sitetunnel import TUNNEL, TUNNEL_MTU
 from flowsplit.service.announcements import ANNOUNCEMENT_PORT, NOTICE_EVERY, NOTICE_PORT
 
 HOST_TABLE = "flowsplit_host"
@@ -73,6 +74,10 @@ _FLOWS = (
 _LASTINGLY = f"{{ {_FLOW} timeout 3h }}"  # longer than between two of TCP's keepalives
 _BRIEFLY = f"{{ {_FLOW} timeout 3m }}"  # longer than a border keeps UDP, or TCP that has closed
 _UNTIL_PASSED = f"{{ {_FLOW} timeout 100ms }}"  # ample for a packet to cross the firewall
+_UNTIL_ANSWERED = f"{{ {_FLOW} timeout 1s }}"  # no longer, since it may yet go round its border
+
+_TUNNELS_MSS = TUNNEL_MTU - 40  # less the headers of IP and TCP
+_CLAMP = f"tcp option maxseg size > {_TUNNELS_MSS} tcp option maxseg size set {_TUNNELS_MSS}"
 
 _ADDRESSES = "type ipv4_addr; size 65536; flags dynamic, timeout;"
 # Longer than a handshake with one loss takes, and over before TCP's third SYN at the latest.
@@ -100,7 +105,7 @@ def _marks(config: HostConfig, slot: int) -> _Marks:
         is_marked=f"meta mark & {mask} == {mark}",
         is_pinned=f"ct mark & {mask} == {mark}",
         mark=f"meta mark set meta mark & {others} | {mark} accept",
-        pin=f"ct mark set ct mark & {others} | {mark} goto mark_{slot}",
+        pin=f"ct mark set ct mark & {others} | {mark} goto hold_{slot}",
         unpin=f"ct mark set ct mark & {others} accept",
     )
 
@@ -118,7 +123,7 @@ def release() -> str:
 
 
 def forgetting(table: str, slot: int) -> str:
-    """Ends the UDP flows that turn back to a border."""
+    """Lets go of a border's UDP flows."""
     return f"flush set ip {table} udp_{slot}"
 
 
@@ -140,7 +145,8 @@ def installation(config: HostConfig, forwarding: HostForwarding) -> str:
         f"add chain {_TABLE} own",
     ]
     for slot in (way.slot for way in forwarding.ways):
-        for name in (f"waiting_{slot}", f"patient_{slot}", f"unpassed_{slot}", bypassing_set(slot)):
+        stages = (f"{stage}_{slot}" for stage in ("waiting", "patient", "closed", "unpassed"))
+        for name in (*stages, bypassing_set(slot)):
             commands += [
                 f"add set {_TABLE} {name} {{ {_ADDRESSES} }}",
                 f"flush set {_TABLE} {name}",
@@ -200,10 +206,14 @@ def _for_open(config: HostConfig, forwarding: HostForwarding) -> Iterator[_Rule]
     yield from _entrances(forwarding)
     for way in forwarding.ways:
         marks = _marks(config, way.slot)
-        yield "steer", f"{marks.is_pinned} goto mark_{way.slot}"
+        yield "steer", f"{marks.is_pinned} goto hold_{way.slot}"
         yield f"mark_{way.slot}", marks.mark
+        yield from _holding(way, marks.pin)
         if way.interface:
             yield from _turning_back(way, marks.is_marked)
+        else:  # Answers come outside the tunnel, and a sender may never hear that it is narrow.
+            yield "passed", f"tcp flags syn {marks.is_pinned} {_CLAMP}"
+    yield "recall", "goto steer"
     # It would take the open connections of a phone to the new border too.
     gateways = _any_of(int(way.address) for way in forwarding.ways)
     yield "leaving", f"icmp type redirect icmp gateway {gateways} drop"
@@ -216,17 +226,43 @@ def _entrances(forwarding: HostForwarding) -> Iterator[_Rule]:
     lan = "" if forwarding.lan is None else f"iifname {_names(forwarding.lan)}"
     if forwarding.exits:
         exits = _names(forwarding.exits)
-        yield "output", f"oifname {exits} rt ipsec missing goto steer"
+        yield "output", f"oifname {exits} rt ipsec missing goto recall"
         if forwarding.lan != ():
-            yield "prerouting", f"{lan} fib daddr oifname {exits} goto steer"
+            yield "prerouting", f"{lan} fib daddr oifname {exits} goto recall"
     elif forwarding.is_border and forwarding.lan:
-        yield "early", f"{lan} goto steer"
+        yield "early", f"{lan} goto recall"
+
+
+def _holding(way: BorderWay, pin: str) -> Iterator[_Rule]:
+    """Rules that hold a border's flows in sets, and pin them again from there."""
+    tcp, udp = (f"@{protocol}_{way.slot}" for protocol in _PINNED)
+    yield "recall", f"tcp flags syn delete {tcp} {{ {_FLOW} }}"  # each one chooses anew
+    for flows in (tcp, udp):
+        yield "recall", f"{_FLOW} {flows} {pin}"
+    hold = f"hold_{way.slot}"
+    onward = f"goto mark_{way.slot}"
+    if way.interface:
+        yield hold, f"{_came(way)} {onward}"  # it turns back
+    yield hold, f"meta l4proto udp ct status & confirmed == 0 add {udp} {_UNTIL_ANSWERED}"
+    yield hold, f"meta l4proto udp ct state new {onward}"
+    yield from ((hold, rule) for rule in _renewing(way.slot, onward))
+    yield hold, onward
+
+
+def _renewing(slot: int, verdict: str) -> Iterator[str]:
+    """Rules that put a packet's flow in its set, for as long as it may be silent."""
+    tcp, udp = (f"@{protocol}_{slot}" for protocol in _PINNED)
+    yield f"meta l4proto udp update {udp} {_BRIEFLY} {verdict}"
+    yield f"tcp flags & (fin | rst) != 0 update @closing {_BRIEFLY}"
+    yield f"{_FLOW} @closing update @closing {_BRIEFLY} update {tcp} {_BRIEFLY} {verdict}"
+    yield f"tcp flags syn update {tcp} {_BRIEFLY} {verdict}"
+    yield f"meta l4proto tcp update {tcp} {_LASTINGLY}"
 
 
 def _turning_back(way: BorderWay, is_marked: str) -> Iterator[_Rule]:
     """Rules that hold such flows in sets, from when the firewall has let a packet pass."""
     tcp, udp = (f"@{protocol}_{way.slot}" for protocol in _PINNED)
-    came = f'iifname "{way.interface}"'
+    came = _came(way)
     yield "raw", f"{came} tcp flags syn delete {tcp} {{ {_FLOW} }}"  # each one chooses anew
     for flows in (tcp, udp):
         yield "raw", f"{came} {_FLOW} {flows} notrack goto mark_{way.slot}"
@@ -237,11 +273,7 @@ def _turning_back(way: BorderWay, is_marked: str) -> Iterator[_Rule]:
         forget = f"delete {flows} {{ {_UNTRANSLATED_FLOW} }}"
         yield keep, f"meta l4proto {protocol} ct status snat {forget}"
     yield keep, "ct status snat accept"
-    yield keep, f"meta l4proto udp update {udp} {_BRIEFLY} accept"
-    yield keep, f"tcp flags & (fin | rst) != 0 update @closing {_BRIEFLY}"
-    yield keep, f"{_FLOW} @closing update @closing {_BRIEFLY} update {tcp} {_BRIEFLY} accept"
-    yield keep, f"tcp flags syn update {tcp} {_BRIEFLY} accept"
-    yield keep, f"meta l4proto tcp update {tcp} {_LASTINGLY}"
+    yield from ((keep, rule) for rule in _renewing(way.slot, "accept"))
 
 
 def _for_new(config: HostConfig, forwarding: HostForwarding) -> Iterator[_Rule]:
@@ -252,7 +284,7 @@ def _for_new(config: HostConfig, forwarding: HostForwarding) -> Iterator[_Rule]:
     for way in forwarding.ways:
         slot = way.slot
         marks = _marks(config, slot)
-        came = f'iifname "{way.interface}"'
+        came = _came(way)
         yield "steer", f"ct state new {marks.is_pinned} goto to_{slot}"
         if way.interface:
             yield f"to_{slot}", f"{came} meta l4proto != tcp goto unseen_{slot}"
@@ -272,23 +304,29 @@ def _bypassing(way: BorderWay, marks: _Marks) -> Iterator[_Rule]:
     """Rules that send an address by the usual route while it has no answer by this border."""
     slot = way.slot
     waiting = f"@waiting_{slot}"
+    closed = f"@closed_{slot}"
+    unpassed = f"@unpassed_{slot}"
     bypass = f"update @{bypassing_set(slot)} {_UNTIL_TOLD} {marks.unpin}"
     start = f"add {waiting} {_UNTIL_RETRY} update @patient_{slot} {_PATIENCE}"
     has_waited = f"ip saddr {waiting} ip saddr != @patient_{slot}"
     yield f"to_{slot}", f"ip saddr != {waiting} {start}"
-    yield f"to_{slot}", f"{has_waited} {bypass}"
+    # A lone datagram may need no answer. So it takes a repeat, or a drop by this machine.
+    for sign in ("ct status confirmed", f"ip saddr {unpassed}"):
+        yield f"to_{slot}", f"{has_waited} {sign} add {closed} {_UNTIL_RETRY}"
+    yield f"to_{slot}", f"ip saddr {closed} {bypass}"
+    yield f"to_{slot}", f"add {unpassed} {_UNTIL_RETRY}"
+    yield "passed", f"ip saddr {unpassed} {marks.is_marked} delete {unpassed} {{ ip saddr }}"
     is_answer = f"ct direction reply ct state established {marks.is_pinned}"
-    for chain in ("arrived", "passed"):
-        yield chain, f"ip daddr {waiting} {is_answer} delete {waiting} {{ ip daddr }}"
+    for chain, stage in product(("arrived", "passed"), (waiting, closed)):
+        yield chain, f"ip daddr {stage} {is_answer} delete {stage} {{ ip daddr }}"
     if not way.interface:
         return
     # Of flows that turn back, TCP shows an answer by its ACK. Others show only that they got past
     # this machine's firewall.
-    unpassed = f"@unpassed_{slot}"
     is_ack = f"meta l4proto tcp ct state untracked {marks.is_marked}"
-    yield "passed", f"ip saddr {waiting} {is_ack} delete {waiting} {{ ip saddr }}"
-    yield "passed", f"ip saddr {unpassed} {marks.is_marked} delete {unpassed} {{ ip saddr }}"
-    yield f"unseen_{slot}", f"{has_waited} {bypass}"
+    for stage in (waiting, closed):
+        yield "passed", f"ip saddr {stage} {is_ack} delete {stage} {{ ip saddr }}"
+    yield f"unseen_{slot}", f"ip saddr {closed} {bypass}"
     yield f"unseen_{slot}", f"ip saddr {unpassed} {bypass}"
     yield f"unseen_{slot}", f"add {unpassed} {_UNTIL_RETRY}"
 
@@ -303,6 +341,8 @@ def _choosing(config: HostConfig, forwarding: HostForwarding) -> Iterator[str]:
     yield f"udp dport {ANNOUNCEMENT_PORT}-{NOTICE_PORT} accept"  # our own, and the tunnel's
     yield f"ip daddr {_any_of(_NOT_THE_INTERNET)} accept"
     yield "fib daddr type != unicast accept"
+    # A border may answer its own address from the LAN otherwise than from the internet.
+    yield from (f"ip daddr {address} accept" for address in sorted(forwarding.line_addresses))
     yield from (f"ip daddr {network} accept" for network in config.exclude if network.version == 4)
     # What another border or host has sent here has been chosen for already.
     yield f'iifname "{TUNNEL}" accept'
@@ -310,6 +350,11 @@ def _choosing(config: HostConfig, forwarding: HostForwarding) -> Iterator[str]:
     yield "meta iif 0 goto own"
     yield "ether saddr @choosers accept"
     yield f"ip saddr & {IPv4Address(ADDRESS_BINS - 1)} vmap @choice"
+
+
+def _came(way: BorderWay) -> str:
+    """Matches what has come by the link that leads to this border."""
+    return f"iifname {_names((way.interface, *way.aliases))}"
 
 
 def _any_of(items: Iterable[object]) -> str:

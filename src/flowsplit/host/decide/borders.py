@@ -25,6 +25,7 @@ class Border:
     tunnel_proved: float = -math.inf
     mac: bytes = bytes(6)
     link: str = ""  # the interface that it shares with this machine, if any
+    aliases: tuple[str, ...] = ()  # macvlans on that link, as keepalived's `use_vmac` makes
     is_self: bool = False
     cost: float = 0.0
     state: str = "silent"  # as the last event said
@@ -33,7 +34,7 @@ class Border:
     ended: bool = True  # its datagrams, since it last worked
 
     def locate(self, survey: HostSurvey) -> None:
-        """Set `link` and `is_self`. Of two interfaces on its LAN, the default route's is taken."""
+        """Find its link. Of two interfaces on its LAN, the default route's is taken."""
         exits = {hop.interface for hop in survey.defaults}
         devices = sorted(survey.devices.values(), key=lambda device: device.name not in exits)
         self.is_self = any(self.address in device.usable_addresses(4) for device in devices)
@@ -45,6 +46,13 @@ class Border:
             if entry.usable and self.address in entry.network
         )
         self.link = next(links, "")
+        lans = [entry.network for d in devices if d.name == self.link for entry in d.addresses]
+        self.aliases = tuple(
+            device.name
+            for device in devices
+            if device.kind == "macvlan" and device.name != self.link
+            if any(address in lan for address in device.usable_addresses(4) for lan in lans)
+        )
 
     @property
     def is_far(self) -> bool:
@@ -57,8 +65,8 @@ class Border:
         if now - self.heard >= SILENCE:
             return "silent", f"nothing was heard for {SILENCE:g} s"
         if self.is_far and now - self.tunnel_proved >= SILENCE:
-            return "unreachable", "it answers, but not through the tunnel"
-        return self.latest.state.name.lower(), "it says so"
+            return "unreachable", "it is not on a link, and no tunnel to it answers"
+        return self.latest.state.name.lower(), "so it announces"
 
     def is_gone(self, now: float) -> bool:
         """Whether nothing passes it. One that drained before it fell silent was only stopped."""

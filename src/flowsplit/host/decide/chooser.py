@@ -4,6 +4,7 @@ The paper's rule moves hosts in every period, since loads are never exactly even
 price, and reach the figures late, so the policy is asked only when it has something to gain.
 """
 
+import math
 from collections import deque
 from collections.abc import Sequence
 
@@ -24,6 +25,10 @@ PLAINLY_UNEVEN = 0.1  # more than one period's chance explains
 # After mending more than this, a period is left out: open connections still show the old loads.
 FAR_OFF = 0.25
 _PERIODS = 2  # whose mean must show any lesser imbalance
+# A machine whose own traffic makes the imbalance takes that along wherever it moves. So from its
+# second move it rests, for twice as long each time, and keeps its public address meanwhile.
+_FIRST_REST = 60.0  # seconds
+_LONGEST_REST = 900.0
 _GUESS = 10e6  # bit/s, for a line whose capacity is not known, while no other's is
 
 
@@ -38,6 +43,8 @@ class BorderChooser:
         self._periods: dict[int, int] = {}  # by slot: the last that was taken into account
         self._loads: deque[Floats] = deque(maxlen=_PERIODS)
         self._settling = False
+        self._rest = 0.0  # seconds, after this machine's next move
+        self._rests_until = -math.inf
 
     def resize(self, bins: int) -> None:
         own = self.slots[OWN_BIN]
@@ -107,10 +114,20 @@ class BorderChooser:
         balancer.view.pinned = True
         balancer.view.costs = np.tile([border.cost for border in borders], (bins, 1))
         moves = balancer.step(now, np.zeros(bins), np.zeros(bins), path_rates=loads)
-        if OWN_BIN in moves[:, 0]:
-            self.reason = f"the policy drew it when {self.verdict.replace(' is ', ' was ')}"
+        own = self.slots[OWN_BIN]
         self.moves += len(moves)
         self.slots = slots[balancer.table]
+        if now < self._rests_until:
+            self.slots[OWN_BIN] = own
+        elif self.slots[OWN_BIN] != own:
+            self.reason = f"the policy drew it when {self.verdict.replace(' is ', ' was ')}"
+            self._begin_rest(now)
+
+    def _begin_rest(self, now: float) -> None:
+        if now > self._rests_until + _LONGEST_REST:
+            self._rest = 0.0
+        self._rests_until = now + self._rest
+        self._rest = min(max(2 * self._rest, _FIRST_REST), _LONGEST_REST)
 
 
 def available(borders: Sequence[Border]) -> Floats:

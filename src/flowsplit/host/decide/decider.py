@@ -188,9 +188,9 @@ class HostDecider:
         if state != border.state:
             events.append((str(border.address), state, reason))
         if border.usable and not works:
-            endings.append(BorderEnding(border.slot, datagrams=False))
+            endings.append(BorderEnding(border.slot, datagrams=False, is_own=border.is_self))
         if border.is_gone(now) and not border.ended:
-            endings.append(BorderEnding(border.slot, datagrams=True))
+            endings.append(BorderEnding(border.slot, datagrams=True, is_own=border.is_self))
         border.ended = border.is_gone(now)
         border.state = state
         border.reason = reason
@@ -252,21 +252,27 @@ class HostDecider:
     def _forwarding(self) -> HostForwarding:
         others = [border for border in self.borders.values() if not border.is_self]
         ways = tuple(
-            BorderWay(border.slot, border.address, border.link)
+            BorderWay(border.slot, border.address, border.link, border.aliases)
             for border in others
             if border.link or border.address in self.config.borders
         )
-        works = self._usual_works()
+        heard = (border.latest for border in self.borders.values() if border.latest)
+        common = HostForwarding(
+            ways,
+            usual_works=self._usual_works(),
+            line_addresses=frozenset(address for latest in heard for address in latest.addresses),
+        )
         if self.is_border:  # what comes in by its lines is not for it to steer
-            links = tuple(sorted({way.interface for way in ways if way.interface}))
+            names = {name for way in ways for name in (way.interface, *way.aliases) if name}
+            links = tuple(sorted(names))
             peers = tuple(border.mac for border in others if any(border.mac))
-            return HostForwarding(ways, (), self.config.lan or links, True, peers, works)
+            return common._replace(lan=self.config.lan or links, is_border=True, peers=peers)
         plain = self._plain_interfaces()
         if self.config.borders:  # OSPF may move the default route while connections are open
             exits = [name for name in plain if self._survey.devices[name].addresses]
         else:
             exits = [way.interface for way in ways if way.interface in plain]
-        return HostForwarding(ways, tuple(sorted(set(exits))), self.config.lan, usual_works=works)
+        return common._replace(exits=tuple(sorted(set(exits))), lan=self.config.lan)
 
     def _usual_works(self) -> bool:
         """Whether the default route is likely to work. Behind a gateway that is no border, or whose

@@ -46,6 +46,7 @@ class BorderWay(NamedTuple):
     slot: int
     address: IPv4Address
     interface: str  # empty for the tunnel
+    aliases: tuple[str, ...] = ()  # other interfaces on its link, such as VRRP's
 
 
 class HostForwarding(NamedTuple):
@@ -57,6 +58,7 @@ class HostForwarding(NamedTuple):
     is_border: bool = False
     peers: tuple[bytes, ...] = ()  # the other borders' MAC addresses
     usual_works: bool = True  # as far as is known, so a border that gives no answer may be bypassed
+    line_addresses: frozenset[IPv4Address] = frozenset()  # the borders' own, on their lines
 
 
 class BorderEnding(NamedTuple):
@@ -64,6 +66,7 @@ class BorderEnding(NamedTuple):
 
     slot: int
     datagrams: bool
+    is_own: bool = False  # the border is this machine, so they bear no mark of its slot
 
 
 class HostDesired(NamedTuple):
