@@ -45,13 +45,14 @@ SCHEMES = ("none", "fixed", "autorate", "flowsplit")
 LINE = Line(10e6, 4e6, delay=0.015)
 QUEUE = 0.6  # seconds that each modem holds
 FLOWS = 4  # in each direction that is full
-AT_ONCE = 6  # sites, which two cores carry with time to spare
+AT_ONCE = 7  # sites, which two cores carry with time to spare
 DEFAULTS = {"interval": 1, "health": dict.fromkeys(("interval", "down_after", "up_after", "ramp"))}
 TRACES = {  # each with the second at which the part that was not tuned on starts
     "ATT-LTE-driving-2016.down": 60,
     "Verizon-LTE-short.down": 70,
     "starlink-autobahn.csv": 1800,
 }
+UNBROKEN = ("starlink-autobahn.csv", 1920)  # the next whole minute without an outage
 
 
 class FixedRate(LineFollower):
@@ -295,14 +296,18 @@ def _traced(name, first):
     if sent is not None:
         sent = sent[steps] * (LINE.upload / sent[steps].mean())
     line = replace(LINE, series=CapacityTrace(received, sent))
-    return Case(name, (line,), uploads=0 if sent is None else FLOWS, warmup=3, seconds=54)
+    return Case(
+        f"{name} from {first} s",
+        (line,),
+        uploads=0 if sent is None else FLOWS,
+        warmup=3,
+        seconds=54,
+    )
 
 
 def traces(pool):
-    found = TRACES.items() if sample("capacity") else ()
-    cases = [_traced(name, first) for name, first in found]
-    alone = {"downloads": 0, "uploads": 0, "schemes": ("none",)}  # what the fades alone do to it
-    return _started(pool, cases + [c._replace(name=f"{c.name}, idle", **alone) for c in cases])
+    found = [*TRACES.items(), UNBROKEN] if sample("capacity") else []
+    return _started(pool, [_traced(name, first) for name, first in found])
 
 
 def tuning(pool):

@@ -2,6 +2,7 @@
 
 import math
 import random
+from statistics import fmean
 
 import pytest
 
@@ -89,6 +90,18 @@ def test_a_target_that_gets_slow_does_not_throttle_the_line(span, has_clock, up)
     line.target_delay = lambda: chance.uniform(*span)
     first, later = line.run(5)[1], line.run(15)[1]
     assert min(first[0], later[0]) > 0.7
+
+
+@pytest.mark.parametrize("stated", [LINE, UNSTATED])
+@pytest.mark.parametrize("demand", [0.4 * LINE[0], math.inf])
+def test_a_radios_wandering_delay_does_not_walk_the_rate_down(stated, demand):
+    line = loaded(stated, down=demand, up=0)
+    chance = random.Random(1)
+    used = []
+    for _ in range(400):
+        line.round_trip = chance.uniform(0.03, 0.07)
+        used.append(line.run(chance.choice([0.05, 0.15, 0.3]))[1][0])
+    assert fmean(used[200:]) > min(0.95 * demand / LINE[0], 0.6)
 
 
 def test_a_flood_that_heeds_no_loss_does_not_cost_half_the_line():

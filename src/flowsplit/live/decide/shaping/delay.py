@@ -16,7 +16,7 @@ _STAMPS_LAST = (
 )
 _LEVEL_PROBES = 5  # fewer may be alike by chance, or be all that a stalled line lets through
 _SCATTER_PROBES = 20  # a second's, while the path is busy
-_NOISE_LASTS = 200  # probes under load
+_NOISE_LASTS = 600  # probes under load
 _CLOCK_ERROR = 0.01  # seconds by which a usable far clock may stray from one probe to the next
 
 

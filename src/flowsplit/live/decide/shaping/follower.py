@@ -18,6 +18,7 @@ _LATE_PROBES = 3  # in a row that prove a queue. One or two may have met a retra
 _MEASURED_OVER = 0.25  # seconds
 _FRESH = 0.6  # seconds for which an answer says that there is no queue: more than between two
 _SILENCE = 5.0  # seconds without an answer, after which nothing is known of the line
+_SILENCE_IN_QUEUE = 20.0  # the same after late answers: the probes may all be in a stalled modem
 _LEVEL_FOR = 1.0  # seconds in which a queue of ours would have shrunk
 _DEEP_CUT = 0.75  # of what the line can carry
 _LINE_FULL = 0.96  # of the rate before
@@ -64,7 +65,8 @@ class LineFollower:
     @property
     def is_unheard(self) -> bool:
         """Whether traffic has long been flowing without any answer to a probe."""
-        return self._unheard > _SILENCE
+        is_cut = any(way.is_cut for way in self.ways)
+        return self._unheard > (_SILENCE_IN_QUEUE if is_cut else _SILENCE)
 
     def is_busy(self, now: float) -> bool:
         return now - self._busy_at < _BUSY_LASTS
@@ -120,13 +122,16 @@ class LineFollower:
         for way in self._blamed(now, queued, spell):
             seconds = _part(late[way][0], way)
             self.ways[way].queued(now, self._delivered(way, late[way]), seconds)
-            self.measured[way] = self.ways[way].capacity
+            self._note(way)
 
     def _undo(self, way: int) -> None:
-        control = self.ways[way]
-        if control.is_cut:
-            control.undo()
-            self.measured[way] = control.capacity if control.capacity < math.inf else None
+        if self.ways[way].is_cut:
+            self.ways[way].undo()
+            self._note(way)
+
+    def _note(self, way: int) -> None:
+        capacity = self.ways[way].capacity
+        self.measured[way] = capacity if capacity < math.inf else None
 
     def _forget(self) -> None:
         for control, capacity in zip(self.ways, self._stated, strict=True):

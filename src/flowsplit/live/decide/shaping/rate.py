@@ -22,6 +22,8 @@ _DEEPENING = 0.2  # of the capacity, for each second that a queue has lasted
 _CUT_PATIENCE = 3.0  # seconds, in which even BBR yields
 _CUT_AGAIN = 30.0  # seconds from one vain cut to the next
 _DRAINING = 0.6  # of its length: a queue that is still longer has not answered to the cut
+_SURELY_QUEUED = 0.06  # seconds: a radio's own jitter can look like any shorter queue
+_UNSURE_CUT = 0.85  # of the capacity is left by shorter ones, however many
 _GENTLE_CUT = 0.8  # of the rate is left by each late probe, if traffic was not taking it all
 _LEAST_RESUMED = 0.8  # of the capacity, however often queues arise below it
 _GROWN = 0.02  # seconds: a queue that is longer by less may be the same one
@@ -115,6 +117,7 @@ class RateControl:
 
     def restart(self, capacity: float) -> None:
         self.capacity = capacity
+        self._proven = capacity  # by a wait too long for jitter, or by delivering it
         self.rate = max(capacity * (1 - _HEADROOM), LEAST_RATE)
         self._before: tuple[float, float] | None = None  # both, when the present queue arose
 
@@ -129,16 +132,22 @@ class RateControl:
 
     def queued(self, now: float, delivered: float, seconds: float) -> None:
         """Take in that the modem holds so many seconds, while the line delivers so many bit/s."""
+        is_sure = seconds > _SURELY_QUEUED
+        if self.rate == math.inf and not is_sure:
+            return
         if not self._before:
             self._before = (self.capacity, self.rate)
             self._queued_since = now
             self._measured_wait = -math.inf
-        self.capacity = max(self._believed(now, delivered, seconds), LEAST_RATE)
+        least = 0.0 if is_sure else self._proven * _UNSURE_CUT
+        self.capacity = max(self._believed(now, delivered, seconds), least, LEAST_RATE)
+        self._proven = self.capacity if is_sure else max(self._proven, self.capacity)
         self.rate = max(self.capacity * (1 - self._cut(now, seconds)), LEAST_RATE)
 
     def undo(self) -> None:
         """Take back the present cut: the queue was not this direction's."""
         self.capacity, self.rate = self._before or (self.capacity, self.rate)
+        self._proven = self.capacity
         self._before = None
 
     def follow(self, now: float, elapsed: float, is_clear: bool) -> None:
