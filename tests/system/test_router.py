@@ -4,6 +4,7 @@ The tests share one guest, and each goes on from the one before.
 """
 
 import json
+import math
 import subprocess
 import time
 from contextlib import suppress
@@ -20,6 +21,7 @@ from tests.relay.test_bonding import download
 from tests.system.guest import AGENT_CONFIG, BOOTS_A_GUEST, CONFIG, IMAGES, PATIENCE, booted
 
 REFUSED = 7000
+STATE = "/run/flowsplit/default.json"
 SETTINGS = """metrics_port = 80
 metrics_address = "192.168.1.1"
 on_change = ["/bin/sh", "-c", "echo $FLOWSPLIT_PATH $FLOWSPLIT_STATE >>/var/lib/flowsplit/told"]
@@ -147,6 +149,40 @@ def test_a_download_is_bonded(site):
     assert site.run("ip mptcp endpoint; cat /proc/sys/net/mptcp/stale_loss_cnt") == "4\n"
     assert "fstun" not in site.run("ip link")
     assert site.balances()
+
+
+def shaper_of(site, queue):
+    """The first path's shaper, once it has this kind of queue. `status` is slow to start."""
+    site.run(f"until grep -qF '{queue}' {STATE}; do sleep 0.5; done")
+    return json.loads(site.run(f"grep -m1 -o '{{.queue.:[^}}]*}}' {STATE}"))
+
+
+def test_a_path_is_shaped_by_cake_or_else_by_fq_codel(site):
+    modem = "qdisc replace dev line1 root tbf rate 2mbit burst 4k latency 600ms"
+    site.provider.run("tc", *modem.split())
+    reload = "kill -HUP $(cat /run/flowsplit/default.lock)"
+    shape = f"sed -i '/^interface = .wan1/a shape = true' {CONFIG}; {reload}"
+    unshape = f"sed -i '/^shape/d' {CONFIG}; {reload}; while ip link show fsin1; do sleep 0.5; done"
+    site.run(shape)
+    assert shaper_of(site, "cake")["download"] is None
+    with site.flowing([site.on_path(1, 4)]):
+        wait_for(lambda: (shaper_of(site, "cake")["download"] or math.inf) < 2e6)
+    wait_for(lambda: site.tunnel(4)() == 1)
+    for device, hosts in (("fsin1", "dual-dsthost"), ("fsout1", "dual-srchost")):
+        (cake,) = json.loads(site.run(f"tc -json -stats qdisc show dev {device}"))
+        assert (cake["options"]["flowmode"], cake["options"]["nat"]) == (hosts, True)
+        _, best_effort, voice = (tin["sent_packets"] for tin in cake["tins"])
+        assert best_effort > voice > 0
+
+    site.run(unshape)
+    site.run("rmmod sch_cake; echo 'install sch_cake /bin/false' >/etc/modprobe.d/no-cake.conf")
+    site.run(shape)
+    shaper_of(site, "htb+fq_codel")
+    assert site.on_path(1, 4).works()
+    for device in ("fsin1", "fsout1"):
+        queues = json.loads(site.run(f"tc -json -stats qdisc show dev {device}"))
+        assert sum(queue["packets"] for queue in queues if queue["kind"] == "fq_codel") > 0
+    site.run(unshape)
 
 
 def test_a_reboot(site):
