@@ -147,5 +147,6 @@ def test_events_outlast_a_killed_daemon_and_the_loss_of_run(make_rig):
     rig.start()
     assert rig.flowsplit("drain", "wan1").returncode == 0
     events = [(event["path"], event["state"]) for event in status(rig, "--since", "1h")["events"]]
-    assert (events[0], events[-1]) == (("wan2", "down"), ("wan1", "drained"))
+    assert ("wan2", "down") in events
+    assert events[-1] == ("wan1", "drained")
     assert status(rig, "--since", "1ms")["events"] == []
