@@ -166,6 +166,7 @@ def test_what_does_not_cross_the_line_is_not_queued(htb):
             for _ in range(10):
                 wire.sendto(b"\xff" * 6 + bytes(6) + tag + bytes(1400), ("line1", 0))
             assert htb.connect(4).works(1)  # by which time the frames have come
+            wait_for(lambda: "backlog 0b" in tc(htb.router, "-s qdisc show dev fsin1 root"))
             assert (bulk("fsin1") > 10_000) == is_queued
     assert bulk("fsout1") < 10_000
 

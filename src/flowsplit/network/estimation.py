@@ -125,9 +125,10 @@ def estimate_demands(topology: Topology, measured: MeasuredLoads) -> tuple[Deman
     usable = np.flatnonzero(~np.isnan(rates[0]) & on_a_route)
     busy = np.flatnonzero(rates[:, usable].any(axis=1))
     fits = tomogravity(crossing[usable], rates[busy][:, usable], shares, possible)
-    for snapshot, (gravity, demand) in zip(busy, fits, strict=True):
+    for snapshot, (gravity, exact) in zip(busy, fits, strict=True):
         # Its last digits differ between processors, and would break the ties of a search for costs.
-        matrices[snapshot] = demand.astype(np.float32).reshape(size, size).T
+        demand = exact.astype(np.float32)
+        matrices[snapshot] = demand.reshape(size, size).T
         estimated[snapshot] = crossing @ demand
         by_gravity[snapshot] = crossing @ gravity
     demands = Demands(f"estimated from {measured.name}", matrices, measured.times)
