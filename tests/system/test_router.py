@@ -229,8 +229,11 @@ def test_the_agent_runs_beside_frr_and_the_balancer(site):
     site.run("sudo systemctl enable --now flowsplit-agent")
 
     site.run(f"sed -i /^watch_only/d {AGENT_CONFIG}; sudo systemctl reload flowsplit-agent")
-    status = json.loads(site.run("flowsplit status agent --json"))
-    assert (status["router"], status["watch_only"], status["warnings"]) == ("10.0.0.1", False, [])
+    status = json.loads(site.run("flowsplit status agent --json 2>/dev/null"))
+    assert (status["router"], status["watch_only"]) == ("10.0.0.1", False)
+    # The balancer translates and routes packets in transit, so this router is a barrier.
+    assert status["warnings"]
+    assert all(warning.startswith("no detour may pass") for warning in status["warnings"])
 
     site.run("systemctl kill -s STOP flowsplit-agent")
     site.run("until journalctl -u flowsplit-agent | grep 'Running DMLB'; do sleep 1; done")

@@ -110,6 +110,7 @@ def test_the_relays_unit(site):
 
 
 def test_the_agents_unit(site):
+    site.run(f"sudo flowsplit run {CONFIG} --remove")  # its rules would bar every detour
     site.prepare_agent()
     site.run("sudo systemctl start flowsplit-agent")
     status = json.loads(site.run("flowsplit status agent --json"))
