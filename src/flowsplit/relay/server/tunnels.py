@@ -84,8 +84,9 @@ def read_prepared(port: int) -> PreparedTunnels:
 
 def working_tunnels(config: RelayConfig, port: int) -> PreparedTunnels:
     """What has been set up and is still there. wireguard-go's interface goes with its process."""
+    is_there = devices.has_device(_device(port))  # first, so that a removal is not taken for a loss
     prepared = read_prepared(port)
-    if not prepared.key or devices.has_device(_device(port)) or not config.tunnels:
+    if is_there or prepared.refusal or not (prepared.key and config.tunnels):
         return prepared
     if is_network_admin() and port == config.port:
         prepare_tunnels(config)
@@ -115,6 +116,8 @@ def remove_tunnels() -> None:
 def _remove(port: int) -> None:
     prepared = read_prepared(port)
     if prepared.key:
+        with suppress(InputError, OSError):  # or a running relay would make them anew
+            _save(port, replace(prepared, refusal="they are being removed"))
         forwarding.write_sysctls(dict(reversed(prepared.sysctls.items())))
         devices.delete_device(_device(port))
         routes.synchronise([], [*_dropping(port), *_narrowing(port, ip_versions())])
