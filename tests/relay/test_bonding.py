@@ -141,9 +141,16 @@ def test_rules_tiers_and_drains_govern_the_bond_and_removal_puts_mptcp_back(make
 def test_sticky_keeps_a_pair_on_either_side(make_rig):
     rig = make_rig("nat")
     bond = Bonded(rig, sticky=600)
-    early, late = rig.add_hosts(2)[4]
-    wait_for(lambda: bond.state() == "bonding")
-    assert is_relayed(rig.connect(4, source=early))
+    late, *others = rig.add_hosts(40)[4]
+
+    def newly_bonded_host():
+        """Each try needs another, since one that went directly would stick to that."""
+        wait_for(lambda: bond.state() == "bonding")
+        time.sleep(0.2)
+        host = others.pop()
+        return is_relayed(rig.connect(4, source=host)) and host
+
+    early = wait_for(newly_bonded_host)
     rig.flowsplit("drain", "wan2")
     wait_for(lambda: bond.state() == "ready")
     assert is_relayed(rig.connect(4, source=early))
