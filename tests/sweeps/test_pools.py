@@ -24,9 +24,8 @@ GRID = {"grid": "level = [1, 2, 3, 4]", "settings": "noise = 0.2", "replications
 
 @contextmanager
 def process(*arguments, **options):
-    command = [sys.executable, "-m", *map(str, arguments)]
     # A shell that starts the tests in the background has them ignore Ctrl-C, and children too.
-    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    command = ["env", "--default-signal=INT", sys.executable, "-m", *map(str, arguments)]
     with subprocess.Popen(command, cwd=ROOT, text=True, start_new_session=True, **options) as child:
         try:
             yield child

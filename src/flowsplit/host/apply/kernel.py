@@ -86,6 +86,10 @@ class HostKernel:
         self._installed: tuple[HostConfig, HostForwarding] | None = None
         self._choices: Sequence[int] = ()
 
+    @property
+    def _ways(self) -> Sequence[BorderWay]:
+        return self._installed[1].ways if self._installed else ()
+
     def close(self) -> None:
         """Leave new connections to the usual route. Open ones keep their border."""
         with suppress(InputError):
@@ -102,10 +106,9 @@ class HostKernel:
 
     def bypassed(self) -> list[BorderBypassed]:
         """A warning for each border that some address is going round."""
-        ways = self._installed[1].ways if self._installed else ()
         with suppress(InputError), netlink.Netlink(netlink.NETFILTER) as kernel:
             table = NftTable(kernel, ruleset.HOST_TABLE, socket.AF_INET)
-            used = (way for way in ways if table.keys(ruleset.bypassing_set(way.slot)))
+            used = (way for way in self._ways if table.keys(ruleset.bypassing_set(way.slot)))
             return [BorderBypassed(way.address) for way in used]
         return []
 
@@ -185,8 +188,7 @@ class HostKernel:
     def _end(self, numbers: HostNumbers, ending: BorderEnding) -> None:
         """Forget these connections, so that their next packets choose again."""
         _untrack(numbers, ending)
-        ways = self._installed[1].ways if self._installed else ()
-        if ending.datagrams and any(way.slot == ending.slot for way in ways):
+        if ending.datagrams and any(way.slot == ending.slot for way in self._ways):
             self._nftables.run(ruleset.forgetting(ruleset.HOST_TABLE, ending.slot))
             with suppress(InputError):
                 self._guard.run(ruleset.forgetting(ruleset.GUARD_TABLE, ending.slot))

@@ -111,12 +111,13 @@ def _with_links(
 
 def _from_file(path: Path, area: str | int | None, process: str | int | None) -> Draft:
     text = read_text(path, limit=MAX_FILE_BYTES)
-    check_items(text.count("\n"), "lines")
+    lines = text.count("\n")
+    check_items(lines, "lines")
     modules = (import_module(f"flowsplit.inputs.topology.formats.{name}") for name in FORMATS)
     reader = next(module for module in modules if module.recognises(text[:_OPENING]))
     if reader in (ospf, isis):
         if not text.lstrip().startswith("{"):  # JSON takes a line for each bracket
-            check_items(text.count("\n"), "lines", MAX_PRINTED_LINES)
+            check_items(lines, "lines", MAX_PRINTED_LINES)
         draft: Draft = reader.read(text, path, area, None if process is None else str(process))
         if reader is ospf and isis.recognises(text):
             draft.warnings.append("Took the file's OSPF database. For IS-IS's, save that alone.")

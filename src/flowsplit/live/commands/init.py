@@ -10,7 +10,7 @@ from flowsplit.core.results import Result
 from flowsplit.linux.system import require_linux
 from flowsplit.linux.values import ENCAPSULATING, MAIN, Device, NextHop
 from flowsplit.live.commands.installation import rehearse
-from flowsplit.live.config.model import PRIVATE, VERSIONS, read_config
+from flowsplit.live.config.model import VERSIONS, is_private, read_config
 from flowsplit.live.decide.health.uplinks import default_hops
 from flowsplit.live.decide.observation import Survey
 from flowsplit.live.observe.survey import take_survey
@@ -135,7 +135,7 @@ def _looks_like(device: Device, hops: Sequence[NextHop]) -> str:
     own = [entry for entry in device.addresses if entry.usable]
     announced = any(hop.protocol in _LEARNT for hop in hops)
     leased = any(entry.leased and entry.address.version == 4 for entry in own)
-    private = any(entry.address in network for entry in own for network in PRIVATE)
+    private = any(is_private(entry.address) for entry in own)
     return _LAN if private and not (announced or leased) else ""
 
 

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field, StrictInt, model_validator
 from flowsplit.core.errors import InputError, unknown, within
 from flowsplit.core.limits import DEFAULT_BINS, DEFAULT_INTERVAL, MAX_INTERVAL, MAX_SEED
 from flowsplit.inputs.tomlfile import ConfigSection, read_toml
-from flowsplit.linux.values import Network
+from flowsplit.linux.values import Address, Network
 from flowsplit.live.config.modes import MODES
 from flowsplit.live.config.numbering import KernelConfig
 from flowsplit.live.config.relay import RELAY, RelaySection, without_relay
@@ -35,6 +35,10 @@ EVERYWHERE: tuple[Network, ...] = (ipaddress.ip_network("0.0.0.0/0"), ipaddress.
 PRIVATE = tuple(
     map(ipaddress.ip_network, ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7"))
 )
+
+
+def is_private(address: Address) -> bool:
+    return any(address in network for network in PRIVATE)
 
 
 class PathConfig(ConfigSection):
@@ -230,12 +234,10 @@ class Config(MetricsSettings):
             if path.interface in (self.lan or ()):
                 fix = "Give the LAN an interface or VLAN of its own."
                 raise InputError(f"{path.interface} is both a path and the LAN", fix=fix)
-            if self.shares_interface(path) and path.quota:
+            if self.shares_interface(path) and (path.quota or path.shape):
+                trait = "has a quota" if path.quota else "is shaped"
                 fix = "Give it an interface or VLAN of its own."
-                raise InputError(f"{path.label} has a quota, but shares {path.interface}", fix=fix)
-            if self.shares_interface(path) and path.shape:
-                fix = "Give it an interface or VLAN of its own."
-                raise InputError(f"{path.label} is shaped, but shares {path.interface}", fix=fix)
+                raise InputError(f"{path.label} {trait}, but shares {path.interface}", fix=fix)
             if path.overflow and not self.is_reserve(path):
                 fix = "Put overflow on the path that is to take it, with a higher tier."
                 raise InputError(f"{path.label} has overflow, but is in the first tier", fix=fix)

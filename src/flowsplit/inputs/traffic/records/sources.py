@@ -56,8 +56,9 @@ def open_batches(
         )
     opening = preview(head)
     refuse_misleading(opening, source.name)
+    has_json = keyed.is_json(opening) or is_prefixed(opening)
     try:
-        if keyed.is_json(opening) or is_prefixed(opening):
+        if has_json:
             batches = keyed.json_batches(source, opening, mapping.values(), checker)
             return Batches("JSON", machine, _begun(_keyed(source, batches, mapping, checker)))
         if keyed.is_pairs(opening):
@@ -68,8 +69,7 @@ def open_batches(
     except InputError as error:
         if not mapping:
             refuse_known(opening, source.name)
-        is_keyed = keyed.is_json(opening) or is_prefixed(opening) or keyed.is_pairs(opening)
-        if "column" in error.cause and not is_keyed:
+        if "column" in error.cause and not has_json and not keyed.is_pairs(opening):
             refuse_headerless(opening, source.name)
         raise
 

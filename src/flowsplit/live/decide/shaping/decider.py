@@ -10,7 +10,7 @@ import numpy as np
 
 from flowsplit.core.arrays import Floats
 from flowsplit.linux.values import Network
-from flowsplit.live.config.model import PRIVATE, VERSIONS
+from flowsplit.live.config.model import VERSIONS, is_private
 from flowsplit.live.config.plan import Plan, PlannedPath
 from flowsplit.live.config.values import Target
 from flowsplit.live.decide.desired import ProbeSeries, ShapedLink, ShapedPath
@@ -191,7 +191,7 @@ def _is_on_this_side(attached: Network) -> bool:
     """A public IPv4 network is the provider's, with other customers in it."""
     if attached.version == 6:
         return attached.prefixlen >= _IPV6_LAN
-    return any(attached.network_address in own for own in PRIVATE)
+    return is_private(attached.network_address)
 
 
 def _warnings(shaper: _PathShaper, health: HealthReport) -> Iterator[DaemonWarning]:
@@ -200,7 +200,7 @@ def _warnings(shaper: _PathShaper, health: HealthReport) -> Iterator[DaemonWarni
         yield OwnersQueue(path.name, path.interface, kind, kind if kind == "ingress" else "root")
         return
     gateway = health.links[path.slot, VERSIONS[0]].gateway
-    if path.config.probe is None and gateway and any(gateway in own for own in PRIVATE):
+    if path.config.probe is None and gateway and is_private(gateway):
         yield ModemProbed(path.name, str(gateway))
     if shaper.line.is_unheard:
         yield TargetsSilent(path.name)

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 
-from flowsplit.live.config.model import PRIVATE
+from flowsplit.live.config.model import is_private
 from flowsplit.live.config.values import Target
 from flowsplit.live.decide.observation import Answer
 from flowsplit.live.decide.shaping.delay import QueueDelay
@@ -54,5 +54,5 @@ def lightest(target: Target) -> Target:
 
 def _drawbacks(target: Target) -> tuple[bool, bool]:
     """It may be the modem, before the queue. And some providers let pings pass their queues."""
-    is_near = target.address.is_link_local or any(target.address in own for own in PRIVATE)
+    is_near = target.address.is_link_local or is_private(target.address)
     return is_near, target.kind == "ping"
