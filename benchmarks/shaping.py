@@ -1,6 +1,6 @@
 """`shape = true` on real TCP with delay, against no shaper, a fixed one, and cake-autorate's rule.
 
-    python benchmarks/shaping.py [--small] [steady] [misstated] [traces] [failover] [web] [tuning]
+    python benchmarks/shaping.py [--small] [steady] [misstated] [traces] [failover] [web] [harm] [tuning]
 
 It needs what `flowsplit lab` needs, and for `traces` the folder capacity/ of the samples. `tuning`
 runs only if named: it is the part of each trace that the rule was worked out on.
@@ -120,6 +120,9 @@ class Case(NamedTuple):
     congestion: bytes = b"cubic"
     provider: str = ""  # "no clock": it answers only pings. "pings apart": they pass its queues.
     dies: bool = False  # the lines are bonded, and the first falls silent after the warm-up
+    streams: tuple[float, ...] = ()  # bit/s of each UDP stream to a second host
+    answered: bool = False  # that host answers every tenth datagram, to no effect
+    neighbours: int = 0  # downloads that share the modem, and not the shaper
     schemes: tuple[str, ...] = SCHEMES
 
 
@@ -156,10 +159,47 @@ class Call:
         pass
 
 
+class Stream:
+    """Datagrams from the server to `host`, at a rate that nothing changes."""
+
+    SIZE = 1200  # bytes
+
+    def __init__(self, driver, rig, host, rate, answered):
+        self.sent = self.heard = 0
+        self._gap = 8 * self.SIZE / rate
+        self._began = None
+        near, self._far = (rig.socket(n, 4, socket.SOCK_DGRAM) for n in (rig.client, rig.server))
+        self._far.bind(("", 0))
+        near.bind((host, 0))
+        near.connect((site.SERVER[4], self._far.getsockname()[1]))
+        near.send(b"play")
+        self._far.connect(self._far.recvfrom(4)[1])
+
+        def hear():
+            near.recv(1)
+            self.heard += 1
+            if answered and self.heard % 10 == 0:
+                near.send(b"got it")
+
+        driver.watch(near, hear)
+        self.is_playing = False
+
+    def advance(self, now):
+        if self.is_playing:
+            self._began = self._began or now
+            while self.sent < (now - self._began) / self._gap:
+                self._far.send(ZEROS[: self.SIZE])
+                self.sent += 1
+
+    def close(self):
+        pass
+
+
 class Bulk:
     """Connections that send as fast as they can."""
 
     def __init__(self, pairs, congestion):
+        self.received = 0  # bytes
         self._pairs = pairs
         for sender, receiver in pairs:
             sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion)
@@ -171,7 +211,7 @@ class Bulk:
             with suppress(BlockingIOError):
                 sender.send(ZEROS[: 1 << 16])
             with suppress(BlockingIOError):
-                discard_received(receiver)
+                self.received += discard_received(receiver)
 
     def close(self):
         pass
@@ -319,6 +359,61 @@ def failover(pool):
     return _started(pool, [Case("the fast line dies", lines, warmup=8, seconds=15, dies=True)])
 
 
+def _beside(case, scheme):
+    """What a call, downloads and streams get, from the moment at which the streams begin."""
+    seconds = 6 if SMALL else case.seconds
+    with running(case, scheme) as (rig, driver):
+        flows = [rig.connect(4) for _ in range(case.downloads)]
+        # The shaper leaves the gateway's own network alone.
+        beyond = {"far": rig.provider, "to": site.gateway(1, 6)}
+        others = [rig.connect(6, **beyond) for _ in range(case.neighbours)]
+        (host,) = rig.add_hosts(1)[4]
+        streams = [Stream(driver, rig, host, rate, case.answered) for rate in case.streams]
+        call = driver.add(Call(driver, rig))
+        run_until(driver, 1)
+        downloads = driver.add(Bulk([(f.far, f.near) for f in flows], case.congestion))
+        run_until(driver, 4)
+        driver.add(Bulk([(f.far, f.near) for f in others], case.congestion))
+        for stream in streams:
+            driver.add(stream).is_playing = True
+        before = downloads.received
+        run_until(driver, 4 + seconds)
+        rate = (downloads.received - before) * 8 / seconds
+        for stream in streams:
+            stream.is_playing = False
+        run_until(driver, 6 + seconds)
+    delay, loss = call.between(4, 4 + seconds)
+    figures = f"call +{(delay - 2 * LINE.delay) * 1e3:.0f} ms, {loss:.1%} lost;"
+    figures += f" downloads {rate / 1e6:.2f} Mbit/s"
+    if streams:
+        heard = sum(stream.heard for stream in streams) / sum(stream.sent for stream in streams)
+        figures += f"; streams {1 - heard:.1%} lost"
+    return figures
+
+
+def harm(pool):
+    beside = Case("", downloads=1, seconds=30)
+    cases = [
+        beside._replace(name="a stream of 9 Mbit/s", streams=(9e6,)),
+        beside._replace(name="the same, answered", streams=(9e6,), answered=True),
+        beside._replace(name="an answered stream of 6", streams=(6e6,), answered=True),
+        beside._replace(name="a stream of 11", streams=(11e6,)),
+        beside._replace(name="40 streams of 0.2", streams=(2e5,) * 40),
+        beside._replace(name="a neighbour's download", neighbours=1),
+    ]
+    jobs = {
+        f"{case.name}: {scheme}": pool.submit(_beside, case, scheme)
+        for case in cases
+        for scheme in ("none", "flowsplit")
+    }
+
+    def show_all():
+        for name, job in jobs.items():
+            show(name, job.result())
+
+    return show_all
+
+
 def _web(load, scheme, seed):
     warmup, seconds = (2, 8) if SMALL else (5, 40)
     case = Case("web", (LINE, LINE))
@@ -356,7 +451,7 @@ if __name__ == "__main__":
         del sys.argv[1:3]
         main()
     else:
-        parts = chosen(steady, misstated, traces, web, failover, unless_named=[tuning])
+        parts = chosen(steady, misstated, traces, web, failover, harm, unless_named=[tuning])
         with ProcessPoolExecutor(AT_ONCE) as sites:
             for show_figures in [part(sites) for part in parts]:
                 show_figures()

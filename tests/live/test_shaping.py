@@ -135,7 +135,7 @@ def test_a_call_goes_first_and_a_flood_does_not(htb):
         near, far = (htb.socket(n, version, socket.SOCK_DGRAM) for n in (htb.client, htb.server))
         far.bind(("", port := 5000 + version))
         before = {device: classes(htb, device)[FIRST] for device in DEVICES}
-        for _ in range(10):
+        for _ in range(20):
             near.sendto(bytes(172), (SERVER[version], port))
             far.sendto(*far.recvfrom(200))
             near.recv(200)

@@ -115,7 +115,7 @@ class ModelLine:
                     way.step(self.now, rate)
             waits.append(self.down.wait + self.up.wait)
             self._probe()
-            self.follower.count(self.now, [way.counters() for way in ways])
+            self.follower.count(self.now, [way.counters() for way in ways], {})
         used = [(w.delivered - b) / w.capacity / seconds for w, b in zip(ways, before, strict=True)]
         return sorted(waits)[int(0.95 * len(waits))], used
 

@@ -12,5 +12,13 @@ def shaper_devices(instance: str, slot: int) -> tuple[str, str]:
     return f"{prefix}in{slot}", f"{prefix}out{slot}"
 
 
+def spared_counter(slot: int) -> str:
+    return f"spared_{slot}"
+
+
+def flow_counters(slot: int) -> str:
+    return f"flows_{slot}"
+
+
 def shaping_table(instance: str) -> str:
     return f"{table_name(instance)}-shaping"

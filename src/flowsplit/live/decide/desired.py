@@ -129,6 +129,7 @@ class ShapedLink(NamedTuple):
 class ShapedPath(NamedTuple):
     link: ShapedLink
     rates: tuple[float, ...]  # bit/s, in and out; infinity is no limit
+    spared: frozenset[int]  # the hashes of inbound flows that pass the queue by
 
 
 class Dropout(NamedTuple):

@@ -9,7 +9,12 @@ from flowsplit.linux.qdiscs import read_qdiscs
 from flowsplit.linux.system import KernelError
 from flowsplit.linux.values import Counted, Qdisc
 from flowsplit.live.config.plan import Plan
-from flowsplit.live.config.shaping import shaper_devices, shaping_table
+from flowsplit.live.config.shaping import (
+    flow_counters,
+    shaper_devices,
+    shaping_table,
+    spared_counter,
+)
 from flowsplit.live.decide.observation import PathQueues, QueueCounts
 
 _ETHERNET_HEADER = 14  # bytes, which a queue counts, and nftables only on the way out
@@ -26,18 +31,32 @@ def read_queues(plan: Plan) -> dict[int, PathQueues] | None:
         with suppress(OSError):  # there is no such interface
             indexes[socket.if_nametoindex(name)] = name
     roots: dict[str, Qdisc] = {}
-    offered: dict[str, Counted] = {}
+    counters: dict[str, Counted] = {}
+    flows: dict[int, dict[int, int]] = {}
     with suppress(KernelError), netlink.Netlink(netlink.NETFILTER) as kernel:
         roots = {indexes[index]: qdisc for index, qdisc in read_qdiscs(indexes).items()}
-        offered = NftTable(kernel, shaping_table(plan.config.name), NETDEV).counters()
+        table = NftTable(kernel, shaping_table(plan.config.name), NETDEV)
+        counters = table.counters()
+        flows = {slot: _flows(table, slot) for slot in ours if spared_counter(slot) in counters}
     found = {}
     for path in shaped:
         owners = roots[path.interface].kind if path.interface in roots else ""
-        names = ours[path.slot]
+        inbound, outbound = ours[path.slot]
         counts = []
-        if all(name in roots and name in offered for name in names):
-            packets, size = offered[names[0]].packets, offered[names[0]].bytes
-            offered[names[0]] = Counted(packets=packets, bytes=size + packets * _ETHERNET_HEADER)
-            counts = [QueueCounts(offered[n], roots[n].bytes) for n in names]
-        found[path.slot] = PathQueues(owners, counts)
+        if all(name in roots and name in counters for name in (inbound, outbound)):
+            spared = _framed(counters[spared_counter(path.slot)]).bytes
+            counts = [
+                QueueCounts(_framed(counters[inbound]), roots[inbound].bytes, spared),
+                QueueCounts(counters[outbound], roots[outbound].bytes),
+            ]
+        found[path.slot] = PathQueues(owners, counts, flows.get(path.slot, {}))
     return found
+
+
+def _flows(table: NftTable, slot: int) -> dict[int, int]:
+    records = table.records(flow_counters(slot))
+    return dict(zip(records["key"].tolist(), records["bytes"].tolist(), strict=True))
+
+
+def _framed(counted: Counted) -> Counted:
+    return counted._replace(bytes=counted.bytes + counted.packets * _ETHERNET_HEADER)

@@ -27,6 +27,7 @@ _IDLE_EVERY = 0.25
 _IDLE_PROBES = 2.0  # seconds between those of an idle path, which keep track of the far clock
 _FIRST_PROBES = 4  # of a new target, to learn its round trip and its clock before any load
 _IPV6_LAN = 64  # bits of prefix
+_CABLE_SHARING = ("macvlan", "ipvlan")  # kinds of interface whose packets pass another's hooks
 _FULL_LASTS = 60.0  # seconds, as for the ceilings that the paths' health finds
 
 
@@ -101,12 +102,16 @@ class ShapingDecider:
         remembered = zip(plan.paths, plan.fit(memory.paths, PathShaping), strict=True)
         self._shapers = {p.slot: _PathShaper(p, known) for p, known in remembered if p.config.shape}
         self._latest = Shaping()
+        self._beside: list[Network] = []  # those of interfaces that may share a path's cable
 
     def decide(self, seen: Observation, health: HealthReport) -> Shaping:
         """Call it on every pass. What `quickest` has learnt is left out: connections that compete
         may do so at a slow server, and the line must not be held to that."""
         if not self._shapers:
             return self._latest
+        if seen.survey:
+            guests = (each for each in seen.survey.devices.values() if each.kind in _CABLE_SHARING)
+            self._beside = [entry.network for device in guests for entry in device.addresses]
         for answer in seen.answers:
             slot, _, role = answer.series
             if answer.good and slot in self._shapers and role in ("usual", "shaping"):
@@ -125,7 +130,7 @@ class ShapingDecider:
         shaper.owners = queues.owners
         if queues.owners or not queues.ours:
             return
-        shaper.line.count(now, queues.ours)
+        shaper.line.count(now, queues.ours, queues.flows)
         shaper.memory.capacities = list(shaper.line.measured)
         is_due = now >= shaper.probed_at + _IDLE_PROBES and not self._plan.is_costly(path)
         if is_due or shaper.rounds < shaper.first_rounds or shaper.line.is_busy(now):
@@ -143,7 +148,9 @@ class ShapingDecider:
                 continue
             ways = shaper.line.ways
             rates = tuple(way.rate for way in ways)
-            paths.append(ShapedPath(_link(shaper.path, health), rates))
+            link = _link(shaper.path, health, self._beside)
+            left = tuple(way.queue_rate(now) for way in ways)
+            paths.append(ShapedPath(link, left, shaper.line.streams.spared))
             if not (kind := seen.applied.shapers.get(slot)):
                 continue
             reports[slot] = ShaperReport(
@@ -174,9 +181,9 @@ def _probes(shaper: _PathShaper, health: HealthReport) -> dict[ProbeKey, ProbeSe
     }
 
 
-def _link(path: PlannedPath, health: HealthReport) -> ShapedLink:
+def _link(path: PlannedPath, health: HealthReport, beside: list[Network]) -> ShapedLink:
     uplinks = [health.links[path.slot, version] for version in VERSIONS]
-    attached = (network for uplink in uplinks for network in uplink.attached)
+    attached = [network for uplink in uplinks for network in uplink.attached] + beside
     return ShapedLink(
         slot=path.slot,
         interface=path.interface,

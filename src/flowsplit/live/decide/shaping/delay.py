@@ -47,6 +47,11 @@ class QueueDelay:
         return self._lows[0][1] if self._lows else math.inf
 
     @property
+    def round_trip(self) -> float:
+        """The latest, or zero if there is none."""
+        return self.waits[-1].answered - self.waits[-1].sent if self.waits else 0.0
+
+    @property
     def tolerance(self) -> float:
         """The seconds of waiting that prove no queue."""
         return max(min(_LEAST_LATE + 2 * self._noise, _MOST_LATE), 2 * self._scatter)

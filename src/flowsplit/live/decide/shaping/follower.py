@@ -1,7 +1,7 @@
 """One shaped path: which of its directions a delay is in, and what its line then delivers."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from typing import NamedTuple
 from flowsplit.live.decide.observation import Answer, QueueCounts
 from flowsplit.live.decide.shaping.delay import QueueDelay, Wait
 from flowsplit.live.decide.shaping.rate import LEAST_RATE, RateControl
+from flowsplit.live.decide.shaping.streams import StreamFinder
 
 IN, OUT = WAYS = (0, 1)
 
@@ -26,6 +27,7 @@ _TRIAL = (
     0.3  # seconds, beyond a round trip, in which a cut shows whether it was the right direction's
 )
 _LOADED_MEMORY = 40  # probes
+_BLOATED = 0.06  # seconds of mean delay under load, which a working shaper stays far below
 _FRAME = 12_000  # bits
 
 
@@ -54,6 +56,7 @@ class LineFollower:
         self.ways = [RateControl(last or guess) for guess, last in zip(stated, known, strict=True)]
         self.measured = list(known)
         self.loaded_delay: float | None = None  # the probes' mean wait, when it was last full
+        self.streams = StreamFinder()
         self._stated = stated
         self._delay = QueueDelay()
         self._spell: LateSpell | None = None
@@ -84,8 +87,8 @@ class LineFollower:
             mean = seconds if self.loaded_delay is None else self.loaded_delay
             self.loaded_delay = mean + (seconds - mean) / _LOADED_MEMORY
 
-    def count(self, now: float, queues: Sequence[QueueCounts]) -> None:
-        """Take in our two queues' counters, and set the rates."""
+    def count(self, now: float, queues: Sequence[QueueCounts], flows: Mapping[int, int]) -> None:
+        """Take in the counters of our two queues and of inbound flows, and set the rates."""
         elapsed = min(now - (now if self._counted_at is None else self._counted_at), _FRESH)
         self._counted_at = now
         for way, queue in zip(self.ways, queues, strict=True):
@@ -98,6 +101,10 @@ class LineFollower:
         if self.is_unheard:
             self._forget()
         self._judge(now, elapsed)
+        inbound = self.ways[IN]
+        is_bloated = (self.loaded_delay or 0) > _BLOATED
+        round_trip = self._delay.round_trip
+        self.streams.count(now, flows, inbound.meter, inbound.uncut_rate, round_trip, is_bloated)
 
     def _judge(self, now: float, elapsed: float) -> None:
         waits = self._delay.waits

@@ -7,11 +7,8 @@ capacity without a queue.
 """
 
 import math
-from collections import deque
-from itertools import pairwise
-from typing import NamedTuple
 
-from flowsplit.live.decide.observation import QueueCounts
+from flowsplit.live.decide.shaping.meter import KEPT, QueueMeter
 
 LEAST_RATE = 250e3  # bit/s: a call and a little more, whatever the probes say
 
@@ -29,8 +26,7 @@ _LEAST_RESUMED = 0.8  # of the capacity, however often queues arise below it
 _GROWN = 0.02  # seconds: a queue that is longer by less may be the same one
 _FULL = 0.9  # of the rate
 _FULL_WINDOW = 0.2  # seconds: several packets even on a slow line
-_KEPT = 2.5  # seconds of counts
-_ACKNOWLEDGEMENT = 128  # bytes, at most, with MPTCP's options and IPv6
+_LEAST_LEFT = 0.05  # of the rate, which streams leave to the rest, as TCP would win it unshaped
 
 # The rate's growth in a second, as a part of itself. It creeps at the line's unrest.
 _LEAST_CREEP = 0.01  # a steady line is tried about every six seconds
@@ -48,58 +44,6 @@ _GUESS_MEMORY = (
     2.0  # seconds of full load that disprove a first guess, as one spike of delay cannot
 )
 _IDLE_RETURN = 5.0  # seconds after which a capacity that traffic has not tested says little
-
-
-class QueueTotals(NamedTuple):
-    """What has gone through our queue since some start."""
-
-    time: float
-    offered: float  # bits that came to it
-    sent: float  # bits that left it
-    data: float  # those that came, beyond what acknowledgements would explain
-
-
-class QueueMeter:
-    """The recent history of one of our queues."""
-
-    def __init__(self) -> None:
-        self._totals: deque[QueueTotals] = deque()
-        self._last: QueueCounts | None = None
-
-    def count(self, now: float, queue: QueueCounts) -> None:
-        last = self._last
-        self._last = queue
-        if not last or queue.sent < last.sent or queue.offered.bytes < last.offered.bytes:
-            self._totals = deque([QueueTotals(now, 0.0, 0.0, 0.0)])  # the counters are new ones
-            return
-        sent = queue.sent - last.sent
-        offered = queue.offered.bytes - last.offered.bytes
-        data = max(offered - (queue.offered.packets - last.offered.packets) * _ACKNOWLEDGEMENT, 0)
-        before = self._totals[-1]
-        self._totals.append(
-            QueueTotals(
-                now, before.offered + 8 * offered, before.sent + 8 * sent, before.data + 8 * data
-            )
-        )
-        while self._totals[1].time < now - _KEPT:
-            self._totals.popleft()
-
-    def between(self, start: float, end: float) -> QueueTotals:
-        """How much each total has grown from one time to another."""
-        return QueueTotals(*(b - a for a, b in zip(self._at(start), self._at(end), strict=True)))
-
-    def rates(self, now: float, seconds: float) -> QueueTotals:
-        """Each total's growth in a second, over the last so many."""
-        grown = self.between(now - seconds, now)
-        return QueueTotals(*(total / seconds for total in grown))
-
-    def _at(self, time: float) -> QueueTotals:
-        for later, earlier in pairwise(reversed(self._totals)):
-            if earlier.time <= time:
-                part = min((time - earlier.time) / max(later.time - earlier.time, 1e-9), 1.0)
-                pairs = zip(earlier, later, strict=True)
-                return QueueTotals(*(old + part * (new - old) for old, new in pairs))
-        return self._totals[0] if self._totals else QueueTotals(time, 0.0, 0.0, 0.0)
 
 
 class RateControl:
@@ -129,6 +73,13 @@ class RateControl:
     @property
     def uncut_rate(self) -> float:
         return self._before[1] if self._before else self.rate
+
+    def queue_rate(self, now: float) -> float:
+        """What the streams that pass our queue by leave of the rate. No cut can slow them down,
+        and the rest is not to pay for that."""
+        spared = self.meter.rates(now, _FULL_WINDOW).spared
+        least = max((self.capacity - spared) * (1 - _DEEPEST_CUT), self.rate * _LEAST_LEFT)
+        return min(max(self.rate - spared, least, LEAST_RATE), self.rate)
 
     def queued(self, now: float, delivered: float, seconds: float) -> None:
         """Take in that the modem holds so many seconds, while the line delivers so many bit/s."""
@@ -170,7 +121,7 @@ class RateControl:
 
     def _believed(self, now: float, delivered: float, seconds: float) -> float:
         """The capacity, as far as one measurement shows it."""
-        if now - self.full_at > _KEPT and delivered < self.rate * _GENTLE_CUT < math.inf:
+        if now - self.full_at > KEPT and delivered < self.rate * _GENTLE_CUT < math.inf:
             # Light traffic is seldom the cause of a delay, and should not pay much for one.
             return self.rate * _GENTLE_CUT
         if seconds < self._measured_wait + _GROWN:
