@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
@@ -16,7 +17,8 @@ _STAMPS_LAST = (
 )
 _LEVEL_PROBES = 5  # fewer may be alike by chance, or be all that a stalled line lets through
 _SCATTER_PROBES = 20  # a second's, while the path is busy
-_NOISE_LASTS = 600  # probes under load
+_JITTER_PROBES = 40  # two seconds', while the path is busy
+_LEAST_JITTER_PROBES = 15  # among fewer, a single jump would count as usual
 _CLOCK_ERROR = 0.01  # seconds by which a usable far clock may stray from one probe to the next
 
 
@@ -35,7 +37,8 @@ class QueueDelay:
     def __init__(self) -> None:
         self.waits: deque[Wait] = deque()
         self._lows: deque[tuple[float, float]] = deque()  # times and round trips, both rising
-        self._noise = 0.0  # the mean wait while the path is idle
+        self._recent: deque[float] = deque(maxlen=_JITTER_PROBES)  # waits, however old
+        self._jitter = 0.0
         self._scatter = 0.0
         self._offset: float | None = None  # the way out by the far end's clock, without a queue
         self._has_clock = False
@@ -54,7 +57,7 @@ class QueueDelay:
     @property
     def tolerance(self) -> float:
         """The seconds of waiting that prove no queue."""
-        return max(min(_LEAST_LATE + 2 * self._noise, _MOST_LATE), 2 * self._scatter)
+        return max(_LEAST_LATE, min(2 * self._jitter, _MOST_LATE), 2 * self._scatter)
 
     def hear(self, answer: Answer, idle: bool) -> None:
         if answer.outward is not None:
@@ -68,10 +71,8 @@ class QueueDelay:
         while lows[0][0] < answer.time - _BASE_MEMORY:
             lows.popleft()
         seconds = answer.round_trip - self.base
-        if idle:
-            self._noise += (min(seconds, _MOST_LATE) - self._noise) / 16
-        else:  # nothing renews it, and the scatter takes its place
-            self._noise -= self._noise / _NOISE_LASTS
+        self._recent.append(seconds)
+        self._jitter = _jitter(list(self._recent))
         outward = self._outward(answer, seconds)
         self.waits.append(Wait(answer.time - answer.round_trip, answer.time, seconds, outward))
         while self.waits[0].answered < answer.time - _KEPT:
@@ -102,6 +103,19 @@ class QueueDelay:
         outward = answer.outward - self._offset
         is_possible = -self.tolerance < outward < seconds + self.tolerance
         return min(max(outward, 0.0), seconds) if is_possible else None
+
+
+def _jitter(waits: list[float]) -> float:
+    """The size of the larger jumps in short waits, such as a radio's schedule makes. A jump is a
+    change unlike those before and after it, whereas a queue goes on growing or draining."""
+    if len(waits) < _LEAST_JITTER_PROBES:
+        return 0.0
+    jumps = []
+    for start in range(len(waits) - 3):
+        around = waits[start : start + 4]
+        changes = [later - earlier for earlier, later in pairwise(around)]
+        jumps.append(abs(changes[1] - median(changes)) if max(around) < 2 * _MOST_LATE else 0.0)
+    return sorted(jumps)[len(jumps) * 9 // 10]
 
 
 def _scatter(waits: list[float]) -> float:

@@ -15,7 +15,7 @@ IN, OUT = WAYS = (0, 1)
 
 _BUSY = 0.6 * LEAST_RATE  # bit/s: more than a call
 _BUSY_LASTS = 2.0  # seconds, so that a line which has stalled is still watched closely
-_LATE_PROBES = 3  # in a row that prove a queue. One or two may have met a retransmission by radio.
+_LATE_PROBES = 2  # in a row that prove a queue. One may have met a retransmission by radio.
 _MEASURED_OVER = 0.25  # seconds
 _FRESH = 0.6  # seconds for which an answer says that there is no queue: more than between two
 _SILENCE = 5.0  # seconds without an answer, after which nothing is known of the line

@@ -13,8 +13,8 @@ from flowsplit.live.decide.shaping.meter import KEPT, QueueMeter
 LEAST_RATE = 250e3  # bit/s: a call and a little more, whatever the probes say
 
 _HEADROOM = 0.06  # of the capacity, left free so that the modem's queue empties after a burst
-_DRAIN_TIME = 0.5  # seconds in which a queue is to be worked off: several round trips
-_DEEPEST_CUT = 0.5  # of the capacity
+_DRAIN_TIME = 0.25  # seconds in which a queue is to be worked off: several round trips
+_DEEPEST_CUT = 0.7  # of the capacity
 _DEEPENING = 0.2  # of the capacity, for each second that a queue has lasted
 _CUT_PATIENCE = 3.0  # seconds, in which even BBR yields
 _CUT_AGAIN = 30.0  # seconds from one vain cut to the next
@@ -33,7 +33,7 @@ _LEAST_CREEP = 0.01  # a steady line is tried about every six seconds
 _NOISE = 0.02  # of the unrest is the measurement's own
 _FIRST_UNREST = 0.04  # so that a stated capacity is tried within three seconds
 _UNREST_MEMORY = 3  # measurements
-_RACE = 3.0  # times the part by which it has passed the capacity
+_RACE = 2.0  # times the part by which it has passed the capacity
 _SURELY_PASSED = 0.1  # less may be the measurement's error, and counts for less
 _REGAIN = 0.5  # times the part by which repeated queues have left it below its usual place
 _RETURN = 1.0  # times the part by which the capacity is below its recent best
