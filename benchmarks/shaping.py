@@ -45,7 +45,7 @@ SCHEMES = ("none", "fixed", "autorate", "flowsplit")
 LINE = Line(10e6, 4e6, delay=0.015)
 QUEUE = 0.6  # seconds that each modem holds
 FLOWS = 4  # in each direction that is full
-AT_ONCE = 7  # sites, which two cores carry with time to spare
+AT_ONCE = 3  # sites. With more on two cores, the emulated cables themselves add delay.
 DEFAULTS = {"interval": 1, "health": dict.fromkeys(("interval", "down_after", "up_after", "ramp"))}
 TRACES = {  # each with the second at which the part that was not tuned on starts
     "ATT-LTE-driving-2016.down": 60,
@@ -359,14 +359,21 @@ def failover(pool):
     return _started(pool, [Case("the fast line dies", lines, warmup=8, seconds=15, dies=True)])
 
 
+def _neighbour(rig):
+    """A connection to the server by way of the gateway's address, which the shaper leaves alone."""
+    gateway = site.gateway(1, 6)
+    rule = f"ip6 daddr {gateway} meta l4proto tcp dnat to {site.SERVER[6]}"
+    chain = f"chain c {{ type nat hook prerouting priority 0; {rule}; }}"
+    rig.provider.run("nft", f"table ip6 neighbour {{ {chain}; }}")
+    return rig.connect(6, to=gateway)
+
+
 def _beside(case, scheme):
     """What a call, downloads and streams get, from the moment at which the streams begin."""
     seconds = 6 if SMALL else case.seconds
     with running(case, scheme) as (rig, driver):
         flows = [rig.connect(4) for _ in range(case.downloads)]
-        # The shaper leaves the gateway's own network alone.
-        beyond = {"far": rig.provider, "to": site.gateway(1, 6)}
-        others = [rig.connect(6, **beyond) for _ in range(case.neighbours)]
+        others = [_neighbour(rig) for _ in range(case.neighbours)]
         (host,) = rig.add_hosts(1)[4]
         streams = [Stream(driver, rig, host, rate, case.answered) for rate in case.streams]
         call = driver.add(Call(driver, rig))
@@ -400,6 +407,7 @@ def harm(pool):
         beside._replace(name="a stream of 11", streams=(11e6,)),
         beside._replace(name="40 streams of 0.2", streams=(2e5,) * 40),
         beside._replace(name="a neighbour's download", neighbours=1),
+        beside._replace(name="the same, both by BBR", neighbours=1, congestion=b"bbr"),
     ]
     jobs = {
         f"{case.name}: {scheme}": pool.submit(_beside, case, scheme)

@@ -18,7 +18,12 @@ from flowsplit.live.decide.health.report import HealthReport
 from flowsplit.live.decide.observation import Answer, Observation, PathQueues, ProbeKey
 from flowsplit.live.decide.shaping.follower import LineFollower
 from flowsplit.live.decide.shaping.targets import TargetChoice, lightest
-from flowsplit.live.decide.shaping.warnings import ModemProbed, OwnersQueue, TargetsSilent
+from flowsplit.live.decide.shaping.warnings import (
+    ForeignQueue,
+    ModemProbed,
+    OwnersQueue,
+    TargetsSilent,
+)
 from flowsplit.service.warnings import DaemonWarning
 
 # Seconds between readings of the queues. While a path is busy, a probe goes with each.
@@ -211,3 +216,5 @@ def _warnings(shaper: _PathShaper, health: HealthReport) -> Iterator[DaemonWarni
         yield ModemProbed(path.name, str(gateway))
     if shaper.line.is_unheard:
         yield TargetsSilent(path.name)
+    if shaper.line.standoff.is_on:
+        yield ForeignQueue(path.name)

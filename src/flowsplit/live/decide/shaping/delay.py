@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 from flowsplit.live.decide.observation import Answer
 
+SURELY_QUEUED = 0.06  # seconds: a radio's own jitter can look like any shorter queue
+
 _LEAST_LATE = 0.012  # seconds: less may be the doing of a radio's schedule, or of our own loop
-_MOST_LATE = 0.06  # seconds: however noisy the line, a call would notice more
 _BASE_MEMORY = 10.0  # seconds, within which a shaped line's queue is empty at least once
 _KEPT = 2.0  # seconds of waits
-_STAMPS_LAST = (
-    0.25  # seconds without the far end's time, after which it may have stopped telling it
-)
+_STAMPS_LAST = 0.25  # seconds without the far end's time, after which it may have stopped
 _LEVEL_PROBES = 5  # fewer may be alike by chance, or be all that a stalled line lets through
+_TCP_GROWTH = 0.1  # seconds of queue in a second, after its slow start. A fade is steeper.
 _SCATTER_PROBES = 20  # a second's, while the path is busy
 _JITTER_PROBES = 40  # two seconds', while the path is busy
 _LEAST_JITTER_PROBES = 15  # among fewer, a single jump would count as usual
@@ -29,6 +29,10 @@ class Wait(NamedTuple):
     answered: float
     seconds: float  # above the base round trip
     outward: float | None  # the part of that on the way out, if the far end told its time
+
+    @property
+    def round_trip(self) -> float:
+        return self.answered - self.sent
 
 
 class QueueDelay:
@@ -50,14 +54,9 @@ class QueueDelay:
         return self._lows[0][1] if self._lows else math.inf
 
     @property
-    def round_trip(self) -> float:
-        """The latest, or zero if there is none."""
-        return self.waits[-1].answered - self.waits[-1].sent if self.waits else 0.0
-
-    @property
     def tolerance(self) -> float:
         """The seconds of waiting that prove no queue."""
-        return max(_LEAST_LATE, min(2 * self._jitter, _MOST_LATE), 2 * self._scatter)
+        return max(_LEAST_LATE, min(2 * self._jitter, SURELY_QUEUED), 2 * self._scatter)
 
     def hear(self, answer: Answer, idle: bool) -> None:
         if answer.outward is not None:
@@ -80,10 +79,13 @@ class QueueDelay:
         self._scatter = _scatter([wait.seconds for wait in self.waits][-_SCATTER_PROBES:])
 
     def is_level(self, since: float) -> bool:
-        """Whether nearly all probes since then have waited about equally long."""
-        seconds = sorted(wait.seconds for wait in self.waits if wait.answered >= since)
-        odd = len(seconds) // 10
-        return len(seconds) >= _LEVEL_PROBES and seconds[-1 - odd] - seconds[odd] < self.tolerance
+        """Whether the wait has hardly shrunk since then, and grown no faster than TCP makes it."""
+        trips = [wait.round_trip for wait in self.waits if wait.answered >= since]
+        if len(trips) < _LEVEL_PROBES:
+            return False
+        third = len(trips) // 3
+        growth = median(trips[-third:]) - median(trips[:third])
+        return -self.tolerance < growth < _TCP_GROWTH * (self.waits[-1].answered - since)
 
     def rebase(self) -> None:
         """Take the latest round trip as the base: the route has become longer."""
@@ -114,7 +116,7 @@ def _jitter(waits: list[float]) -> float:
     for start in range(len(waits) - 3):
         around = waits[start : start + 4]
         changes = [later - earlier for earlier, later in pairwise(around)]
-        jumps.append(abs(changes[1] - median(changes)) if max(around) < 2 * _MOST_LATE else 0.0)
+        jumps.append(abs(changes[1] - median(changes)) if max(around) < 2 * SURELY_QUEUED else 0.0)
     return sorted(jumps)[len(jumps) * 9 // 10]
 
 

@@ -7,8 +7,9 @@ from itertools import takewhile
 from typing import NamedTuple
 
 from flowsplit.live.decide.observation import Answer, QueueCounts
-from flowsplit.live.decide.shaping.delay import QueueDelay, Wait
+from flowsplit.live.decide.shaping.delay import SURELY_QUEUED, QueueDelay, Wait
 from flowsplit.live.decide.shaping.rate import LEAST_RATE, RateControl
+from flowsplit.live.decide.shaping.standoff import Standoff
 from flowsplit.live.decide.shaping.streams import StreamFinder
 
 IN, OUT = WAYS = (0, 1)
@@ -21,13 +22,9 @@ _FRESH = 0.6  # seconds for which an answer says that there is no queue: more th
 _SILENCE = 5.0  # seconds without an answer, after which nothing is known of the line
 _SILENCE_IN_QUEUE = 20.0  # the same after late answers: the probes may all be in a stalled modem
 _LEVEL_FOR = 1.0  # seconds in which a queue of ours would have shrunk
-_DEEP_CUT = 0.75  # of what the line can carry
 _LINE_FULL = 0.96  # of the rate before
-_TRIAL = (
-    0.3  # seconds, beyond a round trip, in which a cut shows whether it was the right direction's
-)
+_TRIAL = 0.3  # seconds, beyond a round trip, in which a cut shows if its direction was right
 _LOADED_MEMORY = 40  # probes
-_BLOATED = 0.06  # seconds of mean delay under load, which a working shaper stays far below
 _FRAME = 12_000  # bits
 
 
@@ -57,6 +54,7 @@ class LineFollower:
         self.measured = list(known)
         self.loaded_delay: float | None = None  # the probes' mean wait, when it was last full
         self.streams = StreamFinder()
+        self.standoff = Standoff()
         self._stated = stated
         self._delay = QueueDelay()
         self._spell: LateSpell | None = None
@@ -78,6 +76,7 @@ class LineFollower:
         """Prepare for the answers of another target, whose round trip is another."""
         self._delay = delay
         self._spell = None
+        self.standoff = Standoff()
 
     def hear(self, answer: Answer) -> None:
         self._unheard = 0.0
@@ -100,10 +99,14 @@ class LineFollower:
         self._unheard += elapsed
         if self.is_unheard:
             self._forget()
+        self.standoff.review(now, self._delay)
         self._judge(now, elapsed)
+        self._find_streams(now, flows)
+
+    def _find_streams(self, now: float, flows: Mapping[int, int]) -> None:
         inbound = self.ways[IN]
-        is_bloated = (self.loaded_delay or 0) > _BLOATED
-        round_trip = self._delay.round_trip
+        is_bloated = (self.loaded_delay or 0) > SURELY_QUEUED
+        round_trip = self._delay.waits[-1].round_trip if self._delay.waits else 0.0
         self.streams.count(now, flows, inbound.meter, inbound.uncut_rate, round_trip, is_bloated)
 
     def _judge(self, now: float, elapsed: float) -> None:
@@ -112,19 +115,17 @@ class LineFollower:
         is_fresh = bool(waits) and now - waits[-1].answered < _FRESH
         for way, control in enumerate(self.ways):
             control.follow(now, elapsed, is_fresh and not late[way])
-        if not any(late):
+        if self.standoff.is_on or not any(late):
             self._spell = None
-        if not is_fresh or waits[-1].answered == self._judged_to:
+        if self.standoff.is_on or not is_fresh or waits[-1].answered == self._judged_to:
             return
         self._judged_to = waits[-1].answered
         queued = [way for way in WAYS if len(late[way]) >= _LATE_PROBES]
         if not queued:
             return
         spell = self._spell = self._spell or LateSpell(now)
-        if self._is_longer_route(now, queued, spell):
-            self._delay.rebase()
-            for way in WAYS:
-                self._undo(way)
+        if self._is_vain(now, queued, spell):
+            self._give_up(now)
             return
         for way in self._blamed(now, queued, spell):
             seconds = _part(late[way][0], way)
@@ -151,21 +152,22 @@ class LineFollower:
         limit = self._delay.tolerance + _FRAME / min(control.uncut_rate for control in self.ways)
         return list(takewhile(lambda w: _part(w, way) > limit, reversed(self._delay.waits)))
 
-    def _is_longer_route(self, now: float, queued: list[int], spell: LateSpell) -> bool:
-        """Whether the delay has stayed as it was while the traffic was cut deeply. A queue of
-        ours would have shrunk."""
+    def _is_vain(self, now: float, queued: list[int], spell: LateSpell) -> bool:
+        """Whether the delay has stayed while the traffic was cut deeply. A queue of ours would
+        have shrunk, so this is a longer route or someone else's queue."""
         if now - spell.start < _LEVEL_FOR or not self._delay.is_level(now - _LEVEL_FOR):
             return False
         loaded = self._loaded(now, queued)
-        return bool(loaded) and all(self._has_room(now, way) for way in loaded)
+        return bool(loaded) and all(self.ways[w].has_room(now, _LEVEL_FOR / 2) for w in loaded)
 
-    def _has_room(self, now: float, way: int) -> bool:
-        """Whether a cut keeps this direction well below what its line has just delivered."""
-        control = self.ways[way]
-        rates = control.meter.rates(now, _LEVEL_FOR / 2)
-        carried = rates.offered if way == IN else rates.sent
-        is_deep = carried < control.capacity * _DEEP_CUT or control.rate == LEAST_RATE
-        return control.is_cut and is_deep and now - control.full_at < _LEVEL_FOR
+    def _give_up(self, now: float) -> None:
+        self.standoff.cut_in_vain(now, self._delay)
+        self._delay.rebase()
+        for way, control in enumerate(self.ways):
+            self._undo(way)
+            if self.standoff.is_on:
+                control.stand_aside()
+                self._note(way)
 
     def _loaded(self, now: float, queued: list[int]) -> list[int]:
         """Those of the directions with late probes whose traffic could be the cause."""

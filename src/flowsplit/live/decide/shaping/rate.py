@@ -8,6 +8,7 @@ capacity without a queue.
 
 import math
 
+from flowsplit.live.decide.shaping.delay import SURELY_QUEUED
 from flowsplit.live.decide.shaping.meter import KEPT, QueueMeter
 
 LEAST_RATE = 250e3  # bit/s: a call and a little more, whatever the probes say
@@ -19,10 +20,11 @@ _DEEPENING = 0.2  # of the capacity, for each second that a queue has lasted
 _CUT_PATIENCE = 3.0  # seconds, in which even BBR yields
 _CUT_AGAIN = 30.0  # seconds from one vain cut to the next
 _DRAINING = 0.6  # of its length: a queue that is still longer has not answered to the cut
-_SURELY_QUEUED = 0.06  # seconds: a radio's own jitter can look like any shorter queue
 _UNSURE_CUT = 0.85  # of the capacity is left by shorter ones, however many
 _GENTLE_CUT = 0.8  # of the rate is left by each late probe, if traffic was not taking it all
 _LEAST_RESUMED = 0.8  # of the capacity, however often queues arise below it
+_DEEP_CUT = 0.75  # of what the line can carry
+_ABOUT = 1.4  # times by which TCP strays from a limit that has just changed
 _GROWN = 0.02  # seconds: a queue that is longer by less may be the same one
 _FULL = 0.9  # of the rate
 _FULL_WINDOW = 0.2  # seconds: several packets even on a slow line
@@ -40,9 +42,7 @@ _RETURN = 1.0  # times the part by which the capacity is below its recent best
 _FASTEST = 1.5  # about as fast as TCP follows
 
 _BEST_MEMORY = 10.0  # seconds: a radio's fades are shorter
-_GUESS_MEMORY = (
-    2.0  # seconds of full load that disprove a first guess, as one spike of delay cannot
-)
+_GUESS_MEMORY = 2.0  # seconds of full load that disprove a first guess, as one spike cannot
 _IDLE_RETURN = 5.0  # seconds after which a capacity that traffic has not tested says little
 
 
@@ -83,7 +83,7 @@ class RateControl:
 
     def queued(self, now: float, delivered: float, seconds: float) -> None:
         """Take in that the modem holds so many seconds, while the line delivers so many bit/s."""
-        is_sure = seconds > _SURELY_QUEUED
+        is_sure = seconds > SURELY_QUEUED
         if self.rate == math.inf and not is_sure:
             return
         if not self._before:
@@ -100,6 +100,17 @@ class RateControl:
         self.capacity, self.rate = self._before or (self.capacity, self.rate)
         self._proven = self.capacity
         self._before = None
+
+    def stand_aside(self) -> None:
+        """Go back to the best of late: the capacities since were only what someone else left."""
+        self.restart(max(self.capacity, self._best, self._guess))
+
+    def has_room(self, now: float, seconds: float) -> bool:
+        """Whether for so long a deep cut has been what holds the traffic, and not the line."""
+        rates = self.meter.rates(now, seconds)
+        limit = self.queue_rate(now)
+        is_deep = limit < (self.capacity - rates.spared) * _DEEP_CUT or limit == LEAST_RATE
+        return self.is_cut and is_deep and _is_about(rates.offered - rates.spared, limit)
 
     def follow(self, now: float, elapsed: float, is_clear: bool) -> None:
         """Call it after each count. `is_clear` says that the probes show no queue."""
@@ -124,9 +135,9 @@ class RateControl:
         if now - self.full_at > KEPT and delivered < self.rate * _GENTLE_CUT < math.inf:
             # Light traffic is seldom the cause of a delay, and should not pay much for one.
             return self.rate * _GENTLE_CUT
-        if seconds < self._measured_wait + _GROWN:
+        if self.has_room(now, _FULL_WINDOW) or seconds < self._measured_wait + _GROWN:
             # If the delay is not the line's, less is delivered only because of our cut. A line
-            # that has slowed further shows it by a longer wait.
+            # that has slowed further shows it by a longer wait, and by a rate of its own.
             return max(delivered, self.capacity)
         self._measured_wait = seconds
         return delivered
@@ -159,3 +170,7 @@ class RateControl:
         self._best = max(self._best, self.capacity)
         below = min(self.capacity * (1 - _HEADROOM), old_rate * (1 - _HEADROOM / 2))
         self.rate = max(below, self.capacity * _LEAST_RESUMED, LEAST_RATE)
+
+
+def _is_about(rate: float, limit: float) -> bool:
+    return limit / _ABOUT < rate < limit * _ABOUT

@@ -37,3 +37,14 @@ class TargetsSilent(DaemonWarning):
     text = "{path}'s shaper cannot follow its line, since no target answers. Check its `probe`"
 
     path: str
+
+
+@dataclass(frozen=True)
+class ForeignQueue(DaemonWarning):
+    code = "shaper-foreign-queue"
+    text = (
+        "{path} lags even when its traffic is slowed down, so its shaper has stopped trying."
+        " Is something using the modem without passing this router?"
+    )
+
+    path: str
