@@ -1,6 +1,7 @@
 """`shape = true` on real TCP with delay, against no shaper, a fixed one, and cake-autorate's rule.
 
-    python benchmarks/shaping.py [--small] [steady] [misstated] [traces] [failover] [web] [harm] [tuning]
+    python benchmarks/shaping.py [--small] [steady] [misstated] [traces] [failover] [web]
+                                 [harm] [tuning]
 
 It needs what `flowsplit lab` needs, and for `traces` the folder capacity/ of the samples. `tuning`
 runs only if named: it is the part of each trace that the rule was worked out on.
