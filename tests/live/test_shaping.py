@@ -1,17 +1,20 @@
 """`shape = true` on the real kernel. Its rule is tested in decide/test_shaping.py."""
 
+import itertools
 import json
 import re
 import signal
 import socket
 import struct
+import threading
+import time
 from collections import Counter
 
 import pytest
 
 from flowsplit.lab.site import SERVER, gateway
-from flowsplit.linux.qdiscs import FIRST, HOSTS
-from tests.live.rig import wait_for
+from flowsplit.linux.qdiscs import ACKNOWLEDGEMENTS, FIRST, HOSTS
+from tests.live.rig import transfer, wait_for
 
 DEVICES = ("fsin1", "fsout1")
 SHAPED = {1: {"shape": True, "capacity": "4M", "upload": "2M"}}
@@ -153,6 +156,89 @@ def test_a_swarm_of_light_flows_does_not_go_first(htb):
                 near.sendto(bytes(1200), (SERVER[4], port))
     wait_for(lambda: "backlog 0b" in tc(htb.router, "-s qdisc show dev fsout1 root"))
     assert sum(classes(htb, "fsout1")[host] for host in HOSTS) > 10_000
+
+
+def test_a_downloads_acknowledgements_do_not_crowd_out_what_goes_first(htb):
+    flow = htb.connect(4)
+    before = classes(htb, "fsout1")
+    transfer(flow.far, flow.near, 200_000)
+    grown = classes(htb, "fsout1") - before
+    assert grown[ACKNOWLEDGEMENTS] > max(grown[other] for other in (FIRST, *HOSTS))
+
+
+def tuned_in(rig, version):
+    """The two ends of a UDP flow that the client has asked for."""
+    near, far = (rig.socket(n, version, socket.SOCK_DGRAM) for n in (rig.client, rig.server))
+    far.bind(("", 0))
+    near.connect((SERVER[version], far.getsockname()[1]))
+    near.send(b"play")
+    far.connect(far.recvfrom(4)[1])
+    return near, far
+
+
+def test_a_stream_that_nobody_answers_passes_the_queue_by(htb):
+    for version in (4, 6):
+        near, far = tuned_in(htb, version)
+        before = queued(htb)[0]
+        for size in (1200, 4000) * 50:  # whole, and in fragments
+            far.send(bytes(size))
+            assert len(near.recv(size)) == size
+        assert queued(htb)[0] < before + 10
+
+
+def test_an_answered_flow_is_queued_until_it_proves_to_ignore_loss(htb):
+    near, far = tuned_in(htb, 4)
+    rate = 500  # datagrams a second, which is more than the line's rate
+    done = threading.Event()
+
+    def play():
+        began = time.monotonic()
+        for number in itertools.count():
+            if done.wait(began + number / rate - time.monotonic()):
+                return
+            far.send(bytes(1400))
+            if number % 10 == 0:
+                near.send(b"got it")
+
+    def is_spared():
+        shown = htb.router.run("nft", "list set netdev flowsplit-shaping streams_1")
+        return "elements" in shown
+
+    htb.reload(each={1: SHAPED[1] | {"probe": SERVER[4]}})
+    htb.drop(1, "meta l4proto 1", "prerouting")  # without answers, the rate stays as stated
+    (player := threading.Thread(target=play)).start()
+    try:
+        wait_for(is_spared)
+        before = queued(htb)[0]
+        time.sleep(0.2)
+        assert 100 < before <= queued(htb)[0] < before + 10
+    finally:
+        done.set()
+        player.join()
+    wait_for(lambda: not is_spared())
+
+
+def test_a_long_round_trip_gets_a_longer_queue(make_rig):
+    rig = make_rig("nat", paths=1, delays=[0.2])
+    rig.start(each=SHAPED, health={"down_after": 5})
+    if wait_for(lambda: shaper(rig)).queue != "htb+pfifo":
+        pytest.skip("this reads the length of a plain queue")
+
+    def seconds():
+        queues = json.loads(tc(rig.router, "-j qdisc show dev fsin1"))
+        packets = min(queue["options"]["limit"] for queue in queues if queue["kind"] == "pfifo")
+        return packets * 8 * 1514 / 4e6
+
+    wait_for(lambda: 0.15 < seconds() < 0.3)
+
+
+def test_a_macvlans_own_network_is_not_queued(htb):
+    htb.provider.ip("address add 10.9.0.1/24 dev line1")
+    htb.router.ip("link add name guest link wan1 up type macvlan", "addr add 10.9.0.2/24 dev guest")
+    wait_for(lambda: "10.9.0.0/24" in htb.router.run("nft", "list table netdev flowsplit-shaping"))
+    before = queued(htb)
+    assert htb.connect(4, near=htb.router, far=htb.provider, to="10.9.0.1").works(50_000)
+    assert all(after < earlier + 10 for after, earlier in zip(queued(htb), before, strict=True))
 
 
 def test_what_does_not_cross_the_line_is_not_queued(htb):

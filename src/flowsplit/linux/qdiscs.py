@@ -50,6 +50,8 @@ _STATS = 3
 _CAKE_RATE = 2
 _CAKE_TINS = 3
 _CAKE_FLOWS = 5
+_CAKE_ROUND_TRIP = 7
+_CAKE_TARGET = 8
 _CAKE_NAT = 11
 _THREE_TINS = 0
 _BY_SOURCE_HOST = 5
@@ -61,6 +63,7 @@ _HTB_CLASS = 1
 _HTB_INIT = 2
 _CODEL_TARGET = 1
 _CODEL_LIMIT = 2
+_CODEL_INTERVAL = 3
 _HTB_VERSION = 3
 _RATE = struct.Struct("=xB6xI")  # tc_ratespec: link layer, bytes a second
 _ETHERNET = 1
@@ -69,12 +72,14 @@ _TICK = 64e-9  # seconds: the unit of HTB's bursts
 MOST_RATE = 30e9  # bit/s: about what HTB's 32 bits hold, and more than one core can shape
 _FRAME = 1514  # bytes
 _BURST = 0.002  # seconds of sending that HTB may catch up on, after a late timer
-_LEAST_TARGET = 0.005  # seconds: CoDel's own (RFC 8289, 4.3)
-# A plain queue holds this many seconds. When a line slows, all that waited here lands in the modem.
-_FIFO_TIME = 0.05
+_USUAL_ROUND_TRIP = 0.1  # seconds: what CoDel assumes (RFC 8289, 4.2)
+_TARGET = 0.05  # of a round trip: the wait that CoDel accepts (4.3)
+# Of a round trip: a plain queue that just keeps the line full when CUBIC backs off. No longer,
+# since when a line slows, all that waited here lands in the modem.
+_FIFO_TIME = 0.5
 _LEAST_FIFO = 16  # packets: a new connection's first ten, and a few more
 _CODEL_PACKETS = 2048  # for each leaf. Its own 10,240 would let a flood fill a small router.
-_REFIT = 1.25  # times by which the rate may change before the many leaves are changed with it
+_REFIT = 1.25  # times by which a rate or a round trip may change before the many leaves follow
 _FIRST_PART = 0.75  # of the rate: a call fits on the slowest line, and cannot stop the rest
 _TRICKLE = 1000  # bit/s: the least that HTB lets a class be sure of
 _LINK_HEADERS = 64  # bytes beyond the MTU: Ethernet's, and any tags
@@ -109,6 +114,7 @@ class RateLimit:
     def __init__(self, index: int, inbound: bool, mtu: int) -> None:
         self.rate = MOST_RATE
         self.mtu = mtu
+        self._round_trip = _USUAL_ROUND_TRIP  # that the queues are fitted to
         self._index = index
         self._leaves_rate = MOST_RATE  # that they were last fitted to
         try:
@@ -117,24 +123,29 @@ class RateLimit:
         except OSError as error:
             raise KernelError(f"cannot add a CAKE or HTB queue: {error.strerror}") from None
 
-    def set(self, rate: float, mtu: int) -> None:
-        """Hold it to so many bit/s, for packets of up to `mtu` bytes. What is waiting stays."""
+    def set(self, rate: float, mtu: int, round_trip: float) -> None:
+        """Hold it to so many bit/s, for packets of up to `mtu` bytes. A line with a long round
+        trip, in seconds, gets a longer queue. What is waiting stays."""
         rate = min(rate, MOST_RATE)
-        if (rate, mtu) == (self.rate, self.mtu):
+        round_trip = max(round_trip, _USUAL_ROUND_TRIP)
+        has_moved = _differ(round_trip, self._round_trip)
+        if (rate, mtu) == (self.rate, self.mtu) and not has_moved:
             return
+        if has_moved:
+            self._round_trip = round_trip
         try:
             with netlink.Netlink(netlink.ROUTE) as kernel:
                 if self.kind == CAKE:
-                    self._put_qdisc(kernel, (_HANDLE, _ROOT), "cake", _cake_rate(rate))
+                    self._put_qdisc(kernel, (_HANDLE, _ROOT), "cake", self._cake_line(rate))
                 else:
-                    self._change_htb(kernel, rate, mtu)
+                    self._change_htb(kernel, rate, mtu, has_moved)
         except OSError as error:
             raise KernelError(f"cannot change a queue's rate: {error.strerror}") from None
         self.rate, self.mtu = rate, mtu
 
     def _add_cake(self, kernel: netlink.Netlink, inbound: bool) -> str | None:
         options = (
-            _cake_rate(self.rate)
+            self._cake_line(self.rate)
             + attribute(_CAKE_TINS, _THREE_TINS)
             + attribute(_CAKE_FLOWS, _BY_DESTINATION_HOST if inbound else _BY_SOURCE_HOST)
             + attribute(_CAKE_NAT, 1)
@@ -146,6 +157,13 @@ class RateLimit:
                 raise
             return None
         return CAKE
+
+    def _cake_line(self, rate: float) -> bytes:
+        return (
+            attribute(_CAKE_RATE, struct.pack("Q", round(rate / 8)))
+            + attribute(_CAKE_ROUND_TRIP, _microseconds(self._round_trip))
+            + attribute(_CAKE_TARGET, _microseconds(self._round_trip * _TARGET))
+        )
 
     def _add_htb(self, kernel: netlink.Netlink) -> str:
         self._put_splitter(kernel, self.mtu)
@@ -163,9 +181,9 @@ class RateLimit:
             return FIFO
         return FQ_CODEL
 
-    def _change_htb(self, kernel: netlink.Netlink, rate: float, mtu: int) -> None:
+    def _change_htb(self, kernel: netlink.Netlink, rate: float, mtu: int, has_moved: bool) -> None:
         self._put_rates(kernel, rate)
-        if not 1 / _REFIT < rate / self._leaves_rate < _REFIT:
+        if has_moved or _differ(rate, self._leaves_rate):
             self._put_leaves(kernel, self.kind, rate)
         if mtu != self.mtu:
             self._put_splitter(kernel, mtu)
@@ -195,12 +213,17 @@ class RateLimit:
     def _put_leaves(self, kernel: netlink.Netlink, kind: str, rate: float) -> None:
         frame_time = 8 * _FRAME / rate
         if kind == FQ_CODEL:  # on a slow line, one waiting packet is no standing queue
-            target = round(max(_LEAST_TARGET, 1.5 * frame_time) * 1e6)
+            target = max(self._round_trip * _TARGET, 1.5 * frame_time)
             name = "fq_codel"
-            options = attribute(_CODEL_TARGET, target) + attribute(_CODEL_LIMIT, _CODEL_PACKETS)
+            options = (
+                attribute(_CODEL_TARGET, _microseconds(target))
+                + attribute(_CODEL_INTERVAL, _microseconds(self._round_trip))
+                + attribute(_CODEL_LIMIT, _CODEL_PACKETS)
+            )
         else:
             name = "pfifo"
-            options = struct.pack("I", max(round(_FIFO_TIME / frame_time), _LEAST_FIFO))
+            packets = round(self._round_trip * _FIFO_TIME / frame_time)
+            options = struct.pack("I", max(packets, _LEAST_FIFO))
         for leaf in (FIRST, ACKNOWLEDGEMENTS, *HOSTS):
             self._put_qdisc(kernel, ((leaf - _HANDLE) << 16, leaf), name, options)
         self._leaves_rate = rate
@@ -221,5 +244,9 @@ def _rate(rate: float) -> bytes:
     return _RATE.pack(_ETHERNET, round(rate / 8))
 
 
-def _cake_rate(rate: float) -> bytes:
-    return attribute(_CAKE_RATE, struct.pack("Q", round(rate / 8)))
+def _microseconds(seconds: float) -> int:
+    return round(seconds * 1e6)
+
+
+def _differ(one: float, other: float) -> bool:
+    return not 1 / _REFIT < one / other < _REFIT

@@ -72,7 +72,7 @@ class Direction:
         leaving = min(self.ours + bits, rate * STEP)
         self.ours += bits - leaving
         self.sent += leaving
-        if (excess := self.ours - max(rate * 0.03, 16 * PACKET)) > 0:
+        if (excess := self.ours - max(rate * max(0.03, self._round_trip / 2), 16 * PACKET)) > 0:
             self.ours -= excess
             self.dropped += excess
             self._lose(now)

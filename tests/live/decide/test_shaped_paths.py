@@ -29,6 +29,7 @@ class ShapedRouter(FakeRouter):
         self.is_loaded = False
         self.dead_targets = set()
         self.line_rate = CAPACITY
+        self.foreign_wait = 0.0  # seconds that someone else keeps in the modem
         self._carried = 0.0  # bytes
         super().__init__(config({"shape": True} | dict(path), {}, **settings), versions=versions)
 
@@ -41,6 +42,7 @@ class ShapedRouter(FakeRouter):
             line = self.lines["wan1"]
             rate = min(self.rates[0], 2 * self.line_rate) if self.is_loaded else 0
             line.delay = min(max(line.delay + (rate / self.line_rate - 1) * TICK, 0), 0.6)
+            line.delay = max(line.delay, self.foreign_wait)
             self._carried += min(rate, self.line_rate) * TICK / 8
             self._pass_time(self.now + TICK + 1e-6)
             self.decide()
@@ -148,6 +150,21 @@ def test_the_gateway_does_not_stand_in_for_a_dead_target():
     router.dead_targets = set()
     router.run(3)
     assert "shaper-targets-silent" not in router.warnings()
+
+
+def test_a_queue_that_no_cut_drains_is_warned_of_while_it_lasts():
+    router = ShapedRouter()
+    router.run(3)
+    router.is_loaded = True
+    router.run(3)
+    for step in range(30):
+        router.foreign_wait = 0.06 + step * 0.01
+        router.run(0.25)
+    assert "shaper-foreign-queue" in router.warnings()
+    assert router.rates[0] > 0.9 * CAPACITY
+    router.foreign_wait = router.lines["wan1"].delay = 0.0
+    router.run(4)
+    assert "shaper-foreign-queue" not in router.warnings()
 
 
 def test_probing_only_a_home_router_is_warned_of():

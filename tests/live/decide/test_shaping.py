@@ -101,7 +101,41 @@ def test_a_radios_wandering_delay_does_not_walk_the_rate_down(stated, demand):
     for _ in range(400):
         line.round_trip = chance.uniform(0.03, 0.07)
         used.append(line.run(chance.choice([0.05, 0.15, 0.3]))[1][0])
-    assert fmean(used[200:]) > min(0.95 * demand / LINE[0], 0.6)
+    assert fmean(used[200:]) > min(0.95 * demand / LINE[0], 0.88)
+
+
+@pytest.mark.parametrize("has_clock", [True, False])
+def test_it_does_not_give_the_line_away_to_a_download_beside_the_router(has_clock):
+    line = loaded(up=0, has_clock=has_clock)
+    began = line.now
+    line.target_delay = lambda: 0.06 + 0.04 * ((line.now - began) % 12)  # CUBIC's sawtooth
+    line.run(5)
+    assert line.follower.standoff.is_on
+    assert line.run(90)[1][0] > 0.85
+    line.target_delay = lambda: 0.0
+    line.run(3)
+    assert not line.follower.standoff.is_on
+    line.down.capacity /= 2
+    line.run(5)
+    assert line.run(5)[0] < 0.1
+
+
+@pytest.mark.parametrize("step", [0.3, 0.6, 1.0])
+def test_a_line_that_keeps_fading_is_not_taken_for_a_shared_one(step):
+    line = loaded()
+    for _ in range(8):
+        line.down.capacity *= 0.7
+        line.up.capacity *= 0.75
+        line.run(step)
+        assert not line.follower.standoff.is_on
+
+
+@pytest.mark.parametrize("has_clock", [True, False])
+@pytest.mark.parametrize("round_trip", [0.15, 0.3, 0.6])
+def test_a_long_round_trip_costs_little(round_trip, has_clock):
+    delay, used = loaded(round_trip=round_trip, has_clock=has_clock, settling=30).run(30)
+    assert delay < 0.1
+    assert min(used) > 0.8
 
 
 def test_a_flood_that_heeds_no_loss_does_not_cost_half_the_line():

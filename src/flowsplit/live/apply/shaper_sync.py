@@ -95,7 +95,7 @@ class ShaperSync:
     def _keep_up(self, desired: DesiredState, now: float) -> None:
         for path in desired.shaping:
             for limit, rate in zip(self._limits[path.link.slot], path.rates, strict=True):
-                limit.set(rate, path.link.mtu)
+                limit.set(rate, path.link.mtu, path.round_trip)
             if self._nft and path.spared != self._spared.get(path.link.slot):
                 self._nft.run(shaping.sparing(self._instance, path))
                 self._spared[path.link.slot] = path.spared

@@ -130,6 +130,7 @@ class ShapedPath(NamedTuple):
     link: ShapedLink
     rates: tuple[float, ...]  # bit/s, in and out; infinity is no limit
     spared: frozenset[int]  # the hashes of inbound flows that pass the queue by
+    round_trip: float  # seconds on the empty line, or zero if that is not known
 
 
 class Dropout(NamedTuple):

@@ -155,7 +155,7 @@ class ShapingDecider:
             rates = tuple(way.rate for way in ways)
             link = _link(shaper.path, health, self._beside)
             left = tuple(way.queue_rate(now) for way in ways)
-            paths.append(ShapedPath(link, left, shaper.line.streams.spared))
+            paths.append(ShapedPath(link, left, shaper.line.streams.spared, shaper.line.round_trip))
             if not (kind := seen.applied.shapers.get(slot)):
                 continue
             reports[slot] = ShaperReport(

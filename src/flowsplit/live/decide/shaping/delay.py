@@ -15,7 +15,6 @@ _BASE_MEMORY = 10.0  # seconds, within which a shaped line's queue is empty at l
 _KEPT = 2.0  # seconds of waits
 _STAMPS_LAST = 0.25  # seconds without the far end's time, after which it may have stopped
 _LEVEL_PROBES = 5  # fewer may be alike by chance, or be all that a stalled line lets through
-_TCP_GROWTH = 0.1  # seconds of queue in a second, after its slow start. A fade is steeper.
 _SCATTER_PROBES = 20  # a second's, while the path is busy
 _JITTER_PROBES = 40  # two seconds', while the path is busy
 _LEAST_JITTER_PROBES = 15  # among fewer, a single jump would count as usual
@@ -78,14 +77,13 @@ class QueueDelay:
             self.waits.popleft()
         self._scatter = _scatter([wait.seconds for wait in self.waits][-_SCATTER_PROBES:])
 
-    def is_level(self, since: float) -> bool:
-        """Whether the wait has hardly shrunk since then, and grown no faster than TCP makes it."""
+    def growth(self, since: float) -> float:
+        """The seconds that the round trip has gained since then. NaN if too few answers tell."""
         trips = [wait.round_trip for wait in self.waits if wait.answered >= since]
         if len(trips) < _LEVEL_PROBES:
-            return False
+            return math.nan
         third = len(trips) // 3
-        growth = median(trips[-third:]) - median(trips[:third])
-        return -self.tolerance < growth < _TCP_GROWTH * (self.waits[-1].answered - since)
+        return median(trips[-third:]) - median(trips[:third])
 
     def rebase(self) -> None:
         """Take the latest round trip as the base: the route has become longer."""

@@ -21,9 +21,11 @@ _MEASURED_OVER = 0.25  # seconds
 _FRESH = 0.6  # seconds for which an answer says that there is no queue: more than between two
 _SILENCE = 5.0  # seconds without an answer, after which nothing is known of the line
 _SILENCE_IN_QUEUE = 20.0  # the same after late answers: the probes may all be in a stalled modem
-_LEVEL_FOR = 1.0  # seconds in which a queue of ours would have shrunk
+_LEVEL_FOR = 0.6  # seconds in which a deep cut would have shrunk a queue of ours by 150 ms
+_TCP_GROWTH = 0.06  # seconds that TCP adds to a queue in that time, at most. A fade is steeper.
+_LOAD_OVER = 1.0  # seconds
 _LINE_FULL = 0.96  # of the rate before
-_TRIAL = 0.3  # seconds, beyond a round trip, in which a cut shows if its direction was right
+_TRIAL = 0.3  # seconds, beyond two round trips, in which a cut shows if its direction was right
 _LOADED_MEMORY = 40  # probes
 _FRAME = 12_000  # bits
 
@@ -33,7 +35,6 @@ class Suspicion(NamedTuple):
 
     way: int
     since: float
-    wait: float  # of the probe that began it
     arriving: float  # bit/s that then came in
 
 
@@ -42,6 +43,7 @@ class LateSpell:
     """A time in which all probes are late."""
 
     start: float
+    crowded_at: float  # when a cut last left the line no room to drain a queue
     suspicions: list[Suspicion] = field(default_factory=list)
 
 
@@ -68,6 +70,11 @@ class LineFollower:
         """Whether traffic has long been flowing without any answer to a probe."""
         is_cut = any(way.is_cut for way in self.ways)
         return self._unheard > (_SILENCE_IN_QUEUE if is_cut else _SILENCE)
+
+    @property
+    def round_trip(self) -> float:
+        """That of the empty line, or zero if no probe has been answered."""
+        return self._delay.base if self._delay.base < math.inf else 0.0
 
     def is_busy(self, now: float) -> bool:
         return now - self._busy_at < _BUSY_LASTS
@@ -123,13 +130,14 @@ class LineFollower:
         queued = [way for way in WAYS if len(late[way]) >= _LATE_PROBES]
         if not queued:
             return
-        spell = self._spell = self._spell or LateSpell(now)
+        spell = self._spell = self._spell or LateSpell(start=now, crowded_at=now)
         if self._is_vain(now, queued, spell):
             self._give_up(now)
             return
         for way in self._blamed(now, queued, spell):
             seconds = _part(late[way][0], way)
-            self.ways[way].queued(now, self._delivered(way, late[way]), seconds)
+            delivered = self._delivered(way, late[way])
+            self.ways[way].queued(now, delivered, seconds, self.round_trip)
             self._note(way)
 
     def _undo(self, way: int) -> None:
@@ -155,13 +163,16 @@ class LineFollower:
     def _is_vain(self, now: float, queued: list[int], spell: LateSpell) -> bool:
         """Whether the delay has stayed while the traffic was cut deeply. A queue of ours would
         have shrunk, so this is a longer route or someone else's queue."""
-        if now - spell.start < _LEVEL_FOR or not self._delay.is_level(now - _LEVEL_FOR):
-            return False
         loaded = self._loaded(now, queued)
-        return bool(loaded) and all(self.ways[w].has_room(now, _LEVEL_FOR / 2) for w in loaded)
+        if not loaded or not all(self.ways[way].has_room(now) for way in loaded):
+            spell.crowded_at = now
+        if now - spell.crowded_at < self.round_trip + _LEVEL_FOR:
+            return False
+        return -self._delay.tolerance < self._delay.growth(now - _LEVEL_FOR) < _TCP_GROWTH
 
     def _give_up(self, now: float) -> None:
-        self.standoff.cut_in_vain(now, self._delay)
+        if self._delay.growth(now - _LEVEL_FOR) > self._delay.tolerance / 2:  # as no route does
+            self.standoff.cut_in_vain(now, self._delay)
         self._delay.rebase()
         for way, control in enumerate(self.ways):
             self._undo(way)
@@ -171,7 +182,7 @@ class LineFollower:
 
     def _loaded(self, now: float, queued: list[int]) -> list[int]:
         """Those of the directions with late probes whose traffic could be the cause."""
-        rates = [way.meter.rates(now, _LEVEL_FOR) for way in self.ways]
+        rates = [way.meter.rates(now, _LOAD_OVER) for way in self.ways]
         if self._delay.waits[-1].outward is not None:
             return [way for way in queued if rates[way].offered > _BUSY]
         # A round trip does not say where it waited. Acknowledgements alone seldom fill a line.
@@ -185,22 +196,24 @@ class LineFollower:
 
     def _suspects(self, now: float, spell: LateSpell) -> list[int]:
         """Try one direction. If that does not help, restore it and try the other, and then both."""
-        wait = self._delay.waits[-1].seconds
         arriving = self.ways[IN].meter.rates(now, _MEASURED_OVER).offered
         tried = spell.suspicions
         if not tried:
-            tried.append(Suspicion(self._likelier(arriving), now, wait, arriving))
+            tried.append(Suspicion(self._likelier(arriving), now, arriving))
         last = tried[-1]
         # What keeps coming as fast in spite of a cut comes out of a queue.
         is_draining = last.way == IN and arriving > _LINE_FULL * last.arriving
-        helps = is_draining or wait < last.wait - self._delay.tolerance / 2
-        trial = _TRIAL + self._delay.base
+        # A queue goes on growing for a round trip after the cut, so it is its peak that counts.
+        waits = [wait.seconds for wait in self._delay.waits if wait.answered > last.since]
+        has_shrunk = bool(waits) and waits[-1] < max(waits) - self._delay.tolerance / 2
+        helps = is_draining or has_shrunk
+        trial = _TRIAL + 2 * self.round_trip
         if now - spell.start > 3 * trial:
             return list(WAYS)
         if helps or now - last.since < trial or len(tried) == len(WAYS):
             return [last.way]
         self._undo(last.way)
-        tried.append(Suspicion(OUT if last.way == IN else IN, now, wait, arriving))
+        tried.append(Suspicion(OUT if last.way == IN else IN, now, arriving))
         return [tried[-1].way]
 
     def _likelier(self, arriving: float) -> int:

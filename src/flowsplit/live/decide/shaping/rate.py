@@ -14,7 +14,8 @@ from flowsplit.live.decide.shaping.meter import KEPT, QueueMeter
 LEAST_RATE = 250e3  # bit/s: a call and a little more, whatever the probes say
 
 _HEADROOM = 0.06  # of the capacity, left free so that the modem's queue empties after a burst
-_DRAIN_TIME = 0.25  # seconds in which a queue is to be worked off: several round trips
+_DRAIN_TIME = 0.25  # seconds in which a queue is to be worked off,
+_DRAIN_ROUND_TRIPS = 3  # or so many of these: a cut lasts one longer than it is needed
 _DEEPEST_CUT = 0.7  # of the capacity
 _DEEPENING = 0.2  # of the capacity, for each second that a queue has lasted
 _CUT_PATIENCE = 3.0  # seconds, in which even BBR yields
@@ -81,8 +82,9 @@ class RateControl:
         least = max((self.capacity - spared) * (1 - _DEEPEST_CUT), self.rate * _LEAST_LEFT)
         return min(max(self.rate - spared, least, LEAST_RATE), self.rate)
 
-    def queued(self, now: float, delivered: float, seconds: float) -> None:
-        """Take in that the modem holds so many seconds, while the line delivers so many bit/s."""
+    def queued(self, now: float, delivered: float, seconds: float, round_trip: float) -> None:
+        """Take in that the modem holds so many seconds, while the line delivers so many bit/s.
+        `round_trip` is that of the empty line."""
         is_sure = seconds > SURELY_QUEUED
         if self.rate == math.inf and not is_sure:
             return
@@ -93,7 +95,7 @@ class RateControl:
         least = 0.0 if is_sure else self._proven * _UNSURE_CUT
         self.capacity = max(self._believed(now, delivered, seconds), least, LEAST_RATE)
         self._proven = self.capacity if is_sure else max(self._proven, self.capacity)
-        self.rate = max(self.capacity * (1 - self._cut(now, seconds)), LEAST_RATE)
+        self.rate = max(self.capacity * (1 - self._cut(now, seconds, round_trip)), LEAST_RATE)
 
     def undo(self) -> None:
         """Take back the present cut: the queue was not this direction's."""
@@ -105,9 +107,9 @@ class RateControl:
         """Go back to the best of late: the capacities since were only what someone else left."""
         self.restart(max(self.capacity, self._best, self._guess))
 
-    def has_room(self, now: float, seconds: float) -> bool:
-        """Whether for so long a deep cut has been what holds the traffic, and not the line."""
-        rates = self.meter.rates(now, seconds)
+    def has_room(self, now: float) -> bool:
+        """Whether a deep cut is what holds the traffic, and not the line."""
+        rates = self.meter.rates(now, _FULL_WINDOW)
         limit = self.queue_rate(now)
         is_deep = limit < (self.capacity - rates.spared) * _DEEP_CUT or limit == LEAST_RATE
         return self.is_cut and is_deep and _is_about(rates.offered - rates.spared, limit)
@@ -135,20 +137,21 @@ class RateControl:
         if now - self.full_at > KEPT and delivered < self.rate * _GENTLE_CUT < math.inf:
             # Light traffic is seldom the cause of a delay, and should not pay much for one.
             return self.rate * _GENTLE_CUT
-        if self.has_room(now, _FULL_WINDOW) or seconds < self._measured_wait + _GROWN:
+        if self.has_room(now) or seconds < self._measured_wait + _GROWN:
             # If the delay is not the line's, less is delivered only because of our cut. A line
             # that has slowed further shows it by a longer wait, and by a rate of its own.
             return max(delivered, self.capacity)
         self._measured_wait = seconds
         return delivered
 
-    def _cut(self, now: float, seconds: float) -> float:
+    def _cut(self, now: float, seconds: float, round_trip: float) -> float:
         """The part of the capacity to leave unused. Some senders yield only to heavy loss, so it
         deepens. Others never do, and then it would only waste the line."""
-        lasted = (now - self._queued_since) % _CUT_AGAIN
+        lasted = max(now - self._queued_since - round_trip, 0) % _CUT_AGAIN
         if lasted > _CUT_PATIENCE and seconds > self._measured_wait * _DRAINING:
             return _HEADROOM
-        return min(_HEADROOM + seconds / _DRAIN_TIME + lasted * _DEEPENING, _DEEPEST_CUT)
+        drain_time = max(_DRAIN_TIME, _DRAIN_ROUND_TRIPS * round_trip)
+        return min(_HEADROOM + seconds / drain_time + lasted * _DEEPENING, _DEEPEST_CUT)
 
     def _pace(self) -> float:
         """The rate's growth in a second, as a part of itself."""

@@ -21,7 +21,8 @@ class Standoff:
         self._until = -math.inf
 
     def cut_in_vain(self, now: float, delay: QueueDelay) -> None:
-        """Once may be a longer route, or a line that slowed just as far as the cut went."""
+        """Take in that the queue has grown in spite of a deep cut. Once, that may be a line which
+        slowed just as far as the cut went."""
         if now > self._until + _MEMORY:
             self._calm = delay.base
             self._length = _FIRST
