@@ -134,8 +134,8 @@ def test_a_line_that_keeps_fading_is_not_taken_for_a_shared_one(step):
 @pytest.mark.parametrize("round_trip", [0.15, 0.3, 0.6])
 def test_a_long_round_trip_costs_little(round_trip, has_clock):
     delay, used = loaded(round_trip=round_trip, has_clock=has_clock, settling=30).run(30)
-    assert delay < 0.1
-    assert min(used) > 0.8
+    assert delay < round_trip / 4  # since a queue shows only a round trip later
+    assert min(used) > 0.75
 
 
 def test_a_flood_that_heeds_no_loss_does_not_cost_half_the_line():

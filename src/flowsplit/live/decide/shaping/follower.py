@@ -172,7 +172,7 @@ class LineFollower:
 
     def _give_up(self, now: float) -> None:
         if self._delay.growth(now - _LEVEL_FOR) > self._delay.tolerance / 2:  # as no route does
-            self.standoff.cut_in_vain(now, self._delay)
+            self.standoff.begin(now, self._delay)
         self._delay.rebase()
         for way, control in enumerate(self.ways):
             self._undo(way)

@@ -5,38 +5,33 @@ cutting would starve the LAN, and leave the delay as it is.
 """
 
 import math
+from statistics import median
 
-from flowsplit.live.decide.shaping.delay import SURELY_QUEUED, QueueDelay
+from flowsplit.live.decide.shaping.delay import QueueDelay
 
 _FIRST = 30.0  # seconds. Each new try costs downloads the ground that they have won back.
 _LONGEST = 240.0  # seconds
-_MEMORY = 30.0  # seconds in which a second vain cut counts as the same trouble
+_MEMORY = 30.0  # seconds after its end, in which another vain cut is due to the same trouble
 
 
 class Standoff:
     def __init__(self) -> None:
         self.is_on = False
-        self._calm = math.inf  # the base round trip before the trouble
+        self._calm = math.inf  # a round trip below which the queue has gone
         self._length = _FIRST
         self._until = -math.inf
 
-    def cut_in_vain(self, now: float, delay: QueueDelay) -> None:
-        """Take in that the queue has grown in spite of a deep cut. Once, that may be a line which
-        slowed just as far as the cut went."""
-        if now > self._until + _MEMORY:
-            self._calm = delay.base
-            self._length = _FIRST
-            self._until = now
-        elif delay.waits[-1].round_trip > self._calm + SURELY_QUEUED:
-            self.is_on = True
-            self._until = now + self._length
-            self._length = min(2 * self._length, _LONGEST)
+    def begin(self, now: float, delay: QueueDelay) -> None:
+        """Call it when the queue has grown in spite of a deep cut."""
+        is_again = now < self._until + _MEMORY
+        self._length = min(2 * self._length, _LONGEST) if is_again else _FIRST
+        self._calm = min(delay.base + delay.tolerance, self._calm if is_again else math.inf)
+        self._until = now + self._length
+        self.is_on = True
 
     def review(self, now: float, delay: QueueDelay) -> None:
         """End it if its time is up, or the queue has gone."""
-        if not self.is_on:
-            return
-        longest = max((wait.round_trip for wait in delay.waits), default=math.inf)
-        if now > self._until or longest < self._calm + SURELY_QUEUED:
+        trips = [wait.round_trip for wait in delay.waits]
+        if self.is_on and (now > self._until or (trips and median(trips) < self._calm)):
             self.is_on = False
             self._until = now
