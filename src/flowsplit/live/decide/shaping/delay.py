@@ -12,6 +12,7 @@ SURELY_QUEUED = 0.06  # seconds: a radio's own jitter can look like any shorter 
 
 _LEAST_LATE = 0.012  # seconds: less may be the doing of a radio's schedule, or of our own loop
 _BASE_MEMORY = 10.0  # seconds, within which a shaped line's queue is empty at least once
+_SHORTEST_GROWTH = 1.001  # times with each probe: it can double in half a minute of load
 _KEPT = 2.0  # seconds of waits
 _STAMPS_LAST = 0.25  # seconds without the far end's time, after which it may have stopped
 _LEVEL_PROBES = 5  # fewer may be alike by chance, or be all that a stalled line lets through
@@ -39,6 +40,7 @@ class QueueDelay:
 
     def __init__(self) -> None:
         self.waits: deque[Wait] = deque()
+        self.shortest = 0.0  # round trip. Unlike the base, it outlasts a queue that never drains.
         self._lows: deque[tuple[float, float]] = deque()  # times and round trips, both rising
         self._recent: deque[float] = deque(maxlen=_JITTER_PROBES)  # waits, however old
         self._jitter = 0.0
@@ -68,6 +70,7 @@ class QueueDelay:
         lows.append((answer.time, answer.round_trip))
         while lows[0][0] < answer.time - _BASE_MEMORY:
             lows.popleft()
+        self.shortest = min(self.base, self.shortest * _SHORTEST_GROWTH or math.inf)
         seconds = answer.round_trip - self.base
         self._recent.append(seconds)
         self._jitter = _jitter(list(self._recent))

@@ -74,7 +74,7 @@ class LineFollower:
     @property
     def round_trip(self) -> float:
         """That of the empty line, or zero if no probe has been answered."""
-        return self._delay.base if self._delay.base < math.inf else 0.0
+        return self._delay.shortest
 
     def is_busy(self, now: float) -> bool:
         return now - self._busy_at < _BUSY_LASTS
@@ -121,7 +121,7 @@ class LineFollower:
         late = [self._late(way) for way in WAYS]
         is_fresh = bool(waits) and now - waits[-1].answered < _FRESH
         for way, control in enumerate(self.ways):
-            control.follow(now, elapsed, is_fresh and not late[way])
+            control.follow(now, elapsed, is_fresh and not late[way], self.round_trip)
         if self.standoff.is_on or not any(late):
             self._spell = None
         if self.standoff.is_on or not is_fresh or waits[-1].answered == self._judged_to:
@@ -166,7 +166,7 @@ class LineFollower:
         loaded = self._loaded(now, queued)
         if not loaded or not all(self.ways[way].has_room(now) for way in loaded):
             spell.crowded_at = now
-        if now - spell.crowded_at < self.round_trip + _LEVEL_FOR:
+        if now - spell.crowded_at < self._delay.base + _LEVEL_FOR:
             return False
         return -self._delay.tolerance < self._delay.growth(now - _LEVEL_FOR) < _TCP_GROWTH
 
@@ -207,7 +207,7 @@ class LineFollower:
         waits = [wait.seconds for wait in self._delay.waits if wait.answered > last.since]
         has_shrunk = bool(waits) and waits[-1] < max(waits) - self._delay.tolerance / 2
         helps = is_draining or has_shrunk
-        trial = _TRIAL + 2 * self.round_trip
+        trial = _TRIAL + 2 * self._delay.base
         if now - spell.start > 3 * trial:
             return list(WAYS)
         if helps or now - last.since < trial or len(tried) == len(WAYS):

@@ -41,6 +41,7 @@ _SURELY_PASSED = 0.1  # less may be the measurement's error, and counts for less
 _REGAIN = 0.5  # times the part by which repeated queues have left it below its usual place
 _RETURN = 1.0  # times the part by which the capacity is below its recent best
 _FASTEST = 1.5  # about as fast as TCP follows
+_USUAL_LAG = 0.15  # seconds until a queue shows. With a longer round trip, all of these are slower.
 
 _BEST_MEMORY = 10.0  # seconds: a radio's fades are shorter
 _GUESS_MEMORY = 2.0  # seconds of full load that disprove a first guess, as one spike cannot
@@ -114,7 +115,7 @@ class RateControl:
         is_deep = limit < (self.capacity - rates.spared) * _DEEP_CUT or limit == LEAST_RATE
         return self.is_cut and is_deep and _is_about(rates.offered - rates.spared, limit)
 
-    def follow(self, now: float, elapsed: float, is_clear: bool) -> None:
+    def follow(self, now: float, elapsed: float, is_clear: bool, round_trip: float) -> None:
         """Call it after each count. `is_clear` says that the probes show no queue."""
         is_full = self.meter.rates(now, _FULL_WINDOW).offered >= _FULL * self.rate
         if is_full:
@@ -126,7 +127,8 @@ class RateControl:
         if is_full:
             self._best += (self.capacity - self._best) * min(elapsed / _BEST_MEMORY, 1)
             self._guess += (self.capacity - self._guess) * min(elapsed / _GUESS_MEMORY, 1)
-            self.rate *= 1 + min(self._pace(), _FASTEST) * elapsed
+            lag = max(round_trip / _USUAL_LAG, 1)
+            self.rate *= 1 + min(self._pace(), _FASTEST) * elapsed / lag
         elif now - self.full_at > _FULL_WINDOW * 5:
             hoped = max(self._best, self._guess)
             self.capacity += max(hoped - self.capacity, 0) * min(elapsed / _IDLE_RETURN, 1)
