@@ -157,6 +157,28 @@ def test_a_stream_outlives_a_spike_that_is_not_its_doing():
     assert line.rates[0] > 0.8 * LINE[0]
 
 
+@pytest.mark.parametrize("has_clock", [True, False])
+def test_a_spike_does_not_make_light_traffic_the_lines_limit(has_clock):
+    line = loaded(UNSTATED, down=1e6, up=5e5, has_clock=has_clock)
+    for _ in range(5):
+        line.round_trip += 0.15
+        line.run(0.3)
+        line.round_trip -= 0.15
+        line.run(3)
+    assert line.rates == [math.inf, math.inf]
+
+
+def test_a_line_of_a_quarter_megabit_is_shaped():
+    line = ModelLine((1e6, 256e3), UNSTATED)
+    line.run(1)
+    line.up.demand = math.inf
+    line.run(15)
+    delay, used = line.run(20)
+    assert delay < 0.2
+    assert used[1] > 0.85
+    assert not line.follower.standoff.is_on
+
+
 def test_without_answers_it_goes_back_to_what_is_stated():
     line = loaded(UNSTATED)
     assert max(line.rates) < math.inf

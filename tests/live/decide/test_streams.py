@@ -18,10 +18,9 @@ class SharedQueue:
     """A fair queue for one TCP download, which takes whatever it can, and some other flows."""
 
     def __init__(self, round_trip=0.03):
-        self.control = RateControl(LIMIT)
+        self.control = RateControl(LIMIT, is_inbound=True)
         self.control.rate = LIMIT
         self.finder = StreamFinder()
-        self.is_bloated = False
         self.now = 0.0
         self._round_trip = round_trip
         self._sizes = {}
@@ -47,10 +46,11 @@ class SharedQueue:
         self._sizes = {n: self._sizes.get(n, 0) + rate * TICK / 8 for n, rate in enumerate(rates)}
         meter = self.control.meter
         meter.count(self.now, QueueCounts(Counted(self._offered, 0), self._sent, self._spared))
-        self.finder.count(self.now, self._sizes, meter, LIMIT, self._round_trip, self.is_bloated)
+        self.control.follow(self.now, TICK, False, self._round_trip)
+        self.finder.count(self.now, self._sizes, self.control, self._round_trip)
 
 
-@pytest.mark.parametrize("rates", [[5.5e6], [7e6], [9e6], [3e6] * 3, [6e6, 3e6]])
+@pytest.mark.parametrize("rates", [[5.5e6], [7e6], [8.8e6], [2.9e6] * 3, [5.8e6, 3e6]])
 def test_streams_soon_lose_nothing_and_the_download_has_the_rest(rates):
     queue = SharedQueue()
     assert max(queue.run(4, *rates)) > 0
@@ -77,21 +77,33 @@ def test_a_download_that_bears_some_loss_is_not_let_loose_on_the_whole_line():
 
 def test_what_drains_from_a_long_queue_is_not_taken_for_a_stream():
     queue = SharedQueue(round_trip=1.0)
-    queue.run(3, LIMIT)
+    queue.run(3, 0.9 * LIMIT)
     assert not queue.finder.spared
 
 
-@pytest.mark.parametrize("is_bloated", [False, True])
-def test_a_flow_that_fills_the_line_is_tried_again_only_if_calls_suffer(is_bloated):
+def test_downloads_that_fill_the_line_between_them_are_not_streams():
     queue = SharedQueue()
-    queue.run(4, 9e6)
-    queue.is_bloated = is_bloated
-    assert (queue.run(40, 9e6) > [0]) == is_bloated
+    queue.run(20, LIMIT / 2, LIMIT / 2)
+    assert not queue.finder.spared
+
+
+def test_a_stream_whose_rate_varies_loses_little():
+    chance = random.Random(1)
+    queue = SharedQueue()
+    lost = [queue.run(2, chance.uniform(2e6, 8e6))[0] for _ in range(60)]
+    assert sum(lost) / len(lost) < 0.02
+
+
+def test_beside_a_stream_that_nearly_fills_the_line_the_rest_may_take_what_it_can():
+    queue = SharedQueue()
+    queue.run(10, 0.95 * LIMIT)
+    assert queue.finder.spared
+    assert queue.control.queue_rate(queue.now) == LIMIT
 
 
 def test_a_stream_that_ends_is_forgotten():
     queue = SharedQueue()
-    queue.run(4, 9e6)
+    queue.run(4, 8e6)
     queue.run(1)
     assert not queue.finder.spared
     assert queue.control.queue_rate(queue.now) == LIMIT
@@ -108,4 +120,4 @@ def test_the_rest_is_never_starved_nor_given_more_than_the_line(seed):
 
 
 def test_a_line_that_was_never_full_has_no_limit():
-    assert RateControl(math.inf).queue_rate(0.0) == math.inf
+    assert RateControl(math.inf, is_inbound=True).queue_rate(0.0) == math.inf

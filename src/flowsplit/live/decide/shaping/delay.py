@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
@@ -17,8 +18,8 @@ _KEPT = 2.0  # seconds of waits
 _STAMPS_LAST = 0.25  # seconds without the far end's time, after which it may have stopped
 _LEVEL_PROBES = 5  # fewer may be alike by chance, or be all that a stalled line lets through
 _SCATTER_PROBES = 20  # a second's, while the path is busy
-_JITTER_PROBES = 40  # two seconds', while the path is busy
-_LEAST_JITTER_PROBES = 15  # among fewer, a single jump would count as usual
+_JITTER_PROBES = 50  # two or three seconds', while the path is busy
+_RARE = 0.08  # the part of the jumps that are too rare to count as jitter
 _CLOCK_ERROR = 0.01  # seconds by which a usable far clock may stray from one probe to the next
 
 
@@ -42,8 +43,9 @@ class QueueDelay:
         self.waits: deque[Wait] = deque()
         self.shortest = 0.0  # round trip. Unlike the base, it outlasts a queue that never drains.
         self._lows: deque[tuple[float, float]] = deque()  # times and round trips, both rising
-        self._recent: deque[float] = deque(maxlen=_JITTER_PROBES)  # waits, however old
-        self._jitter = 0.0
+        self._recent: deque[float] = deque(maxlen=4)  # waits, however old
+        self._jumps = deque([0.0] * _JITTER_PROBES, maxlen=_JITTER_PROBES)
+        self._jitter = 0.0  # the size of the larger jumps
         self._scatter = 0.0
         self._offset: float | None = None  # the way out by the far end's clock, without a queue
         self._has_clock = False
@@ -59,6 +61,10 @@ class QueueDelay:
         """The seconds of waiting that prove no queue."""
         return max(_LEAST_LATE, min(2 * self._jitter, SURELY_QUEUED), 2 * self._scatter)
 
+    def may_be_jitter(self, seconds: float) -> bool:
+        """Whether this line has shown that it can have such a wait without a queue."""
+        return self.tolerance > _LEAST_LATE and seconds < SURELY_QUEUED
+
     def hear(self, answer: Answer, idle: bool) -> None:
         if answer.outward is not None:
             self._stamped_at = answer.time
@@ -73,7 +79,8 @@ class QueueDelay:
         self.shortest = min(self.base, self.shortest * _SHORTEST_GROWTH or math.inf)
         seconds = answer.round_trip - self.base
         self._recent.append(seconds)
-        self._jitter = _jitter(list(self._recent))
+        self._jumps.append(_jump(self._recent))
+        self._jitter = sorted(self._jumps)[-round(_RARE * _JITTER_PROBES)]
         outward = self._outward(answer, seconds)
         self.waits.append(Wait(answer.time - answer.round_trip, answer.time, seconds, outward))
         while self.waits[0].answered < answer.time - _KEPT:
@@ -108,17 +115,13 @@ class QueueDelay:
         return min(max(outward, 0.0), seconds) if is_possible else None
 
 
-def _jitter(waits: list[float]) -> float:
-    """The size of the larger jumps in short waits, such as a radio's schedule makes. A jump is a
-    change unlike those before and after it, whereas a queue goes on growing or draining."""
-    if len(waits) < _LEAST_JITTER_PROBES:
+def _jump(waits: Sequence[float]) -> float:
+    """How far the middle change among four short waits is unlike the other two. A radio's schedule
+    makes such jumps, whereas a queue goes on growing or draining."""
+    if len(waits) < 4 or max(waits) > 2 * SURELY_QUEUED:
         return 0.0
-    jumps = []
-    for start in range(len(waits) - 3):
-        around = waits[start : start + 4]
-        changes = [later - earlier for earlier, later in pairwise(around)]
-        jumps.append(abs(changes[1] - median(changes)) if max(around) < 2 * SURELY_QUEUED else 0.0)
-    return sorted(jumps)[len(jumps) * 9 // 10]
+    changes = [later - earlier for earlier, later in pairwise(waits)]
+    return abs(changes[1] - median(changes))
 
 
 def _scatter(waits: list[float]) -> float:

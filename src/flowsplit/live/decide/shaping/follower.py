@@ -7,14 +7,14 @@ from itertools import takewhile
 from typing import NamedTuple
 
 from flowsplit.live.decide.observation import Answer, QueueCounts
-from flowsplit.live.decide.shaping.delay import SURELY_QUEUED, QueueDelay, Wait
-from flowsplit.live.decide.shaping.rate import LEAST_RATE, RateControl
+from flowsplit.live.decide.shaping.delay import QueueDelay, Wait
+from flowsplit.live.decide.shaping.rate import TCP_GROWTH, RateControl
 from flowsplit.live.decide.shaping.standoff import Standoff
 from flowsplit.live.decide.shaping.streams import StreamFinder
 
 IN, OUT = WAYS = (0, 1)
 
-_BUSY = 0.6 * LEAST_RATE  # bit/s: more than a call
+_BUSY = 150e3  # bit/s: more than a call
 _BUSY_LASTS = 2.0  # seconds, so that a line which has stalled is still watched closely
 _LATE_PROBES = 2  # in a row that prove a queue. One may have met a retransmission by radio.
 _MEASURED_OVER = 0.25  # seconds
@@ -22,7 +22,9 @@ _FRESH = 0.6  # seconds for which an answer says that there is no queue: more th
 _SILENCE = 5.0  # seconds without an answer, after which nothing is known of the line
 _SILENCE_IN_QUEUE = 20.0  # the same after late answers: the probes may all be in a stalled modem
 _LEVEL_FOR = 0.6  # seconds in which a deep cut would have shrunk a queue of ours by 150 ms
-_TCP_GROWTH = 0.06  # seconds that TCP adds to a queue in that time, at most. A fade is steeper.
+_DOUBT = (
+    0.4  # seconds of late probes, before light traffic is slowed. A radio's spikes are shorter.
+)
 _LOAD_OVER = 1.0  # seconds
 _LINE_FULL = 0.96  # of the rate before
 _TRIAL = 0.3  # seconds, beyond two round trips, in which a cut shows if its direction was right
@@ -52,7 +54,7 @@ class LineFollower:
     infinity, and as last measured."""
 
     def __init__(self, stated: Sequence[float], known: Sequence[float | None]) -> None:
-        self.ways = [RateControl(last or guess) for guess, last in zip(stated, known, strict=True)]
+        self.ways = [RateControl(known[way] or stated[way], is_inbound=way == IN) for way in WAYS]
         self.measured = list(known)
         self.loaded_delay: float | None = None  # the probes' mean wait, when it was last full
         self.streams = StreamFinder()
@@ -99,7 +101,7 @@ class LineFollower:
         self._counted_at = now
         for way, queue in zip(self.ways, queues, strict=True):
             way.meter.count(now, queue)
-            if way.meter.rates(now, _MEASURED_OVER).offered > _BUSY:
+            if way.meter.rates(now, _MEASURED_OVER).offered > _busy_rate(way):
                 self._busy_at = now
         if not self.is_busy(now):  # a metered path is then hardly probed
             self._unheard = 0.0
@@ -108,13 +110,8 @@ class LineFollower:
             self._forget()
         self.standoff.review(now, self._delay)
         self._judge(now, elapsed)
-        self._find_streams(now, flows)
-
-    def _find_streams(self, now: float, flows: Mapping[int, int]) -> None:
-        inbound = self.ways[IN]
-        is_bloated = (self.loaded_delay or 0) > SURELY_QUEUED
         round_trip = self._delay.waits[-1].round_trip if self._delay.waits else 0.0
-        self.streams.count(now, flows, inbound.meter, inbound.uncut_rate, round_trip, is_bloated)
+        self.streams.count(now, flows, self.ways[IN], round_trip)
 
     def _judge(self, now: float, elapsed: float) -> None:
         waits = self._delay.waits
@@ -135,8 +132,12 @@ class LineFollower:
             self._give_up(now)
             return
         for way in self._blamed(now, queued, spell):
+            if self._is_passing(now, way, late[way]):
+                continue
             seconds = _part(late[way][0], way)
             delivered = self._delivered(way, late[way])
+            if self._delay.may_be_jitter(seconds):  # which also holds packets back for a moment
+                delivered = max(delivered, self.ways[way].capacity)
             self.ways[way].queued(now, delivered, seconds, self.round_trip)
             self._note(way)
 
@@ -160,6 +161,15 @@ class LineFollower:
         limit = self._delay.tolerance + _FRAME / min(control.uncut_rate for control in self.ways)
         return list(takewhile(lambda w: _part(w, way) > limit, reversed(self._delay.waits)))
 
+    def _is_passing(self, now: float, way: int, late: list[Wait]) -> bool:
+        """Whether the delay may well end without a cut. Answers that come in a bunch were held
+        by a radio's pause, which is over. And traffic below its limit is seldom the cause."""
+        control = self.ways[way]
+        last, before = late[:2]
+        is_bunch = last.answered - before.answered < (last.sent - before.sent) / 2
+        is_doubtful = not control.was_full(now) and last.answered - late[-1].answered < _DOUBT
+        return not control.is_cut and (is_bunch or is_doubtful)
+
     def _is_vain(self, now: float, queued: list[int], spell: LateSpell) -> bool:
         """Whether the delay has stayed while the traffic was cut deeply. A queue of ours would
         have shrunk, so this is a longer route or someone else's queue."""
@@ -168,11 +178,12 @@ class LineFollower:
             spell.crowded_at = now
         if now - spell.crowded_at < self._delay.base + _LEVEL_FOR:
             return False
-        return -self._delay.tolerance < self._delay.growth(now - _LEVEL_FOR) < _TCP_GROWTH
+        growth = self._delay.growth(now - _LEVEL_FOR)
+        return -self._delay.tolerance < growth < TCP_GROWTH * _LEVEL_FOR
 
     def _give_up(self, now: float) -> None:
         if self._delay.growth(now - _LEVEL_FOR) > self._delay.tolerance / 2:  # as no route does
-            self.standoff.begin(now, self._delay)
+            self.standoff.begin(now, self._delay, any(way.is_restless for way in self.ways))
         self._delay.rebase()
         for way, control in enumerate(self.ways):
             self._undo(way)
@@ -184,9 +195,9 @@ class LineFollower:
         """Those of the directions with late probes whose traffic could be the cause."""
         rates = [way.meter.rates(now, _LOAD_OVER) for way in self.ways]
         if self._delay.waits[-1].outward is not None:
-            return [way for way in queued if rates[way].offered > _BUSY]
+            return [way for way in queued if rates[way].offered > _busy_rate(self.ways[way])]
         # A round trip does not say where it waited. Acknowledgements alone seldom fill a line.
-        return [way for way in queued if rates[way].data > _BUSY]
+        return [way for way in queued if rates[way].data > _busy_rate(self.ways[way])]
 
     def _blamed(self, now: float, queued: list[int], spell: LateSpell) -> list[int]:
         """Those that are to slow down."""
@@ -238,6 +249,11 @@ class LineFollower:
         through = (last.sent + _part(last, OUT)) - (first.sent + _part(first, OUT))
         sent = meter.between(first.sent, last.sent).sent
         return sent / max(through, (last.sent - first.sent) / 2, 1e-3)
+
+
+def _busy_rate(control: RateControl) -> float:
+    """The bit/s from which traffic may fill this direction."""
+    return min(_BUSY, control.rate / 2)
 
 
 def _part(wait: Wait, way: int) -> float:

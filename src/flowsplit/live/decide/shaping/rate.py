@@ -11,30 +11,34 @@ import math
 from flowsplit.live.decide.shaping.delay import SURELY_QUEUED
 from flowsplit.live.decide.shaping.meter import KEPT, QueueMeter
 
-LEAST_RATE = 250e3  # bit/s: a call and a little more, whatever the probes say
+LEAST_RATE = 125e3  # bit/s: a call and a little more, whatever the probes say
+TCP_GROWTH = 0.1  # seconds that TCP adds to a queue in a second, at most. A fade is steeper.
 
 _HEADROOM = 0.06  # of the capacity, left free so that the modem's queue empties after a burst
 _DRAIN_TIME = 0.25  # seconds in which a queue is to be worked off,
 _DRAIN_ROUND_TRIPS = 3  # or so many of these: a cut lasts one longer than it is needed
 _DEEPEST_CUT = 0.7  # of the capacity
 _DEEPENING = 0.2  # of the capacity, for each second that a queue has lasted
-_CUT_PATIENCE = 3.0  # seconds, in which even BBR yields
-_CUT_AGAIN = 30.0  # seconds from one vain cut to the next
-_DRAINING = 0.6  # of its length: a queue that is still longer has not answered to the cut
+_MOST_WASTE = 0.1  # of the capacity may go to packets that are dropped after crossing the line
+_WASTE_MEMORY = 10.0  # seconds: several times what it takes to drain a modem
 _UNSURE_CUT = 0.85  # of the capacity is left by shorter ones, however many
 _GENTLE_CUT = 0.8  # of the rate is left by each late probe, if traffic was not taking it all
 _LEAST_RESUMED = 0.8  # of the capacity, however often queues arise below it
 _DEEP_CUT = 0.75  # of what the line can carry
-_ABOUT = 1.4  # times by which TCP strays from a limit that has just changed
+_FOLLOWING = (0.7, 1.2)  # times a limit: what TCP sends under it. It is less just after losses.
 _GROWN = 0.02  # seconds: a queue that is longer by less may be the same one
 _FULL = 0.9  # of the rate
 _FULL_WINDOW = 0.2  # seconds: several packets even on a slow line
-_LEAST_LEFT = 0.05  # of the rate, which streams leave to the rest, as TCP would win it unshaped
+_LEAST_LEFT = 0.05  # of the rate, which streams leave to the rest at any moment
+_CROWDED = 0.9  # of the capacity: streams that take more leave the rest too little to live on
+_CROWDED_FOR = 2.0  # seconds, since a stream that was held up in the modem comes faster at first
+_UNSHARED_FOR = 30.0  # seconds in which the rest may then take what it can, as it would unshaped
 
 # The rate's growth in a second, as a part of itself. It creeps at the line's unrest.
 _LEAST_CREEP = 0.01  # a steady line is tried about every six seconds
 _NOISE = 0.02  # of the unrest is the measurement's own
 _FIRST_UNREST = 0.04  # so that a stated capacity is tried within three seconds
+_RESTLESS = 0.1  # a cable's measurements differ by less
 _UNREST_MEMORY = 3  # measurements
 _RACE = 2.0  # times the part by which it has passed the capacity
 _SURELY_PASSED = 0.1  # less may be the measurement's error, and counts for less
@@ -51,13 +55,17 @@ _IDLE_RETURN = 5.0  # seconds after which a capacity that traffic has not tested
 class RateControl:
     """`capacity` is a first guess in bit/s. If that is infinite, so is the rate at first."""
 
-    def __init__(self, capacity: float) -> None:
+    def __init__(self, capacity: float, is_inbound: bool) -> None:
+        self._is_inbound = is_inbound
         self.meter = QueueMeter()
         self.full_at = -math.inf  # when traffic last took all of the rate
         self._best = 0.0  # the highest capacity of late
         self._unrest = _FIRST_UNREST  # the part by which one measurement differs from the last
+        self._wasted = 0.0  # bit/s, of late
+        self._unshared_until = -math.inf
         self._queued_since = -math.inf
         self._measured_wait = -math.inf  # the queue's seconds, when the capacity was last lowered
+        self._measured_at = 0.0
         self._guess = capacity if capacity < math.inf else 0.0
         self.restart(capacity)
 
@@ -76,9 +84,20 @@ class RateControl:
     def uncut_rate(self) -> float:
         return self._before[1] if self._before else self.rate
 
+    @property
+    def is_restless(self) -> bool:
+        """Whether its capacity is ever another, as a radio's is."""
+        return self._unrest > _RESTLESS
+
+    def was_full(self, now: float) -> bool:
+        """Whether traffic has lately taken all of the rate."""
+        return now - self.full_at < KEPT
+
     def queue_rate(self, now: float) -> float:
         """What the streams that pass our queue by leave of the rate. No cut can slow them down,
         and the rest is not to pay for that."""
+        if now < self._unshared_until:
+            return self.uncut_rate
         spared = self.meter.rates(now, _FULL_WINDOW).spared
         least = max((self.capacity - spared) * (1 - _DEEPEST_CUT), self.rate * _LEAST_LEFT)
         return min(max(self.rate - spared, least, LEAST_RATE), self.rate)
@@ -113,11 +132,17 @@ class RateControl:
         rates = self.meter.rates(now, _FULL_WINDOW)
         limit = self.queue_rate(now)
         is_deep = limit < (self.capacity - rates.spared) * _DEEP_CUT or limit == LEAST_RATE
-        return self.is_cut and is_deep and _is_about(rates.offered - rates.spared, limit)
+        least, most = (limit * times for times in _FOLLOWING)
+        return self.is_cut and is_deep and least < rates.offered - rates.spared < most
 
     def follow(self, now: float, elapsed: float, is_clear: bool, round_trip: float) -> None:
         """Call it after each count. `is_clear` says that the probes show no queue."""
-        is_full = self.meter.rates(now, _FULL_WINDOW).offered >= _FULL * self.rate
+        rates = self.meter.rates(now, _FULL_WINDOW)
+        if self._is_inbound:
+            self._wasted += (max(rates.dropped, 0) - self._wasted) * elapsed / _WASTE_MEMORY
+        if self.meter.rates(now, _CROWDED_FOR).spared > _CROWDED * self.capacity:
+            self._unshared_until = now + _UNSHARED_FOR
+        is_full = rates.offered >= _FULL * self.rate
         if is_full:
             self.full_at = now
         if not is_clear or self.rate == math.inf:
@@ -136,24 +161,26 @@ class RateControl:
 
     def _believed(self, now: float, delivered: float, seconds: float) -> float:
         """The capacity, as far as one measurement shows it."""
-        if now - self.full_at > KEPT and delivered < self.rate * _GENTLE_CUT < math.inf:
+        if not self.was_full(now) and delivered < self.rate * _GENTLE_CUT < math.inf:
             # Light traffic is seldom the cause of a delay, and should not pay much for one.
             return self.rate * _GENTLE_CUT
-        if self.has_room(now) or seconds < self._measured_wait + _GROWN:
+        if seconds < self._measured_wait + _GROWN + TCP_GROWTH * (now - self._measured_at):
             # If the delay is not the line's, less is delivered only because of our cut. A line
-            # that has slowed further shows it by a longer wait, and by a rate of its own.
+            # that has slowed further shows it by a wait that grows steeply.
             return max(delivered, self.capacity)
         self._measured_wait = seconds
+        self._measured_at = now
         return delivered
 
     def _cut(self, now: float, seconds: float, round_trip: float) -> float:
         """The part of the capacity to leave unused. Some senders yield only to heavy loss, so it
-        deepens. Others never do, and then it would only waste the line."""
-        lasted = max(now - self._queued_since - round_trip, 0) % _CUT_AGAIN
-        if lasted > _CUT_PATIENCE and seconds > self._measured_wait * _DRAINING:
-            return _HEADROOM
+        deepens. Others never do, and then it must not go on wasting the line."""
+        lasted = max(now - self._queued_since - round_trip, 0)
         drain_time = max(_DRAIN_TIME, _DRAIN_ROUND_TRIPS * round_trip)
-        return min(_HEADROOM + seconds / drain_time + lasted * _DEEPENING, _DEEPEST_CUT)
+        wanted = seconds / drain_time + lasted * _DEEPENING
+        waste = self._wasted / max(self._best, self.capacity)
+        deepest = _DEEPEST_CUT if waste < _MOST_WASTE else _HEADROOM
+        return min(_HEADROOM + wanted, deepest)
 
     def _pace(self) -> float:
         """The rate's growth in a second, as a part of itself."""
@@ -175,7 +202,3 @@ class RateControl:
         self._best = max(self._best, self.capacity)
         below = min(self.capacity * (1 - _HEADROOM), old_rate * (1 - _HEADROOM / 2))
         self.rate = max(below, self.capacity * _LEAST_RESUMED, LEAST_RATE)
-
-
-def _is_about(rate: float, limit: float) -> bool:
-    return limit / _ABOUT < rate < limit * _ABOUT

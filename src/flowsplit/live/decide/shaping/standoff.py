@@ -9,6 +9,7 @@ from statistics import median
 
 from flowsplit.live.decide.shaping.delay import QueueDelay
 
+_BRIEF = 3.0  # seconds
 _FIRST = 30.0  # seconds. Each new try costs downloads the ground that they have won back.
 _LONGEST = 240.0  # seconds
 _MEMORY = 30.0  # seconds after its end, in which another vain cut is due to the same trouble
@@ -21,10 +22,14 @@ class Standoff:
         self._length = _FIRST
         self._until = -math.inf
 
-    def begin(self, now: float, delay: QueueDelay) -> None:
-        """Call it when the queue has grown in spite of a deep cut."""
+    def begin(self, now: float, delay: QueueDelay, is_restless: bool) -> None:
+        """Call it when the queue has grown in spite of a deep cut. A restless line may have
+        slowed just as far as the cut went, so there the first standoff is brief."""
         is_again = now < self._until + _MEMORY
-        self._length = min(2 * self._length, _LONGEST) if is_again else _FIRST
+        if is_again:
+            self._length = min(max(2 * self._length, _FIRST), _LONGEST)
+        else:
+            self._length = _BRIEF if is_restless else _FIRST
         self._calm = min(delay.base + delay.tolerance, self._calm if is_again else math.inf)
         self._until = now + self._length
         self.is_on = True

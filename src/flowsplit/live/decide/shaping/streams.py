@@ -11,7 +11,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from flowsplit.live.decide.shaping.meter import QueueMeter
+from flowsplit.live.decide.shaping.rate import RateControl
 
 _WINDOW = 0.25  # seconds: several frames of video
 _STEADY = (
@@ -22,7 +22,8 @@ _DEAF_LOSS = 0.2  # more than any congestion control bears, even the first BBR
 _FIRST_TRIAL = 0.5  # seconds
 _SURE_TRIAL = 1.0  # seconds, and so many round trips, within which any sender has answered:
 _SURE_ROUND_TRIPS = 3
-_RETRY_AFTER = 30.0  # seconds
+_EAGER = 1.5  # seconds: a flow that grows so soon after it was spared has waited for the chance
+_WHOLE_LINE = 0.97  # of the capacity: flows that take more may be held to it by the line itself
 
 
 @dataclass
@@ -36,7 +37,11 @@ class _Flow:
     most: float = 0.0
     dropped: float = 0.0  # bits, of all flows
     round_trip: float = 0.0  # the longest
-    is_spared: bool = False
+    spared_at: float | None = None
+
+    @property
+    def is_spared(self) -> bool:
+        return self.spared_at is not None
 
     @property
     def allowance(self) -> float:
@@ -55,43 +60,39 @@ class StreamFinder:
         return frozenset(key for key, flow in self._flows.items() if flow.is_spared)
 
     def count(
-        self,
-        now: float,
-        sizes: Mapping[int, int],
-        meter: QueueMeter,
-        limit: float,
-        round_trip: float,
-        is_bloated: bool,
+        self, now: float, sizes: Mapping[int, int], inbound: RateControl, round_trip: float
     ) -> None:
-        """Take in the bytes of each heavy flow that is not TCP. `limit` is the shaper's rate, and
-        `is_bloated` says that it fails to keep the modem's queue short."""
+        """Take in the bytes of each heavy flow that is not TCP, and the latest round trip."""
         elapsed = now - self._counted_at
         if elapsed < _WINDOW:
             return
-        dropped = meter.between(self._counted_at, now).dropped
+        dropped = inbound.meter.between(self._counted_at, now).dropped
         self._counted_at = now
         self._flows = {key: self._flows.get(key) or _Flow(size) for key, size in sizes.items()}
         for key, flow in self._flows.items():
             flow.rate = max(sizes[key] - flow.size, 0) * 8 / elapsed
             flow.size = sizes[key]
-            if not flow.is_spared:
+            if flow.spared_at is None:
                 _try(flow, now, elapsed, dropped, round_trip)
             elif flow.rate > flow.allowance:
-                _put_back(flow)
-            elif is_bloated and flow.allowance > limit and now - flow.since > _RETRY_AFTER:
-                _put_back(flow)  # a download that fills the line has no room to grow
+                flow.patience = 2 * flow.patience if now - flow.spared_at < _EAGER else _FIRST_TRIAL
+                flow.spared_at = None
+                flow.since = math.inf
         queued = [flow for flow in self._flows.values() if not flow.is_spared]
         if queued:  # a fair queue drops from the largest
             largest = max(queued, key=lambda flow: flow.rate)
-            largest.is_spared = self._is_stream(largest, now, limit)
+            if self._is_stream(largest, now, inbound):
+                largest.spared_at = now
 
-    def _is_stream(self, flow: _Flow, now: float, limit: float) -> bool:
+    def _is_stream(self, flow: _Flow, now: float, inbound: RateControl) -> bool:
         """A mistake is harmless if the flow has room to grow, and so to show it."""
         lasted = now - flow.since
         flows = self._flows.values()
-        if lasted < flow.patience:
+        is_line_filled = sum(other.rate for other in flows) > _WHOLE_LINE * inbound.capacity
+        if lasted < flow.patience or is_line_filled:
             return False
-        if flow.allowance + sum(other.allowance for other in flows if other.is_spared) < limit:
+        allowed = sum(other.allowance for other in flows if other.is_spared)
+        if allowed + flow.allowance < inbound.uncut_rate:
             return True
         queued = sum(other.rate for other in flows if not other.is_spared)
         is_long = lasted >= _SURE_TRIAL + _SURE_ROUND_TRIPS * flow.round_trip
@@ -111,9 +112,3 @@ def _try(flow: _Flow, now: float, elapsed: float, dropped: float, round_trip: fl
         flow.dropped = flow.round_trip = 0.0
     flow.dropped += dropped
     flow.round_trip = max(flow.round_trip, round_trip)
-
-
-def _put_back(flow: _Flow) -> None:
-    flow.is_spared = False
-    flow.since = math.inf
-    flow.patience *= 2
