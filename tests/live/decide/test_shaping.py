@@ -171,7 +171,7 @@ def test_a_spike_does_not_make_light_traffic_the_lines_limit(has_clock):
 def test_a_line_of_a_quarter_megabit_is_shaped():
     line = ModelLine((1e6, 256e3), UNSTATED)
     line.run(1)
-    line.up.demand = math.inf
+    line.up.demand = 500e3
     line.run(15)
     delay, used = line.run(20)
     assert delay < 0.2

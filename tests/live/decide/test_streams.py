@@ -7,7 +7,8 @@ import pytest
 
 from flowsplit.linux.values import Counted
 from flowsplit.live.decide.observation import QueueCounts
-from flowsplit.live.decide.shaping.rate import LEAST_RATE, RateControl
+from flowsplit.live.decide.shaping.inbound import InboundControl
+from flowsplit.live.decide.shaping.rate import LEAST_RATE
 from flowsplit.live.decide.shaping.streams import StreamFinder
 
 TICK = 0.05
@@ -18,7 +19,7 @@ class SharedQueue:
     """A fair queue for one TCP download, which takes whatever it can, and some other flows."""
 
     def __init__(self, round_trip=0.03):
-        self.control = RateControl(LIMIT, is_inbound=True)
+        self.control = InboundControl(LIMIT)
         self.control.rate = LIMIT
         self.finder = StreamFinder()
         self.now = 0.0
@@ -120,4 +121,4 @@ def test_the_rest_is_never_starved_nor_given_more_than_the_line(seed):
 
 
 def test_a_line_that_was_never_full_has_no_limit():
-    assert RateControl(math.inf, is_inbound=True).queue_rate(0.0) == math.inf
+    assert InboundControl(math.inf).queue_rate(0.0) == math.inf

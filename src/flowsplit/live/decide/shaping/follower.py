@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from flowsplit.live.decide.observation import Answer, QueueCounts
 from flowsplit.live.decide.shaping.delay import QueueDelay, Wait
+from flowsplit.live.decide.shaping.inbound import InboundControl
 from flowsplit.live.decide.shaping.rate import TCP_GROWTH, RateControl
 from flowsplit.live.decide.shaping.standoff import Standoff
 from flowsplit.live.decide.shaping.streams import StreamFinder
@@ -54,7 +55,10 @@ class LineFollower:
     infinity, and as last measured."""
 
     def __init__(self, stated: Sequence[float], known: Sequence[float | None]) -> None:
-        self.ways = [RateControl(known[way] or stated[way], is_inbound=way == IN) for way in WAYS]
+        self.ways = [
+            InboundControl(known[IN] or stated[IN]),
+            RateControl(known[OUT] or stated[OUT]),
+        ]
         self.measured = list(known)
         self.loaded_delay: float | None = None  # the probes' mean wait, when it was last full
         self.streams = StreamFinder()

@@ -13,26 +13,20 @@ from flowsplit.live.decide.shaping.meter import KEPT, QueueMeter
 
 LEAST_RATE = 125e3  # bit/s: a call and a little more, whatever the probes say
 TCP_GROWTH = 0.1  # seconds that TCP adds to a queue in a second, at most. A fade is steeper.
+HEADROOM = 0.06  # of the capacity, left free so that the modem's queue empties after a burst
+DEEPEST_CUT = 0.7  # of the capacity
+RATE_WINDOW = 0.2  # seconds: several packets even on a slow line
 
-_HEADROOM = 0.06  # of the capacity, left free so that the modem's queue empties after a burst
 _DRAIN_TIME = 0.25  # seconds in which a queue is to be worked off,
 _DRAIN_ROUND_TRIPS = 3  # or so many of these: a cut lasts one longer than it is needed
-_DEEPEST_CUT = 0.7  # of the capacity
 _DEEPENING = 0.2  # of the capacity, for each second that a queue has lasted
-_MOST_WASTE = 0.1  # of the capacity may go to packets that are dropped after crossing the line
-_WASTE_MEMORY = 10.0  # seconds: several times what it takes to drain a modem
-_UNSURE_CUT = 0.85  # of the capacity is left by shorter ones, however many
+_UNSURE_CUT = 0.85  # of the capacity is left by waits that may be jitter, however many
 _GENTLE_CUT = 0.8  # of the rate is left by each late probe, if traffic was not taking it all
 _LEAST_RESUMED = 0.8  # of the capacity, however often queues arise below it
 _DEEP_CUT = 0.75  # of what the line can carry
 _FOLLOWING = (0.7, 1.2)  # times a limit: what TCP sends under it. It is less just after losses.
 _GROWN = 0.02  # seconds: a queue that is longer by less may be the same one
 _FULL = 0.9  # of the rate
-_FULL_WINDOW = 0.2  # seconds: several packets even on a slow line
-_LEAST_LEFT = 0.05  # of the rate, which streams leave to the rest at any moment
-_CROWDED = 0.9  # of the capacity: streams that take more leave the rest too little to live on
-_CROWDED_FOR = 2.0  # seconds, since a stream that was held up in the modem comes faster at first
-_UNSHARED_FOR = 30.0  # seconds in which the rest may then take what it can, as it would unshaped
 
 # The rate's growth in a second, as a part of itself. It creeps at the line's unrest.
 _LEAST_CREEP = 0.01  # a steady line is tried about every six seconds
@@ -55,14 +49,11 @@ _IDLE_RETURN = 5.0  # seconds after which a capacity that traffic has not tested
 class RateControl:
     """`capacity` is a first guess in bit/s. If that is infinite, so is the rate at first."""
 
-    def __init__(self, capacity: float, is_inbound: bool) -> None:
-        self._is_inbound = is_inbound
+    def __init__(self, capacity: float) -> None:
         self.meter = QueueMeter()
         self.full_at = -math.inf  # when traffic last took all of the rate
         self._best = 0.0  # the highest capacity of late
         self._unrest = _FIRST_UNREST  # the part by which one measurement differs from the last
-        self._wasted = 0.0  # bit/s, of late
-        self._unshared_until = -math.inf
         self._queued_since = -math.inf
         self._measured_wait = -math.inf  # the queue's seconds, when the capacity was last lowered
         self._measured_at = 0.0
@@ -72,7 +63,7 @@ class RateControl:
     def restart(self, capacity: float) -> None:
         self.capacity = capacity
         self._proven = capacity  # by a wait too long for jitter, or by delivering it
-        self.rate = max(capacity * (1 - _HEADROOM), LEAST_RATE)
+        self.rate = max(capacity * (1 - HEADROOM), LEAST_RATE)
         self._before: tuple[float, float] | None = None  # both, when the present queue arose
 
     @property
@@ -94,13 +85,8 @@ class RateControl:
         return now - self.full_at < KEPT
 
     def queue_rate(self, now: float) -> float:
-        """What the streams that pass our queue by leave of the rate. No cut can slow them down,
-        and the rest is not to pay for that."""
-        if now < self._unshared_until:
-            return self.uncut_rate
-        spared = self.meter.rates(now, _FULL_WINDOW).spared
-        least = max((self.capacity - spared) * (1 - _DEEPEST_CUT), self.rate * _LEAST_LEFT)
-        return min(max(self.rate - spared, least, LEAST_RATE), self.rate)
+        """The bit/s to which our queue is to be held."""
+        return self.rate
 
     def queued(self, now: float, delivered: float, seconds: float, round_trip: float) -> None:
         """Take in that the modem holds so many seconds, while the line delivers so many bit/s.
@@ -124,12 +110,13 @@ class RateControl:
         self._before = None
 
     def stand_aside(self) -> None:
-        """Go back to the best of late: the capacities since were only what someone else left."""
+        """Go back to the best of late: the capacities since were only what someone else left.
+        To lift the limit would let our own traffic keep the queue after the other has gone."""
         self.restart(max(self.capacity, self._best, self._guess))
 
     def has_room(self, now: float) -> bool:
         """Whether a deep cut is what holds the traffic, and not the line."""
-        rates = self.meter.rates(now, _FULL_WINDOW)
+        rates = self.meter.rates(now, RATE_WINDOW)
         limit = self.queue_rate(now)
         is_deep = limit < (self.capacity - rates.spared) * _DEEP_CUT or limit == LEAST_RATE
         least, most = (limit * times for times in _FOLLOWING)
@@ -137,12 +124,7 @@ class RateControl:
 
     def follow(self, now: float, elapsed: float, is_clear: bool, round_trip: float) -> None:
         """Call it after each count. `is_clear` says that the probes show no queue."""
-        rates = self.meter.rates(now, _FULL_WINDOW)
-        if self._is_inbound:
-            self._wasted += (max(rates.dropped, 0) - self._wasted) * elapsed / _WASTE_MEMORY
-        if self.meter.rates(now, _CROWDED_FOR).spared > _CROWDED * self.capacity:
-            self._unshared_until = now + _UNSHARED_FOR
-        is_full = rates.offered >= _FULL * self.rate
+        is_full = self.meter.rates(now, RATE_WINDOW).offered >= _FULL * self.rate
         if is_full:
             self.full_at = now
         if not is_clear or self.rate == math.inf:
@@ -154,10 +136,10 @@ class RateControl:
             self._guess += (self.capacity - self._guess) * min(elapsed / _GUESS_MEMORY, 1)
             lag = max(round_trip / _USUAL_LAG, 1)
             self.rate *= 1 + min(self._pace(), _FASTEST) * elapsed / lag
-        elif now - self.full_at > _FULL_WINDOW * 5:
+        elif now - self.full_at > RATE_WINDOW * 5:
             hoped = max(self._best, self._guess)
             self.capacity += max(hoped - self.capacity, 0) * min(elapsed / _IDLE_RETURN, 1)
-            self.rate = max(self.rate, self.capacity * (1 - _HEADROOM))
+            self.rate = max(self.rate, self.capacity * (1 - HEADROOM))
 
     def _believed(self, now: float, delivered: float, seconds: float) -> float:
         """The capacity, as far as one measurement shows it."""
@@ -174,13 +156,14 @@ class RateControl:
 
     def _cut(self, now: float, seconds: float, round_trip: float) -> float:
         """The part of the capacity to leave unused. Some senders yield only to heavy loss, so it
-        deepens. Others never do, and then it must not go on wasting the line."""
+        deepens."""
         lasted = max(now - self._queued_since - round_trip, 0)
         drain_time = max(_DRAIN_TIME, _DRAIN_ROUND_TRIPS * round_trip)
         wanted = seconds / drain_time + lasted * _DEEPENING
-        waste = self._wasted / max(self._best, self.capacity)
-        deepest = _DEEPEST_CUT if waste < _MOST_WASTE else _HEADROOM
-        return min(_HEADROOM + wanted, deepest)
+        return min(HEADROOM + wanted, self._deepest_cut())
+
+    def _deepest_cut(self) -> float:
+        return DEEPEST_CUT
 
     def _pace(self) -> float:
         """The rate's growth in a second, as a part of itself."""
@@ -188,7 +171,7 @@ class RateControl:
         passed = max(part - 1, 0)
         creep = max(self._unrest - _NOISE, _LEAST_CREEP)
         race = _RACE * passed * min(passed / _SURELY_PASSED, 1)
-        regain = _REGAIN * max(1 - _HEADROOM - part, 0)
+        regain = _REGAIN * max(1 - HEADROOM - part, 0)
         fallen = max(_LEAST_RESUMED - self.rate / max(self._best, self.rate), 0)
         return creep + race + regain + _RETURN * fallen
 
@@ -200,5 +183,5 @@ class RateControl:
             change = 1 - min(self.capacity, old_capacity) / max(self.capacity, old_capacity)
             self._unrest += (change - self._unrest) / _UNREST_MEMORY
         self._best = max(self._best, self.capacity)
-        below = min(self.capacity * (1 - _HEADROOM), old_rate * (1 - _HEADROOM / 2))
+        below = min(self.capacity * (1 - HEADROOM), old_rate * (1 - HEADROOM / 2))
         self.rate = max(below, self.capacity * _LEAST_RESUMED, LEAST_RATE)

@@ -30,7 +30,8 @@ class Standoff:
             self._length = min(max(2 * self._length, _FIRST), _LONGEST)
         else:
             self._length = _BRIEF if is_restless else _FIRST
-        self._calm = min(delay.base + delay.tolerance, self._calm if is_again else math.inf)
+        calm = delay.base + max(delay.waits[-1].seconds / 2, delay.tolerance)
+        self._calm = min(calm, self._calm) if is_again else calm  # the base may be in the queue
         self._until = now + self._length
         self.is_on = True
 
