@@ -63,6 +63,7 @@ class FixedRate(LineFollower):
         super().__init__(stated, known)
         for way, capacity in zip(self.ways, stated, strict=True):
             way.rate = 0.9 * capacity
+        self.inbound.review = lambda *_: None  # it never lifts its limit
 
     def _judge(self, now, elapsed):
         pass

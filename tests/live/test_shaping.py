@@ -1,13 +1,10 @@
 """`shape = true` on the real kernel. Its rule is tested in decide/test_shaping.py."""
 
-import itertools
 import json
 import re
 import signal
 import socket
 import struct
-import threading
-import time
 from collections import Counter
 
 import pytest
@@ -186,36 +183,19 @@ def test_a_stream_that_nobody_answers_passes_the_queue_by(htb):
         assert queued(htb)[0] < before + 10
 
 
-def test_an_answered_flow_is_queued_until_it_proves_to_ignore_loss(htb):
-    near, far = tuned_in(htb, 4)
-    rate = 500  # datagrams a second, which is more than the line's rate
-    done = threading.Event()
-
-    def play():
-        began = time.monotonic()
-        for number in itertools.count():
-            if done.wait(began + number / rate - time.monotonic()):
-                return
-            far.send(bytes(1400))
-            if number % 10 == 0:
-                near.send(b"got it")
-
-    def is_spared():
-        shown = htb.router.run("nft", "list set netdev flowsplit-shaping streams_1")
-        return "elements" in shown
-
-    htb.reload(each={1: SHAPED[1] | {"probe": SERVER[4]}})
-    htb.drop(1, "meta l4proto 1", "prerouting")  # without answers, the rate stays as stated
-    (player := threading.Thread(target=play)).start()
-    try:
-        wait_for(is_spared)
+@pytest.mark.parametrize(("reply", "is_queued"), [(40, True), (1200, False)])
+def test_only_small_replies_are_acknowledgements(htb, reply, is_queued):
+    for version in (4, 6):
+        near, far = tuned_in(htb, version)
         before = queued(htb)[0]
-        time.sleep(0.2)
-        assert 100 < before <= queued(htb)[0] < before + 10
-    finally:
-        done.set()
-        player.join()
-    wait_for(lambda: not is_spared())
+        for _ in range(5):
+            for _ in range(10):
+                near.send(bytes(reply))
+            for _ in range(10):
+                far.send(far.recv(reply))
+            for _ in range(10):
+                near.recv(reply)
+        assert (queued(htb)[0] > before + 25) == is_queued
 
 
 def test_a_long_round_trip_gets_a_longer_queue(make_rig):

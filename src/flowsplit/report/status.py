@@ -97,7 +97,7 @@ def _quality(paths: Sequence[PathState]) -> Table:
 
 def _shapers(paths: Sequence[PathState]) -> Table:
     def limit(rate: float | None) -> str:
-        return "none yet" if rate is None else show_rate(rate)
+        return "none" if rate is None else show_rate(rate)
 
     rows = [
         (

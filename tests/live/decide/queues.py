@@ -28,6 +28,8 @@ class Direction:
         self.demand = 0.0  # bit/s that the senders have to send
         self.flood = 0.0  # bit/s more, from a sender that heeds no loss
         self.modem = self.ours = self.sent = self.dropped = self.delivered = 0.0  # bits
+        self.datagram_part = 0.0  # of what comes to our queue, that is not TCP
+        self._datagrams = 0.0  # bits
         self._room = capacity * MODEM
         self._inbound = inbound
         self._round_trip = round_trip
@@ -58,7 +60,7 @@ class Direction:
     def counters(self):
         offered = self.sent + self.ours + self.dropped
         came = Counted(packets=round(offered / PACKET), bytes=round(offered / 8))
-        return QueueCounts(came, round(self.sent / 8))
+        return QueueCounts(came, round(self.sent / 8), round(self._datagrams / 8))
 
     def _through_modem(self, now, bits):
         leaving = min(self.modem + bits, self.capacity * STEP)
@@ -69,6 +71,7 @@ class Direction:
         return leaving
 
     def _through_ours(self, now, bits, rate):
+        self._datagrams += bits * self.datagram_part
         leaving = min(self.ours + bits, rate * STEP)
         self.ours += bits - leaving
         self.sent += leaving
@@ -101,7 +104,7 @@ class ModelLine:
 
     @property
     def rates(self):
-        return [way.rate for way in self.follower.ways]
+        return [way.queue_rate(self.now) for way in self.follower.ways]
 
     def run(self, seconds):
         """The 95th percentile of the modems' delay, and the part of each direction that is used."""
@@ -109,13 +112,14 @@ class ModelLine:
         before = [way.delivered for way in ways]
         waits = []
         for _ in range(round(seconds / STEP / TICK)):
+            rates = self.rates
             for _ in range(TICK):
                 self.now += STEP
-                for way, rate in zip(ways, self.rates, strict=True):
+                for way, rate in zip(ways, rates, strict=True):
                     way.step(self.now, rate)
             waits.append(self.down.wait + self.up.wait)
             self._probe()
-            self.follower.count(self.now, [way.counters() for way in ways], {})
+            self.follower.count(self.now, [way.counters() for way in ways])
         used = [(w.delivered - b) / w.capacity / seconds for w, b in zip(ways, before, strict=True)]
         return sorted(waits)[int(0.95 * len(waits))], used
 

@@ -6,6 +6,9 @@ from statistics import fmean
 
 import pytest
 
+from flowsplit.linux.values import Counted
+from flowsplit.live.decide.observation import QueueCounts
+from flowsplit.live.decide.shaping.inbound import InboundControl
 from flowsplit.live.decide.shaping.rate import LEAST_RATE
 from tests.live.decide.queues import ModelLine
 
@@ -145,6 +148,47 @@ def test_a_flood_that_heeds_no_loss_does_not_cost_half_the_line():
     line.down.flood = 0
     line.run(5)
     assert line.run(5)[0] < 0.05
+
+
+def test_the_limit_is_lifted_while_it_only_costs_a_stream_its_packets():
+    line = loaded(up=0)
+    line.down.flood, line.down.datagram_part = 1.05 * LINE[0], 0.9
+    line.run(5)
+    assert line.rates[0] == math.inf
+    assert line.run(200)[1][0] > 0.98
+    line.down.flood = line.down.datagram_part = 0
+    line.run(2)
+    assert line.rates[0] < LINE[0]
+    line.run(10)
+    assert line.run(5)[0] < 0.05
+
+
+@pytest.mark.parametrize("fade", [1, 0.5, 0.1])
+def test_quic_is_shaped_like_tcp(fade):
+    line = ModelLine(LINE, LINE)
+    line.run(1)
+    line.down.demand, line.down.datagram_part = math.inf, 1.0
+    for second in range(40):
+        line.down.capacity = LINE[0] * (fade if second % 10 > 5 else 1)
+        line.run(1)
+        assert line.rates[0] < math.inf
+
+
+@pytest.mark.parametrize(("spared", "left"), [(0, 9.4e6), (6e6, 3.4e6), (9.3e6, 0.47e6)])
+def test_the_rest_has_what_streams_leave(spared, left):
+    control = InboundControl(10e6)
+    for now in (0, 1):
+        size = round(now * spared / 8)
+        control.meter.count(now, QueueCounts(Counted(size, 0), 0, size, size))
+    assert control.queue_rate(1) == pytest.approx(left)
+
+
+def test_a_queue_that_creeps_up_on_a_line_without_a_limit_is_found():
+    line = ModelLine((200e6, 20e6), UNSTATED)
+    line.run(1)
+    line.down.demand = 201e6
+    line.run(12)
+    assert 170e6 < line.rates[0] < 210e6
 
 
 def test_a_stream_outlives_a_spike_that_is_not_its_doing():

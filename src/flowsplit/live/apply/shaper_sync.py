@@ -27,7 +27,6 @@ class ShaperSync:
         self._limits: dict[int, list[RateLimit]] = {}  # by slot: in, and out
         self._indexes: dict[str, int] = {}  # of our interfaces
         self._installed: object = None
-        self._spared: dict[int, frozenset[int]] = {}  # by slot, as the table has them
         self._renewed = -math.inf
 
     @property
@@ -89,16 +88,12 @@ class ShaperSync:
         self._nft = self._nft or Nftables()
         self._nft.run(commands)
         self._installed = (desired.plan.config.relay, links)
-        self._spared = {}
         self._prune()
 
     def _keep_up(self, desired: DesiredState, now: float) -> None:
         for path in desired.shaping:
             for limit, rate in zip(self._limits[path.link.slot], path.rates, strict=True):
                 limit.set(rate, path.link.mtu, path.round_trip)
-            if self._nft and path.spared != self._spared.get(path.link.slot):
-                self._nft.run(shaping.sparing(self._instance, path))
-                self._spared[path.link.slot] = path.spared
         if self._nft and now >= self._renewed + _RENEW_EVERY:
             self._nft.run(shaping.renewal(self._instance))
             self._renewed = now

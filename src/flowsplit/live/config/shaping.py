@@ -12,12 +12,9 @@ def shaper_devices(instance: str, slot: int) -> tuple[str, str]:
     return f"{prefix}in{slot}", f"{prefix}out{slot}"
 
 
-def spared_counter(slot: int) -> str:
-    return f"spared_{slot}"
-
-
-def flow_counters(slot: int) -> str:
-    return f"flows_{slot}"
+def datagram_counters(slot: int) -> tuple[str, str]:
+    """Those of a path's inbound traffic that is not TCP, and of what passes the queue by."""
+    return f"datagrams_{slot}", f"spared_{slot}"
 
 
 def shaping_table(instance: str) -> str:

@@ -129,7 +129,6 @@ class ShapedLink(NamedTuple):
 class ShapedPath(NamedTuple):
     link: ShapedLink
     rates: tuple[float, ...]  # bit/s, in and out; infinity is no limit
-    spared: frozenset[int]  # the hashes of inbound flows that pass the queue by
     round_trip: float  # seconds on the empty line, or zero if that is not known
 
 

@@ -109,13 +109,14 @@ class QueueCounts(NamedTuple):
 
     offered: Counted  # what has come to it, since our table was installed
     sent: int  # bytes, since the queue was made
-    spared: int = 0  # bytes of those offered that have passed it by
+    # Inbound, the bytes among those offered that were not TCP, and that passed the queue by.
+    datagrams: int = 0
+    spared: int = 0
 
 
 class PathQueues(NamedTuple):
     owners: str  # the kind of a queue that someone has set up on the path's own interface, if any
     ours: Sequence[QueueCounts]  # in and out; none unless all is in place
-    flows: Mapping[int, int] = {}  # the bytes of each heavy inbound flow that is not TCP, by hash
 
 
 class Applied(NamedTuple):

@@ -9,12 +9,7 @@ from flowsplit.linux.qdiscs import read_qdiscs
 from flowsplit.linux.system import KernelError
 from flowsplit.linux.values import Counted, Qdisc
 from flowsplit.live.config.plan import Plan
-from flowsplit.live.config.shaping import (
-    flow_counters,
-    shaper_devices,
-    shaping_table,
-    spared_counter,
-)
+from flowsplit.live.config.shaping import datagram_counters, shaper_devices, shaping_table
 from flowsplit.live.decide.observation import PathQueues, QueueCounts
 
 _ETHERNET_HEADER = 14  # bytes, which a queue counts, and nftables only on the way out
@@ -32,30 +27,22 @@ def read_queues(plan: Plan) -> dict[int, PathQueues] | None:
             indexes[socket.if_nametoindex(name)] = name
     roots: dict[str, Qdisc] = {}
     counters: dict[str, Counted] = {}
-    flows: dict[int, dict[int, int]] = {}
     with suppress(KernelError), netlink.Netlink(netlink.NETFILTER) as kernel:
         roots = {indexes[index]: qdisc for index, qdisc in read_qdiscs(indexes).items()}
-        table = NftTable(kernel, shaping_table(plan.config.name), NETDEV)
-        counters = table.counters()
-        flows = {slot: _flows(table, slot) for slot in ours if spared_counter(slot) in counters}
+        counters = NftTable(kernel, shaping_table(plan.config.name), NETDEV).counters()
     found = {}
     for path in shaped:
         owners = roots[path.interface].kind if path.interface in roots else ""
         inbound, outbound = ours[path.slot]
         counts = []
         if all(name in roots and name in counters for name in (inbound, outbound)):
-            spared = _framed(counters[spared_counter(path.slot)]).bytes
+            datagrams = (_framed(counters[name]).bytes for name in datagram_counters(path.slot))
             counts = [
-                QueueCounts(_framed(counters[inbound]), roots[inbound].bytes, spared),
+                QueueCounts(_framed(counters[inbound]), roots[inbound].bytes, *datagrams),
                 QueueCounts(counters[outbound], roots[outbound].bytes),
             ]
-        found[path.slot] = PathQueues(owners, counts, flows.get(path.slot, {}))
+        found[path.slot] = PathQueues(owners, counts)
     return found
-
-
-def _flows(table: NftTable, slot: int) -> dict[int, int]:
-    records = table.records(flow_counters(slot))
-    return dict(zip(records["key"].tolist(), records["bytes"].tolist(), strict=True))
 
 
 def _framed(counted: Counted) -> Counted:

@@ -73,7 +73,7 @@ class LinkState:
 @dataclass(frozen=True)
 class ShaperState:
     queue: str  # cake, htb+fq_codel or htb+pfifo
-    # The bit/s that it allows. None is no limit, as the line has not been found full.
+    # The bit/s that it allows. None is no limit, as when the line has not been found full.
     download: float | None
     upload: float | None
     loaded_delay: float | None  # seconds that a round trip took longer, when it was last full

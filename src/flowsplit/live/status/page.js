@@ -65,7 +65,7 @@ function card(path, to) {
   if (path.bonded !== null) section.append(make("p", "", `in the bond: ${rate(path.bonded)}`));
   if (path.shaper) {
     const { download, upload, loaded_delay: added } = path.shaper;
-    const limit = (value) => (value === null ? "no limit yet" : rate(value));
+    const limit = (value) => (value === null ? "no limit" : rate(value));
     section.append(make("p", "", `shaper: in ${limit(download)}, out ${limit(upload)}`));
     if (added !== null) section.append(make("p", "", `delay under load: +${delay(added)}`));
   }

@@ -10,7 +10,7 @@ CAKE asks conntrack which host a packet is for. HTB cannot, and NAT hides the ho
 So a second table gives each packet its host's class before NAT, as its priority. On the way out,
 the map `hosts_N` notes that class under the packet's port, and there the answers look it up.
 
-Inbound streams are counted, and then pass the queue by: see decide/shaping/streams.py.
+Inbound streams are counted, and then pass the queue by: see decide/shaping/inbound.py.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,13 +21,8 @@ from flowsplit.live.apply.table.syntax import ICMP, IP, NUMBER, any_of, hook, na
 from flowsplit.live.config.model import VERSIONS
 from flowsplit.live.config.numbering import PROBE_PRIORITY
 from flowsplit.live.config.plan import Plan, collapsed
-from flowsplit.live.config.shaping import (
-    flow_counters,
-    shaper_devices,
-    shaping_table,
-    spared_counter,
-)
-from flowsplit.live.decide.desired import ShapedLink, ShapedPath
+from flowsplit.live.config.shaping import datagram_counters, shaper_devices, shaping_table
+from flowsplit.live.decide.desired import ShapedLink
 
 LEASE = 5  # seconds: longer than a reload of the largest config holds the loop up
 
@@ -37,9 +32,10 @@ _BUCKETS = 4096  # that flows are hashed to, so that no number of them fills a s
 _HEAVY = "limit rate over 48 kbytes/second burst 16 kbytes"
 # A host's light flows together: a few calls, and not a file-sharing swarm.
 _GREEDY = "limit rate over 96 kbytes/second burst 32 kbytes"
-# Acknowledgements come more often than this. Keepalives and RTCP's reports do not.
-_FEEDBACK = "limit rate over 3/second burst 3 packets"
-_FLOW = f"jhash @th,0,32 mod {_BUCKETS} seed 0"  # its ports, or in IPsec its association
+# A download of 2 Mbit/s has more acknowledgements than this, even if only every tenth packet gets
+# one. A stream's reports and keepalives are fewer.
+_ACKNOWLEDGING = "limit rate over 15/second burst 3 packets"
+_FLOW = f"jhash @th,0,32 mod {_BUCKETS} seed 0"
 _FLOWS = f"{NUMBER}; size {2 * _BUCKETS}; flags dynamic; timeout 2s;"
 _TAGGED = "@ll,96,16 { 0x8100, 0x88a8 } @ll,116,12 != 0"  # with a VLAN's number
 _SMALL = 400  # bytes: a probe's answer, or a packet of voice inside two tunnels
@@ -73,12 +69,6 @@ def renewal(instance: str) -> str:
     return f"flush set {lease}\nadd element {lease} {{ ip timeout {LEASE}s, ip6 timeout {LEASE}s }}"
 
 
-def sparing(instance: str, path: ShapedPath) -> str:
-    streams = f"netdev {shaping_table(instance)} streams_{path.link.slot}"
-    refill = f"add element {streams} {any_of(sorted(path.spared))}" if path.spared else ""
-    return f"flush set {streams}\n{refill}"
-
-
 def _classes_of_hosts(links: Sequence[ShapedLink]) -> Iterator[str]:
     leaving = f"oifname {names(link.interface for link in links)}"
     no_probe = f"meta priority != {_priority(PROBE_PRIORITY)}"
@@ -93,10 +83,10 @@ def _of_link(plan: Plan, link: ShapedLink, has_cake: bool) -> Iterator[str]:
     if not has_cake:
         ports = "type inet_service : classid; size 65536; flags dynamic; timeout 10s;"
         yield f"map {hosts} {{ {ports} }}"
-    yield f"counter {spared_counter(link.slot)} {{ }}"
-    yield f"set streams_{link.slot} {{ {NUMBER}; }}"
-    for flows in (flow_counters(link.slot), f"replies_{link.slot}", f"answered_{link.slot}"):
-        yield f"set {flows} {{ {_FLOWS} }}"
+    for counter in datagram_counters(link.slot):
+        yield f"counter {counter} {{ }}"
+    yield f"set replies_{link.slot} {{ {_FLOWS} }}"
+    yield f"set acknowledged_{link.slot} {{ {_FLOWS} }}"
     devices = shaper_devices(plan.config.name, link.slot)
     for inbound, device in zip((True, False), devices, strict=True):
         name = f"{'in' if inbound else 'out'}_{link.slot}"
@@ -113,9 +103,9 @@ def _of_link(plan: Plan, link: ShapedLink, has_cake: bool) -> Iterator[str]:
         yield from _for_cake(inbound) if has_cake else _for_htb(hosts, inbound)
         yield from _going_first(plan, name, inbound, has_cake)
         if inbound:
-            yield from _found_streams(link.slot)
-        if plan.mode.pins:  # or else the answers may leave by another path
-            yield from _unanswered_streams(link.slot, inbound, device)
+            yield f"meta l4proto != 6 counter name {datagram_counters(link.slot)[0]}"
+        if plan.mode.pins:  # or else acknowledgements may leave by another path
+            yield from _sparing(link.slot, inbound, device)
         yield f'fwd to "{device}"'
         yield "}"
 
@@ -156,7 +146,7 @@ def _for_htb(hosts: str, inbound: bool) -> Iterator[str]:
 def _going_first(plan: Plan, name: str, inbound: bool, has_cake: bool) -> Iterator[str]:
     first = f"meta priority set {_priority(FIRST)}"
     is_heavy = f"update @paces_{name} {{ {_FLOW} {_HEAVY} }}"
-    yield f"meta l4proto != 6 {is_heavy} update @heavy_{name} {{ {_FLOW} }}"
+    yield f"meta l4proto 17 {is_heavy} update @heavy_{name} {{ {_FLOW} }}"
     for light in (f"meta l4proto 17 {_FLOW} != @heavy_{name}", f"{ICMP} meta length < {_SMALL}"):
         if has_cake:  # which shares each tin among hosts
             yield f"{light} {first}"
@@ -170,24 +160,17 @@ def _going_first(plan: Plan, name: str, inbound: bool, has_cake: bool) -> Iterat
         yield f"{tunnel} udp {far_end}port {relay.port} meta length < {_SMALL} {first}"
 
 
-def _found_streams(slot: int) -> Iterator[str]:
-    """Count the flows that the daemon may find to be streams, and spare those that it has."""
-    count = f"update @{flow_counters(slot)} {{ {_FLOW} counter }}"
-    yield f"meta l4proto != 6 {_FLOW} @heavy_in_{slot} {count}"
-    yield f"meta l4proto != 6 {_FLOW} @streams_{slot} counter name {spared_counter(slot)} accept"
-
-
-def _unanswered_streams(slot: int, inbound: bool, device: str) -> Iterator[str]:
-    """A sender that hears nothing from the LAN cannot learn of a loss. A datagram's later
-    fragments have no ports, and are spared too: its first is enough to drop."""
+def _sparing(slot: int, inbound: bool, device: str) -> Iterator[str]:
+    """A UDP sender that gets no acknowledgements cannot promptly learn of a loss. A datagram's
+    later fragments have no ports, and are spared too: its first is enough to drop."""
     ports = "udp sport . udp dport" if inbound else "udp dport . udp sport"
     flow = f"jhash {ports} mod {_BUCKETS} seed 0"
     if inbound:
-        yield f'{flow} @answered_{slot} fwd to "{device}"'
-        yield f"meta l4proto 17 counter name {spared_counter(slot)} accept"
+        yield f'{flow} @acknowledged_{slot} fwd to "{device}"'
+        yield f"meta l4proto 17 counter name {datagram_counters(slot)[1]} accept"
     else:
-        is_answered = f"update @replies_{slot} {{ {flow} {_FEEDBACK} }}"
-        yield f"{is_answered} update @answered_{slot} {{ {flow} }}"
+        are_many = f"update @replies_{slot} {{ {flow} {_ACKNOWLEDGING} }}"
+        yield f"meta length < {_SMALL} {are_many} update @acknowledged_{slot} {{ {flow} }}"
 
 
 def _priority(number: int) -> str:

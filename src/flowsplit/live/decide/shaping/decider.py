@@ -19,6 +19,7 @@ from flowsplit.live.decide.observation import Answer, Observation, PathQueues, P
 from flowsplit.live.decide.shaping.follower import LineFollower
 from flowsplit.live.decide.shaping.targets import TargetChoice, lightest
 from flowsplit.live.decide.shaping.warnings import (
+    DeafSenders,
     ForeignQueue,
     ModemProbed,
     OwnersQueue,
@@ -135,7 +136,7 @@ class ShapingDecider:
         shaper.owners = queues.owners
         if queues.owners or not queues.ours:
             return
-        shaper.line.count(now, queues.ours, queues.flows)
+        shaper.line.count(now, queues.ours)
         shaper.memory.capacities = list(shaper.line.measured)
         is_due = now >= shaper.probed_at + _IDLE_PROBES and not self._plan.is_costly(path)
         if is_due or shaper.rounds < shaper.first_rounds or shaper.line.is_busy(now):
@@ -152,10 +153,10 @@ class ShapingDecider:
             if shaper.owners or not health.links[slot, VERSIONS[0]].ifindex:
                 continue
             ways = shaper.line.ways
-            rates = tuple(way.rate for way in ways)
+            rates = tuple(way.rate if way.queue_rate(now) < math.inf else math.inf for way in ways)
             link = _link(shaper.path, health, self._beside)
             left = tuple(way.queue_rate(now) for way in ways)
-            paths.append(ShapedPath(link, left, shaper.line.streams.spared, shaper.line.round_trip))
+            paths.append(ShapedPath(link, left, shaper.line.round_trip))
             if not (kind := seen.applied.shapers.get(slot)):
                 continue
             reports[slot] = ShaperReport(
@@ -218,3 +219,5 @@ def _warnings(shaper: _PathShaper, health: HealthReport) -> Iterator[DaemonWarni
         yield TargetsSilent(path.name)
     if shaper.line.standoff.is_on:
         yield ForeignQueue(path.name)
+    if shaper.line.inbound.lifted.is_on:
+        yield DeafSenders(path.name)

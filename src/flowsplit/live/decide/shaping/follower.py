@@ -1,17 +1,17 @@
 """One shaped path: which of its directions a delay is in, and what its line then delivers."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import takewhile
+from statistics import median
 from typing import NamedTuple
 
 from flowsplit.live.decide.observation import Answer, QueueCounts
-from flowsplit.live.decide.shaping.delay import QueueDelay, Wait
+from flowsplit.live.decide.shaping.delay import SURELY_QUEUED, QueueDelay, Wait
 from flowsplit.live.decide.shaping.inbound import InboundControl
 from flowsplit.live.decide.shaping.rate import TCP_GROWTH, RateControl
 from flowsplit.live.decide.shaping.standoff import Standoff
-from flowsplit.live.decide.shaping.streams import StreamFinder
 
 IN, OUT = WAYS = (0, 1)
 
@@ -23,9 +23,8 @@ _FRESH = 0.6  # seconds for which an answer says that there is no queue: more th
 _SILENCE = 5.0  # seconds without an answer, after which nothing is known of the line
 _SILENCE_IN_QUEUE = 20.0  # the same after late answers: the probes may all be in a stalled modem
 _LEVEL_FOR = 0.6  # seconds in which a deep cut would have shrunk a queue of ours by 150 ms
-_DOUBT = (
-    0.4  # seconds of late probes, before light traffic is slowed. A radio's spikes are shorter.
-)
+_DOUBT = 0.4  # seconds of late probes before light traffic is slowed: longer than a radio's spikes
+_FIRST_DOUBT = 1.5  # the same for short waits, if the line has never been found full
 _LOAD_OVER = 1.0  # seconds
 _LINE_FULL = 0.96  # of the rate before
 _TRIAL = 0.3  # seconds, beyond two round trips, in which a cut shows if its direction was right
@@ -55,13 +54,10 @@ class LineFollower:
     infinity, and as last measured."""
 
     def __init__(self, stated: Sequence[float], known: Sequence[float | None]) -> None:
-        self.ways = [
-            InboundControl(known[IN] or stated[IN]),
-            RateControl(known[OUT] or stated[OUT]),
-        ]
+        self.inbound = InboundControl(known[IN] or stated[IN])
+        self.ways = [self.inbound, RateControl(known[OUT] or stated[OUT])]
         self.measured = list(known)
         self.loaded_delay: float | None = None  # the probes' mean wait, when it was last full
-        self.streams = StreamFinder()
         self.standoff = Standoff()
         self._stated = stated
         self._delay = QueueDelay()
@@ -99,8 +95,8 @@ class LineFollower:
             mean = seconds if self.loaded_delay is None else self.loaded_delay
             self.loaded_delay = mean + (seconds - mean) / _LOADED_MEMORY
 
-    def count(self, now: float, queues: Sequence[QueueCounts], flows: Mapping[int, int]) -> None:
-        """Take in the counters of our two queues and of inbound flows, and set the rates."""
+    def count(self, now: float, queues: Sequence[QueueCounts]) -> None:
+        """Take in our two queues' counters, and set the rates."""
         elapsed = min(now - (now if self._counted_at is None else self._counted_at), _FRESH)
         self._counted_at = now
         for way, queue in zip(self.ways, queues, strict=True):
@@ -114,8 +110,8 @@ class LineFollower:
             self._forget()
         self.standoff.review(now, self._delay)
         self._judge(now, elapsed)
-        round_trip = self._delay.waits[-1].round_trip if self._delay.waits else 0.0
-        self.streams.count(now, flows, self.ways[IN], round_trip)
+        waits = [_part(wait, IN) for wait in self._delay.waits]
+        self.inbound.review(now, elapsed, median(waits) if waits else 0.0)
 
     def _judge(self, now: float, elapsed: float) -> None:
         waits = self._delay.waits
@@ -140,8 +136,9 @@ class LineFollower:
                 continue
             seconds = _part(late[way][0], way)
             delivered = self._delivered(way, late[way])
-            if self._delay.may_be_jitter(seconds):  # which also holds packets back for a moment
-                delivered = max(delivered, self.ways[way].capacity)
+            capacity = self.ways[way].capacity
+            if delivered < capacity < math.inf and self._delay.may_be_jitter(seconds):
+                delivered = capacity  # since jitter also holds packets back for a moment
             self.ways[way].queued(now, delivered, seconds, self.round_trip)
             self._note(way)
 
@@ -171,7 +168,10 @@ class LineFollower:
         control = self.ways[way]
         last, before = late[:2]
         is_bunch = last.answered - before.answered < (last.sent - before.sent) / 2
-        is_doubtful = not control.was_full(now) and last.answered - late[-1].answered < _DOUBT
+        doubt = 0.0 if control.was_full(now) else _DOUBT
+        if control.rate == math.inf and _part(last, way) < SURELY_QUEUED:
+            doubt = _FIRST_DOUBT
+        is_doubtful = last.answered - late[-1].answered < doubt
         return not control.is_cut and (is_bunch or is_doubtful)
 
     def _is_vain(self, now: float, queued: list[int], spell: LateSpell) -> bool:

@@ -1,11 +1,14 @@
 """What is special about a shaped path's inbound rate: packets reach us after the line.
 
-So whatever our queue drops has used the line in vain, and streams that pass the queue by take
-their part of the line before anything else.
+To drop one is then of use only as a hint to its sender. A stream that is not acknowledged cannot
+take the hint, so the table lets it pass our queue by, and the rest shares what it leaves. Others
+could and do not, such as television inside a VPN. If they keep the modem's queue in spite of the
+cuts, shaping only does harm, and the limit is lifted for a while.
 """
 
 import math
 
+from flowsplit.live.decide.shaping.delay import SURELY_QUEUED
 from flowsplit.live.decide.shaping.rate import (
     DEEPEST_CUT,
     HEADROOM,
@@ -13,38 +16,50 @@ from flowsplit.live.decide.shaping.rate import (
     RATE_WINDOW,
     RateControl,
 )
+from flowsplit.live.decide.shaping.standoff import Backoff
 
-_MOST_WASTE = 0.1  # of the capacity may go to packets that are dropped after crossing the line
-_WASTE_MEMORY = 10.0  # seconds: several times what it takes to drain a modem
+_HEAVY_LOSS = 0.1  # of the capacity: several times what TCP needs as a hint
+_LOSS_MEMORY = 10.0  # seconds: several times what it takes to drain a modem
 _LEAST_LEFT = 0.05  # of the rate, which streams leave to the rest at any moment
-_CROWDED = 0.9  # of the capacity: streams that take more leave the rest too little to live on
-_CROWDED_FOR = 2.0  # seconds, since a stream that was held up in the modem comes faster at first
-_UNSHARED_FOR = 30.0  # seconds in which the rest may then take what it can, as it would unshaped
+_MANY_DATAGRAMS = 0.25  # of the capacity: less cannot be what keeps the line full
+_UNFADED = 0.8  # of the best capacity. After a fade, a delay is to be expected.
+_JUDGED_OVER = 1.0  # seconds
+_PATIENCE = 2.0  # seconds in which cuts drain a modem of what senders that listen have sent
 
 
 class InboundControl(RateControl):
     def __init__(self, capacity: float) -> None:
         super().__init__(capacity)
-        self._wasted = 0.0  # bit/s, of late
-        self._unshared_until = -math.inf
+        self.lifted = Backoff()
+        self._usual_loss = 0.0  # bit/s
+        self._failing = 0.0  # seconds in which shaping has failed, less those in which it has not
 
     def queue_rate(self, now: float) -> float:
         """What the streams leave of the rate. No cut can slow them down, and the rest is not to
         pay for that."""
-        if now < self._unshared_until:
-            return self.uncut_rate
+        if self.lifted.is_on:
+            return math.inf
         spared = self.meter.rates(now, RATE_WINDOW).spared
         least = max((self.capacity - spared) * (1 - DEEPEST_CUT), self.rate * _LEAST_LEFT)
         return min(max(self.rate - spared, least, LEAST_RATE), self.rate)
 
-    def follow(self, now: float, elapsed: float, is_clear: bool, round_trip: float) -> None:
-        dropped = max(self.meter.rates(now, RATE_WINDOW).dropped, 0)
-        self._wasted += (dropped - self._wasted) * elapsed / _WASTE_MEMORY
-        if self.meter.rates(now, _CROWDED_FOR).spared > _CROWDED * self.capacity:
-            self._unshared_until = now + _UNSHARED_FOR
-        super().follow(now, elapsed, is_clear, round_trip)
+    def review(self, now: float, elapsed: float, wait: float) -> None:
+        """Lift the limit or put it back. `wait` is the seconds that probes have lately waited."""
+        rates = self.meter.rates(now, _JUDGED_OVER)
+        self._usual_loss += (max(rates.dropped, 0) - self._usual_loss) * elapsed / _LOSS_MEMORY
+        has_datagrams = rates.datagrams > _MANY_DATAGRAMS * self.capacity
+        if self.lifted.is_on:
+            self.lifted.review(now, is_over=not has_datagrams)
+            return
+        is_crowded = rates.spared > (1 - _LEAST_LEFT) * self.capacity
+        is_bloated = wait > SURELY_QUEUED and rates.offered > _UNFADED * self._best
+        is_failing = has_datagrams and (is_bloated or is_crowded)
+        self._failing = max(self._failing + (elapsed if is_failing else -elapsed), 0.0)
+        if self._failing > _PATIENCE:
+            self._failing = 0.0
+            self.lifted.begin(now)
 
     def _deepest_cut(self) -> float:
-        """Senders that do not yield to cuts would otherwise lose half of the line to them."""
-        is_wasteful = self._wasted > _MOST_WASTE * max(self._best, self.capacity)
-        return HEADROOM if is_wasteful else DEEPEST_CUT
+        """Senders that are slow to yield would otherwise lose half of the line to the cuts."""
+        is_wasteful = self._usual_loss > _HEAVY_LOSS * max(self._best, self.capacity)
+        return HEADROOM if is_wasteful or self.lifted.is_on else DEEPEST_CUT

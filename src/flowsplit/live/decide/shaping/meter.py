@@ -17,6 +17,7 @@ class QueueTotals(NamedTuple):
     time: float
     offered: float = 0.0  # that came to the shaper
     data: float = 0.0  # of those, beyond what acknowledgements would explain
+    datagrams: float = 0.0  # of those, in anything but TCP
     spared: float = 0.0  # of those, in streams that passed its queue by
     sent: float = 0.0  # that left its queue
 
@@ -47,6 +48,7 @@ class QueueMeter:
                 time=now,
                 offered=before.offered + 8 * offered,
                 data=before.data + 8 * data,
+                datagrams=before.datagrams + 8 * max(queue.datagrams - last.datagrams, 0),
                 spared=before.spared + 8 * max(queue.spared - last.spared, 0),
                 sent=before.sent + 8 * (queue.sent - last.sent),
             )

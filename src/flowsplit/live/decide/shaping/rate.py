@@ -91,9 +91,7 @@ class RateControl:
     def queued(self, now: float, delivered: float, seconds: float, round_trip: float) -> None:
         """Take in that the modem holds so many seconds, while the line delivers so many bit/s.
         `round_trip` is that of the empty line."""
-        is_sure = seconds > SURELY_QUEUED
-        if self.rate == math.inf and not is_sure:
-            return
+        is_sure = seconds >= SURELY_QUEUED or self.rate == math.inf
         if not self._before:
             self._before = (self.capacity, self.rate)
             self._queued_since = now

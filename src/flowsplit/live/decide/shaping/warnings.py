@@ -48,3 +48,14 @@ class ForeignQueue(DaemonWarning):
     )
 
     path: str
+
+
+@dataclass(frozen=True)
+class DeafSenders(DaemonWarning):
+    code = "shaper-deaf-senders"
+    text = (
+        "{path} has no inbound limit for now, since the limit did not shorten its queue. Much of"
+        " its traffic is UDP, which may not slow down when packets are dropped"
+    )
+
+    path: str
