@@ -10,6 +10,7 @@ The peers run in the same daemon, with the same queues and probes. Only the rule
 """
 
 import math
+import os
 import socket
 import sys
 import time
@@ -23,12 +24,13 @@ from tempfile import NamedTemporaryFile
 from typing import NamedTuple
 
 import numpy as np
+from bonding import DEFAULTS
 from measure import SMALL, chosen, sample, show
 from modems import Modems
 
 from flowsplit.cli.main import main
 from flowsplit.inputs.capacity import STEP, CapacityTrace, read_trace
-from flowsplit.inputs.lines import Line
+from flowsplit.inputs.lines import LEAST_RATE, Line
 from flowsplit.lab import site
 from flowsplit.lab.namespaces import Sandbox
 from flowsplit.lab.relay import LabRelay
@@ -47,7 +49,6 @@ LINE = Line(10e6, 4e6, delay=0.015)
 QUEUE = 0.6  # seconds that each modem holds
 FLOWS = 4  # in each direction that is full
 AT_ONCE = 3  # sites. With more on two cores, the emulated cables themselves add delay.
-DEFAULTS = {"interval": 1, "health": dict.fromkeys(("interval", "down_after", "up_after", "ramp"))}
 TRACES = {  # each with the second at which the part that was not tuned on starts
     "ATT-LTE-driving-2016.down": 60,
     "Verizon-LTE-short.down": 70,
@@ -109,6 +110,31 @@ class Autorate(FixedRate):
     def _scale(self, factors):
         for way, base, factor in zip(self.ways, self._bases, factors, strict=True):
             way.rate = float(np.clip(way.rate * factor, base / 4, base * 4))
+
+
+class Informed(FixedRate):
+    """No real rule, but a bound on them: it is told the line's true rates a step late, which is
+    about when a probe could first tell, and takes 70% of them."""
+
+    told = None  # the file that `Informant` writes
+
+    def _judge(self, now, elapsed):
+        for way, rate in zip(self.ways, np.fromfile(self.told), strict=False):
+            way.capacity = max(rate, LEAST_RATE)
+            way.rate = 0.7 * way.capacity
+
+
+class Informant:
+    def __init__(self, line, file):
+        self._line = line
+        self._file = file
+
+    def advance(self, now):
+        rates = np.array(self._line.rates(max(now - STEP, 0)), float)
+        os.pwrite(self._file.fileno(), rates.tobytes(), 0)
+
+    def close(self):
+        pass
 
 
 class Case(NamedTuple):
@@ -242,7 +268,9 @@ def running(case, scheme, queue=QUEUE):
             rig.appendix = relay.pair()
             relay.start()
             rules = [{"protocol": "tcp", "use": "relay"}]
-        site.FLOWSPLIT = (sys.executable, __file__, "--daemon", scheme)
+        told = stack.enter_context(NamedTemporaryFile())
+        driver.add(Informant(case.lines[0], told))
+        site.FLOWSPLIT = (sys.executable, __file__, "--daemon", scheme, told.name)
         rig.start(each=each, rules=rules, **DEFAULTS)
         if case.dies:
             relay.wait_for_bond()
@@ -344,6 +372,7 @@ def _traced(name, first):
         uploads=0 if sent is None else FLOWS,
         warmup=3,
         seconds=54,
+        schemes=(*SCHEMES, "informed"),
     )
 
 
@@ -403,13 +432,12 @@ def _beside(case, scheme):
 def harm(pool):
     beside = Case("", downloads=1, seconds=30)
     cases = [
-        beside._replace(name="a stream of 9 Mbit/s", streams=(9e6,)),
-        beside._replace(name="the same, answered", streams=(9e6,), answered=True),
-        beside._replace(name="an answered stream of 6", streams=(6e6,), answered=True),
-        beside._replace(name="a stream of 11", streams=(11e6,)),
-        beside._replace(name="40 streams of 0.2", streams=(2e5,) * 40),
+        beside._replace(name="a stream of 6 Mbit/s", streams=(6e6,)),
+        beside._replace(name="a stream of 9", streams=(9e6,)),
+        beside._replace(name="a stream of 9, answered", streams=(9e6,), answered=True),
+        beside._replace(name="a stream of 6, answered", streams=(6e6,), answered=True),
+        beside._replace(name="40 streams of 0.2, in step", streams=(2e5,) * 40),
         beside._replace(name="a neighbour's download", neighbours=1),
-        beside._replace(name="the same, both by BBR", neighbours=1, congestion=b"bbr"),
     ]
     jobs = {
         f"{case.name}: {scheme}": pool.submit(_beside, case, scheme)
@@ -440,7 +468,7 @@ def web(pool):
         load: [
             pool.submit(_web, load, scheme, seed)
             for scheme in ("none", "flowsplit")
-            for seed in (101, 102)
+            for seed in (101, 102, 103, 104)
         ]
         for load in (0.3, 0.7)
     }
@@ -456,9 +484,10 @@ def web(pool):
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--daemon"]:
-        peers = {"fixed": FixedRate, "autorate": Autorate}
+        peers = {"fixed": FixedRate, "autorate": Autorate, "informed": Informed}
+        Informed.told = sys.argv[3]
         decider.LineFollower = peers.get(sys.argv[2], LineFollower)
-        del sys.argv[1:3]
+        del sys.argv[1:4]
         main()
     else:
         parts = chosen(steady, misstated, traces, web, failover, harm, unless_named=[tuning])
