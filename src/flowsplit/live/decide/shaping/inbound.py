@@ -2,8 +2,8 @@
 
 To drop one is then of use only as a hint to its sender. A stream that is not acknowledged cannot
 take the hint, so the table lets it pass our queue by, and the rest shares what it leaves. Others
-could and do not, such as television inside a VPN. If they keep the modem's queue in spite of the
-cuts, shaping only does harm, and the limit is lifted for a while.
+could and do not, such as television inside a VPN. If they keep the modem's queue, or go on
+losing heavily, shaping only does harm, and the limit is lifted for a while.
 """
 
 import math
@@ -19,10 +19,11 @@ from flowsplit.live.decide.shaping.rate import (
 from flowsplit.live.decide.shaping.standoff import Backoff
 
 _HEAVY_LOSS = 0.1  # of the capacity: several times what TCP needs as a hint
+_UNBEARABLE_LOSS = 0.2  # more than any congestion control goes on with, even the first BBR
 _LOSS_MEMORY = 10.0  # seconds: several times what it takes to drain a modem
 _LEAST_LEFT = 0.05  # of the rate, which streams leave to the rest at any moment
 _MANY_DATAGRAMS = 0.25  # of the capacity: less cannot be what keeps the line full
-_UNFADED = 0.8  # of the best capacity. After a fade, a delay is to be expected.
+_UNFADED = 0.8  # of the best capacity. After a fade, delay and loss are to be expected.
 _JUDGED_OVER = 1.0  # seconds
 _PATIENCE = 2.0  # seconds in which cuts drain a modem of what senders that listen have sent
 
@@ -52,8 +53,9 @@ class InboundControl(RateControl):
             self.lifted.review(now, is_over=not has_datagrams)
             return
         is_crowded = rates.spared > (1 - _LEAST_LEFT) * self.capacity
-        is_bloated = wait > SURELY_QUEUED and rates.offered > _UNFADED * self._best
-        is_failing = has_datagrams and (is_bloated or is_crowded)
+        is_unheeded = wait > SURELY_QUEUED or rates.dropped > _UNBEARABLE_LOSS * self.capacity
+        is_unfaded = rates.offered > _UNFADED * self._best
+        is_failing = has_datagrams and (is_crowded or (is_unheeded and is_unfaded))
         self._failing = max(self._failing + (elapsed if is_failing else -elapsed), 0.0)
         if self._failing > _PATIENCE:
             self._failing = 0.0
