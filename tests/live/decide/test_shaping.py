@@ -174,6 +174,16 @@ def test_quic_is_shaped_like_tcp(fade):
         assert line.rates[0] < math.inf
 
 
+def test_a_lifted_limit_comes_back_for_senders_that_listen():
+    line = loaded(up=0)
+    line.down.datagram_part = 1.0
+    line.run(2)
+    line.follower.inbound.lifted.begin(line.now)
+    assert line.run(29)[0] > 0.4
+    line.run(15)
+    assert line.run(15)[0] < 0.05
+
+
 @pytest.mark.parametrize(("spared", "left"), [(0, 9.4e6), (6e6, 3.4e6), (9.3e6, 0.47e6)])
 def test_the_rest_has_what_streams_leave(spared, left):
     control = InboundControl(10e6)

@@ -9,6 +9,7 @@ losing heavily, shaping only does harm, and the limit is lifted for a while.
 import math
 
 from flowsplit.live.decide.shaping.delay import SURELY_QUEUED
+from flowsplit.live.decide.shaping.meter import QueueTotals
 from flowsplit.live.decide.shaping.rate import (
     DEEPEST_CUT,
     HEADROOM,
@@ -25,7 +26,8 @@ _LEAST_LEFT = 0.05  # of the rate, which streams leave to the rest at any moment
 _MANY_DATAGRAMS = 0.25  # of the capacity: less cannot be what keeps the line full
 _UNFADED = 0.8  # of the best capacity. After a fade, delay and loss are to be expected.
 _JUDGED_OVER = 1.0  # seconds
-_PATIENCE = 2.0  # seconds in which cuts drain a modem of what senders that listen have sent
+_PATIENCE = 2.0  # seconds within which senders that listen have slowed down
+_DRAINING = 2.0  # seconds more for each second of queue, which a cut has to work off first
 
 
 class InboundControl(RateControl):
@@ -34,6 +36,7 @@ class InboundControl(RateControl):
         self.lifted = Backoff()
         self._usual_loss = 0.0  # bit/s
         self._failing = 0.0  # seconds in which shaping has failed, less those in which it has not
+        self._longest_wait = 0.0  # in that time
 
     def queue_rate(self, now: float) -> float:
         """What the streams leave of the rate. No cut can slow them down, and the rest is not to
@@ -48,18 +51,22 @@ class InboundControl(RateControl):
         """Lift the limit or put it back. `wait` is the seconds that probes have lately waited."""
         rates = self.meter.rates(now, _JUDGED_OVER)
         self._usual_loss += (max(rates.dropped, 0) - self._usual_loss) * elapsed / _LOSS_MEMORY
-        has_datagrams = rates.datagrams > _MANY_DATAGRAMS * self.capacity
         if self.lifted.is_on:
-            self.lifted.review(now, is_over=not has_datagrams)
+            self.lifted.review(now, is_over=rates.datagrams < _MANY_DATAGRAMS * self.capacity)
             return
-        is_crowded = rates.spared > (1 - _LEAST_LEFT) * self.capacity
-        is_unheeded = wait > SURELY_QUEUED or rates.dropped > _UNBEARABLE_LOSS * self.capacity
-        is_unfaded = rates.offered > _UNFADED * self._best
-        is_failing = has_datagrams and (is_crowded or (is_unheeded and is_unfaded))
-        self._failing = max(self._failing + (elapsed if is_failing else -elapsed), 0.0)
-        if self._failing > _PATIENCE:
+        step = elapsed if self._is_failing(rates, wait) else -elapsed
+        self._failing = max(self._failing + step, 0.0)
+        self._longest_wait = max(self._longest_wait, wait) if self._failing else 0.0
+        if self._failing > _PATIENCE + _DRAINING * self._longest_wait:
             self._failing = 0.0
             self.lifted.begin(now)
+
+    def _is_failing(self, rates: QueueTotals, wait: float) -> bool:
+        if rates.spared > (1 - _LEAST_LEFT) * self.capacity:
+            return True
+        has_datagrams = rates.datagrams - rates.spared > _MANY_DATAGRAMS * self.capacity
+        is_unheeded = wait > SURELY_QUEUED or rates.dropped > _UNBEARABLE_LOSS * self.capacity
+        return has_datagrams and is_unheeded and rates.offered > _UNFADED * self._best
 
     def _deepest_cut(self) -> float:
         """Senders that are slow to yield would otherwise lose half of the line to the cuts."""
