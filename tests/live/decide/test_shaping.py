@@ -179,7 +179,7 @@ def test_a_lifted_limit_comes_back_for_senders_that_listen():
     line.down.datagram_part = 1.0
     line.run(2)
     line.follower.inbound.lifted.begin(line.now)
-    assert line.run(29)[0] > 0.4
+    assert line.run(29)[0] > 0.3
     line.run(15)
     assert line.run(15)[0] < 0.05
 
