@@ -260,3 +260,17 @@ def test_it_recovers_from_any_history(seed):
     delay, used = line.run(10)
     assert delay < 0.1
     assert min(used) > 0.8
+
+
+def test_a_plain_ping_among_timestamps_does_no_harm_just_after_a_longer_route():
+    line = loaded(up=0)
+    hear = line.follower.hear
+
+    def hear_both(answer):
+        hear(answer._replace(outward=None))
+        hear(answer)
+
+    line.follower.hear = hear_both
+    line.round_trip += 0.2
+    line.run(4)
+    assert line.run(5)[1][0] > 0.85

@@ -90,7 +90,7 @@ class LineFollower:
     def hear(self, answer: Answer) -> None:
         self._unheard = 0.0
         self._delay.hear(answer, idle=not self.is_busy(answer.time))
-        if any(answer.time - way.full_at < _FRESH for way in self.ways):
+        if self._delay.waits and any(answer.time - way.full_at < _FRESH for way in self.ways):
             seconds = self._delay.waits[-1].seconds
             mean = seconds if self.loaded_delay is None else self.loaded_delay
             self.loaded_delay = mean + (seconds - mean) / _LOADED_MEMORY
