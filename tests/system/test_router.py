@@ -167,7 +167,9 @@ def test_a_path_is_shaped_by_cake_or_else_by_fq_codel(site):
     assert shaper_of(site, "cake")["download"] is None
     with site.flowing([site.on_path(1, 4)]):
         wait_for(lambda: (shaper_of(site, "cake")["download"] or math.inf) < 2e6)
-    wait_for(lambda: site.tunnel(4)() == 1)
+    # An inbound flow is queued only once the LAN has sent it a call's worth of packets.
+    call = wait_for(lambda: (flow := site.tunnel(4))() == 1 and flow)
+    wait_for(lambda: [call() for _ in range(20)].count(1) > 10)
     for device, hosts in (("fsin1", "dual-dsthost"), ("fsout1", "dual-srchost")):
         (cake,) = json.loads(site.run(f"tc -json -stats qdisc show dev {device}"))
         assert (cake["options"]["flowmode"], cake["options"]["nat"]) == (hosts, True)
