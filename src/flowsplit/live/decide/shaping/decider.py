@@ -153,9 +153,10 @@ class ShapingDecider:
             if shaper.owners or not health.links[slot, VERSIONS[0]].ifindex:
                 continue
             ways = shaper.line.ways
-            rates = tuple(way.rate if way.queue_rate(now) < math.inf else math.inf for way in ways)
-            link = _link(shaper.path, health, self._beside)
             left = tuple(way.queue_rate(now) for way in ways)
+            pairs = zip(ways, left, strict=True)
+            rates = tuple(way.rate if held < math.inf else math.inf for way, held in pairs)
+            link = _link(shaper.path, health, self._beside)
             paths.append(ShapedPath(link, left, shaper.line.round_trip))
             if not (kind := seen.applied.shapers.get(slot)):
                 continue

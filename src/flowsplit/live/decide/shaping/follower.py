@@ -128,10 +128,11 @@ class LineFollower:
         if not queued:
             return
         spell = self._spell = self._spell or LateSpell(start=now, crowded_at=now)
-        if self._is_vain(now, queued, spell):
+        loaded = self._loaded(now, queued)
+        if self._is_vain(now, loaded, spell):
             self._give_up(now)
             return
-        for way in self._blamed(now, queued, spell):
+        for way in self._blamed(now, loaded, spell):
             if self._is_passing(now, way, late[way]):
                 continue
             seconds = _part(late[way][0], way)
@@ -174,10 +175,9 @@ class LineFollower:
         is_doubtful = last.answered - late[-1].answered < doubt
         return not control.is_cut and (is_bunch or is_doubtful)
 
-    def _is_vain(self, now: float, queued: list[int], spell: LateSpell) -> bool:
+    def _is_vain(self, now: float, loaded: list[int], spell: LateSpell) -> bool:
         """Whether the delay has stayed while the traffic was cut deeply. A queue of ours would
         have shrunk, so this is a longer route or someone else's queue."""
-        loaded = self._loaded(now, queued)
         if not loaded or not all(self.ways[way].has_room(now) for way in loaded):
             spell.crowded_at = now
         if now - spell.crowded_at < self._delay.base + _LEVEL_FOR:
@@ -203,9 +203,8 @@ class LineFollower:
         # A round trip does not say where it waited. Acknowledgements alone seldom fill a line.
         return [way for way in queued if rates[way].data > _busy_rate(self.ways[way])]
 
-    def _blamed(self, now: float, queued: list[int], spell: LateSpell) -> list[int]:
+    def _blamed(self, now: float, loaded: list[int], spell: LateSpell) -> list[int]:
         """Those that are to slow down."""
-        loaded = self._loaded(now, queued)
         is_unclear = len(loaded) == len(WAYS) and self._delay.waits[-1].outward is None
         return self._suspects(now, spell) if is_unclear else loaded
 
